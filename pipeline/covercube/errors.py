@@ -1,0 +1,39 @@
+"""The two errors that covercube raises on purpose, and helpers for their messages."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """A study, model, data set or option is wrong. The message names the cause and the remedy."""
+
+
+class RunError(RuntimeError):
+    """The input was sound but the work stopped: a cluster was lost, a disk filled, a chunk is damaged."""
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """The sentence that follows an unknown name: its nearest match, or else the choices."""
+    choices = {choice.casefold(): choice for choice in known}
+    nearest = difflib.get_close_matches(name.casefold()[:100], choices, n=1, cutoff=0.6)
+    if nearest:
+        return f'Did you mean "{choices[nearest[0]]}"?'
+    return f"Choose from: {listing(choices.values(), 30)}." if choices else "Remove it."
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Items joined by commas, cut short after `most`."""
+    words = [f"{item:g}" if isinstance(item, float) else str(item) for item in items]
+    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put the file or key in front of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        if not place or str(error).startswith(f"{place}:"):
+            raise
+        raise InputError(f"{place}: {error}") from None

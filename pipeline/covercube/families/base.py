@@ -1,0 +1,190 @@
+"""What every family offers to the stages above it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from covercube.datafiles.table import Table
+from covercube.errors import InputError, suggest
+from covercube.methods.base import Fit
+from covercube.numerics.arrays import Array, Arrays
+from covercube.numerics.streams import Streams
+
+CLASSICAL = ("wald", "r", "lugannani_rice", "barndorff_nielsen")
+# Raw data are drawn for this many replications at a time, and at most this many numbers are held at once.
+DATA_SEGMENT = 64
+MOST_NUMBERS = 2**21
+
+
+@dataclass(frozen=True)
+class Options:
+    """What a study fixes for all its cells, beside the model."""
+
+    seed: int = 0
+    ancillary: str = ""
+    bootstrap_size: int = 999
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One combination of the grid. `values` holds n, the settings and the other swept keys."""
+
+    theta: float
+    values: Mapping[str, float]
+    given: float | None = None
+
+    @property
+    def n(self) -> int:
+        return int(self.values["n"])
+
+    @cached_property
+    def key(self) -> str:
+        """The cell's identity, from which its random streams follow."""
+        named = sorted((name, float(value) + 0.0) for name, value in self.values.items())
+        return repr((float(self.theta) + 0.0, named, None if self.given is None else float(self.given) + 0.0))
+
+
+class Samples(Fit):
+    """Fitted samples, as the study and a user's own method see them."""
+
+    design: "Design"
+    replications: range
+    ancillary: Array
+
+    @property
+    @abstractmethod
+    def estimates(self) -> Arrays:
+        """The estimate of each parameter."""
+
+    @abstractmethod
+    def data(self, rows: slice) -> Arrays:
+        """The raw data of some samples, by column, with a row for each sample."""
+
+
+class Design(ABC):
+    """A model at one cell."""
+
+    # How many replications come from one random stream, and how many are fitted at once.
+    segment: int
+    batch: int
+
+    def __init__(self, cell: Cell, options: Options) -> None:
+        self.cell, self.options = cell, options
+        self.streams = Streams(options.seed, cell.key)
+
+    @abstractmethod
+    def draw(self, generator: np.random.Generator, count: int) -> Arrays:
+        """Simulate `count` samples, or their sufficient statistics."""
+
+    @abstractmethod
+    def fit(self, drawn: Arrays, replications: range) -> Samples:
+        """Fit samples from `draw`, which are the given replications of the cell."""
+
+    def simulate(self, replications: range, purpose: str = "samples") -> Samples:
+        return self.fit(self.streams.draw(purpose, replications, self.segment, self.draw), replications)
+
+    def quadrature(self) -> Samples | None:
+        """Equally weighted samples whose average integrates over the cell's law, where there are such."""
+        return None
+
+    def estimate_cdf(self, density: str, estimate: Array, ancillary: Array) -> Array:
+        """The distribution function of one of `Family.densities` at each estimate."""
+        raise NotImplementedError(density)
+
+
+@dataclass(frozen=True)
+class Observation:
+    """A model fitted to real data."""
+
+    samples: Samples
+    interest: str
+    ancillaries: dict[str, float]
+    # The study keys (model, settings, covariates, grid) that simulate samples like this one.
+    replica: dict[str, Any]
+    diagnostics: dict[str, float] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+
+class Family(ABC):
+    """A checked [model] table."""
+
+    name: ClassVar[str]
+    interest: str
+    ancillaries: ClassVar[tuple[str, ...]]
+    default_methods: ClassVar[tuple[str, ...]]
+    # The number of replications in a chunk of the cube: fewer where a replication is slower.
+    chunk: ClassVar[int]
+
+    @property
+    @abstractmethod
+    def symbols(self) -> dict[str, str]:
+        """Each name that takes its value from [grid] or [settings], with the key that uses it."""
+
+    @property
+    def defaults(self) -> dict[str, float]:
+        """Values for symbols that a study leaves out."""
+        return {}
+
+    def takes(self, name: str) -> bool:
+        """Whether a setting or grid key of this name has any effect."""
+        return name in self.symbols
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names that real data can give an interval for."""
+        return (self.interest,)
+
+    @abstractmethod
+    def check(self, cell: Cell) -> None:
+        """Raise InputError if the cell's values make no model. Quick, since it runs for every cell."""
+
+    @abstractmethod
+    def refusal(self, need: str, cell: Cell) -> str | None:
+        """Why the model cannot offer what a method needs, or "sets", "given" or an ancillary; else None."""
+
+    def densities(self, methods: Sequence[str], cell: Cell) -> tuple[str, ...]:
+        """The densities of the estimate against which a study with these methods measures it."""
+        return ()
+
+    @abstractmethod
+    def design(self, cell: Cell, options: Options) -> Design:
+        """The model at a checked cell."""
+
+    def observe(self, table: Table, settings: Mapping[str, float], interest: str, options: Options) -> Observation:
+        """Fit real data."""
+        raise InputError("this model only simulates. Real data need a curved, regression or iv model.")
+
+
+def whole(value: float, what: str, least: int = 1) -> int:
+    """The value as a count. It may be off by rounding, as 0.1 * 30 is."""
+    if not (least <= value <= 1e12 and abs(value - round(value)) <= 1e-14 * value):
+        raise InputError(f"{what} is {value:g}, but must be a whole number from {least} to 1e12.")
+    return round(value)
+
+
+def require_settings(symbols: Mapping[str, str], values: Collection[str], where: str = "[settings]") -> None:
+    """Refuse a symbol that has no value."""
+    for name, place in symbols.items():
+        if name not in values:
+            hint = suggest(name, values)
+            raise InputError(f'{place} uses "{name}", which has no value. Add it to {where}. {hint * ("?" in hint)}'.strip())
+
+
+def power_of_two(limit: float, most: int) -> int:
+    """The largest power of two, up to `most`, that is within the limit."""
+    return int(min(most, 2 ** np.floor(np.log2(max(limit, 1)))))
+
+
+def plausible_values(estimate: float, error: float, lower: float, upper: float) -> list[float]:
+    """The estimate, and one and two standard errors to each side, held back from the domain's edges."""
+    if not 0 < error < np.inf:
+        return []
+    steps = np.arange(-2, 3)
+    room = np.where(steps < 0, estimate - lower, upper - estimate)
+    moves = np.sign(steps) * np.minimum(np.abs(steps) * error, room * (1 - 0.5 ** np.abs(steps)).clip(1e-9))
+    digits = 2 - int(np.floor(np.log10(np.abs(np.diff(moves)).min())))
+    return [round(float(estimate + move), digits) for move in moves]

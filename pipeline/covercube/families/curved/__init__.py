@@ -1,0 +1,1 @@
+"""One-parameter curved exponential families of independent samples."""

@@ -1,0 +1,171 @@
+"""A table of points along the whole curve, close enough that no maximum of any likelihood hides between two."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from covercube.errors import InputError
+from covercube.families.curved import layout
+from covercube.families.curved.geometry import locate_all
+from covercube.families.curved.layout import BEND, CUMULANT, INFORMATION, NORMAL, Functions, Scratch
+from covercube.numerics.arrays import Array
+
+# Neighbours differ in direction by at most this angle, in the information metric.
+_TURN = 0.15
+# They are this many standard errors apart near the sample, and further with distance from it.
+_SPACING = 0.35
+# Beyond this many standard errors the curve is left out: its arithmetic has no digits left.
+_HORIZON = 1e5
+_MOST_POINTS = 3000
+_LADDER = 4.0 ** np.arange(-20, 21)
+
+
+class Points(NamedTuple):
+    """Points in order. `joined` says whether the curve runs on to the next one."""
+
+    theta: Array
+    geometry: Array
+    joined: Array
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The table, and for each unbroken piece of the curve its ends and the sign that orients v."""
+
+    functions: Functions
+    points: Points
+    floors: Array
+    ceilings: Array
+    orientations: Array
+
+    def piece(self, theta: Array) -> Array:
+        return np.maximum(np.searchsorted(self.floors, theta) - 1, 0)
+
+    def orientation(self, theta: Array) -> Array:
+        return self.orientations[self.piece(theta)]
+
+
+def new_scratch(functions: Functions) -> Scratch:
+    size = max(functions.dimension, 2)
+    width = layout.NATURAL + layout.STRIDE * size
+    return Scratch(np.zeros(1), np.zeros(size + 3), np.zeros(width), np.zeros(width), np.zeros(size))
+
+
+def geometry_at(functions: Functions, theta: Array | list[float]) -> Array:
+    scratch = new_scratch(functions)
+    out = np.empty((len(theta), len(scratch.here)))
+    locate_all(functions, np.ascontiguousarray(theta, float), scratch, out)
+    return out
+
+
+def vector(geometry: Array, start: int) -> Array:
+    """One of layout's vectors, for each point."""
+    return geometry[..., start :: layout.STRIDE]
+
+
+def heights(geometry: Array, t: Array) -> Array:
+    """The log likelihood of each statistic (rows) at each point (columns)."""
+    natural = vector(geometry, layout.NATURAL)
+    return np.asarray(sum(t[..., index, None] * natural[:, index] for index in range(t.shape[-1])) - geometry[:, CUMULANT])
+
+
+def tabulate(functions: Functions, branches: list[list[float]], sign: int, t: Array, guess: float) -> Curve:
+    """Tabulate the curve for samples like `t`, whose estimate may be near `guess`."""
+    theta = np.unique(np.concatenate([_ladder(*branch, guess) for branch in branches]))
+    geometry = geometry_at(functions, theta)
+    uppers = np.array([upper for _, upper in branches])
+    for _ in range(80):
+        distance, roughness = _survey(theta, geometry, t)
+        same_branch = np.diff(np.searchsorted(uppers, theta)) == 0
+        nearest = np.fmin(distance[1:], distance[:-1])
+        divisible = np.diff(theta) > 1e-13 * np.abs(theta[1:]) + 1e-30
+        wanted = np.flatnonzero(same_branch & divisible & ~(roughness <= 1) & _within_reach(distance))
+        wanted = np.sort(wanted[np.argsort(nearest[wanted])][: max(_MOST_POINTS - len(theta), 0) // 4])
+        if not len(wanted):
+            break
+        middles = (theta[wanted] + theta[wanted + 1]) / 2
+        theta = np.insert(theta, wanted + 1, middles)
+        geometry = np.insert(geometry, wanted + 1, geometry_at(functions, middles), axis=0)
+    distance, roughness = _survey(theta, geometry, t)
+    near = distance < _HORIZON
+    # An interval that cannot be halved and is still long holds a pole.
+    pole = (np.diff(theta) <= 1e-13 * np.abs(theta[1:])) & (_lengths(theta, geometry) > 0.01) & (roughness > 1)
+    joined = (np.diff(np.searchsorted(uppers, theta)) == 0) & near[1:] & near[:-1] & ~pole
+    if not joined.any():
+        raise InputError("the model has no range of valid parameter values. Check its formulas and its domain.")
+    return _in_pieces(functions, branches, sign, Points(theta, geometry, np.append(joined, False)), roughness)
+
+
+def _ladder(lower: float, upper: float, guess: float = 0.0) -> Array:
+    """Values of every magnitude, in from each edge and out from 0 and from the guess."""
+    both_ways = np.concatenate([-_LADDER, _LADDER])
+    parts = [both_ways, guess * (1 + both_ways[np.abs(both_ways) > 1e-7])]
+    parts += [edge + both_ways * (max(abs(edge) * 1e3, 1)) for edge in (lower, upper) if np.isfinite(edge)]
+    if np.isfinite(upper - lower):
+        parts.append(np.linspace(lower, upper, 18))
+    values = np.concatenate(parts)
+    return np.asarray(values[(values > lower) & (values < upper) & (values != 0)])
+
+
+def _lengths(theta: Array, geometry: Array) -> Array:
+    speed = np.sqrt(geometry[:, INFORMATION])
+    return np.asarray(np.diff(theta) * np.maximum(speed[1:], speed[:-1]))
+
+
+def _within_reach(distance: Array) -> Array:
+    """Intervals with an end inside the horizon, or beside a point that is nearer than both its neighbours."""
+    padded = np.concatenate([[np.inf], np.nan_to_num(distance, nan=np.inf), [np.inf]])
+    near = (distance < _HORIZON) | ((distance < padded[:-2]) & (distance < padded[2:]))
+    return np.asarray(near[1:] | near[:-1])
+
+
+def _survey(theta: Array, geometry: Array, t: Array) -> tuple[Array, Array]:
+    """Each point's distance from the sample, NaN if invalid, and by what factor each interval is too coarse."""
+    information = geometry[:, INFORMATION]
+    valid = np.isfinite(geometry).all(axis=1) & (information > 1e-200)
+    level = np.where(valid, heights(geometry, t), np.nan)
+    distance = np.sqrt(2 * (np.fmax.reduce(level) - level))
+    nearest = np.minimum(distance[1:], distance[:-1])
+    allowed = _SPACING + nearest * np.minimum(0.1 + 0.004 * nearest, 1)
+    turning = np.abs(geometry[:, BEND]) / np.sqrt(information)
+    # A sharp bend between two straight stretches shows only in their directions.
+    velocity, tangent = (vector(geometry, start) / np.sqrt(information)[:, None] for start in (layout.VELOCITY, layout.TANGENT))
+    forward, backward = (velocity[1:] * tangent[:-1]).sum(axis=1), (velocity[:-1] * tangent[1:]).sum(axis=1)
+    swing = np.sqrt(np.abs(1 - np.abs(forward) * backward)) / 2
+    turn = np.maximum(np.diff(theta) * np.maximum(turning[1:], turning[:-1]), swing)
+    return distance, np.maximum(_lengths(theta, geometry) / allowed, turn / _TURN)
+
+
+def _in_pieces(functions: Functions, branches: list[list[float]], sign: int, points: Points, roughness: Array) -> Curve:
+    theta, geometry, joined = points
+    first = np.flatnonzero(joined & ~np.roll(joined, 1))
+    last = np.flatnonzero(~joined & np.roll(joined, 1))
+    lowers, uppers = np.array(branches).T[:, np.searchsorted(np.array(branches)[:, 1], theta[first])]
+    # A piece runs to the edge of its branch unless another piece, or an invalid distribution, is in the way.
+    invalid = np.append(np.isnan(geometry[:, CUMULANT]), False)
+    floors = np.where((np.roll(uppers, 1) != uppers) | (first == first[0]), lowers, theta[first])
+    ceilings = np.where((np.roll(uppers, -1) != uppers) | (last == last[-1]), uppers, theta[last])
+    floors = np.where(invalid[first - 1] & (theta[first - 1] > lowers), theta[first - 1], floors)
+    beyond = theta[np.minimum(last + 1, len(theta) - 1)]
+    ceilings = np.where(invalid[last + 1] & (beyond < uppers), beyond, ceilings)
+    # The ladder crowds its points around 0; those that add nothing are dropped.
+    progress = np.floor(3 * np.cumsum(np.where(joined[:-1], np.minimum(roughness, 1), 1)))
+    keep = joined & np.concatenate([[True], np.diff(progress) > 0, [True]])
+    keep[first] = keep[last] = True
+    orientations = np.array([sign * _orientation(functions, *ends) for ends in zip(floors, ceilings, strict=True)])
+    return Curve(functions, Points(theta[keep], geometry[keep], joined[keep]), floors, ceilings, orientations)
+
+
+def _orientation(functions: Functions, lower: float, upper: float) -> float:
+    """The sign that makes v·η'' positive, read at fixed values so that every cell agrees on it.
+
+    Where the curve is straight, it is the sign that makes v's first non-zero entry positive.
+    """
+    probes = _ladder(lower, upper)
+    inside = np.minimum(probes - lower, upper - probes) > min(0.01, (upper - lower) / 20)
+    probes = probes[np.lexsort((np.abs(probes - 0.7), ~inside))][:8]
+    geometry = geometry_at(functions, probes)
+    bent = geometry[np.abs(geometry[:, BEND]) > 1e-12 * geometry[:, INFORMATION], BEND]
+    entries = np.nan_to_num(geometry[:, NORMAL : NORMAL + 2]).ravel()
+    return float(np.sign([*bent, *entries[entries != 0], 1.0][0]))

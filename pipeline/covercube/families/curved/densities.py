@@ -1,0 +1,122 @@
+"""The p*, p** and exact densities of the estimate given the ancillary."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from covercube.families.curved import layout, mesh
+from covercube.families.curved.curve import Curve, Points, geometry_at, new_scratch, vector
+from covercube.numerics.arrays import Array
+from covercube.numerics.inversion import PROBABILITIES
+
+DENSITIES = ("pstar", "pstarstar", "exact")
+# Bounds on a panel's error times its share of the mass: for p-values, and for the ends of simulated sets.
+FINE, COARSE = 2e-9, 2e-6
+_MOST_PANELS = 4096
+_TAILS = np.clip(PROBABILITIES, 1e-10, 1 - 1e-12)
+
+
+class Densities:
+    """One of the three densities of a model, for any a and θ."""
+
+    def __init__(self, curve: Curve, name: str, points: Points, reaches: Array) -> None:
+        self.curve, self.functions, self.points = curve, curve.functions, points
+        orientations = curve.orientation(points.theta)
+        self._density = mesh.Density(self.functions, points, reaches, orientations, name != "pstar", name == "exact")
+        self._scratch = new_scratch(self.functions)
+        self._work, self._panels = np.empty((3, _MOST_PANELS)), np.empty((_MOST_PANELS, 5, 4))
+
+    def naturals(self, theta: Array | list[float]) -> Array:
+        return np.ascontiguousarray(vector(geometry_at(self.functions, theta), layout.NATURAL))
+
+    def terms(self, u: Array, a: Array) -> Array:
+        """(u, c, t₁, t₂) at each estimate, whether or not it is in the support."""
+        out = np.empty((len(u), 4))
+        oriented = a * self.curve.orientation(u)
+        mesh.terms_all(self.functions, self._density.exact, np.ascontiguousarray(u), oriented, self._scratch, out)
+        return out
+
+    def nodes(self, a: float) -> Array:
+        out = np.empty((len(self.points.theta), 4))
+        mesh.node_terms(self._density, float(a), self._scratch, out)
+        return out
+
+    def panels(self, a: float, naturals: Array, tolerance: float, nodes: Array | None = None) -> Array:
+        nodes = self.nodes(a) if nodes is None else nodes
+        count = mesh.build(self._density, nodes, float(a), naturals, tolerance, self._scratch, self._work, self._panels)
+        return self._panels[:count].copy()
+
+    def law(self, a: float, natural: Array, cells: int = 32, tolerance: float = FINE) -> "ConditionalLaw":
+        panels = self.panels(a, natural[None], tolerance)
+        return ConditionalLaw(panels[np.argsort(panels[:, 0, 0])], natural, cells)
+
+
+def log_density(terms: Array, naturals: Array) -> Array:
+    """log f + κ(θ), before normalising."""
+    return np.asarray(terms[:, 1] + naturals[..., 0] * terms[:, 2] + naturals[..., 1] * terms[:, 3])
+
+
+def masses_below(panels: Array, bounds: Array, naturals: Array, levels: Array) -> Array:
+    out = np.empty(levels.shape)
+    mesh.masses_below(panels, bounds, naturals, levels, out, np.empty(levels.shape[1]))
+    return out
+
+
+@dataclass(frozen=True)
+class ConditionalLaw:
+    """A density at one a and θ, with each half panel cut into `cells`. It has no panels if a cannot occur."""
+
+    panels: Array
+    natural: Array
+    cells: int
+
+    @cached_property
+    def _cut(self) -> tuple[float, Array]:
+        out = np.empty((4, len(self.panels), 2, self.cells))
+        return mesh.subdivide(self.panels, self.natural, out), out.reshape(4, -1)
+
+    @property
+    def possible(self) -> bool:
+        return len(self.panels) > 0 and self._cut[0] > mesh.NOTHING / 2
+
+    @cached_property
+    def _knots(self) -> tuple[Array, Array]:
+        """The distribution function at both ends of every cell, so that it is flat across a gap."""
+        starts, ends, _, masses = self._cut[1]
+        cumulative = np.append(0, np.cumsum(masses))
+        edges = np.maximum.accumulate(np.column_stack([starts, ends]).ravel())
+        return edges, np.repeat(cumulative / cumulative[-1], 2)[1:-1]
+
+    @property
+    def log_total(self) -> float:
+        """The logarithm of the integral of exp(log_density)."""
+        return float(self._cut[0] + np.log(self._cut[1][3].sum()))
+
+    def cdf(self, u: Array) -> Array:
+        return np.interp(u, *self._knots)
+
+    def quantile(self, probability: Array) -> Array:
+        return np.interp(probability, *self._knots[::-1])
+
+    def quantile_row(self) -> Array:
+        return self.quantile(_TAILS) if self.possible else np.full(len(_TAILS), np.nan)
+
+    def threshold_row(self) -> Array:
+        """The levels of log_density below which each of the tabulated probabilities lies."""
+        if not self.possible:
+            return np.full(len(_TAILS), np.nan)
+        peak, (_, _, inner, _) = self._cut
+        ends = log_density(self.panels[:, ::4].reshape(-1, 4), self.natural) - peak
+        levels = np.unique(np.concatenate([inner, ends, np.linspace(-mesh.NEGLIGIBLE, 0, 64)]))
+        levels = levels[levels >= -mesh.NEGLIGIBLE]
+        masses = masses_below(self.panels, np.array([[0, len(self.panels)]]), self.natural[None], peak + levels[None])[0]
+        # On these two scales the relation is nearly straight, from the peak to the far tail.
+        depths = np.sqrt(levels[-1] - levels)
+        return np.asarray(peak + levels[-1] - np.interp(_straighten(_TAILS), _straighten(masses), depths) ** 2)
+
+
+def _straighten(probability: Array) -> Array:
+    """The normal quantile of half the probability, which is -√2 times the depth under a normal law."""
+    return np.asarray(ndtri(np.maximum.accumulate(np.maximum(probability, 1e-300)) / 2))

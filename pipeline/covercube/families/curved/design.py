@@ -1,0 +1,149 @@
+"""A curved model at one cell: its tables, and its samples with or without a given ancillary."""
+
+from functools import cache, cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from covercube.errors import InputError
+from covercube.families.base import DATA_SEGMENT, MOST_NUMBERS, Cell, Design, Options, power_of_two
+from covercube.families.curved import layout
+from covercube.families.curved.curve import geometry_at, heights, new_scratch, tabulate, vector
+from covercube.families.curved.densities import ConditionalLaw, Densities
+from covercube.families.curved.geometry import place_all
+from covercube.families.curved.laws import Gamma, Law
+from covercube.families.curved.samples import CurvedSamples
+from covercube.families.curved.search import chart, list_maxima
+from covercube.families.curved.support import tabulate_reach
+from covercube.numerics.arrays import Array, Arrays
+from covercube.numerics.inversion import InverseTable
+
+if TYPE_CHECKING:
+    from covercube.families.curved.family import CurvedFamily
+
+# Mean errors allowed in a piece of a table before it is halved once more, which divides them by 4 to 8.
+_P_VALUE_TOLERANCE = 1e-5
+_CDF_TOLERANCE = 5e-4
+_QUADRATURE_POINTS = 2**16
+
+
+class CurvedDesign(Design):
+    """With `observed`, the tables are made for that real sample's statistics and nothing is simulated."""
+
+    def __init__(
+        self, family: "CurvedFamily", laws: dict[str, Law], cell: Cell, options: Options, observed: Array | None = None
+    ) -> None:
+        super().__init__(cell, options)
+        self.family, self.laws, self.simulated = family, laws, observed is None
+        functions = family.functions(laws, cell.values, signed=options.ancillary == "signed_lr")
+        self.truth = geometry_at(functions, [cell.theta])[0]
+        self.natural = vector(self.truth, layout.NATURAL).copy()
+        if self.simulated and not (np.isfinite(self.truth).all() and self.truth[layout.INFORMATION] > 0):
+            raise InputError(
+                f"the model has no finite, positive information at theta = {cell.theta:g}. Choose another value."
+            )
+        typical = vector(self.truth, layout.MEAN).copy() if observed is None else observed
+        self.curve = tabulate(functions, family.branches, family.sign, typical, cell.theta)
+        self.atlas = chart(self.curve, self.truth if self.simulated and cell.given is None else None)
+        raw = sum(law.size for law in laws.values() if law.needs_data)
+        self.segment = power_of_two(MOST_NUMBERS / 8 / raw, 1024) if raw else 4096
+        self.batch = power_of_two(MOST_NUMBERS / (raw + 1), 16384)
+        # These are built on first use, once per design.
+        self._reach = cache(lambda rivals: tabulate_reach(self.curve, rivals))
+        self.densities = cache(lambda name: Densities(self.curve, name, *self._reach(name != "pstar")))
+        self.thresholds = cache(self._threshold_table)
+        self._quantiles = cache(self._quantile_table)
+        self._given_law = cache(lambda name: self.law(name, cell.given))
+        if self.simulated:
+            self._require_identified(typical)
+        if cell.given is not None:
+            self._given_law("exact")
+
+    def _require_identified(self, mean: Array) -> None:
+        functions, maxima = self.curve.functions, np.full((1, 16), np.nan)
+        list_maxima(functions, self.atlas, mean[None], new_scratch(functions), maxima)
+        drop = heights(self.truth[None], mean) - heights(geometry_at(functions, maxima[0]), mean)
+        apart = (maxima[0] - self.cell.theta) ** 2 * self.truth[layout.INFORMATION] > 1e-4
+        if len(twins := maxima[0][apart & (np.abs(drop) < 1e-12)]):
+            raise InputError(
+                f"theta is not identified: {self.cell.theta:g} and {twins[0]:.6g} give the same distribution. "
+                "Narrow [model] domain so that it holds only one of them."
+            )
+
+    def law(self, density: str, a: float) -> ConditionalLaw:
+        """The density given a, at the cell's θ."""
+        law = self.densities(density).law(a, self.natural)
+        if not law.possible:
+            points, reaches = self._reach(True)
+            turned = np.where(self.curve.orientation(points.theta)[:, None] > 0, reaches, reaches[:, ::-1])
+            lowest, highest = np.median(turned, axis=0) if np.isinf(turned).all(axis=0).any() else turned.max(axis=0)
+            raise InputError(
+                f"a = {a:g} cannot occur in this model: no sample has it. The {self.options.ancillary} ancillary "
+                f"lies between about {-lowest:.4g} and {highest:.4g}; choose a value inside."
+            )
+        return law
+
+    def _only_a(self) -> float | None:
+        return 0.0 if self.curve.functions.dimension == 1 else self.cell.given
+
+    def _threshold_table(self, name: str) -> InverseTable:
+        law, only = self.densities(name).law, self._only_a()
+        cells = 4 if only is None else 32
+        return InverseTable(lambda a: law(a, self.natural, cells).threshold_row(), _P_VALUE_TOLERANCE, only)
+
+    def _quantile_table(self, name: str) -> InverseTable:
+        law = self.densities(name).law
+        return InverseTable(lambda a: law(a, self.natural, 8, 1e-6).quantile_row(), _CDF_TOLERANCE, self._only_a())
+
+    def estimate_cdf(self, density: str, estimate: Array, ancillary: Array) -> Array:
+        if self.cell.given is None:
+            return self._quantiles(density)(ancillary, estimate)
+        return self._given_law(density).cdf(estimate)
+
+    def draw(self, generator: np.random.Generator, count: int) -> Arrays:
+        if self.cell.given is not None:
+            return self._conditional(generator.random(count))
+        drawn, columns = {}, []
+        for name, law in self.laws.items():
+            if isinstance(law, Gamma) and law.needs_data:
+                drawn[f"logs of {name}"] = logs = law.draw_logs(generator, count)
+                columns += law.reduce_logs(logs)
+            else:
+                columns += law.draw(generator, count)
+        return drawn | {"statistics": stack_statistics(columns)}
+
+    def _conditional(self, probabilities: Array) -> Arrays:
+        assert self.cell.given is not None
+        estimate, functions = self._given_law("exact").quantile(probabilities), self.curve.functions
+        statistics = np.empty((len(estimate), 2))
+        oriented = self.cell.given * self.curve.orientation(estimate)
+        place_all(functions, estimate, oriented, new_scratch(functions), statistics)
+        return {"statistics": statistics, "estimate": estimate}
+
+    def fit(self, drawn: Arrays, replications: range) -> CurvedSamples:
+        return CurvedSamples(self, drawn, replications)
+
+    def quadrature(self) -> CurvedSamples | None:
+        if self.cell.given is None:
+            return None
+        midpoints = (np.arange(_QUADRATURE_POINTS) + 0.5) / _QUADRATURE_POINTS
+        return self.fit(self._conditional(midpoints), range(_QUADRATURE_POINTS))
+
+    def expand(self, drawn: Arrays, replications: range) -> Arrays:
+        """Raw data that have the drawn statistics."""
+        data, start = {}, 0
+        for name, law in self.laws.items():
+            columns = drawn["statistics"][:, start : (start := start + sum(law.free))]
+            if not self.simulated:
+                data[name] = drawn[f"data of {name}"]
+            elif law.needs_data:
+                data[name] = np.exp(drawn[f"logs of {name}"])
+            else:
+                segment = power_of_two(MOST_NUMBERS / law.size, DATA_SEGMENT)
+                data[name] = law.expand(columns, self.streams.draw(f"data of {name}", replications, segment, law.noise))
+        return data
+
+
+def stack_statistics(columns: list[Array]) -> Array:
+    """One row per sample. A lone statistic gets a column of zeros, so kernels always have two."""
+    return np.column_stack(columns if len(columns) > 1 else [*columns, np.zeros_like(columns[0])])

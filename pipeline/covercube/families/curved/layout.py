@@ -1,0 +1,37 @@
+"""Where the generated functions put what they compute at a point θ of the curve."""
+
+from typing import NamedTuple
+
+from covercube.numerics.arrays import Array
+
+# κ, the expected information i, and v·η'', which is i times Efron's curvature.
+CUMULANT, INFORMATION, BEND = 0, 1, 2
+# With two statistics: v (two entries), A = Σ⁻¹v (two entries), A'Σ'A / 2 and √(det Σ / i).
+NORMAL, DUAL, TWIST, VOLUME = 3, 5, 7, 8
+# Then for each statistic: η, τ, η', η'', C = τ' and its variance. A lone statistic is followed by zeros.
+NATURAL, MEAN, VELOCITY, ACCELERATION, TANGENT, VARIANCE = range(9, 15)
+STRIDE = 6
+# What `embedding` computes at a statistic t: the unrestricted maximum of l, log h(t), and then η̃(t).
+SATURATED, CARRIER, UNRESTRICTED = 0, 1, 2
+
+
+class Functions(NamedTuple):
+    """The addresses of a model's generated functions, with the constants of one cell."""
+
+    geometry: int
+    slope: int
+    embedding: int
+    constants: Array
+    dimension: int
+    # Whether the ancillary is signed_lr rather than affine.
+    signed: bool
+
+
+class Scratch(NamedTuple):
+    """Room for a kernel's calls to the generated functions."""
+
+    argument: Array
+    result: Array
+    here: Array
+    there: Array
+    statistic: Array

@@ -1,0 +1,74 @@
+"""Check the tables of a study or model file with pydantic, and word its complaints for users."""
+
+import math
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Annotated, Any, TypeVar, get_args
+
+import pydantic
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field
+
+from covercube.errors import InputError, suggest
+
+
+class Schema(pydantic.BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
+
+
+Checked = TypeVar("Checked", bound=Schema)
+Number = Annotated[float, Field(allow_inf_nan=False)]
+Text = Annotated[
+    str, BeforeValidator(lambda value: repr(value) if type(value) in (int, float) else value), Field(min_length=1)
+]
+
+
+def _as_branches(value: Any) -> Any:
+    return [value] if isinstance(value, list) and value and not isinstance(value[0], list) else value
+
+
+def _ordered(branches: list[list[float]]) -> list[list[float]]:
+    if not branches or any(len(branch) != 2 or not branch[0] < branch[1] for branch in branches):
+        raise ValueError("write [lower, upper] with lower < upper, or a list of such branches")
+    if any(first[1] > second[0] for first, second in pairwise(branches)):
+        raise ValueError("the branches overlap or are out of order. List them from left to right")
+    return branches
+
+
+Domain = Annotated[list[list[float]], BeforeValidator(_as_branches), AfterValidator(_ordered)]
+WHOLE_LINE = [[-math.inf, math.inf]]
+
+
+def require_inside(name: str, value: float, branches: list[list[float]]) -> None:
+    if not any(lower < value < upper for lower, upper in branches):
+        shown = " and ".join(f"({lower:g}, {upper:g})" for lower, upper in branches)
+        raise InputError(f"{name} = {value:g} is outside the model's open domain, {shown}. Choose a value inside.")
+
+
+def validated(schema: type[Checked], table: Mapping[str, Any], section: str = "") -> Checked:
+    """The table as an instance of the schema, or an InputError that names the first wrong key."""
+    try:
+        return schema.model_validate(table)
+    except pydantic.ValidationError as failure:
+        # A misspelt key is also a missing one; the misspelling is the better clue.
+        error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+    keys = [str(key) for key in (section, *error["loc"]) if isinstance(key, str) and key]
+    owner = f"[{'.'.join(keys[:-1])}]" if len(keys) > 1 else "the top level"
+    if error["type"] == "extra_forbidden":
+        known = _schema_at(schema, error["loc"][:-1]).model_fields
+        raise InputError(f'{owner} has an unknown key "{keys[-1]}". {suggest(keys[-1], known)}')
+    if error["type"] == "missing":
+        raise InputError(f'{owner} lacks the key "{keys[-1]}". Add it.')
+    place = f"{owner} {keys[-1]}" if len(keys) > 1 else "".join(keys)
+    if error["type"] == "value_error":
+        raise InputError(f"{place}: {error['msg'].removeprefix('Value error, ')}.")
+    wanted = error["msg"].replace("Input should", "it should").replace("valid ", "").replace("dictionary", "table")
+    raise InputError(f"{place} has {str(error['input'])[:60]!r}, but {wanted.split(' or instance of')[0]}.")
+
+
+def _schema_at(schema: type[Schema], keys: tuple[int | str, ...]) -> type[Schema]:
+    for key in keys:
+        if key in schema.model_fields:
+            annotation = schema.model_fields[str(key)].annotation
+            nested = [kind for kind in (annotation, *get_args(annotation)) if isinstance(kind, type)]
+            schema = next((kind for kind in nested if issubclass(kind, Schema)), schema)
+    return schema

@@ -1,0 +1,79 @@
+"""Write SymPy expressions as the Python source of a compiled function.
+
+Symbols are named by position (`point[0]`, `constants[2]`), so no text of a user's reaches the source.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import sympy
+from sympy.printing.pycode import PythonCodePrinter
+
+from covercube.formulas.symbolic import Compiled, Expression
+
+HEADER = """\
+import math
+
+from covercube.numerics import special
+from covercube.numerics.compiling import generated
+"""
+
+
+class _Printer(PythonCodePrinter):
+    def _print(self, expr: Any, **settings: Any) -> str:
+        if isinstance(expr, Compiled):
+            return f"special.{type(expr).__name__}({', '.join(self._print(arg) for arg in expr.args)})"
+        if isinstance(expr, sympy.Number):
+            return repr(float(expr))
+        return str(super()._print(expr, **settings))
+
+    def _print_Pow(self, expr: Any, rational: bool = False) -> str:
+        base = f"({self._print(expr.base)})"
+        if expr.exp.is_Rational and expr.exp.q <= 2:
+            # Whole powers become multiplications; a float exponent would call pow.
+            base = f"math.sqrt{base}" if expr.exp.q == 2 else base
+            raised = base if abs(expr.exp.p) == 1 else f"{base}**{abs(expr.exp.p)}"
+            return f"({raised})" if expr.exp > 0 else f"(1.0/{raised})"
+        return f"({base}**({self._print(expr.exp)}))"
+
+
+class Source:
+    """The body of one generated function, written a statement at a time."""
+
+    def __init__(self, name: str) -> None:
+        self._lines = ["", "", "@generated", f"def {name}(point, constants, rows, out, n):"]
+        self._indent = "    "
+        self._temporaries: Iterator[Any] = sympy.numbered_symbols("x", real=True)
+
+    def line(self, text: str) -> None:
+        self._lines.append(self._indent + text)
+
+    def let(self, value: Expression) -> Expression:
+        """Compute the value here, and return a symbol that stands for it."""
+        symbol = next(self._temporaries)
+        self.assign({symbol.name: value})
+        return symbol
+
+    def assign(self, targets: Mapping[str, Expression], operator: str = "=") -> None:
+        """Write each target, computing shared subexpressions once."""
+        values = [sympy.sympify(value, strict=True) for value in targets.values()]
+        shared, values = sympy.cse(values, symbols=self._temporaries)
+        for symbol, value in shared:
+            self.line(f"{symbol.name} = {_Printer().doprint(value)}")
+        for target, value in zip(targets, values, strict=True):
+            self.line(f"{target} {operator} {_Printer().doprint(value)}")
+
+    def open_loop(self) -> None:
+        self.line("for i in range(n):")
+        self._indent += "    "
+
+    def close_loop(self) -> None:
+        self._indent = self._indent[:-4]
+
+    def __str__(self) -> str:
+        return "\n".join(self._lines) + "\n"
+
+
+def slot(text: str) -> Expression:
+    """A symbol that prints as this piece of source."""
+    return sympy.Symbol(text, real=True)

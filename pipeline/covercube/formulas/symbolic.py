@@ -1,0 +1,122 @@
+"""Build SymPy expressions from checked syntax trees."""
+
+import ast
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import sympy
+
+from covercube.errors import InputError
+from covercube.formulas.parsing import OPERATORS, Formula, callee, check_exponent
+
+Expression = Any
+
+
+class Compiled(sympy.Function):
+    """A function that numerics.special implements under the same name. SymPy only differentiates it."""
+
+
+class expit(Compiled):
+    def fdiff(self, argindex: int = 1) -> Expression:
+        return self * expit(-self.args[0])
+
+
+class sign(Compiled):
+    def fdiff(self, argindex: int = 1) -> Expression:
+        return sympy.S.Zero
+
+
+class log_base(Compiled):
+    def fdiff(self, argindex: int = 1) -> Expression:
+        return 1 / self.args[0]
+
+
+class power(Compiled):
+    def fdiff(self, argindex: int = 1) -> Expression:
+        base, exponent, order = self.args
+        return power(base, exponent, order + 1)
+
+
+class psi(Compiled):
+    def fdiff(self, argindex: int = 2) -> Expression:
+        return psi(self.args[0] + 1, self.args[1])
+
+
+class positive(Compiled):
+    pass
+
+
+class inverse_digamma(Compiled):
+    pass
+
+
+class gamma_shape(Compiled):
+    pass
+
+
+_SPELLED_OUT = {
+    "abs": lambda x: x * sign(x),
+    "expit": expit,
+    "expm1": lambda x: sympy.exp(x) - 1,
+    "log1p": lambda x: sympy.log(1 + x),
+    "log2": lambda x: sympy.log(x) / sympy.log(2.0),
+    "log10": lambda x: sympy.log(x) / sympy.log(10.0),
+    # SymPy's derivative, 1 - tanh², rounds to 0 long before the slope has vanished.
+    "tanh": lambda x: 2 * expit(2 * x) - 1,
+}
+
+
+def expression(formula: Formula, symbols: Mapping[str, Any], varying: Collection[Any]) -> Expression:
+    """The formula over the given symbols, in a form whose derivatives in `varying` stay finite."""
+
+    def build(node: Any) -> Expression:
+        match node:
+            case ast.Constant(value=float(value)):
+                whole = abs(value) <= 1000 and (2 * value).is_integer()
+                return sympy.Rational(value) if whole else sympy.Float(value, 17)
+            case ast.Name():
+                return symbols[node.id]
+            case ast.UnaryOp():
+                return -build(node.operand) if isinstance(node.op, ast.USub) else build(node.operand)
+            case ast.BinOp(op=ast.Pow()):
+                built = _power(build(node.left), build(node.right), varying)
+            case ast.BinOp():
+                built = OPERATORS[type(node.op)](build(node.left), build(node.right))
+            case _:
+                name = callee(node)
+                built = (_SPELLED_OUT.get(name) or getattr(sympy, name))(build(node.args[0]))
+        return _bounded(built)
+
+    return build(formula.tree).replace(_is_logistic, _as_expit)
+
+
+def _power(base: Expression, exponent: Expression, varying: Collection[Any]) -> Expression:
+    if exponent.is_Number:
+        check_exponent(float(exponent))
+        return base**exponent
+    if exponent.free_symbols & set(varying):
+        return sympy.exp(exponent * log_base(base))
+    return power(base, exponent, 0)
+
+
+def _bounded(built: Expression) -> Expression:
+    """Cancellation can turn symbols into constants, as in (x - x + 9)^(x - x + 99), so check them again."""
+    if built.is_number and not built.is_Number and not built.has(Compiled):
+        built = built.evalf(17)
+    unreal = built.has(sympy.I, sympy.zoo, sympy.nan, sympy.oo, -sympy.oo)
+    if unreal or any(abs(number) > 1e300 for number in built.atoms(sympy.Number)):
+        raise InputError("a constant in the formula is undefined or too large. Correct or rescale it.")
+    return built
+
+
+def _is_logistic(part: Expression) -> bool:
+    if not (part.is_Pow and part.exp.is_Integer and part.exp < 0):
+        return False
+    constant, rest = part.base.as_coeff_Add()
+    return bool(constant > 0) and isinstance(rest, sympy.exp)
+
+
+def _as_expit(part: Expression) -> Expression:
+    """1/(c + exp z) as a logistic function, whose derivatives do not become inf/inf for large z."""
+    constant, rest = part.base.as_coeff_Add()
+    return (expit(sympy.log(constant).evalf(17) - rest.args[0]) / constant) ** -part.exp

@@ -1,0 +1,141 @@
+"""What a method is, and what it may ask of a fitted batch of samples."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from covercube.numerics.arrays import Array
+
+Rows = Array | slice
+
+
+class Status(IntEnum):
+    OK = 0
+    FALLBACK = 1
+    BOUNDARY = 2
+    FAILED = 3
+
+
+class Answer(NamedTuple):
+    """A method's verdict on each sample. The p-value is NaN exactly where the status is FAILED."""
+
+    p_value: Array
+    side: Array
+    status: Array
+
+    @classmethod
+    def of(cls, p_value: Array, direction: Array, status: Array) -> "Answer":
+        side = (direction > 0).view(np.int8) - (direction < 0).view(np.int8)
+        if (failed := np.isnan(p_value)).any():
+            return cls(p_value, side * ~failed, np.where(failed, np.int8(Status.FAILED), status))
+        return cls(p_value, side, status)
+
+
+class Pieces(NamedTuple):
+    """The intervals of a batch of confidence sets, sorted. `rows` says whose each one is."""
+
+    rows: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def gather(cls, *parts: "Pieces") -> "Pieces":
+        rows, lower, upper = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+        order = np.lexsort((lower, rows))
+        return cls(rows[order], lower[order], upper[order])
+
+
+class Scan(NamedTuple):
+    """Values at which to try each sample, with the ends of the branch of the domain that holds each."""
+
+    rows: Array
+    values: Array
+    floor: Array
+    ceiling: Array
+
+
+class Fit(ABC):
+    """A batch of samples with their maximum-likelihood fits. Arrays have one entry per sample."""
+
+    estimate: Array
+    status: Array
+
+    @abstractmethod
+    def test(self, values: Array | float, rows: Rows = slice(None)) -> "Test":
+        """The evidence of the samples `rows` against `values` of the interest parameter."""
+
+    @abstractmethod
+    def wald(self, kind: str) -> tuple[Array, Array]:
+        """An estimate and its standard error, from the "observed" or "expected" information, or "tsls"."""
+
+    @abstractmethod
+    def survey(self, method: "Method", alpha: float) -> tuple["Fit", Scan]:
+        """Values that reach every piece of the method's sets, and this fit made ready to test among them."""
+
+    def solve(self, method: "Method", alpha: float) -> Pieces | None:
+        """The method's sets, where they have a closed form."""
+        return method.solve(self, alpha) if method.solve else None
+
+
+class Test(ABC):
+    """Some samples of a fit, each set against a value of the interest parameter."""
+
+    dimension = 1
+
+    def __init__(self, fit: Any, values: Array | float, rows: Rows) -> None:
+        self.fit, self.values, self.rows = fit, values, rows
+
+    @cached_property
+    def offset(self) -> Array:
+        """The estimate minus the value under test."""
+        return np.asarray(self.fit.estimate[self.rows] - self.values)
+
+    @property
+    def status(self) -> Array:
+        """Whether the maxima behind `root` are regular."""
+        return np.asarray(self.fit.status[self.rows])
+
+    @property
+    @abstractmethod
+    def root(self) -> Array:
+        """r, the signed root of the likelihood-ratio statistic."""
+
+    @property
+    @abstractmethod
+    def departure(self) -> Array:
+        """Q, the companion of r in the third-order formulas. NaN where it is undefined."""
+
+    @property
+    def window(self) -> Array | float:
+        """How far from the estimate the third-order corrections are lost to rounding."""
+        return 0.0
+
+    @property
+    def regime(self) -> Array:
+        """A label that changes where Q passes through zero."""
+        return np.asarray(self.departure * self.root > 0)
+
+    def wald_root(self, kind: str) -> Array:
+        estimate, error = self.fit.wald(kind)
+        return np.asarray((estimate[self.rows] - self.values) / error[self.rows])
+
+
+@dataclass(frozen=True)
+class Method:
+    """An interval method. `need` names what a model must offer for it."""
+
+    name: str
+    summary: str
+    need: str
+    answer: Callable[[Any], Answer]
+    solve: Callable[[Any, float], Pieces] | None = None
+    has_set: bool = True
+    # The p-value swings through its whole range beside each zero of Q.
+    erratic: bool = False
+    # The p-value is a costly step function, so the ends of its sets are found less finely.
+    rough: bool = False

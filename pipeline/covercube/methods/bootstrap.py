@@ -1,0 +1,32 @@
+"""The parametric bootstrap of r from the constrained estimate (DiCiccio, Martin and Stern 2001)."""
+
+from collections.abc import Iterator
+from typing import Protocol
+
+import numpy as np
+
+from covercube.methods.base import Answer, Method, Status
+from covercube.numerics.arrays import Array
+
+
+class ResampledTest(Protocol):
+    root: Array
+    status: Array
+
+    def resampled_roots(self) -> Iterator[Array]:
+        """For each sample in turn, r in samples drawn at its constrained estimate."""
+
+
+def answer(test: ResampledTest) -> Answer:
+    """p = 2 (1 + min(#{r_b ≥ r}, #{r_b ≤ r})) / (B + 1), over the B resamples that have an r."""
+    counts = [
+        (np.sum(roots >= root), np.sum(roots <= root), np.sum(~np.isnan(roots)))
+        for root, roots in zip(test.root, test.resampled_roots(), strict=True)
+    ]
+    above, below, size = np.array(counts, float).reshape(-1, 3).T
+    p_value = np.minimum(2 * (1 + np.minimum(above, below)) / (size + 1), 1)
+    p_value[(size == 0) | (test.status == Status.FAILED)] = np.nan
+    return Answer.of(p_value, below - above, test.status)
+
+
+BOOTSTRAP = Method("bootstrap", "parametric bootstrap of r", "resampling", answer, rough=True)

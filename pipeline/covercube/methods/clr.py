@@ -1,0 +1,75 @@
+"""Moreira's (2003) conditional likelihood-ratio test.
+
+With x = Q_S - λ₁, y = x + Q_T = λ₂ and G_j the χ²(j) upper tail, the p-value is
+G₁(x) + 2√x ∫ φ(√x cos θ) G_{k-1}(y sin²θ) sin θ dθ over (0, π/2).
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+from scipy.special import chdtri
+
+from covercube.methods.base import Answer, Method, Pieces
+from covercube.methods.instruments import InstrumentFit, InstrumentTest
+from covercube.numerics.arrays import Array
+from covercube.numerics.compiling import kernel
+from covercube.numerics.tails import chi_tail, table_end, tail_at
+
+# Quadrature covers only the angles at which G_{k-1} is further than this from 0 and from 1.
+_NEGLIGIBLE = 1e-13
+_NODES = 28
+
+
+@kernel
+def _integrate(chi: Array, band: Array, rule: Array, x: Array, y: Array, out: Array) -> None:
+    """Gauss-Legendre in tan(θ/2), which needs no trigonometric function. Row 1 gets √x cos θ at the start."""
+    for index in range(len(x)):
+        root, radius = math.sqrt(x[index]), math.sqrt(y[index])
+        first, last = min(band[0] / radius, 1.0), min(band[1] / radius, 1.0)
+        cosine = math.sqrt(1.0 - first * first)
+        start = first / (1.0 + cosine)
+        width = last / (1.0 + math.sqrt(1.0 - last * last)) - start
+        total = 0.0
+        for node in range(_NODES):
+            tangent = start + width * rule[0, node]
+            scale = 2.0 / (1.0 + tangent * tangent)
+            sine = tangent * scale
+            if radius * sine < table_end(chi):
+                density = math.exp(-0.5 * x[index] * (scale - 1.0) ** 2)
+                total += rule[1, node] * scale * sine * density * tail_at(chi, radius * sine)
+        out[0, index] = math.sqrt(2.0 / math.pi) * root * width * total
+        out[1, index] = root * cosine
+
+
+@cache
+def _rule() -> Array:
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    return np.array([(nodes + 1) / 2, weights / 2])
+
+
+def conditional_tail(x: Array, y: Array, instruments: int) -> Array:
+    if instruments == 1:
+        return chi_tail(1)(np.sqrt(x))
+    band = np.sqrt(chdtri(instruments - 1, np.array([1 - _NEGLIGIBLE, _NEGLIGIBLE])))
+    out = np.empty((2, len(x)))
+    _integrate(chi_tail(instruments - 1).coefficients, band, _rule(), x, np.ascontiguousarray(y), out)
+    return np.asarray(np.minimum(out[0] + chi_tail(1)(out[1]), 1))
+
+
+def answer(test: InstrumentTest) -> Answer:
+    p_value = conditional_tail(test.excess, test.fit.roots[1][test.rows], test.fit.spare_instruments)
+    return Answer.of(p_value, test.offset, test.status)
+
+
+def solve(fit: InstrumentFit, alpha: float) -> Pieces:
+    """The critical value of x lies between the quantiles of χ²(1) and χ²(k)."""
+    from scipy.optimize.elementwise import find_root
+
+    instruments = fit.spare_instruments
+    bracket = (chdtri(1, alpha) / 2, 2 * chdtri(instruments, alpha))
+    found = find_root(lambda x, y: conditional_tail(x, y, instruments) - alpha, bracket, args=(fit.roots[1],))
+    return fit.below(fit.roots[0] + np.nan_to_num(found.x, nan=np.inf))
+
+
+CLR = Method("clr", "Moreira's conditional likelihood ratio", "conditioning", answer, solve)

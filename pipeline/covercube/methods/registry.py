@@ -1,0 +1,40 @@
+"""The built-in methods by name."""
+
+from covercube.errors import InputError, suggest
+from covercube.methods.anderson_rubin import ANDERSON_RUBIN
+from covercube.methods.barndorff_nielsen import BARNDORFF_NIELSEN
+from covercube.methods.bootstrap import BOOTSTRAP
+from covercube.methods.clr import CLR
+from covercube.methods.highest_density import EXACT, PSTAR, PSTARSTAR
+from covercube.methods.kleibergen import KLEIBERGEN, KLEIBERGEN_BOUND
+from covercube.methods.likelihood_ratio_f import LIKELIHOOD_RATIO_F
+from covercube.methods.likelihood_root import R
+from covercube.methods.lugannani_rice import LUGANNANI_RICE
+from covercube.methods.overidentification import OVERIDENTIFICATION, OVERIDENTIFICATION_LR
+from covercube.methods.wald import WALD, WALD_EXPECTED, WALD_TSLS
+
+METHODS = {
+    method.name: method
+    for method in (
+        *(WALD, WALD_EXPECTED, R, LUGANNANI_RICE, BARNDORFF_NIELSEN, PSTAR, PSTARSTAR, EXACT, BOOTSTRAP),
+        *(WALD_TSLS, ANDERSON_RUBIN, KLEIBERGEN, KLEIBERGEN_BOUND, CLR, LIKELIHOOD_RATIO_F),
+        *(OVERIDENTIFICATION, OVERIDENTIFICATION_LR),
+    )
+}
+_ALIASES = {
+    "bn": "barndorff_nielsen",
+    "rstar": "barndorff_nielsen",
+    "r*": "barndorff_nielsen",
+    "lr": "lugannani_rice",
+    "p*": "pstar",
+    "p**": "pstarstar",
+}
+
+
+def method_name(spelling: str) -> str:
+    """The name under which a built-in method's results are stored."""
+    name = spelling.strip().lower().replace("-", "_")
+    name = _ALIASES.get(name, name)
+    if name not in METHODS:
+        raise InputError(f'"{spelling}" is not a method. {suggest(name, METHODS)}')
+    return name

@@ -1,0 +1,36 @@
+"""What r* and Lugannani-Rice share: a correction to r that is 0/0 at the estimate and undefined if Q/r ≤ 0."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from covercube.methods.base import Status, Test
+from covercube.numerics.arrays import Array
+
+# On a flat likelihood the window is wide and r is not small in it. Nothing is lost to rounding there.
+_SMALL_ROOT = 0.02
+# A family without a window has corrections that vanish with r.
+_NO_ROOT = 1e-6
+
+
+def correction(test: Test, formula: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
+    """`formula(r, Q)`, interpolated across the estimate, and the statuses. It is 0 where r stands in."""
+    values = formula(test.root, test.departure)
+    small = np.flatnonzero(np.abs(test.root) < _SMALL_ROOT)
+    if len(small):
+        window = np.broadcast_to(test.window, values.shape)[small]
+        values[small[(window == 0) & (np.abs(test.root[small]) <= _NO_ROOT)]] = 0.0
+        inside = np.abs(test.offset[small]) < window
+        if inside.any():
+            values[small[inside]] = _interpolate(test, small[inside], window[inside], formula)
+    undefined = ~np.isfinite(values)
+    values[undefined] = 0.0
+    return values, np.maximum(test.status, undefined.view(np.int8) * np.int8(Status.FALLBACK))
+
+
+def _interpolate(test: Test, near: Array, window: Array, formula: Callable[[Array, Array], Array]) -> Array:
+    rows = near if isinstance(test.rows, slice) else test.rows[near]
+    estimate = test.fit.estimate[rows]
+    ends = test.fit.test(np.concatenate([estimate - window, estimate + window]), np.concatenate([rows, rows]))
+    below, above = formula(ends.root, ends.departure).reshape(2, -1)
+    return np.asarray(below + (above - below) * (0.5 - test.offset[near] / (2 * window)))

@@ -1,0 +1,1 @@
+"""Compilation, random streams, optimisation and special functions. No statistics."""

@@ -1,0 +1,104 @@
+"""How kernels are compiled, where they are cached, and how they call a model's generated functions."""
+
+import atexit
+import hashlib
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import platformdirs
+from llvmlite import ir
+from numba.extending import intrinsic
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels never allocate, so Numba's reference counting is switched off. It would otherwise cost two
+# atomic operations for every array in every call.
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_DOUBLES = numba.types.CPointer(numba.float64)
+_GENERATED = numba.void(_DOUBLES, _DOUBLES, _DOUBLES, _DOUBLES, numba.intp)
+
+
+@cache
+def cache_folder() -> Path:
+    """Where machine code is kept: $COVERCUBE_CACHE, the user's cache folder, or a temporary one."""
+    folder = Path(os.environ.get("COVERCUBE_CACHE") or platformdirs.user_cache_dir("covercube"))
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        folder = Path(tempfile.mkdtemp(prefix="covercube-"))
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
+
+
+@cache
+def source_digest(*folders: Path) -> str:
+    """A short hash of the Python files in these folders and in this one."""
+    digest = hashlib.sha256(numba.__version__.encode())
+    for folder in (Path(__file__).parent, *folders):
+        for path in sorted(folder.glob("*.py")):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+@contextmanager
+def _cached_in(folder: Path) -> Iterator[None]:
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        yield
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls, and keep the machine code.
+
+    Numba notices a change only in the function's own file. The cache is therefore named after all the
+    sources that a kernel may call: its own folder and this one.
+    """
+    digest = source_digest(Path(function.__code__.co_filename).parent)
+    with _cached_in(cache_folder() / "kernels" / digest):
+        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only kernels call."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """A helper so small or so hot that it is always copied into its caller."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+
+
+def generated(function: Callable[..., None]) -> Any:
+    """Compile a model's function (point, constants, rows, out, n) to a C function that `call` can reach."""
+    with _cached_in(cache_folder() / "models"):
+        return numba.cfunc(_GENERATED, cache=True, error_model="numpy")(function)
+
+
+@intrinsic
+def call(_: Any, address: Any, point: Any, constants: Any, rows: Any, out: Any, n: Any) -> Any:
+    """Call the generated function at `address` on four contiguous float arrays.
+
+    An address is a plain integer to Numba, so a kernel is compiled once and serves every model.
+    """
+    arrays = (point, constants, rows, out)
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        pointers = [
+            context.make_array(kind)(context, builder, value).data
+            for kind, value in zip(arrays, values[1:5], strict=True)
+        ]
+        shape = ir.FunctionType(ir.VoidType(), [*(pointer.type for pointer in pointers), values[5].type])
+        builder.call(builder.inttoptr(values[0], shape.as_pointer()), [*pointers, values[5]])
+        return context.get_dummy_value()
+
+    return numba.void(numba.intp, *arrays, numba.intp), emit

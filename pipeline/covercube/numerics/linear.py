@@ -1,0 +1,84 @@
+"""Small dense linear algebra for kernels, which cannot allocate."""
+
+import math
+
+from covercube.numerics.arrays import Array
+from covercube.numerics.compiling import helper
+
+
+@helper
+def dot(left: Array, right: Array) -> float:
+    total = 0.0
+    for index in range(len(left)):
+        total += left[index] * right[index]
+    return total
+
+
+@helper
+def copy(source: Array, target: Array) -> None:
+    for index in range(len(source)):
+        target[index] = source[index]
+
+
+@helper
+def eliminate(matrix: Array, free: Array, row: int, factor: Array) -> float:
+    """Fill one row of the LDL' factor of matrix[free, free], and return its pivot."""
+    pivot = matrix[free[row], free[row]]
+    for column in range(row):
+        entry = matrix[free[row], free[column]]
+        for inner in range(column):
+            entry -= factor[row, inner] * factor[column, inner] * factor[inner, inner]
+        factor[row, column] = entry / factor[column, column]
+        pivot -= factor[row, column] * entry
+    return pivot
+
+
+@helper
+def factorise(matrix: Array, free: Array, factor: Array) -> bool:
+    """LDL' of matrix[free, free], with D on the diagonal. False unless it is positive definite."""
+    for row in range(len(free)):
+        factor[row, row] = eliminate(matrix, free, row, factor)
+        if not 1e-14 * matrix[free[row], free[row]] < factor[row, row] < math.inf:
+            return False
+    return True
+
+
+@helper
+def solve(factor: Array, free: Array, right: Array, out: Array) -> float:
+    """Solve matrix[free, free] out = right[free] from the factor, and return right'out."""
+    size, product = len(free), 0.0
+    for row in range(size):
+        value = right[free[row]]
+        for column in range(row):
+            value -= factor[row, column] * out[column]
+        out[row] = value
+    for row in range(size - 1, -1, -1):
+        value = out[row] / factor[row, row]
+        product += value * out[row]
+        for column in range(row + 1, size):
+            value -= factor[column, row] * out[column]
+        out[row] = value
+    return product
+
+
+@helper
+def determinant(matrix: Array) -> float:
+    """The determinant by elimination with row pivoting, which overwrites the matrix."""
+    size, product = len(matrix), 1.0
+    for step in range(size):
+        best = step
+        for row in range(step + 1, size):
+            if abs(matrix[row, step]) > abs(matrix[best, step]):
+                best = row
+        if best != step:
+            product = -product
+            for column in range(step, size):
+                matrix[step, column], matrix[best, column] = matrix[best, column], matrix[step, column]
+        product *= matrix[step, step]
+        if product == 0.0:
+            return 0.0
+        for row in range(step + 1, size):
+            ratio = matrix[row, step] / matrix[step, step]
+            for column in range(step + 1, size):
+                matrix[row, column] -= ratio * matrix[step, column]
+    return product

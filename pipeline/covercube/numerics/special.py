@@ -1,0 +1,81 @@
+"""Scalar special functions that a model's generated code calls."""
+
+import math
+
+from covercube.numerics.compiling import helper
+
+# From here on, the asymptotic series of the polygamma functions are good to rounding error.
+_ASYMPTOTIC = 15.0
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730)
+
+
+@helper
+def expit(x: float) -> float:
+    return 1.0 / (1.0 + math.exp(-x))
+
+
+@helper
+def sign(x: float) -> float:
+    return 0.0 if x == 0.0 else math.copysign(1.0, x)
+
+
+@helper
+def log_base(x: float) -> float:
+    """log x, but finite at 0, so that x^b log x is 0 there rather than NaN."""
+    return -1e150 if x == 0.0 else math.log(x)
+
+
+@helper
+def power(base: float, exponent: float, order: float) -> float:
+    """The derivative of this order of base^exponent in the base; right at 0 for whole exponents too."""
+    factor = 1.0
+    for step in range(int(order)):
+        factor *= exponent - step
+    return 0.0 if factor == 0.0 else factor * base ** (exponent - order)
+
+
+@helper
+def positive(x: float) -> float:
+    """x where a distribution allows it as a parameter, else NaN."""
+    return x if x > 0.0 else math.nan
+
+
+@helper
+def psi(order: float, x: float) -> float:
+    """The polygamma function of order 0, 1 or 2."""
+    if not x > 0.0:
+        return math.nan
+    shifted = 0.0
+    while x < _ASYMPTOTIC:
+        shifted += -1.0 / x if order == 0 else 1.0 / x**2 if order == 1 else -2.0 / x**3
+        x += 1.0
+    series, term, degree = 0.0, 1.0, 0
+    for number in _BERNOULLI:
+        term /= x * x
+        degree += 2
+        series += number * term * (1.0 / degree if order == 0 else 1.0 if order == 1 else degree + 1.0)
+    if order == 0:
+        return shifted + math.log(x) - 0.5 / x - series
+    if order == 1:
+        return shifted + (1.0 + 0.5 / x + series) / x
+    return shifted - (1.0 + 1.0 / x + series) / x**2
+
+
+@helper
+def inverse_digamma(y: float) -> float:
+    """The x with ψ(x) = y, by Newton's method from the start of Minka (2000)."""
+    x = math.exp(y) + 0.5 if y >= -2.22 else -1.0 / (y + 0.5772156649015329)
+    for _ in range(6):
+        x -= (psi(0.0, x) - y) / psi(1.0, x)
+    return x
+
+
+@helper
+def gamma_shape(gap: float) -> float:
+    """The x with log x - ψ(x) = gap: the shape of the gamma law whose log mean exceeds its mean log so."""
+    if not gap > 0.0:
+        return math.nan
+    x = (3.0 - gap + math.sqrt((gap - 3.0) ** 2 + 24.0 * gap)) / (12.0 * gap)
+    for _ in range(4 if x < 1e6 else 0):
+        x = 1.0 / (1.0 / x + (math.log(x) - psi(0.0, x) - gap) / (x - x * x * psi(1.0, x)))
+    return x

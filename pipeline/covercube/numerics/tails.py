@@ -1,0 +1,80 @@
+"""Upper tails of the normal, chi-square and F laws, several times faster than SciPy's.
+
+A tail is smooth in the square root of its statistic, so short polynomials reproduce it to about 1e-12.
+Beyond the table SciPy is called, which keeps the relative accuracy of very small p-values.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from covercube.numerics.arrays import Array
+from covercube.numerics.compiling import inlined, kernel
+
+_PANELS_PER_UNIT = 32
+_TERMS = 6
+
+
+@inlined
+def tail_at(coefficients: Array, root: float) -> float:
+    """The tabulated tail at a root that lies within the table."""
+    position = root * _PANELS_PER_UNIT
+    panel = np.uint32(position)
+    x = position - panel
+    row = coefficients[panel]
+    square = x * x
+    return (row[0] + row[1] * x) + square * ((row[2] + row[3] * x) + square * (row[4] + row[5] * x))
+
+
+@inlined
+def table_end(coefficients: Array) -> float:
+    return len(coefficients) / _PANELS_PER_UNIT
+
+
+@kernel
+def _look_up(coefficients: Array, roots: Array, out: Array) -> int:
+    beyond = 0
+    for index in range(len(roots)):
+        root = abs(roots[index])
+        if root < table_end(coefficients):
+            out[index] = tail_at(coefficients, root)
+        else:
+            out[index] = -1.0
+            beyond += 1
+    return beyond
+
+
+class Tail:
+    """P(|R| > |root|) for a statistic R whose exact tail is `exact`, tabulated up to `end`."""
+
+    def __init__(self, exact: Callable[[Array], Array], end: float) -> None:
+        self._exact = exact
+        nodes = (1 - np.cos(np.pi * np.arange(_TERMS) / (_TERMS - 1))) / 2
+        roots = (np.arange(int(end * _PANELS_PER_UNIT)) + nodes[:, None]) / _PANELS_PER_UNIT
+        solved = np.linalg.solve(np.vander(nodes, increasing=True), exact(roots))
+        self.coefficients = np.ascontiguousarray(solved.T)
+
+    def __call__(self, roots: Array) -> Array:
+        out = np.empty(len(roots))
+        if _look_up(self.coefficients, np.ascontiguousarray(roots), out):
+            beyond = np.flatnonzero(out == -1.0)
+            out[beyond] = self._exact(np.abs(roots[beyond]))
+        return out
+
+
+@lru_cache(maxsize=256)
+def chi_tail(freedom: int) -> Tail:
+    """The tail of the square root of a chi-square variable. With one degree, the two normal tails."""
+    if freedom == 1:
+        return Tail(lambda root: 2 * special.ndtr(-root), 12)
+    return Tail(lambda root: special.chdtrc(freedom, root**2), np.sqrt(freedom) + 9)
+
+
+@lru_cache(maxsize=256)
+def f_tail(numerator: int, denominator: int) -> Tail:
+    """The tail of the square root of `numerator` times an F variable."""
+    return Tail(
+        lambda root: special.fdtrc(numerator, denominator, root**2 / numerator), np.sqrt(numerator) + 6
+    )
