@@ -1,6 +1,7 @@
 """The two errors that covercube raises on purpose, and helpers for their messages."""
 
 import difflib
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -26,6 +27,11 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     """Items joined by commas, cut short after `most`."""
     words = [f"{item:g}" if isinstance(item, float) else str(item) for item in items]
     return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
+
+
+def notify(message: str) -> None:
+    """Tell the user something on standard error, which keeps standard output for results."""
+    print(message, file=sys.stderr, flush=True)
 
 
 @contextmanager

@@ -60,6 +60,11 @@ class Formula:
         """Equal for two formulas that differ only in spacing or notation."""
         return ast.dump(self.tree)
 
+    @property
+    def name(self) -> str | None:
+        """The symbol, if the formula is nothing more."""
+        return self.tree.id if isinstance(self.tree, ast.Name) else None
+
     def calls(self, function: str) -> bool:
         return any(isinstance(node, ast.Call) and callee(node) == function for node in ast.walk(self.tree))
 

@@ -77,6 +77,11 @@ class Fit(ABC):
     def survey(self, method: "Method", alpha: float) -> tuple["Fit", Scan]:
         """Values that reach every piece of the method's sets, and this fit made ready to test among them."""
 
+    @property
+    def sliver(self) -> Array:
+        """The width below which a piece or a hole beside a zero of Q is not reported."""
+        return np.zeros(len(self.estimate))
+
     def solve(self, method: "Method", alpha: float) -> Pieces | None:
         """The method's sets, where they have a closed form."""
         return method.solve(self, alpha) if method.solve else None

@@ -45,7 +45,17 @@ def confidence_sets(method: Method, fit: Fit, levels: Sequence[float]) -> list[P
         points = _sorted([points, *_approach_swings(method, fit, points)])
     if not method.rough:
         points = _sorted([points, *_find_extremes(method, fit, points, alphas)])
-    return _cut(method, fit, points, alphas)
+    sets = _cut(method, fit, points, alphas)
+    return [_without_slivers(pieces, fit.sliver) for pieces in sets] if method.erratic else sets
+
+
+def _without_slivers(pieces: Pieces, sliver: Array) -> Pieces:
+    rows, lower, upper = pieces
+    bridged = (rows[1:] == rows[:-1]) & (lower[1:] - upper[:-1] < sliver[rows[1:]])
+    starts, ends = np.append(True, ~bridged)[: len(rows)], np.append(~bridged, True)[: len(rows)]
+    rows, lower, upper = rows[starts], lower[starts], upper[ends]
+    wide = ~(upper - lower < sliver[rows])
+    return Pieces(rows[wide], lower[wide], upper[wide])
 
 
 def _evaluate(method: Method, fit: Fit, scan: Scan) -> _Points:
@@ -58,9 +68,13 @@ def _moved(method: Method, fit: Fit, points: _Points, values: Array) -> _Points:
     return _evaluate(method, fit, Scan(points.rows, values, points.floor, points.ceiling))
 
 
+def _stacked(parts: list[_Points]) -> _Points:
+    return _Points(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+
+
 def _sorted(parts: list[_Points]) -> _Points:
     """In order, without repeats, and without the values at which the method has no answer."""
-    points = _Points(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+    points = _stacked(parts)
     points = points.take(np.lexsort((points.values, points.rows)))
     keep = ~np.isnan(points.p_value)
     keep[1:] &= ~points.joined() | (np.diff(points.values) > 0)
@@ -69,22 +83,17 @@ def _sorted(parts: list[_Points]) -> _Points:
 
 def _approach_swings(method: Method, fit: Fit, points: _Points) -> list[_Points]:
     """Close in on each change of side or regime. The points passed on the way land in the thin pieces."""
-    plain = np.minimum(points.p_value[1:], points.p_value[:-1]) > 0.5
-    gaps = np.flatnonzero(points.joined() & (points.label[1:] != points.label[:-1]) & ~plain)
+    gaps = np.flatnonzero(points.joined())
     left, right = points.take(gaps), points.take(gaps + 1)
     passed = []
     for _ in range(_HALVINGS):
-        if not len(left.rows):
+        swings = (left.label != right.label) & (np.minimum(left.p_value, right.p_value) < 0.5)
+        # More swings than there were points means that the labels are rounding noise.
+        if not 0 < swings.sum() <= len(gaps):
             break
-        middle = _moved(method, fit, left, (left.values + right.values) / 2)
-        passed.append(middle)
-        first, second = middle.label != left.label, middle.label != right.label
-        left, right = (
-            _Points(*(np.concatenate([one[first], two[second]]) for one, two in zip(*pair, strict=True)))
-            for pair in ((left, middle), (middle, right))
-        )
-        if len(left.rows) > 8 * len(gaps):
-            break  # The labels are rounding noise here.
+        left, right = left.take(swings), right.take(swings)
+        passed.append(middle := _moved(method, fit, left, (left.values + right.values) / 2))
+        left, right = _stacked([left, middle]), _stacked([middle, right])
     return passed
 
 

@@ -1,6 +1,5 @@
 """Fit a curved model to real data: one column per sample."""
 
-import ast
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -23,8 +22,8 @@ def observe(family: "CurvedFamily", table: Table, settings: Mapping[str, float],
     columns, notes = table.ragged(list(family.samples))
     values = {**settings, "n": float(sum(map(len, columns.values())))}
     for name, sample in family.samples.items():
-        if isinstance(sample.size.tree, ast.Name):
-            values[sample.size.tree.id] = len(columns[name])
+        if sample.size.name:
+            values[sample.size.name] = len(columns[name])
     require_settings({name: family.symbols[name] for name in family.constants}, values)
     laws = {name: _law(name, sample, columns[name], values, family.interest) for name, sample in family.samples.items()}
     statistics = stack_statistics([part for name, law in laws.items() for part in law.reduce(columns[name][None])])

@@ -1,0 +1,1 @@
+"""The linear instrumental-variables model with normal errors (Kleibergen 2000)."""

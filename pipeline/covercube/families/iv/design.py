@@ -1,0 +1,114 @@
+"""An instrumental-variables design with X'X = nI, whose sufficient statistics are drawn directly."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from covercube.families.base import DATA_SEGMENT, MOST_NUMBERS, Cell, Design, Options, power_of_two
+from covercube.families.iv.density import LimlDensity
+from covercube.families.iv.samples import InstrumentSamples
+from covercube.numerics.arrays import Array, Arrays
+from covercube.numerics.compiling import kernel
+from covercube.numerics.streams import Streams
+
+
+@dataclass(frozen=True)
+class ReducedForm:
+    """In an orthonormal basis of X, the first rows of Y have this mean. Each row's errors are N(0, F'F)."""
+
+    mean: Array
+    factor: Array
+
+
+@kernel
+def _cross_products(mean: Array, factor: Array, noise: Array, scale: float, row: Array, out: Array) -> None:
+    """scale Z'Z for Z = mean + noise F, where `noise` is indexed by row, column and sample."""
+    size = len(factor)
+    for line in range(len(noise)):
+        for a in range(size):
+            for sample in range(len(out)):
+                row[a, sample] = mean[line, a] if line < len(mean) else 0.0
+            for b in range(size):
+                for sample in range(len(out)):
+                    row[a, sample] += noise[line, b, sample] * factor[b, a]
+        for a in range(size):
+            for b in range(size):
+                for sample in range(len(out)):
+                    out[sample, a, b] += scale * (row[a, sample] * row[b, sample])
+
+
+def _bartlett(generator: np.random.Generator, freedom: int, size: int, count: int) -> Array:
+    """Triangles T for which T'T is standard Wishart."""
+    triangle = np.zeros((min(freedom, size), size, count))
+    for line, row in enumerate(triangle):
+        row[line] = np.sqrt(generator.chisquare(freedom - line, count))
+        row[line + 1 :] = generator.standard_normal((size - line - 1, count))
+    return triangle
+
+
+def _frames(noise: Array) -> Array:
+    """Uniformly random orthonormal columns, from normal ones."""
+    frames, triangle = np.linalg.qr(noise)
+    return np.asarray(frames * np.sign(np.diagonal(triangle, axis1=-2, axis2=-1))[..., None, :])
+
+
+class InstrumentDesign(Design):
+    """Without a reduced form it only fits real data."""
+
+    segment, batch = 4096, 8192
+
+    def __init__(
+        self, cell: Cell, options: Options, names: list[str], joint: bool, form: ReducedForm | None = None
+    ) -> None:
+        super().__init__(cell, options)
+        self.names, self.joint, self._form, self.instruments = names, joint, form, int(cell.values["k"])
+
+    @property
+    def form(self) -> ReducedForm:
+        assert self._form is not None
+        return self._form
+
+    def draw(self, generator: np.random.Generator, count: int) -> Arrays:
+        regressors, size = self.form.mean.shape
+        freedom = self.cell.n - self.instruments
+        relevant = generator.standard_normal((regressors, size, count))
+        inside = np.concatenate([relevant, _bartlett(generator, self.instruments - regressors, size, count)])
+        outside = _bartlett(generator, freedom, size, count)
+        explained, residual, row = np.zeros((count, size, size)), np.zeros((count, size, size)), np.empty((size, count))
+        _cross_products(self.form.mean, self.form.factor, inside, 1.0, row, explained)
+        _cross_products(self.form.mean[:0], self.form.factor, outside, 1 / freedom, row, residual)
+        return {"explained": explained, "residual": residual, "inside": np.moveaxis(inside, 2, 0), "outside": np.moveaxis(outside, 2, 0)}
+
+    def fit(self, drawn: Arrays, replications: range) -> InstrumentSamples:
+        return InstrumentSamples(self, drawn, replications)
+
+    @cached_property
+    def density(self) -> LimlDensity:
+        covariance = self.form.factor.T @ self.form.factor
+        return LimlDensity(self.cell.theta, covariance, self.form.mean[0, 1] ** 2, self.instruments)
+
+    def estimate_cdf(self, density: str, estimate: Array, ancillary: Array) -> Array:
+        return self.density.cdf(estimate)
+
+    @cached_property
+    def _basis(self) -> Array:
+        generator = Streams(self.options.seed, f"n={self.cell.n}").generator("instruments")
+        return _frames(generator.standard_normal((self.cell.n, self.instruments)))
+
+    def expand(self, drawn: Arrays, replications: range) -> Arrays:
+        """Raw data with the drawn A and S: the triangles are turned to random directions in their spaces."""
+        if self._form is None:
+            return {name.removeprefix("data of "): values for name, values in drawn.items() if name.startswith("data of ")}
+        (regressors, size), n, basis = self.form.mean.shape, self.cell.n, self._basis
+        spare = (self.instruments - regressors, drawn["inside"].shape[1] - regressors)
+
+        def noise(generator: np.random.Generator, count: int) -> Arrays:
+            free = generator.standard_normal((count, n, size))
+            return {"inside": _frames(generator.standard_normal((count, *spare))), "outside": _frames(free - basis @ (basis.T @ free))}
+
+        frames = self.streams.draw("data", replications, power_of_two(MOST_NUMBERS / n / size, DATA_SEGMENT), noise)
+        inside = np.concatenate([drawn["inside"][:, :regressors], frames["inside"] @ drawn["inside"][:, regressors:]], axis=1)
+        data = (basis @ inside + frames["outside"] @ drawn["outside"]) @ self.form.factor + basis[:, :regressors] @ self.form.mean
+        columns = {name: data[:, :, index] for index, name in enumerate(self.names)}
+        return columns | {f"z{index + 1}": np.broadcast_to(np.sqrt(n) * column, data.shape[:2]) for index, column in enumerate(basis.T)}

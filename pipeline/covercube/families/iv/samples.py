@@ -1,0 +1,188 @@
+"""Everything about a sample follows from A = Y'PY and S = Y'(I - P)Y / ν, where Y = (y, the regressors).
+
+The tested coefficient is that of the first regressor. In the basis that makes S the identity and A
+diagonal, Q_S = b'Ab / b'Sb is a weighted mean of the roots, and no statistic needs a subtraction.
+"""
+
+from functools import cached_property
+from itertools import combinations
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from covercube.families.base import Samples
+from covercube.families.iv.eigen import decompose
+from covercube.methods.base import Fit, Method, Pieces, Rows, Scan, Test
+from covercube.numerics.arrays import Array, Arrays
+
+if TYPE_CHECKING:
+    from covercube.families.iv.design import InstrumentDesign
+
+_NEAR = np.geomspace(1e-8, 0.3, 36)
+_ANGLES = np.concatenate([np.linspace(-np.pi / 2, np.pi / 2, 97)[1:-1], np.pi / 2 - _NEAR[::2], _NEAR[::2] - np.pi / 2])
+
+
+class InstrumentSamples(Samples):
+    design: "InstrumentDesign"
+
+    def __init__(self, design: "InstrumentDesign", drawn: Arrays, replications: range) -> None:
+        self.design, self.drawn, self.replications = design, drawn, replications
+        self.explained, self.residual = drawn["explained"], drawn["residual"]
+        self.regressors, self.n = self.explained.shape[1] - 1, design.cell.n
+        self.tested = self.regressors if design.joint else 1
+        self.residual_freedom = self.n - design.instruments
+        self.overidentification = design.instruments - self.regressors
+        self.spare_instruments = self.overidentification + self.tested
+        self.roots, self.vectors = decompose(self.explained, self.residual)
+        self.roots[0] = np.maximum(self.roots[0], 0) if self.overidentification else 0
+        self.estimate = -self.vectors[1, 0] / self.vectors[0, 0]
+        self.status = np.zeros(len(self.estimate), np.int8)
+        if design.options.ancillary == "strength":
+            self.ancillary = self.strength(design.cell.theta)
+        else:
+            self.ancillary = np.sqrt(self.roots[0])
+
+    def strength(self, value: float) -> Array:
+        """Moreira's Q_T."""
+        return np.asarray(self.roots[1] - self.test(value).excess)
+
+    @property
+    def estimates(self) -> Arrays:
+        return dict(zip(self.design.names[1:], -self.vectors[1:, 0] / self.vectors[0, 0], strict=True))
+
+    def data(self, rows: slice) -> Arrays:
+        return self.design.expand({name: values[rows] for name, values in self.drawn.items()}, self.replications[rows])
+
+    def test(self, values: Array | float, rows: Rows = slice(None)) -> "InstrumentTest":
+        return InstrumentTest(self, values, rows)
+
+    def k_class(self, kind: str) -> tuple[Array, Array]:
+        """The LIML or 2SLS coefficients and their covariance matrix."""
+        moments = self.explained if kind == "tsls" else self.explained - self.roots[0][:, None, None] * self.residual
+        inverse = 1 / moments[:, 1:, 1:] if self.regressors == 1 else np.linalg.inv(moments[:, 1:, 1:])
+        coefficients = sum(inverse[:, :, index] * moments[:, 1 + index, :1] for index in range(self.regressors))
+        weights = [1.0, *-np.transpose(coefficients)]
+        total = self.explained + self.residual_freedom * self.residual
+        squares = sum(one * other * total[:, i, j] for i, one in enumerate(weights) for j, other in enumerate(weights))
+        return np.asarray(coefficients), inverse * (squares / (self.n - self.regressors))[:, None, None]
+
+    def wald(self, kind: str) -> tuple[Array, Array]:
+        coefficients, covariance = self.k_class(kind)
+        return coefficients[:, 0], np.sqrt(covariance[:, 0, 0])
+
+    def below(self, bound: Array) -> Pieces:
+        return self._quadratic(bound, 1, everything=bound >= self.roots[1], nothing=bound < self.roots[0])
+
+    def above(self, bound: Array) -> Pieces:
+        return self._quadratic(bound, -1, everything=bound <= self.roots[0], nothing=bound >= self.roots[1])
+
+    def _quadratic(self, bound: Array, sign: int, everything: Array, nothing: Array) -> Pieces:
+        """Between the two smallest roots, Q_S(β) ≤ g where Σ (β v₀ᵢ + v₁ᵢ)² / (g - λᵢ) ≤ 0."""
+        first, second = self.vectors[:2]
+        weights = sign * (bound - self.roots[0]) / (bound - self.roots)
+        weights[0] = sign
+        square, cross, constant = ((weights * one * other).sum(axis=0) for one, other in ((first, first), (first, second), (second, second)))
+        pairs = combinations(range(len(weights)), 2)
+        discriminant = -sum(weights[i] * weights[j] * (first[i] * second[j] - first[j] * second[i]) ** 2 for i, j in pairs)
+        pivot = -cross - np.copysign(np.sqrt(discriminant), cross)
+        low, high = np.sort([pivot / square, constant / pivot], axis=0)
+        everything = everything | (~nothing & (discriminant < 0))
+        rows, ends = np.arange(len(bound)), np.full(len(bound), np.inf)
+        interval, rays = ~everything & ~nothing & (square >= 0), ~everything & ~nothing & (square < 0)
+        shapes = ((everything, -ends, ends), (interval, low, high), (rays, -ends, low), (rays, high, ends))
+        return Pieces.gather(*(Pieces(rows[which], lower[which], upper[which]) for which, lower, upper in shapes))
+
+    def solve(self, method: Method, alpha: float) -> Pieces | None:
+        if method.name == "r":
+            from scipy.special import chdtri
+
+            nu = self.residual_freedom
+            return self.below((nu + self.roots[0]) * np.exp(chdtri(1, alpha) / self.n) - nu)
+        # For one coefficient of several, K is not a function of Q_S alone.
+        return None if method.need == "score" and self.regressors > 1 else super().solve(method, alpha)
+
+    @cached_property
+    def _axis(self) -> tuple[Array, Array]:
+        """β = centre + scale tan(angle) spans the line evenly in the metric of S."""
+        first, second = self.vectors[:2]
+        length = (first * first).sum(axis=0)
+        centre = -(first * second).sum(axis=0) / length
+        return centre, np.sqrt(((second + centre * first) ** 2).sum(axis=0) / length)
+
+    @property
+    def sliver(self) -> Array:
+        return np.asarray(1e-6 * np.fmin(self._axis[1], 10 * self.wald("observed")[1]))
+
+    def survey(self, method: Method, alpha: float) -> tuple[Fit, Scan]:
+        """Evenly in the angle, and ever closer to the minimum and the maximum of Q_S."""
+        centre, scale = (part[:, None] for part in self._axis)
+        stationary = np.arctan((-(self.vectors[1, :2] / self.vectors[0, :2]).T - centre) / scale)
+        near = (stationary[:, :, None] + np.concatenate([-_NEAR, [0], _NEAR])).reshape(len(centre), -1)
+        values = centre + scale * np.tan(np.concatenate([near, np.tile(_ANGLES, (len(centre), 1))], axis=1))
+        rows = np.repeat(np.arange(len(values)), values.shape[1])
+        return self, Scan(rows, values.ravel(), np.full(len(rows), -np.inf), np.full(len(rows), np.inf))
+
+
+class InstrumentTest(Test):
+    fit: InstrumentSamples
+
+    def __init__(self, fit: InstrumentSamples, values: Array | float, rows: Rows) -> None:
+        super().__init__(fit, values, rows)
+        self.dimension, self.roots = fit.tested, fit.roots[:, rows]
+
+    @cached_property
+    def shares(self) -> Array:
+        """The weights of the roots in Q_S. Coefficients that are not tested take the values that minimise it."""
+        vectors = self.fit.vectors[:, :, self.rows]
+        if self.dimension > 1:
+            residual = self.fit.residual[self.rows]
+            weighted = (residual[:, :, 0] - np.reshape(self.values, (-1, 1)) * residual[:, :, 1:].sum(axis=2)).T
+            coordinates = (vectors * weighted[:, None]).sum(axis=0)
+        else:
+            normal = self.values * vectors[0] + vectors[1]
+            coordinates = normal[::-1] if len(normal) == 2 else self._minimise_across(normal)
+        squares = coordinates**2
+        return np.asarray(squares / squares.sum(axis=0))
+
+    def _minimise_across(self, normal: Array) -> Array:
+        unit = (normal / np.sqrt((normal**2).sum(axis=0))).T
+        along = unit[:, :, None] * unit[:, None, :]
+        across, gaps = np.eye(len(normal)) - along, (self.roots - self.roots[0]).T
+        penalised = across * gaps[:, None, :] @ across + along * (1 + 2 * gaps[:, -1, None, None])
+        return np.asarray(np.linalg.eigh(np.nan_to_num(penalised))[1][:, :, 0].T)
+
+    @cached_property
+    def excess(self) -> Array:
+        return np.asarray((self.shares[1:] * (self.roots[1:] - self.roots[0])).sum(axis=0))
+
+    @cached_property
+    def score(self) -> Array:
+        """K is the arithmetic less the harmonic mean of the roots, under the weights of Q_S."""
+        if not self.fit.overidentification:
+            return self.excess
+        roots, shares = self.roots, self.shares
+        damped = [shares[0], *(shares[1:] * roots[0] / roots[1:])]
+        pairs = combinations(range(len(roots)), 2)
+        return np.asarray(sum(damped[i] * shares[j] * (roots[j] - roots[i]) ** 2 / roots[j] for i, j in pairs) / sum(damped))
+
+    @cached_property
+    def root(self) -> Array:
+        square = self.fit.n * np.log1p(self.excess / (self.fit.residual_freedom + self.roots[0]))
+        return np.copysign(np.sqrt(square), self.offset)
+
+    @cached_property
+    def departure(self) -> Array:
+        """Skovgaard's (1996) u, which has a closed form for one regressor."""
+        fit, (cosine, sine) = self.fit, self.shares
+        least, excess = self.roots[0] / fit.residual_freedom, self.excess / fit.residual_freedom
+        size = np.sqrt(fit.n * excess * (1 + least)) / (1 + least + excess) * (1 + least * sine)
+        # A u that underflows keeps its sign: r* is then far on the other side, not undefined.
+        return np.copysign(np.maximum(size * cosine ** (fit.overidentification / 2), 1e-250), self.offset)
+
+    def wald_root(self, kind: str) -> Array:
+        if self.dimension == 1:
+            return super().wald_root(kind)
+        coefficients, covariance = (part[self.rows] for part in self.fit.k_class(kind))
+        errors = coefficients - np.reshape(self.values, (-1, 1))
+        square = (errors * np.linalg.solve(covariance, errors[:, :, None])[:, :, 0]).sum(axis=1)
+        return np.copysign(np.sqrt(square), errors[:, 0])

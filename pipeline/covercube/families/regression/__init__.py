@@ -1,0 +1,1 @@
+"""Regression, y = mean + scale * error, with nuisance parameters."""

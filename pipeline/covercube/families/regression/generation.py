@@ -1,0 +1,102 @@
+"""Write the source of a regression's two functions, `residuals` and `curvature`, and classify its parameters."""
+
+from collections.abc import Sequence
+
+import sympy
+
+from covercube.families.regression.workspace import COVARIATES, PRECISION, RESIDUAL, RESPONSE, SLOPES, WEIGHT
+from covercube.formulas.parsing import Formula
+from covercube.formulas.printing import HEADER, Source, slot
+from covercube.formulas.symbolic import Expression, expression, positive
+
+
+class _Regression:
+    def __init__(
+        self, formulas: Sequence[Formula], parameters: Sequence[str], constants: Sequence[str], covariates: Sequence[str]
+    ) -> None:
+        # Copies in local variables let the compiler move what does not vary by row out of the loop.
+        self.theta = [slot(f"p{index}") for index in range(len(parameters))]
+        self.locals = {f"p{index}": slot(f"point[{index}]") for index in range(len(parameters))}
+        self.locals |= {f"c{index}": slot(f"constants[{index}]") for index in range(len(constants))}
+        self.columns = [_row("rows", COVARIATES + index) for index in range(len(covariates))]
+        symbols = dict(zip([*parameters, *constants, *covariates], [*map(slot, self.locals), *self.columns], strict=True))
+        self.mean, self.scale, self.rho = (expression(formula, symbols, self.theta) for formula in formulas)
+        factors = sympy.Mul.make_args(self.scale)
+        self.log_scale = sum(_log(factor, lambda part: sympy.Abs(part, evaluate=False)) for factor in factors)
+        log_scale = sympy.sympify(sum(_log(factor, lambda part: part) for factor in factors))
+        self.mean_slopes = [self.mean.diff(one) for one in self.theta]
+        self.scale_slopes = [log_scale.diff(one) for one in self.theta]
+
+    def open(self, name: str, totals: Sequence[str]) -> tuple[Source, Expression, Expression]:
+        """Start a function and its loop over the rows. Returns it, with 1/scale and u."""
+        source = Source(name)
+        source.assign(self.locals | dict.fromkeys(totals, 0))
+        source.open_loop()
+        precision = source.let(1 / positive(self.scale))
+        return source, precision, source.let((_row("rows", RESPONSE) - self.mean) * precision)
+
+    def residuals(self) -> Source:
+        size = len(self.theta)
+        totals = {f"t{index}": value for index, value in enumerate([self.log_scale, *self.scale_slopes])}
+        source, precision, u = self.open("residuals", list(totals))
+        slopes = [-mean * precision - u * scale for mean, scale in zip(self.mean_slopes, self.scale_slopes, strict=True)]
+        rows = {RESIDUAL: u, PRECISION: precision} | dict(enumerate([*slopes, *self.scale_slopes], SLOPES))
+        sums = {name: slot(name) + value for name, value in totals.items()}
+        source.assign({_row("out", index).name: value for index, value in rows.items()} | sums)
+        source.close_loop()
+        tail = [*map(slot, totals), self.rho, *(self.rho.diff(one) for one in self.theta)]
+        source.assign({f"out[{SLOPES + 2 * size}*n+{index}]": value for index, value in enumerate(tail)})
+        return source
+
+    def curvature(self) -> Source:
+        """Subtract Σ w ∂²u - ∂² log scale + point[size] ∂²ρ from the lower triangle of `out`."""
+        size, mean, scale = len(self.theta), self.mean_slopes, self.scale_slopes
+        pairs = {f"h{a}_{b}": (a, b) for a in range(size) for b in range(a + 1)}
+        source, precision, u = self.open("curvature", list(pairs))
+        sums = {}
+        for name, (a, b) in pairs.items():
+            bend = scale[a].diff(self.theta[b])
+            second = precision * (mean[a] * scale[b] + mean[b] * scale[a] - mean[a].diff(self.theta[b]))
+            sums[name] = _row("rows", WEIGHT) * (second + u * (scale[a] * scale[b] - bend)) - bend
+        source.assign({name: value for name, value in sums.items() if value != 0}, "+=")
+        source.close_loop()
+        by_rho = {name: slot(f"point[{size}]") * self.rho.diff(self.theta[a], self.theta[b]) for name, (a, b) in pairs.items()}
+        source.assign({f"out[{a * (size + 2) + b}]": slot(name) + by_rho[name] for name, (a, b) in pairs.items()}, "-=")
+        return source
+
+    def roles(self) -> str:
+        """The parameters in which the mean is jointly linear, and one that only multiplies the scale."""
+        linear: list[int] = []
+        multiplier, is_power = -1, False
+        for index, one in enumerate(self.theta):
+            others = [self.theta[other] for other in linear]
+            if self.rho.has(one):
+                continue
+            if not self.scale.has(one):
+                slope = self.mean_slopes[index]
+                if not slope.has(one, *others) and not any(self.mean_slopes[other].has(one) for other in linear):
+                    linear.append(index)
+            elif multiplier < 0 and not self.mean.has(one):
+                for power, slope in ((False, self.scale_slopes[index]), (True, self.scale_slopes[index] * one)):
+                    if slope != 0 and not slope.has(*self.theta, *self.columns):
+                        multiplier, is_power = index, power
+        return f"\nLINEAR = {linear}\nMULTIPLIER = {multiplier}\nMULTIPLIER_IS_POWER = {is_power}\n"
+
+
+def _row(array: str, index: int) -> Expression:
+    return slot(f"{array}[{index}*n+i]")
+
+
+def _log(factor: Expression, guard: Expression) -> Expression:
+    if isinstance(factor, sympy.exp):
+        return factor.args[0]
+    base, exponent = factor.as_base_exp()
+    return exponent * sympy.log(guard(base), evaluate=False)
+
+
+def write_source(
+    formulas: Sequence[Formula], parameters: Sequence[str], constants: Sequence[str], covariates: Sequence[str]
+) -> str:
+    """The module's text, from the formulas of the mean, the scale and the correlation."""
+    model = _Regression(formulas, parameters, constants, covariates)
+    return HEADER + model.roles() + str(model.residuals()) + str(model.curvature())

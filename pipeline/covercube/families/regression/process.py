@@ -1,0 +1,69 @@
+"""A mean, a scale, an error law and a correlation: the model that is fitted, or the one that makes the data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from covercube.errors import InputError, located
+from covercube.families.regression import correlation, error_laws
+from covercube.families.regression.error_laws import ErrorLaw
+from covercube.formulas.parsing import Formula, parse_call
+from covercube.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Process:
+    section: str
+    mean: Formula
+    scale: Formula
+    errors: str
+    freedom: Formula
+    correlation: str
+    rho: Formula
+
+    @classmethod
+    def read(cls, section: str, mean: str, scale: str, errors: str, correlated: str | None) -> "Process":
+        with located(f"{section} mean"):
+            mean_formula = Formula.parse(mean)
+        with located(f"{section} scale"):
+            scale_formula = Formula.parse(scale)
+        with located(f"{section} errors"):
+            law, arguments = parse_call(errors, error_laws.SIGNATURES)
+        with located(f"{section} correlation"):
+            independent = correlated is None or correlated == "none"
+            kind, rho = ("", {"": Formula.parse(0)}) if independent else parse_call(str(correlated), correlation.SIGNATURES)
+        return cls(section, mean_formula, scale_formula, law, arguments.get("df", Formula.parse(1)), kind, *rho.values())
+
+    @property
+    def formulas(self) -> dict[str, Formula]:
+        """By the key that holds each."""
+        keys = {"mean": self.mean, "scale": self.scale, "correlation": self.rho, "errors": self.freedom}
+        return {f"{self.section} {key}": formula for key, formula in keys.items()}
+
+    def law(self, values: Mapping[str, Any]) -> ErrorLaw:
+        freedom = float(self.freedom.evaluate(values))
+        if not 0 < freedom < np.inf:
+            raise InputError(f"{self.section} errors has df = {freedom:g}. Make it positive and finite.")
+        return ErrorLaw(self.errors, freedom)
+
+    def check(self, values: Mapping[str, Any], when: str) -> None:
+        self.law(values)
+        mean, scale = (np.atleast_2d(formula.evaluate(values)) for formula in (self.mean, self.scale))
+        for key, numbers, valid in (("mean", mean, np.isfinite(mean)), ("scale", scale, np.isfinite(scale) & (scale > 0))):
+            if not valid.all():
+                where = np.argwhere(~valid)[0]
+                raise InputError(
+                    f"{self.section} {key} is {numbers[tuple(where)]:g} for observation {where[1] + 1} {when}, but must "
+                    f"be finite{' and positive' * (key == 'scale')}. Change the formula, the settings or the covariates."
+                )
+        if not abs(rho := float(self.rho.evaluate(values))) < 1:
+            raise InputError(f"{self.section} correlation is {rho:g} {when}. Keep it strictly between -1 and 1.")
+
+    def respond(self, values: Mapping[str, Any], errors: Array) -> Array:
+        """The responses that these independent errors give. The errors are overwritten."""
+        if self.correlation:
+            rows = np.zeros((errors.shape[1], 9))
+            correlation.colour_all(correlation.CODES[self.correlation], float(self.rho.evaluate(values)), rows, errors)
+        return np.asarray(self.mean.evaluate(values) + self.scale.evaluate(values) * errors)
