@@ -1,0 +1,13 @@
+"""What can go wrong with a results folder."""
+
+
+class Refused(Exception):
+    """The folder is not one that this request may use. Nothing was changed."""
+
+
+class Failed(Exception):
+    """A read or a write failed, or a file is damaged."""
+
+
+class Damaged(Failed):
+    """A file is missing or fails its checksum."""

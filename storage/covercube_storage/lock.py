@@ -1,0 +1,135 @@
+"""One writer per folder.
+
+A lock is a file that only one writer can create, renewed by a heartbeat. Taking over from a dead run means
+creating the next-numbered file, so of two runs that both find the lock stale, only one succeeds.
+"""
+
+import getpass
+import json
+import os
+import secrets
+import socket
+import threading
+import time
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+import psutil
+
+from covercube_storage.errors import Failed, Refused
+from covercube_storage.place import Place
+
+STATE = "covercube-state"
+_LOCKS = f"{STATE}/lock"
+HEARTBEAT, STALE = 5.0, 60.0
+
+
+@dataclass(frozen=True)
+class Holder:
+    token: str
+    user: str
+    host: str
+    # Process ids mean the same only within one boot of one kernel and one process namespace.
+    namespace: str
+    pid: int
+    started: float
+    beat: float
+
+    @property
+    def alive(self) -> bool:
+        if self.namespace != _namespace():
+            return time.time() - self.beat < STALE
+        try:
+            process = psutil.Process(self.pid)
+            return abs(process.create_time() - self.started) < 2 and process.status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+        except psutil.Error:
+            return time.time() - self.beat < STALE
+
+    def __str__(self) -> str:
+        return f"{self.user} on {self.host} (process {self.pid}, last seen {max(time.time() - self.beat, 0):.0f} s ago)"
+
+
+def _namespace() -> str:
+    with suppress(OSError):
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip() + os.readlink("/proc/self/ns/pid")
+    return socket.gethostname()
+
+
+def _user() -> str:
+    with suppress(OSError, KeyError):
+        return getpass.getuser()
+    return "a user"
+
+
+def _read(place: Place, key: str) -> Holder | None:
+    try:
+        return Holder(**json.loads(place.get(key) or b""))
+    except (ValueError, TypeError):
+        return None
+
+
+def current_holder(place: Place) -> Holder | None:
+    """The live run that holds the folder, if any."""
+    holders = (_read(place, key) for key in place.keys(_LOCKS))
+    return next((holder for holder in holders if holder and holder.alive), None)
+
+
+def is_held(place: Place, key: str, token: str) -> bool:
+    """Whether this place shows the lock that a run took: the same folder, and the run has not ended."""
+    holder = _read(place, key)
+    return holder is not None and holder.token == token
+
+
+class Lock:
+    """Holds the folder within a `with` block."""
+
+    def __init__(self, place: Place) -> None:
+        self._place, self.token, self.key = place, secrets.token_hex(16), ""
+        self._holder = Holder(self.token, _user(), socket.gethostname(), _namespace(), os.getpid(), psutil.Process().create_time(), 0)
+        self._stop, self._lost = threading.Event(), False
+        self._heart = threading.Thread(target=self._beat, daemon=True)
+
+    def _content(self) -> bytes:
+        return json.dumps(asdict(replace(self._holder, beat=time.time()))).encode()
+
+    def __enter__(self) -> "Lock":
+        place = self._place
+        old = sorted(place.keys(_LOCKS))
+        if not current_holder(place):
+            self.key = f"{_LOCKS}/{int(old[-1].rpartition('/')[2]) + 1 if old else 0:09d}"
+            if place.create(self.key, self._content()):
+                rivals = [key for key in place.keys(_LOCKS) if key != self.key and key not in old]
+                if not rivals and not any((holder := _read(place, key)) and holder.alive for key in old):
+                    for key in old:
+                        place.delete(key)
+                    self._heart.start()
+                    return self
+                place.delete(self.key)
+        raise Refused(
+            f"{place.name} is in use by {current_holder(place) or 'a run that has just started'}. Wait for that run, "
+            f"or stop it. If it died on another machine, its lock lapses {STALE:.0f} s after it was last seen."
+        )
+
+    def _beat(self) -> None:
+        while not self._stop.wait(HEARTBEAT):
+            with suppress(Failed):
+                if not is_held(self._place, self.key, self.token):
+                    self._lost = True
+                    return
+                self._place.put(self.key, self._content())
+
+    def require(self) -> None:
+        if self._lost:
+            raise Failed(f"{self._place.name}: this run's lock was removed or taken over, so it has stopped writing.")
+
+    def __exit__(self, *_: object) -> None:
+        self._stop.set()
+        self._heart.join()
+        # A lock that cannot be removed is taken over once this process has gone.
+        with suppress(Failed):
+            if is_held(self._place, self.key, self.token):
+                self._place.delete(self.key)
+        self._place.remove_if_empty(_LOCKS, STATE)

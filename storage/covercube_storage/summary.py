@@ -1,0 +1,53 @@
+"""summary.zarr. Its root metadata is removed first and written last, so no reader takes half for the whole."""
+
+import json
+from typing import Any
+
+from covercube_storage import codec, memory
+from covercube_storage.errors import Damaged
+from covercube_storage.place import Place
+
+NAME = "summary.zarr"
+
+
+def serialise(dataset: Any) -> dict[str, bytes]:
+    encoding = {name: {"compressors": memory.compressors(), "chunks": array.shape} for name, array in dataset.variables.items()}
+    files = memory.build(lambda store: dataset.to_zarr(store, zarr_format=3, consolidated=False, encoding=encoding))
+    return {f"{NAME}/{key}": content for key, content in files.items()}
+
+
+def write(place: Place, files: dict[str, bytes]) -> None:
+    place.delete(f"{NAME}/{memory.ROOT}")
+    stale = set(place.keys(NAME)) - files.keys()
+    for key in stale:
+        place.delete(key)
+    for key in sorted(stale, key=len, reverse=True):
+        place.remove_if_empty(*(key.rsplit("/", depth)[0] for depth in range(1, key.count("/"))))
+    for key, content in files.items():
+        place.put(key, content)
+
+
+def read(place: Place) -> Any | None:
+    """The summary, loaded into memory, or None if there is no whole one."""
+    import xarray as xr
+    import zarr
+
+    for _ in range(5):
+        if (root := place.get(f"{NAME}/{memory.ROOT}")) is None:
+            return None
+        files = {key.removeprefix(f"{NAME}/"): place.get(key) for key in place.keys(NAME)}
+        if place.get(f"{NAME}/{memory.ROOT}") == root == files.get(memory.ROOT):
+            break
+    else:
+        return None
+    try:
+        arrays = json.loads(root)["consolidated_metadata"]["metadata"]
+    except (ValueError, KeyError, TypeError):
+        raise Damaged(f"{NAME}/{memory.ROOT} cannot be read") from None
+    for name in arrays:
+        chunks = [content for key, content in files.items() if key.startswith(f"{name}/c")]
+        if not chunks or not all(map(codec.is_sound, chunks)):
+            raise Damaged(f"{NAME}/{name} is missing or fails its checksum")
+    wrap = zarr.core.buffer.default_buffer_prototype().buffer.from_bytes
+    store = zarr.storage.MemoryStore({key: wrap(content) for key, content in files.items() if content is not None})
+    return xr.open_zarr(store, chunks=None).load().drop_encoding()
