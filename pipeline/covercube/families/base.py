@@ -10,7 +10,9 @@ import numpy as np
 
 from covercube.datafiles.table import Table
 from covercube.errors import InputError, suggest
+from covercube.families.schema import WHOLE_LINE
 from covercube.methods.base import Fit
+from covercube.methods.plugin import Notes
 from covercube.numerics.arrays import Array, Arrays
 from covercube.numerics.streams import Streams
 
@@ -54,6 +56,16 @@ class Samples(Fit):
     design: "Design"
     replications: range
     ancillary: Array
+    # What a user's own estimator raised or warned of.
+    notes: Notes | None = None
+
+    @property
+    def domain(self) -> list[list[float]]:
+        """The values that can be tested."""
+        return WHOLE_LINE
+
+    def can_test(self, value: float) -> bool:
+        return any(lower < value < upper for lower, upper in self.domain)
 
     @property
     @abstractmethod
@@ -61,7 +73,7 @@ class Samples(Fit):
         """The estimate of each parameter."""
 
     @abstractmethod
-    def data(self, rows: slice) -> Arrays:
+    def data(self, rows: slice) -> Any:
         """The raw data of some samples, by column, with a row for each sample."""
 
 
@@ -76,9 +88,9 @@ class Design(ABC):
         self.cell, self.options = cell, options
         self.streams = Streams(options.seed, cell.key)
 
-    @abstractmethod
     def draw(self, generator: np.random.Generator, count: int) -> Arrays:
-        """Simulate `count` samples, or their sufficient statistics."""
+        """Simulate `count` samples, or their sufficient statistics. A design has this or its own `simulate`."""
+        raise NotImplementedError
 
     @abstractmethod
     def fit(self, drawn: Arrays, replications: range) -> Samples:
@@ -94,6 +106,13 @@ class Design(ABC):
     def estimate_cdf(self, density: str, estimate: Array, ancillary: Array) -> Array:
         """The distribution function of one of `Family.densities` at each estimate."""
         raise NotImplementedError(density)
+
+    def density(self, name: str, values: Array, a: float | None, cumulative: bool) -> Array:
+        """One of `Family.densities`, or its distribution function."""
+        raise NotImplementedError(name)
+
+    def norming_constant(self, name: str, a: float | None) -> float:
+        raise InputError("only the densities of a curved family have a norming constant.")
 
 
 @dataclass(frozen=True)
@@ -114,6 +133,10 @@ class Family(ABC):
 
     name: ClassVar[str]
     interest: str
+    # The [model] table with its defaults filled in.
+    table: Mapping[str, Any]
+    # False where the estimator is known to have no mean, so that reports lead with medians.
+    has_moments: ClassVar[bool] = True
     ancillaries: ClassVar[tuple[str, ...]]
     default_methods: ClassVar[tuple[str, ...]]
     # The number of replications in a chunk of the cube: fewer where a replication is slower.
@@ -137,6 +160,9 @@ class Family(ABC):
     def parameters(self) -> tuple[str, ...]:
         """The names that real data can give an interval for."""
         return (self.interest,)
+
+    def domain(self, name: str) -> list[list[float]]:
+        return WHOLE_LINE
 
     @abstractmethod
     def check(self, cell: Cell) -> None:

@@ -80,7 +80,7 @@ class Fit(ABC):
     @property
     def sliver(self) -> Array:
         """The width below which a piece or a hole beside a zero of Q is not reported."""
-        return np.zeros(len(self.estimate))
+        return np.asarray(1e-3 * np.fmin(self.wald("expected")[1], self.wald("observed")[1]))
 
     def solve(self, method: "Method", alpha: float) -> Pieces | None:
         """The method's sets, where they have a closed form."""

@@ -94,6 +94,11 @@ class ConditionalLaw:
         """The logarithm of the integral of exp(log_density)."""
         return float(self._cut[0] + np.log(self._cut[1][3].sum()))
 
+    def holds(self, u: Array) -> Array:
+        """Whether each value is in the support, and not so far out that the density is negligible."""
+        panel = np.searchsorted(self.panels[:, 0, 0], u, side="right") - 1
+        return np.asarray((panel >= 0) & (u <= self.panels[panel, 4, 0]))
+
     def cdf(self, u: Array) -> Array:
         return np.interp(u, *self._knots)
 

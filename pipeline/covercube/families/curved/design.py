@@ -9,7 +9,7 @@ from covercube.errors import InputError
 from covercube.families.base import DATA_SEGMENT, MOST_NUMBERS, Cell, Design, Options, power_of_two
 from covercube.families.curved import layout
 from covercube.families.curved.curve import geometry_at, heights, new_scratch, tabulate, vector
-from covercube.families.curved.densities import ConditionalLaw, Densities
+from covercube.families.curved.densities import ConditionalLaw, Densities, log_density
 from covercube.families.curved.geometry import place_all
 from covercube.families.curved.laws import Gamma, Law
 from covercube.families.curved.samples import CurvedSamples
@@ -99,6 +99,21 @@ class CurvedDesign(Design):
         if self.cell.given is None:
             return self._quantiles(density)(ancillary, estimate)
         return self._given_law(density).cdf(estimate)
+
+    def _law_at(self, name: str, a: float | None) -> tuple[ConditionalLaw, float]:
+        if a is None and self.curve.functions.dimension > 1:
+            raise InputError("this density is conditional. Give the value of the ancillary as a=.")
+        return self.law(name, a or 0.0), a or 0.0
+
+    def density(self, name: str, values: Array, a: float | None, cumulative: bool) -> Array:
+        law, a = self._law_at(name, a)
+        if cumulative:
+            return law.cdf(values)
+        heights = log_density(self.densities(name).terms(values, np.full(len(values), a)), self.natural)
+        return np.where(law.holds(values), np.exp(heights - law.log_total), 0.0)
+
+    def norming_constant(self, name: str, a: float | None) -> float:
+        return float(np.exp(self.truth[layout.CUMULANT] - self._law_at(name, a)[0].log_total))
 
     def draw(self, generator: np.random.Generator, count: int) -> Arrays:
         if self.cell.given is not None:

@@ -50,9 +50,9 @@ class CurvedFamily(Family):
     chunk = 32768
 
     def __init__(self, table: Mapping[str, Any]) -> None:
-        self.table = table
         model = validated(_ModelTable, table, "model")
         self.interest = model.interest or (next(iter(model.domain)) if len(model.domain) == 1 else "theta")
+        self.table = model.model_dump() | {"interest": self.interest}
         if wrong := [name for name in model.domain if name != self.interest]:
             raise InputError(f'[model] domain has "{wrong[0]}", but the one parameter is "{self.interest}". Remove it.')
         self.branches, self.sign = model.domain.get(self.interest, WHOLE_LINE), model.ancillary_sign
@@ -113,6 +113,9 @@ class CurvedFamily(Family):
                         )
                 laws[name] = LAWS[sample.distribution](first, second, whole(size, "the size", sum(sample.free)), sample.free)
         return laws
+
+    def domain(self, name: str) -> list[list[float]]:
+        return self.branches
 
     def check(self, cell: Cell) -> None:
         require_inside("[grid] theta", cell.theta, self.branches)

@@ -58,6 +58,10 @@ class CurvedSamples(Samples):
         self.expected[rows] = self.ancillary[rows] = np.nan
 
     @property
+    def domain(self) -> list[list[float]]:
+        return list(np.column_stack([self.design.curve.floors, self.design.curve.ceilings]).tolist())
+
+    @property
     def estimates(self) -> Arrays:
         return {self.design.family.interest: self.estimate}
 

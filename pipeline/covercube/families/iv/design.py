@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from covercube.errors import InputError
 from covercube.families.base import DATA_SEGMENT, MOST_NUMBERS, Cell, Design, Options, power_of_two
 from covercube.families.iv.density import LimlDensity
 from covercube.families.iv.samples import InstrumentSamples
@@ -84,12 +85,17 @@ class InstrumentDesign(Design):
         return InstrumentSamples(self, drawn, replications)
 
     @cached_property
-    def density(self) -> LimlDensity:
+    def _liml(self) -> LimlDensity:
         covariance = self.form.factor.T @ self.form.factor
         return LimlDensity(self.cell.theta, covariance, self.form.mean[0, 1] ** 2, self.instruments)
 
     def estimate_cdf(self, density: str, estimate: Array, ancillary: Array) -> Array:
-        return self.density.cdf(estimate)
+        return self._liml.cdf(estimate)
+
+    def density(self, name: str, values: Array, a: float | None, cumulative: bool) -> Array:
+        if a is not None:
+            raise InputError("the density of LIML is marginal. Leave out a.")
+        return self._liml.cdf(values) if cumulative else self._liml.pdf(values)
 
     @cached_property
     def _basis(self) -> Array:

@@ -38,9 +38,11 @@ class InstrumentFamily(Family):
     ancillaries = ("overidentification", "strength")
     default_methods = (*CLASSICAL, "anderson_rubin", "kleibergen", "clr")
     chunk = 32768
+    has_moments = False
 
     def __init__(self, table: Mapping[str, Any]) -> None:
         self.model = model = validated(ModelTable, table, "model")
+        self.table = model.model_dump(exclude_defaults=True) | {"joint": model.joint}
         self.interest = model.interest or next(iter(model.endogenous), "theta")
         if model.interest and model.interest not in model.endogenous:
             raise InputError(

@@ -37,7 +37,7 @@ class RegressionDesign(Design):
         self.moments = self.law.moments if self.has_information else ErrorLaw("normal").moments
         module, constants = family.compile(self.columns)
         self.roles = Roles(module.LINEAR, module.MULTIPLIER, module.MULTIPLIER_IS_POWER)
-        bounds = np.array([family.bounds(name) for name in self.names], float)
+        bounds = np.array([family.domain(name)[0] for name in self.names], float)
         if self.roles.is_power and bounds[self.roles.multiplier, 1] > 0:
             bounds[self.roles.multiplier, 0] = max(bounds[self.roles.multiplier, 0], 0)
         self.model = Model(

@@ -50,8 +50,8 @@ class RegressionFamily(Family):
     chunk = 4096
 
     def __init__(self, table: Mapping[str, Any], covariates: Mapping[str, Any], truth: Mapping[str, Any]) -> None:
-        self.table = table
         self._model = model = validated(_ModelTable, table, "model")
+        self.table = model.model_dump(exclude_none=True)
         other = validated(_TruthTable, truth, "simulate_from")
         self.response, self.interest = model.response, model.interest or ""
         self.fitted = self.true = Process.read("[model]", model.mean, model.scale, model.errors, model.correlation)
@@ -88,11 +88,11 @@ class RegressionFamily(Family):
     def parameters(self) -> tuple[str, ...]:
         return tuple(self._model.parameters)
 
-    def bounds(self, name: str) -> list[float]:
+    def domain(self, name: str) -> list[list[float]]:
         lower, upper = self._model.domain.get(name, [[-math.inf, math.inf]])[0]
         if self.fitted.rho.name == name:
-            return [max(lower, -1.0), min(upper, 1.0)]
-        return [lower, upper]
+            return [[max(lower, -1.0), min(upper, 1.0)]]
+        return [[lower, upper]]
 
     @cached_property
     def uses(self) -> dict[str, str]:
@@ -121,7 +121,7 @@ class RegressionFamily(Family):
         values = {**cell.values, self.interest: cell.theta}
         for name in self.parameters:
             place = "[grid] theta" if name == self.interest else f"[settings] {name}"
-            require_inside(place, values[name], [self.bounds(name)])
+            require_inside(place, values[name], self.domain(name))
         columns = self._typical(cell, 0)
         for process in dict.fromkeys([self.fitted, self.true]):
             process.check(values | columns, f"at the true values (theta = {cell.theta:g})")

@@ -72,6 +72,10 @@ class RegressionSamples(Samples):
         self.estimate = np.where(moving, edge, self.estimates[design.interest])
 
     @property
+    def domain(self) -> list[list[float]]:
+        return [self.design.model.bounds[self.design.model.interest].tolist()]
+
+    @property
     def estimates(self) -> Arrays:
         found = self.maxima[:, STATUS] != Status.FAILED
         return {name: np.where(found, self.maxima[:, index], np.nan) for index, name in enumerate(self.design.names)}

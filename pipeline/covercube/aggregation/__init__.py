@@ -1,0 +1,1 @@
+"""Replications to tallies to the summary cube. Arrays in, arrays out."""

@@ -1,0 +1,164 @@
+"""Order statistics of a stream in bounded memory: count into buckets, then keep only the buckets that matter.
+
+Values are single precision. A bucket is a run of consecutive floats, so it holds a bounded number of
+distinct values however many replications fall in it.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from covercube.numerics.arrays import Array
+from covercube.numerics.compiling import inlined, kernel
+
+# One pass over a stream keeps about this many distinct values.
+BUDGET = 2**19
+_ZERO, _ONE = 0x80000000, 0xBF800000
+
+
+class Scale(NamedTuple):
+    """A bucket's number is (ordered bits >> shift) - base + floor(value × steps)."""
+
+    shift: int
+    base: int
+    steps: int
+    size: int
+
+
+def probabilities(steps: int) -> Scale:
+    """Even buckets on [0, 1], cut further near 0, where p-values can pile up."""
+    return Scale(22, _ZERO >> 22, steps, (_ONE >> 22) - (_ZERO >> 22) + steps + 1)
+
+
+def magnitudes(shift: int, signed: bool = True) -> Scale:
+    """Buckets of equal relative width, 2^(23 - shift) to each doubling."""
+    base = 0 if signed else _ZERO >> shift
+    return Scale(shift, base, 0, (1 << 32 - shift) - base)
+
+
+def _from_ordered(bits: Array) -> Array:
+    bits = bits.astype(np.uint32)
+    return np.where(bits >= _ZERO, bits ^ np.uint32(_ZERO), ~bits).view(np.float32).astype(float)
+
+
+@cache
+def edges(scale: Scale) -> Array:
+    """The lower edge of every bucket, and the upper edge of the last."""
+    with np.errstate(invalid="ignore"):
+        cuts = _from_ordered(np.arange(scale.base, scale.base + scale.size - scale.steps) << scale.shift)
+    if scale.steps:
+        return np.sort(np.concatenate([cuts, np.arange(1, scale.steps + 1) / scale.steps, [1.0]]))
+    return np.append(np.where(np.isnan(cuts), np.copysign(np.inf, cuts), cuts), np.inf)
+
+
+@inlined
+def _ordered(bits: int) -> int:
+    """A float's bits as an integer that sorts as the floats do. -0 counts as 0."""
+    wide = np.int64(bits)
+    return 0xFFFFFFFF - wide if wide > _ZERO else wide | _ZERO
+
+
+@inlined
+def _bucket(scale: Scale, value: float, bits: int) -> int:
+    even = np.int64(np.float64(value) * scale.steps) if scale.steps else 0
+    return np.uint64(min(max((_ordered(bits) >> scale.shift) - scale.base + even, 0), scale.size - 1))
+
+
+@kernel
+def _count(scale: Scale, groups: Array, values: Array, bits: Array, histogram: Array) -> None:
+    for index in range(len(values)):
+        if values[index] == values[index]:
+            histogram[groups[index], _bucket(scale, values[index], bits[index])] += 1
+
+
+@kernel
+def _select(scale: Scale, groups: Array, values: Array, bits: Array, wanted: Array, pooled: bool, out: Array) -> int:
+    kept, last = 0, len(wanted) - 1
+    for index in range(len(values)):
+        if values[index] == values[index]:
+            bucket = _bucket(scale, values[index], bits[index])
+            if wanted[groups[index], bucket]:
+                out[kept] = np.int64(groups[index]) << 32 | _ordered(bits[index])
+                kept += 1
+            if pooled and wanted[last, bucket]:
+                out[kept] = last << 32 | _ordered(bits[index])
+                kept += 1
+    return kept
+
+
+@kernel
+def _rank(scale: Scale, groups: Array, values: Array, bits: Array, counts: Array, histogram: Array, out: Array) -> None:
+    group = bucket = before = within = -1
+    for index in range(len(values)):
+        if groups[index] != group:
+            group, bucket, before, within = groups[index], 0, 0, 0
+        while bucket < np.int64(_bucket(scale, values[index], bits[index])):
+            before, bucket, within = before + histogram[group, bucket], bucket + 1, 0
+        out[index] = before + within
+        within += counts[index]
+
+
+def _single(values: Array) -> tuple[Array, Array]:
+    # Read-only and writable arrays would each be compiled for.
+    values = np.require(values, np.float32, ["C", "W"])
+    return values, values.view(np.uint32)
+
+
+def count(scale: Scale, groups: Array, values: Array, histogram: Array) -> None:
+    """Add the values, except NaN, to histogram[group, bucket]."""
+    _count(scale, groups, *_single(values), histogram)
+
+
+class Ranked(NamedTuple):
+    """Distinct values in order within each group, with how many values lie below each and how many equal it."""
+
+    groups: Array
+    values: Array
+    below: Array
+    counts: Array
+
+
+@dataclass
+class Sieve:
+    """Keeps the values that fall in wanted[group, bucket]. If `pooled`, the last row is all groups together."""
+
+    scale: Scale
+    histogram: Array
+    wanted: Array
+    pooled: bool
+
+    def __post_init__(self) -> None:
+        self._keys, self._counts = np.empty(0, np.int64), np.empty(0, np.int64)
+        self._fresh: list[Array] = []
+
+    def add(self, groups: Array, values: Array) -> None:
+        out = np.empty(2 * len(values), np.int64)
+        self._fresh.append(out[: _select(self.scale, groups, *_single(values), self.wanted, self.pooled, out)].copy())
+        if sum(map(len, self._fresh)) > BUDGET:
+            self._merge()
+
+    def _merge(self) -> None:
+        keys, counts = np.unique(np.concatenate([self._keys[:0], *self._fresh]), return_counts=True)
+        if len(self._keys):
+            keys, places = np.unique(np.concatenate([self._keys, keys]), return_inverse=True)
+            counts = np.bincount(places, np.concatenate([self._counts, counts])).astype(np.int64)
+        self._keys, self._counts, self._fresh = keys, counts, []
+
+    def ranked(self) -> Ranked:
+        self._merge()
+        groups, values, below = self._keys >> 32, _from_ordered(self._keys & 0xFFFFFFFF), np.empty_like(self._keys)
+        _rank(self.scale, groups, *_single(values), self._counts, self.histogram, below)
+        return Ranked(groups, values, below, self._counts)
+
+
+def rounds(wanted: Array, histogram: Array, budget: int) -> Iterator[Array]:
+    """Split the wanted buckets into runs of columns that each fit the budget."""
+    load = np.cumsum(np.minimum(histogram * wanted, budget).sum(axis=0))
+    if load[-1] <= budget:
+        yield wanted
+        return
+    for part in np.unique(load // budget):
+        yield wanted & (load // budget == part)

@@ -1,0 +1,130 @@
+"""Summarise one cell, from its tallies alone or from a stream of its replications."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from covercube.aggregation import buckets
+from covercube.aggregation.order import PairDistances, Quantiles, Statistic, UniformDistance, make_exact
+from covercube.aggregation.tallies import Rules, Tally, power_sums, verdicts
+from covercube.numerics.arrays import Array, Arrays
+from covercube.study.growth import FIT
+
+P_THRESHOLDS = np.concatenate([[0.005, 0.01], np.arange(1, 40) / 40])
+
+
+@dataclass
+class Chunk:
+    """Consecutive replications of a cell: the group of each, and its results by column."""
+
+    groups: Array
+    errors: Array
+    ancillary: Array
+    transforms: Arrays
+    methods: Mapping[str, Arrays]
+
+    def add_to(self, tallies: dict[str, Tally], rules: Rules, with_fit: bool = True) -> None:
+        if with_fit:
+            tallies.setdefault(FIT, Tally()).add_fit(rules, self.groups, self.errors, self.ancillary, self.transforms)
+        for name, results in self.methods.items():
+            tallies.setdefault(name, Tally()).add_method(rules, self.groups, results)
+
+
+def from_replications(chunks: Callable[[], Iterable[Chunk]], rules: Rules, methods: Sequence[str]) -> Arrays:
+    tallies: dict[str, Tally] = {}
+    pairs = np.zeros((len(methods), len(methods), len(rules.levels) + 1), np.int64)
+    for chunk in chunks():
+        chunk.add_to(tallies, rules)
+        pairs += _disagreements(chunk, rules, methods)
+    return from_tallies(tallies, rules, methods, chunks) | {"pairs": pairs}
+
+
+def _disagreements(chunk: Chunk, rules: Rules, methods: Sequence[str]) -> Array:
+    """For two methods that both answered: at each level how often only the first covered; last, how often at all."""
+    judged = [verdicts(rules, chunk.methods[name]["p_value"], chunk.methods[name].get("covered")) for name in methods]
+    first = np.packbits([[*accepted, answered] for answered, accepted in judged], axis=2)
+    second = first[:, -1:] & ~first
+    second[:, -1] = first[:, -1]
+    return np.array([np.bitwise_count(one & second).sum(axis=2, dtype=np.int64) for one in first])
+
+
+def from_tallies(
+    tallies: Mapping[str, Tally], rules: Rules, methods: Sequence[str], chunks: Callable[[], Iterable[Chunk]] | None = None
+) -> Arrays:
+    """Counts and order statistics. Arrays by method are indexed [group, method, ...]; ranked ones add a pooled group."""
+    fit, levels = tallies[FIT], range(len(rules.levels))
+    spread = 1 / np.sqrt(max(fit["errors"].sum(), 1))
+    quantiles = Quantiles(rules.error_scale, fit["errors"], np.array([0.25, 0.5 - spread, 0.5, 0.5 + spread, 0.75]))
+    distances = {name: UniformDistance(rules.p_scale, tallies[name]["p_values"]) for name in methods}
+    densities = {key[8:]: UniformDistance(rules.p_scale, fit[key]) for key in fit if key.startswith("density ")}
+    medians = {
+        (name, level): Quantiles(rules.length_scale, tallies[name][f"lengths {level}"], np.array([0.5]))
+        for name in methods
+        for level in levels
+        if f"lengths {level}" in tallies[name]
+    }
+    if chunks:
+        picks: list[tuple[Statistic, Callable[[Chunk], tuple[Array, Array]]]] = [(quantiles, _pick_errors)]
+        picks += [(one, partial(_pick, name, "p_value", ...)) for name, one in distances.items()]
+        picks += [(one, partial(_pick_transform, name)) for name, one in densities.items()]
+        picks += [(one, partial(_pick, name, "length", level)) for (name, level), one in medians.items()]
+        make_exact(chunks, picks)
+
+    def by_method(values: Iterable[Array]) -> Array:
+        return np.stack(list(values), axis=1)
+
+    nothing = np.zeros((rules.groups, len(levels), 4), np.int64)
+    cuts = np.searchsorted(buckets.edges(rules.p_scale), P_THRESHOLDS - 1e-12) - 1
+    out = {
+        "bins": fit["bins"],
+        "finite": fit["finite"][0],
+        "powers": power_sums(fit["powers"]),
+        "quantiles": quantiles.value[0],
+        "statuses": by_method(tallies[name].statuses() for name in methods),
+        "outcomes": by_method(tallies[name].outcomes() for name in methods),
+        "ks": by_method(one.value for one in distances.values()),
+        "ks_error": by_method(one.error for one in distances.values()),
+        "ks_sizes": by_method(one.sizes for one in distances.values()),
+        "p_value_cdf": np.array([np.cumsum(one.histogram[-1])[cuts] / one.sizes[-1] for one in distances.values()]),
+    }
+    for key in ("null", "shapes"):
+        if any(key in tallies[name] for name in methods):
+            out[key] = by_method(tallies[name].get(key, nothing) for name in methods)
+    if medians:
+        absent = np.full((rules.groups + 1, 1), np.nan)
+        out["median_length"] = by_method(
+            np.hstack([medians[name, level].value if (name, level) in medians else absent for level in levels]) for name in methods
+        )
+    return out | {f"density {name}": one.value for name, one in densities.items()}
+
+
+def _pick(method: str, variable: str, level: object, chunk: Chunk) -> tuple[Array, Array]:
+    return chunk.groups, chunk.methods[method][variable][level]  # type: ignore[call-overload]
+
+
+def _pick_transform(density: str, chunk: Chunk) -> tuple[Array, Array]:
+    return chunk.groups, chunk.transforms[density]
+
+
+def _pick_errors(chunk: Chunk) -> tuple[Array, Array]:
+    return np.zeros_like(chunk.groups), chunk.errors
+
+
+def ancillary_distances(chunks: Callable[[], Iterable[tuple[int, Array]]], count: int, rules: Rules) -> Array:
+    """KS distances between `count` cells, from a stream of (which cell, some of its ancillaries)."""
+
+    def pick(chunk: tuple[int, Array]) -> tuple[Array, Array]:
+        return np.full(len(chunk[1]), chunk[0], np.uint16), chunk[1]
+
+    histogram = np.zeros((count, rules.ancillary_scale.size), np.int64)
+    for chunk in chunks():
+        buckets.count(rules.ancillary_scale, *pick(chunk), histogram)
+    distances = PairDistances(rules.ancillary_scale, histogram)
+    make_exact(chunks, [(distances, pick)])
+    return distances.value
+
+
+def tallied_ancillary_distances(tallies: Iterable[Tally], rules: Rules) -> Array:
+    return PairDistances(rules.ancillary_scale, np.concatenate([tally["ancillary"] for tally in tallies])).value

@@ -1,0 +1,88 @@
+"""The tail of the one-sample Kolmogorov-Smirnov distance, as Simard and L'Ecuyer (2011) combine its forms.
+
+SciPy's kstwo takes milliseconds a value, and a summary has over a hundred in each cell.
+"""
+
+import math
+
+import numpy as np
+
+from covercube.numerics.arrays import Array
+from covercube.numerics.compiling import helper, kernel
+
+_MOST_EXACT, _MOST_SUMMED = 140, 5000
+
+
+@helper
+def _one_sided(n: int, d: float) -> float:
+    """Smirnov's exact sum, or for large n its expansion to order 1/n."""
+    if n > _MOST_SUMMED:
+        z2 = n * d * d
+        return math.exp(-2 * z2 - 2 * d / 3 + 4 * z2 * (1 - z2) / (9 * n))
+    total, log_choose = 0.0, 0.0
+    for j in range(n):
+        if 1 - d - j / n <= 0:
+            break
+        total += math.exp(log_choose + (n - j) * math.log(1 - d - j / n) + (j - 1) * math.log(d + j / n))
+        log_choose += math.log((n - j) / (j + 1))
+    return d * total
+
+
+@helper
+def _durbin(n: int, d: float, work: Array) -> float:
+    """P(D < d) exactly, by applying Durbin's matrix to one vector n times."""
+    k = int(n * d) + 1
+    size, h = 2 * k - 1, k - n * d
+    inverse, edge, vector, following = work[0], work[1], work[2], work[3]
+    inverse[0] = 1.0
+    for i in range(size):
+        inverse[i + 1] = inverse[i] / (i + 1)
+        edge[i], vector[i] = (1 - h ** (i + 1)) * inverse[i + 1], i == k - 1
+    corner = (1 - 2 * h**size + max(2 * h - 1, 0.0) ** size) * inverse[size]
+    for step in range(1, n + 1):
+        for i in range(size):
+            total = (edge[i] if i < size - 1 else corner) * vector[0]
+            for j in range(max(1, i - 18), min(i + 2, size)):
+                total += (inverse[i - j + 1] if i < size - 1 else edge[size - 1 - j]) * vector[j]
+            following[i] = total * step / n
+        for i in range(size):
+            vector[i] = following[i]
+    return vector[k - 1]
+
+
+@helper
+def _pelz_good(n: int, d: float) -> float:
+    """P(D < d) by Pelz and Good's (1976) expansion."""
+    z, root, total = d * math.sqrt(n), math.sqrt(n), 0.0
+    z2 = z * z
+    for k in range(1, 8):
+        odd, even = (math.pi * (k - 0.5)) ** 2, (math.pi * k) ** 2
+        second = 6 * z2**3 + 2 * z2**2 + odd * (2 * z2**2 - 5 * z2) + odd**2 * (1 - 2 * z2)
+        third = odd**3 * (5 - 30 * z2) + odd**2 * (212 * z2**2 - 60 * z2) + odd * (135 * z2**2 - 96 * z2**3)
+        third -= 30 * z2**3 + 90 * z2**4
+        series = 1 / z + (odd - z2) / (6 * z2**2 * root) + second / (72 * z**7 * n) + third / (6480 * z2**5 * n * root)
+        extra = -even / (36 * z**3 * n) + (3 * even * z2 - even**2) / (216 * z2**3 * n * root)
+        total += series * math.exp(-odd / (2 * z2)) + extra * math.exp(-even / (2 * z2))
+    return math.sqrt(2 * math.pi) * total
+
+
+@kernel
+def _tails(sizes: Array, distances: Array, work: Array, out: Array) -> None:
+    for index in range(len(sizes)):
+        n, d = sizes[index], distances[index]
+        if not (n > 0 and d >= 0):
+            tail = math.nan
+        elif n * d <= 0.5:
+            tail = 1.0
+        elif d >= 0.5 or n * d * d > 2.2:
+            tail = 2 * _one_sided(n, d)
+        else:
+            tail = 1 - (_durbin(n, d, work) if n <= _MOST_EXACT else _pelz_good(n, d))
+        out[index] = 0.0 if tail < 0 else 1.0 if tail > 1 else tail
+
+
+def ks_tail(distances: Array, sizes: Array) -> Array:
+    """P(D ≥ distance) for samples of these sizes from the hypothesised law."""
+    out = np.empty(distances.shape)
+    _tails(sizes.astype(np.int64).ravel(), distances.astype(float).ravel(), np.empty((4, 64)), out.reshape(-1))
+    return out

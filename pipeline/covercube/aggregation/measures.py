@@ -1,0 +1,51 @@
+"""Rates and moments with their Monte Carlo errors (Morris, White and Crowther 2019, table 6)."""
+
+import numpy as np
+
+from covercube.numerics.arrays import Array, Arrays
+
+_Z = 1.959963984540054
+
+
+def proportion(hits: Array, total: Array) -> tuple[Array, Array]:
+    """The share and its standard error. At 0% and 100% that is Wilson's half-width, not 0."""
+    share = hits / total
+    return share, np.where((hits == 0) | (hits == total), 0.5 / (total + 1) + 0 * share, np.sqrt(share * (1 - share) / total))
+
+
+def wilson(hits: Array, total: Array) -> tuple[Array, Array]:
+    middle = (hits + _Z**2 / 2) / (total + _Z**2)
+    half = _Z * np.sqrt(hits * (total - hits) / total + _Z**2 / 4) / (total + _Z**2)
+    return np.where(hits == 0, 0 * half, middle - half), np.where(hits == total, 1 + 0 * half, middle + half)
+
+
+def performance(count: Array, sums: Array, quantiles: Array) -> Arrays:
+    """From the sums of the first four powers of the errors, and five quantiles of them."""
+    first, second, third, fourth = np.moveaxis(sums, -1, 0) / count
+    variance = np.maximum(second - first**2, 0)
+    central = fourth - 4 * first * third + 6 * first**2 * second - 3 * first**4
+    deviation = np.sqrt(variance * count / (count - 1))
+    lower, below, median, above, upper = np.moveaxis(quantiles, -1, 0)
+    return {
+        "finite_count": count,
+        "bias": first,
+        "bias_se": deviation / np.sqrt(count),
+        "median_bias": median,
+        # The quantiles at 1/2 ± 1/√n lie two standard errors of the median to each side of it.
+        "median_bias_se": (above - below) / 4,
+        "empirical_se": deviation,
+        # By the delta method, which unlike the usual formula does not assume normal estimates.
+        "empirical_se_se": np.sqrt(np.maximum(central - variance**2, 0) / count) / (2 * deviation),
+        "rmse": np.sqrt(second),
+        "rmse_se": np.sqrt(np.maximum(fourth - second**2, 0) / (count - 1) / second) / 2,
+        "estimate_iqr": upper - lower,
+    }
+
+
+def paired_difference(pairs: Array) -> Arrays:
+    """From pairs[..., method, other, level]: how often only `method` covered; in the last slot, how often both answered."""
+    wins, total = pairs[..., :-1], pairs[..., -1:]
+    losses = np.swapaxes(wins, -2, -3)
+    difference = (wins - losses) / total
+    error = np.sqrt(((wins + losses) / total - difference**2) / total)
+    return {"coverage_difference": difference, "coverage_difference_se": error}

@@ -1,0 +1,158 @@
+"""KS distances and quantiles: bounded from a histogram alone, or made exact by another look at the values."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+
+from covercube.aggregation.buckets import BUDGET, Ranked, Scale, Sieve, edges, rounds
+from covercube.numerics.arrays import Array
+from covercube.numerics.compiling import kernel
+
+
+class Statistic(ABC):
+    """`value` starts as what the histogram says. `refine` makes it exact from the `wanted` buckets."""
+
+    value: Array
+    wanted: Array
+    pooled = True
+
+    def __init__(self, scale: Scale, histogram: Array) -> None:
+        self.scale = scale
+        self.histogram = np.concatenate([histogram, histogram.sum(axis=0, keepdims=True)]) if self.pooled else histogram
+        self.sizes = self.histogram.sum(axis=1)
+
+    def sieves(self, budget: int) -> Iterator[Sieve]:
+        for wanted in rounds(self.wanted, self.histogram, budget):
+            yield Sieve(self.scale, self.histogram, wanted, self.pooled)
+
+    @abstractmethod
+    def refine(self, ranked: Ranked) -> None: ...
+
+
+def make_exact(chunks: Callable[[], Iterable[Any]], statistics: Sequence[tuple[Statistic, Callable[[Any], tuple[Array, Array]]]]) -> None:
+    """Refine all the statistics in shared passes. Each has a function that picks its groups and values from a chunk."""
+    budget = max(BUDGET // max(len(statistics), 1), 1024)
+    for sieves in zip_longest(*(statistic.sieves(budget) for statistic, _ in statistics)):
+        active = [(sieve, *pair) for sieve, pair in zip(sieves, statistics, strict=True) if sieve is not None]
+        for chunk in chunks():
+            for sieve, _, pick in active:
+                sieve.add(*pick(chunk))
+        for sieve, statistic, _ in active:
+            statistic.refine(sieve.ranked())
+
+
+@kernel
+def _bound_distance(histogram: Array, sizes: Array, cuts: Array, bounds: Array, wanted: Array) -> None:
+    for group in range(len(histogram)):
+        least = most = 0.0 if sizes[group] else math.nan
+        share = 1.0 / sizes[group]
+        for final in range(2 if sizes[group] else 0):
+            below = 0
+            for bucket in range(histogram.shape[1]):
+                if histogram[group, bucket]:
+                    start, below = below * share, below + histogram[group, bucket]
+                    least = max(least, below * share - cuts[bucket + 1], cuts[bucket] - start)
+                    reach = max(below * share - cuts[bucket], cuts[bucket + 1] - start)
+                    most, wanted[group, bucket] = max(most, reach), final and reach > least
+        bounds[0, group], bounds[1, group] = least, most
+
+
+class UniformDistance(Statistic):
+    """The KS distance from the uniform law, for each group and then for all together."""
+
+    def __init__(self, scale: Scale, histogram: Array) -> None:
+        super().__init__(scale, histogram)
+        bounds, self.wanted = np.empty((2, len(self.sizes))), np.zeros(self.histogram.shape, bool)
+        _bound_distance(self.histogram, self.sizes, edges(scale), bounds, self.wanted)
+        self.value, self.error = bounds[0], bounds[1] - bounds[0]
+
+    def refine(self, ranked: Ranked) -> None:
+        groups, values, below, counts = ranked
+        distance = np.maximum((below + counts) / self.sizes[groups] - values, values - below / self.sizes[groups])
+        np.maximum.at(self.value, groups, distance)
+
+
+class Quantiles(Statistic):
+    """Quantiles as NumPy defines them, by group and then for all together. `shares` has a row for each of those."""
+
+    def __init__(self, scale: Scale, histogram: Array, shares: Array) -> None:
+        super().__init__(scale, histogram)
+        position = np.clip(shares, 0, 1) * np.maximum(self.sizes[:, None] - 1, 0)
+        self._ranks, self._weight = np.stack([np.floor(position), np.ceil(position)], axis=1).astype(int), position % 1
+        self._ends = np.full(self._ranks.shape, np.nan)
+        self.wanted, cuts = np.zeros(self.histogram.shape, bool), edges(scale)
+        for group in np.flatnonzero(self.sizes):
+            cumulative = np.cumsum(self.histogram[group])
+            bucket = np.searchsorted(cumulative, self._ranks[group], side="right")
+            above = (cumulative[bucket] - self._ranks[group] - 0.5) / self.histogram[group, bucket]
+            low, high = cuts[bucket], cuts[bucket + 1]
+            self._ends[group] = np.where(np.isinf(low) | (low == 0), low, high - above * (high - low))
+            self.wanted[group, bucket] = True
+
+    @property
+    def value(self) -> Array:  # type: ignore[override]
+        low, high = self._ends[:, 0], self._ends[:, 1]
+        return np.where(low == high, low, low * (1 - self._weight) + high * self._weight)
+
+    def refine(self, ranked: Ranked) -> None:
+        if len(ranked.groups):
+            starts = (ranked.groups << 40) + ranked.below
+            sought = (np.arange(len(self._ranks))[:, None, None] << 40) + self._ranks
+            place = np.maximum(np.searchsorted(starts, sought, side="right") - 1, 0)
+            found = (starts[place] <= sought) & (sought < starts[place] + ranked.counts[place])
+            self._ends[found] = ranked.values[place[found]]
+
+
+@kernel
+def _bound_pairs(shares: Array, least: Array, wanted: Array) -> None:
+    """`shares` holds each group's distribution function at the edges of the buckets in use."""
+    for first in range(len(shares)):
+        for second in range(first):
+            one, other, distance = shares[first], shares[second], 0.0
+            for edge in range(len(one)):
+                distance = max(distance, abs(one[edge] - other[edge]))
+            least[first, second] = least[second, first] = distance
+            for bucket in range(len(wanted)):
+                wanted[bucket] |= max(one[bucket + 1] - other[bucket], other[bucket + 1] - one[bucket]) > distance
+
+
+@kernel
+def _refine_pairs(starts: Array, values: Array, before: Array, after: Array, out: Array) -> None:
+    """F - G is greatest at a step of F that a step of G follows within the bucket, or else at a bucket's edge."""
+    for first in range(len(out)):
+        for second in range(len(out)):
+            other = starts[second]
+            for index in range(starts[first], starts[first + 1]):
+                while other < starts[second + 1] and values[other] <= values[index]:
+                    other += 1
+                if other < starts[second + 1]:
+                    out[first, second] = out[second, first] = max(out[first, second], after[index] - before[other])
+
+
+class PairDistances(Statistic):
+    """The two-sample KS distance between every two groups."""
+
+    pooled = False
+
+    def __init__(self, scale: Scale, histogram: Array) -> None:
+        super().__init__(scale, histogram)
+        used = np.flatnonzero(histogram.any(axis=0))
+        shares = np.zeros((len(histogram), len(used) + 1))
+        shares[:, 1:] = np.cumsum(histogram[:, used], axis=1) / np.maximum(self.sizes, 1)[:, None]
+        self._distances, wanted = np.zeros((len(histogram), len(histogram))), np.zeros(len(used), bool)
+        _bound_pairs(shares, self._distances, wanted)
+        self.wanted = np.zeros(histogram.shape, bool)
+        self.wanted[:, used[wanted]] = True
+
+    @property
+    def value(self) -> Array:  # type: ignore[override]
+        return np.where(np.outer(self.sizes > 0, self.sizes > 0), self._distances, np.nan)
+
+    def refine(self, ranked: Ranked) -> None:
+        groups, values, below, counts = ranked
+        starts = np.searchsorted(groups, np.arange(len(self.sizes) + 1))
+        _refine_pairs(starts, values, below / self.sizes[groups], (below + counts) / self.sizes[groups], self._distances)

@@ -1,0 +1,119 @@
+"""Lay the cells' results out as the summary cube."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from covercube.aggregation import measures, tallies
+from covercube.aggregation.cell import P_THRESHOLDS
+from covercube.aggregation.kolmogorov import ks_tail
+from covercube.methods.base import Status
+from covercube.numerics.arrays import Array, Arrays
+from covercube.study.spec import Spec
+from covercube.study.variables import LONG_NAMES
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_Table = dict[str, tuple[tuple[str, ...], Array]]
+# A bound on the KS distance gives a p-value only if both its ends fall on the same side of these.
+_VERDICTS = np.array([0.001, 0.01, 0.05, 0.1])
+_METHOD, _LEVEL = ("ci_method",), ("ci_method", "level")
+
+
+def assemble(spec: Spec, cells: Arrays, ancillary_ks: Array | None, attributes: Mapping[str, Any]) -> "xr.Dataset":
+    """`cells` holds what `aggregation.cell` gives, stacked along a first axis in the order of spec.indices()."""
+    import xarray as xr
+
+    axes, shape, given = tuple(spec.axes), tuple(map(len, spec.axes.values())), spec.given is not None
+    table: _Table = {}
+    for name, (dims, values) in _by_bin(spec, cells).items():
+        if given:
+            table[name] = (dims, values[:, 0])
+        else:
+            table[name], table[f"marginal_{name}"] = (("a", *dims), values[:, :-2]), (dims, values[:, -1])
+    table["bin_count"] = ((), cells["bins"][:, 0]) if given else (("a",), cells["bins"][:, :-1])
+    table["unbinned_count"] = ((), cells["bins"][:, -1])
+    table["p_value_cdf"] = (("ci_method", "p_threshold"), cells["p_value_cdf"])
+    table |= {name: ((), values) for name, values in measures.performance(cells["finite"], cells["powers"], cells["quantiles"]).items()}
+    if "pairs" in cells:
+        table |= {name: (("ci_method", "other_method", "level"), one) for name, one in measures.paired_difference(cells["pairs"]).items()}
+    for name, dims in (("quadrature_coverage", _LEVEL), ("error_count", _METHOD), ("warning_count", _METHOD)):
+        if name in cells:
+            table[name] = (dims, cells[name])
+    variables = {name: ((*axes, *dims), values.reshape(*shape, *values.shape[1:])) for name, (dims, values) in table.items()}
+    if ancillary_ks is not None:
+        variables["ancillary_ks"] = (("theta", "other_theta", *axes[1:]), ancillary_ks)
+
+    labels: dict[str, Any] = {
+        **spec.axes,
+        "other_theta": spec.grid["theta"],
+        "level": sorted(spec.levels),
+        "p_threshold": P_THRESHOLDS,
+        **dict.fromkeys(("ci_method", "other_method"), np.array(spec.methods, object)),
+        "density": np.array(_densities(cells), object),
+    }
+    bounds = np.array([spec.given, spec.given] if given else [[-np.inf, *(spec.edges or [])], [*(spec.edges or []), np.inf]])
+    labels["a"] = spec.given or _midpoints(spec.edges or [])
+    used = {dim for dims, _ in variables.values() for dim in dims}
+    coordinates = {name: labels[name] for name in labels if name in used} | {"a_lower": ("a", bounds[0]), "a_upper": ("a", bounds[1])}
+    cube = xr.Dataset(variables, coordinates, dict(attributes))
+    if given:
+        cube["unbinned_count"] = cube.unbinned_count.sum("a")
+    cube = cube.isel({name: np.argsort(labels[name]) for name in (*axes, "other_theta") if name in used})
+    for name, array in cube.variables.items():
+        array.attrs["long_name"] = LONG_NAMES.get(str(name), f"the setting {name}")
+    return cube
+
+
+def _densities(cells: Arrays) -> list[str]:
+    return [key.removeprefix("density ") for key in cells if key.startswith("density ")]
+
+
+def _midpoints(edges: list[float]) -> list[float]:
+    """An open bin is labelled half its neighbour's width past the edge."""
+    if not edges:
+        return [0.0]
+    widths = np.diff(edges) if len(edges) > 1 else [1.0]
+    closed = np.array([edges[0] - widths[0], *edges, edges[-1] + widths[-1]])
+    digits = 13 - int(np.floor(np.log10(np.abs(closed).max())))
+    return [round(middle, digits) + 0.0 for middle in ((closed[1:] + closed[:-1]) / 2).tolist()]
+
+
+def _pooled(counts: Array) -> Array:
+    return np.concatenate([counts, counts.sum(axis=1, keepdims=True)], axis=1)
+
+
+def _by_bin(spec: Spec, cells: Arrays) -> _Table:
+    """Arrays indexed [cell, group, ...]: the bins, the unbinned replications, and all together."""
+    outcomes, statuses = _pooled(cells["outcomes"]), _pooled(cells["statuses"])
+    answered, total = outcomes.sum(axis=-1), statuses.sum(axis=-1)
+    by_level: Arrays = {}
+    for name, kind in (("coverage", tallies.COVERED), ("lower_miss", tallies.TOO_LOW), ("upper_miss", tallies.TOO_HIGH)):
+        by_level[name], by_level[f"{name}_se"] = measures.proportion(outcomes[..., kind], answered)
+    by_level["coverage_lower"], by_level["coverage_upper"] = measures.wilson(outcomes[..., tallies.COVERED], answered)
+    if "null" in cells:
+        null = _pooled(cells["null"])
+        by_level["power"], by_level["power_se"] = measures.proportion(null[..., 1], null[..., 0])
+    if "shapes" in cells and (spec.sets or cells["shapes"].any()):
+        shapes = _pooled(cells["shapes"])
+        kinds = {"unbounded_rate": tallies.UNBOUNDED, "empty_rate": tallies.EMPTY, "disjoint_rate": tallies.DISJOINT}
+        by_level |= {name: shapes[..., kind] / shapes[..., tallies.SETS] for name, kind in kinds.items()}
+        by_level["median_length"] = cells["median_length"]
+    by_method = {
+        "answered_count": answered[..., 0],
+        "failure_rate": statuses[..., Status.FAILED] / total,
+        "fallback_rate": (statuses[..., Status.FALLBACK] + statuses[..., Status.BOUNDARY]) / total,
+        "ks": cells["ks"],
+        "ks_pvalue": ks_tail(cells["ks"], cells["ks_sizes"]),
+    }
+    if spec.keep == "summary":
+        by_method["ks_error"] = cells["ks_error"]
+        least = ks_tail(cells["ks"] + cells["ks_error"], cells["ks_sizes"])
+        by_method["ks_pvalue"][np.searchsorted(_VERDICTS, least) != np.searchsorted(_VERDICTS, by_method["ks_pvalue"])] = np.nan
+    table: _Table = {name: (_LEVEL, values) for name, values in by_level.items()}
+    table |= {name: (_METHOD, values) for name, values in by_method.items()}
+    if names := _densities(cells):
+        table["density_ks"] = (("density",), np.stack([cells[f"density {name}"] for name in names], axis=-1))
+    return table

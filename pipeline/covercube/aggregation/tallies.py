@@ -1,0 +1,184 @@
+"""Tallies: whole-number counts that add exactly, so no result depends on how the work was divided."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from covercube.aggregation import buckets
+from covercube.methods.base import Status
+from covercube.numerics.arrays import Array, Arrays
+from covercube.numerics.compiling import kernel
+
+COVERED, TOO_LOW, TOO_HIGH, UNSIDED = range(4)
+SETS, UNBOUNDED, EMPTY, DISJOINT = range(4)
+# A power of the error is added as a 24-bit integer to the counter for its binary exponent.
+_MANTISSA, _EXPONENTS = 24, 2048
+
+
+@dataclass(frozen=True)
+class Rules:
+    """How a study is tallied. Unless `final`, the values are kept too, and buckets only guide a second look."""
+
+    edges: tuple[float, ...]
+    levels: tuple[float, ...]
+    replications: int
+    final: bool
+
+    @property
+    def groups(self) -> int:
+        """The bins, and then a group for an undefined ancillary."""
+        return len(self.edges) + 2
+
+    @cached_property
+    def thresholds(self) -> Array:
+        """1 - level at the precision of a stored p-value, so that a tie stays a tie."""
+        return (1 - np.array(self.levels)).astype(np.float32)
+
+    @cached_property
+    def p_scale(self) -> buckets.Scale:
+        doublings = min(max(round(math.log2(math.sqrt(self.replications) / 200)), 0), 6)
+        return buckets.probabilities(8000 if self.final else 200 * 2**doublings)
+
+    @property
+    def error_scale(self) -> buckets.Scale:
+        return buckets.magnitudes(16 if self.final else 21)
+
+    @property
+    def length_scale(self) -> buckets.Scale:
+        return buckets.magnitudes(17 if self.final else 21, signed=False)
+
+    @property
+    def ancillary_scale(self) -> buckets.Scale:
+        return buckets.magnitudes(15 if self.final or self.replications > 2**17 else 21)
+
+    def bins(self, ancillary: Array) -> Array:
+        out = np.empty(len(ancillary), np.uint16)
+        _bin(np.array(self.edges, float), np.require(ancillary, float, ["C", "W"]), out)
+        return out
+
+
+@kernel
+def _bin(edges: Array, values: Array, out: Array) -> None:
+    for index in range(len(values)):
+        out[index] = 0 if values[index] == values[index] else len(edges) + 1
+    for edge in edges:
+        for index in range(len(values)):
+            out[index] += values[index] >= edge
+
+
+@kernel
+def _count_misses(groups: Array, p_value: Array, side: Array, status: Array, thresholds: Array, out: Array) -> None:
+    """out[group, status, at how many levels it misses, side]. A sample without a p-value goes in the last slot."""
+    for index in range(len(groups)):
+        missed = 0 if p_value[index] == p_value[index] else len(thresholds) + 1
+        for threshold in thresholds:
+            missed += p_value[index] <= threshold
+        out[groups[index], np.uint8(status[index] & 3), np.uint8(missed), np.uint8(min(max(side[index] + 1, 0), 2))] += 1
+
+
+@kernel
+def _add_powers(errors: Array, powers: Array, bits: Array, out: Array) -> int:
+    finite = 0
+    for error in errors:
+        if abs(error) < 1e75:
+            finite += 1
+            powers[0], powers[1], powers[2], powers[3] = error, error * error, error**3, error**4
+            for order in range(4):
+                pattern = bits[order]
+                mantissa = ((pattern & (2**52 - 1) | 2**52) + 2 ** (52 - _MANTISSA)) >> (53 - _MANTISSA)
+                out[order, np.uint64(pattern >> 52 & (_EXPONENTS - 1))] += mantissa * (1 | pattern >> 63)
+    return finite
+
+
+def power_sums(counters: Array) -> Array:
+    """Σ e, Σ e², Σ e³ and Σ e⁴ from their counters. Exponent 0 holds the zeros."""
+    used = np.flatnonzero(counters[:, 1:].any(axis=0)) + 1
+    return np.asarray(np.ldexp(counters[:, used].astype(float), used - 1022 - _MANTISSA).sum(axis=1))
+
+
+class Tally(dict[str, Array]):
+    """The counts of one column of results in one cell."""
+
+    def slot(self, name: str, *shape: int) -> Array:
+        if name not in self:
+            self[name] = np.zeros(shape, np.int64)
+        return self[name]
+
+    def add_fit(self, rules: Rules, groups: Array, errors: Array, ancillary: Array, transforms: Arrays) -> None:
+        """`transforms` are the estimates under each density's distribution function."""
+        whole, powers = np.zeros(len(groups), np.uint16), np.empty(4)
+        self.slot("bins", rules.groups)[:] += np.bincount(groups, minlength=rules.groups)
+        self.slot("finite", 1)[0] += _add_powers(errors, powers, powers.view(np.int64), self.slot("powers", 4, _EXPONENTS))
+        buckets.count(rules.error_scale, whole, errors, self.slot("errors", 1, rules.error_scale.size))
+        if rules.final:
+            buckets.count(rules.ancillary_scale, whole, ancillary, self.slot("ancillary", 1, rules.ancillary_scale.size))
+        for name, values in transforms.items():
+            buckets.count(rules.p_scale, groups, values, self.slot(f"density {name}", rules.groups, rules.p_scale.size))
+
+    def add_method(self, rules: Rules, groups: Array, results: Mapping[str, Array]) -> None:
+        p_value, side, status = (np.require(results[name], requirements="W") for name in ("p_value", "side", "status"))
+        levels = len(rules.levels)
+        _count_misses(groups, p_value, side, status, rules.thresholds, self.slot("misses", rules.groups, 4, levels + 2, 3))
+        buckets.count(rules.p_scale, groups, p_value, self.slot("p_values", rules.groups, rules.p_scale.size))
+
+        def add(name: str, level: int, kind: int, which: Array) -> None:
+            self.slot(name, rules.groups, levels, 4)[:, level, kind] += np.bincount(groups[which], minlength=rules.groups)
+
+        if "null_p_value" in results:
+            answered, accepted = verdicts(rules, results["null_p_value"], results.get("null_covered"))
+            for level in range(levels):
+                add("null", level, 0, answered)
+                add("null", level, 1, answered & ~accepted[level])
+        for level in range(levels if "covered" in results else 0):
+            covered, length, pieces = (results[name][level] for name in ("covered", "length", "pieces"))
+            missed, has_set = np.isnan(p_value) & (covered == 0), pieces >= 0
+            outcomes = (np.isnan(p_value) & (covered == 1), missed & (side > 0), missed & (side < 0), missed & (side == 0))
+            for kind, (outcome, shape) in enumerate(zip(outcomes, (has_set, np.isinf(length), pieces == 0, pieces > 1), strict=True)):
+                add("limits", level, kind, outcome)
+                add("shapes", level, kind, shape)
+            buckets.count(rules.length_scale, groups, length, self.slot(f"lengths {level}", rules.groups, rules.length_scale.size))
+
+    def statuses(self) -> Array:
+        """Counts by group and Status."""
+        return np.asarray(self["misses"].sum(axis=(2, 3)))
+
+    def outcomes(self) -> Array:
+        """Counts by group, level and outcome: COVERED, TOO_LOW, TOO_HIGH, UNSIDED."""
+        by_misses = self["misses"][:, : Status.FAILED, :-1].sum(axis=1)
+        missed = np.cumsum(by_misses[:, :0:-1], axis=1)[:, ::-1]
+        covered = by_misses.sum(axis=(1, 2))[:, None] - missed.sum(axis=2)
+        return np.stack([covered, missed[..., 2], missed[..., 0], missed[..., 1]], axis=2) + self.get("limits", 0)
+
+
+def verdicts(rules: Rules, p_value: Array, covered: Array | None) -> tuple[Array, Array]:
+    """Which samples have an answer, and at each level which accept: by the p-value, or else by the limits."""
+    answered, accepted = ~np.isnan(p_value), p_value > rules.thresholds[:, None]
+    if covered is None:
+        return answered, accepted
+    return answered | (covered[0] >= 0), np.where(answered, accepted, covered == 1)
+
+
+def pack(tallies: Mapping[str, Tally]) -> bytes:
+    """Only the counters in use: a line of JSON that lists them, then their positions and values."""
+    listed, parts = [], []
+    for column, tally in tallies.items():
+        for name, counters in tally.items():
+            places = np.flatnonzero(counters != 0)
+            listed.append([column, name, counters.shape, len(places)])
+            parts += [np.diff(places, prepend=0).astype("<i4").tobytes(), counters.ravel()[places].astype("<i8").tobytes()]
+    return b"".join([json.dumps(listed).encode(), b"\n", *parts])
+
+
+def add_packed(tallies: dict[str, Tally], packed: bytes, columns: Sequence[str] | None = None) -> None:
+    """Add packed tallies to these, for some columns or all."""
+    offset = packed.find(b"\n") + 1
+    for column, name, shape, size in json.loads(packed[:offset] or b"[]"):
+        if columns is None or column in columns:
+            places = np.cumsum(np.frombuffer(packed, "<i4", size, offset))
+            values = np.frombuffer(packed, "<i8", size, offset + 4 * size)
+            tallies.setdefault(column, Tally()).slot(name, *shape).reshape(-1)[places] += values
+        offset += 12 * size

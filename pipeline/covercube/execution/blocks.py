@@ -1,0 +1,44 @@
+"""Cut the missing work into blocks that each take a few seconds."""
+
+from collections import deque
+from collections.abc import Iterable
+
+from covercube.execution.ledger import Work
+
+# A shorter block spends over 5% of its time on overhead. A longer one loses too much to a crash.
+_SHORTEST, _LONGEST = 2.0, 30.0
+# With many workers, blocks lengthen so that no more than this many finish in a second.
+_BLOCKS_PER_SECOND = 30
+
+
+class Blocks:
+    """Blocks end on chunk boundaries, so no two write the same chunk. Their size follows the measured speed."""
+
+    def __init__(self, works: Iterable[Work], chunk: int, fixed_size: int | None = None) -> None:
+        self._queue, self._chunk, self._fixed = deque(works), chunk, fixed_size
+        self.left = sum(work.stop - work.start for work in self._queue)
+        self._size = 1.0
+
+    @staticmethod
+    def seconds(workers: int) -> float:
+        return min(max(workers / _BLOCKS_PER_SECOND, _SHORTEST), _LONGEST)
+
+    def take(self, workers: int) -> list[Work]:
+        """The next block; empty if nothing is left. Blocks shrink near the end, so that workers finish together."""
+        room = self._fixed or max(min(self._size, self.left / (2 * max(workers, 1))), 1)
+        block = []
+        while self._queue and room > 0:
+            work = self._queue.popleft()
+            stop = min(work.stop, int(-(-(work.start + room) // self._chunk) * self._chunk))
+            if stop < work.stop:
+                self._queue.appendleft(work._replace(start=stop))
+            block.append(work._replace(stop=stop))
+            room -= stop - work.start
+            self.left -= stop - work.start
+        return block
+
+    def learn(self, replications: int, seconds: float, left: list[Work], workers: int) -> None:
+        """Take in a finished block's speed, and the work that it handed back."""
+        self._size = min(replications * self.seconds(workers) / max(seconds, 1e-3), 8 * max(self._size, replications))
+        self._queue.extendleft(reversed(left))
+        self.left += sum(work.stop - work.start for work in left)

@@ -1,0 +1,231 @@
+"""A run from start to end: check, lock, compute what is missing, summarise."""
+
+import pickle
+import signal
+import sys
+import threading
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+from tqdm import tqdm
+
+from covercube.errors import InputError, listing, located, notify
+from covercube.execution import pilot, tasks
+from covercube.execution.blocks import Blocks
+from covercube.execution.clusters import Cluster
+from covercube.execution.fanout import FanOut
+from covercube.execution.ledger import Ledger, Work
+from covercube.execution.stored import Stored, bytes_per_replication, chunk_length, storage_errors
+from covercube.execution.summarise import summarise
+from covercube.study import resolve
+from covercube.study.growth import FIT, grow
+from covercube.study.spec import Index, Spec
+from covercube.version import __version__
+from covercube_storage import summary
+from covercube_storage.errors import Failed
+from covercube_storage.folder import Folder, digest
+from covercube_storage.lock import Lock
+
+FIGURE = "coverage.png"
+
+
+@dataclass(frozen=True)
+class Request:
+    """`source` is what messages call the study. `draw` turns the summary into the bytes of the figure."""
+
+    spec: Spec
+    source: str
+    draw: Callable[[Any], bytes]
+    recompute: Collection[str] = ()
+    block_size: int | None = None
+    quiet: bool = False
+    # When repairing: the (cell, column, chunk) to compute again. Every other file is then rewritten too.
+    damaged: Sequence[tuple[Index, str, int]] | None = None
+
+
+def execute(request: Request, url: str, cluster: Cluster) -> Any:
+    """Bring the folder up to the request, and return the summary cube."""
+    with storage_errors(url), _stopping_cleanly(), ExitStack() as held:
+        folder = Folder(url)
+        folder.require_usable()
+        before = folder.manifest()
+        stored, ledger, outdated = _plan(folder, request)
+        complete = stored.inventory is not None and request.damaged is None and not any(ledger.all_missing())
+        if complete and (cube := _finished_summary(stored)) is not None:
+            _say(request, f"{folder.name} already holds all of this study.")
+            return cube
+        spec = stored.spec
+        cluster.prepare(spec.cell_count * -(-spec.replications // stored.chunk))
+        with located(request.source):
+            pilot.try_out(spec)
+            edges = pilot.with_edges(spec).edges
+        _require_room(stored, ledger)
+        fan_out = FanOut(cluster)
+        fan_out.require_version()
+
+        lock = held.enter_context(_locked(folder))
+        fan_out.require_folder(folder.place.url, lock)
+        # Another run may have come and gone since the plan was made.
+        if before is not None or folder.manifest() is not None:
+            stored, ledger, outdated = _plan(folder, request)
+        if stored.spec.edges is None:
+            stored = ledger.stored = replace(stored, spec=replace(stored.spec, edges=edges))
+        for reason in dict.fromkeys(outdated.values()):
+            notify(f"Recomputing {listing(name or 'the estimates' for name in outdated if outdated[name] == reason)}, since {reason}.")
+        files = _begin(stored, ledger)
+        job = tasks.Job(__version__, lock.key, lock.token, pickle.dumps(stored))
+        _compute(stored, ledger, fan_out, job, lock, request)
+        cube = summarise(stored, ledger, fan_out, job, lock.require)
+        return _finish(stored, cube, files, request)
+
+
+def _say(request: Request, message: str) -> None:
+    if not request.quiet:
+        notify(message)
+
+
+def _plan(folder: Folder, request: Request) -> tuple[Stored, Ledger, dict[str, str]]:
+    """What the folder is to hold, what it has of that, and which columns are outdated. Nothing is written."""
+    if (stored := Stored.read(folder)) is None:
+        stored = Stored(folder.place.url, request.spec, chunk_length(request.spec))
+        return stored, Ledger(stored), {}
+    ledger = Ledger(stored)
+    with located(folder.name):
+        growth = grow(stored.spec, request.spec, ledger.with_limits(), request.recompute)
+        unchanged = growth.spec.to_record() == stored.spec.to_record() and not growth.outdated
+        stored = ledger.stored = replace(
+            stored,
+            spec=growth.spec,
+            epochs=stored.epochs | {name: stored.epochs.get(name, 0) + 1 for name in growth.outdated},
+            discarding=[*stored.discarding, *growth.outdated] if stored.keeps_replications else [],
+            inventory=stored.inventory if unchanged else None,
+        )
+        for damage in request.damaged or ():
+            ledger.forget(*damage)
+        needed = {column for work in ledger.all_missing() for column in work.columns}
+        stored = ledger.stored = replace(stored, spec=_with_stored_functions(stored.spec, needed))
+        if not unchanged:
+            resolve.check(stored.spec)
+    return stored, ledger, growth.outdated
+
+
+def _with_stored_functions(spec: Spec, columns: Collection[str]) -> Spec:
+    """Load the functions that only the folder's own study names, where there is work for them."""
+    functions = dict(spec.functions)
+    for key, function in spec.functions.items():
+        if not function.pickled and (key in columns or (key.startswith("[") and columns)):
+            with located(f'its study needs more results from "{function.name}"'):
+                functions[key] = function.loaded()
+                if functions[key].fingerprint != function.fingerprint:
+                    raise InputError(f"its code has changed. Restore it, or list it in the study and add --recompute {function.name}.")
+    return replace(spec, functions=functions)
+
+
+def _finished_summary(stored: Stored) -> Any | None:
+    place, inventory = stored.folder.place, stored.inventory or {}
+    return summary.read(place) if all(digest(place.get(key)) == mark for key, mark in inventory.items()) else None
+
+
+def _require_room(stored: Stored, ledger: Ledger) -> None:
+    sizes = {column: bytes_per_replication(stored.spec, column) for column in stored.columns}
+    needed = 0.8 * sum((work.stop - work.start) * sum(sizes[column] for column in work.columns) for work in ledger.all_missing())
+    if needed > (free := stored.folder.place.free_bytes()):
+        raise InputError(
+            f"{stored.url} will not fit on the disk: it needs about {tqdm.format_sizeof(needed, 'B')}, and "
+            f'{tqdm.format_sizeof(free, "B")} is free. Choose another --out, or set keep = "summary".'
+        )
+
+
+@contextmanager
+def _locked(folder: Folder) -> Iterator[Lock]:
+    """A refusal leaves no empty folder behind."""
+    with ExitStack() as held:
+        try:
+            if folder.place.make():
+                held.callback(folder.place.remove_if_empty, "")
+            lock = held.enter_context(folder.lock())
+        except Failed as error:
+            raise InputError(f"{error} The folder is not writable. Mend that, or choose another --out.") from None
+        yield lock
+
+
+@contextmanager
+def _stopping_cleanly() -> Iterator[None]:
+    """Make SIGTERM act as Ctrl-C does."""
+    in_main = threading.current_thread() is threading.main_thread()
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler) if in_main else None
+    try:
+        yield
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt("Stopped. Finished work is kept: run the same command again to go on.") from None
+    finally:
+        if previous is not None:
+            signal.signal(signal.SIGTERM, previous)
+
+
+def _begin(stored: Stored, ledger: Ledger) -> dict[str, bytes]:
+    """The manifest comes first: all else that is written here can be made again from it."""
+    stored.inventory = None
+    stored.save()
+    ledger.flush(force=True)
+    if stored.discarding:
+        stored.cube.discard(len(stored.spec.axes), {stored.spec.methods.index(name) for name in stored.discarding if name != FIT})
+        stored.discarding = []
+        stored.save()
+    files = dict(stored.descriptions())
+    for key, content in files.items():
+        stored.folder.place.put(key, content)
+    return files
+
+
+def _compute(stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, lock: Lock, request: Request) -> None:
+    works = list(ledger.all_missing())
+    blocks = Blocks(works, stored.chunk, request.block_size)
+    total = stored.spec.cell_count * stored.spec.replications
+    if not blocks.left:
+        return _say(request, "Every replication is stored already. Summarising.")
+    part = f" for {listing(sorted({name for work in works for name in work.columns}))}" if all(FIT not in work.columns for work in works) else ""
+    _say(request, f"Computing {min(blocks.left, total):,} of {total:,} replications{part}.")
+
+    def next_block() -> tuple[Callable[..., Any], list[Work], float] | None:
+        block = blocks.take(fan_out.workers)
+        return (tasks.run_block, block, 2 * blocks.seconds(fan_out.workers)) if block else None
+
+    layout = "{percentage:3.0f}% |{bar:30}| {n_fmt} of {total_fmt}, {elapsed} spent, {remaining} left"
+    interval = 0.2 if sys.stderr.isatty() else 10
+    with tqdm(total=blocks.left, disable=request.quiet, unit_scale=True, bar_format=layout, mininterval=interval, maxinterval=60, miniters=0) as bar:
+        try:
+            for event in fan_out.run(job, next_block):
+                lock.require()
+                bar.update(_record(event[1], stored, ledger, blocks, fan_out.workers) if event else 0)
+                ledger.flush()
+        except BaseException:
+            with suppress(Failed):
+                lock.require()
+                ledger.flush(force=True)
+            raise
+    return ledger.flush(force=True)
+
+
+def _record(block: tasks.Block, stored: Stored, ledger: Ledger, blocks: Blocks, workers: int) -> int:
+    if block.environment not in stored.environments:
+        stored.environments = sorted([*stored.environments, block.environment])
+        stored.save()
+    for finished in block.finished:
+        ledger.add(finished)
+    count = sum(finished.work.stop - finished.work.start for finished in block.finished)
+    blocks.learn(count, block.seconds, block.left, workers)
+    return count
+
+
+def _finish(stored: Stored, cube: Any, files: dict[str, bytes], request: Request) -> Any:
+    place, written = stored.folder.place, summary.serialise(cube)
+    summary.write(place, written)
+    cube = summary.read(place)
+    written[FIGURE] = request.draw(cube)
+    place.put(FIGURE, written[FIGURE])
+    stored.inventory = {key: digest(content) for key, content in (files | written).items()}
+    stored.save()
+    return cube

@@ -1,0 +1,71 @@
+"""The densities of the estimate, for any model that has them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from covercube.errors import InputError, suggest
+from covercube.families.base import Design
+from covercube.methods.registry import METHODS
+from covercube.numerics.arrays import Array
+from covercube.study.resolve import require_offered
+from covercube.study.study import Study
+
+_SPELLINGS = {"p*": "pstar", "p**": "pstarstar"}
+
+
+def _design(model: Any, kind: str | None, theta: float, n: int, ancillary: str | None, settings: Mapping[str, float] | None) -> tuple[Design, str]:
+    grid = {"theta": theta, "n": n}
+    spec = Study(model=model, grid=grid, settings=settings, ancillary={"name": ancillary}, replications=1, methods=["r"])._spec
+    cell = spec.cell((0, 0))
+    offered = spec.family.densities(list(METHODS), cell)
+    if not offered:
+        raise InputError("this model has no density of its estimate. Curved families and iv with one regressor do.")
+    name = _SPELLINGS.get(str(kind).lower(), str(kind).lower()) if kind else offered[-1]
+    if name not in offered:
+        raise InputError(f'"{kind}" is not a density of this model. {suggest(name, offered)}')
+    if name in METHODS:
+        require_offered(spec.family, [cell], f'the density "{name}" is asked for', name)
+    return spec.design((0, 0)), name
+
+
+@np.errstate(all="ignore")
+def density(
+    model: Any,
+    values: Any,
+    *,
+    theta: float,
+    n: int,
+    a: float | None = None,
+    kind: str | None = None,
+    ancillary: str | None = None,
+    settings: Mapping[str, float] | None = None,
+    cumulative: bool = False,
+) -> Array:
+    """The density of the estimate at `values`, or with `cumulative` its distribution function.
+
+    For a curved family it is given the ancillary `a`, and `kind` is "exact" (the default), "pstar" or
+    "pstarstar". For instrumental variables it is Kleibergen's marginal density of LIML.
+    """
+    design, name = _design(model, kind, theta, n, ancillary, settings)
+    return design.density(name, np.asarray(values, float).ravel(), a, cumulative).reshape(np.shape(values))
+
+
+@np.errstate(all="ignore")
+def norming_constant(
+    model: Any,
+    *,
+    theta: float,
+    n: int,
+    a: Any = None,
+    kind: str = "pstarstar",
+    ancillary: str | None = None,
+    settings: Mapping[str, float] | None = None,
+) -> Any:
+    """The factor that makes a curved family's density integrate to 1, at one `a` or an array of them.
+
+    For p** it is c⁺(θ, a). For "exact" it is one over the density of the ancillary at a.
+    """
+    design, name = _design(model, kind, theta, n, ancillary, settings)
+    return np.reshape([design.norming_constant(name, one) for one in np.ravel(a)], np.shape(a))[()]

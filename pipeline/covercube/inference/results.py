@@ -1,0 +1,139 @@
+"""What `infer` and `audit` return."""
+
+import html
+import json
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from covercube.errors import InputError, suggest
+from covercube.methods.confidence_set import ConfidenceSet
+from covercube.numerics.arrays import Array
+
+_DIAGNOSTICS = {
+    "n": "observations",
+    "log_likelihood": "log likelihood",
+    "tsls": "2SLS",
+    "first_stage_f": "first-stage F",
+    "overidentification_f": "over-identification F",
+    "overidentification_p": "its p-value",
+}
+
+
+class Displayed:
+    """A result that shows as text in a terminal and as a table in a notebook."""
+
+    def _layout(self) -> tuple[Sequence[str], Sequence[Sequence[str]], Sequence[str]]:
+        """Lines above, the table with its header first, and lines below."""
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        above, rows, below = self._layout()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        table = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
+        return "\n".join([*above, "", *table, *([""] if below else []), *below])
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        above, (header, *rows), below = self._layout()
+
+        def row(cells: Sequence[str], tag: str) -> str:
+            return "<tr>" + "".join(f'<{tag} style="text-align:left">{html.escape(cell)}</{tag}>' for cell in cells) + "</tr>"
+
+        first, last = ("<br>".join(map(html.escape, lines)) for lines in (above, below))
+        table = f"<table><thead>{row(header, 'th')}</thead><tbody>{''.join(row(cells, 'td') for cells in rows)}</tbody></table>"
+        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{first}</p>{table}<p>{last}</p></div>'
+
+
+def _finite(value: float | None) -> float | None:
+    return value if value is not None and math.isfinite(value) else None
+
+
+@dataclass(frozen=True)
+class MethodResult:
+    """One method on one data set. `set` is None, and `p_value` NaN, where the method gives none."""
+
+    p_value: float
+    set: ConfidenceSet | None
+    status: str
+
+    def describe_set(self) -> str:
+        return "none" if self.set is None else str(self.set)
+
+
+@dataclass(frozen=True, repr=False)
+class Inference(Displayed):
+    """The estimates, and each method's p-value at `null` and set at `level`, for one parameter."""
+
+    interest: str
+    level: float
+    null: float | None
+    estimates: dict[str, float]
+    standard_error: float
+    ancillary: dict[str, float]
+    methods: dict[str, MethodResult]
+    diagnostics: dict[str, float]
+    notes: tuple[str, ...]
+    _p_values: Callable[[str, Array], Array] = field(compare=False)
+
+    def p_value(self, method: str, values: Any) -> Array:
+        """The method's p-value function at these values of the interest parameter; NaN outside its domain."""
+        if method not in self.methods:
+            raise InputError(f'"{method}" is not among this result\'s methods. {suggest(method, self.methods)}')
+        return self._p_values(method, np.asarray(values, float).ravel()).reshape(np.shape(values))
+
+    def to_dict(self) -> dict[str, Any]:
+        """As `infer --json` prints it: None stands for an infinite end or a missing number."""
+        methods = {
+            name: {
+                "p_value": _finite(result.p_value),
+                "set": None if result.set is None else [[_finite(end) for end in piece] for piece in result.set],
+                "status": result.status,
+            }
+            for name, result in self.methods.items()
+        }
+        estimates, ancillary, diagnostics = (
+            {name: _finite(value) for name, value in table.items()} for table in (self.estimates, self.ancillary, self.diagnostics)
+        )
+        return {
+            **{"interest": self.interest, "level": self.level, "null": self.null, "estimates": estimates},
+            **{"standard_error": _finite(self.standard_error), "ancillary": ancillary, "methods": methods},
+            **{"diagnostics": diagnostics, "notes": list(self.notes)},
+        }
+
+    def to_json(self) -> str:
+        return json.dumps(self.to_dict())
+
+    def heading(self) -> list[str]:
+        error = f" (standard error {self.standard_error:.4g})" * math.isfinite(self.standard_error)
+        others = ", ".join(f"{name} = {value:.6g}" for name, value in self.estimates.items() if name != self.interest)
+        facts = [f"{_DIAGNOSTICS[name]} {value:.5g}" for name, value in self.diagnostics.items()]
+        facts += [f"{name} a = {value:.4g}" for name, value in self.ancillary.items()]
+        lines = [f"{self.interest} = {self.estimates[self.interest]:.6g}{error}", others and f"Other estimates: {others}", "; ".join(facts)]
+        return [line for line in lines if line]
+
+    def _layout(self) -> tuple[Sequence[str], Sequence[Sequence[str]], Sequence[str]]:
+        header = ["method", "p-value" if self.null is None else f"p-value at {self.null:g}", "status", f"{100 * self.level:g}% set"]
+        rows = [
+            [name, "-" if math.isnan(one.p_value) else f"{one.p_value:.4g}", one.status, one.describe_set()]
+            for name, one in self.methods.items()
+        ]
+        return self.heading(), [header, *rows], self.notes
+
+
+class Inferences(dict[str, Inference]):
+    """An Inference for each parameter, by name."""
+
+    def to_json(self) -> str:
+        return json.dumps([inference.to_dict() for inference in self.values()])
+
+    def __repr__(self) -> str:
+        return "\n\n".join(map(str, self.values()))
+
+    def _repr_html_(self) -> str:
+        return "<hr>".join(inference._repr_html_() for inference in self.values())

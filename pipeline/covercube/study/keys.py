@@ -1,0 +1,96 @@
+"""The keys of a study file, each checked on its own."""
+
+from itertools import pairwise
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from covercube.errors import InputError
+from covercube.families.schema import Number, Schema, validated
+
+MAX_CELLS = 100_000
+MAX_AXES = 8
+MAX_EDGES = 500
+MAX_LEVELS = 20
+MAX_METHODS = 64
+MAX_REPLICATIONS = 10**11
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def _as_count(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _proper_levels(levels: list[float]) -> list[float]:
+    for level in levels:
+        if not 0 < level < 1:
+            hint = f"Write {level / 100:g} for {level:g}%" if 1 < level < 100 else "Write 0.95 for 95%"
+            raise ValueError(f"{level:g} is not between 0 and 1. {hint}")
+    return sorted(set(levels))
+
+
+class _Range(Schema):
+    start: Number
+    stop: Number
+    num: int = Field(ge=1, le=MAX_CELLS)
+
+
+class _Values(Schema):
+    values: list[Number] = Field(min_length=1, max_length=MAX_CELLS)
+
+
+def numbers(entry: Any, section: str, key: str) -> list[float]:
+    """A number, a list, or { start, stop, num }. Rounding makes 0.1 + 0.2 the same value as 0.3."""
+    if isinstance(entry, dict):
+        span = validated(_Range, entry, f"{section}.{key}")
+        size = max(abs(span.start), abs(span.stop), 1e-300)
+        if size > 1e300:
+            raise InputError(f"[{section}] {key} is too large. Rescale it.")
+        return [round(value, 13 - int(np.log10(size))) + 0.0 for value in np.linspace(span.start, span.stop, span.num).tolist()]
+    try:
+        validated(_Values, {"values": _as_list(entry)})
+    except InputError:
+        raise InputError(
+            f"[{section}] {key} must be a finite number, a list of 1 to {MAX_CELLS:,} of them, or {{ start = 0, stop = 1, num = 11 }}."
+        ) from None
+    return [value if type(value) is int else float(f"{value:.14g}") + 0.0 for value in _as_list(entry)]
+
+
+def increasing_edges(entry: Any) -> list[float]:
+    edges = [] if entry == [] else [float(edge) for edge in numbers(entry, "ancillary", "edges")]
+    for first, second in pairwise(edges):
+        if not first < second:
+            raise InputError(f"[ancillary] edges are out of order: {second:g} follows {first:g}. List them in increasing order.")
+    if len(edges) > MAX_EDGES:
+        raise InputError(f"[ancillary] has {len(edges):,} edges. Keep them within {MAX_EDGES}.")
+    return edges
+
+
+class AncillaryTable(Schema):
+    name: Any = None
+    edges: Any = None
+    given: Any = None
+
+
+class StudyFile(Schema):
+    title: str | None = None
+    seed: int = Field(default=0, ge=0)
+    replications: Annotated[int, BeforeValidator(_as_count), Field(ge=1, le=MAX_REPLICATIONS)]
+    model: Any
+    methods: Annotated[list[Any], BeforeValidator(_as_list), Field(min_length=1, max_length=MAX_METHODS)] | None = None
+    levels: Annotated[
+        list[Number], BeforeValidator(_as_list), Field(min_length=1, max_length=MAX_LEVELS), AfterValidator(_proper_levels)
+    ] = Field(default=[0.9, 0.95, 0.99])
+    keep: Literal["replications", "summary"] = "replications"
+    sets: bool = False
+    null: Number | None = None
+    bootstrap_size: int = Field(default=999, ge=9, le=10**6)
+    grid: dict[str, Any] = Field(max_length=MAX_AXES)
+    settings: dict[str, Number] = Field(default_factory=dict)
+    covariates: dict[str, Any] = Field(default_factory=dict)
+    simulate_from: dict[str, Any] = Field(default_factory=dict)
+    ancillary: AncillaryTable = Field(default_factory=AncillaryTable)

@@ -1,0 +1,159 @@
+"""A model: its [model] table, with default settings and covariates."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field
+
+from covercube.datafiles.table import Table
+from covercube.errors import InputError, located, notify, suggest
+from covercube.families.base import Family
+from covercube.families.schema import Number, Schema, validated
+from covercube.study import catalogue
+from covercube.study.catalogue import Document
+from covercube.study.functions import UserFunction
+
+FAMILIES = ("curved", "regression", "iv", "custom")
+STUDY_ONLY = ("title", "seed", "replications", "methods", "levels", "keep", "sets", "null", "bootstrap_size", "grid", "ancillary", "simulate_from")
+
+
+class _ModelFile(Schema):
+    model: dict[str, Any]
+    settings: dict[str, Number] = Field(default_factory=dict)
+    covariates: dict[str, Any] = Field(default_factory=dict)
+
+
+class _CustomTable(Schema):
+    family: str
+    simulate: Any
+    estimate: Any = None
+
+
+class _FileTable(Schema):
+    file: str
+    column: str | None = None
+
+
+@dataclass(frozen=True)
+class Definition:
+    """The parts of a model as given. `covariates` may still name files, relative to `folder`."""
+
+    table: Mapping[str, Any]
+    settings: Mapping[str, float] = field(default_factory=dict)
+    covariates: Mapping[str, Any] = field(default_factory=dict)
+    name: str = ""
+    folder: Path = Path()
+
+
+class Model:
+    """A model, for `infer`, `audit` or a Study.
+
+    The keywords are the keys of a model file's [model] table; `settings` and `covariates` are its other tables.
+    """
+
+    def __init__(
+        self, *, settings: Mapping[str, float] | None = None, covariates: Mapping[str, Any] | None = None, **table: Any
+    ) -> None:
+        self._definition = _define(Document(catalogue.plain({"model": table, "settings": settings, "covariates": covariates})))
+
+    @classmethod
+    def load(cls, name: str | os.PathLike[str]) -> "Model":
+        """A built-in model by name, or the model of a model file or a study file."""
+        model = cls.__new__(cls)
+        model._definition = definition(name)
+        return model
+
+    def __repr__(self) -> str:
+        return f"Model({', '.join(f'{key}={value!r}' for key, value in self._definition.table.items())})"
+
+
+def definition(source: Any, folder: Path = Path(), nested: bool = False) -> Definition:
+    """What a study's `model` key may hold: a Model, a name, a path, a table or a simulator."""
+    if isinstance(source, Model):
+        return source._definition
+    if callable(source):
+        return Definition({"family": "custom", "simulate": source})
+    if isinstance(source, Mapping):
+        return Definition(catalogue.plain(source), folder=folder)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError("model must be a built-in name, the path of a model file, or a [model] table.")
+    document = catalogue.read(source, "model", folder)
+    with located(document.name):
+        tables = catalogue.plain({key: value for key, value in document.tables.items() if key not in STUDY_ONLY})
+        if not isinstance(tables.get("model"), str) or nested:
+            return _define(Document(tables, document.name, document.folder))
+        inner = definition(tables["model"], document.folder, nested=True)
+        merged = {key: {**getattr(inner, key), **tables.get(key, {})} for key in ("settings", "covariates") if isinstance(tables.get(key, {}), dict)}
+        return _define(Document({**tables, **merged, "model": inner.table}, document.name, inner.folder))
+
+
+def _define(document: Document) -> Definition:
+    file = validated(_ModelFile, document.tables)
+    found = Definition(file.model, dict(document.tables.get("settings", {})), file.covariates, document.name, document.folder)
+    build_family(found.table, without_files(found.covariates), {}, model_functions(found.table, found.folder))
+    return found
+
+
+def model_functions(table: Mapping[str, Any], folder: Path) -> dict[str, UserFunction]:
+    if table.get("family") != "custom":
+        return {}
+    validated(_CustomTable, table, "model")
+    functions = {}
+    for key in table.keys() - {"family"}:
+        with located(f"[model] {key}"):
+            functions[f"[model] {key}"] = UserFunction.of(table[key], folder)
+    return functions
+
+
+def build_family(
+    table: Mapping[str, Any], covariates: Mapping[str, Any], truth: Mapping[str, Any], functions: Mapping[str, UserFunction]
+) -> Family:
+    """The one place that knows the families by name. Each is imported only when a model needs it."""
+    name = table.get("family")
+    if name not in FAMILIES:
+        problem = 'lacks the key "family".' if name is None else f'has the unknown family "{name}".'
+        raise InputError(f"[model] {problem} {suggest(str(name or ''), FAMILIES)}")
+    if name == "regression":
+        from covercube.families.regression.family import RegressionFamily
+
+        return RegressionFamily(table, covariates, truth)
+    if covariates or truth:
+        raise InputError(f"[{'covariates' if covariates else 'simulate_from'}] is for regression models only. Remove it.")
+    if name == "curved":
+        from covercube.families.curved.family import CurvedFamily
+
+        return CurvedFamily(table)
+    if name == "iv":
+        from covercube.families.iv.family import InstrumentFamily
+
+        return InstrumentFamily(table)
+    from covercube.families.custom import CustomFamily
+
+    named = {key.removeprefix("[model] "): one for key, one in sorted(functions.items()) if key.startswith("[model] ")}
+    references = {"family": "custom"} | {key: one.reference for key, one in named.items()}
+    return CustomFamily(references, *(named[key].function if key in named else None for key in ("simulate", "estimate")))
+
+
+def _names_file(entry: Any) -> bool:
+    return isinstance(entry, dict) and "draw" not in entry
+
+
+def without_files(covariates: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: [0.0] if _names_file(entry) else entry for name, entry in covariates.items()}
+
+
+def read_files(covariates: Mapping[str, Any], folder: Path, in_sequence: bool) -> dict[str, Any]:
+    """The covariates with each file's column as a list. Columns of one file lose the same incomplete rows."""
+    files = {name: validated(_FileTable, entry, f"covariates.{name}") for name, entry in covariates.items() if _names_file(entry)}
+    resolved = dict(covariates)
+    for file in dict.fromkeys(entry.file for entry in files.values()):
+        wanted = {name: entry.column or name for name, entry in files.items() if entry.file == file}
+        with located(f"[covariates] {next(iter(wanted))}"):
+            columns, notes = Table(folder / file).complete(list(dict.fromkeys(wanted.values())), in_sequence)
+        resolved |= {name: columns[column].tolist() for name, column in wanted.items()}
+        for note in notes:
+            notify(f"{file}: {note}")
+    return resolved

@@ -1,0 +1,120 @@
+"""The public Study."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from covercube.errors import InputError, located
+from covercube.study import catalogue
+from covercube.study.catalogue import Document
+from covercube.study.keys import StudyFile
+from covercube.study.model import Model
+from covercube.study.resolve import resolve
+
+
+class Study:
+    """A checked study. The keywords are the keys of a study file; see docs/study-file.md.
+
+    Here `model` may also be a Model or a simulator, and a method or an ancillary may be a function.
+    """
+
+    def __init__(
+        self,
+        *,
+        model: str | os.PathLike[str] | Model | Mapping[str, Any] | Callable[..., Any],
+        grid: Mapping[str, Any],
+        replications: int,
+        methods: Sequence[str | Callable[..., Any]] | None = None,
+        **keys: Any,
+    ) -> None:
+        self._read(Document({"model": model, "grid": grid, "replications": replications, "methods": methods, **keys}))
+
+    def _read(self, document: Document) -> None:
+        self._document = document
+        with located(document.name):
+            self._spec = resolve(document)
+
+    @classmethod
+    def _of(cls, document: Document) -> "Study":
+        study = cls.__new__(cls)
+        study._read(document)
+        return study
+
+    @classmethod
+    def load(cls, name: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> "Study":
+        """A built-in study by name, or a .toml file. `changes` are as for `replace`, and may have dotted keys."""
+        return cls._of(_changed(catalogue.read(name, "study"), changes or {}))
+
+    def replace(self, **changes: Any) -> "Study":
+        """A study with other values for some keys, settings or grid axes. A list sweeps a setting."""
+        return self._of(_changed(self._document, changes))
+
+    def to_toml(self) -> str:
+        """The text of a study file with every default filled in."""
+        return self._spec.to_toml()
+
+    @property
+    def name(self) -> str:
+        """The file's name without its ending, which is also the default folder's."""
+        return Path(self._document.name).stem or "study"
+
+    @property
+    def title(self) -> str:
+        return self._spec.title
+
+    @property
+    def seed(self) -> int:
+        return self._spec.seed
+
+    @property
+    def replications(self) -> int:
+        return self._spec.replications
+
+    @property
+    def methods(self) -> list[str]:
+        return list(self._spec.methods)
+
+    @property
+    def levels(self) -> list[float]:
+        return list(self._spec.levels)
+
+    @property
+    def grid(self) -> dict[str, list[float]]:
+        return {name: list(values) for name, values in self._spec.grid.items()}
+
+    @property
+    def settings(self) -> dict[str, float]:
+        return dict(self._spec.settings)
+
+    def __repr__(self) -> str:
+        return f"<Study {self.title!r}: {self._spec.cell_count:,} cells × {self.replications:,} replications of {', '.join(self.methods)}>"
+
+
+def as_study(study: Study | str | os.PathLike[str]) -> Study:
+    return study if isinstance(study, Study) else Study.load(study)
+
+
+def _changed(document: Document, changes: Mapping[str, Any]) -> Document:
+    with located(document.name):
+        tables = catalogue.plain(document.tables)
+        for key, value in catalogue.plain(changes).items():
+            *sections, name = key.split(".")
+            if not sections and name not in StudyFile.model_fields:
+                swept = isinstance(value, list | dict) or name in ("theta", "n") or name in _section(tables, ["grid"])
+                sections = ["grid" if swept else "settings"]
+            # A value moves between the two tables, and bins give way to given values.
+            rival = {"grid": ("settings", name), "settings": ("grid", name)}.get(sections[0]) if sections else None
+            rival = {"ancillary.given": ("ancillary", "edges"), "ancillary.edges": ("ancillary", "given")}.get(key, rival)
+            if rival and name != "theta":
+                _section(tables, [rival[0]]).pop(rival[1], None)
+            _section(tables, sections)[name] = value
+    return Document(tables, document.name, document.folder)
+
+
+def _section(tables: dict[str, Any], path: Sequence[str]) -> dict[str, Any]:
+    for key in path:
+        tables = tables.setdefault(key, {})
+        if not isinstance(tables, dict):
+            raise InputError(f'"{key}" is not a table here, so no key inside it can be set. Set it whole.')
+    return tables

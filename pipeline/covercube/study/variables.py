@@ -1,0 +1,81 @@
+"""The names in the two cubes, and what each means."""
+
+AXES = {
+    "theta": "true value of the interest parameter",
+    "other_theta": "second true value of the interest parameter",
+    "n": "sample size",
+    "a": "ancillary: the given value, or the middle of the bin",
+    "a_lower": "lower edge of the bin, included",
+    "a_upper": "upper edge of the bin, excluded",
+    "ci_method": "interval method",
+    "other_method": "interval method that is subtracted",
+    "level": "nominal confidence level",
+    "density": "density of the estimate",
+    "p_threshold": "threshold for the p-value",
+}
+REPLICATIONS = {
+    "estimate": "estimate of the interest parameter",
+    "ancillary": "value of the ancillary",
+    "p_value": "two-sided p-value of the true value",
+    "side": "+1 if the evidence is that the true value is too low, -1 if too high",
+    "status": "how the method answered",
+    "null_p_value": "two-sided p-value of the null value",
+    "covered": "whether the set holds the true value",
+    "null_covered": "whether the set holds the null value",
+    "length": "total length of the set",
+    "pieces": "number of intervals in the set",
+}
+# Each of these is stored by bin, and as marginal_NAME over all replications.
+BY_BIN = {
+    "coverage": "share covered, among the replications that the method answered",
+    "coverage_se": "Monte Carlo standard error of the coverage",
+    "coverage_lower": "lower end of the 95% Wilson interval for the coverage",
+    "coverage_upper": "upper end of the 95% Wilson interval for the coverage",
+    "lower_miss": "share missed with the true value too low",
+    "lower_miss_se": "Monte Carlo standard error of lower_miss",
+    "upper_miss": "share missed with the true value too high",
+    "upper_miss_se": "Monte Carlo standard error of upper_miss",
+    "power": "share that rejects the null value, among those answered",
+    "power_se": "Monte Carlo standard error of the power",
+    "median_length": "median total length of the sets",
+    "unbounded_rate": "share of sets that are unbounded",
+    "empty_rate": "share of sets that are empty",
+    "disjoint_rate": "share of sets in more than one piece",
+    "answered_count": "replications that the method answered",
+    "failure_rate": "share of replications without an answer",
+    "fallback_rate": "share of replications with the status fallback or boundary",
+    "ks": "Kolmogorov-Smirnov distance of the p-values from uniform",
+    "ks_pvalue": "p-value of that distance",
+    "ks_error": "how far the exact distance can exceed ks",
+    "density_ks": "Kolmogorov-Smirnov distance of the estimates from the density",
+}
+BY_CELL = {
+    "bin_count": "replications in the bin",
+    "unbinned_count": "replications whose ancillary is undefined",
+    "ancillary_ks": "two-sample Kolmogorov-Smirnov distance between the ancillary's laws",
+    "quadrature_coverage": "conditional coverage by numerical integration",
+    "p_value_cdf": "share of p-values below the threshold",
+    "coverage_difference": "coverage less that of other_method, where both answered",
+    "coverage_difference_se": "Monte Carlo standard error of that paired difference",
+    "error_count": "replications in which a user's method raised an error",
+    "warning_count": "warnings from a user's method",
+    "finite_count": "replications with a finite estimate",
+    "bias": "mean of the finite estimates less the true value",
+    "bias_se": "Monte Carlo standard error of the bias",
+    "median_bias": "median of the estimates less the true value",
+    "median_bias_se": "Monte Carlo standard error of the median bias",
+    "empirical_se": "standard deviation of the finite estimates",
+    "empirical_se_se": "Monte Carlo standard error of that standard deviation",
+    "rmse": "root mean squared error of the finite estimates",
+    "rmse_se": "Monte Carlo standard error of the root mean squared error",
+    "estimate_iqr": "interquartile range of the estimates",
+}
+LONG_NAMES = {
+    **AXES,
+    **REPLICATIONS,
+    **BY_BIN,
+    **{f"marginal_{name}": f"{text}, over all bins" for name, text in BY_BIN.items()},
+    **BY_CELL,
+}
+# A swept key becomes a dimension, and xarray would take `method`, `drop` and `tolerance` for its own keywords.
+RESERVED = {*LONG_NAMES, "replication", "method", "drop", "tolerance"} - {"theta", "n"}
