@@ -1,10 +1,14 @@
 """Rates and moments with their Monte Carlo errors (Morris, White and Crowther 2019, table 6)."""
 
+from statistics import NormalDist
+
 import numpy as np
 
 from covercube.numerics.arrays import Array, Arrays
 
 _Z = 1.959963984540054
+# A method holds its level unless it misses more than this many times as often as it should.
+TOLERATED = 1.2
 
 
 def proportion(hits: Array, total: Array) -> tuple[Array, Array]:
@@ -17,6 +21,13 @@ def wilson(hits: Array, total: Array) -> tuple[Array, Array]:
     middle = (hits + _Z**2 / 2) / (total + _Z**2)
     half = _Z * np.sqrt(hits * (total - hits) / total + _Z**2 / 4) / (total + _Z**2)
     return np.where(hits == 0, 0 * half, middle - half), np.where(hits == total, 1 + 0 * half, middle + half)
+
+
+def falls_short(coverage: Array, count: Array, level: float, comparisons: int) -> Array:
+    """Where the misses are surely over the tolerated rate: at 2.5% over all comparisons, by Bonferroni's bound."""
+    allowed = min(TOLERATED * (1 - level), 1.0)
+    reach = NormalDist().inv_cdf(1 - 0.025 / max(comparisons, 1)) * (allowed * (1 - allowed) / count) ** 0.5
+    return 1 - coverage > allowed + reach
 
 
 def performance(count: Array, sums: Array, quantiles: Array) -> Arrays:

@@ -64,6 +64,8 @@ def assemble(spec: Spec, cells: Arrays, ancillary_ks: Array | None, attributes: 
     cube = cube.isel({name: np.argsort(labels[name]) for name in (*axes, "other_theta") if name in used})
     for name, array in cube.variables.items():
         array.attrs["long_name"] = LONG_NAMES.get(str(name), f"the setting {name}")
+        # With this, a table or a plot can put back a dimension that `sel` has dropped.
+        array.attrs["dimensions"] = " ".join(map(str, array.dims))
     return cube
 
 

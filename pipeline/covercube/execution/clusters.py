@@ -203,7 +203,7 @@ def _close_quietly(resource: Any) -> None:
         resource.close(timeout=5)
 
 
-def choose_cluster(workers: int | None, scheduler: str | None, client: Any, slurm: Mapping[str, Any] | None) -> Cluster:
+def choose_cluster(workers: int | None = None, scheduler: str | None = None, client: Any = None, slurm: Mapping[str, Any] | None = None) -> Cluster:
     if sum(option is not None for option in (workers, scheduler, client, slurm)) > 1:
         raise InputError("workers, scheduler, client and slurm each choose where to run. Give only one.")
     if client is not None:

@@ -5,6 +5,7 @@ import time
 from dataclasses import dataclass, replace
 
 import numpy as np
+from tqdm import tqdm
 
 from covercube.errors import InputError
 from covercube.execution.compute import Results, ancillary, compute
@@ -15,6 +16,8 @@ from covercube.study.spec import Spec
 
 _CHECKED_CELLS, _SAMPLED_CELLS = 64, 12
 _BINS = 20
+# Starting the workers, summarising and drawing take about this long.
+_START_SECONDS = 5
 
 
 @np.errstate(all="ignore")
@@ -73,6 +76,29 @@ class Estimate:
     disk_bytes: int
     cpu_seconds: float
     not_run: tuple[str, ...]
+
+    def __str__(self) -> str:
+        from dask.system import CPU_COUNT
+
+        lines = [
+            "The study is valid.",
+            f"cells         {self.cells:,}",
+            f"replications  {self.replications:,}",
+            f"blocks        about {self.blocks:,}",
+            f"disk          about {tqdm.format_sizeof(self.disk_bytes, 'B')}",
+        ]
+        if math.isnan(self.cpu_seconds):
+            lines.append("time          unknown, as the simulator was not run")
+        else:
+            wall = _START_SECONDS + self.cpu_seconds / min(CPU_COUNT, self.blocks)
+            lines.append(f"time          about {_duration(wall)} on {CPU_COUNT} cores ({_duration(self.cpu_seconds)} of CPU)")
+        lines += [f"It will run the Python code in {name}. This check neither ran nor timed it." for name in self.not_run]
+        return "\n".join(lines)
+
+
+def _duration(seconds: float) -> str:
+    size, unit = next(pair for pair in ((86400, "days"), (3600, "hours"), (60, "minutes"), (1, "s")) if seconds >= 2 * pair[0] or pair[0] == 1)
+    return f"{max(seconds / size, 1):,.0f} {unit}"
 
 
 def estimate(spec: Spec) -> Estimate:

@@ -105,22 +105,11 @@ def _plan(folder: Folder, request: Request) -> tuple[Stored, Ledger, dict[str, s
         for damage in request.damaged or ():
             ledger.forget(*damage)
         needed = {column for work in ledger.all_missing() for column in work.columns}
-        stored = ledger.stored = replace(stored, spec=_with_stored_functions(stored.spec, needed))
+        needed |= {key for key in stored.spec.functions if key.startswith("[") and needed}
+        stored = ledger.stored = replace(stored, spec=stored.spec.reloaded(needed))
         if not unchanged:
             resolve.check(stored.spec)
     return stored, ledger, growth.outdated
-
-
-def _with_stored_functions(spec: Spec, columns: Collection[str]) -> Spec:
-    """Load the functions that only the folder's own study names, where there is work for them."""
-    functions = dict(spec.functions)
-    for key, function in spec.functions.items():
-        if not function.pickled and (key in columns or (key.startswith("[") and columns)):
-            with located(f'its study needs more results from "{function.name}"'):
-                functions[key] = function.loaded()
-                if functions[key].fingerprint != function.fingerprint:
-                    raise InputError(f"its code has changed. Restore it, or list it in the study and add --recompute {function.name}.")
-    return replace(spec, functions=functions)
 
 
 def _finished_summary(stored: Stored) -> Any | None:

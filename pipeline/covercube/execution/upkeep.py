@@ -1,7 +1,10 @@
 """Looking after a results folder: its progress, its integrity, and one replication's story."""
 
+import os
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,7 +12,7 @@ import numpy as np
 from covercube.errors import InputError, listing, suggest
 from covercube.execution.compute import compute
 from covercube.execution.ledger import Ledger
-from covercube.execution.stored import Stored
+from covercube.execution.stored import Stored, storage_errors
 from covercube.methods.base import Status
 from covercube.study.growth import FIT
 from covercube.study.spec import Index, Spec
@@ -38,17 +41,22 @@ class Progress:
         )
 
 
-def progress(folder: Folder) -> Progress:
-    stored = Stored.require(folder)
+@contextmanager
+def opened(url: str | os.PathLike[str]) -> Iterator[Stored]:
+    with storage_errors(os.fspath(url)):
+        yield Stored.require(Folder(url))
+
+
+def progress(stored: Stored) -> Progress:
     spec, ledger, lacking = stored.spec, Ledger(stored), []
     for cell in spec.indices():
         count = reached = 0
         for start, stop in sorted(work[1:3] for work in ledger.missing(cell)):
             count, reached = count + max(stop - max(start, reached), 0), max(reached, stop)
         lacking.append(count)
-    total, holder = spec.cell_count * spec.replications, current_holder(folder.place)
+    total, holder = spec.cell_count * spec.replications, current_holder(stored.folder.place)
     complete = stored.inventory is not None and not any(lacking)
-    return Progress(spec.title, total - sum(lacking), total, lacking.count(0), spec.cell_count, complete, holder and str(holder))
+    return Progress(spec.title, total - sum(lacking), total, lacking.count(0), spec.cell_count, complete, str(holder) if holder else None)
 
 
 @dataclass(frozen=True)
@@ -59,7 +67,11 @@ class Damage:
     chunk: tuple[Index, str, int] | None = None
 
 
-def find_damage(stored: Stored) -> Iterator[Damage]:
+def find_damage(stored: Stored) -> list[Damage]:
+    return list(_damage(stored))
+
+
+def _damage(stored: Stored) -> Iterator[Damage]:
     folder, ledger = stored.folder, Ledger(stored)
     place, recorded = folder.place, set(folder.recorded_cells())
     yield from (Damage(key) for key in MANIFESTS if not codec.is_sound(place.get(key)))
@@ -111,6 +123,8 @@ class Replay:
 def _locate(spec: Spec, at: Mapping[str, float]) -> Index:
     for name in at.keys() - spec.axes.keys():
         raise InputError(f'"{name}" is not an axis of this study. {suggest(name, spec.axes)}')
+    if words := [name for name, value in at.items() if not isinstance(value, Real)]:
+        raise InputError(f"{words[0]} must be a number, as in theta=0,n=50.")
     index = []
     for name, values in spec.axes.items():
         matches = [place for place, value in enumerate(values) if name not in at or np.isclose(value, at[name], rtol=1e-12, atol=0)]

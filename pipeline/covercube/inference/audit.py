@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from covercube.aggregation.measures import falls_short
 from covercube.errors import InputError, listing
 from covercube.execution.pilot import pilot_ancillaries
 from covercube.families.base import Observation
@@ -18,8 +19,6 @@ from covercube.study.study import Study
 # Without exact conditioning, the bin holds this share of the ancillary's law to each side of the observed value.
 _HALF_BIN = 0.125
 _PILOT = 2000
-# A method holds its level unless it misses this many times too often, beyond two Monte Carlo errors.
-_TOLERATED = 1.2
 _FEWEST = 100
 
 
@@ -112,7 +111,8 @@ def _coverage(cube: Any, centre: dict[str, float], level: float) -> Coverage:
     if np.isnan(values).all():
         return Coverage(float(middle.coverage), float(middle.coverage_se), math.nan, math.nan, overall, False)
     worst = np.nanargmin(values)
-    holds = not (1 - values - 2 * errors > _TOLERATED * (1 - level)).any() and float(cube.failure_rate.max()) < 0.1
+    short = falls_short(values, np.maximum(cube.answered_count.values.ravel(), 1), level, len(values))
+    holds = not short.any() and float(cube.failure_rate.max()) < 0.1
     return Coverage(float(middle.coverage), float(middle.coverage_se), float(values[worst]), float(errors[worst]), overall, holds)
 
 

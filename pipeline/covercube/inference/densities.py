@@ -7,12 +7,10 @@ import numpy as np
 
 from covercube.errors import InputError, suggest
 from covercube.families.base import Design
-from covercube.methods.registry import METHODS
+from covercube.methods.registry import METHODS, canonical
 from covercube.numerics.arrays import Array
 from covercube.study.resolve import require_offered
 from covercube.study.study import Study
-
-_SPELLINGS = {"p*": "pstar", "p**": "pstarstar"}
 
 
 def _design(model: Any, kind: str | None, theta: float, n: int, ancillary: str | None, settings: Mapping[str, float] | None) -> tuple[Design, str]:
@@ -22,7 +20,7 @@ def _design(model: Any, kind: str | None, theta: float, n: int, ancillary: str |
     offered = spec.family.densities(list(METHODS), cell)
     if not offered:
         raise InputError("this model has no density of its estimate. Curved families and iv with one regressor do.")
-    name = _SPELLINGS.get(str(kind).lower(), str(kind).lower()) if kind else offered[-1]
+    name = canonical(kind) if kind else offered[-1]
     if name not in offered:
         raise InputError(f'"{kind}" is not a density of this model. {suggest(name, offered)}')
     if name in METHODS:

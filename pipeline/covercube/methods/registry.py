@@ -31,10 +31,13 @@ _ALIASES = {
 }
 
 
+def canonical(spelling: str) -> str:
+    name = spelling.strip().lower().replace("-", "_")
+    return _ALIASES.get(name, name)
+
+
 def method_name(spelling: str) -> str:
     """The name under which a built-in method's results are stored."""
-    name = spelling.strip().lower().replace("-", "_")
-    name = _ALIASES.get(name, name)
-    if name not in METHODS:
+    if (name := canonical(spelling)) not in METHODS:
         raise InputError(f'"{spelling}" is not a method. {suggest(name, METHODS)}')
     return name

@@ -69,23 +69,26 @@ def _same_code(stored: Spec, asked: Spec, key: str) -> bool:
     return stored.functions[key].fingerprint == asked.functions[key].fingerprint
 
 
-def _differences(stored: Spec, asked: Spec) -> Iterator[str]:
-    def identity(spec: Spec) -> dict[str, Any]:
-        return {
-            "seed": spec.seed,
-            "keep": spec.keep,
-            "[model]": {"family": "custom"} if spec.model["family"] == "custom" else spec.model,
-            "[settings]": spec.settings,
-            "the keys of [grid]": sorted(spec.grid),
-            "[covariates]": spec.covariates,
-            "[simulate_from]": spec.simulate_from,
-            "[ancillary]": {"name": spec.ancillary, "given": spec.given is not None},
-            "the code of": {key: one.fingerprint for key, one in spec.functions.items() if key.startswith("[")},
-            "bootstrap_size": spec.bootstrap_size if "bootstrap" in set(stored.methods) & set(asked.methods) else None,
-        }
+def identity(spec: Spec) -> dict[str, Any]:
+    """What two studies must share to go in one folder. JSON makes tuples lists, as it does in the manifest."""
+    parts = {
+        "seed": spec.seed,
+        "keep": spec.keep,
+        "[model]": {"family": "custom"} if spec.model["family"] == "custom" else spec.model,
+        "[settings]": spec.settings,
+        "the keys of [grid]": sorted(spec.grid),
+        "[covariates]": spec.covariates,
+        "[simulate_from]": spec.simulate_from,
+        "[ancillary]": {"name": spec.ancillary, "given": spec.given is not None},
+        "the code of": {key: one.fingerprint for key, one in spec.functions.items() if key.startswith("[")},
+    }
+    return dict(json.loads(json.dumps(parts)))
 
-    # JSON makes tuples lists, as the manifest did.
-    return _compare("", *(json.loads(json.dumps(identity(spec))) for spec in (stored, asked)))
+
+def _differences(stored: Spec, asked: Spec) -> Iterator[str]:
+    yield from _compare("", identity(stored), identity(asked))
+    if "bootstrap" in set(stored.methods) & set(asked.methods):
+        yield from _compare("bootstrap_size", stored.bootstrap_size, asked.bootstrap_size)
 
 
 def _compare(place: str, old: Any, new: Any) -> Iterator[str]:

@@ -2,14 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
 import tomli_w
 
-from covercube.errors import located
+from covercube.errors import InputError, located
 from covercube.families.base import Cell, Design, Family, Options
 from covercube.study.functions import UserFunction
 from covercube.study.model import build_family
@@ -94,6 +94,17 @@ class Spec:
             with located(key if key.startswith("[") else "methods"):
                 functions[key] = function.loaded()
         return replace(self, functions=functions) if functions else self
+
+    def reloaded(self, keys: Collection[str]) -> "Spec":
+        """A stored study with these of its functions loaded, which must be as they were."""
+        functions = dict(self.functions)
+        for key, function in self.functions.items():
+            if key in keys and not function.pickled:
+                with located(f'its study needs "{function.name}"'):
+                    functions[key] = function.loaded()
+                    if functions[key].fingerprint != function.fingerprint:
+                        raise InputError(f"its code has changed. Restore it, or list it in the study and add --recompute {function.name}.")
+        return replace(self, functions=functions)
 
     def to_toml(self) -> str:
         """A study file that gives the same results."""

@@ -1,5 +1,7 @@
 """The public Study."""
 
+import hashlib
+import json
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -8,6 +10,7 @@ from typing import Any
 from covercube.errors import InputError, located
 from covercube.study import catalogue
 from covercube.study.catalogue import Document
+from covercube.study.growth import identity
 from covercube.study.keys import StudyFile
 from covercube.study.model import Model
 from covercube.study.resolve import resolve
@@ -56,8 +59,12 @@ class Study:
 
     @property
     def name(self) -> str:
-        """The file's name without its ending, which is also the default folder's."""
-        return Path(self._document.name).stem or "study"
+        """The file's name without its ending, which is also the default folder's.
+
+        A study without a file is named after what it simulates, so that two such do not meet in one folder.
+        """
+        mark = hashlib.sha256(json.dumps(identity(self._spec), sort_keys=True).encode()).hexdigest()[:8]
+        return Path(self._document.name).stem or f"study-{mark}"
 
     @property
     def title(self) -> str:

@@ -117,7 +117,7 @@ class CurvedDesign(Design):
 
     def draw(self, generator: np.random.Generator, count: int) -> Arrays:
         if self.cell.given is not None:
-            return self._conditional(generator.random(count))
+            return self._placed(self._given_law("exact").quantile(generator.random(count)))
         drawn, columns = {}, []
         for name, law in self.laws.items():
             if isinstance(law, Gamma) and law.needs_data:
@@ -127,11 +127,10 @@ class CurvedDesign(Design):
                 columns += law.draw(generator, count)
         return drawn | {"statistics": stack_statistics(columns)}
 
-    def _conditional(self, probabilities: Array) -> Arrays:
-        assert self.cell.given is not None
-        estimate, functions = self._given_law("exact").quantile(probabilities), self.curve.functions
-        statistics = np.empty((len(estimate), 2))
-        oriented = self.cell.given * self.curve.orientation(estimate)
+    def _placed(self, estimate: Array) -> Arrays:
+        """The samples that have these estimates and the cell's a."""
+        statistics, functions = np.empty((len(estimate), 2)), self.curve.functions
+        oriented = (self.cell.given or 0.0) * self.curve.orientation(estimate)
         place_all(functions, estimate, oriented, new_scratch(functions), statistics)
         return {"statistics": statistics, "estimate": estimate}
 
@@ -142,7 +141,31 @@ class CurvedDesign(Design):
         if self.cell.given is None:
             return None
         midpoints = (np.arange(_QUADRATURE_POINTS) + 0.5) / _QUADRATURE_POINTS
-        return self.fit(self._conditional(midpoints), range(_QUADRATURE_POINTS))
+        return self.fit(self._placed(self._given_law("exact").quantile(midpoints)), range(_QUADRATURE_POINTS))
+
+    def with_estimates(self, values: Array) -> CurvedSamples:
+        """A sample for each of the values that can be the estimate, given the cell's a."""
+        drawn = self._placed(values)
+        found = self.fit({"statistics": drawn["statistics"]}, range(len(values)))
+        possible = np.abs(found.estimate - values) * np.sqrt(found.expected) < 1e-4
+        return self.fit({name: part[possible] for name, part in drawn.items()}, range(possible.sum()))
+
+    def statistic_names(self) -> list[str]:
+        return [f"mean of {form.format(name)}" for name, law in self.laws.items() for form in law.forms]
+
+    def uncentred(self, statistics: Array) -> Array:
+        """The statistics of the data themselves, which are drawn with the true mean subtracted."""
+        parts = np.split(statistics, np.cumsum([sum(law.free) for law in self.laws.values()]), axis=1)
+        return np.hstack([law.uncentred(part) for law, part in zip(self.laws.values(), parts, strict=False)])
+
+    def means(self, thetas: Array) -> Array:
+        """Points of the model's curve in the space of the statistics."""
+        return self.uncentred(vector(geometry_at(self.curve.functions, thetas), layout.MEAN))
+
+    def fine_thetas(self) -> Array:
+        """Values close enough for drawing the curve, with NaN where it breaks."""
+        theta, _, joined = self.curve.points
+        return np.where(joined[:-1, None], np.linspace(theta[:-1], theta[1:], 6, axis=1), np.nan).ravel()
 
     def expand(self, drawn: Arrays, replications: range) -> Arrays:
         """Raw data that have the drawn statistics."""

@@ -36,6 +36,14 @@ class Law:
         """Whether the statistics can be drawn only by way of the data."""
         return False
 
+    @property
+    def forms(self) -> list[str]:
+        """What each statistic is the mean of, with {0} for the sample's name."""
+        raise NotImplementedError
+
+    def uncentred(self, statistics: Array) -> Array:
+        return statistics
+
     def draw(self, generator: np.random.Generator, count: int) -> list[Array]:
         raise NotImplementedError
 
@@ -62,6 +70,16 @@ class Normal(Law):
     @property
     def centre(self) -> float:
         return self.first
+
+    @property
+    def forms(self) -> list[str]:
+        return ["{0}", "{0}²"][: sum(self.free)] if self.free[0] else ["({0} - μ)²"]
+
+    def uncentred(self, statistics: Array) -> Array:
+        if not self.free[0]:
+            return statistics
+        mean = statistics[:, :1]
+        return np.hstack([mean + self.centre, statistics[:, 1:] + self.centre * (2 * mean + self.centre)])
 
     def draw(self, generator: np.random.Generator, count: int) -> list[Array]:
         if not self.free[0]:
@@ -91,6 +109,10 @@ class Gamma(Law):
     def needs_data(self) -> bool:
         return self.free[0]
 
+    @property
+    def forms(self) -> list[str]:
+        return [form for form, free in zip(("log {0}", "{0}"), self.free, strict=True) if free]
+
     def draw(self, generator: np.random.Generator, count: int) -> list[Array]:
         return [generator.standard_gamma(self.size * self.first, count) / (self.size * self.second)]
 
@@ -114,6 +136,10 @@ class Gamma(Law):
 
 
 class InverseGaussian(Law):
+    @property
+    def forms(self) -> list[str]:
+        return ["{0}", "1/{0}"][: sum(self.free)] if self.free[0] else ["({0}/μ - 1)²/{0}"]
+
     def draw(self, generator: np.random.Generator, count: int) -> list[Array]:
         if not self.free[0]:
             return [self._mean_square(generator, self.size, count) / self.second]

@@ -1,0 +1,70 @@
+"""Intervals for a user's own data, and their real coverage."""
+
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from covercube.errors import InputError, listing
+from covercube.inference.infer import Question, judge, require_level
+from covercube.inference.results import Inference, Inferences
+
+if TYPE_CHECKING:
+    from covercube.inference.audit import Audit
+
+
+def infer(
+    model: Any,
+    data: Any,
+    *,
+    interest: str | None = None,
+    methods: Sequence[Any] | None = None,
+    null: float | None = None,
+    level: float = 0.95,
+    seed: int = 0,
+    ancillary: str | None = None,
+    bootstrap_size: int = 999,
+) -> Inference | Inferences:
+    """The estimates, the observed ancillary, and each method's p-value and confidence set.
+
+    `model` is a Model, a built-in name or a file. `data` is a file, a DataFrame or a dict of columns. `null` is
+    0 by default. With interest="all", or a model that names no interest, the result is a dict by parameter.
+    """
+    require_level(level)
+    question, results = Question.of(model, data), Inferences()
+    names = question.interests(interest)
+    for name in names:
+        testable = len(names) == 1 or null is None or any(low < null < high for low, high in question.family.domain(name))
+        observation = question.observe(name, seed, ancillary, bootstrap_size)
+        results[name] = judge(question, observation, methods, null if testable else None, level)
+    return results if len(names) > 1 or interest == "all" not in names else results[names[0]]
+
+
+def audit(
+    model: Any,
+    data: Any,
+    *,
+    interest: str | None = None,
+    methods: Sequence[Any] | None = None,
+    level: float = 0.95,
+    replications: int | None = None,
+    seed: int = 0,
+    ancillary: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> "Audit":
+    """Each method's set beside the coverage that it has for samples like these data, and which to report.
+
+    The study goes to the results folder `out`. Further `options` are those of `run`.
+    """
+    from covercube.api.running import run
+    from covercube.inference.audit import conclude, replica_study
+
+    require_level(level)
+    question = Question.of(model, data)
+    if len(names := question.interests(interest)) > 1:
+        raise InputError(f"an audit is of one parameter. Choose it with --interest: {listing(names, 40)}.")
+    observation = question.observe(names[0], seed, ancillary)
+    inference = judge(question, observation, methods, None, level)
+    study = replica_study(question, observation, inference, methods or list(inference.methods), replications, seed)
+    folder = os.path.join("results", study.name.replace("study", "audit")) if out is None else os.fspath(out)
+    return conclude(study, observation, inference, run(study, folder, **options), folder)

@@ -1,0 +1,79 @@
+"""Opening and looking after a results folder."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from covercube.errors import InputError
+from covercube.execution.opening import open_summary
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from covercube.execution import upkeep
+    from covercube.execution.stored import Stored
+    from covercube.study.spec import Spec
+    from covercube.study.study import Study
+
+Folder = str | os.PathLike[str]
+
+
+def open(folder: Folder) -> "xr.Dataset":
+    """The summary cube of a results folder, whole and in memory."""
+    return open_summary(folder)
+
+
+def status(folder: Folder) -> "upkeep.Progress":
+    """How much of the folder's study is done, and who is running it."""
+    from covercube.execution import upkeep
+
+    with upkeep.opened(folder) as stored:
+        return upkeep.progress(stored)
+
+
+def verify(folder: Folder, repair: bool = False, *, study: "Study | None" = None, **where: Any) -> list[str]:
+    """The files that are missing or fail their checksum. With `repair` they are first computed again.
+
+    `study` supplies functions that came from a notebook or a script. `where` is as for `run`: workers,
+    scheduler, client or slurm.
+    """
+    from covercube.api.running import coverage_figure
+    from covercube.execution import upkeep
+    from covercube.execution.clusters import choose_cluster
+    from covercube.execution.runner import Request, execute
+
+    with upkeep.opened(folder) as stored:
+        damage = upkeep.find_damage(stored)
+        if repair and damage:
+            chunks = [one.chunk for one in damage if one.chunk]
+            request = Request(_with_functions(stored, study), "", coverage_figure, damaged=chunks)
+            with choose_cluster(**where) as cluster:
+                execute(request, os.fspath(folder), cluster)
+            return verify(folder)
+    return [one.key for one in damage]
+
+
+def replay(
+    folder: Folder, at: Mapping[str, float], replication: int, *, study: "Study | None" = None
+) -> "upkeep.Replay":
+    """Compute one replication of the cell `at` again: its data, its estimates and each method's answer.
+
+    It runs the Python files that the study names. `study` supplies functions from a notebook or a script.
+    """
+    from covercube.execution import upkeep
+
+    with upkeep.opened(folder) as stored:
+        spec = _with_functions(stored, study)
+        needed = [key for key, one in spec.functions.items() if one.path or key.startswith("[")]
+        return upkeep.replay(spec.reloaded(needed), at, replication)
+
+
+def _with_functions(stored: "Stored", study: "Study | None") -> "Spec":
+    functions = dict(stored.spec.functions)
+    for key, function in study._spec.loaded().functions.items() if study else ():
+        if key in functions:
+            if function.fingerprint != functions[key].fingerprint:
+                raise InputError(f'the code of "{function.name}" has changed since its results were stored. Restore it.')
+            functions[key] = function
+    return replace(stored.spec, functions=functions)

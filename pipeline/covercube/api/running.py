@@ -1,0 +1,62 @@
+"""Checking and running a study."""
+
+import os
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, Any
+
+from covercube.errors import InputError, located
+from covercube.execution import pilot
+from covercube.execution.clusters import choose_cluster
+from covercube.execution.runner import Request, execute
+from covercube.study.study import Study, as_study
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def run(
+    study: Study | str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: Any = None,
+    slurm: Mapping[str, Any] | None = None,
+    recompute: Collection[str] = (),
+    block_size: int | None = None,
+    quiet: bool = False,
+) -> "xr.Dataset":
+    """Compute what the folder `out` lacks of the study, and return the summary cube.
+
+    `out` is a path or an s3:// URL, by default results/<study name>. The work runs on all local cores, unless
+    one of these is given: a number of `workers`, the address of a `scheduler`, a distributed `client`, or
+    `slurm` (`jobs` and the keywords of dask_jobqueue.SLURMCluster). `recompute` names methods whose stored
+    results are to be replaced. `block_size` fixes the replications in a task; it never changes a result.
+    """
+    study = as_study(study)
+    if block_size is not None and (type(block_size) is not int or block_size < 1):
+        raise InputError(f"the block size is {block_size}, but must be a whole number, 1 or more.")
+    with choose_cluster(workers, scheduler, client, slurm) as cluster:
+        with located(study._document.name):
+            spec = study._spec.loaded()
+        names = [recompute] if isinstance(recompute, str) else list(recompute)
+        request = Request(spec, study._document.name, coverage_figure, names, block_size, quiet)
+        return execute(request, default_folder(study) if out is None else os.fspath(out), cluster)
+
+
+def default_folder(study: Study) -> str:
+    return os.path.join("results", study.name)
+
+
+def coverage_figure(cube: "xr.Dataset") -> bytes:
+    from covercube.reporting.plots.canvas import render
+    from covercube.reporting.plots.curves import coverage
+
+    return render(lambda: coverage(cube))
+
+
+def check(study: Study | str | os.PathLike[str]) -> pilot.Estimate:
+    """Try the study out, and estimate its blocks, disk and time. It runs no Python file that the study names."""
+    study = as_study(study)
+    with located(study._document.name):
+        return pilot.estimate(study._spec)

@@ -1,0 +1,30 @@
+"""The command line: arguments in, exit status out."""
+
+import io
+import os
+import sys
+from collections.abc import Sequence
+
+from covercube.cli.arguments import build_parser
+from covercube.errors import InputError, RunError, notify
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exit with 0 when done, 2 if the input is wrong, and 1 for anything else."""
+    options = build_parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        from covercube.cli import commands
+
+        code = getattr(commands, f"do_{options.command}")(options)
+        sys.stdout.flush()
+        return int(code or 0)
+    except (InputError, RunError) as error:
+        notify(f"covercube: {error}")
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt as stop:
+        notify(f"\n{str(stop) or 'Stopped.'}")
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 1

@@ -1,0 +1,112 @@
+"""The commands and their options."""
+
+import argparse
+import re
+from typing import Any
+
+from covercube.version import __version__
+
+_METHODS = "LR means Lugannani-Rice, never the likelihood ratio, which is r. `covercube list` names the methods."
+
+
+def count(text: str) -> int:
+    """A whole number, which may be written 1e6, 1_000 or 1,000."""
+    value = float(text.replace(",", "") if re.fullmatch(r"\d{1,3}(,\d{3})+", text) else text)
+    if not value.is_integer():
+        raise ValueError(text)
+    return int(value)
+
+
+def _study(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("study", metavar="STUDY", help="a .toml file or a built-in name")
+    parser.add_argument("--replications", type=count, metavar="N", help="per cell, in place of the study's")
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE",
+        help="change a key, a setting or a grid axis, as in sigma2=4, theta=[0,1] or ancillary.given=[-1,0]",
+    )  # fmt: skip
+
+
+def _cluster(parser: argparse.ArgumentParser) -> None:
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=int, metavar="N", help="local processes (default: one per core)")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="a running Dask scheduler")
+    where.add_argument("--slurm", type=int, metavar="JOBS", help="submit this many SLURM jobs as workers")
+    parser.add_argument(
+        "--slurm-option", action="append", default=[], metavar="KEY=VALUE",
+        help="a keyword of dask_jobqueue.SLURMCluster, as in queue=short or cores=8",
+    )  # fmt: skip
+
+
+def _data(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a .toml file or a built-in name")
+    parser.add_argument("data", metavar="DATA", help="a CSV, TSV, xlsx, Stata or Parquet file")
+    parser.add_argument("--interest", metavar="NAME", help="the parameter (default: the model's, or else all)")
+    parser.add_argument("--methods", metavar="A,B", help="built-in names, or file.py:function")
+    parser.add_argument("--level", type=float, default=0.95, metavar="L", help="the confidence level (default: 0.95)")
+    parser.add_argument("--seed", type=int, default=0, metavar="N", help="for random numbers (default: 0)")
+    parser.add_argument("--ancillary", metavar="NAME", help="the ancillary to condition on")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="covercube",
+        description="Does a 95% interval cover 95% of the time, for samples like the one in hand?",
+        epilog=f"Start with: covercube run parabola. {_METHODS}",
+    )
+    top.add_argument("--version", action="version", version=f"covercube {__version__}")
+    commands: Any = top.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, summary: str, folder: bool = False, epilog: str | None = None) -> argparse.ArgumentParser:
+        parser: argparse.ArgumentParser = commands.add_parser(
+            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", epilog=epilog, allow_abbrev=False
+        )
+        if folder:
+            parser.add_argument("folder", metavar="FOLDER", help="a results folder: a path or an s3:// URL")
+        return parser
+
+    run = command("run", "run a study, or what its folder lacks of it", epilog=_METHODS)
+    _study(run)
+    run.add_argument("--out", metavar="FOLDER", help="a path or an s3:// URL (default: results/<study name>)")
+    _cluster(run)
+    run.add_argument("--recompute", action="append", default=[], metavar="METHOD", help="replace its stored results")
+    run.add_argument("--block-size", type=count, metavar="N", help="replications per task (default: a few seconds' worth)")
+    run.add_argument("--quiet", action="store_true", help="show no progress")
+
+    _study(command("check", "validate a study, and estimate its blocks, disk and time"))
+    command("list", "name the built-in studies, models and methods")
+    new = command("new", "write a commented study file to start from")
+    new.add_argument("name", metavar="NAME", help="the file is NAME.toml")
+    new.add_argument("--from", dest="source", default="parabola", metavar="STUDY", help="the study to copy")
+
+    show = command("show", "print a table of results", folder=True)
+    show.add_argument("--format", default="table", choices=["table", "csv", "json", "markdown", "latex"])
+    show.add_argument("--table", choices=["coverage", "bins", "methods", "estimates", "differences", "densities", "ancillary"])
+    show.add_argument("--level", type=float, metavar="L", help="default: nearest 0.95; in CSV and JSON, all")
+    report = command("report", "write one self-contained HTML page", folder=True)
+    report.add_argument("--out", metavar="FILE", help="default: report.html in the folder")
+
+    command("status", "say how much of a study is done", folder=True)
+    verify = command("verify", "check every stored file; exit with 1 while there is damage", folder=True)
+    verify.add_argument("--repair", action="store_true", help="compute the damaged files again")
+    _cluster(verify)
+    replay = command("replay", "compute one replication again, with its data", folder=True)
+    replay.add_argument("--at", default="", metavar="theta=0,n=50", help="the cell; an axis with one value may be left out")
+    replay.add_argument("--replication", type=count, required=True, metavar="I", help="counted from 0")
+
+    infer = command("infer", "give each method's p-value and confidence set for a data set", epilog=_METHODS)
+    _data(infer)
+    infer.add_argument("--null", type=float, metavar="VALUE", help="the value to test (default: 0)")
+    infer.add_argument("--json", action="store_true", help="print JSON")
+    infer.add_argument("--plot", metavar="FILE", help="draw the p-value functions into this PNG, PDF or SVG file")
+    audit = command("audit", "find which interval to trust on a data set", epilog=_METHODS)
+    _data(audit)
+    audit.add_argument("--replications", type=count, metavar="N", help="per true value")
+    audit.add_argument("--out", metavar="FOLDER", help="where the study goes (default: under results/)")
+    _cluster(audit)
+
+    reproduce = command("reproduce", "rebuild a paper's tables and figures, beside its printed numbers")
+    reproduce.add_argument("paper", nargs="?", metavar="PAPER", help="sowell2016, ariza2010, nguimkeu2023 or kleibergen2000 (default: all)")
+    reproduce.add_argument("--out", default="reproduction", metavar="FOLDER", help="writes FOLDER/PAPER/index.html")
+    reproduce.add_argument("--quick", action="store_true", help="with fewer replications")
+    _cluster(reproduce)
+    return top

@@ -1,0 +1,128 @@
+"""Each command calls its function in the Python interface, and prints the result."""
+
+import re
+import tomllib
+from argparse import Namespace
+from collections.abc import Iterable
+from typing import Any
+
+import covercube as cc
+from covercube.errors import InputError, notify
+
+
+def _pairs(entries: Iterable[str], option: str) -> dict[str, Any]:
+    pairs = {}
+    for entry in entries:
+        key, equals, text = (part.strip() for part in entry.partition("="))
+        if not (key and equals and text):
+            raise InputError(f'{option} has "{entry}". Write KEY=VALUE.')
+        pairs[key] = _value(text)
+    return pairs
+
+
+def _value(text: str) -> Any:
+    """As in TOML, but text needs no quotes and a list no brackets."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        if re.fullmatch(r"[-+]?\.\d+", text):
+            return float(text)
+        if re.fullmatch(r"\[[^][]*\]|[^][\s(,]+(,[^][\s(,]+)+", text):
+            return [_value(part.strip()) for part in text.strip("[]").split(",")]
+        return text
+
+
+def _study(options: Namespace) -> "cc.Study":
+    changes = _pairs(options.set, "--set")
+    return cc.Study.load(options.study, changes | ({} if options.replications is None else {"replications": options.replications}))
+
+
+def _cluster(options: Namespace) -> dict[str, Any]:
+    if options.slurm_option and options.slurm is None:
+        raise InputError("--slurm-option needs --slurm JOBS.")
+    slurm = None if options.slurm is None else {"jobs": options.slurm, **_pairs(options.slurm_option, "--slurm-option")}
+    return {"workers": options.workers, "scheduler": options.scheduler, "slurm": slurm}
+
+
+def _question(options: Namespace) -> dict[str, Any]:
+    methods = options.methods and [name.strip() for name in options.methods.split(",") if name.strip()]
+    return {"methods": methods, **{key: getattr(options, key) for key in ("model", "data", "interest", "level", "seed", "ancillary")}}
+
+
+def do_run(options: Namespace) -> None:
+    from covercube.api.running import default_folder
+    from covercube.reporting.formats import as_text
+    from covercube.reporting.tables import closing_table
+
+    study = _study(options)
+    folder = default_folder(study) if options.out is None else options.out
+    cube = cc.run(study, folder, recompute=options.recompute, block_size=options.block_size, quiet=options.quiet, **_cluster(options))
+    print(as_text(closing_table(cube)))
+    if not options.quiet:
+        notify(f"Results and coverage.png are in {folder}. For a full page: covercube report {folder}")
+
+
+def do_check(options: Namespace) -> None:
+    print(cc.check(_study(options)))
+
+
+def do_list(options: Namespace) -> None:
+    sections = cc.available()
+    width = max(len(name) for entries in sections.values() for name in entries)
+    for kind, entries in sections.items():
+        print(kind.capitalize(), *(f"  {name:<{width}}  {text}" for name, text in entries.items()), "", sep="\n")
+
+
+def do_new(options: Namespace) -> None:
+    path = cc.new(options.name, options.source)
+    print(f"Wrote {path}. Edit it, then: covercube run {path}")
+
+
+def do_show(options: Namespace) -> None:
+    print(cc.show(options.folder, options.format, table=options.table, level=options.level))
+
+
+def do_report(options: Namespace) -> None:
+    print(cc.report(options.folder, options.out))
+
+
+def do_status(options: Namespace) -> None:
+    print(cc.status(options.folder))
+
+
+def do_verify(options: Namespace) -> int:
+    damaged = cc.verify(options.folder)
+    for key in damaged:
+        print(f"damaged or missing: {key}")
+    if damaged and options.repair:
+        damaged = cc.verify(options.folder, repair=True, **_cluster(options))
+        print(f"{len(damaged):,} files could not be repaired." if damaged else "Repaired. Every file is sound.")
+    else:
+        print(f"To compute them again: covercube verify {options.folder} --repair" if damaged else "Every file is sound.")
+    return int(bool(damaged))
+
+
+def do_replay(options: Namespace) -> None:
+    print(cc.replay(options.folder, _pairs(filter(None, options.at.split(",")), "--at"), options.replication))
+
+
+def do_infer(options: Namespace) -> None:
+    result = cc.infer(**_question(options), null=options.null)
+    if options.plot:
+        from covercube.reporting.plots.canvas import save
+
+        save(lambda: cc.plot.p_value_function(result), options.plot)
+    if options.json:
+        parts = result.values() if isinstance(result, dict) else [result]
+        for note in dict.fromkeys(note for part in parts for note in part.notes):
+            notify(note)
+    print(result.to_json() if options.json else result)
+
+
+def do_audit(options: Namespace) -> None:
+    print(cc.audit(**_question(options), replications=options.replications, out=options.out, **_cluster(options)))
+
+
+def do_reproduce(options: Namespace) -> None:
+    for page in cc.reproduce(options.paper, options.out, quick=options.quick, **_cluster(options)):
+        print(page)

@@ -1,0 +1,117 @@
+"""Finding one's way in a summary cube: its cells, levels and methods."""
+
+import itertools
+import os
+import tomllib
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from covercube.errors import InputError, listing, suggest
+from covercube.execution.opening import open_summary
+
+Cube = Any
+_NOT_CELLS = ("a", "ci_method", "other_method", "other_theta", "level", "density", "p_threshold")
+
+
+def as_cube(results: Any) -> Cube:
+    """A folder's summary, or the cube itself with every dimension that `sel` dropped put back."""
+    if isinstance(results, str | os.PathLike):
+        return open_summary(results)
+    if "covercube_format" not in getattr(results, "attrs", {}) or "coverage" not in getattr(results, "data_vars", {}):
+        raise InputError("give a results folder, or the cube that run or open returned.")
+    dropped = [name for name in results.coords if name not in results.dims and name not in ("a_lower", "a_upper")]
+    if not dropped:
+        return results
+    variables = {
+        name: array.expand_dims([axis for axis in dropped if axis in array.attrs.get("dimensions", "").split()]).variable
+        for name, array in results.data_vars.items()
+    }
+    coordinates = {name: np.atleast_1d(results[name].values) for name in results.coords}
+    coordinates |= {name: ("a", coordinates[name]) for name in ("a_lower", "a_upper")}
+    return type(results)(variables, coordinates, results.attrs)
+
+
+def is_binned(cube: Cube) -> bool:
+    return "marginal_coverage" in cube
+
+
+def cell_axes(cube: Cube) -> list[str]:
+    """The keys of the grid, theta and n first."""
+    names = [name for name in cube.coverage.dims if name not in _NOT_CELLS]
+    return sorted(names, key=lambda name: (name != "theta", name != "n"))
+
+
+def methods_of(cube: Cube) -> list[str]:
+    return [str(name) for name in cube.ci_method.values]
+
+
+def cells(cube: Cube, axes: Sequence[str]) -> Iterator[dict[str, Any]]:
+    for values in itertools.product(*(cube[name].values.tolist() for name in axes)):
+        yield dict(zip(axes, values, strict=True))
+
+
+def choose_level(cube: Cube, level: float | None) -> float:
+    levels = cube.level.values
+    nearest = float(levels[np.abs(levels - (0.95 if level is None else level)).argmin()])
+    if level is not None and not abs(nearest - level) < 1e-9:
+        raise InputError(f"the results have no level {level:g}. Choose from {listing(levels.tolist(), 20)}, or run again with it.")
+    return nearest
+
+
+def narrowed(cube: Cube, where: Mapping[str, Any], methods: Sequence[str] | str | None = None) -> Cube:
+    """The cube at some values of its axes, and for some methods. No dimension is dropped."""
+    axes = [*cell_axes(cube), "a"]
+    for name, wanted in where.items():
+        if name not in axes:
+            raise InputError(f'"{name}" is not an axis of these results. {suggest(name, axes)}')
+        values = cube[name].values
+        places = [np.flatnonzero(np.isclose(values, one, rtol=1e-9, atol=0)) for one in np.atleast_1d(wanted)]
+        if not places or not all(map(len, places)):
+            raise InputError(f"the results have no {name} = {wanted}. Choose from {listing(values.tolist(), 20)}.")
+        cube = cube.isel({name: np.concatenate(places)})
+    if methods is None:
+        return cube
+    return cube.sel(ci_method=[stored_name(cube, name) for name in ([methods] if isinstance(methods, str) else methods)])
+
+
+def stored_name(cube: Cube, spelling: str) -> str:
+    if spelling in methods_of(cube):
+        return spelling
+    from covercube.methods.registry import canonical
+
+    if canonical(spelling) not in methods_of(cube):
+        raise InputError(f'the results have no method "{spelling}". {suggest(spelling, methods_of(cube))}')
+    return canonical(spelling)
+
+
+def well_filled(cube: Cube) -> int:
+    """How many answers a bin needs before its coverage is quoted: 1% of a cell, from 100 to 1,000."""
+    return int(np.clip(cube.attrs["replications"] // 100, 100, 1000))
+
+
+def study_tables(cube: Cube) -> dict[str, Any]:
+    return tomllib.loads(cube.attrs["study"])
+
+
+def axis_name(cube: Cube, axis: str) -> str:
+    interest = str(cube.attrs.get("interest", "theta"))
+    return {"theta": "θ" if interest == "theta" else interest}.get(axis, axis)
+
+
+def describe_cell(cube: Cube, cell: Mapping[str, Any]) -> str:
+    return ", ".join(f"{axis_name(cube, name)} = {value:.10g}" for name, value in cell.items())
+
+
+def describe_bin(lower: float, upper: float) -> str:
+    if lower == upper:
+        return f"a = {lower:g}"
+    if np.isinf(lower):
+        return "any a" if np.isinf(upper) else f"a < {upper:g}"
+    return f"a ≥ {lower:g}" if np.isinf(upper) else f"{lower:g} ≤ a < {upper:g}"
+
+
+def bin_labels(cube: Cube) -> list[str]:
+    ends = (np.atleast_1d(cube[name].values).tolist() for name in ("a_lower", "a_upper"))
+    return [describe_bin(lower, upper) for lower, upper in zip(*ends, strict=True)]

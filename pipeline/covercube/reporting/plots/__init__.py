@@ -1,0 +1,1 @@
+"""Figures. covercube.plot is their public face."""

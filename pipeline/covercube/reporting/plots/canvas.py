@@ -1,0 +1,154 @@
+"""What all figures share: panels, one style for each method, legends, and rendering to a file."""
+
+import io
+import math
+import textwrap
+import warnings
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from covercube.errors import InputError
+from covercube.reporting import cubes
+from covercube.reporting.cubes import Cube
+from covercube.reporting.files import write_file
+from covercube.reporting.formats import one_line
+
+MOST_PANELS = 12
+GREY = "#777777"
+# Okabe and Ito's colours, and two of Tol's. Dashes and markers keep the methods apart in grey.
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY, BLACK = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000"
+_INDIGO, _OLIVE, _WINE = "#332288", "#999933", "#882255"
+_DOTS, _DASHES, _MIXED, _LONG = (0, (1, 1.2)), (0, (4, 1.5)), (0, (5, 1.5, 1, 1.5)), (0, (8, 2))
+_STYLES: dict[str, tuple[str, str, Any, str]] = {
+    "wald": ("Wald", RED, _DASHES, "s"),
+    "wald_expected": ("Wald, expected", ORANGE, _DOTS, "D"),
+    "wald_tsls": ("Wald, 2SLS", ORANGE, _DOTS, "x"),
+    "r": ("r", GREEN, _MIXED, "^"),
+    "lugannani_rice": ("Lugannani-Rice", PURPLE, _DOTS, "v"),
+    "barndorff_nielsen": ("r*", BLUE, _LONG, "o"),
+    "pstar": ("p*", SKY, _DASHES, "<"),
+    "pstarstar": ("p**", BLACK, "-", ">"),
+    "exact": ("exact", _OLIVE, "-", "P"),
+    "bootstrap": ("bootstrap", _WINE, "-", "X"),
+    "anderson_rubin": ("Anderson-Rubin", BLACK, "-", "D"),
+    "kleibergen": ("K", SKY, "-", "<"),
+    "kleibergen_bound": ("K, bound", _INDIGO, _DOTS, ">"),
+    "clr": ("CLR", _WINE, _MIXED, "P"),
+    "likelihood_ratio_f": ("likelihood ratio, F", _OLIVE, _DASHES, "X"),
+    "overidentification": ("over-identification", _INDIGO, "-", "p"),
+    "overidentification_lr": ("over-identification, χ²", GREY, _LONG, "h"),
+}
+_OWN_COLOURS, _OWN_MARKERS = (_INDIGO, "#44AA99", "#AA4499", "#661100", "#117733"), "*dhp1234"
+_DETACHED: ContextVar[bool] = ContextVar("detached", default=False)
+
+
+def literal(text: str, width: int = 200) -> str:
+    """Text that matplotlib will not read as mathematics."""
+    return textwrap.fill(one_line(text)[:300], width).replace("$", r"\$")
+
+
+def label(method: str) -> str:
+    return _STYLES[method][0] if method in _STYLES else literal(method, 40)
+
+
+def style(method: str, among: Sequence[str], marked: bool = True) -> dict[str, Any]:
+    """A user's own methods are told apart by their order."""
+    if method in _STYLES:
+        _, colour, dashes, marker = _STYLES[method]
+    else:
+        place = [name for name in among if name not in _STYLES].index(method)
+        colour, dashes, marker = _OWN_COLOURS[place % 5], ("-", _DASHES, _MIXED)[place % 3], _OWN_MARKERS[place % 8]
+    return {"color": colour, "linestyle": dashes, "linewidth": 1.3, "marker": marker if marked else None, "markersize": 3.5, "label": label(method)}
+
+
+def tidy(ax: Any) -> None:
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.tick_params(labelsize=8)
+    ax.set_axisbelow(True)
+
+
+class Panels:
+    """A grid of axes with shared labels and one legend, or the user's own single axes."""
+
+    def __init__(self, titles: Sequence[str], ax: Any, columns: int = 0, share: Any = True, height: float = 2.9) -> None:
+        self.own = ax is not None
+        if self.own:
+            if len(titles) > 1:
+                raise InputError(f"this needs {len(titles)} panels, and ax is one. Choose a cell, as with theta=0, n=50, or leave out ax.")
+            self.figure, self.axes, self.columns = ax.get_figure(root=True), [ax], 1
+        else:
+            self.columns = columns or (len(titles) if len(titles) <= 3 else 2 if len(titles) == 4 else 3 if len(titles) <= 9 else 4)
+            rows = math.ceil(len(titles) / self.columns)
+            size = (max(3.5 * self.columns, 6.4), height * rows + (1.5 if len(titles) == 1 else 0.9))
+            if _DETACHED.get():
+                self.figure = Figure(size, layout="constrained")
+            else:
+                from matplotlib import pyplot
+
+                self.figure = pyplot.figure(figsize=size, layout="constrained")
+            grid = self.figure.subplots(rows, self.columns, squeeze=False, sharey=share).ravel()
+            self.axes = list(grid[: len(titles)])
+            for spare in grid[len(titles) :]:
+                spare.remove()
+        for one, title in zip(self.axes, titles, strict=True):
+            tidy(one)
+            one.set_title(literal(title, 46), fontsize=9.5)
+
+    def finish(self, x: str, y: str, title: str = "", handles: Sequence[Any] = ()) -> Figure:
+        for place, ax in enumerate(self.axes):
+            if place >= len(self.axes) - self.columns:
+                ax.set_xlabel(literal(x, 50), fontsize=9)
+            if place % self.columns == 0:
+                ax.set_ylabel(literal(y, 40), fontsize=9)
+        options = {"handles": handles, "labels": [one.get_label() for one in handles], "fontsize": 8.5, "frameon": False, "handlelength": 3}
+        if handles and self.own:
+            self.axes[0].legend(**options)
+        elif handles:
+            most = int(self.figure.get_figwidth() / (0.9 + 0.07 * max(len(one.get_label()) for one in handles)))
+            self.figure.legend(loc="outside lower center", ncols=math.ceil(len(handles) / math.ceil(len(handles) / max(most, 1))), **options)
+        if title and not self.own:
+            self.figure.suptitle("\n".join(literal(line, int(11 * self.figure.get_figwidth())) for line in title.split("\n")), fontsize=11)
+        return self.figure  # type: ignore[no-any-return]
+
+
+def method_handles(methods: Sequence[str], among: Sequence[str], marked: bool = True) -> list[Any]:
+    return [Line2D([], [], **style(name, among, marked)) for name in methods]
+
+
+def facets(cube: Cube, axes: Sequence[str], most: int = MOST_PANELS) -> tuple[list[dict[str, Any]], int, str]:
+    """The cells to draw, how many columns suit them, and the figure's title. A large grid is thinned evenly."""
+    counts = {axis: cube.sizes[axis] for axis in axes}
+    total = math.prod(counts.values())
+    while math.prod(counts.values()) > most:
+        counts[max(counts, key=lambda axis: counts[axis])] -= 1
+    thinned = cube[list(axes)].isel({axis: np.linspace(0, cube.sizes[axis] - 1, count).round().astype(int) for axis, count in counts.items()})
+    # The first axis that varies runs along the rows of panels.
+    order = sorted(axes, key=lambda axis: axis == next((one for one in axes if counts[one] > 1), None))
+    cells = [{axis: cell[axis] for axis in axes} for cell in cubes.cells(thinned, order)]
+    across = counts[order[-1]] if order else 1
+    note = f"\n{len(cells)} of {total:,} panels are shown" * (len(cells) < total)
+    return cells, across if 1 < across <= 4 else 0, one_line(cube.attrs["title"]) + note
+
+
+def render(draw: Callable[[], Figure], kind: str = "png", dpi: int = 150) -> bytes:
+    """Draw without pyplot, so that no window opens and no state is left behind."""
+    token, out = _DETACHED.set(True), io.BytesIO()
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message="Glyph .* missing|constrained_layout not applied")
+            draw().savefig(out, format=kind, dpi=dpi)
+    finally:
+        _DETACHED.reset(token)
+    return out.getvalue()
+
+
+def save(draw: Callable[[], Figure], file: str) -> None:
+    if (kind := Path(file).suffix.lower()[1:]) not in ("png", "pdf", "svg"):
+        raise InputError(f"{file}: a figure's name must end in .png, .pdf or .svg.")
+    write_file(Path(file), render(draw, kind))
