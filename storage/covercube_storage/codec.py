@@ -14,7 +14,11 @@ def encode(content: bytes | memoryview) -> bytes:
 
 
 def is_sound(stored: bytes | None) -> bool:
-    return stored is not None and len(stored) > 4 and google_crc32c.value(stored[:-4]) == int.from_bytes(stored[-4:], "little")
+    return (
+        stored is not None
+        and len(stored) > 4
+        and google_crc32c.value(stored[:-4]) == int.from_bytes(stored[-4:], "little")
+    )
 
 
 def decode(stored: bytes | None, key: str) -> bytes:

@@ -88,7 +88,15 @@ class Lock:
 
     def __init__(self, place: Place) -> None:
         self._place, self.token, self.key = place, secrets.token_hex(16), ""
-        self._holder = Holder(self.token, _user(), socket.gethostname(), _namespace(), os.getpid(), psutil.Process().create_time(), 0)
+        self._holder = Holder(
+            self.token,
+            _user(),
+            socket.gethostname(),
+            _namespace(),
+            os.getpid(),
+            psutil.Process().create_time(),
+            0,
+        )
         self._stop, self._lost = threading.Event(), False
         self._heart = threading.Thread(target=self._beat, daemon=True)
 
@@ -123,7 +131,9 @@ class Lock:
 
     def require(self) -> None:
         if self._lost:
-            raise Failed(f"{self._place.name}: this run's lock was removed or taken over, so it has stopped writing.")
+            raise Failed(
+                f"{self._place.name}: this run's lock was removed or taken over, so it has stopped writing."
+            )
 
     def __exit__(self, *_: object) -> None:
         self._stop.set()

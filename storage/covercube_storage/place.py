@@ -35,9 +35,21 @@ class Place:
     def _store(self) -> Any:
         if self.is_local:
             return LocalStore(self.url)
-        endpoint = next((os.environ[key] for key in ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT") if key in os.environ), "")
+        endpoint = next(
+            (
+                os.environ[key]
+                for key in ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
+                if key in os.environ
+            ),
+            "",
+        )
         config: Any = {"endpoint": endpoint} if endpoint else {}
-        return S3Store.from_url(self.url, client_options={"allow_http": endpoint.startswith("http://")}, retry_config=_RETRIES, **config)
+        return S3Store.from_url(
+            self.url,
+            client_options={"allow_http": endpoint.startswith("http://")},
+            retry_config=_RETRIES,
+            **config,
+        )
 
     @contextmanager
     def _explained(self, action: str) -> Iterator[None]:
@@ -94,7 +106,10 @@ class Place:
             if self.is_local:
                 return os.listdir(self.url) if os.path.lexists(self.url) else []
             listed = self._store.list_with_delimiter()
-            return [*listed["common_prefixes"], *(entry["path"] for entry in listed["objects"] if entry["path"])]
+            return [
+                *listed["common_prefixes"],
+                *(entry["path"] for entry in listed["objects"] if entry["path"]),
+            ]
 
     def free_bytes(self) -> float:
         if not self.is_local:

@@ -48,7 +48,10 @@ class ReplicationCube:
         whole = np.empty(self.chunk, self.variables[name].dtype)
         if offset:
             whole[:offset] = self.read(name, index, chunk)[:offset]
-        whole[offset : offset + len(values)], whole[offset + len(values) :] = values, self.variables[name].fill
+        whole[offset : offset + len(values)], whole[offset + len(values) :] = (
+            values,
+            self.variables[name].fill,
+        )
         self.place.put(self.key(name, index, chunk), codec.encode(whole.data.cast("B")))
 
     def discard(self, cell_axes: int, methods: set[int]) -> None:
@@ -60,7 +63,12 @@ class ReplicationCube:
                     self.place.delete(key)
 
     def describe(
-        self, cell_axes: Sequence[str], labels: Mapping[str, Sequence[Any]], count: int, attributes: Mapping[str, Any], long_names: Mapping[str, str]
+        self,
+        cell_axes: Sequence[str],
+        labels: Mapping[str, Sequence[Any]],
+        count: int,
+        attributes: Mapping[str, Any],
+        long_names: Mapping[str, str],
     ) -> dict[str, bytes]:
         """The files other than chunks of results, in the order in which to write them."""
         import zarr
@@ -95,4 +103,7 @@ class ReplicationCube:
                 )
 
         files = memory.build(fill)
-        return {f"{NAME}/{key}": files[key] for key in sorted(files, key=lambda key: (key.endswith(memory.ROOT), key == memory.ROOT))}
+        return {
+            f"{NAME}/{key}": files[key]
+            for key in sorted(files, key=lambda key: (key.endswith(memory.ROOT), key == memory.ROOT))
+        }

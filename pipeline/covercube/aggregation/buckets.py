@@ -75,7 +75,9 @@ def _count(scale: Scale, groups: Array, values: Array, bits: Array, histogram: A
 
 
 @kernel
-def _select(scale: Scale, groups: Array, values: Array, bits: Array, wanted: Array, pooled: bool, out: Array) -> int:
+def _select(
+    scale: Scale, groups: Array, values: Array, bits: Array, wanted: Array, pooled: bool, out: Array
+) -> int:
     kept, last = 0, len(wanted) - 1
     for index in range(len(values)):
         if values[index] == values[index]:
@@ -90,7 +92,9 @@ def _select(scale: Scale, groups: Array, values: Array, bits: Array, wanted: Arr
 
 
 @kernel
-def _rank(scale: Scale, groups: Array, values: Array, bits: Array, counts: Array, histogram: Array, out: Array) -> None:
+def _rank(
+    scale: Scale, groups: Array, values: Array, bits: Array, counts: Array, histogram: Array, out: Array
+) -> None:
     group = bucket = before = within = -1
     for index in range(len(values)):
         if groups[index] != group:
@@ -136,7 +140,9 @@ class Sieve:
 
     def add(self, groups: Array, values: Array) -> None:
         out = np.empty(2 * len(values), np.int64)
-        self._fresh.append(out[: _select(self.scale, groups, *_single(values), self.wanted, self.pooled, out)].copy())
+        self._fresh.append(
+            out[: _select(self.scale, groups, *_single(values), self.wanted, self.pooled, out)].copy()
+        )
         if sum(map(len, self._fresh)) > BUDGET:
             self._merge()
 
@@ -149,7 +155,11 @@ class Sieve:
 
     def ranked(self) -> Ranked:
         self._merge()
-        groups, values, below = self._keys >> 32, _from_ordered(self._keys & 0xFFFFFFFF), np.empty_like(self._keys)
+        groups, values, below = (
+            self._keys >> 32,
+            _from_ordered(self._keys & 0xFFFFFFFF),
+            np.empty_like(self._keys),
+        )
         _rank(self.scale, groups, *_single(values), self._counts, self.histogram, below)
         return Ranked(groups, values, below, self._counts)
 

@@ -14,7 +14,9 @@ TOLERATED = 1.2
 def proportion(hits: Array, total: Array) -> tuple[Array, Array]:
     """The share and its standard error. At 0% and 100% that is Wilson's half-width, not 0."""
     share = hits / total
-    return share, np.where((hits == 0) | (hits == total), 0.5 / (total + 1) + 0 * share, np.sqrt(share * (1 - share) / total))
+    return share, np.where(
+        (hits == 0) | (hits == total), 0.5 / (total + 1) + 0 * share, np.sqrt(share * (1 - share) / total)
+    )
 
 
 def wilson(hits: Array, total: Array) -> tuple[Array, Array]:

@@ -22,7 +22,9 @@ class Statistic(ABC):
 
     def __init__(self, scale: Scale, histogram: Array) -> None:
         self.scale = scale
-        self.histogram = np.concatenate([histogram, histogram.sum(axis=0, keepdims=True)]) if self.pooled else histogram
+        self.histogram = (
+            np.concatenate([histogram, histogram.sum(axis=0, keepdims=True)]) if self.pooled else histogram
+        )
         self.sizes = self.histogram.sum(axis=1)
 
     def sieves(self, budget: int) -> Iterator[Sieve]:
@@ -33,7 +35,10 @@ class Statistic(ABC):
     def refine(self, ranked: Ranked) -> None: ...
 
 
-def make_exact(chunks: Callable[[], Iterable[Any]], statistics: Sequence[tuple[Statistic, Callable[[Any], tuple[Array, Array]]]]) -> None:
+def make_exact(
+    chunks: Callable[[], Iterable[Any]],
+    statistics: Sequence[tuple[Statistic, Callable[[Any], tuple[Array, Array]]]],
+) -> None:
     """Refine all the statistics in shared passes. Each has a function that picks its groups and values from a chunk."""
     budget = max(BUDGET // max(len(statistics), 1), 1024)
     for sieves in zip_longest(*(statistic.sieves(budget) for statistic, _ in statistics)):
@@ -72,7 +77,9 @@ class UniformDistance(Statistic):
 
     def refine(self, ranked: Ranked) -> None:
         groups, values, below, counts = ranked
-        distance = np.maximum((below + counts) / self.sizes[groups] - values, values - below / self.sizes[groups])
+        distance = np.maximum(
+            (below + counts) / self.sizes[groups] - values, values - below / self.sizes[groups]
+        )
         np.maximum.at(self.value, groups, distance)
 
 
@@ -82,7 +89,10 @@ class Quantiles(Statistic):
     def __init__(self, scale: Scale, histogram: Array, shares: Array) -> None:
         super().__init__(scale, histogram)
         position = np.clip(shares, 0, 1) * np.maximum(self.sizes[:, None] - 1, 0)
-        self._ranks, self._weight = np.stack([np.floor(position), np.ceil(position)], axis=1).astype(int), position % 1
+        self._ranks, self._weight = (
+            np.stack([np.floor(position), np.ceil(position)], axis=1).astype(int),
+            position % 1,
+        )
         self._ends = np.full(self._ranks.shape, np.nan)
         self.wanted, cuts = np.zeros(self.histogram.shape, bool), edges(scale)
         for group in np.flatnonzero(self.sizes):
@@ -117,7 +127,9 @@ def _bound_pairs(shares: Array, least: Array, wanted: Array) -> None:
                 distance = max(distance, abs(one[edge] - other[edge]))
             least[first, second] = least[second, first] = distance
             for bucket in range(len(wanted)):
-                wanted[bucket] |= max(one[bucket + 1] - other[bucket], other[bucket + 1] - one[bucket]) > distance
+                wanted[bucket] |= (
+                    max(one[bucket + 1] - other[bucket], other[bucket + 1] - one[bucket]) > distance
+                )
 
 
 @kernel
@@ -130,7 +142,9 @@ def _refine_pairs(starts: Array, values: Array, before: Array, after: Array, out
                 while other < starts[second + 1] and values[other] <= values[index]:
                     other += 1
                 if other < starts[second + 1]:
-                    out[first, second] = out[second, first] = max(out[first, second], after[index] - before[other])
+                    out[first, second] = out[second, first] = max(
+                        out[first, second], after[index] - before[other]
+                    )
 
 
 class PairDistances(Statistic):
@@ -155,4 +169,6 @@ class PairDistances(Statistic):
     def refine(self, ranked: Ranked) -> None:
         groups, values, below, counts = ranked
         starts = np.searchsorted(groups, np.arange(len(self.sizes) + 1))
-        _refine_pairs(starts, values, below / self.sizes[groups], (below + counts) / self.sizes[groups], self._distances)
+        _refine_pairs(
+            starts, values, below / self.sizes[groups], (below + counts) / self.sizes[groups], self._distances
+        )

@@ -22,7 +22,9 @@ _VERDICTS = np.array([0.001, 0.01, 0.05, 0.1])
 _METHOD, _LEVEL = ("ci_method",), ("ci_method", "level")
 
 
-def assemble(spec: Spec, cells: Arrays, ancillary_ks: Array | None, attributes: Mapping[str, Any]) -> "xr.Dataset":
+def assemble(
+    spec: Spec, cells: Arrays, ancillary_ks: Array | None, attributes: Mapping[str, Any]
+) -> "xr.Dataset":
     """`cells` holds what `aggregation.cell` gives, stacked along a first axis in the order of spec.indices()."""
     import xarray as xr
 
@@ -36,13 +38,22 @@ def assemble(spec: Spec, cells: Arrays, ancillary_ks: Array | None, attributes: 
     table["bin_count"] = ((), cells["bins"][:, 0]) if given else (("a",), cells["bins"][:, :-1])
     table["unbinned_count"] = ((), cells["bins"][:, -1])
     table["p_value_cdf"] = (("ci_method", "p_threshold"), cells["p_value_cdf"])
-    table |= {name: ((), values) for name, values in measures.performance(cells["finite"], cells["powers"], cells["quantiles"]).items()}
+    table |= {
+        name: ((), values)
+        for name, values in measures.performance(cells["finite"], cells["powers"], cells["quantiles"]).items()
+    }
     if "pairs" in cells:
-        table |= {name: (("ci_method", "other_method", "level"), one) for name, one in measures.paired_difference(cells["pairs"]).items()}
+        table |= {
+            name: (("ci_method", "other_method", "level"), one)
+            for name, one in measures.paired_difference(cells["pairs"]).items()
+        }
     for name, dims in (("quadrature_coverage", _LEVEL), ("error_count", _METHOD), ("warning_count", _METHOD)):
         if name in cells:
             table[name] = (dims, cells[name])
-    variables = {name: ((*axes, *dims), values.reshape(*shape, *values.shape[1:])) for name, (dims, values) in table.items()}
+    variables = {
+        name: ((*axes, *dims), values.reshape(*shape, *values.shape[1:]))
+        for name, (dims, values) in table.items()
+    }
     if ancillary_ks is not None:
         variables["ancillary_ks"] = (("theta", "other_theta", *axes[1:]), ancillary_ks)
 
@@ -54,10 +65,15 @@ def assemble(spec: Spec, cells: Arrays, ancillary_ks: Array | None, attributes: 
         **dict.fromkeys(("ci_method", "other_method"), np.array(spec.methods, object)),
         "density": np.array(_densities(cells), object),
     }
-    bounds = np.array([spec.given, spec.given] if given else [[-np.inf, *(spec.edges or [])], [*(spec.edges or []), np.inf]])
+    bounds = np.array(
+        [spec.given, spec.given] if given else [[-np.inf, *(spec.edges or [])], [*(spec.edges or []), np.inf]]
+    )
     labels["a"] = spec.given or _midpoints(spec.edges or [])
     used = {dim for dims, _ in variables.values() for dim in dims}
-    coordinates = {name: labels[name] for name in labels if name in used} | {"a_lower": ("a", bounds[0]), "a_upper": ("a", bounds[1])}
+    coordinates = {name: labels[name] for name in labels if name in used} | {
+        "a_lower": ("a", bounds[0]),
+        "a_upper": ("a", bounds[1]),
+    }
     cube = xr.Dataset(variables, coordinates, dict(attributes))
     if given:
         cube["unbinned_count"] = cube.unbinned_count.sum("a")
@@ -92,15 +108,25 @@ def _by_bin(spec: Spec, cells: Arrays) -> _Table:
     outcomes, statuses = _pooled(cells["outcomes"]), _pooled(cells["statuses"])
     answered, total = outcomes.sum(axis=-1), statuses.sum(axis=-1)
     by_level: Arrays = {}
-    for name, kind in (("coverage", tallies.COVERED), ("lower_miss", tallies.TOO_LOW), ("upper_miss", tallies.TOO_HIGH)):
+    for name, kind in (
+        ("coverage", tallies.COVERED),
+        ("lower_miss", tallies.TOO_LOW),
+        ("upper_miss", tallies.TOO_HIGH),
+    ):
         by_level[name], by_level[f"{name}_se"] = measures.proportion(outcomes[..., kind], answered)
-    by_level["coverage_lower"], by_level["coverage_upper"] = measures.wilson(outcomes[..., tallies.COVERED], answered)
+    by_level["coverage_lower"], by_level["coverage_upper"] = measures.wilson(
+        outcomes[..., tallies.COVERED], answered
+    )
     if "null" in cells:
         null = _pooled(cells["null"])
         by_level["power"], by_level["power_se"] = measures.proportion(null[..., 1], null[..., 0])
     if "shapes" in cells and (spec.sets or cells["shapes"].any()):
         shapes = _pooled(cells["shapes"])
-        kinds = {"unbounded_rate": tallies.UNBOUNDED, "empty_rate": tallies.EMPTY, "disjoint_rate": tallies.DISJOINT}
+        kinds = {
+            "unbounded_rate": tallies.UNBOUNDED,
+            "empty_rate": tallies.EMPTY,
+            "disjoint_rate": tallies.DISJOINT,
+        }
         by_level |= {name: shapes[..., kind] / shapes[..., tallies.SETS] for name, kind in kinds.items()}
         by_level["median_length"] = cells["median_length"]
     by_method = {
@@ -113,7 +139,9 @@ def _by_bin(spec: Spec, cells: Arrays) -> _Table:
     if spec.keep == "summary":
         by_method["ks_error"] = cells["ks_error"]
         least = ks_tail(cells["ks"] + cells["ks_error"], cells["ks_sizes"])
-        by_method["ks_pvalue"][np.searchsorted(_VERDICTS, least) != np.searchsorted(_VERDICTS, by_method["ks_pvalue"])] = np.nan
+        by_method["ks_pvalue"][
+            np.searchsorted(_VERDICTS, least) != np.searchsorted(_VERDICTS, by_method["ks_pvalue"])
+        ] = np.nan
     table: _Table = {name: (_LEVEL, values) for name, values in by_level.items()}
     table |= {name: (_METHOD, values) for name, values in by_method.items()}
     if names := _densities(cells):

@@ -71,13 +71,20 @@ def _bin(edges: Array, values: Array, out: Array) -> None:
 
 
 @kernel
-def _count_misses(groups: Array, p_value: Array, side: Array, status: Array, thresholds: Array, out: Array) -> None:
+def _count_misses(
+    groups: Array, p_value: Array, side: Array, status: Array, thresholds: Array, out: Array
+) -> None:
     """out[group, status, at how many levels it misses, side]. A sample without a p-value goes in the last slot."""
     for index in range(len(groups)):
         missed = 0 if p_value[index] == p_value[index] else len(thresholds) + 1
         for threshold in thresholds:
             missed += p_value[index] <= threshold
-        out[groups[index], np.uint8(status[index] & 3), np.uint8(missed), np.uint8(min(max(side[index] + 1, 0), 2))] += 1
+        out[
+            groups[index],
+            np.uint8(status[index] & 3),
+            np.uint8(missed),
+            np.uint8(min(max(side[index] + 1, 0), 2)),
+        ] += 1
 
 
 @kernel
@@ -108,25 +115,44 @@ class Tally(dict[str, Array]):
             self[name] = np.zeros(shape, np.int64)
         return self[name]
 
-    def add_fit(self, rules: Rules, groups: Array, errors: Array, ancillary: Array, transforms: Arrays) -> None:
+    def add_fit(
+        self, rules: Rules, groups: Array, errors: Array, ancillary: Array, transforms: Arrays
+    ) -> None:
         """`transforms` are the estimates under each density's distribution function."""
         whole, powers = np.zeros(len(groups), np.uint16), np.empty(4)
         self.slot("bins", rules.groups)[:] += np.bincount(groups, minlength=rules.groups)
-        self.slot("finite", 1)[0] += _add_powers(errors, powers, powers.view(np.int64), self.slot("powers", 4, _EXPONENTS))
+        self.slot("finite", 1)[0] += _add_powers(
+            errors, powers, powers.view(np.int64), self.slot("powers", 4, _EXPONENTS)
+        )
         buckets.count(rules.error_scale, whole, errors, self.slot("errors", 1, rules.error_scale.size))
         if rules.final:
-            buckets.count(rules.ancillary_scale, whole, ancillary, self.slot("ancillary", 1, rules.ancillary_scale.size))
+            buckets.count(
+                rules.ancillary_scale, whole, ancillary, self.slot("ancillary", 1, rules.ancillary_scale.size)
+            )
         for name, values in transforms.items():
-            buckets.count(rules.p_scale, groups, values, self.slot(f"density {name}", rules.groups, rules.p_scale.size))
+            buckets.count(
+                rules.p_scale, groups, values, self.slot(f"density {name}", rules.groups, rules.p_scale.size)
+            )
 
     def add_method(self, rules: Rules, groups: Array, results: Mapping[str, Array]) -> None:
-        p_value, side, status = (np.require(results[name], requirements="W") for name in ("p_value", "side", "status"))
+        p_value, side, status = (
+            np.require(results[name], requirements="W") for name in ("p_value", "side", "status")
+        )
         levels = len(rules.levels)
-        _count_misses(groups, p_value, side, status, rules.thresholds, self.slot("misses", rules.groups, 4, levels + 2, 3))
+        _count_misses(
+            groups,
+            p_value,
+            side,
+            status,
+            rules.thresholds,
+            self.slot("misses", rules.groups, 4, levels + 2, 3),
+        )
         buckets.count(rules.p_scale, groups, p_value, self.slot("p_values", rules.groups, rules.p_scale.size))
 
         def add(name: str, level: int, kind: int, which: Array) -> None:
-            self.slot(name, rules.groups, levels, 4)[:, level, kind] += np.bincount(groups[which], minlength=rules.groups)
+            self.slot(name, rules.groups, levels, 4)[:, level, kind] += np.bincount(
+                groups[which], minlength=rules.groups
+            )
 
         if "null_p_value" in results:
             answered, accepted = verdicts(rules, results["null_p_value"], results.get("null_covered"))
@@ -136,11 +162,23 @@ class Tally(dict[str, Array]):
         for level in range(levels if "covered" in results else 0):
             covered, length, pieces = (results[name][level] for name in ("covered", "length", "pieces"))
             missed, has_set = np.isnan(p_value) & (covered == 0), pieces >= 0
-            outcomes = (np.isnan(p_value) & (covered == 1), missed & (side > 0), missed & (side < 0), missed & (side == 0))
-            for kind, (outcome, shape) in enumerate(zip(outcomes, (has_set, np.isinf(length), pieces == 0, pieces > 1), strict=True)):
+            outcomes = (
+                np.isnan(p_value) & (covered == 1),
+                missed & (side > 0),
+                missed & (side < 0),
+                missed & (side == 0),
+            )
+            for kind, (outcome, shape) in enumerate(
+                zip(outcomes, (has_set, np.isinf(length), pieces == 0, pieces > 1), strict=True)
+            ):
                 add("limits", level, kind, outcome)
                 add("shapes", level, kind, shape)
-            buckets.count(rules.length_scale, groups, length, self.slot(f"lengths {level}", rules.groups, rules.length_scale.size))
+            buckets.count(
+                rules.length_scale,
+                groups,
+                length,
+                self.slot(f"lengths {level}", rules.groups, rules.length_scale.size),
+            )
 
     def statuses(self) -> Array:
         """Counts by group and Status."""
@@ -151,7 +189,9 @@ class Tally(dict[str, Array]):
         by_misses = self["misses"][:, : Status.FAILED, :-1].sum(axis=1)
         missed = np.cumsum(by_misses[:, :0:-1], axis=1)[:, ::-1]
         covered = by_misses.sum(axis=(1, 2))[:, None] - missed.sum(axis=2)
-        return np.stack([covered, missed[..., 2], missed[..., 0], missed[..., 1]], axis=2) + self.get("limits", 0)
+        return np.stack([covered, missed[..., 2], missed[..., 0], missed[..., 1]], axis=2) + self.get(
+            "limits", 0
+        )
 
 
 def verdicts(rules: Rules, p_value: Array, covered: Array | None) -> tuple[Array, Array]:
@@ -169,7 +209,10 @@ def pack(tallies: Mapping[str, Tally]) -> bytes:
         for name, counters in tally.items():
             places = np.flatnonzero(counters != 0)
             listed.append([column, name, counters.shape, len(places)])
-            parts += [np.diff(places, prepend=0).astype("<i4").tobytes(), counters.ravel()[places].astype("<i8").tobytes()]
+            parts += [
+                np.diff(places, prepend=0).astype("<i4").tobytes(),
+                counters.ravel()[places].astype("<i8").tobytes(),
+            ]
     return b"".join([json.dumps(listed).encode(), b"\n", *parts])
 
 

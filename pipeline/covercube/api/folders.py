@@ -74,6 +74,8 @@ def _with_functions(stored: "Stored", study: "Study | None") -> "Spec":
     for key, function in study._spec.loaded().functions.items() if study else ():
         if key in functions:
             if function.fingerprint != functions[key].fingerprint:
-                raise InputError(f'the code of "{function.name}" has changed since its results were stored. Restore it.')
+                raise InputError(
+                    f'the code of "{function.name}" has changed since its results were stored. Restore it.'
+                )
             functions[key] = function
     return replace(stored.spec, functions=functions)

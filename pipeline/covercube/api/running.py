@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from covercube.errors import InputError, located
 from covercube.execution import pilot
-from covercube.execution.clusters import choose_cluster
+from covercube.execution.clusters import Cluster, choose_cluster
 from covercube.execution.runner import Request, execute
 from covercube.study.study import Study, as_study
 
@@ -36,12 +36,16 @@ def run(
     study = as_study(study)
     if block_size is not None and (type(block_size) is not int or block_size < 1):
         raise InputError(f"the block size is {block_size}, but must be a whole number, 1 or more.")
+    folder = default_folder(study) if out is None else os.fspath(out)
+    names = [recompute] if isinstance(recompute, str) else list(recompute)
     with choose_cluster(workers, scheduler, client, slurm) as cluster:
-        with located(study._document.name):
-            spec = study._spec.loaded()
-        names = [recompute] if isinstance(recompute, str) else list(recompute)
-        request = Request(spec, study._document.name, coverage_figure, names, block_size, quiet)
-        return execute(request, default_folder(study) if out is None else os.fspath(out), cluster)
+        return run_on(cluster, study, folder, recompute=names, block_size=block_size, quiet=quiet)
+
+
+def run_on(cluster: Cluster, study: Study, folder: str, **options: Any) -> "xr.Dataset":
+    with located(study._document.name):
+        spec = study._spec.loaded()
+    return execute(Request(spec, study._document.name, coverage_figure, **options), folder, cluster)
 
 
 def default_folder(study: Study) -> str:

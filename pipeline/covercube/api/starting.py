@@ -32,7 +32,10 @@ def available() -> dict[str, dict[str, str]]:
     """The built-in "studies", "models" and "methods", each by name with a line about it."""
     from covercube.methods.registry import METHODS
 
-    studies, models = ({name: path.read_text("utf-8") for name, path in catalogue.built_in(kind).items()} for kind in ("study", "model"))
+    studies, models = (
+        {name: path.read_text("utf-8") for name, path in catalogue.built_in(kind).items()}
+        for kind in ("study", "model")
+    )
     return {
         "studies": {name: tomllib.loads(text)["title"] for name, text in studies.items()},
         "models": {name: text.partition("\n")[0].strip("# .") for name, text in models.items()},

@@ -6,7 +6,9 @@ from typing import Any
 
 from covercube.version import __version__
 
-_METHODS = "LR means Lugannani-Rice, never the likelihood ratio, which is r. `covercube list` names the methods."
+_METHODS = (
+    "LR means Lugannani-Rice, never the likelihood ratio, which is r. `covercube list` names the methods."
+)
 
 
 def count(text: str) -> int:
@@ -40,9 +42,13 @@ def _cluster(parser: argparse.ArgumentParser) -> None:
 def _data(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a .toml file or a built-in name")
     parser.add_argument("data", metavar="DATA", help="a CSV, TSV, xlsx, Stata or Parquet file")
-    parser.add_argument("--interest", metavar="NAME", help="the parameter (default: the model's, or else all)")
+    parser.add_argument(
+        "--interest", metavar="NAME", help="the parameter (default: the model's, or else all)"
+    )
     parser.add_argument("--methods", metavar="A,B", help="built-in names, or file.py:function")
-    parser.add_argument("--level", type=float, default=0.95, metavar="L", help="the confidence level (default: 0.95)")
+    parser.add_argument(
+        "--level", type=float, default=0.95, metavar="L", help="the confidence level (default: 0.95)"
+    )
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="for random numbers (default: 0)")
     parser.add_argument("--ancillary", metavar="NAME", help="the ancillary to condition on")
 
@@ -56,9 +62,15 @@ def build_parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"covercube {__version__}")
     commands: Any = top.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
-    def command(name: str, summary: str, folder: bool = False, epilog: str | None = None) -> argparse.ArgumentParser:
+    def command(
+        name: str, summary: str, folder: bool = False, epilog: str | None = None
+    ) -> argparse.ArgumentParser:
         parser: argparse.ArgumentParser = commands.add_parser(
-            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", epilog=epilog, allow_abbrev=False
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            epilog=epilog,
+            allow_abbrev=False,
         )
         if folder:
             parser.add_argument("folder", metavar="FOLDER", help="a results folder: a path or an s3:// URL")
@@ -68,8 +80,12 @@ def build_parser() -> argparse.ArgumentParser:
     _study(run)
     run.add_argument("--out", metavar="FOLDER", help="a path or an s3:// URL (default: results/<study name>)")
     _cluster(run)
-    run.add_argument("--recompute", action="append", default=[], metavar="METHOD", help="replace its stored results")
-    run.add_argument("--block-size", type=count, metavar="N", help="replications per task (default: a few seconds' worth)")
+    run.add_argument(
+        "--recompute", action="append", default=[], metavar="METHOD", help="replace its stored results"
+    )
+    run.add_argument(
+        "--block-size", type=count, metavar="N", help="replications per task (default: a few seconds' worth)"
+    )
     run.add_argument("--quiet", action="store_true", help="show no progress")
 
     _study(command("check", "validate a study, and estimate its blocks, disk and time"))
@@ -80,7 +96,10 @@ def build_parser() -> argparse.ArgumentParser:
 
     show = command("show", "print a table of results", folder=True)
     show.add_argument("--format", default="table", choices=["table", "csv", "json", "markdown", "latex"])
-    show.add_argument("--table", choices=["coverage", "bins", "methods", "estimates", "differences", "densities", "ancillary"])
+    show.add_argument(
+        "--table",
+        choices=["coverage", "bins", "methods", "estimates", "differences", "densities", "ancillary"],
+    )
     show.add_argument("--level", type=float, metavar="L", help="default: nearest 0.95; in CSV and JSON, all")
     report = command("report", "write one self-contained HTML page", folder=True)
     report.add_argument("--out", metavar="FILE", help="default: report.html in the folder")
@@ -90,14 +109,18 @@ def build_parser() -> argparse.ArgumentParser:
     verify.add_argument("--repair", action="store_true", help="compute the damaged files again")
     _cluster(verify)
     replay = command("replay", "compute one replication again, with its data", folder=True)
-    replay.add_argument("--at", default="", metavar="theta=0,n=50", help="the cell; an axis with one value may be left out")
+    replay.add_argument(
+        "--at", default="", metavar="theta=0,n=50", help="the cell; an axis with one value may be left out"
+    )
     replay.add_argument("--replication", type=count, required=True, metavar="I", help="counted from 0")
 
     infer = command("infer", "give each method's p-value and confidence set for a data set", epilog=_METHODS)
     _data(infer)
     infer.add_argument("--null", type=float, metavar="VALUE", help="the value to test (default: 0)")
     infer.add_argument("--json", action="store_true", help="print JSON")
-    infer.add_argument("--plot", metavar="FILE", help="draw the p-value functions into this PNG, PDF or SVG file")
+    infer.add_argument(
+        "--plot", metavar="FILE", help="draw the p-value functions into this PNG, PDF or SVG file"
+    )
     audit = command("audit", "find which interval to trust on a data set", epilog=_METHODS)
     _data(audit)
     audit.add_argument("--replications", type=count, metavar="N", help="per true value")
@@ -105,8 +128,15 @@ def build_parser() -> argparse.ArgumentParser:
     _cluster(audit)
 
     reproduce = command("reproduce", "rebuild a paper's tables and figures, beside its printed numbers")
-    reproduce.add_argument("paper", nargs="?", metavar="PAPER", help="sowell2016, ariza2010, nguimkeu2023 or kleibergen2000 (default: all)")
-    reproduce.add_argument("--out", default="reproduction", metavar="FOLDER", help="writes FOLDER/PAPER/index.html")
+    reproduce.add_argument(
+        "paper",
+        nargs="?",
+        metavar="PAPER",
+        help="sowell2016, ariza2010, nguimkeu2023 or kleibergen2000 (default: all)",
+    )
+    reproduce.add_argument(
+        "--out", default="reproduction", metavar="FOLDER", help="writes FOLDER/PAPER/index.html"
+    )
     reproduce.add_argument("--quick", action="store_true", help="with fewer replications")
     _cluster(reproduce)
     return top

@@ -34,19 +34,29 @@ def _value(text: str) -> Any:
 
 def _study(options: Namespace) -> "cc.Study":
     changes = _pairs(options.set, "--set")
-    return cc.Study.load(options.study, changes | ({} if options.replications is None else {"replications": options.replications}))
+    return cc.Study.load(
+        options.study,
+        changes | ({} if options.replications is None else {"replications": options.replications}),
+    )
 
 
 def _cluster(options: Namespace) -> dict[str, Any]:
     if options.slurm_option and options.slurm is None:
         raise InputError("--slurm-option needs --slurm JOBS.")
-    slurm = None if options.slurm is None else {"jobs": options.slurm, **_pairs(options.slurm_option, "--slurm-option")}
+    slurm = (
+        None
+        if options.slurm is None
+        else {"jobs": options.slurm, **_pairs(options.slurm_option, "--slurm-option")}
+    )
     return {"workers": options.workers, "scheduler": options.scheduler, "slurm": slurm}
 
 
 def _question(options: Namespace) -> dict[str, Any]:
     methods = options.methods and [name.strip() for name in options.methods.split(",") if name.strip()]
-    return {"methods": methods, **{key: getattr(options, key) for key in ("model", "data", "interest", "level", "seed", "ancillary")}}
+    return {
+        "methods": methods,
+        **{key: getattr(options, key) for key in ("model", "data", "interest", "level", "seed", "ancillary")},
+    }
 
 
 def do_run(options: Namespace) -> None:
@@ -56,8 +66,15 @@ def do_run(options: Namespace) -> None:
 
     study = _study(options)
     folder = default_folder(study) if options.out is None else options.out
-    cube = cc.run(study, folder, recompute=options.recompute, block_size=options.block_size, quiet=options.quiet, **_cluster(options))
-    print(as_text(closing_table(cube)))
+    cube = cc.run(
+        study,
+        folder,
+        recompute=options.recompute,
+        block_size=options.block_size,
+        quiet=options.quiet,
+        **_cluster(options),
+    )
+    print(as_text(closing_table(cube)), flush=True)
     if not options.quiet:
         notify(f"Results and coverage.png are in {folder}. For a full page: covercube report {folder}")
 
@@ -70,7 +87,9 @@ def do_list(options: Namespace) -> None:
     sections = cc.available()
     width = max(len(name) for entries in sections.values() for name in entries)
     for kind, entries in sections.items():
-        print(kind.capitalize(), *(f"  {name:<{width}}  {text}" for name, text in entries.items()), "", sep="\n")
+        print(
+            kind.capitalize(), *(f"  {name:<{width}}  {text}" for name, text in entries.items()), "", sep="\n"
+        )
 
 
 def do_new(options: Namespace) -> None:
@@ -96,9 +115,15 @@ def do_verify(options: Namespace) -> int:
         print(f"damaged or missing: {key}")
     if damaged and options.repair:
         damaged = cc.verify(options.folder, repair=True, **_cluster(options))
-        print(f"{len(damaged):,} files could not be repaired." if damaged else "Repaired. Every file is sound.")
+        print(
+            f"{len(damaged):,} files could not be repaired." if damaged else "Repaired. Every file is sound."
+        )
     else:
-        print(f"To compute them again: covercube verify {options.folder} --repair" if damaged else "Every file is sound.")
+        print(
+            f"To compute them again: covercube verify {options.folder} --repair"
+            if damaged
+            else "Every file is sound."
+        )
     return int(bool(damaged))
 
 
@@ -120,7 +145,11 @@ def do_infer(options: Namespace) -> None:
 
 
 def do_audit(options: Namespace) -> None:
-    print(cc.audit(**_question(options), replications=options.replications, out=options.out, **_cluster(options)))
+    print(
+        cc.audit(
+            **_question(options), replications=options.replications, out=options.out, **_cluster(options)
+        )
+    )
 
 
 def do_reproduce(options: Namespace) -> None:

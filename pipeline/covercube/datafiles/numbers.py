@@ -11,7 +11,25 @@ import numpy as np
 from covercube.errors import InputError
 from covercube.numerics.arrays import Array
 
-_MISSING = {"", ".", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "nan", "null", "none", "missing", "#n/a", "<na>", "\\n"}
+_MISSING = {
+    "",
+    ".",
+    "-",
+    "--",
+    "–",
+    "—",
+    "?",
+    "na",
+    "n/a",
+    "n.a.",
+    "nan",
+    "null",
+    "none",
+    "missing",
+    "#n/a",
+    "<na>",
+    "\\n",
+}
 _LOGICAL = {"true": 1.0, "false": 0.0}
 _SPACES = "[ \u00a0\u202f\u2009'’]"
 
@@ -30,7 +48,11 @@ def _tidy(cell: str) -> str:
 
 
 def is_blank(cell: Any) -> bool:
-    return cell is None or (isinstance(cell, str) and not cell.strip()) or (isinstance(cell, float) and math.isnan(cell))
+    return (
+        cell is None
+        or (isinstance(cell, str) and not cell.strip())
+        or (isinstance(cell, float) and math.isnan(cell))
+    )
 
 
 def is_number(cell: Any) -> bool:
@@ -57,7 +79,9 @@ def read_numbers(name: str, cells: Sequence[Any], lines: Sequence[int], file_mar
         try:
             values[index] = _read(cell, marks)
         except InputError as error:
-            raise InputError(f'column "{name}", row {line}, has "{str(cell).strip()[:40]}", {error}') from None
+            raise InputError(
+                f'column "{name}", row {line}, has "{str(cell).strip()[:40]}", {error}'
+            ) from None
     return values
 
 

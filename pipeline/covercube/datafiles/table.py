@@ -22,7 +22,9 @@ _TOTALS = {"total", "totals", "sum", "mean", "average", "grand_total", "subtotal
 
 def _loose(name: Any) -> str:
     """A name without its letter case, and with every run of spaces, dots and dashes as one underscore."""
-    return re.sub(r"[\s._\-\ufeff\u200b]+", "_", unicodedata.normalize("NFC", str(name)).casefold()).strip("_#")
+    return re.sub(r"[\s._\-\ufeff\u200b]+", "_", unicodedata.normalize("NFC", str(name)).casefold()).strip(
+        "_#"
+    )
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,9 @@ class Table:
             missing = np.isnan(np.array(list(columns.values()))).any(axis=0)
             holes = [name for name, column in columns.items() if np.isnan(column).any()]
             if missing.all():
-                raise InputError(f"no row has a value in all of {listing(holes or names)}. Check these columns.")
+                raise InputError(
+                    f"no row has a value in all of {listing(holes or names)}. Check these columns."
+                )
             kept, lines = np.flatnonzero(~missing), np.array(block.lines)
             if in_sequence and len(gaps := np.flatnonzero(missing[kept[0] : kept[-1]])):
                 raise InputError(
@@ -102,7 +106,9 @@ class Table:
                 if not len(columns[name]):
                     raise InputError(f'column "{name}" has no values. Check the data.')
                 if dropped := written[-1] + 1 - len(columns[name]):
-                    notes.append(f"Dropped {dropped} missing value(s) from {name}, leaving {len(columns[name])}.")
+                    notes.append(
+                        f"Dropped {dropped} missing value(s) from {name}, leaving {len(columns[name])}."
+                    )
         return columns, tuple(notes)
 
     def _block(self, names: Sequence[str]) -> _Block:
@@ -120,14 +126,19 @@ class Table:
         sheet = self._sheets[-order]
         rivals = {self._sheets[-rank[2]].name for rank in ranked if rank[:2] == (matches, heading)}
         if matches == len(wanted) and len(rivals) > 1:
-            raise InputError(f"the sheets {listing(sorted(rivals))} all have these columns. Keep only one of them.")
+            raise InputError(
+                f"the sheets {listing(sorted(rivals))} all have these columns. Keep only one of them."
+            )
         return _below(sheet, -index)
 
 
 def _mapping_sheet(columns: Mapping[str, Any]) -> Sheet:
     lists = [np.asarray(column).tolist() for column in columns.values()]
     length = max(map(len, lists), default=0)
-    padded = [["NA" if is_blank(cell) else cell for cell in cells] + [None] * (length - len(cells)) for cells in lists]
+    padded = [
+        ["NA" if is_blank(cell) else cell for cell in cells] + [None] * (length - len(cells))
+        for cells in lists
+    ]
     return Sheet([list(map(str, columns)), *map(list, zip(*padded, strict=True))])
 
 
@@ -147,7 +158,9 @@ def _below(sheet: Sheet, start: int) -> _Block:
     if sheet.delimiter == "," and len(header) == 1 and any(len(row) > 1 for _, row in numbered):
         numbered = [(line, [",".join(row).rstrip(",")]) for line, row in numbered]
     for line, row in numbered:
-        if any(not is_blank(cell) for cell in row[len(header) :]) or (sheet.delimiter == " " and len(row) < len(header)):
+        if any(not is_blank(cell) for cell in row[len(header) :]) or (
+            sheet.delimiter == " " and len(row) < len(header)
+        ):
             raise InputError(
                 f"row {line} has {len(row)} fields and the header has {len(header)}. Give every column a name; "
                 "if numbers have decimal commas, separate the columns with semicolons."

@@ -14,8 +14,13 @@ from typing import Any
 from covercube.errors import InputError, RunError
 
 _CONNECT_SECONDS = 10
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
-_QUIET_WORKER = {"DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False", "DASK_LOGGING__DISTRIBUTED": "critical"}
+_ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
+)
+_QUIET_WORKER = {
+    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    "DASK_LOGGING__DISTRIBUTED": "critical",
+}
 _NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 
 
@@ -44,8 +49,14 @@ class Cluster(ExitStack):
 class GivenCluster(Cluster):
     def __init__(self, client: Any) -> None:
         super().__init__()
-        if not hasattr(client, "scheduler_info") or getattr(client, "asynchronous", False) or client.status != "running":
-            raise InputError("client must be a running distributed.Client that is not asynchronous. For an address, use scheduler=.")
+        if (
+            not hasattr(client, "scheduler_info")
+            or getattr(client, "asynchronous", False)
+            or client.status != "running"
+        ):
+            raise InputError(
+                "client must be a running distributed.Client that is not asynchronous. For an address, use scheduler=."
+            )
         self.client = client
 
 
@@ -84,15 +95,24 @@ class SlurmCluster(Cluster):
         try:
             from dask_jobqueue import SLURMCluster
         except ImportError:
-            raise InputError('SLURM needs dask-jobqueue. In the project\'s folder, run: pip install ".[slurm]"') from None
+            raise InputError(
+                'SLURM needs dask-jobqueue. In the project\'s folder, run: pip install ".[slurm]"'
+            ) from None
         import dask
         from distributed import Client
 
         if not shutil.which("sbatch"):
             raise InputError("sbatch is not on the PATH. Run this on a node that can submit SLURM jobs.")
-        configured = {key: dask.config.get(f"jobqueue.slurm.{key}", None) for key in ("cores", "memory", "job-script-prologue")}
+        configured = {
+            key: dask.config.get(f"jobqueue.slurm.{key}", None)
+            for key in ("cores", "memory", "job-script-prologue")
+        }
         options = {"cores": configured["cores"] or 1, **self._options}
-        options = {"memory": configured["memory"] or f"{options['cores']}GB", "processes": options["cores"], **options}
+        options = {
+            "memory": configured["memory"] or f"{options['cores']}GB",
+            "processes": options["cores"],
+            **options,
+        }
         prologue = options.get("job_script_prologue") or configured["job-script-prologue"] or []
         options["job_script_prologue"] = [*(f"export {key}=1" for key in _ONE_THREAD), *prologue]
         options["scheduler_options"] = _NO_DASHBOARD | options.get("scheduler_options", {})
@@ -130,7 +150,9 @@ class LocalCluster(Cluster):
         from dask.system import CPU_COUNT
 
         if not self._folder:
-            self._folder = self.enter_context(tempfile.TemporaryDirectory(prefix="covercube-", ignore_cleanup_errors=True))
+            self._folder = self.enter_context(
+                tempfile.TemporaryDirectory(prefix="covercube-", ignore_cleanup_errors=True)
+            )
             self.callback(self._stop_workers)
         wanted = self._wanted or min(CPU_COUNT, most_workers)
         self._processes += [self._start_worker() for _ in range(wanted - len(self._processes))]
@@ -144,7 +166,12 @@ class LocalCluster(Cluster):
             stdout=2,
             text=True,
             start_new_session=True,
-            env={**os.environ, **_ONE_THREAD, **_QUIET_WORKER, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+            env={
+                **os.environ,
+                **_ONE_THREAD,
+                **_QUIET_WORKER,
+                "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
+            },
         )
         self._send_address(process)
         return process
@@ -203,7 +230,12 @@ def _close_quietly(resource: Any) -> None:
         resource.close(timeout=5)
 
 
-def choose_cluster(workers: int | None = None, scheduler: str | None = None, client: Any = None, slurm: Mapping[str, Any] | None = None) -> Cluster:
+def choose_cluster(
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: Any = None,
+    slurm: Mapping[str, Any] | None = None,
+) -> Cluster:
     if sum(option is not None for option in (workers, scheduler, client, slurm)) > 1:
         raise InputError("workers, scheduler, client and slurm each choose where to run. Give only one.")
     if client is not None:

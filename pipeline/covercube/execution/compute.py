@@ -32,7 +32,12 @@ def compute(spec: Spec, design: Design, replications: range, methods: Sequence[s
     with np.errstate(all="ignore"):
         for batch, rows in _batches(spec, design, replications):
             samples = design.simulate(batch)
-            columns = {FIT: {"estimate": samples.estimate[rows], "ancillary": ancillary(spec, samples, rows, results)}}
+            columns = {
+                FIT: {
+                    "estimate": samples.estimate[rows],
+                    "ancillary": ancillary(spec, samples, rows, results),
+                }
+            }
             test = samples.test(design.cell.theta) if set(methods) - spec.functions.keys() else None
             null = samples.test(spec.null) if test and spec.null is not None else None
             for name in methods:
@@ -40,11 +45,16 @@ def compute(spec: Spec, design: Design, replications: range, methods: Sequence[s
                     columns[name] = _own_method(spec, name, samples, rows, results)
                 else:
                     assert test is not None
-                    columns[name] = {key: one[..., rows] for key, one in _built_in(spec, METHODS[name], test, null).items()}
+                    columns[name] = {
+                        key: one[..., rows] for key, one in _built_in(spec, METHODS[name], test, null).items()
+                    }
             parts.append(columns)
     for column, arrays in parts[0].items():
         join = len(parts) > 1
-        results.columns[column] = {key: np.concatenate([part[column][key] for part in parts], axis=-1) if join else one for key, one in arrays.items()}
+        results.columns[column] = {
+            key: np.concatenate([part[column][key] for part in parts], axis=-1) if join else one
+            for key, one in arrays.items()
+        }
     return results
 
 
@@ -65,7 +75,9 @@ def ancillary(spec: Spec, samples: Samples, rows: slice, results: Results) -> Ar
         return samples.ancillary[rows]
     caller = Caller(ANCILLARY, spec.functions[ANCILLARY].function, is_method=False)
     caller.notes = results.notes.setdefault(FIT, Notes())
-    return caller.call(samples, samples.design.cell.theta, np.arange(len(samples.estimate))[rows], [np.nan]).numbers
+    return caller.call(
+        samples, samples.design.cell.theta, np.arange(len(samples.estimate))[rows], [np.nan]
+    ).numbers
 
 
 def _stored(answer: Answer) -> Arrays:
@@ -79,26 +91,43 @@ def _built_in(spec: Spec, method: Method, test: Test, null: Test | None) -> Arra
         arrays["null_p_value"] = method.answer(null).p_value.astype(np.float32)
     if spec.sets:
         sets = confidence_sets(method, test.fit, sorted(spec.levels)) if method.has_set else []
-        arrays |= _measure(spec, sets, (answer.status != Status.FAILED) & method.has_set, test.fit.design.cell.theta)
+        arrays |= _measure(
+            spec, sets, (answer.status != Status.FAILED) & method.has_set, test.fit.design.cell.theta
+        )
     return arrays
 
 
 def _own_method(spec: Spec, name: str, samples: Samples, wanted: slice, results: Results) -> Arrays:
-    rows, levels, theta = np.arange(len(samples.estimate))[wanted], sorted(spec.levels), samples.design.cell.theta
+    rows, levels, theta = (
+        np.arange(len(samples.estimate))[wanted],
+        sorted(spec.levels),
+        samples.design.cell.theta,
+    )
     function = spec.functions[name].function
     caller = Caller(name, function)
     caller.notes = results.notes.setdefault(name, Notes())
     replies = caller.call(samples, theta, rows, levels)
-    answered, sets, has_set = replies.gave_limits | ~np.isnan(replies.numbers), replies.pieces(), replies.gave_limits
+    answered, sets, has_set = (
+        replies.gave_limits | ~np.isnan(replies.numbers),
+        replies.pieces(),
+        replies.gave_limits,
+    )
     direction = samples.estimate[rows] - theta
     if has_set.any():
         results.with_limits.add(name)
         # The narrowest set says on which side the evidence lies.
-        above = np.bincount(sets[0].rows, np.sign(sets[0].lower - theta) + np.sign(sets[0].upper - theta), len(rows))
+        above = np.bincount(
+            sets[0].rows, np.sign(sets[0].lower - theta) + np.sign(sets[0].upper - theta), len(rows)
+        )
         direction = np.where(above != 0, above, direction)
     # Further calls repeat the same problems, so their notes are not kept.
     again = Caller(name, function)
-    if spec.sets and answered.any() and not has_set.any() and not spec.family.refusal("sets", samples.design.cell):
+    if (
+        spec.sets
+        and answered.any()
+        and not has_set.any()
+        and not spec.family.refusal("sets", samples.design.cell)
+    ):
         sets, has_set = [], answered
         for found in confidence_sets(again.method(levels[0]), samples, levels):
             kept = (found.rows >= rows[0]) & (found.rows <= rows[-1])
@@ -114,9 +143,15 @@ def _own_method(spec: Spec, name: str, samples: Samples, wanted: slice, results:
 
 def _measure(spec: Spec, sets: Sequence[Pieces], has_set: Array, value: float) -> Arrays:
     shape = (len(spec.levels), len(has_set))
-    covered, length, pieces = np.full(shape, -1, np.int8), np.full(shape, np.nan, np.float32), np.full(shape, -1, np.int16)
+    covered, length, pieces = (
+        np.full(shape, -1, np.int8),
+        np.full(shape, np.nan, np.float32),
+        np.full(shape, -1, np.int16),
+    )
     for level, (rows, lower, upper) in enumerate(sets):
-        covered[level, has_set] = np.bincount(rows, (lower <= value) & (value <= upper), shape[1])[has_set] > 0
+        covered[level, has_set] = (
+            np.bincount(rows, (lower <= value) & (value <= upper), shape[1])[has_set] > 0
+        )
         length[level, has_set] = np.bincount(rows, upper - lower, shape[1])[has_set]
         pieces[level, has_set] = np.bincount(rows, minlength=shape[1])[has_set]
     return {"covered": covered, "length": length, "pieces": pieces}

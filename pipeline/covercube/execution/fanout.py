@@ -40,7 +40,9 @@ class FanOut:
 
         for worker, found in self._ask(installed).items():
             if found != f"covercube {__version__}":
-                raise InputError(f"the worker at {worker} has {found}, and this is {__version__}. Install the same version on every worker.")
+                raise InputError(
+                    f"the worker at {worker} has {found}, and this is {__version__}. Install the same version on every worker."
+                )
 
     def require_folder(self, url: str, lock: Lock) -> None:
         key, token = lock.key, lock.token
@@ -61,7 +63,9 @@ class FanOut:
     def _ask(self, question: Callable[[], Any]) -> dict[str, Any]:
         return {} if self._cluster.is_local else dict(self._client.run(question, on_error="ignore"))
 
-    def run(self, job: Job, next_task: Callable[[], tuple[Any, ...] | None]) -> Iterator[tuple[tuple[Any, ...], Any] | None]:
+    def run(
+        self, job: Job, next_task: Callable[[], tuple[Any, ...] | None]
+    ) -> Iterator[tuple[tuple[Any, ...], Any] | None]:
         """Yield each task with its result as it comes, and None at each tick while there is none.
 
         `next_task` gives (function, *arguments), or None if there is nothing to start for now.
@@ -72,7 +76,9 @@ class FanOut:
             while True:
                 self._watch()
                 while len(pending) < 2 * self.workers and (task := next_task()):
-                    remote = self._client.submit(perform, job, *task, key=f"{task[0].__name__}-{uuid.uuid4().hex}", pure=False)
+                    remote = self._client.submit(
+                        perform, job, *task, key=f"{task[0].__name__}-{uuid.uuid4().hex}", pure=False
+                    )
                     local = asyncio.run_coroutine_threadsafe(_outcome(remote), self._client.loop.asyncio_loop)
                     pending[local] = remote, task
                     local.add_done_callback(arrived.put)
@@ -102,7 +108,9 @@ class FanOut:
         try:
             return local.result()
         except KilledWorker:
-            raise RunError(f"one block has killed several workers in turn. Check their memory, and any method of your own. {_GO_ON}") from None
+            raise RunError(
+                f"one block has killed several workers in turn. Check their memory, and any method of your own. {_GO_ON}"
+            ) from None
         except CancelledError:
             raise RunError(f"the scheduler was lost, or it cancelled the work. {_GO_ON}") from None
 
@@ -113,7 +121,9 @@ class FanOut:
         if self._cluster.is_local or time.monotonic() - self._counted < _ROLL_CALL:
             return
         try:
-            threads = sum(self._client.sync(self._client.scheduler.ncores, callback_timeout=_PATIENCE).values())
+            threads = sum(
+                self._client.sync(self._client.scheduler.ncores, callback_timeout=_PATIENCE).values()
+            )
         except (OSError, TimeoutError):
             raise RunError(f"the scheduler has stopped answering. {_GO_ON}") from None
         if not threads and not self._waiting:

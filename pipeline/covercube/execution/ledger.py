@@ -66,7 +66,11 @@ class Ledger:
 
     def record(self, cell: Index) -> dict[str, Any]:
         epochs = self.stored.epochs
-        return {name: entry for name, entry in self._records.get(cell, {}).items() if entry["epoch"] == epochs.get(name, 0)}
+        return {
+            name: entry
+            for name, entry in self._records.get(cell, {}).items()
+            if entry["epoch"] == epochs.get(name, 0)
+        }
 
     def done(self, cell: Index, column: str) -> list[list[int]]:
         return list(self.record(cell).get(column, {}).get("done", []))
@@ -76,14 +80,18 @@ class Ledger:
         together: dict[tuple[Span, ...], list[str]] = {}
         record = self.record(cell)
         for column in self.stored.columns:
-            together.setdefault(gaps(record.get(column, {}).get("done", []), self.stored.spec.replications), []).append(column)
+            together.setdefault(
+                gaps(record.get(column, {}).get("done", []), self.stored.spec.replications), []
+            ).append(column)
         return [Work(cell, *span, tuple(columns)) for spans, columns in together.items() for span in spans]
 
     def all_missing(self) -> Iterator[Work]:
         return (work for cell in self.stored.spec.indices() for work in self.missing(cell))
 
     def with_limits(self) -> set[str]:
-        return {name for cell in self._records for name, entry in self.record(cell).items() if entry["limits"]}
+        return {
+            name for cell in self._records for name, entry in self.record(cell).items() if entry["limits"]
+        }
 
     def notes(self, cell: Index) -> Mapping[str, Mapping[str, Any]]:
         return {name: entry["notes"] for name, entry in self.record(cell).items() if entry["notes"]}
@@ -93,10 +101,16 @@ class Ledger:
         self._records[cell] = record = self.record(cell)
         if not self.stored.keeps_replications:
             if cell not in self._tallies:
-                add_packed(self._tallies.setdefault(cell, {}), self.stored.folder.record_or_nothing(cell)[1] if record else b"", list(record))
+                add_packed(
+                    self._tallies.setdefault(cell, {}),
+                    self.stored.folder.record_or_nothing(cell)[1] if record else b"",
+                    list(record),
+                )
             add_packed(self._tallies[cell], finished.tallies)
         for column in columns:
-            entry = record.setdefault(column, {"epoch": self.stored.epochs.get(column, 0), "done": [], "notes": {}, "limits": False})
+            entry = record.setdefault(
+                column, {"epoch": self.stored.epochs.get(column, 0), "done": [], "notes": {}, "limits": False}
+            )
             entry["done"] = _with_span(entry["done"], (start, stop))
             entry["limits"] |= column in finished.with_limits
             if column in finished.notes:
@@ -110,7 +124,10 @@ class Ledger:
         if entry := self.record(cell).get(column):
             count, size = self.stored.spec.replications, self.stored.chunk
             lacking = _with_span(gaps(entry["done"], count), (chunk * size, min((chunk + 1) * size, count)))
-            entry["done"], entry["notes"] = [] if entry["notes"] else [list(span) for span in gaps(lacking, count)], {}
+            entry["done"], entry["notes"] = (
+                [] if entry["notes"] else [list(span) for span in gaps(lacking, count)],
+                {},
+            )
             self._unsaved.add(cell)
 
     def flush(self, force: bool = False) -> None:
@@ -120,7 +137,9 @@ class Ledger:
             self._saved_at = time.monotonic()
 
     def _save(self, cell: Index) -> None:
-        self.stored.folder.save_record(cell, self._records[cell], pack(self._tallies[cell]) if cell in self._tallies else b"")
+        self.stored.folder.save_record(
+            cell, self._records[cell], pack(self._tallies[cell]) if cell in self._tallies else b""
+        )
         self._unsaved.discard(cell)
         if not self.missing(cell):
             self._tallies.pop(cell, None)

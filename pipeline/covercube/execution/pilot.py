@@ -41,11 +41,18 @@ def pilot_ancillaries(spec: Spec, count: int) -> Array:
     """About `count` ancillaries from across the grid, from a random stream of their own."""
     cells, results = spec.spread(_SAMPLED_CELLS), Results({})
     size = -(-count // len(cells))
-    parts = [ancillary(spec, spec.design(index).simulate(range(size), "pilot"), slice(None), results) for index in cells]
+    parts = [
+        ancillary(spec, spec.design(index).simulate(range(size), "pilot"), slice(None), results)
+        for index in cells
+    ]
     values = np.concatenate(parts)
-    errors = [entry["message"] for entry in results.notes[FIT].entries.values()] if FIT in results.notes else []
+    errors = (
+        [entry["message"] for entry in results.notes[FIT].entries.values()] if FIT in results.notes else []
+    )
     if errors and np.isnan(values).all():
-        raise InputError(f"[ancillary] name: the function failed on every trial sample ({errors[0]}). Mend it.")
+        raise InputError(
+            f"[ancillary] name: the function failed on every trial sample ({errors[0]}). Mend it."
+        )
     return np.asarray(values[np.isfinite(values)])
 
 
@@ -61,7 +68,10 @@ def with_edges(spec: Spec) -> Spec:
         # A long tail must not leave the bulk in one bin.
         low, high = max(low, first - 2.5 * (third - first)), min(high, third + 2.5 * (third - first))
     power = math.floor(math.log10((high - low) / _BINS))
-    step = min((unit * 10.0**power for unit in (1, 2, 2.5, 5, 10)), key=lambda step: abs(math.log((high - low) / step / _BINS)))
+    step = min(
+        (unit * 10.0**power for unit in (1, 2, 2.5, 5, 10)),
+        key=lambda step: abs(math.log((high - low) / step / _BINS)),
+    )
     multiples = range(math.floor(low / step) + 1, math.floor(high / step) + 1)
     return replace(spec, edges=[round(multiple * step, 1 - power) + 0.0 for multiple in multiples])
 
@@ -91,13 +101,22 @@ class Estimate:
             lines.append("time          unknown, as the simulator was not run")
         else:
             wall = _START_SECONDS + self.cpu_seconds / min(CPU_COUNT, self.blocks)
-            lines.append(f"time          about {_duration(wall)} on {CPU_COUNT} cores ({_duration(self.cpu_seconds)} of CPU)")
-        lines += [f"It will run the Python code in {name}. This check neither ran nor timed it." for name in self.not_run]
+            lines.append(
+                f"time          about {_duration(wall)} on {CPU_COUNT} cores ({_duration(self.cpu_seconds)} of CPU)"
+            )
+        lines += [
+            f"It will run the Python code in {name}. This check neither ran nor timed it."
+            for name in self.not_run
+        ]
         return "\n".join(lines)
 
 
 def _duration(seconds: float) -> str:
-    size, unit = next(pair for pair in ((86400, "days"), (3600, "hours"), (60, "minutes"), (1, "s")) if seconds >= 2 * pair[0] or pair[0] == 1)
+    size, unit = next(
+        pair
+        for pair in ((86400, "days"), (3600, "hours"), (60, "minutes"), (1, "s"))
+        if seconds >= 2 * pair[0] or pair[0] == 1
+    )
     return f"{max(seconds / size, 1):,.0f} {unit}"
 
 
@@ -108,11 +127,17 @@ def estimate(spec: Spec) -> Estimate:
         usable = {key: one for key, one in spec.functions.items() if one.pickled}
         methods = [name for name in spec.methods if name in usable or name not in spec.functions]
         try_out(spec)
-        seconds = spec.cell_count * float(np.mean([_cell_seconds(spec, usable, index, methods) for index in spec.spread(3)]))
+        seconds = spec.cell_count * float(
+            np.mean([_cell_seconds(spec, usable, index, methods) for index in spec.spread(3)])
+        )
     chunks = spec.cell_count * -(-spec.replications // chunk)
     blocks = chunks if math.isnan(seconds) else min(chunks, math.ceil(seconds / 2) + 8)
     size = total * sum(bytes_per_replication(spec, column) for column in (FIT, *spec.methods))
-    summary = spec.cell_count * len(spec.methods) * (20_000 if spec.keep == "replications" else min(4 * spec.replications + 4000, 400_000))
+    summary = (
+        spec.cell_count
+        * len(spec.methods)
+        * (20_000 if spec.keep == "replications" else min(4 * spec.replications + 4000, 400_000))
+    )
     return Estimate(spec.cell_count, total, blocks, size + summary, seconds, not_run)
 
 

@@ -73,7 +73,9 @@ def execute(request: Request, url: str, cluster: Cluster) -> Any:
         if stored.spec.edges is None:
             stored = ledger.stored = replace(stored, spec=replace(stored.spec, edges=edges))
         for reason in dict.fromkeys(outdated.values()):
-            notify(f"Recomputing {listing(name or 'the estimates' for name in outdated if outdated[name] == reason)}, since {reason}.")
+            notify(
+                f"Recomputing {listing(name or 'the estimates' for name in outdated if outdated[name] == reason)}, since {reason}."
+            )
         files = _begin(stored, ledger)
         job = tasks.Job(__version__, lock.key, lock.token, pickle.dumps(stored))
         _compute(stored, ledger, fan_out, job, lock, request)
@@ -114,12 +116,19 @@ def _plan(folder: Folder, request: Request) -> tuple[Stored, Ledger, dict[str, s
 
 def _finished_summary(stored: Stored) -> Any | None:
     place, inventory = stored.folder.place, stored.inventory or {}
-    return summary.read(place) if all(digest(place.get(key)) == mark for key, mark in inventory.items()) else None
+    return (
+        summary.read(place)
+        if all(digest(place.get(key)) == mark for key, mark in inventory.items())
+        else None
+    )
 
 
 def _require_room(stored: Stored, ledger: Ledger) -> None:
     sizes = {column: bytes_per_replication(stored.spec, column) for column in stored.columns}
-    needed = 0.8 * sum((work.stop - work.start) * sum(sizes[column] for column in work.columns) for work in ledger.all_missing())
+    needed = 0.8 * sum(
+        (work.stop - work.start) * sum(sizes[column] for column in work.columns)
+        for work in ledger.all_missing()
+    )
     if needed > (free := stored.folder.place.free_bytes()):
         raise InputError(
             f"{stored.url} will not fit on the disk: it needs about {tqdm.format_sizeof(needed, 'B')}, and "
@@ -136,7 +145,9 @@ def _locked(folder: Folder) -> Iterator[Lock]:
                 held.callback(folder.place.remove_if_empty, "")
             lock = held.enter_context(folder.lock())
         except Failed as error:
-            raise InputError(f"{error} The folder is not writable. Mend that, or choose another --out.") from None
+            raise InputError(
+                f"{error} The folder is not writable. Mend that, or choose another --out."
+            ) from None
         yield lock
 
 
@@ -148,7 +159,9 @@ def _stopping_cleanly() -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt:
-        raise KeyboardInterrupt("Stopped. Finished work is kept: run the same command again to go on.") from None
+        raise KeyboardInterrupt(
+            "Stopped. Finished work is kept: run the same command again to go on."
+        ) from None
     finally:
         if previous is not None:
             signal.signal(signal.SIGTERM, previous)
@@ -160,7 +173,10 @@ def _begin(stored: Stored, ledger: Ledger) -> dict[str, bytes]:
     stored.save()
     ledger.flush(force=True)
     if stored.discarding:
-        stored.cube.discard(len(stored.spec.axes), {stored.spec.methods.index(name) for name in stored.discarding if name != FIT})
+        stored.cube.discard(
+            len(stored.spec.axes),
+            {stored.spec.methods.index(name) for name in stored.discarding if name != FIT},
+        )
         stored.discarding = []
         stored.save()
     files = dict(stored.descriptions())
@@ -169,13 +185,19 @@ def _begin(stored: Stored, ledger: Ledger) -> dict[str, bytes]:
     return files
 
 
-def _compute(stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, lock: Lock, request: Request) -> None:
+def _compute(
+    stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, lock: Lock, request: Request
+) -> None:
     works = list(ledger.all_missing())
     blocks = Blocks(works, stored.chunk, request.block_size)
     total = stored.spec.cell_count * stored.spec.replications
     if not blocks.left:
         return _say(request, "Every replication is stored already. Summarising.")
-    part = f" for {listing(sorted({name for work in works for name in work.columns}))}" if all(FIT not in work.columns for work in works) else ""
+    part = (
+        f" for {listing(sorted({name for work in works for name in work.columns}))}"
+        if all(FIT not in work.columns for work in works)
+        else ""
+    )
     _say(request, f"Computing {min(blocks.left, total):,} of {total:,} replications{part}.")
 
     def next_block() -> tuple[Callable[..., Any], list[Work], float] | None:
@@ -184,7 +206,15 @@ def _compute(stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, lo
 
     layout = "{percentage:3.0f}% |{bar:30}| {n_fmt} of {total_fmt}, {elapsed} spent, {remaining} left"
     interval = 0.2 if sys.stderr.isatty() else 10
-    with tqdm(total=blocks.left, disable=request.quiet, unit_scale=True, bar_format=layout, mininterval=interval, maxinterval=60, miniters=0) as bar:
+    with tqdm(
+        total=blocks.left,
+        disable=request.quiet,
+        unit_scale=True,
+        bar_format=layout,
+        mininterval=interval,
+        maxinterval=60,
+        miniters=0,
+    ) as bar:
         try:
             for event in fan_out.run(job, next_block):
                 lock.require()

@@ -23,7 +23,10 @@ from covercube_storage.folder import FORMAT, Folder
 from covercube_storage.replications import ReplicationCube, Variable
 
 _METHOD, _LEVEL = ("ci_method",), ("ci_method", "level")
-_FLAGS = {"flag_values": [int(status) for status in Status], "flag_meanings": " ".join(one.name.lower() for one in Status)}
+_FLAGS = {
+    "flag_values": [int(status) for status in Status],
+    "flag_meanings": " ".join(one.name.lower() for one in Status),
+}
 _VARIABLES = {
     name: Variable(dtype, fill, axes, {"long_name": LONG_NAMES[name], **(_FLAGS if name == "status" else {})})
     for name, dtype, fill, axes in (
@@ -51,7 +54,9 @@ def storage_errors(folder: str = "FOLDER") -> Iterator[None]:
     except Damaged as error:
         raise RunError(f"{error}. Restore it with: covercube verify {folder} --repair") from None
     except Failed as error:
-        raise RunError(f"{error} Finished work is kept: mend the cause and run the same command again.") from None
+        raise RunError(
+            f"{error} Finished work is kept: mend the cause and run the same command again."
+        ) from None
 
 
 @cache
@@ -59,7 +64,10 @@ def environment() -> str:
     """Results are identical to the bit where this is, and to rounding error elsewhere."""
     from llvmlite.binding import get_host_cpu_name
 
-    libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba", "sympy", "zarr", "xarray", "distributed"))
+    libraries = ", ".join(
+        f"{name} {version(name)}"
+        for name in ("numpy", "scipy", "numba", "sympy", "zarr", "xarray", "distributed")
+    )
     return f"covercube {__version__}, Python {platform.python_version()}, {libraries}; {platform.machine()} {get_host_cpu_name()}"
 
 
@@ -74,13 +82,22 @@ def variables_of(spec: Spec, column: str) -> list[str]:
         return ["estimate", "ancillary"]
     own, null = column in spec.functions, spec.null is not None
     shapes = ["covered", "length", "pieces"] * (spec.sets or own)
-    return ["p_value", "side", "status", *["null_p_value"] * null, *shapes, *["null_covered"] * (null and own)]
+    return [
+        "p_value",
+        "side",
+        "status",
+        *["null_p_value"] * null,
+        *shapes,
+        *["null_covered"] * (null and own),
+    ]
 
 
 def bytes_per_replication(spec: Spec, column: str) -> int:
     """Before compression, which leaves about nine tenths."""
     variables = [_VARIABLES[name] for name in variables_of(spec, column) if spec.keep == "replications"]
-    return sum(np.dtype(one.dtype).itemsize * (len(spec.levels) if "level" in one.axes else 1) for one in variables)
+    return sum(
+        np.dtype(one.dtype).itemsize * (len(spec.levels) if "level" in one.axes else 1) for one in variables
+    )
 
 
 @dataclass
@@ -106,16 +123,24 @@ class Stored:
     def read(cls, folder: Folder) -> "Stored | None":
         if (manifest := folder.manifest()) is None:
             return None
-        return cls(folder.place.url, Spec.from_record(manifest["study"]), **{key: manifest[key] for key in cls._SAVED})
+        return cls(
+            folder.place.url,
+            Spec.from_record(manifest["study"]),
+            **{key: manifest[key] for key in cls._SAVED},
+        )
 
     @classmethod
     def require(cls, folder: Folder) -> "Stored":
         if (stored := cls.read(folder)) is None:
-            raise InputError(f"{folder.name} is not a results folder. Check the path, or run a study into it first.")
+            raise InputError(
+                f"{folder.name} is not a results folder. Check the path, or run a study into it first."
+            )
         return stored
 
     def save(self) -> None:
-        self.folder.save_manifest({"study": self.spec.to_record(), **{key: getattr(self, key) for key in self._SAVED}})
+        self.folder.save_manifest(
+            {"study": self.spec.to_record(), **{key: getattr(self, key) for key in self._SAVED}}
+        )
 
     @cached_property
     def folder(self) -> Folder:
@@ -132,23 +157,38 @@ class Stored:
     @cached_property
     def rules(self) -> Rules:
         spec = self.spec
-        return Rules(tuple(spec.edges or ()), tuple(sorted(spec.levels)), spec.replications, not self.keeps_replications)
+        return Rules(
+            tuple(spec.edges or ()),
+            tuple(sorted(spec.levels)),
+            spec.replications,
+            not self.keeps_replications,
+        )
 
     def densities(self, index: Index) -> tuple[str, ...]:
         """Tallies cannot be extended when a method is added, so theirs must not depend on the methods."""
         methods = self.spec.methods if self.keeps_replications else []
-        return () if ANCILLARY in self.spec.functions else self.spec.family.densities(methods, self.spec.cell(index))
+        return (
+            ()
+            if ANCILLARY in self.spec.functions
+            else self.spec.family.densities(methods, self.spec.cell(index))
+        )
 
     @cached_property
     def cube(self) -> ReplicationCube:
         names = {name for column in self.columns for name in variables_of(self.spec, column)}
-        return ReplicationCube(self.folder.place, {name: one for name, one in _VARIABLES.items() if name in names}, self.chunk)
+        return ReplicationCube(
+            self.folder.place, {name: one for name, one in _VARIABLES.items() if name in names}, self.chunk
+        )
 
     def positions(self, cell: Index, column: str) -> Iterator[tuple[str, list[Index]]]:
         """Each variable of the column, with its position in the cube: one, or one for each level in order."""
         method = () if column == FIT else (self.spec.methods.index(column),)
         for name in variables_of(self.spec, column):
-            levels = [(self.spec.levels.index(level),) for level in self.rules.levels] if "level" in _VARIABLES[name].axes else [()]
+            levels = (
+                [(self.spec.levels.index(level),) for level in self.rules.levels]
+                if "level" in _VARIABLES[name].axes
+                else [()]
+            )
             yield name, [(*cell, *method, *level) for level in levels]
 
     def write(self, cell: Index, column: str, start: int, arrays: Arrays) -> None:
@@ -178,7 +218,12 @@ class Stored:
         if not self.keeps_replications:
             return files
         labels: dict[str, Any] = {**spec.axes, "ci_method": spec.methods}
-        labels = {name: [float(one) for one in values] if any(type(one) is float for one in values) else values for name, values in labels.items()}
+        labels = {
+            name: [float(one) for one in values] if any(type(one) is float for one in values) else values
+            for name, values in labels.items()
+        }
         if "covered" in self.cube.variables:
             labels["level"] = spec.levels
-        return files | self.cube.describe(list(spec.axes), labels, spec.replications, self.attributes(), LONG_NAMES)
+        return files | self.cube.describe(
+            list(spec.axes), labels, spec.replications, self.attributes(), LONG_NAMES
+        )

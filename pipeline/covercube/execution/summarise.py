@@ -20,16 +20,25 @@ MOST_THETAS = 128
 _MOST_EXAMPLES = 200
 
 
-def summarise(stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, tick: Callable[[], None]) -> Any:
+def summarise(
+    stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, tick: Callable[[], None]
+) -> Any:
     spec, cells = stored.spec, list(stored.spec.indices())
     shape = tuple(map(len, spec.axes.values()))
-    lines = list(itertools.product(*map(range, shape[1:]))) if spec.given is None and shape[0] <= MOST_THETAS else []
+    lines = (
+        list(itertools.product(*map(range, shape[1:])))
+        if spec.given is None and shape[0] <= MOST_THETAS
+        else []
+    )
     # With one theta there is nothing to compare, and so nothing to read.
     distances = np.zeros((shape[0], *shape)) if lines else None
     stacked: Arrays = {}
     queue = itertools.chain(
         ((tasks.summarise_cells, batch) for batch in _batches(cells, spec.replications, fan_out.workers)),
-        ((tasks.compare_ancillaries, batch) for batch in _batches(lines * (shape[0] > 1), spec.replications * shape[0], fan_out.workers)),
+        (
+            (tasks.compare_ancillaries, batch)
+            for batch in _batches(lines * (shape[0] > 1), spec.replications * shape[0], fan_out.workers)
+        ),
     )
     for event in fan_out.run(job, lambda: next(queue, None)):
         tick()
@@ -63,16 +72,26 @@ def _slot(stacked: Arrays, name: str, count: int, like: Array) -> Array:
     return stacked[name]
 
 
-def _add_notes(stored: Stored, ledger: Ledger, cells: Sequence[Index], stacked: Arrays) -> list[dict[str, Any]]:
+def _add_notes(
+    stored: Stored, ledger: Ledger, cells: Sequence[Index], stacked: Arrays
+) -> list[dict[str, Any]]:
     """Count the errors and warnings of a user's functions, and give one example of each kind."""
     spec, examples = stored.spec, {}
     if spec.own_methods:
-        stacked |= {name: np.zeros((len(cells), len(spec.methods)), np.int64) for name in ("error_count", "warning_count")}
+        stacked |= {
+            name: np.zeros((len(cells), len(spec.methods)), np.int64)
+            for name in ("error_count", "warning_count")
+        }
     for place, cell in enumerate(cells):
         for column, notes in sorted(ledger.notes(cell).items()):
             for key, entry in sorted(notes.items()):
                 if column in spec.methods:
                     stacked[f"{entry['kind']}_count"][place, spec.methods.index(column)] += entry["count"]
-                first = {"function": column or "the ancillary or the estimate", **entry, "count": 0, "at": spec.coordinates(cell)}
+                first = {
+                    "function": column or "the ancillary or the estimate",
+                    **entry,
+                    "count": 0,
+                    "at": spec.coordinates(cell),
+                }
                 examples.setdefault((column, key), first)["count"] += entry["count"]
     return list(examples.values())[:_MOST_EXAMPLES]

@@ -51,9 +51,18 @@ class Context:
     def chunk(self, cell: Index, columns: dict[str, Arrays], with_fit: bool = True) -> Chunk:
         estimate, ancillary = columns[FIT]["estimate"], columns[FIT]["ancillary"]
         names = self.stored.densities(cell) if with_fit else ()
-        transforms = {name: self.design(cell).estimate_cdf(name, estimate, ancillary).astype(np.float32) for name in names}
+        transforms = {
+            name: self.design(cell).estimate_cdf(name, estimate, ancillary).astype(np.float32)
+            for name in names
+        }
         methods = {name: arrays for name, arrays in columns.items() if name != FIT}
-        return Chunk(self.stored.rules.bins(ancillary), estimate - self.spec.grid["theta"][cell[0]], ancillary, transforms, methods)
+        return Chunk(
+            self.stored.rules.bins(ancillary),
+            estimate - self.spec.grid["theta"][cell[0]],
+            ancillary,
+            transforms,
+            methods,
+        )
 
     @property
     def chunk_numbers(self) -> range:
@@ -63,7 +72,9 @@ class Context:
 def perform(job: Job, task: Callable[..., Any], *arguments: Any) -> Any:
     """Run a task, once it is certain that this worker is in step with the run."""
     if job.version != __version__:
-        raise InputError(f"a worker on {socket.gethostname()} runs covercube {__version__}, not {job.version}. Install the same version.")
+        raise InputError(
+            f"a worker on {socket.gethostname()} runs covercube {__version__}, not {job.version}. Install the same version."
+        )
     if getattr(_THREAD, "token", None) != job.token:
         _THREAD.context, _THREAD.token = Context(pickle.loads(job.stored)), job.token
     place = _THREAD.context.stored.folder.place
@@ -128,7 +139,9 @@ def _summarise(context: Context, cell: Index) -> Arrays:
 
     if stored.keeps_replications:
         reader = cache(read) if spec.replications <= _HELD else read
-        out = aggregate.from_replications(lambda: map(reader, context.chunk_numbers), stored.rules, spec.methods)
+        out = aggregate.from_replications(
+            lambda: map(reader, context.chunk_numbers), stored.rules, spec.methods
+        )
     else:
         out = aggregate.from_tallies(_tallies(stored, cell, stored.columns), stored.rules, spec.methods)
     if spec.given is not None:
@@ -150,10 +163,14 @@ def compare_ancillaries(context: Context, lines: Sequence[Index]) -> list[Array]
 def _compare(context: Context, line: Index) -> Array:
     stored, cells = context.stored, [(place, *line) for place in range(len(context.spec.grid["theta"]))]
     if not stored.keeps_replications:
-        return aggregate.tallied_ancillary_distances((_tallies(stored, cell, [FIT])[FIT] for cell in cells), stored.rules)
+        return aggregate.tallied_ancillary_distances(
+            (_tallies(stored, cell, [FIT])[FIT] for cell in cells), stored.rules
+        )
 
     def read(cell: Index, number: int) -> Array:
-        return stored.cube.read("ancillary", cell, number)[: context.spec.replications - number * stored.chunk].astype(np.float32)
+        return stored.cube.read("ancillary", cell, number)[
+            : context.spec.replications - number * stored.chunk
+        ].astype(np.float32)
 
     reader = cache(read) if context.spec.replications * len(cells) <= 8 * _HELD else read
 

@@ -34,7 +34,13 @@ class Progress:
     running: str | None
 
     def __str__(self) -> str:
-        state = f"running, by {self.running}" if self.running else "complete" if self.complete else "stopped; run the study again to go on"
+        state = (
+            f"running, by {self.running}"
+            if self.running
+            else "complete"
+            if self.complete
+            else "stopped; run the study again to go on"
+        )
         return (
             f"{self.title}\n{self.done:,} of {self.total:,} replications done ({self.done * 1000 // self.total / 10:g}%), "
             f"{self.cells_done:,} of {self.cells:,} cells: {state}"
@@ -56,7 +62,15 @@ def progress(stored: Stored) -> Progress:
         lacking.append(count)
     total, holder = spec.cell_count * spec.replications, current_holder(stored.folder.place)
     complete = stored.inventory is not None and not any(lacking)
-    return Progress(spec.title, total - sum(lacking), total, lacking.count(0), spec.cell_count, complete, str(holder) if holder else None)
+    return Progress(
+        spec.title,
+        total - sum(lacking),
+        total,
+        lacking.count(0),
+        spec.cell_count,
+        complete,
+        str(holder) if holder else None,
+    )
 
 
 @dataclass(frozen=True)
@@ -75,9 +89,13 @@ def _damage(stored: Stored) -> Iterator[Damage]:
     folder, ledger = stored.folder, Ledger(stored)
     place, recorded = folder.place, set(folder.recorded_cells())
     yield from (Damage(key) for key in MANIFESTS if not codec.is_sound(place.get(key)))
-    yield from (Damage(key) for key, mark in (stored.inventory or {}).items() if digest(place.get(key)) != mark)
+    yield from (
+        Damage(key) for key, mark in (stored.inventory or {}).items() if digest(place.get(key)) != mark
+    )
     for cell in stored.spec.indices():
-        if (stored.inventory is not None or cell in recorded) and not codec.is_sound(place.get(folder.record_key(cell))):
+        if (stored.inventory is not None or cell in recorded) and not codec.is_sound(
+            place.get(folder.record_key(cell))
+        ):
             yield Damage(folder.record_key(cell))
         for column in stored.columns if stored.keeps_replications else ():
             for start, stop in ledger.done(cell, column):
@@ -91,7 +109,9 @@ def _damaged_chunks(stored: Stored, cell: Index, column: str, number: int, count
             key = stored.cube.key(name, position, number)
             sound = codec.is_sound(stored.folder.place.get(key))
             # A sound chunk can still be an older, shorter version of itself.
-            if not sound or (name == "status" and (stored.cube.read(name, position, number)[:count] < 0).any()):
+            if not sound or (
+                name == "status" and (stored.cube.read(name, position, number)[:count] < 0).any()
+            ):
                 yield Damage(key, (cell, column, number))
 
 
@@ -109,13 +129,29 @@ class Replay:
     def __str__(self) -> str:
         where = ", ".join(f"{name} = {value:g}" for name, value in self.at.items())
         columns = self.data if isinstance(self.data, dict) else {"sample": self.data}
-        shown = {name: np.array2string(one, threshold=5000, precision=8, max_line_width=110) if isinstance(one, np.ndarray) else repr(one) for name, one in columns.items()}
-        lines = [f"Replication {self.replication} at {where}", "", "Data", *(f"  {name}: {text}" for name, text in shown.items()), ""]
-        lines += ["Estimates: " + ", ".join(f"{name} = {value:.8g}" for name, value in self.estimates.items())]
+        shown = {
+            name: np.array2string(one, threshold=5000, precision=8, max_line_width=110)
+            if isinstance(one, np.ndarray)
+            else repr(one)
+            for name, one in columns.items()
+        }
+        lines = [
+            f"Replication {self.replication} at {where}",
+            "",
+            "Data",
+            *(f"  {name}: {text}" for name, text in shown.items()),
+            "",
+        ]
+        lines += [
+            "Estimates: " + ", ".join(f"{name} = {value:.8g}" for name, value in self.estimates.items())
+        ]
         lines += [f"Ancillary: {self.ancillary:.8g}", ""]
         width = max(map(len, self.methods))
         for name, found in self.methods.items():
-            words = (f"{key} = {value:.6g}" if isinstance(value, float) else f"{key} = {value}" for key, value in found.items())
+            words = (
+                f"{key} = {value:.6g}" if isinstance(value, float) else f"{key} = {value}"
+                for key, value in found.items()
+            )
             lines.append(f"{name:<{width}}  {', '.join(words)}")
         return "\n".join(lines)
 
@@ -127,7 +163,11 @@ def _locate(spec: Spec, at: Mapping[str, float]) -> Index:
         raise InputError(f"{words[0]} must be a number, as in theta=0,n=50.")
     index = []
     for name, values in spec.axes.items():
-        matches = [place for place, value in enumerate(values) if name not in at or np.isclose(value, at[name], rtol=1e-12, atol=0)]
+        matches = [
+            place
+            for place, value in enumerate(values)
+            if name not in at or np.isclose(value, at[name], rtol=1e-12, atol=0)
+        ]
         if len(matches) != 1:
             raise InputError(f"give {name} as one of {listing(sorted(values))}.")
         index += matches
@@ -139,11 +179,15 @@ def replay(spec: Spec, at: Mapping[str, float], replication: int) -> Replay:
     """`spec` has all the functions loaded that can be."""
     index, rows = _locate(spec, at), range(replication, replication + 1)
     if not 0 <= replication < spec.replications:
-        raise InputError(f"the study has no replication {replication}. Choose one from 0 to {spec.replications - 1}.")
+        raise InputError(
+            f"the study has no replication {replication}. Choose one from 0 to {spec.replications - 1}."
+        )
     design = spec.design(index)
     runnable = [name for name in spec.methods if name not in spec.functions or spec.functions[name].pickled]
     results, samples = compute(spec, design, rows, runnable), design.simulate(rows)
-    methods: dict[str, dict[str, Any]] = {name: {"status": "not replayed: pass the study that holds this function"} for name in spec.methods}
+    methods: dict[str, dict[str, Any]] = {
+        name: {"status": "not replayed: pass the study that holds this function"} for name in spec.methods
+    }
     for name in runnable:
         arrays = results.columns[name]
         methods[name] = found = {"status": Status(arrays["status"][0]).name.lower()}
@@ -151,10 +195,19 @@ def replay(spec: Spec, at: Mapping[str, float], replication: int) -> Replay:
             found |= {"p_value": float(arrays["p_value"][0]), "side": int(arrays["side"][0])}
         if "covered" in arrays and arrays["covered"][0, 0] >= 0:
             found["covered"] = dict(zip(sorted(spec.levels), map(bool, arrays["covered"][:, 0]), strict=True))
-            found["length"] = dict(zip(sorted(spec.levels), (float(f"{one:.6g}") for one in arrays["length"][:, 0]), strict=True))
+            found["length"] = dict(
+                zip(sorted(spec.levels), (float(f"{one:.6g}") for one in arrays["length"][:, 0]), strict=True)
+            )
         if name in results.notes:
             found |= {entry["kind"]: entry["message"] for entry in results.notes[name].entries.values()}
     data = samples.data(slice(0, 1))
     data = {name: column[0] for name, column in data.items()} if isinstance(data, dict) else data[0]
     estimates = {name: float(values[0]) for name, values in samples.estimates.items()}
-    return Replay(spec.coordinates(index), replication, data, estimates, float(results.columns[FIT]["ancillary"][0]), methods)
+    return Replay(
+        spec.coordinates(index),
+        replication,
+        data,
+        estimates,
+        float(results.columns[FIT]["ancillary"][0]),
+        methods,
+    )

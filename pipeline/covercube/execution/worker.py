@@ -20,7 +20,9 @@ async def _serve(address: str, folder: str) -> None:
     from distributed import Worker
 
     options = {"dashboard": False, "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
-    async with Worker(address, host="127.0.0.1", nthreads=1, memory_limit=0, local_directory=folder, **options) as worker:
+    async with Worker(
+        address, host="127.0.0.1", nthreads=1, memory_limit=0, local_directory=folder, **options
+    ) as worker:
         await worker.finished()
 
 

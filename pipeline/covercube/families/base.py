@@ -180,7 +180,9 @@ class Family(ABC):
     def design(self, cell: Cell, options: Options) -> Design:
         """The model at a checked cell."""
 
-    def observe(self, table: Table, settings: Mapping[str, float], interest: str, options: Options) -> Observation:
+    def observe(
+        self, table: Table, settings: Mapping[str, float], interest: str, options: Options
+    ) -> Observation:
         """Fit real data."""
         raise InputError("this model only simulates. Real data need a curved, regression or iv model.")
 
@@ -197,7 +199,9 @@ def require_settings(symbols: Mapping[str, str], values: Collection[str], where:
     for name, place in symbols.items():
         if name not in values:
             hint = suggest(name, values)
-            raise InputError(f'{place} uses "{name}", which has no value. Add it to {where}. {hint * ("?" in hint)}'.strip())
+            raise InputError(
+                f'{place} uses "{name}", which has no value. Add it to {where}. {hint * ("?" in hint)}'.strip()
+            )
 
 
 def power_of_two(limit: float, most: int) -> int:

@@ -22,17 +22,30 @@ class CustomFamily(Family):
     default_methods = ()
     chunk = 1024
 
-    def __init__(self, table: Mapping[str, Any], simulate: Callable[..., Any] | None, estimate: Callable[..., Any] | None) -> None:
+    def __init__(
+        self,
+        table: Mapping[str, Any],
+        simulate: Callable[..., Any] | None,
+        estimate: Callable[..., Any] | None,
+    ) -> None:
         self.table, self.simulate, self.estimate = table, simulate, estimate
         arguments = list(inspect.signature(simulate).parameters.values()) if simulate else []
         if simulate and (not arguments or arguments[0].name in ("theta", "n")):
-            raise InputError("[model] simulate takes a random generator first, as in def simulate(rng, theta, n).")
+            raise InputError(
+                "[model] simulate takes a random generator first, as in def simulate(rng, theta, n)."
+            )
         self._takes_all = not simulate or any(one.kind is one.VAR_KEYWORD for one in arguments)
-        self._arguments = {one.name: one for one in arguments[1:] if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)}
+        self._arguments = {
+            one.name: one for one in arguments[1:] if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)
+        }
 
     @property
     def symbols(self) -> dict[str, str]:
-        return {name: "[model] simulate" for name, one in self._arguments.items() if one.default is one.empty and name != "theta"}
+        return {
+            name: "[model] simulate"
+            for name, one in self._arguments.items()
+            if one.default is one.empty and name != "theta"
+        }
 
     def takes(self, name: str) -> bool:
         """A method may read any setting, so none is known to be unused."""
@@ -46,7 +59,11 @@ class CustomFamily(Family):
         """Only the simulator knows which values it allows."""
 
     def refusal(self, need: str, cell: Cell) -> str | None:
-        return None if need == "none" else "a user's own simulator has no likelihood. Give your own method instead"
+        return (
+            None
+            if need == "none"
+            else "a user's own simulator has no likelihood. Give your own method instead"
+        )
 
     def design(self, cell: Cell, options: Options) -> Design:
         return _CustomDesign(self, cell, options)
@@ -60,7 +77,11 @@ class _CustomDesign(Design):
         self.family = family
 
     def simulate(self, replications: range, purpose: str = "samples") -> Samples:
-        rewind, arguments, simulate = self.streams.by_replication(purpose), self.family.arguments(self.cell), self.family.simulate
+        rewind, arguments, simulate = (
+            self.streams.by_replication(purpose),
+            self.family.arguments(self.cell),
+            self.family.simulate,
+        )
         assert simulate is not None
         data = np.empty(len(replications), object)
         for row, replication in enumerate(replications):

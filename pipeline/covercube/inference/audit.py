@@ -52,16 +52,29 @@ class Audit(Displayed):
 
         header = ["method", "coverage %", "lowest nearby", "holds", f"{100 * self.inference.level:g}% set"]
         rows = [
-            [name, percent(one.at_estimate, one.at_estimate_se), percent(one.lowest, one.lowest_se), "yes" if one.holds else "no", self.inference.methods[name].describe_set()]
+            [
+                name,
+                percent(one.at_estimate, one.at_estimate_se),
+                percent(one.lowest, one.lowest_se),
+                "yes" if one.holds else "no",
+                self.inference.methods[name].describe_set(),
+            ]
             for name, one in self.coverage.items()
         ]
         paragraphs = [self.advice, self.assumptions, *self.inference.notes, f"The study is in {self.folder}."]
-        below = "\n\n".join(textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False) for text in paragraphs)
+        below = "\n\n".join(
+            textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False) for text in paragraphs
+        )
         return self.inference.heading(), [header, *rows], below.split("\n")
 
 
 def replica_study(
-    question: Question, observation: Observation, inference: Inference, methods: Sequence[Any], replications: int | None, seed: int
+    question: Question,
+    observation: Observation,
+    inference: Inference,
+    methods: Sequence[Any],
+    replications: int | None,
+    seed: int,
 ) -> Study:
     """A study of the user's own design, given the observed ancillary or in a bin around it."""
     samples = observation.samples
@@ -76,7 +89,8 @@ def replica_study(
         title=f"Audit of {inference.interest}",
         methods=methods,
         levels=[inference.level],
-        replications=replications or (2000 if "bootstrap" in inference.methods else 5 * question.family.chunk // 2),
+        replications=replications
+        or (2000 if "bootstrap" in inference.methods else 5 * question.family.chunk // 2),
         seed=seed,
         ancillary={"name": name},
     )
@@ -94,18 +108,35 @@ def replica_study(
 def conclude(study: Study, observation: Observation, inference: Inference, cube: Any, folder: str) -> Audit:
     spec, a = study._spec, float(observation.samples.ancillary[0])
     here = cube.sel(spec.grid, level=inference.level)
-    place = int(np.abs(cube.a.values - a).argmin() if spec.given else np.searchsorted(cube.a_upper.values, a, side="right"))
+    place = int(
+        np.abs(cube.a.values - a).argmin()
+        if spec.given
+        else np.searchsorted(cube.a_upper.values, a, side="right")
+    )
     like = here.isel(a=place)
     centre = {name: values[len(values) // 2] for name, values in spec.grid.items()}
-    coverage = {name: _coverage(like.sel(ci_method=name), centre, inference.level) for name in inference.methods}
+    coverage = {
+        name: _coverage(like.sel(ci_method=name), centre, inference.level) for name in inference.methods
+    }
     usable = [name for name, result in inference.methods.items() if result.set and result.status != "failed"]
     holding = [name for name in usable if coverage[name].holds]
     best = _choose(holding, coverage, inference) if holding else None
-    return Audit(inference, coverage, best, _advice(best, usable, coverage, inference), _assumptions(study, like, a), folder, cube)
+    return Audit(
+        inference,
+        coverage,
+        best,
+        _advice(best, usable, coverage, inference),
+        _assumptions(study, like, a),
+        folder,
+        cube,
+    )
 
 
 def _coverage(cube: Any, centre: dict[str, float], level: float) -> Coverage:
-    values, errors = cube.coverage.where(cube.answered_count >= _FEWEST).values.ravel(), cube.coverage_se.values.ravel()
+    values, errors = (
+        cube.coverage.where(cube.answered_count >= _FEWEST).values.ravel(),
+        cube.coverage_se.values.ravel(),
+    )
     middle = cube.sel(centre)
     overall = float(middle.marginal_coverage) if "marginal_coverage" in cube else math.nan
     if np.isnan(values).all():
@@ -113,7 +144,14 @@ def _coverage(cube: Any, centre: dict[str, float], level: float) -> Coverage:
     worst = np.nanargmin(values)
     short = falls_short(values, np.maximum(cube.answered_count.values.ravel(), 1), level, len(values))
     holds = not short.any() and float(cube.failure_rate.max()) < 0.1
-    return Coverage(float(middle.coverage), float(middle.coverage_se), float(values[worst]), float(errors[worst]), overall, holds)
+    return Coverage(
+        float(middle.coverage),
+        float(middle.coverage_se),
+        float(values[worst]),
+        float(errors[worst]),
+        overall,
+        holds,
+    )
 
 
 def _choose(names: Sequence[str], coverage: dict[str, Coverage], inference: Inference) -> str:
@@ -128,8 +166,13 @@ def _choose(names: Sequence[str], coverage: dict[str, Coverage], inference: Infe
     return min(close, key=lambda name: (len(inference.methods[name].set or ()), error(name)))
 
 
-def _advice(best: str | None, usable: Sequence[str], coverage: dict[str, Coverage], inference: Inference) -> str:
-    level, judged = f"{100 * inference.level:g}%", [name for name in usable if not math.isnan(coverage[name].lowest)]
+def _advice(
+    best: str | None, usable: Sequence[str], coverage: dict[str, Coverage], inference: Inference
+) -> str:
+    level, judged = (
+        f"{100 * inference.level:g}%",
+        [name for name in usable if not math.isnan(coverage[name].lowest)],
+    )
     if not judged:
         return "Too few simulated samples were like yours to judge any method. Ask for more replications."
     short = [f"{name} ({100 * coverage[name].lowest:.1f}%)" for name in judged if not coverage[name].holds]
@@ -154,7 +197,9 @@ def _assumptions(study: Study, like: Any, a: float) -> str:
     else:
         samples = "any ancillary, since this model has none that varies"
     swept = " and ".join(
-        f"{'the parameter' if name == 'theta' else name} from {values[0]:g} to {values[-1]:g}" for name, values in spec.grid.items() if len(values) > 1
+        f"{'the parameter' if name == 'theta' else name} from {values[0]:g} to {values[-1]:g}"
+        for name, values in spec.grid.items()
+        if len(values) > 1
     )
     return (
         "This assumes that the model is right, its error law included, and that the other parameters equal their "

@@ -13,13 +13,29 @@ from covercube.study.resolve import require_offered
 from covercube.study.study import Study
 
 
-def _design(model: Any, kind: str | None, theta: float, n: int, ancillary: str | None, settings: Mapping[str, float] | None) -> tuple[Design, str]:
+def _design(
+    model: Any,
+    kind: str | None,
+    theta: float,
+    n: int,
+    ancillary: str | None,
+    settings: Mapping[str, float] | None,
+) -> tuple[Design, str]:
     grid = {"theta": theta, "n": n}
-    spec = Study(model=model, grid=grid, settings=settings, ancillary={"name": ancillary}, replications=1, methods=["r"])._spec
+    spec = Study(
+        model=model,
+        grid=grid,
+        settings=settings,
+        ancillary={"name": ancillary},
+        replications=1,
+        methods=["r"],
+    )._spec
     cell = spec.cell((0, 0))
     offered = spec.family.densities(list(METHODS), cell)
     if not offered:
-        raise InputError("this model has no density of its estimate. Curved families and iv with one regressor do.")
+        raise InputError(
+            "this model has no density of its estimate. Curved families and iv with one regressor do."
+        )
     name = canonical(kind) if kind else offered[-1]
     if name not in offered:
         raise InputError(f'"{kind}" is not a density of this model. {suggest(name, offered)}')

@@ -42,34 +42,48 @@ class Question:
         definition = models.definition(model)
         with located(definition.name):
             functions = models.model_functions(definition.table, definition.folder)
-            family = models.build_family(definition.table, models.without_files(definition.covariates), {}, functions)
+            family = models.build_family(
+                definition.table, models.without_files(definition.covariates), {}, functions
+            )
         return cls(definition, family, Table(data))
 
     def interests(self, interest: str | None) -> list[str]:
         """The named parameter, else the model's own; all of them for "all", or if the model names none."""
         names = self.family.parameters
         if interest not in (None, "all", *names):
-            raise InputError(f'"{interest}" is not a parameter that can be the interest. {suggest(str(interest), [*names, "all"])}')
+            raise InputError(
+                f'"{interest}" is not a parameter that can be the interest. {suggest(str(interest), [*names, "all"])}'
+            )
         chosen = interest or self.family.interest
         return list(names) if chosen in ("", "all") and chosen not in names else [chosen]
 
     @np.errstate(all="ignore")
-    def observe(self, interest: str, seed: int, ancillary: str | None, bootstrap_size: int = 999) -> Observation:
+    def observe(
+        self, interest: str, seed: int, ancillary: str | None, bootstrap_size: int = 999
+    ) -> Observation:
         family = self.family
         if ancillary not in (None, *family.ancillaries):
-            raise InputError(f'"{ancillary}" is not an ancillary of this model. {suggest(str(ancillary), family.ancillaries)}')
+            raise InputError(
+                f'"{ancillary}" is not an ancillary of this model. {suggest(str(ancillary), family.ancillaries)}'
+            )
         if type(seed) is not int or seed < 0 or not 9 <= bootstrap_size <= 10**6:
-            raise InputError("the seed must be a whole number from 0, and the bootstrap's size one from 9 to a million.")
+            raise InputError(
+                "the seed must be a whole number from 0, and the bootstrap's size one from 9 to a million."
+            )
         options = Options(seed, ancillary or family.ancillaries[0], bootstrap_size)
         observation = family.observe(self.table, self.definition.settings, interest, options)
         for need in (options.ancillary, "sets"):
             require_offered(family, [observation.samples.design.cell], f'"{need}" is asked for', need)
         return observation
 
-    def methods(self, observation: Observation, asked: Sequence[Any] | str | None) -> tuple[list[str], dict[str, UserFunction]]:
+    def methods(
+        self, observation: Observation, asked: Sequence[Any] | str | None
+    ) -> tuple[list[str], dict[str, UserFunction]]:
         cells = [observation.samples.design.cell]
         with located("methods"):
-            names, own = read_methods([asked] if isinstance(asked, str) or callable(asked) else asked or [], Path())
+            names, own = read_methods(
+                [asked] if isinstance(asked, str) or callable(asked) else asked or [], Path()
+            )
             own = {name: function.loaded() for name, function in own.items()}
         for name in names:
             if name not in own:
@@ -83,7 +97,13 @@ def require_level(level: float) -> None:
 
 
 @np.errstate(all="ignore")
-def judge(question: Question, observation: Observation, asked: Sequence[Any] | None, null: float | None, level: float) -> Inference:
+def judge(
+    question: Question,
+    observation: Observation,
+    asked: Sequence[Any] | None,
+    null: float | None,
+    level: float,
+) -> Inference:
     samples, notes = observation.samples, list(observation.notes)
     require_level(level)
     if null is not None:
@@ -109,20 +129,40 @@ def judge(question: Question, observation: Observation, asked: Sequence[Any] | N
     for status, text in _STATUS_NOTES.items():
         if affected := [name for name, result in results.items() if result.status == status.name.lower()]:
             notes.append(f"{listing(affected)}: {text}.")
-    if split := [name for name in names if functions[name].erratic and len(results[name].set or ()) > max(len(results["r"].set or ()) if "r" in results else 1, 1)]:
-        notes.append(f"{listing(split)}: thin extra pieces lie beside a zero of Q, where the formula breaks down.")
-    estimates = {name: float(values[0]) for name, values in samples.estimates.items()} | {observation.interest: float(samples.estimate[0])}
+    if split := [
+        name
+        for name in names
+        if functions[name].erratic
+        and len(results[name].set or ()) > max(len(results["r"].set or ()) if "r" in results else 1, 1)
+    ]:
+        notes.append(
+            f"{listing(split)}: thin extra pieces lie beside a zero of Q, where the formula breaks down."
+        )
+    estimates = {name: float(values[0]) for name, values in samples.estimates.items()} | {
+        observation.interest: float(samples.estimate[0])
+    }
 
     def p_values(name: str, values: Any) -> Any:
         with np.errstate(all="ignore"):
             inside = np.array([samples.can_test(one) for one in values], bool)
             out = np.full(len(values), np.nan)
             if inside.any():
-                out[inside] = functions[name].answer(samples.test(values[inside], np.zeros(inside.sum(), int))).p_value
+                out[inside] = (
+                    functions[name].answer(samples.test(values[inside], np.zeros(inside.sum(), int))).p_value
+                )
             return out
 
     return Inference(
-        observation.interest, level, null, estimates, float(samples.wald("observed")[1][0]), observation.ancillaries, results, observation.diagnostics, tuple(notes), p_values
+        observation.interest,
+        level,
+        null,
+        estimates,
+        float(samples.wald("observed")[1][0]),
+        observation.ancillaries,
+        results,
+        observation.diagnostics,
+        tuple(notes),
+        p_values,
     )
 
 
@@ -138,8 +178,13 @@ def _by_inversion(method: Method, observation: Observation, value: float, level:
     return MethodResult(float(answer.p_value[0]), found, Status(answer.status[0]).name.lower())
 
 
-def _own_method(caller: Caller, observation: Observation, value: float, level: float) -> tuple[MethodResult, Method]:
-    replies, method = caller.call(observation.samples, value, np.zeros(1, int), [level]), Caller(caller.name, caller.function).method(level)
+def _own_method(
+    caller: Caller, observation: Observation, value: float, level: float
+) -> tuple[MethodResult, Method]:
+    replies, method = (
+        caller.call(observation.samples, value, np.zeros(1, int), [level]),
+        Caller(caller.name, caller.function).method(level),
+    )
     if replies.gave_limits[0]:
         return MethodResult(math.nan, _as_set(replies.pieces()[0]), "ok"), method
     return _by_inversion(method, observation, value, level), method

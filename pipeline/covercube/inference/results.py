@@ -33,7 +33,10 @@ class Displayed:
     def __str__(self) -> str:
         above, rows, below = self._layout()
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        table = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
+        table = [
+            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+            for row in rows
+        ]
         return "\n".join([*above, "", *table, *([""] if below else []), *below])
 
     def __repr__(self) -> str:
@@ -43,7 +46,11 @@ class Displayed:
         above, (header, *rows), below = self._layout()
 
         def row(cells: Sequence[str], tag: str) -> str:
-            return "<tr>" + "".join(f'<{tag} style="text-align:left">{html.escape(cell)}</{tag}>' for cell in cells) + "</tr>"
+            return (
+                "<tr>"
+                + "".join(f'<{tag} style="text-align:left">{html.escape(cell)}</{tag}>' for cell in cells)
+                + "</tr>"
+            )
 
         first, last = ("<br>".join(map(html.escape, lines)) for lines in (above, below))
         table = f"<table><thead>{row(header, 'th')}</thead><tbody>{''.join(row(cells, 'td') for cells in rows)}</tbody></table>"
@@ -84,7 +91,9 @@ class Inference(Displayed):
     def p_value(self, method: str, values: Any) -> Array:
         """The method's p-value function at these values of the interest parameter; NaN outside its domain."""
         if method not in self.methods:
-            raise InputError(f'"{method}" is not among this result\'s methods. {suggest(method, self.methods)}')
+            raise InputError(
+                f'"{method}" is not among this result\'s methods. {suggest(method, self.methods)}'
+            )
         return self._p_values(method, np.asarray(values, float).ravel()).reshape(np.shape(values))
 
     def to_dict(self) -> dict[str, Any]:
@@ -92,18 +101,21 @@ class Inference(Displayed):
         methods = {
             name: {
                 "p_value": _finite(result.p_value),
-                "set": None if result.set is None else [[_finite(end) for end in piece] for piece in result.set],
+                "set": None
+                if result.set is None
+                else [[_finite(end) for end in piece] for piece in result.set],
                 "status": result.status,
             }
             for name, result in self.methods.items()
         }
         estimates, ancillary, diagnostics = (
-            {name: _finite(value) for name, value in table.items()} for table in (self.estimates, self.ancillary, self.diagnostics)
+            {name: _finite(value) for name, value in table.items()}
+            for table in (self.estimates, self.ancillary, self.diagnostics)
         )
         return {
-            **{"interest": self.interest, "level": self.level, "null": self.null, "estimates": estimates},
-            **{"standard_error": _finite(self.standard_error), "ancillary": ancillary, "methods": methods},
-            **{"diagnostics": diagnostics, "notes": list(self.notes)},
+            "interest": self.interest, "level": self.level, "null": self.null, "estimates": estimates,
+            "standard_error": _finite(self.standard_error), "ancillary": ancillary, "methods": methods,
+            "diagnostics": diagnostics, "notes": list(self.notes),
         }
 
     def to_json(self) -> str:
@@ -111,14 +123,25 @@ class Inference(Displayed):
 
     def heading(self) -> list[str]:
         error = f" (standard error {self.standard_error:.4g})" * math.isfinite(self.standard_error)
-        others = ", ".join(f"{name} = {value:.6g}" for name, value in self.estimates.items() if name != self.interest)
+        others = ", ".join(
+            f"{name} = {value:.6g}" for name, value in self.estimates.items() if name != self.interest
+        )
         facts = [f"{_DIAGNOSTICS[name]} {value:.5g}" for name, value in self.diagnostics.items()]
         facts += [f"{name} a = {value:.4g}" for name, value in self.ancillary.items()]
-        lines = [f"{self.interest} = {self.estimates[self.interest]:.6g}{error}", others and f"Other estimates: {others}", "; ".join(facts)]
+        lines = [
+            f"{self.interest} = {self.estimates[self.interest]:.6g}{error}",
+            others and f"Other estimates: {others}",
+            "; ".join(facts),
+        ]
         return [line for line in lines if line]
 
     def _layout(self) -> tuple[Sequence[str], Sequence[Sequence[str]], Sequence[str]]:
-        header = ["method", "p-value" if self.null is None else f"p-value at {self.null:g}", "status", f"{100 * self.level:g}% set"]
+        header = [
+            "method",
+            "p-value" if self.null is None else f"p-value at {self.null:g}",
+            "status",
+            f"{100 * self.level:g}% set",
+        ]
         rows = [
             [name, "-" if math.isnan(one.p_value) else f"{one.p_value:.4g}", one.status, one.describe_set()]
             for name, one in self.methods.items()

@@ -26,5 +26,9 @@ def answer(test: Test) -> Answer:
 
 
 LUGANNANI_RICE = Method(
-    "lugannani_rice", "Lugannani-Rice (also LR, never the likelihood ratio)", "departure", answer, erratic=True
+    "lugannani_rice",
+    "Lugannani-Rice (also LR, never the likelihood ratio)",
+    "departure",
+    answer,
+    erratic=True,
 )

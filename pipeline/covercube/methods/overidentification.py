@@ -23,5 +23,9 @@ OVERIDENTIFICATION = Method(
     "overidentification", "test of the over-identifying restrictions", "restrictions", _by_f, has_set=False
 )
 OVERIDENTIFICATION_LR = Method(
-    "overidentification_lr", "the same by the likelihood ratio", "restrictions", _by_likelihood_ratio, has_set=False
+    "overidentification_lr",
+    "the same by the likelihood ratio",
+    "restrictions",
+    _by_likelihood_ratio,
+    has_set=False,
 )

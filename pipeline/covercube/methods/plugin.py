@@ -141,7 +141,9 @@ class Sample:
     def rng(self) -> np.random.Generator:
         """A generator that depends only on the seed, the cell, the replication and the function's name."""
         if self._rng is None:
-            self._rng = self._group.rewind(self._group.replications[self._row if isinstance(self._row, int) else 0])
+            self._rng = self._group.rewind(
+                self._group.replications[self._row if isinstance(self._row, int) else 0]
+            )
         return self._rng
 
 
@@ -185,54 +187,101 @@ class Caller:
 
     def call(self, fit: Any, values: Array | float, rows: Array, levels: Sequence[float]) -> Replies:
         replies = Replies(np.full(len(rows), np.nan), np.zeros(len(rows), bool), [[] for _ in levels])
-        rewind, values = fit.design.streams.by_replication(f"function {self.name}"), np.broadcast_to(values, len(rows))
+        rewind, values = (
+            fit.design.streams.by_replication(f"function {self.name}"),
+            np.broadcast_to(values, len(rows)),
+        )
         order = np.argsort(rows // GROUP, kind="stable")
         with recorded_warnings() as caught:
-            for places in np.split(order, np.flatnonzero(np.diff(rows[order] // GROUP)) + 1) if len(rows) else ():
+            for places in (
+                np.split(order, np.flatnonzero(np.diff(rows[order] // GROUP)) + 1) if len(rows) else ()
+            ):
                 group = _Group(fit, int(rows[places[0]]) // GROUP * GROUP, rewind)
                 if is_vectorised(self.function):
                     for value in np.unique(values[places]):
                         chosen = places[values[places] == value]
-                        self._guarded(self._many, group, (chosen, rows[chosen] % GROUP), float(value), levels, replies, caught)
+                        self._guarded(
+                            self._many,
+                            group,
+                            (chosen, rows[chosen] % GROUP),
+                            float(value),
+                            levels,
+                            replies,
+                            caught,
+                        )
                 else:
-                    for place, row, value in zip(places.tolist(), (rows[places] % GROUP).tolist(), values[places].tolist(), strict=True):
+                    for place, row, value in zip(
+                        places.tolist(), (rows[places] % GROUP).tolist(), values[places].tolist(), strict=True
+                    ):
                         self._guarded(self._one, group, (place, row), value, levels, replies, caught)
         return replies
 
-    def _guarded(self, call: Callable[..., None], group: _Group, where: Any, value: float, levels: Sequence[float], replies: Replies, caught: list) -> None:
+    def _guarded(
+        self,
+        call: Callable[..., None],
+        group: _Group,
+        where: Any,
+        value: float,
+        levels: Sequence[float],
+        replies: Replies,
+        caught: list,
+    ) -> None:
         problems = []
         try:
             call(group, *where, value, levels, replies)
         except (Exception, SystemExit) as error:
             problems.append(("error", f"{type(error).__name__}: {error}"))
         if caught or problems:
-            problems += dict.fromkeys(("warning", f"{one.category.__name__}: {one.message}") for one in caught)
+            problems += dict.fromkeys(
+                ("warning", f"{one.category.__name__}: {one.message}") for one in caught
+            )
             caught.clear()
             for kind, message in problems:
-                self.notes.add(kind, message, group.replications[int(np.min(where[1]))], int(np.size(where[1])))
+                self.notes.add(
+                    kind, message, group.replications[int(np.min(where[1]))], int(np.size(where[1]))
+                )
 
-    def _one(self, group: _Group, place: int, row: int, value: float, levels: Sequence[float], replies: Replies) -> None:
+    def _one(
+        self, group: _Group, place: int, row: int, value: float, levels: Sequence[float], replies: Replies
+    ) -> None:
         reply = self.function(Sample(group, row, value, levels[0]))
         reply = getattr(reply, "pvalue", reply)
-        if reply is None or isinstance(reply, float | int | np.number) or (isinstance(reply, np.ndarray) and reply.size == 1):
+        if (
+            reply is None
+            or isinstance(reply, float | int | np.number)
+            or (isinstance(reply, np.ndarray) and reply.size == 1)
+        ):
             number = math.nan if reply is None else reply.item() if isinstance(reply, np.ndarray) else reply
             if self.is_method and (number < 0 or number > 1 or isinstance(number, bool)):
                 raise ValueError(f"the method returned {number}, which is not a p-value")
             replies.numbers[place] = number
             return
-        found = [_intervals(reply), *(_intervals(self.function(Sample(group, row, value, level))) for level in levels[1:])]
+        found = [
+            _intervals(reply),
+            *(_intervals(self.function(Sample(group, row, value, level))) for level in levels[1:]),
+        ]
         if None not in found:
             replies.gave_limits[place] = True
             for table, intervals in zip(replies.limits, found, strict=True):
                 table += [(place, lower, upper) for lower, upper in intervals or ()]
             _mind_the_level(group, levels)
 
-    def _many(self, group: _Group, places: Array, rows: Array, value: float, levels: Sequence[float], replies: Replies) -> None:
+    def _many(
+        self,
+        group: _Group,
+        places: Array,
+        rows: Array,
+        value: float,
+        levels: Sequence[float],
+        replies: Replies,
+    ) -> None:
         def reply(level: float) -> Array:
             answer = self.function(Sample(group, slice(None), value, level))
             array = np.asarray(getattr(answer, "pvalue", answer), float)
             if array.shape not in ((len(group.replications),), (2, len(group.replications))):
-                raise ValueError(f"a vectorised function returns an array per sample, or a pair of them, not shape {array.shape}")
+                raise ValueError(
+                    f"a vectorised function returns an array per sample, or a pair of them, not shape {array.shape}"
+                )
             return array[..., rows]
 
         first = reply(levels[0])
@@ -260,7 +309,9 @@ class Caller:
 
 def _mind_the_level(group: _Group, levels: Sequence[float]) -> None:
     if len(levels) > 1 and not group.read_level:
-        warnings.warn("the method never reads sample.level, so one interval stands for every level", stacklevel=1)
+        warnings.warn(
+            "the method never reads sample.level, so one interval stands for every level", stacklevel=1
+        )
 
 
 def _intervals(reply: Any) -> Sequence[tuple[float, float]] | None:
@@ -275,5 +326,7 @@ def _intervals(reply: Any) -> Sequence[tuple[float, float]] | None:
         else:
             pairs = np.array(reply, float).reshape(-1, 2).tolist()
     except (TypeError, ValueError, KeyError):
-        raise TypeError(f"return a p-value, (lower, upper) or a list of such pairs, not {reply!r:.60}") from None
+        raise TypeError(
+            f"return a p-value, (lower, upper) or a list of such pairs, not {reply!r:.60}"
+        ) from None
     return None if np.isnan(pairs).any() else ConfidenceSet(pairs).pieces

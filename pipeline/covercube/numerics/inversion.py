@@ -97,12 +97,17 @@ class InverseTable:
         starts, ends, table = (np.array(part, float) for part in zip(*pieces, strict=True))
         self._pieces = starts, ends, table
 
-    def _split(self, start: float, end: float, rows: list[Array], depth: int) -> list[tuple[float, float, Array]]:
+    def _split(
+        self, start: float, end: float, rows: list[Array], depth: int
+    ) -> list[tuple[float, float, Array]]:
         middle, whole = (start + end) / 2, _quadratic(*rows)
         if all(np.isnan(row[0]) for row in rows):
             return [(start, end, whole)]
         quarters = [self._row((start + middle) / 2), self._row((middle + end) / 2)]
-        halves = [(start, middle, [rows[0], quarters[0], rows[1]]), (middle, end, [rows[1], quarters[1], rows[2]])]
+        halves = [
+            (start, middle, [rows[0], quarters[0], rows[1]]),
+            (middle, end, [rows[1], quarters[1], rows[2]]),
+        ]
         error = _error(whole, 0.25, quarters[0]) + _error(whole, 0.75, quarters[1])
         # A narrow piece holds few replications, so it may err more.
         if error <= 2 * self._tolerance * 1.5**depth or depth == _DEEPEST:

@@ -19,13 +19,19 @@ def as_cube(results: Any) -> Cube:
     """A folder's summary, or the cube itself with every dimension that `sel` dropped put back."""
     if isinstance(results, str | os.PathLike):
         return open_summary(results)
-    if "covercube_format" not in getattr(results, "attrs", {}) or "coverage" not in getattr(results, "data_vars", {}):
+    if "covercube_format" not in getattr(results, "attrs", {}) or "coverage" not in getattr(
+        results, "data_vars", {}
+    ):
         raise InputError("give a results folder, or the cube that run or open returned.")
-    dropped = [name for name in results.coords if name not in results.dims and name not in ("a_lower", "a_upper")]
+    dropped = [
+        name for name in results.coords if name not in results.dims and name not in ("a_lower", "a_upper")
+    ]
     if not dropped:
         return results
     variables = {
-        name: array.expand_dims([axis for axis in dropped if axis in array.attrs.get("dimensions", "").split()]).variable
+        name: array.expand_dims(
+            [axis for axis in dropped if axis in array.attrs.get("dimensions", "").split()]
+        ).variable
         for name, array in results.data_vars.items()
     }
     coordinates = {name: np.atleast_1d(results[name].values) for name in results.coords}
@@ -56,7 +62,9 @@ def choose_level(cube: Cube, level: float | None) -> float:
     levels = cube.level.values
     nearest = float(levels[np.abs(levels - (0.95 if level is None else level)).argmin()])
     if level is not None and not abs(nearest - level) < 1e-9:
-        raise InputError(f"the results have no level {level:g}. Choose from {listing(levels.tolist(), 20)}, or run again with it.")
+        raise InputError(
+            f"the results have no level {level:g}. Choose from {listing(levels.tolist(), 20)}, or run again with it."
+        )
     return nearest
 
 
@@ -69,11 +77,15 @@ def narrowed(cube: Cube, where: Mapping[str, Any], methods: Sequence[str] | str 
         values = cube[name].values
         places = [np.flatnonzero(np.isclose(values, one, rtol=1e-9, atol=0)) for one in np.atleast_1d(wanted)]
         if not places or not all(map(len, places)):
-            raise InputError(f"the results have no {name} = {wanted}. Choose from {listing(values.tolist(), 20)}.")
+            raise InputError(
+                f"the results have no {name} = {wanted}. Choose from {listing(values.tolist(), 20)}."
+            )
         cube = cube.isel({name: np.concatenate(places)})
     if methods is None:
         return cube
-    return cube.sel(ci_method=[stored_name(cube, name) for name in ([methods] if isinstance(methods, str) else methods)])
+    return cube.sel(
+        ci_method=[stored_name(cube, name) for name in ([methods] if isinstance(methods, str) else methods)]
+    )
 
 
 def stored_name(cube: Cube, spelling: str) -> str:

@@ -23,21 +23,35 @@ class Finding:
 
 
 def findings(cube: Cube, level: float) -> list[Finding]:
-    names = [name for name in cube.data_vars if name.endswith(("coverage", "coverage_se", "answered_count", "_rate"))]
+    names = [
+        name
+        for name in cube.data_vars
+        if name.endswith(("coverage", "coverage_se", "answered_count", "_rate"))
+    ]
     at_level = cube[names].sel(level=level)
-    return [_judge(cube, at_level.isel(ci_method=place), name, level) for place, name in enumerate(cubes.methods_of(cube))]
+    return [
+        _judge(cube, at_level.isel(ci_method=place), name, level)
+        for place, name in enumerate(cubes.methods_of(cube))
+    ]
 
 
 def _lowest(cube: Cube, own: Cube, prefix: str, level: float) -> tuple[bool, str]:
     """Whether the method falls short anywhere, and its lowest coverage with the place."""
-    usable = own[f"{prefix}coverage"].where(own[f"{prefix}answered_count"] >= (1 if prefix else cubes.well_filled(cube)))
+    usable = own[f"{prefix}coverage"].where(
+        own[f"{prefix}answered_count"] >= (1 if prefix else cubes.well_filled(cube))
+    )
     if usable.isnull().all():
         return False, ""
     short = falls_short(usable, own[f"{prefix}answered_count"], level, int(usable.count()))
     spot = own.isel((usable.where(short) if short.any() else usable).fillna(2).argmin(list(usable.dims)))
     cell = {axis: spot[axis].item() for axis in cubes.cell_axes(cube)}
-    place = cubes.describe_cell(cube, cell) + ("" if prefix else f", given {cubes.describe_bin(float(spot.a_lower), float(spot.a_upper))}")
-    return bool(short.any()), f"{with_error(100 * float(spot[f'{prefix}coverage']), 100 * float(spot[f'{prefix}coverage_se']))}% at {place}"
+    place = cubes.describe_cell(cube, cell) + (
+        "" if prefix else f", given {cubes.describe_bin(float(spot.a_lower), float(spot.a_upper))}"
+    )
+    return (
+        bool(short.any()),
+        f"{with_error(100 * float(spot[f'{prefix}coverage']), 100 * float(spot[f'{prefix}coverage_se']))}% at {place}",
+    )
 
 
 def _judge(cube: Cube, own: Cube, name: str, level: float) -> Finding:
@@ -52,7 +66,9 @@ def _judge(cube: Cube, own: Cube, name: str, level: float) -> Finding:
         sentences.append(f"It is conservative in places, covering up to {100 * highest:.1f}%.")
     for rate, words in (("failure_rate", "gives no answer"), ("fallback_rate", "falls back on r")):
         if (share := float(own[prefix + rate].max())) > 0:
-            sentences.append(f"It {words} in up to {100 * share:.2g}% of a cell's samples.".replace("1e+02", "100"))
+            sentences.append(
+                f"It {words} in up to {100 * share:.2g}% of a cell's samples.".replace("1e+02", "100")
+            )
     verdict = FAILS if overall_short or (given_short and not binned) else ON_AVERAGE if given_short else HOLDS
     if verdict == HOLDS and np.sqrt(level / (1 - level) / most) > _TOO_NOISY:
         verdict, sentences = UNKNOWN, [*sentences, "There are too few replications to tell."]
@@ -63,15 +79,23 @@ def headline(found: list[Finding], level: float) -> list[str]:
     percent = f"{100 * level:g}%"
     phrases = {
         HOLDS: ("holds", "hold", f"the {percent} level throughout this study"),
-        ON_AVERAGE: ("covers", "cover", f"{percent} on average, but too little for some values of the ancillary"),
+        ON_AVERAGE: (
+            "covers",
+            "cover",
+            f"{percent} on average, but too little for some values of the ancillary",
+        ),
         FAILS: ("falls", "fall", f"short of {percent}"),
         UNKNOWN: ("cannot", "cannot", "be judged"),
     }
     groups = {verdict: [one.method for one in found if one.verdict == verdict] for verdict in phrases}
     sentences = [
-        f"{listing(names, 64)} {phrases[verdict][len(names) > 1]} {phrases[verdict][2]}." for verdict, names in groups.items() if names
+        f"{listing(names, 64)} {phrases[verdict][len(names) > 1]} {phrases[verdict][2]}."
+        for verdict, names in groups.items()
+        if names
     ]
-    return [f"No method holds the {percent} level throughout this study."] * (not groups[HOLDS] and not groups[UNKNOWN]) + sentences
+    return [f"No method holds the {percent} level throughout this study."] * (
+        not groups[HOLDS] and not groups[UNKNOWN]
+    ) + sentences
 
 
 def criterion(cube: Cube, level: float) -> str:

@@ -19,8 +19,12 @@ _MOST_ROWS = 1500
 
 
 def fill(template: str, **values: Any) -> str:
-    loader = jinja2.FunctionLoader(lambda name: files("covercube.reporting").joinpath("templates", name).read_text("utf-8"))
-    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    loader = jinja2.FunctionLoader(
+        lambda name: files("covercube.reporting").joinpath("templates", name).read_text("utf-8")
+    )
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
     return environment.get_template(template).render(zip=zip, **values)
 
 
@@ -33,18 +37,42 @@ def _figures(cube: Cube) -> list[tuple[str, str]]:
     # These describe a few cells, as examples.
     first = {axis: cube[axis].values[0] for axis in axes}
     wanted: list[tuple[bool, str, Callable[[], Any]]] = [
-        (True, "Coverage, with 95% Monte Carlo bands. The grey line is the nominal level.", lambda: curves.coverage(cube))
+        (
+            True,
+            "Coverage, with 95% Monte Carlo bands. The grey line is the nominal level.",
+            lambda: curves.coverage(cube),
+        )
     ]
     for axis in axes if binned and cube.sizes["a"] > 1 else ():
         caption = f"Coverage over all samples, against {cubes.axis_name(cube, axis)}."
         wanted.append((cube.sizes[axis] > 2, caption, lambda axis=axis: curves.coverage(cube, against=axis)))  # type: ignore[misc]
     wanted += [
-        (min(cube.sizes["theta"], cube.sizes["a"]) > 2, "Coverage over the true value and the ancillary.", lambda: diagnostics.heat_map(cube, **{axis: first[axis] for axis in axes[1:]})),
-        (True, "The two tail errors. Each should be half of one minus the level.", lambda: curves.tail_errors(cube)),
-        (True, "The p-values against the uniform law. An exact method stays in the grey 95% KS band.", lambda: diagnostics.p_values(cube)),
+        (
+            min(cube.sizes["theta"], cube.sizes["a"]) > 2,
+            "Coverage over the true value and the ancillary.",
+            lambda: diagnostics.heat_map(cube, **{axis: first[axis] for axis in axes[1:]}),
+        ),
+        (
+            True,
+            "The two tail errors. Each should be half of one minus the level.",
+            lambda: curves.tail_errors(cube),
+        ),
+        (
+            True,
+            "The p-values against the uniform law. An exact method stays in the grey 95% KS band.",
+            lambda: diagnostics.p_values(cube),
+        ),
         ("power" in cube, "Power against the null value.", lambda: curves.power(cube)),
-        ("median_length" in cube, "Coverage against median length. Short and on the line is best.", lambda: diagnostics.coverage_length(cube)),
-        ("median_length" in cube, "The first 100 sets of one cell. Those that miss are at the top.", lambda: samples.zip_plot(cube, **first)),
+        (
+            "median_length" in cube,
+            "Coverage against median length. Short and on the line is best.",
+            lambda: diagnostics.coverage_length(cube),
+        ),
+        (
+            "median_length" in cube,
+            "The first 100 sets of one cell. Those that miss are at the top.",
+            lambda: samples.zip_plot(cube, **first),
+        ),
     ]
     figures = []
     for _, caption, draw in filter(lambda entry: entry[0], wanted):
@@ -60,11 +88,20 @@ def _tables(cube: Cube, level: float) -> list[tuple[str, Any]]:
     wanted = {
         "coverage": ("Coverage", tables.row_count(cube)),
         "methods": ("Each method at its worst", methods),
-        "bins": ("Coverage in each bin", cells * cube.sizes["a"] * methods * (cubes.is_binned(cube) and cube.sizes["a"] > 1)),
+        "bins": (
+            "Coverage in each bin",
+            cells * cube.sizes["a"] * methods * (cubes.is_binned(cube) and cube.sizes["a"] > 1),
+        ),
         "differences": ("Paired differences", cases * methods * (methods - 1) // 2),
         "estimates": ("The estimate", cases * bool(cube.finite_count.any())),
-        "densities": ("The densities of the estimate", cells * cube.sizes["a"] * cube.sizes.get("density", 0)),
-        "ancillary": ("Is a ancillary?", cells * cube.sizes["theta"] * (min(cube.sizes["theta"], cube.sizes["a"]) > 1)),
+        "densities": (
+            "The densities of the estimate",
+            cells * cube.sizes["a"] * cube.sizes.get("density", 0),
+        ),
+        "ancillary": (
+            "Is a ancillary?",
+            cells * cube.sizes["theta"] * (min(cube.sizes["theta"], cube.sizes["a"]) > 1),
+        ),
     }
     return [
         (heading, tables.build_table(cube, name, level) if count <= _MOST_ROWS else name)

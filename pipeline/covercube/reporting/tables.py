@@ -35,10 +35,25 @@ class _Rows:
         for axis in self.sizes:
             heading = {"ci_method": "method", "other_method": "less", "other_theta": "other"}.get(axis, axis)
             if axis == "a" and cubes.is_binned(self.cube):
-                columns.append(Column("bin", "bin", self.values(self.cube.a.copy(data=np.array(cubes.bin_labels(self.cube))))))
-                columns += [Column(name, "", self.values(name), is_exact=True) for name in ("a", "a_lower", "a_upper")]
+                columns.append(
+                    Column(
+                        "bin",
+                        "bin",
+                        self.values(self.cube.a.copy(data=np.array(cubes.bin_labels(self.cube)))),
+                    )
+                )
+                columns += [
+                    Column(name, "", self.values(name), is_exact=True) for name in ("a", "a_lower", "a_upper")
+                ]
             else:
-                columns.append(Column(axis, heading * (axis != "level" or self.sizes[axis] > 1), self.values(axis), is_exact=True))
+                columns.append(
+                    Column(
+                        axis,
+                        heading * (axis != "level" or self.sizes[axis] > 1),
+                        self.values(axis),
+                        is_exact=True,
+                    )
+                )
         return columns
 
     def column(self, key: str, heading: str, rate: bool = True, exact: bool = False) -> Column:
@@ -65,7 +80,9 @@ def _caption(cube: Cube, text: str) -> str:
 
 def _worst(cube: Cube, over: Sequence[str], prefix: str = "") -> Cube:
     """The cube at the lowest coverage along these axes, among well-filled bins. Coverage is NaN if there is none."""
-    usable = cube[f"{prefix}coverage"].where(cube[f"{prefix}answered_count"] >= (1 if prefix else cubes.well_filled(cube)))
+    usable = cube[f"{prefix}coverage"].where(
+        cube[f"{prefix}answered_count"] >= (1 if prefix else cubes.well_filled(cube))
+    )
     places = usable.fillna(2).argmin(list(over))
     found = cube[[f"{prefix}coverage_se"]].assign({f"{prefix}coverage": usable}).isel(places)
     return found.where(found[f"{prefix}coverage"].notnull())
@@ -74,10 +91,16 @@ def _worst(cube: Cube, over: Sequence[str], prefix: str = "") -> Cube:
 def _places(rows: _Rows, found: Cube, axes: Sequence[str], key: str) -> list[str]:
     """Where each row's worst coverage is, in words."""
     varying = [axis for axis in axes if axis != "a" and rows.cube.sizes[axis] > 1]
-    parts = [[cubes.describe_cell(rows.cube, {axis: value}) for value in rows.values(found[axis])] for axis in varying]
+    parts = [
+        [cubes.describe_cell(rows.cube, {axis: value}) for value in rows.values(found[axis])]
+        for axis in varying
+    ]
     if "a" in axes:
         parts.append(list(map(cubes.describe_bin, rows.values(found.a_lower), rows.values(found.a_upper))))
-    return ["" if math.isnan(value) else ", ".join(words) for value, *words in zip(rows.values(found[key]), *parts, strict=True)]
+    return [
+        "" if math.isnan(value) else ", ".join(words)
+        for value, *words in zip(rows.values(found[key]), *parts, strict=True)
+    ]
 
 
 def _coverage(cube: Cube) -> Table:
@@ -89,7 +112,13 @@ def _coverage(cube: Cube) -> Table:
     columns = [
         *rows.labels(),
         rows.column("marginal_coverage", "marginal" if binned else "coverage"),
-        Column("worst_bin_coverage", "worst bin" * binned, rows.values(worst.coverage), rows.values(worst.coverage_se), True),
+        Column(
+            "worst_bin_coverage",
+            "worst bin" * binned,
+            rows.values(worst.coverage),
+            rows.values(worst.coverage_se),
+            True,
+        ),
         Column("worst_bin", "which is" * binned, _places(rows, worst, ["a"], "coverage")),
         rows.column("marginal_lower_miss", "" if binned else "too low"),
         rows.column("marginal_upper_miss", "" if binned else "too high"),
@@ -98,25 +127,45 @@ def _coverage(cube: Cube) -> Table:
         rows.column("marginal_answered_count", "", exact=True),
         *rows.extras("marginal_"),
     ]
-    notes = [f"The worst bin of a ({cube.attrs['ancillary']}) is among those with at least {cubes.well_filled(cube):,} answers."] * binned
-    return Table(cube.attrs["title"], _caption(cube, "Coverage of {level}sets in per cent"), columns, notes + remarks(cube), len(axes) + 1)
+    notes = [
+        f"The worst bin of a ({cube.attrs['ancillary']}) is among those with at least {cubes.well_filled(cube):,} answers."
+    ] * binned
+    return Table(
+        cube.attrs["title"],
+        _caption(cube, "Coverage of {level}sets in per cent"),
+        columns,
+        notes + remarks(cube),
+        len(axes) + 1,
+    )
 
 
 def disagreements(cube: Cube) -> Any:
     """Where the simulated coverage is too far from that by quadrature."""
     exact, count = cube.quadrature_coverage, cube.answered_count
-    return abs(cube.coverage - exact) > _DISAGREEMENT * np.sqrt(exact * (1 - exact) / count) + 3 / count + _QUADRATURE_ERROR
+    return (
+        abs(cube.coverage - exact)
+        > _DISAGREEMENT * np.sqrt(exact * (1 - exact) / count) + 3 / count + _QUADRATURE_ERROR
+    )
 
 
 def _bins(cube: Cube) -> Table:
     axes = cubes.cell_axes(cube)
     rows, notes = _Rows(cube, [*axes, "level", "a", "ci_method"]), remarks(cube)
-    columns = [*rows.labels(), rows.column("answered_count", "answers" * cubes.is_binned(cube), exact=True), rows.column("coverage", "coverage")]
+    columns = [
+        *rows.labels(),
+        rows.column("answered_count", "answers" * cubes.is_binned(cube), exact=True),
+        rows.column("coverage", "coverage"),
+    ]
     if "quadrature_coverage" in cube:
         flags = ["DISAGREE" * flag for flag in rows.values(disagreements(cube))]
-        columns += [rows.column("quadrature_coverage", "quadrature"), Column("check", "check" * any(flags), flags)]
+        columns += [
+            rows.column("quadrature_coverage", "quadrature"),
+            Column("check", "check" * any(flags), flags),
+        ]
         if any(flags):
-            notes.append("DISAGREE: simulation and quadrature differ by over four standard errors. Trust neither figure.")
+            notes.append(
+                "DISAGREE: simulation and quadrature differ by over four standard errors. Trust neither figure."
+            )
     columns += [rows.column(name, "") for name in ("coverage_lower", "coverage_upper")]
     columns += [rows.column("lower_miss", "too low"), rows.column("upper_miss", "too high")]
     columns += [rows.column("ks", "KS", rate=False), rows.column("ks_pvalue", ""), *rows.extras("")]
@@ -131,7 +180,9 @@ def _methods(cube: Cube) -> Table:
     searches += [("", [*axes, "a"], "lowest given a")] * (cube.sizes["a"] > 1 or not cubes.is_binned(cube))
     for start, over, heading in searches:
         found, key = _worst(cube, over, start), f"{start}coverage"
-        columns.append(Column(f"lowest_{key}", heading, rows.values(found[key]), rows.values(found[f"{key}_se"]), True))
+        columns.append(
+            Column(f"lowest_{key}", heading, rows.values(found[key]), rows.values(found[f"{key}_se"]), True)
+        )
         places = _places(rows, found, over, key)
         columns.append(Column(f"lowest_{key}_at", "at" * any(places), places))
     for name, heading in (("failure_rate", "most failed"), ("fallback_rate", "most fallback")):
@@ -140,48 +191,91 @@ def _methods(cube: Cube) -> Table:
     notes = remarks(cube)
     if "quadrature_coverage" in cube and (count := int(disagreements(cube).sum())):
         notes.append(f"DISAGREE: simulation and quadrature differ in {count:,} rows of the table of bins.")
-    return Table(cube.attrs["title"], _caption(cube, "Lowest coverage of {level}sets over the grid in per cent"), columns, notes, 1)
+    return Table(
+        cube.attrs["title"],
+        _caption(cube, "Lowest coverage of {level}sets over the grid in per cent"),
+        columns,
+        notes,
+        1,
+    )
 
 
 def _estimates(cube: Cube) -> Table:
     rows = _Rows(cube, list(cube.bias.dims))
-    moments = [rows.column(key, heading, False) for key, heading in (("bias", "bias"), ("empirical_se", "empirical SE"), ("rmse", "RMSE"))]
+    moments = [
+        rows.column(key, heading, False)
+        for key, heading in (("bias", "bias"), ("empirical_se", "empirical SE"), ("rmse", "RMSE"))
+    ]
     robust = [rows.column("median_bias", "median bias", False), rows.column("estimate_iqr", "IQR", False)]
     lost = bool((cube.finite_count < cube.attrs["replications"]).any())
     notes = ["Bias, empirical SE and RMSE are over the finite estimates only."] * lost
     if not cube.attrs["estimator_has_moments"]:
-        notes.append("This estimator has no moments: its bias, empirical SE and RMSE do not settle. Quote the medians.")
-    columns = [*rows.labels(), *(moments + robust if cube.attrs["estimator_has_moments"] else robust + moments)]
+        notes.append(
+            "This estimator has no moments: its bias, empirical SE and RMSE do not settle. Quote the medians."
+        )
+    columns = [
+        *rows.labels(),
+        *(moments + robust if cube.attrs["estimator_has_moments"] else robust + moments),
+    ]
     columns.append(rows.column("finite_count", "finite" * lost, exact=True))
     return Table(cube.attrs["title"], _caption(cube, "Performance of the estimate"), columns, notes)
 
 
 def _differences(cube: Cube) -> Table:
-    axes = [axis for axis in cube.coverage_difference.dims if axis not in ("ci_method", "other_method", "level")]
-    rows, order = _Rows(cube, [*axes, "level", "ci_method", "other_method"]), cube.other_method.values.tolist()
+    axes = [
+        axis for axis in cube.coverage_difference.dims if axis not in ("ci_method", "other_method", "level")
+    ]
+    rows, order = (
+        _Rows(cube, [*axes, "level", "ci_method", "other_method"]),
+        cube.other_method.values.tolist(),
+    )
     pairs = zip(rows.values("ci_method"), rows.values("other_method"), strict=True)
     kept = [place for place, (one, other) in enumerate(pairs) if order.index(one) > order.index(other)]
     columns = [
-        replace(one, values=[one.values[place] for place in kept], errors=one.errors and [one.errors[place] for place in kept])
+        replace(
+            one,
+            values=[one.values[place] for place in kept],
+            errors=one.errors and [one.errors[place] for place in kept],
+        )
         for one in (*rows.labels(), rows.column("coverage_difference", "difference"))
     ]
     notes = ["Both methods see the same samples, so the error is that of a paired difference."]
-    return Table(cube.attrs["title"], _caption(cube, "Difference in coverage of {level}sets in points"), columns, notes, len(axes) + 1)
+    return Table(
+        cube.attrs["title"],
+        _caption(cube, "Difference in coverage of {level}sets in points"),
+        columns,
+        notes,
+        len(axes) + 1,
+    )
 
 
 def _densities(cube: Cube) -> Table:
     axes = cubes.cell_axes(cube)
     rows = _Rows(cube, [*axes, "a", "density"])
-    columns = [*rows.labels(), rows.column("bin_count", "count", exact=True), rows.column("density_ks", "KS", rate=False)]
+    columns = [
+        *rows.labels(),
+        rows.column("bin_count", "count", exact=True),
+        rows.column("density_ks", "KS", rate=False),
+    ]
     notes = ["Noise alone stays below 1.36 / √count in 95% of cases."]
-    return Table(cube.attrs["title"], "KS distance of the estimates from each density.", columns, notes, len(axes))
+    return Table(
+        cube.attrs["title"], "KS distance of the estimates from each density.", columns, notes, len(axes)
+    )
 
 
 def _ancillary(cube: Cube) -> Table:
     rows = _Rows(cube, [*cubes.cell_axes(cube)[1:], "theta", "other_theta"])
-    notes = [f"If a is ancillary, the distance stays below {1.36 * math.sqrt(2 / cube.attrs['replications']):.2g} in 95% of cases."]
+    notes = [
+        f"If a is ancillary, the distance stays below {1.36 * math.sqrt(2 / cube.attrs['replications']):.2g} in 95% of cases."
+    ]
     columns = [*rows.labels(), rows.column("ancillary_ks", "KS", rate=False)]
-    return Table(cube.attrs["title"], "KS distance between the laws of a at two values of theta.", columns, notes, len(rows.sizes) - 1)
+    return Table(
+        cube.attrs["title"],
+        "KS distance between the laws of a at two values of theta.",
+        columns,
+        notes,
+        len(rows.sizes) - 1,
+    )
 
 
 def remarks(cube: Cube) -> list[str]:
@@ -190,7 +284,9 @@ def remarks(cube: Cube) -> list[str]:
     if (cube[f"{prefix}failure_rate"] > 0).any():
         notes.append("failed: per cent of replications without an answer. Coverage is among the others.")
     if (cube[f"{prefix}fallback_rate"] > 0).any():
-        notes.append("fallback: per cent in which r stood in, as the adjustment was undefined or a maximum lay at an edge.")
+        notes.append(
+            "fallback: per cent in which r stood in, as the adjustment was undefined or a maximum lay at an edge."
+        )
     for place, name in enumerate(cubes.methods_of(cube)):
         own = cube[[f"{prefix}answered_count", f"{prefix}ks"]].isel(ci_method=place)
         if not own[f"{prefix}answered_count"].any():
@@ -200,7 +296,7 @@ def remarks(cube: Cube) -> list[str]:
     for entry in json.loads(cube.attrs.get("notes", "[]")):
         at = ",".join(f"{name}={value:.14g}" for name, value in entry["at"].items())
         notes.append(
-            f"{entry['function']}: {entry['count']:,} {entry['kind']}{'s' * (entry['count'] > 1)} like \"{entry['message']}\". "
+            f'{entry["function"]}: {entry["count"]:,} {entry["kind"]}{"s" * (entry["count"] > 1)} like "{entry["message"]}". '
             f"To see the first: covercube replay FOLDER --at {at} --replication {entry['replication']}"
         )
     return notes
@@ -213,8 +309,16 @@ TABLES: dict[str, tuple[Callable[[Cube], Table], str, str]] = {
     "methods": (_methods, "coverage", ""),
     "estimates": (_estimates, "bias", "an estimate"),
     "differences": (_differences, "coverage_difference", 'keep = "replications"'),
-    "densities": (_densities, "density_ks", "[ancillary] given, a density method or one endogenous regressor"),
-    "ancillary": (_ancillary, "ancillary_ks", "bins rather than given values, and at most 128 values of theta"),
+    "densities": (
+        _densities,
+        "density_ks",
+        "[ancillary] given, a density method or one endogenous regressor",
+    ),
+    "ancillary": (
+        _ancillary,
+        "ancillary_ks",
+        "bins rather than given values, and at most 128 values of theta",
+    ),
 }
 
 

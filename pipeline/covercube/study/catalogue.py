@@ -40,7 +40,9 @@ def find(name: str | os.PathLike[str], kind: str, folder: Path = Path()) -> Path
         return folder / os.path.expanduser(text)
     known = built_in(kind)
     if text not in known:
-        raise InputError(f'"{text}" is not a built-in {kind}, and a file\'s name must end in .toml. {suggest(text, known)}')
+        raise InputError(
+            f'"{text}" is not a built-in {kind}, and a file\'s name must end in .toml. {suggest(text, known)}'
+        )
     return known[text]
 
 
@@ -61,7 +63,9 @@ def parse_toml(text: str) -> dict[str, Any]:
         number = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(number[1]) - 1].strip()[:80] if number else ""
         remedy = "Text needs straight quotes, decimals need a point, and a key may appear only once."
-        raise InputError(f"this is not valid TOML: {error}{f', in `{line}`' if line else ''}. {remedy}") from None
+        raise InputError(
+            f"this is not valid TOML: {error}{f', in `{line}`' if line else ''}. {remedy}"
+        ) from None
 
 
 def plain(value: Any, depth: int = 0) -> Any:

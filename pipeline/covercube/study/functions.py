@@ -43,7 +43,9 @@ class UserFunction:
         if callable(entry):
             name = getattr(entry, "__name__", None) or getattr(getattr(entry, "func", None), "__name__", "")
             if name in ("", "<lambda>"):
-                raise InputError("a function needs a name to store its results under. Write it with def, or set its __name__.")
+                raise InputError(
+                    "a function needs a name to store its results under. Write it with def, or set its __name__."
+                )
             return cls(name, UNFILED + name)._holding(entry)
         if not names_function(entry):
             raise InputError(f'"{entry}" does not name a function. Write "file.py:function".')
@@ -61,7 +63,10 @@ class UserFunction:
         if self.path is not None and not self.pickled:
             with located(str(self.path)):
                 nodes = list(ast.walk(_parse(self.path)))
-                names = [getattr(node, "asname", None) or getattr(node, "name", None) or getattr(node, "id", "") for node in nodes]
+                names = [
+                    getattr(node, "asname", None) or getattr(node, "name", None) or getattr(node, "id", "")
+                    for node in nodes
+                ]
                 if self.name not in names and "*" not in names:
                     functions = [node.name for node in nodes if isinstance(node, ast.FunctionDef)]
                     raise InputError(f'it does not define "{self.name}". {suggest(self.name, functions)}')
@@ -86,13 +91,19 @@ class UserFunction:
         walk = _Walk()
         fingerprint = hashlib.sha256(walk.describe(function).encode()).hexdigest()[:16]
         # Workers may lack the user's own modules, so these travel by value.
-        modules = [module for name, module in walk.modules.items() if name not in cloudpickle.list_registry_pickle_by_value()]
+        modules = [
+            module
+            for name, module in walk.modules.items()
+            if name not in cloudpickle.list_registry_pickle_by_value()
+        ]
         for module in modules:
             cloudpickle.register_pickle_by_value(module)
         try:
             return replace(self, pickled=cloudpickle.dumps(function), fingerprint=fingerprint)
         except Exception as error:
-            raise InputError(f'"{self.name}" cannot be sent to workers ({error}). Create that object inside the function.') from None
+            raise InputError(
+                f'"{self.name}" cannot be sent to workers ({error}). Create that object inside the function.'
+            ) from None
         finally:
             for module in modules:
                 cloudpickle.unregister_pickle_by_value(module)
@@ -129,8 +140,14 @@ def _run_file(path: Path) -> dict[str, Any]:
 
 @functools.cache
 def _library_folders() -> tuple[Path, ...]:
-    folders = [*(sysconfig.get_path(key) for key in ("stdlib", "platstdlib", "purelib", "platlib")), *site.getsitepackages()]
-    return (*(Path(folder).resolve() for folder in (*folders, site.getusersitepackages())), Path(__file__).resolve().parents[1])
+    folders = [
+        *(sysconfig.get_path(key) for key in ("stdlib", "platstdlib", "purelib", "platlib")),
+        *site.getsitepackages(),
+    ]
+    return (
+        *(Path(folder).resolve() for folder in (*folders, site.getusersitepackages())),
+        Path(__file__).resolve().parents[1],
+    )
 
 
 class _Walk:
@@ -148,7 +165,11 @@ class _Walk:
         if module is None or name == "__main__":
             return True
         file = getattr(module, "__file__", None)
-        if file is None or not file.endswith(".py") or any(Path(file).resolve().is_relative_to(folder) for folder in _library_folders()):
+        if (
+            file is None
+            or not file.endswith(".py")
+            or any(Path(file).resolve().is_relative_to(folder) for folder in _library_folders())
+        ):
             return False
         self.modules[module.__name__] = module
         return True
@@ -186,7 +207,9 @@ class _Walk:
         if isinstance(value, FunctionType) and self._is_users(value.__module__):
             return self._function(value)
         if isinstance(value, type) and self._is_users(value.__module__):
-            members = {name: one for name, one in vars(value).items() if callable(one) or not name.startswith("_")}
+            members = {
+                name: one for name, one in vars(value).items() if callable(one) or not name.startswith("_")
+            }
             return self.describe([value.__bases__, members])
         if wrapped := getattr(value, "py_func", None) or getattr(value, "__wrapped__", None):
             return self.describe(wrapped)
@@ -198,12 +221,23 @@ class _Walk:
 
     def _function(self, function: FunctionType) -> str:
         names = frozenset(_names(function.__code__))
-        reached = {name: function.__globals__[name] for name in sorted(names & function.__globals__.keys()) if name in _globals(function.__code__)}
+        reached = {
+            name: function.__globals__[name]
+            for name in sorted(names & function.__globals__.keys())
+            if name in _globals(function.__code__)
+        }
         for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
             with suppress(ValueError):
                 reached[name] = cell.cell_contents
-        own = [function.__code__, function.__defaults__, function.__kwdefaults__, getattr(function, "covercube_vectorised", False)]
-        return self.describe(own) + "".join(f"{name}={self.describe(value, names)}" for name, value in reached.items())
+        own = [
+            function.__code__,
+            function.__defaults__,
+            function.__kwdefaults__,
+            getattr(function, "covercube_vectorised", False),
+        ]
+        return self.describe(own) + "".join(
+            f"{name}={self.describe(value, names)}" for name, value in reached.items()
+        )
 
 
 def _by_content(value: Any) -> str:
@@ -236,4 +270,9 @@ def _names(code: CodeType) -> Iterator[str]:
 
 
 def _globals(code: CodeType) -> set[str]:
-    return {name for inner in _all_code(code) for kind, name in _instructions(inner) if kind in ("LOAD_GLOBAL", "LOAD_NAME")}
+    return {
+        name
+        for inner in _all_code(code)
+        for kind, name in _instructions(inner)
+        if kind in ("LOAD_GLOBAL", "LOAD_NAME")
+    }

@@ -27,8 +27,12 @@ def grow(stored: Spec, asked: Spec, with_limits: Collection[str], recompute: Col
         )
     for name in recompute:
         if name not in asked.methods:
-            raise InputError(f'cannot recompute "{name}", which the study does not list. {suggest(name, asked.methods)}')
-    changed = [name for name in asked.own_methods if name in stored.functions and not _same_code(stored, asked, name)]
+            raise InputError(
+                f'cannot recompute "{name}", which the study does not list. {suggest(name, asked.methods)}'
+            )
+    changed = [
+        name for name in asked.own_methods if name in stored.functions and not _same_code(stored, asked, name)
+    ]
     if unconfirmed := [name for name in changed if name not in recompute]:
         raise InputError(
             f"the code of the method {listing(unconfirmed)} has changed since its results were stored. To replace only "
@@ -50,14 +54,20 @@ def grow(stored: Spec, asked: Spec, with_limits: Collection[str], recompute: Col
     )
     tallied, outdated = stored.keep == "summary", {}
     if union.levels != stored.levels:
-        outdated |= {name: "there is a new level" for name in stored.methods if tallied or stored.sets or name in with_limits}
+        outdated |= {
+            name: "there is a new level"
+            for name in stored.methods
+            if tallied or stored.sets or name in with_limits
+        }
     if union.sets != stored.sets:
         outdated |= dict.fromkeys(stored.methods, "sets are now asked for")
     if union.null != stored.null:
         outdated |= dict.fromkeys(stored.methods, "there is a new null value")
     if tallied and union.edges != stored.edges:
         outdated |= dict.fromkeys([FIT, *stored.methods], "the bins have changed and only tallies are kept")
-    return Growth(union, outdated | {name: "that was asked for" for name in recompute if name in stored.methods})
+    return Growth(
+        union, outdated | {name: "that was asked for" for name in recompute if name in stored.methods}
+    )
 
 
 def _extended(old: list[Any], new: list[Any]) -> list[Any]:
@@ -97,6 +107,8 @@ def _compare(place: str, old: Any, new: Any) -> Iterator[str]:
             yield from _compare(f"{place} {key}".strip(), old.get(key), new.get(key))
     elif place.startswith("the code of") and old != new:
         yield f"{place} has changed"
-    elif (old.replace(" ", "") if isinstance(old, str) else old) != (new.replace(" ", "") if isinstance(new, str) else new):
+    elif (old.replace(" ", "") if isinstance(old, str) else old) != (
+        new.replace(" ", "") if isinstance(new, str) else new
+    ):
         there, here = ("not set" if value is None else f"{json.dumps(value):.60}" for value in (old, new))
         yield f"{place} is {there} there and {here} here"

@@ -50,7 +50,10 @@ def numbers(entry: Any, section: str, key: str) -> list[float]:
         size = max(abs(span.start), abs(span.stop), 1e-300)
         if size > 1e300:
             raise InputError(f"[{section}] {key} is too large. Rescale it.")
-        return [round(value, 13 - int(np.log10(size))) + 0.0 for value in np.linspace(span.start, span.stop, span.num).tolist()]
+        return [
+            round(value, 13 - int(np.log10(size))) + 0.0
+            for value in np.linspace(span.start, span.stop, span.num).tolist()
+        ]
     try:
         validated(_Values, {"values": _as_list(entry)})
     except InputError:
@@ -64,7 +67,9 @@ def increasing_edges(entry: Any) -> list[float]:
     edges = [] if entry == [] else [float(edge) for edge in numbers(entry, "ancillary", "edges")]
     for first, second in pairwise(edges):
         if not first < second:
-            raise InputError(f"[ancillary] edges are out of order: {second:g} follows {first:g}. List them in increasing order.")
+            raise InputError(
+                f"[ancillary] edges are out of order: {second:g} follows {first:g}. List them in increasing order."
+            )
     if len(edges) > MAX_EDGES:
         raise InputError(f"[ancillary] has {len(edges):,} edges. Keep them within {MAX_EDGES}.")
     return edges
@@ -81,9 +86,14 @@ class StudyFile(Schema):
     seed: int = Field(default=0, ge=0)
     replications: Annotated[int, BeforeValidator(_as_count), Field(ge=1, le=MAX_REPLICATIONS)]
     model: Any
-    methods: Annotated[list[Any], BeforeValidator(_as_list), Field(min_length=1, max_length=MAX_METHODS)] | None = None
+    methods: (
+        Annotated[list[Any], BeforeValidator(_as_list), Field(min_length=1, max_length=MAX_METHODS)] | None
+    ) = None
     levels: Annotated[
-        list[Number], BeforeValidator(_as_list), Field(min_length=1, max_length=MAX_LEVELS), AfterValidator(_proper_levels)
+        list[Number],
+        BeforeValidator(_as_list),
+        Field(min_length=1, max_length=MAX_LEVELS),
+        AfterValidator(_proper_levels),
     ] = Field(default=[0.9, 0.95, 0.99])
     keep: Literal["replications", "summary"] = "replications"
     sets: bool = False

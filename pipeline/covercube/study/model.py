@@ -17,7 +17,20 @@ from covercube.study.catalogue import Document
 from covercube.study.functions import UserFunction
 
 FAMILIES = ("curved", "regression", "iv", "custom")
-STUDY_ONLY = ("title", "seed", "replications", "methods", "levels", "keep", "sets", "null", "bootstrap_size", "grid", "ancillary", "simulate_from")
+STUDY_ONLY = (
+    "title",
+    "seed",
+    "replications",
+    "methods",
+    "levels",
+    "keep",
+    "sets",
+    "null",
+    "bootstrap_size",
+    "grid",
+    "ancillary",
+    "simulate_from",
+)
 
 
 class _ModelFile(Schema):
@@ -55,9 +68,15 @@ class Model:
     """
 
     def __init__(
-        self, *, settings: Mapping[str, float] | None = None, covariates: Mapping[str, Any] | None = None, **table: Any
+        self,
+        *,
+        settings: Mapping[str, float] | None = None,
+        covariates: Mapping[str, Any] | None = None,
+        **table: Any,
     ) -> None:
-        self._definition = _define(Document(catalogue.plain({"model": table, "settings": settings, "covariates": covariates})))
+        self._definition = _define(
+            Document(catalogue.plain({"model": table, "settings": settings, "covariates": covariates}))
+        )
 
     @classmethod
     def load(cls, name: str | os.PathLike[str]) -> "Model":
@@ -82,17 +101,25 @@ def definition(source: Any, folder: Path = Path(), nested: bool = False) -> Defi
         raise InputError("model must be a built-in name, the path of a model file, or a [model] table.")
     document = catalogue.read(source, "model", folder)
     with located(document.name):
-        tables = catalogue.plain({key: value for key, value in document.tables.items() if key not in STUDY_ONLY})
+        tables = catalogue.plain(
+            {key: value for key, value in document.tables.items() if key not in STUDY_ONLY}
+        )
         if not isinstance(tables.get("model"), str) or nested:
             return _define(Document(tables, document.name, document.folder))
         inner = definition(tables["model"], document.folder, nested=True)
-        merged = {key: {**getattr(inner, key), **tables.get(key, {})} for key in ("settings", "covariates") if isinstance(tables.get(key, {}), dict)}
+        merged = {
+            key: {**getattr(inner, key), **tables.get(key, {})}
+            for key in ("settings", "covariates")
+            if isinstance(tables.get(key, {}), dict)
+        }
         return _define(Document({**tables, **merged, "model": inner.table}, document.name, inner.folder))
 
 
 def _define(document: Document) -> Definition:
     file = validated(_ModelFile, document.tables)
-    found = Definition(file.model, dict(document.tables.get("settings", {})), file.covariates, document.name, document.folder)
+    found = Definition(
+        file.model, dict(document.tables.get("settings", {})), file.covariates, document.name, document.folder
+    )
     build_family(found.table, without_files(found.covariates), {}, model_functions(found.table, found.folder))
     return found
 
@@ -109,7 +136,10 @@ def model_functions(table: Mapping[str, Any], folder: Path) -> dict[str, UserFun
 
 
 def build_family(
-    table: Mapping[str, Any], covariates: Mapping[str, Any], truth: Mapping[str, Any], functions: Mapping[str, UserFunction]
+    table: Mapping[str, Any],
+    covariates: Mapping[str, Any],
+    truth: Mapping[str, Any],
+    functions: Mapping[str, UserFunction],
 ) -> Family:
     """The one place that knows the families by name. Each is imported only when a model needs it."""
     name = table.get("family")
@@ -121,7 +151,9 @@ def build_family(
 
         return RegressionFamily(table, covariates, truth)
     if covariates or truth:
-        raise InputError(f"[{'covariates' if covariates else 'simulate_from'}] is for regression models only. Remove it.")
+        raise InputError(
+            f"[{'covariates' if covariates else 'simulate_from'}] is for regression models only. Remove it."
+        )
     if name == "curved":
         from covercube.families.curved.family import CurvedFamily
 
@@ -132,9 +164,15 @@ def build_family(
         return InstrumentFamily(table)
     from covercube.families.custom import CustomFamily
 
-    named = {key.removeprefix("[model] "): one for key, one in sorted(functions.items()) if key.startswith("[model] ")}
+    named = {
+        key.removeprefix("[model] "): one
+        for key, one in sorted(functions.items())
+        if key.startswith("[model] ")
+    }
     references = {"family": "custom"} | {key: one.reference for key, one in named.items()}
-    return CustomFamily(references, *(named[key].function if key in named else None for key in ("simulate", "estimate")))
+    return CustomFamily(
+        references, *(named[key].function if key in named else None for key in ("simulate", "estimate"))
+    )
 
 
 def _names_file(entry: Any) -> bool:
@@ -147,7 +185,11 @@ def without_files(covariates: Mapping[str, Any]) -> dict[str, Any]:
 
 def read_files(covariates: Mapping[str, Any], folder: Path, in_sequence: bool) -> dict[str, Any]:
     """The covariates with each file's column as a list. Columns of one file lose the same incomplete rows."""
-    files = {name: validated(_FileTable, entry, f"covariates.{name}") for name, entry in covariates.items() if _names_file(entry)}
+    files = {
+        name: validated(_FileTable, entry, f"covariates.{name}")
+        for name, entry in covariates.items()
+        if _names_file(entry)
+    }
     resolved = dict(covariates)
     for file in dict.fromkeys(entry.file for entry in files.values()):
         wanted = {name: entry.column or name for name, entry in files.items() if entry.file == file}

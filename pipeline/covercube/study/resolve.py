@@ -25,7 +25,9 @@ def resolve(document: Document) -> Spec:
     file = validated(keys.StudyFile, tables)
     base = model.definition(file.model, document.folder)
     correlated = bool(base.table.get("correlation"))
-    covariates = model.read_files({k: v for k, v in base.covariates.items() if k not in file.covariates}, base.folder, correlated)
+    covariates = model.read_files(
+        {k: v for k, v in base.covariates.items() if k not in file.covariates}, base.folder, correlated
+    )
     covariates |= model.read_files(file.covariates, document.folder, correlated)
     functions = model.model_functions(base.table, base.folder)
     family = model.build_family(base.table, covariates, file.simulate_from, functions)
@@ -37,7 +39,9 @@ def resolve(document: Document) -> Spec:
             functions[ANCILLARY] = UserFunction.of(name, document.folder)
             name = functions[ANCILLARY].name
         elif name not in family.ancillaries:
-            raise InputError(f'"{name}" is not an ancillary of this model. {suggest(str(name), family.ancillaries)}')
+            raise InputError(
+                f'"{name}" is not an ancillary of this model. {suggest(str(name), family.ancillaries)}'
+            )
     edges, given = file.ancillary.edges, file.ancillary.given
     if given is not None and (edges is not None or ANCILLARY in functions):
         raise InputError("[ancillary] given cannot go with edges or with a user's own ancillary. Remove one.")
@@ -51,10 +55,24 @@ def resolve(document: Document) -> Spec:
         grid=grid,
         ancillary=name,
         edges=None if edges is None else keys.increasing_edges(edges),
-        given=None if given is None else sorted({float(a) for a in keys.numbers(given, "ancillary", "given")}),
+        given=None
+        if given is None
+        else sorted({float(a) for a in keys.numbers(given, "ancillary", "given")}),
         methods=methods,
         functions=functions | own,
-        **{key: getattr(file, key) for key in ("seed", "replications", "simulate_from", "levels", "keep", "sets", "null", "bootstrap_size")},
+        **{
+            key: getattr(file, key)
+            for key in (
+                "seed",
+                "replications",
+                "simulate_from",
+                "levels",
+                "keep",
+                "sets",
+                "null",
+                "bootstrap_size",
+            )
+        },
     )
     for function in spec.functions.values():
         function.check()
@@ -73,7 +91,11 @@ def read_methods(entries: Sequence[Any], folder: Path) -> tuple[list[str], dict[
             names[method_name(str(entry))] = None
             continue
         function = UserFunction.of(entry, folder)
-        if function.name in METHODS or own.get(function.name, function) != function or function.name.startswith("["):
+        if (
+            function.name in METHODS
+            or own.get(function.name, function) != function
+            or function.name.startswith("[")
+        ):
             raise InputError(f'the name "{function.name}" is taken by another method. Rename your function.')
         names[function.name], own[function.name] = None, function
     return list(names), own
@@ -81,8 +103,14 @@ def read_methods(entries: Sequence[Any], folder: Path) -> tuple[list[str], dict[
 
 def default_methods(family: Family, cells: Sequence[Cell]) -> list[str]:
     if not family.default_methods:
-        raise InputError('the top level lacks the key "methods". A simulator of your own needs methods of your own.')
-    return [name for name in family.default_methods if not any(family.refusal(METHODS[name].need, cell) for cell in cells)]
+        raise InputError(
+            'the top level lacks the key "methods". A simulator of your own needs methods of your own.'
+        )
+    return [
+        name
+        for name in family.default_methods
+        if not any(family.refusal(METHODS[name].need, cell) for cell in cells)
+    ]
 
 
 def _values(
@@ -90,26 +118,42 @@ def _values(
 ) -> tuple[dict[str, float], dict[str, list[float]]]:
     """The settings and the grid. n is always an axis, even where it is given as a setting."""
     if "theta" not in axes:
-        raise InputError('[grid] lacks the key "theta". List the true values of the interest parameter under that name.')
+        raise InputError(
+            '[grid] lacks the key "theta". List the true values of the interest parameter under that name.'
+        )
     grid = {name: sorted(set(keys.numbers(entry, "grid", name))) for name, entry in axes.items()}
     settings = {**family.defaults, **inherited, **own}
     for name in grid:
         if name in own and name != "theta":
             raise InputError(f'"{name}" is in both [grid] and [settings]. Keep one.')
         if name in RESERVED or not re.fullmatch(r"[^\W\d]\w*", name) or name.startswith("__"):
-            raise InputError(f'[grid] cannot sweep "{name}": that cannot be a dimension of the results. Rename the symbol.')
+            raise InputError(
+                f'[grid] cannot sweep "{name}": that cannot be a dimension of the results. Rename the symbol.'
+            )
     if "n" not in grid and "n" not in settings:
         raise InputError('[grid] lacks the key "n". List the sample sizes.')
-    if own.get(family.interest, grid["theta"][0]) not in grid["theta"] or family.interest in grid.keys() - {"theta"}:
-        raise InputError(f'"{family.interest}" is the interest parameter, so it takes its value from [grid] theta. Remove it elsewhere.')
+    if own.get(family.interest, grid["theta"][0]) not in grid["theta"] or family.interest in grid.keys() - {
+        "theta"
+    }:
+        raise InputError(
+            f'"{family.interest}" is the interest parameter, so it takes its value from [grid] theta. Remove it elsewhere.'
+        )
     sizes = [whole(n, "[grid] n, the sample size,") for n in grid.get("n", [settings.get("n", 0)])]
-    grid = {"theta": [float(theta) for theta in grid["theta"]], "n": sizes} | {name: grid[name] for name in grid if name not in ("theta", "n")}
+    grid = {"theta": [float(theta) for theta in grid["theta"]], "n": sizes} | {
+        name: grid[name] for name in grid if name not in ("theta", "n")
+    }
     # A nuisance parameter may itself be called theta.
-    settings = {name: value for name, value in settings.items() if name != family.interest and (name == "theta" or name not in grid)}
+    settings = {
+        name: value
+        for name, value in settings.items()
+        if name != family.interest and (name == "theta" or name not in grid)
+    }
     for section, names in (("settings", settings), ("grid", list(grid)[2:])):
         for name in names:
             if not family.takes(name):
-                raise InputError(f'[{section}] has "{name}", which no formula uses. {suggest(name, family.symbols)}')
+                raise InputError(
+                    f'[{section}] has "{name}", which no formula uses. {suggest(name, family.symbols)}'
+                )
     return settings, grid
 
 
@@ -117,7 +161,11 @@ def checked_cells(spec: Spec) -> list[Cell]:
     if spec.cell_count > keys.MAX_CELLS:
         sizes = " × ".join(f"{len(values):,}" for values in spec.axes.values())
         raise InputError(f"[grid] has {sizes} cells. Keep it within {keys.MAX_CELLS:,}, or split the study.")
-    require_settings(spec.family.symbols, [*spec.settings, *list(spec.grid)[1:], spec.family.interest], "[settings] or [grid]")
+    require_settings(
+        spec.family.symbols,
+        [*spec.settings, *list(spec.grid)[1:], spec.family.interest],
+        "[settings] or [grid]",
+    )
     cells = [spec.cell(index) for index in spec.indices()]
     for cell in cells:
         spec.family.check(cell)
@@ -127,7 +175,9 @@ def checked_cells(spec: Spec) -> list[Cell]:
 def check(spec: Spec) -> None:
     """Refuse a study that any of its cells cannot run."""
     family, cells = spec.family, checked_cells(spec)
-    asked = {f'methods has "{name}"': METHODS[name].need for name in spec.methods if name not in spec.functions}
+    asked = {
+        f'methods has "{name}"': METHODS[name].need for name in spec.methods if name not in spec.functions
+    }
     if ANCILLARY not in spec.functions:
         asked[f'[ancillary] name is "{spec.ancillary}"'] = spec.ancillary
     if spec.given is not None:
@@ -138,12 +188,21 @@ def check(spec: Spec) -> None:
         require_offered(family, cells, request, need)
     if spec.null is not None:
         require_inside("null", spec.null, family.domain(family.interest))
-    if math.prod((spec.cell_count, len(spec.edges or range(21)) + 1, len(spec.methods), len(spec.levels))) > 5e7:
-        raise InputError("the summary would have over 50 million entries per variable. Use fewer cells, edges or levels.")
+    if (
+        math.prod((spec.cell_count, len(spec.edges or range(21)) + 1, len(spec.methods), len(spec.levels)))
+        > 5e7
+    ):
+        raise InputError(
+            "the summary would have over 50 million entries per variable. Use fewer cells, edges or levels."
+        )
 
 
 def require_offered(family: Family, cells: Sequence[Cell], request: str, need: str) -> None:
     if reason := next(filter(None, (family.refusal(need, cell) for cell in cells)), None):
         usable = [name for name, method in METHODS.items() if not family.refusal(method.need, cells[0])]
-        choices = f" This model's methods are {listing(usable, 20)}." if request.startswith("methods") and usable else ""
+        choices = (
+            f" This model's methods are {listing(usable, 20)}."
+            if request.startswith("methods") and usable
+            else ""
+        )
         raise InputError(f"{request}, which this model cannot have: {reason}. Remove it.{choices}")

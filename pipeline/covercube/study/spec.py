@@ -103,7 +103,9 @@ class Spec:
                 with located(f'its study needs "{function.name}"'):
                     functions[key] = function.loaded()
                     if functions[key].fingerprint != function.fingerprint:
-                        raise InputError(f"its code has changed. Restore it, or list it in the study and add --recompute {function.name}.")
+                        raise InputError(
+                            f"its code has changed. Restore it, or list it in the study and add --recompute {function.name}."
+                        )
         return replace(self, functions=functions)
 
     def to_toml(self) -> str:
@@ -114,10 +116,15 @@ class Spec:
             **{key: getattr(self, key) for key in ("title", "seed", "replications")},
             "methods": [named.get(name, name) for name in self.methods],
             **{key: getattr(self, key) for key in ("levels", "keep", "sets", "null", "bootstrap_size")},
-            **{key: getattr(self, key) for key in ("model", "simulate_from", "grid", "settings", "covariates")},
+            **{
+                key: getattr(self, key)
+                for key in ("model", "simulate_from", "grid", "settings", "covariates")
+            },
             "ancillary": {key: value for key, value in ancillary.items() if value is not None},
         }
-        return tomli_w.dumps({key: value for key, value in tables.items() if value is not None and value != {}})
+        return tomli_w.dumps(
+            {key: value for key, value in tables.items() if value is not None and value != {}}
+        )
 
     def to_record(self) -> dict[str, Any]:
         """For the manifest. Of a user's function it keeps the fingerprint, never the code."""
@@ -126,5 +133,8 @@ class Spec:
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Spec":
-        functions = {key: UserFunction(name, reference, b"", mark) for key, (name, reference, mark) in record["functions"].items()}
+        functions = {
+            key: UserFunction(name, reference, b"", mark)
+            for key, (name, reference, mark) in record["functions"].items()
+        }
         return cls(**{**record, "functions": functions})

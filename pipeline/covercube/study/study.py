@@ -31,7 +31,9 @@ class Study:
         methods: Sequence[str | Callable[..., Any]] | None = None,
         **keys: Any,
     ) -> None:
-        self._read(Document({"model": model, "grid": grid, "replications": replications, "methods": methods, **keys}))
+        self._read(
+            Document({"model": model, "grid": grid, "replications": replications, "methods": methods, **keys})
+        )
 
     def _read(self, document: Document) -> None:
         self._document = document
@@ -108,11 +110,22 @@ def _changed(document: Document, changes: Mapping[str, Any]) -> Document:
         for key, value in catalogue.plain(changes).items():
             *sections, name = key.split(".")
             if not sections and name not in StudyFile.model_fields:
-                swept = isinstance(value, list | dict) or name in ("theta", "n") or name in _section(tables, ["grid"])
+                swept = (
+                    isinstance(value, list | dict)
+                    or name in ("theta", "n")
+                    or name in _section(tables, ["grid"])
+                )
                 sections = ["grid" if swept else "settings"]
             # A value moves between the two tables, and bins give way to given values.
-            rival = {"grid": ("settings", name), "settings": ("grid", name)}.get(sections[0]) if sections else None
-            rival = {"ancillary.given": ("ancillary", "edges"), "ancillary.edges": ("ancillary", "given")}.get(key, rival)
+            rival = (
+                {"grid": ("settings", name), "settings": ("grid", name)}.get(sections[0])
+                if sections
+                else None
+            )
+            rival = {
+                "ancillary.given": ("ancillary", "edges"),
+                "ancillary.edges": ("ancillary", "given"),
+            }.get(key, rival)
             if rival and name != "theta":
                 _section(tables, [rival[0]]).pop(rival[1], None)
             _section(tables, sections)[name] = value

@@ -67,7 +67,9 @@ def vector(geometry: Array, start: int) -> Array:
 def heights(geometry: Array, t: Array) -> Array:
     """The log likelihood of each statistic (rows) at each point (columns)."""
     natural = vector(geometry, layout.NATURAL)
-    return np.asarray(sum(t[..., index, None] * natural[:, index] for index in range(t.shape[-1])) - geometry[:, CUMULANT])
+    return np.asarray(
+        sum(t[..., index, None] * natural[:, index] for index in range(t.shape[-1])) - geometry[:, CUMULANT]
+    )
 
 
 def tabulate(functions: Functions, branches: list[list[float]], sign: int, t: Array, guess: float) -> Curve:
@@ -90,10 +92,14 @@ def tabulate(functions: Functions, branches: list[list[float]], sign: int, t: Ar
     distance, roughness = _survey(theta, geometry, t)
     near = distance < _HORIZON
     # An interval that cannot be halved and is still long holds a pole.
-    pole = (np.diff(theta) <= 1e-13 * np.abs(theta[1:])) & (_lengths(theta, geometry) > 0.01) & (roughness > 1)
+    pole = (
+        (np.diff(theta) <= 1e-13 * np.abs(theta[1:])) & (_lengths(theta, geometry) > 0.01) & (roughness > 1)
+    )
     joined = (np.diff(np.searchsorted(uppers, theta)) == 0) & near[1:] & near[:-1] & ~pole
     if not joined.any():
-        raise InputError("the model has no range of valid parameter values. Check its formulas and its domain.")
+        raise InputError(
+            "the model has no range of valid parameter values. Check its formulas and its domain."
+        )
     return _in_pieces(functions, branches, sign, Points(theta, geometry, np.append(joined, False)), roughness)
 
 
@@ -130,14 +136,18 @@ def _survey(theta: Array, geometry: Array, t: Array) -> tuple[Array, Array]:
     allowed = _SPACING + nearest * np.minimum(0.1 + 0.004 * nearest, 1)
     turning = np.abs(geometry[:, BEND]) / np.sqrt(information)
     # A sharp bend between two straight stretches shows only in their directions.
-    velocity, tangent = (vector(geometry, start) / np.sqrt(information)[:, None] for start in (layout.VELOCITY, layout.TANGENT))
+    velocity, tangent = (
+        vector(geometry, start) / np.sqrt(information)[:, None] for start in (layout.VELOCITY, layout.TANGENT)
+    )
     forward, backward = (velocity[1:] * tangent[:-1]).sum(axis=1), (velocity[:-1] * tangent[1:]).sum(axis=1)
     swing = np.sqrt(np.abs(1 - np.abs(forward) * backward)) / 2
     turn = np.maximum(np.diff(theta) * np.maximum(turning[1:], turning[:-1]), swing)
     return distance, np.maximum(_lengths(theta, geometry) / allowed, turn / _TURN)
 
 
-def _in_pieces(functions: Functions, branches: list[list[float]], sign: int, points: Points, roughness: Array) -> Curve:
+def _in_pieces(
+    functions: Functions, branches: list[list[float]], sign: int, points: Points, roughness: Array
+) -> Curve:
     theta, geometry, joined = points
     first = np.flatnonzero(joined & ~np.roll(joined, 1))
     last = np.flatnonzero(~joined & np.roll(joined, 1))
@@ -153,7 +163,9 @@ def _in_pieces(functions: Functions, branches: list[list[float]], sign: int, poi
     progress = np.floor(3 * np.cumsum(np.where(joined[:-1], np.minimum(roughness, 1), 1)))
     keep = joined & np.concatenate([[True], np.diff(progress) > 0, [True]])
     keep[first] = keep[last] = True
-    orientations = np.array([sign * _orientation(functions, *ends) for ends in zip(floors, ceilings, strict=True)])
+    orientations = np.array(
+        [sign * _orientation(functions, *ends) for ends in zip(floors, ceilings, strict=True)]
+    )
     return Curve(functions, Points(theta[keep], geometry[keep], joined[keep]), floors, ceilings, orientations)
 
 

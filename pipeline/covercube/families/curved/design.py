@@ -1,6 +1,6 @@
 """A curved model at one cell: its tables, and its samples with or without a given ancillary."""
 
-from functools import cache, cached_property
+from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -31,7 +31,12 @@ class CurvedDesign(Design):
     """With `observed`, the tables are made for that real sample's statistics and nothing is simulated."""
 
     def __init__(
-        self, family: "CurvedFamily", laws: dict[str, Law], cell: Cell, options: Options, observed: Array | None = None
+        self,
+        family: "CurvedFamily",
+        laws: dict[str, Law],
+        cell: Cell,
+        options: Options,
+        observed: Array | None = None,
     ) -> None:
         super().__init__(cell, options)
         self.family, self.laws, self.simulated = family, laws, observed is None
@@ -76,7 +81,9 @@ class CurvedDesign(Design):
         if not law.possible:
             points, reaches = self._reach(True)
             turned = np.where(self.curve.orientation(points.theta)[:, None] > 0, reaches, reaches[:, ::-1])
-            lowest, highest = np.median(turned, axis=0) if np.isinf(turned).all(axis=0).any() else turned.max(axis=0)
+            lowest, highest = (
+                np.median(turned, axis=0) if np.isinf(turned).all(axis=0).any() else turned.max(axis=0)
+            )
             raise InputError(
                 f"a = {a:g} cannot occur in this model: no sample has it. The {self.options.ancillary} ancillary "
                 f"lies between about {-lowest:.4g} and {highest:.4g}; choose a value inside."
@@ -93,7 +100,9 @@ class CurvedDesign(Design):
 
     def _quantile_table(self, name: str) -> InverseTable:
         law = self.densities(name).law
-        return InverseTable(lambda a: law(a, self.natural, 8, 1e-6).quantile_row(), _CDF_TOLERANCE, self._only_a())
+        return InverseTable(
+            lambda a: law(a, self.natural, 8, 1e-6).quantile_row(), _CDF_TOLERANCE, self._only_a()
+        )
 
     def estimate_cdf(self, density: str, estimate: Array, ancillary: Array) -> Array:
         if self.cell.given is None:
@@ -178,7 +187,9 @@ class CurvedDesign(Design):
                 data[name] = np.exp(drawn[f"logs of {name}"])
             else:
                 segment = power_of_two(MOST_NUMBERS / law.size, DATA_SEGMENT)
-                data[name] = law.expand(columns, self.streams.draw(f"data of {name}", replications, segment, law.noise))
+                data[name] = law.expand(
+                    columns, self.streams.draw(f"data of {name}", replications, segment, law.noise)
+                )
         return data
 
 

@@ -91,7 +91,9 @@ class Normal(Law):
 
     def reduce(self, data: Array) -> list[Array]:
         shifted = data - self.centre
-        return [np.mean(shifted**order, axis=1) for order, free in zip((1, 2), self.free, strict=True) if free]
+        return [
+            np.mean(shifted**order, axis=1) for order, free in zip((1, 2), self.free, strict=True) if free
+        ]
 
     def noise(self, generator: np.random.Generator, count: int) -> Arrays:
         return {"normal": generator.standard_normal((count, self.size))}
@@ -100,7 +102,11 @@ class Normal(Law):
         errors, mean = noise["normal"], statistics[:, :1] * self.free[0]
         if self.free[0]:
             errors = errors - errors.mean(axis=1, keepdims=True)
-        variance = (statistics[:, -1:] - mean**2) / np.mean(errors**2, 1, keepdims=True) if self.free[1] else self.second
+        variance = (
+            (statistics[:, -1:] - mean**2) / np.mean(errors**2, 1, keepdims=True)
+            if self.free[1]
+            else self.second
+        )
         return np.asarray(self.centre + mean + errors * np.sqrt(variance))
 
 
@@ -132,7 +138,9 @@ class Gamma(Law):
         return {"logs": self.draw_logs(generator, count)}
 
     def expand(self, statistics: Array, noise: Arrays) -> Array:
-        return np.asarray(statistics * _unit_mean(np.exp(noise["logs"] - noise["logs"].max(1, keepdims=True))))
+        return np.asarray(
+            statistics * _unit_mean(np.exp(noise["logs"] - noise["logs"].max(1, keepdims=True)))
+        )
 
 
 class InverseGaussian(Law):

@@ -37,11 +37,15 @@ def _ancillary(functions: Functions, t: Array, ratio: float, scratch: Scratch) -
         return x, x * point[TWIST]
     root = math.sqrt(2.0 * (embed(functions, t, scratch) - height(point, t)))
     along = pull(point, scratch.result, point[TANGENT], point[TANGENT + STRIDE])
-    return math.copysign(root, x), -ratio * along / pull(point, scratch.result, point[NORMAL], point[NORMAL + 1])
+    return math.copysign(root, x), -ratio * along / pull(
+        point, scratch.result, point[NORMAL], point[NORMAL + 1]
+    )
 
 
 @kernel
-def fit_all(functions: Functions, atlas: Atlas, statistics: Array, search: bool, scratch: Scratch, out: Array) -> None:
+def fit_all(
+    functions: Functions, atlas: Atlas, statistics: Array, search: bool, scratch: Scratch, out: Array
+) -> None:
     """Fit each statistic. Without `search` the estimates are in `out` already. At an edge, j is NaN."""
     point = scratch.here
     for row in range(len(statistics)):
@@ -52,7 +56,11 @@ def fit_all(functions: Functions, atlas: Atlas, statistics: Array, search: bool,
             locate(functions, out[ESTIMATE, row], scratch.argument, point)
         observed = math.nan if at_edge else observed_information(point, t)
         ratio, scale = observed / point[INFORMATION], 1.0 / math.sqrt(observed)
-        out[HEIGHT, row], out[EXPECTED, row], out[OBSERVED, row] = height(point, t), point[INFORMATION], observed
+        out[HEIGHT, row], out[EXPECTED, row], out[OBSERVED, row] = (
+            height(point, t),
+            point[INFORMATION],
+            observed,
+        )
         out[ANCILLARY, row], twist = _ancillary(functions, t, ratio, scratch)
         for index in range(len(t)):
             across = twist * point[NORMAL + index] if index < 2 else 0.0
@@ -70,7 +78,13 @@ def _integrated_score(functions: Functions, t: Array, start: float, end: float, 
 
 @kernel
 def compare_all(
-    functions: Functions, statistics: Array, fit: Array, rows: Array, values: Array, scratch: Scratch, out: Array
+    functions: Functions,
+    statistics: Array,
+    fit: Array,
+    rows: Array,
+    values: Array,
+    scratch: Scratch,
+    out: Array,
 ) -> None:
     """r and Q of the samples `rows`, at one value or at a value each."""
     point = scratch.here

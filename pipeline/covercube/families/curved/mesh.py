@@ -32,7 +32,9 @@ class Density(NamedTuple):
 
 
 @helper
-def _write_terms(functions: Functions, exact: bool, u: float, point: Array, a: float, scratch: Scratch, out: Array) -> None:
+def _write_terms(
+    functions: Functions, exact: bool, u: float, point: Array, a: float, scratch: Scratch, out: Array
+) -> None:
     x, stretch = place(functions, point, a, scratch)
     t, observed = scratch.statistic, abs(point[INFORMATION] - x * point[BEND])
     if exact:
@@ -67,7 +69,15 @@ def node_terms(density: Density, a: float, scratch: Scratch, out: Array) -> None
     for node in range(len(out)):
         oriented, u = a * density.orientations[node], density.points.theta[node]
         if abs(a) < density.reaches[node, int(oriented > 0.0)]:
-            _write_terms(density.functions, density.exact, u, density.points.geometry[node], oriented, scratch, out[node])
+            _write_terms(
+                density.functions,
+                density.exact,
+                u,
+                density.points.geometry[node],
+                oriented,
+                scratch,
+                out[node],
+            )
         else:
             out[node, 0], out[node, 1], out[node, 2], out[node, 3] = u, -math.inf, 0.0, 0.0
 
@@ -116,13 +126,17 @@ def _mark_coarse(panels: Array, natural: Array, tolerance: float, masses: Array,
         total += masses[index]
     for index in range(len(panels)):
         panel = panels[index]
-        g0, g1, g2 = _log_density(panel[0], natural), _log_density(panel[1], natural), _log_density(panel[2], natural)
+        g0, g1, g2 = (
+            _log_density(panel[0], natural),
+            _log_density(panel[1], natural),
+            _log_density(panel[2], natural),
+        )
         g3, g4 = _log_density(panel[3], natural), _log_density(panel[4], natural)
         bend = max(abs(g0 - 2 * g1 + g2), abs(g2 - 2 * g3 + g4))
         misfit = (abs(g0 - 3 * g1 + 3 * g2 - g3) + abs(g1 - 3 * g2 + 3 * g3 - g4)) / 32
         error = misfit + (max(abs(g2 - g0), abs(g4 - g2)) / 2) ** 8 / 362880 + bend**4 / 1000
         # A narrow peak can stand between the points of a wide panel that all look negligible.
-        hidden = bend > 4.0 and NOTHING < min(g0, g4) and max(g0, g1, g2, g3, g4) + bend / 8 > peak - 8.0
+        hidden = bend > 4.0 and min(g0, g4) > NOTHING and max(g0, g1, g2, g3, g4) + bend / 8 > peak - 8.0
         if min(error, 1.0) * masses[index] > tolerance * total or (hidden and bend < 1e20):
             coarse[index] = 1.0
 
@@ -136,7 +150,14 @@ def _fill(density: Density, panel: Array, a: float, first: int, stride: int, scr
 
 @kernel
 def build(
-    density: Density, nodes: Array, a: float, naturals: Array, tolerance: float, scratch: Scratch, work: Array, out: Array
+    density: Density,
+    nodes: Array,
+    a: float,
+    naturals: Array,
+    tolerance: float,
+    scratch: Scratch,
+    work: Array,
+    out: Array,
 ) -> int:
     """Make panels in `out`, in no order, that are accurate for each η(θ) in `naturals`. Returns how many."""
     functions, points = density.functions, density.points
@@ -167,7 +188,11 @@ def build(
             if marks[index] and count < len(out):
                 left, right = out[index], out[count]
                 for term in range(4):
-                    right[0, term], right[2, term], right[4, term] = left[2, term], left[3, term], left[4, term]
+                    right[0, term], right[2, term], right[4, term] = (
+                        left[2, term],
+                        left[3, term],
+                        left[4, term],
+                    )
                     left[4, term], left[2, term] = left[2, term], left[1, term]
                 oriented[count] = oriented[index]
                 _fill(density, left, oriented[index], 1, 2, scratch)
@@ -213,7 +238,12 @@ def _area_below(g: float, b: float, c: float, level: float, whole: float) -> flo
 def _peak(panels: Array, natural: Array) -> float:
     peak = -math.inf
     for panel in panels:
-        peak = max(peak, _log_density(panel[0], natural), _log_density(panel[2], natural), _log_density(panel[4], natural))
+        peak = max(
+            peak,
+            _log_density(panel[0], natural),
+            _log_density(panel[2], natural),
+            _log_density(panel[4], natural),
+        )
     return peak
 
 
@@ -234,7 +264,9 @@ def _masses_below(panels: Array, natural: Array, levels: Array, out: Array, step
             low, high = 0, len(levels)
             while low < high:
                 middle = (low + high) // 2
-                low, high = (middle + 1, high) if levels[middle] - peak < g - abs(b) + min(c, 0.0) else (low, middle)
+                low, high = (
+                    (middle + 1, high) if levels[middle] - peak < g - abs(b) + min(c, 0.0) else (low, middle)
+                )
             while low < len(levels) and levels[low] - peak < g + abs(b) + max(c, 0.0):
                 out[low] += scale * _area_below(g, b, c, levels[low] - peak, whole)
                 low += 1
@@ -247,7 +279,9 @@ def _masses_below(panels: Array, natural: Array, levels: Array, out: Array, step
 
 
 @kernel
-def masses_below(panels: Array, bounds: Array, naturals: Array, levels: Array, out: Array, steps: Array) -> None:
+def masses_below(
+    panels: Array, bounds: Array, naturals: Array, levels: Array, out: Array, steps: Array
+) -> None:
     """For each row: the mesh panels[bounds[row, 0]:bounds[row, 1]] under η = naturals[row], at levels[row]."""
     for row in range(len(bounds)):
         _masses_below(panels[bounds[row, 0] : bounds[row, 1]], naturals[row], levels[row], out[row], steps)

@@ -76,10 +76,19 @@ class InstrumentDesign(Design):
         relevant = generator.standard_normal((regressors, size, count))
         inside = np.concatenate([relevant, _bartlett(generator, self.instruments - regressors, size, count)])
         outside = _bartlett(generator, freedom, size, count)
-        explained, residual, row = np.zeros((count, size, size)), np.zeros((count, size, size)), np.empty((size, count))
+        explained, residual, row = (
+            np.zeros((count, size, size)),
+            np.zeros((count, size, size)),
+            np.empty((size, count)),
+        )
         _cross_products(self.form.mean, self.form.factor, inside, 1.0, row, explained)
         _cross_products(self.form.mean[:0], self.form.factor, outside, 1 / freedom, row, residual)
-        return {"explained": explained, "residual": residual, "inside": np.moveaxis(inside, 2, 0), "outside": np.moveaxis(outside, 2, 0)}
+        return {
+            "explained": explained,
+            "residual": residual,
+            "inside": np.moveaxis(inside, 2, 0),
+            "outside": np.moveaxis(outside, 2, 0),
+        }
 
     def fit(self, drawn: Arrays, replications: range) -> InstrumentSamples:
         return InstrumentSamples(self, drawn, replications)
@@ -105,16 +114,32 @@ class InstrumentDesign(Design):
     def expand(self, drawn: Arrays, replications: range) -> Arrays:
         """Raw data with the drawn A and S: the triangles are turned to random directions in their spaces."""
         if self._form is None:
-            return {name.removeprefix("data of "): values for name, values in drawn.items() if name.startswith("data of ")}
+            return {
+                name.removeprefix("data of "): values
+                for name, values in drawn.items()
+                if name.startswith("data of ")
+            }
         (regressors, size), n, basis = self.form.mean.shape, self.cell.n, self._basis
         spare = (self.instruments - regressors, drawn["inside"].shape[1] - regressors)
 
         def noise(generator: np.random.Generator, count: int) -> Arrays:
             free = generator.standard_normal((count, n, size))
-            return {"inside": _frames(generator.standard_normal((count, *spare))), "outside": _frames(free - basis @ (basis.T @ free))}
+            return {
+                "inside": _frames(generator.standard_normal((count, *spare))),
+                "outside": _frames(free - basis @ (basis.T @ free)),
+            }
 
-        frames = self.streams.draw("data", replications, power_of_two(MOST_NUMBERS / n / size, DATA_SEGMENT), noise)
-        inside = np.concatenate([drawn["inside"][:, :regressors], frames["inside"] @ drawn["inside"][:, regressors:]], axis=1)
-        data = (basis @ inside + frames["outside"] @ drawn["outside"]) @ self.form.factor + basis[:, :regressors] @ self.form.mean
+        frames = self.streams.draw(
+            "data", replications, power_of_two(MOST_NUMBERS / n / size, DATA_SEGMENT), noise
+        )
+        inside = np.concatenate(
+            [drawn["inside"][:, :regressors], frames["inside"] @ drawn["inside"][:, regressors:]], axis=1
+        )
+        data = (basis @ inside + frames["outside"] @ drawn["outside"]) @ self.form.factor + basis[
+            :, :regressors
+        ] @ self.form.mean
         columns = {name: data[:, :, index] for index, name in enumerate(self.names)}
-        return columns | {f"z{index + 1}": np.broadcast_to(np.sqrt(n) * column, data.shape[:2]) for index, column in enumerate(basis.T)}
+        return columns | {
+            f"z{index + 1}": np.broadcast_to(np.sqrt(n) * column, data.shape[:2])
+            for index, column in enumerate(basis.T)
+        }

@@ -50,10 +50,17 @@ class InstrumentFamily(Family):
             )
         if form := model.reduced_form:
             size = len(form.coefficients) + 2
-            for key, matrix, wanted in (("covariance", form.covariance, size), ("concentration", form.concentration, size - 1)):
+            for key, matrix, wanted in (
+                ("covariance", form.covariance, size),
+                ("concentration", form.concentration, size - 1),
+            ):
                 square = len(matrix) == wanted and all(len(row) == wanted for row in matrix)
-                if not (square and np.allclose(matrix, np.transpose(matrix), atol=0) and _is_definite(matrix)):
-                    raise InputError(f"[model.reduced_form] {key} must be a positive definite {wanted} × {wanted} matrix.")
+                if not (
+                    square and np.allclose(matrix, np.transpose(matrix), atol=0) and _is_definite(matrix)
+                ):
+                    raise InputError(
+                        f"[model.reduced_form] {key} must be a positive definite {wanted} × {wanted} matrix."
+                    )
 
     @property
     def defaults(self) -> dict[str, float]:
@@ -69,19 +76,29 @@ class InstrumentFamily(Family):
 
     def _regressors(self, cell: Cell) -> int:
         form = self.model.reduced_form
-        return len(form.coefficients) + 1 if form else whole(cell.values["m"], "m, the number of endogenous variables,", 2) - 1
+        return (
+            len(form.coefficients) + 1
+            if form
+            else whole(cell.values["m"], "m, the number of endogenous variables,", 2) - 1
+        )
 
     def check(self, cell: Cell) -> None:
         if self.model.endogenous or self.model.instruments:
-            raise InputError("this model names columns of real data, so it is for infer and audit. To simulate, use the model \"iv\".")
+            raise InputError(
+                'this model names columns of real data, so it is for infer and audit. To simulate, use the model "iv".'
+            )
         regressors = self._regressors(cell)
         if regressors >= MAX_VARIABLES:
             raise InputError(f"m is {regressors + 1}. Keep it within {MAX_VARIABLES}.")
         require_enough(cell.n, whole(cell.values["k"], "k, the number of instruments,", 0), regressors, 0)
         if not abs(rho := cell.values.get("rho", 0)) < 1:
-            raise InputError(f"rho is {rho:g}, but a correlation needs |rho| < 1. Choose a value strictly between -1 and 1.")
+            raise InputError(
+                f"rho is {rho:g}, but a correlation needs |rho| < 1. Choose a value strictly between -1 and 1."
+            )
         if not self.model.reduced_form and max(abs(cell.theta), abs(cell.values["pi1"])) > 1e4:
-            raise InputError("theta and pi1 must be within ±10,000, where the arithmetic holds. Coverage does not depend on theta.")
+            raise InputError(
+                "theta and pi1 must be within ±10,000, where the arithmetic holds. Coverage does not depend on theta."
+            )
 
     def refusal(self, need: str, cell: Cell) -> str | None:
         regressors = self._regressors(cell)
@@ -93,7 +110,16 @@ class InstrumentFamily(Family):
             return "it needs more instruments than endogenous regressors"
         if need == "given":
             return "only a curved family can be simulated given its ancillary. Use edges"
-        offered = ("likelihood", "departure", "instruments", "score", "conditioning", "restrictions", "sets", *self.ancillaries)
+        offered = (
+            "likelihood",
+            "departure",
+            "instruments",
+            "score",
+            "conditioning",
+            "restrictions",
+            "sets",
+            *self.ancillaries,
+        )
         return None if need in offered else "it is not a method for instrumental variables"
 
     def densities(self, methods: Sequence[str], cell: Cell) -> tuple[str, ...]:
@@ -101,7 +127,9 @@ class InstrumentFamily(Family):
 
     def design(self, cell: Cell, options: Options) -> InstrumentDesign:
         regressors, form = self._regressors(cell), self.model.reduced_form
-        coefficients = [cell.theta, *form.coefficients] if form and not self.model.joint else [cell.theta] * regressors
+        coefficients = (
+            [cell.theta, *form.coefficients] if form and not self.model.joint else [cell.theta] * regressors
+        )
         loadings = np.column_stack([coefficients, np.eye(regressors)])
         if form:
             strength, factor = np.linalg.cholesky(form.concentration).T, np.linalg.cholesky(form.covariance).T
@@ -112,9 +140,13 @@ class InstrumentFamily(Family):
             factor = np.linalg.cholesky(structural).T @ np.vstack([np.eye(1, regressors + 1), loadings])
         mean = np.sqrt(cell.n) * cell.values["pi1"] * strength @ loadings
         names = ["y", *(f"x{index + 1}" for index in range(regressors))]
-        return InstrumentDesign(cell, options, names, self.model.joint, ReducedForm(mean, np.ascontiguousarray(factor)))
+        return InstrumentDesign(
+            cell, options, names, self.model.joint, ReducedForm(mean, np.ascontiguousarray(factor))
+        )
 
-    def observe(self, table: Table, settings: Mapping[str, float], interest: str, options: Options) -> Observation:
+    def observe(
+        self, table: Table, settings: Mapping[str, float], interest: str, options: Options
+    ) -> Observation:
         from covercube.families.iv.observation import observe
 
         return observe(self.model, table, interest, options)

@@ -13,11 +13,15 @@ from covercube.methods.overidentification import OVERIDENTIFICATION
 
 def observe(model: ModelTable, table: Table, interest: str, options: Options) -> Observation:
     if not model.endogenous:
-        raise InputError('[model] lacks the key "endogenous". For real data, name the response, endogenous and instruments.')
+        raise InputError(
+            '[model] lacks the key "endogenous". For real data, name the response, endogenous and instruments.'
+        )
     names = [model.response, interest, *(name for name in model.endogenous if name != interest)]
     listed = [*model.controls, *model.instruments, *model.endogenous, model.response]
     if repeated := [name for name in listed if listed.count(name) > 1]:
-        raise InputError(f'[model] names the column "{repeated[0]}" twice, which is collinear. List each column once.')
+        raise InputError(
+            f'[model] names the column "{repeated[0]}" twice, which is collinear. List each column once.'
+        )
     columns, notes = table.complete(listed)
     rows, k, regressors = len(columns[interest]), len(model.instruments), len(model.endogenous)
     constant = np.ones((rows, int(model.intercept)))
@@ -36,7 +40,11 @@ def observe(model: ModelTable, table: Table, interest: str, options: Options) ->
     samples = InstrumentDesign(cell, options, names, model.joint).fit(drawn, range(1))
 
     first_stage = explained.diagonal()[1:] / (k * residual.diagonal()[1:])
-    diagnostics = {"n": float(rows), "tsls": float(samples.wald("tsls")[0][0]), "first_stage_f": float(first_stage[0])}
+    diagnostics = {
+        "n": float(rows),
+        "tsls": float(samples.wald("tsls")[0][0]),
+        "first_stage_f": float(first_stage[0]),
+    }
     if k > regressors:
         diagnostics["overidentification_f"] = float(samples.roots[0, 0] / (k - regressors))
         diagnostics["overidentification_p"] = float(OVERIDENTIFICATION.answer(samples.test(0.0)).p_value[0])
@@ -59,4 +67,6 @@ def observe(model: ModelTable, table: Table, interest: str, options: Options) ->
         },
     }
     notes += ("Every method here assumes independent, homoskedastic errors.",)
-    return Observation(samples, interest, {"overidentification": float(samples.ancillary[0])}, replica, diagnostics, notes)
+    return Observation(
+        samples, interest, {"overidentification": float(samples.ancillary[0])}, replica, diagnostics, notes
+    )

@@ -19,7 +19,9 @@ if TYPE_CHECKING:
     from covercube.families.iv.design import InstrumentDesign
 
 _NEAR = np.geomspace(1e-8, 0.3, 36)
-_ANGLES = np.concatenate([np.linspace(-np.pi / 2, np.pi / 2, 97)[1:-1], np.pi / 2 - _NEAR[::2], _NEAR[::2] - np.pi / 2])
+_ANGLES = np.concatenate(
+    [np.linspace(-np.pi / 2, np.pi / 2, 97)[1:-1], np.pi / 2 - _NEAR[::2], _NEAR[::2] - np.pi / 2]
+)
 
 
 class InstrumentSamples(Samples):
@@ -51,19 +53,29 @@ class InstrumentSamples(Samples):
         return dict(zip(self.design.names[1:], -self.vectors[1:, 0] / self.vectors[0, 0], strict=True))
 
     def data(self, rows: slice) -> Arrays:
-        return self.design.expand({name: values[rows] for name, values in self.drawn.items()}, self.replications[rows])
+        return self.design.expand(
+            {name: values[rows] for name, values in self.drawn.items()}, self.replications[rows]
+        )
 
     def test(self, values: Array | float, rows: Rows = slice(None)) -> "InstrumentTest":
         return InstrumentTest(self, values, rows)
 
     def k_class(self, kind: str) -> tuple[Array, Array]:
         """The LIML or 2SLS coefficients and their covariance matrix."""
-        moments = self.explained if kind == "tsls" else self.explained - self.roots[0][:, None, None] * self.residual
+        moments = (
+            self.explained
+            if kind == "tsls"
+            else self.explained - self.roots[0][:, None, None] * self.residual
+        )
         inverse = 1 / moments[:, 1:, 1:] if self.regressors == 1 else np.linalg.inv(moments[:, 1:, 1:])
-        coefficients = sum(inverse[:, :, index] * moments[:, 1 + index, :1] for index in range(self.regressors))
+        coefficients = sum(
+            inverse[:, :, index] * moments[:, 1 + index, :1] for index in range(self.regressors)
+        )
         weights = [1.0, *-np.transpose(coefficients)]
         total = self.explained + self.residual_freedom * self.residual
-        squares = sum(one * other * total[:, i, j] for i, one in enumerate(weights) for j, other in enumerate(weights))
+        squares = sum(
+            one * other * total[:, i, j] for i, one in enumerate(weights) for j, other in enumerate(weights)
+        )
         return np.asarray(coefficients), inverse * (squares / (self.n - self.regressors))[:, None, None]
 
     def wald(self, kind: str) -> tuple[Array, Array]:
@@ -81,16 +93,23 @@ class InstrumentSamples(Samples):
         first, second = self.vectors[:2]
         weights = sign * (bound - self.roots[0]) / (bound - self.roots)
         weights[0] = sign
-        square, cross, constant = ((weights * one * other).sum(axis=0) for one, other in ((first, first), (first, second), (second, second)))
+        square, cross, constant = (
+            (weights * one * other).sum(axis=0)
+            for one, other in ((first, first), (first, second), (second, second))
+        )
         pairs = combinations(range(len(weights)), 2)
-        discriminant = -sum(weights[i] * weights[j] * (first[i] * second[j] - first[j] * second[i]) ** 2 for i, j in pairs)
+        discriminant = -sum(
+            weights[i] * weights[j] * (first[i] * second[j] - first[j] * second[i]) ** 2 for i, j in pairs
+        )
         pivot = -cross - np.copysign(np.sqrt(discriminant), cross)
         low, high = np.sort([pivot / square, constant / pivot], axis=0)
         everything = everything | (~nothing & (discriminant < 0))
         rows, ends = np.arange(len(bound)), np.full(len(bound), np.inf)
         interval, rays = ~everything & ~nothing & (square >= 0), ~everything & ~nothing & (square < 0)
         shapes = ((everything, -ends, ends), (interval, low, high), (rays, -ends, low), (rays, high, ends))
-        return Pieces.gather(*(Pieces(rows[which], lower[which], upper[which]) for which, lower, upper in shapes))
+        return Pieces.gather(
+            *(Pieces(rows[which], lower[which], upper[which]) for which, lower, upper in shapes)
+        )
 
     def solve(self, method: Method, alpha: float) -> Pieces | None:
         if method.name == "r":
@@ -136,7 +155,9 @@ class InstrumentTest(Test):
         vectors = self.fit.vectors[:, :, self.rows]
         if self.dimension > 1:
             residual = self.fit.residual[self.rows]
-            weighted = (residual[:, :, 0] - np.reshape(self.values, (-1, 1)) * residual[:, :, 1:].sum(axis=2)).T
+            weighted = (
+                residual[:, :, 0] - np.reshape(self.values, (-1, 1)) * residual[:, :, 1:].sum(axis=2)
+            ).T
             coordinates = (vectors * weighted[:, None]).sum(axis=0)
         else:
             normal = self.values * vectors[0] + vectors[1]
@@ -163,7 +184,9 @@ class InstrumentTest(Test):
         roots, shares = self.roots, self.shares
         damped = [shares[0], *(shares[1:] * roots[0] / roots[1:])]
         pairs = combinations(range(len(roots)), 2)
-        return np.asarray(sum(damped[i] * shares[j] * (roots[j] - roots[i]) ** 2 / roots[j] for i, j in pairs) / sum(damped))
+        return np.asarray(
+            sum(damped[i] * shares[j] * (roots[j] - roots[i]) ** 2 / roots[j] for i, j in pairs) / sum(damped)
+        )
 
     @cached_property
     def root(self) -> Array:

@@ -43,7 +43,9 @@ _STRIDE = 2.0
 def stretch(theta: float, lower: float, upper: float) -> float:
     if math.isinf(lower) and math.isinf(upper):
         return theta
-    return math.log((theta - lower if math.isfinite(lower) else 1.0) / (upper - theta if math.isfinite(upper) else 1.0))
+    return math.log(
+        (theta - lower if math.isfinite(lower) else 1.0) / (upper - theta if math.isfinite(upper) else 1.0)
+    )
 
 
 @inlined
@@ -122,7 +124,12 @@ def _refit_linear(model: Model, work: Work, theta: Array, linear: Array, level: 
 @inlined
 def _line_search(model: Model, work: Work, theta: Array, free: Array, linear: Array, floor: float) -> float:
     """Halve the step until the likelihood is above `floor`, and move there. Returns it, or -inf."""
-    step, position, trial, bounds = work.vectors[STEP], work.vectors[POSITION], work.vectors[TRIAL], model.bounds
+    step, position, trial, bounds = (
+        work.vectors[STEP],
+        work.vectors[POSITION],
+        work.vectors[TRIAL],
+        model.bounds,
+    )
     share = 1.0
     for index, a in enumerate(free):
         position[index] = stretch(theta[a], bounds[a, 0], bounds[a, 1])
@@ -178,13 +185,19 @@ def ascend(model: Model, work: Work, theta: Array, free: Array, linear: Array) -
         if max(before, promised) < _EXHAUSTED:
             status = BOUNDARY
             break
-        slack = _TRUSTED if concave and promised < _TRUSTED else 1e-14 * (1 + abs(level)) * (promised < _CONVERGED)
+        slack = (
+            _TRUSTED
+            if concave and promised < _TRUSTED
+            else 1e-14 * (1 + abs(level)) * (promised < _CONVERGED)
+        )
         higher = _line_search(model, work, theta, free, linear, level - slack)
         if count == _MOST_STEPS - 20:
             earlier = level
         if higher == -math.inf or count == _MOST_STEPS - 1:
             # The arithmetic or the patience has run out. That is an edge only if the likelihood had settled.
-            settled = level - earlier < 1e-4 or promised < _TRUSTED or (math.isnan(promised) and before < _TRUSTED)
+            settled = (
+                level - earlier < 1e-4 or promised < _TRUSTED or (math.isnan(promised) and before < _TRUSTED)
+            )
             level, status = evaluate(model, work, theta), BOUNDARY if settled else FAILED
             break
         level = higher

@@ -46,7 +46,9 @@ class ErrorLaw:
         nu, euler = self.freedom, float(np.euler_gamma)
         return {
             NORMAL: Moments(1.0, 0.0, 2.0, 0.0, 1.0),
-            STUDENT: Moments((nu + 1) / (nu + 3), 0.0, 2 * nu / (nu + 3), 0.0, nu / (nu - 2) if nu > 2 else math.inf),
+            STUDENT: Moments(
+                (nu + 1) / (nu + 3), 0.0, 2 * nu / (nu + 3), 0.0, nu / (nu - 2) if nu > 2 else math.inf
+            ),
             LOGISTIC: Moments(1 / 3, 0.0, (3 + math.pi**2) / 9, 0.0, math.pi**2 / 3),
             GUMBEL: Moments(1.0, euler - 1, math.pi**2 / 6 + (1 - euler) ** 2, euler, math.pi**2 / 6),
         }[self.code]
@@ -83,7 +85,10 @@ def log_kernel(errors: int, nu: float, z: Array, score: Array, curve: Array) -> 
         for i in range(len(z)):
             small = math.exp(-abs(z[i]))
             total -= abs(z[i]) + 2 * math.log1p(small)
-            score[i], curve[i] = -math.copysign((1 - small) / (1 + small), z[i]), -2 * small / (1 + small) ** 2
+            score[i], curve[i] = (
+                -math.copysign((1 - small) / (1 + small), z[i]),
+                -2 * small / (1 + small) ** 2,
+            )
     else:
         for i in range(len(z)):
             hazard = math.exp(-z[i])

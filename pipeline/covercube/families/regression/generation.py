@@ -12,14 +12,20 @@ from covercube.formulas.symbolic import Expression, expression, positive
 
 class _Regression:
     def __init__(
-        self, formulas: Sequence[Formula], parameters: Sequence[str], constants: Sequence[str], covariates: Sequence[str]
+        self,
+        formulas: Sequence[Formula],
+        parameters: Sequence[str],
+        constants: Sequence[str],
+        covariates: Sequence[str],
     ) -> None:
         # Copies in local variables let the compiler move what does not vary by row out of the loop.
         self.theta = [slot(f"p{index}") for index in range(len(parameters))]
         self.locals = {f"p{index}": slot(f"point[{index}]") for index in range(len(parameters))}
         self.locals |= {f"c{index}": slot(f"constants[{index}]") for index in range(len(constants))}
         self.columns = [_row("rows", COVARIATES + index) for index in range(len(covariates))]
-        symbols = dict(zip([*parameters, *constants, *covariates], [*map(slot, self.locals), *self.columns], strict=True))
+        symbols = dict(
+            zip([*parameters, *constants, *covariates], [*map(slot, self.locals), *self.columns], strict=True)
+        )
         self.mean, self.scale, self.rho = (expression(formula, symbols, self.theta) for formula in formulas)
         factors = sympy.Mul.make_args(self.scale)
         self.log_scale = sum(_log(factor, lambda part: sympy.Abs(part, evaluate=False)) for factor in factors)
@@ -39,7 +45,10 @@ class _Regression:
         size = len(self.theta)
         totals = {f"t{index}": value for index, value in enumerate([self.log_scale, *self.scale_slopes])}
         source, precision, u = self.open("residuals", list(totals))
-        slopes = [-mean * precision - u * scale for mean, scale in zip(self.mean_slopes, self.scale_slopes, strict=True)]
+        slopes = [
+            -mean * precision - u * scale
+            for mean, scale in zip(self.mean_slopes, self.scale_slopes, strict=True)
+        ]
         rows = {RESIDUAL: u, PRECISION: precision} | dict(enumerate([*slopes, *self.scale_slopes], SLOPES))
         sums = {name: slot(name) + value for name, value in totals.items()}
         source.assign({_row("out", index).name: value for index, value in rows.items()} | sums)
@@ -60,8 +69,13 @@ class _Regression:
             sums[name] = _row("rows", WEIGHT) * (second + u * (scale[a] * scale[b] - bend)) - bend
         source.assign({name: value for name, value in sums.items() if value != 0}, "+=")
         source.close_loop()
-        by_rho = {name: slot(f"point[{size}]") * self.rho.diff(self.theta[a], self.theta[b]) for name, (a, b) in pairs.items()}
-        source.assign({f"out[{a * (size + 2) + b}]": slot(name) + by_rho[name] for name, (a, b) in pairs.items()}, "-=")
+        by_rho = {
+            name: slot(f"point[{size}]") * self.rho.diff(self.theta[a], self.theta[b])
+            for name, (a, b) in pairs.items()
+        }
+        source.assign(
+            {f"out[{a * (size + 2) + b}]": slot(name) + by_rho[name] for name, (a, b) in pairs.items()}, "-="
+        )
         return source
 
     def roles(self) -> str:
@@ -74,10 +88,15 @@ class _Regression:
                 continue
             if not self.scale.has(one):
                 slope = self.mean_slopes[index]
-                if not slope.has(one, *others) and not any(self.mean_slopes[other].has(one) for other in linear):
+                if not slope.has(one, *others) and not any(
+                    self.mean_slopes[other].has(one) for other in linear
+                ):
                     linear.append(index)
             elif multiplier < 0 and not self.mean.has(one):
-                for power, slope in ((False, self.scale_slopes[index]), (True, self.scale_slopes[index] * one)):
+                for power, slope in (
+                    (False, self.scale_slopes[index]),
+                    (True, self.scale_slopes[index] * one),
+                ):
                     if slope != 0 and not slope.has(*self.theta, *self.columns):
                         multiplier, is_power = index, power
         return f"\nLINEAR = {linear}\nMULTIPLIER = {multiplier}\nMULTIPLIER_IS_POWER = {is_power}\n"
@@ -95,7 +114,10 @@ def _log(factor: Expression, guard: Expression) -> Expression:
 
 
 def write_source(
-    formulas: Sequence[Formula], parameters: Sequence[str], constants: Sequence[str], covariates: Sequence[str]
+    formulas: Sequence[Formula],
+    parameters: Sequence[str],
+    constants: Sequence[str],
+    covariates: Sequence[str],
 ) -> str:
     """The module's text, from the formulas of the mean, the scale and the correlation."""
     model = _Regression(formulas, parameters, constants, covariates)

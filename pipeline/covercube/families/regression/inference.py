@@ -50,7 +50,15 @@ def _restore(model: Model, work: Work, result: Array) -> None:
 
 @kernel
 def maximise_all(
-    model: Model, work: Work, plan: Plan, responses: Array, covariates: Array, rows: Array, values: Array, hints: Array, out: Array
+    model: Model,
+    work: Work,
+    plan: Plan,
+    responses: Array,
+    covariates: Array,
+    rows: Array,
+    values: Array,
+    hints: Array,
+    out: Array,
 ) -> None:
     """Maximise for each of `rows`, with the interest parameter at its value unless that is NaN.
 
@@ -97,7 +105,14 @@ def _root_determinant(work: Work, free: Array) -> float:
 
 @kernel
 def describe_all(
-    model: Model, work: Work, free: Array, moments: Moments, responses: Array, covariates: Array, fits: Array, out: Array
+    model: Model,
+    work: Work,
+    free: Array,
+    moments: Moments,
+    responses: Array,
+    covariates: Array,
+    fits: Array,
+    out: Array,
 ) -> None:
     """The variance of the interest parameter by the observed and by the expected information."""
     for row in range(len(fits)):

@@ -42,7 +42,9 @@ def load(work: Work, responses: Array, covariates: Array, row: int) -> None:
 @helper
 def _whiten_all(model: Model, work: Work) -> float:
     size, series, totals = len(model.bounds), work.series, work.totals
-    jacobian, totals[2 * size + 2], totals[2 * size + 3] = set_filter(model.correlation, totals[size + 1], work.filter)
+    jacobian, totals[2 * size + 2], totals[2 * size + 3] = set_filter(
+        model.correlation, totals[size + 1], work.filter
+    )
     whiten(work.filter, work.terms[RESIDUAL], work.white[RESIDUAL], series[BY_RHO], series[BY_RHO_TWICE])
     for a in range(size):
         slopes = work.white[SLOPES + a]
@@ -63,7 +65,9 @@ def standardise(model: Model, work: Work, theta: Array) -> float:
 def evaluate(model: Model, work: Work, theta: Array) -> float:
     """The log likelihood without its constant, or -inf. Leaves z, ∂z/∂θ, S(z) and S'(z) in the workspace."""
     level = standardise(model, work, theta)
-    level += log_kernel(model.errors, model.freedom, work.white[RESIDUAL], work.series[SCORE], work.series[CURVE])
+    level += log_kernel(
+        model.errors, model.freedom, work.white[RESIDUAL], work.series[SCORE], work.series[CURVE]
+    )
     return level if math.isfinite(level) else -math.inf
 
 
@@ -126,7 +130,9 @@ def expected_information(model: Model, work: Work, moments: Moments) -> None:
         _add_memory(work, size, moments, location, scale)
     for a in range(size):
         for b in range(a + 1):
-            total = moments.location * (out[a, b] + dot(location[a], location[b])) + moments.scale * dot(scale[a], scale[b])
+            total = moments.location * (out[a, b] + dot(location[a], location[b])) + moments.scale * dot(
+                scale[a], scale[b]
+            )
             if moments.mixed:
                 total += moments.mixed * (dot(location[a], scale[b]) + dot(location[b], scale[a]))
             out[a, b] = out[b, a] = total
@@ -140,7 +146,12 @@ def _add_memory(work: Work, size: int, moments: Moments, location: Array, scale:
     value and the new error, so its mean and covariance follow a recursion.
     """
     rho, state, following = work.totals[size + 2 :], work.matrices[STATE], work.matrices[NEXT_STATE]
-    mean, from_u, from_z, load = work.vectors[CROSS], work.vectors[STEP], work.vectors[CHANGE], work.vectors[GRADIENT]
+    mean, from_u, from_z, load = (
+        work.vectors[CROSS],
+        work.vectors[STEP],
+        work.vectors[CHANGE],
+        work.vectors[GRADIENT],
+    )
     for a in range(size + 2):
         mean[a] = from_u[a] = from_z[a] = 0.0
         for b in range(size + 2):
@@ -149,7 +160,12 @@ def _add_memory(work: Work, size: int, moments: Moments, location: Array, scale:
         whiten(work.filter, location[a], location[a], work.series[SPARE], work.series[SPARE])
     for t in range(len(work.filter)):
         row = work.filter[t]
-        from_u[0], from_z[0], load[0], load[1] = -row[BETA] / row[ALPHA], -row[GAMMA] / row[ALPHA], 1 / row[ALPHA], 1.0
+        from_u[0], from_z[0], load[0], load[1] = (
+            -row[BETA] / row[ALPHA],
+            -row[GAMMA] / row[ALPHA],
+            1 / row[ALPHA],
+            1.0,
+        )
         for a in range(size):
             load[a + 2] = scale[a, t] = scale[a, t] + rho[a] * row[ALPHA + 1] / row[ALPHA]
             earlier = work.terms[SLOPES + size + a, max(t - 1, 0)]

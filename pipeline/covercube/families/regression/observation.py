@@ -34,7 +34,9 @@ def observe(
     first = RegressionSamples(design, drawn, range(1), np.nan)
     if first.status[0] != Status.FAILED:
         estimates = {name: float(value[0]) for name, value in first.estimates.items()}
-        design = RegressionDesign(family, Cell(estimates[interest], values | estimates), options, interest, columns, response)
+        design = RegressionDesign(
+            family, Cell(estimates[interest], values | estimates), options, interest, columns, response
+        )
     samples = RegressionSamples(design, drawn, range(1), np.nan)
     scan = samples.survey(R, 0.05)[1]
     if len(scan.rows):
@@ -47,11 +49,17 @@ def observe(
         )
 
     estimates = {name: float(value[0]) for name, value in samples.estimates.items()}
-    thetas = plausible_values(estimates[interest], float(samples.errors["observed"][0]), *design.model.bounds[design.model.interest])
+    thetas = plausible_values(
+        estimates[interest], float(samples.errors["observed"][0]), *design.model.bounds[design.model.interest]
+    )
     used = {name for formula in family.fitted.formulas.values() for name in formula.names}
     replica = {
         "model": {**family.table, "interest": interest},
-        "settings": {name: value for name, value in {**settings, **estimates}.items() if name in used - {interest, *columns}},
+        "settings": {
+            name: value
+            for name, value in {**settings, **estimates}.items()
+            if name in used - {interest, *columns}
+        },
         "covariates": {name: column.tolist() for name, column in columns.items()},
         "grid": {"theta": thetas, "n": [n]},
     }
@@ -60,7 +68,9 @@ def observe(
     return Observation(samples, interest, ancillaries, replica, {"n": n, "log_likelihood": level}, notes)
 
 
-def _read(family: "RegressionFamily", table: Table, settings: Mapping[str, float]) -> tuple[Array, Arrays, tuple[str, ...]]:
+def _read(
+    family: "RegressionFamily", table: Table, settings: Mapping[str, float]
+) -> tuple[Array, Arrays, tuple[str, ...]]:
     """The response, which may be a formula in the columns, and every name that is neither estimated nor set."""
     fitted, sources = family.fitted, family.covariates.sources
     known = {*family.parameters, *settings, "n"}
@@ -71,7 +81,9 @@ def _read(family: "RegressionFamily", table: Table, settings: Mapping[str, float
         with located("[model] response"):
             formula = Formula.parse(family.response)
         raw = list(formula.names)
-    derived = {name: one for name, one in sources.items() if isinstance(one, Formula) and not table.has(name, raw)}
+    derived = {
+        name: one for name, one in sources.items() if isinstance(one, Formula) and not table.has(name, raw)
+    }
     inputs = [name for one in derived.values() for name in one.names if name not in (*known, "i")]
     wanted = [name for name in dict.fromkeys([*raw, *names, *inputs]) if name not in derived]
     data, notes = table.complete(wanted, in_sequence=bool(fitted.correlation))
@@ -81,7 +93,9 @@ def _read(family: "RegressionFamily", table: Table, settings: Mapping[str, float
         data[name] = one.evaluate({**settings, "n": n, "i": np.arange(1, n + 1), **data}) * np.ones(n)
     for name, column in {family.response: response, **data}.items():
         if not np.isfinite(column).all():
-            raise InputError(f'"{name}" is not finite for observation {np.argmin(np.isfinite(column)) + 1}. Correct it.')
+            raise InputError(
+                f'"{name}" is not finite for observation {np.argmin(np.isfinite(column)) + 1}. Correct it.'
+            )
     return response, {name: data[name] for name in names}, notes
 
 

@@ -33,8 +33,20 @@ class Process:
             law, arguments = parse_call(errors, error_laws.SIGNATURES)
         with located(f"{section} correlation"):
             independent = correlated is None or correlated == "none"
-            kind, rho = ("", {"": Formula.parse(0)}) if independent else parse_call(str(correlated), correlation.SIGNATURES)
-        return cls(section, mean_formula, scale_formula, law, arguments.get("df", Formula.parse(1)), kind, *rho.values())
+            kind, rho = (
+                ("", {"": Formula.parse(0)})
+                if independent
+                else parse_call(str(correlated), correlation.SIGNATURES)
+            )
+        return cls(
+            section,
+            mean_formula,
+            scale_formula,
+            law,
+            arguments.get("df", Formula.parse(1)),
+            kind,
+            *rho.values(),
+        )
 
     @property
     def formulas(self) -> dict[str, Formula]:
@@ -51,7 +63,10 @@ class Process:
     def check(self, values: Mapping[str, Any], when: str) -> None:
         self.law(values)
         mean, scale = (np.atleast_2d(formula.evaluate(values)) for formula in (self.mean, self.scale))
-        for key, numbers, valid in (("mean", mean, np.isfinite(mean)), ("scale", scale, np.isfinite(scale) & (scale > 0))):
+        for key, numbers, valid in (
+            ("mean", mean, np.isfinite(mean)),
+            ("scale", scale, np.isfinite(scale) & (scale > 0)),
+        ):
             if not valid.all():
                 where = np.argwhere(~valid)[0]
                 raise InputError(
@@ -59,11 +74,15 @@ class Process:
                     f"be finite{' and positive' * (key == 'scale')}. Change the formula, the settings or the covariates."
                 )
         if not abs(rho := float(self.rho.evaluate(values))) < 1:
-            raise InputError(f"{self.section} correlation is {rho:g} {when}. Keep it strictly between -1 and 1.")
+            raise InputError(
+                f"{self.section} correlation is {rho:g} {when}. Keep it strictly between -1 and 1."
+            )
 
     def respond(self, values: Mapping[str, Any], errors: Array) -> Array:
         """The responses that these independent errors give. The errors are overwritten."""
         if self.correlation:
             rows = np.zeros((errors.shape[1], 9))
-            correlation.colour_all(correlation.CODES[self.correlation], float(self.rho.evaluate(values)), rows, errors)
+            correlation.colour_all(
+                correlation.CODES[self.correlation], float(self.rho.evaluate(values)), rows, errors
+            )
         return np.asarray(self.mean.evaluate(values) + self.scale.evaluate(values) * errors)

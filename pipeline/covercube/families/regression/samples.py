@@ -41,7 +41,9 @@ class RegressionSamples(Samples):
         design, out = self.design, np.full((len(rows), len(self.design.names) + 3), np.nan)
         plan = design.plans[int(not np.isnan(values).all())]
         hints = out[:0] if hints is None else hints
-        inference.maximise_all(design.model, design.work, plan, self.responses, self.covariates, rows, values, hints, out)
+        inference.maximise_all(
+            design.model, design.work, plan, self.responses, self.covariates, rows, values, hints, out
+        )
         return out
 
     def constrain(self, rows: Array, values: Array) -> Array:
@@ -53,15 +55,26 @@ class RegressionSamples(Samples):
 
     def improve(self, rows: Array, constrained: Array) -> None:
         """Search again from each constrained maximum that is higher than the full one."""
-        higher = (constrained[:, LEVEL] > self.maxima[rows, LEVEL] + 1e-9) & (constrained[:, STATUS] != Status.FAILED)
+        higher = (constrained[:, LEVEL] > self.maxima[rows, LEVEL] + 1e-9) & (
+            constrained[:, STATUS] != Status.FAILED
+        )
         if higher.any():
-            self.maxima[rows[higher]] = self.maximise(rows[higher], np.full(higher.sum(), np.nan), constrained[higher])
+            self.maxima[rows[higher]] = self.maximise(
+                rows[higher], np.full(higher.sum(), np.nan), constrained[higher]
+            )
             self._describe()
 
     def _describe(self) -> None:
         design, variances = self.design, np.empty((2, len(self.maxima)))
         inference.describe_all(
-            design.model, design.work, design.plans[0].free, design.moments, self.responses, self.covariates, self.maxima, variances
+            design.model,
+            design.work,
+            design.plans[0].free,
+            design.moments,
+            self.responses,
+            self.covariates,
+            self.maxima,
+            variances,
         )
         self.errors = dict(zip(("observed", "expected"), np.sqrt(variances), strict=True))
         self.status = self.maxima[:, STATUS].astype(np.int8)
@@ -78,7 +91,10 @@ class RegressionSamples(Samples):
     @property
     def estimates(self) -> Arrays:
         found = self.maxima[:, STATUS] != Status.FAILED
-        return {name: np.where(found, self.maxima[:, index], np.nan) for index, name in enumerate(self.design.names)}
+        return {
+            name: np.where(found, self.maxima[:, index], np.nan)
+            for index, name in enumerate(self.design.names)
+        }
 
     def columns(self, rows: slice | int) -> Arrays:
         covariates = np.broadcast_to(self.covariates, (len(self.responses), *self.covariates.shape[1:]))
@@ -171,7 +187,11 @@ class RegressionTest(Test):
                 yield np.empty(0)
                 continue
             errors = design.law.draw(design.streams.generator("bootstrap", fit.replications[row]), shape)
-            values = {**design.cell.values, **fit.columns(row), **dict(zip(design.names, theta, strict=False))}
+            values = {
+                **design.cell.values,
+                **fit.columns(row),
+                **dict(zip(design.names, theta, strict=False)),
+            }
             drawn = {
                 "response": design.family.fitted.respond(values, errors),
                 "covariates": fit.covariates[row % len(fit.covariates), None],

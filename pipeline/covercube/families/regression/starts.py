@@ -31,7 +31,9 @@ class Roles(NamedTuple):
     is_power: bool
 
 
-def plan_search(model: Model, roles: Roles, response: Array, covariates: Array, guess: Array, fixed: bool) -> Plan:
+def plan_search(
+    model: Model, roles: Roles, response: Array, covariates: Array, guess: Array, fixed: bool
+) -> Plan:
     """A plan for samples like this one. `guess` holds known values and NaN; `fixed` holds the interest one."""
     size = len(model.bounds)
     free = [index for index in range(size) if not (fixed and index == model.interest)]
@@ -50,7 +52,11 @@ def plan_search(model: Model, roles: Roles, response: Array, covariates: Array, 
         candidates = np.tile(base, (len(values), 1))
         candidates[:, awkward] = values
     heavy = model.errors == STUDENT and bool(linear)
-    subsets = _subsets(len(response), len(linear), 16 if model.freedom > 2.5 else 64) if heavy else np.zeros((0, 0), int)
+    subsets = (
+        _subsets(len(response), len(linear), 16 if model.freedom > 2.5 else 64)
+        if heavy
+        else np.zeros((0, 0), int)
+    )
     order = [*linear, *([multiplier] if multiplier >= 0 else []), *awkward]
     return Plan(
         free=np.array(order, np.int64),
@@ -85,7 +91,13 @@ def _ladder(lower: float, upper: float, covariates: Array) -> Array:
 
 
 def _shape_function(
-    model: Model, base: Array, awkward: list[int], linear: list[int], scaled: bool, response: Array, covariates: Array
+    model: Model,
+    base: Array,
+    awkward: list[int],
+    linear: list[int],
+    scaled: bool,
+    response: Array,
+    covariates: Array,
 ) -> Callable[[Array], Array]:
     rows = np.unique(np.linspace(0, len(response) - 1, _MOST_ROWS).astype(int))
     work, size = new_work(model, len(covariates), len(rows)), len(base)
@@ -96,7 +108,10 @@ def _shape_function(
     def shape(values: Array) -> Array:
         thetas = np.zeros((len(values), size + 2))
         thetas[:, :size], thetas[:, awkward] = base, values
-        terms, totals = np.empty((len(values), SLOPES + size, len(rows))), np.empty((len(values), len(work.totals)))
+        terms, totals = (
+            np.empty((len(values), SLOPES + size, len(rows))),
+            np.empty((len(values), len(work.totals))),
+        )
         shapes_at(model, work, thetas, terms, totals)
         log_scale, means = -np.log(terms[:, PRECISION]), terms / terms[:, PRECISION, None]
         log_scale -= log_scale.mean(axis=1, keepdims=True) if scaled else np.log(spread)
@@ -112,14 +127,18 @@ def _shape_function(
             length = np.linalg.norm(column, axis=1, keepdims=True)
             basis.append(column / np.where(length > 1e-7, length, np.nan))
         shapes = np.concatenate(parts + basis, axis=1)
-        wild = (np.abs(log_scale).max(axis=1) > _SCALE_RANGE * (1 if scaled else 2)) | (np.abs(offset).max(axis=1) > 1e3)
+        wild = (np.abs(log_scale).max(axis=1) > _SCALE_RANGE * (1 if scaled else 2)) | (
+            np.abs(offset).max(axis=1) > 1e3
+        )
         shapes[wild | (np.abs(totals[:, size + 1]) >= 1) | ~np.isfinite(terms).all(axis=(1, 2))] = np.nan
         return shapes
 
     return shape
 
 
-def _spread(shape: Callable[[Array], Array], ladders: list[Array], guess: Array, plain: Array) -> tuple[Array, Array]:
+def _spread(
+    shape: Callable[[Array], Array], ladders: list[Array], guess: Array, plain: Array
+) -> tuple[Array, Array]:
     """Candidates with evenly spread shapes, and each one's nearest neighbours among them."""
     count, sizes = len(ladders), np.array([len(ladder) for ladder in ladders])
     generator, most = np.random.default_rng(0), 40 if count == 1 else 240
@@ -129,18 +148,27 @@ def _spread(shape: Callable[[Array], Array], ladders: list[Array], guess: Array,
 
     def responsiveness(steps: Array, shapes: Array) -> Array:
         moved = [np.minimum(steps + move, sizes - 1) for move in np.eye(count, dtype=int)]
-        return np.array([np.linalg.norm(shape(values(other)) - shapes, axis=1) > _RESPONSIVE for other in moved]).sum(axis=0)
+        return np.array(
+            [np.linalg.norm(shape(values(other)) - shapes, axis=1) > _RESPONSIVE for other in moved]
+        ).sum(axis=0)
 
     known = np.where(np.isnan(guess), plain, guess)
-    ordinary = [[np.abs(ladder - value).argmin() for value in (0.01, 0.1, 1, -1, 10, one)] for ladder, one in zip(ladders, known, strict=True)]
+    ordinary = [
+        [np.abs(ladder - value).argmin() for value in (0.01, 0.1, 1, -1, 10, one)]
+        for ladder, one in zip(ladders, known, strict=True)
+    ]
     steps = np.arange(sizes[0])[:, None] if count == 1 else generator.integers(sizes, size=(1500, count))
     steps = np.concatenate([steps, np.column_stack([generator.choice(row, 200) for row in ordinary])])
     for round_ in range(1 if count == 1 else 5):
         if round_:
             # Change one parameter at random, and nudge the others.
-            children = steps[generator.integers(len(steps), size=1200)] + generator.integers(-3, 4, (1200, count))
+            children = steps[generator.integers(len(steps), size=1200)] + generator.integers(
+                -3, 4, (1200, count)
+            )
             redrawn = generator.integers(-1, count, (1200, 1)) == np.arange(count)
-            steps = np.concatenate([steps, np.where(redrawn, generator.integers(sizes, size=(1200, count)), children)])
+            steps = np.concatenate(
+                [steps, np.where(redrawn, generator.integers(sizes, size=(1200, count)), children)]
+            )
         steps = np.unique(steps.clip(0, sizes - 1), axis=0)
         shapes = shape(values(steps))
         ranks = np.where(np.isfinite(shapes).all(axis=1), responsiveness(steps, shapes), -1)
@@ -152,7 +180,9 @@ def _spread(shape: Callable[[Array], Array], ladders: list[Array], guess: Array,
     distances = np.linalg.norm(shapes[:, None] - shapes[None], axis=2)
     neighbours = np.argsort(distances, axis=1)[:, 1 : 2 * count + 1]
     # The known values are their own neighbours, so they always count as a peak.
-    return np.vstack([values(steps), known]), np.vstack([neighbours, np.full(neighbours.shape[1], len(steps))])
+    return np.vstack([values(steps), known]), np.vstack(
+        [neighbours, np.full(neighbours.shape[1], len(steps))]
+    )
 
 
 def _farthest_points(shapes: Array, most: int) -> list[int]:

@@ -22,7 +22,15 @@ from covercube.reporting.formats import one_line
 MOST_PANELS = 12
 GREY = "#777777"
 # Okabe and Ito's colours, and two of Tol's. Dashes and markers keep the methods apart in grey.
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY, BLACK = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000"
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY, BLACK = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+    "#000000",
+)
 _INDIGO, _OLIVE, _WINE = "#332288", "#999933", "#882255"
 _DOTS, _DASHES, _MIXED, _LONG = (0, (1, 1.2)), (0, (4, 1.5)), (0, (5, 1.5, 1, 1.5)), (0, (8, 2))
 _STYLES: dict[str, tuple[str, str, Any, str]] = {
@@ -63,8 +71,19 @@ def style(method: str, among: Sequence[str], marked: bool = True) -> dict[str, A
         _, colour, dashes, marker = _STYLES[method]
     else:
         place = [name for name in among if name not in _STYLES].index(method)
-        colour, dashes, marker = _OWN_COLOURS[place % 5], ("-", _DASHES, _MIXED)[place % 3], _OWN_MARKERS[place % 8]
-    return {"color": colour, "linestyle": dashes, "linewidth": 1.3, "marker": marker if marked else None, "markersize": 3.5, "label": label(method)}
+        colour, dashes, marker = (
+            _OWN_COLOURS[place % 5],
+            ("-", _DASHES, _MIXED)[place % 3],
+            _OWN_MARKERS[place % 8],
+        )
+    return {
+        "color": colour,
+        "linestyle": dashes,
+        "linewidth": 1.3,
+        "marker": marker if marked else None,
+        "markersize": 3.5,
+        "label": label(method),
+    }
 
 
 def tidy(ax: Any) -> None:
@@ -76,14 +95,20 @@ def tidy(ax: Any) -> None:
 class Panels:
     """A grid of axes with shared labels and one legend, or the user's own single axes."""
 
-    def __init__(self, titles: Sequence[str], ax: Any, columns: int = 0, share: Any = True, height: float = 2.9) -> None:
+    def __init__(
+        self, titles: Sequence[str], ax: Any, columns: int = 0, share: Any = True, height: float = 2.9
+    ) -> None:
         self.own = ax is not None
         if self.own:
             if len(titles) > 1:
-                raise InputError(f"this needs {len(titles)} panels, and ax is one. Choose a cell, as with theta=0, n=50, or leave out ax.")
+                raise InputError(
+                    f"this needs {len(titles)} panels, and ax is one. Choose a cell, as with theta=0, n=50, or leave out ax."
+                )
             self.figure, self.axes, self.columns = ax.get_figure(root=True), [ax], 1
         else:
-            self.columns = columns or (len(titles) if len(titles) <= 3 else 2 if len(titles) == 4 else 3 if len(titles) <= 9 else 4)
+            self.columns = columns or (
+                len(titles) if len(titles) <= 3 else 2 if len(titles) == 4 else 3 if len(titles) <= 9 else 4
+            )
             rows = math.ceil(len(titles) / self.columns)
             size = (max(3.5 * self.columns, 6.4), height * rows + (1.5 if len(titles) == 1 else 0.9))
             if _DETACHED.get():
@@ -106,14 +131,29 @@ class Panels:
                 ax.set_xlabel(literal(x, 50), fontsize=9)
             if place % self.columns == 0:
                 ax.set_ylabel(literal(y, 40), fontsize=9)
-        options = {"handles": handles, "labels": [one.get_label() for one in handles], "fontsize": 8.5, "frameon": False, "handlelength": 3}
+        options = {
+            "handles": handles,
+            "labels": [one.get_label() for one in handles],
+            "fontsize": 8.5,
+            "frameon": False,
+            "handlelength": 3,
+        }
         if handles and self.own:
             self.axes[0].legend(**options)
         elif handles:
-            most = int(self.figure.get_figwidth() / (0.9 + 0.07 * max(len(one.get_label()) for one in handles)))
-            self.figure.legend(loc="outside lower center", ncols=math.ceil(len(handles) / math.ceil(len(handles) / max(most, 1))), **options)
+            most = int(
+                self.figure.get_figwidth() / (0.9 + 0.07 * max(len(one.get_label()) for one in handles))
+            )
+            self.figure.legend(
+                loc="outside lower center",
+                ncols=math.ceil(len(handles) / math.ceil(len(handles) / max(most, 1))),
+                **options,
+            )
         if title and not self.own:
-            self.figure.suptitle("\n".join(literal(line, int(11 * self.figure.get_figwidth())) for line in title.split("\n")), fontsize=11)
+            self.figure.suptitle(
+                "\n".join(literal(line, int(11 * self.figure.get_figwidth())) for line in title.split("\n")),
+                fontsize=11,
+            )
         return self.figure  # type: ignore[no-any-return]
 
 
@@ -127,7 +167,12 @@ def facets(cube: Cube, axes: Sequence[str], most: int = MOST_PANELS) -> tuple[li
     total = math.prod(counts.values())
     while math.prod(counts.values()) > most:
         counts[max(counts, key=lambda axis: counts[axis])] -= 1
-    thinned = cube[list(axes)].isel({axis: np.linspace(0, cube.sizes[axis] - 1, count).round().astype(int) for axis, count in counts.items()})
+    thinned = cube[list(axes)].isel(
+        {
+            axis: np.linspace(0, cube.sizes[axis] - 1, count).round().astype(int)
+            for axis, count in counts.items()
+        }
+    )
     # The first axis that varies runs along the rows of panels.
     order = sorted(axes, key=lambda axis: axis == next((one for one in axes if counts[one] > 1), None))
     cells = [{axis: cell[axis] for axis in axes} for cell in cubes.cells(thinned, order)]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from covercube.errors import InputError, suggest
 from covercube.numerics.arrays import Array
@@ -23,31 +23,52 @@ _SHADE = "#D9D9D9"
 class _Curves:
     """One panel per cell, and in it one line per method against one axis."""
 
-    def __init__(self, results: Any, against: str | None, level: float | None, methods: Any, ax: Any, where: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        results: Any,
+        against: str | None,
+        level: float | None,
+        methods: Any,
+        ax: Any,
+        where: dict[str, Any],
+    ) -> None:
         whole = cubes.as_cube(results)
         cube, self.among = cubes.narrowed(whole, where, methods), cubes.methods_of(whole)
         axes, self.level = [*cubes.cell_axes(cube), "a"], cubes.choose_level(cube, level)
-        self.against = against or ("a" if cube.sizes["a"] > 1 else max(axes, key=lambda axis: cube.sizes[axis]))
+        self.against = against or (
+            "a" if cube.sizes["a"] > 1 else max(axes, key=lambda axis: cube.sizes[axis])
+        )
         if self.against not in axes:
             raise InputError(f'cannot plot against "{against}". {suggest(str(against), axes)}')
-        pooled = cubes.is_binned(cube) and self.against != "a" and "a" not in where and cube.sizes["a"] == whole.sizes["a"] and (
-            np.isinf(cube.a_lower.min()) and np.isinf(cube.a_upper.max())
+        pooled = (
+            cubes.is_binned(cube)
+            and self.against != "a"
+            and "a" not in where
+            and cube.sizes["a"] == whole.sizes["a"]
+            and (np.isinf(cube.a_lower.min()) and np.isinf(cube.a_upper.max()))
         )
         self.prefix, self.cube = "marginal_" * bool(pooled), cube.sel(level=self.level)
-        self.cells, columns, self.title = facets(cube, [axis for axis in axes if axis != self.against and not (axis == "a" and pooled)])
+        self.cells, columns, self.title = facets(
+            cube, [axis for axis in axes if axis != self.against and not (axis == "a" and pooled)]
+        )
         self.panels = Panels([cubes.describe_cell(cube, cell) for cell in self.cells], ax, columns)
         self.x, self.methods = cube[self.against].values, cubes.methods_of(cube)
 
     def values(self, name: str, cell: dict[str, Any]) -> Array:
         """In per cent, by method and position."""
-        answers, values = (self.cube[self.prefix + key].sel(cell).transpose("ci_method", self.against).values for key in ("answered_count", name))
+        answers, values = (
+            self.cube[self.prefix + key].sel(cell).transpose("ci_method", self.against).values
+            for key in ("answered_count", name)
+        )
         return np.where(answers >= min(FEWEST, self.cube.attrs["replications"] / 10), 100 * values, np.nan)
 
     def draw(self, ax: Any, middle: Array, lower: Array, upper: Array) -> None:
         for place, (name, *row) in enumerate(zip(self.methods, middle, lower, upper, strict=True)):
             look = style(name, self.among, len(self.x) <= _MOST_MARKED)
             if len(self.x) == 1:
-                ax.errorbar(place, row[0], np.abs([row[0] - row[1], row[2] - row[0]]), **look | {"markersize": 6})
+                ax.errorbar(
+                    place, row[0], np.abs([row[0] - row[1], row[2] - row[0]]), **look | {"markersize": 6}
+                )
             else:
                 ax.fill_between(self.x, row[1], row[2], color=look["color"], alpha=0.14, linewidth=0)
                 ax.plot(self.x, row[0], **look)
@@ -62,7 +83,11 @@ class _Curves:
         return middle, (middle - reach).clip(0), (middle + reach).clip(None, 100)
 
     def finish(self, y: str, more: Sequence[Any] = ()) -> Figure:
-        x = f"a ({self.cube.attrs['ancillary']})" if self.against == "a" else cubes.axis_name(self.cube, self.against)
+        x = (
+            f"a ({self.cube.attrs['ancillary']})"
+            if self.against == "a"
+            else cubes.axis_name(self.cube, self.against)
+        )
         if len(self.x) == 1:
             x = f"methods, at {cubes.describe_cell(self.cube, {self.against: self.x[0]})}"
         handles = method_handles(self.methods, self.among, len(self.x) <= _MOST_MARKED)
@@ -72,18 +97,29 @@ class _Curves:
 def bin_spans(cube: Cube) -> tuple[Array, Array]:
     """The ends of the bins. An open one is drawn as wide as its neighbour."""
     middle, lower, upper = (cube[name].values for name in ("a", "a_lower", "a_upper"))
-    return np.where(np.isinf(lower), 2 * middle - upper, lower), np.where(np.isinf(upper), 2 * middle - lower, upper)
+    return np.where(np.isinf(lower), 2 * middle - upper, lower), np.where(
+        np.isinf(upper), 2 * middle - lower, upper
+    )
 
 
 def _draw_distribution(ax: Any, cube: Cube, cell: dict[str, Any]) -> None:
     lower, upper = bin_spans(cube)
     heights = cube.bin_count.sel(cell).values / (upper - lower)
-    outline = np.column_stack([lower, upper]).ravel(), np.repeat(0.2 * heights / max(heights.max(), 1e-300), 2)
+    outline = (
+        np.column_stack([lower, upper]).ravel(),
+        np.repeat(0.2 * heights / max(heights.max(), 1e-300), 2),
+    )
     ax.fill_between(*outline, transform=ax.get_xaxis_transform(), color=_SHADE, linewidth=0, zorder=0)
 
 
 def coverage(
-    results: Any, against: str | None = None, *, level: float | None = None, methods: Sequence[str] | None = None, ax: Any = None, **where: Any
+    results: Any,
+    against: str | None = None,
+    *,
+    level: float | None = None,
+    methods: Sequence[str] | None = None,
+    ax: Any = None,
+    **where: Any,
 ) -> Figure:
     """Coverage against "a", "theta", "n" or a swept setting, with 95% Wilson bands.
 
@@ -91,7 +127,10 @@ def coverage(
     marginal, unless `a` chooses a bin.
     """
     curves = _Curves(results, against, level, methods, ax, where)
-    shaded, lowest = curves.against == "a" and cubes.is_binned(curves.cube) and len(curves.x) > 1, 100 * curves.level
+    shaded, lowest = (
+        curves.against == "a" and cubes.is_binned(curves.cube) and len(curves.x) > 1,
+        100 * curves.level,
+    )
     for panel, cell in zip(curves.panels.axes, curves.cells, strict=True):
         rows = [curves.values(name, cell) for name in ("coverage", "coverage_lower", "coverage_upper")]
         lowest = np.fmin.reduce(rows[0], axis=None, initial=lowest)
@@ -101,12 +140,22 @@ def coverage(
             _draw_distribution(panel, curves.cube, cell)
     span = max(100 - lowest, 200 * (1 - curves.level))
     curves.panels.axes[0].set_ylim(100 - span * (1.3 if shaded else 1.08), 100 + 0.03 * span)
-    curves.panels.axes[0].yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}" * bool(0 <= value <= 100)))
-    return curves.finish(f"coverage of {100 * curves.level:g}% sets, %", [Patch(color=_SHADE, label="distribution of a")] * shaded)
+    ticks = MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(100 - span, 100)
+    curves.panels.axes[0].set_yticks(ticks[(ticks >= 100 - 1.05 * span) & (ticks <= 100)])
+    return curves.finish(
+        f"coverage of {100 * curves.level:g}% sets, %",
+        [Patch(color=_SHADE, label="distribution of a")] * shaded,
+    )
 
 
 def tail_errors(
-    results: Any, against: str | None = None, *, level: float | None = None, methods: Sequence[str] | None = None, ax: Any = None, **where: Any
+    results: Any,
+    against: str | None = None,
+    *,
+    level: float | None = None,
+    methods: Sequence[str] | None = None,
+    ax: Any = None,
+    **where: Any,
 ) -> Figure:
     """Misses with the true value too high, upward, and too low, downward."""
     curves = _Curves(results, against, level, methods, ax, where)
@@ -118,13 +167,21 @@ def tail_errors(
             curves.draw(panel, *(sign * part for part in curves.with_errors(name, cell)))
         panel.set_yscale("asinh", linear_width=nominal)
         ticks = [nominal, *(tick for tick in (10, 30, 100) if tick > 2 * nominal)]
-        panel.set_yticks([0, *ticks, *(-tick for tick in ticks)], [f"{tick:.3g}" for tick in (0, *ticks, *ticks)])
+        panel.set_yticks(
+            [0, *ticks, *(-tick for tick in ticks)], [f"{tick:.3g}" for tick in (0, *ticks, *ticks)]
+        )
         panel.minorticks_off()
     return curves.finish("too low ← misses, % → too high")
 
 
 def power(
-    results: Any, against: str | None = "theta", *, level: float | None = None, methods: Sequence[str] | None = None, ax: Any = None, **where: Any
+    results: Any,
+    against: str | None = "theta",
+    *,
+    level: float | None = None,
+    methods: Sequence[str] | None = None,
+    ax: Any = None,
+    **where: Any,
 ) -> Figure:
     """The share of samples that reject the study's `null` value."""
     require(results, "power", "Set null in the study.")
@@ -140,5 +197,3 @@ def require(results: Any, variable: str, remedy: str) -> Cube:
     if variable not in (cube := cubes.as_cube(results)):
         raise InputError(f"these results have no {variable}. {remedy}")
     return cube
-
-

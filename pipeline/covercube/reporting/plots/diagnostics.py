@@ -23,28 +23,47 @@ def _cases(cube: Cube) -> list[str]:
     return cubes.cell_axes(cube) + ["a"] * (not cubes.is_binned(cube))
 
 
-def heat_map(results: Any, *, level: float | None = None, methods: Sequence[str] | None = None, ax: Any = None, **where: Any) -> Figure:
+def heat_map(
+    results: Any,
+    *,
+    level: float | None = None,
+    methods: Sequence[str] | None = None,
+    ax: Any = None,
+    **where: Any,
+) -> Figure:
     """Coverage over the true value and the ancillary, for each method. Red is too little; grey has no data."""
     cube = cubes.narrowed(cubes.as_cube(results), where, methods)
     level, names = cubes.choose_level(cube, level), cubes.methods_of(cube)
     cells, _, title = facets(cube, cubes.cell_axes(cube)[1:], max(MOST_PANELS // len(names), 1))
     pairs = [(cell, name) for cell in cells for name in names]
-    panels = Panels([""] * len(pairs), ax, len(names) if len(cells) > 1 and len(names) <= 4 else 0, height=2.4)
+    panels = Panels(
+        [""] * len(pairs), ax, len(names) if len(cells) > 1 and len(names) <= 4 else 0, height=2.4
+    )
     # The colour follows the ratio of the miss rate to the nominal one.
     nominal = 100 * level
     stops = ([0, 100 - min(4 * (100 - nominal), 100 - nominal / 3), nominal, 100], [0, 0.17, 0.5, 0.9])
-    norm = FuncNorm((lambda value: np.interp(value, *stops), lambda shade: np.interp(shade, *stops[::-1])), 0, 100)
+    norm = FuncNorm(
+        (lambda value: np.interp(value, *stops), lambda shade: np.interp(shade, *stops[::-1])), 0, 100
+    )
     colours = colormaps["RdBu"].with_extremes(bad="#BBBBBB")
     shades = colours.from_list("coverage", colours(np.linspace(0, 0.9, 256))).with_extremes(bad="#BBBBBB")
     values = (100 * cube.coverage.where(cube.answered_count >= FEWEST)).sel(level=level)
     for panel, (cell, name) in zip(panels.axes, pairs, strict=True):
         grid = values.sel({**cell, "ci_method": name}).transpose("theta", "a").values
-        image = panel.imshow(grid, norm=norm, cmap=shades, origin="lower", aspect="auto", interpolation="nearest")
+        image = panel.imshow(
+            grid, norm=norm, cmap=shades, origin="lower", aspect="auto", interpolation="nearest"
+        )
         panel.set_title(f"{label(name)}; {cubes.describe_cell(cube, cell)}", fontsize=9.5)
         for axis, ticks in ((panel.xaxis, cube.a.values), (panel.yaxis, cube.theta.values)):
             places = range(0, len(ticks), len(ticks) // 7 + 1)
             axis.set_ticks(places, [f"{ticks[place]:.3g}" for place in places])
-    bar = panels.figure.colorbar(image, ax=panels.axes, ticks=[*stops[0], (stops[0][1] + 2 * nominal) // 3], format="{x:.3g}", shrink=0.8)
+    bar = panels.figure.colorbar(
+        image,
+        ax=panels.axes,
+        ticks=[*stops[0], (stops[0][1] + 2 * nominal) // 3],
+        format="{x:.3g}",
+        shrink=0.8,
+    )
     bar.set_label(f"coverage of {nominal:g}% sets, %", fontsize=9)
     return panels.finish(f"a ({cube.attrs['ancillary']})", cubes.axis_name(cube, "theta"), title)
 
@@ -54,7 +73,10 @@ def p_values(results: Any, *, methods: Sequence[str] | None = None, ax: Any = No
     whole = cubes.as_cube(results)
     cube, among = cubes.narrowed(whole, where, methods), cubes.methods_of(whole)
     cells, columns, title = facets(cube, _cases(cube))
-    panels, x = Panels([cubes.describe_cell(cube, cell) for cell in cells], ax, columns), np.concatenate([[0], cube.p_threshold, [1]])
+    panels, x = (
+        Panels([cubes.describe_cell(cube, cell) for cell in cells], ax, columns),
+        np.concatenate([[0], cube.p_threshold, [1]]),
+    )
     band = _KS_95 / np.sqrt(cube.attrs["replications"])
     for panel, cell in zip(panels.axes, cells, strict=True):
         panel.axhspan(-band, band, color="#D9D9D9", linewidth=0)
@@ -66,7 +88,14 @@ def p_values(results: Any, *, methods: Sequence[str] | None = None, ax: Any = No
     return panels.finish("threshold t", "share of p-values below t, less t", title, handles)
 
 
-def coverage_length(results: Any, *, level: float | None = None, methods: Sequence[str] | None = None, ax: Any = None, **where: Any) -> Figure:
+def coverage_length(
+    results: Any,
+    *,
+    level: float | None = None,
+    methods: Sequence[str] | None = None,
+    ax: Any = None,
+    **where: Any,
+) -> Figure:
     """Coverage against the median length of the sets. A method whose median set is unbounded is at the right edge."""
     whole = require(results, "median_length", "Set sets = true in the study.")
     cube, among = cubes.narrowed(whole, where, methods), cubes.methods_of(whole)
@@ -74,11 +103,18 @@ def coverage_length(results: Any, *, level: float | None = None, methods: Sequen
     cells, columns, title = facets(cube, _cases(cube))
     panels = Panels([cubes.describe_cell(cube, cell) for cell in cells], ax, columns)
     for panel, cell in zip(panels.axes, cells, strict=True):
-        length, share, error = (cube[prefix + name].sel({**cell, "level": level}).values for name in ("median_length", "coverage", "coverage_se"))
+        length, share, error = (
+            cube[prefix + name].sel({**cell, "level": level}).values
+            for name in ("median_length", "coverage", "coverage_se")
+        )
         edge = 1.25 * (np.max(length, where=np.isfinite(length), initial=0) or 1)
         panel.axhline(100 * level, color=GREY, linewidth=0.8)
-        for name, *point in zip(cubes.methods_of(cube), np.minimum(length, edge), 100 * share, 196 * error, strict=True):
-            panel.errorbar(*point, **style(name, among) | {"markersize": 6, "linestyle": "none", "linewidth": 0.8})
+        for name, *point in zip(
+            cubes.methods_of(cube), np.minimum(length, edge), 100 * share, 196 * error, strict=True
+        ):
+            panel.errorbar(
+                *point, **style(name, among) | {"markersize": 6, "linestyle": "none", "linewidth": 0.8}
+            )
         if np.isinf(length).any():
             ticks = [tick for tick in panel.get_xticks() if 0 <= tick < 0.9 * edge]
             panel.set_xticks([*ticks, edge], [*(f"{tick:g}" for tick in ticks), "∞"])
@@ -92,13 +128,31 @@ def ancillary(results: Any, *, ax: Any = None, **where: Any) -> Figure:
     """The density of a at each true value, from the bins. If a is ancillary, the lines coincide."""
     cube = cubes.narrowed(cubes.as_cube(results), where)
     if not cubes.is_binned(cube) or cube.sizes["a"] < 4:
-        raise InputError("these results have too few bins of a to show its distribution. Give [ancillary] edges.")
+        raise InputError(
+            "these results have too few bins of a to show its distribution. Give [ancillary] edges."
+        )
     cells, columns, title = facets(cube, cubes.cell_axes(cube)[1:])
-    panels, (lower, upper) = Panels([cubes.describe_cell(cube, cell) for cell in cells], ax, columns), bin_spans(cube)
+    panels, (lower, upper) = (
+        Panels([cubes.describe_cell(cube, cell) for cell in cells], ax, columns),
+        bin_spans(cube),
+    )
     thetas = [cell["theta"] for cell in facets(cube, ["theta"], 8)[0]]
     for panel, cell in zip(panels.axes, cells, strict=True):
         for place, theta in enumerate(thetas):
-            heights = cube.bin_count.sel({**cell, "theta": theta}).values / (upper - lower) / cube.attrs["replications"]
-            look = {"color": colormaps["viridis"](0.85 * place / max(len(thetas) - 1, 1)), "linestyle": ("-", "--", "-.", ":")[place % 4]}
-            panel.plot(cube.a[1:-1], heights[1:-1], linewidth=1.3, **look, label=cubes.describe_cell(cube, {"theta": theta}))
+            heights = (
+                cube.bin_count.sel({**cell, "theta": theta}).values
+                / (upper - lower)
+                / cube.attrs["replications"]
+            )
+            look = {
+                "color": colormaps["viridis"](0.85 * place / max(len(thetas) - 1, 1)),
+                "linestyle": ("-", "--", "-.", ":")[place % 4],
+            }
+            panel.plot(
+                cube.a[1:-1],
+                heights[1:-1],
+                linewidth=1.3,
+                **look,
+                label=cubes.describe_cell(cube, {"theta": theta}),
+            )
     return panels.finish(f"a ({cube.attrs['ancillary']})", "density", title, list(panels.axes[0].lines))

@@ -11,10 +11,18 @@ from covercube.reporting.plots.canvas import GREY, Panels, method_handles, style
 
 
 def p_value_function(
-    inference: Any, *, methods: Sequence[str] | None = None, limits: tuple[float, float] | None = None, ax: Any = None
+    inference: Any,
+    *,
+    methods: Sequence[str] | None = None,
+    limits: tuple[float, float] | None = None,
+    ax: Any = None,
 ) -> Figure:
     """Each method's p-value against the tested value, for a result of `infer`. A set is where it is above the line."""
-    parts = list(inference.values()) if isinstance(inference, dict) else [getattr(inference, "inference", inference)]
+    parts = (
+        list(inference.values())
+        if isinstance(inference, dict)
+        else [getattr(inference, "inference", inference)]
+    )
     if not hasattr(parts[0], "p_value"):
         raise InputError("give the result of infer or audit.")
     among = list(parts[0].methods)
@@ -25,13 +33,20 @@ def p_value_function(
             values = np.linspace(*(limits or _limits(part)), 60 if name == "bootstrap" else 500)
             panel.plot(values, part.p_value(name, values), **style(name, among, marked=False))
         panel.set_ylim(0, 1.02)
-    return panels.finish(parts[0].interest if len(parts) == 1 else "value", "two-sided p-value", "", method_handles(names, among, False))
+    return panels.finish(
+        parts[0].interest if len(parts) == 1 else "value",
+        "two-sided p-value",
+        "",
+        method_handles(names, among, False),
+    )
 
 
 def _limits(inference: Any) -> tuple[float, float]:
     """Around every end of a set that is not absurdly far from the estimate."""
     estimate, error = inference.estimates[inference.interest], inference.standard_error
-    ends = np.array([end for result in inference.methods.values() for piece in result.set or () for end in piece])
+    ends = np.array(
+        [end for result in inference.methods.values() for piece in result.set or () for end in piece]
+    )
     ends = ends[np.isfinite(ends) & ~(np.abs(ends - estimate) > 25 * error)]
     points = np.concatenate([ends, estimate + error * np.array([-2, 2]), [estimate]])
     points = points[np.isfinite(points)] if np.isfinite(points).any() else np.zeros(1)

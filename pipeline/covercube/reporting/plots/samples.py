@@ -30,7 +30,9 @@ class _Simulations:
         cube: Cube = cubes.as_cube(results)
         tables = cubes.study_tables(cube)
         if tables["model"]["family"] == "custom":
-            raise InputError("this figure needs a curved, regression or iv model, not a simulator of your own.")
+            raise InputError(
+                "this figure needs a curved, regression or iv model, not a simulator of your own."
+            )
         self.methods = [name for name in cubes.methods_of(cube) if name in METHODS and METHODS[name].has_set]
         if names_function(tables["ancillary"]["name"]):
             del tables["ancillary"]
@@ -45,16 +47,27 @@ class _Simulations:
             spec = replace(spec, given=np.atleast_1d(values).astype(float).tolist(), edges=None)
             require_offered(spec.family, [spec.cell(spec.spread(1)[0])], "a value of a is asked for", "given")
         grid = self.cube[cubes.cell_axes(cube)].assign_coords({} if values is None else {"a": spec.given})
-        self.cells, self.columns, self.title = facets(grid, [*cubes.cell_axes(cube), *["a"] * (values is not None)], most)
-        self.designs: list[Any] = [spec.design(tuple(values.index(cell[axis]) for axis, values in spec.axes.items())) for cell in self.cells]
+        self.cells, self.columns, self.title = facets(
+            grid, [*cubes.cell_axes(cube), *["a"] * (values is not None)], most
+        )
+        self.designs: list[Any] = [
+            spec.design(tuple(values.index(cell[axis]) for axis, values in spec.axes.items()))
+            for cell in self.cells
+        ]
         self.family, self.name = spec.family, cubes.axis_name(cube, "theta")
 
     def chosen(self, methods: Sequence[str] | str | None, need: str = "sets") -> list[str]:
-        names = self.methods if methods is None else [method_name(one) for one in ([methods] if isinstance(methods, str) else methods)]
+        names = (
+            self.methods
+            if methods is None
+            else [method_name(one) for one in ([methods] if isinstance(methods, str) else methods)]
+        )
         if not names or not all(METHODS[name].has_set for name in names):
             raise InputError("this figure needs a built-in method that gives sets. Name one with methods=.")
         for needed in (need, *(METHODS[name].need for name in names)):
-            require_offered(self.family, [design.cell for design in self.designs], f'this figure needs "{needed}"', needed)
+            require_offered(
+                self.family, [design.cell for design in self.designs], f'this figure needs "{needed}"', needed
+            )
         return names
 
     def titles(self) -> list[str]:
@@ -63,7 +76,9 @@ class _Simulations:
 
 def _central(values: Array, share: float = 0.01) -> tuple[float, float]:
     """A range for the bulk of the values, which a heavy tail does not stretch."""
-    low, first, third, high = np.quantile(values[np.isfinite(values)] if np.isfinite(values).any() else [0.0], [share, 0.25, 0.75, 1 - share])
+    low, first, third, high = np.quantile(
+        values[np.isfinite(values)] if np.isfinite(values).any() else [0.0], [share, 0.25, 0.75, 1 - share]
+    )
     low, high = max(low, first - 5 * (third - first)), min(high, third + 5 * (third - first))
     margin = 0.15 * (high - low) or 1.0
     return float(low - margin), float(high + margin)
@@ -71,43 +86,80 @@ def _central(values: Array, share: float = 0.01) -> tuple[float, float]:
 
 @np.errstate(all="ignore")
 def zip_plot(
-    results: Any, *, level: float | None = None, methods: Sequence[str] | None = None, count: int = 100, ax: Any = None, **where: Any
+    results: Any,
+    *,
+    level: float | None = None,
+    methods: Sequence[str] | None = None,
+    count: int = 100,
+    ax: Any = None,
+    **where: Any,
 ) -> Figure:
     """The first `count` sets of one cell, ranked by the p-value of the true value (Morris et al. 2019)."""
     source = _Simulations(results, where, 1)
     names, design, level = source.chosen(methods), source.designs[0], cubes.choose_level(source.cube, level)
     panels, samples = Panels([label(name) for name in names], ax), design.simulate(range(count))
     sets = [confidence_sets(METHODS[name], samples, [level])[0] for name in names]
-    low, high = _central(np.concatenate([[design.cell.theta], *(end for pieces in sets for end in pieces[1:])]))
+    low, high = _central(
+        np.concatenate([[design.cell.theta], *(end for pieces in sets for end in pieces[1:])])
+    )
     for panel, name, (rows, lower, upper) in zip(panels.axes, names, sets, strict=True):
         p_value = np.nan_to_num(METHODS[name].answer(samples.test(design.cell.theta)).p_value)
         rank = (np.argsort(np.argsort(-p_value)) + 0.5) * 100 / count
         missed = p_value[rows] <= 1 - level
-        panel.hlines(rank[rows], lower.clip(low, high), upper.clip(low, high), np.where(missed, RED, "#9CC3DD"), linewidth=min(130 / count, 2))
+        panel.hlines(
+            rank[rows],
+            lower.clip(low, high),
+            upper.clip(low, high),
+            np.where(missed, RED, "#9CC3DD"),
+            linewidth=min(130 / count, 2),
+        )
         panel.axvline(design.cell.theta, color="black", linewidth=0.8)
         panel.axhline(100 * level, color=GREY, linewidth=0.8)
         panel.set(xlim=(low, high), ylim=(0, 101))
-    handles = [Line2D([], [], color=colour, label=text) for colour, text in (("#9CC3DD", "covers"), (RED, "misses"))]
-    return panels.finish(source.name, "rank of the p-value, %", f"{100 * level:g}% sets at {source.titles()[0]}", handles)
+    handles = [
+        Line2D([], [], color=colour, label=text) for colour, text in (("#9CC3DD", "covers"), (RED, "misses"))
+    ]
+    return panels.finish(
+        source.name, "rank of the p-value, %", f"{100 * level:g}% sets at {source.titles()[0]}", handles
+    )
 
 
 @np.errstate(all="ignore")
-def densities(results: Any, *, limits: tuple[float, float] | None = None, ax: Any = None, **where: Any) -> Figure:
+def densities(
+    results: Any, *, limits: tuple[float, float] | None = None, ax: Any = None, **where: Any
+) -> Figure:
     """p*, p** and the exact density over estimates simulated given `a`; or the density of LIML over its estimates."""
     source = _Simulations(results, where, 12, given=True)
     panels, handles = Panels(source.titles(), ax, source.columns, share=False), {}
     for panel, design in zip(panels.axes, source.designs, strict=True):
         offered = source.family.densities(list(METHODS), design.cell)
-        if not (names := [name for name in offered if name not in METHODS or not source.family.refusal(name, design.cell)]):
-            raise InputError("this model has no density of its estimate. Curved families and iv with one regressor do.")
+        if not (
+            names := [
+                name
+                for name in offered
+                if name not in METHODS or not source.family.refusal(name, design.cell)
+            ]
+        ):
+            raise InputError(
+                "this model has no density of its estimate. Curved families and iv with one regressor do."
+            )
         estimates = design.simulate(range(min(source.cube.attrs["replications"], _MOST_ESTIMATES))).estimate
         counts, edges = np.histogram(estimates, 90, limits or _central(estimates))
         panel.stairs(counts / np.diff(edges) / len(estimates), edges, fill=True, color="#D9D9D9")
         values = np.linspace(edges[0], edges[-1], 900)
         for name in reversed(names):
-            look = style(name, names, marked=False) | ({"color": BLUE, "label": "density of LIML"} if name == "liml" else {})
-            (handles[name],) = panel.plot(values, design.density(name, values, design.cell.given, False), **look)
-    return panels.finish(f"estimate of {source.name}", "density", source.title, [*handles.values(), Patch(color="#D9D9D9", label="simulated")])
+            look = style(name, names, marked=False) | (
+                {"color": BLUE, "label": "density of LIML"} if name == "liml" else {}
+            )
+            (handles[name],) = panel.plot(
+                values, design.density(name, values, design.cell.given, False), **look
+            )
+    return panels.finish(
+        f"estimate of {source.name}",
+        "density",
+        source.title,
+        [*handles.values(), Patch(color="#D9D9D9", label="simulated")],
+    )
 
 
 @np.errstate(all="ignore")
@@ -124,7 +176,9 @@ def belt(
     source = _Simulations(results, where, 1, given=True)
     names, design, level = source.chosen(methods), source.designs[0], cubes.choose_level(source.cube, level)
     if source.family.name != "curved" or (design.cell.given is None and design.curve.functions.dimension > 1):
-        raise InputError("a belt needs a curved model that can be simulated given its ancillary, or that has none.")
+        raise InputError(
+            "a belt needs a curved model that can be simulated given its ancillary, or that has none."
+        )
     low, high = limits or _central(design.simulate(range(4096)).estimate, 0.001)
     estimates, step = np.linspace(low, high, 300, retstep=True)
     samples, panels, ends = design.with_estimates(estimates), Panels([label(name) for name in names], ax), []
@@ -132,21 +186,47 @@ def belt(
         rows, lower, upper = confidence_sets(METHODS[name], samples, [level])[0]
         lower, upper = (end.clip(low - 2 * (high - low), high + 2 * (high - low)) for end in (lower, upper))
         colour = style(name, names)["color"]
-        panel.bar(samples.estimate[rows], upper - lower, step, lower, color=colour, alpha=0.45, linewidth=0, antialiased=False)
+        panel.bar(
+            samples.estimate[rows],
+            upper - lower,
+            step,
+            lower,
+            color=colour,
+            alpha=0.45,
+            linewidth=0,
+            antialiased=False,
+        )
         panel.plot([low, high], [low, high], color=GREY, linewidth=0.8)
         ends += [*lower, *upper]
     panels.axes[0].set_ylim(min(ends, default=low) - step, max(ends, default=high) + step)
-    fixed = cubes.describe_cell(source.cube, {axis: value for axis, value in source.cells[0].items() if axis != "theta"})
-    return panels.finish(f"estimate of {source.name}", f"{100 * level:g}% set for {source.name}", f"Confidence belts at {fixed}")
+    fixed = cubes.describe_cell(
+        source.cube, {axis: value for axis, value in source.cells[0].items() if axis != "theta"}
+    )
+    return panels.finish(
+        f"estimate of {source.name}",
+        f"{100 * level:g}% set for {source.name}",
+        f"Confidence belts at {fixed}",
+    )
 
 
 @np.errstate(all="ignore")
-def sample_space(results: Any, *, method: str | None = None, level: float | None = None, count: int = 3000, ax: Any = None, **where: Any) -> Figure:
+def sample_space(
+    results: Any,
+    *,
+    method: str | None = None,
+    level: float | None = None,
+    count: int = 3000,
+    ax: Any = None,
+    **where: Any,
+) -> Figure:
     """The two sufficient statistics of simulated samples, the model's curve, and the samples that a method misses."""
     source = _Simulations(results, where, 12)
     if source.family.name != "curved" or source.designs[0].curve.functions.dimension != 2:
         raise InputError("the sample space is drawn for curved models with two sufficient statistics.")
-    name, level = source.chosen(method or [*source.methods, "r"][0])[0], cubes.choose_level(source.cube, level)
+    name, level = (
+        source.chosen(method or [*source.methods, "r"][0])[0],
+        cubes.choose_level(source.cube, level),
+    )
     panels = Panels(source.titles(), ax, source.columns, share=False)
     for panel, design in zip(panels.axes, source.designs, strict=True):
         samples = design.simulate(range(count))
@@ -155,11 +235,15 @@ def sample_space(results: Any, *, method: str | None = None, level: float | None
         panel.plot(*points[~missed].T, ".", color="#9CC3DD", markersize=2)
         panel.plot(*points[missed].T, "x", color=RED, markersize=2.5, markeredgewidth=0.6)
         panel.plot(*design.means(design.fine_thetas()).T, color="black", linewidth=1.3)
-        panel.plot(*design.means(np.array([design.cell.theta])).T, "o", color="black", markerfacecolor="white")
+        panel.plot(
+            *design.means(np.array([design.cell.theta])).T, "o", color="black", markerfacecolor="white"
+        )
         panel.set(xlim=_central(points[:, 0], 0.001), ylim=_central(points[:, 1], 0.001))
     handles = [
         Line2D([], [], color="black", label="the model's curve"),
-        Line2D([], [], color="black", marker="o", markerfacecolor="white", linestyle="none", label="true value"),
+        Line2D(
+            [], [], color="black", marker="o", markerfacecolor="white", linestyle="none", label="true value"
+        ),
         Line2D([], [], color="#9CC3DD", marker=".", linestyle="none", label=f"{label(name)} covers"),
         Line2D([], [], color=RED, marker="x", linestyle="none", label=f"{label(name)} misses"),
     ]

@@ -1,0 +1,1 @@
+"""Rebuilding the tables and figures of four papers, and setting their printed numbers beside ours."""

@@ -1,0 +1,88 @@
+"""Kleibergen (2000): LIML and tests with weak instruments."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+
+from covercube import plot
+from covercube.inference.densities import density
+from covercube.reporting.cubes import Cube
+from covercube.reporting.plots.canvas import Panels
+from covercube.reproduction.bench import Bench, Rebuilt, simulated
+from covercube.reproduction.verdicts import Value
+
+
+def _distance(cube: Cube, name: str = "marginal_ks") -> Value:
+    """The error is the largest that an empirical distribution function has."""
+    return Value(cube[name].item(), 0.5 / math.sqrt(cube.attrs["replications"]))
+
+
+def _densities(cube: Cube, pi1: float, counts: list[int]) -> Rebuilt:
+    numbers = {
+        f"KS distance, k = {k}": _distance(cube.sel(k=k, pi1=pi1), "marginal_density_ks") for k in counts
+    }
+    return Rebuilt(
+        numbers, partial(plot.densities, cube, pi1=pi1, k=counts, limits=(-1, 4) if pi1 == 0.1 else None)
+    )
+
+
+def _by_instruments(cube: Cube, method: str, pi1: float) -> Rebuilt:
+    numbers = {f"KS distance, k = {k}": _distance(cube.sel(k=k, pi1=pi1, ci_method=method)) for k in (5, 20)}
+    return Rebuilt(numbers, partial(plot.p_values, cube, methods=[method], pi1=pi1, k=[5, 20]))
+
+
+def _by_method(cube: Cube, methods: list[str], **cell: Any) -> Rebuilt:
+    numbers = {f"KS distance, {method}": _distance(cube.sel(ci_method=method, **cell)) for method in methods}
+    return Rebuilt(numbers, partial(plot.p_values, cube, methods=methods, **cell))
+
+
+def _liml(pi1: float, values: Any, cumulative: bool = False) -> Any:
+    return density("iv", values, theta=1, n=100, settings={"k": 3, "pi1": pi1}, cumulative=cumulative)
+
+
+def _draw_weakening() -> Any:
+    panels, values = Panels([""], None), np.linspace(0, 3.5, 800)
+    for place, pi1 in enumerate((1, 0.5, 0.25, 0.1, 0.05, 0.02, 0.01, 0)):
+        look = {"color": colormaps["viridis"](place / 8), "linestyle": ("-", "--", "-.", ":")[place % 4]}
+        panels.axes[0].plot(values, _liml(pi1, values), **look, label=f"pi1 = {pi1}")
+    return panels.finish("estimate of β", "density", "", list(panels.axes[0].lines))
+
+
+def rebuild(bench: Bench) -> dict[str, Rebuilt]:
+    main, large, specification, joint, subset = map(
+        bench.run, ("iv", "iv_large", "iv_specification", "iv_joint", "iv_subset")
+    )
+    values, tests = (
+        np.linspace(0, 4, 4001),
+        _by_method(main, ["kleibergen", "likelihood_ratio_f", "r"], k=20, pi1=0.1),
+    )
+    covered = {
+        pi1: simulated(main.sel(k=20, pi1=pi1, ci_method="kleibergen", level=0.95), "marginal_coverage")
+        for pi1 in (0, 0.1)
+    }
+    sizes = {f"size of K at π₁ = {pi1}, %": Value(100 - one.value, one.error) for pi1, one in covered.items()}
+    return {
+        "Figure 1": _densities(main, 0, [1, 5, 20]),
+        "Figure 2": _densities(main, 0.1, [1, 5]),
+        "Figure 3": _densities(main, 1, [1, 5]),
+        "Figure 4": _densities(main, 1, [20]),
+        "Figure 5": Rebuilt(
+            {"median at π₁ = 0": Value(float(np.interp(0.5, _liml(0, values, True), values)))},
+            _draw_weakening,
+        ),
+        "Figure 6": _by_instruments(specification, "overidentification", 0.1),
+        "Figure 7": _by_instruments(specification, "overidentification", 1),
+        "Figure 8": _by_method(specification, ["overidentification", "overidentification_lr"], k=20, pi1=0.1),
+        "Figure 9": _by_instruments(main, "likelihood_ratio_f", 0.1),
+        "Figure 10": Rebuilt(
+            {"KS distance, k = 20": _distance(large.sel(ci_method="likelihood_ratio_f"))},
+            partial(plot.p_values, large, methods=["likelihood_ratio_f"]),
+        ),
+        "Figure 11": _by_instruments(main, "likelihood_ratio_f", 1),
+        "Figure 12": Rebuilt({**tests.numbers, **sizes}, tests.draw),
+        "Figure 13": _by_method(joint, ["kleibergen", "likelihood_ratio_f"], pi1=0.1),
+        "Figure 14": _by_method(subset, ["kleibergen", "likelihood_ratio_f"], pi1=0.1),
+    }

@@ -1,0 +1,110 @@
+"""A page for each paper, with every printed number beside ours and a computed verdict."""
+
+import os
+import tomllib
+from collections import Counter
+from collections.abc import Mapping
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from covercube.errors import InputError, suggest
+from covercube.execution.clusters import choose_cluster
+from covercube.execution.stored import environment
+from covercube.reporting.files import write_file
+from covercube.reporting.page import embedded, fill
+from covercube.reporting.plots.canvas import render
+from covercube.reproduction.bench import Bench, Rebuilt
+from covercube.reproduction.verdicts import AGREES, DIFFERS, STANDARD_ERRORS, UNCHECKED, verdict
+from covercube.study.catalogue import shipped
+
+# Each name is a module here and a file of printed numbers. A paper also answers to any part of its full name.
+PAPERS = {
+    "sowell2016": "vangarderensowell2016 vangarderen2016",
+    "ariza2010": "arizavangarderen2010",
+    "nguimkeu2023": "nguimkeu2023",
+    "kleibergen2000": "kleibergen2000",
+}
+
+
+def printed_numbers(paper: str) -> dict[str, Any]:
+    return tomllib.loads(shipped("papers", f"{paper}.toml").read_text("utf-8"))
+
+
+def compare(item: Mapping[str, Any], ours: Rebuilt) -> dict[str, Any]:
+    """One table or figure of the paper: a row for each printed number, and the verdict on the whole."""
+    rows = [
+        (
+            label,
+            text,
+            str(ours.numbers.get(label, "-")),
+            verdict(text, ours.numbers.get(label), item.get("tolerance", 0.0)),
+        )
+        for label, text in item.get("printed", {}).items()
+    ]
+    counts = Counter(row[-1] for row in rows)
+    notes = [item.get("reason", "The cause is not known.")] * (DIFFERS in counts)
+    if UNCHECKED in counts or not rows:
+        notes.append(
+            item.get(
+                "unchecked",
+                "More replications are needed to tell." if rows else "The paper prints no number for it.",
+            )
+        )
+    whole = DIFFERS if DIFFERS in counts else AGREES if AGREES in counts else UNCHECKED
+    return {
+        "name": item["name"],
+        "shows": item["shows"],
+        "rows": rows,
+        "counts": counts,
+        "verdict": whole,
+        "notes": notes,
+    }
+
+
+def write_page(paper: Mapping[str, Any], rebuilt: Mapping[str, Rebuilt], quick: bool) -> str:
+    items = []
+    for item in paper["items"]:
+        ours = rebuilt.get(item["name"], Rebuilt())
+        items.append(
+            compare(item, ours) | {"figure": embedded(render(ours.draw, dpi=110)) if ours.draw else ""}
+        )
+    return fill(
+        "paper.html",
+        title=paper["citation"],
+        items=items,
+        totals=sum((item["counts"] for item in items), Counter()),
+        standard_errors=STANDARD_ERRORS,
+        quick=quick,
+        versions=environment(),
+    )
+
+
+def _paper(name: str) -> str:
+    letters = "".join(filter(str.isalnum, name.lower()))
+    if len(found := [paper for paper, names in PAPERS.items() if letters in f"{paper} {names}"]) != 1:
+        raise InputError(f'"{name}" does not name one of the papers. {suggest(name, PAPERS)}')
+    return found[0]
+
+
+def reproduce(
+    paper: str | None = None,
+    out: str | os.PathLike[str] = "reproduction",
+    *,
+    quick: bool = False,
+    **where: Any,
+) -> list[Path]:
+    """Run a paper's studies, or all four papers', and write OUT/PAPER/index.html. Returns the pages' paths.
+
+    `quick` takes a tenth of the replications. `where` is as for `run`: workers, scheduler, client or slurm.
+    """
+    if "://" in os.fspath(out):
+        raise InputError(f"{out}: the pages need a local folder.")
+    pages = []
+    with choose_cluster(**where) as cluster:
+        for name in PAPERS if paper is None else [_paper(paper)]:
+            bench = Bench(Path(out, name), quick, cluster)
+            rebuilt = import_module(f"covercube.reproduction.{name}").rebuild(bench)
+            pages.append(bench.folder / "index.html")
+            write_file(pages[-1], write_page(printed_numbers(name), rebuilt, quick))
+    return pages

@@ -1,0 +1,35 @@
+"""A printed number against ours."""
+
+import math
+from dataclasses import dataclass
+from decimal import Decimal
+
+from covercube.reporting.formats import with_error
+
+AGREES, DIFFERS, UNCHECKED = "agrees", "differs", "cannot be checked"
+STANDARD_ERRORS = 4
+
+
+@dataclass(frozen=True)
+class Value:
+    """Our number, its Monte Carlo error, and the error that the paper's own simulation would have."""
+
+    value: float
+    error: float = 0.0
+    their_error: float = 0.0
+
+    def __str__(self) -> str:
+        return with_error(self.value, self.error) if self.error else f"{self.value:.5g}"
+
+
+def verdict(printed: str, ours: Value | None, tolerance: float = 0.0) -> str:
+    """`printed` is a number, which may be off by one in its last digit, or a claim "= x" or "> x"."""
+    if ours is None or math.isnan(ours.value):
+        return UNCHECKED
+    relation, _, digits = printed.rpartition(" ")
+    number, noise = Decimal(digits), STANDARD_ERRORS * math.hypot(ours.error, ours.their_error)
+    excess = ours.value - float(number)
+    if relation == ">":
+        return AGREES if excess > noise else DIFFERS if excess < 0 else UNCHECKED
+    last_digit = 0.0 if relation == "=" else 10.0 ** int(number.as_tuple().exponent)
+    return AGREES if abs(excess) <= noise + max(last_digit, tolerance) + 1e-12 else DIFFERS

@@ -1,0 +1,58 @@
+import logging
+import os
+
+import hypothesis
+import matplotlib
+import pytest
+
+import covercube as cc
+
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+matplotlib.use("agg")
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=25,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def client(tmp_path_factory):
+    """One worker thread in this process, which starts faster than processes and sees patched functions."""
+    from distributed import Client
+
+    options = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with Client(
+        processes=False, n_workers=1, threads_per_worker=1, host="127.0.0.1", protocol="tcp://", set_as_default=False,
+        dashboard_address="127.0.0.1:0", scheduler_kwargs=options, silence_logs=logging.CRITICAL, memory_limit=0,
+        local_directory=str(tmp_path_factory.mktemp("dask")),
+    ) as running:  # fmt: skip
+        yield running
+
+
+@pytest.fixture(autouse=True)
+def _in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def run(client, monkeypatch):
+    """cc.run without coverage.png, which takes longer than a small study."""
+    monkeypatch.setattr("covercube.api.running.coverage_figure", lambda cube: b"no figure")
+    return lambda study, out=None, **options: cc.run(study, out, client=client, **options)
+
+
+@pytest.fixture
+def command(capsys):
+    """The command line in this process: its exit status, standard output and standard error."""
+    from covercube.cli import main
+
+    def call(*arguments):
+        code = main([str(argument) for argument in arguments])
+        return code, *capsys.readouterr()
+
+    return call

@@ -1,0 +1,154 @@
+"""A user's own methods, simulators and ancillaries."""
+
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+
+import covercube as cc
+from support import replications, small_study, snapshot
+
+
+def own_wald(sample):
+    return 2 * stats.norm.sf(abs(sample.estimate - sample.value) / sample.standard_error)
+
+
+def limits(sample):
+    reach = stats.norm.ppf(0.5 + sample.level / 2) * sample.standard_error
+    return sample.estimate - reach, sample.estimate + reach
+
+
+@cc.vectorised
+def many_limits(sample):
+    return limits(sample)
+
+
+def test_own_methods_get_what_built_in_ones_get(run):
+    cube = run(
+        small_study(methods=["wald", own_wald, limits, many_limits], sets=True, null=0.5, replications=120)
+    )
+    names = ["coverage", "lower_miss", "upper_miss", "median_length", "power", "marginal_coverage"]
+    for name in ("own_wald", "limits", "many_limits"):
+        xr.testing.assert_allclose(
+            cube[names].sel(ci_method=name, drop=True),
+            cube[names].sel(ci_method="wald", drop=True),
+            atol=1e-5,
+        )
+    np.testing.assert_allclose(cube.ks.sel(ci_method="own_wald"), cube.ks.sel(ci_method="wald"), atol=1e-6)
+    assert cube.marginal_ks.sel(
+        ci_method="limits"
+    ).isnull().all() and "limits gives limits but no p-value" in cc.show(cube)
+
+
+def fragile(sample):
+    if (draw := sample.rng.random()) < 0.01:
+        raise ValueError(f"unlucky {draw}")
+    if draw > 0.99:
+        warnings.warn("close call", stacklevel=1)
+    return draw
+
+
+def silent(sample):
+    return None
+
+
+def test_errors_and_warnings_are_counted_and_can_be_replayed(run):
+    study = small_study(methods=[fragile, silent], replications=3000, grid={"theta": 0, "n": 50})
+    cube, p_values = (
+        run(study, "out").squeeze(["theta", "n"]),
+        replications("out").p_value.sel(ci_method="fragile").values.ravel(),
+    )
+    own, notes = (
+        cube.sel(ci_method="fragile"),
+        {note["kind"]: note for note in json.loads(cube.attrs["notes"])},
+    )
+    assert 10 < own.error_count == np.isnan(p_values).sum() == notes["error"][
+        "count"
+    ] and own.warning_count == np.sum(p_values > 0.99)
+    assert (
+        own.marginal_failure_rate == own.error_count / 3000
+        and notes["error"]["replication"] == np.isnan(p_values).argmax()
+    )
+    assert (
+        cc.replay("out", {}, notes["error"]["replication"], study=study).methods["fragile"]["error"]
+        == notes["error"]["message"]
+    )
+    never = cube.sel(ci_method="silent")
+    assert (
+        never.coverage.isnull().all()
+        and (never.answered_count == 0).all()
+        and never.marginal_failure_rate == 1
+    )
+    assert "unlucky" in cc.show(cube) and "silent never answered" in cc.show(cube)
+
+
+def test_random_numbers_of_a_method_do_not_depend_on_the_blocks(run):
+    run(small_study(methods=[fragile], replications=111), "grown")
+    run(small_study(methods=["r", fragile], replications=500), "grown")
+    run(small_study(methods=[fragile], replications=500), "fresh")
+    xr.testing.assert_equal(replications("grown").sel(ci_method=["fragile"]), replications("fresh"))
+
+
+def test_changed_code_is_named_and_only_that_method_recomputed(run):
+    Path("study.toml").write_text(small_study().to_toml().replace('"wald"', '"mine.py:own"'))
+    source = "def helper():\n    return {}\n\ndef own(sample):\n    return helper()\n"
+    Path("mine.py").write_text(source.format(0.5))
+    run("study.toml", "out")
+    before = snapshot("out")
+    Path("mine.py").write_text("# Only a comment is new.\n" + source.format(0.5))
+    run("study.toml", "out")
+    Path("mine.py").write_text(source.format(0.02))
+    with pytest.raises(cc.InputError, match="--recompute own"):
+        run("study.toml", "out")
+    assert snapshot("out") == before
+    written = Path("out/replications.zarr/p_value/c.0.0.1.0").stat().st_mtime_ns
+    assert run("study.toml", "out", recompute=["own"]).marginal_coverage.sel(
+        ci_method="own", theta=0, n=50
+    ).values.tolist() == [0, 0, 1]
+    assert Path("out/replications.zarr/p_value/c.0.0.1.0").stat().st_mtime_ns == written
+
+
+def uniform(rng, theta, n, width):
+    return rng.uniform(theta - width / 2, theta + width / 2, n)
+
+
+def spread(sample):
+    return np.ptp(sample.data)
+
+
+def midrange(sample):
+    centre, reach = (sample.data.min() + sample.data.max()) / 2, (1 - np.sqrt(1 - sample.level)) / 2
+    return centre - reach, centre + reach
+
+
+def test_own_simulator_and_ancillary_give_welchs_conditional_coverage(run):
+    """Given the range of two uniform draws, the midrange is uniform on a stretch of length 1 - range."""
+    ancillary = {"name": spread, "edges": [0.1, np.sqrt(0.05)]}
+    study = cc.Study(
+        model=uniform,
+        methods=[midrange],
+        ancillary=ancillary,
+        grid={"theta": 3, "n": 2},
+        settings={"width": 1},
+        levels=[0.95],
+        replications=20_000,
+    )
+    cube = run(study).squeeze()
+    assert cube.coverage[2] == 1
+    assert cube.coverage[0] == pytest.approx(
+        (1 - np.sqrt(0.05)) * 0.2 / 0.19, abs=4 * cube.coverage_se[0].item()
+    )
+    assert cube.marginal_coverage == pytest.approx(0.95, abs=4 * cube.marginal_coverage_se.item())
+
+
+def test_simulator_that_raises_stops_the_run_before_any_folder(run, tmp_path):
+    study = cc.Study(
+        model=uniform, methods=[midrange], grid={"theta": 3, "n": 2}, settings={"width": -1}, replications=9
+    )
+    with pytest.raises(cc.InputError, match="simulate raised ValueError"):
+        run(study)
+    assert not list(tmp_path.iterdir())
