@@ -56,3 +56,11 @@ def command(capsys):
         return code, *capsys.readouterr()
 
     return call
+
+
+@pytest.fixture
+def processes(tmp_path):
+    from services import Processes
+
+    with Processes(tmp_path / "processes") as started:
+        yield started

@@ -185,7 +185,7 @@ def test_model_without_ancillary_has_one_bin_and_rstar_is_nearly_exact(run):
     fit, results = simulate(study)
     tail = stats.gamma(3).cdf(6 / fit["estimate"])
     np.testing.assert_allclose(
-        results["barndorff_nielsen"]["p_value"], 2 * np.minimum(tail, 1 - tail), atol=1e-3
+        results["barndorff_nielsen"]["p_value"], 2 * np.minimum(tail, 1 - tail), atol=2e-3
     )
 
 

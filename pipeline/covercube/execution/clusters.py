@@ -22,6 +22,7 @@ _QUIET_WORKER = {
     "DASK_LOGGING__DISTRIBUTED": "critical",
 }
 _NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+_NO_WORKER_DASHBOARD = ("--no-dashboard", "--dashboard-address=127.0.0.1:0")
 
 
 class Cluster(ExitStack):
@@ -115,6 +116,7 @@ class SlurmCluster(Cluster):
         }
         prologue = options.get("job_script_prologue") or configured["job-script-prologue"] or []
         options["job_script_prologue"] = [*(f"export {key}=1" for key in _ONE_THREAD), *prologue]
+        options.setdefault("worker_extra_args", [*(dask.config.get("jobqueue.slurm.worker-extra-args", None) or []), *_NO_WORKER_DASHBOARD])
         options["scheduler_options"] = _NO_DASHBOARD | options.get("scheduler_options", {})
         if "security" not in options and dask.config.get("distributed.comm.require-encryption"):
             from distributed import Security

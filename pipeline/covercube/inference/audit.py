@@ -107,7 +107,7 @@ def replica_study(
 
 def conclude(study: Study, observation: Observation, inference: Inference, cube: Any, folder: str) -> Audit:
     spec, a = study._spec, float(observation.samples.ancillary[0])
-    here = cube.sel(spec.grid, level=inference.level)
+    here = cube.sel({**spec.grid, "level": inference.level})
     place = int(
         np.abs(cube.a.values - a).argmin()
         if spec.given

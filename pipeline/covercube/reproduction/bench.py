@@ -15,6 +15,7 @@ from covercube.study.study import Study
 
 # The papers that print simulated numbers use this many replications.
 PAPER_REPLICATIONS = 100_000
+# Only the regressions are slow enough for a quick run to cut.
 _QUICK_SHARE = 0.1
 
 
@@ -38,7 +39,7 @@ class Bench:
     def run(self, name: str, label: str = "", changes: Mapping[str, Any] | None = None) -> Cube:
         """A built-in study, with any changes, in a results folder of its own."""
         study = Study.load(name, changes)
-        if self.quick:
+        if self.quick and study._spec.family.name == "regression":
             study = study.replace(replications=round(study.replications * _QUICK_SHARE))
         notify(f"{self.folder.name}: {label or name}")
         return run_on(self.cluster, study, str(self.place(label or name)), quiet=True)

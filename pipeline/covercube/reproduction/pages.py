@@ -62,7 +62,7 @@ def compare(item: Mapping[str, Any], ours: Rebuilt) -> dict[str, Any]:
     }
 
 
-def write_page(paper: Mapping[str, Any], rebuilt: Mapping[str, Rebuilt], quick: bool) -> str:
+def write_page(paper: Mapping[str, Any], rebuilt: Mapping[str, Rebuilt]) -> str:
     items = []
     for item in paper["items"]:
         ours = rebuilt.get(item["name"], Rebuilt())
@@ -75,7 +75,6 @@ def write_page(paper: Mapping[str, Any], rebuilt: Mapping[str, Rebuilt], quick: 
         items=items,
         totals=sum((item["counts"] for item in items), Counter()),
         standard_errors=STANDARD_ERRORS,
-        quick=quick,
         versions=environment(),
     )
 
@@ -96,7 +95,7 @@ def reproduce(
 ) -> list[Path]:
     """Run a paper's studies, or all four papers', and write OUT/PAPER/index.html. Returns the pages' paths.
 
-    `quick` takes a tenth of the replications. `where` is as for `run`: workers, scheduler, client or slurm.
+    `quick` takes a tenth of the regressions' replications. `where` is as for `run`: workers, scheduler, client or slurm.
     """
     if "://" in os.fspath(out):
         raise InputError(f"{out}: the pages need a local folder.")
@@ -106,5 +105,5 @@ def reproduce(
             bench = Bench(Path(out, name), quick, cluster)
             rebuilt = import_module(f"covercube.reproduction.{name}").rebuild(bench)
             pages.append(bench.folder / "index.html")
-            write_file(pages[-1], write_page(printed_numbers(name), rebuilt, quick))
+            write_file(pages[-1], write_page(printed_numbers(name), rebuilt))
     return pages

@@ -30,6 +30,6 @@ def verdict(printed: str, ours: Value | None, tolerance: float = 0.0) -> str:
     number, noise = Decimal(digits), STANDARD_ERRORS * math.hypot(ours.error, ours.their_error)
     excess = ours.value - float(number)
     if relation == ">":
-        return AGREES if excess > noise else DIFFERS if excess < 0 else UNCHECKED
+        return AGREES if excess > noise else DIFFERS if excess <= -noise else UNCHECKED
     last_digit = 0.0 if relation == "=" else 10.0 ** int(number.as_tuple().exponent)
     return AGREES if abs(excess) <= noise + max(last_digit, tolerance) + 1e-12 else DIFFERS

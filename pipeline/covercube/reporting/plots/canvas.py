@@ -178,7 +178,7 @@ def facets(cube: Cube, axes: Sequence[str], most: int = MOST_PANELS) -> tuple[li
     cells = [{axis: cell[axis] for axis in axes} for cell in cubes.cells(thinned, order)]
     across = counts[order[-1]] if order else 1
     note = f"\n{len(cells)} of {total:,} panels are shown" * (len(cells) < total)
-    return cells, across if 1 < across <= 4 else 0, one_line(cube.attrs["title"]) + note
+    return cells, across if 1 < across <= 4 and across < len(cells) else 0, one_line(cube.attrs["title"]) + note
 
 
 def render(draw: Callable[[], Figure], kind: str = "png", dpi: int = 150) -> bytes:
