@@ -45,7 +45,7 @@ services:
     command:
       - >-
         until printf 's3.bucket.create -name results\n' | weed shell -master=s3:9333;
-        printf 's3.bucket.list\n' | weed shell -master=s3:9333 | grep -q '^ *results'; do sleep 1; done
+        printf 's3.bucket.list\n' | weed shell -master=s3:9333 | grep -q 'results.*size:'; do sleep 1; done
     depends_on: [s3]
 
   # A scheduler runs whatever it is sent, so its port is published on loopback only.

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import psutil
 import pytest
+
 from support import wait_until
 
 
@@ -69,16 +70,35 @@ class Processes(ExitStack):
         return (self.root / f"{name}.log").read_text()
 
     def scheduler(self, port, *more, **environment):
-        process = self.start("scheduler", ["dask", "scheduler", "--host=127.0.0.1", f"--port={port}", *_NO_DASHBOARD, *more], **environment)
+        process = self.start(
+            "scheduler",
+            ["dask", "scheduler", "--host=127.0.0.1", f"--port={port}", *_NO_DASHBOARD, *more],
+            **environment,
+        )
         wait_until(lambda: answers(port))
         return process
 
     def worker(self, name, address, prefix=(), **environment):
-        return self.start(name, [*prefix, "dask", "worker", address, "--host=127.0.0.1", "--nthreads=1", "--no-nanny", *_NO_DASHBOARD], **environment)
+        return self.start(
+            name,
+            [
+                *prefix,
+                "dask",
+                "worker",
+                address,
+                "--host=127.0.0.1",
+                "--nthreads=1",
+                "--no-nanny",
+                *_NO_DASHBOARD,
+            ],
+            **environment,
+        )
 
     def listening(self):
         members = [member for process in self.started if process.poll() is None for member in family(process)]
-        return {one.laddr.ip for member in members for one in member.net_connections() if one.status == psutil.CONN_LISTEN}
+        return {
+            one.laddr.ip for member in members for one in member.net_connections() if one.status == psutil.CONN_LISTEN
+        }
 
 
 _NO_DASHBOARD = ("--no-dashboard", "--dashboard-address=127.0.0.1:0")

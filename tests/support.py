@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import time
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -45,9 +46,7 @@ def design_of(study):
 
 def simulate(study):
     """The first cell's results without a cluster or a folder: the estimates and ancillaries, and each method's."""
-    columns = compute(
-        study._spec.loaded(), design_of(study), range(study.replications), study.methods
-    ).columns
+    columns = compute(study._spec.loaded(), design_of(study), range(study.replications), study.methods).columns
     return columns.pop(""), columns
 
 
@@ -61,19 +60,13 @@ def assert_covers(p_value, expected, their_error=0.0, slack=0.0, name=""):
 def symmetric_difference(first, second):
     ends = sorted({end for piece in (*first, *second) for end in piece})
     one, other = cc.ConfidenceSet(first), cc.ConfidenceSet(second)
-    gaps = zip(ends[:-1], ends[1:], strict=True)
-    inner = [
-        (low, high, low + 1e-9 if np.isfinite(low) else high - 1e-9)
-        for low, high in gaps
-        if high - low > 1e-8
-    ]
+    gaps = pairwise(ends)
+    inner = [(low, high, low + 1e-9 if np.isfinite(low) else high - 1e-9) for low, high in gaps if high - low > 1e-8]
     return sum(high - low for low, high, point in inner if (point in one) != (point in other))
 
 
 def pieces(listed):
-    return [
-        (-np.inf if lower is None else lower, np.inf if upper is None else upper) for lower, upper in listed
-    ]
+    return [(-np.inf if lower is None else lower, np.inf if upper is None else upper) for lower, upper in listed]
 
 
 def replications(folder):
@@ -89,16 +82,12 @@ def assert_same_results(first, second):
 
 def snapshot(folder):
     return {
-        str(path.relative_to(folder)): path.read_bytes()
-        for path in sorted(Path(folder).rglob("*"))
-        if path.is_file()
+        str(path.relative_to(folder)): path.read_bytes() for path in sorted(Path(folder).rglob("*")) if path.is_file()
     }
 
 
 def covercube(*arguments, **options):
-    return subprocess.run(
-        [*COVERCUBE, *map(str, arguments)], capture_output=True, text=True, timeout=400, **options
-    )
+    return subprocess.run([*COVERCUBE, *map(str, arguments)], capture_output=True, text=True, timeout=400, **options)
 
 
 def wait_until(condition, seconds=120):

@@ -18,9 +18,7 @@ EDGES = [-0.5, 0, 0.5, 40]
 
 
 def test_summary_equals_numpy_and_scipy_on_the_stored_p_values(run):
-    study = small_study(
-        replications=140_000, methods=["wald", "lugannani_rice"], ancillary={"edges": EDGES}, null=0.5
-    )
+    study = small_study(replications=140_000, methods=["wald", "lugannani_rice"], ancillary={"edges": EDGES}, null=0.5)
     summary, stored = run(study, "out").sel(n=50), replications("out").sel(n=50)
     for theta in (0, 1):
         cell, raw = summary.sel(theta=theta), stored.sel(theta=theta)
@@ -35,13 +33,15 @@ def test_summary_equals_numpy_and_scipy_on_the_stored_p_values(run):
                 rows, found = (bins >= 0, own) if place is None else (bins == place, own.isel(a=place))
                 test, missed = stats.kstest(p[rows].astype(float), "uniform"), p[rows] <= np.float32(0.1)
                 expected = {
-                    "coverage": 1 - missed.mean(), "coverage_se": missed.std() / np.sqrt(rows.sum()), "ks": test.statistic,
-                    "lower_miss": np.mean(missed & (side[rows] > 0)), "upper_miss": np.mean(missed & (side[rows] < 0)),
-                    "power": np.mean(null[rows] <= np.float32(0.1)), "ks_pvalue": test.pvalue,
-                }  # fmt: skip
-                assert {key: found[prefix + key].item() for key in expected} == pytest.approx(
-                    expected, abs=1e-9
-                )
+                    "coverage": 1 - missed.mean(),
+                    "coverage_se": missed.std() / np.sqrt(rows.sum()),
+                    "ks": test.statistic,
+                    "lower_miss": np.mean(missed & (side[rows] > 0)),
+                    "upper_miss": np.mean(missed & (side[rows] < 0)),
+                    "power": np.mean(null[rows] <= np.float32(0.1)),
+                    "ks_pvalue": test.pvalue,
+                }
+                assert {key: found[prefix + key].item() for key in expected} == pytest.approx(expected, abs=1e-9)
         found = [cell[name].item() for name in ("bias", "median_bias", "empirical_se", "rmse", "bias_se")]
         assert found == pytest.approx(
             [
@@ -100,9 +100,9 @@ def test_monte_carlo_errors_match_the_spread_over_independent_cells(run):
     model = {"family": "curved", "samples": {"x": {"distribution": "normal(mean=theta, var=1)"}}}
     cube = run(cc.Study(model=model, grid={"theta": range(150), "n": 4}, replications=600, methods=["r"]))
     for name in ("bias", "median_bias", "empirical_se", "rmse"):
-        assert cube[name].std().item() == pytest.approx(
-            cube[f"{name}_se"].mean().item(), rel=4 / np.sqrt(2 * 150)
-        ), name
+        assert cube[name].std().item() == pytest.approx(cube[f"{name}_se"].mean().item(), rel=4 / np.sqrt(2 * 150)), (
+            name
+        )
 
 
 def test_full_coverage_in_a_bin_of_twelve_has_a_wilson_interval(run):
@@ -148,9 +148,7 @@ def test_streamed_order_statistics_are_exact_with_ties_and_any_budget(values, bu
         for sieve in statistic.sieves(budget):
             sieve.add(groups, values)
             statistic.refine(sieve.ranked())
-    assert distance.value[0] == pytest.approx(
-        stats.kstest(values.astype(float), "uniform").statistic, abs=1e-12
-    )
+    assert distance.value[0] == pytest.approx(stats.kstest(values.astype(float), "uniform").statistic, abs=1e-12)
     np.testing.assert_allclose(quantiles.value[0], np.quantile(values.astype(float), [0.25, 0.5]), atol=1e-12)
 
 

@@ -10,10 +10,19 @@ from pathlib import Path
 
 import pytest
 import xarray as xr
-from services import answers, free_port, kill, need
-from support import COVERCUBE, ROOT, assert_same_results, covercube, done_so_far, replications, small_study, wait_until
 
 import covercube as cc
+from services import answers, free_port, kill, need
+from support import (
+    COVERCUBE,
+    ROOT,
+    assert_same_results,
+    covercube,
+    done_so_far,
+    replications,
+    small_study,
+    wait_until,
+)
 
 LOOPBACK = {"127.0.0.1", "::ffff:127.0.0.1", "127.0.1.1", "::1"}
 
@@ -23,9 +32,15 @@ def test_remote_workers_over_tls_run_a_function_whose_file_they_lack(processes, 
     need("openssl")
     request = "openssl req -x509 -newkey rsa:2048 -nodes -keyout key.pem -out cert.pem -subj /CN=test"
     subprocess.run(request.split(), check=True, capture_output=True)
-    tls = {"DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION": "True", "DASK_DISTRIBUTED__COMM__TLS__CA_FILE": str(tmp_path / "cert.pem")}
+    tls = {
+        "DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION": "True",
+        "DASK_DISTRIBUTED__COMM__TLS__CA_FILE": str(tmp_path / "cert.pem"),
+    }
     for role in ("SCHEDULER", "WORKER", "CLIENT"):
-        tls |= {f"DASK_DISTRIBUTED__COMM__TLS__{role}__{part}": str(tmp_path / f"{part.lower()}.pem") for part in ("KEY", "CERT")}
+        tls |= {
+            f"DASK_DISTRIBUTED__COMM__TLS__{role}__{part}": str(tmp_path / f"{part.lower()}.pem")
+            for part in ("KEY", "CERT")
+        }
     processes.scheduler(port := free_port(), "--protocol=tls", **tls)
     processes.worker("worker", address := f"tls://127.0.0.1:{port}", **tls)
     Path("helpers.py").write_text("def draw(sample):\n    return sample.rng.random()\n")
@@ -67,14 +82,31 @@ class Compose:
         need("docker-compose", "weed")
         self.processes, self.ports = processes, {port: free_port() for port in ("8333", "9333", "8786")}
         command = ["docker-compose", "--file", ROOT / "docker-compose.yml", "config", "--format", "json"]
-        self.services = json.loads(subprocess.check_output(command, env=os.environ | {"COVERCUBE_S3_SECRET": os.urandom(8).hex()}))["services"]
+        self.services = json.loads(
+            subprocess.check_output(command, env=os.environ | {"COVERCUBE_S3_SECRET": os.urandom(8).hex()})
+        )["services"]
         for key in [key for key in os.environ if key.startswith("AWS_")]:
             monkeypatch.delenv(key)
         for key, value in self.services["study"]["environment"].items():
             monkeypatch.setenv(key, self._local(value))
         # SeaweedFS puts each gRPC port 10,000 above its HTTP port unless it is told otherwise.
-        self._more = {"s3": [f"-{part}={free_port()}" for part in ("volume.port", "filer.port", "volume.port.grpc", "filer.port.grpc", "s3.port.grpc")]}
-        self.ports["9333"] = next(port for port in range(20_000 + os.getpid() % 2000, 22_700) if not answers(port) and not answers(port + 10_000))
+        self._more = {
+            "s3": [
+                f"-{part}={free_port()}"
+                for part in (
+                    "volume.port",
+                    "filer.port",
+                    "volume.port.grpc",
+                    "filer.port.grpc",
+                    "s3.port.grpc",
+                )
+            ]
+        }
+        self.ports["9333"] = next(
+            port
+            for port in range(20_000 + os.getpid() % 2000, 22_700)
+            if not answers(port) and not answers(port + 10_000)
+        )
 
     def _local(self, text):
         text = re.sub(r"\b(s3|scheduler)(?=:\d)|(?<=-ip=)s3|0\.0\.0\.0", "127.0.0.1", text).replace("/data", ".")
@@ -82,7 +114,9 @@ class Compose:
 
     def start(self, service, name=None, **environment):
         words = [*(self.services[service].get("entrypoint") or []), *self.services[service]["command"]]
-        return self.processes.start(name or service, [*map(self._local, words), *self._more.get(service, [])], **environment)
+        return self.processes.start(
+            name or service, [*map(self._local, words), *self._more.get(service, [])], **environment
+        )
 
     def start_s3(self):
         process = self.start("s3")
@@ -103,7 +137,9 @@ def from_s3(url):
 def test_compose_services_give_the_arrays_of_a_local_run(processes, monkeypatch, tmp_path):
     compose = Compose(processes, monkeypatch)
     assert all(service["user"] == "1000:1000" for service in compose.services.values())
-    assert {port["host_ip"] for service in compose.services.values() for port in service.get("ports", [])} == {"127.0.0.1"}
+    assert {port["host_ip"] for service in compose.services.values() for port in service.get("ports", [])} == {
+        "127.0.0.1"
+    }
     compose.start("scheduler")
     for name in ("one", "two"):
         compose.start("worker", name, COVERCUBE_CACHE=str(tmp_path / f"cache-{name}"))
@@ -120,7 +156,10 @@ def test_compose_services_give_the_arrays_of_a_local_run(processes, monkeypatch,
 @pytest.mark.service
 def test_s3_is_stopped_and_restarted(processes, monkeypatch):
     compose, url = Compose(processes, monkeypatch), "s3://results/study"
-    store, study = compose.start_s3(), ["run", "student_slope", "--replications", 200_000, "--block-size", 8192, "--workers", 1]
+    store, study = (
+        compose.start_s3(),
+        ["run", "student_slope", "--replications", 200_000, "--block-size", 8192, "--workers", 1],
+    )
     client = processes.start("client", [*COVERCUBE, *study, "--out", url])
     wait_until(lambda: done_so_far(url) > 0)
     kill(store)
@@ -177,7 +216,14 @@ def slurm(processes, monkeypatch, tmp_path):
 @pytest.mark.service
 def test_slurm_jobs_give_the_arrays_of_a_local_run(slurm, run):
     Path("study.toml").write_text(small_study(replications=100_000).to_toml())
-    options = ["--slurm-option", "queue=main", "--slurm-option", "interface=lo", "--slurm-option", f"python={sys.executable}"]
+    options = [
+        "--slurm-option",
+        "queue=main",
+        "--slurm-option",
+        "interface=lo",
+        "--slurm-option",
+        f"python={sys.executable}",
+    ]
     result = covercube("run", "study.toml", "--out", "slurm", "--slurm", 2, *options)
     assert result.returncode == 0, result.stderr
     run("study.toml", "local")

@@ -8,10 +8,10 @@ import time
 from pathlib import Path
 
 import pytest
-from services import family, free_port, is_gone, need
-from support import COVERCUBE, assert_same_results, covercube, done_so_far, wait_until
 
 import covercube as cc
+from services import family, free_port, is_gone, need
+from support import COVERCUBE, assert_same_results, covercube, done_so_far, wait_until
 
 pytestmark = pytest.mark.slow
 STUDY = ["student_slope", "--replications", 300_000, "--block-size", 8192]
@@ -27,7 +27,9 @@ def unbroken(tmp_path_factory):
 def begin(processes, seed, *options):
     """Start the study, and come back at a random moment after it has stored something new."""
     before = done_so_far("out")
-    process = processes.start("client", [*COVERCUBE, "run", *STUDY, "--out", "out", *options], cwd=".")
+    process = processes.start(
+        "client", ["env", "--default-signal=INT", *COVERCUBE, "run", *STUDY, "--out", "out", *options], cwd="."
+    )
     wait_until(lambda: done_so_far("out") > before or process.poll() is not None)
     time.sleep(random.Random(seed).uniform(0, 0.3))
     assert process.poll() is None, processes.log("client")
@@ -50,7 +52,9 @@ def test_client_is_killed_interrupted_and_terminated(processes, unbroken):
         wait_until(lambda members=members: all(map(is_gone, members)), 15)
         with pytest.raises(cc.RunError, match="no summary yet"):
             cc.open("out")
-    assert processes.log("client").count("run the same command again") == 2 and "Traceback" not in processes.log("client")
+    assert processes.log("client").count("run the same command again") == 2 and "Traceback" not in processes.log(
+        "client"
+    )
     finish(unbroken)
 
 
@@ -91,6 +95,10 @@ def test_full_disk_stops_cleanly_and_resumes(unbroken):
     script = f"""mkdir disk; mount -t tmpfs -o size=20m none disk; {run} & job=$!
         until [ -e disk/out/covercube-state/cells/0-0 ]; do sleep 0.1; done; cat /dev/zero > disk/filler
         wait $job; status=$?; cp -r disk/out out; exit $status"""
-    result = subprocess.run(["unshare", "--mount", "sh", "-c", script], capture_output=True, text=True, timeout=200, check=False)
-    assert result.returncode == 1 and "No space left" in result.stderr and "Finished work is kept" in result.stderr, result.stderr
+    result = subprocess.run(
+        ["unshare", "--mount", "sh", "-c", script], capture_output=True, text=True, timeout=200, check=False
+    )
+    assert result.returncode == 1 and "No space left" in result.stderr and "Finished work is kept" in result.stderr, (
+        result.stderr
+    )
     finish(unbroken)

@@ -39,9 +39,7 @@ class Oracle:
             *curve.diff(THETA, 2),
         ]
         function = sympy.lambdify(THETA, parts, "scipy")
-        return lambda theta: np.split(
-            np.array(np.broadcast_arrays(*function(theta)), float), [2, 3, 5, 9, 11]
-        )
+        return lambda theta: np.split(np.array(np.broadcast_arrays(*function(theta)), float), [2, 3, 5, 9, 11])
 
     def level(self, theta, t):
         natural, cumulant, *_ = self._parts(theta)
@@ -85,32 +83,53 @@ class Oracle:
             heights <= np.sqrt(observed) * np.exp(-(root**2) / 2),
         )
         modified = root + np.log(departure / root) / root if departure / root > 0 else root
-        return q, a, {
-            "wald": 2 * stats.norm.sf(abs(q - null) * np.sqrt(observed)),
-            "r": 2 * stats.norm.sf(abs(root)),
-            "barndorff_nielsen": 2 * stats.norm.sf(abs(modified)),
-            "pstar": masses[lower].sum() / masses.sum(),
-            "pstarstar": masses[lower & possible].sum() / masses[possible].sum(),
-        }  # fmt: skip
+        return (
+            q,
+            a,
+            {
+                "wald": 2 * stats.norm.sf(abs(q - null) * np.sqrt(observed)),
+                "r": 2 * stats.norm.sf(abs(root)),
+                "barndorff_nielsen": 2 * stats.norm.sf(abs(modified)),
+                "pstar": masses[lower].sum() / masses.sum(),
+                "pstarstar": masses[lower & possible].sum() / masses[possible].sum(),
+            },
+        )
 
 
 MODELS = {
     "correlation": (
-        {"x": "normal(mean=0, var=1 + theta)", "y": "normal(mean=0, var=1 - theta)"}, [-1, 1], 0.4,
-        Oracle([-1 / (2 + 2 * THETA), -1 / (2 - 2 * THETA)], -N * (sympy.log(-E1) + sympy.log(-E2)) / 2, np.tanh(np.linspace(-7, 7, 12_000))),
-        lambda data: [np.sum(data["x"] ** 2), np.sum(data["y"] ** 2)], lambda t: (t > 0).all(axis=0),
+        {"x": "normal(mean=0, var=1 + theta)", "y": "normal(mean=0, var=1 - theta)"},
+        [-1, 1],
+        0.4,
+        Oracle(
+            [-1 / (2 + 2 * THETA), -1 / (2 - 2 * THETA)],
+            -N * (sympy.log(-E1) + sympy.log(-E2)) / 2,
+            np.tanh(np.linspace(-7, 7, 12_000)),
+        ),
+        lambda data: [np.sum(data["x"] ** 2), np.sum(data["y"] ** 2)],
+        lambda t: (t > 0).all(axis=0),
     ),
     "variation": (
-        {"x": "normal(mean=theta, var=0.64 * theta^2)"}, [0, np.inf], 2.0,
-        Oracle([1 / (0.64 * THETA), -1 / (1.28 * THETA**2)], -N * (E1**2 / (4 * E2) + sympy.log(-E2) / 2), np.geomspace(0.01, 30, 12_000)),
-        lambda data: [np.sum(data["x"]), np.sum(data["x"] ** 2)], lambda t: t[1] > t[0] ** 2 / N,
+        {"x": "normal(mean=theta, var=0.64 * theta^2)"},
+        [0, np.inf],
+        2.0,
+        Oracle(
+            [1 / (0.64 * THETA), -1 / (1.28 * THETA**2)],
+            -N * (E1**2 / (4 * E2) + sympy.log(-E2) / 2),
+            np.geomspace(0.01, 30, 12_000),
+        ),
+        lambda data: [np.sum(data["x"]), np.sum(data["x"] ** 2)],
+        lambda t: t[1] > t[0] ** 2 / N,
     ),
     "gamma": (
-        {"x": "gamma(shape=theta, rate=1 / theta)"}, [0, np.inf], 1.5,
+        {"x": "gamma(shape=theta, rate=1 / theta)"},
+        [0, np.inf],
+        1.5,
         Oracle([THETA, -1 / THETA], N * (sympy.loggamma(E1) - E1 * sympy.log(-E2)), np.geomspace(0.03, 12, 12_000)),
-        lambda data: [np.sum(np.log(data["x"])), np.sum(data["x"])], lambda t: (t[1] > 0) & (np.exp(t[0] / N) < t[1] / N),
+        lambda data: [np.sum(np.log(data["x"])), np.sum(data["x"])],
+        lambda t: (t[1] > 0) & (np.exp(t[0] / N) < t[1] / N),
     ),
-}  # fmt: skip
+}
 
 
 def curved(samples, domain, theta, n=N, **keys):
@@ -134,9 +153,9 @@ def test_p_values_match_brute_force_on_the_raw_data(name):
         )
         assert (fit["estimate"][row], fit["ancillary"][row]) == pytest.approx((q, a), abs=1e-6)
         for method, p_value in expected.items():
-            assert results[method]["p_value"][row] == pytest.approx(
-                p_value, abs=4e-3 if "star" in method else 1e-5
-            ), method
+            assert results[method]["p_value"][row] == pytest.approx(p_value, abs=4e-3 if "star" in method else 1e-5), (
+                method
+            )
 
 
 @pytest.mark.parametrize("ancillary", ["affine", "signed_lr"])
@@ -184,9 +203,7 @@ def test_model_without_ancillary_has_one_bin_and_rstar_is_nearly_exact(run):
     assert run(study).sizes["a"] == 1
     fit, results = simulate(study)
     tail = stats.gamma(3).cdf(6 / fit["estimate"])
-    np.testing.assert_allclose(
-        results["barndorff_nielsen"]["p_value"], 2 * np.minimum(tail, 1 - tail), atol=2e-3
-    )
+    np.testing.assert_allclose(results["barndorff_nielsen"]["p_value"], 2 * np.minimum(tail, 1 - tail), atol=2e-3)
 
 
 def test_vector_ancillary_keeps_the_likelihood_methods_and_refuses_the_rest():
@@ -207,15 +224,9 @@ def test_vector_ancillary_keeps_the_likelihood_methods_and_refuses_the_rest():
 
 def test_maximum_on_the_edge_has_its_status():
     fit, results = simulate(
-        curved(
-            {"x": "normal(mean=theta, var=1)"}, [0, np.inf], 0.2, n=4, replications=20_000, methods=CLASSICAL
-        )
+        curved({"x": "normal(mean=theta, var=1)"}, [0, np.inf], 0.2, n=4, replications=20_000, methods=CLASSICAL)
     )
     edge = fit["estimate"] == 0
     assert edge.mean() == pytest.approx(stats.norm.cdf(-0.4), abs=4 * 0.5 / np.sqrt(20_000))
-    assert (results["wald"]["status"][edge] == 3).all() and (
-        results["barndorff_nielsen"]["status"][edge] == 2
-    ).all()
-    np.testing.assert_array_equal(
-        results["barndorff_nielsen"]["p_value"][edge], results["r"]["p_value"][edge]
-    )
+    assert (results["wald"]["status"][edge] == 3).all() and (results["barndorff_nielsen"]["status"][edge] == 2).all()
+    np.testing.assert_array_equal(results["barndorff_nielsen"]["p_value"][edge], results["r"]["p_value"][edge])

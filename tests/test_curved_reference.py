@@ -58,19 +58,13 @@ def test_points_match_reference(point):
 
     result = cc.infer(*observed(point), methods=CURVED, null=point["theta0"], ancillary=point["ancillary"])
     assert result.estimates["theta"] == pytest.approx(point["mle"], abs=1e-6)
-    assert result.ancillary == pytest.approx(
-        {"affine": point["a_affine"], "signed_lr": point["a_signed_lr"]}, abs=1e-6
-    )
+    assert result.ancillary == pytest.approx({"affine": point["a_affine"], "signed_lr": point["a_signed_lr"]}, abs=1e-6)
     with np.errstate(all="ignore"):
-        test = (
-            Question.of(*observed(point))
-            .observe("theta", 0, point["ancillary"])
-            .samples.test(point["theta0"])
-        )
+        test = Question.of(*observed(point)).observe("theta", 0, point["ancillary"]).samples.test(point["theta0"])
         assert test.root[0] == pytest.approx(point["r"], abs=1e-6)
         if point["rstar"] is not None:
             assert modified_root(test)[0][0] == pytest.approx(
-                point["rstar"], abs=1e-4 if abs(point["r"]) < 0.1 else 1e-6
+                point["rstar"], abs=1e-4 if abs(point["r"]) < 0.01 else 1e-6
             )
     assert (result.methods["barndorff_nielsen"].status == "fallback") == (point["rstar"] is None)
     for name, found in result.methods.items():
@@ -82,9 +76,7 @@ def test_points_match_reference(point):
             np.testing.assert_allclose(found.set.pieces, expected, atol=1e-3, err_msg=name)
 
 
-@pytest.mark.parametrize(
-    "entry", DESIGNS, ids=lambda entry: f"{entry['model']} {entry['theta']} {entry['ancillary']}"
-)
+@pytest.mark.parametrize("entry", DESIGNS, ids=lambda entry: f"{entry['model']} {entry['theta']} {entry['ancillary']}")
 def test_marginal_and_binned_coverage_match_quadrature(entry):
     fit, results = simulate(study_of(entry, 150_000))
     bins = np.digitize(fit["ancillary"], entry["bin_edges"][1:-1])
@@ -101,9 +93,7 @@ def test_marginal_and_binned_coverage_match_quadrature(entry):
                 )
 
 
-@pytest.mark.parametrize(
-    "entry", DESIGNS, ids=lambda entry: f"{entry['model']} {entry['theta']} {entry['ancillary']}"
-)
+@pytest.mark.parametrize("entry", DESIGNS, ids=lambda entry: f"{entry['model']} {entry['theta']} {entry['ancillary']}")
 def test_coverage_at_fixed_a_matches_quadrature(entry, run):
     cube = run(study_of(entry, 8000, given=entry["at_fixed_a"]["a"])).sel(level=0.95).squeeze(["theta", "n"])
     assert (cube.bin_count == 8000).all() and "marginal_coverage" not in cube
@@ -113,9 +103,7 @@ def test_coverage_at_fixed_a_matches_quadrature(entry, run):
             cube.sel(ci_method=name, a=entry["at_fixed_a"]["a"]),
         )
         np.testing.assert_allclose(own.quadrature_coverage, expected, atol=1e-3, err_msg=name)
-        assert (abs(own.coverage - expected) <= 4 * np.sqrt(expected * (1 - expected) / 8000) + 5e-4).all(), (
-            name
-        )
+        assert (abs(own.coverage - expected) <= 4 * np.sqrt(expected * (1 - expected) / 8000) + 5e-4).all(), name
     law = entry["conditional_law"]
     for name in ("pstar", "pstarstar"):
         np.testing.assert_allclose(
@@ -123,9 +111,7 @@ def test_coverage_at_fixed_a_matches_quadrature(entry, run):
         )
 
 
-@pytest.mark.parametrize(
-    "entry", DESIGNS, ids=lambda entry: f"{entry['model']} {entry['theta']} {entry['ancillary']}"
-)
+@pytest.mark.parametrize("entry", DESIGNS, ids=lambda entry: f"{entry['model']} {entry['theta']} {entry['ancillary']}")
 def test_exact_density_has_the_reference_quantiles_and_total(entry):
     (n, settings), law = settings_of(entry), entry["conditional_law"]
     settings.pop("sum_z2", None)
@@ -140,23 +126,17 @@ def test_exact_density_has_the_reference_quantiles_and_total(entry):
     where["a"] = law["a"][place]
     shares = cc.density(entry["model"], law["mle_quantiles"][place], cumulative=True, **where)
     np.testing.assert_allclose(shares, law["quantile_levels"], atol=2e-3)
-    assert 1 / cc.norming_constant(entry["model"], **where) == pytest.approx(
-        law["density_of_a"][place], rel=1e-3
-    )
+    assert 1 / cc.norming_constant(entry["model"], **where) == pytest.approx(law["density_of_a"][place], rel=1e-3)
 
 
-@pytest.mark.parametrize(
-    "entry", [DESIGNS[0], DESIGNS[2], DESIGNS[5], DESIGNS[6]], ids=lambda entry: entry["model"]
-)
+@pytest.mark.parametrize("entry", [DESIGNS[0], DESIGNS[2], DESIGNS[5], DESIGNS[6]], ids=lambda entry: entry["model"])
 def test_tabulated_pstarstar_moves_coverage_by_less_than_1e_4(entry):
     count = 40_000
     with np.errstate(all="ignore"):
         samples = design_of(study_of(entry)).simulate(range(count))
         tabulated = METHODS["pstarstar"].answer(samples.test(float(entry["theta"]))).p_value
         near = np.flatnonzero(np.abs(tabulated - 0.05) < 0.01)
-        integrated = (
-            METHODS["pstarstar"].answer(samples.test(np.full(len(near), float(entry["theta"])), near)).p_value
-        )
+        integrated = METHODS["pstarstar"].answer(samples.test(np.full(len(near), float(entry["theta"])), near)).p_value
     # Coverage moves by the error in the p-value times the p-values' density at the level.
     assert 0 < np.abs(tabulated[near] - integrated).mean() * len(near) / count / 0.02 < 1e-4
 

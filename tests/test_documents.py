@@ -9,16 +9,16 @@ from pathlib import Path
 
 import pytest
 from scipy import stats
-from services import need
-from support import ROOT
 
 import covercube as cc
+from services import need
+from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page):
-    """A `console` block is one that needs a cluster or an install. A block that starts with a file's name is that file."""
+    """A `console` block needs a cluster or an install, and is not run. A block may start with its file's name."""
     return re.findall(r"^```(python|toml|sh)\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
 
 
@@ -34,7 +34,9 @@ def test_examples_run(page, processes):
         elif language != "toml":
             (commands if language == "sh" else script).append(text.replace("uv run ", ""))
     Path("script.py").write_text("\n".join(script), "utf-8")
-    shell = processes.start("page", ["sh", "-exc", "\n".join([*commands, "python script.py"])], cwd=".", MPLBACKEND="agg")
+    shell = processes.start(
+        "page", ["sh", "-exc", "\n".join([*commands, "python script.py"])], cwd=".", MPLBACKEND="agg"
+    )
     assert shell.wait(500) == 0, processes.log("page")[-3000:]
 
 
@@ -55,7 +57,11 @@ def test_t_interval_example_covers_at_its_level(client, monkeypatch):
 def test_binomial_example_matches_enumeration(client, monkeypatch):
     own = example("binomial", client, monkeypatch).sel(level=0.95)
     shares = [k / 40 for k in range(41)]
-    exact = sum(stats.binom.pmf(round(40 * p), 40, 0.05) for p in shares if abs(p - 0.05) <= 1.959964 * (p * (1 - p) / 40) ** 0.5)
+    exact = sum(
+        stats.binom.pmf(round(40 * p), 40, 0.05)
+        for p in shares
+        if abs(p - 0.05) <= 1.959964 * (p * (1 - p) / 40) ** 0.5
+    )
     assert own.marginal_coverage.item() == pytest.approx(exact, abs=4 * own.marginal_coverage_se.item())
 
 
@@ -69,7 +75,7 @@ def test_links_lead_somewhere_and_the_public_names_are_documented():
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys; from covercube.cli import build_parser; print(build_parser().format_help(), 'numpy' in sys.modules)"
+    code = "import sys; import covercube.cli as cli; print(cli.build_parser().format_help(), 'numpy' in sys.modules)"
     out = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert "Lugannani-Rice" in out and out.split()[-1] == "False"
 
@@ -86,7 +92,15 @@ def test_installed_package_runs_outside_the_checkout(source, tmp_path):
     subprocess.run(["uv", "venv", "--quiet", "--python", sys.executable, "env"], check=True)
     subprocess.run(["uv", "pip", "install", "--quiet", "--python", "env", package], check=True)
     Path("empty").mkdir()
-    result = subprocess.run([tmp_path / "env/bin/covercube", "run", "parabola"], cwd="empty", capture_output=True, text=True, check=False)
+    result = subprocess.run(
+        [tmp_path / "env/bin/covercube", "run", "parabola"],
+        cwd="empty",
+        capture_output=True,
+        text=True,
+        check=False,
+    )
     assert result.returncode == 0 and "pstarstar" in result.stdout, result.stderr
     assert Path("empty/results/parabola/coverage.png").stat().st_size > 10_000
-    assert not any(next(Path("env/lib").glob(f"*/site-packages/{name}"), None) for name in ("pipeline", "storage", "studies"))
+    assert not any(
+        next(Path("env/lib").glob(f"*/site-packages/{name}"), None) for name in ("pipeline", "storage", "studies")
+    )

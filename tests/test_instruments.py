@@ -64,10 +64,7 @@ def test_cases_match_reference(case):
             result.diagnostics["first_stage_f"],
         )
         assert found == pytest.approx(
-            [
-                part[place]
-                for part in (*map(case["estimates"].get, ("liml", "liml_se", "tsls")), case["first_stage_f"])
-            ],
+            [part[place] for part in (*map(case["estimates"].get, ("liml", "liml_se", "tsls")), case["first_stage_f"])],
             rel=1e-6,
         )
         assert result.ancillary["overidentification"] == pytest.approx(case["a"], abs=1e-6)
@@ -138,15 +135,11 @@ def test_liml_density_matches_reference(entry, run):
         "n": entry["T"],
         "settings": {key: entry[key] for key in ("k", "pi1", "rho")},
     }
-    np.testing.assert_allclose(
-        cc.density("iv", entry["points"], **where), entry["density"], rtol=1e-4, atol=1e-6
-    )
-    np.testing.assert_allclose(
-        cc.density("iv", entry["points"], cumulative=True, **where), entry["cdf"], atol=2e-5
-    )
-    assert integrate.quad(
-        lambda x: cc.density("iv", x, **where), *entry["points"][:2], limit=3, full_output=1
-    )[0] == pytest.approx(np.diff(entry["cdf"])[0], abs=1e-3)
+    np.testing.assert_allclose(cc.density("iv", entry["points"], **where), entry["density"], rtol=1e-4, atol=1e-6)
+    np.testing.assert_allclose(cc.density("iv", entry["points"], cumulative=True, **where), entry["cdf"], atol=2e-5)
+    assert integrate.quad(lambda x: cc.density("iv", x, **where), *entry["points"][:2], limit=3, full_output=1)[
+        0
+    ] == pytest.approx(np.diff(entry["cdf"])[0], abs=1e-3)
     assert run(study_of(entry, ["wald"])).marginal_density_ks.item() == pytest.approx(
         entry["ks"], abs=2.5 / np.sqrt(60_000)
     )

@@ -21,9 +21,7 @@ LINE = cc.Model(
     interest="b1",
     response="größe",
 )
-FRAME = pd.DataFrame(
-    {"dose_mg": [0.5, 1.25, 2.0, 3.5, 4.0, 1200.5], "größe": [1.1, 1.9, -3.2, 3.9, 5.5, 70.25]}
-)
+FRAME = pd.DataFrame({"dose_mg": [0.5, 1.25, 2.0, 3.5, 4.0, 1200.5], "größe": [1.1, 1.9, -3.2, 3.9, 5.5, 70.25]})
 TEXT = FRAME.to_csv(index=False)
 SAVED = {
     "tabs": TEXT.replace(",", "\t").encode(),
@@ -70,10 +68,13 @@ def test_missing_rows_are_counted_and_a_gap_is_an_error_with_correlation():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (TEXT.replace("3.9", "3.9 cm"), 'row 5, has "3.9 cm"'), (TEXT.replace("dose_mg", "dose_g"), 'Did you mean "dose_g"'),
-        (TEXT.replace(".", ","), "decimal commas"), ("dose_mg;größe\n1,200;1\n2,500;2\n3,100;4\n", "points or commas"), ("", "no data"),
+        (TEXT.replace("3.9", "3.9 cm"), 'row 5, has "3.9 cm"'),
+        (TEXT.replace("dose_mg", "dose_g"), 'Did you mean "dose_g"'),
+        (TEXT.replace(".", ","), "decimal commas"),
+        ("dose_mg;größe\n1,200;1\n2,500;2\n3,100;4\n", "points or commas"),
+        ("", "no data"),
     ],
-)  # fmt: skip
+)
 def test_unclear_data_are_refused_with_the_cause(text, message):
     Path("data.csv").write_text(text, "utf-8")
     with pytest.raises(cc.InputError, match=message):
@@ -95,14 +96,12 @@ def test_infer_prints_the_documented_json_with_every_piece(command):
         f"{key} = {json.dumps(case[key])}\n" for key in ("endogenous", "instruments", "controls", "intercept")
     )
     Path("model.toml").write_text(f'[model]\nfamily = "iv"\n{keys}')
-    code, out, _ = command(
-        "infer", "model.toml", "data.csv", "--json", "--null", case["beta0"], "--plot", "p.png"
-    )
+    code, out, _ = command("infer", "model.toml", "data.csv", "--json", "--null", case["beta0"], "--plot", "p.png")
     found = json.loads(out)
     assert code == 0 and {"interest", "level", "null", "estimates", "ancillary", "methods"} <= found.keys()
     (left, first), (second, right) = found["methods"]["anderson_rubin"]["set"]
     assert (left, right) == (None, None) and [first, second] == pytest.approx(
-        sum(case["sets95"]["anderson_rubin"], [])[1:3]
+        np.ravel(case["sets95"]["anderson_rubin"]).tolist()[1:3]
     )
     assert Path("p.png").read_bytes().startswith(b"\x89PNG")
 
@@ -110,10 +109,7 @@ def test_infer_prints_the_documented_json_with_every_piece(command):
 def test_infer_for_all_parameters_and_in_a_notebook():
     results = cc.infer(LINE, FRAME, interest="all", methods=["r"])
     assert list(results) == ["b0", "b1", "s"] and results._repr_html_().count("<table>") == 3
-    assert (
-        np.isnan(results["s"].methods["r"].p_value)
-        and results["s"].estimates["s"] in results["s"].methods["r"].set
-    )
+    assert np.isnan(results["s"].methods["r"].p_value) and results["s"].estimates["s"] in results["s"].methods["r"].set
 
 
 def test_audit_of_a_curved_sample_is_exactly_conditional(client):
@@ -126,15 +122,9 @@ def test_audit_of_a_curved_sample_is_exactly_conditional(client):
         client=client,
     )
     assert audit.summary.a.values == pytest.approx([audit.inference.ancillary["affine"]])
-    assert audit.coverage["exact"].at_estimate == pytest.approx(
-        0.95, abs=4 * audit.coverage["exact"].at_estimate_se
-    )
+    assert audit.coverage["exact"].at_estimate == pytest.approx(0.95, abs=4 * audit.coverage["exact"].at_estimate_se)
     assert audit.recommended == "exact" and not audit.coverage["wald"].holds
-    assert (
-        "Report exact" in str(audit)
-        and "assumes" in str(audit)
-        and cc.open(audit.folder).equals(audit.summary)
-    )
+    assert "Report exact" in str(audit) and "assumes" in str(audit) and cc.open(audit.folder).equals(audit.summary)
 
 
 def test_audit_of_a_normal_line_finds_the_coverage_of_the_t_law(client):
@@ -179,7 +169,5 @@ def test_audit_command_leaves_an_ordinary_folder(command):
 @given(st.lists(st.tuples(st.integers(-9, 9), st.integers(0, 5)), max_size=5))
 def test_confidence_set_is_the_union_of_its_intervals(spans):
     found = cc.ConfidenceSet((start, start + width) for start, width in spans)
-    inside = [
-        any(start <= point <= start + width for start, width in spans) for point in np.arange(-10, 15) + 0.5
-    ]
+    inside = [any(start <= point <= start + width for start, width in spans) for point in np.arange(-10, 15) + 0.5]
     assert [point in found for point in np.arange(-10, 15) + 0.5] == inside and found.length == sum(inside)

@@ -28,9 +28,7 @@ def many_limits(sample):
 
 
 def test_own_methods_get_what_built_in_ones_get(run):
-    cube = run(
-        small_study(methods=["wald", own_wald, limits, many_limits], sets=True, null=0.5, replications=120)
-    )
+    cube = run(small_study(methods=["wald", own_wald, limits, many_limits], sets=True, null=0.5, replications=120))
     names = ["coverage", "lower_miss", "upper_miss", "median_length", "power", "marginal_coverage"]
     for name in ("own_wald", "limits", "many_limits"):
         xr.testing.assert_allclose(
@@ -39,9 +37,9 @@ def test_own_methods_get_what_built_in_ones_get(run):
             atol=1e-5,
         )
     np.testing.assert_allclose(cube.ks.sel(ci_method="own_wald"), cube.ks.sel(ci_method="wald"), atol=1e-6)
-    assert cube.marginal_ks.sel(
-        ci_method="limits"
-    ).isnull().all() and "limits gives limits but no p-value" in cc.show(cube)
+    assert cube.marginal_ks.sel(ci_method="limits").isnull().all() and "limits gives limits but no p-value" in cc.show(
+        cube
+    )
 
 
 def fragile(sample):
@@ -66,9 +64,9 @@ def test_errors_and_warnings_are_counted_and_can_be_replayed(run):
         cube.sel(ci_method="fragile"),
         {note["kind"]: note for note in json.loads(cube.attrs["notes"])},
     )
-    assert 10 < own.error_count == np.isnan(p_values).sum() == notes["error"][
-        "count"
-    ] and own.warning_count == np.sum(p_values > 0.99)
+    assert 10 < own.error_count == np.isnan(p_values).sum() == notes["error"]["count"] and own.warning_count == np.sum(
+        p_values > 0.99
+    )
     assert (
         own.marginal_failure_rate == own.error_count / 3000
         and notes["error"]["replication"] == np.isnan(p_values).argmax()
@@ -78,11 +76,7 @@ def test_errors_and_warnings_are_counted_and_can_be_replayed(run):
         == notes["error"]["message"]
     )
     never = cube.sel(ci_method="silent")
-    assert (
-        never.coverage.isnull().all()
-        and (never.answered_count == 0).all()
-        and never.marginal_failure_rate == 1
-    )
+    assert never.coverage.isnull().all() and (never.answered_count == 0).all() and never.marginal_failure_rate == 1
     assert "unlucky" in cc.show(cube) and "silent never answered" in cc.show(cube)
 
 
@@ -139,9 +133,7 @@ def test_own_simulator_and_ancillary_give_welchs_conditional_coverage(run):
     )
     cube = run(study).squeeze()
     assert cube.coverage[2] == 1
-    assert cube.coverage[0] == pytest.approx(
-        (1 - np.sqrt(0.05)) * 0.2 / 0.19, abs=4 * cube.coverage_se[0].item()
-    )
+    assert cube.coverage[0] == pytest.approx((1 - np.sqrt(0.05)) * 0.2 / 0.19, abs=4 * cube.coverage_se[0].item())
     assert cube.marginal_coverage == pytest.approx(0.95, abs=4 * cube.marginal_coverage_se.item())
 
 

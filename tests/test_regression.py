@@ -64,9 +64,7 @@ def test_cases_match_reference(case):
         if "information_ratio" in test and not (case["model"]["correlation"] and case["model"]["df"]):
             assert result.ancillary["information_ratio"] == pytest.approx(test["information_ratio"], rel=1e-4)
         for name, found in result.methods.items():
-            assert found.p_value == pytest.approx(
-                test["p"][name], abs=1e-3 if abs(test["r"]) < 0.1 else 1e-5
-            ), name
+            assert found.p_value == pytest.approx(test["p"][name], abs=1e-3 if abs(test["r"]) < 0.1 else 1e-5), name
             around = next(piece for piece in found.set if piece[0] < np.mean(test["ci95"][name]) < piece[1])
             assert around == pytest.approx(test["ci95"][name], abs=1e-4 * error), name
 
@@ -114,9 +112,7 @@ def study_of(entry, replications):
 def test_coverage_matches_reference(entry, count):
     results = simulate(study_of(entry, count))[1]
     failed, rate = np.mean(results["wald"]["status"] == 3), entry["failure_rate"]
-    assert failed == pytest.approx(
-        rate, abs=4 * np.sqrt(rate * (1 / count + 1 / entry["replications"])) + 0.001
-    )
+    assert failed == pytest.approx(rate, abs=4 * np.sqrt(rate * (1 / count + 1 / entry["replications"])) + 0.001)
     for name, arrays in results.items():
         expected = entry if name == "wald" else entry.get("with_r_fallback", entry)
         assert_covers(arrays["p_value"], expected["coverage95"][name], expected["se"][name], name=name)
@@ -134,9 +130,7 @@ def test_rstar_is_close_to_the_t_test_and_the_bootstrap_is_it():
         < 0.02
         < np.abs(results["r"]["p_value"] - exact).max()
     )
-    assert (
-        np.abs(results["bootstrap"]["p_value"] - exact) < 4 * np.sqrt(exact * (2 - exact) / 4000) + 1e-3
-    ).all()
+    assert (np.abs(results["bootstrap"]["p_value"] - exact) < 4 * np.sqrt(exact * (2 - exact) / 4000) + 1e-3).all()
     np.testing.assert_allclose(fit["ancillary"], 1, atol=1e-7)
 
 
@@ -167,9 +161,7 @@ def test_error_laws_match_scipy(errors, law):
     )
 
 
-@pytest.mark.parametrize(
-    ("kind", "lags"), [("ar1", [1 / 0.75, 0.5 / 0.75, 0.25 / 0.75]), ("ma1", [1.25, 0.5, 0])]
-)
+@pytest.mark.parametrize(("kind", "lags"), [("ar1", [1 / 0.75, 0.5 / 0.75, 0.25 / 0.75]), ("ma1", [1.25, 0.5, 0])])
 def test_correlated_errors_have_their_autocovariances(kind, lags):
     model = {"correlation": f"{kind}(rho)", "parameters": [*LINEAR["parameters"], "rho"]}
     design = design_of(linear_study(1, model=model, settings={"b0": 1, "log_sigma": 0, "rho": 0.5}))
@@ -225,10 +217,7 @@ def many_starts(entry, y, starts=24):
     )
     heights, steps = level(theta), np.ones(theta.shape[:2])
     for _ in range(350):
-        trial = (
-            theta
-            + steps[..., None] * generator.standard_normal(theta.shape) * generator.random(theta.shape) ** 2
-        )
+        trial = theta + steps[..., None] * generator.standard_normal(theta.shape) * generator.random(theta.shape) ** 2
         better = (found := level(trial)) > heights
         theta[better], heights[better], steps = (
             trial[better],
@@ -244,11 +233,7 @@ def test_global_maximum_is_missed_in_at_most_0_2_per_cent(entry):
     with np.errstate(all="ignore"):
         design = design_of(study_of(entry, 1))
         samples = design.simulate(range(2000))
-        gaps = (
-            many_starts(entry, samples.responses)
-            - samples.maxima[:, -3]
-            - design.cell.n * design.law.log_constant
-        )
+        gaps = many_starts(entry, samples.responses) - samples.maxima[:, -3] - design.cell.n * design.law.log_constant
     # The slow search must itself come close, or it would show nothing.
     assert np.median(gaps) > -1e-3 and np.mean(gaps > 1e-4) <= 0.002
 

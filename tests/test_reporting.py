@@ -13,8 +13,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matplotlib import pyplot
-from services import need
-from support import CURVED, small_study
 
 import covercube as cc
 from covercube.reporting.findings import findings
@@ -23,6 +21,8 @@ from covercube.reporting.tables import TABLES
 from covercube.reproduction import pages
 from covercube.reproduction.bench import Rebuilt
 from covercube.reproduction.verdicts import Value, verdict
+from services import need
+from support import CURVED, small_study
 
 AWKWARD = "=<script>alert(1)</script> & 95% of $x_1$ \\frac{θ é"
 
@@ -38,7 +38,14 @@ awkward.__name__ = AWKWARD
 def folder(tmp_path_factory, client):
     """A summary without its replications, with an empty bin and a method that always fails."""
     root = tmp_path_factory.mktemp("report")
-    study = small_study(title=AWKWARD, methods=["wald", "r", awkward], sets=True, null=0.5, ancillary={"edges": [-0.5, 0, 0.5, 30]}, replications=1500)
+    study = small_study(
+        title=AWKWARD,
+        methods=["wald", "r", awkward],
+        sets=True,
+        null=0.5,
+        ancillary={"edges": [-0.5, 0, 0.5, 30]},
+        replications=1500,
+    )
     cc.run(study, root / "whole", client=client)
     shutil.copytree(root / "whole" / "summary.zarr", root / "alone" / "summary.zarr")
     return root / "alone"
@@ -52,7 +59,13 @@ def _close_figures():
 
 @pytest.mark.parametrize(
     ("value", "error", "text"),
-    [(95.0312, 0.069, "95.03 ± 0.07"), (79.468, 0.128, "79.47 ± 0.13"), (31.7, 4.2, "32 ± 4"), (-0.0001, 0.03, "0.00 ± 0.03"), (np.nan, np.nan, "-")],
+    [
+        (95.0312, 0.069, "95.03 ± 0.07"),
+        (79.468, 0.128, "79.47 ± 0.13"),
+        (31.7, 4.2, "32 ± 4"),
+        (-0.0001, 0.03, "0.00 ± 0.03"),
+        (np.nan, np.nan, "-"),
+    ],
 )
 def test_digits_follow_the_monte_carlo_error(value, error, text):
     assert with_error(value, error) == text
@@ -64,21 +77,35 @@ def test_csv_and_json_hold_the_cubes_numbers_and_no_formula(folder):
     for row, line in zip(rows, csv.DictReader(io.StringIO(cc.show(folder, "csv"))), strict=True):
         own = cube.sel({key: row[key] for key in ("theta", "n", "level", "ci_method")})
         if row["ci_method"] == AWKWARD:
-            assert (row["marginal_coverage"], line["ci_method"], row["marginal_failure_rate"]) == (None, f"'{AWKWARD}", 1)
+            assert (row["marginal_coverage"], line["ci_method"], row["marginal_failure_rate"]) == (
+                None,
+                f"'{AWKWARD}",
+                1,
+            )
         else:
-            assert float(line["marginal_coverage"]) == row["marginal_coverage"] == pytest.approx(own.marginal_coverage, abs=0.03 * row["marginal_coverage_se"])
-            assert row["worst_bin_coverage"] == pytest.approx(own.coverage.where(own.answered_count >= 100).min(), abs=1e-3)
+            assert (
+                float(line["marginal_coverage"])
+                == row["marginal_coverage"]
+                == pytest.approx(own.marginal_coverage, abs=0.03 * row["marginal_coverage_se"])
+            )
+            assert row["worst_bin_coverage"] == pytest.approx(
+                own.coverage.where(own.answered_count >= 100).min(), abs=1e-3
+            )
 
 
 @pytest.mark.parametrize("table", sorted(TABLES.keys() - {"densities"}))
 def test_every_table_has_every_format(table, folder):
-    texts = {name: cc.show(folder, name, table=table, level=0.9) for name in ("table", "csv", "json", "markdown", "latex")}
+    texts = {
+        name: cc.show(folder, name, table=table, level=0.9) for name in ("table", "csv", "json", "markdown", "latex")
+    }
     assert len(json.loads(texts["json"])) == texts["csv"].count("\n") == texts["latex"].count(" \\\\\n") - 1
     assert AWKWARD in texts["table"] and "<script>" not in texts["markdown"] + texts["latex"]
 
 
 def test_selected_cube_gives_the_same_rows(folder):
-    whole = [row for row in json.loads(cc.show(folder, "json", level=0.9)) if (row["theta"], row["ci_method"]) == (1, "r")]
+    whole = [
+        row for row in json.loads(cc.show(folder, "json", level=0.9)) if (row["theta"], row["ci_method"]) == (1, "r")
+    ]
     assert json.loads(cc.show(cc.open(folder).sel(theta=1, ci_method="r", level=0.9), "json")) == whole
 
 
@@ -86,15 +113,24 @@ def test_disagreement_with_quadrature_is_flagged(run):
     cube = run(small_study(ancillary={"given": [-0.5, 0]}, replications=5000))
     assert "DISAGREE" not in cc.show(cube) and "pstarstar" in cc.show(cube, table="densities")
     cube.coverage.loc[{"theta": 1, "a": 0, "ci_method": "r"}] -= 0.05
-    assert [line.split()[:4] for line in cc.show(cube).splitlines()[4:] if " DISAGREE" in line] == [["1", "50", "0", "r"]]
+    assert [line.split()[:4] for line in cc.show(cube).splitlines()[4:] if " DISAGREE" in line] == [
+        ["1", "50", "0", "r"]
+    ]
 
 
 @pytest.mark.service
 def test_latex_compiles(folder):
     need("pdflatex")
     body = "\n".join(cc.show(folder, "latex", table=name) for name in ("coverage", "bins", "estimates", "differences"))
-    Path("paper.tex").write_text(f"\\documentclass{{article}}\\usepackage{{booktabs}}\\begin{{document}}\n{body}\n\\end{{document}}")
-    result = subprocess.run(["pdflatex", "-halt-on-error", "-no-shell-escape", "paper.tex"], capture_output=True, text=True, check=False)
+    Path("paper.tex").write_text(
+        f"\\documentclass{{article}}\\usepackage{{booktabs}}\\begin{{document}}\n{body}\n\\end{{document}}"
+    )
+    result = subprocess.run(
+        ["pdflatex", "-halt-on-error", "-no-shell-escape", "paper.tex"],
+        capture_output=True,
+        text=True,
+        check=False,
+    )
     assert result.returncode == 0, result.stdout[-800:]
 
 
@@ -102,32 +138,62 @@ def test_report_works_from_the_summary_alone_and_keeps_text_as_text(folder, comm
     assert command("report", folder, "--out", "page.html")[0] == 0
     page = Path("page.html").read_text("utf-8")
     assert "<script" not in page and AWKWARD in html.unescape(page) and not re.search(r"(src|href)=\"(?!data:|#)", page)
-    assert page.index("wald") < page.index("<img") < page.index("<table") < page.index("replications = 1500") and page.count("<img") >= 6
+    assert (
+        page.index("wald") < page.index("<img") < page.index("<table") < page.index("replications = 1500")
+        and page.count("<img") >= 6
+    )
 
 
 @pytest.mark.service
 @pytest.mark.parametrize("width", [1300, 500])
 def test_report_fits_a_real_browser(width, folder, tmp_path):
     need("chromium")
-    probe = "<script>onload = () => { const e = document.documentElement; document.title = `fits:${e.scrollWidth <= e.clientWidth}:` + [...document.images].every(i => i.naturalWidth) }</script>"
+    probe = (
+        "<script>onload = () => { const e = document.documentElement; "
+        "document.title = `fits:${e.scrollWidth <= e.clientWidth}:` "
+        "+ [...document.images].every(i => i.naturalWidth) }</script>"
+    )
     page = re.sub("<meta http-equiv[^>]*>", probe, cc.report(folder, "page.html").read_text("utf-8"))
     Path("page.html").write_text(page, "utf-8")
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
-    command = ["chromium", *flags.split(), *["--no-sandbox"] * (os.geteuid() == 0), f"--user-data-dir={tmp_path}/profile"]
-    shown = subprocess.run([*command, f"--window-size={width},900", "--dump-dom", (tmp_path / "page.html").as_uri()], capture_output=True, text=True, timeout=90, check=True)
+    command = [
+        "chromium",
+        *flags.split(),
+        *["--no-sandbox"] * (os.geteuid() == 0),
+        f"--user-data-dir={tmp_path}/profile",
+    ]
+    shown = subprocess.run(
+        [*command, f"--window-size={width},900", "--dump-dom", (tmp_path / "page.html").as_uri()],
+        capture_output=True,
+        text=True,
+        timeout=90,
+        check=True,
+    )
     assert "<title>fits:true:true</title>" in shown.stdout
 
 
 def test_findings_tell_conditional_failure_from_marginal(run):
-    cube = run(small_study(grid={"theta": 0, "n": 50}, methods=["wald", "r", "exact"], ancillary={"edges": [-0.75, 0]}, replications=40_000))
+    cube = run(
+        small_study(
+            grid={"theta": 0, "n": 50},
+            methods=["wald", "r", "exact"],
+            ancillary={"edges": [-0.75, 0]},
+            replications=40_000,
+        )
+    )
     assert [one.verdict for one in findings(cube, 0.95)] == ["fails", "holds only on average", "holds"]
 
 
 def test_coverage_curve_draws_the_cube_into_the_users_axes(folder):
     cube, (figure, ax) = cc.open(folder), pyplot.subplots()
     assert cc.plot.coverage(cube, theta=1, methods=["r"], ax=ax) is figure
-    np.testing.assert_allclose(ax.lines[-1].get_ydata(), 100 * cube.coverage.sel(theta=1, n=50, ci_method="r", level=0.95))
-    np.testing.assert_allclose(cc.plot.coverage(cube, "theta").axes[0].lines[1].get_ydata(), 100 * cube.marginal_coverage.sel(n=50, ci_method="wald", level=0.95))
+    np.testing.assert_allclose(
+        ax.lines[-1].get_ydata(), 100 * cube.coverage.sel(theta=1, n=50, ci_method="r", level=0.95)
+    )
+    np.testing.assert_allclose(
+        cc.plot.coverage(cube, "theta").axes[0].lines[1].get_ydata(),
+        100 * cube.marginal_coverage.sel(n=50, ci_method="wald", level=0.95),
+    )
     with pytest.raises(cc.InputError, match="Choose a cell"):
         cc.plot.coverage(cube, ax=ax)
 
@@ -141,7 +207,9 @@ def test_every_plot_draws_with_awkward_text(name, folder):
 
 @pytest.mark.slow
 def test_three_way_grid_with_many_methods_is_thinned(run):
-    cube = run(small_study(grid={"theta": [0, 1, 2], "n": [25, 50, 100], "sigma2": [5, 10]}, methods=CURVED, replications=500))
+    cube = run(
+        small_study(grid={"theta": [0, 1, 2], "n": [25, 50, 100], "sigma2": [5, 10]}, methods=CURVED, replications=500)
+    )
     figure = cc.plot.coverage(cube)
     assert len(figure.axes) == 12 and "12 of 18" in figure.get_suptitle()
 
@@ -149,11 +217,15 @@ def test_three_way_grid_with_many_methods_is_thinned(run):
 @pytest.mark.parametrize(
     ("printed", "ours", "expected"),
     [
-        ("95.1", Value(95.99, 0.06, 0.06), "differs"), ("95.9", Value(95.99, 0.06, 0.06), "agrees"), ("0.4", Value(0.43), "agrees"),
-        ("= 0", Value(0.02, 0.001), "differs"), ("> 0.10", Value(0.093, 0.001), "differs"), ("> 0", Value(0.001, 0.001), "cannot be checked"),
+        ("95.1", Value(95.99, 0.06, 0.06), "differs"),
+        ("95.9", Value(95.99, 0.06, 0.06), "agrees"),
+        ("0.4", Value(0.43), "agrees"),
+        ("= 0", Value(0.02, 0.001), "differs"),
+        ("> 0.10", Value(0.093, 0.001), "differs"),
+        ("> 0", Value(0.001, 0.001), "cannot be checked"),
         ("1", None, "cannot be checked"),
     ],
-)  # fmt: skip
+)
 def test_verdicts_are_computed(printed, ours, expected):
     assert verdict(printed, ours) == expected
 
@@ -181,6 +253,8 @@ def test_reproduction_has_every_table_and_figure(paper, figures, tables, agree, 
     (path,) = cc.reproduce(paper, "out", quick=True, client=client)
     page = path.read_text("utf-8")
     verdicts = dict(re.findall(r'<h2 id="item-\d+">(\w+ \d+) <span[^>]*>([^<]*)', page))
-    assert set(verdicts) == {f"{kind} {number + 1}" for kind, count in (("Figure", figures), ("Table", tables)) for number in range(count)}
+    assert set(verdicts) == {
+        f"{kind} {number + 1}" for kind, count in (("Figure", figures), ("Table", tables)) for number in range(count)
+    }
     assert [verdicts[name] for name in agree + differ] == ["agrees"] * len(agree) + ["differs"] * len(differ)
     assert page.count("<td>-</td>") == without_data

@@ -57,9 +57,7 @@ def test_more_replications_computes_only_the_rest(keep, run, computed):
 def test_new_grid_values_and_methods_leave_the_old_alone(keep, run, computed):
     run(small_study(keep=keep), "grown")
     computed.clear()
-    larger = small_study(
-        keep=keep, grid={"theta": [-1, 0, 1], "n": [50]}, methods=["barndorff_nielsen", "r", "wald"]
-    )
+    larger = small_study(keep=keep, grid={"theta": [-1, 0, 1], "n": [50]}, methods=["barndorff_nielsen", "r", "wald"])
     grown = run(larger, "grown")
     assert {(theta, len(methods)) for theta, _, methods in computed} == {(-1, 3), (0, 1), (1, 1)}
     assert grown.theta.values.tolist() == [-1, 0, 1] and "barndorff_nielsen" in grown.ci_method.values
@@ -83,9 +81,7 @@ def test_smaller_request_deletes_nothing_and_stored_study_repeats(run):
     run(small_study(ancillary={}), "out")
     before = snapshot("out")
     assert (
-        run(
-            small_study(replications=10, grid={"theta": 1, "n": 50}, methods=["r"], ancillary={}), "out"
-        ).sizes["theta"]
+        run(small_study(replications=10, grid={"theta": 1, "n": 50}, methods=["r"], ancillary={}), "out").sizes["theta"]
         == 2
     )
     assert snapshot("out") == before
@@ -96,10 +92,13 @@ def test_smaller_request_deletes_nothing_and_stored_study_repeats(run):
 @pytest.mark.parametrize(
     ("changes", "named"),
     [
-        ({"seed": 4}, "seed is 3 there and 4 here"), ({"settings": {"sigma2": 1}}, "sigma2"), ({"keep": "summary"}, "keep"),
-        ({"model": "errors_in_variables"}, r"\[model\]"), ({"ancillary": {"name": "signed_lr"}}, "ancillary"),
+        ({"seed": 4}, "seed is 3 there and 4 here"),
+        ({"settings": {"sigma2": 1}}, "sigma2"),
+        ({"keep": "summary"}, "keep"),
+        ({"model": "errors_in_variables"}, r"\[model\]"),
+        ({"ancillary": {"name": "signed_lr"}}, "ancillary"),
     ],
-)  # fmt: skip
+)
 def test_another_study_is_refused_and_the_folder_untouched(changes, named, run):
     run(small_study(), "out")
     before = snapshot("out")
@@ -216,9 +215,9 @@ def test_replay_gives_the_stored_replication(run, command):
         replications("out").sel(theta=1, n=50, replication=217),
         cc.replay("out", {"theta": 1}, 217),
     )
-    assert replay.estimates["theta"] == stored.estimate and replay.methods["r"][
-        "p_value"
-    ] == stored.p_value.sel(ci_method="r")
+    assert replay.estimates["theta"] == stored.estimate and replay.methods["r"]["p_value"] == stored.p_value.sel(
+        ci_method="r"
+    )
     assert cc.infer("parabola", replay.data).estimates["theta"] == pytest.approx(stored.estimate.item())
     assert "Replication 217" in command("replay", "out", "--at", "theta=1,n=50", "--replication", 217)[1]
     assert command("replay", "out", "--at", "theta=7", "--replication", 1)[0] == 2

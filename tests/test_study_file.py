@@ -90,9 +90,9 @@ def test_method_spellings_and_defaults():
 @pytest.mark.parametrize("name", ["lambda", "gamma", "pi", "E", "S", "θ"])
 def test_any_identifier_is_the_users(name):
     model = {"family": "curved", "samples": {"x": {"distribution": f"normal(mean=theta, var={name}^2)"}}}
-    samples = design_of(
-        cc.Study(model=model, grid={"theta": 0, "n": 4}, settings={name: 6}, replications=1)
-    ).simulate(range(1))
+    samples = design_of(cc.Study(model=model, grid={"theta": 0, "n": 4}, settings={name: 6}, replications=1)).simulate(
+        range(1)
+    )
     assert samples.wald("observed")[1] == pytest.approx(3)
 
 
@@ -106,16 +106,11 @@ def test_built_in_studies_load_and_survive_a_round_trip(name):
 def test_new_list_and_check(command):
     assert "pstarstar" in command("list")[1]
     assert (
-        command("new", "mine", "--from", "keynes")[0] == 0
-        and cc.Study.load("mine.toml").title == "The Keynesian model"
+        command("new", "mine", "--from", "keynes")[0] == 0 and cc.Study.load("mine.toml").title == "The Keynesian model"
     )
     assert command("new", "mine")[0] == 2
-    code, out, _ = command(
-        "check", "parabola", "--replications", "1e6", "--set", "sigma2=4,5", "--set", "theta=0"
-    )
-    assert (
-        code == 0 and "4,000,000" in out and all(word in out for word in ("cells", "blocks", "disk", "time"))
-    )
+    code, out, _ = command("check", "parabola", "--replications", "1e6", "--set", "sigma2=4,5", "--set", "theta=0")
+    assert code == 0 and "4,000,000" in out and all(word in out for word in ("cells", "blocks", "disk", "time"))
 
 
 def test_check_names_a_python_file_without_running_it(command):
@@ -129,9 +124,7 @@ EXPRESSIONS = st.recursive(
     st.sampled_from(["x", "y", "2", "0.5", "1e-1"]),
     lambda inner: st.one_of(
         st.tuples(inner, st.sampled_from(["+", "-", "*", "/", "^"]), inner).map(" ".join),
-        st.tuples(st.sampled_from(["-", "", "sin", "abs", "tanh"]), inner).map(
-            lambda pair: f"{pair[0]}({pair[1]})"
-        ),
+        st.tuples(st.sampled_from(["-", "", "sin", "abs", "tanh"]), inner).map(lambda pair: f"{pair[0]}({pair[1]})"),
     ),
     max_leaves=6,
 )
@@ -181,9 +174,7 @@ VALUES = st.recursive(
     ),
     lambda inner: st.one_of(
         st.lists(inner, max_size=3),
-        st.dictionaries(
-            st.sampled_from(["start", "stop", "num", "file", "draw", "family", "x"]), inner, max_size=3
-        ),
+        st.dictionaries(st.sampled_from(["start", "stop", "num", "file", "draw", "family", "x"]), inner, max_size=3),
     ),
     max_leaves=5,
 )

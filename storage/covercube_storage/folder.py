@@ -33,9 +33,7 @@ class Folder:
         if not any(copies):
             return None
         if not (sound := [content for content in copies if codec.is_sound(content)]):
-            raise Failed(
-                f"{self.name}: both copies of the manifest are damaged. Run its study.toml into a new folder."
-            )
+            raise Failed(f"{self.name}: both copies of the manifest are damaged. Run its study.toml into a new folder.")
         manifest: dict[str, Any] = json.loads(codec.decode(sound[0], "the manifest"))
         if manifest["format"] > FORMAT:
             raise Refused(

@@ -131,9 +131,7 @@ class Lock:
 
     def require(self) -> None:
         if self._lost:
-            raise Failed(
-                f"{self._place.name}: this run's lock was removed or taken over, so it has stopped writing."
-            )
+            raise Failed(f"{self._place.name}: this run's lock was removed or taken over, so it has stopped writing.")
 
     def __exit__(self, *_: object) -> None:
         self._stop.set()

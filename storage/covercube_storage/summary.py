@@ -12,12 +12,9 @@ NAME = "summary.zarr"
 
 def serialise(dataset: Any) -> dict[str, bytes]:
     encoding = {
-        name: {"compressors": memory.compressors(), "chunks": array.shape}
-        for name, array in dataset.variables.items()
+        name: {"compressors": memory.compressors(), "chunks": array.shape} for name, array in dataset.variables.items()
     }
-    files = memory.build(
-        lambda store: dataset.to_zarr(store, zarr_format=3, consolidated=False, encoding=encoding)
-    )
+    files = memory.build(lambda store: dataset.to_zarr(store, zarr_format=3, consolidated=False, encoding=encoding))
     return {f"{NAME}/{key}": content for key, content in files.items()}
 
 
@@ -54,7 +51,5 @@ def read(place: Place) -> Any | None:
         if not chunks or not all(map(codec.is_sound, chunks)):
             raise Damaged(f"{NAME}/{name} is missing or fails its checksum")
     wrap = zarr.core.buffer.default_buffer_prototype().buffer.from_bytes
-    store = zarr.storage.MemoryStore(
-        {key: wrap(content) for key, content in files.items() if content is not None}
-    )
+    store = zarr.storage.MemoryStore({key: wrap(content) for key, content in files.items() if content is not None})
     return xr.open_zarr(store, chunks=None).load().drop_encoding()

@@ -55,14 +55,14 @@ def edges(scale: Scale) -> Array:
 
 
 @inlined
-def _ordered(bits: int) -> int:
+def _ordered(bits: int) -> np.int64:
     """A float's bits as an integer that sorts as the floats do. -0 counts as 0."""
     wide = np.int64(bits)
     return 0xFFFFFFFF - wide if wide > _ZERO else wide | _ZERO
 
 
 @inlined
-def _bucket(scale: Scale, value: float, bits: int) -> int:
+def _bucket(scale: Scale, value: float, bits: int) -> np.uint64:
     even = np.int64(np.float64(value) * scale.steps) if scale.steps else 0
     return np.uint64(min(max((_ordered(bits) >> scale.shift) - scale.base + even, 0), scale.size - 1))
 
@@ -75,9 +75,7 @@ def _count(scale: Scale, groups: Array, values: Array, bits: Array, histogram: A
 
 
 @kernel
-def _select(
-    scale: Scale, groups: Array, values: Array, bits: Array, wanted: Array, pooled: bool, out: Array
-) -> int:
+def _select(scale: Scale, groups: Array, values: Array, bits: Array, wanted: Array, pooled: bool, out: Array) -> int:
     kept, last = 0, len(wanted) - 1
     for index in range(len(values)):
         if values[index] == values[index]:
@@ -92,9 +90,7 @@ def _select(
 
 
 @kernel
-def _rank(
-    scale: Scale, groups: Array, values: Array, bits: Array, counts: Array, histogram: Array, out: Array
-) -> None:
+def _rank(scale: Scale, groups: Array, values: Array, bits: Array, counts: Array, histogram: Array, out: Array) -> None:
     group = bucket = before = within = -1
     for index in range(len(values)):
         if groups[index] != group:
@@ -140,9 +136,7 @@ class Sieve:
 
     def add(self, groups: Array, values: Array) -> None:
         out = np.empty(2 * len(values), np.int64)
-        self._fresh.append(
-            out[: _select(self.scale, groups, *_single(values), self.wanted, self.pooled, out)].copy()
-        )
+        self._fresh.append(out[: _select(self.scale, groups, *_single(values), self.wanted, self.pooled, out)].copy())
         if sum(map(len, self._fresh)) > BUDGET:
             self._merge()
 

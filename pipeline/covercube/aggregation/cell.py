@@ -27,9 +27,7 @@ class Chunk:
 
     def add_to(self, tallies: dict[str, Tally], rules: Rules, with_fit: bool = True) -> None:
         if with_fit:
-            tallies.setdefault(FIT, Tally()).add_fit(
-                rules, self.groups, self.errors, self.ancillary, self.transforms
-            )
+            tallies.setdefault(FIT, Tally()).add_fit(rules, self.groups, self.errors, self.ancillary, self.transforms)
         for name, results in self.methods.items():
             tallies.setdefault(name, Tally()).add_method(rules, self.groups, results)
 
@@ -45,10 +43,7 @@ def from_replications(chunks: Callable[[], Iterable[Chunk]], rules: Rules, metho
 
 def _disagreements(chunk: Chunk, rules: Rules, methods: Sequence[str]) -> Array:
     """For two methods that both answered: at each level how often only the first covered; last, how often at all."""
-    judged = [
-        verdicts(rules, chunk.methods[name]["p_value"], chunk.methods[name].get("covered"))
-        for name in methods
-    ]
+    judged = [verdicts(rules, chunk.methods[name]["p_value"], chunk.methods[name].get("covered")) for name in methods]
     first = np.packbits([[*accepted, answered] for answered, accepted in judged], axis=2)
     second = first[:, -1:] & ~first
     second[:, -1] = first[:, -1]
@@ -61,16 +56,12 @@ def from_tallies(
     methods: Sequence[str],
     chunks: Callable[[], Iterable[Chunk]] | None = None,
 ) -> Arrays:
-    """Counts and order statistics. Arrays by method are indexed [group, method, ...]; ranked ones add a pooled group."""
+    """Counts and order statistics. Those by method are [group, method, ...]; ranked ones add a pooled group."""
     fit, levels = tallies[FIT], range(len(rules.levels))
     spread = 1 / np.sqrt(max(fit["errors"].sum(), 1))
-    quantiles = Quantiles(
-        rules.error_scale, fit["errors"], np.array([0.25, 0.5 - spread, 0.5, 0.5 + spread, 0.75])
-    )
+    quantiles = Quantiles(rules.error_scale, fit["errors"], np.array([0.25, 0.5 - spread, 0.5, 0.5 + spread, 0.75]))
     distances = {name: UniformDistance(rules.p_scale, tallies[name]["p_values"]) for name in methods}
-    densities = {
-        key[8:]: UniformDistance(rules.p_scale, fit[key]) for key in fit if key.startswith("density ")
-    }
+    densities = {key[8:]: UniformDistance(rules.p_scale, fit[key]) for key in fit if key.startswith("density ")}
     medians = {
         (name, level): Quantiles(rules.length_scale, tallies[name][f"lengths {level}"], np.array([0.5]))
         for name in methods
@@ -99,9 +90,7 @@ def from_tallies(
         "ks": by_method(one.value for one in distances.values()),
         "ks_error": by_method(one.error for one in distances.values()),
         "ks_sizes": by_method(one.sizes for one in distances.values()),
-        "p_value_cdf": np.array(
-            [np.cumsum(one.histogram[-1])[cuts] / one.sizes[-1] for one in distances.values()]
-        ),
+        "p_value_cdf": np.array([np.cumsum(one.histogram[-1])[cuts] / one.sizes[-1] for one in distances.values()]),
     }
     for key in ("null", "shapes"):
         if any(key in tallies[name] for name in methods):
@@ -109,9 +98,7 @@ def from_tallies(
     if medians:
         absent = np.full((rules.groups + 1, 1), np.nan)
         out["median_length"] = by_method(
-            np.hstack(
-                [medians[name, level].value if (name, level) in medians else absent for level in levels]
-            )
+            np.hstack([medians[name, level].value if (name, level) in medians else absent for level in levels])
             for name in methods
         )
     return out | {f"density {name}": one.value for name, one in densities.items()}
@@ -144,6 +131,4 @@ def ancillary_distances(chunks: Callable[[], Iterable[tuple[int, Array]]], count
 
 
 def tallied_ancillary_distances(tallies: Iterable[Tally], rules: Rules) -> Array:
-    return PairDistances(
-        rules.ancillary_scale, np.concatenate([tally["ancillary"] for tally in tallies])
-    ).value
+    return PairDistances(rules.ancillary_scale, np.concatenate([tally["ancillary"] for tally in tallies])).value

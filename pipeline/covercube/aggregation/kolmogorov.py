@@ -60,12 +60,7 @@ def _pelz_good(n: int, d: float) -> float:
         second = 6 * z2**3 + 2 * z2**2 + odd * (2 * z2**2 - 5 * z2) + odd**2 * (1 - 2 * z2)
         third = odd**3 * (5 - 30 * z2) + odd**2 * (212 * z2**2 - 60 * z2) + odd * (135 * z2**2 - 96 * z2**3)
         third -= 30 * z2**3 + 90 * z2**4
-        series = (
-            1 / z
-            + (odd - z2) / (6 * z2**2 * root)
-            + second / (72 * z**7 * n)
-            + third / (6480 * z2**5 * n * root)
-        )
+        series = 1 / z + (odd - z2) / (6 * z2**2 * root) + second / (72 * z**7 * n) + third / (6480 * z2**5 * n * root)
         extra = -even / (36 * z**3 * n) + (3 * even * z2 - even**2) / (216 * z2**3 * n * root)
         total += series * math.exp(-odd / (2 * z2)) + extra * math.exp(-even / (2 * z2))
     return math.sqrt(2 * math.pi) * total
@@ -89,7 +84,5 @@ def _tails(sizes: Array, distances: Array, work: Array, out: Array) -> None:
 def ks_tail(distances: Array, sizes: Array) -> Array:
     """P(D ≥ distance) for samples of these sizes from the hypothesised law."""
     out = np.empty(distances.shape)
-    _tails(
-        sizes.astype(np.int64).ravel(), distances.astype(float).ravel(), np.empty((4, 64)), out.reshape(-1)
-    )
+    _tails(sizes.astype(np.int64).ravel(), distances.astype(float).ravel(), np.empty((4, 64)), out.reshape(-1))
     return out

@@ -56,7 +56,7 @@ def performance(count: Array, sums: Array, quantiles: Array) -> Arrays:
 
 
 def paired_difference(pairs: Array) -> Arrays:
-    """From pairs[..., method, other, level]: how often only `method` covered; in the last slot, how often both answered."""
+    """pairs[..., method, other, level] is how often only `method` covered; the last slot, how often both answered."""
     wins, total = pairs[..., :-1], pairs[..., -1:]
     losses = np.swapaxes(wins, -2, -3)
     difference = (wins - losses) / total

@@ -22,9 +22,7 @@ class Statistic(ABC):
 
     def __init__(self, scale: Scale, histogram: Array) -> None:
         self.scale = scale
-        self.histogram = (
-            np.concatenate([histogram, histogram.sum(axis=0, keepdims=True)]) if self.pooled else histogram
-        )
+        self.histogram = np.concatenate([histogram, histogram.sum(axis=0, keepdims=True)]) if self.pooled else histogram
         self.sizes = self.histogram.sum(axis=1)
 
     def sieves(self, budget: int) -> Iterator[Sieve]:
@@ -77,9 +75,7 @@ class UniformDistance(Statistic):
 
     def refine(self, ranked: Ranked) -> None:
         groups, values, below, counts = ranked
-        distance = np.maximum(
-            (below + counts) / self.sizes[groups] - values, values - below / self.sizes[groups]
-        )
+        distance = np.maximum((below + counts) / self.sizes[groups] - values, values - below / self.sizes[groups])
         np.maximum.at(self.value, groups, distance)
 
 
@@ -127,9 +123,7 @@ def _bound_pairs(shares: Array, least: Array, wanted: Array) -> None:
                 distance = max(distance, abs(one[edge] - other[edge]))
             least[first, second] = least[second, first] = distance
             for bucket in range(len(wanted)):
-                wanted[bucket] |= (
-                    max(one[bucket + 1] - other[bucket], other[bucket + 1] - one[bucket]) > distance
-                )
+                wanted[bucket] |= max(one[bucket + 1] - other[bucket], other[bucket + 1] - one[bucket]) > distance
 
 
 @kernel
@@ -142,9 +136,7 @@ def _refine_pairs(starts: Array, values: Array, before: Array, after: Array, out
                 while other < starts[second + 1] and values[other] <= values[index]:
                     other += 1
                 if other < starts[second + 1]:
-                    out[first, second] = out[second, first] = max(
-                        out[first, second], after[index] - before[other]
-                    )
+                    out[first, second] = out[second, first] = max(out[first, second], after[index] - before[other])
 
 
 class PairDistances(Statistic):

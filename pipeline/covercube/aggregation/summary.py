@@ -22,9 +22,7 @@ _VERDICTS = np.array([0.001, 0.01, 0.05, 0.1])
 _METHOD, _LEVEL = ("ci_method",), ("ci_method", "level")
 
 
-def assemble(
-    spec: Spec, cells: Arrays, ancillary_ks: Array | None, attributes: Mapping[str, Any]
-) -> "xr.Dataset":
+def assemble(spec: Spec, cells: Arrays, ancillary_ks: Array | None, attributes: Mapping[str, Any]) -> "xr.Dataset":
     """`cells` holds what `aggregation.cell` gives, stacked along a first axis in the order of spec.indices()."""
     import xarray as xr
 
@@ -51,8 +49,7 @@ def assemble(
         if name in cells:
             table[name] = (dims, cells[name])
     variables = {
-        name: ((*axes, *dims), values.reshape(*shape, *values.shape[1:]))
-        for name, (dims, values) in table.items()
+        name: ((*axes, *dims), values.reshape(*shape, *values.shape[1:])) for name, (dims, values) in table.items()
     }
     if ancillary_ks is not None:
         variables["ancillary_ks"] = (("theta", "other_theta", *axes[1:]), ancillary_ks)
@@ -78,8 +75,8 @@ def assemble(
     if given:
         cube["unbinned_count"] = cube.unbinned_count.sum("a")
     cube = cube.isel({name: np.argsort(labels[name]) for name in (*axes, "other_theta") if name in used})
-    for name, array in cube.variables.items():
-        array.attrs["long_name"] = LONG_NAMES.get(str(name), f"the setting {name}")
+    for key, array in cube.variables.items():
+        array.attrs["long_name"] = LONG_NAMES.get(str(key), f"the setting {key}")
         # With this, a table or a plot can put back a dimension that `sel` has dropped.
         array.attrs["dimensions"] = " ".join(map(str, array.dims))
     return cube
@@ -114,9 +111,7 @@ def _by_bin(spec: Spec, cells: Arrays) -> _Table:
         ("upper_miss", tallies.TOO_HIGH),
     ):
         by_level[name], by_level[f"{name}_se"] = measures.proportion(outcomes[..., kind], answered)
-    by_level["coverage_lower"], by_level["coverage_upper"] = measures.wilson(
-        outcomes[..., tallies.COVERED], answered
-    )
+    by_level["coverage_lower"], by_level["coverage_upper"] = measures.wilson(outcomes[..., tallies.COVERED], answered)
     if "null" in cells:
         null = _pooled(cells["null"])
         by_level["power"], by_level["power_se"] = measures.proportion(null[..., 1], null[..., 0])

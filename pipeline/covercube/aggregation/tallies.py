@@ -71,9 +71,7 @@ def _bin(edges: Array, values: Array, out: Array) -> None:
 
 
 @kernel
-def _count_misses(
-    groups: Array, p_value: Array, side: Array, status: Array, thresholds: Array, out: Array
-) -> None:
+def _count_misses(groups: Array, p_value: Array, side: Array, status: Array, thresholds: Array, out: Array) -> None:
     """out[group, status, at how many levels it misses, side]. A sample without a p-value goes in the last slot."""
     for index in range(len(groups)):
         missed = 0 if p_value[index] == p_value[index] else len(thresholds) + 1
@@ -115,9 +113,7 @@ class Tally(dict[str, Array]):
             self[name] = np.zeros(shape, np.int64)
         return self[name]
 
-    def add_fit(
-        self, rules: Rules, groups: Array, errors: Array, ancillary: Array, transforms: Arrays
-    ) -> None:
+    def add_fit(self, rules: Rules, groups: Array, errors: Array, ancillary: Array, transforms: Arrays) -> None:
         """`transforms` are the estimates under each density's distribution function."""
         whole, powers = np.zeros(len(groups), np.uint16), np.empty(4)
         self.slot("bins", rules.groups)[:] += np.bincount(groups, minlength=rules.groups)
@@ -130,14 +126,10 @@ class Tally(dict[str, Array]):
                 rules.ancillary_scale, whole, ancillary, self.slot("ancillary", 1, rules.ancillary_scale.size)
             )
         for name, values in transforms.items():
-            buckets.count(
-                rules.p_scale, groups, values, self.slot(f"density {name}", rules.groups, rules.p_scale.size)
-            )
+            buckets.count(rules.p_scale, groups, values, self.slot(f"density {name}", rules.groups, rules.p_scale.size))
 
     def add_method(self, rules: Rules, groups: Array, results: Mapping[str, Array]) -> None:
-        p_value, side, status = (
-            np.require(results[name], requirements="W") for name in ("p_value", "side", "status")
-        )
+        p_value, side, status = (np.require(results[name], requirements="W") for name in ("p_value", "side", "status"))
         levels = len(rules.levels)
         _count_misses(
             groups,
@@ -189,9 +181,7 @@ class Tally(dict[str, Array]):
         by_misses = self["misses"][:, : Status.FAILED, :-1].sum(axis=1)
         missed = np.cumsum(by_misses[:, :0:-1], axis=1)[:, ::-1]
         covered = by_misses.sum(axis=(1, 2))[:, None] - missed.sum(axis=2)
-        return np.stack([covered, missed[..., 2], missed[..., 0], missed[..., 1]], axis=2) + self.get(
-            "limits", 0
-        )
+        return np.stack([covered, missed[..., 2], missed[..., 0], missed[..., 1]], axis=2) + self.get("limits", 0)
 
 
 def verdicts(rules: Rules, p_value: Array, covered: Array | None) -> tuple[Array, Array]:

@@ -34,9 +34,7 @@ def infer(
     names = question.interests(interest)
     for name in names:
         testable = (
-            len(names) == 1
-            or null is None
-            or any(low < null < high for low, high in question.family.domain(name))
+            len(names) == 1 or null is None or any(low < null < high for low, high in question.family.domain(name))
         )
         observation = question.observe(name, seed, ancillary, bootstrap_size)
         results[name] = judge(question, observation, methods, null if testable else None, level)
@@ -69,8 +67,6 @@ def audit(
         raise InputError(f"an audit is of one parameter. Choose it with --interest: {listing(names, 40)}.")
     observation = question.observe(names[0], seed, ancillary)
     inference = judge(question, observation, methods, None, level)
-    study = replica_study(
-        question, observation, inference, methods or list(inference.methods), replications, seed
-    )
+    study = replica_study(question, observation, inference, methods or list(inference.methods), replications, seed)
     folder = os.path.join("results", study.name.replace("study", "audit")) if out is None else os.fspath(out)
     return conclude(study, observation, inference, run(study, folder, **options), folder)

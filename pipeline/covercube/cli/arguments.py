@@ -6,9 +6,7 @@ from typing import Any
 
 from covercube.version import __version__
 
-_METHODS = (
-    "LR means Lugannani-Rice, never the likelihood ratio, which is r. `covercube list` names the methods."
-)
+_METHODS = "LR means Lugannani-Rice, never the likelihood ratio, which is r. `covercube list` names the methods."
 
 
 def count(text: str) -> int:
@@ -42,13 +40,9 @@ def _cluster(parser: argparse.ArgumentParser) -> None:
 def _data(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a .toml file or a built-in name")
     parser.add_argument("data", metavar="DATA", help="a CSV, TSV, xlsx, Stata or Parquet file")
-    parser.add_argument(
-        "--interest", metavar="NAME", help="the parameter (default: the model's, or else all)"
-    )
+    parser.add_argument("--interest", metavar="NAME", help="the parameter (default: the model's, or else all)")
     parser.add_argument("--methods", metavar="A,B", help="built-in names, or file.py:function")
-    parser.add_argument(
-        "--level", type=float, default=0.95, metavar="L", help="the confidence level (default: 0.95)"
-    )
+    parser.add_argument("--level", type=float, default=0.95, metavar="L", help="the confidence level (default: 0.95)")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="for random numbers (default: 0)")
     parser.add_argument("--ancillary", metavar="NAME", help="the ancillary to condition on")
 
@@ -62,9 +56,7 @@ def build_parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"covercube {__version__}")
     commands: Any = top.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
-    def command(
-        name: str, summary: str, folder: bool = False, epilog: str | None = None
-    ) -> argparse.ArgumentParser:
+    def command(name: str, summary: str, folder: bool = False, epilog: str | None = None) -> argparse.ArgumentParser:
         parser: argparse.ArgumentParser = commands.add_parser(
             name,
             help=summary,
@@ -80,9 +72,7 @@ def build_parser() -> argparse.ArgumentParser:
     _study(run)
     run.add_argument("--out", metavar="FOLDER", help="a path or an s3:// URL (default: results/<study name>)")
     _cluster(run)
-    run.add_argument(
-        "--recompute", action="append", default=[], metavar="METHOD", help="replace its stored results"
-    )
+    run.add_argument("--recompute", action="append", default=[], metavar="METHOD", help="replace its stored results")
     run.add_argument(
         "--block-size", type=count, metavar="N", help="replications per task (default: a few seconds' worth)"
     )
@@ -118,9 +108,7 @@ def build_parser() -> argparse.ArgumentParser:
     _data(infer)
     infer.add_argument("--null", type=float, metavar="VALUE", help="the value to test (default: 0)")
     infer.add_argument("--json", action="store_true", help="print JSON")
-    infer.add_argument(
-        "--plot", metavar="FILE", help="draw the p-value functions into this PNG, PDF or SVG file"
-    )
+    infer.add_argument("--plot", metavar="FILE", help="draw the p-value functions into this PNG, PDF or SVG file")
     audit = command("audit", "find which interval to trust on a data set", epilog=_METHODS)
     _data(audit)
     audit.add_argument("--replications", type=count, metavar="N", help="per true value")
@@ -134,9 +122,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="PAPER",
         help="sowell2016, ariza2010, nguimkeu2023 or kleibergen2000 (default: all)",
     )
-    reproduce.add_argument(
-        "--out", default="reproduction", metavar="FOLDER", help="writes FOLDER/PAPER/index.html"
-    )
+    reproduce.add_argument("--out", default="reproduction", metavar="FOLDER", help="writes FOLDER/PAPER/index.html")
     reproduce.add_argument("--quick", action="store_true", help="with fewer replications")
     _cluster(reproduce)
     return top

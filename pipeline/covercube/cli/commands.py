@@ -43,11 +43,7 @@ def _study(options: Namespace) -> "cc.Study":
 def _cluster(options: Namespace) -> dict[str, Any]:
     if options.slurm_option and options.slurm is None:
         raise InputError("--slurm-option needs --slurm JOBS.")
-    slurm = (
-        None
-        if options.slurm is None
-        else {"jobs": options.slurm, **_pairs(options.slurm_option, "--slurm-option")}
-    )
+    slurm = None if options.slurm is None else {"jobs": options.slurm, **_pairs(options.slurm_option, "--slurm-option")}
     return {"workers": options.workers, "scheduler": options.scheduler, "slurm": slurm}
 
 
@@ -87,9 +83,7 @@ def do_list(options: Namespace) -> None:
     sections = cc.available()
     width = max(len(name) for entries in sections.values() for name in entries)
     for kind, entries in sections.items():
-        print(
-            kind.capitalize(), *(f"  {name:<{width}}  {text}" for name, text in entries.items()), "", sep="\n"
-        )
+        print(kind.capitalize(), *(f"  {name:<{width}}  {text}" for name, text in entries.items()), "", sep="\n")
 
 
 def do_new(options: Namespace) -> None:
@@ -115,14 +109,10 @@ def do_verify(options: Namespace) -> int:
         print(f"damaged or missing: {key}")
     if damaged and options.repair:
         damaged = cc.verify(options.folder, repair=True, **_cluster(options))
-        print(
-            f"{len(damaged):,} files could not be repaired." if damaged else "Repaired. Every file is sound."
-        )
+        print(f"{len(damaged):,} files could not be repaired." if damaged else "Repaired. Every file is sound.")
     else:
         print(
-            f"To compute them again: covercube verify {options.folder} --repair"
-            if damaged
-            else "Every file is sound."
+            f"To compute them again: covercube verify {options.folder} --repair" if damaged else "Every file is sound."
         )
     return int(bool(damaged))
 
@@ -145,11 +135,7 @@ def do_infer(options: Namespace) -> None:
 
 
 def do_audit(options: Namespace) -> None:
-    print(
-        cc.audit(
-            **_question(options), replications=options.replications, out=options.out, **_cluster(options)
-        )
-    )
+    print(cc.audit(**_question(options), replications=options.replications, out=options.out, **_cluster(options)))
 
 
 def do_reproduce(options: Namespace) -> None:

@@ -49,9 +49,7 @@ def _tidy(cell: str) -> str:
 
 def is_blank(cell: Any) -> bool:
     return (
-        cell is None
-        or (isinstance(cell, str) and not cell.strip())
-        or (isinstance(cell, float) and math.isnan(cell))
+        cell is None or (isinstance(cell, str) and not cell.strip()) or (isinstance(cell, float) and math.isnan(cell))
     )
 
 
@@ -79,9 +77,7 @@ def read_numbers(name: str, cells: Sequence[Any], lines: Sequence[int], file_mar
         try:
             values[index] = _read(cell, marks)
         except InputError as error:
-            raise InputError(
-                f'column "{name}", row {line}, has "{str(cell).strip()[:40]}", {error}'
-            ) from None
+            raise InputError(f'column "{name}", row {line}, has "{str(cell).strip()[:40]}", {error}') from None
     return values
 
 

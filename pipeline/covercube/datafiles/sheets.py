@@ -34,9 +34,7 @@ def open_sheets(path: Path) -> list[Sheet]:
                 return [frame_sheet(pd.read_parquet(io.BytesIO(content)))]
             return [frame_sheet(pd.read_stata(io.BytesIO(content), convert_categoricals=False))]
     except Exception as error:  # Each reader has its own errors for a damaged file.
-        raise InputError(
-            f"cannot read the file ({error}). Save it again as CSV, xlsx, Stata or Parquet."
-        ) from None
+        raise InputError(f"cannot read the file ({error}). Save it again as CSV, xlsx, Stata or Parquet.") from None
     return _delimited(decode(content))
 
 

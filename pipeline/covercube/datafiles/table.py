@@ -22,9 +22,7 @@ _TOTALS = {"total", "totals", "sum", "mean", "average", "grand_total", "subtotal
 
 def _loose(name: Any) -> str:
     """A name without its letter case, and with every run of spaces, dots and dashes as one underscore."""
-    return re.sub(r"[\s._\-\ufeff\u200b]+", "_", unicodedata.normalize("NFC", str(name)).casefold()).strip(
-        "_#"
-    )
+    return re.sub(r"[\s._\-\ufeff\u200b]+", "_", unicodedata.normalize("NFC", str(name)).casefold()).strip("_#")
 
 
 @dataclass(frozen=True)
@@ -82,9 +80,7 @@ class Table:
             missing = np.isnan(np.array(list(columns.values()))).any(axis=0)
             holes = [name for name, column in columns.items() if np.isnan(column).any()]
             if missing.all():
-                raise InputError(
-                    f"no row has a value in all of {listing(holes or names)}. Check these columns."
-                )
+                raise InputError(f"no row has a value in all of {listing(holes or names)}. Check these columns.")
             kept, lines = np.flatnonzero(~missing), np.array(block.lines)
             if in_sequence and len(gaps := np.flatnonzero(missing[kept[0] : kept[-1]])):
                 raise InputError(
@@ -106,9 +102,7 @@ class Table:
                 if not len(columns[name]):
                     raise InputError(f'column "{name}" has no values. Check the data.')
                 if dropped := written[-1] + 1 - len(columns[name]):
-                    notes.append(
-                        f"Dropped {dropped} missing value(s) from {name}, leaving {len(columns[name])}."
-                    )
+                    notes.append(f"Dropped {dropped} missing value(s) from {name}, leaving {len(columns[name])}.")
         return columns, tuple(notes)
 
     def _block(self, names: Sequence[str]) -> _Block:
@@ -126,19 +120,14 @@ class Table:
         sheet = self._sheets[-order]
         rivals = {self._sheets[-rank[2]].name for rank in ranked if rank[:2] == (matches, heading)}
         if matches == len(wanted) and len(rivals) > 1:
-            raise InputError(
-                f"the sheets {listing(sorted(rivals))} all have these columns. Keep only one of them."
-            )
+            raise InputError(f"the sheets {listing(sorted(rivals))} all have these columns. Keep only one of them.")
         return _below(sheet, -index)
 
 
 def _mapping_sheet(columns: Mapping[str, Any]) -> Sheet:
     lists = [np.asarray(column).tolist() for column in columns.values()]
     length = max(map(len, lists), default=0)
-    padded = [
-        ["NA" if is_blank(cell) else cell for cell in cells] + [None] * (length - len(cells))
-        for cells in lists
-    ]
+    padded = [["NA" if is_blank(cell) else cell for cell in cells] + [None] * (length - len(cells)) for cells in lists]
     return Sheet([list(map(str, columns)), *map(list, zip(*padded, strict=True))])
 
 

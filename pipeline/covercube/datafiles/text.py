@@ -12,9 +12,7 @@ def read_bytes(path: Path, most: int | None = None) -> bytes:
         with path.open("rb") as file:
             content = file.read(most + 1 if most else -1)
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"cannot read the file ({getattr(error, 'strerror', error)}). Check the path."
-        ) from None
+        raise InputError(f"cannot read the file ({getattr(error, 'strerror', error)}). Check the path.") from None
     if most and len(content) > most:
         raise InputError(f"the file is larger than {most // 2**20} MB. Move its long lists to a data file.")
     return content

@@ -39,8 +39,6 @@ class Blocks:
 
     def learn(self, replications: int, seconds: float, left: list[Work], workers: int) -> None:
         """Take in a finished block's speed, and the work that it handed back."""
-        self._size = min(
-            replications * self.seconds(workers) / max(seconds, 1e-3), 8 * max(self._size, replications)
-        )
+        self._size = min(replications * self.seconds(workers) / max(seconds, 1e-3), 8 * max(self._size, replications))
         self._queue.extendleft(reversed(left))
         self.left += sum(work.stop - work.start for work in left)

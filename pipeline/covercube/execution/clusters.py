@@ -14,9 +14,7 @@ from typing import Any
 from covercube.errors import InputError, RunError
 
 _CONNECT_SECONDS = 10
-_ONE_THREAD = dict.fromkeys(
-    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
-)
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
 _QUIET_WORKER = {
     "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
     "DASK_LOGGING__DISTRIBUTED": "critical",
@@ -105,8 +103,7 @@ class SlurmCluster(Cluster):
         if not shutil.which("sbatch"):
             raise InputError("sbatch is not on the PATH. Run this on a node that can submit SLURM jobs.")
         configured = {
-            key: dask.config.get(f"jobqueue.slurm.{key}", None)
-            for key in ("cores", "memory", "job-script-prologue")
+            key: dask.config.get(f"jobqueue.slurm.{key}", None) for key in ("cores", "memory", "job-script-prologue")
         }
         options = {"cores": configured["cores"] or 1, **self._options}
         options = {
@@ -116,7 +113,10 @@ class SlurmCluster(Cluster):
         }
         prologue = options.get("job_script_prologue") or configured["job-script-prologue"] or []
         options["job_script_prologue"] = [*(f"export {key}=1" for key in _ONE_THREAD), *prologue]
-        options.setdefault("worker_extra_args", [*(dask.config.get("jobqueue.slurm.worker-extra-args", None) or []), *_NO_WORKER_DASHBOARD])
+        options.setdefault(
+            "worker_extra_args",
+            [*(dask.config.get("jobqueue.slurm.worker-extra-args", None) or []), *_NO_WORKER_DASHBOARD],
+        )
         options["scheduler_options"] = _NO_DASHBOARD | options.get("scheduler_options", {})
         if "security" not in options and dask.config.get("distributed.comm.require-encryption"):
             from distributed import Security
@@ -228,8 +228,13 @@ def _end(process: "subprocess.Popen[str]") -> None:
 
 def _close_quietly(resource: Any) -> None:
     """The other end may be gone, and the run's own outcome matters more than that."""
-    with suppress(Exception):
-        resource.close(timeout=5)
+    logger = logging.getLogger("distributed.client")
+    was_disabled, logger.disabled = logger.disabled, True
+    try:
+        with suppress(Exception):
+            resource.close(timeout=5)
+    finally:
+        logger.disabled = was_disabled
 
 
 def choose_cluster(

@@ -75,9 +75,7 @@ def ancillary(spec: Spec, samples: Samples, rows: slice, results: Results) -> Ar
         return samples.ancillary[rows]
     caller = Caller(ANCILLARY, spec.functions[ANCILLARY].function, is_method=False)
     caller.notes = results.notes.setdefault(FIT, Notes())
-    return caller.call(
-        samples, samples.design.cell.theta, np.arange(len(samples.estimate))[rows], [np.nan]
-    ).numbers
+    return caller.call(samples, samples.design.cell.theta, np.arange(len(samples.estimate))[rows], [np.nan]).numbers
 
 
 def _stored(answer: Answer) -> Arrays:
@@ -91,9 +89,7 @@ def _built_in(spec: Spec, method: Method, test: Test, null: Test | None) -> Arra
         arrays["null_p_value"] = method.answer(null).p_value.astype(np.float32)
     if spec.sets:
         sets = confidence_sets(method, test.fit, sorted(spec.levels)) if method.has_set else []
-        arrays |= _measure(
-            spec, sets, (answer.status != Status.FAILED) & method.has_set, test.fit.design.cell.theta
-        )
+        arrays |= _measure(spec, sets, (answer.status != Status.FAILED) & method.has_set, test.fit.design.cell.theta)
     return arrays
 
 
@@ -116,18 +112,11 @@ def _own_method(spec: Spec, name: str, samples: Samples, wanted: slice, results:
     if has_set.any():
         results.with_limits.add(name)
         # The narrowest set says on which side the evidence lies.
-        above = np.bincount(
-            sets[0].rows, np.sign(sets[0].lower - theta) + np.sign(sets[0].upper - theta), len(rows)
-        )
+        above = np.bincount(sets[0].rows, np.sign(sets[0].lower - theta) + np.sign(sets[0].upper - theta), len(rows))
         direction = np.where(above != 0, above, direction)
     # Further calls repeat the same problems, so their notes are not kept.
     again = Caller(name, function)
-    if (
-        spec.sets
-        and answered.any()
-        and not has_set.any()
-        and not spec.family.refusal("sets", samples.design.cell)
-    ):
+    if spec.sets and answered.any() and not has_set.any() and not spec.family.refusal("sets", samples.design.cell):
         sets, has_set = [], answered
         for found in confidence_sets(again.method(levels[0]), samples, levels):
             kept = (found.rows >= rows[0]) & (found.rows <= rows[-1])
@@ -149,9 +138,7 @@ def _measure(spec: Spec, sets: Sequence[Pieces], has_set: Array, value: float) -
         np.full(shape, -1, np.int16),
     )
     for level, (rows, lower, upper) in enumerate(sets):
-        covered[level, has_set] = (
-            np.bincount(rows, (lower <= value) & (value <= upper), shape[1])[has_set] > 0
-        )
+        covered[level, has_set] = np.bincount(rows, (lower <= value) & (value <= upper), shape[1])[has_set] > 0
         length[level, has_set] = np.bincount(rows, upper - lower, shape[1])[has_set]
         pieces[level, has_set] = np.bincount(rows, minlength=shape[1])[has_set]
     return {"covered": covered, "length": length, "pieces": pieces}

@@ -41,7 +41,8 @@ class FanOut:
         for worker, found in self._ask(installed).items():
             if found != f"covercube {__version__}":
                 raise InputError(
-                    f"the worker at {worker} has {found}, and this is {__version__}. Install the same version on every worker."
+                    f"the worker at {worker} has {found}, and this is {__version__}. "
+                    "Install the same version on every worker."
                 )
 
     def require_folder(self, url: str, lock: Lock) -> None:
@@ -109,7 +110,8 @@ class FanOut:
             return local.result()
         except KilledWorker:
             raise RunError(
-                f"one block has killed several workers in turn. Check their memory, and any method of your own. {_GO_ON}"
+                "one block has killed several workers in turn. Check their memory, and any method of your own. "
+                f"{_GO_ON}"
             ) from None
         except CancelledError:
             raise RunError(f"the scheduler was lost, or it cancelled the work. {_GO_ON}") from None
@@ -121,9 +123,7 @@ class FanOut:
         if self._cluster.is_local or time.monotonic() - self._counted < _ROLL_CALL:
             return
         try:
-            threads = sum(
-                self._client.sync(self._client.scheduler.ncores, callback_timeout=_PATIENCE).values()
-            )
+            threads = sum(self._client.sync(self._client.scheduler.ncores, callback_timeout=_PATIENCE).values())
         except (OSError, TimeoutError):
             raise RunError(f"the scheduler has stopped answering. {_GO_ON}") from None
         if not threads and not self._waiting:

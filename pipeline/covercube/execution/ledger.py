@@ -67,9 +67,7 @@ class Ledger:
     def record(self, cell: Index) -> dict[str, Any]:
         epochs = self.stored.epochs
         return {
-            name: entry
-            for name, entry in self._records.get(cell, {}).items()
-            if entry["epoch"] == epochs.get(name, 0)
+            name: entry for name, entry in self._records.get(cell, {}).items() if entry["epoch"] == epochs.get(name, 0)
         }
 
     def done(self, cell: Index, column: str) -> list[list[int]]:
@@ -80,18 +78,16 @@ class Ledger:
         together: dict[tuple[Span, ...], list[str]] = {}
         record = self.record(cell)
         for column in self.stored.columns:
-            together.setdefault(
-                gaps(record.get(column, {}).get("done", []), self.stored.spec.replications), []
-            ).append(column)
+            together.setdefault(gaps(record.get(column, {}).get("done", []), self.stored.spec.replications), []).append(
+                column
+            )
         return [Work(cell, *span, tuple(columns)) for spans, columns in together.items() for span in spans]
 
     def all_missing(self) -> Iterator[Work]:
         return (work for cell in self.stored.spec.indices() for work in self.missing(cell))
 
     def with_limits(self) -> set[str]:
-        return {
-            name for cell in self._records for name, entry in self.record(cell).items() if entry["limits"]
-        }
+        return {name for cell in self._records for name, entry in self.record(cell).items() if entry["limits"]}
 
     def notes(self, cell: Index) -> Mapping[str, Mapping[str, Any]]:
         return {name: entry["notes"] for name, entry in self.record(cell).items() if entry["notes"]}

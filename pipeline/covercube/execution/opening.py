@@ -12,11 +12,7 @@ from covercube_storage.folder import FORMAT, Folder
 def open_summary(url: str | os.PathLike[str]) -> Any:
     """The folder may hold summary.zarr alone, and the path may end in that name."""
     name = os.fspath(url).rstrip("/") or "/"
-    name = (
-        (name.removesuffix(summary.NAME).rstrip("/") or ".")
-        if os.path.basename(name) == summary.NAME
-        else name
-    )
+    name = (name.removesuffix(summary.NAME).rstrip("/") or ".") if os.path.basename(name) == summary.NAME else name
     try:
         folder = Folder(name)
         cube, manifest = summary.read(folder.place), folder.manifest()
@@ -38,7 +34,5 @@ def open_summary(url: str | os.PathLike[str]) -> Any:
             f"{name} has format {cube.attrs['covercube_format']}, and this covercube reads up to {FORMAT}. Upgrade it."
         )
     if manifest is not None and manifest["inventory"] is None:
-        notify(
-            f"{name} has an unfinished run. This is the whole summary of the study that its attributes give."
-        )
+        notify(f"{name} has an unfinished run. This is the whole summary of the study that its attributes give.")
     return cube

@@ -42,17 +42,12 @@ def pilot_ancillaries(spec: Spec, count: int) -> Array:
     cells, results = spec.spread(_SAMPLED_CELLS), Results({})
     size = -(-count // len(cells))
     parts = [
-        ancillary(spec, spec.design(index).simulate(range(size), "pilot"), slice(None), results)
-        for index in cells
+        ancillary(spec, spec.design(index).simulate(range(size), "pilot"), slice(None), results) for index in cells
     ]
     values = np.concatenate(parts)
-    errors = (
-        [entry["message"] for entry in results.notes[FIT].entries.values()] if FIT in results.notes else []
-    )
+    errors = [entry["message"] for entry in results.notes[FIT].entries.values()] if FIT in results.notes else []
     if errors and np.isnan(values).all():
-        raise InputError(
-            f"[ancillary] name: the function failed on every trial sample ({errors[0]}). Mend it."
-        )
+        raise InputError(f"[ancillary] name: the function failed on every trial sample ({errors[0]}). Mend it.")
     return np.asarray(values[np.isfinite(values)])
 
 
@@ -105,8 +100,7 @@ class Estimate:
                 f"time          about {_duration(wall)} on {CPU_COUNT} cores ({_duration(self.cpu_seconds)} of CPU)"
             )
         lines += [
-            f"It will run the Python code in {name}. This check neither ran nor timed it."
-            for name in self.not_run
+            f"It will run the Python code in {name}. This check neither ran nor timed it." for name in self.not_run
         ]
         return "\n".join(lines)
 

@@ -74,7 +74,8 @@ def execute(request: Request, url: str, cluster: Cluster) -> Any:
             stored = ledger.stored = replace(stored, spec=replace(stored.spec, edges=edges))
         for reason in dict.fromkeys(outdated.values()):
             notify(
-                f"Recomputing {listing(name or 'the estimates' for name in outdated if outdated[name] == reason)}, since {reason}."
+                f"Recomputing {listing(name or 'the estimates' for name in outdated if outdated[name] == reason)}, "
+                f"since {reason}."
             )
         files = _begin(stored, ledger)
         job = tasks.Job(__version__, lock.key, lock.token, pickle.dumps(stored))
@@ -116,18 +117,13 @@ def _plan(folder: Folder, request: Request) -> tuple[Stored, Ledger, dict[str, s
 
 def _finished_summary(stored: Stored) -> Any | None:
     place, inventory = stored.folder.place, stored.inventory or {}
-    return (
-        summary.read(place)
-        if all(digest(place.get(key)) == mark for key, mark in inventory.items())
-        else None
-    )
+    return summary.read(place) if all(digest(place.get(key)) == mark for key, mark in inventory.items()) else None
 
 
 def _require_room(stored: Stored, ledger: Ledger) -> None:
     sizes = {column: bytes_per_replication(stored.spec, column) for column in stored.columns}
     needed = 0.8 * sum(
-        (work.stop - work.start) * sum(sizes[column] for column in work.columns)
-        for work in ledger.all_missing()
+        (work.stop - work.start) * sum(sizes[column] for column in work.columns) for work in ledger.all_missing()
     )
     if needed > (free := stored.folder.place.free_bytes()):
         raise InputError(
@@ -145,9 +141,7 @@ def _locked(folder: Folder) -> Iterator[Lock]:
                 held.callback(folder.place.remove_if_empty, "")
             lock = held.enter_context(folder.lock())
         except Failed as error:
-            raise InputError(
-                f"{error} The folder is not writable. Mend that, or choose another --out."
-            ) from None
+            raise InputError(f"{error} The folder is not writable. Mend that, or choose another --out.") from None
         yield lock
 
 
@@ -159,9 +153,7 @@ def _stopping_cleanly() -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt:
-        raise KeyboardInterrupt(
-            "Stopped. Finished work is kept: run the same command again to go on."
-        ) from None
+        raise KeyboardInterrupt("Stopped. Finished work is kept: run the same command again to go on.") from None
     finally:
         if previous is not None:
             signal.signal(signal.SIGTERM, previous)
@@ -185,9 +177,7 @@ def _begin(stored: Stored, ledger: Ledger) -> dict[str, bytes]:
     return files
 
 
-def _compute(
-    stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, lock: Lock, request: Request
-) -> None:
+def _compute(stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, lock: Lock, request: Request) -> None:
     works = list(ledger.all_missing())
     blocks = Blocks(works, stored.chunk, request.block_size)
     total = stored.spec.cell_count * stored.spec.replications

@@ -54,9 +54,7 @@ def storage_errors(folder: str = "FOLDER") -> Iterator[None]:
     except Damaged as error:
         raise RunError(f"{error}. Restore it with: covercube verify {folder} --repair") from None
     except Failed as error:
-        raise RunError(
-            f"{error} Finished work is kept: mend the cause and run the same command again."
-        ) from None
+        raise RunError(f"{error} Finished work is kept: mend the cause and run the same command again.") from None
 
 
 @cache
@@ -65,10 +63,10 @@ def environment() -> str:
     from llvmlite.binding import get_host_cpu_name
 
     libraries = ", ".join(
-        f"{name} {version(name)}"
-        for name in ("numpy", "scipy", "numba", "sympy", "zarr", "xarray", "distributed")
+        f"{name} {version(name)}" for name in ("numpy", "scipy", "numba", "sympy", "zarr", "xarray", "distributed")
     )
-    return f"covercube {__version__}, Python {platform.python_version()}, {libraries}; {platform.machine()} {get_host_cpu_name()}"
+    processor = f"{platform.machine()} {get_host_cpu_name()}"
+    return f"covercube {__version__}, Python {platform.python_version()}, {libraries}; {processor}"
 
 
 def chunk_length(spec: Spec) -> int:
@@ -95,9 +93,7 @@ def variables_of(spec: Spec, column: str) -> list[str]:
 def bytes_per_replication(spec: Spec, column: str) -> int:
     """Before compression, which leaves about nine tenths."""
     variables = [_VARIABLES[name] for name in variables_of(spec, column) if spec.keep == "replications"]
-    return sum(
-        np.dtype(one.dtype).itemsize * (len(spec.levels) if "level" in one.axes else 1) for one in variables
-    )
+    return sum(np.dtype(one.dtype).itemsize * (len(spec.levels) if "level" in one.axes else 1) for one in variables)
 
 
 @dataclass
@@ -132,15 +128,11 @@ class Stored:
     @classmethod
     def require(cls, folder: Folder) -> "Stored":
         if (stored := cls.read(folder)) is None:
-            raise InputError(
-                f"{folder.name} is not a results folder. Check the path, or run a study into it first."
-            )
+            raise InputError(f"{folder.name} is not a results folder. Check the path, or run a study into it first.")
         return stored
 
     def save(self) -> None:
-        self.folder.save_manifest(
-            {"study": self.spec.to_record(), **{key: getattr(self, key) for key in self._SAVED}}
-        )
+        self.folder.save_manifest({"study": self.spec.to_record(), **{key: getattr(self, key) for key in self._SAVED}})
 
     @cached_property
     def folder(self) -> Folder:
@@ -167,11 +159,7 @@ class Stored:
     def densities(self, index: Index) -> tuple[str, ...]:
         """Tallies cannot be extended when a method is added, so theirs must not depend on the methods."""
         methods = self.spec.methods if self.keeps_replications else []
-        return (
-            ()
-            if ANCILLARY in self.spec.functions
-            else self.spec.family.densities(methods, self.spec.cell(index))
-        )
+        return () if ANCILLARY in self.spec.functions else self.spec.family.densities(methods, self.spec.cell(index))
 
     @cached_property
     def cube(self) -> ReplicationCube:
@@ -224,6 +212,4 @@ class Stored:
         }
         if "covered" in self.cube.variables:
             labels["level"] = spec.levels
-        return files | self.cube.describe(
-            list(spec.axes), labels, spec.replications, self.attributes(), LONG_NAMES
-        )
+        return files | self.cube.describe(list(spec.axes), labels, spec.replications, self.attributes(), LONG_NAMES)

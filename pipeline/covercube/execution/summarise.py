@@ -20,16 +20,10 @@ MOST_THETAS = 128
 _MOST_EXAMPLES = 200
 
 
-def summarise(
-    stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, tick: Callable[[], None]
-) -> Any:
+def summarise(stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, tick: Callable[[], None]) -> Any:
     spec, cells = stored.spec, list(stored.spec.indices())
     shape = tuple(map(len, spec.axes.values()))
-    lines = (
-        list(itertools.product(*map(range, shape[1:])))
-        if spec.given is None and shape[0] <= MOST_THETAS
-        else []
-    )
+    lines = list(itertools.product(*map(range, shape[1:]))) if spec.given is None and shape[0] <= MOST_THETAS else []
     # With one theta there is nothing to compare, and so nothing to read.
     distances = np.zeros((shape[0], *shape)) if lines else None
     stacked: Arrays = {}
@@ -72,15 +66,13 @@ def _slot(stacked: Arrays, name: str, count: int, like: Array) -> Array:
     return stacked[name]
 
 
-def _add_notes(
-    stored: Stored, ledger: Ledger, cells: Sequence[Index], stacked: Arrays
-) -> list[dict[str, Any]]:
+def _add_notes(stored: Stored, ledger: Ledger, cells: Sequence[Index], stacked: Arrays) -> list[dict[str, Any]]:
     """Count the errors and warnings of a user's functions, and give one example of each kind."""
-    spec, examples = stored.spec, {}
+    spec = stored.spec
+    examples: dict[tuple[str, str], dict[str, Any]] = {}
     if spec.own_methods:
         stacked |= {
-            name: np.zeros((len(cells), len(spec.methods)), np.int64)
-            for name in ("error_count", "warning_count")
+            name: np.zeros((len(cells), len(spec.methods)), np.int64) for name in ("error_count", "warning_count")
         }
     for place, cell in enumerate(cells):
         for column, notes in sorted(ledger.notes(cell).items()):

@@ -52,8 +52,7 @@ class Context:
         estimate, ancillary = columns[FIT]["estimate"], columns[FIT]["ancillary"]
         names = self.stored.densities(cell) if with_fit else ()
         transforms = {
-            name: self.design(cell).estimate_cdf(name, estimate, ancillary).astype(np.float32)
-            for name in names
+            name: self.design(cell).estimate_cdf(name, estimate, ancillary).astype(np.float32) for name in names
         }
         methods = {name: arrays for name, arrays in columns.items() if name != FIT}
         return Chunk(
@@ -73,7 +72,8 @@ def perform(job: Job, task: Callable[..., Any], *arguments: Any) -> Any:
     """Run a task, once it is certain that this worker is in step with the run."""
     if job.version != __version__:
         raise InputError(
-            f"a worker on {socket.gethostname()} runs covercube {__version__}, not {job.version}. Install the same version."
+            f"a worker on {socket.gethostname()} runs covercube {__version__}, not {job.version}. "
+            "Install the same version."
         )
     if getattr(_THREAD, "token", None) != job.token:
         _THREAD.context, _THREAD.token = Context(pickle.loads(job.stored)), job.token
@@ -99,7 +99,8 @@ class Block:
 
 
 def run_block(context: Context, works: Sequence[Work], seconds: float) -> Block:
-    began, finished, left = time.monotonic(), [], list(works)
+    began, left = time.monotonic(), list(works)
+    finished: list[Finished] = []
     while left and (not finished or time.monotonic() < began + seconds):
         finished.append(_run_work(context, left[0], began + seconds))
         left[0] = left[0]._replace(start=finished[-1].work.stop)
@@ -139,9 +140,7 @@ def _summarise(context: Context, cell: Index) -> Arrays:
 
     if stored.keeps_replications:
         reader = cache(read) if spec.replications <= _HELD else read
-        out = aggregate.from_replications(
-            lambda: map(reader, context.chunk_numbers), stored.rules, spec.methods
-        )
+        out = aggregate.from_replications(lambda: map(reader, context.chunk_numbers), stored.rules, spec.methods)
     else:
         out = aggregate.from_tallies(_tallies(stored, cell, stored.columns), stored.rules, spec.methods)
     if spec.given is not None:
@@ -168,9 +167,9 @@ def _compare(context: Context, line: Index) -> Array:
         )
 
     def read(cell: Index, number: int) -> Array:
-        return stored.cube.read("ancillary", cell, number)[
-            : context.spec.replications - number * stored.chunk
-        ].astype(np.float32)
+        return stored.cube.read("ancillary", cell, number)[: context.spec.replications - number * stored.chunk].astype(
+            np.float32
+        )
 
     reader = cache(read) if context.spec.replications * len(cells) <= 8 * _HELD else read
 

@@ -42,7 +42,8 @@ class Progress:
             else "stopped; run the study again to go on"
         )
         return (
-            f"{self.title}\n{self.done:,} of {self.total:,} replications done ({self.done * 1000 // self.total / 10:g}%), "
+            f"{self.title}\n{self.done:,} of {self.total:,} replications done "
+            f"({self.done * 1000 // self.total / 10:g}%), "
             f"{self.cells_done:,} of {self.cells:,} cells: {state}"
         )
 
@@ -89,9 +90,7 @@ def _damage(stored: Stored) -> Iterator[Damage]:
     folder, ledger = stored.folder, Ledger(stored)
     place, recorded = folder.place, set(folder.recorded_cells())
     yield from (Damage(key) for key in MANIFESTS if not codec.is_sound(place.get(key)))
-    yield from (
-        Damage(key) for key, mark in (stored.inventory or {}).items() if digest(place.get(key)) != mark
-    )
+    yield from (Damage(key) for key, mark in (stored.inventory or {}).items() if digest(place.get(key)) != mark)
     for cell in stored.spec.indices():
         if (stored.inventory is not None or cell in recorded) and not codec.is_sound(
             place.get(folder.record_key(cell))
@@ -109,9 +108,7 @@ def _damaged_chunks(stored: Stored, cell: Index, column: str, number: int, count
             key = stored.cube.key(name, position, number)
             sound = codec.is_sound(stored.folder.place.get(key))
             # A sound chunk can still be an older, shorter version of itself.
-            if not sound or (
-                name == "status" and (stored.cube.read(name, position, number)[:count] < 0).any()
-            ):
+            if not sound or (name == "status" and (stored.cube.read(name, position, number)[:count] < 0).any()):
                 yield Damage(key, (cell, column, number))
 
 
@@ -142,9 +139,7 @@ class Replay:
             *(f"  {name}: {text}" for name, text in shown.items()),
             "",
         ]
-        lines += [
-            "Estimates: " + ", ".join(f"{name} = {value:.8g}" for name, value in self.estimates.items())
-        ]
+        lines += ["Estimates: " + ", ".join(f"{name} = {value:.8g}" for name, value in self.estimates.items())]
         lines += [f"Ancillary: {self.ancillary:.8g}", ""]
         width = max(map(len, self.methods))
         for name, found in self.methods.items():
@@ -179,9 +174,7 @@ def replay(spec: Spec, at: Mapping[str, float], replication: int) -> Replay:
     """`spec` has all the functions loaded that can be."""
     index, rows = _locate(spec, at), range(replication, replication + 1)
     if not 0 <= replication < spec.replications:
-        raise InputError(
-            f"the study has no replication {replication}. Choose one from 0 to {spec.replications - 1}."
-        )
+        raise InputError(f"the study has no replication {replication}. Choose one from 0 to {spec.replications - 1}.")
     design = spec.design(index)
     runnable = [name for name in spec.methods if name not in spec.functions or spec.functions[name].pickled]
     results, samples = compute(spec, design, rows, runnable), design.simulate(rows)
@@ -190,7 +183,8 @@ def replay(spec: Spec, at: Mapping[str, float], replication: int) -> Replay:
     }
     for name in runnable:
         arrays = results.columns[name]
-        methods[name] = found = {"status": Status(arrays["status"][0]).name.lower()}
+        found: dict[str, Any] = {"status": Status(arrays["status"][0]).name.lower()}
+        methods[name] = found
         if not np.isnan(arrays["p_value"][0]):
             found |= {"p_value": float(arrays["p_value"][0]), "side": int(arrays["side"][0])}
         if "covered" in arrays and arrays["covered"][0, 0] >= 0:

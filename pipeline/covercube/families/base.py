@@ -180,9 +180,7 @@ class Family(ABC):
     def design(self, cell: Cell, options: Options) -> Design:
         """The model at a checked cell."""
 
-    def observe(
-        self, table: Table, settings: Mapping[str, float], interest: str, options: Options
-    ) -> Observation:
+    def observe(self, table: Table, settings: Mapping[str, float], interest: str, options: Options) -> Observation:
         """Fit real data."""
         raise InputError("this model only simulates. Real data need a curved, regression or iv model.")
 

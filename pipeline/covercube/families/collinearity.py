@@ -14,7 +14,7 @@ def dependence(columns: Arrays, constant: Array) -> str:
     names = ["the intercept"] * constant.shape[1] + [f'"{name}"' for name in columns]
     matrix = np.column_stack([constant, *columns.values()])
     lengths = np.linalg.norm(matrix, axis=0)
-    triangle = np.linalg.qr(matrix / np.where(lengths > 0, lengths, 1), mode="r")
+    triangle = np.asarray(np.linalg.qr(matrix / np.where(lengths > 0, lengths, 1), mode="r"))
     for index, pivot in enumerate(np.abs(triangle.diagonal())):
         if pivot < 1e-10:
             if np.ptp(matrix[:, index]) == 0:

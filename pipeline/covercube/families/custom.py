@@ -31,9 +31,7 @@ class CustomFamily(Family):
         self.table, self.simulate, self.estimate = table, simulate, estimate
         arguments = list(inspect.signature(simulate).parameters.values()) if simulate else []
         if simulate and (not arguments or arguments[0].name in ("theta", "n")):
-            raise InputError(
-                "[model] simulate takes a random generator first, as in def simulate(rng, theta, n)."
-            )
+            raise InputError("[model] simulate takes a random generator first, as in def simulate(rng, theta, n).")
         self._takes_all = not simulate or any(one.kind is one.VAR_KEYWORD for one in arguments)
         self._arguments = {
             one.name: one for one in arguments[1:] if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)
@@ -59,11 +57,7 @@ class CustomFamily(Family):
         """Only the simulator knows which values it allows."""
 
     def refusal(self, need: str, cell: Cell) -> str | None:
-        return (
-            None
-            if need == "none"
-            else "a user's own simulator has no likelihood. Give your own method instead"
-        )
+        return None if need == "none" else "a user's own simulator has no likelihood. Give your own method instead"
 
     def design(self, cell: Cell, options: Options) -> Design:
         return _CustomDesign(self, cell, options)

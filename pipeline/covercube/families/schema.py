@@ -43,9 +43,7 @@ WHOLE_LINE = [[-math.inf, math.inf]]
 def require_inside(name: str, value: float, branches: list[list[float]]) -> None:
     if not any(lower < value < upper for lower, upper in branches):
         shown = " and ".join(f"({lower:g}, {upper:g})" for lower, upper in branches)
-        raise InputError(
-            f"{name} = {value:g} is outside the model's open domain, {shown}. Choose a value inside."
-        )
+        raise InputError(f"{name} = {value:g} is outside the model's open domain, {shown}. Choose a value inside.")
 
 
 def validated(schema: type[Checked], table: Mapping[str, Any], section: str = "") -> Checked:
@@ -65,9 +63,7 @@ def validated(schema: type[Checked], table: Mapping[str, Any], section: str = ""
     place = f"{owner} {keys[-1]}" if len(keys) > 1 else "".join(keys)
     if error["type"] == "value_error":
         raise InputError(f"{place}: {error['msg'].removeprefix('Value error, ')}.")
-    wanted = (
-        error["msg"].replace("Input should", "it should").replace("valid ", "").replace("dictionary", "table")
-    )
+    wanted = error["msg"].replace("Input should", "it should").replace("valid ", "").replace("dictionary", "table")
     raise InputError(f"{place} has {str(error['input'])[:60]!r}, but {wanted.split(' or instance of')[0]}.")
 
 

@@ -89,8 +89,7 @@ def replica_study(
         title=f"Audit of {inference.interest}",
         methods=methods,
         levels=[inference.level],
-        replications=replications
-        or (2000 if "bootstrap" in inference.methods else 5 * question.family.chunk // 2),
+        replications=replications or (2000 if "bootstrap" in inference.methods else 5 * question.family.chunk // 2),
         seed=seed,
         ancillary={"name": name},
     )
@@ -109,15 +108,11 @@ def conclude(study: Study, observation: Observation, inference: Inference, cube:
     spec, a = study._spec, float(observation.samples.ancillary[0])
     here = cube.sel({**spec.grid, "level": inference.level})
     place = int(
-        np.abs(cube.a.values - a).argmin()
-        if spec.given
-        else np.searchsorted(cube.a_upper.values, a, side="right")
+        np.abs(cube.a.values - a).argmin() if spec.given else np.searchsorted(cube.a_upper.values, a, side="right")
     )
     like = here.isel(a=place)
     centre = {name: values[len(values) // 2] for name, values in spec.grid.items()}
-    coverage = {
-        name: _coverage(like.sel(ci_method=name), centre, inference.level) for name in inference.methods
-    }
+    coverage = {name: _coverage(like.sel(ci_method=name), centre, inference.level) for name in inference.methods}
     usable = [name for name, result in inference.methods.items() if result.set and result.status != "failed"]
     holding = [name for name in usable if coverage[name].holds]
     best = _choose(holding, coverage, inference) if holding else None
@@ -166,9 +161,7 @@ def _choose(names: Sequence[str], coverage: dict[str, Coverage], inference: Infe
     return min(close, key=lambda name: (len(inference.methods[name].set or ()), error(name)))
 
 
-def _advice(
-    best: str | None, usable: Sequence[str], coverage: dict[str, Coverage], inference: Inference
-) -> str:
+def _advice(best: str | None, usable: Sequence[str], coverage: dict[str, Coverage], inference: Inference) -> str:
     level, judged = (
         f"{100 * inference.level:g}%",
         [name for name in usable if not math.isnan(coverage[name].lowest)],
@@ -179,11 +172,14 @@ def _advice(
     if best is None:
         closest = max(judged, key=lambda name: coverage[name].lowest)
         return (
-            f"No method holds {level} for samples like yours. The closest is {closest}, {inference.methods[closest].set}, which "
-            f"covers as little as {100 * coverage[closest].lowest:.1f}%. Report it with that figure, or audit a higher level."
+            f"No method holds {level} for samples like yours. The closest is {closest}, "
+            f"{inference.methods[closest].set}, which "
+            f"covers as little as {100 * coverage[closest].lowest:.1f}%. Report it with that figure, "
+            "or audit a higher level."
         )
     return (
-        f"Report {best}: {inference.methods[best].set}. For samples like yours it covers {100 * coverage[best].at_estimate:.1f}% "
+        f"Report {best}: {inference.methods[best].set}. "
+        f"For samples like yours it covers {100 * coverage[best].at_estimate:.1f}% "
         f"of the time, and at least {100 * coverage[best].lowest:.1f}% at the nearby values."
     ) + f" These fall short of {level}: {listing(short, 20)}." * bool(short)
 
@@ -193,7 +189,8 @@ def _assumptions(study: Study, like: Any, a: float) -> str:
     if spec.given:
         samples = f"exactly your {spec.ancillary} ancillary, {a:.4g}"
     elif spec.edges:
-        samples = f"the {spec.ancillary} ancillary between {float(like.a_lower):.4g} and {float(like.a_upper):.4g} (yours is {a:.4g})"
+        between = f"{float(like.a_lower):.4g} and {float(like.a_upper):.4g}"
+        samples = f"the {spec.ancillary} ancillary between {between} (yours is {a:.4g})"
     else:
         samples = "any ancillary, since this model has none that varies"
     swept = " and ".join(

@@ -24,7 +24,7 @@ from covercube.study.resolve import default_methods, read_methods, require_offer
 
 _STATUS_NOTES = {
     Status.FALLBACK: "the adjustment is undefined at the null value, so r stands in",
-    Status.BOUNDARY: "a maximum lies at the edge of the domain or at infinity; r comes from the supremum and is doubtful",
+    Status.BOUNDARY: "a maximum is at the edge of the domain or at infinity, so r, from the supremum, is doubtful",
     Status.FAILED: "no answer for these data",
 }
 
@@ -42,9 +42,7 @@ class Question:
         definition = models.definition(model)
         with located(definition.name):
             functions = models.model_functions(definition.table, definition.folder)
-            family = models.build_family(
-                definition.table, models.without_files(definition.covariates), {}, functions
-            )
+            family = models.build_family(definition.table, models.without_files(definition.covariates), {}, functions)
         return cls(definition, family, Table(data))
 
     def interests(self, interest: str | None) -> list[str]:
@@ -58,9 +56,7 @@ class Question:
         return list(names) if chosen in ("", "all") and chosen not in names else [chosen]
 
     @np.errstate(all="ignore")
-    def observe(
-        self, interest: str, seed: int, ancillary: str | None, bootstrap_size: int = 999
-    ) -> Observation:
+    def observe(self, interest: str, seed: int, ancillary: str | None, bootstrap_size: int = 999) -> Observation:
         family = self.family
         if ancillary not in (None, *family.ancillaries):
             raise InputError(
@@ -81,9 +77,7 @@ class Question:
     ) -> tuple[list[str], dict[str, UserFunction]]:
         cells = [observation.samples.design.cell]
         with located("methods"):
-            names, own = read_methods(
-                [asked] if isinstance(asked, str) or callable(asked) else asked or [], Path()
-            )
+            names, own = read_methods([asked] if isinstance(asked, str) or callable(asked) else asked or [], Path())
             own = {name: function.loaded() for name, function in own.items()}
         for name in names:
             if name not in own:
@@ -124,8 +118,8 @@ def judge(
             functions[name] = method = METHODS[name]
             results[name] = _by_inversion(method, observation, value, level)
         if null is None:
-            status = Status(samples.status[0]).name.lower() if results[name].set is not None else "failed"
-            results[name] = MethodResult(math.nan, results[name].set, status)
+            status = Status(samples.status[0]) if results[name].set is not None else Status.FAILED
+            results[name] = MethodResult(math.nan, results[name].set, status.name.lower())
     for status, text in _STATUS_NOTES.items():
         if affected := [name for name, result in results.items() if result.status == status.name.lower()]:
             notes.append(f"{listing(affected)}: {text}.")
@@ -135,9 +129,7 @@ def judge(
         if functions[name].erratic
         and len(results[name].set or ()) > max(len(results["r"].set or ()) if "r" in results else 1, 1)
     ]:
-        notes.append(
-            f"{listing(split)}: thin extra pieces lie beside a zero of Q, where the formula breaks down."
-        )
+        notes.append(f"{listing(split)}: thin extra pieces lie beside a zero of Q, where the formula breaks down.")
     estimates = {name: float(values[0]) for name, values in samples.estimates.items()} | {
         observation.interest: float(samples.estimate[0])
     }
@@ -147,9 +139,7 @@ def judge(
             inside = np.array([samples.can_test(one) for one in values], bool)
             out = np.full(len(values), np.nan)
             if inside.any():
-                out[inside] = (
-                    functions[name].answer(samples.test(values[inside], np.zeros(inside.sum(), int))).p_value
-                )
+                out[inside] = functions[name].answer(samples.test(values[inside], np.zeros(inside.sum(), int))).p_value
             return out
 
     return Inference(
@@ -178,9 +168,7 @@ def _by_inversion(method: Method, observation: Observation, value: float, level:
     return MethodResult(float(answer.p_value[0]), found, Status(answer.status[0]).name.lower())
 
 
-def _own_method(
-    caller: Caller, observation: Observation, value: float, level: float
-) -> tuple[MethodResult, Method]:
+def _own_method(caller: Caller, observation: Observation, value: float, level: float) -> tuple[MethodResult, Method]:
     replies, method = (
         caller.call(observation.samples, value, np.zeros(1, int), [level]),
         Caller(caller.name, caller.function).method(level),

@@ -33,10 +33,7 @@ class Displayed:
     def __str__(self) -> str:
         above, rows, below = self._layout()
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        table = [
-            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
-            for row in rows
-        ]
+        table = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
         return "\n".join([*above, "", *table, *([""] if below else []), *below])
 
     def __repr__(self) -> str:
@@ -53,7 +50,8 @@ class Displayed:
             )
 
         first, last = ("<br>".join(map(html.escape, lines)) for lines in (above, below))
-        table = f"<table><thead>{row(header, 'th')}</thead><tbody>{''.join(row(cells, 'td') for cells in rows)}</tbody></table>"
+        body = "".join(row(cells, "td") for cells in rows)
+        table = f"<table><thead>{row(header, 'th')}</thead><tbody>{body}</tbody></table>"
         return f'<div class="tex2jax_ignore mathjax_ignore"><p>{first}</p>{table}<p>{last}</p></div>'
 
 
@@ -91,9 +89,7 @@ class Inference(Displayed):
     def p_value(self, method: str, values: Any) -> Array:
         """The method's p-value function at these values of the interest parameter; NaN outside its domain."""
         if method not in self.methods:
-            raise InputError(
-                f'"{method}" is not among this result\'s methods. {suggest(method, self.methods)}'
-            )
+            raise InputError(f'"{method}" is not among this result\'s methods. {suggest(method, self.methods)}')
         return self._p_values(method, np.asarray(values, float).ravel()).reshape(np.shape(values))
 
     def to_dict(self) -> dict[str, Any]:
@@ -101,9 +97,7 @@ class Inference(Displayed):
         methods = {
             name: {
                 "p_value": _finite(result.p_value),
-                "set": None
-                if result.set is None
-                else [[_finite(end) for end in piece] for piece in result.set],
+                "set": None if result.set is None else [[_finite(end) for end in piece] for piece in result.set],
                 "status": result.status,
             }
             for name, result in self.methods.items()
@@ -113,9 +107,15 @@ class Inference(Displayed):
             for table in (self.estimates, self.ancillary, self.diagnostics)
         )
         return {
-            "interest": self.interest, "level": self.level, "null": self.null, "estimates": estimates,
-            "standard_error": _finite(self.standard_error), "ancillary": ancillary, "methods": methods,
-            "diagnostics": diagnostics, "notes": list(self.notes),
+            "interest": self.interest,
+            "level": self.level,
+            "null": self.null,
+            "estimates": estimates,
+            "standard_error": _finite(self.standard_error),
+            "ancillary": ancillary,
+            "methods": methods,
+            "diagnostics": diagnostics,
+            "notes": list(self.notes),
         }
 
     def to_json(self) -> str:
@@ -123,9 +123,7 @@ class Inference(Displayed):
 
     def heading(self) -> list[str]:
         error = f" (standard error {self.standard_error:.4g})" * math.isfinite(self.standard_error)
-        others = ", ".join(
-            f"{name} = {value:.6g}" for name, value in self.estimates.items() if name != self.interest
-        )
+        others = ", ".join(f"{name} = {value:.6g}" for name, value in self.estimates.items() if name != self.interest)
         facts = [f"{_DIAGNOSTICS[name]} {value:.5g}" for name, value in self.diagnostics.items()]
         facts += [f"{name} a = {value:.4g}" for name, value in self.ancillary.items()]
         lines = [

@@ -63,6 +63,4 @@ class ConfidenceSet:
     def _digits(self) -> int:
         """Four significant digits, or as many as keep the ends apart."""
         ends = {end for piece in self.pieces for end in piece}
-        return next(
-            digits for digits in range(4, 18) if len({f"{end:.{digits}g}" for end in ends}) == len(ends)
-        )
+        return next(digits for digits in range(4, 18) if len({f"{end:.{digits}g}" for end in ends}) == len(ends))

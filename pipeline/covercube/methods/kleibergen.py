@@ -29,6 +29,4 @@ def _method(name: str, summary: str, bounded: bool) -> Method:
 
 
 KLEIBERGEN = _method("kleibergen", "Kleibergen's K", bounded=False)
-KLEIBERGEN_BOUND = _method(
-    "kleibergen_bound", "K with the critical value for irrelevant instruments", bounded=True
-)
+KLEIBERGEN_BOUND = _method("kleibergen_bound", "K with the critical value for irrelevant instruments", bounded=True)

@@ -141,9 +141,7 @@ class Sample:
     def rng(self) -> np.random.Generator:
         """A generator that depends only on the seed, the cell, the replication and the function's name."""
         if self._rng is None:
-            self._rng = self._group.rewind(
-                self._group.replications[self._row if isinstance(self._row, int) else 0]
-            )
+            self._rng = self._group.rewind(self._group.replications[self._row if isinstance(self._row, int) else 0])
         return self._rng
 
 
@@ -193,9 +191,7 @@ class Caller:
         )
         order = np.argsort(rows // GROUP, kind="stable")
         with recorded_warnings() as caught:
-            for places in (
-                np.split(order, np.flatnonzero(np.diff(rows[order] // GROUP)) + 1) if len(rows) else ()
-            ):
+            for places in np.split(order, np.flatnonzero(np.diff(rows[order] // GROUP)) + 1) if len(rows) else ():
                 group = _Group(fit, int(rows[places[0]]) // GROUP * GROUP, rewind)
                 if is_vectorised(self.function):
                     for value in np.unique(values[places]):
@@ -232,14 +228,10 @@ class Caller:
         except (Exception, SystemExit) as error:
             problems.append(("error", f"{type(error).__name__}: {error}"))
         if caught or problems:
-            problems += dict.fromkeys(
-                ("warning", f"{one.category.__name__}: {one.message}") for one in caught
-            )
+            problems += dict.fromkeys(("warning", f"{one.category.__name__}: {one.message}") for one in caught)
             caught.clear()
             for kind, message in problems:
-                self.notes.add(
-                    kind, message, group.replications[int(np.min(where[1]))], int(np.size(where[1]))
-                )
+                self.notes.add(kind, message, group.replications[int(np.min(where[1]))], int(np.size(where[1])))
 
     def _one(
         self, group: _Group, place: int, row: int, value: float, levels: Sequence[float], replies: Replies
@@ -309,9 +301,7 @@ class Caller:
 
 def _mind_the_level(group: _Group, levels: Sequence[float]) -> None:
     if len(levels) > 1 and not group.read_level:
-        warnings.warn(
-            "the method never reads sample.level, so one interval stands for every level", stacklevel=1
-        )
+        warnings.warn("the method never reads sample.level, so one interval stands for every level", stacklevel=1)
 
 
 def _intervals(reply: Any) -> Sequence[tuple[float, float]] | None:
@@ -326,7 +316,5 @@ def _intervals(reply: Any) -> Sequence[tuple[float, float]] | None:
         else:
             pairs = np.array(reply, float).reshape(-1, 2).tolist()
     except (TypeError, ValueError, KeyError):
-        raise TypeError(
-            f"return a p-value, (lower, upper) or a list of such pairs, not {reply!r:.60}"
-        ) from None
+        raise TypeError(f"return a p-value, (lower, upper) or a list of such pairs, not {reply!r:.60}") from None
     return None if np.isnan(pairs).any() else ConfidenceSet(pairs).pieces

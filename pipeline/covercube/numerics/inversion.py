@@ -97,9 +97,7 @@ class InverseTable:
         starts, ends, table = (np.array(part, float) for part in zip(*pieces, strict=True))
         self._pieces = starts, ends, table
 
-    def _split(
-        self, start: float, end: float, rows: list[Array], depth: int
-    ) -> list[tuple[float, float, Array]]:
+    def _split(self, start: float, end: float, rows: list[Array], depth: int) -> list[tuple[float, float, Array]]:
         middle, whole = (start + end) / 2, _quadratic(*rows)
         if all(np.isnan(row[0]) for row in rows):
             return [(start, end, whole)]

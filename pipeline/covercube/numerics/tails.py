@@ -75,6 +75,4 @@ def chi_tail(freedom: int) -> Tail:
 @lru_cache(maxsize=256)
 def f_tail(numerator: int, denominator: int) -> Tail:
     """The tail of the square root of `numerator` times an F variable."""
-    return Tail(
-        lambda root: special.fdtrc(numerator, denominator, root**2 / numerator), np.sqrt(numerator) + 6
-    )
+    return Tail(lambda root: special.fdtrc(numerator, denominator, root**2 / numerator), np.sqrt(numerator) + 6)

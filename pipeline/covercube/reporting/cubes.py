@@ -19,13 +19,9 @@ def as_cube(results: Any) -> Cube:
     """A folder's summary, or the cube itself with every dimension that `sel` dropped put back."""
     if isinstance(results, str | os.PathLike):
         return open_summary(results)
-    if "covercube_format" not in getattr(results, "attrs", {}) or "coverage" not in getattr(
-        results, "data_vars", {}
-    ):
+    if "covercube_format" not in getattr(results, "attrs", {}) or "coverage" not in getattr(results, "data_vars", {}):
         raise InputError("give a results folder, or the cube that run or open returned.")
-    dropped = [
-        name for name in results.coords if name not in results.dims and name not in ("a_lower", "a_upper")
-    ]
+    dropped = [name for name in results.coords if name not in results.dims and name not in ("a_lower", "a_upper")]
     if not dropped:
         return results
     variables = {
@@ -34,7 +30,7 @@ def as_cube(results: Any) -> Cube:
         ).variable
         for name, array in results.data_vars.items()
     }
-    coordinates = {name: np.atleast_1d(results[name].values) for name in results.coords}
+    coordinates: dict[str, Any] = {name: np.atleast_1d(results[name].values) for name in results.coords}
     coordinates |= {name: ("a", coordinates[name]) for name in ("a_lower", "a_upper")}
     return type(results)(variables, coordinates, results.attrs)
 
@@ -77,9 +73,7 @@ def narrowed(cube: Cube, where: Mapping[str, Any], methods: Sequence[str] | str 
         values = cube[name].values
         places = [np.flatnonzero(np.isclose(values, one, rtol=1e-9, atol=0)) for one in np.atleast_1d(wanted)]
         if not places or not all(map(len, places)):
-            raise InputError(
-                f"the results have no {name} = {wanted}. Choose from {listing(values.tolist(), 20)}."
-            )
+            raise InputError(f"the results have no {name} = {wanted}. Choose from {listing(values.tolist(), 20)}.")
         cube = cube.isel({name: np.concatenate(places)})
     if methods is None:
         return cube

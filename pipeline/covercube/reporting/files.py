@@ -10,6 +10,4 @@ def write_file(path: Path, content: str | bytes) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(content.encode() if isinstance(content, str) else content)
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"cannot write {path} ({getattr(error, 'strerror', error)}). Choose another path."
-        ) from None
+        raise InputError(f"cannot write {path} ({getattr(error, 'strerror', error)}). Choose another path.") from None

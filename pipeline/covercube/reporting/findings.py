@@ -23,15 +23,10 @@ class Finding:
 
 
 def findings(cube: Cube, level: float) -> list[Finding]:
-    names = [
-        name
-        for name in cube.data_vars
-        if name.endswith(("coverage", "coverage_se", "answered_count", "_rate"))
-    ]
+    names = [name for name in cube.data_vars if name.endswith(("coverage", "coverage_se", "answered_count", "_rate"))]
     at_level = cube[names].sel(level=level)
     return [
-        _judge(cube, at_level.isel(ci_method=place), name, level)
-        for place, name in enumerate(cubes.methods_of(cube))
+        _judge(cube, at_level.isel(ci_method=place), name, level) for place, name in enumerate(cubes.methods_of(cube))
     ]
 
 
@@ -66,9 +61,7 @@ def _judge(cube: Cube, own: Cube, name: str, level: float) -> Finding:
         sentences.append(f"It is conservative in places, covering up to {100 * highest:.1f}%.")
     for rate, words in (("failure_rate", "gives no answer"), ("fallback_rate", "falls back on r")):
         if (share := float(own[prefix + rate].max())) > 0:
-            sentences.append(
-                f"It {words} in up to {100 * share:.2g}% of a cell's samples.".replace("1e+02", "100")
-            )
+            sentences.append(f"It {words} in up to {100 * share:.2g}% of a cell's samples.".replace("1e+02", "100"))
     verdict = FAILS if overall_short or (given_short and not binned) else ON_AVERAGE if given_short else HOLDS
     if verdict == HOLDS and np.sqrt(level / (1 - level) / most) > _TOO_NOISY:
         verdict, sentences = UNKNOWN, [*sentences, "There are too few replications to tell."]
@@ -100,6 +93,8 @@ def headline(found: list[Finding], level: float) -> list[str]:
 
 def criterion(cube: Cube, level: float) -> str:
     return (
-        f"A method falls short where it covers less than {100 * (1 - TOLERATED * (1 - level)):.4g}%, by more than Monte Carlo "
-        f"error explains given the number of comparisons. Bins with fewer than {cubes.well_filled(cube):,} answers are not judged."
+        f"A method falls short where it covers less than {100 * (1 - TOLERATED * (1 - level)):.4g}%, "
+        "by more than Monte Carlo "
+        "error explains given the number of comparisons. "
+        f"Bins with fewer than {cubes.well_filled(cube):,} answers are not judged."
     )

@@ -39,9 +39,7 @@ class Column:
             ]
         scale = 100 if self.is_rate else 1
         errors = self.errors or [math.nan] * len(self.values)
-        return [
-            with_error(scale * value, scale * error) for value, error in zip(self.values, errors, strict=True)
-        ]
+        return [with_error(scale * value, scale * error) for value, error in zip(self.values, errors, strict=True)]
 
     def numbers(self) -> dict[str, list[Any]]:
         """For a program to read: one digit more than is printed, and None for NaN."""
@@ -50,16 +48,12 @@ class Column:
         if self.is_exact or self.errors is None:
             return {
                 self.key: [
-                    None if math.isnan(one) else one if self.is_exact else float(f"{one:.6g}")
-                    for one in self.values
+                    None if math.isnan(one) else one if self.is_exact else float(f"{one:.6g}") for one in self.values
                 ]
             }
         pairs = list(zip(self.values, self.errors, strict=True))
         return {
-            name: [
-                None if math.isnan(pair[part]) else round(pair[part], _decimals(pair[1]) + 1)
-                for pair in pairs
-            ]
+            name: [None if math.isnan(pair[part]) else round(pair[part], _decimals(pair[1]) + 1) for pair in pairs]
             for part, name in enumerate((self.key, f"{self.key}_se"))
         }
 
@@ -120,13 +114,8 @@ def as_text(table: Table) -> str:
         padded.append([text.ljust(width) if column.is_text else text.rjust(width) for text in texts])
     header, *rows = ("  ".join(row).rstrip() for row in zip(*padded, strict=True))
     body = [f"\n{row}" if starts else row for row, starts in zip(rows, table.group_starts(), strict=True)]
-    notes = [
-        textwrap.fill(one_line(note), 100, break_long_words=False, break_on_hyphens=False)
-        for note in table.notes
-    ]
-    return "\n".join(
-        [one_line(table.title), one_line(table.caption), "", header, *body, *[""] * bool(notes), *notes]
-    )
+    notes = [textwrap.fill(one_line(note), 100, break_long_words=False, break_on_hyphens=False) for note in table.notes]
+    return "\n".join([one_line(table.title), one_line(table.caption), "", header, *body, *[""] * bool(notes), *notes])
 
 
 def _records(table: Table) -> dict[str, list[Any]]:
@@ -137,11 +126,7 @@ def as_csv(table: Table) -> str:
     """A spreadsheet would run text that starts like a formula, so that gets an apostrophe in front."""
 
     def inert(value: Any) -> Any:
-        return (
-            f"'{value}"
-            if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-            else value
-        )
+        return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
     records, out = _records(table), io.StringIO()
     rows = [list(records), *zip(*records.values(), strict=True)]
@@ -169,8 +154,7 @@ def _markdown(text: str) -> str:
 
 def as_markdown(table: Table) -> str:
     header, *rows = (
-        f"| {' | '.join(map(_markdown, row))} |"
-        for row in ([one.heading for one in table.shown], *table.rows())
+        f"| {' | '.join(map(_markdown, row))} |" for row in ([one.heading for one in table.shown], *table.rows())
     )
     rule = "|" + "|".join(":---" if column.is_text else "---:" for column in table.shown) + "|"
     heading = f"**{_markdown(table.title).strip()}**\n\n{_markdown(table.caption)}"
@@ -180,29 +164,29 @@ def as_markdown(table: Table) -> str:
 _LATEX = {
     **{sign: f"\\{sign}" for sign in "&%$#_{}"},
     **{sign: f"{{{sign}}}" for sign in "[]*`"},
-
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "|": r"\textbar{}",
-        '"': "''"
-    ,
-    "<": "$<$", ">": "$>$", "±": r"$\pm$", "≤": r"$\leq$", "≥": r"$\geq$", "×": r"$\times$", "−": "$-$",
-
-        "–": "--",
-        "—": "---",
-        "‘": "{`}",
-        "’": "'",
-        "“": "{``}",
-        "”": "''",
-        "ß": r"\ss{}",
-        "ø": r"\o{}",
-        "…": r"\dots{}"
-    ,
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "|": r"\textbar{}",
+    '"': "''",
+    "<": "$<$",
+    ">": "$>$",
+    "±": r"$\pm$",
+    "≤": r"$\leq$",
+    "≥": r"$\geq$",
+    "×": r"$\times$",
+    "−": "$-$",
+    "–": "--",
+    "—": "---",
+    "‘": "{`}",
+    "’": "'",
+    "“": "{``}",
+    "”": "''",
+    "ß": r"\ss{}",
+    "ø": r"\o{}",
+    "…": r"\dots{}",
 }
-_ACCENTS = dict(
-    zip("\u0300\u0301\u0302\u0303\u0304\u0307\u0308\u030a\u030b\u030c\u0327", "`'^~=.\"rHvc", strict=True)
-)
+_ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0304\u0307\u0308\u030a\u030b\u030c\u0327", "`'^~=.\"rHvc", strict=True))
 
 
 def _latex_character(character: str) -> str:
@@ -215,9 +199,9 @@ def _latex_character(character: str) -> str:
             return f"$\\{name}$"
         if character in "ΓΔΘΛΞΠΣΥΦΨΩ":
             return f"$\\{name.capitalize()}$"
-    letter, *marks = unicodedata.normalize("NFD", character)
-    if letter.isascii() and letter.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
-        return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
+    parts = unicodedata.normalize("NFD", character)
+    if parts[0].isascii() and parts[0].isalpha() and parts[1:] in _ACCENTS:
+        return f"\\{_ACCENTS[parts[1]]}{{{parts[0]}}}"
     return f"{{[}}U+{ord(character):04X}{{]}}"
 
 
@@ -231,8 +215,7 @@ def as_latex(table: Table) -> str:
         return " & ".join(map(_latex, cells)) + r" \\"
 
     body = [
-        "\\addlinespace\n" * starts + line(row)
-        for row, starts in zip(table.rows(), table.group_starts(), strict=True)
+        "\\addlinespace\n" * starts + line(row) for row, starts in zip(table.rows(), table.group_starts(), strict=True)
     ]
     caption = _latex(" ".join([f"{table.title.rstrip('.')}.", table.caption, *table.notes]))
     return "\n".join(

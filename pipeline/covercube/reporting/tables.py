@@ -42,9 +42,7 @@ class _Rows:
                         self.values(self.cube.a.copy(data=np.array(cubes.bin_labels(self.cube)))),
                     )
                 )
-                columns += [
-                    Column(name, "", self.values(name), is_exact=True) for name in ("a", "a_lower", "a_upper")
-                ]
+                columns += [Column(name, "", self.values(name), is_exact=True) for name in ("a", "a_lower", "a_upper")]
             else:
                 columns.append(
                     Column(
@@ -91,10 +89,7 @@ def _worst(cube: Cube, over: Sequence[str], prefix: str = "") -> Cube:
 def _places(rows: _Rows, found: Cube, axes: Sequence[str], key: str) -> list[str]:
     """Where each row's worst coverage is, in words."""
     varying = [axis for axis in axes if axis != "a" and rows.cube.sizes[axis] > 1]
-    parts = [
-        [cubes.describe_cell(rows.cube, {axis: value}) for value in rows.values(found[axis])]
-        for axis in varying
-    ]
+    parts = [[cubes.describe_cell(rows.cube, {axis: value}) for value in rows.values(found[axis])] for axis in varying]
     if "a" in axes:
         parts.append(list(map(cubes.describe_bin, rows.values(found.a_lower), rows.values(found.a_upper))))
     return [
@@ -128,7 +123,8 @@ def _coverage(cube: Cube) -> Table:
         *rows.extras("marginal_"),
     ]
     notes = [
-        f"The worst bin of a ({cube.attrs['ancillary']}) is among those with at least {cubes.well_filled(cube):,} answers."
+        f"The worst bin of a ({cube.attrs['ancillary']}) is among those with at least {cubes.well_filled(cube):,} "
+        "answers."
     ] * binned
     return Table(
         cube.attrs["title"],
@@ -180,9 +176,7 @@ def _methods(cube: Cube) -> Table:
     searches += [("", [*axes, "a"], "lowest given a")] * (cube.sizes["a"] > 1 or not cubes.is_binned(cube))
     for start, over, heading in searches:
         found, key = _worst(cube, over, start), f"{start}coverage"
-        columns.append(
-            Column(f"lowest_{key}", heading, rows.values(found[key]), rows.values(found[f"{key}_se"]), True)
-        )
+        columns.append(Column(f"lowest_{key}", heading, rows.values(found[key]), rows.values(found[f"{key}_se"]), True))
         places = _places(rows, found, over, key)
         columns.append(Column(f"lowest_{key}_at", "at" * any(places), places))
     for name, heading in (("failure_rate", "most failed"), ("fallback_rate", "most fallback")):
@@ -210,9 +204,7 @@ def _estimates(cube: Cube) -> Table:
     lost = bool((cube.finite_count < cube.attrs["replications"]).any())
     notes = ["Bias, empirical SE and RMSE are over the finite estimates only."] * lost
     if not cube.attrs["estimator_has_moments"]:
-        notes.append(
-            "This estimator has no moments: its bias, empirical SE and RMSE do not settle. Quote the medians."
-        )
+        notes.append("This estimator has no moments: its bias, empirical SE and RMSE do not settle. Quote the medians.")
     columns = [
         *rows.labels(),
         *(moments + robust if cube.attrs["estimator_has_moments"] else robust + moments),
@@ -222,9 +214,7 @@ def _estimates(cube: Cube) -> Table:
 
 
 def _differences(cube: Cube) -> Table:
-    axes = [
-        axis for axis in cube.coverage_difference.dims if axis not in ("ci_method", "other_method", "level")
-    ]
+    axes = [axis for axis in cube.coverage_difference.dims if axis not in ("ci_method", "other_method", "level")]
     rows, order = (
         _Rows(cube, [*axes, "level", "ci_method", "other_method"]),
         cube.other_method.values.tolist(),
@@ -258,15 +248,14 @@ def _densities(cube: Cube) -> Table:
         rows.column("density_ks", "KS", rate=False),
     ]
     notes = ["Noise alone stays below 1.36 / √count in 95% of cases."]
-    return Table(
-        cube.attrs["title"], "KS distance of the estimates from each density.", columns, notes, len(axes)
-    )
+    return Table(cube.attrs["title"], "KS distance of the estimates from each density.", columns, notes, len(axes))
 
 
 def _ancillary(cube: Cube) -> Table:
     rows = _Rows(cube, [*cubes.cell_axes(cube)[1:], "theta", "other_theta"])
     notes = [
-        f"If a is ancillary, the distance stays below {1.36 * math.sqrt(2 / cube.attrs['replications']):.2g} in 95% of cases."
+        f"If a is ancillary, the distance stays below {1.36 * math.sqrt(2 / cube.attrs['replications']):.2g} in 95% "
+        "of cases."
     ]
     columns = [*rows.labels(), rows.column("ancillary_ks", "KS", rate=False)]
     return Table(
@@ -296,7 +285,8 @@ def remarks(cube: Cube) -> list[str]:
     for entry in json.loads(cube.attrs.get("notes", "[]")):
         at = ",".join(f"{name}={value:.14g}" for name, value in entry["at"].items())
         notes.append(
-            f'{entry["function"]}: {entry["count"]:,} {entry["kind"]}{"s" * (entry["count"] > 1)} like "{entry["message"]}". '
+            f"{entry['function']}: {entry['count']:,} {entry['kind']}{'s' * (entry['count'] > 1)} like "
+            f'"{entry["message"]}". '
             f"To see the first: covercube replay FOLDER --at {at} --replication {entry['replication']}"
         )
     return notes

@@ -42,7 +42,7 @@ def _replications(bench: Bench, ancillary: str) -> Cube:
 
 
 def _wrong_side(bench: Bench, ancillary: str, beta: float) -> dict[str, Value]:
-    numbers = {}
+    numbers: dict[str, Value] = {}
     for scenario, (n, gamma) in _SCENARIOS.items():
         below = partial(
             density,
@@ -69,9 +69,7 @@ def _scaled(distance: Any, count: float) -> Value:
 
 
 def _illustration() -> Any:
-    return Study(
-        model="keynes", grid={"theta": 0, "n": 10}, settings={"gamma": 1}, replications=1
-    )._spec.design((0, 0))
+    return Study(model="keynes", grid={"theta": 0, "n": 10}, settings={"gamma": 1}, replications=1)._spec.design((0, 0))
 
 
 def _draw_line(x: Any, y: Any, names: tuple[str, str]) -> Any:
@@ -100,8 +98,7 @@ def _draw_likelihood() -> Any:
 
 def rebuild(bench: Bench) -> dict[str, Rebuilt]:
     binned = {
-        name: bench.run("keynes", f"keynes-{name}", {"ancillary.name": name, "methods": ["r"]})
-        for name in _ANCILLARIES
+        name: bench.run("keynes", f"keynes-{name}", {"ancillary.name": name, "methods": ["r"]}) for name in _ANCILLARIES
     }
     given, table_4 = {}, {}
     for scenario, name in itertools.product(_SCENARIOS, _ANCILLARIES):
@@ -110,9 +107,7 @@ def rebuild(bench: Bench) -> dict[str, Rebuilt]:
         given[scenario, name] = cube = bench.run("keynes_given", f"keynes_given-{scenario}-{name}", changes)
         for beta, (label, a) in itertools.product(_BETAS, conditions.items()):
             distance = cube.density_ks.sel(theta=beta, a=a, density="pstar")
-            table_4[f"{scenario}, {name}, β = {beta:g}, {label}"] = _scaled(
-                distance, cube.attrs["replications"]
-            )
+            table_4[f"{scenario}, {name}, β = {beta:g}, {label}"] = _scaled(distance, cube.attrs["replications"])
     tests = {
         f"{scenario}, {name}, β = {first:g} and {second:g}": _scaled(
             cube.ancillary_ks.sel(theta=first, other_theta=second, **_cell(scenario)),
@@ -128,9 +123,7 @@ def rebuild(bench: Bench) -> dict[str, Rebuilt]:
         for symbol, axis in (("n", "n"), ("γ", "gamma"))
     }
     bounds = {
-        f"largest {name} in {scenario}": Value(
-            _replications(bench, name).ancillary.sel(_cell(scenario)).values.max()
-        )
+        f"largest {name} in {scenario}": Value(_replications(bench, name).ancillary.sel(_cell(scenario)).values.max())
         for scenario, name in (("I", "signed_lr"), ("II", "affine"))
     }
     small = bench.run(
@@ -161,8 +154,7 @@ def rebuild(bench: Bench) -> dict[str, Rebuilt]:
         "Table 4": Rebuilt(table_4),
         "Figure 6": Rebuilt(bounds, partial(plot.ancillary, binned["affine"], gamma=0.02)),
         **{
-            f"Figure {number}": both(*case)
-            for number, case in enumerate(itertools.product(_ANCILLARIES, (0, 0.99)), 7)
+            f"Figure {number}": both(*case) for number, case in enumerate(itertools.product(_ANCILLARIES, (0, 0.99)), 7)
         },
         "Figure 11": law("I", "affine"),
         "Figure 12": law("III", "affine"),

@@ -48,6 +48,4 @@ class Bench:
 def simulated(cube: Cube, name: str, scale: float = 100) -> Value:
     """A rate of one cell, method and level, by default in per cent."""
     error = scale * cube[f"{name}_se"].item()
-    return Value(
-        scale * cube[name].item(), error, error * math.sqrt(cube.attrs["replications"] / PAPER_REPLICATIONS)
-    )
+    return Value(scale * cube[name].item(), error, error * math.sqrt(cube.attrs["replications"] / PAPER_REPLICATIONS))

@@ -21,12 +21,8 @@ def _distance(cube: Cube, name: str = "marginal_ks") -> Value:
 
 
 def _densities(cube: Cube, pi1: float, counts: list[int]) -> Rebuilt:
-    numbers = {
-        f"KS distance, k = {k}": _distance(cube.sel(k=k, pi1=pi1), "marginal_density_ks") for k in counts
-    }
-    return Rebuilt(
-        numbers, partial(plot.densities, cube, pi1=pi1, k=counts, limits=(-1, 4) if pi1 == 0.1 else None)
-    )
+    numbers = {f"KS distance, k = {k}": _distance(cube.sel(k=k, pi1=pi1), "marginal_density_ks") for k in counts}
+    return Rebuilt(numbers, partial(plot.densities, cube, pi1=pi1, k=counts, limits=(-1, 4) if pi1 == 0.1 else None))
 
 
 def _by_instruments(cube: Cube, method: str, pi1: float) -> Rebuilt:

@@ -58,8 +58,6 @@ def rebuild(bench: Bench) -> dict[str, Rebuilt]:
     return {
         "Table 1": Rebuilt(_rates(first), partial(plot.coverage, first["b1=0"])),
         "Table 2": Rebuilt(_rates(second)),
-        "Table 3": Rebuilt(
-            _rates({f"g={g}": third.sel(theta=g) for g in (0, 1)}), partial(plot.coverage, third)
-        ),
+        "Table 3": Rebuilt(_rates({f"g={g}": third.sel(theta=g) for g in (0, 1)}), partial(plot.coverage, third)),
         **dict(zip(("Table 4", "Table 5"), _growth(bench), strict=True)),
     }

@@ -66,9 +66,7 @@ def write_page(paper: Mapping[str, Any], rebuilt: Mapping[str, Rebuilt]) -> str:
     items = []
     for item in paper["items"]:
         ours = rebuilt.get(item["name"], Rebuilt())
-        items.append(
-            compare(item, ours) | {"figure": embedded(render(ours.draw, dpi=110)) if ours.draw else ""}
-        )
+        items.append(compare(item, ours) | {"figure": embedded(render(ours.draw, dpi=110)) if ours.draw else ""})
     return fill(
         "paper.html",
         title=paper["citation"],
@@ -95,7 +93,7 @@ def reproduce(
 ) -> list[Path]:
     """Run a paper's studies, or all four papers', and write OUT/PAPER/index.html. Returns the pages' paths.
 
-    `quick` takes a tenth of the regressions' replications. `where` is as for `run`: workers, scheduler, client or slurm.
+    `quick` takes a tenth of the regressions' replications. `where` chooses a cluster, as for `run`.
     """
     if "://" in os.fspath(out):
         raise InputError(f"{out}: the pages need a local folder.")

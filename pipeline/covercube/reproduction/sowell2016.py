@@ -48,8 +48,7 @@ def _figure_8() -> dict[str, Value]:
     pieces = confidence_sets(METHODS["pstarstar"], design.with_estimates(np.array([-1.2])), [0.95])[0]
     tied = _fitted(1e-9, 0.25)
     return {
-        f"set at -1.2, end {place}": Value(end)
-        for place, end in enumerate(np.sort(np.concatenate(pieces[1:])), 1)
+        f"set at -1.2, end {place}": Value(end) for place, end in enumerate(np.sort(np.concatenate(pieces[1:])), 1)
     } | {
         "size of the estimate at t = (0, 0.25)": Value(abs(tied.estimates["theta"])),
         "a at t = (0, 0.25)": Value(tied.ancillary["affine"]),

@@ -63,9 +63,7 @@ def parse_toml(text: str) -> dict[str, Any]:
         number = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(number[1]) - 1].strip()[:80] if number else ""
         remedy = "Text needs straight quotes, decimals need a point, and a key may appear only once."
-        raise InputError(
-            f"this is not valid TOML: {error}{f', in `{line}`' if line else ''}. {remedy}"
-        ) from None
+        raise InputError(f"this is not valid TOML: {error}{f', in `{line}`' if line else ''}. {remedy}") from None
 
 
 def plain(value: Any, depth: int = 0) -> Any:

@@ -92,9 +92,7 @@ class UserFunction:
         fingerprint = hashlib.sha256(walk.describe(function).encode()).hexdigest()[:16]
         # Workers may lack the user's own modules, so these travel by value.
         modules = [
-            module
-            for name, module in walk.modules.items()
-            if name not in cloudpickle.list_registry_pickle_by_value()
+            module for name, module in walk.modules.items() if name not in cloudpickle.list_registry_pickle_by_value()
         ]
         for module in modules:
             cloudpickle.register_pickle_by_value(module)
@@ -207,9 +205,7 @@ class _Walk:
         if isinstance(value, FunctionType) and self._is_users(value.__module__):
             return self._function(value)
         if isinstance(value, type) and self._is_users(value.__module__):
-            members = {
-                name: one for name, one in vars(value).items() if callable(one) or not name.startswith("_")
-            }
+            members = {name: one for name, one in vars(value).items() if callable(one) or not name.startswith("_")}
             return self.describe([value.__bases__, members])
         if wrapped := getattr(value, "py_func", None) or getattr(value, "__wrapped__", None):
             return self.describe(wrapped)
@@ -235,9 +231,7 @@ class _Walk:
             function.__kwdefaults__,
             getattr(function, "covercube_vectorised", False),
         ]
-        return self.describe(own) + "".join(
-            f"{name}={self.describe(value, names)}" for name, value in reached.items()
-        )
+        return self.describe(own) + "".join(f"{name}={self.describe(value, names)}" for name, value in reached.items())
 
 
 def _by_content(value: Any) -> str:
@@ -271,8 +265,5 @@ def _names(code: CodeType) -> Iterator[str]:
 
 def _globals(code: CodeType) -> set[str]:
     return {
-        name
-        for inner in _all_code(code)
-        for kind, name in _instructions(inner)
-        if kind in ("LOAD_GLOBAL", "LOAD_NAME")
+        name for inner in _all_code(code) for kind, name in _instructions(inner) if kind in ("LOAD_GLOBAL", "LOAD_NAME")
     }

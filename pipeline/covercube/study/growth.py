@@ -23,20 +23,20 @@ def grow(stored: Spec, asked: Spec, with_limits: Collection[str], recompute: Col
     """`with_limits` are the stored methods that gave limits rather than p-values."""
     if differences := list(_differences(stored, asked)):
         raise InputError(
-            f"it holds another study: {'; '.join(differences[:4])}. Choose another folder with --out, or make the study agree."
+            f"it holds another study: {'; '.join(differences[:4])}. Choose another folder with --out, "
+            "or make the study agree."
         )
     for name in recompute:
         if name not in asked.methods:
             raise InputError(
                 f'cannot recompute "{name}", which the study does not list. {suggest(name, asked.methods)}'
             )
-    changed = [
-        name for name in asked.own_methods if name in stored.functions and not _same_code(stored, asked, name)
-    ]
+    changed = [name for name in asked.own_methods if name in stored.functions and not _same_code(stored, asked, name)]
     if unconfirmed := [name for name in changed if name not in recompute]:
         raise InputError(
             f"the code of the method {listing(unconfirmed)} has changed since its results were stored. To replace only "
-            f"those, add {' '.join(f'--recompute {name}' for name in unconfirmed)} (in Python, recompute={unconfirmed}). "
+            f"those, add {' '.join(f'--recompute {name}' for name in unconfirmed)} (in Python, "
+            f"recompute={unconfirmed}). "
             "To keep both, rename the function."
         )
     union = replace(
@@ -52,12 +52,11 @@ def grow(stored: Spec, asked: Spec, with_limits: Collection[str], recompute: Col
         bootstrap_size=(stored if "bootstrap" in stored.methods else asked).bootstrap_size,
         functions={**stored.functions, **asked.functions},
     )
-    tallied, outdated = stored.keep == "summary", {}
+    tallied = stored.keep == "summary"
+    outdated: dict[str, str] = {}
     if union.levels != stored.levels:
         outdated |= {
-            name: "there is a new level"
-            for name in stored.methods
-            if tallied or stored.sets or name in with_limits
+            name: "there is a new level" for name in stored.methods if tallied or stored.sets or name in with_limits
         }
     if union.sets != stored.sets:
         outdated |= dict.fromkeys(stored.methods, "sets are now asked for")
@@ -65,9 +64,7 @@ def grow(stored: Spec, asked: Spec, with_limits: Collection[str], recompute: Col
         outdated |= dict.fromkeys(stored.methods, "there is a new null value")
     if tallied and union.edges != stored.edges:
         outdated |= dict.fromkeys([FIT, *stored.methods], "the bins have changed and only tallies are kept")
-    return Growth(
-        union, outdated | {name: "that was asked for" for name in recompute if name in stored.methods}
-    )
+    return Growth(union, outdated | {name: "that was asked for" for name in recompute if name in stored.methods})
 
 
 def _extended(old: list[Any], new: list[Any]) -> list[Any]:

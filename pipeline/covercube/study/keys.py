@@ -58,7 +58,8 @@ def numbers(entry: Any, section: str, key: str) -> list[float]:
         validated(_Values, {"values": _as_list(entry)})
     except InputError:
         raise InputError(
-            f"[{section}] {key} must be a finite number, a list of 1 to {MAX_CELLS:,} of them, or {{ start = 0, stop = 1, num = 11 }}."
+            f"[{section}] {key} must be a finite number, a list of 1 to {MAX_CELLS:,} of them, "
+            f"or {{ start = 0, stop = 1, num = 11 }}."
         ) from None
     return [value if type(value) is int else float(f"{value:.14g}") + 0.0 for value in _as_list(entry)]
 
@@ -86,9 +87,7 @@ class StudyFile(Schema):
     seed: int = Field(default=0, ge=0)
     replications: Annotated[int, BeforeValidator(_as_count), Field(ge=1, le=MAX_REPLICATIONS)]
     model: Any
-    methods: (
-        Annotated[list[Any], BeforeValidator(_as_list), Field(min_length=1, max_length=MAX_METHODS)] | None
-    ) = None
+    methods: Annotated[list[Any], BeforeValidator(_as_list), Field(min_length=1, max_length=MAX_METHODS)] | None = None
     levels: Annotated[
         list[Number],
         BeforeValidator(_as_list),

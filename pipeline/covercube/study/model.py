@@ -101,9 +101,7 @@ def definition(source: Any, folder: Path = Path(), nested: bool = False) -> Defi
         raise InputError("model must be a built-in name, the path of a model file, or a [model] table.")
     document = catalogue.read(source, "model", folder)
     with located(document.name):
-        tables = catalogue.plain(
-            {key: value for key, value in document.tables.items() if key not in STUDY_ONLY}
-        )
+        tables = catalogue.plain({key: value for key, value in document.tables.items() if key not in STUDY_ONLY})
         if not isinstance(tables.get("model"), str) or nested:
             return _define(Document(tables, document.name, document.folder))
         inner = definition(tables["model"], document.folder, nested=True)
@@ -164,11 +162,7 @@ def build_family(
         return InstrumentFamily(table)
     from covercube.families.custom import CustomFamily
 
-    named = {
-        key.removeprefix("[model] "): one
-        for key, one in sorted(functions.items())
-        if key.startswith("[model] ")
-    }
+    named = {key.removeprefix("[model] "): one for key, one in sorted(functions.items()) if key.startswith("[model] ")}
     references = {"family": "custom"} | {key: one.reference for key, one in named.items()}
     return CustomFamily(
         references, *(named[key].function if key in named else None for key in ("simulate", "estimate"))

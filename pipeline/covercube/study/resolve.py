@@ -39,9 +39,7 @@ def resolve(document: Document) -> Spec:
             functions[ANCILLARY] = UserFunction.of(name, document.folder)
             name = functions[ANCILLARY].name
         elif name not in family.ancillaries:
-            raise InputError(
-                f'"{name}" is not an ancillary of this model. {suggest(str(name), family.ancillaries)}'
-            )
+            raise InputError(f'"{name}" is not an ancillary of this model. {suggest(str(name), family.ancillaries)}')
     edges, given = file.ancillary.edges, file.ancillary.given
     if given is not None and (edges is not None or ANCILLARY in functions):
         raise InputError("[ancillary] given cannot go with edges or with a user's own ancillary. Remove one.")
@@ -55,9 +53,7 @@ def resolve(document: Document) -> Spec:
         grid=grid,
         ancillary=name,
         edges=None if edges is None else keys.increasing_edges(edges),
-        given=None
-        if given is None
-        else sorted({float(a) for a in keys.numbers(given, "ancillary", "given")}),
+        given=None if given is None else sorted({float(a) for a in keys.numbers(given, "ancillary", "given")}),
         methods=methods,
         functions=functions | own,
         **{
@@ -91,11 +87,7 @@ def read_methods(entries: Sequence[Any], folder: Path) -> tuple[list[str], dict[
             names[method_name(str(entry))] = None
             continue
         function = UserFunction.of(entry, folder)
-        if (
-            function.name in METHODS
-            or own.get(function.name, function) != function
-            or function.name.startswith("[")
-        ):
+        if function.name in METHODS or own.get(function.name, function) != function or function.name.startswith("["):
             raise InputError(f'the name "{function.name}" is taken by another method. Rename your function.')
         names[function.name], own[function.name] = None, function
     return list(names), own
@@ -103,13 +95,9 @@ def read_methods(entries: Sequence[Any], folder: Path) -> tuple[list[str], dict[
 
 def default_methods(family: Family, cells: Sequence[Cell]) -> list[str]:
     if not family.default_methods:
-        raise InputError(
-            'the top level lacks the key "methods". A simulator of your own needs methods of your own.'
-        )
+        raise InputError('the top level lacks the key "methods". A simulator of your own needs methods of your own.')
     return [
-        name
-        for name in family.default_methods
-        if not any(family.refusal(METHODS[name].need, cell) for cell in cells)
+        name for name in family.default_methods if not any(family.refusal(METHODS[name].need, cell) for cell in cells)
     ]
 
 
@@ -132,13 +120,12 @@ def _values(
             )
     if "n" not in grid and "n" not in settings:
         raise InputError('[grid] lacks the key "n". List the sample sizes.')
-    if own.get(family.interest, grid["theta"][0]) not in grid["theta"] or family.interest in grid.keys() - {
-        "theta"
-    }:
+    if own.get(family.interest, grid["theta"][0]) not in grid["theta"] or family.interest in grid.keys() - {"theta"}:
         raise InputError(
-            f'"{family.interest}" is the interest parameter, so it takes its value from [grid] theta. Remove it elsewhere.'
+            f'"{family.interest}" is the interest parameter, so it takes its value from [grid] theta. '
+            "Remove it elsewhere."
         )
-    sizes = [whole(n, "[grid] n, the sample size,") for n in grid.get("n", [settings.get("n", 0)])]
+    sizes: list[float] = [whole(n, "[grid] n, the sample size,") for n in grid.get("n", [settings.get("n", 0)])]
     grid = {"theta": [float(theta) for theta in grid["theta"]], "n": sizes} | {
         name: grid[name] for name in grid if name not in ("theta", "n")
     }
@@ -151,9 +138,7 @@ def _values(
     for section, names in (("settings", settings), ("grid", list(grid)[2:])):
         for name in names:
             if not family.takes(name):
-                raise InputError(
-                    f'[{section}] has "{name}", which no formula uses. {suggest(name, family.symbols)}'
-                )
+                raise InputError(f'[{section}] has "{name}", which no formula uses. {suggest(name, family.symbols)}')
     return settings, grid
 
 
@@ -175,9 +160,7 @@ def checked_cells(spec: Spec) -> list[Cell]:
 def check(spec: Spec) -> None:
     """Refuse a study that any of its cells cannot run."""
     family, cells = spec.family, checked_cells(spec)
-    asked = {
-        f'methods has "{name}"': METHODS[name].need for name in spec.methods if name not in spec.functions
-    }
+    asked = {f'methods has "{name}"': METHODS[name].need for name in spec.methods if name not in spec.functions}
     if ANCILLARY not in spec.functions:
         asked[f'[ancillary] name is "{spec.ancillary}"'] = spec.ancillary
     if spec.given is not None:
@@ -188,10 +171,7 @@ def check(spec: Spec) -> None:
         require_offered(family, cells, request, need)
     if spec.null is not None:
         require_inside("null", spec.null, family.domain(family.interest))
-    if (
-        math.prod((spec.cell_count, len(spec.edges or range(21)) + 1, len(spec.methods), len(spec.levels)))
-        > 5e7
-    ):
+    if math.prod((spec.cell_count, len(spec.edges or range(21)) + 1, len(spec.methods), len(spec.levels))) > 5e7:
         raise InputError(
             "the summary would have over 50 million entries per variable. Use fewer cells, edges or levels."
         )
@@ -201,8 +181,6 @@ def require_offered(family: Family, cells: Sequence[Cell], request: str, need: s
     if reason := next(filter(None, (family.refusal(need, cell) for cell in cells)), None):
         usable = [name for name, method in METHODS.items() if not family.refusal(method.need, cells[0])]
         choices = (
-            f" This model's methods are {listing(usable, 20)}."
-            if request.startswith("methods") and usable
-            else ""
+            f" This model's methods are {listing(usable, 20)}." if request.startswith("methods") and usable else ""
         )
         raise InputError(f"{request}, which this model cannot have: {reason}. Remove it.{choices}")

@@ -104,7 +104,8 @@ class Spec:
                     functions[key] = function.loaded()
                     if functions[key].fingerprint != function.fingerprint:
                         raise InputError(
-                            f"its code has changed. Restore it, or list it in the study and add --recompute {function.name}."
+                            "its code has changed. Restore it, or list it in the study and add --recompute "
+                            f"{function.name}."
                         )
         return replace(self, functions=functions)
 
@@ -116,15 +117,10 @@ class Spec:
             **{key: getattr(self, key) for key in ("title", "seed", "replications")},
             "methods": [named.get(name, name) for name in self.methods],
             **{key: getattr(self, key) for key in ("levels", "keep", "sets", "null", "bootstrap_size")},
-            **{
-                key: getattr(self, key)
-                for key in ("model", "simulate_from", "grid", "settings", "covariates")
-            },
+            **{key: getattr(self, key) for key in ("model", "simulate_from", "grid", "settings", "covariates")},
             "ancillary": {key: value for key, value in ancillary.items() if value is not None},
         }
-        return tomli_w.dumps(
-            {key: value for key, value in tables.items() if value is not None and value != {}}
-        )
+        return tomli_w.dumps({key: value for key, value in tables.items() if value is not None and value != {}})
 
     def to_record(self) -> dict[str, Any]:
         """For the manifest. Of a user's function it keeps the fingerprint, never the code."""

@@ -31,9 +31,7 @@ class Study:
         methods: Sequence[str | Callable[..., Any]] | None = None,
         **keys: Any,
     ) -> None:
-        self._read(
-            Document({"model": model, "grid": grid, "replications": replications, "methods": methods, **keys})
-        )
+        self._read(Document({"model": model, "grid": grid, "replications": replications, "methods": methods, **keys}))
 
     def _read(self, document: Document) -> None:
         self._document = document
@@ -97,7 +95,8 @@ class Study:
         return dict(self._spec.settings)
 
     def __repr__(self) -> str:
-        return f"<Study {self.title!r}: {self._spec.cell_count:,} cells × {self.replications:,} replications of {', '.join(self.methods)}>"
+        size = f"{self._spec.cell_count:,} cells × {self.replications:,} replications"
+        return f"<Study {self.title!r}: {size} of {', '.join(self.methods)}>"
 
 
 def as_study(study: Study | str | os.PathLike[str]) -> Study:
@@ -108,20 +107,12 @@ def _changed(document: Document, changes: Mapping[str, Any]) -> Document:
     with located(document.name):
         tables = catalogue.plain(document.tables)
         for key, value in catalogue.plain(changes).items():
-            *sections, name = key.split(".")
+            (*sections, name), value = key.split("."), _anchored(value, key)
             if not sections and name not in StudyFile.model_fields:
-                swept = (
-                    isinstance(value, list | dict)
-                    or name in ("theta", "n")
-                    or name in _section(tables, ["grid"])
-                )
+                swept = isinstance(value, list | dict) or name in ("theta", "n") or name in _section(tables, ["grid"])
                 sections = ["grid" if swept else "settings"]
             # A value moves between the two tables, and bins give way to given values.
-            rival = (
-                {"grid": ("settings", name), "settings": ("grid", name)}.get(sections[0])
-                if sections
-                else None
-            )
+            rival = {"grid": ("settings", name), "settings": ("grid", name)}.get(sections[0]) if sections else None
             rival = {
                 "ancillary.given": ("ancillary", "edges"),
                 "ancillary.edges": ("ancillary", "given"),
@@ -130,6 +121,16 @@ def _changed(document: Document, changes: Mapping[str, Any]) -> Document:
                 _section(tables, [rival[0]]).pop(rival[1], None)
             _section(tables, sections)[name] = value
     return Document(tables, document.name, document.folder)
+
+
+def _anchored(value: Any, key: str) -> Any:
+    """A path in a change starts from the working folder, not from the study's."""
+    if isinstance(value, dict):
+        return {name: _anchored(entry, name) for name, entry in value.items()}
+    if isinstance(value, list):
+        return [_anchored(entry, key) for entry in value]
+    is_path = isinstance(value, str) and (key.endswith("file") or ".py:" in value or value.lower().endswith(".toml"))
+    return os.path.abspath(os.path.expanduser(value)) if is_path and key != "title" else value
 
 
 def _section(tables: dict[str, Any], path: Sequence[str]) -> dict[str, Any]:

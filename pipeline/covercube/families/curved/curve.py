@@ -74,7 +74,7 @@ def heights(geometry: Array, t: Array) -> Array:
 
 def tabulate(functions: Functions, branches: list[list[float]], sign: int, t: Array, guess: float) -> Curve:
     """Tabulate the curve for samples like `t`, whose estimate may be near `guess`."""
-    theta = np.unique(np.concatenate([_ladder(*branch, guess) for branch in branches]))
+    theta = np.unique(np.concatenate([_ladder(lower, upper, guess) for lower, upper in branches]))
     geometry = geometry_at(functions, theta)
     uppers = np.array([upper for _, upper in branches])
     for _ in range(80):
@@ -92,14 +92,10 @@ def tabulate(functions: Functions, branches: list[list[float]], sign: int, t: Ar
     distance, roughness = _survey(theta, geometry, t)
     near = distance < _HORIZON
     # An interval that cannot be halved and is still long holds a pole.
-    pole = (
-        (np.diff(theta) <= 1e-13 * np.abs(theta[1:])) & (_lengths(theta, geometry) > 0.01) & (roughness > 1)
-    )
+    pole = (np.diff(theta) <= 1e-13 * np.abs(theta[1:])) & (_lengths(theta, geometry) > 0.01) & (roughness > 1)
     joined = (np.diff(np.searchsorted(uppers, theta)) == 0) & near[1:] & near[:-1] & ~pole
     if not joined.any():
-        raise InputError(
-            "the model has no range of valid parameter values. Check its formulas and its domain."
-        )
+        raise InputError("the model has no range of valid parameter values. Check its formulas and its domain.")
     return _in_pieces(functions, branches, sign, Points(theta, geometry, np.append(joined, False)), roughness)
 
 
@@ -145,9 +141,7 @@ def _survey(theta: Array, geometry: Array, t: Array) -> tuple[Array, Array]:
     return distance, np.maximum(_lengths(theta, geometry) / allowed, turn / _TURN)
 
 
-def _in_pieces(
-    functions: Functions, branches: list[list[float]], sign: int, points: Points, roughness: Array
-) -> Curve:
+def _in_pieces(functions: Functions, branches: list[list[float]], sign: int, points: Points, roughness: Array) -> Curve:
     theta, geometry, joined = points
     first = np.flatnonzero(joined & ~np.roll(joined, 1))
     last = np.flatnonzero(~joined & np.roll(joined, 1))
@@ -163,9 +157,7 @@ def _in_pieces(
     progress = np.floor(3 * np.cumsum(np.where(joined[:-1], np.minimum(roughness, 1), 1)))
     keep = joined & np.concatenate([[True], np.diff(progress) > 0, [True]])
     keep[first] = keep[last] = True
-    orientations = np.array(
-        [sign * _orientation(functions, *ends) for ends in zip(floors, ceilings, strict=True)]
-    )
+    orientations = np.array([sign * _orientation(functions, *ends) for ends in zip(floors, ceilings, strict=True)])
     return Curve(functions, Points(theta[keep], geometry[keep], joined[keep]), floors, ceilings, orientations)
 
 

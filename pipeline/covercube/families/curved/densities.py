@@ -24,9 +24,7 @@ class Densities:
     def __init__(self, curve: Curve, name: str, points: Points, reaches: Array) -> None:
         self.curve, self.functions, self.points = curve, curve.functions, points
         orientations = curve.orientation(points.theta)
-        self._density = mesh.Density(
-            self.functions, points, reaches, orientations, name != "pstar", name == "exact"
-        )
+        self._density = mesh.Density(self.functions, points, reaches, orientations, name != "pstar", name == "exact")
         self._scratch = new_scratch(self.functions)
         self._work, self._panels = np.empty((3, _MOST_PANELS)), np.empty((_MOST_PANELS, 5, 4))
 
@@ -37,9 +35,7 @@ class Densities:
         """(u, c, t₁, t₂) at each estimate, whether or not it is in the support."""
         out = np.empty((len(u), 4))
         oriented = a * self.curve.orientation(u)
-        mesh.terms_all(
-            self.functions, self._density.exact, np.ascontiguousarray(u), oriented, self._scratch, out
-        )
+        mesh.terms_all(self.functions, self._density.exact, np.ascontiguousarray(u), oriented, self._scratch, out)
         return out
 
     def nodes(self, a: float) -> Array:
@@ -49,9 +45,7 @@ class Densities:
 
     def panels(self, a: float, naturals: Array, tolerance: float, nodes: Array | None = None) -> Array:
         nodes = self.nodes(a) if nodes is None else nodes
-        count = mesh.build(
-            self._density, nodes, float(a), naturals, tolerance, self._scratch, self._work, self._panels
-        )
+        count = mesh.build(self._density, nodes, float(a), naturals, tolerance, self._scratch, self._work, self._panels)
         return self._panels[:count].copy()
 
     def law(self, a: float, natural: Array, cells: int = 32, tolerance: float = FINE) -> "ConditionalLaw":
@@ -122,14 +116,12 @@ class ConditionalLaw:
         ends = log_density(self.panels[:, ::4].reshape(-1, 4), self.natural) - peak
         levels = np.unique(np.concatenate([inner, ends, np.linspace(-mesh.NEGLIGIBLE, 0, 64)]))
         levels = levels[levels >= -mesh.NEGLIGIBLE]
-        masses = masses_below(
-            self.panels, np.array([[0, len(self.panels)]]), self.natural[None], peak + levels[None]
-        )[0]
+        masses = masses_below(self.panels, np.array([[0, len(self.panels)]]), self.natural[None], peak + levels[None])[
+            0
+        ]
         # On these two scales the relation is nearly straight, from the peak to the far tail.
         depths = np.sqrt(levels[-1] - levels)
-        return np.asarray(
-            peak + levels[-1] - np.interp(_straighten(_TAILS), _straighten(masses), depths) ** 2
-        )
+        return np.asarray(peak + levels[-1] - np.interp(_straighten(_TAILS), _straighten(masses), depths) ** 2)
 
 
 def _straighten(probability: Array) -> Array:

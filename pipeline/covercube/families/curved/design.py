@@ -58,7 +58,7 @@ class CurvedDesign(Design):
         self.densities = cache(lambda name: Densities(self.curve, name, *self._reach(name != "pstar")))
         self.thresholds = cache(self._threshold_table)
         self._quantiles = cache(self._quantile_table)
-        self._given_law = cache(lambda name: self.law(name, cell.given))
+        self._given_law = cache(lambda name: self.law(name, cell.given or 0.0))
         if self.simulated:
             self._require_identified(typical)
         if cell.given is not None:
@@ -81,9 +81,7 @@ class CurvedDesign(Design):
         if not law.possible:
             points, reaches = self._reach(True)
             turned = np.where(self.curve.orientation(points.theta)[:, None] > 0, reaches, reaches[:, ::-1])
-            lowest, highest = (
-                np.median(turned, axis=0) if np.isinf(turned).all(axis=0).any() else turned.max(axis=0)
-            )
+            lowest, highest = np.median(turned, axis=0) if np.isinf(turned).all(axis=0).any() else turned.max(axis=0)
             raise InputError(
                 f"a = {a:g} cannot occur in this model: no sample has it. The {self.options.ancillary} ancillary "
                 f"lies between about {-lowest:.4g} and {highest:.4g}; choose a value inside."
@@ -100,9 +98,7 @@ class CurvedDesign(Design):
 
     def _quantile_table(self, name: str) -> InverseTable:
         law = self.densities(name).law
-        return InverseTable(
-            lambda a: law(a, self.natural, 8, 1e-6).quantile_row(), _CDF_TOLERANCE, self._only_a()
-        )
+        return InverseTable(lambda a: law(a, self.natural, 8, 1e-6).quantile_row(), _CDF_TOLERANCE, self._only_a())
 
     def estimate_cdf(self, density: str, estimate: Array, ancillary: Array) -> Array:
         if self.cell.given is None:
@@ -187,9 +183,7 @@ class CurvedDesign(Design):
                 data[name] = np.exp(drawn[f"logs of {name}"])
             else:
                 segment = power_of_two(MOST_NUMBERS / law.size, DATA_SEGMENT)
-                data[name] = law.expand(
-                    columns, self.streams.draw(f"data of {name}", replications, segment, law.noise)
-                )
+                data[name] = law.expand(columns, self.streams.draw(f"data of {name}", replications, segment, law.noise))
         return data
 
 

@@ -54,9 +54,7 @@ class CurvedFamily(Family):
         self.interest = model.interest or (next(iter(model.domain)) if len(model.domain) == 1 else "theta")
         self.table = model.model_dump() | {"interest": self.interest}
         if wrong := [name for name in model.domain if name != self.interest]:
-            raise InputError(
-                f'[model] domain has "{wrong[0]}", but the one parameter is "{self.interest}". Remove it.'
-            )
+            raise InputError(f'[model] domain has "{wrong[0]}", but the one parameter is "{self.interest}". Remove it.')
         self.branches, self.sign = model.domain.get(self.interest, WHOLE_LINE), model.ancillary_sign
         self.samples = {}
         for name, sample in model.samples.items():
@@ -75,15 +73,10 @@ class CurvedFamily(Family):
             hint = f"If the parameter has another name, set [model] interest. {hint}" if "?" in hint else ""
             raise InputError(
                 f'the distribution does not depend on "{self.interest}". '
-                + (
-                    hint
-                    or "Use that name in it, set [model] interest to the name that it uses, or remove the sample."
-                )
+                + (hint or "Use that name in it, set [model] interest to the name that it uses, or remove the sample.")
             )
         if self.interest in size.names or first.calls("round") or second.calls("round"):
-            raise InputError(
-                f'round is for sizes only, and a size cannot depend on "{self.interest}". Remove it.'
-            )
+            raise InputError(f'round is for sizes only, and a size cannot depend on "{self.interest}". Remove it.')
         return Sample(distribution, (first, second), free, size)
 
     @cached_property
@@ -99,12 +92,7 @@ class CurvedFamily(Family):
     @cached_property
     def constants(self) -> list[str]:
         """The symbols of the distributions themselves, without those that only sizes use."""
-        names = {
-            name
-            for sample in self.samples.values()
-            for formula in sample.parameters
-            for name in formula.names
-        }
+        names = {name for sample in self.samples.values() for formula in sample.parameters for name in formula.names}
         return sorted(names - {self.interest})
 
     def laws(self, cell: Cell) -> dict[str, Law]:
@@ -113,14 +101,10 @@ class CurvedFamily(Family):
             with located(f"[model.samples] {name}"):
                 size = float(sample.size.evaluate(values))
                 if size != round(size, 0):
-                    size = whole(
-                        size, f"the size (round(...) makes one whole) at n = {cell.values.get('n', 0):g}"
-                    )
+                    size = whole(size, f"the size (round(...) makes one whole) at n = {cell.values.get('n', 0):g}")
                 first, second = (float(formula.evaluate(values)) for formula in sample.parameters)
                 for key, value in zip(SIGNATURES[sample.distribution], (first, second), strict=True):
-                    if not (
-                        np.isfinite(value) and (value > 0 or (sample.distribution, key) == ("normal", "mean"))
-                    ):
+                    if not (np.isfinite(value) and (value > 0 or (sample.distribution, key) == ("normal", "mean"))):
                         word = "the variance (var)" if key == "var" else f"the {key}"
                         raise InputError(
                             f"{word} is {value:g} at theta = {cell.theta:g}, but must be finite"
@@ -138,21 +122,15 @@ class CurvedFamily(Family):
     def check(self, cell: Cell) -> None:
         require_inside("[grid] theta", cell.theta, self.branches)
         if any(law.needs_data and law.size > 10**6 for law in self.laws(cell).values()):
-            raise InputError(
-                "a gamma sample whose shape depends on theta is drawn whole. Keep its size within 1e6."
-            )
+            raise InputError("a gamma sample whose shape depends on theta is drawn whole. Keep its size within 1e6.")
 
     def refusal(self, need: str, cell: Cell) -> str | None:
         if need in (*DENSITIES, "given", "signed_lr") and self.dimension > 2:
             return f"with {self.dimension} sufficient statistics the ancillary is a vector, and this needs a scalar"
         if need == "given" and self.dimension == 1:
             return "with one sufficient statistic the model has no ancillary"
-        if need in ("exact", "given") and any(
-            s.distribution == "gamma" and s.free[0] for s in self.samples.values()
-        ):
-            return (
-                "the sufficient statistic of a gamma whose shape depends on theta has no closed-form density"
-            )
+        if need in ("exact", "given") and any(s.distribution == "gamma" and s.free[0] for s in self.samples.values()):
+            return "the sufficient statistic of a gamma whose shape depends on theta has no closed-form density"
         offered = ("likelihood", "information", "departure", "sets", "given", *DENSITIES, *self.ancillaries)
         return None if need in offered else "it is not a method for curved families"
 
@@ -181,9 +159,7 @@ class CurvedFamily(Family):
     def design(self, cell: Cell, options: Options) -> CurvedDesign:
         return CurvedDesign(self, self.laws(cell), cell, options)
 
-    def observe(
-        self, table: Table, settings: Mapping[str, float], interest: str, options: Options
-    ) -> Observation:
+    def observe(self, table: Table, settings: Mapping[str, float], interest: str, options: Options) -> Observation:
         from covercube.families.curved.observation import observe
 
         return observe(self, table, settings, options)

@@ -70,9 +70,7 @@ def _gamma(shape: Expression, rate: Expression, n: Expression, t: list, free: tu
     )
 
 
-def _inverse_gaussian(
-    mean: Expression, shape: Expression, n: Expression, t: list, free: tuple[bool, bool]
-) -> _Family:
+def _inverse_gaussian(mean: Expression, shape: Expression, n: Expression, t: list, free: tuple[bool, bool]) -> _Family:
     if not free[0]:
         return _scaled_gamma(n / 2, n * shape / 2, t[0], {shape: 1 / positive(t[0])})
     natural, cumulant, variance = -n * shape / (2 * mean**2), -n * shape / mean, mean**3 / (n * shape)
@@ -101,9 +99,7 @@ _FAMILIES: dict[str, Callable[..., _Family]] = {
 class _Curve:
     """The samples' families side by side. Their parameters and two derivatives are computed in `source`."""
 
-    def __init__(
-        self, source: Source, samples: Sequence[Sample], interest: str, names: Sequence[str]
-    ) -> None:
+    def __init__(self, source: Source, samples: Sequence[Sample], interest: str, names: Sequence[str]) -> None:
         theta = slot("point[0]")
         symbols = {name: slot(f"constants[{index}]") for index, name in enumerate(names)} | {interest: theta}
         self._slopes: dict[Expression, Expression] = {}
@@ -126,16 +122,14 @@ class _Curve:
         self.natural = sympy.Matrix([entry for part in self.parts for entry in part.natural])
         self.mean = sympy.Matrix([entry for part in self.parts for entry in part.mean])
         self.covariance = sympy.diag(*(sympy.Matrix(part.covariance) for part in self.parts))
-        self.cumulant = sum(part.cumulant for part in self.parts)
+        self.cumulant = sympy.Add(*(part.cumulant for part in self.parts))
         self.velocity, self.tangent = self.derivative(self.natural), self.derivative(self.mean)
         self.acceleration = self.derivative(self.velocity)
         self.information = sympy.expand(self.velocity.dot(self.tangent))
 
     def derivative(self, matrix: Expression) -> Expression:
         """d/dθ, by the chain rule."""
-        return matrix.applyfunc(
-            lambda entry: sum(entry.diff(of) * slope for of, slope in self._slopes.items())
-        )
+        return matrix.applyfunc(lambda entry: sum(entry.diff(of) * slope for of, slope in self._slopes.items()))
 
 
 def _geometry(source: Source, curve: _Curve) -> None:
@@ -153,9 +147,7 @@ def _geometry(source: Source, curve: _Curve) -> None:
     for offset, vector in enumerate(vectors):
         out |= {layout.NATURAL + offset + layout.STRIDE * index: entry for index, entry in enumerate(vector)}
     if dimension <= 2:
-        out[layout.VOLUME] = volume = source.let(
-            sympy.sqrt(sympy.expand(curve.covariance.det()) / information)
-        )
+        out[layout.VOLUME] = volume = source.let(sympy.sqrt(sympy.expand(curve.covariance.det()) / information))
     if dimension == 2:
         normal = sympy.Matrix([-curve.velocity[1], curve.velocity[0]]) * volume
         dual = sympy.Matrix([-curve.tangent[1], curve.tangent[0]]) / (volume * information)
@@ -163,9 +155,7 @@ def _geometry(source: Source, curve: _Curve) -> None:
         out[layout.BEND] = normal.dot(curve.acceleration)
         out[layout.TWIST] = dual.dot(curve.derivative(curve.covariance) * dual) / 2
     elif dimension > 2:
-        across = curve.acceleration - curve.velocity * source.let(
-            curve.acceleration.dot(curve.tangent) / information
-        )
+        across = curve.acceleration - curve.velocity * source.let(curve.acceleration.dot(curve.tangent) / information)
         out[layout.BEND] = sympy.sqrt(sympy.Abs(across.dot(curve.covariance * across), evaluate=False))
     source.assign({f"out[{index}]": value for index, value in out.items()})
 

@@ -91,9 +91,7 @@ class Normal(Law):
 
     def reduce(self, data: Array) -> list[Array]:
         shifted = data - self.centre
-        return [
-            np.mean(shifted**order, axis=1) for order, free in zip((1, 2), self.free, strict=True) if free
-        ]
+        return [np.mean(shifted**order, axis=1) for order, free in zip((1, 2), self.free, strict=True) if free]
 
     def noise(self, generator: np.random.Generator, count: int) -> Arrays:
         return {"normal": generator.standard_normal((count, self.size))}
@@ -103,9 +101,7 @@ class Normal(Law):
         if self.free[0]:
             errors = errors - errors.mean(axis=1, keepdims=True)
         variance = (
-            (statistics[:, -1:] - mean**2) / np.mean(errors**2, 1, keepdims=True)
-            if self.free[1]
-            else self.second
+            (statistics[:, -1:] - mean**2) / np.mean(errors**2, 1, keepdims=True) if self.free[1] else self.second
         )
         return np.asarray(self.centre + mean + errors * np.sqrt(variance))
 
@@ -138,9 +134,7 @@ class Gamma(Law):
         return {"logs": self.draw_logs(generator, count)}
 
     def expand(self, statistics: Array, noise: Arrays) -> Array:
-        return np.asarray(
-            statistics * _unit_mean(np.exp(noise["logs"] - noise["logs"].max(1, keepdims=True)))
-        )
+        return np.asarray(statistics * _unit_mean(np.exp(noise["logs"] - noise["logs"].max(1, keepdims=True))))
 
 
 class InverseGaussian(Law):

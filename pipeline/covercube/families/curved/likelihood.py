@@ -37,15 +37,11 @@ def _ancillary(functions: Functions, t: Array, ratio: float, scratch: Scratch) -
         return x, x * point[TWIST]
     root = math.sqrt(2.0 * (embed(functions, t, scratch) - height(point, t)))
     along = pull(point, scratch.result, point[TANGENT], point[TANGENT + STRIDE])
-    return math.copysign(root, x), -ratio * along / pull(
-        point, scratch.result, point[NORMAL], point[NORMAL + 1]
-    )
+    return math.copysign(root, x), -ratio * along / pull(point, scratch.result, point[NORMAL], point[NORMAL + 1])
 
 
 @kernel
-def fit_all(
-    functions: Functions, atlas: Atlas, statistics: Array, search: bool, scratch: Scratch, out: Array
-) -> None:
+def fit_all(functions: Functions, atlas: Atlas, statistics: Array, search: bool, scratch: Scratch, out: Array) -> None:
     """Fit each statistic. Without `search` the estimates are in `out` already. At an edge, j is NaN."""
     point = scratch.here
     for row in range(len(statistics)):
@@ -95,9 +91,9 @@ def compare_all(
         t, offset = statistics[row], fit[ESTIMATE, row] - value
         drop = fit[HEIGHT, row] - height(point, t)
         # r* magnifies the rounding of this difference by 1/r³. Where that shows, the score is integrated.
-        if drop < 1e-5 * (abs(point[CUMULANT]) + abs(fit[HEIGHT, row])) and drop < 0.01:
-            if offset**2 * max(fit[EXPECTED, row], point[INFORMATION]) < 0.02:
-                drop = _integrated_score(functions, t, value, fit[ESTIMATE, row], scratch)
+        rounded = drop < 1e-5 * (abs(point[CUMULANT]) + abs(fit[HEIGHT, row])) and drop < 0.01
+        if rounded and offset**2 * max(fit[EXPECTED, row], point[INFORMATION]) < 0.02:
+            drop = _integrated_score(functions, t, value, fit[ESTIMATE, row], scratch)
         out[0, index] = math.copysign(math.sqrt(0.0 if drop < 0.0 else 2.0 * drop), offset)
         departure = 0.0
         for entry in range(len(t)):

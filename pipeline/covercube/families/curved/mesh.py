@@ -264,9 +264,7 @@ def _masses_below(panels: Array, natural: Array, levels: Array, out: Array, step
             low, high = 0, len(levels)
             while low < high:
                 middle = (low + high) // 2
-                low, high = (
-                    (middle + 1, high) if levels[middle] - peak < g - abs(b) + min(c, 0.0) else (low, middle)
-                )
+                low, high = (middle + 1, high) if levels[middle] - peak < g - abs(b) + min(c, 0.0) else (low, middle)
             while low < len(levels) and levels[low] - peak < g + abs(b) + max(c, 0.0):
                 out[low] += scale * _area_below(g, b, c, levels[low] - peak, whole)
                 low += 1
@@ -279,9 +277,7 @@ def _masses_below(panels: Array, natural: Array, levels: Array, out: Array, step
 
 
 @kernel
-def masses_below(
-    panels: Array, bounds: Array, naturals: Array, levels: Array, out: Array, steps: Array
-) -> None:
+def masses_below(panels: Array, bounds: Array, naturals: Array, levels: Array, out: Array, steps: Array) -> None:
     """For each row: the mesh panels[bounds[row, 0]:bounds[row, 1]] under η = naturals[row], at levels[row]."""
     for row in range(len(bounds)):
         _masses_below(panels[bounds[row, 0] : bounds[row, 1]], naturals[row], levels[row], out[row], steps)

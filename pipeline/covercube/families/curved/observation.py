@@ -18,28 +18,19 @@ if TYPE_CHECKING:
     from covercube.families.curved.family import CurvedFamily, Sample
 
 
-def observe(
-    family: "CurvedFamily", table: Table, settings: Mapping[str, float], options: Options
-) -> Observation:
+def observe(family: "CurvedFamily", table: Table, settings: Mapping[str, float], options: Options) -> Observation:
     columns, notes = table.ragged(list(family.samples))
     values = {**settings, "n": float(sum(map(len, columns.values())))}
     for name, sample in family.samples.items():
         if sample.size.name:
             values[sample.size.name] = len(columns[name])
     require_settings({name: family.symbols[name] for name in family.constants}, values)
-    laws = {
-        name: _law(name, sample, columns[name], values, family.interest)
-        for name, sample in family.samples.items()
-    }
-    statistics = stack_statistics(
-        [part for name, law in laws.items() for part in law.reduce(columns[name][None])]
-    )
+    laws = {name: _law(name, sample, columns[name], values, family.interest) for name, sample in family.samples.items()}
+    statistics = stack_statistics([part for name, law in laws.items() for part in law.reduce(columns[name][None])])
     drawn = {"statistics": statistics} | {f"data of {name}": column[None] for name, column in columns.items()}
 
     def fitted(guess: float, ancillary: str) -> CurvedSamples:
-        design = CurvedDesign(
-            family, laws, Cell(guess, values), replace(options, ancillary=ancillary), statistics[0]
-        )
+        design = CurvedDesign(family, laws, Cell(guess, values), replace(options, ancillary=ancillary), statistics[0])
         return design.fit(drawn, range(1))
 
     guess = float(np.nan_to_num(fitted(0.0, "affine").estimate[0], posinf=0, neginf=0))
@@ -62,9 +53,7 @@ def observe(
 
 def _law(name: str, sample: "Sample", data: Array, values: Mapping[str, float], interest: str) -> Law:
     if sample.distribution != "normal" and data.min() <= 0:
-        raise InputError(
-            f'column "{name}" has the value {data.min():g}, but its distribution is positive. Correct it.'
-        )
+        raise InputError(f'column "{name}" has the value {data.min():g}, but its distribution is positive. Correct it.')
     # A free parameter's value is needed only as the centre of normal data.
     first, second = (
         float(data.mean() if free else formula.evaluate(values))
@@ -74,11 +63,7 @@ def _law(name: str, sample: "Sample", data: Array, values: Mapping[str, float], 
     if not np.isfinite(fixed).all() or (
         fixed and fixed[0] <= 0 and (sample.free[0] or sample.distribution != "normal")
     ):
-        raise InputError(
-            f"[model.samples] {name} has a parameter of {fixed[0]:g}, which is invalid. Check [settings]."
-        )
+        raise InputError(f"[model.samples] {name} has a parameter of {fixed[0]:g}, which is invalid. Check [settings].")
     if all(sample.free) and np.ptp(data) == 0:
-        raise InputError(
-            f'column "{name}" is constant, but both its parameters depend on {interest}. It must vary.'
-        )
+        raise InputError(f'column "{name}" is constant, but both its parameters depend on {interest}. It must vary.')
     return LAWS[sample.distribution](first, second, len(data), sample.free)

@@ -40,9 +40,7 @@ class CurvedSamples(Samples):
             self.fitted[likelihood.ESTIMATE] = drawn["estimate"]
         scratch = new_scratch(curve.functions)
         likelihood.fit_all(curve.functions, design.atlas, self.statistics, not known, scratch, self.fitted)
-        self.estimate, self.height, self.expected, self.observed, self.ancillary = self.fitted[
-            : likelihood.VECTORS
-        ]
+        self.estimate, self.height, self.expected, self.observed, self.ancillary = self.fitted[: likelihood.VECTORS]
         self.ancillary *= curve.orientation(self.estimate) if len(curve.floors) > 1 else curve.orientations[0]
         if design.cell.given is not None:
             self.ancillary[:] = design.cell.given
@@ -55,9 +53,7 @@ class CurvedSamples(Samples):
         curve, found = self.design.curve, self.estimate[rows]
         piece, at_end = curve.piece(found), np.isin(found, curve.points.theta[~curve.points.joined])
         lost = np.isnan(found)
-        self.estimate[rows] = np.where(
-            lost, np.nan, np.where(at_end, curve.ceilings[piece], curve.floors[piece])
-        )
+        self.estimate[rows] = np.where(lost, np.nan, np.where(at_end, curve.ceilings[piece], curve.floors[piece]))
         self.status[rows] = np.where(lost, Status.FAILED, Status.BOUNDARY)
         self.expected[rows] = self.ancillary[rows] = np.nan
 
@@ -70,9 +66,7 @@ class CurvedSamples(Samples):
         return {self.design.family.interest: self.estimate}
 
     def data(self, rows: slice) -> Arrays:
-        return self.design.expand(
-            {name: values[rows] for name, values in self.drawn.items()}, self.replications[rows]
-        )
+        return self.design.expand({name: values[rows] for name, values in self.drawn.items()}, self.replications[rows])
 
     def test(self, values: Array | float, rows: Rows = slice(None)) -> Test:
         return CurvedTest(self, values, rows)
@@ -82,11 +76,7 @@ class CurvedSamples(Samples):
 
     def survey(self, method: Method, alpha: float) -> tuple[Fit, Scan]:
         depth = _MARGIN - np.log(alpha)
-        points = (
-            self.design.densities(method.need).points
-            if method.need in DENSITIES
-            else self.design.curve.points
-        )
+        points = self.design.densities(method.need).points if method.need in DENSITIES else self.design.curve.points
         wanted = heights(points.geometry, self.statistics) > self.height[:, None] - depth
         fit = self._with_meshes(method.need, wanted, depth) if method.need in DENSITIES else self
         wanted[:, 1:] |= wanted[:, :-1] & points.joined[:-1]
@@ -108,9 +98,7 @@ class CurvedSamples(Samples):
         )
         rows, columns = np.nonzero(np.isfinite(maxima))
         errors = geometry_at(functions, maxima[rows, columns])[:, layout.INFORMATION] ** -0.5
-        return np.repeat(rows, len(_AROUND)), (
-            maxima[rows, columns, None] + errors[:, None] * _AROUND
-        ).ravel()
+        return np.repeat(rows, len(_AROUND)), (maxima[rows, columns, None] + errors[:, None] * _AROUND).ravel()
 
     def _with_meshes(self, name: str, wanted: Array, depth: float) -> "CurvedSamples":
         """A copy with a mesh for each sample that suits all its plausible θ, which are added to `wanted`."""
@@ -127,9 +115,7 @@ class CurvedSamples(Samples):
             mark_plausible(nodes, naturals, observed[row], depth, wanted[row])
             anchors = naturals[wanted[row]]
             stride = len(anchors) // most + 1
-            anchors = np.concatenate(
-                [anchors[stride // 2 :: stride], self.fitted[None, likelihood.VECTORS :: 2, row]]
-            )
+            anchors = np.concatenate([anchors[stride // 2 :: stride], self.fitted[None, likelihood.VECTORS :: 2, row]])
             meshes.append(densities.panels(a, anchors, tolerance, nodes))
         ready = copy.copy(self)
         ready.meshes = _stacked(meshes)

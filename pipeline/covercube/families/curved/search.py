@@ -125,9 +125,7 @@ def _polish(functions: Functions, t: Array, low: float, high: float, share: floa
 
 
 @helper
-def _search_finely(
-    functions: Functions, t: Array, low: float, high: float, best: float, scratch: Scratch
-) -> float:
+def _search_finely(functions: Functions, t: Array, low: float, high: float, best: float, scratch: Scratch) -> float:
     top, width = height(scratch.here, t), (high - low) / _FINE_STEPS
     right = slope(functions, low, t, scratch)[0]
     for step in range(_FINE_STEPS):
@@ -138,7 +136,9 @@ def _search_finely(
             locate(functions, theta, scratch.argument, scratch.there)
             if height(scratch.there, t) > top:
                 best, top = theta, height(scratch.there, t)
-    return best
+    # Where the likelihood is flat, Newton's error is not the square of its last step.
+    score, information = slope(functions, best, t, scratch)
+    return best + score / information if abs(score) < width * information else best
 
 
 @inlined
@@ -150,9 +150,7 @@ def maximise(functions: Functions, atlas: Atlas, t: Array, scratch: Scratch) -> 
         node = atlas.candidates[np.uint32(slot)]
         left, right = _score(atlas.lines, node, t), _score(atlas.lines, node + np.uint32(1), t)
         if (left > 0.0) & (right <= 0.0):
-            theta = _polish(
-                functions, t, atlas.theta[node], atlas.theta[node + 1], left / (left - right), scratch
-            )
+            theta = _polish(functions, t, atlas.theta[node], atlas.theta[node + 1], left / (left - right), scratch)
             locate(functions, theta, scratch.argument, scratch.here)
             level = height(scratch.here, t)
             current = level > top

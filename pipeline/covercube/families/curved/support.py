@@ -40,9 +40,7 @@ def _threat(here: Array, rival: Array, side: float) -> float:
 
 
 @helper
-def _worst_between(
-    functions: Functions, low: float, best: float, high: float, side: float, scratch: Scratch
-) -> float:
+def _worst_between(functions: Functions, low: float, best: float, high: float, side: float, scratch: Scratch) -> float:
     """Golden-section search for the largest threat around the tabulated rival `best`."""
     locate(functions, best, scratch.argument, scratch.there)
     worst = _threat(scratch.here, scratch.there, side)
@@ -80,28 +78,20 @@ def _in_sample_space(functions: Functions, x: float, scratch: Scratch) -> bool:
 
 
 @helper
-def reach(
-    functions: Functions, points: Points, theta: float, side: float, rivals: bool, scratch: Scratch
-) -> float:
+def reach(functions: Functions, points: Points, theta: float, side: float, rivals: bool, scratch: Scratch) -> float:
     """The reach at θ. Without `rivals`, only the edge of the sample space limits it, as in p*."""
     locate(functions, theta, scratch.argument, scratch.here)
     outside = min(1.0 / _worst_threat(functions, points, side, scratch), _FAR) if rivals else _FAR
     if _in_sample_space(functions, side * outside, scratch):
         if outside == _FAR:
             return math.inf
-        return (
-            abs(signed_root(functions, scratch.here, side * outside, scratch))
-            if functions.signed
-            else outside
-        )
+        return abs(signed_root(functions, scratch.here, side * outside, scratch)) if functions.signed else outside
     if functions.signed:
         return math.inf
     inside = 1e-6
     for _ in range(48):
         middle = math.sqrt(inside * outside)
-        inside, outside = (
-            (middle, outside) if _in_sample_space(functions, side * middle, scratch) else (inside, middle)
-        )
+        inside, outside = (middle, outside) if _in_sample_space(functions, side * middle, scratch) else (inside, middle)
     return inside
 
 
@@ -135,9 +125,7 @@ def find_edge(
 
 
 @kernel
-def _reach_all(
-    functions: Functions, points: Points, thetas: Array, rivals: bool, scratch: Scratch, out: Array
-) -> None:
+def _reach_all(functions: Functions, points: Points, thetas: Array, rivals: bool, scratch: Scratch, out: Array) -> None:
     for index in range(len(thetas)):
         for column in range(2):
             out[index, column] = reach(functions, points, thetas[index], 2.0 * column - 1.0, rivals, scratch)

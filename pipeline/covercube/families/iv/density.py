@@ -41,9 +41,5 @@ class LimlDensity:
         angles = np.append(np.arctan((x - self._centre) / self._scale), -np.pi / 2) - self._true_angle
         position = (np.arctan(np.tan(angles) / self._squeeze) / np.pi + 0.5) * _STEPS
         step = np.clip(np.nan_to_num(position).astype(int), 0, _STEPS - 1)
-        around = (
-            self._cumulative[step]
-            + (position - step) * np.diff(self._cumulative)[step]
-            + np.round(angles / np.pi)
-        )
+        around = self._cumulative[step] + (position - step) * np.diff(self._cumulative)[step] + np.round(angles / np.pi)
         return np.clip(around[:-1] - around[-1], 0, 1)

@@ -115,9 +115,7 @@ class InstrumentDesign(Design):
         """Raw data with the drawn A and S: the triangles are turned to random directions in their spaces."""
         if self._form is None:
             return {
-                name.removeprefix("data of "): values
-                for name, values in drawn.items()
-                if name.startswith("data of ")
+                name.removeprefix("data of "): values for name, values in drawn.items() if name.startswith("data of ")
             }
         (regressors, size), n, basis = self.form.mean.shape, self.cell.n, self._basis
         spare = (self.instruments - regressors, drawn["inside"].shape[1] - regressors)
@@ -129,9 +127,7 @@ class InstrumentDesign(Design):
                 "outside": _frames(free - basis @ (basis.T @ free)),
             }
 
-        frames = self.streams.draw(
-            "data", replications, power_of_two(MOST_NUMBERS / n / size, DATA_SEGMENT), noise
-        )
+        frames = self.streams.draw("data", replications, power_of_two(MOST_NUMBERS / n / size, DATA_SEGMENT), noise)
         inside = np.concatenate(
             [drawn["inside"][:, :regressors], frames["inside"] @ drawn["inside"][:, regressors:]], axis=1
         )

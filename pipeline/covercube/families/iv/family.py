@@ -46,7 +46,8 @@ class InstrumentFamily(Family):
         self.interest = model.interest or next(iter(model.endogenous), "theta")
         if model.interest and model.interest not in model.endogenous:
             raise InputError(
-                f'[model] interest has "{model.interest}", which is not endogenous. {suggest(model.interest, model.endogenous)}'
+                f'[model] interest has "{model.interest}", which is not endogenous. '
+                f"{suggest(model.interest, model.endogenous)}"
             )
         if form := model.reduced_form:
             size = len(form.coefficients) + 2
@@ -55,9 +56,7 @@ class InstrumentFamily(Family):
                 ("concentration", form.concentration, size - 1),
             ):
                 square = len(matrix) == wanted and all(len(row) == wanted for row in matrix)
-                if not (
-                    square and np.allclose(matrix, np.transpose(matrix), atol=0) and _is_definite(matrix)
-                ):
+                if not (square and np.allclose(matrix, np.transpose(matrix), atol=0) and _is_definite(matrix)):
                     raise InputError(
                         f"[model.reduced_form] {key} must be a positive definite {wanted} × {wanted} matrix."
                     )
@@ -127,9 +126,7 @@ class InstrumentFamily(Family):
 
     def design(self, cell: Cell, options: Options) -> InstrumentDesign:
         regressors, form = self._regressors(cell), self.model.reduced_form
-        coefficients = (
-            [cell.theta, *form.coefficients] if form and not self.model.joint else [cell.theta] * regressors
-        )
+        coefficients = [cell.theta, *form.coefficients] if form and not self.model.joint else [cell.theta] * regressors
         loadings = np.column_stack([coefficients, np.eye(regressors)])
         if form:
             strength, factor = np.linalg.cholesky(form.concentration).T, np.linalg.cholesky(form.covariance).T
@@ -140,13 +137,9 @@ class InstrumentFamily(Family):
             factor = np.linalg.cholesky(structural).T @ np.vstack([np.eye(1, regressors + 1), loadings])
         mean = np.sqrt(cell.n) * cell.values["pi1"] * strength @ loadings
         names = ["y", *(f"x{index + 1}" for index in range(regressors))]
-        return InstrumentDesign(
-            cell, options, names, self.model.joint, ReducedForm(mean, np.ascontiguousarray(factor))
-        )
+        return InstrumentDesign(cell, options, names, self.model.joint, ReducedForm(mean, np.ascontiguousarray(factor)))
 
-    def observe(
-        self, table: Table, settings: Mapping[str, float], interest: str, options: Options
-    ) -> Observation:
+    def observe(self, table: Table, settings: Mapping[str, float], interest: str, options: Options) -> Observation:
         from covercube.families.iv.observation import observe
 
         return observe(self.model, table, interest, options)
@@ -168,5 +161,6 @@ def require_enough(n: int, instruments: int, regressors: int, controls: int) -> 
         )
     if n <= (least := instruments + regressors + controls):
         raise InputError(
-            f"n = {n} observations are too few: with these instruments, regressors and controls, at least {least + 1} are needed."
+            f"n = {n} observations are too few: with these instruments, regressors and controls, "
+            f"at least {least + 1} are needed."
         )

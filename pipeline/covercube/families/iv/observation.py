@@ -19,9 +19,7 @@ def observe(model: ModelTable, table: Table, interest: str, options: Options) ->
     names = [model.response, interest, *(name for name in model.endogenous if name != interest)]
     listed = [*model.controls, *model.instruments, *model.endogenous, model.response]
     if repeated := [name for name in listed if listed.count(name) > 1]:
-        raise InputError(
-            f'[model] names the column "{repeated[0]}" twice, which is collinear. List each column once.'
-        )
+        raise InputError(f'[model] names the column "{repeated[0]}" twice, which is collinear. List each column once.')
     columns, notes = table.complete(listed)
     rows, k, regressors = len(columns[interest]), len(model.instruments), len(model.endogenous)
     constant = np.ones((rows, int(model.intercept)))
@@ -31,7 +29,7 @@ def observe(model: ModelTable, table: Table, interest: str, options: Options) ->
         raise InputError(f"{cause}. Remove it from the model.")
 
     ordered = [columns[name] for name in (*model.controls, *model.instruments, *names)]
-    triangle = np.linalg.qr(np.column_stack([constant, *ordered]), mode="r")[:, controls + k :]
+    triangle = np.asarray(np.linalg.qr(np.column_stack([constant, *ordered]), mode="r"))[:, controls + k :]
     inside, outside, n = triangle[controls : controls + k], triangle[controls + k :], rows - controls
     explained, residual = inside.T @ inside, outside.T @ outside / (n - k)
     drawn = {"explained": explained[None], "residual": residual[None]}

@@ -19,9 +19,7 @@ if TYPE_CHECKING:
     from covercube.families.iv.design import InstrumentDesign
 
 _NEAR = np.geomspace(1e-8, 0.3, 36)
-_ANGLES = np.concatenate(
-    [np.linspace(-np.pi / 2, np.pi / 2, 97)[1:-1], np.pi / 2 - _NEAR[::2], _NEAR[::2] - np.pi / 2]
-)
+_ANGLES = np.concatenate([np.linspace(-np.pi / 2, np.pi / 2, 97)[1:-1], np.pi / 2 - _NEAR[::2], _NEAR[::2] - np.pi / 2])
 
 
 class InstrumentSamples(Samples):
@@ -53,29 +51,19 @@ class InstrumentSamples(Samples):
         return dict(zip(self.design.names[1:], -self.vectors[1:, 0] / self.vectors[0, 0], strict=True))
 
     def data(self, rows: slice) -> Arrays:
-        return self.design.expand(
-            {name: values[rows] for name, values in self.drawn.items()}, self.replications[rows]
-        )
+        return self.design.expand({name: values[rows] for name, values in self.drawn.items()}, self.replications[rows])
 
     def test(self, values: Array | float, rows: Rows = slice(None)) -> "InstrumentTest":
         return InstrumentTest(self, values, rows)
 
     def k_class(self, kind: str) -> tuple[Array, Array]:
         """The LIML or 2SLS coefficients and their covariance matrix."""
-        moments = (
-            self.explained
-            if kind == "tsls"
-            else self.explained - self.roots[0][:, None, None] * self.residual
-        )
+        moments = self.explained if kind == "tsls" else self.explained - self.roots[0][:, None, None] * self.residual
         inverse = 1 / moments[:, 1:, 1:] if self.regressors == 1 else np.linalg.inv(moments[:, 1:, 1:])
-        coefficients = sum(
-            inverse[:, :, index] * moments[:, 1 + index, :1] for index in range(self.regressors)
-        )
+        coefficients = sum(inverse[:, :, index] * moments[:, 1 + index, :1] for index in range(self.regressors))
         weights = [1.0, *-np.transpose(coefficients)]
         total = self.explained + self.residual_freedom * self.residual
-        squares = sum(
-            one * other * total[:, i, j] for i, one in enumerate(weights) for j, other in enumerate(weights)
-        )
+        squares = sum(one * other * total[:, i, j] for i, one in enumerate(weights) for j, other in enumerate(weights))
         return np.asarray(coefficients), inverse * (squares / (self.n - self.regressors))[:, None, None]
 
     def wald(self, kind: str) -> tuple[Array, Array]:
@@ -94,8 +82,7 @@ class InstrumentSamples(Samples):
         weights = sign * (bound - self.roots[0]) / (bound - self.roots)
         weights[0] = sign
         square, cross, constant = (
-            (weights * one * other).sum(axis=0)
-            for one, other in ((first, first), (first, second), (second, second))
+            (weights * one * other).sum(axis=0) for one, other in ((first, first), (first, second), (second, second))
         )
         pairs = combinations(range(len(weights)), 2)
         discriminant = -sum(
@@ -107,9 +94,7 @@ class InstrumentSamples(Samples):
         rows, ends = np.arange(len(bound)), np.full(len(bound), np.inf)
         interval, rays = ~everything & ~nothing & (square >= 0), ~everything & ~nothing & (square < 0)
         shapes = ((everything, -ends, ends), (interval, low, high), (rays, -ends, low), (rays, high, ends))
-        return Pieces.gather(
-            *(Pieces(rows[which], lower[which], upper[which]) for which, lower, upper in shapes)
-        )
+        return Pieces.gather(*(Pieces(rows[which], lower[which], upper[which]) for which, lower, upper in shapes))
 
     def solve(self, method: Method, alpha: float) -> Pieces | None:
         if method.name == "r":
@@ -155,9 +140,7 @@ class InstrumentTest(Test):
         vectors = self.fit.vectors[:, :, self.rows]
         if self.dimension > 1:
             residual = self.fit.residual[self.rows]
-            weighted = (
-                residual[:, :, 0] - np.reshape(self.values, (-1, 1)) * residual[:, :, 1:].sum(axis=2)
-            ).T
+            weighted = (residual[:, :, 0] - np.reshape(self.values, (-1, 1)) * residual[:, :, 1:].sum(axis=2)).T
             coordinates = (vectors * weighted[:, None]).sum(axis=0)
         else:
             normal = self.values * vectors[0] + vectors[1]

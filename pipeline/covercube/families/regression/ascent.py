@@ -43,9 +43,7 @@ _STRIDE = 2.0
 def stretch(theta: float, lower: float, upper: float) -> float:
     if math.isinf(lower) and math.isinf(upper):
         return theta
-    return math.log(
-        (theta - lower if math.isfinite(lower) else 1.0) / (upper - theta if math.isfinite(upper) else 1.0)
-    )
+    return math.log((theta - lower if math.isfinite(lower) else 1.0) / (upper - theta if math.isfinite(upper) else 1.0))
 
 
 @inlined
@@ -185,19 +183,13 @@ def ascend(model: Model, work: Work, theta: Array, free: Array, linear: Array) -
         if max(before, promised) < _EXHAUSTED:
             status = BOUNDARY
             break
-        slack = (
-            _TRUSTED
-            if concave and promised < _TRUSTED
-            else 1e-14 * (1 + abs(level)) * (promised < _CONVERGED)
-        )
+        slack = _TRUSTED if concave and promised < _TRUSTED else 1e-14 * (1 + abs(level)) * (promised < _CONVERGED)
         higher = _line_search(model, work, theta, free, linear, level - slack)
         if count == _MOST_STEPS - 20:
             earlier = level
         if higher == -math.inf or count == _MOST_STEPS - 1:
             # The arithmetic or the patience has run out. That is an edge only if the likelihood had settled.
-            settled = (
-                level - earlier < 1e-4 or promised < _TRUSTED or (math.isnan(promised) and before < _TRUSTED)
-            )
+            settled = level - earlier < 1e-4 or promised < _TRUSTED or (math.isnan(promised) and before < _TRUSTED)
             level, status = evaluate(model, work, theta), BOUNDARY if settled else FAILED
             break
         level = higher

@@ -69,15 +69,9 @@ class Covariates:
                 return _Draw(law, tuple(arguments.values()), table.redraw)
             if isinstance(entry, str):
                 return Formula.parse(entry)
-            if (
-                isinstance(entry, list)
-                and entry
-                and all(type(x) in (int, float) and abs(x) < 1e300 for x in entry)
-            ):
+            if isinstance(entry, list) and entry and all(type(x) in (int, float) and abs(x) < 1e300 for x in entry):
                 return np.array(entry, float)
-            raise InputError(
-                'give a list of finite numbers, a formula in i, { file = "..." } or { draw = "..." }.'
-            )
+            raise InputError('give a list of finite numbers, a formula in i, { file = "..." } or { draw = "..." }.')
 
     @property
     def redrawn(self) -> bool:
@@ -88,18 +82,14 @@ class Covariates:
         """The n that the fixed lists imply."""
         return next((len(source) for source in self.sources.values() if isinstance(source, np.ndarray)), None)
 
-    def realise(
-        self, values: Mapping[str, float], seed: int, generator: np.random.Generator, count: int
-    ) -> Arrays:
+    def realise(self, values: Mapping[str, float], seed: int, generator: np.random.Generator, count: int) -> Arrays:
         """Each covariate, with one row, or with `count` rows if it is redrawn."""
         n = int(values["n"])
         known: dict[str, Any] = {**values, "i": np.arange(1.0, n + 1)}
         for name, source in self.sources.items():
             with located(f"[covariates] {name}"):
                 if isinstance(source, _Draw):
-                    stream = (
-                        generator if source.redraw else Streams(seed, f"n={n}").generator(f"covariate {name}")
-                    )
+                    stream = generator if source.redraw else Streams(seed, f"n={n}").generator(f"covariate {name}")
                     column = self._draw(source, known, stream, (count if source.redraw else 1, n))
                 elif isinstance(source, Formula):
                     column = source.evaluate(known) * np.ones((1, n))
@@ -115,24 +105,16 @@ class Covariates:
         return {name: known[name] for name in self.sources}
 
     @staticmethod
-    def _draw(
-        source: _Draw, known: Mapping[str, Any], stream: np.random.Generator, shape: tuple[int, int]
-    ) -> Array:
+    def _draw(source: _Draw, known: Mapping[str, Any], stream: np.random.Generator, shape: tuple[int, int]) -> Array:
         try:
-            return _DRAWS[source.law](
-                stream, shape, *(formula.evaluate(known) for formula in source.arguments)
-            )
+            return _DRAWS[source.law](stream, shape, *(formula.evaluate(known) for formula in source.arguments))
         except (ValueError, OverflowError) as error:
-            raise InputError(
-                f"cannot draw from this {source.law} ({error}). Correct its arguments."
-            ) from None
+            raise InputError(f"cannot draw from this {source.law} ({error}). Correct its arguments.") from None
 
     def inputs(self, name: str) -> list[str]:
         """The names that a covariate's formulas use."""
         source = self.sources[name]
-        formulas = (
-            source.arguments if isinstance(source, _Draw) else [source] if isinstance(source, Formula) else []
-        )
+        formulas = source.arguments if isinstance(source, _Draw) else [source] if isinstance(source, Formula) else []
         return [symbol for formula in formulas for symbol in formula.names]
 
     def uses(self, name: str) -> bool:

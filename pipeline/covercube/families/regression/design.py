@@ -83,33 +83,19 @@ class RegressionDesign(Design):
         """Refuse the model if its information is singular at all these values, and for the other covariates too."""
         size = len(self.names)
         information, tangled = np.empty((size, size)), None
-        for point, covariates in product(
-            points, [self.covariates, *(self._stack(other, 1) for other in others)]
-        ):
+        for point, covariates in product(points, [self.covariates, *(self._stack(other, 1) for other in others)]):
             self.work.data[COVARIATES:] = covariates[0]
-            information_at(
-                self.model, self.work, ErrorLaw("normal").moments, np.append(point, [0, 0]), information
-            )
+            information_at(self.model, self.work, ErrorLaw("normal").moments, np.append(point, [0, 0]), information)
             if np.isfinite(information).all():
                 scale = np.sqrt(information.diagonal()) + (information.diagonal() == 0)
                 values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
                 if values[0] > 1e-13:
                     return
-                tangled = [
-                    name for name, weight in zip(self.names, vectors[:, 0], strict=True) if abs(weight) > 1e-4
-                ]
+                tangled = [name for name, weight in zip(self.names, vectors[:, 0], strict=True) if abs(weight) > 1e-4]
         if tangled is None:
-            raise InputError(
-                f"the model's formulas or their derivatives are not finite {when}. Check their domains."
-            )
-        cause = dependence(
-            dict(zip(self.columns, self.covariates[0], strict=True)), np.ones((self.cell.n, 1))
-        )
-        subject = (
-            f"the parameter {tangled[0]} is"
-            if len(tangled) == 1
-            else f"the parameters {listing(tangled)} are"
-        )
+            raise InputError(f"the model's formulas or their derivatives are not finite {when}. Check their domains.")
+        cause = dependence(dict(zip(self.columns, self.covariates[0], strict=True)), np.ones((self.cell.n, 1)))
+        subject = f"the parameter {tangled[0]} is" if len(tangled) == 1 else f"the parameters {listing(tangled)} are"
         raise InputError(
             f"{subject} not identified {when}: other values give the same distribution. "
             f"{f'Among the covariates, {cause}. ' if cause else ''}Remove a term or a parameter, or change the design."

@@ -46,9 +46,7 @@ class ErrorLaw:
         nu, euler = self.freedom, float(np.euler_gamma)
         return {
             NORMAL: Moments(1.0, 0.0, 2.0, 0.0, 1.0),
-            STUDENT: Moments(
-                (nu + 1) / (nu + 3), 0.0, 2 * nu / (nu + 3), 0.0, nu / (nu - 2) if nu > 2 else math.inf
-            ),
+            STUDENT: Moments((nu + 1) / (nu + 3), 0.0, 2 * nu / (nu + 3), 0.0, nu / (nu - 2) if nu > 2 else math.inf),
             LOGISTIC: Moments(1 / 3, 0.0, (3 + math.pi**2) / 9, 0.0, math.pi**2 / 3),
             GUMBEL: Moments(1.0, euler - 1, math.pi**2 / 6 + (1 - euler) ** 2, euler, math.pi**2 / 6),
         }[self.code]

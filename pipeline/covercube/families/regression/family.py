@@ -49,21 +49,14 @@ class RegressionFamily(Family):
     default_methods = CLASSICAL
     chunk = 4096
 
-    def __init__(
-        self, table: Mapping[str, Any], covariates: Mapping[str, Any], truth: Mapping[str, Any]
-    ) -> None:
+    def __init__(self, table: Mapping[str, Any], covariates: Mapping[str, Any], truth: Mapping[str, Any]) -> None:
         self._model = model = validated(_ModelTable, table, "model")
         self.table = model.model_dump(exclude_none=True)
         other = validated(_TruthTable, truth, "simulate_from")
         self.response, self.interest = model.response, model.interest or ""
-        self.fitted = self.true = Process.read(
-            "[model]", model.mean, model.scale, model.errors, model.correlation
-        )
+        self.fitted = self.true = Process.read("[model]", model.mean, model.scale, model.errors, model.correlation)
         if truth:
-            keys = (
-                getattr(other, key) or getattr(model, key)
-                for key in ("mean", "scale", "errors", "correlation")
-            )
+            keys = (getattr(other, key) or getattr(model, key) for key in ("mean", "scale", "errors", "correlation"))
             self.true = Process.read("[simulate_from]", *keys)
         self.covariates = Covariates(covariates)
         self._check_parameters()
@@ -73,13 +66,9 @@ class RegressionFamily(Family):
         used = {*fitted.mean.names, *fitted.scale.names, *fitted.rho.names}
         for name in names:
             if names.count(name) > 1 or name in self.covariates.sources or name == "n":
-                raise InputError(
-                    f'[model] parameters has "{name}" twice, or as a covariate or n too. Rename one.'
-                )
+                raise InputError(f'[model] parameters has "{name}" twice, or as a covariate or n too. Rename one.')
             if name in fitted.freedom.names:
-                raise InputError(
-                    f'[model] errors: df is known, so "{name}" cannot be estimated. Make it a setting.'
-                )
+                raise InputError(f'[model] errors: df is known, so "{name}" cannot be estimated. Make it a setting.')
             if name not in used:
                 raise InputError(
                     f'[model] parameters has "{name}", which no formula uses, so it is not identified. '
@@ -91,9 +80,7 @@ class RegressionFamily(Family):
                     f'[model] {key} has "{name}", which is not among the parameters. {suggest(name, names)}'
                 )
         if split := [name for name, branches in self._model.domain.items() if len(branches) > 1]:
-            raise InputError(
-                f'[model] domain of "{split[0]}" has branches. In a regression give one [lower, upper].'
-            )
+            raise InputError(f'[model] domain of "{split[0]}" has branches. In a regression give one [lower, upper].')
         for place, formula in (fitted.formulas | self.true.formulas).items():
             single = place.endswith(("correlation", "errors"))
             if formula.calls("round") or (single and set(formula.names) & self.covariates.sources.keys()):
@@ -120,30 +107,20 @@ class RegressionFamily(Family):
     @cached_property
     def symbols(self) -> dict[str, str]:
         names = self.covariates.symbols | self.uses
-        return {
-            name: place
-            for name, place in names.items()
-            if name not in (self.interest, *self.covariates.sources)
-        }
+        return {name: place for name, place in names.items() if name not in (self.interest, *self.covariates.sources)}
 
     @property
     def defaults(self) -> dict[str, float]:
         return {"n": length} if (length := self.covariates.length) else {}
 
     def _typical(self, cell: Cell, seed: int) -> Arrays:
-        return self.covariates.realise(
-            {**cell.values, self.interest: cell.theta}, seed, np.random.default_rng(0), 1
-        )
+        return self.covariates.realise({**cell.values, self.interest: cell.theta}, seed, np.random.default_rng(0), 1)
 
     def check(self, cell: Cell) -> None:
         if not self.interest:
-            raise InputError(
-                '[model] lacks the key "interest". Name the parameter whose interval is studied.'
-            )
+            raise InputError('[model] lacks the key "interest". Name the parameter whose interval is studied.')
         if unused := [
-            name
-            for name in self.covariates.sources
-            if name not in self.uses and not self.covariates.uses(name)
+            name for name in self.covariates.sources if name not in self.uses and not self.covariates.uses(name)
         ]:
             raise InputError(
                 f'[covariates] has "{unused[0]}", which no formula uses. {suggest(unused[0], self.symbols)}'
@@ -179,9 +156,7 @@ class RegressionFamily(Family):
     def compile(self, covariates: Sequence[str]) -> tuple[ModuleType, list[str]]:
         """The generated module, and the names of its constants."""
         formulas = (self.fitted.mean, self.fitted.scale, self.fitted.rho)
-        constants = sorted(
-            {name for formula in formulas for name in formula.names} - {*self.parameters, *covariates}
-        )
+        constants = sorted({name for formula in formulas for name in formula.names} - {*self.parameters, *covariates})
 
         def write() -> str:
             from covercube.families.regression.generation import write_source
@@ -193,7 +168,7 @@ class RegressionFamily(Family):
 
     def design(self, cell: Cell, options: Options) -> RegressionDesign:
         columns = self._typical(cell, options.seed)
-        values = {**cell.values, self.interest: cell.theta, **columns}
+        values: dict[str, Any] = {**cell.values, self.interest: cell.theta, **columns}
         self.true.check(values, f"at the true values (theta = {cell.theta:g})")
         response = self.true.respond(values, np.resize([1.0, -1.0], (1, cell.n)))[0]
         design = RegressionDesign(self, cell, options, self.interest, columns, response)
@@ -205,9 +180,7 @@ class RegressionFamily(Family):
         design.require_identified([design.guess], f"at the true values (theta = {cell.theta:g})", others)
         return design
 
-    def observe(
-        self, table: Table, settings: Mapping[str, float], interest: str, options: Options
-    ) -> Observation:
+    def observe(self, table: Table, settings: Mapping[str, float], interest: str, options: Options) -> Observation:
         from covercube.families.regression.observation import observe
 
         return observe(self, table, settings, interest, options)

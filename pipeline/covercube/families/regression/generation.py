@@ -46,8 +46,7 @@ class _Regression:
         totals = {f"t{index}": value for index, value in enumerate([self.log_scale, *self.scale_slopes])}
         source, precision, u = self.open("residuals", list(totals))
         slopes = [
-            -mean * precision - u * scale
-            for mean, scale in zip(self.mean_slopes, self.scale_slopes, strict=True)
+            -mean * precision - u * scale for mean, scale in zip(self.mean_slopes, self.scale_slopes, strict=True)
         ]
         rows = {RESIDUAL: u, PRECISION: precision} | dict(enumerate([*slopes, *self.scale_slopes], SLOPES))
         sums = {name: slot(name) + value for name, value in totals.items()}
@@ -70,12 +69,9 @@ class _Regression:
         source.assign({name: value for name, value in sums.items() if value != 0}, "+=")
         source.close_loop()
         by_rho = {
-            name: slot(f"point[{size}]") * self.rho.diff(self.theta[a], self.theta[b])
-            for name, (a, b) in pairs.items()
+            name: slot(f"point[{size}]") * self.rho.diff(self.theta[a], self.theta[b]) for name, (a, b) in pairs.items()
         }
-        source.assign(
-            {f"out[{a * (size + 2) + b}]": slot(name) + by_rho[name] for name, (a, b) in pairs.items()}, "-="
-        )
+        source.assign({f"out[{a * (size + 2) + b}]": slot(name) + by_rho[name] for name, (a, b) in pairs.items()}, "-=")
         return source
 
     def roles(self) -> str:
@@ -88,9 +84,7 @@ class _Regression:
                 continue
             if not self.scale.has(one):
                 slope = self.mean_slopes[index]
-                if not slope.has(one, *others) and not any(
-                    self.mean_slopes[other].has(one) for other in linear
-                ):
+                if not slope.has(one, *others) and not any(self.mean_slopes[other].has(one) for other in linear):
                     linear.append(index)
             elif multiplier < 0 and not self.mean.has(one):
                 for power, slope in (

@@ -42,9 +42,7 @@ def load(work: Work, responses: Array, covariates: Array, row: int) -> None:
 @helper
 def _whiten_all(model: Model, work: Work) -> float:
     size, series, totals = len(model.bounds), work.series, work.totals
-    jacobian, totals[2 * size + 2], totals[2 * size + 3] = set_filter(
-        model.correlation, totals[size + 1], work.filter
-    )
+    jacobian, totals[2 * size + 2], totals[2 * size + 3] = set_filter(model.correlation, totals[size + 1], work.filter)
     whiten(work.filter, work.terms[RESIDUAL], work.white[RESIDUAL], series[BY_RHO], series[BY_RHO_TWICE])
     for a in range(size):
         slopes = work.white[SLOPES + a]
@@ -65,9 +63,7 @@ def standardise(model: Model, work: Work, theta: Array) -> float:
 def evaluate(model: Model, work: Work, theta: Array) -> float:
     """The log likelihood without its constant, or -inf. Leaves z, ∂z/∂θ, S(z) and S'(z) in the workspace."""
     level = standardise(model, work, theta)
-    level += log_kernel(
-        model.errors, model.freedom, work.white[RESIDUAL], work.series[SCORE], work.series[CURVE]
-    )
+    level += log_kernel(model.errors, model.freedom, work.white[RESIDUAL], work.series[SCORE], work.series[CURVE])
     return level if math.isfinite(level) else -math.inf
 
 

@@ -56,9 +56,7 @@ def observe(
     replica = {
         "model": {**family.table, "interest": interest},
         "settings": {
-            name: value
-            for name, value in {**settings, **estimates}.items()
-            if name in used - {interest, *columns}
+            name: value for name, value in {**settings, **estimates}.items() if name in used - {interest, *columns}
         },
         "covariates": {name: column.tolist() for name, column in columns.items()},
         "grid": {"theta": thetas, "n": [n]},
@@ -81,9 +79,7 @@ def _read(
         with located("[model] response"):
             formula = Formula.parse(family.response)
         raw = list(formula.names)
-    derived = {
-        name: one for name, one in sources.items() if isinstance(one, Formula) and not table.has(name, raw)
-    }
+    derived = {name: one for name, one in sources.items() if isinstance(one, Formula) and not table.has(name, raw)}
     inputs = [name for one in derived.values() for name in one.names if name not in (*known, "i")]
     wanted = [name for name in dict.fromkeys([*raw, *names, *inputs]) if name not in derived]
     data, notes = table.complete(wanted, in_sequence=bool(fitted.correlation))

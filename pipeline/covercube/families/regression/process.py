@@ -34,9 +34,7 @@ class Process:
         with located(f"{section} correlation"):
             independent = correlated is None or correlated == "none"
             kind, rho = (
-                ("", {"": Formula.parse(0)})
-                if independent
-                else parse_call(str(correlated), correlation.SIGNATURES)
+                ("", {"": Formula.parse(0)}) if independent else parse_call(str(correlated), correlation.SIGNATURES)
             )
         return cls(
             section,
@@ -70,19 +68,17 @@ class Process:
             if not valid.all():
                 where = np.argwhere(~valid)[0]
                 raise InputError(
-                    f"{self.section} {key} is {numbers[tuple(where)]:g} for observation {where[1] + 1} {when}, but must "
-                    f"be finite{' and positive' * (key == 'scale')}. Change the formula, the settings or the covariates."
+                    f"{self.section} {key} is {numbers[tuple(where)]:g} for observation {where[1] + 1} {when}, "
+                    "but must "
+                    f"be finite{' and positive' * (key == 'scale')}. Change the formula, "
+                    "the settings or the covariates."
                 )
         if not abs(rho := float(self.rho.evaluate(values))) < 1:
-            raise InputError(
-                f"{self.section} correlation is {rho:g} {when}. Keep it strictly between -1 and 1."
-            )
+            raise InputError(f"{self.section} correlation is {rho:g} {when}. Keep it strictly between -1 and 1.")
 
     def respond(self, values: Mapping[str, Any], errors: Array) -> Array:
         """The responses that these independent errors give. The errors are overwritten."""
         if self.correlation:
             rows = np.zeros((errors.shape[1], 9))
-            correlation.colour_all(
-                correlation.CODES[self.correlation], float(self.rho.evaluate(values)), rows, errors
-            )
+            correlation.colour_all(correlation.CODES[self.correlation], float(self.rho.evaluate(values)), rows, errors)
         return np.asarray(self.mean.evaluate(values) + self.scale.evaluate(values) * errors)

@@ -55,13 +55,9 @@ class RegressionSamples(Samples):
 
     def improve(self, rows: Array, constrained: Array) -> None:
         """Search again from each constrained maximum that is higher than the full one."""
-        higher = (constrained[:, LEVEL] > self.maxima[rows, LEVEL] + 1e-9) & (
-            constrained[:, STATUS] != Status.FAILED
-        )
+        higher = (constrained[:, LEVEL] > self.maxima[rows, LEVEL] + 1e-9) & (constrained[:, STATUS] != Status.FAILED)
         if higher.any():
-            self.maxima[rows[higher]] = self.maximise(
-                rows[higher], np.full(higher.sum(), np.nan), constrained[higher]
-            )
+            self.maxima[rows[higher]] = self.maximise(rows[higher], np.full(higher.sum(), np.nan), constrained[higher])
             self._describe()
 
     def _describe(self) -> None:
@@ -91,10 +87,7 @@ class RegressionSamples(Samples):
     @property
     def estimates(self) -> Arrays:
         found = self.maxima[:, STATUS] != Status.FAILED
-        return {
-            name: np.where(found, self.maxima[:, index], np.nan)
-            for index, name in enumerate(self.design.names)
-        }
+        return {name: np.where(found, self.maxima[:, index], np.nan) for index, name in enumerate(self.design.names)}
 
     def columns(self, rows: slice | int) -> Arrays:
         covariates = np.broadcast_to(self.covariates, (len(self.responses), *self.covariates.shape[1:]))

@@ -104,9 +104,7 @@ def _start(model: Model, work: Work, plan: Plan, theta: Array, level: float, row
             variance *= (model.freedom + 1) * total / n
         growth, a = 0.5 * math.log(variance), plan.multiplier
         slope = work.terms[SLOPES + len(model.bounds) + a, 0]
-        theta[a] = (
-            theta[a] * math.exp(growth / (slope * theta[a])) if plan.is_power else theta[a] + growth / slope
-        )
+        theta[a] = theta[a] * math.exp(growth / (slope * theta[a])) if plan.is_power else theta[a] + growth / slope
         if not model.bounds[a, 0] < theta[a] < model.bounds[a, 1]:
             theta[a], variance, growth = plan.candidates[0, a], 1.0, 0.0
         level -= n * growth

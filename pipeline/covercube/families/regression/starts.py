@@ -31,9 +31,7 @@ class Roles(NamedTuple):
     is_power: bool
 
 
-def plan_search(
-    model: Model, roles: Roles, response: Array, covariates: Array, guess: Array, fixed: bool
-) -> Plan:
+def plan_search(model: Model, roles: Roles, response: Array, covariates: Array, guess: Array, fixed: bool) -> Plan:
     """A plan for samples like this one. `guess` holds known values and NaN; `fixed` holds the interest one."""
     size = len(model.bounds)
     free = [index for index in range(size) if not (fixed and index == model.interest)]
@@ -46,16 +44,14 @@ def plan_search(
         base[model.interest] = guess[model.interest]
     candidates, neighbours = base[None], np.zeros((1, 0), int)
     if awkward:
-        ladders = [_ladder(*model.bounds[index], covariates) for index in awkward]
+        ladders = [_ladder(lower, upper, covariates) for lower, upper in model.bounds[awkward]]
         shape = _shape_function(model, base, awkward, linear, multiplier >= 0, response, covariates)
         values, neighbours = _spread(shape, ladders, guess[awkward], base[awkward])
         candidates = np.tile(base, (len(values), 1))
         candidates[:, awkward] = values
     heavy = model.errors == STUDENT and bool(linear)
     subsets = (
-        _subsets(len(response), len(linear), 16 if model.freedom > 2.5 else 64)
-        if heavy
-        else np.zeros((0, 0), int)
+        _subsets(len(response), len(linear), 16 if model.freedom > 2.5 else 64) if heavy else np.zeros((0, 0), int)
     )
     order = [*linear, *([multiplier] if multiplier >= 0 else []), *awkward]
     return Plan(
@@ -136,9 +132,7 @@ def _shape_function(
     return shape
 
 
-def _spread(
-    shape: Callable[[Array], Array], ladders: list[Array], guess: Array, plain: Array
-) -> tuple[Array, Array]:
+def _spread(shape: Callable[[Array], Array], ladders: list[Array], guess: Array, plain: Array) -> tuple[Array, Array]:
     """Candidates with evenly spread shapes, and each one's nearest neighbours among them."""
     count, sizes = len(ladders), np.array([len(ladder) for ladder in ladders])
     generator, most = np.random.default_rng(0), 40 if count == 1 else 240
@@ -148,9 +142,9 @@ def _spread(
 
     def responsiveness(steps: Array, shapes: Array) -> Array:
         moved = [np.minimum(steps + move, sizes - 1) for move in np.eye(count, dtype=int)]
-        return np.array(
-            [np.linalg.norm(shape(values(other)) - shapes, axis=1) > _RESPONSIVE for other in moved]
-        ).sum(axis=0)
+        return np.array([np.linalg.norm(shape(values(other)) - shapes, axis=1) > _RESPONSIVE for other in moved]).sum(
+            axis=0
+        )
 
     known = np.where(np.isnan(guess), plain, guess)
     ordinary = [
@@ -162,13 +156,9 @@ def _spread(
     for round_ in range(1 if count == 1 else 5):
         if round_:
             # Change one parameter at random, and nudge the others.
-            children = steps[generator.integers(len(steps), size=1200)] + generator.integers(
-                -3, 4, (1200, count)
-            )
+            children = steps[generator.integers(len(steps), size=1200)] + generator.integers(-3, 4, (1200, count))
             redrawn = generator.integers(-1, count, (1200, 1)) == np.arange(count)
-            steps = np.concatenate(
-                [steps, np.where(redrawn, generator.integers(sizes, size=(1200, count)), children)]
-            )
+            steps = np.concatenate([steps, np.where(redrawn, generator.integers(sizes, size=(1200, count)), children)])
         steps = np.unique(steps.clip(0, sizes - 1), axis=0)
         shapes = shape(values(steps))
         ranks = np.where(np.isfinite(shapes).all(axis=1), responsiveness(steps, shapes), -1)
@@ -180,9 +170,7 @@ def _spread(
     distances = np.linalg.norm(shapes[:, None] - shapes[None], axis=2)
     neighbours = np.argsort(distances, axis=1)[:, 1 : 2 * count + 1]
     # The known values are their own neighbours, so they always count as a peak.
-    return np.vstack([values(steps), known]), np.vstack(
-        [neighbours, np.full(neighbours.shape[1], len(steps))]
-    )
+    return np.vstack([values(steps), known]), np.vstack([neighbours, np.full(neighbours.shape[1], len(steps))])
 
 
 def _farthest_points(shapes: Array, most: int) -> list[int]:

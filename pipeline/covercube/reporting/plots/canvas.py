@@ -102,7 +102,8 @@ class Panels:
         if self.own:
             if len(titles) > 1:
                 raise InputError(
-                    f"this needs {len(titles)} panels, and ax is one. Choose a cell, as with theta=0, n=50, or leave out ax."
+                    f"this needs {len(titles)} panels, and ax is one. Choose a cell, as with theta=0, n=50, "
+                    "or leave out ax."
                 )
             self.figure, self.axes, self.columns = ax.get_figure(root=True), [ax], 1
         else:
@@ -141,9 +142,7 @@ class Panels:
         if handles and self.own:
             self.axes[0].legend(**options)
         elif handles:
-            most = int(
-                self.figure.get_figwidth() / (0.9 + 0.07 * max(len(one.get_label()) for one in handles))
-            )
+            most = int(self.figure.get_figwidth() / (0.9 + 0.07 * max(len(one.get_label()) for one in handles)))
             self.figure.legend(
                 loc="outside lower center",
                 ncols=math.ceil(len(handles) / math.ceil(len(handles) / max(most, 1))),
@@ -154,7 +153,7 @@ class Panels:
                 "\n".join(literal(line, int(11 * self.figure.get_figwidth())) for line in title.split("\n")),
                 fontsize=11,
             )
-        return self.figure  # type: ignore[no-any-return]
+        return self.figure
 
 
 def method_handles(methods: Sequence[str], among: Sequence[str], marked: bool = True) -> list[Any]:
@@ -168,17 +167,18 @@ def facets(cube: Cube, axes: Sequence[str], most: int = MOST_PANELS) -> tuple[li
     while math.prod(counts.values()) > most:
         counts[max(counts, key=lambda axis: counts[axis])] -= 1
     thinned = cube[list(axes)].isel(
-        {
-            axis: np.linspace(0, cube.sizes[axis] - 1, count).round().astype(int)
-            for axis, count in counts.items()
-        }
+        {axis: np.linspace(0, cube.sizes[axis] - 1, count).round().astype(int) for axis, count in counts.items()}
     )
     # The first axis that varies runs along the rows of panels.
     order = sorted(axes, key=lambda axis: axis == next((one for one in axes if counts[one] > 1), None))
     cells = [{axis: cell[axis] for axis in axes} for cell in cubes.cells(thinned, order)]
     across = counts[order[-1]] if order else 1
     note = f"\n{len(cells)} of {total:,} panels are shown" * (len(cells) < total)
-    return cells, across if 1 < across <= 4 and across < len(cells) else 0, one_line(cube.attrs["title"]) + note
+    return (
+        cells,
+        across if 1 < across <= 4 and across < len(cells) else 0,
+        one_line(cube.attrs["title"]) + note,
+    )
 
 
 def render(draw: Callable[[], Figure], kind: str = "png", dpi: int = 150) -> bytes:

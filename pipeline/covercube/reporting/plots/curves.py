@@ -35,9 +35,7 @@ class _Curves:
         whole = cubes.as_cube(results)
         cube, self.among = cubes.narrowed(whole, where, methods), cubes.methods_of(whole)
         axes, self.level = [*cubes.cell_axes(cube), "a"], cubes.choose_level(cube, level)
-        self.against = against or (
-            "a" if cube.sizes["a"] > 1 else max(axes, key=lambda axis: cube.sizes[axis])
-        )
+        self.against = against or ("a" if cube.sizes["a"] > 1 else max(axes, key=lambda axis: cube.sizes[axis]))
         if self.against not in axes:
             raise InputError(f'cannot plot against "{against}". {suggest(str(against), axes)}')
         pooled = (
@@ -66,9 +64,7 @@ class _Curves:
         for place, (name, *row) in enumerate(zip(self.methods, middle, lower, upper, strict=True)):
             look = style(name, self.among, len(self.x) <= _MOST_MARKED)
             if len(self.x) == 1:
-                ax.errorbar(
-                    place, row[0], np.abs([row[0] - row[1], row[2] - row[0]]), **look | {"markersize": 6}
-                )
+                ax.errorbar(place, row[0], np.abs([row[0] - row[1], row[2] - row[0]]), **look | {"markersize": 6})
             else:
                 ax.fill_between(self.x, row[1], row[2], color=look["color"], alpha=0.14, linewidth=0)
                 ax.plot(self.x, row[0], **look)
@@ -83,11 +79,7 @@ class _Curves:
         return middle, (middle - reach).clip(0), (middle + reach).clip(None, 100)
 
     def finish(self, y: str, more: Sequence[Any] = ()) -> Figure:
-        x = (
-            f"a ({self.cube.attrs['ancillary']})"
-            if self.against == "a"
-            else cubes.axis_name(self.cube, self.against)
-        )
+        x = f"a ({self.cube.attrs['ancillary']})" if self.against == "a" else cubes.axis_name(self.cube, self.against)
         if len(self.x) == 1:
             x = f"methods, at {cubes.describe_cell(self.cube, {self.against: self.x[0]})}"
         handles = method_handles(self.methods, self.among, len(self.x) <= _MOST_MARKED)
@@ -97,9 +89,7 @@ class _Curves:
 def bin_spans(cube: Cube) -> tuple[Array, Array]:
     """The ends of the bins. An open one is drawn as wide as its neighbour."""
     middle, lower, upper = (cube[name].values for name in ("a", "a_lower", "a_upper"))
-    return np.where(np.isinf(lower), 2 * middle - upper, lower), np.where(
-        np.isinf(upper), 2 * middle - lower, upper
-    )
+    return np.where(np.isinf(lower), 2 * middle - upper, lower), np.where(np.isinf(upper), 2 * middle - lower, upper)
 
 
 def _draw_distribution(ax: Any, cube: Cube, cell: dict[str, Any]) -> None:
@@ -140,7 +130,7 @@ def coverage(
             _draw_distribution(panel, curves.cube, cell)
     span = max(100 - lowest, 200 * (1 - curves.level))
     curves.panels.axes[0].set_ylim(100 - span * (1.3 if shaded else 1.08), 100 + 0.03 * span)
-    ticks = MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(100 - span, 100)
+    ticks = np.asarray(MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(100 - span, 100))
     curves.panels.axes[0].set_yticks(ticks[(ticks >= 100 - 1.05 * span) & (ticks <= 100)])
     return curves.finish(
         f"coverage of {100 * curves.level:g}% sets, %",
@@ -167,9 +157,7 @@ def tail_errors(
             curves.draw(panel, *(sign * part for part in curves.with_errors(name, cell)))
         panel.set_yscale("asinh", linear_width=nominal)
         ticks = [nominal, *(tick for tick in (10, 30, 100) if tick > 2 * nominal)]
-        panel.set_yticks(
-            [0, *ticks, *(-tick for tick in ticks)], [f"{tick:.3g}" for tick in (0, *ticks, *ticks)]
-        )
+        panel.set_yticks([0, *ticks, *(-tick for tick in ticks)], [f"{tick:.3g}" for tick in (0, *ticks, *ticks)])
         panel.minorticks_off()
     return curves.finish("too low ← misses, % → too high")
 

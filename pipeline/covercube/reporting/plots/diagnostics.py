@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.colors import FuncNorm
+from matplotlib.colors import FuncNorm, LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
@@ -36,23 +36,18 @@ def heat_map(
     level, names = cubes.choose_level(cube, level), cubes.methods_of(cube)
     cells, _, title = facets(cube, cubes.cell_axes(cube)[1:], max(MOST_PANELS // len(names), 1))
     pairs = [(cell, name) for cell in cells for name in names]
-    panels = Panels(
-        [""] * len(pairs), ax, len(names) if len(cells) > 1 and len(names) <= 4 else 0, height=2.4
-    )
+    panels = Panels([""] * len(pairs), ax, len(names) if len(cells) > 1 and len(names) <= 4 else 0, height=2.4)
     # The colour follows the ratio of the miss rate to the nominal one.
     nominal = 100 * level
     stops = ([0, 100 - min(4 * (100 - nominal), 100 - nominal / 3), nominal, 100], [0, 0.17, 0.5, 0.9])
-    norm = FuncNorm(
-        (lambda value: np.interp(value, *stops), lambda shade: np.interp(shade, *stops[::-1])), 0, 100
+    norm = FuncNorm((lambda value: np.interp(value, *stops), lambda shade: np.interp(shade, *stops[::-1])), 0, 100)
+    shades = LinearSegmentedColormap.from_list("coverage", colormaps["RdBu"](np.linspace(0, 0.9, 256))).with_extremes(
+        bad="#BBBBBB"
     )
-    colours = colormaps["RdBu"].with_extremes(bad="#BBBBBB")
-    shades = colours.from_list("coverage", colours(np.linspace(0, 0.9, 256))).with_extremes(bad="#BBBBBB")
     values = (100 * cube.coverage.where(cube.answered_count >= FEWEST)).sel(level=level)
     for panel, (cell, name) in zip(panels.axes, pairs, strict=True):
         grid = values.sel({**cell, "ci_method": name}).transpose("theta", "a").values
-        image = panel.imshow(
-            grid, norm=norm, cmap=shades, origin="lower", aspect="auto", interpolation="nearest"
-        )
+        image = panel.imshow(grid, norm=norm, cmap=shades, origin="lower", aspect="auto", interpolation="nearest")
         panel.set_title(f"{label(name)}; {cubes.describe_cell(cube, cell)}", fontsize=9.5)
         for axis, ticks in ((panel.xaxis, cube.a.values), (panel.yaxis, cube.theta.values)):
             places = range(0, len(ticks), len(ticks) // 7 + 1)
@@ -112,9 +107,7 @@ def coverage_length(
         for name, *point in zip(
             cubes.methods_of(cube), np.minimum(length, edge), 100 * share, 196 * error, strict=True
         ):
-            panel.errorbar(
-                *point, **style(name, among) | {"markersize": 6, "linestyle": "none", "linewidth": 0.8}
-            )
+            panel.errorbar(*point, **style(name, among) | {"markersize": 6, "linestyle": "none", "linewidth": 0.8})
         if np.isinf(length).any():
             ticks = [tick for tick in panel.get_xticks() if 0 <= tick < 0.9 * edge]
             panel.set_xticks([*ticks, edge], [*(f"{tick:g}" for tick in ticks), "∞"])
@@ -128,9 +121,7 @@ def ancillary(results: Any, *, ax: Any = None, **where: Any) -> Figure:
     """The density of a at each true value, from the bins. If a is ancillary, the lines coincide."""
     cube = cubes.narrowed(cubes.as_cube(results), where)
     if not cubes.is_binned(cube) or cube.sizes["a"] < 4:
-        raise InputError(
-            "these results have too few bins of a to show its distribution. Give [ancillary] edges."
-        )
+        raise InputError("these results have too few bins of a to show its distribution. Give [ancillary] edges.")
     cells, columns, title = facets(cube, cubes.cell_axes(cube)[1:])
     panels, (lower, upper) = (
         Panels([cubes.describe_cell(cube, cell) for cell in cells], ax, columns),
@@ -139,11 +130,7 @@ def ancillary(results: Any, *, ax: Any = None, **where: Any) -> Figure:
     thetas = [cell["theta"] for cell in facets(cube, ["theta"], 8)[0]]
     for panel, cell in zip(panels.axes, cells, strict=True):
         for place, theta in enumerate(thetas):
-            heights = (
-                cube.bin_count.sel({**cell, "theta": theta}).values
-                / (upper - lower)
-                / cube.attrs["replications"]
-            )
+            heights = cube.bin_count.sel({**cell, "theta": theta}).values / (upper - lower) / cube.attrs["replications"]
             look = {
                 "color": colormaps["viridis"](0.85 * place / max(len(thetas) - 1, 1)),
                 "linestyle": ("-", "--", "-.", ":")[place % 4],

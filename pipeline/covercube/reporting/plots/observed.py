@@ -18,11 +18,7 @@ def p_value_function(
     ax: Any = None,
 ) -> Figure:
     """Each method's p-value against the tested value, for a result of `infer`. A set is where it is above the line."""
-    parts = (
-        list(inference.values())
-        if isinstance(inference, dict)
-        else [getattr(inference, "inference", inference)]
-    )
+    parts = list(inference.values()) if isinstance(inference, dict) else [getattr(inference, "inference", inference)]
     if not hasattr(parts[0], "p_value"):
         raise InputError("give the result of infer or audit.")
     among = list(parts[0].methods)
@@ -44,9 +40,7 @@ def p_value_function(
 def _limits(inference: Any) -> tuple[float, float]:
     """Around every end of a set that is not absurdly far from the estimate."""
     estimate, error = inference.estimates[inference.interest], inference.standard_error
-    ends = np.array(
-        [end for result in inference.methods.values() for piece in result.set or () for end in piece]
-    )
+    ends = np.array([end for result in inference.methods.values() for piece in result.set or () for end in piece])
     ends = ends[np.isfinite(ends) & ~(np.abs(ends - estimate) > 25 * error)]
     points = np.concatenate([ends, estimate + error * np.array([-2, 2]), [estimate]])
     points = points[np.isfinite(points)] if np.isfinite(points).any() else np.zeros(1)

@@ -30,13 +30,12 @@ class _Simulations:
         cube: Cube = cubes.as_cube(results)
         tables = cubes.study_tables(cube)
         if tables["model"]["family"] == "custom":
-            raise InputError(
-                "this figure needs a curved, regression or iv model, not a simulator of your own."
-            )
+            raise InputError("this figure needs a curved, regression or iv model, not a simulator of your own.")
         self.methods = [name for name in cubes.methods_of(cube) if name in METHODS and METHODS[name].has_set]
         if names_function(tables["ancillary"]["name"]):
             del tables["ancillary"]
-        spec = Study(**tables | {"methods": ["r"], "sets": False})._spec
+        tables.update(methods=["r"], sets=False)
+        spec = Study(**tables)._spec
         values = where.pop("a", None)
         self.cube = cubes.narrowed(cube, where)
         if values is None and not cubes.is_binned(cube):
@@ -51,8 +50,7 @@ class _Simulations:
             grid, [*cubes.cell_axes(cube), *["a"] * (values is not None)], most
         )
         self.designs: list[Any] = [
-            spec.design(tuple(values.index(cell[axis]) for axis, values in spec.axes.items()))
-            for cell in self.cells
+            spec.design(tuple(values.index(cell[axis]) for axis, values in spec.axes.items())) for cell in self.cells
         ]
         self.family, self.name = spec.family, cubes.axis_name(cube, "theta")
 
@@ -99,9 +97,7 @@ def zip_plot(
     names, design, level = source.chosen(methods), source.designs[0], cubes.choose_level(source.cube, level)
     panels, samples = Panels([label(name) for name in names], ax), design.simulate(range(count))
     sets = [confidence_sets(METHODS[name], samples, [level])[0] for name in names]
-    low, high = _central(
-        np.concatenate([[design.cell.theta], *(end for pieces in sets for end in pieces[1:])])
-    )
+    low, high = _central(np.concatenate([[design.cell.theta], *(end for pieces in sets for end in pieces[1:])]))
     for panel, name, (rows, lower, upper) in zip(panels.axes, names, sets, strict=True):
         p_value = np.nan_to_num(METHODS[name].answer(samples.test(design.cell.theta)).p_value)
         rank = (np.argsort(np.argsort(-p_value)) + 0.5) * 100 / count
@@ -116,33 +112,23 @@ def zip_plot(
         panel.axvline(design.cell.theta, color="black", linewidth=0.8)
         panel.axhline(100 * level, color=GREY, linewidth=0.8)
         panel.set(xlim=(low, high), ylim=(0, 101))
-    handles = [
-        Line2D([], [], color=colour, label=text) for colour, text in (("#9CC3DD", "covers"), (RED, "misses"))
-    ]
+    handles = [Line2D([], [], color=colour, label=text) for colour, text in (("#9CC3DD", "covers"), (RED, "misses"))]
     return panels.finish(
         source.name, "rank of the p-value, %", f"{100 * level:g}% sets at {source.titles()[0]}", handles
     )
 
 
 @np.errstate(all="ignore")
-def densities(
-    results: Any, *, limits: tuple[float, float] | None = None, ax: Any = None, **where: Any
-) -> Figure:
+def densities(results: Any, *, limits: tuple[float, float] | None = None, ax: Any = None, **where: Any) -> Figure:
     """p*, p** and the exact density over estimates simulated given `a`; or the density of LIML over its estimates."""
     source = _Simulations(results, where, 12, given=True)
     panels, handles = Panels(source.titles(), ax, source.columns, share=False), {}
     for panel, design in zip(panels.axes, source.designs, strict=True):
         offered = source.family.densities(list(METHODS), design.cell)
         if not (
-            names := [
-                name
-                for name in offered
-                if name not in METHODS or not source.family.refusal(name, design.cell)
-            ]
+            names := [name for name in offered if name not in METHODS or not source.family.refusal(name, design.cell)]
         ):
-            raise InputError(
-                "this model has no density of its estimate. Curved families and iv with one regressor do."
-            )
+            raise InputError("this model has no density of its estimate. Curved families and iv with one regressor do.")
         estimates = design.simulate(range(min(source.cube.attrs["replications"], _MOST_ESTIMATES))).estimate
         counts, edges = np.histogram(estimates, 90, limits or _central(estimates))
         panel.stairs(counts / np.diff(edges) / len(estimates), edges, fill=True, color="#D9D9D9")
@@ -151,9 +137,7 @@ def densities(
             look = style(name, names, marked=False) | (
                 {"color": BLUE, "label": "density of LIML"} if name == "liml" else {}
             )
-            (handles[name],) = panel.plot(
-                values, design.density(name, values, design.cell.given, False), **look
-            )
+            (handles[name],) = panel.plot(values, design.density(name, values, design.cell.given, False), **look)
     return panels.finish(
         f"estimate of {source.name}",
         "density",
@@ -176,9 +160,7 @@ def belt(
     source = _Simulations(results, where, 1, given=True)
     names, design, level = source.chosen(methods), source.designs[0], cubes.choose_level(source.cube, level)
     if source.family.name != "curved" or (design.cell.given is None and design.curve.functions.dimension > 1):
-        raise InputError(
-            "a belt needs a curved model that can be simulated given its ancillary, or that has none."
-        )
+        raise InputError("a belt needs a curved model that can be simulated given its ancillary, or that has none.")
     low, high = limits or _central(design.simulate(range(4096)).estimate, 0.001)
     estimates, step = np.linspace(low, high, 300, retstep=True)
     samples, panels, ends = design.with_estimates(estimates), Panels([label(name) for name in names], ax), []
@@ -235,16 +217,13 @@ def sample_space(
         panel.plot(*points[~missed].T, ".", color="#9CC3DD", markersize=2)
         panel.plot(*points[missed].T, "x", color=RED, markersize=2.5, markeredgewidth=0.6)
         panel.plot(*design.means(design.fine_thetas()).T, color="black", linewidth=1.3)
-        panel.plot(
-            *design.means(np.array([design.cell.theta])).T, "o", color="black", markerfacecolor="white"
-        )
+        panel.plot(*design.means(np.array([design.cell.theta])).T, "o", color="black", markerfacecolor="white")
         panel.set(xlim=_central(points[:, 0], 0.001), ylim=_central(points[:, 1], 0.001))
     handles = [
         Line2D([], [], color="black", label="the model's curve"),
-        Line2D(
-            [], [], color="black", marker="o", markerfacecolor="white", linestyle="none", label="true value"
-        ),
+        Line2D([], [], color="black", marker="o", markerfacecolor="white", linestyle="none", label="true value"),
         Line2D([], [], color="#9CC3DD", marker=".", linestyle="none", label=f"{label(name)} covers"),
         Line2D([], [], color=RED, marker="x", linestyle="none", label=f"{label(name)} misses"),
     ]
-    return panels.finish(*source.designs[0].statistic_names(), source.title, handles)
+    first, second = source.designs[0].statistic_names()
+    return panels.finish(first, second, source.title, handles)

@@ -1,0 +1,84 @@
+"""Timing a command with all its processes, or a function in this one."""
+
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+import covercube as cc
+from covercube.execution.compute import compute
+
+
+@dataclass(frozen=True)
+class Usage:
+    seconds: float
+    cpu_seconds: float
+    # Peak resident memory in MB: of the largest process, and of all together.
+    largest: float
+    total: float
+
+
+def command(*arguments: object, **environment: str) -> Usage:
+    """covercube waits for the workers that it starts, so their time is counted in its own."""
+    before, began, peaks = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter(), {}
+    with tempfile.TemporaryFile("w+") as log:
+        words = [sys.executable, "-m", "covercube", *map(str, arguments)]
+        process = subprocess.Popen(words, stdout=log, stderr=log, env=os.environ | environment)
+        while process.poll() is None:
+            with suppress(psutil.Error):
+                for member in (parent := psutil.Process(process.pid), *parent.children(recursive=True)):
+                    peaks[member.pid] = max(peaks.get(member.pid, 0), member.memory_info().rss / 1e6)
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(0.1)
+        seconds, after = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN)
+        if process.returncode:
+            log.seek(0)
+            raise RuntimeError(log.read())
+    cpu = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+    return Usage(seconds, cpu, max(peaks.values(), default=0), sum(peaks.values()))
+
+
+def end_to_end(study: cc.Study, *options: object) -> tuple[Usage, Any]:
+    """`covercube run` from start to exit, into a new folder, once the kernels are compiled."""
+    cc.check(study)
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "study.toml").write_text(study.to_toml(), "utf-8")
+        usage = command("run", f"{folder}/study.toml", "--out", f"{folder}/out", *options)
+        return usage, cc.open(f"{folder}/out")
+
+
+def microseconds(work: Callable[[int], Any], count: int) -> tuple[float, Any]:
+    """CPU time per replication, after a first call that is not timed, and the result."""
+    work(max(count // 20, 1))
+    began = time.process_time()
+    result = work(count)
+    return 1e6 * (time.process_time() - began) / count, result
+
+
+def in_process(study: cc.Study) -> float:
+    """CPU microseconds per replication of simulating, fitting and judging the first cell, with its tables built."""
+    spec = study._spec.loaded()
+    design = spec.design(next(spec.indices()))
+
+    def work(count: int) -> None:
+        for start in range(0, count, spec.family.chunk):
+            compute(spec, design, range(start, min(start + spec.family.chunk, count)), spec.methods)
+
+    return min(microseconds(work, study.replications)[0] for _ in range(2))
+
+
+def require_agreement(cube: Any, theirs: Mapping[str, float], count: int) -> None:
+    for name, coverage in theirs.items():
+        own = cube.sel(ci_method=name, level=0.95)
+        ours = own.marginal_coverage.item()
+        if abs(ours - coverage) > 4 * (ours * (1 - ours) / count + own.marginal_coverage_se.item() ** 2) ** 0.5:
+            raise AssertionError(f"{name}: covercube covers {ours:.4f}, and the baseline {coverage:.4f}")

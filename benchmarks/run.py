@@ -1,0 +1,253 @@
+"""Measure covercube against its targets, each beside its baseline in the same run.
+
+uv run python benchmarks/run.py            every group but `billion`
+uv run python benchmarks/run.py GROUP...   some groups
+"""
+
+import compileall
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import baselines
+import numpy as np
+from measuring import command, end_to_end, in_process, microseconds, require_agreement
+
+import covercube as cc
+from covercube.execution.blocks import Blocks
+
+ROOT = Path(__file__).parents[1]
+FIVE = ["wald", "r", "lugannani_rice", "barndorff_nielsen", "pstarstar"]
+# What is measured, the figure, and the target, which starts with ≤ or ≥ where there is one.
+Row = tuple[str, float, str]
+
+
+def _parabola(replications: int, **changes: Any) -> cc.Study:
+    return cc.Study.load("parabola").replace(
+        **{"theta": 0, "n": 50, "methods": FIVE, "replications": replications} | changes
+    )
+
+
+def parabola() -> Iterator[Row]:
+    drawing, _ = microseconds(baselines.draw_normals, 2**25)
+    script, theirs = microseconds(baselines.vectorised_parabola, 2**23)
+    yield "NumPy drawing two normals, µs", drawing, ""
+    yield "vectorised NumPy script, µs", script, ""
+    for keep, count, targets in (
+        ("replications", 10**7, ("≤ 2", "", "≥ 2")),
+        ("summary", 2 * 10**8, ("", "≤ 15", "≥ 6")),
+    ):
+        usage, cube = end_to_end(_parabola(count, keep=keep))
+        require_agreement(cube, theirs, 2**23)
+        cost, name = 1e6 * usage.cpu_seconds / count, f"{count // 10**6} million, keep {keep}"
+        yield f"{name}: µs", cost, targets[0]
+        yield f"{name}: times the cost of drawing", cost / drawing, targets[1]
+        yield f"{name}: times faster than the script", script / cost, targets[2]
+        yield f"{name}: largest process, MB", usage.largest, "≤ 500"
+
+
+def conditioning() -> Iterator[Row]:
+    free = in_process(_parabola(10**6))
+    given = [in_process(_parabola(10**6, ancillary={"given": a})) for a in (-4, -0.5, 0, 3)]
+    yield "cost under `given` over the unconditional, worst of four a", max(given) / free, "≤ 2"
+    yield (
+        "sets of five methods at three levels, θ = 1, ms",
+        in_process(_parabola(2048, sets=True, theta=1)) / 1000,
+        "≤ 1",
+    )
+
+
+def _trend(n: int, correlation: str | None, mean: str = "b0 + b1*x") -> cc.Study:
+    names = ["b0", "b1", "s", *["rho"] * bool(correlation)]
+    model = cc.Model(
+        family="regression",
+        mean=mean,
+        scale="exp(s)",
+        errors="student(df=7)",
+        correlation=correlation,
+        parameters=names,
+        interest="b1",
+    )
+    settings = {"b0": 1, "s": 0} | ({"rho": 0.5} if correlation else {})
+    return cc.Study(
+        model=model,
+        grid={"theta": 1, "n": n},
+        settings=settings,
+        covariates={"x": "i / n"},
+        replications=40_000 // n,
+    )
+
+
+def regression() -> Iterator[Row]:
+    loop, theirs = microseconds(baselines.scipy_student, 3000)
+    study = cc.Study.load("student_slope").replace(replications=6_000_000)
+    (one, cube), two = end_to_end(study, "--workers", 1), end_to_end(study, "--workers", 2)[0]
+    require_agreement(cube, theirs, 3000)
+    cost = 1e6 * one.cpu_seconds / study.replications
+    yield "SciPy loop, µs", loop, ""
+    yield "Student regression, n = 5, 6 million: µs", cost, "≤ 30"
+    yield "times faster than the loop", loop / cost, "≥ 250"
+    yield "two workers over one, in speed", one.seconds / two.seconds, "≥ 1.8"
+    yield (
+        "CPU time outside the statistics, %",
+        100 * (1 - in_process(study.replace(replications=300_000)) / cost),
+        "≤ 15",
+    )
+    for name, correlation in (("independent", None), ("AR(1)", "ar1(rho)")):
+        yield (
+            f"time at n = 1,000 over n = 100, {name}",
+            in_process(_trend(1000, correlation)) / in_process(_trend(100, correlation)),
+            "≤ 12",
+        )
+    began = time.perf_counter()
+    cc.check(_trend(20, None, f"b0 * exp(-b1*x) + x / {time.time_ns()}").replace(replications=1))
+    yield "compiling a new model, s", time.perf_counter() - began, "≤ 5"
+
+
+def instruments() -> Iterator[Row]:
+    peer, theirs = microseconds(baselines.ivmodels_tests, 1500)
+    study = cc.Study(
+        model="iv", grid={"theta": 1, "n": 100}, methods=list(theirs), replications=5 * 10**7, keep="summary"
+    )
+    usage, cube = end_to_end(study)
+    require_agreement(cube, theirs, 1500)
+    cost, small = 1e6 * usage.cpu_seconds / study.replications, study.replace(replications=10**6)
+    yield "ivmodels, µs", peer, ""
+    yield "four methods, 50 million, keep summary: µs", cost, ""
+    yield "times faster than ivmodels", peer / cost, "≥ 2000"
+    yield (
+        "time at n = 1,000,000 over n = 100, same concentration",
+        in_process(small.replace(n=10**6, pi1=0.001)) / in_process(small),
+        "≤ 1.2",
+    )
+
+
+def scale() -> Iterator[Row]:
+    small, large = (end_to_end(_parabola(count))[0] for count in (5 * 10**6, 5 * 10**7))
+    yield (
+        "growth of peak memory from 5 to 50 million kept replications, %",
+        100 * (large.total / small.total - 1),
+        "≤ 10",
+    )
+    cells = _parabola(100, theta={"start": 0, "stop": 2, "num": 100}, n=list(range(50, 550, 5)), methods=["wald", "r"])
+    yield "10,000 cells of 100 replications: CPU ms per cell", end_to_end(cells)[0].cpu_seconds / 10, "≤ 20"
+    rate = _block_rate()
+    yield "blocks per second of the client and the scheduler", rate, ""
+    yield "projection: workers kept busy with the longest blocks", rate * Blocks.seconds(10**6), "≥ 1000"
+
+
+def _block_rate() -> float:
+    """The client and the scheduler share this process, so its CPU time per block bounds their rate."""
+    spent = []
+    for blocks in (20, 20, 2020):
+        with tempfile.TemporaryDirectory() as folder:
+            began = time.process_time()
+            cc.run(_parabola(32768 * blocks, methods=["wald"]), folder, block_size=1, quiet=True)
+            spent.append(time.process_time() - began)
+    return 2000 / (spent[2] - spent[1])
+
+
+def _plain_p_value(sample: cc.Sample) -> float:
+    return 0.5
+
+
+def _plain_interval(sample: cc.Sample) -> tuple[float, float]:
+    return sample["x"][0] - sample.level, sample.estimate + sample.rng.random()
+
+
+def own_methods() -> Iterator[Row]:
+    base = in_process(_parabola(50_000, methods=["wald"]))
+    for name, function in (
+        ("returns a constant", _plain_p_value),
+        ("reads data, fit and generator", _plain_interval),
+    ):
+        yield (
+            f"a plain method that {name}: µs added",
+            in_process(_parabola(50_000, methods=["wald", function], levels=[0.95])) - base,
+            "≤ 20",
+        )
+
+
+def waiting() -> Iterator[Row]:
+    calcium = [ROOT / "docs" / "examples" / f"calcium.{ending}" for ending in ("toml", "csv")]
+    with tempfile.TemporaryDirectory() as folder:
+        for name, target in (("first time", "≤ 40"), ("once compiled", "≤ 8")):
+            yield (
+                f"the README's study, {name}, s",
+                command("run", "parabola", "--out", f"{folder}/{name}", COVERCUBE_CACHE=f"{folder}/cache").seconds,
+                target,
+            )
+        yield (
+            "`infer` on the calcium data, first time, s",
+            command("infer", *calcium, COVERCUBE_CACHE=f"{folder}/cache").seconds,
+            "",
+        )
+        yield (
+            "`infer` on the calcium data, once compiled, s",
+            command("infer", *calcium, COVERCUBE_CACHE=f"{folder}/cache").seconds,
+            "≤ 3",
+        )
+        yield (
+            "`audit` on the calcium data, s",
+            command("audit", *calcium, "--out", f"{folder}/audit", COVERCUBE_CACHE=f"{folder}/cache").seconds,
+            "≤ 60",
+        )
+        yield "`--help`, s", command("--help").seconds, "≤ 0.3"
+        yield (
+            "`reproduce --quick`, s",
+            command("reproduce", "--quick", "--out", f"{folder}/quick").seconds,
+            "≤ 300",
+        )
+        yield "`reproduce`, s", command("reproduce", "--out", f"{folder}/full").seconds, "≤ 1800"
+
+
+def billion() -> Iterator[Row]:
+    usage, _ = end_to_end(_parabola(10**9, keep="summary"), "--workers", 2)
+    yield "five methods, two workers: s", usage.seconds, "≤ 600"
+    yield "five methods, two workers: MB in all processes", usage.total, "≤ 1000"
+    usage, cube = end_to_end(_parabola(10**9, keep="summary", methods=["exact"]), "--workers", 2)
+    yield "`exact`: s", usage.seconds, ""
+    for level in cube.level.values:
+        yield (
+            f"`exact`: coverage less {level}, in millionths",
+            1e6 * (cube.marginal_coverage.sel(level=level).item() - level),
+            "",
+        )
+    scores = (cube.coverage - cube.level) / np.sqrt(
+        cube.level * (1 - cube.level) / cube.answered_count.where(cube.answered_count > 1000)
+    )
+    yield "`exact`: largest bias in any bin at any level, in standard errors", abs(scores).max().item(), "≤ 4"
+
+
+GROUPS = {
+    group.__name__: group
+    for group in (parabola, conditioning, regression, instruments, scale, own_methods, waiting, billion)
+}
+
+
+def main(names: list[str]) -> None:
+    if unknown := set(names) - GROUPS.keys():
+        sys.exit(f"No group {', '.join(sorted(unknown))}. Choose from: {', '.join(GROUPS)}.")
+    for folder in ("pipeline", "storage"):
+        compileall.compile_dir(ROOT / folder, quiet=1)
+    print("| group | measure | figure | target | met |\n|---|---|---:|---|---|")
+    for name in names or list(GROUPS)[:-1]:
+        for measure, figure, target in GROUPS[name]():
+            met = (
+                ""
+                if not target
+                else "yes"
+                if (figure - float(target[2:])) * (1 if target[0] == "≥" else -1) >= 0
+                else "**no**"
+            )
+            print(
+                f"| {name} | {measure} | {figure:{',.0f' if abs(figure) >= 100 else '.3g'}} | {target} | {met} |",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
