@@ -26,21 +26,41 @@ def _third_order(root: np.ndarray, departure: np.ndarray) -> dict[str, np.ndarra
     }
 
 
-def _pstarstar_thresholds(ancillaries: np.ndarray) -> np.ndarray:
-    """For each a, the log height of p** at θ = 0 below which 5% of its mass lies."""
+def _pstarstar_heights(ancillaries: np.ndarray, nodes: int) -> np.ndarray:
+    """For each a, the log height of p** at θ = 0 on a grid that starts at the edge of the gap."""
     a = ancillaries[:, None]
-    q = np.sqrt(np.maximum(np.minimum(a, 0) ** 2 - 1 / 16, 0)) + (np.arange(1500) + 0.5) / 600
-    information = 1 + 16 * q**2
-    first, second = q + 4 * q * a / np.sqrt(information), q**2 - a / (2 * np.sqrt(information))
-    drop = first * q - q**2 / 2 + 4 * second * q**2 - 2 * q**4
-    heights = np.sort(np.log(np.maximum(information - 8 * (second - q**2), 1e-300)) / 2 - drop, axis=1)
-    masses = np.cumsum(np.exp(heights - heights[:, -1:]), axis=1)
-    return np.array([np.interp(0.05 * mass[-1], mass, row) for mass, row in zip(masses, heights, strict=True)])
+    q = np.sqrt(np.maximum(np.minimum(a, 0) ** 2 - 1 / 16, 0)) + (np.arange(nodes) + 0.5) * (1.6 / nodes)
+    square = q * q
+    information = 1 + 16 * square
+    shift = a / np.sqrt(information)
+    drop = square * (0.5 + 2 * square + 2 * shift)
+    return np.log(np.maximum(information + 4 * shift, 1e-300)) / 2 - drop
 
 
-def vectorised_parabola(count: int) -> Coverage:
-    """θ = 0 and n = 50, by closed forms, with coverage by bin at one level and nothing stored."""
-    generator, grid, edges = np.random.default_rng(1), np.linspace(-3, 7, 501), np.linspace(-1.5, 2.5, 15)
+def _pstarstar_thresholds(ancillaries: np.ndarray) -> np.ndarray:
+    """The log height below which 5% of the mass lies."""
+    heights = np.sort(_pstarstar_heights(ancillaries, 2000), axis=1)
+    masses = np.exp(heights - heights[:, -1:])
+    below = (np.cumsum(masses, axis=1) - masses / 2) / masses.sum(axis=1, keepdims=True)
+    return np.array([np.interp(0.05, *pair) for pair in zip(below, heights, strict=True)])
+
+
+def _pstarstar_p_values(ancillaries: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    parts = []
+    for rows in np.array_split(np.arange(len(observed)), len(observed) // 128):
+        heights = _pstarstar_heights(ancillaries[rows], 256)
+        masses = np.exp(heights)
+        parts.append((masses * (heights <= observed[rows, None])).sum(axis=1) / masses.sum(axis=1))
+    return np.concatenate(parts)
+
+
+def vectorised_parabola(count: int, p_values_of_all: bool = True) -> Coverage:
+    """θ = 0 and n = 50, by closed forms, with coverage by bin and nothing stored.
+
+    p** is integrated for each sample, to give its p-value as covercube does. Without `p_values_of_all` it is only
+    compared with a tabulated 95% threshold, which is less work and gives no KS distance.
+    """
+    generator, grid, edges = np.random.default_rng(1), np.linspace(-3, 7, 1001), np.linspace(-1.5, 2.5, 15)
     thresholds, hits = _pstarstar_thresholds(grid), {}
     for _ in range(count // _BLOCK):
         first, second = generator.normal(0, 1, _BLOCK), generator.normal(0, 0.5, _BLOCK)
@@ -59,7 +79,10 @@ def vectorised_parabola(count: int) -> Coverage:
         p_values = _third_order(np.sign(q) * np.sqrt(2 * drop), q * (1 + 8 * square) * np.sqrt(observed) / expected)
         p_values["wald"] = 2 * special.ndtr(-np.abs(q) * np.sqrt(observed))
         covered = {name: p_value > 0.05 for name, p_value in p_values.items()}
-        covered["pstarstar"] = np.log(observed) / 2 - drop > np.interp(a, grid, thresholds)
+        height = np.log(observed) / 2 - drop
+        covered["pstarstar"] = (
+            _pstarstar_p_values(a, height) > 0.05 if p_values_of_all else height > np.interp(a, grid, thresholds)
+        )
         bins = np.searchsorted(edges, a)
         for name, which in covered.items():
             hits[name] = hits.get(name, 0) + np.bincount(bins, which, len(edges) + 1)

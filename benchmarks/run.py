@@ -33,15 +33,18 @@ def _parabola(replications: int, **changes: Any) -> cc.Study:
 
 def parabola() -> Iterator[Row]:
     drawing, _ = microseconds(baselines.draw_normals, 2**25)
-    script, theirs = microseconds(baselines.vectorised_parabola, 2**23)
+    script, theirs = microseconds(baselines.vectorised_parabola, 2**21)
+    lean, its_coverage = microseconds(lambda count: baselines.vectorised_parabola(count, False), 2**23)
     yield "NumPy drawing two normals, µs", drawing, ""
     yield "vectorised NumPy script, µs", script, ""
+    yield "the same with p** judged at 95% only, µs", lean, ""
     for keep, count, targets in (
         ("replications", 10**7, ("≤ 2", "", "≥ 2")),
-        ("summary", 2 * 10**8, ("", "≤ 15", "≥ 6")),
+        ("summary", 4 * 10**8, ("", "≤ 15", "≥ 6")),
     ):
         usage, cube = end_to_end(_parabola(count, keep=keep))
-        require_agreement(cube, theirs, 2**23)
+        require_agreement(cube, theirs, 2**21)
+        require_agreement(cube, its_coverage, 2**23)
         cost, name = 1e6 * usage.cpu_seconds / count, f"{count // 10**6} million, keep {keep}"
         yield f"{name}: µs", cost, targets[0]
         yield f"{name}: times the cost of drawing", cost / drawing, targets[1]

@@ -134,9 +134,9 @@ def test_cubes_open_in_plain_xarray_without_a_warning(run):
 
 @given(
     st.lists(st.one_of(st.floats(0, 1, width=32), st.sampled_from([0, 0.5, 1])), min_size=1, max_size=300),
-    st.sampled_from([1, 2**19]),
+    st.sampled_from([1, 5]),
 )
-def test_streamed_order_statistics_are_exact_with_ties_and_any_budget(values, budget):
+def test_streamed_order_statistics_are_exact_with_ties_and_in_any_number_of_passes(values, passes):
     values, scale = np.array(values, np.float32), buckets.probabilities(7)
     groups, histogram = np.zeros(len(values), np.uint16), np.zeros((1, scale.size), np.int64)
     buckets.count(scale, groups, values, histogram)
@@ -145,7 +145,7 @@ def test_streamed_order_statistics_are_exact_with_ties_and_any_budget(values, bu
         order.Quantiles(scale, histogram, np.array([0.25, 0.5])),
     )
     for statistic in (distance, quantiles):
-        for sieve in statistic.sieves(budget):
+        for sieve in statistic.sieves(passes):
             sieve.add(groups, values)
             statistic.refine(sieve.ranked())
     assert distance.value[0] == pytest.approx(stats.kstest(values.astype(float), "uniform").statistic, abs=1e-12)

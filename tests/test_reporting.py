@@ -155,7 +155,8 @@ def test_report_fits_a_real_browser(width, folder, tmp_path):
     )
     page = re.sub("<meta http-equiv[^>]*>", probe, cc.report(folder, "page.html").read_text("utf-8"))
     Path("page.html").write_text(page, "utf-8")
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
+    flags = "--headless --disable-gpu --disable-quic --no-first-run "
+    flags += "--disable-background-networking --disable-component-update --disable-sync"
     command = [
         "chromium",
         *flags.split(),

@@ -1,3 +1,3 @@
-from covercube.cli import main
+from covercube.cli import program
 
-raise SystemExit(main())
+raise SystemExit(program())

@@ -5,7 +5,10 @@ from numcodecs import zstd
 
 from covercube_storage.errors import Damaged
 
-LEVEL = 1
+# Simulated floats hardly compress. At a negative level zstd copies them, and still packs flags and padding.
+LEVEL = -1
+# The CRC-32C of any bytes followed by their own CRC-32C. Checking for it saves a copy.
+_RESIDUE = 0x48674BC7
 
 
 def encode(content: bytes | memoryview) -> bytes:
@@ -14,14 +17,10 @@ def encode(content: bytes | memoryview) -> bytes:
 
 
 def is_sound(stored: bytes | None) -> bool:
-    return (
-        stored is not None
-        and len(stored) > 4
-        and google_crc32c.value(stored[:-4]) == int.from_bytes(stored[-4:], "little")
-    )
+    return stored is not None and len(stored) > 4 and google_crc32c.value(stored) == _RESIDUE
 
 
 def decode(stored: bytes | None, key: str) -> bytes:
     if stored is None or not is_sound(stored):
         raise Damaged(f"{key} {'is missing' if stored is None else 'fails its checksum'}")
-    return bytes(zstd.decompress(stored[:-4]))
+    return bytes(zstd.decompress(memoryview(stored)[:-4]))

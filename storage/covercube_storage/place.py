@@ -77,7 +77,11 @@ class Place:
 
     def get(self, key: str) -> bytes | None:
         with self._explained(f"read {key}"), suppress(FileNotFoundError):
-            return None if self._absent else bytes(self._store.get(key).bytes())
+            if not self.is_local:
+                return bytes(self._store.get(key).bytes())
+            # Several times faster than by way of the store's own threads.
+            with suppress(NotADirectoryError), open(os.path.join(self.url, key), "rb", buffering=0) as file:
+                return file.read()
         return None
 
     def put(self, key: str, content: bytes) -> None:

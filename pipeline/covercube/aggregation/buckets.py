@@ -4,10 +4,9 @@ Values are single precision. A bucket is a run of consecutive floats, so it hold
 distinct values however many replications fall in it.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import inlined, kernel
 
 # One pass over a stream keeps about this many distinct values.
-BUDGET = 2**19
+BUDGET = 2**21
 _ZERO, _ONE = 0x80000000, 0xBF800000
 
 
@@ -55,7 +54,7 @@ def edges(scale: Scale) -> Array:
 
 
 @inlined
-def _ordered(bits: int) -> np.int64:
+def _ordered(bits: int) -> Any:
     """A float's bits as an integer that sorts as the floats do. -0 counts as 0."""
     wide = np.int64(bits)
     return 0xFFFFFFFF - wide if wide > _ZERO else wide | _ZERO
@@ -63,15 +62,17 @@ def _ordered(bits: int) -> np.int64:
 
 @inlined
 def _bucket(scale: Scale, value: float, bits: int) -> np.uint64:
-    even = np.int64(np.float64(value) * scale.steps) if scale.steps else 0
+    even = np.int64(np.float64(value) * scale.steps) if 0.0 <= value <= 2.0 else 0
     return np.uint64(min(max((_ordered(bits) >> scale.shift) - scale.base + even, 0), scale.size - 1))
 
 
 @kernel
-def _count(scale: Scale, groups: Array, values: Array, bits: Array, histogram: Array) -> None:
+def _count(scale: Scale, groups: Array, values: Array, bits: Array, places: Array, histogram: Array) -> None:
+    """The first loop runs on vector instructions. In the second, the waits for memory overlap."""
     for index in range(len(values)):
-        if values[index] == values[index]:
-            histogram[groups[index], _bucket(scale, values[index], bits[index])] += 1
+        places[index] = groups[index] * scale.size + np.int64(_bucket(scale, values[index], bits[index]))
+    for index in range(len(values)):
+        histogram[places[index]] += values[index] == values[index]
 
 
 @kernel
@@ -109,7 +110,7 @@ def _single(values: Array) -> tuple[Array, Array]:
 
 def count(scale: Scale, groups: Array, values: Array, histogram: Array) -> None:
     """Add the values, except NaN, to histogram[group, bucket]."""
-    _count(scale, groups, *_single(values), histogram)
+    _count(scale, groups, *_single(values), np.empty(len(values), np.uint32), histogram.reshape(-1))
 
 
 class Ranked(NamedTuple):
@@ -137,7 +138,7 @@ class Sieve:
     def add(self, groups: Array, values: Array) -> None:
         out = np.empty(2 * len(values), np.int64)
         self._fresh.append(out[: _select(self.scale, groups, *_single(values), self.wanted, self.pooled, out)].copy())
-        if sum(map(len, self._fresh)) > BUDGET:
+        if sum(map(len, self._fresh)) > max(len(self._keys), BUDGET // 8):
             self._merge()
 
     def _merge(self) -> None:
@@ -158,11 +159,9 @@ class Sieve:
         return Ranked(groups, values, below, self._counts)
 
 
-def rounds(wanted: Array, histogram: Array, budget: int) -> Iterator[Array]:
-    """Split the wanted buckets into runs of columns that each fit the budget."""
-    load = np.cumsum(np.minimum(histogram * wanted, budget).sum(axis=0))
-    if load[-1] <= budget:
-        yield wanted
-        return
-    for part in np.unique(load // budget):
-        yield wanted & (load // budget == part)
+def loads(scale: Scale, wanted: Array, histogram: Array) -> Array:
+    """The most distinct values that the wanted buckets can hold, added up along the scale."""
+    with np.errstate(over="ignore"):
+        patterns = edges(scale).astype(np.float32).view(np.int32).astype(np.int64)
+    capacity = np.abs(np.diff(patterns & 0x7FFFFFFF)) + 1
+    return np.cumsum(np.minimum(histogram * wanted, capacity).sum(axis=0))

@@ -3,12 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import zip_longest
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from covercube.aggregation.buckets import BUDGET, Ranked, Scale, Sieve, edges, rounds
+from covercube.aggregation.buckets import BUDGET, Ranked, Scale, Sieve, edges, loads
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import kernel
 
@@ -25,9 +25,15 @@ class Statistic(ABC):
         self.histogram = np.concatenate([histogram, histogram.sum(axis=0, keepdims=True)]) if self.pooled else histogram
         self.sizes = self.histogram.sum(axis=1)
 
-    def sieves(self, budget: int) -> Iterator[Sieve]:
-        for wanted in rounds(self.wanted, self.histogram, budget):
-            yield Sieve(self.scale, self.histogram, wanted, self.pooled)
+    @cached_property
+    def loads(self) -> Array:
+        return loads(self.scale, self.wanted, self.histogram)
+
+    def sieves(self, passes: int) -> Iterator[Sieve]:
+        """The wanted buckets, in runs of about equal load."""
+        parts = self.loads * passes // (self.loads[-1] + 1)
+        for part in range(passes):
+            yield Sieve(self.scale, self.histogram, self.wanted & (parts == part), self.pooled)
 
     @abstractmethod
     def refine(self, ranked: Ranked) -> None: ...
@@ -38,9 +44,9 @@ def make_exact(
     statistics: Sequence[tuple[Statistic, Callable[[Any], tuple[Array, Array]]]],
 ) -> None:
     """Refine all the statistics in shared passes. Each has a function that picks its groups and values from a chunk."""
-    budget = max(BUDGET // max(len(statistics), 1), 1024)
-    for sieves in zip_longest(*(statistic.sieves(budget) for statistic, _ in statistics)):
-        active = [(sieve, *pair) for sieve, pair in zip(sieves, statistics, strict=True) if sieve is not None]
+    passes = 1 + int(sum(statistic.loads[-1] for statistic, _ in statistics)) // BUDGET
+    for sieves in zip(*(statistic.sieves(passes) for statistic, _ in statistics), strict=True):
+        active = [(sieve, *pair) for sieve, pair in zip(sieves, statistics, strict=True)]
         for chunk in chunks():
             for sieve, _, pick in active:
                 sieve.add(*pick(chunk))

@@ -38,22 +38,28 @@ class Rules:
         """1 - level at the precision of a stored p-value, so that a tie stays a tie."""
         return (1 - np.array(self.levels)).astype(np.float32)
 
+    @property
+    def _large(self) -> bool:
+        """Whether finer buckets save more than they cost."""
+        return self.final or self.replications > 2**15
+
     @cached_property
     def p_scale(self) -> buckets.Scale:
-        doublings = min(max(round(math.log2(math.sqrt(self.replications) / 200)), 0), 6)
+        # With buckets of width 1 / (8 √n), a few per cent of uniform p-values need the second look.
+        doublings = min(max(round(math.log2(math.sqrt(self.replications) / 25)), 0), 8) if self._large else 0
         return buckets.probabilities(8000 if self.final else 200 * 2**doublings)
 
     @property
     def error_scale(self) -> buckets.Scale:
-        return buckets.magnitudes(16 if self.final else 21)
+        return buckets.magnitudes(16 if self._large else 21)
 
     @property
     def length_scale(self) -> buckets.Scale:
-        return buckets.magnitudes(17 if self.final else 21, signed=False)
+        return buckets.magnitudes(17 if self._large else 21, signed=False)
 
     @property
     def ancillary_scale(self) -> buckets.Scale:
-        return buckets.magnitudes(15 if self.final or self.replications > 2**17 else 21)
+        return buckets.magnitudes(15 if self._large else 21)
 
     def bins(self, ancillary: Array) -> Array:
         out = np.empty(len(ancillary), np.uint16)

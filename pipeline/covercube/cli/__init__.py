@@ -1,5 +1,6 @@
 """The command line: arguments in, exit status out."""
 
+import gc
 import io
 import os
 import sys
@@ -7,6 +8,18 @@ from collections.abc import Sequence
 
 from covercube.cli.arguments import build_parser
 from covercube.errors import InputError, RunError, notify
+
+
+def program() -> int:
+    """`main`, in a process of its own. The libraries make a million lasting objects, and searching those for
+    garbage, while importing and again at exit, would take a fifth of a short run."""
+    gc.set_threshold(200_000)
+    # No matrix here is large, and idle BLAS threads spin on cores that the workers need.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -91,7 +91,7 @@ def variables_of(spec: Spec, column: str) -> list[str]:
 
 
 def bytes_per_replication(spec: Spec, column: str) -> int:
-    """Before compression, which leaves about nine tenths."""
+    """Before compression, which leaves about five sixths."""
     variables = [_VARIABLES[name] for name in variables_of(spec, column) if spec.keep == "replications"]
     return sum(np.dtype(one.dtype).itemsize * (len(spec.levels) if "level" in one.axes else 1) for one in variables)
 

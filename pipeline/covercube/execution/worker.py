@@ -5,6 +5,7 @@ It reads the scheduler's address from standard input, and ends when that closes,
 """
 
 import asyncio
+import gc
 import logging
 import os
 import sys
@@ -27,10 +28,15 @@ async def _serve(address: str, folder: str) -> None:
 
 
 def main() -> None:
-    # These imports overlap with the client's own preparations.
+    # These imports overlap with the client's own preparations. They make no garbage worth searching for.
+    gc.disable()
     import distributed  # noqa: F401
 
     import covercube.execution.tasks  # noqa: F401
+
+    gc.freeze()
+    gc.set_threshold(20_000)
+    gc.enable()
 
     if address := sys.stdin.readline().strip():
         threading.Thread(target=_exit_with_parent, daemon=True).start()

@@ -22,8 +22,11 @@ _NODES = 28
 
 
 @kernel
-def _integrate(chi: Array, band: Array, rule: Array, x: Array, y: Array, out: Array) -> None:
-    """Gauss-Legendre in tan(θ/2), which needs no trigonometric function. Row 1 gets √x cos θ at the start."""
+def _integrate(chi: Array, bell: Array, band: Array, rule: Array, x: Array, y: Array, out: Array) -> None:
+    """Gauss-Legendre in tan(θ/2), which needs no trigonometric function. Row 1 gets √x cos θ at the start.
+
+    `bell` is the table of exp(-x²/2), which is quicker than the exponential function.
+    """
     for index in range(len(x)):
         root, radius = math.sqrt(x[index]), math.sqrt(y[index])
         first, last = min(band[0] / radius, 1.0), min(band[1] / radius, 1.0)
@@ -36,7 +39,8 @@ def _integrate(chi: Array, band: Array, rule: Array, x: Array, y: Array, out: Ar
             scale = 2.0 / (1.0 + tangent * tangent)
             sine = tangent * scale
             if radius * sine < table_end(chi):
-                density = math.exp(-0.5 * x[index] * (scale - 1.0) ** 2)
+                along = root * abs(scale - 1.0)
+                density = tail_at(bell, along) if along < table_end(bell) else math.exp(-0.5 * along * along)
                 total += rule[1, node] * scale * sine * density * tail_at(chi, radius * sine)
         out[0, index] = math.sqrt(2.0 / math.pi) * root * width * total
         out[1, index] = root * cosine
@@ -53,7 +57,9 @@ def conditional_tail(x: Array, y: Array, instruments: int) -> Array:
         return chi_tail(1)(np.sqrt(x))
     band = np.sqrt(chdtri(instruments - 1, np.array([1 - _NEGLIGIBLE, _NEGLIGIBLE])))
     out = np.empty((2, len(x)))
-    _integrate(chi_tail(instruments - 1).coefficients, band, _rule(), x, np.ascontiguousarray(y), out)
+    _integrate(
+        chi_tail(instruments - 1).coefficients, chi_tail(2).coefficients, band, _rule(), x, np.ascontiguousarray(y), out
+    )
     return np.asarray(np.minimum(out[0] + chi_tail(1)(out[1]), 1))
 
 

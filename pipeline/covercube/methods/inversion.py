@@ -9,7 +9,7 @@ from covercube.methods.base import Fit, Method, Pieces, Scan
 from covercube.numerics.arrays import Array
 
 # An end is located to this share of the gap between two scanned values.
-_RESOLUTION = 1e-9
+_RESOLUTION = 1e-8
 _ROUGH_RESOLUTION = 1e-3
 # Beside a zero of Q the gap is halved this often. Thinner pieces than that are not reported.
 _HALVINGS = 26

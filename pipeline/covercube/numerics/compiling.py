@@ -5,6 +5,7 @@ import hashlib
 import os
 import shutil
 import tempfile
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -14,7 +15,10 @@ from typing import Any, TypeVar, cast
 import numba
 import platformdirs
 from llvmlite import ir
+from numba.core import event
 from numba.extending import intrinsic
+
+from covercube.errors import notify
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,6 +27,24 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _DOUBLES = numba.types.CPointer(numba.float64)
 _GENERATED = numba.void(_DOUBLES, _DOUBLES, _DOUBLES, _DOUBLES, numba.intp)
+
+
+class _Announcer(event.Listener):
+    """Explains the first long wait. A worker's threads stay silent."""
+
+    spoke = False
+
+    def on_start(self, started: Any) -> None:
+        is_ours = started.data["dispatcher"].py_func.__module__.startswith("covercube.families")
+        if is_ours and not self.spoke and threading.current_thread() is threading.main_thread():
+            self.spoke = True
+            notify("Compiling this family's kernels. That takes up to a minute, once.")
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 @cache

@@ -16,45 +16,64 @@ PROBABILITIES = _FRACTIONS**3 * (4 - 3 * _FRACTIONS)
 # Patches are built as values of a arrive. Their ends are fixed, so no result depends on that order.
 _PATCH = 0.5
 _DEEPEST = 12
-_BATCH = 16
+_BATCH = 32
+# Every 33rd column, from the first to the last, is copied into a table small enough to stay in the cache.
+_STRIDE = 33
+_COARSE = (COLUMNS - 1) // _STRIDE + 1
 
 
 @inlined
-def _entry(rows: Array, column: int, x: float) -> float:
-    return rows[column, 0] + x * (rows[column, 1] + x * rows[column, 2])
+def _entry(table: Array, piece: np.uint32, column: int, x: float) -> float:
+    row = table[piece, np.uint32(column)]
+    return row[0] + x * (row[1] + x * row[2])
+
+
+@inlined
+def _guess(coarse: Array, piece: np.uint32, x: float, y: float) -> int:
+    """The column, as a straight line between the two coarse ones around y puts it."""
+    block, half = 0, _COARSE // 2
+    while half:
+        block += half * (_entry(coarse, piece, block + half, x) <= y)
+        half //= 2
+    block = min(block, _COARSE - 2)
+    low, high = _entry(coarse, piece, block, x), _entry(coarse, piece, block + 1, x)
+    part = (y - low) / (high - low) * _STRIDE
+    return block * _STRIDE + int(min(part, _STRIDE - 1.0) if part > 0.0 else 0.0)
 
 
 @kernel
-def _invert(starts: Array, ends: Array, table: Array, a: Array, y: Array, scratch: Array, out: Array) -> int:
-    """Binary searches, run side by side without branches so that their waits for memory overlap."""
-    unknown = 0
+def _invert(
+    starts: Array, ends: Array, coarse: Array, table: Array, a: Array, y: Array, lanes: Array, work: Array, out: Array
+) -> int:
+    """Each stage runs over a batch of pairs, so that their waits for memory overlap."""
+    unknown, pieces, columns = 0, lanes[0], lanes[1]
     for first in range(0, len(a), _BATCH):
-        size = min(_BATCH, len(a) - first)
-        pieces, columns, offsets = scratch[0], scratch[1], out[first : first + size]
+        size, here, sought = min(_BATCH, len(a) - first), a[first:], y[first:]
         for lane in range(size):
-            pieces[lane] = columns[lane] = 0
+            pieces[lane] = 0
         span = len(starts)
         while span > 1:
-            half = span // 2
+            half = np.uint32(span // 2)
             span -= half
             for lane in range(size):
-                pieces[lane] += half * (starts[pieces[lane] + half] <= a[first + lane])
+                pieces[lane] += half * np.uint32(starts[pieces[lane] + half] <= here[lane])
         for lane in range(size):
             start, end = starts[pieces[lane]], ends[pieces[lane]]
-            offsets[lane] = (a[first + lane] - start) / (end - start) if end > start else 0.0
-        half = COLUMNS // 2
-        while half:
-            for lane in range(size):
-                entry = _entry(table[pieces[lane]], columns[lane] + half, offsets[lane])
-                columns[lane] += half * (entry <= y[first + lane])
-            half //= 2
+            work[0, lane] = (here[lane] - start) / (end - start) if end > start else 0.0
+            columns[lane] = _guess(coarse, pieces[lane], work[0, lane], sought[lane])
         for lane in range(size):
-            rows, column = table[pieces[lane]], min(columns[lane], COLUMNS - 2)
-            low, high = _entry(rows, column, offsets[lane]), _entry(rows, column + 1, offsets[lane])
-            part = (y[first + lane] - low) / (high - low) if high > low else 1.0
-            fraction = (column + min(max(part, 0.0), 1.0)) / (COLUMNS - 1)
-            known = starts[pieces[lane]] <= a[first + lane] <= ends[pieces[lane]] and not math.isnan(low)
-            offsets[lane] = fraction**3 * (4.0 - 3.0 * fraction) if known else math.nan
+            work[1, lane] = _entry(table, pieces[lane], columns[lane], work[0, lane])
+            work[2, lane] = _entry(table, pieces[lane], columns[lane] + 1, work[0, lane])
+        for lane in range(size):
+            piece, column, low, high = pieces[lane], np.int64(columns[lane]), work[1, lane], work[2, lane]
+            while sought[lane] < low and column > 0:
+                column, low, high = column - 1, _entry(table, piece, column - 1, work[0, lane]), low
+            while sought[lane] >= high and column < COLUMNS - 2:
+                column, low, high = column + 1, high, _entry(table, piece, column + 2, work[0, lane])
+            part = (sought[lane] - low) / (high - low) if high > low else 1.0
+            fraction = (column + min(max(part, 0.0), 1.0)) * (1 / (COLUMNS - 1))
+            known = starts[piece] <= here[lane] <= ends[piece] and not math.isnan(low + sought[lane])
+            out[first + lane] = fraction**3 * (4.0 - 3.0 * fraction) if known else math.nan
             unknown += not known
     return unknown
 
@@ -90,12 +109,12 @@ class InverseTable:
         return out
 
     def _look_up(self, a: Array, y: Array, out: Array) -> int:
-        scratch = np.empty((2, _BATCH), np.int64)
-        return _invert(*self._pieces, np.ascontiguousarray(a), np.ascontiguousarray(y), scratch, out)
+        room = np.empty((2, _BATCH), np.uint32), np.empty((3, _BATCH))
+        return _invert(*self._pieces, np.ascontiguousarray(a), np.ascontiguousarray(y), *room, out)
 
     def _store(self, pieces: list[tuple[float, float, Array]]) -> None:
         starts, ends, table = (np.array(part, float) for part in zip(*pieces, strict=True))
-        self._pieces = starts, ends, table
+        self._pieces = starts, ends, np.ascontiguousarray(table[:, ::_STRIDE]), table
 
     def _split(self, start: float, end: float, rows: list[Array], depth: int) -> list[tuple[float, float, Array]]:
         middle, whole = (start + end) / 2, _quadratic(*rows)

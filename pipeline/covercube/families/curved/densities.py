@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from covercube.families.curved import layout, mesh
 from covercube.families.curved.curve import Curve, Points, geometry_at, new_scratch, vector
 from covercube.numerics.arrays import Array
+from covercube.numerics.interpolation import Interpolant
 from covercube.numerics.inversion import PROBABILITIES
 
 DENSITIES = ("pstar", "pstarstar", "exact")
@@ -99,14 +100,16 @@ class ConditionalLaw:
         panel = np.searchsorted(self.panels[:, 0, 0], u, side="right") - 1
         return np.asarray((panel >= 0) & (u <= self.panels[panel, 4, 0]))
 
-    def cdf(self, u: Array) -> Array:
-        return np.interp(u, *self._knots)
+    @cached_property
+    def cdf(self) -> Interpolant:
+        return Interpolant(*self._knots)
 
-    def quantile(self, probability: Array) -> Array:
-        return np.interp(probability, *self._knots[::-1])
+    @cached_property
+    def quantile(self) -> Interpolant:
+        return Interpolant(*self._knots[::-1])
 
     def quantile_row(self) -> Array:
-        return self.quantile(_TAILS) if self.possible else np.full(len(_TAILS), np.nan)
+        return np.interp(_TAILS, *self._knots[::-1]) if self.possible else np.full(len(_TAILS), np.nan)
 
     def threshold_row(self) -> Array:
         """The levels of log_density below which each of the tabulated probabilities lies."""

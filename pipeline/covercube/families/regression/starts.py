@@ -49,7 +49,8 @@ def plan_search(model: Model, roles: Roles, response: Array, covariates: Array, 
         values, neighbours = _spread(shape, ladders, guess[awkward], base[awkward])
         candidates = np.tile(base, (len(values), 1))
         candidates[:, awkward] = values
-    heavy = model.errors == STUDENT and bool(linear)
+    unimodal = not awkward and multiplier >= 0 and _has_one_mode(model, linear, multiplier, roles, len(response))
+    heavy = model.errors == STUDENT and bool(linear) and not unimodal
     subsets = (
         _subsets(len(response), len(linear), 16 if model.freedom > 2.5 else 64) if heavy else np.zeros((0, 0), int)
     )
@@ -66,6 +67,17 @@ def plan_search(model: Model, roles: Roles, response: Array, covariates: Array, 
         ascents=max(min(1 + 3 * len(awkward), 12), (2 if model.freedom > 2.5 else 8) * heavy),
         starts=np.zeros((max(len(candidates), len(subsets)), size + 2)),
     )
+
+
+def _has_one_mode(model: Model, linear: list[int], multiplier: int, roles: Roles, n: int) -> bool:
+    """With a linear mean, a free scale and n ≤ ν + 1 Student errors, every stationary point is a maximum.
+
+    There the s = z² / (ν + z²) sum to n / (ν + 1) ≤ 1, so only one term of the likelihood can be convex, s > 1/2.
+    In (β/σ, 1/σ) the score equations and the Cauchy-Schwarz inequality bound its curvature by that of the rest.
+    """
+    natural = [0.0 if roles.is_power else -math.inf, math.inf]
+    unbounded = np.isinf(model.bounds[linear]).all() and model.bounds[multiplier].tolist() == natural
+    return bool(unbounded and n <= model.freedom + 1)
 
 
 def _plain_value(lower: float, upper: float) -> float:
