@@ -1,6 +1,7 @@
 """A local folder or an S3 prefix, as a flat store of files that are written whole or not at all."""
 
 import os
+import secrets
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -21,8 +22,26 @@ _RETRIES: Any = {
 }
 
 
+def _replace_file(path: str, content: bytes) -> None:
+    """A name that ends in # and digits is one that obstore leaves out of its listings."""
+    staged = f"{path}#{secrets.randbits(60)}"
+    if not os.path.isdir(folder := os.path.dirname(path)):
+        os.makedirs(folder, exist_ok=True)
+    try:
+        with open(staged, "wb") as file:
+            file.write(content)
+        os.replace(staged, path)
+    except BaseException:
+        with suppress(OSError):
+            os.unlink(staged)
+        raise
+
+
 class Place:
-    """Only `url` is sent to workers. They take S3 credentials from their own environment."""
+    """Only `url` is sent to workers. They take S3 credentials from their own environment.
+
+    Local files are read and written directly, which is several times faster than by way of obstore's threads.
+    """
 
     def __init__(self, url: str | os.PathLike[str]) -> None:
         self.name = os.fspath(url)
@@ -79,14 +98,16 @@ class Place:
         with self._explained(f"read {key}"), suppress(FileNotFoundError):
             if not self.is_local:
                 return bytes(self._store.get(key).bytes())
-            # Several times faster than by way of the store's own threads.
             with suppress(NotADirectoryError), open(os.path.join(self.url, key), "rb", buffering=0) as file:
                 return file.read()
         return None
 
     def put(self, key: str, content: bytes) -> None:
         with self._explained(f"write {key}"):
-            self._store.put(key, content, use_multipart=False)
+            if self.is_local:
+                _replace_file(os.path.join(self.url, key), content)
+            else:
+                self._store.put(key, content, use_multipart=False)
 
     def create(self, key: str, content: bytes) -> bool:
         """Write the file unless it exists, atomically. Returns whether it was written."""

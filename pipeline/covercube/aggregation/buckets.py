@@ -164,4 +164,4 @@ def loads(scale: Scale, wanted: Array, histogram: Array) -> Array:
     with np.errstate(over="ignore"):
         patterns = edges(scale).astype(np.float32).view(np.int32).astype(np.int64)
     capacity = np.abs(np.diff(patterns & 0x7FFFFFFF)) + 1
-    return np.cumsum(np.minimum(histogram * wanted, capacity).sum(axis=0))
+    return np.cumsum(sum(np.minimum(row * kept, capacity) for row, kept in zip(histogram, wanted, strict=True)))

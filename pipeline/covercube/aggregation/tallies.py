@@ -46,7 +46,7 @@ class Rules:
     @cached_property
     def p_scale(self) -> buckets.Scale:
         # With buckets of width 1 / (8 √n), a few per cent of uniform p-values need the second look.
-        doublings = min(max(round(math.log2(math.sqrt(self.replications) / 25)), 0), 8) if self._large else 0
+        doublings = min(max(round(math.log2(math.sqrt(self.replications) / 25)), 0), 7) if self._large else 0
         return buckets.probabilities(8000 if self.final else 200 * 2**doublings)
 
     @property
