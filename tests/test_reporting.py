@@ -86,10 +86,10 @@ def test_csv_and_json_hold_the_cubes_numbers_and_no_formula(folder):
             assert (
                 float(line["marginal_coverage"])
                 == row["marginal_coverage"]
-                == pytest.approx(own.marginal_coverage, abs=0.03 * row["marginal_coverage_se"])
+                == pytest.approx(own.marginal_coverage.item(), abs=0.03 * row["marginal_coverage_se"])
             )
             assert row["worst_bin_coverage"] == pytest.approx(
-                own.coverage.where(own.answered_count >= 100).min(), abs=1e-3
+                own.coverage.where(own.answered_count >= 100).min().item(), abs=1e-3
             )
 
 

@@ -89,7 +89,7 @@ def replica_study(
         title=f"Audit of {inference.interest}",
         methods=methods,
         levels=[inference.level],
-        replications=replications or (2000 if "bootstrap" in inference.methods else 5 * question.family.chunk // 2),
+        replications=replications or (2000 if "bootstrap" in inference.methods else 3 * question.family.chunk // 2),
         seed=seed,
         ancillary={"name": name},
     )
