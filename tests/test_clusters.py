@@ -102,6 +102,8 @@ class Compose:
                 )
             ]
         }
+        # Without a host, a worker listens on every interface.
+        self._more["worker"] = ["--host=127.0.0.1"]
         self.ports["9333"] = next(
             port
             for port in range(20_000 + os.getpid() % 2000, 22_700)
@@ -144,8 +146,8 @@ def test_compose_services_give_the_arrays_of_a_local_run(processes, monkeypatch,
     for name in ("one", "two"):
         compose.start("worker", name, COVERCUBE_CACHE=str(tmp_path / f"cache-{name}"))
     compose.start_s3()
-    assert compose.start("study").wait(300) == 0, processes.log("study")
     assert processes.listening() <= LOOPBACK
+    assert compose.start("study").wait(300) == 0, processes.log("study")
     xr.testing.assert_equal(cc.open("s3://results/parabola"), cc.run("parabola", "local"))
     xr.testing.assert_equal(from_s3("s3://results/parabola"), replications("local"))
     assert cc.verify("s3://results/parabola") == []

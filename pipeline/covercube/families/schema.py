@@ -1,6 +1,7 @@
 """Check the tables of a study or model file with pydantic, and word its complaints for users."""
 
 import math
+import re
 from collections.abc import Mapping
 from itertools import pairwise
 from typing import Annotated, Any, TypeVar, get_args
@@ -63,7 +64,10 @@ def validated(schema: type[Checked], table: Mapping[str, Any], section: str = ""
     place = f"{owner} {keys[-1]}" if len(keys) > 1 else "".join(keys)
     if error["type"] == "value_error":
         raise InputError(f"{place}: {error['msg'].removeprefix('Value error, ')}.")
-    wanted = error["msg"].replace("Input should", "it should").replace("valid ", "").replace("dictionary", "table")
+    if error["type"].endswith("too_short"):
+        raise InputError(f"{place} is empty. Fill it in.")
+    wanted = re.sub(r"^\w+ should", "it should", error["msg"]).replace("valid ", "").replace(" after validation", "")
+    wanted = wanted.replace("dictionary", "table").replace("integer", "whole number")
     raise InputError(f"{place} has {str(error['input'])[:60]!r}, but {wanted.split(' or instance of')[0]}.")
 
 
