@@ -164,6 +164,7 @@ def test_p_values_match_brute_force_on_the_raw_data(name):
     [
         MODELS["correlation"][:3],
         MODELS["variation"][:3],
+        ({"x": "normal(mean=theta, var=1)", "y": "exponential(rate=theta)"}, [0, np.inf], 3),
         ({"x": "exponential(rate=theta)", "y": "exponential(rate=1 / theta)"}, [0, np.inf], 2),
         ({"x": "inverse_gaussian(mean=theta, shape=4 * theta)"}, [0, np.inf], 1),
         ({"x": "gamma(shape=2, rate=theta)", "y": "normal(mean=theta, var=1)"}, [0, np.inf], 1),
@@ -173,6 +174,7 @@ def test_exact_covers_at_its_level_for_any_ancillary(samples, domain, theta, anc
     fit, results = simulate(
         curved(samples, domain, theta, replications=60_000, methods=["exact"], ancillary={"name": ancillary})
     )
+    assert np.mean(results["exact"]["status"] != 0) < 1e-4
     for part in np.array_split(np.argsort(fit["ancillary"]), 5):
         assert_covers(results["exact"]["p_value"][part], 0.95)
     assert stats.kstest(results["exact"]["p_value"], "uniform").pvalue > 1e-4
@@ -230,3 +232,15 @@ def test_maximum_on_the_edge_has_its_status():
     assert edge.mean() == pytest.approx(stats.norm.cdf(-0.4), abs=4 * 0.5 / np.sqrt(20_000))
     assert (results["wald"]["status"][edge] == 3).all() and (results["barndorff_nielsen"]["status"][edge] == 2).all()
     np.testing.assert_array_equal(results["barndorff_nielsen"]["p_value"][edge], results["r"]["p_value"][edge])
+
+
+def test_maximum_is_found_at_a_narrow_feature_far_from_zero():
+    model = cc.Model(family="curved", samples={"x": {"distribution": "normal(mean=expit(theta - 2000), var=0.01)"}})
+    assert cc.infer(model, {"x": [0.1, 0.3]}, methods=["r"]).estimates["theta"] == pytest.approx(2000 + np.log(0.25))
+
+
+def test_density_with_a_pole_at_its_edge_does_not_stall_the_table():
+    study = curved(
+        {"x": "inverse_gaussian(mean=theta, shape=theta^2)"}, [0, np.inf], 1, 2, replications=3000, methods=["exact"]
+    )
+    assert_covers(simulate(study)[1]["exact"]["p_value"], 0.95)

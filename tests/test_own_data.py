@@ -81,6 +81,15 @@ def test_unclear_data_are_refused_with_the_cause(text, message):
         slope("data.csv")
 
 
+def test_columns_of_unequal_length_are_refused():
+    with pytest.raises(cc.InputError, match="größe has 5, dose_mg has 6"):
+        slope({"dose_mg": list(FRAME.dose_mg), "größe": list(FRAME["größe"])[1:]})
+
+
+def test_printed_set_shows_its_length():
+    assert str(cc.ConfidenceSet([(2009.55, 2010.95)])) == "[2009.55, 2010.95]"
+
+
 def test_covariate_files_are_read_the_same_way():
     Path("design.csv").write_bytes(SAVED["decimal commas"])
     keys = {"model": LINE, "grid": {"theta": 0}, "settings": {"b0": 0, "s": 1}, "replications": 1}
@@ -150,6 +159,7 @@ def test_audit_of_card_uses_a_bin_and_several_strengths(client):
     assert audit.coverage["anderson_rubin"].overall == pytest.approx(0.95, abs=4 * np.sqrt(0.0475 / 8000))
 
 
+@pytest.mark.slow
 def test_audit_command_leaves_an_ordinary_folder(command):
     shutil.copytree(ROOT / "docs" / "examples", "examples")
     code, out, _ = command(

@@ -1,6 +1,7 @@
 """A user's own methods, simulators and ancillaries."""
 
 import json
+import math
 import warnings
 from pathlib import Path
 
@@ -144,3 +145,35 @@ def test_simulator_that_raises_stops_the_run_before_any_folder(run, tmp_path):
     with pytest.raises(cc.InputError, match="simulate raised ValueError"):
         run(study)
     assert not list(tmp_path.iterdir())
+
+
+def test_new_level_needs_no_recomputation_of_a_p_value(run, capsys):
+    first = small_study(methods=[own_wald, limits], replications=40, null=0.5)
+    run(first, "grown")
+    for changes in ({"levels": [0.8]}, {"replications": 70}):
+        run(first.replace(**changes), "grown")
+    assert "Recomputing limits, since" in capsys.readouterr().err and cc.verify("grown") == []
+    fresh = run(first.replace(levels=[0.8, 0.9, 0.95, 0.99], replications=70), "fresh")
+    xr.testing.assert_equal(cc.open("grown"), fresh)
+
+
+def normal_mean(rng, theta, n):
+    return rng.normal(theta, n**-0.5)
+
+
+def itself(sample):
+    return sample.data
+
+
+def z_test(sample):
+    return math.erfc(abs(sample.data - sample.value) * (sample.n / 2) ** 0.5)
+
+
+def test_p_value_on_an_own_simulator_has_tails_and_sets_only_with_an_estimate(run, capsys):
+    keys = {"methods": [z_test], "grid": {"theta": 0, "n": 4}, "levels": [0.9], "replications": 200, "sets": True}
+    bare = run(cc.Study(model=normal_mean, settings={"typo": 1}, **keys))
+    assert bare.marginal_lower_miss.isnull().all() and "no [model] estimate" in cc.show(bare)
+    assert 'does not take "typo"' in capsys.readouterr().err
+    full = run(cc.Study(model={"family": "custom", "simulate": normal_mean, "estimate": itself}, **keys)).squeeze()
+    assert full.marginal_median_length.item() == pytest.approx(stats.norm.ppf(0.95), rel=1e-6)
+    assert (full.marginal_lower_miss + full.marginal_upper_miss + full.marginal_coverage).item() == pytest.approx(1)

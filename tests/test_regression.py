@@ -238,6 +238,38 @@ def test_global_maximum_is_missed_in_at_most_0_2_per_cent(entry):
     assert np.median(gaps) > -1e-3 and np.mean(gaps > 1e-4) <= 0.002
 
 
+def test_set_has_a_piece_around_each_high_mode():
+    model = cc.Model(family="regression", mean="a", scale="1", errors="cauchy", parameters=["a"])
+    found = cc.infer(model, {"y": [-0.3, 0.3, 49.6, 50.4]}, methods=["r"]).methods["r"].set
+    assert len(found) == 2 and 0 in found and 50 in found
+
+
+def test_frequency_is_found_among_hundreds_of_modes():
+    model = cc.Model(
+        family="regression",
+        mean="a*sin(w*x) + b*cos(w*x)",
+        scale="s",
+        parameters=list("abws"),
+        domain={"w": [0, 3.1]},
+        interest="w",
+    )
+    x, generator = np.arange(400.0), np.random.default_rng(0)
+    for frequency in generator.uniform(0.2, 3, 4):
+        result = cc.infer(
+            model, {"x": x, "y": 2 * np.sin(frequency * x + 1) + generator.standard_normal(400)}, methods=["wald"]
+        )
+        assert result.estimates["w"] == pytest.approx(frequency, abs=4 * result.standard_error)
+
+
+def test_student_line_on_few_points_has_no_second_mode():
+    """The search skips its outlier starts when n ≤ ν + 1. The same model with a bound on b0 does not."""
+    free, bounded = (
+        simulate(linear_study(20_000, model={"errors": "student(df=6)", "domain": domain}, methods=["r"]))[0]
+        for domain in ({}, {"b0": [-1e3, 1e3]})
+    )
+    np.testing.assert_allclose(free["estimate"], bounded["estimate"], atol=1e-5)
+
+
 def test_fit_matches_scipy_least_squares():
     data = pd.DataFrame(
         {"Conc (ppm)": [0.02, 0.06, 0.11, 0.22, 0.56, 1.1], "rate.obs": [61.0, 102, 131, 155, 196, 203]}

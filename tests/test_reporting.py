@@ -109,6 +109,30 @@ def test_selected_cube_gives_the_same_rows(folder):
     assert json.loads(cc.show(cc.open(folder).sel(theta=1, ci_method="r", level=0.9), "json")) == whole
 
 
+def test_cube_narrowed_to_a_bin_shows_that_bin(folder):
+    cube = cc.open(folder).sel(theta=0, a=-0.25, level=0.95, ci_method="wald")
+    (row,) = json.loads(cc.show(cube, "json"))
+    assert row["coverage"] == pytest.approx(cube.coverage.item(), abs=1e-3) and "marginal_coverage" not in row
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda cube: cc.show(cube.sel(theta=slice(5, 6))),
+        lambda cube: cc.show(cube.sel(level=0.9, drop=True)),
+        lambda cube: cc.show(cube[["coverage"]]),
+        lambda cube: cc.plot.coverage(cube, level=[0.9, 0.95]),
+        lambda cube: cc.plot.coverage(cube, theta="zero"),
+        lambda cube: cc.plot.coverage(cube, theta=0, ax="left"),
+        lambda cube: cc.run(cube),
+        lambda cube: cc.open(3),
+    ],
+)
+def test_wrong_arguments_give_an_input_error(call, folder):
+    with pytest.raises(cc.InputError):
+        call(cc.open(folder))
+
+
 def test_disagreement_with_quadrature_is_flagged(run):
     cube = run(small_study(ancillary={"given": [-0.5, 0]}, replications=5000))
     assert "DISAGREE" not in cc.show(cube) and "pstarstar" in cc.show(cube, table="densities")

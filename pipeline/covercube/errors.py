@@ -1,9 +1,11 @@
 """The two errors that covercube raises on purpose, and helpers for their messages."""
 
 import difflib
+import os
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from numbers import Real
 
 
 class InputError(ValueError):
@@ -27,6 +29,18 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     """Items joined by commas, cut short after `most`."""
     words = [f"{item:g}" if isinstance(item, float) else str(item) for item in items]
     return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
+
+
+def number(value: object, what: str) -> float:
+    if not isinstance(value, Real):
+        raise InputError(f"{what} must be one number, not {value!r:.40}.")
+    return float(value)
+
+
+def path_text(value: object, what: str) -> str:
+    if not isinstance(value, str | os.PathLike):
+        raise InputError(f"{what} must be a name or a path, not {value!r:.40}.")
+    return os.fspath(value)
 
 
 def notify(message: str) -> None:

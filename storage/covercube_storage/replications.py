@@ -38,16 +38,19 @@ class ReplicationCube:
     def key(name: str, index: Sequence[int], chunk: int) -> str:
         return f"{NAME}/{name}/c.{'.'.join(map(str, (*index, chunk)))}"
 
-    def read(self, name: str, index: Sequence[int], chunk: int) -> NDArray[Any]:
-        key = self.key(name, index, chunk)
-        return np.frombuffer(codec.decode(self.place.get(key), key), self.variables[name].dtype)
+    def read(self, name: str, index: Sequence[int], chunk: int, optional: bool = False) -> NDArray[Any]:
+        """An `optional` chunk that is absent holds the fill value."""
+        key, variable = self.key(name, index, chunk), self.variables[name]
+        if (content := self.place.get(key)) is None and optional:
+            return np.full(self.chunk, variable.fill, variable.dtype)
+        return np.frombuffer(codec.decode(content, key), variable.dtype)
 
-    def write(self, name: str, index: Sequence[int], start: int, values: NDArray[Any]) -> None:
+    def write(self, name: str, index: Sequence[int], start: int, values: NDArray[Any], optional: bool = False) -> None:
         """Write values that lie in one chunk. What that chunk holds before `start` is kept."""
         chunk, offset = divmod(start, self.chunk)
         whole = np.empty(self.chunk, self.variables[name].dtype)
         if offset:
-            whole[:offset] = self.read(name, index, chunk)[:offset]
+            whole[:offset] = self.read(name, index, chunk, optional)[:offset]
         whole[offset : offset + len(values)], whole[offset + len(values) :] = (
             values,
             self.variables[name].fill,

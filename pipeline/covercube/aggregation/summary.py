@@ -111,6 +111,10 @@ def _by_bin(spec: Spec, cells: Arrays) -> _Table:
         ("upper_miss", tallies.TOO_HIGH),
     ):
         by_level[name], by_level[f"{name}_se"] = measures.proportion(outcomes[..., kind], answered)
+    # Without an estimate, a miss by a p-value lies on neither side.
+    unsided = outcomes[..., tallies.UNSIDED] * (cells["finite"] == 0)[:, None, None, None] > 0
+    for name in ("lower_miss", "lower_miss_se", "upper_miss", "upper_miss_se"):
+        by_level[name][unsided] = np.nan
     by_level["coverage_lower"], by_level["coverage_upper"] = measures.wilson(outcomes[..., tallies.COVERED], answered)
     if "null" in cells:
         null = _pooled(cells["null"])

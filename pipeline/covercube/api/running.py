@@ -4,7 +4,7 @@ import os
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
-from covercube.errors import InputError, located
+from covercube.errors import InputError, located, path_text
 from covercube.execution import pilot
 from covercube.execution.clusters import Cluster, choose_cluster
 from covercube.execution.runner import Request, execute
@@ -36,7 +36,7 @@ def run(
     study = as_study(study)
     if block_size is not None and (type(block_size) is not int or block_size < 1):
         raise InputError(f"the block size is {block_size}, but must be a whole number, 1 or more.")
-    folder = default_folder(study) if out is None else os.fspath(out)
+    folder = default_folder(study) if out is None else path_text(out, "out")
     names = [recompute] if isinstance(recompute, str) else list(recompute)
     with choose_cluster(workers, scheduler, client, slurm) as cluster:
         return run_on(cluster, study, folder, recompute=names, block_size=block_size, quiet=quiet)

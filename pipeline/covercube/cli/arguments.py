@@ -114,6 +114,7 @@ def build_parser() -> argparse.ArgumentParser:
     audit.add_argument("--replications", type=count, metavar="N", help="per true value")
     audit.add_argument("--out", metavar="FOLDER", help="where the study goes (default: under results/)")
     _cluster(audit)
+    audit.add_argument("--quiet", action="store_true", help="show no progress")
 
     reproduce = command("reproduce", "rebuild a paper's tables and figures, beside its printed numbers")
     reproduce.add_argument(

@@ -135,7 +135,15 @@ def do_infer(options: Namespace) -> None:
 
 
 def do_audit(options: Namespace) -> None:
-    print(cc.audit(**_question(options), replications=options.replications, out=options.out, **_cluster(options)))
+    print(
+        cc.audit(
+            **_question(options),
+            replications=options.replications,
+            out=options.out,
+            quiet=options.quiet,
+            **_cluster(options),
+        )
+    )
 
 
 def do_reproduce(options: Namespace) -> None:

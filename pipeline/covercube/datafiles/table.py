@@ -57,6 +57,7 @@ class Table:
 
     def __init__(self, source: Any) -> None:
         self.name = os.fspath(source) if isinstance(source, str | os.PathLike) else "the data"
+        self._lengths: dict[str, int] = {}
         with located(self.name):
             if isinstance(source, str | os.PathLike):
                 self._sheets = open_sheets(Path(source))
@@ -64,6 +65,7 @@ class Table:
                 self._sheets = [frame_sheet(source)]
             elif isinstance(source, Mapping) and all(np.ndim(column) == 1 for column in source.values()):
                 self._sheets = [_mapping_sheet(source)]
+                self._lengths = {_loose(name): len(column) for name, column in source.items()}
             else:
                 raise InputError("give a file's path, a pandas DataFrame or a dict of columns.")
 
@@ -77,6 +79,9 @@ class Table:
         with located(self.name):
             block = self._block(names)
             columns = block.numbers(names)
+            if len({self._lengths.get(_loose(name)) for name in names}) > 1:
+                lengths = listing(f"{name} has {self._lengths[_loose(name)]}" for name in names)
+                raise InputError(f"the columns differ in length: {lengths}. Give each a value for every row.")
             missing = np.isnan(np.array(list(columns.values()))).any(axis=0)
             holes = [name for name, column in columns.items() if np.isnan(column).any()]
             if missing.all():
@@ -141,7 +146,7 @@ def _below(sheet: Sheet, start: int) -> _Block:
     header = ["" if is_blank(cell) else str(cell).strip() for cell in sheet.rows[start]]
     numbered = [
         (line, row)
-        for line, row in enumerate(sheet.rows[start + 1 :], start + 2)
+        for line, row in enumerate(sheet.rows[start + 1 :], start + 1 + bool(sheet.delimiter or sheet.name))
         if not all(map(is_blank, row)) and not str(row[0]).startswith("# ")
     ]
     if sheet.delimiter == "," and len(header) == 1 and any(len(row) > 1 for _, row in numbered):

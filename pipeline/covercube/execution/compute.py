@@ -117,7 +117,7 @@ def _own_method(spec: Spec, name: str, samples: Samples, wanted: slice, results:
     # Further calls repeat the same problems, so their notes are not kept.
     again = Caller(name, function)
     if spec.sets and answered.any() and not has_set.any() and not spec.family.refusal("sets", samples.design.cell):
-        sets, has_set = [], answered
+        sets, has_set = [], answered & ~np.isnan(samples.estimate[rows])
         for found in confidence_sets(again.method(levels[0]), samples, levels):
             kept = (found.rows >= rows[0]) & (found.rows <= rows[-1])
             sets.append(Pieces(found.rows[kept] - rows[0], found.lower[kept], found.upper[kept]))

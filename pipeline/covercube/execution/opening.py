@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from covercube.errors import InputError, RunError, notify
+from covercube.errors import InputError, RunError, notify, path_text
 from covercube_storage import summary
 from covercube_storage.errors import Damaged, Failed, Refused
 from covercube_storage.folder import FORMAT, Folder
@@ -11,7 +11,7 @@ from covercube_storage.folder import FORMAT, Folder
 
 def open_summary(url: str | os.PathLike[str]) -> Any:
     """The folder may hold summary.zarr alone, and the path may end in that name."""
-    name = os.fspath(url).rstrip("/") or "/"
+    name = path_text(url, "the folder").rstrip("/") or "/"
     name = (name.removesuffix(summary.NAME).rstrip("/") or ".") if os.path.basename(name) == summary.NAME else name
     try:
         folder = Folder(name)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from tqdm import tqdm
 
-from covercube.errors import InputError
+from covercube.errors import InputError, notify
 from covercube.execution.compute import Results, ancillary, compute
 from covercube.execution.stored import bytes_per_replication, chunk_length
 from covercube.numerics.arrays import Array
@@ -28,6 +28,8 @@ def try_out(spec: Spec) -> None:
     for index in spec.spread(_CHECKED_CELLS):
         design = spec.design(index)
         design.simulate(range(1), "pilot")
+    for doubt in spec.family.doubts(design.cell):
+        notify(doubt)
     methods = [name for name in spec.methods if name not in (*spec.functions, "bootstrap")]
     compute(replace(spec, functions={}), design, range(1), methods)
 

@@ -101,6 +101,7 @@ def _plan(folder: Folder, request: Request) -> tuple[Stored, Ledger, dict[str, s
         stored = ledger.stored = replace(
             stored,
             spec=growth.spec,
+            with_limits=frozenset(ledger.with_limits()),
             epochs=stored.epochs | {name: stored.epochs.get(name, 0) + 1 for name in growth.outdated},
             discarding=[*stored.discarding, *growth.outdated] if stored.keeps_replications else [],
             inventory=stored.inventory if unchanged else None,
@@ -180,15 +181,9 @@ def _begin(stored: Stored, ledger: Ledger) -> dict[str, bytes]:
 def _compute(stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, lock: Lock, request: Request) -> None:
     works = list(ledger.all_missing())
     blocks = Blocks(works, stored.chunk, request.block_size)
-    total = stored.spec.cell_count * stored.spec.replications
     if not blocks.left:
         return _say(request, "Every replication is stored already. Summarising.")
-    part = (
-        f" for {listing(sorted({name for work in works for name in work.columns}))}"
-        if all(FIT not in work.columns for work in works)
-        else ""
-    )
-    _say(request, f"Computing {min(blocks.left, total):,} of {total:,} replications{part}.")
+    _say(request, _describe(works, stored.spec))
 
     def next_block() -> tuple[Callable[..., Any], list[Work], float] | None:
         block = blocks.take(fan_out.workers)
@@ -216,6 +211,16 @@ def _compute(stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, lo
                 ledger.flush(force=True)
             raise
     return ledger.flush(force=True)
+
+
+def _describe(works: Sequence[Work], spec: Spec) -> str:
+    added = [work for work in works if FIT not in work.columns]
+    stored, everything = (sum(work.stop - work.start for work in some) for some in (added, works))
+    parts = [f"{everything - stored:,} of {spec.cell_count * spec.replications:,} replications"] * (everything > stored)
+    parts += [
+        f"{listing(sorted({name for work in added for name in work.columns}))} for {stored:,} stored replications"
+    ] * bool(added)
+    return f"Computing {', and '.join(parts)}."
 
 
 def _record(block: tasks.Block, stored: Stored, ledger: Ledger, blocks: Blocks, workers: int) -> int:

@@ -103,6 +103,8 @@ class Stored:
     url: str
     spec: Spec
     chunk: int
+    # The methods that the ledger shows to have given limits.
+    with_limits: frozenset[str] = frozenset()
     epochs: dict[str, int] = field(default_factory=dict)
     # Methods whose outdated chunks have yet to be deleted.
     discarding: list[str] = field(default_factory=list)
@@ -113,7 +115,7 @@ class Stored:
     _SAVED = ("chunk", "epochs", "discarding", "environments", "inventory")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Stored, (self.url, self.spec, self.chunk)
+        return Stored, (self.url, self.spec, self.chunk, self.with_limits)
 
     @classmethod
     def read(cls, folder: Folder) -> "Stored | None":
@@ -179,15 +181,21 @@ class Stored:
             )
             yield name, [(*cell, *method, *level) for level in levels]
 
+    def is_optional(self, column: str, name: str) -> bool:
+        """A method that gives only p-values is not recomputed for a new level, and so has no chunks at it."""
+        return "level" in _VARIABLES[name].axes and not self.spec.sets and column not in self.with_limits
+
     def write(self, cell: Index, column: str, start: int, arrays: Arrays) -> None:
         for name, positions in self.positions(cell, column):
             for position, values in zip(positions, np.atleast_2d(arrays[name]), strict=True):
-                self.cube.write(name, position, start, values)
+                self.cube.write(name, position, start, values, self.is_optional(column, name))
 
     def load(self, cell: Index, column: str, chunk: int) -> Arrays:
         arrays, count = {}, self.spec.replications - chunk * self.chunk
         for name, positions in self.positions(cell, column):
-            rows = [self.cube.read(name, position, chunk)[:count] for position in positions]
+            rows = [
+                self.cube.read(name, position, chunk, self.is_optional(column, name))[:count] for position in positions
+            ]
             arrays[name] = np.array(rows) if "level" in _VARIABLES[name].axes else rows[0].copy()
         return arrays
 

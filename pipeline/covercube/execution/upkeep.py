@@ -3,13 +3,13 @@
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
-from numbers import Real
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from covercube.errors import InputError, listing, suggest
+from covercube.errors import InputError, listing, path_text, suggest
 from covercube.execution.compute import compute
 from covercube.execution.ledger import Ledger
 from covercube.execution.stored import Stored, storage_errors
@@ -50,7 +50,7 @@ class Progress:
 
 @contextmanager
 def opened(url: str | os.PathLike[str]) -> Iterator[Stored]:
-    with storage_errors(os.fspath(url)):
+    with storage_errors(path_text(url, "the folder")):
         yield Stored.require(Folder(url))
 
 
@@ -88,6 +88,7 @@ def find_damage(stored: Stored) -> list[Damage]:
 
 def _damage(stored: Stored) -> Iterator[Damage]:
     folder, ledger = stored.folder, Ledger(stored)
+    stored = replace(stored, with_limits=frozenset(ledger.with_limits()))
     place, recorded = folder.place, set(folder.recorded_cells())
     yield from (Damage(key) for key in MANIFESTS if not codec.is_sound(place.get(key)))
     yield from (Damage(key) for key, mark in (stored.inventory or {}).items() if digest(place.get(key)) != mark)
@@ -106,7 +107,8 @@ def _damaged_chunks(stored: Stored, cell: Index, column: str, number: int, count
     for name, positions in stored.positions(cell, column):
         for position in positions:
             key = stored.cube.key(name, position, number)
-            sound = codec.is_sound(stored.folder.place.get(key))
+            content = stored.folder.place.get(key)
+            sound = codec.is_sound(content) or (content is None and stored.is_optional(column, name))
             # A sound chunk can still be an older, shorter version of itself.
             if not sound or (name == "status" and (stored.cube.read(name, position, number)[:count] < 0).any()):
                 yield Damage(key, (cell, column, number))
@@ -172,9 +174,9 @@ def _locate(spec: Spec, at: Mapping[str, float]) -> Index:
 @np.errstate(all="ignore")
 def replay(spec: Spec, at: Mapping[str, float], replication: int) -> Replay:
     """`spec` has all the functions loaded that can be."""
-    index, rows = _locate(spec, at), range(replication, replication + 1)
-    if not 0 <= replication < spec.replications:
+    if not (isinstance(replication, Integral) and 0 <= replication < spec.replications):
         raise InputError(f"the study has no replication {replication}. Choose one from 0 to {spec.replications - 1}.")
+    index, rows = _locate(spec, at), range(replication, replication + 1)
     design = spec.design(index)
     runnable = [name for name in spec.methods if name not in spec.functions or spec.functions[name].pickled]
     results, samples = compute(spec, design, rows, runnable), design.simulate(rows)

@@ -156,6 +156,10 @@ class Family(ABC):
         """Whether a setting or grid key of this name has any effect."""
         return name in self.symbols
 
+    def doubts(self, cell: Cell) -> list[str]:
+        """What looks like a mistake in a cell that can be run all the same."""
+        return []
+
     @property
     def parameters(self) -> tuple[str, ...]:
         """The names that real data can give an interval for."""

@@ -12,6 +12,9 @@ from covercube.methods.base import Fit, Method, Rows, Scan, Test
 from covercube.methods.plugin import GROUP, Caller
 from covercube.numerics.arrays import Array, Arrays
 
+_STEPS = np.concatenate([np.geomspace(1e-6, 1e-2, 4, endpoint=False), np.geomspace(1e-2, 100, 24), [1e3, 1e5, 1e9]])
+_AROUND = np.concatenate([-_STEPS[::-1], [0], _STEPS])
+
 
 class CustomFamily(Family):
     """The functions are None until their files have been run."""
@@ -49,6 +52,12 @@ class CustomFamily(Family):
         """A method may read any setting, so none is known to be unused."""
         return True
 
+    def doubts(self, cell: Cell) -> list[str]:
+        unused = [name for name in cell.values if name != "n" and name not in self.arguments(cell)]
+        return [
+            f'The simulator does not take "{name}". Only a method can use it, as sample.settings.' for name in unused
+        ]
+
     def arguments(self, cell: Cell) -> dict[str, float]:
         values = {**cell.values, "theta": cell.theta, "n": cell.n}
         return {name: value for name, value in values.items() if self._takes_all or name in self._arguments}
@@ -57,6 +66,8 @@ class CustomFamily(Family):
         """Only the simulator knows which values it allows."""
 
     def refusal(self, need: str, cell: Cell) -> str | None:
+        if need == "sets" and "estimate" in self.table:
+            return None
         return None if need == "none" else "a user's own simulator has no likelihood. Give your own method instead"
 
     def design(self, cell: Cell, options: Options) -> Design:
@@ -114,7 +125,26 @@ class _CustomSamples(Samples):
         return self.estimate, np.full(len(self.estimate), np.nan)
 
     def test(self, values: Array | float, rows: Rows = slice(None)) -> Test:
-        raise InputError("a user's own simulator has no likelihood to test with.")
+        return _CustomTest(self, values, rows)
 
     def survey(self, method: Method, alpha: float) -> tuple[Fit, Scan]:
-        raise InputError("a user's own simulator has no likelihood to search along.")
+        """Without a standard error, a set is sought at every order of magnitude around the estimate."""
+        rows = np.flatnonzero(np.isfinite(self.estimate))
+        scale = np.abs(self.estimate[rows]) + abs(self.design.cell.theta)
+        values = self.estimate[rows, None] + np.where(scale > 0, scale, 1)[:, None] * _AROUND
+        ends = np.full(values.size, np.inf)
+        return self, Scan(np.repeat(rows, len(_AROUND)), values.ravel(), -ends, ends)
+
+
+class _CustomTest(Test):
+    """There is no likelihood, and the domain is known only as where the user's method answers."""
+
+    no_answer = 0.0
+
+    @property
+    def root(self) -> Array:
+        return np.full(len(self.offset), np.nan)
+
+    @property
+    def departure(self) -> Array:
+        return self.root

@@ -56,7 +56,7 @@ class Audit(Displayed):
                 name,
                 percent(one.at_estimate, one.at_estimate_se),
                 percent(one.lowest, one.lowest_se),
-                "yes" if one.holds else "no",
+                "no" if not one.holds else "unsure" if one.lowest + 3 * one.lowest_se < self.inference.level else "yes",
                 self.inference.methods[name].describe_set(),
             ]
             for name, one in self.coverage.items()

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from covercube.errors import InputError, suggest
+from covercube.errors import InputError, number, suggest
 from covercube.families.base import Design
 from covercube.methods.registry import METHODS, canonical
-from covercube.numerics.arrays import Array
+from covercube.numerics.arrays import Array, as_numbers
 from covercube.study.resolve import require_offered
 from covercube.study.study import Study
 
@@ -61,7 +61,9 @@ def density(
     "pstarstar". For instrumental variables it is Kleibergen's marginal density of LIML.
     """
     design, name = _design(model, kind, theta, n, ancillary, settings)
-    return design.density(name, np.asarray(values, float).ravel(), a, cumulative).reshape(np.shape(values))
+    return design.density(
+        name, as_numbers(values, "values").ravel(), a if a is None else number(a, "a"), cumulative
+    ).reshape(np.shape(values))
 
 
 @np.errstate(all="ignore")

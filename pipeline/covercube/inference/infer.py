@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from covercube.datafiles.table import Table
-from covercube.errors import InputError, listing, located, suggest
+from covercube.errors import InputError, listing, located, number, suggest
 from covercube.families.base import Family, Observation, Options
 from covercube.families.schema import require_inside
-from covercube.inference.results import Inference, MethodResult
+from covercube.inference.results import ByMethod, Inference, MethodResult
 from covercube.methods.base import Method, Pieces, Status
 from covercube.methods.confidence_set import ConfidenceSet
 from covercube.methods.inversion import confidence_sets
@@ -86,7 +86,7 @@ class Question:
 
 
 def require_level(level: float) -> None:
-    if not 0 < level < 1:
+    if not 0 < number(level, "the level") < 1:
         raise InputError(f"the level is {level:g}, but must lie between 0 and 1. Write 0.95 for 95%.")
 
 
@@ -101,14 +101,12 @@ def judge(
     samples, notes = observation.samples, list(observation.notes)
     require_level(level)
     if null is not None:
-        require_inside("null", null, samples.domain)
+        require_inside("null", number(null, "null"), samples.domain)
     elif samples.can_test(0.0):
         null = 0.0
-    else:
-        notes.append(f"0 is outside the domain of {observation.interest}, so p-values need a null value.")
     names, own = question.methods(observation, asked)
     value = float(samples.estimate[0]) if null is None else float(null)
-    results, functions = {}, {}
+    results, functions = ByMethod(), {}
     for name in names:
         if name in own:
             caller = Caller(name, own[name].function)
@@ -129,7 +127,10 @@ def judge(
         if functions[name].erratic
         and len(results[name].set or ()) > max(len(results["r"].set or ()) if "r" in results else 1, 1)
     ]:
-        notes.append(f"{listing(split)}: thin extra pieces lie beside a zero of Q, where the formula breaks down.")
+        notes.append(
+            f"{listing(split)}: more pieces than r has. A thin one lies beside a zero of Q, "
+            "where the formula breaks down."
+        )
     estimates = {name: float(values[0]) for name, values in samples.estimates.items()} | {
         observation.interest: float(samples.estimate[0])
     }

@@ -11,7 +11,8 @@ import numpy as np
 
 from covercube.errors import InputError, suggest
 from covercube.methods.confidence_set import ConfidenceSet
-from covercube.numerics.arrays import Array
+from covercube.methods.registry import canonical
+from covercube.numerics.arrays import Array, as_numbers
 
 _DIAGNOSTICS = {
     "n": "observations",
@@ -71,6 +72,15 @@ class MethodResult:
         return "none" if self.set is None else str(self.set)
 
 
+class ByMethod(dict[str, MethodResult]):
+    """Results by method, under any spelling of a built-in name."""
+
+    def __missing__(self, spelling: str) -> MethodResult:
+        if canonical(str(spelling)) not in self:
+            raise KeyError(spelling)
+        return self[canonical(spelling)]
+
+
 @dataclass(frozen=True, repr=False)
 class Inference(Displayed):
     """The estimates, and each method's p-value at `null` and set at `level`, for one parameter."""
@@ -88,9 +98,9 @@ class Inference(Displayed):
 
     def p_value(self, method: str, values: Any) -> Array:
         """The method's p-value function at these values of the interest parameter; NaN outside its domain."""
-        if method not in self.methods:
+        if (method := method if method in self.methods else canonical(method)) not in self.methods:
             raise InputError(f'"{method}" is not among this result\'s methods. {suggest(method, self.methods)}')
-        return self._p_values(method, np.asarray(values, float).ravel()).reshape(np.shape(values))
+        return self._p_values(method, as_numbers(values, "values").ravel()).reshape(np.shape(values))
 
     def to_dict(self) -> dict[str, Any]:
         """As `infer --json` prints it: None stands for an infinite end or a missing number."""
@@ -144,7 +154,8 @@ class Inference(Displayed):
             [name, "-" if math.isnan(one.p_value) else f"{one.p_value:.4g}", one.status, one.describe_set()]
             for name, one in self.methods.items()
         ]
-        return self.heading(), [header, *rows], self.notes
+        untested = [f"0 is outside the domain of {self.interest}, so p-values need a null value."] * (self.null is None)
+        return self.heading(), [header, *rows], [*self.notes, *untested]
 
 
 class Inferences(dict[str, Inference]):

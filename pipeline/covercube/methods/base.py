@@ -82,6 +82,10 @@ class Fit(ABC):
         """The width below which a piece or a hole beside a zero of Q is not reported."""
         return np.asarray(1e-3 * np.fmin(self.wald("expected")[1], self.wald("observed")[1]))
 
+    def within(self, root: float) -> Pieces | None:
+        """The sets {|r| ≤ root}, where they have a closed form."""
+        return None
+
     def solve(self, method: "Method", alpha: float) -> Pieces | None:
         """The method's sets, where they have a closed form."""
         return method.solve(self, alpha) if method.solve else None
@@ -91,6 +95,8 @@ class Test(ABC):
     """Some samples of a fit, each set against a value of the interest parameter."""
 
     dimension = 1
+    # The p-value that stands for no answer when a user's method is inverted. NaN leaves that value out.
+    no_answer = np.nan
 
     def __init__(self, fit: Any, values: Array | float, rows: Rows) -> None:
         self.fit, self.values, self.rows = fit, values, rows
@@ -138,7 +144,7 @@ class Method:
     summary: str
     need: str
     answer: Callable[[Any], Answer]
-    solve: Callable[[Any, float], Pieces] | None = None
+    solve: Callable[[Any, float], Pieces | None] | None = None
     has_set: bool = True
     # The p-value swings through its whole range beside each zero of Q.
     erratic: bool = False

@@ -58,7 +58,7 @@ def conditional_tail(x: Array, y: Array, instruments: int) -> Array:
     band = np.sqrt(chdtri(instruments - 1, np.array([1 - _NEGLIGIBLE, _NEGLIGIBLE])))
     out = np.empty((2, len(x)))
     _integrate(
-        chi_tail(instruments - 1).coefficients, chi_tail(2).coefficients, band, _rule(), x, np.ascontiguousarray(y), out
+        chi_tail(instruments - 1).coefficients, chi_tail(2).coefficients, band, _rule(), np.array(x), np.array(y), out
     )
     return np.asarray(np.minimum(out[0] + chi_tail(1)(out[1]), 1))
 

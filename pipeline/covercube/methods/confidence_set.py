@@ -61,6 +61,8 @@ class ConfidenceSet:
         return format(self)
 
     def _digits(self) -> int:
-        """Four significant digits, or as many as keep the ends apart."""
+        """Four significant digits, or as many as keep the ends apart and show the length to two."""
         ends = {end for piece in self.pieces for end in piece}
-        return next(digits for digits in range(4, 18) if len({f"{end:.{digits}g}" for end in ends}) == len(ends))
+        size = max((abs(end) for end in ends), default=0) / self.length if 0 < self.length < math.inf else 1
+        least = min(max(math.ceil(math.log10(size)) + 2, 4), 17)
+        return next(digits for digits in range(least, 18) if len({f"{end:.{digits}g}" for end in ends}) == len(ends))

@@ -41,6 +41,8 @@ def confidence_sets(method: Method, fit: Fit, levels: Sequence[float]) -> list[P
         return [pieces for pieces in solved if pieces is not None]
     fit, scan = fit.survey(method, min(alphas))
     points = _sorted([_evaluate(method, fit, scan)])
+    if not len(points.rows):
+        return [Pieces(points.rows, points.values, points.values) for _ in alphas]
     if method.erratic:
         points = _sorted([points, *_approach_swings(method, fit, points)])
     if not method.rough:

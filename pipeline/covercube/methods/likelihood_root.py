@@ -1,6 +1,8 @@
 """The likelihood-ratio interval: r = sign(θ̂ - θ) √(2 (l(θ̂) - l(θ))) against the standard normal."""
 
-from covercube.methods.base import Answer, Method, Test
+from scipy.special import ndtri
+
+from covercube.methods.base import Answer, Fit, Method, Pieces, Test
 from covercube.numerics.tails import chi_tail
 
 
@@ -8,4 +10,8 @@ def answer(test: Test) -> Answer:
     return Answer.of(chi_tail(test.dimension)(test.root), test.root, test.status)
 
 
-R = Method("r", "the signed root of the likelihood ratio", "likelihood", answer)
+def solve(fit: Fit, alpha: float) -> Pieces | None:
+    return fit.within(-ndtri(alpha / 2))
+
+
+R = Method("r", "the signed root of the likelihood ratio", "likelihood", answer, solve)

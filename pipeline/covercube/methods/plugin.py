@@ -294,7 +294,9 @@ class Caller:
         def answer(test: Test) -> Answer:
             rows = np.arange(len(test.fit.estimate))[test.rows]
             numbers = self.call(test.fit, test.values, rows, [level]).numbers
-            return Answer.of(numbers, test.offset, np.zeros(len(rows), np.int8))
+            return Answer.of(
+                np.where(np.isnan(numbers), test.no_answer, numbers), test.offset, np.zeros(len(rows), np.int8)
+            )
 
         return Method(self.name, "a user's method", "likelihood", answer)
 

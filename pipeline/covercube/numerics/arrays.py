@@ -2,7 +2,17 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
+
+from covercube.errors import InputError
 
 Array = NDArray[Any]
 Arrays = dict[str, Array]
+
+
+def as_numbers(values: Any, what: str) -> Array:
+    try:
+        return np.asarray(values, float)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be a number or an array of numbers, not {values!r:.40}.") from None

@@ -38,7 +38,7 @@ class _Announcer(event.Listener):
         is_ours = started.data["dispatcher"].py_func.__module__.startswith("covercube.families")
         if is_ours and not self.spoke and threading.current_thread() is threading.main_thread():
             self.spoke = True
-            notify("Compiling this family's kernels. That takes up to a minute, once.")
+            notify("Compiling. This can take up to a minute, and the result is kept for later runs.")
 
     def on_end(self, ended: Any) -> None:
         pass

@@ -15,7 +15,8 @@ PROBABILITIES = _FRACTIONS**3 * (4 - 3 * _FRACTIONS)
 
 # Patches are built as values of a arrive. Their ends are fixed, so no result depends on that order.
 _PATCH = 0.5
-_DEEPEST = 12
+_DEEPEST, _MOST_UNSETTLED = 12, 100
+_Piece = tuple[float, float, Array]
 _BATCH = 32
 # Every 33rd column, from the first to the last, is copied into a table small enough to stay in the cache.
 _STRIDE = 33
@@ -23,7 +24,7 @@ _COARSE = (COLUMNS - 1) // _STRIDE + 1
 
 
 @inlined
-def _entry(table: Array, piece: np.uint32, column: int, x: float) -> float:
+def _entry(table: Array, piece: np.uint32, column: int | np.int64, x: float) -> float:
     row = table[piece, np.uint32(column)]
     return row[0] + x * (row[1] + x * row[2])
 
@@ -54,7 +55,7 @@ def _invert(
         span = len(starts)
         while span > 1:
             half = np.uint32(span // 2)
-            span -= half
+            span -= span // 2
             for lane in range(size):
                 pieces[lane] += half * np.uint32(starts[pieces[lane] + half] <= here[lane])
         for lane in range(size):
@@ -88,7 +89,7 @@ class InverseTable:
 
     def __init__(self, row: Callable[[float], Array], tolerance: float, only: float | None = None) -> None:
         self._row, self._tolerance = row, tolerance
-        self._patches: dict[int, list[tuple[float, float, Array]]] = {}
+        self._patches: dict[int, list[_Piece]] = {}
         if only is None:
             self._store([(math.inf, math.inf, np.full((COLUMNS, 3), np.nan))])
         else:
@@ -102,8 +103,7 @@ class InverseTable:
             wanted = np.unique(np.floor(np.arcsinh(a[np.isnan(out) & np.isfinite(a)]) / _PATCH))
             if missing := {int(patch) for patch in wanted} - self._patches.keys():
                 for patch in missing:
-                    ends = np.linspace(math.sinh(patch * _PATCH), math.sinh((patch + 1) * _PATCH), 3)
-                    self._patches[patch] = self._split(ends[0], ends[2], [self._row(x) for x in ends], 0)
+                    self._patches[patch] = self._split(math.sinh(patch * _PATCH), math.sinh((patch + 1) * _PATCH))
                 self._store([piece for patch in sorted(self._patches) for piece in self._patches[patch]])
                 self._look_up(a, y, out)
         return out
@@ -112,24 +112,37 @@ class InverseTable:
         room = np.empty((2, _BATCH), np.uint32), np.empty((3, _BATCH))
         return _invert(*self._pieces, np.ascontiguousarray(a), np.ascontiguousarray(y), *room, out)
 
-    def _store(self, pieces: list[tuple[float, float, Array]]) -> None:
+    def _store(self, pieces: list[_Piece]) -> None:
         starts, ends, table = (np.array(part, float) for part in zip(*pieces, strict=True))
         self._pieces = starts, ends, np.ascontiguousarray(table[:, ::_STRIDE]), table
 
-    def _split(self, start: float, end: float, rows: list[Array], depth: int) -> list[tuple[float, float, Array]]:
-        middle, whole = (start + end) / 2, _quadratic(*rows)
-        if all(np.isnan(row[0]) for row in rows):
-            return [(start, end, whole)]
-        quarters = [self._row((start + middle) / 2), self._row((middle + end) / 2)]
-        halves = [
-            (start, middle, [rows[0], quarters[0], rows[1]]),
-            (middle, end, [rows[1], quarters[1], rows[2]]),
-        ]
-        error = _error(whole, 0.25, quarters[0]) + _error(whole, 0.75, quarters[1])
-        # A narrow piece holds few replications, so it may err more.
-        if error <= 2 * self._tolerance * 1.5**depth or depth == _DEEPEST:
-            return [(low, high, _quadratic(*three)) for low, high, three in halves]
-        return [piece for low, high, three in halves for piece in self._split(low, high, three, depth + 1)]
+    def _split(self, start: float, end: float) -> list[_Piece]:
+        """Halve a patch, a generation at a time. Where that gains too little, the table is left without a law."""
+        pieces: list[_Piece] = []
+        pending = [(start, end, [self._row(x) for x in np.linspace(start, end, 3)], math.inf)]
+        for depth in range(_DEEPEST + 1):
+            unsettled = []
+            for low, high, rows, _ in pending:
+                middle, whole = (low + high) / 2, _quadratic(*rows)
+                if all(np.isnan(row[0]) for row in rows):
+                    pieces.append((low, high, whole))
+                    continue
+                first, third = self._row((low + middle) / 2), self._row((middle + high) / 2)
+                error = _error(whole, 0.25, first) + _error(whole, 0.75, third)
+                halves = [
+                    (low, middle, [rows[0], first, rows[1]], error),
+                    (middle, high, [rows[1], third, rows[2]], error),
+                ]
+                # A narrow piece holds few replications, so it may err more.
+                if error <= 2 * self._tolerance * 1.5**depth or depth == _DEEPEST:
+                    pieces += [(one, other, _quadratic(*three)) for one, other, three, _ in halves]
+                else:
+                    unsettled += halves
+            if len(pending := unsettled) > _MOST_UNSETTLED:
+                break
+        for low, high, rows, error in pending:
+            pieces.append((low, high, _quadratic(*rows) * (1 if error < 40 * self._tolerance else np.nan)))
+        return sorted(pieces, key=lambda piece: piece[0])
 
 
 def _quadratic(first: Array, middle: Array, last: Array) -> Array:

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from covercube.errors import InputError, listing, suggest
+from covercube.errors import InputError, listing, number, suggest
 from covercube.execution.opening import open_summary
+from covercube.numerics.arrays import as_numbers
 
 Cube = Any
+_NEEDED = {"coverage", "coverage_se", "answered_count", "failure_rate", "bin_count", "ks", "finite_count"}
 _NOT_CELLS = ("a", "ci_method", "other_method", "other_theta", "level", "density", "p_threshold")
 
 
@@ -19,8 +21,13 @@ def as_cube(results: Any) -> Cube:
     """A folder's summary, or the cube itself with every dimension that `sel` dropped put back."""
     if isinstance(results, str | os.PathLike):
         return open_summary(results)
-    if "covercube_format" not in getattr(results, "attrs", {}) or "coverage" not in getattr(results, "data_vars", {}):
-        raise InputError("give a results folder, or the cube that run or open returned.")
+    if "covercube_format" not in getattr(results, "attrs", {}) or not _NEEDED.issubset(
+        getattr(results, "data_vars", ())
+    ):
+        raise InputError("give a results folder, or the cube that run or open returned, with all its variables.")
+    for axis in results.coverage.attrs.get("dimensions", "").split():
+        if axis not in results.coords or not results[axis].size:
+            raise InputError(f"the cube has no value of {axis} left. Select at least one, without drop=True.")
     dropped = [name for name in results.coords if name not in results.dims and name not in ("a_lower", "a_upper")]
     if not dropped:
         return results
@@ -37,6 +44,16 @@ def as_cube(results: Any) -> Cube:
 
 def is_binned(cube: Cube) -> bool:
     return "marginal_coverage" in cube
+
+
+def has_all_bins(cube: Cube) -> bool:
+    """Whether the marginal figures describe the bins that the cube has left."""
+    return is_binned(cube) and np.array_equal([*cube.a_lower.values, np.inf], [-np.inf, *cube.a_upper.values])
+
+
+def axis_key(cube: Cube, name: str) -> str:
+    """The interest parameter's own name stands for theta."""
+    return "theta" if name == cube.attrs.get("interest") and name not in cube.dims else name
 
 
 def cell_axes(cube: Cube) -> list[str]:
@@ -56,7 +73,7 @@ def cells(cube: Cube, axes: Sequence[str]) -> Iterator[dict[str, Any]]:
 
 def choose_level(cube: Cube, level: float | None) -> float:
     levels = cube.level.values
-    nearest = float(levels[np.abs(levels - (0.95 if level is None else level)).argmin()])
+    nearest = float(levels[np.abs(levels - (0.95 if level is None else number(level, "level"))).argmin()])
     if level is not None and not abs(nearest - level) < 1e-9:
         raise InputError(
             f"the results have no level {level:g}. Choose from {listing(levels.tolist(), 20)}, or run again with it."
@@ -67,11 +84,12 @@ def choose_level(cube: Cube, level: float | None) -> float:
 def narrowed(cube: Cube, where: Mapping[str, Any], methods: Sequence[str] | str | None = None) -> Cube:
     """The cube at some values of its axes, and for some methods. No dimension is dropped."""
     axes = [*cell_axes(cube), "a"]
-    for name, wanted in where.items():
-        if name not in axes:
+    for key, wanted in where.items():
+        if (name := axis_key(cube, key)) not in axes:
             raise InputError(f'"{name}" is not an axis of these results. {suggest(name, axes)}')
         values = cube[name].values
-        places = [np.flatnonzero(np.isclose(values, one, rtol=1e-9, atol=0)) for one in np.atleast_1d(wanted)]
+        chosen = as_numbers(cube[name].sel({name: wanted}) if isinstance(wanted, slice) else wanted, key).ravel()
+        places = [np.flatnonzero(np.isclose(values, one, rtol=1e-9, atol=0)) for one in chosen]
         if not places or not all(map(len, places)):
             raise InputError(f"the results have no {name} = {wanted}. Choose from {listing(values.tolist(), 20)}.")
         cube = cube.isel({name: np.concatenate(places)})

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from covercube.aggregation.measures import TOLERATED, falls_short
-from covercube.errors import listing
 from covercube.reporting import cubes
 from covercube.reporting.cubes import Cube
 from covercube.reporting.formats import with_error
@@ -68,6 +67,10 @@ def _judge(cube: Cube, own: Cube, name: str, level: float) -> Finding:
     return Finding(name, verdict, " ".join(sentences))
 
 
+def _and(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
 def headline(found: list[Finding], level: float) -> list[str]:
     percent = f"{100 * level:g}%"
     phrases = {
@@ -82,7 +85,7 @@ def headline(found: list[Finding], level: float) -> list[str]:
     }
     groups = {verdict: [one.method for one in found if one.verdict == verdict] for verdict in phrases}
     sentences = [
-        f"{listing(names, 64)} {phrases[verdict][len(names) > 1]} {phrases[verdict][2]}."
+        f"{_and(names)} {phrases[verdict][len(names) > 1]} {phrases[verdict][2]}."
         for verdict, names in groups.items()
         if names
     ]

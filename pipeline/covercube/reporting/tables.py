@@ -99,11 +99,12 @@ def _places(rows: _Rows, found: Cube, axes: Sequence[str], key: str) -> list[str
 
 
 def _coverage(cube: Cube) -> Table:
-    if not cubes.is_binned(cube):
+    if not cubes.has_all_bins(cube):
         return _bins(cube)
     axes = cubes.cell_axes(cube)
     rows, worst = _Rows(cube, [*axes, "level", "ci_method"]), _worst(cube, ["a"])
-    binned = bool(cube.sizes["a"] > 1)
+    binned, hidden = bool(cube.sizes["a"] > 1), rows.values(worst.coverage > cube.marginal_coverage + 1e-12)
+    places = zip(_places(rows, worst, ["a"], "coverage"), hidden, strict=True)
     columns = [
         *rows.labels(),
         rows.column("marginal_coverage", "marginal" if binned else "coverage"),
@@ -114,7 +115,7 @@ def _coverage(cube: Cube) -> Table:
             rows.values(worst.coverage_se),
             True,
         ),
-        Column("worst_bin", "which is" * binned, _places(rows, worst, ["a"], "coverage")),
+        Column("worst_bin", "which is" * binned, [text + " (thin bins are worse)" * flag for text, flag in places]),
         rows.column("marginal_lower_miss", "" if binned else "too low"),
         rows.column("marginal_upper_miss", "" if binned else "too high"),
         rows.column("marginal_ks", "KS", rate=False),
@@ -282,6 +283,12 @@ def remarks(cube: Cube) -> list[str]:
             notes.append(f"{name} never answered, so it has no coverage.")
         elif own[f"{prefix}ks"].isnull().all():
             notes.append(f"{name} gives limits but no p-value, so it has no KS distance.")
+    if not cube.finite_count.any() and (
+        cube[f"{prefix}ks"].notnull().any() or not cube[f"{prefix}answered_count"].any()
+    ):
+        notes.append(
+            "The simulator has no [model] estimate. A p-value's tails and sets need one, as does sample.estimate."
+        )
     for entry in json.loads(cube.attrs.get("notes", "[]")):
         at = ",".join(f"{name}={value:.14g}" for name, value in entry["at"].items())
         notes.append(

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from covercube.datafiles.text import decode, read_bytes
-from covercube.errors import InputError, located, suggest
+from covercube.errors import InputError, located, path_text, suggest
 
 MAX_FILE_BYTES = 8 * 2**20
 
@@ -35,7 +35,7 @@ def built_in(kind: str) -> dict[str, Path]:
 
 
 def find(name: str | os.PathLike[str], kind: str, folder: Path = Path()) -> Path:
-    text = os.fspath(name)
+    text = path_text(name, f"the {kind}")
     if text.lower().endswith(".toml") or isinstance(name, os.PathLike):
         return folder / os.path.expanduser(text)
     known = built_in(kind)

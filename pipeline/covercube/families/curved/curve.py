@@ -19,6 +19,7 @@ _SPACING = 0.35
 _HORIZON = 1e5
 _MOST_POINTS = 3000
 _LADDER = 4.0 ** np.arange(-20, 21)
+_SWEEP, _MOST_FEATURES = np.sinh(np.linspace(-12, 12, 12_000)), 16
 
 
 class Points(NamedTuple):
@@ -75,6 +76,7 @@ def heights(geometry: Array, t: Array) -> Array:
 def tabulate(functions: Functions, branches: list[list[float]], sign: int, t: Array, guess: float) -> Curve:
     """Tabulate the curve for samples like `t`, whose estimate may be near `guess`."""
     theta = np.unique(np.concatenate([_ladder(lower, upper, guess) for lower, upper in branches]))
+    theta = np.union1d(theta, _features(functions, branches))
     geometry = geometry_at(functions, theta)
     uppers = np.array([upper for _, upper in branches])
     for _ in range(80):
@@ -108,6 +110,14 @@ def _ladder(lower: float, upper: float, guess: float = 0.0) -> Array:
         parts.append(np.linspace(lower, upper, 18))
     values = np.concatenate(parts)
     return np.asarray(values[(values > lower) & (values < upper) & (values != 0)])
+
+
+def _features(functions: Functions, branches: list[list[float]]) -> Array:
+    """Peaks of the information. The ladder can step over one that lies far from 0 between two flat stretches."""
+    theta = np.concatenate([_SWEEP[(lower < _SWEEP) & (upper > _SWEEP)] for lower, upper in branches])
+    information = geometry_at(functions, theta)[:, INFORMATION]
+    peaks = np.flatnonzero(information[1:-1] > (1 + 1e-9) * np.fmax(information[:-2], information[2:])) + 1
+    return np.asarray(theta[peaks[np.argsort(-information[peaks])[:_MOST_FEATURES]]])
 
 
 def _lengths(theta: Array, geometry: Array) -> Array:

@@ -52,7 +52,7 @@ class CurvedDesign(Design):
         self.atlas = chart(self.curve, self.truth if self.simulated and cell.given is None else None)
         raw = sum(law.size for law in laws.values() if law.needs_data)
         self.segment = power_of_two(MOST_NUMBERS / 8 / raw, 1024) if raw else 4096
-        self.batch = power_of_two(MOST_NUMBERS / (raw + 1), 16384)
+        self.batch = power_of_two(MOST_NUMBERS / (raw + 1), 32768)
         # These are built on first use, once per design.
         self._reach = cache(lambda rivals: tabulate_reach(self.curve, rivals))
         self.densities = cache(lambda name: Densities(self.curve, name, *self._reach(name != "pstar")))

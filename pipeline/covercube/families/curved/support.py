@@ -59,7 +59,8 @@ def _worst_between(functions: Functions, low: float, best: float, high: float, s
 @helper
 def _worst_threat(functions: Functions, points: Points, side: float, scratch: Scratch) -> float:
     here, count = scratch.here, len(points.theta)
-    worst = max(side * here[BEND] / here[INFORMATION], 0.0)
+    # On a straight curve the bend is ±0, and the reach must not become 1/-0.
+    worst = abs(max(side * here[BEND] / here[INFORMATION], 0.0))
     before, threat = -math.inf, _threat(here, points.geometry[0], side)
     for node in range(count):
         after = _threat(here, points.geometry[min(node + 1, count - 1)], side)

@@ -20,7 +20,6 @@ class LimlDensity:
         self._w = concentration / (2 * covariance[1, 1] * np.cos(self._true_angle) ** 2)
         # The angle from the truth is arctan(squeeze tan s), so that even steps in s resolve a sharp peak.
         self._squeeze = 2 / np.sqrt(4 + self._w)
-        self._steps = np.linspace(-np.pi / 2, np.pi / 2, _STEPS + 1)
         halves = np.linspace(-np.pi / 2, np.pi / 2, 2 * _STEPS + 1)
         stretch = self._squeeze / (np.cos(halves) ** 2 + (self._squeeze * np.sin(halves)) ** 2)
         heights = self._kernel(np.arctan(self._squeeze * np.tan(halves))) * stretch

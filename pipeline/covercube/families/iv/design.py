@@ -57,7 +57,7 @@ def _frames(noise: Array) -> Array:
 class InstrumentDesign(Design):
     """Without a reduced form it only fits real data."""
 
-    segment, batch = 4096, 8192
+    segment, batch = 4096, 16384
 
     def __init__(
         self, cell: Cell, options: Options, names: list[str], joint: bool, form: ReducedForm | None = None

@@ -96,12 +96,11 @@ class InstrumentSamples(Samples):
         shapes = ((everything, -ends, ends), (interval, low, high), (rays, -ends, low), (rays, high, ends))
         return Pieces.gather(*(Pieces(rows[which], lower[which], upper[which]) for which, lower, upper in shapes))
 
-    def solve(self, method: Method, alpha: float) -> Pieces | None:
-        if method.name == "r":
-            from scipy.special import chdtri
+    def within(self, root: float) -> Pieces:
+        nu = self.residual_freedom
+        return self.below((nu + self.roots[0]) * np.exp(root**2 / self.n) - nu)
 
-            nu = self.residual_freedom
-            return self.below((nu + self.roots[0]) * np.exp(chdtri(1, alpha) / self.n) - nu)
+    def solve(self, method: Method, alpha: float) -> Pieces | None:
         # For one coefficient of several, K is not a function of Q_S alone.
         return None if method.need == "score" and self.regressors > 1 else super().solve(method, alpha)
 

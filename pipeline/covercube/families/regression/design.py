@@ -98,7 +98,8 @@ class RegressionDesign(Design):
         subject = f"the parameter {tangled[0]} is" if len(tangled) == 1 else f"the parameters {listing(tangled)} are"
         raise InputError(
             f"{subject} not identified {when}: other values give the same distribution. "
-            f"{f'Among the covariates, {cause}. ' if cause else ''}Remove a term or a parameter, or change the design."
+            f"{f'Among the covariates, {cause}. ' if cause else ''}Remove a term or a parameter, "
+            "or change the design. If a covariate lies far from 0, as a year does, centre it."
         )
 
     def draw(self, generator: np.random.Generator, count: int) -> Arrays:

@@ -45,7 +45,7 @@ def observe(
     if samples.status[0] == Status.FAILED:
         raise InputError(
             "the likelihood has no maximum that could be found: it may grow without limit, as when the mean fits "
-            "the data exactly. Check the model, or give starting values in [settings]."
+            "the data exactly. Check the model, give a parameter a domain, or give starting values in [settings]."
         )
 
     estimates = {name: float(value[0]) for name, value in samples.estimates.items()}

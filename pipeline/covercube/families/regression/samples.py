@@ -8,7 +8,7 @@ import numpy as np
 
 from covercube.families.base import Samples
 from covercube.families.regression import inference
-from covercube.families.regression.search import DRIFT, LEVEL, STATUS
+from covercube.families.regression.search import DRIFT, LEVEL, MODES, STATUS
 from covercube.methods.base import Fit, Method, Rows, Scan, Status, Test
 from covercube.numerics.arrays import Array, Arrays
 
@@ -38,7 +38,7 @@ class RegressionSamples(Samples):
         self._describe()
 
     def maximise(self, rows: Array, values: Array, hints: Array | None = None) -> Array:
-        design, out = self.design, np.full((len(rows), len(self.design.names) + 3), np.nan)
+        design, out = self.design, np.full((len(rows), len(self.design.names) + MODES + 3), np.nan)
         plan = design.plans[int(not np.isnan(values).all())]
         hints = out[:0] if hints is None else hints
         inference.maximise_all(
@@ -113,7 +113,10 @@ class RegressionSamples(Samples):
             # Steps shrink toward a finite edge.
             squeezed = -room * np.expm1(-np.minimum(error * outward / room, 20))
             parts.append(centre + sign * np.where(np.isfinite(room), squeezed, error * outward))
-        # Other modes, and the way back from an edge, lie among the values that the search starts from.
+        modes = self.maxima[:, len(self.design.names) : LEVEL]
+        modes = np.where(np.abs(modes - centre) > 0.1 * error, modes, np.nan)
+        parts += [modes + step * error for step in ((0,) if method.rough else (-4, -2, -1, 0, 1, 2, 4))]
+        # The way back from an edge lies among the values that the search starts from.
         others = np.unique(self.design.plans[0].candidates[:, self.design.model.interest])
         others = np.append(others, np.linspace(lower, upper, 18) if np.isfinite(upper - lower) else [])
         parts.append(np.tile(others[:: len(others) // (4 if method.rough else 60) + 1], (len(centre), 1)))

@@ -33,6 +33,9 @@ from covercube.numerics.linear import copy, dot, factorise, solve
 
 # After the parameters, a result holds its log likelihood, its status and the interest parameter's last move.
 LEVEL, STATUS, DRIFT = -3, -2, -1
+# Between those and the parameters are the interest parameter's values at the first few high modes.
+MODES = 6
+_HIGH = 12.0
 # A later start must beat the best by this much, so that rounding does not choose among equals.
 _BETTER = 1e-11
 
@@ -120,6 +123,10 @@ def climb(model: Model, work: Work, plan: Plan, start: Array, best: Array) -> No
     theta = work.vectors[CANDIDATE]
     copy(start[: len(model.bounds)], theta)
     level, status = ascend(model, work, theta, plan.free, plan.ridge)
+    for slot in range(len(model.bounds), len(model.bounds) + MODES * (level > best[LEVEL] - _HIGH)):
+        if not abs(best[slot] - theta[model.interest]) > 1e-5 * abs(best[slot]):
+            best[slot] = theta[model.interest]
+            break
     if level > best[LEVEL] + (1e-6 if status == FAILED else -1e-6 if best[STATUS] == FAILED else _BETTER):
         copy(theta[: len(model.bounds)], best)
         best[LEVEL], best[STATUS], best[DRIFT] = level, status, work.vectors[LAST_STEP, model.interest]

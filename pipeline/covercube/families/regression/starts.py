@@ -23,6 +23,8 @@ _DISTINCT, _RESPONSIVE = 0.05, 1e-3
 # The scales of a candidate lie within this many powers of e of their typical size.
 _SCALE_RANGE = 9.0
 _MOST_ROWS = 48
+# Shapes further apart than this can have a mode between them. A lone parameter gets candidates until none are.
+_UNRELATED, _MOST_CANDIDATES = 0.7, 3000
 
 
 class Roles(NamedTuple):
@@ -107,7 +109,9 @@ def _shape_function(
     response: Array,
     covariates: Array,
 ) -> Callable[[Array], Array]:
-    rows = np.unique(np.linspace(0, len(response) - 1, _MOST_ROWS).astype(int))
+    # At evenly spaced rows, different frequencies would look alike.
+    inner = np.random.default_rng(0).permutation(len(response))[:_MOST_ROWS]
+    rows = np.union1d(inner, [0, len(response) - 1])
     work, size = new_work(model, len(covariates), len(rows)), len(base)
     work.data[COVARIATES:] = covariates[:, rows]
     typical = float(np.sqrt(np.mean(response**2))) or 1.0
@@ -144,8 +148,22 @@ def _shape_function(
     return shape
 
 
+def _resolved(shape: Callable[[Array], Array], ladder: Array) -> Array:
+    """The ladder with values added where the shape jumps, as with a frequency, and cut where it still does."""
+    for _ in range(10):
+        jumps = np.linalg.norm(np.diff(shape(ladder[:, None]), axis=0), axis=1) > _UNRELATED
+        middles = ((ladder[1:] + ladder[:-1]) / 2)[jumps]
+        middles = middles[np.argsort(np.abs(middles))][: max(_MOST_CANDIDATES - len(ladder), 0) // 2]
+        if not len(middles):
+            break
+        ladder = np.unique(np.concatenate([ladder, middles]))
+    jumps = np.linalg.norm(np.diff(shape(ladder[:, None]), axis=0), axis=1) > _UNRELATED
+    return np.asarray(ladder[~(np.append(jumps, False) & np.append(False, jumps))])
+
+
 def _spread(shape: Callable[[Array], Array], ladders: list[Array], guess: Array, plain: Array) -> tuple[Array, Array]:
     """Candidates with evenly spread shapes, and each one's nearest neighbours among them."""
+    ladders = [_resolved(shape, ladders[0])] if len(ladders) == 1 else ladders
     count, sizes = len(ladders), np.array([len(ladder) for ladder in ladders])
     generator, most = np.random.default_rng(0), 40 if count == 1 else 240
 
@@ -177,21 +195,21 @@ def _spread(shape: Callable[[Array], Array], ladders: list[Array], guess: Array,
         if ranks.max() < 0:
             return known[None], np.zeros((1, 0), int)
         steps, shapes = steps[ranks == ranks.max()], shapes[ranks == ranks.max()]
-        kept = _farthest_points(shapes, most)
+        kept = _farthest_points(shapes, most, count == 1)
         steps, shapes = steps[kept], shapes[kept]
-    distances = np.linalg.norm(shapes[:, None] - shapes[None], axis=2)
+    distances = np.array([np.linalg.norm(shapes - one, axis=1) for one in shapes])
     neighbours = np.argsort(distances, axis=1)[:, 1 : 2 * count + 1]
     # The known values are their own neighbours, so they always count as a peak.
     return np.vstack([values(steps), known]), np.vstack([neighbours, np.full(neighbours.shape[1], len(steps))])
 
 
-def _farthest_points(shapes: Array, most: int) -> list[int]:
+def _farthest_points(shapes: Array, most: int, thorough: bool) -> list[int]:
     shapes = shapes[:, np.ptp(shapes, axis=0) > 1e-9]
     chosen = [int(np.linalg.norm(shapes - np.median(shapes, axis=0), axis=1).argmax())]
     gaps = np.full(len(shapes), np.inf)
-    while len(chosen) < most:
+    while len(chosen) < most or thorough:
         gaps = np.minimum(gaps, np.square(shapes - shapes[chosen[-1]]).sum(axis=1))
-        if gaps.max() < _DISTINCT**2:
+        if gaps.max() < (_DISTINCT if len(chosen) < most else _UNRELATED) ** 2:
             break
         chosen.append(int(gaps.argmax()))
     return chosen

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -89,6 +90,7 @@ def style(method: str, among: Sequence[str], marked: bool = True) -> dict[str, A
 def tidy(ax: Any) -> None:
     ax.spines[["top", "right"]].set_visible(False)
     ax.tick_params(labelsize=8)
+    ax.locator_params(axis="x", nbins=6)
     ax.set_axisbelow(True)
 
 
@@ -100,12 +102,16 @@ class Panels:
     ) -> None:
         self.own = ax is not None
         if self.own:
+            if not isinstance(ax, Axes):
+                raise InputError(f"ax must be one matplotlib Axes, not {ax!r:.40}.")
             if len(titles) > 1:
                 raise InputError(
                     f"this needs {len(titles)} panels, and ax is one. Choose a cell, as with theta=0, n=50, "
                     "or leave out ax."
                 )
-            self.figure, self.axes, self.columns = ax.get_figure(root=True), [ax], 1
+            self.figure: Any = ax.get_figure(root=True)
+            self.axes: list[Any] = [ax]
+            self.columns = 1
         else:
             self.columns = columns or (
                 len(titles) if len(titles) <= 3 else 2 if len(titles) == 4 else 3 if len(titles) <= 9 else 4
@@ -173,7 +179,7 @@ def facets(cube: Cube, axes: Sequence[str], most: int = MOST_PANELS) -> tuple[li
     order = sorted(axes, key=lambda axis: axis == next((one for one in axes if counts[one] > 1), None))
     cells = [{axis: cell[axis] for axis in axes} for cell in cubes.cells(thinned, order)]
     across = counts[order[-1]] if order else 1
-    note = f"\n{len(cells)} of {total:,} panels are shown" * (len(cells) < total)
+    note = f"\n{len(cells)} of {total:,} cells are shown" * (len(cells) < total)
     return (
         cells,
         across if 1 < across <= 4 and across < len(cells) else 0,

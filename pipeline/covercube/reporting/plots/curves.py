@@ -12,7 +12,7 @@ from covercube.errors import InputError, suggest
 from covercube.numerics.arrays import Array
 from covercube.reporting import cubes
 from covercube.reporting.cubes import Cube
-from covercube.reporting.plots.canvas import GREY, Panels, facets, method_handles, style
+from covercube.reporting.plots.canvas import GREY, Panels, facets, label, method_handles, style
 
 # A bin with fewer answers is left out of a curve: its band would cover the panel.
 FEWEST = 20
@@ -35,16 +35,12 @@ class _Curves:
         whole = cubes.as_cube(results)
         cube, self.among = cubes.narrowed(whole, where, methods), cubes.methods_of(whole)
         axes, self.level = [*cubes.cell_axes(cube), "a"], cubes.choose_level(cube, level)
-        self.against = against or ("a" if cube.sizes["a"] > 1 else max(axes, key=lambda axis: cube.sizes[axis]))
+        self.against = cubes.axis_key(cube, against or "") or (
+            "a" if cube.sizes["a"] > 1 else max(axes, key=lambda axis: cube.sizes[axis])
+        )
         if self.against not in axes:
             raise InputError(f'cannot plot against "{against}". {suggest(str(against), axes)}')
-        pooled = (
-            cubes.is_binned(cube)
-            and self.against != "a"
-            and "a" not in where
-            and cube.sizes["a"] == whole.sizes["a"]
-            and (np.isinf(cube.a_lower.min()) and np.isinf(cube.a_upper.max()))
-        )
+        pooled = cubes.has_all_bins(cube) and self.against != "a"
         self.prefix, self.cube = "marginal_" * bool(pooled), cube.sel(level=self.level)
         self.cells, columns, self.title = facets(
             cube, [axis for axis in axes if axis != self.against and not (axis == "a" and pooled)]
@@ -69,7 +65,8 @@ class _Curves:
                 ax.fill_between(self.x, row[1], row[2], color=look["color"], alpha=0.14, linewidth=0)
                 ax.plot(self.x, row[0], **look)
         if len(self.x) == 1:
-            ax.set(xticks=[], xlim=(-0.7, len(self.methods) - 0.3))
+            ax.set_xticks(range(len(self.methods)), list(map(label, self.methods)), rotation=40, ha="right")
+            ax.set_xlim(-0.7, len(self.methods) - 0.3)
         elif self.against != "a" and self.x.min() > 0 and self.x.max() / self.x.min() >= 50:
             ax.set_xscale("log")
             ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
@@ -81,7 +78,7 @@ class _Curves:
     def finish(self, y: str, more: Sequence[Any] = ()) -> Figure:
         x = f"a ({self.cube.attrs['ancillary']})" if self.against == "a" else cubes.axis_name(self.cube, self.against)
         if len(self.x) == 1:
-            x = f"methods, at {cubes.describe_cell(self.cube, {self.against: self.x[0]})}"
+            return self.panels.finish(cubes.describe_cell(self.cube, {self.against: self.x[0]}), y, self.title)
         handles = method_handles(self.methods, self.among, len(self.x) <= _MOST_MARKED)
         return self.panels.finish(x, y, self.title, [*handles, *more])
 

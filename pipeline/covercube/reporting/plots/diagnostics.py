@@ -36,7 +36,7 @@ def heat_map(
     level, names = cubes.choose_level(cube, level), cubes.methods_of(cube)
     cells, _, title = facets(cube, cubes.cell_axes(cube)[1:], max(MOST_PANELS // len(names), 1))
     pairs = [(cell, name) for cell in cells for name in names]
-    panels = Panels([""] * len(pairs), ax, len(names) if len(cells) > 1 and len(names) <= 4 else 0, height=2.4)
+    panels = Panels([""] * len(pairs), ax, len(names) if len(cells) > 1 else 0, height=2.4)
     # The colour follows the ratio of the miss rate to the nominal one.
     nominal = 100 * level
     stops = ([0, 100 - min(4 * (100 - nominal), 100 - nominal / 3), nominal, 100], [0, 0.17, 0.5, 0.9])
@@ -49,9 +49,10 @@ def heat_map(
         grid = values.sel({**cell, "ci_method": name}).transpose("theta", "a").values
         image = panel.imshow(grid, norm=norm, cmap=shades, origin="lower", aspect="auto", interpolation="nearest")
         panel.set_title(f"{label(name)}; {cubes.describe_cell(cube, cell)}", fontsize=9.5)
-        for axis, ticks in ((panel.xaxis, cube.a.values), (panel.yaxis, cube.theta.values)):
-            places = range(0, len(ticks), len(ticks) // 7 + 1)
-            axis.set_ticks(places, [f"{ticks[place]:.3g}" for place in places])
+        across = (cube.a_upper.values[:-1], 0.5) if cubes.is_binned(cube) else (cube.a.values, 0)
+        for axis, (ticks, shift) in ((panel.xaxis, across), (panel.yaxis, (cube.theta.values, 0))):
+            places = np.arange(0, len(ticks), len(ticks) // 7 + 1)
+            axis.set_ticks(places + shift, [f"{ticks[place]:.4g}" for place in places])
     bar = panels.figure.colorbar(
         image,
         ax=panels.axes,
@@ -59,7 +60,7 @@ def heat_map(
         format="{x:.3g}",
         shrink=0.8,
     )
-    bar.set_label(f"coverage of {nominal:g}% sets, %", fontsize=9)
+    bar.set_label(f"coverage of {nominal:g}% sets, %\ngrey: too few samples", fontsize=9)
     return panels.finish(f"a ({cube.attrs['ancillary']})", cubes.axis_name(cube, "theta"), title)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from covercube.errors import InputError
+from covercube.methods.registry import canonical
 from covercube.reporting.plots.canvas import GREY, Panels, method_handles, style
 
 
@@ -22,7 +23,10 @@ def p_value_function(
     if not hasattr(parts[0], "p_value"):
         raise InputError("give the result of infer or audit.")
     among = list(parts[0].methods)
-    panels, names = Panels([part.interest * (len(parts) > 1) for part in parts], ax), list(methods or among)
+    panels, names = (
+        Panels([part.interest * (len(parts) > 1) for part in parts], ax),
+        [one if one in among else canonical(one) for one in methods or among],
+    )
     for panel, part in zip(panels.axes, parts, strict=True):
         panel.axhline(1 - part.level, color=GREY, linewidth=0.8)
         for name in names:
