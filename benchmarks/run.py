@@ -86,12 +86,12 @@ def _trend(n: int, correlation: str | None, mean: str = "b0 + b1*x") -> cc.Study
 
 def regression() -> Iterator[Row]:
     loop, theirs = microseconds(baselines.scipy_student, 3000)
-    study = cc.Study.load("student_slope").replace(replications=6_000_000)
+    study = cc.Study.load("student_slope").replace(replications=12_000_000)
     (one, cube), two = end_to_end(study, "--workers", 1), end_to_end(study, "--workers", 2)[0]
     require_agreement(cube, theirs, 3000)
     cost = 1e6 * one.cpu_seconds / study.replications
     yield "SciPy loop, µs", loop, ""
-    yield "Student regression, n = 5, 6 million: µs", cost, "≤ 30"
+    yield "Student regression, n = 5, 12 million: µs", cost, "≤ 30"
     yield "times faster than the loop", loop / cost, "≥ 250"
     yield "two workers over one, in speed", one.seconds / two.seconds, "≥ 1.8"
     yield (

@@ -207,6 +207,10 @@ def test_sets_match_inversion_on_a_grid_in_every_shape():
         st.sampled_from([0, 0.15, 0.3, 1]),
         st.sampled_from([0, 0, 1]),
     )
+    @example(0, 3, 0, 0)
+    @example(0, 3, 0.3, 0)
+    @example(0, 3, 1, 0)
+    @example(1, 3, 0.3, 0)
     @example(1, 3, 1, 1)
     def check(seed, k, strength, invalid):
         result = cc.infer(
@@ -233,7 +237,8 @@ def test_sufficient_statistics_have_the_law_of_full_data():
     both = np.stack([x + 0.7 * first + np.sqrt(0.51) * noise, x], axis=2)
     explained = (basis.T @ both).mT @ (basis.T @ both)
     roots, vectors = np.linalg.eig(np.linalg.solve((both.mT @ both - explained) / (n - k), explained))
-    least = vectors[np.arange(count), :, roots.argmin(axis=1)]
+    roots = roots.real
+    least = vectors.real[np.arange(count), :, roots.argmin(axis=1)]
     fit = simulate(study_of({"k": k, "pi1": 0.5, "rho": 0.7, "beta": 1, "T": n}, ["wald"]))[0]
     assert stats.ks_2samp(fit["estimate"], -least[:, 1] / least[:, 0]).pvalue > 1e-3
     assert stats.ks_2samp(fit["ancillary"], np.sqrt(roots.min(axis=1))).pvalue > 1e-3

@@ -20,6 +20,8 @@ from covercube.study.study import Study
 _HALF_BIN = 0.125
 _PILOT = 2000
 _FEWEST = 100
+# Among methods that the simulation cannot tell apart, these have the strongest theory.
+_PREFERRED = ("exact", "clr", "anderson_rubin", "barndorff_nielsen")
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ class Audit(Displayed):
                 name,
                 percent(one.at_estimate, one.at_estimate_se),
                 percent(one.lowest, one.lowest_se),
-                "no" if not one.holds else "unsure" if one.lowest + 3 * one.lowest_se < self.inference.level else "yes",
+                "no" if not one.holds else "barely" if one.lowest + 3 * one.lowest_se < self.inference.level else "yes",
                 self.inference.methods[name].describe_set(),
             ]
             for name, one in self.coverage.items()
@@ -158,7 +160,9 @@ def _choose(names: Sequence[str], coverage: dict[str, Coverage], inference: Infe
 
     least = min(map(error, names))
     close = [name for name in names if error(name) <= least + coverage[name].at_estimate_se]
-    return min(close, key=lambda name: (len(inference.methods[name].set or ()), error(name)))
+    return min(
+        close, key=lambda name: (len(inference.methods[name].set or ()), [*_PREFERRED, name].index(name), error(name))
+    )
 
 
 def _advice(best: str | None, usable: Sequence[str], coverage: dict[str, Coverage], inference: Inference) -> str:

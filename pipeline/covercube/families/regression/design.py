@@ -64,8 +64,8 @@ class RegressionDesign(Design):
         self.work = new_work(self.model, len(columns), cell.n)
         self.values = {**cell.values, interest: cell.theta}
         self.guess = np.array([self.values.get(name, np.nan) for name in self.names], float)
-        self.segment = power_of_two(2**14 / cell.n, 256)
-        self.batch = power_of_two(MOST_NUMBERS / cell.n / (len(columns) + 1), 2048)
+        self.segment = power_of_two(2**14 / cell.n, 1024)
+        self.batch = power_of_two(MOST_NUMBERS / cell.n / (len(columns) + 1), 4096)
 
     def _stack(self, columns: Arrays, count: int) -> Array:
         stacked = np.empty((count, len(self.columns), self.cell.n))
