@@ -11,6 +11,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import baselines
 import numpy as np
@@ -18,6 +19,7 @@ from measuring import command, end_to_end, in_process, microseconds, require_agr
 
 import covercube as cc
 from covercube.execution.blocks import Blocks
+from covercube.execution.compute import compute
 
 ROOT = Path(__file__).parents[1]
 FIVE = ["wald", "r", "lugannani_rice", "barndorff_nielsen", "pstarstar"]
@@ -87,18 +89,12 @@ def _trend(n: int, correlation: str | None, mean: str = "b0 + b1*x") -> cc.Study
 def regression() -> Iterator[Row]:
     loop, theirs = microseconds(baselines.scipy_student, 3000)
     study = cc.Study.load("student_slope").replace(replications=12_000_000)
-    (one, cube), two = end_to_end(study, "--workers", 1), end_to_end(study, "--workers", 2)[0]
+    usage, cube = end_to_end(study)
     require_agreement(cube, theirs, 3000)
-    cost = 1e6 * one.cpu_seconds / study.replications
+    cost = 1e6 * usage.cpu_seconds / study.replications
     yield "SciPy loop, µs", loop, ""
     yield "Student regression, n = 5, 12 million: µs", cost, "≤ 30"
     yield "times faster than the loop", loop / cost, "≥ 250"
-    yield "two workers over one, in speed", one.seconds / two.seconds, "≥ 1.8"
-    yield (
-        "CPU time outside the statistics, %",
-        100 * (1 - in_process(study.replace(replications=300_000)) / cost),
-        "≤ 15",
-    )
     for name, correlation in (("independent", None), ("AR(1)", "ar1(rho)")):
         yield (
             f"time at n = 1,000 over n = 100, {name}",
@@ -108,6 +104,34 @@ def regression() -> Iterator[Row]:
     began = time.perf_counter()
     cc.check(_trend(20, None, f"b0 * exp(-b1*x) + x / {time.time_ns()}").replace(replications=1))
     yield "compiling a new model, s", time.perf_counter() - began, "≤ 5"
+
+
+def workers() -> Iterator[Row]:
+    study = cc.Study.load("logistic_normal").replace(replications=6_000_000)
+    one, two = (end_to_end(study, "--workers", count)[0] for count in (1, 2))
+    yield "logistic curve, 6 million: two workers over one, in speed", one.seconds / two.seconds, "≥ 1.8"
+    yield "the same run: CPU time of two workers over one", two.cpu_seconds / one.cpu_seconds, ""
+    yield "CPU time outside simulating, fitting and judging, %", _overhead(study), "≤ 15"
+
+
+def _overhead(study: cc.Study) -> float:
+    """The worker is a thread of this process, so that its statistics can be timed in the run itself."""
+    from distributed import Client
+
+    spent = []
+
+    def timed(*arguments: Any) -> Any:
+        began = time.thread_time()
+        results = compute(*arguments)
+        spent.append(time.thread_time() - began)
+        return results
+
+    loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with tempfile.TemporaryDirectory() as folder, mock.patch("covercube.execution.tasks.compute", timed):
+        began = time.process_time()
+        with Client(processes=False, n_workers=1, threads_per_worker=1, **loopback) as client:
+            cc.run(study.replace(replications=study.replications // 4), folder, client=client, quiet=True)
+        return 100 * (1 - sum(spent) / (time.process_time() - began))
 
 
 def instruments() -> Iterator[Row]:
@@ -227,7 +251,7 @@ def billion() -> Iterator[Row]:
 
 GROUPS = {
     group.__name__: group
-    for group in (parabola, conditioning, regression, instruments, scale, own_methods, waiting, billion)
+    for group in (parabola, conditioning, regression, workers, instruments, scale, own_methods, waiting, billion)
 }
 
 

@@ -14,7 +14,7 @@ from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import inlined, kernel
 
 # One pass over a stream keeps about this many distinct values.
-BUDGET = 2**21
+BUDGET = 2**20
 _ZERO, _ONE = 0x80000000, 0xBF800000
 
 
@@ -138,15 +138,16 @@ class Sieve:
     def add(self, groups: Array, values: Array) -> None:
         out = np.empty(2 * len(values), np.int64)
         self._fresh.append(out[: _select(self.scale, groups, *_single(values), self.wanted, self.pooled, out)].copy())
-        if sum(map(len, self._fresh)) > max(len(self._keys), BUDGET // 8):
+        if sum(map(len, self._fresh)) > max(len(self._keys) // 4, BUDGET // 16):
             self._merge()
 
     def _merge(self) -> None:
         keys, counts = np.unique(np.concatenate([self._keys[:0], *self._fresh]), return_counts=True)
-        if len(self._keys):
-            keys, places = np.unique(np.concatenate([self._keys, keys]), return_inverse=True)
-            counts = np.bincount(places, np.concatenate([self._counts, counts])).astype(np.int64)
-        self._keys, self._counts, self._fresh = keys, counts, []
+        self._fresh, places = [], np.searchsorted(self._keys, keys)
+        known = np.append(self._keys, -1)[places] == keys
+        self._counts[places[known]] += counts[known]
+        self._keys = np.insert(self._keys, places[~known], keys[~known])
+        self._counts = np.insert(self._counts, places[~known], counts[~known])
 
     def ranked(self) -> Ranked:
         self._merge()

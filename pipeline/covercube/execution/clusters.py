@@ -15,9 +15,16 @@ from covercube.errors import InputError, RunError
 
 _CONNECT_SECONDS = 10
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
+# Dask's watch over itself would take several per cent of a laptop's cores.
+_UNWATCHED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
 _QUIET_WORKER = {
-    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
     "DASK_LOGGING__DISTRIBUTED": "critical",
+    **{"DASK_" + key.upper().replace(".", "__").replace("-", "_"): str(value) for key, value in _UNWATCHED.items()},
 }
 _NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 _NO_WORKER_DASHBOARD = ("--no-dashboard", "--dashboard-address=127.0.0.1:0")
@@ -184,8 +191,10 @@ class LocalCluster(Cluster):
                 print(self._address, file=process.stdin, flush=True)
 
     def _connect(self) -> Any:
+        import dask
         import distributed
 
+        self.enter_context(dask.config.set(_UNWATCHED))
         cluster = distributed.LocalCluster(
             n_workers=0,
             host="127.0.0.1",
