@@ -107,6 +107,17 @@ def test_changed_code_is_named_and_only_that_method_recomputed(run):
     assert Path("out/replications.zarr/p_value/c.0.0.1.0").stat().st_mtime_ns == written
 
 
+def test_study_does_not_need_the_function_of_an_earlier_one(run):
+    first, second = (
+        cc.Study(model="parabola", grid={"theta": 0, "n": 50}, methods=[method], replications=count)
+        for method, count in ((own_wald, 20), (many_limits, 40))
+    )
+    run(first, "shared")
+    with pytest.raises(cc.InputError, match=r'needs "own_wald".*another folder'):
+        run(second, "shared")
+    assert [run(study).ci_method.values.tolist() for study in (first, second)] == [["own_wald"], ["many_limits"]]
+
+
 def uniform(rng, theta, n, width):
     return rng.uniform(theta - width / 2, theta + width / 2, n)
 

@@ -110,7 +110,10 @@ def _plan(folder: Folder, request: Request) -> tuple[Stored, Ledger, dict[str, s
             ledger.forget(*damage)
         needed = {column for work in ledger.all_missing() for column in work.columns}
         needed |= {key for key in stored.spec.functions if key.startswith("[") and needed}
-        stored = ledger.stored = replace(stored, spec=stored.spec.reloaded(needed))
+        try:
+            stored = ledger.stored = replace(stored, spec=stored.spec.reloaded(needed))
+        except InputError as error:
+            raise InputError(f"{error} To go on without it, choose another folder with --out.") from None
         if not unchanged:
             resolve.check(stored.spec)
     return stored, ledger, growth.outdated

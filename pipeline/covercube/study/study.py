@@ -62,8 +62,10 @@ class Study:
         """The file's name without its ending, which is also the default folder's.
 
         A study without a file is named after what it simulates, so that two such do not meet in one folder.
+        Its own methods count too: a folder cannot grow without all of them, and an earlier one may be gone.
         """
-        mark = hashlib.sha256(json.dumps(identity(self._spec), sort_keys=True).encode()).hexdigest()[:8]
+        parts = [identity(self._spec), sorted(self._spec.own_methods)]
+        mark = hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:8]
         return Path(self._document.name).stem or f"study-{mark}"
 
     @property
