@@ -182,7 +182,8 @@ def _plain_p_value(sample: cc.Sample) -> float:
 
 
 def _plain_interval(sample: cc.Sample) -> tuple[float, float]:
-    return sample["x"][0] - sample.level, sample.estimate + sample.rng.random()
+    reach = abs(sample["x"][0]) + sample.level + sample.rng.random()
+    return sample.estimate - reach, sample.estimate + reach
 
 
 def own_methods() -> Iterator[Row]:
