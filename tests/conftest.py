@@ -6,6 +6,7 @@ import matplotlib
 import pytest
 
 import covercube as cc
+from covercube.execution import tasks
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 matplotlib.use("agg")
@@ -44,6 +45,19 @@ def run(client, monkeypatch):
     """cc.run without coverage.png, which takes longer than a small study."""
     monkeypatch.setattr("covercube.api.running.coverage_figure", lambda cube: b"no figure")
     return lambda study, out=None, **options: cc.run(study, out, client=client, **options)
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The (theta, replications, methods) of all that the worker computes."""
+    calls, compute = [], tasks.compute
+
+    def spy(spec, design, rows, methods):
+        calls.append((design.cell.theta, rows, tuple(methods)))
+        return compute(spec, design, rows, methods)
+
+    monkeypatch.setattr(tasks, "compute", spy)
+    return calls
 
 
 @pytest.fixture

@@ -3,7 +3,6 @@
 import shutil
 from pathlib import Path
 
-import numpy as np
 import pytest
 import xarray as xr
 
@@ -12,20 +11,7 @@ from covercube.execution import tasks
 from covercube_storage.errors import Failed
 from covercube_storage.folder import Folder
 from covercube_storage.place import Place
-from support import ROOT, assert_same_results, replications, small_study, snapshot
-
-
-@pytest.fixture
-def computed(monkeypatch):
-    """The (theta, replications, methods) of all that the worker computes."""
-    calls, compute = [], tasks.compute
-
-    def spy(spec, design, rows, methods):
-        calls.append((design.cell.theta, rows, tuple(methods)))
-        return compute(spec, design, rows, methods)
-
-    monkeypatch.setattr(tasks, "compute", spy)
-    return calls
+from support import assert_same_results, replications, small_study, snapshot
 
 
 @pytest.mark.parametrize(
@@ -221,16 +207,3 @@ def test_replay_gives_the_stored_replication(run, command):
     assert cc.infer("parabola", replay.data).estimates["theta"] == pytest.approx(stored.estimate.item())
     assert "Replication 217" in command("replay", "out", "--at", "theta=1,n=50", "--replication", 217)[1]
     assert command("replay", "out", "--at", "theta=7", "--replication", 1)[0] == 2
-
-
-@pytest.mark.parametrize("keep", ["replications", "summary"])
-def test_folder_of_format_1_opens_and_extends(keep, run, computed):
-    shutil.copytree(ROOT / "tests" / "format_1" / keep, "old")
-    assert cc.verify("old") == [] and cc.open("old").attrs["replications"] == 40
-    assert "wald" in cc.show("old")
-    larger = cc.Study.load("old/study.toml").replace(replications=60)
-    extended = run(larger, "old")
-    assert {rows for _, rows, _ in computed} == {range(40, 60)}
-    fresh = run(larger, "fresh")
-    for name in ("coverage", "ks", "bin_count", "bias"):
-        np.testing.assert_allclose(extended[name], fresh[name], atol=1e-6)

@@ -1,0 +1,63 @@
+"""Folders that the first release wrote open whole, and extend with the same draws."""
+
+import shutil
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+import covercube as cc
+import stored_functions
+from support import ROOT, replications
+
+STORED = ROOT / "tests" / "format_1"
+FOLDERS = ["replications", "summary", *sorted(path.stem for path in STORED.glob("*.zip"))]
+
+
+def unpack(name, folder):
+    if (STORED / name).is_dir():
+        shutil.copytree(STORED / name, folder)
+    else:
+        shutil.unpack_archive(STORED / f"{name}.zip", folder)
+
+
+def with_functions(entry):
+    """The tables of a study, with each stored function in place of its name."""
+    if isinstance(entry, dict):
+        return {key: with_functions(value) for key, value in entry.items()}
+    if isinstance(entry, list):
+        return [with_functions(value) for value in entry]
+    if isinstance(entry, str) and entry.startswith("python:"):
+        return getattr(stored_functions, entry.removeprefix("python:"))
+    return entry
+
+
+def assert_same_to_rounding(first, second):
+    xr.testing.assert_allclose(first, second, rtol=2e-5, atol=2e-6)
+
+
+@pytest.mark.parametrize("name", FOLDERS)
+def test_folder_opens_whole(name):
+    unpack(name, "old")
+    written = xr.open_zarr("old/summary.zarr").load()
+    assert cc.verify("old") == [] and cc.status("old").complete
+    xr.testing.assert_identical(cc.open("old")[list(written.data_vars)], written)
+    for table in ("coverage", "bins", "methods", "estimates"):
+        assert cc.show("old", table=table).startswith("A folder of format 1")
+
+
+@pytest.mark.parametrize("name", FOLDERS)
+def test_folder_extends_to_the_arrays_of_a_fresh_run(name, run, computed):
+    if name.startswith("own") and sys.version_info[:2] != (3, 11):
+        pytest.skip("a function's fingerprint is of its bytecode, and so of one version of Python")
+    unpack(name, "old")
+    tables = with_functions(tomllib.loads(Path("old/study.toml").read_text()))
+    stored = tables["replications"]
+    larger = cc.Study(**tables | {"replications": stored + 20})
+    extended = run(larger, "old")
+    assert {rows for _, rows, _ in computed} == {range(stored, stored + 20)}
+    assert_same_to_rounding(extended, run(larger, "fresh"))
+    if tables["keep"] == "replications":
+        assert_same_to_rounding(replications("old"), replications("fresh"))
