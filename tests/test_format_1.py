@@ -43,7 +43,9 @@ def test_folder_opens_whole(name):
     unpack(name, "old")
     written = xr.open_zarr("old/summary.zarr").load()
     assert cc.verify("old") == [] and cc.status("old").complete
-    xr.testing.assert_identical(cc.open("old")[list(written.data_vars)], written)
+    for variable in written.variables.values():
+        variable.attrs["axes_in_full"] = variable.attrs.pop("dimensions")
+    xr.testing.assert_identical(cc.open("old"), written)
     for table in ("coverage", "bins", "methods", "estimates"):
         assert cc.show("old", table=table).startswith("A folder of format 1")
 

@@ -52,4 +52,9 @@ def read(place: Place) -> Any | None:
             raise Damaged(f"{NAME}/{name} is missing or fails its checksum")
     wrap = zarr.core.buffer.default_buffer_prototype().buffer.from_bytes
     store = zarr.storage.MemoryStore({key: wrap(content) for key, content in files.items() if content is not None})
-    return xr.open_zarr(store, chunks=None).load().drop_encoding()
+    cube = xr.open_zarr(store, chunks=None).load().drop_encoding()
+    # Stored summaries may have the attribute under a name that SciPy's netCDF writer takes for its own.
+    for variable in cube.variables.values():
+        if "dimensions" in variable.attrs:
+            variable.attrs["axes_in_full"] = variable.attrs.pop("dimensions")
+    return cube

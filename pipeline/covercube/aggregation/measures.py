@@ -1,6 +1,7 @@
 """Rates and moments with their Monte Carlo errors (Morris, White and Crowther 2019, table 6)."""
 
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
@@ -25,9 +26,9 @@ def wilson(hits: Array, total: Array) -> tuple[Array, Array]:
     return np.where(hits == 0, 0 * half, middle - half), np.where(hits == total, 1 + 0 * half, middle + half)
 
 
-def falls_short(coverage: Array, count: Array, level: float, comparisons: int) -> Array:
+def falls_short(coverage: Any, count: Any, level: Any, comparisons: int) -> Any:
     """Where the misses are surely over the tolerated rate: at 2.5% over all comparisons, by Bonferroni's bound."""
-    allowed = min(TOLERATED * (1 - level), 1.0)
+    allowed = np.minimum(TOLERATED * (1 - level), 1.0)
     reach = NormalDist().inv_cdf(1 - 0.025 / max(comparisons, 1)) * (allowed * (1 - allowed) / count) ** 0.5
     return 1 - coverage > allowed + reach
 

@@ -78,7 +78,7 @@ def assemble(spec: Spec, cells: Arrays, ancillary_ks: Array | None, attributes: 
     for key, array in cube.variables.items():
         array.attrs["long_name"] = LONG_NAMES.get(str(key), f"the setting {key}")
         # With this, a table or a plot can put back a dimension that `sel` has dropped.
-        array.attrs["dimensions"] = " ".join(map(str, array.dims))
+        array.attrs["axes_in_full"] = " ".join(map(str, array.dims))
     return cube
 
 

@@ -59,14 +59,15 @@ def audit(
     The study goes to the results folder `out`. Further `options` are those of `run`.
     """
     from covercube.api.running import run
-    from covercube.inference.audit import conclude, replica_study
+    from covercube.inference.audit import conclude
+    from covercube.inference.replica import replicate
 
     require_level(level)
-    question = Question.of(model, data)
+    question = Question.of(model, data, to_simulate=True)
     if len(names := question.interests(interest)) > 1:
         raise InputError(f"an audit is of one parameter. Choose it with --interest: {listing(names, 40)}.")
     observation = question.observe(names[0], seed, ancillary)
     inference = judge(question, observation, methods, None, level)
-    study = replica_study(question, observation, inference, methods or list(inference.methods), replications, seed)
-    folder = os.path.join("results", study.name.replace("study", "audit")) if out is None else os.fspath(out)
-    return conclude(study, observation, inference, run(study, folder, **options), folder)
+    replica = replicate(question, observation, inference, methods or list(inference.methods), replications, seed)
+    folder = os.path.join("results", replica.study.name.replace("study", "audit")) if out is None else os.fspath(out)
+    return conclude(replica, inference, run(replica.study, folder, **options), folder)

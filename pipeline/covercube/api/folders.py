@@ -70,10 +70,12 @@ def replay(
 
 
 def _with_functions(stored: "Stored", study: "Study | None") -> "Spec":
+    from covercube.study.fingerprint import is_unchanged
+
     functions = dict(stored.spec.functions)
     for key, function in study._spec.loaded().functions.items() if study else ():
         if key in functions:
-            if function.fingerprint != functions[key].fingerprint:
+            if not is_unchanged(functions[key].fingerprint, function.fingerprint):
                 raise InputError(
                     f'the code of "{function.name}" has changed since its results were stored. Restore it.'
                 )

@@ -55,7 +55,7 @@ def _question(options: Namespace) -> dict[str, Any]:
     }
 
 
-def do_run(options: Namespace) -> None:
+def do_run(options: Namespace) -> int:
     from covercube.api.running import default_folder
     from covercube.reporting.formats import as_text
     from covercube.reporting.tables import closing_table
@@ -73,6 +73,10 @@ def do_run(options: Namespace) -> None:
     print(as_text(closing_table(cube)), flush=True)
     if not options.quiet:
         notify(f"Results and coverage.png are in {folder}. For a full page: covercube report {folder}")
+    if not cube.get("marginal_answered_count", cube.answered_count).any():
+        notify("covercube: no method answered in any replication, so there is no coverage. See the notes above.")
+        return 1
+    return 0
 
 
 def do_check(options: Namespace) -> None:

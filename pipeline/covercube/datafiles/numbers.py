@@ -3,11 +3,14 @@
 import math
 import re
 from collections.abc import Iterable, Sequence
+from datetime import UTC, date, datetime, time, timedelta
+from decimal import Decimal
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from covercube.datafiles.columns import Column
 from covercube.errors import InputError
 from covercube.numerics.arrays import Array
 
@@ -32,6 +35,10 @@ _MISSING = {
 }
 _LOGICAL = {"true": 1.0, "false": 0.0}
 _SPACES = "[ \u00a0\u202f\u2009'’]"
+_NUMERIC = Real | Decimal | np.bool_
+_ISO_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}([T ][0-9:.]+(Z|[-+][0-9:]+)?)?")
+_OTHER_DATE = re.compile(r"[0-9]{1,4}([-./])\w{1,9}\1[0-9]{1,4}( .*)?")
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
@@ -54,7 +61,7 @@ def is_blank(cell: Any) -> bool:
 
 
 def is_number(cell: Any) -> bool:
-    return not is_blank(cell) and (isinstance(cell, Real) or bool(_readings(str(cell))))
+    return not is_blank(cell) and (isinstance(cell, _NUMERIC) or bool(_readings(str(cell))))
 
 
 def _readings(cell: str) -> set[str]:
@@ -69,29 +76,62 @@ def decimal_marks(cells: Iterable[Any]) -> set[str]:
     return {next(iter(marks)) for marks in readings if len(marks) == 1}
 
 
-def read_numbers(name: str, cells: Sequence[Any], lines: Sequence[int], file_marks: set[str]) -> Array:
-    """The column as floats, NaN where missing. `file_marks` settles a column that proves no mark itself."""
+def is_missing(cell: Any) -> bool:
+    return is_blank(cell) or (isinstance(cell, str) and _tidy(cell).lower() in _MISSING)
+
+
+def unproven_marks(cells: Iterable[Any]) -> set[str]:
+    """Where nothing tells 1.234 from 1,234, points are decimal unless these cells have commas."""
+    return set() if any(isinstance(cell, str) and "," in cell for cell in cells) else {"."}
+
+
+def read_cells(name: str, cells: Sequence[Any], row_numbers: Array, file_marks: set[str]) -> Column:
+    """`file_marks` settles the decimal mark of a column that proves none itself."""
     marks = decimal_marks(cells) or file_marks
-    values = np.empty(len(cells))
-    for index, (cell, line) in enumerate(zip(cells, lines, strict=True)):
+    values, is_date = np.full(len(cells), np.nan), np.zeros(len(cells), bool)
+
+    def refusal(index: int, reason: object) -> InputError:
+        return InputError(
+            f'column "{name}", row {row_numbers[index]}, has "{str(cells[index]).strip()[:40]}", {reason}'
+        )
+
+    for index, cell in enumerate(cells):
+        if is_missing(cell):
+            continue
         try:
-            values[index] = _read(cell, marks)
+            moment = _moment(cell)
+            values[index] = _number(cell, marks) if moment is None else (moment - EPOCH) / timedelta(days=1)
         except InputError as error:
-            raise InputError(f'column "{name}", row {line}, has "{str(cell).strip()[:40]}", {error}') from None
-    return values
+            raise refusal(index, error) from None
+        is_date[index] = moment is not None
+    is_plain = ~is_date & ~np.isnan(values)
+    if is_date.any() and is_plain.any():
+        rarer = is_date if is_date.sum() <= is_plain.sum() else is_plain
+        raise refusal(int(rarer.argmax()), "so the column mixes dates and numbers. Make it all one or the other.")
+    written = [index for index, cell in enumerate(cells) if not is_blank(cell)]
+    return Column(values, max(written, default=-1) + 1, is_dates=bool(is_date.any()))
 
 
-def _read(cell: Any, marks: set[str]) -> float:
-    if is_blank(cell):
-        return math.nan
-    if isinstance(cell, Real):
+def _moment(cell: Any) -> datetime | None:
+    """The time that a date cell or an ISO date stands for. Without a time zone it counts as UTC."""
+    if isinstance(cell, str) and _ISO_DATE.fullmatch(cell.strip()):
+        try:
+            cell = datetime.fromisoformat(cell.strip())
+        except ValueError:
+            raise InputError("which is no date. Correct it.") from None
+    if isinstance(cell, datetime):
+        return cell if cell.tzinfo else cell.replace(tzinfo=UTC)
+    return datetime.combine(cell, time(), UTC) if isinstance(cell, date) else None
+
+
+def _number(cell: Any, marks: set[str]) -> float:
+    text = _tidy(cell).lower() if isinstance(cell, str) else ""
+    if isinstance(cell, _NUMERIC):
         value = float(cell)
-    elif (text := _tidy(str(cell)).lower()) in _MISSING:
-        return math.nan
     elif text in _LOGICAL:
-        return _LOGICAL[text]
+        value = _LOGICAL[text]
     elif not (readings := _readings(text)):
-        raise InputError("which is not a number. Correct it, or leave it empty if it is missing.")
+        raise InputError(_why_no_number(text))
     elif ("." in text or "," in text) and len(marks) != 1:
         raise InputError(
             "and the file does not settle whether points or commas mark decimals. "
@@ -100,6 +140,17 @@ def _read(cell: Any, marks: set[str]) -> float:
     else:
         mark = next(iter(marks & readings or readings))
         value = float(re.sub(rf"[^-+e0-9{mark}]", "", text).replace(",", "."))
-    if not math.isfinite(value):
+    if math.isinf(value):
         raise InputError("which is not finite. Correct it, or leave it empty if it is missing.")
     return value
+
+
+def _why_no_number(text: str) -> str:
+    if _OTHER_DATE.fullmatch(text):
+        return "which looks like a date whose day and month may be in either order. Write dates as 2024-01-31."
+    if text[:1].isalpha():
+        return (
+            "which is not a number. If it is a category, give each level but one a column of 0 and 1. "
+            "If it is missing, leave it empty."
+        )
+    return "which is not a number. Correct it, or leave it empty if it is missing."

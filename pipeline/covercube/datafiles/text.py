@@ -1,6 +1,6 @@
 """Bytes to text, for files saved by any editor or spreadsheet."""
 
-import codecs
+import json
 import unicodedata
 from pathlib import Path
 
@@ -19,21 +19,11 @@ def read_bytes(path: Path, most: int | None = None) -> bytes:
 
 
 def decode(content: bytes) -> str:
-    """UTF-8 or UTF-16, with or without a BOM, or else Windows-1252; with every line ending as a newline."""
-    head = content[:200]
-    encodings = ["utf-8-sig", "cp1252", "latin-1"]
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encodings.insert(0, "utf-32")
-    elif head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings.insert(0, "utf-16")
-    elif head.count(0) > len(head) / 3:
-        encodings.insert(0, "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be")
-    for encoding in encodings:
-        try:
-            text = content.decode(encoding)
-            break
-        except UnicodeDecodeError:
-            continue
-    if "\0" in text:
+    """UTF-8, UTF-16 or UTF-32, or else Windows-1252; with every line ending as a newline."""
+    from bs4.dammit import UnicodeDammit
+
+    # Detectors that go by language misread files that are mostly digits, so the order is fixed.
+    text = UnicodeDammit(content, user_encodings=[json.detect_encoding(content), "cp1252", "latin-1"]).unicode_markup
+    if text is None or "\0" in text:
         raise InputError("the file is not text. Save it as UTF-8.")
     return unicodedata.normalize("NFC", text).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -8,8 +8,10 @@ import numpy as np
 from covercube.families.base import Design, Samples
 from covercube.methods.base import Answer, Method, Pieces, Status, Test
 from covercube.methods.inversion import confidence_sets
-from covercube.methods.plugin import GROUP, Caller, Notes, is_vectorised
+from covercube.methods.notes import Notes, Problem
+from covercube.methods.plugin import Caller
 from covercube.methods.registry import METHODS
+from covercube.methods.sample import GROUP, is_vectorised
 from covercube.numerics.arrays import Array, Arrays
 from covercube.study.growth import FIT
 from covercube.study.spec import ANCILLARY, Spec
@@ -69,13 +71,20 @@ def _batches(spec: Spec, design: Design, replications: range) -> Iterator[tuple[
 
 
 def ancillary(spec: Spec, samples: Samples, rows: slice, results: Results) -> Array:
-    if samples.notes:
-        results.notes.setdefault(FIT, Notes()).merge(samples.notes.entries)
+    """The ancillary of these rows. What a user's own estimator or ancillary raised on them is noted."""
+    wanted = samples.replications[rows]
+    _note(results, "[model] estimate", [problem for problem in samples.problems if problem.replication in wanted])
     if ANCILLARY not in spec.functions:
         return samples.ancillary[rows]
     caller = Caller(ANCILLARY, spec.functions[ANCILLARY].function, is_method=False)
-    caller.notes = results.notes.setdefault(FIT, Notes())
-    return caller.call(samples, samples.design.cell.theta, np.arange(len(samples.estimate))[rows], [np.nan]).numbers
+    replies = caller.call(samples, samples.design.cell.theta, np.arange(len(samples.estimate))[rows], [np.nan])
+    _note(results, ANCILLARY, caller.problems)
+    return replies.numbers
+
+
+def _note(results: Results, key: str, problems: Sequence[Problem]) -> None:
+    for problem in problems:
+        results.notes.setdefault(FIT, Notes()).add(problem.kind, f"{key}: {problem.message}", problem.replication)
 
 
 def _stored(answer: Answer) -> Arrays:
@@ -101,8 +110,8 @@ def _own_method(spec: Spec, name: str, samples: Samples, wanted: slice, results:
     )
     function = spec.functions[name].function
     caller = Caller(name, function)
-    caller.notes = results.notes.setdefault(name, Notes())
     replies = caller.call(samples, theta, rows, levels)
+    results.notes.setdefault(name, Notes()).extend(caller.problems)
     answered, sets, has_set = (
         replies.gave_limits | ~np.isnan(replies.numbers),
         replies.pieces(),

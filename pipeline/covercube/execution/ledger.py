@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from covercube.aggregation.tallies import Tally, add_packed, pack
 from covercube.execution.stored import Stored
-from covercube.methods.plugin import Notes
+from covercube.methods.notes import Notes
 from covercube.study.spec import Index
 
 Span = tuple[int, int]

@@ -16,22 +16,29 @@ from covercube.study.spec import Spec
 
 _CHECKED_CELLS, _SAMPLED_CELLS = 64, 12
 _BINS = 20
+_MOST_DOUBTS = 3
 # Starting the workers, summarising and drawing take about this long.
 _START_SECONDS = 5
 
 
 @np.errstate(all="ignore")
-def try_out(spec: Spec) -> None:
-    """Set up cells from all over the grid. One replication compiles the kernels once for all local workers."""
+def try_out(spec: Spec) -> list[str]:
+    """Set up cells from all over the grid, and say what looks wrong in them.
+
+    One replication compiles the kernels once for all local workers.
+    """
     if not _can_simulate(spec):
-        return
+        return []
+    doubts = []
     for index in spec.spread(_CHECKED_CELLS):
         design = spec.design(index)
-        design.simulate(range(1), "pilot")
-    for doubt in spec.family.doubts(design.cell):
-        notify(doubt)
+        doubts += design.doubts()
     methods = [name for name in spec.methods if name not in (*spec.functions, "bootstrap")]
     compute(replace(spec, functions={}), design, range(1), methods)
+    doubts = list(dict.fromkeys(doubts))[:_MOST_DOUBTS]
+    for doubt in (*spec.family.doubts(design.cell), *doubts):
+        notify(doubt)
+    return doubts
 
 
 def _can_simulate(spec: Spec) -> bool:
@@ -49,7 +56,7 @@ def pilot_ancillaries(spec: Spec, count: int) -> Array:
     values = np.concatenate(parts)
     errors = [entry["message"] for entry in results.notes[FIT].entries.values()] if FIT in results.notes else []
     if errors and np.isnan(values).all():
-        raise InputError(f"[ancillary] name: the function failed on every trial sample ({errors[0]}). Mend it.")
+        raise InputError(f"the ancillary failed on every trial sample ({errors[0]}). Mend it.")
     return np.asarray(values[np.isfinite(values)])
 
 

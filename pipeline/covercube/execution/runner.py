@@ -1,5 +1,6 @@
 """A run from start to end: check, lock, compute what is missing, summarise."""
 
+import json
 import pickle
 import signal
 import sys
@@ -59,7 +60,7 @@ def execute(request: Request, url: str, cluster: Cluster) -> Any:
         spec = stored.spec
         cluster.prepare(spec.cell_count * -(-spec.replications // stored.chunk))
         with located(request.source):
-            pilot.try_out(spec)
+            doubts = pilot.try_out(spec)
             edges = pilot.with_edges(spec).edges
         _require_room(stored, ledger)
         fan_out = FanOut(cluster)
@@ -81,6 +82,7 @@ def execute(request: Request, url: str, cluster: Cluster) -> Any:
         job = tasks.Job(__version__, lock.key, lock.token, pickle.dumps(stored))
         _compute(stored, ledger, fan_out, job, lock, request)
         cube = summarise(stored, ledger, fan_out, job, lock.require)
+        cube.attrs["doubts"] = json.dumps(doubts)
         return _finish(stored, cube, files, request)
 
 

@@ -80,7 +80,7 @@ def _add_notes(stored: Stored, ledger: Ledger, cells: Sequence[Index], stacked: 
                 if column in spec.methods:
                     stacked[f"{entry['kind']}_count"][place, spec.methods.index(column)] += entry["count"]
                 first = {
-                    "function": column or "the ancillary or the estimate",
+                    "function": column or "the fit",
                     **entry,
                     "count": 0,
                     "at": spec.coordinates(cell),

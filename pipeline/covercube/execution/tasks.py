@@ -18,7 +18,7 @@ from covercube.errors import InputError
 from covercube.execution.compute import compute, quadrature_coverage
 from covercube.execution.ledger import Finished, Work
 from covercube.execution.stored import Stored, environment
-from covercube.methods.plugin import Notes
+from covercube.methods.notes import Notes
 from covercube.numerics.arrays import Array, Arrays
 from covercube.study.growth import FIT
 from covercube.study.spec import Index

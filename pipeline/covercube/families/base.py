@@ -12,7 +12,7 @@ from covercube.datafiles.table import Table
 from covercube.errors import InputError, suggest
 from covercube.families.schema import WHOLE_LINE
 from covercube.methods.base import Fit
-from covercube.methods.plugin import Notes
+from covercube.methods.notes import Problem
 from covercube.numerics.arrays import Array, Arrays
 from covercube.numerics.streams import Streams
 
@@ -57,12 +57,20 @@ class Samples(Fit):
     replications: range
     ancillary: Array
     # What a user's own estimator raised or warned of.
-    notes: Notes | None = None
+    problems: Sequence[Problem] = ()
 
     @property
     def domain(self) -> list[list[float]]:
         """The values that can be tested."""
         return WHOLE_LINE
+
+    def ancillary_at(self, value: float) -> Array:
+        """The ancillary as a study would measure it if this were the true value."""
+        return self.ancillary
+
+    def doubts(self) -> list[str]:
+        """What should make a reader wary of these samples' results."""
+        return []
 
     def can_test(self, value: float) -> bool:
         return any(lower < value < upper for lower, upper in self.domain)
@@ -99,6 +107,10 @@ class Design(ABC):
     def simulate(self, replications: range, purpose: str = "samples") -> Samples:
         return self.fit(self.streams.draw(purpose, replications, self.segment, self.draw), replications)
 
+    def doubts(self) -> list[str]:
+        """What looks wrong in a trial of the cell, though it can be run."""
+        return self.simulate(range(1), "pilot").doubts()
+
     def quadrature(self) -> Samples | None:
         """Equally weighted samples whose average integrates over the cell's law, where there are such."""
         return None
@@ -124,6 +136,8 @@ class Observation:
     ancillaries: dict[str, float]
     # The study keys (model, settings, covariates, grid) that simulate samples like this one.
     replica: dict[str, Any]
+    # The replica's cell that is most like this sample lies nearest these values.
+    centre: dict[str, float]
     diagnostics: dict[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 

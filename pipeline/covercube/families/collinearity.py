@@ -1,25 +1,57 @@
-"""Name the columns that are linear combinations of others."""
+"""Name the columns that are linear combinations of others, as far as their stored digits can tell."""
+
+from collections.abc import Mapping
 
 import numpy as np
 
 from covercube.errors import listing
-from covercube.numerics.arrays import Array, Arrays
+from covercube.numerics.arrays import EPSILON, Array, Arrays
+
+# What rounding can leave of an exact combination is taken this many times over.
+_SAFETY = 4.0
+# Text may hold as few as 11 digits of a computed column, so this share of its spread counts as nothing.
+_NEGLIGIBLE_SPREAD = 1e-10
 
 
-def dependence(columns: Arrays, constant: Array) -> str:
-    """A clause on the first column that adds nothing to `constant` and those before it; else "".
+def dependence(columns: Arrays, rounding: Mapping[str, float], intercept: bool) -> str:
+    """A clause on the first column that adds nothing to the intercept and those before it; else "".
 
-    `constant` is a column of ones, or has no columns.
+    `rounding` is the relative error with which each column was stored.
     """
-    names = ["the intercept"] * constant.shape[1] + [f'"{name}"' for name in columns]
-    matrix = np.column_stack([constant, *columns.values()])
-    lengths = np.linalg.norm(matrix, axis=0)
-    triangle = np.asarray(np.linalg.qr(matrix / np.where(lengths > 0, lengths, 1), mode="r"))
-    for index, pivot in enumerate(np.abs(triangle.diagonal())):
-        if pivot < 1e-10:
+    if not columns:
+        return ""
+    names = [f'"{name}"' for name in columns]
+    matrix = np.column_stack(list(columns.values()))
+    errors = np.array([_storage_error(column, rounding[name]) for name, column in columns.items()])
+    if intercept:
+        names = ["the intercept", *names]
+        matrix = np.column_stack([np.ones(len(matrix)), matrix])
+        errors = np.append(EPSILON, errors)
+    unit = unit_columns(matrix)
+    triangle = np.asarray(np.linalg.qr(unit, mode="r"))
+    for index, remainder in enumerate(np.abs(triangle.diagonal())):
+        weights = np.linalg.solve(triangle[:index, :index], triangle[:index, index])
+        noise = _SAFETY * (errors[index] + np.abs(weights) @ errors[:index])
+        if errors[index] > EPSILON:
+            noise = max(noise, _NEGLIGIBLE_SPREAD * np.linalg.norm(unit[:, index] - unit[:, index].mean()))
+        if remainder <= noise:
             if np.ptp(matrix[:, index]) == 0:
                 return f"the column {names[index]} is constant"
-            weights = np.linalg.solve(triangle[:index, :index], triangle[:index, index])
-            others = [name for name, weight in zip(names, weights, strict=False) if abs(weight) > 1e-7]
-            return f"the column {names[index]} is collinear with {listing(others)}"
+            others = [name for name, weight in zip(names, weights, strict=False) if abs(weight) > 10 * noise]
+            digits = int(-np.log10(errors[: index + 1].max()))
+            stored = f", to the {digits} digits with which they are stored" if digits < 10 else ""
+            return f"the column {names[index]} is collinear with {listing(others)}{stored}"
     return ""
+
+
+def unit_columns(matrix: Array) -> Array:
+    """Each column at length 1, whatever its magnitude. A column of zeros stays so."""
+    largest = np.abs(matrix).max(axis=0)
+    scaled = matrix / np.where(largest > 0, largest, 1)
+    return np.asarray(scaled / np.where(largest > 0, np.linalg.norm(scaled, axis=0), 1))
+
+
+def _storage_error(column: Array, rounding: float) -> float:
+    """Whole numbers that fit in the type are exact, as calendar years and their low powers are."""
+    is_exact = (column == np.round(column)).all() and np.abs(column).max() * rounding < 1
+    return EPSILON if is_exact else rounding

@@ -9,11 +9,18 @@ import numpy as np
 from covercube.errors import InputError
 from covercube.families.base import Cell, Design, Family, Options, Samples
 from covercube.methods.base import Fit, Method, Rows, Scan, Test
-from covercube.methods.plugin import GROUP, Caller
+from covercube.methods.plugin import Caller
+from covercube.methods.sample import GROUP
 from covercube.numerics.arrays import Array, Arrays
 
 _STEPS = np.concatenate([np.geomspace(1e-6, 1e-2, 4, endpoint=False), np.geomspace(1e-2, 100, 24), [1e3, 1e5, 1e9]])
 _AROUND = np.concatenate([-_STEPS[::-1], [0], _STEPS])
+_MOST_REPEATS = 100
+_USE_THE_GENERATOR = "Draw from the generator that it is given, and seed nothing inside it."
+_OTHER_RANDOMNESS = (
+    "The simulator draws from another source than the generator that it is given, so its results cannot be repeated, "
+    f"and workers may draw the same samples. {_USE_THE_GENERATOR}"
+)
 
 
 class CustomFamily(Family):
@@ -79,26 +86,43 @@ class _CustomDesign(Design):
 
     def __init__(self, family: CustomFamily, cell: Cell, options: Options) -> None:
         super().__init__(cell, options)
-        self.family = family
+        self.family, self._arguments = family, family.arguments(cell)
 
     def simulate(self, replications: range, purpose: str = "samples") -> Samples:
-        rewind, arguments, simulate = (
-            self.streams.by_replication(purpose),
-            self.family.arguments(self.cell),
-            self.family.simulate,
-        )
-        assert simulate is not None
-        data = np.empty(len(replications), object)
+        rewind, data = self.streams.by_replication(purpose), np.empty(len(replications), object)
         for row, replication in enumerate(replications):
-            try:
-                data[row] = simulate(rewind(replication), **arguments)
-            except Exception as error:
-                # Leaving the sample out would bias the coverage.
-                raise InputError(
-                    f"[model] simulate raised {type(error).__name__}: {error} (theta = {self.cell.theta:g}, "
-                    f"n = {self.cell.n}, replication {replication}). Mend the function or the grid."
-                ) from error
+            data[row] = self._sample(rewind(replication), replication)
         return self.fit({"data": data}, replications)
+
+    def _sample(self, generator: np.random.Generator, replication: int) -> Any:
+        assert self.family.simulate is not None
+        try:
+            return self.family.simulate(generator, **self._arguments)
+        except Exception as error:
+            # Leaving the sample out would bias the coverage.
+            raise InputError(
+                f"[model] simulate raised {type(error).__name__}: {error} (theta = {self.cell.theta:g}, "
+                f"n = {self.cell.n}, replication {replication}). Mend the function or the grid."
+            ) from error
+
+    def doubts(self) -> list[str]:
+        """A discrete model may repeat a sample, so only a long run of one sample is remarked on."""
+        from dask.tokenize import tokenize
+
+        rewind, first, uses_generator = self.streams.by_replication("pilot"), None, False
+        for replication in range(_MOST_REPEATS):
+            untouched = rewind(replication).random()
+            generator = rewind(replication)
+            digest = tokenize(self._sample(generator, replication))
+            uses_generator |= generator.random() != untouched
+            if first not in (None, digest):
+                return [] if uses_generator else [_OTHER_RANDOMNESS]
+            first = digest
+        where = f"at theta = {self.cell.theta:g}, n = {self.cell.n}"
+        repeats = f"The simulator gave identical samples {_MOST_REPEATS} times running {where}"
+        if uses_generator:
+            return [f"{repeats}. Unless the model has one likely sample there, it reseeds itself, and no figure holds."]
+        return [f"{repeats}, so no coverage or error there means anything. {_USE_THE_GENERATOR}"]
 
     def fit(self, drawn: Arrays, replications: range) -> Samples:
         return _CustomSamples(self, drawn["data"], replications)
@@ -112,7 +136,7 @@ class _CustomSamples(Samples):
         if design.family.estimate:
             caller = Caller("estimate", design.family.estimate, is_method=False)
             self.estimate = caller.call(self, design.cell.theta, np.arange(len(data)), [np.nan]).numbers
-            self.notes = caller.notes
+            self.problems = caller.problems
 
     @property
     def estimates(self) -> Arrays:

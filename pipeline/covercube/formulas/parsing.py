@@ -18,7 +18,10 @@ MAX_OPERATIONS = 300
 MAX_CONSTANT = 1e100
 MAX_EXPONENT = 100
 
-FUNCTIONS: dict[str, Callable[[Any], Any]] = {
+# These take two arguments, and the other functions one.
+EXTREMES = {"min": np.minimum, "max": np.maximum}
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **EXTREMES,
     "expit": lambda x: 1 / (1 + np.exp(-x)),
     "round": lambda x: np.floor(x + 0.5),
     **{name: getattr(np, name) for name in ("exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "abs")},
@@ -64,6 +67,9 @@ class Formula:
     def name(self) -> str | None:
         """The symbol, if the formula is nothing more."""
         return self.tree.id if isinstance(self.tree, ast.Name) else None
+
+    def __str__(self) -> str:
+        return re.sub(r"(?<=\d)\.0\b", "", ast.unparse(self.tree)).replace(" ** ", "^")
 
     def calls(self, function: str) -> bool:
         return any(isinstance(node, ast.Call) and callee(node) == function for node in ast.walk(self.tree))
@@ -169,9 +175,11 @@ def _check(node: ast.expr, names: dict[str, None], depth: int = 0) -> ast.expr:
                 raise InputError(
                     f'a formula cannot call "{callee(node)}", nor any Python. {suggest(callee(node), FUNCTIONS)}'
                 )
-            if len(node.args) != 1 or node.keywords:
-                raise InputError(f"{callee(node)} takes one argument. Write {callee(node)}(x).")
-            node.args = parts = [_check(node.args[0], names, depth + 1)]
+            arguments = ["x", "y"] if callee(node) in EXTREMES else ["x"]
+            if len(node.args) != len(arguments) or node.keywords:
+                count = "two arguments" if callee(node) in EXTREMES else "one argument"
+                raise InputError(f"{callee(node)} takes {count}. Write {callee(node)}({', '.join(arguments)}).")
+            node.args = parts = [_check(argument, names, depth + 1) for argument in node.args]
         case _:
             raise InputError("the formula is not one arithmetic expression. Check its commas and brackets.")
     if all(isinstance(part, ast.Constant) for part in parts):
@@ -196,4 +204,4 @@ def _evaluate(node: Any, values: Mapping[str, Any]) -> Any:
             return _evaluate(node.operand, values) * (-1 if isinstance(node.op, ast.USub) else 1)
         case ast.BinOp():
             return OPERATORS[type(node.op)](_evaluate(node.left, values), _evaluate(node.right, values))
-    return FUNCTIONS[callee(node)](_evaluate(node.args[0], values))
+    return FUNCTIONS[callee(node)](*(_evaluate(argument, values) for argument in node.args))

@@ -26,6 +26,13 @@ class sign(Compiled):
         return sympy.S.Zero
 
 
+class smaller(Compiled):
+    def fdiff(self, argindex: int = 1) -> Expression:
+        """1 in the argument that is the smaller, 0 in the other, and 1/2 where they meet."""
+        own, other = self.args if argindex == 1 else self.args[::-1]
+        return (1 + sign(other - own)) / 2
+
+
 class log_base(Compiled):
     def fdiff(self, argindex: int = 1) -> Expression:
         return 1 / self.args[0]
@@ -54,20 +61,26 @@ class gamma_shape(Compiled):
     pass
 
 
-_SPELLED_OUT = {
+_LOG_BASES = {"log": sympy.E, "log2": 2.0, "log10": 10.0}
+_SPELLED_OUT: dict[str, Any] = {
     "abs": lambda x: x * sign(x),
     "expit": expit,
     "expm1": lambda x: sympy.exp(x) - 1,
     "log1p": lambda x: sympy.log(1 + x),
-    "log2": lambda x: sympy.log(x) / sympy.log(2.0),
-    "log10": lambda x: sympy.log(x) / sympy.log(10.0),
+    "min": smaller,
+    "max": lambda x, y: -smaller(-x, -y),
     # SymPy's derivative, 1 - tanh², rounds to 0 long before the slope has vanished.
     "tanh": lambda x: 2 * expit(2 * x) - 1,
 }
 
 
-def expression(formula: Formula, symbols: Mapping[str, Any], varying: Collection[Any]) -> Expression:
-    """The formula over the given symbols, in a form whose derivatives in `varying` stay finite."""
+def expression(
+    formula: Formula, symbols: Mapping[str, Any], varying: Collection[Any], covariates: Collection[Any] = ()
+) -> Expression:
+    """The formula over the given symbols, in a form whose derivatives in `varying` stay finite.
+
+    A covariate may be 0 under a logarithm, as a dose is in a curve that has a limit there.
+    """
 
     def build(node: Any) -> Expression:
         match node:
@@ -82,9 +95,13 @@ def expression(formula: Formula, symbols: Mapping[str, Any], varying: Collection
                 built = _power(build(node.left), build(node.right), varying)
             case ast.BinOp():
                 built = OPERATORS[type(node.op)](build(node.left), build(node.right))
+            case ast.Call() if callee(node) in _LOG_BASES:
+                argument = build(node.args[0])
+                logarithm = log_base if argument.has(*covariates) else sympy.log
+                built = logarithm(argument) / sympy.log(_LOG_BASES[callee(node)])
             case _:
                 name = callee(node)
-                built = (_SPELLED_OUT.get(name) or getattr(sympy, name))(build(node.args[0]))
+                built = (_SPELLED_OUT.get(name) or getattr(sympy, name))(*map(build, node.args))
         return _bounded(built)
 
     return build(formula.tree).replace(_is_logistic, _as_expit)

@@ -1,5 +1,6 @@
 """Which interval can be trusted on these data? Simulate samples like them, and see."""
 
+import json
 import math
 import textwrap
 from collections.abc import Sequence
@@ -9,17 +10,14 @@ from typing import Any
 import numpy as np
 
 from covercube.aggregation.measures import falls_short
-from covercube.errors import InputError, listing
-from covercube.execution.pilot import pilot_ancillaries
-from covercube.families.base import Observation
-from covercube.inference.infer import Question
+from covercube.aggregation.pooling import bin_counts, share
+from covercube.errors import listing
+from covercube.inference.replica import Replica
 from covercube.inference.results import Displayed, Inference
-from covercube.study.study import Study
 
-# Without exact conditioning, the bin holds this share of the ancillary's law to each side of the observed value.
-_HALF_BIN = 0.125
-_PILOT = 2000
+# A cell with fewer answers in samples like the observed one is not judged.
 _FEWEST = 100
+_MOST_FAILURES = 0.1
 # Among methods that the simulation cannot tell apart, these have the strongest theory.
 _PREFERRED = ("exact", "clr", "anderson_rubin", "barndorff_nielsen")
 
@@ -34,6 +32,9 @@ class Coverage:
     lowest_se: float
     overall: float
     holds: bool
+    # At the estimate, with the samples that have no answer counted as misses.
+    failed_as_missed: float = math.nan
+    failed_as_missed_se: float = math.nan
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,92 +64,69 @@ class Audit(Displayed):
             ]
             for name, one in self.coverage.items()
         ]
-        paragraphs = [self.advice, self.assumptions, *self.inference.notes, f"The study is in {self.folder}."]
+        if any(not one.failed_as_missed >= one.at_estimate for one in self.coverage.values()):
+            header.insert(2, "failed as missed")
+            for row, one in zip(rows, self.coverage.values(), strict=True):
+                row.insert(2, percent(one.failed_as_missed, one.failed_as_missed_se))
+        paragraphs = [
+            self.advice,
+            self.assumptions,
+            *self.inference.notes,
+            *_errors(self.summary),
+            f"The study is in {self.folder}.",
+        ]
         below = "\n\n".join(
             textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False) for text in paragraphs
         )
         return self.inference.heading(), [header, *rows], below.split("\n")
 
 
-def replica_study(
-    question: Question,
-    observation: Observation,
-    inference: Inference,
-    methods: Sequence[Any],
-    replications: int | None,
-    seed: int,
-) -> Study:
-    """A study of the user's own design, given the observed ancillary or in a bin around it."""
-    samples = observation.samples
-    if samples.status[0] or not observation.replica["grid"]["theta"]:
-        raise InputError(
-            "the maximum is at the edge of the domain or at infinity, so there is no fitted model to simulate from. "
-            "Write a study with plausible true values instead."
-        )
-    name, a = samples.design.options.ancillary, float(samples.ancillary[0])
-    study = Study(
-        **observation.replica,
-        title=f"Audit of {inference.interest}",
-        methods=methods,
-        levels=[inference.level],
-        replications=replications or (2000 if "bootstrap" in inference.methods else 3 * question.family.chunk // 2),
-        seed=seed,
-        ancillary={"name": name},
-    )
-    spec = study._spec
-    if not spec.family.refusal("given", spec.cell(spec.spread(1)[0])):
-        return study.replace(ancillary={"name": name, "given": [a]})
-    pilot, edges = np.sort(pilot_ancillaries(spec, _PILOT)), []
-    if len(pilot) and np.ptp(pilot) > 1e-7 * np.abs(pilot).mean():
-        share = np.searchsorted(pilot, a) / len(pilot)
-        ends = [end for end in (share - _HALF_BIN, share + _HALF_BIN) if 0 < end < 1]
-        edges = sorted({float(f"{edge:.6g}") for edge in np.quantile(pilot, ends)})
-    return study.replace(ancillary={"name": name, "edges": edges})
-
-
-def conclude(study: Study, observation: Observation, inference: Inference, cube: Any, folder: str) -> Audit:
-    spec, a = study._spec, float(observation.samples.ancillary[0])
-    here = cube.sel({**spec.grid, "level": inference.level})
-    place = int(
-        np.abs(cube.a.values - a).argmin() if spec.given else np.searchsorted(cube.a_upper.values, a, side="right")
-    )
-    like = here.isel(a=place)
-    centre = {name: values[len(values) // 2] for name, values in spec.grid.items()}
-    coverage = {name: _coverage(like.sel(ci_method=name), centre, inference.level) for name in inference.methods}
-    usable = [name for name, result in inference.methods.items() if result.set and result.status != "failed"]
+def conclude(replica: Replica, inference: Inference, cube: Any, folder: str) -> Audit:
+    here = cube.sel({**replica.study.grid, "level": inference.level})
+    like, centre = _samples_like(replica, here), here.sel(replica.centre)
+    coverage = {}
+    for name in inference.methods:
+        overall = float(centre.marginal_coverage.sel(ci_method=name)) if "marginal_coverage" in cube else math.nan
+        coverage[name] = _coverage(like.sel(ci_method=name), replica.centre, inference.level, overall)
+    usable = [name for name, result in inference.methods.items() if result.set]
     holding = [name for name in usable if coverage[name].holds]
     best = _choose(holding, coverage, inference) if holding else None
-    return Audit(
-        inference,
-        coverage,
-        best,
-        _advice(best, usable, coverage, inference),
-        _assumptions(study, like, a),
-        folder,
-        cube,
-    )
+    advice = _advice(best, usable, coverage, inference)
+    return Audit(inference, coverage, best, advice, _assumptions(replica), folder, cube)
 
 
-def _coverage(cube: Any, centre: dict[str, float], level: float) -> Coverage:
-    values, errors = (
-        cube.coverage.where(cube.answered_count >= _FEWEST).values.ravel(),
-        cube.coverage_se.values.ravel(),
-    )
-    middle = cube.sel(centre)
-    overall = float(middle.marginal_coverage) if "marginal_coverage" in cube else math.nan
-    if np.isnan(values).all():
-        return Coverage(float(middle.coverage), float(middle.coverage_se), math.nan, math.nan, overall, False)
-    worst = np.nanargmin(values)
-    short = falls_short(values, np.maximum(cube.answered_count.values.ravel(), 1), level, len(values))
-    holds = not short.any() and float(cube.failure_rate.max()) < 0.1
-    return Coverage(
-        float(middle.coverage),
-        float(middle.coverage_se),
-        float(values[worst]),
-        float(errors[worst]),
-        overall,
-        holds,
-    )
+def _samples_like(replica: Replica, cube: Any) -> Any:
+    """Each cell's counts, pooled over the bins in its window."""
+    windows = [replica.windows[theta] for theta in cube.theta.values.tolist()]
+    lower = cube.theta.copy(data=[window.lower for window in windows])
+    upper = cube.theta.copy(data=[window.upper for window in windows])
+    return bin_counts(cube).where((cube.a_lower >= lower) & (cube.a_upper <= upper), 0).sum("a")
+
+
+def _coverage(counts: Any, centre: dict[str, float], level: float, overall: float) -> Coverage:
+    middle = counts.sel(centre)
+    at_estimate, at_estimate_se = map(float, share(middle.covered, middle.answered))
+    strict, strict_se = map(float, share(middle.covered, middle.samples))
+    values, errors = (part.values.ravel() for part in share(counts.covered, counts.answered))
+    answered = counts.answered.values.ravel()
+    judged = np.flatnonzero(answered >= _FEWEST)
+    if not len(judged):
+        return Coverage(at_estimate, at_estimate_se, math.nan, math.nan, overall, False, strict, strict_se)
+    worst = judged[values[judged].argmin()]
+    short = falls_short(values[judged], answered[judged], level, len(values))
+    fails_often = (counts.failed >= _MOST_FAILURES * counts.samples) & (counts.samples >= _FEWEST)
+    holds = not short.any() and not fails_often.any()
+    lowest, lowest_se = float(values[worst]), float(errors[worst])
+    return Coverage(at_estimate, at_estimate_se, lowest, lowest_se, overall, holds, strict, strict_se)
+
+
+def _errors(cube: Any) -> list[str]:
+    """What a user's own methods raised in the simulation."""
+    return [
+        f'In the simulation, {note["function"]} raised {note["count"]:,} errors like "{note["message"]}".'
+        for note in json.loads(cube.attrs["notes"])
+        if note["kind"] == "error"
+    ]
 
 
 def _choose(names: Sequence[str], coverage: dict[str, Coverage], inference: Inference) -> str:
@@ -172,7 +150,7 @@ def _advice(best: str | None, usable: Sequence[str], coverage: dict[str, Coverag
     )
     if not judged:
         return "Too few simulated samples were like yours to judge any method. Ask for more replications."
-    short = [f"{name} ({100 * coverage[name].lowest:.1f}%)" for name in judged if not coverage[name].holds]
+    short = [_shortfall(name, coverage[name]) for name in judged if not coverage[name].holds]
     if best is None:
         closest = max(judged, key=lambda name: coverage[name].lowest)
         return (
@@ -181,28 +159,41 @@ def _advice(best: str | None, usable: Sequence[str], coverage: dict[str, Coverag
             f"covers as little as {100 * coverage[closest].lowest:.1f}%. Report it with that figure, "
             "or audit a higher level."
         )
-    return (
+    advice = (
         f"Report {best}: {inference.methods[best].set}. "
         f"For samples like yours it covers {100 * coverage[best].at_estimate:.1f}% "
         f"of the time, and at least {100 * coverage[best].lowest:.1f}% at the nearby values."
-    ) + f" These fall short of {level}: {listing(short, 20)}." * bool(short)
+    )
+    return f"{advice} These fall short of {level}: {listing(short, 20)}." if short else advice
 
 
-def _assumptions(study: Study, like: Any, a: float) -> str:
-    spec = study._spec
+def _shortfall(name: str, coverage: Coverage) -> str:
+    if coverage.failed_as_missed < coverage.lowest:
+        return f"{name} ({100 * coverage.failed_as_missed:.1f}% with its failures)"
+    return f"{name} ({100 * coverage.lowest:.1f}%)"
+
+
+def _assumptions(replica: Replica) -> str:
+    spec, window = replica.study._spec, replica.windows[replica.centre["theta"]]
     if spec.given:
-        samples = f"exactly your {spec.ancillary} ancillary, {a:.4g}"
+        samples = f"exactly your {spec.ancillary} ancillary, {window.observed:.4g}"
     elif spec.edges:
-        between = f"{float(like.a_lower):.4g} and {float(like.a_upper):.4g}"
-        samples = f"the {spec.ancillary} ancillary between {between} (yours is {a:.4g})"
+        between = f"{window.lower:.4g} and {window.upper:.4g}"
+        samples = f"the {spec.ancillary} ancillary between {between} (yours is {window.observed:.4g})"
     else:
         samples = "any ancillary, since this model has none that varies"
+    if len(set(replica.windows.values())) > 1 and spec.edges:
+        samples += " at the estimate. It is measured again at each nearby value, in your data as in the simulation"
+    truth = "the model is right, its error law included"
+    if spec.simulate_from:
+        changes = listing(f'{key} = "{value}"' for key, value in spec.simulate_from.items())
+        truth = f"the data come from the model with {changes}, as [simulate_from] says"
     swept = " and ".join(
         f"{'the parameter' if name == 'theta' else name} from {values[0]:g} to {values[-1]:g}"
         for name, values in spec.grid.items()
         if len(values) > 1
     )
     return (
-        "This assumes that the model is right, its error law included, and that the other parameters equal their "
-        f"estimates. Samples like yours have your design and {samples}. Nearby means {swept}."
+        f"This assumes that {truth}, and that the other parameters equal their estimates. "
+        f"Samples like yours have your design and {samples}. Nearby means {swept}."
     )

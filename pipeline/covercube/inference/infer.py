@@ -1,7 +1,7 @@
 """Every method's p-value and confidence set for one data set, by the same compiled code as a study."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,14 +18,20 @@ from covercube.methods.confidence_set import ConfidenceSet
 from covercube.methods.inversion import confidence_sets
 from covercube.methods.plugin import Caller
 from covercube.methods.registry import METHODS
+from covercube.methods.ties import tied_estimates
 from covercube.study import model as models
 from covercube.study.functions import UserFunction
 from covercube.study.resolve import default_methods, read_methods, require_offered
 
 _STATUS_NOTES = {
-    Status.FALLBACK: "the adjustment is undefined at the null value, so r stands in",
+    Status.FALLBACK: "the adjustment is undefined at an end of the set, so r stands in",
     Status.BOUNDARY: "a maximum is at the edge of the domain or at infinity, so r, from the supremum, is doubtful",
     Status.FAILED: "no answer for these data",
+}
+_NULL_NOTES = {
+    Status.FALLBACK: "the adjustment is undefined at {null}, so the p-value is that of r",
+    Status.BOUNDARY: "at {null} the other parameters have no regular maximum, so the p-value is a rough one, from r",
+    Status.FAILED: "there is no p-value at {null}, where the model cannot be fitted",
 }
 
 
@@ -36,14 +42,22 @@ class Question:
     definition: models.Definition
     family: Family
     table: Table
+    notes: tuple[str, ...]
 
     @classmethod
-    def of(cls, model: Any, data: Any) -> "Question":
+    def of(cls, model: Any, data: Any, to_simulate: bool = False) -> "Question":
         definition = models.definition(model)
         with located(definition.name):
             functions = models.model_functions(definition.table, definition.folder)
-            family = models.build_family(definition.table, models.without_files(definition.covariates), {}, functions)
-        return cls(definition, family, Table(data))
+            truth = definition.simulate_from if to_simulate else {}
+            family = models.build_family(
+                definition.table, models.without_files(definition.covariates), truth, functions
+            )
+        unused = list(definition.study_keys)
+        if definition.simulate_from and not to_simulate:
+            unused.append("simulate_from")
+        notes = (f"Of {definition.name}, these keys of a study are not used: {listing(unused, 12)}.",) if unused else ()
+        return cls(definition, family, Table(data), notes)
 
     def interests(self, interest: str | None) -> list[str]:
         """The named parameter, else the model's own; all of them for "all", or if the model names none."""
@@ -77,12 +91,24 @@ class Question:
     ) -> tuple[list[str], dict[str, UserFunction]]:
         cells = [observation.samples.design.cell]
         with located("methods"):
-            names, own = read_methods([asked] if isinstance(asked, str) or callable(asked) else asked or [], Path())
+            names, own = read_methods(
+                [asked] if isinstance(asked, str) or callable(asked) else asked or [], Path(), self.family
+            )
             own = {name: function.loaded() for name, function in own.items()}
         for name in names:
             if name not in own:
                 require_offered(self.family, cells, f'methods has "{name}"', METHODS[name].need)
         return names or default_methods(self.family, cells), own
+
+
+@dataclass(frozen=True)
+class _Verdict:
+    """One method's test of one value, and its set."""
+
+    p_value: float
+    test_status: Status
+    set: ConfidenceSet | None
+    set_status: Status
 
 
 def require_level(level: float) -> None:
@@ -98,39 +124,32 @@ def judge(
     null: float | None,
     level: float,
 ) -> Inference:
-    samples, notes = observation.samples, list(observation.notes)
+    """Without a `null`, the p-values are of 0 where that can be tested, and each status is that of the set."""
+    samples = observation.samples
     require_level(level)
+    null_is_asked = null is not None
     if null is not None:
         require_inside("null", number(null, "null"), samples.domain)
     elif samples.can_test(0.0):
         null = 0.0
     names, own = question.methods(observation, asked)
     value = float(samples.estimate[0]) if null is None else float(null)
-    results, functions = ByMethod(), {}
+    notes = [*question.notes, *observation.notes, *samples.doubts()]
+    if twins := tied_estimates(samples):
+        notes.append(describe_tie(observation, twins))
+    results, functions, verdicts = ByMethod(), {}, {}
     for name in names:
         if name in own:
             caller = Caller(name, own[name].function)
-            results[name], functions[name] = _own_method(caller, observation, value, level)
-            notes += [f"{name}: {entry['message']}" for entry in caller.notes.entries.values()]
+            verdict, functions[name] = _own_method(caller, observation, value, level)
+            notes += [f"{name}: {problem.message}" for problem in caller.problems]
         else:
-            functions[name] = method = METHODS[name]
-            results[name] = _by_inversion(method, observation, value, level)
-        if null is None:
-            status = Status(samples.status[0]) if results[name].set is not None else Status.FAILED
-            results[name] = MethodResult(math.nan, results[name].set, status.name.lower())
-    for status, text in _STATUS_NOTES.items():
-        if affected := [name for name, result in results.items() if result.status == status.name.lower()]:
-            notes.append(f"{listing(affected)}: {text}.")
-    if split := [
-        name
-        for name in names
-        if functions[name].erratic
-        and len(results[name].set or ()) > max(len(results["r"].set or ()) if "r" in results else 1, 1)
-    ]:
-        notes.append(
-            f"{listing(split)}: more pieces than r has. A thin one lies beside a zero of Q, "
-            "where the formula breaks down."
-        )
+            functions[name] = METHODS[name]
+            verdict = _by_inversion(METHODS[name], observation, value, level)
+        status = verdict.test_status if null_is_asked else verdict.set_status
+        results[name] = MethodResult(math.nan if null is None else verdict.p_value, verdict.set, status.name.lower())
+        verdicts[name] = verdict
+    notes += _status_notes(verdicts, null) + _piece_notes(results, functions)
     estimates = {name: float(values[0]) for name, values in samples.estimates.items()} | {
         observation.interest: float(samples.estimate[0])
     }
@@ -157,23 +176,66 @@ def judge(
     )
 
 
+def describe_tie(observation: Observation, twins: Sequence[float]) -> str:
+    values = sorted([float(observation.samples.estimate[0]), *twins])
+    between = (values[-2] + values[-1]) / 2
+    count = "Two" if len(values) == 2 else "Several"
+    return (
+        f"{count} maxima tie, at {observation.interest} = {listing(f'{value:.5g}' for value in values)}: the data "
+        "cannot tell them apart. Wald's interval is around one of them, and the likelihood's sets reach them all. "
+        f"A domain in [model] picks one, as in domain = {{ {observation.interest} = [{between:.5g}, inf] }}."
+    )
+
+
+def _status_notes(verdicts: Mapping[str, _Verdict], null: float | None) -> list[str]:
+    notes = []
+    for status, text in _STATUS_NOTES.items():
+        if affected := [name for name, one in verdicts.items() if one.set_status == status]:
+            notes.append(f"{listing(affected)}: {text}.")
+    if null is None:
+        return notes
+    for status, text in _NULL_NOTES.items():
+        if affected := [name for name, one in verdicts.items() if one.test_status == status != one.set_status]:
+            notes.append(f"{listing(affected)}: {text.format(null=f'{null:g}')}. The set does not depend on that.")
+    return notes
+
+
+def _piece_notes(results: ByMethod, methods: Mapping[str, Method]) -> list[str]:
+    def pieces(name: str) -> int:
+        return len(results[name].set or ())
+
+    usual = max(pieces("r"), 1) if "r" in results else 1
+    if split := [name for name in results if methods[name].erratic and pieces(name) > usual]:
+        return [
+            f"{listing(split)}: more pieces than r has. A thin one lies beside a zero of Q, "
+            "where the formula breaks down."
+        ]
+    return []
+
+
 def _as_set(pieces: Pieces) -> ConfidenceSet:
     return ConfidenceSet(zip(pieces.lower.tolist(), pieces.upper.tolist(), strict=True))
 
 
-def _by_inversion(method: Method, observation: Observation, value: float, level: float) -> MethodResult:
-    answer = method.answer(observation.samples.test(value))
-    found = _as_set(confidence_sets(method, observation.samples, [level])[0]) if method.has_set else None
-    if answer.status[0] == Status.FAILED and not found:
-        found = None
-    return MethodResult(float(answer.p_value[0]), found, Status(answer.status[0]).name.lower())
+def _by_inversion(method: Method, observation: Observation, value: float, level: float) -> _Verdict:
+    samples = observation.samples
+    answer = method.answer(samples.test(value))
+    p_value, status = float(answer.p_value[0]), Status(answer.status[0])
+    if not method.has_set:
+        return _Verdict(p_value, status, None, status)
+    found = _as_set(confidence_sets(method, samples, [level])[0])
+    if status == Status.FAILED and not found:
+        return _Verdict(p_value, status, None, status)
+    ends = np.array([end for piece in found for end in piece if samples.can_test(end)])
+    at_ends: Any = method.answer(samples.test(ends, np.zeros(len(ends), int))).status if len(ends) else []
+    # A set may end where the method stops answering.
+    set_status = max([samples.status[0], *(one for one in at_ends if one != Status.FAILED)])
+    return _Verdict(p_value, status, found, Status(set_status))
 
 
-def _own_method(caller: Caller, observation: Observation, value: float, level: float) -> tuple[MethodResult, Method]:
-    replies, method = (
-        caller.call(observation.samples, value, np.zeros(1, int), [level]),
-        Caller(caller.name, caller.function).method(level),
-    )
+def _own_method(caller: Caller, observation: Observation, value: float, level: float) -> tuple[_Verdict, Method]:
+    replies = caller.call(observation.samples, value, np.zeros(1, int), [level])
+    method = Caller(caller.name, caller.function).method(level)
     if replies.gave_limits[0]:
-        return MethodResult(math.nan, _as_set(replies.pieces()[0]), "ok"), method
+        return _Verdict(math.nan, Status.OK, _as_set(replies.pieces()[0]), Status.OK), method
     return _by_inversion(method, observation, value, level), method

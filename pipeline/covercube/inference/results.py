@@ -19,6 +19,7 @@ _DIAGNOSTICS = {
     "log_likelihood": "log likelihood",
     "tsls": "2SLS",
     "first_stage_f": "first-stage F",
+    "cragg_donald_f": "Cragg-Donald F",
     "overidentification_f": "over-identification F",
     "overidentification_p": "its p-value",
 }

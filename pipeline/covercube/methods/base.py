@@ -127,6 +127,11 @@ class Test(ABC):
         return 0.0
 
     @property
+    def small_root(self) -> Array | float:
+        """On a flat likelihood the window is wide. Where |r| is above this, nothing is lost to rounding in it."""
+        return 0.02
+
+    @property
     def regime(self) -> Array:
         """A label that changes where Q passes through zero."""
         return np.asarray(self.departure * self.root > 0)

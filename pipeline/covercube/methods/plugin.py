@@ -1,164 +1,26 @@
 """Call a user's own function on samples, and keep what it answers, raises and warns of."""
 
-import copy
-import math
-import re
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from covercube.methods.base import Answer, Method, Pieces, Test
 from covercube.methods.confidence_set import ConfidenceSet
+from covercube.methods.notes import Problem
+from covercube.methods.sample import GROUP, Group, Sample, is_vectorised
 from covercube.numerics.arrays import Array
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-# A function sees the samples in groups of this many, which start at its multiples.
-GROUP = 256
-_MOST_NOTES = 12
-
-
-def vectorised(function: Function) -> Function:
-    """Mark a method or ancillary that takes many samples at once.
-
-    Its Sample then holds arrays with one row per replication, and it returns an array of p-values, or a
-    pair of arrays of lower and upper limits.
-    """
-    function.covercube_vectorised = True  # type: ignore[attr-defined]
-    return function
-
-
-def is_vectorised(function: Callable[..., Any]) -> bool:
-    return bool(getattr(function, "covercube_vectorised", False))
-
-
-@dataclass
-class Notes:
-    """Errors and warnings by kind, each with its count and its first example."""
-
-    entries: dict[str, dict[str, Any]] = field(default_factory=dict)
-
-    def add(self, kind: str, message: str, replication: int, count: int = 1) -> None:
-        key = f"{kind} {re.sub(r'[-+]?[0-9][0-9.e+-]*', '#', message)[:80]}"
-        if key not in self.entries and len(self.entries) >= _MOST_NOTES:
-            key = f"{kind} (others)"
-        entry = self.entries.setdefault(key, {"kind": kind, "count": 0, "replication": math.inf})
-        entry["count"] += count
-        if replication < entry["replication"]:
-            entry.update(message=message[:300], replication=replication)
-
-    def merge(self, other: Mapping[str, Mapping[str, Any]]) -> None:
-        for entry in other.values():
-            self.add(**entry)
-
-
-class _Group:
-    """Some fitted samples, of which only what a function asks for is computed."""
-
-    def __init__(self, fit: Any, start: int, rewind: Callable[[int], np.random.Generator]) -> None:
-        self.fit, self.rows, self.rewind = fit, slice(start, start + GROUP), rewind
-        self.replications = fit.replications[self.rows]
-        self.read_level = False
-
-    @cached_property
-    def data(self) -> Any:
-        return self.fit.data(self.rows)
-
-    @cached_property
-    def errors(self) -> Array:
-        return np.asarray(self.fit.wald("observed")[1][self.rows])
-
-    @cached_property
-    def estimates(self) -> dict[str, Array]:
-        return {name: values[self.rows] for name, values in self.fit.estimates.items()}
-
-
-class Sample:
-    """What a user's own method or ancillary is given. `sample["x"]` is short for `sample.data["x"]`."""
-
-    __slots__ = ("_data", "_group", "_level", "_rng", "_row", "value")
-
-    def __init__(self, group: _Group, row: int | slice, value: float, level: float) -> None:
-        self._group, self._row, self._level = group, row, level
-        self._data: Any = None
-        self._rng: np.random.Generator | None = None
-        #: The value of the interest parameter that is under test.
-        self.value = value
-
-    @property
-    def data(self) -> Any:
-        """The raw data as a dict of columns, or whatever a user's own simulator returned. Yours to change."""
-        if self._data is None:
-            data = self._group.data
-            if isinstance(data, dict):
-                self._data = {name: column[self._row].copy() for name, column in data.items()}
-            else:
-                self._data = _copy(data[self._row]) if isinstance(self._row, int) else _stack(data)
-        return self._data
-
-    def __getitem__(self, name: str) -> Any:
-        return self.data[name]
-
-    @property
-    def level(self) -> float:
-        """The confidence level that an interval should have."""
-        self._group.read_level = True
-        return self._level
-
-    @property
-    def estimate(self) -> Any:
-        """The estimate of the interest parameter."""
-        return self._group.fit.estimate[self._group.rows][self._row].copy()
-
-    @property
-    def standard_error(self) -> Any:
-        """Its standard error, from the observed information."""
-        return self._group.errors[self._row].copy()
-
-    @property
-    def estimates(self) -> dict[str, Any]:
-        """The estimate of every parameter."""
-        return {name: values[self._row].copy() for name, values in self._group.estimates.items()}
-
-    @property
-    def ancillary(self) -> Any:
-        return self._group.fit.ancillary[self._group.rows][self._row].copy()
-
-    @property
-    def n(self) -> int:
-        return int(self._group.fit.design.cell.n)
-
-    @property
-    def settings(self) -> dict[str, float]:
-        """The cell's settings and swept values."""
-        return dict(self._group.fit.design.cell.values)
-
-    @property
-    def rng(self) -> np.random.Generator:
-        """A generator that depends only on the seed, the cell, the replication and the function's name."""
-        if self._rng is None:
-            self._rng = self._group.rewind(self._group.replications[self._row if isinstance(self._row, int) else 0])
-        return self._rng
-
-
-def _copy(data: Any) -> Any:
-    if isinstance(data, np.ndarray):
-        return data.copy()
-    return {key: _copy(value) for key, value in data.items()} if type(data) is dict else copy.deepcopy(data)
-
-
-def _stack(samples: Sequence[Any]) -> Any:
-    if isinstance(samples[0], dict):
-        return {name: np.array([sample[name] for sample in samples]) for name in samples[0]}
-    return np.array(samples)
+Intervals = Sequence[tuple[float, float]]
+_IGNORES_LEVEL = "UserWarning: the method never reads sample.level, so one interval stands for every level"
 
 
 @contextmanager
-def recorded_warnings() -> Iterator[list[warnings.WarningMessage]]:
+def _recorded_warnings() -> Iterator[list[warnings.WarningMessage]]:
     with warnings.catch_warnings(record=True) as caught, np.errstate(all="warn", under="ignore"):
         warnings.simplefilter("always")
         yield caught
@@ -176,117 +38,143 @@ class Replies:
         tables = (np.array(rows, float).reshape(-1, 3) for rows in self.limits)
         return [Pieces(table[:, 0].astype(int), table[:, 1], table[:, 2]) for table in tables]
 
+    @classmethod
+    def empty(cls, count: int, levels: Sequence[float]) -> "Replies":
+        return cls(np.full(count, np.nan), np.zeros(count, bool), [[] for _ in levels])
+
+
+@dataclass
+class _Request:
+    """One call of a Caller, as far as it concerns one group of samples."""
+
+    group: Group
+    levels: Sequence[float]
+    replies: Replies
+    caught: list[warnings.WarningMessage]
+
 
 class Caller:
-    """A user's function. One that raises leaves NaN for that sample, and a note."""
+    """A user's function. One that raises leaves NaN for that sample, and an entry in `problems`."""
 
     def __init__(self, name: str, function: Callable[[Sample], Any], is_method: bool = True) -> None:
-        self.name, self.function, self.is_method, self.notes = name, function, is_method, Notes()
+        self.name, self.function, self.is_method = name, function, is_method
+        self.problems: list[Problem] = []
 
     def call(self, fit: Any, values: Array | float, rows: Array, levels: Sequence[float]) -> Replies:
-        replies = Replies(np.full(len(rows), np.nan), np.zeros(len(rows), bool), [[] for _ in levels])
-        rewind, values = (
-            fit.design.streams.by_replication(f"function {self.name}"),
-            np.broadcast_to(values, len(rows)),
-        )
-        order = np.argsort(rows // GROUP, kind="stable")
-        with recorded_warnings() as caught:
-            for places in np.split(order, np.flatnonzero(np.diff(rows[order] // GROUP)) + 1) if len(rows) else ():
-                group = _Group(fit, int(rows[places[0]]) // GROUP * GROUP, rewind)
+        """Entry i of the replies is for the sample rows[i] at values[i]."""
+        replies, values = Replies.empty(len(rows), levels), np.broadcast_to(values, len(rows))
+        rewind = fit.design.streams.by_replication(f"function {self.name}")
+        with _recorded_warnings() as caught:
+            for number in np.unique(rows // GROUP).tolist():
+                request = _Request(Group(fit, number * GROUP, rewind), levels, replies, caught)
+                places = np.flatnonzero(rows // GROUP == number)
                 if is_vectorised(self.function):
-                    for value in np.unique(values[places]):
+                    for value in np.unique(values[places]).tolist():
                         chosen = places[values[places] == value]
-                        self._guarded(
-                            self._many,
-                            group,
-                            (chosen, rows[chosen] % GROUP),
-                            float(value),
-                            levels,
-                            replies,
-                            caught,
-                        )
+                        self._call_together(request, chosen, rows[chosen] % GROUP, value)
                 else:
-                    for place, row, value in zip(
-                        places.tolist(), (rows[places] % GROUP).tolist(), values[places].tolist(), strict=True
-                    ):
-                        self._guarded(self._one, group, (place, row), value, levels, replies, caught)
+                    self._call_each(request, places, rows[places] % GROUP, values[places])
         return replies
 
-    def _guarded(
-        self,
-        call: Callable[..., None],
-        group: _Group,
-        where: Any,
-        value: float,
-        levels: Sequence[float],
-        replies: Replies,
-        caught: list,
-    ) -> None:
-        problems = []
-        try:
-            call(group, *where, value, levels, replies)
-        except (Exception, SystemExit) as error:
-            problems.append(("error", f"{type(error).__name__}: {error}"))
-        if caught or problems:
-            problems += dict.fromkeys(("warning", f"{one.category.__name__}: {one.message}") for one in caught)
-            caught.clear()
-            for kind, message in problems:
-                self.notes.add(kind, message, group.replications[int(np.min(where[1]))], int(np.size(where[1])))
+    def _call_each(self, request: _Request, places: Array, rows: Array, values: Array) -> None:
+        call = self._one_row if is_vectorised(self.function) else self._one
+        for place, row, value in zip(places.tolist(), rows.tolist(), values.tolist(), strict=True):
+            for kind, message in _guarded(partial(call, request, place, row, value), request.caught):
+                self.problems.append(Problem(kind, message, request.group.replications[row]))
+        self._mind_the_level(request, places, rows)
 
-    def _one(
-        self, group: _Group, place: int, row: int, value: float, levels: Sequence[float], replies: Replies
-    ) -> None:
-        reply = self.function(Sample(group, row, value, levels[0]))
-        reply = getattr(reply, "pvalue", reply)
-        if (
-            reply is None
-            or isinstance(reply, float | int | np.number)
-            or (isinstance(reply, np.ndarray) and reply.size == 1)
-        ):
-            number = math.nan if reply is None else reply.item() if isinstance(reply, np.ndarray) else reply
-            if self.is_method and (number < 0 or number > 1 or isinstance(number, bool)):
-                raise ValueError(f"the method returned {number}, which is not a p-value")
-            replies.numbers[place] = number
+    def _call_together(self, request: _Request, places: Array, rows: Array, value: float) -> None:
+        """Where the whole group gives trouble, its samples are tried one by one, to find whose it is."""
+        group, replies = request.group, request.replies
+        answers: list[Array] = []
+        trouble = _guarded(
+            lambda: answers.append(self._ask(request, slice(0, len(group.replications)), value)), request.caught
+        )
+        if not answers:
+            self._call_each(request, places, rows, np.full(len(rows), value))
             return
-        found = [
-            _intervals(reply),
-            *(_intervals(self.function(Sample(group, row, value, level))) for level in levels[1:]),
+        answer = answers[0][..., rows]
+        sound = self._are_sound(answer)
+        _record_together(replies, places[sound], answer[..., sound])
+        for place, row in zip(places[~sound].tolist(), rows[~sound].tolist(), strict=True):
+            for kind, message in _guarded(partial(self._record_row, replies, place, answers[0][..., row]), []):
+                self.problems.append(Problem(kind, message, group.replications[row]))
+        if trouble:
+            self._trace_warnings(request, rows, value, trouble)
+        self._mind_the_level(request, places, rows)
+
+    def _trace_warnings(self, request: _Request, rows: Array, value: float, trouble: list[tuple[str, str]]) -> None:
+        replications = request.group.replications
+        alone = [
+            _guarded(partial(self._ask, request, slice(row, row + 1), value), request.caught)
+            for row in range(len(replications))
         ]
-        if None not in found:
-            replies.gave_limits[place] = True
-            for table, intervals in zip(replies.limits, found, strict=True):
-                table += [(place, lower, upper) for lower, upper in intervals or ()]
-            _mind_the_level(group, levels)
+        if not any(alone):
+            # The warning is of the group as a whole.
+            alone[0] = trouble
+        for row in rows.tolist():
+            self.problems += [Problem(kind, text, replications[row]) for kind, text in alone[row] if kind == "warning"]
 
-    def _many(
-        self,
-        group: _Group,
-        places: Array,
-        rows: Array,
-        value: float,
-        levels: Sequence[float],
-        replies: Replies,
-    ) -> None:
-        def reply(level: float) -> Array:
-            answer = self.function(Sample(group, slice(None), value, level))
-            array = np.asarray(getattr(answer, "pvalue", answer), float)
-            if array.shape not in ((len(group.replications),), (2, len(group.replications))):
-                raise ValueError(
-                    f"a vectorised function returns an array per sample, or a pair of them, not shape {array.shape}"
-                )
-            return array[..., rows]
+    def _mind_the_level(self, request: _Request, places: Array, rows: Array) -> None:
+        if len(request.levels) > 1 and not request.group.read_level:
+            for row in rows[request.replies.gave_limits[places]].tolist():
+                self.problems.append(Problem("warning", _IGNORES_LEVEL, request.group.replications[row]))
 
-        first = reply(levels[0])
-        if first.ndim == 1:
-            if self.is_method and ((first < 0) | (first > 1)).any():
-                raise ValueError("the method returned numbers outside [0, 1], which are not p-values")
-            replies.numbers[places] = first
+    def _one(self, request: _Request, place: int, row: int, value: float) -> None:
+        def ask(level: float) -> Any:
+            return self.function(Sample(request.group, row, value, level))
+
+        reply = ask(request.levels[0])
+        reply = getattr(reply, "pvalue", reply)
+        if reply is None or reply is np.ma.masked:
             return
-        limits = np.array([first, *map(reply, levels[1:])])
-        replies.gave_limits[places] = sound = (limits[:, 0] <= limits[:, 1]).all(axis=0)
-        for table, (lower, upper) in zip(replies.limits, limits[:, :, sound].tolist(), strict=True):
-            table += zip(places[sound].tolist(), lower, upper, strict=True)
-        _mind_the_level(group, levels)
+        if isinstance(reply, float | int | np.number | np.bool_):
+            request.replies.numbers[place] = self._checked(reply)
+        elif isinstance(reply, np.ndarray) and reply.size == 1:
+            request.replies.numbers[place] = self._checked(reply.item())
+        elif not self.is_method:
+            raise TypeError(f"it must return one number, not {reply!r:.60}")
+        else:
+            _record_sets(request.replies, place, [_intervals(one) for one in (reply, *map(ask, request.levels[1:]))])
+
+    def _one_row(self, request: _Request, place: int, row: int, value: float) -> None:
+        self._record_row(request.replies, place, self._ask(request, slice(row, row + 1), value)[..., 0])
+
+    def _record_row(self, replies: Replies, place: int, answer: Array) -> None:
+        if answer.ndim == 0:
+            replies.numbers[place] = self._checked(answer.item())
+        else:
+            _record_sets(replies, place, [_intervals(pair) for pair in answer.tolist()])
+
+    def _ask(self, request: _Request, rows: slice, value: float) -> Array:
+        """A vectorised function's numbers by sample, or its limits by level, end and sample."""
+        count = rows.stop - rows.start
+
+        def ask(level: float) -> Array:
+            reply = self.function(Sample(request.group, rows, value, level))
+            reply = getattr(reply, "pvalue", reply)
+            if reply is None:
+                return np.full(count, np.nan)
+            wanted = "an array of p-values, or a pair of arrays of limits" if self.is_method else "an array of numbers"
+            array = np.ma.asarray(reply)
+            if array.dtype.kind not in ("iufO" if self.is_method else "biufO") or not array.ndim:
+                raise TypeError(f"a vectorised function returns {wanted}, not {reply!r:.60}")
+            if array.shape != (count,) and not (self.is_method and array.shape == (2, count)):
+                raise ValueError(f"a vectorised function returns {wanted}, with one entry for each sample")
+            return np.ma.filled(array.astype(float), np.nan)
+
+        first = ask(request.levels[0])
+        return first if first.ndim == 1 else np.array([first, *map(ask, request.levels[1:])])
+
+    def _are_sound(self, answer: Array) -> Array:
+        if answer.ndim > 1:
+            return np.asarray((answer[:, 0] <= answer[:, 1]).all(axis=0))
+        return ~((answer < 0) | (answer > 1)) if self.is_method else np.ones(len(answer), bool)
+
+    def _checked(self, number: Any) -> Any:
+        if self.is_method and (isinstance(number, bool | np.bool_) or number < 0 or number > 1):
+            raise ValueError(f"the method returned {number}, which is not a p-value")
+        return number
 
     def method(self, level: float) -> Method:
         """The function as a p-value function, for finding its sets."""
@@ -301,12 +189,36 @@ class Caller:
         return Method(self.name, "a user's method", "likelihood", answer)
 
 
-def _mind_the_level(group: _Group, levels: Sequence[float]) -> None:
-    if len(levels) > 1 and not group.read_level:
-        warnings.warn("the method never reads sample.level, so one interval stands for every level", stacklevel=1)
+def _guarded(call: Callable[[], object], caught: list[warnings.WarningMessage]) -> list[tuple[str, str]]:
+    """The kind and message of what the call raised, and of each different warning."""
+    trouble = []
+    try:
+        call()
+    except (Exception, SystemExit) as error:
+        trouble.append(("error", f"{type(error).__name__}: {error}"))
+    if caught:
+        trouble += dict.fromkeys(("warning", f"{one.category.__name__}: {one.message}") for one in caught)
+        caught.clear()
+    return trouble
 
 
-def _intervals(reply: Any) -> Sequence[tuple[float, float]] | None:
+def _record_sets(replies: Replies, place: int, by_level: Sequence[Intervals | None]) -> None:
+    if None not in by_level:
+        replies.gave_limits[place] = True
+        for table, intervals in zip(replies.limits, by_level, strict=True):
+            table += [(place, lower, upper) for lower, upper in intervals or ()]
+
+
+def _record_together(replies: Replies, places: Array, answer: Array) -> None:
+    if answer.ndim == 1:
+        replies.numbers[places] = answer
+        return
+    replies.gave_limits[places] = True
+    for table, (lower, upper) in zip(replies.limits, answer.tolist(), strict=True):
+        table += zip(places.tolist(), lower, upper, strict=True)
+
+
+def _intervals(reply: Any) -> Intervals | None:
     """The pieces of a returned set; None if it has no answer."""
     if isinstance(reply, ConfidenceSet):
         return reply.pieces

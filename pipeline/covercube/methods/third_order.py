@@ -7,8 +7,6 @@ import numpy as np
 from covercube.methods.base import Status, Test
 from covercube.numerics.arrays import Array
 
-# On a flat likelihood the window is wide and r is not small in it. Nothing is lost to rounding there.
-_SMALL_ROOT = 0.02
 # A family without a window has corrections that vanish with r.
 _NO_ROOT = 1e-6
 
@@ -16,7 +14,7 @@ _NO_ROOT = 1e-6
 def correction(test: Test, formula: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
     """`formula(r, Q)`, interpolated across the estimate, and the statuses. It is 0 where r stands in."""
     values = formula(test.root, test.departure)
-    small = np.flatnonzero(np.abs(test.root) < _SMALL_ROOT)
+    small = np.flatnonzero(np.abs(test.root) < test.small_root)
     if len(small):
         window = np.broadcast_to(test.window, values.shape)[small]
         values[small[(window == 0) & (np.abs(test.root[small]) <= _NO_ROOT)]] = 0.0

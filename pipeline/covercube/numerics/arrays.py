@@ -9,6 +9,8 @@ from covercube.errors import InputError
 
 Array = NDArray[Any]
 Arrays = dict[str, Array]
+# The relative spacing of doubles.
+EPSILON = 2.0**-52
 
 
 def as_numbers(values: Any, what: str) -> Array:

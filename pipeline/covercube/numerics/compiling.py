@@ -27,6 +27,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _DOUBLES = numba.types.CPointer(numba.float64)
 _GENERATED = numba.void(_DOUBLES, _DOUBLES, _DOUBLES, _DOUBLES, numba.intp)
+# The identities of the kernels that take long to compile.
+_ANNOUNCED: set[int] = set()
 
 
 class _Announcer(event.Listener):
@@ -35,7 +37,8 @@ class _Announcer(event.Listener):
     spoke = False
 
     def on_start(self, started: Any) -> None:
-        is_ours = started.data["dispatcher"].py_func.__module__.startswith("covercube.families")
+        # Numba tells every listener of every compilation in the process, other people's too.
+        is_ours = id(started.data["dispatcher"]) in _ANNOUNCED
         if is_ours and not self.spoke and threading.current_thread() is threading.main_thread():
             self.spoke = True
             notify("Compiling. This can take up to a minute, and the result is kept for later runs.")
@@ -87,7 +90,10 @@ def kernel(function: Function) -> Function:
     """
     digest = source_digest(Path(function.__code__.co_filename).parent)
     with _cached_in(cache_folder() / "kernels" / digest):
-        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+        compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    if function.__module__.startswith("covercube.families"):
+        _ANNOUNCED.add(id(compiled))
+    return cast(Function, compiled)
 
 
 def helper(function: Function) -> Function:

@@ -62,23 +62,24 @@ def solve(factor: Array, free: Array, right: Array, out: Array) -> float:
 
 
 @helper
-def determinant(matrix: Array) -> float:
-    """The determinant by elimination with row pivoting, which overwrites the matrix."""
-    size, product = len(matrix), 1.0
+def log_determinant(matrix: Array) -> tuple[float, float]:
+    """The determinant's sign and the log of its size, by elimination with row pivoting, which overwrites the matrix."""
+    size, sign, log_size = len(matrix), 1.0, 0.0
     for step in range(size):
         best = step
         for row in range(step + 1, size):
             if abs(matrix[row, step]) > abs(matrix[best, step]):
                 best = row
         if best != step:
-            product = -product
+            sign = -sign
             for column in range(step, size):
                 matrix[step, column], matrix[best, column] = matrix[best, column], matrix[step, column]
-        product *= matrix[step, step]
-        if product == 0.0:
-            return 0.0
+        if matrix[step, step] == 0.0:
+            return 0.0, -math.inf
+        sign *= math.copysign(1.0, matrix[step, step])
+        log_size += math.log(abs(matrix[step, step]))
         for row in range(step + 1, size):
             ratio = matrix[row, step] / matrix[step, step]
             for column in range(step + 1, size):
                 matrix[row, column] -= ratio * matrix[step, column]
-    return product
+    return sign, log_size

@@ -21,8 +21,14 @@ def sign(x: float) -> float:
 
 @helper
 def log_base(x: float) -> float:
-    """log x, but finite at 0, so that x^b log x is 0 there rather than NaN."""
-    return -1e150 if x == 0.0 else math.log(x)
+    """log x, but finite at 0 and at infinity, so that x^b log x is 0 there rather than NaN."""
+    return -1e150 if x == 0.0 else 1e150 if x == math.inf else math.log(x)
+
+
+@helper
+def smaller(x: float, y: float) -> float:
+    """Unlike min, it keeps a NaN in either place."""
+    return x if x < y or math.isnan(x) else y
 
 
 @helper

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from covercube.aggregation.pooling import undefined_bin
 from covercube.errors import InputError, listing, number, suggest
 from covercube.execution.opening import open_summary
 from covercube.numerics.arrays import as_numbers
@@ -25,21 +26,24 @@ def as_cube(results: Any) -> Cube:
         getattr(results, "data_vars", ())
     ):
         raise InputError("give a results folder, or the cube that run or open returned, with all its variables.")
-    for axis in results.coverage.attrs.get("dimensions", "").split():
+    for axis in _full_axes(results.coverage):
         if axis not in results.coords or not results[axis].size:
             raise InputError(f"the cube has no value of {axis} left. Select at least one, without drop=True.")
     dropped = [name for name in results.coords if name not in results.dims and name not in ("a_lower", "a_upper")]
     if not dropped:
         return results
     variables = {
-        name: array.expand_dims(
-            [axis for axis in dropped if axis in array.attrs.get("dimensions", "").split()]
-        ).variable
+        name: array.expand_dims([axis for axis in dropped if axis in _full_axes(array)]).variable
         for name, array in results.data_vars.items()
     }
     coordinates: dict[str, Any] = {name: np.atleast_1d(results[name].values) for name in results.coords}
     coordinates |= {name: ("a", coordinates[name]) for name in ("a_lower", "a_upper")}
     return type(results)(variables, coordinates, results.attrs)
+
+
+def _full_axes(array: Any) -> list[str]:
+    """The second name is that of a cube which the first release wrote and xarray opened."""
+    return str(array.attrs.get("axes_in_full") or array.attrs.get("dimensions", "")).split()
 
 
 def is_binned(cube: Cube) -> bool:
@@ -51,6 +55,32 @@ def has_all_bins(cube: Cube) -> bool:
     return is_binned(cube) and np.array_equal([*cube.a_lower.values, np.inf], [-np.inf, *cube.a_upper.values])
 
 
+def has_several_bins(cube: Cube) -> bool:
+    return bool(cube.sizes["a"] > 1) or has_undefined(cube)
+
+
+def overall_prefix(cube: Cube) -> str:
+    """What the names of the variables that are over a whole simulation begin with."""
+    return "marginal_" if is_binned(cube) else ""
+
+
+def has_undefined(cube: Cube) -> bool:
+    """Whether some samples lie in no bin. Their figures are the marginal ones less those of the bins."""
+    return has_all_bins(cube) and bool(cube.unbinned_count.any())
+
+
+def with_undefined_bin(cube: Cube) -> Cube:
+    """The variables that are by bin, with a last bin for those samples. Its `a` and its ends are NaN."""
+    import xarray as xr
+
+    binned = cube[[name for name, array in cube.data_vars.items() if "a" in array.dims]]
+    if not has_undefined(cube):
+        return binned
+    ends = {name: ("a", [np.nan]) for name in ("a_lower", "a_upper")}
+    last = undefined_bin(cube).expand_dims(a=[np.nan]).assign_coords(ends)
+    return xr.concat([binned, last], "a", data_vars="all", coords="minimal", compat="override", join="exact")
+
+
 def axis_key(cube: Cube, name: str) -> str:
     """The interest parameter's own name stands for theta."""
     return "theta" if name == cube.attrs.get("interest") and name not in cube.dims else name
@@ -60,6 +90,11 @@ def cell_axes(cube: Cube) -> list[str]:
     """The keys of the grid, theta and n first."""
     names = [name for name in cube.coverage.dims if name not in _NOT_CELLS]
     return sorted(names, key=lambda name: (name != "theta", name != "n"))
+
+
+def case_axes(cube: Cube) -> list[str]:
+    """The axes along which whole simulations lie."""
+    return cell_axes(cube) if is_binned(cube) else [*cell_axes(cube), "a"]
 
 
 def methods_of(cube: Cube) -> list[str]:
@@ -111,7 +146,7 @@ def stored_name(cube: Cube, spelling: str) -> str:
 
 
 def well_filled(cube: Cube) -> int:
-    """How many answers a bin needs before its coverage is quoted: 1% of a cell, from 100 to 1,000."""
+    """The answers that a run of bins needs before its coverage is quoted: 1% of a cell, from 100 to 1,000."""
     return int(np.clip(cube.attrs["replications"] // 100, 100, 1000))
 
 
@@ -129,6 +164,8 @@ def describe_cell(cube: Cube, cell: Mapping[str, Any]) -> str:
 
 
 def describe_bin(lower: float, upper: float) -> str:
+    if np.isnan(lower):
+        return "a undefined"
     if lower == upper:
         return f"a = {lower:g}"
     if np.isinf(lower):

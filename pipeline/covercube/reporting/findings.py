@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from covercube.aggregation.measures import TOLERATED, falls_short
-from covercube.reporting import cubes
+from covercube.reporting import cubes, worst
 from covercube.reporting.cubes import Cube
 from covercube.reporting.formats import with_error
 
@@ -22,45 +22,50 @@ class Finding:
 
 
 def findings(cube: Cube, level: float) -> list[Finding]:
-    names = [name for name in cube.data_vars if name.endswith(("coverage", "coverage_se", "answered_count", "_rate"))]
-    at_level = cube[names].sel(level=level)
-    return [
-        _judge(cube, at_level.isel(ci_method=place), name, level) for place, name in enumerate(cubes.methods_of(cube))
-    ]
+    at_level = cube.sel(level=[level])
+    return [_judge(at_level.isel(ci_method=[place]), name, level) for place, name in enumerate(cubes.methods_of(cube))]
 
 
-def _lowest(cube: Cube, own: Cube, prefix: str, level: float) -> tuple[bool, str]:
-    """Whether the method falls short anywhere, and its lowest coverage with the place."""
-    usable = own[f"{prefix}coverage"].where(
-        own[f"{prefix}answered_count"] >= (1 if prefix else cubes.well_filled(cube))
-    )
-    if usable.isnull().all():
-        return False, ""
-    short = falls_short(usable, own[f"{prefix}answered_count"], level, int(usable.count()))
-    spot = own.isel((usable.where(short) if short.any() else usable).fillna(2).argmin(list(usable.dims)))
-    cell = {axis: spot[axis].item() for axis in cubes.cell_axes(cube)}
-    place = cubes.describe_cell(cube, cell) + (
-        "" if prefix else f", given {cubes.describe_bin(float(spot.a_lower), float(spot.a_upper))}"
-    )
-    return (
-        bool(short.any()),
-        f"{with_error(100 * float(spot[f'{prefix}coverage']), 100 * float(spot[f'{prefix}coverage_se']))}% at {place}",
-    )
+def _lowest(own: Cube, found: Cube) -> str:
+    """The lowest coverage with its place; among the places that surely fall short, if there are any."""
+    axes = [str(axis) for axis in found.coverage.dims]
+    if "short" in found and found.short.any():
+        found = found.assign(coverage=found.coverage.where(found.short))
+    spot = worst.lowest_over(found, axes)
+    place = cubes.describe_cell(own, {axis: spot[axis].item() for axis in cubes.cell_axes(own)})
+    if "lower" in spot:
+        place += f", given {cubes.describe_bin(float(spot.lower), float(spot.upper))}"
+    elif "a" in axes:
+        place += f", given a = {float(spot.a):g}"
+    return f"{with_error(100 * float(spot.coverage), 100 * float(spot.coverage_se))}% at {place}"
 
 
-def _judge(cube: Cube, own: Cube, name: str, level: float) -> Finding:
-    binned, prefix = cubes.is_binned(cube), "marginal_" * cubes.is_binned(cube)
+def _judge(own: Cube, name: str, level: float) -> Finding:
+    """`own` is the cube of one method at one level."""
+    binned, prefix = cubes.is_binned(own), cubes.overall_prefix(own)
     if not (most := int(own[f"{prefix}answered_count"].max())):
         return Finding(name, UNKNOWN, "It never gave an answer.")
-    overall_short, overall = _lowest(cube, own, "marginal_", level) if binned else (False, "")
-    given_short, given = _lowest(cube, own, "", level) if cube.sizes["a"] > 1 or not binned else (False, "")
-    sentences = [f"Its lowest coverage over all samples is {overall}."] * bool(overall)
-    sentences += [f"Its lowest conditional coverage is {given}."] * bool(given)
+    sentences, overall_short, given_short = [], False, False
+    if binned:
+        short = falls_short(
+            own.marginal_coverage, own.marginal_answered_count, level, int(own.marginal_coverage.count())
+        )
+        overall_short = bool(short.any())
+        sentences.append(
+            f"Its lowest coverage over all samples is {_lowest(own, worst.marginal(own).assign(short=short))}."
+        )
+    if cubes.has_several_bins(own) or not binned:
+        found = worst.worst_bins(own, comparisons=int(own.coverage.count()))
+        given_short = bool(found.short.any())
+        sentences.append(f"Its lowest conditional coverage is {_lowest(own, found)}.")
     if (highest := float(own[f"{prefix}coverage"].max())) > 1 - (1 - level) / 2 and most * (1 - level) > 50:
         sentences.append(f"It is conservative in places, covering up to {100 * highest:.1f}%.")
     for rate, words in (("failure_rate", "gives no answer"), ("fallback_rate", "falls back on r")):
         if (share := float(own[prefix + rate].max())) > 0:
             sentences.append(f"It {words} in up to {100 * share:.2g}% of a cell's samples.".replace("1e+02", "100"))
+    if own[f"{prefix}failure_rate"].max() > 0:
+        strict = _lowest(own, worst.failed_as_missed(own, prefix))
+        sentences.append(f"With its failures counted as misses, it covers as little as {strict}.")
     verdict = FAILS if overall_short or (given_short and not binned) else ON_AVERAGE if given_short else HOLDS
     if verdict == HOLDS and np.sqrt(level / (1 - level) / most) > _TOO_NOISY:
         verdict, sentences = UNKNOWN, [*sentences, "There are too few replications to tell."]
@@ -99,5 +104,6 @@ def criterion(cube: Cube, level: float) -> str:
         f"A method falls short where it covers less than {100 * (1 - TOLERATED * (1 - level)):.4g}%, "
         "by more than Monte Carlo "
         "error explains given the number of comparisons. "
-        f"Bins with fewer than {cubes.well_filled(cube):,} answers are not judged."
+        f"A bin with fewer than {cubes.well_filled(cube):,} answers is pooled with its neighbours. "
+        "Coverage is among the samples that a method answered."
     )

@@ -2,12 +2,16 @@
 
 import base64
 import math
+import tomllib
 from collections.abc import Callable
 from contextlib import suppress
 from importlib.resources import files
+from itertools import takewhile
+from pathlib import PurePosixPath
 from typing import Any
 
 import jinja2
+import tomli_w
 
 from covercube.errors import InputError
 from covercube.reporting import cubes, findings, tables
@@ -90,7 +94,7 @@ def _tables(cube: Cube, level: float) -> list[tuple[str, Any]]:
         "methods": ("Each method at its worst", methods),
         "bins": (
             "Coverage in each bin",
-            cells * cube.sizes["a"] * methods * (cubes.is_binned(cube) and cube.sizes["a"] > 1),
+            cells * cube.sizes["a"] * methods * (cubes.is_binned(cube) and cubes.has_several_bins(cube)),
         ),
         "differences": ("Paired differences", cases * methods * (methods - 1) // 2),
         "estimates": ("The estimate", cases * bool(cube.finite_count.any())),
@@ -110,6 +114,23 @@ def _tables(cube: Cube, level: float) -> list[tuple[str, Any]]:
     ]
 
 
+def _portable(study: str) -> str:
+    """The study with its Python files named from the folder that they share, so that the page shows no path."""
+    tables = tomllib.loads(study)
+    holders = [(tables["methods"], range(len(tables["methods"]))), (tables["ancillary"], ["name"])]
+    holders.append((tables["model"], tables["model"].keys() & {"simulate", "estimate"}))
+    places = [(holder, key) for holder, keys in holders for key in keys if ".py:" in holder[key]]
+    if not places:
+        return study
+    # A folder may have been written on another system.
+    paths = [PurePosixPath(holder[key].replace("\\", "/")) for holder, key in places]
+    levels = zip(*(path.parent.parts for path in paths), strict=False)
+    shared = len(list(takewhile(lambda names: len(set(names)) == 1, levels)))
+    for (holder, key), path in zip(places, paths, strict=True):
+        holder[key] = "/".join(path.parts[shared:]) if shared > 1 else path.name
+    return tomli_w.dumps(tables)
+
+
 def write_page(cube: Cube) -> str:
     level = cubes.choose_level(cube, None)
     found = findings.findings(cube, level)
@@ -122,6 +143,6 @@ def write_page(cube: Cube) -> str:
         figures=_figures(cube),
         tables=_tables(cube, level),
         remarks=tables.remarks(cube),
-        study=cube.attrs["study"],
+        study=_portable(cube.attrs["study"]),
         versions=cube.attrs["versions"],
     )

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from covercube.aggregation.pooling import undefined_bin
 from covercube.errors import InputError, suggest
-from covercube.reporting import cubes
+from covercube.reporting import cubes, worst
 from covercube.reporting.cubes import Cube
 from covercube.reporting.formats import Column, Table
 
@@ -34,7 +35,7 @@ class _Rows:
         columns = []
         for axis in self.sizes:
             heading = {"ci_method": "method", "other_method": "less", "other_theta": "other"}.get(axis, axis)
-            if axis == "a" and cubes.is_binned(self.cube):
+            if axis == "a" and (self.cube.a_lower != self.cube.a_upper).any():
                 columns.append(
                     Column(
                         "bin",
@@ -58,6 +59,13 @@ class _Rows:
         errors = self.values(f"{key}_se") if f"{key}_se" in self.cube else None
         return Column(key, heading, self.values(key), errors, rate, exact)
 
+    def coverage(self, key: str, heading: str, found: Cube) -> Column:
+        return Column(key, heading, self.values(found.coverage), self.values(found.coverage_se), is_rate=True)
+
+    def failed_as_missed(self, prefix: str) -> Column:
+        heading = "failed as missed" if (self.cube[f"{prefix}failure_rate"] > 0).any() else ""
+        return self.coverage(f"{prefix}coverage_failed_as_missed", heading, worst.failed_as_missed(self.cube, prefix))
+
     def extras(self, prefix: str) -> list[Column]:
         """What a study has beyond coverage. A rate that is always 0 is left to CSV and JSON."""
         cube, columns = self.cube, []
@@ -76,25 +84,15 @@ def _caption(cube: Cube, text: str) -> str:
     return f"{text.format(level=level)}, ± one Monte Carlo error. {cube.attrs['replications']:,} replications per cell."
 
 
-def _worst(cube: Cube, over: Sequence[str], prefix: str = "") -> Cube:
-    """The cube at the lowest coverage along these axes, among well-filled bins. Coverage is NaN if there is none."""
-    usable = cube[f"{prefix}coverage"].where(
-        cube[f"{prefix}answered_count"] >= (1 if prefix else cubes.well_filled(cube))
-    )
-    places = usable.fillna(2).argmin(list(over))
-    found = cube[[f"{prefix}coverage_se"]].assign({f"{prefix}coverage": usable}).isel(places)
-    return found.where(found[f"{prefix}coverage"].notnull())
-
-
-def _places(rows: _Rows, found: Cube, axes: Sequence[str], key: str) -> list[str]:
+def _places(rows: _Rows, found: Cube, axes: Sequence[str]) -> list[str]:
     """Where each row's worst coverage is, in words."""
-    varying = [axis for axis in axes if axis != "a" and rows.cube.sizes[axis] > 1]
+    varying = [axis for axis in axes if rows.cube.sizes[axis] > 1]
     parts = [[cubes.describe_cell(rows.cube, {axis: value}) for value in rows.values(found[axis])] for axis in varying]
-    if "a" in axes:
-        parts.append(list(map(cubes.describe_bin, rows.values(found.a_lower), rows.values(found.a_upper))))
+    if "lower" in found:
+        parts.append(list(map(cubes.describe_bin, rows.values(found.lower), rows.values(found.upper))))
     return [
         "" if math.isnan(value) else ", ".join(words)
-        for value, *words in zip(rows.values(found[key]), *parts, strict=True)
+        for value, *words in zip(rows.values(found.coverage), *parts, strict=True)
     ]
 
 
@@ -102,20 +100,24 @@ def _coverage(cube: Cube) -> Table:
     if not cubes.has_all_bins(cube):
         return _bins(cube)
     axes = cubes.cell_axes(cube)
-    rows, worst = _Rows(cube, [*axes, "level", "ci_method"]), _worst(cube, ["a"])
-    binned, hidden = bool(cube.sizes["a"] > 1), rows.values(worst.coverage > cube.marginal_coverage + 1e-12)
-    places = zip(_places(rows, worst, ["a"], "coverage"), hidden, strict=True)
+    rows, found = _Rows(cube, [*axes, "level", "ci_method"]), worst.worst_bins(cube)
+    binned = cubes.has_several_bins(cube)
     columns = [
         *rows.labels(),
         rows.column("marginal_coverage", "marginal" if binned else "coverage"),
-        Column(
-            "worst_bin_coverage",
-            "worst bin" * binned,
-            rows.values(worst.coverage),
-            rows.values(worst.coverage_se),
-            True,
-        ),
-        Column("worst_bin", "which is" * binned, [text + " (thin bins are worse)" * flag for text, flag in places]),
+        rows.failed_as_missed("marginal_"),
+        rows.coverage("worst_bin_coverage", "worst bin" if binned else "", found),
+        Column("worst_bin", "which is" if binned else "", _places(rows, found, [])),
+    ]
+    notes = []
+    if binned:
+        notes.append(
+            f"The worst bin of a ({cube.attrs['ancillary']}) has at least {cubes.well_filled(cube):,} answers, "
+            "or else all that there are. A thinner one is pooled with its neighbours."
+        )
+    if cubes.has_undefined(cube):
+        columns.append(rows.coverage("undefined_a_coverage", "a undefined", undefined_bin(cube)))
+    columns += [
         rows.column("marginal_lower_miss", "" if binned else "too low"),
         rows.column("marginal_upper_miss", "" if binned else "too high"),
         rows.column("marginal_ks", "KS", rate=False),
@@ -123,17 +125,8 @@ def _coverage(cube: Cube) -> Table:
         rows.column("marginal_answered_count", "", exact=True),
         *rows.extras("marginal_"),
     ]
-    notes = [
-        f"The worst bin of a ({cube.attrs['ancillary']}) is among those with at least {cubes.well_filled(cube):,} "
-        "answers."
-    ] * binned
-    return Table(
-        cube.attrs["title"],
-        _caption(cube, "Coverage of {level}sets in per cent"),
-        columns,
-        notes + remarks(cube),
-        len(axes) + 1,
-    )
+    caption = _caption(cube, "Coverage of {level}sets in per cent")
+    return Table(cube.attrs["title"], caption, columns, notes + remarks(cube), len(axes) + 1)
 
 
 def disagreements(cube: Cube) -> Any:
@@ -147,11 +140,12 @@ def disagreements(cube: Cube) -> Any:
 
 def _bins(cube: Cube) -> Table:
     axes = cubes.cell_axes(cube)
-    rows, notes = _Rows(cube, [*axes, "level", "a", "ci_method"]), remarks(cube)
+    rows, notes = _Rows(cubes.with_undefined_bin(cube), [*axes, "level", "a", "ci_method"]), remarks(cube)
     columns = [
         *rows.labels(),
         rows.column("answered_count", "answers" * cubes.is_binned(cube), exact=True),
         rows.column("coverage", "coverage"),
+        rows.failed_as_missed(""),
     ]
     if "quadrature_coverage" in cube:
         flags = ["DISAGREE" * flag for flag in rows.values(disagreements(cube))]
@@ -172,14 +166,19 @@ def _bins(cube: Cube) -> Table:
 
 def _methods(cube: Cube) -> Table:
     axes, rows = cubes.cell_axes(cube), _Rows(cube, ["level", "ci_method"])
-    columns, prefix = rows.labels(), "marginal_" * cubes.is_binned(cube)
-    searches = [("marginal_", axes, "lowest marginal")] * cubes.is_binned(cube)
-    searches += [("", [*axes, "a"], "lowest given a")] * (cube.sizes["a"] > 1 or not cubes.is_binned(cube))
-    for start, over, heading in searches:
-        found, key = _worst(cube, over, start), f"{start}coverage"
-        columns.append(Column(f"lowest_{key}", heading, rows.values(found[key]), rows.values(found[f"{key}_se"]), True))
-        places = _places(rows, found, over, key)
-        columns.append(Column(f"lowest_{key}_at", "at" * any(places), places))
+    columns, prefix = rows.labels(), cubes.overall_prefix(cube)
+    searches = []
+    if cubes.is_binned(cube):
+        searches.append(("lowest_marginal_coverage", "lowest marginal", worst.marginal(cube)))
+    if cubes.has_several_bins(cube) or not cubes.is_binned(cube):
+        searches.append(("lowest_coverage", "lowest given a", worst.worst_bins(cube)))
+    for key, heading, candidates in searches:
+        found = worst.lowest_over(candidates, axes)
+        places = _places(rows, found, axes)
+        columns += [rows.coverage(key, heading, found), Column(f"{key}_at", "at" if any(places) else "", places)]
+    if (cube[f"{prefix}failure_rate"] > 0).any():
+        found = worst.lowest_over(worst.failed_as_missed(cube, prefix), cubes.case_axes(cube))
+        columns.append(rows.coverage("lowest_coverage_failed_as_missed", "lowest, failed as missed", found))
     for name, heading in (("failure_rate", "most failed"), ("fallback_rate", "most fallback")):
         most = cube[prefix + name].max([axis for axis in cube[prefix + name].dims if axis != "ci_method"])
         columns.append(Column(f"highest_{name}", heading * bool(most.any()), rows.values(most), is_rate=True))
@@ -270,9 +269,18 @@ def _ancillary(cube: Cube) -> Table:
 
 def remarks(cube: Cube) -> list[str]:
     """What a reader must know about the failures, fallbacks and messages of the methods."""
-    prefix, notes = "marginal_" * cubes.is_binned(cube), []
+    prefix, notes = cubes.overall_prefix(cube), list(json.loads(cube.attrs.get("doubts", "[]")))
     if (cube[f"{prefix}failure_rate"] > 0).any():
-        notes.append("failed: per cent of replications without an answer. Coverage is among the others.")
+        notes.append(
+            'failed: per cent of replications without an answer. Coverage is among the others; "failed as missed" '
+            "counts them as misses. Compare methods by that."
+        )
+    if cubes.has_undefined(cube):
+        most = 100 * float(cube.unbinned_count.max()) / cube.attrs["replications"]
+        notes.append(
+            f"a undefined: up to {most:.3g}% of a cell's samples have no ancillary, as when a maximum lies at an edge. "
+            "They form a bin of their own."
+        )
     if (cube[f"{prefix}fallback_rate"] > 0).any():
         notes.append(
             "fallback: per cent in which r stood in, as the adjustment was undefined or a maximum lay at an edge."

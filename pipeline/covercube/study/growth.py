@@ -5,7 +5,8 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from covercube.errors import InputError, listing, suggest
+from covercube.errors import InputError, listing, notify, suggest
+from covercube.study.fingerprint import is_unchanged, without_helpers
 from covercube.study.spec import Spec
 
 # Results are kept by column: one for each method, and this one for the estimate and the ancillary.
@@ -39,6 +40,12 @@ def grow(stored: Spec, asked: Spec, with_limits: Collection[str], recompute: Col
             f"recompute={unconfirmed}). "
             "To keep both, rename the function."
         )
+    for key in sorted(stored.functions.keys() & asked.functions.keys() - set(recompute)):
+        if stored.functions[key].fingerprint != asked.functions[key].fingerprint:
+            notify(
+                f"The folder has no record of the modules that {key} imports. If you have edited one since, its "
+                "stored results are stale: use --recompute for a method, and a new folder otherwise."
+            )
     union = replace(
         asked,
         replications=max(stored.replications, asked.replications),
@@ -73,7 +80,7 @@ def _extended(old: list[Any], new: list[Any]) -> list[Any]:
 
 
 def _same_code(stored: Spec, asked: Spec, key: str) -> bool:
-    return stored.functions[key].fingerprint == asked.functions[key].fingerprint
+    return is_unchanged(stored.functions[key].fingerprint, asked.functions[key].fingerprint)
 
 
 def identity(spec: Spec) -> dict[str, Any]:
@@ -87,13 +94,19 @@ def identity(spec: Spec) -> dict[str, Any]:
         "[covariates]": spec.covariates,
         "[simulate_from]": spec.simulate_from,
         "[ancillary]": {"name": spec.ancillary, "given": spec.given is not None},
-        "the code of": {key: one.fingerprint for key, one in spec.functions.items() if key.startswith("[")},
+        "the code of": {
+            key: without_helpers(one.fingerprint) for key, one in spec.functions.items() if key.startswith("[")
+        },
     }
     return dict(json.loads(json.dumps(parts)))
 
 
 def _differences(stored: Spec, asked: Spec) -> Iterator[str]:
     yield from _compare("", identity(stored), identity(asked))
+    for key in sorted(stored.functions.keys() & asked.functions.keys()):
+        before, now = stored.functions[key].fingerprint, asked.functions[key].fingerprint
+        if key.startswith("[") and without_helpers(before) == without_helpers(now) and not is_unchanged(before, now):
+            yield f"a module that {key} imports has changed"
     if "bootstrap" in set(stored.methods) & set(asked.methods):
         yield from _compare("bootstrap_size", stored.bootstrap_size, asked.bootstrap_size)
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -59,6 +59,9 @@ class Definition:
     covariates: Mapping[str, Any] = field(default_factory=dict)
     name: str = ""
     folder: Path = Path()
+    # Where the model is that of a study file: how the study simulates, and its other keys.
+    simulate_from: Mapping[str, Any] = field(default_factory=dict)
+    study_keys: tuple[str, ...] = ()
 
 
 class Model:
@@ -102,15 +105,19 @@ def definition(source: Any, folder: Path = Path(), nested: bool = False) -> Defi
     document = catalogue.read(source, "model", folder)
     with located(document.name):
         tables = catalogue.plain({key: value for key, value in document.tables.items() if key not in STUDY_ONLY})
-        if not isinstance(tables.get("model"), str) or nested:
-            return _define(Document(tables, document.name, document.folder))
-        inner = definition(tables["model"], document.folder, nested=True)
-        merged = {
-            key: {**getattr(inner, key), **tables.get(key, {})}
-            for key in ("settings", "covariates")
-            if isinstance(tables.get(key, {}), dict)
-        }
-        return _define(Document({**tables, **merged, "model": inner.table}, document.name, inner.folder))
+        folder = document.folder
+        if isinstance(tables.get("model"), str) and not nested:
+            inner = definition(tables["model"], document.folder, nested=True)
+            merged = {
+                key: {**getattr(inner, key), **tables.get(key, {})}
+                for key in ("settings", "covariates")
+                if isinstance(tables.get(key, {}), dict)
+            }
+            tables, folder = {**tables, **merged, "model": inner.table}, inner.folder
+        if not isinstance(truth := document.tables.get("simulate_from", {}), dict):
+            raise InputError("simulate_from must be a table. Write [simulate_from] above its keys.")
+        others = tuple(key for key in document.tables if key in STUDY_ONLY and key not in ("title", "simulate_from"))
+        return replace(_define(Document(tables, document.name, folder)), simulate_from=truth, study_keys=others)
 
 
 def _define(document: Document) -> Definition:
@@ -188,8 +195,8 @@ def read_files(covariates: Mapping[str, Any], folder: Path, in_sequence: bool) -
     for file in dict.fromkeys(entry.file for entry in files.values()):
         wanted = {name: entry.column or name for name, entry in files.items() if entry.file == file}
         with located(f"[covariates] {next(iter(wanted))}"):
-            columns, notes = Table(folder / file).complete(list(dict.fromkeys(wanted.values())), in_sequence)
-        resolved |= {name: columns[column].tolist() for name, column in wanted.items()}
-        for note in notes:
+            data = Table(folder / file).complete(list(dict.fromkeys(wanted.values())), in_sequence)
+        resolved |= {name: data.columns[column].tolist() for name, column in wanted.items()}
+        for note in data.notes:
             notify(f"{file}: {note}")
     return resolved

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from covercube.errors import InputError, listing, located, suggest
+from covercube.errors import InputError, listing, located, notify, suggest
 from covercube.families.base import Cell, Family, require_settings, whole
 from covercube.families.schema import require_inside, validated
 from covercube.methods.registry import METHODS, method_name
@@ -24,6 +24,8 @@ def resolve(document: Document) -> Spec:
         tables["ancillary"] = {"name": ancillary}
     file = validated(keys.StudyFile, tables)
     base = model.definition(file.model, document.folder)
+    if base.simulate_from and not file.simulate_from:
+        notify(f"The [simulate_from] of {base.name} is no part of its model. Copy it into this study to use it.")
     correlated = bool(base.table.get("correlation"))
     covariates = model.read_files(
         {k: v for k, v in base.covariates.items() if k not in file.covariates}, base.folder, correlated
@@ -44,7 +46,7 @@ def resolve(document: Document) -> Spec:
     if given is not None and (edges is not None or ANCILLARY in functions):
         raise InputError("[ancillary] given cannot go with edges or with a user's own ancillary. Remove one.")
     with located("methods"):
-        methods, own = read_methods(file.methods or [], document.folder)
+        methods, own = read_methods(file.methods or [], document.folder, family)
     spec = Spec(
         title=file.title or Path(document.name).stem or "Coverage study",
         model=family.table,
@@ -78,16 +80,22 @@ def resolve(document: Document) -> Spec:
     return spec
 
 
-def read_methods(entries: Sequence[Any], folder: Path) -> tuple[list[str], dict[str, UserFunction]]:
+def read_methods(entries: Sequence[Any], folder: Path, family: Family) -> tuple[list[str], dict[str, UserFunction]]:
     """The methods' names, without repeats, and the user's own functions among them."""
     names: dict[str, None] = {}
     own: dict[str, UserFunction] = {}
+    # A user's own simulator has no built-in methods, so their names are free.
+    taken = (
+        set(METHODS)
+        if family.default_methods
+        else {method_name(str(one)) for one in entries if not names_function(one)}
+    )
     for entry in entries:
         if not names_function(entry):
             names[method_name(str(entry))] = None
             continue
         function = UserFunction.of(entry, folder)
-        if function.name in METHODS or own.get(function.name, function) != function or function.name.startswith("["):
+        if function.name in taken or own.get(function.name, function) != function or function.name.startswith("["):
             raise InputError(f'the name "{function.name}" is taken by another method. Rename your function.')
         names[function.name], own[function.name] = None, function
     return list(names), own

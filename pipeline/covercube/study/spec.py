@@ -11,6 +11,7 @@ import tomli_w
 
 from covercube.errors import InputError, located
 from covercube.families.base import Cell, Design, Family, Options
+from covercube.study.fingerprint import is_unchanged
 from covercube.study.functions import UserFunction
 from covercube.study.model import build_family
 
@@ -102,7 +103,7 @@ class Spec:
             if key in keys and not function.pickled:
                 with located(f'its study needs "{function.name}"'):
                     functions[key] = function.loaded()
-                    if functions[key].fingerprint != function.fingerprint:
+                    if not is_unchanged(function.fingerprint, functions[key].fingerprint):
                         raise InputError(
                             "its code has changed. Restore it, or list it in the study and add --recompute "
                             f"{function.name}."

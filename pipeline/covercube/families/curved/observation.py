@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 
 def observe(family: "CurvedFamily", table: Table, settings: Mapping[str, float], options: Options) -> Observation:
+    if reason := family.refusal(options.ancillary, Cell(0.0, settings)):
+        raise InputError(f'this model cannot have the ancillary "{options.ancillary}": {reason}. Use "affine".')
     columns, notes = table.ragged(list(family.samples))
     values = {**settings, "n": float(sum(map(len, columns.values())))}
     for name, sample in family.samples.items():
@@ -48,7 +50,7 @@ def observe(family: "CurvedFamily", table: Table, settings: Mapping[str, float],
             "n": [values["n"]],
         },
     }
-    return Observation(samples, family.interest, ancillaries, replica, notes=notes)
+    return Observation(samples, family.interest, ancillaries, replica, {"theta": guess, "n": values["n"]}, notes=notes)
 
 
 def _law(name: str, sample: "Sample", data: Array, values: Mapping[str, float], interest: str) -> Law:

@@ -55,15 +55,22 @@ def _frames(noise: Array) -> Array:
 
 
 class InstrumentDesign(Design):
-    """Without a reduced form it only fits real data."""
+    """Without a reduced form it only fits real data, from which `controls` columns have been partialled out."""
 
     segment, batch = 4096, 16384
 
     def __init__(
-        self, cell: Cell, options: Options, names: list[str], joint: bool, form: ReducedForm | None = None
+        self,
+        cell: Cell,
+        options: Options,
+        names: list[str],
+        joint: bool,
+        form: ReducedForm | None = None,
+        controls: int = 0,
     ) -> None:
         super().__init__(cell, options)
-        self.names, self.joint, self._form, self.instruments = names, joint, form, int(cell.values["k"])
+        self.names, self.joint, self._form = names, joint, form
+        self.instruments, self.controls = int(cell.values["k"]), controls
 
     @property
     def form(self) -> ReducedForm:

@@ -28,7 +28,7 @@ class InstrumentSamples(Samples):
     def __init__(self, design: "InstrumentDesign", drawn: Arrays, replications: range) -> None:
         self.design, self.drawn, self.replications = design, drawn, replications
         self.explained, self.residual = drawn["explained"], drawn["residual"]
-        self.regressors, self.n = self.explained.shape[1] - 1, design.cell.n
+        self.regressors, self.n = self.explained.shape[1] - 1, design.cell.n - design.controls
         self.tested = self.regressors if design.joint else 1
         self.residual_freedom = self.n - design.instruments
         self.overidentification = design.instruments - self.regressors
@@ -37,10 +37,10 @@ class InstrumentSamples(Samples):
         self.roots[0] = np.maximum(self.roots[0], 0) if self.overidentification else 0
         self.estimate = -self.vectors[1, 0] / self.vectors[0, 0]
         self.status = np.zeros(len(self.estimate), np.int8)
-        if design.options.ancillary == "strength":
-            self.ancillary = self.strength(design.cell.theta)
-        else:
-            self.ancillary = np.sqrt(self.roots[0])
+        self.ancillary = self.ancillary_at(design.cell.theta)
+
+    def ancillary_at(self, value: float) -> Array:
+        return self.strength(value) if self.design.options.ancillary == "strength" else np.sqrt(self.roots[0])
 
     def strength(self, value: float) -> Array:
         """Moreira's Q_T."""

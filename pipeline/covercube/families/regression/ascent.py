@@ -26,7 +26,7 @@ from covercube.families.regression.workspace import (
     Work,
 )
 from covercube.methods.base import Status
-from covercube.numerics.arrays import Array
+from covercube.numerics.arrays import EPSILON, Array
 from covercube.numerics.compiling import helper, inlined
 from covercube.numerics.linear import copy, eliminate, factorise, solve
 
@@ -35,6 +35,8 @@ OK, BOUNDARY, FAILED = int(Status.OK), int(Status.BOUNDARY), int(Status.FAILED)
 # small, in standard errors. Below _TRUSTED a Newton step is taken even if rounding hides its gain.
 _TRUSTED, _CONVERGED, _EXHAUSTED = 1e-5, 1e-9, 1e-13
 _MOST_STEPS = 200
+# A scale has shrunk to the rounding error of its response, as on the way to l = +inf, past this resolution.
+COLLAPSED = 2e-3
 # The largest move of a stretched parameter in one step.
 _STRIDE = 2.0
 
@@ -152,12 +154,12 @@ def _line_search(model: Model, work: Work, theta: Array, free: Array, linear: Ar
 
 
 @helper
-def _collapsed(work: Work) -> bool:
-    """Whether some scale has shrunk to the rounding error of its response, as on the way to l = +inf."""
+def resolution(work: Work) -> float:
+    """After `evaluate`: the rounding error of a response, in units of its scale, at its largest."""
     worst = 0.0
     for i in range(work.data.shape[1]):
         worst = max(worst, work.terms[PRECISION, i] * max(abs(work.data[RESPONSE, i]), 1e-100))
-    return worst > 1e13
+    return EPSILON * worst
 
 
 @helper
@@ -177,13 +179,20 @@ def ascend(model: Model, work: Work, theta: Array, free: Array, linear: Array) -
         for index in range(len(free)):
             steady &= abs(factor[index, index] - pivots[index]) < 0.02 * factor[index, index]
             pivots[index] = factor[index, index]
-        if steady and before < _CONVERGED:
+        # Where the mean is large beside the scale, rounding moves the likelihood by about this much.
+        noise = resolution(work) * math.sqrt(work.data.shape[1])
+        converged, trusted = max(_CONVERGED, 4 * noise**2), max(_TRUSTED, 8 * noise)
+        if steady and before < converged:
             status = OK
             break
         if max(before, promised) < _EXHAUSTED:
             status = BOUNDARY
             break
-        slack = _TRUSTED if concave and promised < _TRUSTED else 1e-14 * (1 + abs(level)) * (promised < _CONVERGED)
+        slack = 0.0
+        if concave and promised < trusted:
+            slack = trusted
+        elif promised < _CONVERGED:
+            slack = 1e-14 * (1 + abs(level))
         higher = _line_search(model, work, theta, free, linear, level - slack)
         if count == _MOST_STEPS - 20:
             earlier = level
@@ -193,4 +202,4 @@ def ascend(model: Model, work: Work, theta: Array, free: Array, linear: Array) -
             level, status = evaluate(model, work, theta), BOUNDARY if settled else FAILED
             break
         level = higher
-    return level, FAILED if _collapsed(work) else status
+    return level, FAILED if resolution(work) > COLLAPSED else status

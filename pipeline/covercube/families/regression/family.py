@@ -13,11 +13,15 @@ from pydantic import Field
 from covercube.datafiles.table import Table
 from covercube.errors import InputError, suggest
 from covercube.families.base import CLASSICAL, Cell, Family, Observation, Options
+from covercube.families.regression.basis import LinearTerms
 from covercube.families.regression.covariates import Covariates
 from covercube.families.regression.design import RegressionDesign
+from covercube.families.regression.identification import require_identified
 from covercube.families.regression.process import Process
-from covercube.families.schema import Domain, Schema, Text, require_inside, validated
+from covercube.families.schema import WHOLE_LINE, Domain, Schema, Text, require_inside, validated
 from covercube.formulas.loading import load_generated
+from covercube.formulas.parsing import Formula
+from covercube.formulas.terms import split_linear
 from covercube.numerics.arrays import Arrays
 
 MAX_PARAMETERS = 40
@@ -58,6 +62,7 @@ class RegressionFamily(Family):
         if truth:
             keys = (getattr(other, key) or getattr(model, key) for key in ("mean", "scale", "errors", "correlation"))
             self.true = Process.read("[simulate_from]", *keys)
+        self.truth = dict(truth)
         self.covariates = Covariates(covariates)
         self._check_parameters()
 
@@ -153,9 +158,16 @@ class RegressionFamily(Family):
         offered = ("likelihood", "information", "departure", "resampling", "sets", *self.ancillaries)
         return None if need in offered else "it is not a method for regressions"
 
-    def compile(self, covariates: Sequence[str]) -> tuple[ModuleType, list[str]]:
-        """The generated module, and the names of its constants."""
-        formulas = (self.fitted.mean, self.fitted.scale, self.fitted.rho)
+    @cached_property
+    def linear_terms(self) -> LinearTerms:
+        elsewhere = {*self.fitted.scale.names, *self.fitted.rho.names}
+        candidates = [name for name in self.parameters if name not in elsewhere and self.domain(name) == WHOLE_LINE]
+        linear, rest = split_linear(self.fitted.mean, candidates, self.parameters)
+        return LinearTerms([name for name in candidates if name in linear.names], linear, rest)
+
+    def compile(self, mean: Formula, covariates: Sequence[str]) -> tuple[ModuleType, list[str]]:
+        """The generated module, and the names of its constants. `mean` is the model's, perhaps in another basis."""
+        formulas = (mean, self.fitted.scale, self.fitted.rho)
         constants = sorted({name for formula in formulas for name in formula.names} - {*self.parameters, *covariates})
 
         def write() -> str:
@@ -177,7 +189,7 @@ class RegressionFamily(Family):
             self.covariates.realise(values, options.seed, np.random.default_rng(draw), 1)
             for draw in range(1, 9 * self.covariates.redrawn)
         ]
-        design.require_identified([design.guess], f"at the true values (theta = {cell.theta:g})", others)
+        require_identified(design, [design.guess], [columns, *others], f"at the true values (theta = {cell.theta:g})")
         return design
 
     def observe(self, table: Table, settings: Mapping[str, float], interest: str, options: Options) -> Observation:

@@ -26,7 +26,9 @@ class _Regression:
         symbols = dict(
             zip([*parameters, *constants, *covariates], [*map(slot, self.locals), *self.columns], strict=True)
         )
-        self.mean, self.scale, self.rho = (expression(formula, symbols, self.theta) for formula in formulas)
+        self.mean, self.scale, self.rho = (
+            expression(formula, symbols, self.theta, self.columns) for formula in formulas
+        )
         factors = sympy.Mul.make_args(self.scale)
         self.log_scale = sum(_log(factor, lambda part: sympy.Abs(part, evaluate=False)) for factor in factors)
         log_scale = sympy.sympify(sum(_log(factor, lambda part: part) for factor in factors))

@@ -2,7 +2,7 @@
 
 import math
 
-from covercube.families.regression.ascent import FAILED, OK
+from covercube.families.regression.ascent import FAILED, OK, resolution
 from covercube.families.regression.correlation import colour, whiten
 from covercube.families.regression.error_laws import Moments
 from covercube.families.regression.likelihood import differentiate, evaluate, expected_information, load
@@ -25,7 +25,7 @@ from covercube.families.regression.workspace import (
 )
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import helper, kernel
-from covercube.numerics.linear import copy, determinant, dot, factorise, solve
+from covercube.numerics.linear import copy, dot, factorise, log_determinant, solve
 
 
 @helper
@@ -96,11 +96,12 @@ def _canonical(model: Model, work: Work, directions: Array, out: Array) -> None:
 
 
 @helper
-def _root_determinant(work: Work, free: Array) -> float:
-    product = 1.0 if factorise(work.matrices[INFORMATION], free, work.matrices[FACTOR]) else math.nan
+def _log_information(work: Work, free: Array) -> float:
+    """log det j over the free parameters."""
+    total = 0.0 if factorise(work.matrices[INFORMATION], free, work.matrices[FACTOR]) else math.nan
     for index in range(len(free)):
-        product *= math.sqrt(work.matrices[FACTOR, index, index])
-    return product
+        total += math.log(work.matrices[FACTOR, index, index])
+    return total
 
 
 @kernel
@@ -112,17 +113,19 @@ def describe_all(
     responses: Array,
     covariates: Array,
     fits: Array,
-    out: Array,
+    out: tuple[Array, Array, Array],
 ) -> None:
-    """The variance of the interest parameter by the observed and by the expected information."""
+    """The interest parameter's variance by the observed and by the expected information, and the `resolution`."""
+    observed, expected, resolutions = out
     for row in range(len(fits)):
-        out[0, row] = out[1, row] = math.nan
+        observed[row] = expected[row] = resolutions[row] = math.nan
         if fits[row, STATUS] == OK:
             load(work, responses, covariates, row)
             _restore(model, work, fits[row])
-            out[0, row] = _variance(work, work.matrices[INFORMATION], free, model.interest)
+            resolutions[row] = resolution(work)
+            observed[row] = _variance(work, work.matrices[INFORMATION], free, model.interest)
             expected_information(model, work, moments)
-            out[1, row] = _variance(work, work.matrices[OTHER], free, model.interest)
+            expected[row] = _variance(work, work.matrices[OTHER], free, model.interest)
 
 
 @kernel
@@ -153,21 +156,25 @@ def depart_all(
             continue
         load(work, responses, covariates, row)
         _restore(model, work, fits[row])
-        scale = _root_determinant(work, free[0])
+        log_ratio = _log_information(work, free[0])
         for a in range(size):
             # V = ∂y/∂θ with z fixed, up to a sign that cancels.
             copy(work.white[SLOPES + a], directions[a])
             if model.correlation:
                 colour(work.filter, directions[a], directions[a])
+            # Its length cancels too. In standard errors, the pivots of the determinants do not depend on the units.
+            error = 1 / math.sqrt(work.matrices[INFORMATION, a, a])
             for i in range(directions.shape[1]):
-                directions[a, i] /= work.terms[PRECISION, i]
+                directions[a, i] *= error / work.terms[PRECISION, i]
         _canonical(model, work, directions, canonical[0])
         _restore(model, work, constrained[index])
-        scale /= _root_determinant(work, free[1])
+        log_ratio -= _log_information(work, free[1])
         _canonical(model, work, directions, canonical[1])
         for a in range(size):
             canonical[1, a, model.interest] = canonical[0, a, size] - canonical[1, a, size]
-        out[index] = scale * determinant(canonical[1]) / determinant(canonical[0])
+        sign_above, log_above = log_determinant(canonical[1])
+        sign_below, log_below = log_determinant(canonical[0])
+        out[index] = sign_above / sign_below * math.exp(log_above - log_below + log_ratio / 2)
 
 
 @kernel

@@ -1,20 +1,25 @@
 """Fit a regression to real data."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+import ast
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from covercube.datafiles.table import Table
-from covercube.errors import InputError, located
+from covercube.datafiles.columns import DOUBLE_ROUNDING
+from covercube.datafiles.table import CompleteRows, Table
+from covercube.errors import InputError, listing, located
 from covercube.families.base import Cell, Observation, Options, plausible_values, require_settings
 from covercube.families.regression.design import RegressionDesign
+from covercube.families.regression.identification import require_identified
+from covercube.families.regression.process import Process, blame
 from covercube.families.regression.samples import RegressionSamples
 from covercube.families.regression.search import LEVEL
 from covercube.formulas.parsing import Formula
+from covercube.formulas.terms import has_kink
 from covercube.methods.base import Status
 from covercube.methods.likelihood_root import R
-from covercube.numerics.arrays import Array, Arrays
+from covercube.numerics.arrays import Array
 
 if TYPE_CHECKING:
     from covercube.families.regression.family import RegressionFamily
@@ -23,12 +28,16 @@ if TYPE_CHECKING:
 def observe(
     family: "RegressionFamily", table: Table, settings: Mapping[str, float], interest: str, options: Options
 ) -> Observation:
-    response, columns, notes = _read(family, table, settings)
+    response, data = _read(family, table, settings)
+    used = _names([family.fitted])
+    columns = {name: column for name, column in data.columns.items() if name in used}
     family.require_enough(n := len(response))
     values = {**settings, "n": n}
     cell = Cell(values.get(interest, np.nan), values)
     design = RegressionDesign(family, cell, options, interest, columns, response)
-    design.require_identified(_generic_points(design), "by these data")
+    points = _generic_points(design)
+    _require_defined(design, points, data)
+    require_identified(design, points, [columns], "by these data", data.rounding)
     drawn = {"response": response[None]}
     # A first fit tells the search where to hold the interest parameter; its profile may reveal a higher mode.
     first = RegressionSamples(design, drawn, range(1), np.nan)
@@ -45,54 +54,108 @@ def observe(
     if samples.status[0] == Status.FAILED:
         raise InputError(
             "the likelihood has no maximum that could be found: it may grow without limit, as when the mean fits "
-            "the data exactly. Check the model, give a parameter a domain, or give starting values in [settings]."
+            "the data exactly, or to 13 digits. Check the model, give a parameter a domain, or give starting values "
+            "in [settings]."
         )
 
     estimates = {name: float(value[0]) for name, value in samples.estimates.items()}
     thetas = plausible_values(
         estimates[interest], float(samples.errors["observed"][0]), *design.model.bounds[design.model.interest]
     )
-    used = {name for formula in family.fitted.formulas.values() for name in formula.names}
+    simulated = _names([family.fitted, family.true])
     replica = {
         "model": {**family.table, "interest": interest},
+        "simulate_from": family.truth,
         "settings": {
-            name: value for name, value in {**settings, **estimates}.items() if name in used - {interest, *columns}
+            name: value for name, value in {**settings, **estimates}.items() if name in simulated and name != interest
         },
-        "covariates": {name: column.tolist() for name, column in columns.items()},
+        "covariates": {name: column.tolist() for name, column in data.columns.items()},
         "grid": {"theta": thetas, "n": [n]},
     }
     level = float(samples.maxima[0, LEVEL] + n * design.law.log_constant)
     ancillaries = {"information_ratio": float(samples.ancillary[0])} if design.has_information else {}
-    return Observation(samples, interest, ancillaries, replica, {"n": n, "log_likelihood": level}, notes)
+    centre = {"theta": estimates[interest], "n": n}
+    notes = data.notes + _kinks(family)
+    return Observation(samples, interest, ancillaries, replica, centre, {"n": n, "log_likelihood": level}, notes)
 
 
-def _read(
-    family: "RegressionFamily", table: Table, settings: Mapping[str, float]
-) -> tuple[Array, Arrays, tuple[str, ...]]:
+def _names(processes: Sequence[Process]) -> list[str]:
+    formulas = [formula for process in processes for formula in process.formulas.values()]
+    return list(dict.fromkeys(name for formula in formulas for name in formula.names))
+
+
+def _read(family: "RegressionFamily", table: Table, settings: Mapping[str, float]) -> tuple[Array, CompleteRows]:
     """The response, which may be a formula in the columns, and every name that is neither estimated nor set."""
-    fitted, sources = family.fitted, family.covariates.sources
     known = {*family.parameters, *settings, "n"}
-    require_settings(dict.fromkeys((*fitted.freedom.names, *fitted.rho.names), "[model]"), known)
-    names = [name for name in dict.fromkeys((*fitted.mean.names, *fitted.scale.names)) if name not in known]
-    raw = [family.response]
+    for process in (family.fitted, family.true):
+        require_settings(dict.fromkeys((*process.freedom.names, *process.rho.names), process.section), known)
+    names = [name for name in _names([family.fitted, family.true]) if name not in known]
+    response = Formula(ast.Name(family.response), (family.response,))
     if not table.has(family.response, names) and not family.response.isidentifier():
         with located("[model] response"):
-            formula = Formula.parse(family.response)
-        raw = list(formula.names)
-    derived = {name: one for name, one in sources.items() if isinstance(one, Formula) and not table.has(name, raw)}
-    inputs = [name for one in derived.values() for name in one.names if name not in (*known, "i")]
-    wanted = [name for name in dict.fromkeys([*raw, *names, *inputs]) if name not in derived]
-    data, notes = table.complete(wanted, in_sequence=bool(fitted.correlation))
-    response = data[family.response] if raw == [family.response] else formula.evaluate(data)
-    n = len(data[wanted[0]])
-    for name, one in derived.items():
-        data[name] = one.evaluate({**settings, "n": n, "i": np.arange(1, n + 1), **data}) * np.ones(n)
-    for name, column in {family.response: response, **data}.items():
-        if not np.isfinite(column).all():
-            raise InputError(
-                f'"{name}" is not finite for observation {np.argmin(np.isfinite(column)) + 1}. Correct it.'
-            )
-    return response, {name: data[name] for name in names}, notes
+            response = Formula.parse(family.response)
+    derived = {
+        name: source
+        for name, source in family.covariates.sources.items()
+        if isinstance(source, Formula) and not table.has(name, response.names)
+    }
+    inputs = [name for formula in derived.values() for name in formula.names if name not in (*known, "i")]
+    wanted = [name for name in dict.fromkeys([*response.names, *names, *inputs]) if name not in derived]
+    data = table.complete(wanted, in_sequence=bool(family.fitted.correlation or family.true.correlation))
+    n = len(data.row_numbers)
+    values: dict[str, Any] = {**settings, "n": n, "i": np.arange(1, n + 1), **data.columns}
+    rounding = dict(data.rounding)
+    for name, formula in derived.items():
+        values[name] = _finite(f"[covariates] {name}", formula, values, data.row_numbers)
+        rounding[name] = max([DOUBLE_ROUNDING, *(rounding.get(source, 0) for source in formula.names)])
+    shadowed = [name for name in _names([family.fitted]) if name in settings and name not in family.parameters]
+    notes = data.notes + tuple(
+        f'"{name}" is taken from [settings], not from the column of that name.'
+        for name in shadowed
+        if table.has(name, wanted)
+    )
+    columns = {name: values[name] for name in names}
+    responses = _finite("[model] response", response, values, data.row_numbers)
+    return responses, CompleteRows(columns, data.row_numbers, rounding, notes)
+
+
+def _finite(place: str, formula: Formula, values: Mapping[str, Any], row_numbers: Array) -> Array:
+    column = formula.evaluate(values) * np.ones(len(row_numbers))
+    _require_rows(np.isfinite(column), place, formula, values, row_numbers)
+    return np.asarray(column)
+
+
+def _require_rows(valid: Array, place: str, formula: Formula, values: Mapping[str, Any], row_numbers: Array) -> None:
+    if not valid.all():
+        raise InputError(
+            f"{place} has no value in row {listing(row_numbers[~valid])}{blame(formula, values, int(valid.argmin()))}. "
+            "Change the formula, or remove such rows."
+        )
+
+
+def _require_defined(design: RegressionDesign, points: Sequence[Array], data: CompleteRows) -> None:
+    """Refuse rows in which the mean or the scale is undefined whatever the parameters."""
+    fitted, bounds = design.family.fitted, design.model.bounds
+    ordinary = np.array([np.clip(value, *bounds.T) for value in (0.7, -0.7)])
+    trials = [
+        {**design.values, **data.columns, **dict(zip(design.names, point, strict=True))}
+        for point in (*ordinary, *points)
+    ]
+    for key, formula in (("mean", fitted.mean), ("scale", fitted.scale)):
+        valid = np.zeros(len(data.row_numbers), bool)
+        for values in trials:
+            valid |= np.isfinite(formula.evaluate(values))
+        if valid.any():
+            _require_rows(valid, f"[model] {key}", formula, trials[0], data.row_numbers)
+
+
+def _kinks(family: "RegressionFamily") -> tuple[str, ...]:
+    if has_kink(family.fitted.mean, family.parameters):
+        return (
+            "The mean has a kink that moves with a parameter. The theory of r* and Lugannani-Rice assumes none, "
+            "so audit them before you rely on them.",
+        )
+    return ()
 
 
 def _generic_points(design: RegressionDesign) -> list[Array]:

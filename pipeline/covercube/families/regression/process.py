@@ -6,11 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from covercube.errors import InputError, located
+from covercube.errors import InputError, listing, located
 from covercube.families.regression import correlation, error_laws
 from covercube.families.regression.error_laws import ErrorLaw
 from covercube.formulas.parsing import Formula, parse_call
+from covercube.formulas.terms import undefined_part
 from covercube.numerics.arrays import Array
+
+
+def blame(formula: Formula, values: Mapping[str, Any], row: int) -> str:
+    """A clause on the part of the formula that is not finite in this row; "" if all is."""
+    here = {name: np.ravel(values[name])[row] if np.size(values[name]) > 1 else values[name] for name in formula.names}
+    if np.isfinite(formula.evaluate(here)):
+        return ""
+    part = undefined_part(formula, here)
+    inputs = listing(f"{name} = {np.ravel(here[name])[0]:g}" for name in part.names)
+    return f": {part} is not finite at {inputs}"
 
 
 @dataclass(frozen=True)
@@ -66,12 +77,12 @@ class Process:
             ("scale", scale, np.isfinite(scale) & (scale > 0)),
         ):
             if not valid.all():
-                where = np.argwhere(~valid)[0]
+                draw, row = np.argwhere(~valid)[0]
+                wanted = "finite and positive" if key == "scale" else "finite"
                 raise InputError(
-                    f"{self.section} {key} is {numbers[tuple(where)]:g} for observation {where[1] + 1} {when}, "
-                    "but must "
-                    f"be finite{' and positive' * (key == 'scale')}. Change the formula, "
-                    "the settings or the covariates."
+                    f"{self.section} {key} is {numbers[draw, row]:g} for observation {row + 1} {when}, but must be "
+                    f"{wanted}{blame(getattr(self, key), values, row)}. "
+                    "Change the formula, the settings or the covariates."
                 )
         if not abs(rho := float(self.rho.evaluate(values))) < 1:
             raise InputError(f"{self.section} correlation is {rho:g} {when}. Keep it strictly between -1 and 1.")

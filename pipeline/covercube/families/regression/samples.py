@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from covercube.families.base import Samples
-from covercube.families.regression import inference
+from covercube.families.regression import inference, precision
 from covercube.families.regression.search import DRIFT, LEVEL, MODES, STATUS
 from covercube.methods.base import Fit, Method, Rows, Scan, Status, Test
 from covercube.numerics.arrays import Array, Arrays
@@ -15,8 +15,6 @@ from covercube.numerics.arrays import Array, Arrays
 if TYPE_CHECKING:
     from covercube.families.regression.design import RegressionDesign
 
-# Within this many standard errors of the estimate, the corrections to r are interpolated.
-_WINDOW = 0.01
 # A set is sought at these multiples of the standard error: closely at first, then without end.
 _OUTWARD = np.concatenate([np.arange(0.25, 5, 0.25), 5 * 1.2 ** np.arange(14), 64 * 4.0 ** np.arange(10)])
 _ROUGHLY_OUTWARD = np.concatenate([[1, 2, 3], 4.5 * 2.0 ** np.arange(4), 64 * 32.0 ** np.arange(4)])
@@ -61,7 +59,8 @@ class RegressionSamples(Samples):
             self._describe()
 
     def _describe(self) -> None:
-        design, variances = self.design, np.empty((2, len(self.maxima)))
+        design = self.design
+        observed, expected, resolution = np.empty((3, len(self.maxima)))
         inference.describe_all(
             design.model,
             design.work,
@@ -70,11 +69,13 @@ class RegressionSamples(Samples):
             self.responses,
             self.covariates,
             self.maxima,
-            variances,
+            (observed, expected, resolution),
         )
-        self.errors = dict(zip(("observed", "expected"), np.sqrt(variances), strict=True))
+        self.errors = {"observed": np.sqrt(observed), "expected": np.sqrt(expected)}
+        # The rounding error of each sample's log likelihood.
+        self.noise = resolution * np.sqrt(design.cell.n)
         self.status = self.maxima[:, STATUS].astype(np.int8)
-        self.ancillary = variances[1] / variances[0] if design.has_information else variances[0] * 0
+        self.ancillary = expected / observed if design.has_information else observed * 0
         # If the interest parameter was still moving when the likelihood had settled, it is at its edge.
         moving = (self.status == Status.BOUNDARY) & (np.abs(self.maxima[:, DRIFT]) > 1e-4)
         edge = design.model.bounds[design.model.interest, (self.maxima[:, DRIFT] > 0).astype(int)]
@@ -87,7 +88,10 @@ class RegressionSamples(Samples):
     @property
     def estimates(self) -> Arrays:
         found = self.maxima[:, STATUS] != Status.FAILED
-        return {name: np.where(found, self.maxima[:, index], np.nan) for index, name in enumerate(self.design.names)}
+        return self.design.parameters(np.where(found[:, None], self.maxima, np.nan))
+
+    def doubts(self) -> list[str]:
+        return precision.doubts(np.fmax.reduce(self.noise), self.design.basis)
 
     def columns(self, rows: slice | int) -> Arrays:
         covariates = np.broadcast_to(self.covariates, (len(self.responses), *self.covariates.shape[1:]))
@@ -172,7 +176,11 @@ class RegressionTest(Test):
 
     @property
     def window(self) -> Array:
-        return np.asarray(_WINDOW * self.fit.errors["observed"][self.rows])
+        return np.asarray(precision.window(self.fit.noise[self.rows]) * self.fit.errors["observed"][self.rows])
+
+    @property
+    def small_root(self) -> Array:
+        return 2 * precision.window(self.fit.noise[self.rows])
 
     def resampled_roots(self) -> Iterator[Array]:
         """Every value that a sample is tested at uses the same errors, so its p-value function is steady."""
@@ -186,7 +194,7 @@ class RegressionTest(Test):
             values = {
                 **design.cell.values,
                 **fit.columns(row),
-                **dict(zip(design.names, theta, strict=False)),
+                **design.parameters(theta),
             }
             drawn = {
                 "response": design.family.fitted.respond(values, errors),

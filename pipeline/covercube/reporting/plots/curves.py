@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from covercube.aggregation.pooling import undefined_bin
 from covercube.errors import InputError, suggest
 from covercube.numerics.arrays import Array
 from covercube.reporting import cubes
@@ -99,6 +100,24 @@ def _draw_distribution(ax: Any, cube: Cube, cell: dict[str, Any]) -> None:
     ax.fill_between(*outline, transform=ax.get_xaxis_transform(), color=_SHADE, linewidth=0, zorder=0)
 
 
+def _draw_undefined(ax: Any, curves: _Curves, cell: dict[str, Any]) -> Array:
+    """The samples without an ancillary, in a strip to the right of the bins. Returns their coverage."""
+    found = undefined_bin(curves.cube).sel(cell)
+    middle, lower, upper = (100 * found[name].values for name in ("coverage", "coverage_lower", "coverage_upper"))
+    starts, ends = bin_spans(curves.cube)
+    width = (ends[-1] - starts[0]) / 5
+    left = ends[-1] + width / 8
+    ax.axvline(left, color=GREY, linewidth=0.6, linestyle=":")
+    positions = left + width * (np.arange(len(middle)) + 1) / (len(middle) + 1)
+    for name, x, *row in zip(curves.methods, positions, middle, lower, upper, strict=True):
+        ax.errorbar(x, row[0], np.abs([[row[0] - row[1]], [row[2] - row[0]]]), **style(name, curves.among))
+    portion = float(found.bin_count) / curves.cube.attrs["replications"]
+    text = f"a undefined:\n{100 * portion:.3g}%"
+    ax.text(left + width / 2, 0.02, text, transform=ax.get_xaxis_transform(), ha="center", fontsize=7)
+    ax.set_xlim(starts[0], left + width * 1.1)
+    return np.where(found.answered_count >= FEWEST, middle, np.nan)
+
+
 def coverage(
     results: Any,
     against: str | None = None,
@@ -125,6 +144,8 @@ def coverage(
         curves.draw(panel, *rows)
         if shaded:
             _draw_distribution(panel, curves.cube, cell)
+        if shaded and cubes.has_undefined(curves.cube):
+            lowest = np.fmin.reduce(_draw_undefined(panel, curves, cell), initial=lowest)
     span = max(100 - lowest, 200 * (1 - curves.level))
     curves.panels.axes[0].set_ylim(100 - span * (1.3 if shaded else 1.08), 100 + 0.03 * span)
     ticks = np.asarray(MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(100 - span, 100))

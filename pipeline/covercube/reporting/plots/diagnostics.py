@@ -11,16 +11,10 @@ from matplotlib.patches import Patch
 
 from covercube.errors import InputError
 from covercube.reporting import cubes
-from covercube.reporting.cubes import Cube
 from covercube.reporting.plots.canvas import GREY, MOST_PANELS, Panels, facets, label, method_handles, style
 from covercube.reporting.plots.curves import FEWEST, bin_spans, require
 
 _KS_95 = 1.358
-
-
-def _cases(cube: Cube) -> list[str]:
-    """The axes along which whole simulations lie."""
-    return cubes.cell_axes(cube) + ["a"] * (not cubes.is_binned(cube))
 
 
 def heat_map(
@@ -68,7 +62,11 @@ def p_values(results: Any, *, methods: Sequence[str] | None = None, ax: Any = No
     """The distribution function of the p-values less the uniform one, with the 95% band of the KS test."""
     whole = cubes.as_cube(results)
     cube, among = cubes.narrowed(whole, where, methods), cubes.methods_of(whole)
-    cells, columns, title = facets(cube, _cases(cube))
+    has_p_values = cube.p_value_cdf.notnull().any([axis for axis in cube.p_value_cdf.dims if axis != "ci_method"])
+    if not has_p_values.any():
+        raise InputError("these methods gave no p-values, only limits or no answer. Plot their coverage instead.")
+    cube = cube.isel(ci_method=has_p_values.values)
+    cells, columns, title = facets(cube, cubes.case_axes(cube))
     panels, x = (
         Panels([cubes.describe_cell(cube, cell) for cell in cells], ax, columns),
         np.concatenate([[0], cube.p_threshold, [1]]),
@@ -95,8 +93,8 @@ def coverage_length(
     """Coverage against the median length of the sets. A method whose median set is unbounded is at the right edge."""
     whole = require(results, "median_length", "Set sets = true in the study.")
     cube, among = cubes.narrowed(whole, where, methods), cubes.methods_of(whole)
-    level, prefix = cubes.choose_level(cube, level), "marginal_" * cubes.is_binned(cube)
-    cells, columns, title = facets(cube, _cases(cube))
+    level, prefix = cubes.choose_level(cube, level), cubes.overall_prefix(cube)
+    cells, columns, title = facets(cube, cubes.case_axes(cube))
     panels = Panels([cubes.describe_cell(cube, cell) for cell in cells], ax, columns)
     for panel, cell in zip(panels.axes, cells, strict=True):
         length, share, error = (

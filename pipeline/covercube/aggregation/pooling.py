@@ -1,0 +1,58 @@
+"""Counts from a summary cube, for pooling its bins and for the samples that lie in none."""
+
+from typing import Any
+
+import numpy as np
+
+from covercube.aggregation.measures import proportion, wilson
+
+# Each count, with the rate in the cube that gives it and what that is a share of.
+_RATES = {
+    "covered": ("coverage", "answered"),
+    "too_low": ("lower_miss", "answered"),
+    "too_high": ("upper_miss", "answered"),
+    "failed": ("failure_rate", "samples"),
+    "fell_back": ("fallback_rate", "samples"),
+}
+
+
+def bin_counts(cube: Any) -> Any:
+    """A Dataset of `samples`, `answered`, `covered`, `too_low`, `too_high`, `failed` and `fell_back`, by bin."""
+    return _counts(cube, "", cube.bin_count)
+
+
+def undefined_counts(cube: Any) -> Any:
+    """The same for the samples whose ancillary is undefined. The cube must have all its bins."""
+    everything = _counts(cube, "marginal_", cube.bin_count.sum("a") + cube.unbinned_count)
+    return everything - bin_counts(cube).sum("a", skipna=False)
+
+
+def _counts(cube: Any, prefix: str, samples: Any) -> Any:
+    totals = {"samples": samples, "answered": cube[prefix + "answered_count"]}
+    counts = {
+        name: (cube[prefix + rate] * totals[total]).round().where(totals[total] > 0, 0)
+        for name, (rate, total) in _RATES.items()
+    }
+    return type(cube)(totals | counts)
+
+
+@np.errstate(all="ignore")
+def undefined_bin(cube: Any) -> Any:
+    """The samples whose ancillary is undefined, with the variables of a bin as far as counts give them."""
+    import xarray as xr
+
+    counts = undefined_counts(cube)
+    variables = {"bin_count": counts.samples, "answered_count": counts.answered}
+    for name, (rate, total) in _RATES.items():
+        variables[rate], variables[f"{rate}_se"] = share(counts[name], counts[total])
+    bounds = xr.apply_ufunc(wilson, counts.covered, counts.answered, output_core_dims=[[], []])
+    variables["coverage_lower"], variables["coverage_upper"] = bounds
+    return xr.Dataset({name: array for name, array in variables.items() if name in cube})
+
+
+@np.errstate(all="ignore")
+def share(hits: Any, total: Any) -> tuple[Any, Any]:
+    """`proportion` for labelled arrays."""
+    import xarray as xr
+
+    return xr.apply_ufunc(proportion, hits, total, output_core_dims=[[], []])

@@ -1,0 +1,63 @@
+"""What sheets of cells and typed tables have in common: named columns that read as numbers."""
+
+import re
+import unicodedata
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from covercube.errors import InputError, suggest
+from covercube.numerics.arrays import Array
+
+# A double that has been through text or a spreadsheet keeps 15 digits.
+DOUBLE_ROUNDING = 5e-15
+
+
+def loose(name: Any) -> str:
+    """A name without its letter case, and with every run of spaces, dots and dashes as one underscore."""
+    return re.sub(r"[\s._\-\ufeff\u200b]+", "_", unicodedata.normalize("NFC", str(name)).casefold()).strip("_#")
+
+
+@dataclass(frozen=True)
+class Column:
+    """Numbers, with NaN where one is missing. Dates are days since 1970."""
+
+    values: Array
+    # The number of rows down to the last that holds anything.
+    length: int
+    is_dates: bool = False
+    # The relative error with which the column's type stores a number.
+    rounding: float = DOUBLE_ROUNDING
+    notes: tuple[str, ...] = ()
+
+
+class Records(ABC):
+    """Observations under a header. `row_numbers` are those that the user sees."""
+
+    header: list[str]
+    row_numbers: Array
+    notes: tuple[str, ...] = ()
+
+    def position(self, name: str) -> int:
+        exact = [index for index, title in enumerate(self.header) if title == name]
+        found = exact or [index for index, title in enumerate(self.header) if loose(title) == loose(name)]
+        if not found:
+            raise InputError(f'there is no column "{name}". {suggest(name, filter(None, self.header))}')
+        if len(found) > 1:
+            raise InputError(f'{len(found)} columns are called "{name}". Rename or remove all but one.')
+        return found[0]
+
+    @abstractmethod
+    def read(self, names: Sequence[str]) -> dict[str, Column]:
+        """These columns as numbers."""
+
+    @abstractmethod
+    def labels(self) -> list[Sequence[Any]]:
+        """The first columns, where a row of totals has its label."""
+
+
+def padded(values: Array, length: int) -> Array:
+    return np.append(values, np.full(length - len(values), np.nan))

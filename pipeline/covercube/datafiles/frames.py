@@ -1,0 +1,124 @@
+"""Typed data: data frames, dicts of columns, and Parquet, Stata and SPSS files. A number never becomes text."""
+
+import io
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from covercube.datafiles.columns import DOUBLE_ROUNDING, Column, Records, padded
+from covercube.datafiles.numbers import EPOCH, decimal_marks, read_cells, unproven_marks
+from covercube.errors import InputError, listing
+
+_DAY = pd.Timedelta(days=1)
+# For each column with value labels, the label of each code.
+ValueLabels = Mapping[str, Mapping[Any, str]]
+
+
+class FrameRecords(Records):
+    """The columns may differ in length."""
+
+    def __init__(self, columns: Sequence[tuple[Any, pd.Series]], value_labels: ValueLabels | None = None) -> None:
+        self.header = [str(name) for name, _ in columns]
+        self._columns = [column for _, column in columns]
+        self._value_labels = value_labels or {}
+        self.row_numbers = np.arange(1, max(map(len, self._columns), default=0) + 1)
+
+    def read(self, names: Sequence[str]) -> dict[str, Column]:
+        columns = {name: self._columns[self.position(name)] for name in names}
+        texts = [cell for column in columns.values() if _holds_objects(column) for cell in column]
+        marks = decimal_marks(texts) or unproven_marks(texts)
+        return {name: self._read(name, column, marks) for name, column in columns.items()}
+
+    def _read(self, name: str, series: pd.Series, marks: set[str]) -> Column:
+        labels = self._value_labels.get(self.header[self.position(name)], {})
+        is_categorical = isinstance(series.dtype, pd.CategoricalDtype)
+        if is_categorical:
+            series = pd.Series(np.asarray(series))
+        column = self._numbers(name, series, marks)
+        if np.isinf(column.values).any():
+            row = np.isinf(column.values).argmax() + 1
+            raise InputError(f'column "{name}", row {row}, is not finite. Correct it, or make it missing.')
+        codes = np.unique(column.values[~np.isnan(column.values)]).tolist()
+        if is_categorical and len(codes) > 2:
+            raise _category_refusal(name, [f"{code:g}" for code in codes])
+        notes = column.notes + _label_notes(name, codes, labels)
+        return replace(column, values=padded(column.values, len(self.row_numbers)), length=len(series), notes=notes)
+
+    def _numbers(self, name: str, series: pd.Series, marks: set[str]) -> Column:
+        if isinstance(series.dtype, pd.PeriodDtype):
+            series = series.dt.to_timestamp()
+        if _holds_objects(series):
+            return read_cells(name, series.astype(object).where(series.notna(), None).tolist(), self.row_numbers, marks)
+        if series.dtype.kind == "M":
+            days = (pd.to_datetime(series, utc=True) - EPOCH) / _DAY
+            return Column(days.to_numpy(float, na_value=np.nan), len(series), is_dates=True)
+        if series.dtype.kind == "m":
+            note = f'Column "{name}" holds durations, which are taken in days.'
+            return Column((series / _DAY).to_numpy(float, na_value=np.nan), len(series), notes=(note,))
+        rounding = DOUBLE_ROUNDING
+        if types.is_float_dtype(series.dtype):
+            rounding = max(float(np.finfo(f"f{series.dtype.itemsize}").eps) / 2, DOUBLE_ROUNDING)
+        return Column(series.to_numpy(float, na_value=np.nan), len(series), rounding=rounding)
+
+    def labels(self) -> list[Sequence[Any]]:
+        return [column.tolist() for column in self._columns[:2] if _holds_objects(column)]
+
+
+def _holds_objects(series: pd.Series) -> bool:
+    """Whether each cell has a type of its own, as text and decimals do."""
+    return series.dtype.kind not in "biufMm"
+
+
+def _category_refusal(name: str, levels: Sequence[str]) -> InputError:
+    return InputError(
+        f'column "{name}" is a category ({listing(levels)}), and its codes are not amounts. Give each level but one '
+        "a column of 0 and 1. To use the codes as numbers, copy them to a plain numeric column."
+    )
+
+
+def _label_notes(name: str, codes: Sequence[float], labels: Mapping[Any, str]) -> tuple[str, ...]:
+    """Two levels make a dummy, and one or two labels among plain numbers may mark special values."""
+    labelled = [f'{code:g} = "{labels[code]}"' for code in codes if code in labels]
+    if len(labelled) > 2:
+        raise _category_refusal(name, labelled)
+    if labelled:
+        return (f'Column "{name}" has labelled codes, which are used as numbers: {listing(labelled)}.',)
+    return ()
+
+
+def from_frame(frame: pd.DataFrame, value_labels: ValueLabels | None = None) -> FrameRecords:
+    """A named index counts among the columns."""
+    levels = [
+        (name, pd.Series(frame.index.get_level_values(level)))
+        for level, name in enumerate(frame.index.names)
+        if name is not None and name not in frame.columns
+    ]
+    return FrameRecords([*levels, *frame.items()], value_labels)
+
+
+def from_mapping(columns: Mapping[str, Any]) -> FrameRecords:
+    return FrameRecords([(name, pd.Series(column)) for name, column in columns.items()])
+
+
+def from_parquet(content: bytes) -> FrameRecords:
+    return from_frame(pd.read_parquet(io.BytesIO(content)))
+
+
+def from_stata(content: bytes) -> FrameRecords:
+    """pandas reads the values in their storage types, but does not say which column has which labels."""
+    import pyreadstat
+
+    _, about = pyreadstat.read_dta(io.BytesIO(content), metadataonly=True)
+    return from_frame(pd.read_stata(io.BytesIO(content), convert_categoricals=False), about.variable_value_labels)
+
+
+def from_spss(content: bytes) -> FrameRecords:
+    """Values that the file declares missing are missing."""
+    import pyreadstat
+
+    frame, about = pyreadstat.read_sav(io.BytesIO(content))
+    return from_frame(frame, about.variable_value_labels)

@@ -1,0 +1,134 @@
+"""Find the header in sheets of cells, and tell the observations below it from comments and row names."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from covercube.datafiles.columns import Column, Records, loose
+from covercube.datafiles.numbers import decimal_marks, is_blank, is_missing, is_number, read_cells, unproven_marks
+from covercube.datafiles.sheets import Sheet
+from covercube.errors import InputError, listing
+
+# The header may stand below this many rows of titles and notes.
+_MOST_TITLE_ROWS = 50
+# The decimal mark of a file is read from this many rows.
+_TELLING_ROWS = 500
+
+# Rows of cells by their number in the file.
+Rows = dict[int, list[Any]]
+
+
+def find_records(sheets: Sequence[Sheet], names: Sequence[str]) -> "SheetRecords":
+    """Those under the row that names most of the columns."""
+    wanted = {loose(name) for name in names}
+    scores = {
+        (place, index): (len(wanted & {loose(cell) for cell in row}), _is_heading(sheet.rows, index))
+        for place, sheet in enumerate(sheets)
+        for index, row in enumerate(sheet.rows[:_MOST_TITLE_ROWS])
+        if not all(map(is_blank, row))
+    }
+    if not scores:
+        raise InputError("there are no data. Check the file.")
+    place, index = max(scores, key=scores.__getitem__)
+    matches, _ = best = scores[place, index]
+    rivals = {sheets[other].name for (other, _), score in scores.items() if score == best}
+    if matches == len(wanted) and len(rivals) > 1:
+        raise InputError(f"the sheets {listing(sorted(rivals))} all have these columns. Keep only one of them.")
+    return SheetRecords(sheets[place], index, wanted)
+
+
+def _is_heading(rows: list[list[Any]], index: int) -> bool:
+    """Whether the row has no numbers and the next one with content has some."""
+    below = next((row for row in rows[index + 1 : index + 10] if not all(map(is_blank, row))), [])
+    return not any(map(is_number, rows[index])) and any(map(is_number, below))
+
+
+def _is_marked(row: list[Any]) -> bool:
+    return isinstance(row[0], str) and (row[0].strip() == "#" or row[0].startswith("# "))
+
+
+class SheetRecords(Records):
+    def __init__(self, sheet: Sheet, header_index: int, wanted: set[str]) -> None:
+        self._delimiter = sheet.delimiter
+        self.header = ["" if is_blank(cell) else str(cell).strip() for cell in sheet.rows[header_index]]
+        numbered = enumerate(sheet.rows[header_index + 1 :], header_index + 2)
+        rows = {number: row for number, row in numbered if not all(map(is_blank, row))}
+        if self._delimiter == "," and len(self.header) == 1:
+            rows = {number: [",".join(row).rstrip(",")] for number, row in rows.items()}
+        if (
+            self._delimiter == " "
+            and self.header[0] == "#"
+            and all(len(row) < len(self.header) for row in rows.values())
+        ):
+            # NumPy's savetxt writes the header as a comment.
+            self.header = self.header[1:]
+        if self._has_row_names([row for row in rows.values() if not _is_marked(row)]):
+            self.header = ["", *self.header]
+            self.notes += ("The header is one field short, so the first column is taken for row names, as R writes.",)
+        rows = self._without_comments(rows, wanted)
+        self._require_width(rows)
+        self._rows, self.row_numbers = list(rows.values()), np.array(list(rows), int)
+
+    def _has_row_names(self, rows: list[list[Any]]) -> bool:
+        if not (self._delimiter and rows) or any(len(row) != len(self.header) + 1 for row in rows):
+            return False
+        if all(is_blank(row[-1]) for row in rows):
+            return False
+        # Decimal commas in one column also make each row one field too long.
+        if self._delimiter == "," and "." not in decimal_marks(cell for row in rows for cell in row):
+            return False
+        names = {row[0] for row in rows}
+        return len(names) == len(rows) and all(name.isdigit() or not is_number(name) for name in names)
+
+    def _without_comments(self, rows: Rows, wanted: set[str]) -> Rows:
+        """A row that starts with "# " is an observation if its columns hold one, as under the label "# 12"."""
+        places = [index for index, title in enumerate(self.header) if loose(title) in wanted]
+
+        def is_observation(row: list[Any]) -> bool:
+            if len(row) < len(self.header) or any(not is_blank(cell) for cell in row[len(self.header) :]):
+                return False
+            cells = [row[place] for place in places]
+            return any(map(is_number, cells)) and all(is_number(cell) or is_missing(cell) for cell in cells)
+
+        marked = [number for number, row in rows.items() if _is_marked(row)]
+        comments = {number for number in marked if not is_observation(rows[number])}
+        if comments:
+            self.notes += (f"Skipped row {listing(sorted(comments))} as a comment.",)
+        labelled = [number for number in marked if number not in comments]
+        if 0 < len(labelled) < len(rows) - len(comments):
+            self.notes += (f'Row {listing(labelled)} starts with "#" but holds an observation, so it is used.',)
+        return {number: row for number, row in rows.items() if number not in comments}
+
+    def _require_width(self, rows: Rows) -> None:
+        width = len(self.header)
+        for number, row in rows.items():
+            if any(not is_blank(cell) for cell in row[width:]) or (self._delimiter == " " and len(row) < width):
+                raise InputError(
+                    f"row {number} has {len(row)} fields and the header has {width}. Give every column a name; "
+                    "if numbers have decimal commas, separate the columns with semicolons."
+                )
+
+    def _cells(self, position: int) -> list[Any]:
+        return [row[position] if position < len(row) else None for row in self._rows]
+
+    def read(self, names: Sequence[str]) -> dict[str, Column]:
+        columns = {name: self._cells(self.position(name)) for name in names}
+        marks = self._file_marks([cell for cells in columns.values() for cell in cells])
+        return {name: read_cells(name, cells, self.row_numbers, marks) for name, cells in columns.items()}
+
+    def _file_marks(self, used: list[Any]) -> set[str]:
+        """The columns in use speak first, and then other columns of numbers. Free text proves nothing."""
+        if marks := decimal_marks(used):
+            return marks
+        if self._delimiter == "," and unproven_marks(used):
+            return {"."}
+        columns = (self._cells(position)[:_TELLING_ROWS] for position in range(len(self.header)))
+        numeric = [cells for cells in columns if all(is_number(cell) or is_missing(cell) for cell in cells)]
+        marks = decimal_marks(cell for cells in numeric for cell in cells)
+        if marks == {","} and any(isinstance(cell, str) and is_number(cell) and "." in cell for cell in used):
+            self.notes += ("Another column has decimal commas, so points are taken to mark thousands.",)
+        return marks if marks or self._delimiter == ";" else unproven_marks(used)
+
+    def labels(self) -> list[Sequence[Any]]:
+        return [self._cells(0), self._cells(1)]

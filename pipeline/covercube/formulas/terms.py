@@ -1,0 +1,111 @@
+"""Take a formula apart: its linear terms, and the part that makes it undefined."""
+
+import ast
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from covercube.formulas.parsing import EXTREMES, Formula, callee
+
+
+def split_linear(formula: Formula, candidates: Collection[str], parameters: Collection[str]) -> tuple[Formula, Formula]:
+    """The formula as linear part + rest.
+
+    The linear part is Σ β g, where no g has a parameter, and each β is a candidate that the rest does not use.
+    """
+    terms, linear = list(_terms(formula.tree)), set(candidates)
+    while True:
+        rest = [term for term in terms if not _is_linear(term, linear, parameters)]
+        entangled = linear & {name for term in rest for name in _names(term)}
+        if not entangled:
+            return _sum([term for term in terms if term not in rest]), _sum(rest)
+        linear -= entangled
+
+
+def only_term(linear: Formula, coefficient: str, coefficients: Collection[str]) -> Formula:
+    """What is left of a linear part when its other coefficients are 0."""
+
+    def pruned(node: ast.expr) -> ast.expr:
+        match node:
+            case ast.BinOp(op=ast.Add() | ast.Sub()) if any(name in coefficients for name in _names(node)):
+                return _sum([pruned(term) for term in _terms(node) if coefficient in _names(term)]).tree
+            case ast.BinOp():
+                return ast.BinOp(pruned(node.left), node.op, pruned(node.right))
+            case ast.UnaryOp():
+                return ast.UnaryOp(node.op, pruned(node.operand))
+        return node
+
+    return _as_formula(pruned(linear.tree))
+
+
+def with_products(formula: Formula, products: Mapping[str, str]) -> Formula:
+    """The formula plus key × value, for each pair of names."""
+    terms = [ast.BinOp(ast.Name(first), ast.Mult(), ast.Name(second)) for first, second in products.items()]
+    return _sum([formula.tree, *terms])
+
+
+def undefined_part(formula: Formula, values: Mapping[str, Any]) -> Formula:
+    """The innermost part that makes the formula not finite at these values."""
+    for node in _operands(formula.tree):
+        if not np.isfinite((part := _as_formula(node)).evaluate(values)):
+            return undefined_part(part, values)
+    return formula
+
+
+def has_kink(formula: Formula, parameters: Collection[str]) -> bool:
+    """Whether a parameter stands inside min, max or abs."""
+    calls = [node for node in ast.walk(formula.tree) if isinstance(node, ast.Call)]
+    return any(callee(call) in (*EXTREMES, "abs") and set(_names(call)) & set(parameters) for call in calls)
+
+
+def _operands(node: ast.expr) -> list[ast.expr]:
+    match node:
+        case ast.BinOp():
+            return [node.left, node.right]
+        case ast.UnaryOp():
+            return [node.operand]
+        case ast.Call():
+            return node.args
+    return []
+
+
+def _names(node: ast.expr) -> Iterator[str]:
+    if isinstance(node, ast.Name):
+        yield node.id
+    for operand in _operands(node):
+        yield from _names(operand)
+
+
+def _as_formula(node: ast.expr) -> Formula:
+    return Formula(node, tuple(dict.fromkeys(_names(node))))
+
+
+def _terms(node: ast.expr) -> Iterator[ast.expr]:
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+        yield from _terms(node.left)
+        for term in _terms(node.right):
+            yield term if isinstance(node.op, ast.Add) else ast.UnaryOp(ast.USub(), term)
+    else:
+        yield node
+
+
+def _sum(terms: Sequence[ast.expr]) -> Formula:
+    return _as_formula(reduce(lambda left, right: ast.BinOp(left, ast.Add(), right), terms or [ast.Constant(0.0)]))
+
+
+def _is_linear(node: ast.expr, linear: Collection[str], parameters: Collection[str]) -> bool:
+    def is_known(part: ast.expr) -> bool:
+        return not any(name in parameters for name in _names(part))
+
+    match node:
+        case ast.Name():
+            return node.id in linear
+        case ast.UnaryOp() | ast.BinOp(op=ast.Add() | ast.Sub()):
+            return all(_is_linear(part, linear, parameters) for part in _operands(node))
+        case ast.BinOp(op=ast.Mult()) if is_known(node.left):
+            return _is_linear(node.right, linear, parameters)
+        case ast.BinOp(op=ast.Mult() | ast.Div()):
+            return is_known(node.right) and _is_linear(node.left, linear, parameters)
+    return False

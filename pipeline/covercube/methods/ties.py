@@ -1,0 +1,41 @@
+"""Maxima of the likelihood that are equally high, as when two terms of a mean can change places."""
+
+import numpy as np
+
+from covercube.methods.base import Fit, Status
+from covercube.methods.likelihood_root import R
+
+# Two maxima tie if r² between them is below this, which is about the error of the search.
+_TIED = 1e-7
+# A dip of r² among the scanned values is followed to its bottom if it comes below this.
+_PROMISING = 2.0
+# Maxima within this many standard errors of each other count as one.
+_APART = 0.1
+
+
+def tied_estimates(fit: Fit) -> list[float]:
+    """The other values of the interest parameter at which the first sample's likelihood reaches its maximum."""
+    from scipy.optimize import minimize_scalar
+
+    if fit.status[0] != Status.OK:
+        return []
+    fit, scan = fit.survey(R, 0.05)
+    first, error = np.zeros(1, int), float(fit.wald("observed")[1][0])
+    values = np.unique(scan.values[scan.rows == 0])
+    # Two scanned values may differ by rounding alone, and would then bracket nothing.
+    values = values[np.diff(values, prepend=-np.inf) > 1e-3 * error]
+    squares = fit.test(values, np.zeros(len(values), int)).root ** 2
+
+    def square(share: float, lower: float, upper: float) -> float:
+        return float(fit.test(np.array([lower + share * (upper - lower)]), first).root[0] ** 2)
+
+    maxima = [float(fit.estimate[0])]
+    for index in range(1, len(values) - 1):
+        lower, upper = values[index - 1], values[index + 1]
+        is_dip = squares[index] < min(squares[index - 1], squares[index + 1], _PROMISING)
+        if is_dip and not lower < maxima[0] < upper:
+            bottom = minimize_scalar(square, bounds=(0, 1), args=(lower, upper), method="bounded")
+            value = float(lower + bottom.x * (upper - lower))
+            if bottom.fun < _TIED and all(abs(value - other) > _APART * error for other in maxima):
+                maxima.append(value)
+    return maxima[1:]

@@ -1,0 +1,80 @@
+"""Where along the ancillary a method covers least. A thin bin is pooled with its neighbours, never skipped."""
+
+from typing import Any
+
+import numpy as np
+
+from covercube.aggregation.measures import falls_short, proportion
+from covercube.aggregation.pooling import bin_counts, share, undefined_counts
+from covercube.reporting import cubes
+from covercube.reporting.cubes import Cube
+
+
+def worst_bins(cube: Cube, comparisons: int = 1) -> Cube:
+    """For each cell, method and level, the lowest coverage in any well-filled run of neighbouring bins.
+
+    It has `coverage`, `coverage_se` and the run's ends `lower` and `upper`, which are NaN for the samples whose
+    ancillary is undefined. `short` says whether any run surely falls short, given so many comparisons.
+    """
+    worst = _worst_runs(cube, comparisons)
+    if not cubes.has_undefined(cube):
+        return worst
+    counts = undefined_counts(cube)
+    coverage, error = share(counts.covered, counts.answered)
+    short = falls_short(coverage, counts.answered, cube.level, comparisons)
+    # These samples have no neighbours. A few of them count only where they show more than noise.
+    tells = (counts.answered >= cubes.well_filled(cube)) | short | ~(worst.coverage <= cube.marginal_coverage + 1e-12)
+    undefined = worst.assign(coverage=coverage, coverage_se=error, lower=np.nan, upper=np.nan)
+    is_worst = tells & (coverage < worst.coverage.fillna(np.inf))
+    return undefined.where(is_worst, worst).assign(short=worst.short | short)
+
+
+@np.errstate(all="ignore")
+def _worst_runs(cube: Cube, comparisons: int) -> Cube:
+    counts = bin_counts(cube)
+    layout = counts.covered.transpose(..., "level", "a")
+    covered, answered = layout.values, counts.answered.broadcast_like(layout).transpose(*layout.dims).values
+    lower, upper = cube.a_lower.values, cube.a_upper.values
+    # Given values are no neighbours, nor are bins with a gap between them.
+    breaks = np.flatnonzero((lower[1:] != upper[:-1]) | (lower[1:] == upper[1:])) + 1
+    shape = covered.shape[:-1]
+    found = {name: np.full(shape, np.nan) for name in ("coverage", "coverage_se", "lower", "upper")}
+    short = np.zeros(shape, bool)
+    for stretch in np.split(np.arange(len(lower)), breaks):
+        enough = np.clip(answered[..., stretch].sum(axis=-1, keepdims=True), 1, cubes.well_filled(cube))
+        # From the right, so that a run does not begin with empty bins.
+        for first in stretch[::-1]:
+            run = slice(first, stretch[-1] + 1)
+            hits, totals = covered[..., run].cumsum(axis=-1), answered[..., run].cumsum(axis=-1)
+            shares = np.where(totals >= enough, hits / totals, np.nan)
+            short |= falls_short(shares, totals, cube.level.values[:, None], comparisons).any(axis=-1)
+            last = np.nan_to_num(shares, nan=np.inf).argmin(axis=-1)
+            lowest = _at(shares, last)
+            is_lower = lowest < np.nan_to_num(found["coverage"], nan=np.inf)
+            error = proportion(_at(hits, last), _at(totals, last))[1]
+            run_values = {"coverage": lowest, "coverage_se": error, "lower": lower[first], "upper": upper[first + last]}
+            found = {name: np.where(is_lower, run_values[name], found[name]) for name in found}
+    template = layout.isel(a=0, drop=True)
+    return type(cube)({name: template.copy(data=values) for name, values in {**found, "short": short}.items()})
+
+
+def _at(values: Any, places: Any) -> Any:
+    return np.take_along_axis(values, places[..., None], axis=-1)[..., 0]
+
+
+def lowest_over(found: Cube, axes: list[str]) -> Cube:
+    """`found` where its `coverage` is lowest along these axes."""
+    return found.isel(found.coverage.fillna(np.inf).argmin(axes))
+
+
+def marginal(cube: Cube) -> Cube:
+    """The marginal coverage, under the names that `worst_bins` uses."""
+    return type(cube)({"coverage": cube.marginal_coverage, "coverage_se": cube.marginal_coverage_se})
+
+
+def failed_as_missed(cube: Cube, prefix: str) -> Cube:
+    """The coverage among all replications, by bin or, with the prefix "marginal_", overall."""
+    samples = cube.bin_count.sum("a") + cube.unbinned_count if prefix else cube.bin_count
+    covered = (cube[f"{prefix}coverage"] * cube[f"{prefix}answered_count"]).fillna(0).round()
+    coverage, error = share(covered, samples)
+    return type(cube)({"coverage": coverage, "coverage_se": error})
