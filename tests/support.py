@@ -4,7 +4,7 @@ import json
 import subprocess
 import sys
 import time
-from itertools import pairwise
+from itertools import combinations, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,7 @@ import covercube as cc
 from covercube.execution.compute import compute
 
 ROOT = Path(__file__).parents[1]
+CASES = ROOT / "tests" / "cases"
 CLASSICAL = ["wald", "r", "lugannani_rice", "barndorff_nielsen"]
 CURVED = [*CLASSICAL, "wald_expected", "pstar", "pstarstar", "exact"]
 COVERCUBE = [sys.executable, "-m", "covercube"]
@@ -55,6 +56,13 @@ def assert_covers(p_value, expected, their_error=0.0, slack=0.0, name=""):
     p_value = p_value[~np.isnan(p_value)]
     error = np.sqrt(max(expected * (1 - expected), 1 / len(p_value)) / len(p_value) + their_error**2)
     assert np.mean(p_value > 0.05) == pytest.approx(expected, abs=4 * error + slack), name
+
+
+def worst_run(cube, least=100):
+    """By brute force, for one cell, method and level: the lowest coverage in neighbouring bins with enough answers."""
+    answered, covered = cube.answered_count.values, (cube.coverage.fillna(0) * cube.answered_count).values
+    runs = [slice(start, stop) for start, stop in combinations(range(len(answered) + 1), 2)]
+    return min(covered[run].sum() / answered[run].sum() for run in runs if answered[run].sum() >= least)
 
 
 def symmetric_difference(first, second):

@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 import warnings
 from pathlib import Path
 
@@ -188,3 +189,110 @@ def test_p_value_on_an_own_simulator_has_tails_and_sets_only_with_an_estimate(ru
     full = run(cc.Study(model={"family": "custom", "simulate": normal_mean, "estimate": itself}, **keys)).squeeze()
     assert full.marginal_median_length.item() == pytest.approx(stats.norm.ppf(0.95), rel=1e-6)
     assert (full.marginal_lower_miss + full.marginal_upper_miss + full.marginal_coverage).item() == pytest.approx(1)
+
+
+def too_large(sample):
+    return np.where(sample.data > 1, 1 + 1e-12, 0.5)
+
+
+def reversed_limits(sample):
+    return sample.data - 1, sample.data + np.where(sample.data > 1, -2, 1)
+
+
+def raises(sample):
+    if np.any(sample.data > 1):
+        raise ValueError("too far out")
+    return 0.5 + 0 * sample.data
+
+
+def warns(sample):
+    return 0.5 + 0 * np.sqrt(1 - sample.data)
+
+
+@pytest.mark.parametrize("plain", [too_large, reversed_limits, raises, warns])
+def test_trouble_in_a_vectorised_method_falls_on_the_samples_that_it_does_in_a_plain_one(plain, run):
+    @cc.vectorised
+    def together(sample):
+        return plain(sample)
+
+    keys = {"grid": {"theta": 0, "n": 4}, "levels": [0.95], "replications": 600}
+    cube = run(cc.Study(model=normal_mean, methods=[plain, together], **keys)).squeeze()
+    names = ["marginal_coverage", "marginal_failure_rate", "error_count", "warning_count"]
+    xr.testing.assert_equal(*(cube[names].isel(ci_method=place, drop=True) for place in (0, 1)))
+    first, second = ({**note, "function": ""} for note in json.loads(cube.attrs["notes"]))
+    assert first == second and first["count"] == pytest.approx(600 * stats.norm.sf(2), abs=15)
+
+
+@cc.vectorised
+def dtype_test(sample):
+    return np.full(len(sample.data), 0.5 if sample.data.dtype == float else 0.0)
+
+
+def as_table(sample):
+    return {"theta": sample.data}
+
+
+def test_simulated_numbers_stack_as_floats_and_a_wrong_estimate_is_named(run):
+    model = {"family": "custom", "simulate": normal_mean, "estimate": as_table}
+    cube = run(cc.Study(model=model, methods=[dtype_test], grid={"theta": 0, "n": 4}, replications=1000))
+    (note,) = json.loads(cube.attrs["notes"])
+    assert (cube.marginal_coverage == 1).all()
+    assert note["count"] == 1000 and "[model] estimate: TypeError: it must return one number" in note["message"]
+
+
+def wald(sample):
+    return z_test(sample)
+
+
+def test_built_in_names_are_free_in_an_own_model_only(run):
+    cube = run(cc.Study(model=normal_mean, methods=[wald, z_test], grid={"theta": 0, "n": 4}, replications=50))
+    xr.testing.assert_equal(*(cube.coverage.sel(ci_method=name, drop=True) for name in ("wald", "z_test")))
+    with pytest.raises(cc.InputError, match="Rename your function"):
+        small_study(methods=[wald])
+
+
+def reseeds(rng, theta, n):
+    return np.random.default_rng(1).normal(theta)
+
+
+def ignores_the_generator(rng, theta, n):
+    return np.random.default_rng().normal(theta)
+
+
+def rarely_differs(rng, theta, n):
+    return rng.binomial(1, 0.1)
+
+
+@pytest.mark.parametrize(
+    ("simulator", "doubt"),
+    [(reseeds, "identical samples"), (ignores_the_generator, "cannot be repeated"), (rarely_differs, None)],
+)
+def test_simulator_with_its_own_seed_is_noticed(simulator, doubt, run):
+    run(cc.Study(model=simulator, methods=[z_test], grid={"theta": 0, "n": 4}, replications=30), "out")
+    table = " ".join(cc.show("out").split())
+    assert doubt in table if doubt else "The simulator gave" not in table and "generator" not in table
+
+
+@pytest.mark.parametrize("statement", ["import own_tools.inner as inner", "from own_tools import inner"])
+def test_module_that_a_method_imports_is_part_of_its_code(statement, run, monkeypatch):
+    monkeypatch.setattr("sys.path", [*sys.path])
+    Path("own_tools").mkdir()
+    Path("own_tools/__init__.py").touch()
+    Path("own_tools/inner.py").write_text("from .deeper import P\n")
+    Path("own_tools/deeper.py").write_text("P = 0.5\n")
+    Path("mine.py").write_text(f"def own(sample):\n    {statement}\n    return inner.P\n")
+    Path("study.toml").write_text(small_study(levels=[0.95]).to_toml().replace('"wald"', '"mine.py:own"'))
+    assert (run("study.toml", "out").marginal_coverage.sel(ci_method="own") == 1).all()
+    Path("own_tools/deeper.py").write_text("P = 0.5  # Only a comment is new.\n")
+    run("study.toml", "out")
+    Path("own_tools/deeper.py").write_text("P = 0.001\n")
+    with pytest.raises(cc.InputError, match="--recompute own"):
+        run("study.toml", "out")
+    assert (run("study.toml", "out", recompute=["own"]).marginal_coverage.sel(ci_method="own") == 0).all()
+
+
+def test_run_fails_when_no_method_ever_answers(command, client):
+    Path("mine.py").write_text("def own(sample):\n    raise KeyError('z')\n")
+    Path("study.toml").write_text(small_study(methods=["wald"]).to_toml().replace('"wald"', '"mine.py:own"'))
+    code, out, error = command("run", "study.toml", "--scheduler", client.scheduler.address)
+    assert code == 1 and "KeyError" in out and "no method answered" in error

@@ -22,7 +22,7 @@ from covercube.reproduction import pages
 from covercube.reproduction.bench import Rebuilt
 from covercube.reproduction.verdicts import Value, verdict
 from services import need
-from support import CURVED, small_study
+from support import CURVED, small_study, worst_run
 
 AWKWARD = "=<script>alert(1)</script> & 95% of $x_1$ \\frac{θ é"
 
@@ -88,9 +88,7 @@ def test_csv_and_json_hold_the_cubes_numbers_and_no_formula(folder):
                 == row["marginal_coverage"]
                 == pytest.approx(own.marginal_coverage.item(), abs=0.03 * row["marginal_coverage_se"])
             )
-            assert row["worst_bin_coverage"] == pytest.approx(
-                own.coverage.where(own.answered_count >= 100).min().item(), abs=1e-3
-            )
+            assert row["worst_bin_coverage"] == pytest.approx(worst_run(own), abs=1e-3)
 
 
 @pytest.mark.parametrize("table", sorted(TABLES.keys() - {"densities"}))

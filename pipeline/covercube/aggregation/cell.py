@@ -1,7 +1,7 @@
 """Summarise one cell, from its tallies alone or from a stream of its replications."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,6 +13,9 @@ from covercube.numerics.arrays import Array, Arrays
 from covercube.study.growth import FIT
 
 P_THRESHOLDS = np.concatenate([[0.005, 0.01], np.arange(1, 40) / 40])
+
+# Methods are summarised together while their histograms take no more than this.
+_BATCH_BYTES = 2**27
 
 
 @dataclass
@@ -33,12 +36,17 @@ class Chunk:
 
 
 def from_replications(chunks: Callable[[], Iterable[Chunk]], rules: Rules, methods: Sequence[str]) -> Arrays:
-    tallies: dict[str, Tally] = {}
     pairs = np.zeros((len(methods), len(methods), len(rules.levels) + 1), np.int64)
-    for chunk in chunks():
-        chunk.add_to(tallies, rules)
-        pairs += _disagreements(chunk, rules, methods)
-    return from_tallies(tallies, rules, methods, chunks) | {"pairs": pairs}
+
+    def tally(batch: Sequence[str]) -> dict[str, Tally]:
+        tallies: dict[str, Tally] = {}
+        for chunk in chunks():
+            replace(chunk, methods={name: chunk.methods[name] for name in batch}).add_to(tallies, rules)
+            if methods[0] in batch:
+                pairs[:] += _disagreements(chunk, rules, methods)
+        return tallies
+
+    return from_tallies(tally, rules, methods, chunks) | {"pairs": pairs}
 
 
 def _disagreements(chunk: Chunk, rules: Rules, methods: Sequence[str]) -> Array:
@@ -51,12 +59,33 @@ def _disagreements(chunk: Chunk, rules: Rules, methods: Sequence[str]) -> Array:
 
 
 def from_tallies(
-    tallies: Mapping[str, Tally],
+    tally: Callable[[Sequence[str]], Mapping[str, Tally]],
     rules: Rules,
     methods: Sequence[str],
     chunks: Callable[[], Iterable[Chunk]] | None = None,
 ) -> Arrays:
-    """Counts and order statistics. Those by method are [group, method, ...]; ranked ones add a pooled group."""
+    """Counts and order statistics. Those by method are [group, method, ...]; ranked ones add a pooled group.
+
+    `tally` gives the tallies of the fit and of some methods. It is asked for as many at a time as memory allows.
+    """
+    size = max(_BATCH_BYTES // rules.method_bytes(), 1)
+    by_method: list[Arrays] = []
+    for start in range(0, len(methods), size):
+        batch = methods[start : start + size]
+        out, found = _summarise(tally(batch), rules, batch, chunks)
+        by_method += found
+    out["p_value_cdf"] = np.array([one.pop("p_value_cdf") for one in by_method])
+    for key in {key for one in by_method for key in one}:
+        like = next(one[key] for one in by_method if key in one)
+        absent = np.full_like(like, np.nan if like.dtype.kind == "f" else 0)
+        out[key] = np.stack([one.get(key, absent) for one in by_method], axis=1)
+    return out
+
+
+def _summarise(
+    tallies: Mapping[str, Tally], rules: Rules, methods: Sequence[str], chunks: Callable[[], Iterable[Chunk]] | None
+) -> tuple[Arrays, list[Arrays]]:
+    """The results of the fit, and those of each method."""
     fit, levels = tallies[FIT], range(len(rules.levels))
     spread = 1 / np.sqrt(max(fit["errors"].sum(), 1))
     quantiles = Quantiles(rules.error_scale, fit["errors"], np.array([0.25, 0.5 - spread, 0.5, 0.5 + spread, 0.75]))
@@ -75,33 +104,28 @@ def from_tallies(
         picks += [(one, partial(_pick, name, "length", level)) for (name, level), one in medians.items()]
         make_exact(chunks, picks)
 
-    def by_method(values: Iterable[Array]) -> Array:
-        return np.stack(list(values), axis=1)
-
-    nothing = np.zeros((rules.groups, len(levels), 4), np.int64)
     cuts = np.searchsorted(buckets.edges(rules.p_scale), P_THRESHOLDS - 1e-12) - 1
+    by_method = []
+    for name, distance in distances.items():
+        found = {
+            "statuses": tallies[name].statuses(),
+            "outcomes": tallies[name].outcomes(),
+            "ks": distance.value,
+            "ks_error": distance.error,
+            "ks_sizes": distance.sizes,
+            "p_value_cdf": np.cumsum(distance.histogram[-1])[cuts] / distance.sizes[-1],
+        }
+        found |= {key: tallies[name][key] for key in ("null", "shapes") if key in tallies[name]}
+        if (name, 0) in medians:
+            found["median_length"] = np.hstack([medians[name, level].value for level in levels])
+        by_method.append(found)
     out = {
         "bins": fit["bins"],
         "finite": fit["finite"][0],
         "powers": power_sums(fit["powers"]),
         "quantiles": quantiles.value[0],
-        "statuses": by_method(tallies[name].statuses() for name in methods),
-        "outcomes": by_method(tallies[name].outcomes() for name in methods),
-        "ks": by_method(one.value for one in distances.values()),
-        "ks_error": by_method(one.error for one in distances.values()),
-        "ks_sizes": by_method(one.sizes for one in distances.values()),
-        "p_value_cdf": np.array([np.cumsum(one.histogram[-1])[cuts] / one.sizes[-1] for one in distances.values()]),
     }
-    for key in ("null", "shapes"):
-        if any(key in tallies[name] for name in methods):
-            out[key] = by_method(tallies[name].get(key, nothing) for name in methods)
-    if medians:
-        absent = np.full((rules.groups + 1, 1), np.nan)
-        out["median_length"] = by_method(
-            np.hstack([medians[name, level].value if (name, level) in medians else absent for level in levels])
-            for name in methods
-        )
-    return out | {f"density {name}": one.value for name, one in densities.items()}
+    return out | {f"density {name}": one.value for name, one in densities.items()}, by_method
 
 
 def _pick(method: str, variable: str, level: object, chunk: Chunk) -> tuple[Array, Array]:

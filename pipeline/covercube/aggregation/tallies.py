@@ -18,6 +18,8 @@ SETS, UNBOUNDED, EMPTY, DISJOINT = range(4)
 # A power of the error is added as a 24-bit integer to the counter for its binary exponent.
 _MANTISSA, _EXPONENTS = 24, 2048
 
+_MOST_FINE_HISTOGRAMS = 500
+
 
 @dataclass(frozen=True)
 class Rules:
@@ -55,11 +57,17 @@ class Rules:
 
     @property
     def length_scale(self) -> buckets.Scale:
-        return buckets.magnitudes(17 if self._large else 21, signed=False)
+        is_fine = self.final or (self._large and self.groups * len(self.levels) <= _MOST_FINE_HISTOGRAMS)
+        return buckets.magnitudes(17 if is_fine else 21, signed=False)
 
     @property
     def ancillary_scale(self) -> buckets.Scale:
         return buckets.magnitudes(15 if self._large else 21)
+
+    def method_bytes(self, with_lengths: bool = True) -> int:
+        """The size of one method's histograms in one cell."""
+        lengths = len(self.levels) * self.length_scale.size if with_lengths else 0
+        return 8 * self.groups * (self.p_scale.size + lengths)
 
     def bins(self, ancillary: Array) -> Array:
         out = np.empty(len(ancillary), np.uint16)

@@ -18,6 +18,8 @@ from covercube.datafiles.totals import check_totals
 from covercube.errors import InputError, listing, located
 from covercube.numerics.arrays import Array, Arrays
 
+# Every family is accurate for data within this many powers of ten from 1.
+_MOST_DECADES = 32
 _FORMATS = "CSV, xlsx, Stata, SPSS or Parquet"
 
 
@@ -125,8 +127,11 @@ def _read(records: Records, names: Sequence[str]) -> tuple[dict[str, Column], tu
     """The columns, and all that the user should know of how they were read."""
     columns = records.read(names)
     notes = records.notes + check_totals(records, columns.values())
-    for column in columns.values():
+    for name, column in columns.items():
         notes += column.notes
+        size = np.fmax.reduce(np.abs(column.values), initial=0)
+        if size and abs(np.log10(size)) > _MOST_DECADES:
+            notes += (f'Column "{name}" is of size {size:.0e}, where results may be wrong. Change its units.',)
     dated = [name for name, column in columns.items() if column.is_dates and not np.isnan(column.values).all()]
     if dated:
         # One origin for all, so that the difference of two dates is right.

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from tqdm import tqdm
 
+from covercube.aggregation.tallies import Rules
 from covercube.errors import InputError, notify
 from covercube.execution.compute import Results, ancillary, compute
 from covercube.execution.stored import bytes_per_replication, chunk_length
@@ -17,6 +18,7 @@ from covercube.study.spec import Spec
 _CHECKED_CELLS, _SAMPLED_CELLS = 64, 12
 _BINS = 20
 _MOST_DOUBTS = 3
+_MOST_TALLY_BYTES = 10**9
 # Starting the workers, summarising and drawing take about this long.
 _START_SECONDS = 5
 
@@ -39,6 +41,22 @@ def try_out(spec: Spec) -> list[str]:
     for doubt in (*spec.family.doubts(design.cell), *doubts):
         notify(doubt)
     return doubts
+
+
+def require_memory(spec: Spec) -> None:
+    """Under keep = "summary", a worker and the client each hold all the tallies of a cell."""
+    if spec.keep != "summary":
+        return
+    rules = Rules(
+        tuple(range(_BINS) if spec.edges is None else spec.edges), tuple(spec.levels), spec.replications, True
+    )
+    size = sum(rules.method_bytes(with_lengths=spec.sets or name in spec.functions) for name in spec.methods)
+    if size > _MOST_TALLY_BYTES:
+        raise InputError(
+            f"the tallies of one cell would take {tqdm.format_sizeof(size, 'B')} of memory, and the limit is "
+            f'{tqdm.format_sizeof(_MOST_TALLY_BYTES, "B")}. Set keep = "replications", '
+            "or use fewer edges, levels or methods."
+        )
 
 
 def _can_simulate(spec: Spec) -> bool:
@@ -124,6 +142,7 @@ def _duration(seconds: float) -> str:
 
 
 def estimate(spec: Spec) -> Estimate:
+    require_memory(spec)
     not_run = tuple(one.reference for one in spec.functions.values() if not one.pickled)
     total, chunk, seconds = spec.cell_count * spec.replications, chunk_length(spec), math.nan
     if _can_simulate(spec):

@@ -58,6 +58,8 @@ def execute(request: Request, url: str, cluster: Cluster) -> Any:
             _say(request, f"{folder.name} already holds all of this study.")
             return cube
         spec = stored.spec
+        with located(request.source):
+            pilot.require_memory(spec)
         cluster.prepare(spec.cell_count * -(-spec.replications // stored.chunk))
         with located(request.source):
             doubts = pilot.try_out(spec)

@@ -17,7 +17,7 @@ from covercube.aggregation.tallies import Tally, add_packed, pack
 from covercube.errors import InputError
 from covercube.execution.compute import compute, quadrature_coverage
 from covercube.execution.ledger import Finished, Work
-from covercube.execution.stored import Stored, environment
+from covercube.execution.stored import Stored, bytes_per_replication, environment
 from covercube.methods.notes import Notes
 from covercube.numerics.arrays import Array, Arrays
 from covercube.study.growth import FIT
@@ -27,6 +27,7 @@ from covercube_storage.lock import is_held
 
 # A cell of up to this many replications is read once and held; a larger one is read again in each pass.
 _HELD = 2**17
+_HELD_BYTES = 2**27
 # Designs hold the kernels' scratch space, so threads must not share them.
 _THREAD = threading.local()
 
@@ -139,10 +140,11 @@ def _summarise(context: Context, cell: Index) -> Arrays:
         return context.chunk(cell, {column: stored.load(cell, column, number) for column in stored.columns})
 
     if stored.keeps_replications:
-        reader = cache(read) if spec.replications <= _HELD else read
+        size = spec.replications * sum(bytes_per_replication(spec, column) for column in stored.columns)
+        reader = cache(read) if spec.replications <= _HELD and size <= _HELD_BYTES else read
         out = aggregate.from_replications(lambda: map(reader, context.chunk_numbers), stored.rules, spec.methods)
     else:
-        out = aggregate.from_tallies(_tallies(stored, cell, stored.columns), stored.rules, spec.methods)
+        out = aggregate.from_tallies(lambda batch: _tallies(stored, cell, [FIT, *batch]), stored.rules, spec.methods)
     if spec.given is not None:
         out["quadrature_coverage"] = quadrature_coverage(spec, context.design(cell), stored.rules.thresholds)
     return out

@@ -19,6 +19,10 @@ _SPACING = 0.35
 _HORIZON = 1e5
 _MOST_POINTS = 3000
 _LADDER = 4.0 ** np.arange(-20, 21)
+# A parameter or a standard error further than this many powers of ten from 1 gets a ladder of its own.
+_ORDINARY_DECADES = 8
+_EVERY_MAGNITUDE = 2.0 ** np.arange(-300, 301)
+_ZOOMS = 9
 _SWEEP, _MOST_FEATURES = np.sinh(np.linspace(-12, 12, 12_000)), 16
 
 
@@ -76,14 +80,15 @@ def heights(geometry: Array, t: Array) -> Array:
 def tabulate(functions: Functions, branches: list[list[float]], sign: int, t: Array, guess: float) -> Curve:
     """Tabulate the curve for samples like `t`, whose estimate may be near `guess`."""
     theta = np.unique(np.concatenate([_ladder(lower, upper, guess) for lower, upper in branches]))
-    theta = np.union1d(theta, _features(functions, branches))
+    theta = np.unique(np.concatenate([theta, _features(functions, branches), _own_ladder(functions, branches, guess)]))
     geometry = geometry_at(functions, theta)
     uppers = np.array([upper for _, upper in branches])
+    finest = 1e-30 * min([1.0, *_extreme_units(functions, guess)])
     for _ in range(80):
         distance, roughness = _survey(theta, geometry, t)
         same_branch = np.diff(np.searchsorted(uppers, theta)) == 0
         nearest = np.fmin(distance[1:], distance[:-1])
-        divisible = np.diff(theta) > 1e-13 * np.abs(theta[1:]) + 1e-30
+        divisible = np.diff(theta) > 1e-13 * np.abs(theta[1:]) + finest
         wanted = np.flatnonzero(same_branch & divisible & ~(roughness <= 1) & _within_reach(distance))
         wanted = np.sort(wanted[np.argsort(nearest[wanted])][: max(_MOST_POINTS - len(theta), 0) // 4])
         if not len(wanted):
@@ -97,7 +102,10 @@ def tabulate(functions: Functions, branches: list[list[float]], sign: int, t: Ar
     pole = (np.diff(theta) <= 1e-13 * np.abs(theta[1:])) & (_lengths(theta, geometry) > 0.01) & (roughness > 1)
     joined = (np.diff(np.searchsorted(uppers, theta)) == 0) & near[1:] & near[:-1] & ~pole
     if not joined.any():
-        raise InputError("the model has no range of valid parameter values. Check its formulas and its domain.")
+        raise InputError(
+            "the model has no range of valid parameter values. Check its formulas and its domain, and that the "
+            "parameter is within 1e±30."
+        )
     return _in_pieces(functions, branches, sign, Points(theta, geometry, np.append(joined, False)), roughness)
 
 
@@ -110,6 +118,37 @@ def _ladder(lower: float, upper: float, guess: float = 0.0) -> Array:
         parts.append(np.linspace(lower, upper, 18))
     values = np.concatenate(parts)
     return np.asarray(values[(values > lower) & (values < upper) & (values != 0)])
+
+
+def _extreme_units(functions: Functions, guess: float) -> list[float]:
+    """The size of the guess and its standard error, where the ordinary ladder does not suit them."""
+    with np.errstate(all="ignore"):
+        sizes = np.array([abs(guess), geometry_at(functions, [guess])[0, INFORMATION] ** -0.5])
+        decades = np.abs(np.log10(sizes))
+    return list(sizes[np.isfinite(decades) & (decades > _ORDINARY_DECADES)])
+
+
+def _own_ladder(functions: Functions, branches: list[list[float]], guess: float) -> Array:
+    steps = np.outer(_extreme_units(functions, guess), [*-_LADDER, *_LADDER]).ravel()
+    return _inside(branches, np.concatenate([steps, guess + steps]))
+
+
+def _inside(branches: list[list[float]], values: Array) -> Array:
+    return np.concatenate([values[(values > lower) & (values < upper) & (values != 0)] for lower, upper in branches])
+
+
+def rough_estimate(functions: Functions, branches: list[list[float]], t: Array) -> float:
+    """A peak of the likelihood near the likeliest power of two, of either sign; 0 if there is none."""
+    theta, best = np.sort(_inside(branches, np.concatenate([-_EVERY_MAGNITUDE, _EVERY_MAGNITUDE]))), 0.0
+    for _ in range(_ZOOMS):
+        geometry = geometry_at(functions, theta)
+        level = np.where(np.isfinite(geometry).all(axis=1), heights(geometry, t), np.nan)
+        if not np.isfinite(level).any():
+            break
+        index = int(np.nanargmax(level))
+        best = float(theta[index])
+        theta = _inside(branches, np.linspace(theta[max(index - 1, 0)], theta[min(index + 1, len(theta) - 1)], 65))
+    return best
 
 
 def _features(functions: Functions, branches: list[list[float]]) -> Array:

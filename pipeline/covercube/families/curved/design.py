@@ -15,7 +15,7 @@ from covercube.families.curved.laws import Gamma, Law
 from covercube.families.curved.samples import CurvedSamples
 from covercube.families.curved.search import chart, list_maxima
 from covercube.families.curved.support import tabulate_reach
-from covercube.numerics.arrays import Array, Arrays
+from covercube.numerics.arrays import EPSILON, Array, Arrays
 from covercube.numerics.inversion import InverseTable
 
 if TYPE_CHECKING:
@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 _P_VALUE_TOLERANCE = 1e-5
 _CDF_TOLERANCE = 5e-4
 _QUADRATURE_POINTS = 2**16
+# Past this resolution the curve cannot be told from one with a pole.
+_COARSEST = 5e-4
 
 
 class CurvedDesign(Design):
@@ -46,6 +48,13 @@ class CurvedDesign(Design):
         if self.simulated and not (np.isfinite(self.truth).all() and self.truth[layout.INFORMATION] > 0):
             raise InputError(
                 f"the model has no finite, positive information at theta = {cell.theta:g}. Choose another value."
+            )
+        # The spacing of doubles at θ, in standard errors.
+        self.resolution = EPSILON * abs(cell.theta) * np.sqrt(np.fmax(self.truth[layout.INFORMATION], 0))
+        if _COARSEST < self.resolution < np.inf:
+            raise InputError(
+                f"{family.interest} = {cell.theta:g} is over 1e12 standard errors from 0, which double precision "
+                "cannot resolve. Measure it from a nearer origin."
             )
         typical = vector(self.truth, layout.MEAN).copy() if observed is None else observed
         self.curve = tabulate(functions, family.branches, family.sign, typical, cell.theta)

@@ -1,6 +1,6 @@
 """Fit a curved model to real data: one column per sample."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -9,13 +9,18 @@ import numpy as np
 from covercube.datafiles.table import Table
 from covercube.errors import InputError
 from covercube.families.base import Cell, Observation, Options, plausible_values, require_settings
+from covercube.families.curved.curve import rough_estimate
 from covercube.families.curved.design import CurvedDesign, stack_statistics
 from covercube.families.curved.laws import LAWS, Law
 from covercube.families.curved.samples import CurvedSamples
+from covercube.methods.base import Status
 from covercube.numerics.arrays import Array
 
 if TYPE_CHECKING:
     from covercube.families.curved.family import CurvedFamily, Sample
+
+# Log likelihoods closer than this may differ by rounding alone.
+_HIGHER = 1e-6
 
 
 def observe(family: "CurvedFamily", table: Table, settings: Mapping[str, float], options: Options) -> Observation:
@@ -35,7 +40,8 @@ def observe(family: "CurvedFamily", table: Table, settings: Mapping[str, float],
         design = CurvedDesign(family, laws, Cell(guess, values), replace(options, ancillary=ancillary), statistics[0])
         return design.fit(drawn, range(1))
 
-    guess = float(np.nan_to_num(fitted(0.0, "affine").estimate[0], posinf=0, neginf=0))
+    rough = rough_estimate(family.functions(laws, values, signed=False), family.branches, statistics[0])
+    guess = _first_estimate(lambda start: fitted(start, "affine"), rough)
     fits = {name: fitted(guess, name) for name in family.ancillaries[: 1 + (family.dimension <= 2)]}
     samples = fits[options.ancillary]
     ancillaries = {name: float(fit.ancillary[0]) for name, fit in fits.items() if family.dimension > 1}
@@ -51,6 +57,22 @@ def observe(family: "CurvedFamily", table: Table, settings: Mapping[str, float],
         },
     }
     return Observation(samples, family.interest, ancillaries, replica, {"theta": guess, "n": values["n"]}, notes=notes)
+
+
+def _first_estimate(fit: Callable[[float], CurvedSamples], rough: float) -> float:
+    """The curve is tabulated around 0 and around a rough estimate, and the higher regular maximum counts."""
+    fits, refusals = [], []
+    for start in (0.0, rough):
+        try:
+            fits.append(fit(start))
+        except InputError as refusal:
+            refusals.append(refusal)
+    if not fits:
+        raise refusals[0]
+    best, other = fits[0], fits[-1]
+    if other.status[0] == Status.OK and not other.height[0] <= best.height[0] + _HIGHER:
+        best = other
+    return float(np.nan_to_num(best.estimate[0], posinf=0, neginf=0))
 
 
 def _law(name: str, sample: "Sample", data: Array, values: Mapping[str, float], interest: str) -> Law:

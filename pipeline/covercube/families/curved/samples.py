@@ -13,12 +13,13 @@ from covercube.families.curved.densities import COARSE, DENSITIES, FINE, log_den
 from covercube.families.curved.mesh import mark_plausible
 from covercube.families.curved.search import list_maxima
 from covercube.methods.base import Fit, Method, Rows, Scan, Status, Test
+from covercube.numerics import precision
 from covercube.numerics.arrays import Array, Arrays
 
 if TYPE_CHECKING:
     from covercube.families.curved.design import CurvedDesign
 
-# Within this many standard errors of the estimate, the corrections to r are interpolated.
+# Within this many standard errors of the estimate, at least, the corrections to r are interpolated.
 _WINDOW = 0.005
 # A set is sought wherever the likelihood, or the estimate's density, is within alpha e^-8 of its peak.
 _MARGIN = 8.0
@@ -64,6 +65,10 @@ class CurvedSamples(Samples):
     @property
     def estimates(self) -> Arrays:
         return {self.design.family.interest: self.estimate}
+
+    def doubts(self) -> list[str]:
+        cause = f"The value of {self.design.family.interest} is so large beside its standard error"
+        return precision.lost_digits(self.design.resolution, cause, "Measure it from a nearer origin.")
 
     def data(self, rows: slice) -> Arrays:
         return self.design.expand({name: values[rows] for name, values in self.drawn.items()}, self.replications[rows])
@@ -153,7 +158,15 @@ class CurvedTest(Test):
 
     @cached_property
     def window(self) -> Array:
-        return np.asarray(_WINDOW / np.sqrt(self.fit.expected[self.rows]))
+        return np.asarray(self._width / np.sqrt(self.fit.expected[self.rows]))
+
+    @property
+    def _width(self) -> float:
+        return float(precision.window(self.fit.design.resolution, _WINDOW))
+
+    @property
+    def small_root(self) -> float:
+        return 4 * self._width
 
     def density_tail(self, density: str) -> Array:
         """From the cell's table at the true θ; otherwise, and where the table has no law, by integration."""

@@ -11,12 +11,14 @@ from covercube.families.base import Cell, Observation, Options, plausible_values
 from covercube.families.collinearity import dependence
 from covercube.families.iv.design import InstrumentDesign
 from covercube.families.iv.family import ModelTable, require_enough
-from covercube.families.iv.samples import InstrumentSamples
+from covercube.families.iv.samples import InstrumentSamples, rounding_error
 from covercube.methods.overidentification import OVERIDENTIFICATION
 from covercube.numerics.arrays import Array
 
 # Staiger and Stock's (1997) rule of thumb.
 _WEAK_F = 10
+# A relative rounding error past this is refused.
+_NO_DIGITS = 0.01
 # An audit tries concentrations this many standard errors below and above the estimated one.
 _STRENGTHS = np.array([-1.5, 0, 1.5])
 # With several regressors, pi1 scales all directions at once. A concentration of 0 would erase the strong ones.
@@ -47,6 +49,11 @@ def observe(model: ModelTable, table: Table, interest: str, options: Options) ->
     triangle = np.asarray(np.linalg.qr(np.column_stack([constant, ordered]), mode="r"))[:, controls + k :]
     inside, outside = triangle[controls : controls + k], triangle[controls + k :]
     drawn = {"explained": (inside.T @ inside)[None], "residual": (outside.T @ outside / (n - controls - k))[None]}
+    if rounding_error(drawn["explained"], drawn["residual"]) > _NO_DIGITS:
+        raise InputError(
+            "the response and the regressors follow from each other, or from the instruments, to 7 digits or more, "
+            "which leaves the tests no precision. Check that the response is not computed from the regressors."
+        )
     drawn |= {f"data of {name}": column[None] for name, column in data.columns.items()}
 
     def fitted(value: float) -> InstrumentSamples:

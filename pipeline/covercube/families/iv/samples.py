@@ -13,13 +13,22 @@ import numpy as np
 from covercube.families.base import Samples
 from covercube.families.iv.eigen import decompose
 from covercube.methods.base import Fit, Method, Pieces, Rows, Scan, Test
-from covercube.numerics.arrays import Array, Arrays
+from covercube.numerics import precision
+from covercube.numerics.arrays import EPSILON, Array, Arrays
 
 if TYPE_CHECKING:
     from covercube.families.iv.design import InstrumentDesign
 
 _NEAR = np.geomspace(1e-8, 0.3, 36)
 _ANGLES = np.concatenate([np.linspace(-np.pi / 2, np.pi / 2, 97)[1:-1], np.pi / 2 - _NEAR[::2], _NEAR[::2] - np.pi / 2])
+
+
+def rounding_error(explained: Array, residual: Array) -> float:
+    """That of the roots, in the worst sample: from the near-singularity of S, and from the size of A."""
+    scale = np.sqrt(np.diagonal(residual, axis1=1, axis2=2))
+    units = scale[:, :, None] * scale[:, None, :]
+    smallest = np.maximum(np.linalg.eigvalsh(residual / units)[:, 0], EPSILON)
+    return float(EPSILON * np.max(1 / smallest + np.abs(explained / units).max(axis=(1, 2))))
 
 
 class InstrumentSamples(Samples):
@@ -41,6 +50,13 @@ class InstrumentSamples(Samples):
 
     def ancillary_at(self, value: float) -> Array:
         return self.strength(value) if self.design.options.ancillary == "strength" else np.sqrt(self.roots[0])
+
+    def doubts(self) -> list[str]:
+        return precision.lost_digits(
+            rounding_error(self.explained, self.residual),
+            "The response and the regressors follow so closely from each other, or from the instruments,",
+            "Subtract from the response the multiple of a regressor that it nearly equals.",
+        )
 
     def strength(self, value: float) -> Array:
         """Moreira's Q_T."""

@@ -7,14 +7,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from covercube.families.base import Samples
-from covercube.families.regression import inference, precision
+from covercube.families.regression import inference
 from covercube.families.regression.search import DRIFT, LEVEL, MODES, STATUS
 from covercube.methods.base import Fit, Method, Rows, Scan, Status, Test
-from covercube.numerics.arrays import Array, Arrays
+from covercube.numerics import precision
+from covercube.numerics.arrays import EPSILON, Array, Arrays
 
 if TYPE_CHECKING:
     from covercube.families.regression.design import RegressionDesign
 
+# Within this many standard errors of the estimate, at least, the corrections to r are interpolated.
+_WINDOW = 0.01
+# The square of an estimate beyond this, or beyond its inverse, is near the end of double precision's range.
+_LARGEST = 1e120
 # A set is sought at these multiples of the standard error: closely at first, then without end.
 _OUTWARD = np.concatenate([np.arange(0.25, 5, 0.25), 5 * 1.2 ** np.arange(14), 64 * 4.0 ** np.arange(10)])
 _ROUGHLY_OUTWARD = np.concatenate([[1, 2, 3], 4.5 * 2.0 ** np.arange(4), 64 * 32.0 ** np.arange(4)])
@@ -74,6 +79,7 @@ class RegressionSamples(Samples):
         self.errors = {"observed": np.sqrt(observed), "expected": np.sqrt(expected)}
         # The rounding error of each sample's log likelihood.
         self.noise = resolution * np.sqrt(design.cell.n)
+        self.window = precision.window(self.noise, _WINDOW)
         self.status = self.maxima[:, STATUS].astype(np.int8)
         self.ancillary = expected / observed if design.has_information else observed * 0
         # If the interest parameter was still moving when the likelihood had settled, it is at its edge.
@@ -91,7 +97,21 @@ class RegressionSamples(Samples):
         return self.design.parameters(np.where(found[:, None], self.maxima, np.nan))
 
     def doubts(self) -> list[str]:
-        return precision.doubts(np.fmax.reduce(self.noise), self.design.basis)
+        doubts = precision.lost_digits(
+            np.fmax.reduce(self.noise), "The response is so large beside its scale", "Subtract a constant from it."
+        )
+        if basis := self.design.basis:
+            doubts += precision.lost_digits(
+                EPSILON * basis.magnification, "The terms of the mean cancel so nearly", "Centre the covariates."
+            )
+        for name, values in self.estimates.items():
+            size = np.abs(values[(self.status == Status.OK) & (values != 0)])
+            if ((size > _LARGEST) | (size < 1 / _LARGEST)).any():
+                doubts.append(
+                    f"The estimate of {name} is near the end of double precision's range, so p-values and sets "
+                    "may be wrong. Change the units or the origin of the data."
+                )
+        return doubts
 
     def columns(self, rows: slice | int) -> Arrays:
         covariates = np.broadcast_to(self.covariates, (len(self.responses), *self.covariates.shape[1:]))
@@ -176,11 +196,11 @@ class RegressionTest(Test):
 
     @property
     def window(self) -> Array:
-        return np.asarray(precision.window(self.fit.noise[self.rows]) * self.fit.errors["observed"][self.rows])
+        return np.asarray(self.fit.window[self.rows] * self.fit.errors["observed"][self.rows])
 
     @property
     def small_root(self) -> Array:
-        return 2 * precision.window(self.fit.noise[self.rows])
+        return np.asarray(2 * self.fit.window[self.rows])
 
     def resampled_roots(self) -> Iterator[Array]:
         """Every value that a sample is tested at uses the same errors, so its p-value function is steady."""

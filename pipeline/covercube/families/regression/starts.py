@@ -18,6 +18,9 @@ from covercube.families.regression.workspace import COVARIATES, PRECISION, RESID
 from covercube.numerics.arrays import Array
 
 _MAGNITUDES = 10 ** np.arange(-15, 15.01, 0.125)
+# Data further than this many powers of ten from 1 add magnitudes near their own size, and near its inverse.
+_ORDINARY_DECADES = 11
+_NEARBY = 10 ** np.arange(-5, 5.01, 0.125)
 # A candidate is kept if its shape is this far from the others, and changes this much at the next value.
 _DISTINCT, _RESPONSIVE = 0.05, 1e-3
 # The scales of a candidate lie within this many powers of e of their typical size.
@@ -46,7 +49,7 @@ def plan_search(model: Model, roles: Roles, response: Array, covariates: Array, 
         base[model.interest] = guess[model.interest]
     candidates, neighbours = base[None], np.zeros((1, 0), int)
     if awkward:
-        ladders = [_ladder(lower, upper, covariates) for lower, upper in model.bounds[awkward]]
+        ladders = [_ladder(lower, upper, covariates, response) for lower, upper in model.bounds[awkward]]
         shape = _shape_function(model, base, awkward, linear, multiplier >= 0, response, covariates)
         values, neighbours = _spread(shape, ladders, guess[awkward], base[awkward])
         candidates = np.tile(base, (len(values), 1))
@@ -88,14 +91,18 @@ def _plain_value(lower: float, upper: float) -> float:
     return lower + 1 if math.isfinite(lower) else upper - 1 if math.isfinite(upper) else 0.0
 
 
-def _ladder(lower: float, upper: float, covariates: Array) -> Array:
+def _ladder(lower: float, upper: float, covariates: Array, response: Array) -> Array:
     """Values of every magnitude, and the covariates' own, which suit a parameter that marks a place."""
     places = np.quantile(covariates, np.linspace(0.03, 0.97, 12), axis=1).ravel()
-    parts = [_MAGNITUDES, -_MAGNITUDES, places, np.log(places[places > 0])]
+    magnitudes = _MAGNITUDES
+    for size in np.abs([*covariates, response]).max(axis=1):
+        if size > 0 and abs(math.log10(size)) > _ORDINARY_DECADES:
+            magnitudes = np.concatenate([magnitudes, size * _NEARBY, _NEARBY / size])
+    parts = [magnitudes, -magnitudes, places, np.log(places[places > 0])]
     if math.isfinite(upper - lower):
         parts.append(lower + (upper - lower) / (1 + np.exp(-np.linspace(-6, 6, 41))))
     elif math.isfinite(lower) or math.isfinite(upper):
-        parts.append(lower + _MAGNITUDES if math.isfinite(lower) else upper - _MAGNITUDES)
+        parts.append(lower + magnitudes if math.isfinite(lower) else upper - magnitudes)
     values = np.unique(np.concatenate(parts))
     return np.asarray(values[(values > lower) & (values < upper)])
 
