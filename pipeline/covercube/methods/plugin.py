@@ -65,9 +65,8 @@ class Caller:
         replies, values = Replies.empty(len(rows), levels), np.broadcast_to(values, len(rows))
         rewind = fit.design.streams.by_replication(f"function {self.name}")
         with _recorded_warnings() as caught:
-            for number in np.unique(rows // GROUP).tolist():
-                request = _Request(Group(fit, number * GROUP, rewind), levels, replies, caught)
-                places = np.flatnonzero(rows // GROUP == number)
+            for places in _by_group(rows):
+                request = _Request(Group(fit, int(rows[places[0]]) // GROUP * GROUP, rewind), levels, replies, caught)
                 if is_vectorised(self.function):
                     for value in np.unique(values[places]).tolist():
                         chosen = places[values[places] == value]
@@ -156,7 +155,7 @@ class Caller:
             if reply is None:
                 return np.full(count, np.nan)
             wanted = "an array of p-values, or a pair of arrays of limits" if self.is_method else "an array of numbers"
-            array = np.ma.asarray(reply)
+            array = np.asanyarray(reply)
             if array.dtype.kind not in ("iufO" if self.is_method else "biufO") or not array.ndim:
                 raise TypeError(f"a vectorised function returns {wanted}, not {reply!r:.60}")
             if array.shape != (count,) and not (self.is_method and array.shape == (2, count)):
@@ -187,6 +186,12 @@ class Caller:
             )
 
         return Method(self.name, "a user's method", "likelihood", answer)
+
+
+def _by_group(rows: Array) -> list[Array]:
+    """The places in `rows` that belong to each group."""
+    order = np.argsort(rows // GROUP, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(rows[order] // GROUP)) + 1) if len(rows) else []
 
 
 def _guarded(call: Callable[[], object], caught: list[warnings.WarningMessage]) -> list[tuple[str, str]]:
