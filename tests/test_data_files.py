@@ -68,7 +68,7 @@ def test_date_columns_share_one_origin(form):
         (lambda: CASES / "region.csv", "If it is a category"),
         (lambda: pd.DataFrame({"region": pd.Categorical([1, 2, 3, 1])}), "is a category"),
         (lambda: {"region": [1.5, date(2024, 5, 1), 2.5]}, "row 2.*mixes dates and numbers"),
-        (lambda: saved("region\n01/02/2024\n"), "either order"),
+        (lambda: saved("region\n01/02/2024\n"), "looks like a date"),
         (lambda: {"region": [1.0, np.inf]}, "row 2, is not finite"),
     ],
 )

@@ -71,7 +71,8 @@ def test_failures_are_also_counted_as_misses(folder):
     assert all(
         "failed as missed" in cc.show(folder, table=table).split("\n")[3] for table in ("coverage", "bins", "methods")
     )
-    assert "counted as misses" in findings(cc.open(folder), 0.95)[1].text
+    finding = findings(cc.open(folder), 0.95)[1]
+    assert "counted as misses" in finding.text and finding.verdict == "holds only where it answers"
 
 
 def test_thin_bins_are_pooled_so_the_worst_is_as_bad_as_any_wide_bin(run):

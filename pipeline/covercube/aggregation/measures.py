@@ -10,6 +10,8 @@ from covercube.numerics.arrays import Array, Arrays
 _Z = 1.959963984540054
 # A method holds its level unless it misses more than this many times as often as it should.
 TOLERATED = 1.2
+# Nor does it hold if it has no answer in this share of the samples.
+MOST_FAILURES = 0.1
 
 
 def proportion(hits: Array, total: Array) -> tuple[Array, Array]:

@@ -36,8 +36,8 @@ _MISSING = {
 _LOGICAL = {"true": 1.0, "false": 0.0}
 _SPACES = "[ \u00a0\u202f\u2009'’]"
 _NUMERIC = Real | Decimal | np.bool_
-_ISO_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}([T ][0-9:.]+(Z|[-+][0-9:]+)?)?")
-_OTHER_DATE = re.compile(r"[0-9]{1,4}([-./])\w{1,9}\1[0-9]{1,4}( .*)?")
+_ISO_DATE = re.compile(r"[0-9]{4}[-/][0-9]{2}[-/][0-9]{2}([T ][0-9:.]+(Z|[-+][0-9:]+)?)?")
+_OTHER_DATE = re.compile(r"[0-9]{1,4}([-./ ])\w{1,9}\1[0-9]{2,4}( .*)?|[0-9]{4}-[0-9]{2}")
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
@@ -95,6 +95,9 @@ def read_cells(name: str, cells: Sequence[Any], row_numbers: Array, file_marks: 
             f'column "{name}", row {row_numbers[index]}, has "{str(cells[index]).strip()[:40]}", {reason}'
         )
 
+    if _is_category(cells):
+        first = next(index for index, cell in enumerate(cells) if not is_missing(cell))
+        raise refusal(first, "which is not a number. If it is a category, give each level but one a column of 0 and 1.")
     for index, cell in enumerate(cells):
         if is_missing(cell):
             continue
@@ -112,11 +115,17 @@ def read_cells(name: str, cells: Sequence[Any], row_numbers: Array, file_marks: 
     return Column(values, max(written, default=-1) + 1, is_dates=bool(is_date.any()))
 
 
+def _is_category(cells: Sequence[Any]) -> bool:
+    """Whether the cells that are not missing all hold words."""
+    words = (_tidy(cell).lower() if isinstance(cell, str) else "" for cell in cells if not is_missing(cell))
+    return not all(map(is_missing, cells)) and all(word[:1].isalpha() and word not in _LOGICAL for word in words)
+
+
 def _moment(cell: Any) -> datetime | None:
     """The time that a date cell or an ISO date stands for. Without a time zone it counts as UTC."""
     if isinstance(cell, str) and _ISO_DATE.fullmatch(cell.strip()):
         try:
-            cell = datetime.fromisoformat(cell.strip())
+            cell = datetime.fromisoformat(cell.strip().replace("/", "-"))
         except ValueError:
             raise InputError("which is no date. Correct it.") from None
     if isinstance(cell, datetime):
@@ -147,10 +156,7 @@ def _number(cell: Any, marks: set[str]) -> float:
 
 def _why_no_number(text: str) -> str:
     if _OTHER_DATE.fullmatch(text):
-        return "which looks like a date whose day and month may be in either order. Write dates as 2024-01-31."
-    if text[:1].isalpha():
-        return (
-            "which is not a number. If it is a category, give each level but one a column of 0 and 1. "
-            "If it is missing, leave it empty."
-        )
+        return "which looks like a date. Write dates as 2024-01-31, where day and month cannot be confused."
+    if text.lstrip("+-") in ("inf", "infinity"):
+        return "which is not finite. Correct it, or leave it empty if it is missing."
     return "which is not a number. Correct it, or leave it empty if it is missing."

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from covercube.aggregation.measures import falls_short
+from covercube.aggregation.measures import MOST_FAILURES, falls_short
 from covercube.aggregation.pooling import bin_counts, share
 from covercube.errors import listing
 from covercube.inference.replica import Replica
@@ -17,7 +17,6 @@ from covercube.inference.results import Displayed, Inference
 
 # A cell with fewer answers in samples like the observed one is not judged.
 _FEWEST = 100
-_MOST_FAILURES = 0.1
 # Among methods that the simulation cannot tell apart, these have the strongest theory.
 _PREFERRED = ("exact", "clr", "anderson_rubin", "barndorff_nielsen")
 
@@ -114,7 +113,7 @@ def _coverage(counts: Any, centre: dict[str, float], level: float, overall: floa
         return Coverage(at_estimate, at_estimate_se, math.nan, math.nan, overall, False, strict, strict_se)
     worst = judged[values[judged].argmin()]
     short = falls_short(values[judged], answered[judged], level, len(values))
-    fails_often = (counts.failed >= _MOST_FAILURES * counts.samples) & (counts.samples >= _FEWEST)
+    fails_often = (counts.failed >= MOST_FAILURES * counts.samples) & (counts.samples >= _FEWEST)
     holds = not short.any() and not fails_often.any()
     lowest, lowest_se = float(values[worst]), float(errors[worst])
     return Coverage(at_estimate, at_estimate_se, lowest, lowest_se, overall, holds, strict, strict_se)

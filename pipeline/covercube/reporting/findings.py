@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from covercube.aggregation.measures import TOLERATED, falls_short
+from covercube.aggregation.measures import MOST_FAILURES, TOLERATED, falls_short
 from covercube.reporting import cubes, worst
 from covercube.reporting.cubes import Cube
 from covercube.reporting.formats import with_error
 
 HOLDS, ON_AVERAGE, FAILS, UNKNOWN = "holds", "holds only on average", "fails", "cannot be judged"
+WHERE_ANSWERED = "holds only where it answers"
 # Where the Monte Carlo error is over this share of 1 - level, a failure could go unseen.
 _TOO_NOISY = 0.25
 
@@ -67,6 +68,8 @@ def _judge(own: Cube, name: str, level: float) -> Finding:
         strict = _lowest(own, worst.failed_as_missed(own, prefix))
         sentences.append(f"With its failures counted as misses, it covers as little as {strict}.")
     verdict = FAILS if overall_short or (given_short and not binned) else ON_AVERAGE if given_short else HOLDS
+    if verdict == HOLDS and own[f"{prefix}failure_rate"].max() >= MOST_FAILURES:
+        verdict = WHERE_ANSWERED
     if verdict == HOLDS and np.sqrt(level / (1 - level) / most) > _TOO_NOISY:
         verdict, sentences = UNKNOWN, [*sentences, "There are too few replications to tell."]
     return Finding(name, verdict, " ".join(sentences))
@@ -85,6 +88,7 @@ def headline(found: list[Finding], level: float) -> list[str]:
             "cover",
             f"{percent} on average, but too little for some values of the ancillary",
         ),
+        WHERE_ANSWERED: ("holds", "hold", f"the {percent} level only among the samples with an answer"),
         FAILS: ("falls", "fall", f"short of {percent}"),
         UNKNOWN: ("cannot", "cannot", "be judged"),
     }

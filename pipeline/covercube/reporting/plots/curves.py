@@ -105,16 +105,17 @@ def _draw_undefined(ax: Any, curves: _Curves, cell: dict[str, Any]) -> Array:
     found = undefined_bin(curves.cube).sel(cell)
     middle, lower, upper = (100 * found[name].values for name in ("coverage", "coverage_lower", "coverage_upper"))
     starts, ends = bin_spans(curves.cube)
-    width = (ends[-1] - starts[0]) / 5
+    width = (ends[-1] - starts[0]) / 4
     left = ends[-1] + width / 8
     ax.axvline(left, color=GREY, linewidth=0.6, linestyle=":")
     positions = left + width * (np.arange(len(middle)) + 1) / (len(middle) + 1)
     for name, x, *row in zip(curves.methods, positions, middle, lower, upper, strict=True):
         ax.errorbar(x, row[0], np.abs([[row[0] - row[1]], [row[2] - row[0]]]), **style(name, curves.among))
     portion = float(found.bin_count) / curves.cube.attrs["replications"]
-    text = f"a undefined:\n{100 * portion:.3g}%"
+    text = f"a\nundefined\n{100 * portion:.3g}%"
     ax.text(left + width / 2, 0.02, text, transform=ax.get_xaxis_transform(), ha="center", fontsize=7)
-    ax.set_xlim(starts[0], left + width * 1.1)
+    ax.set_xticks([tick for tick in MaxNLocator(5).tick_values(starts[0], ends[-1]) if starts[0] <= tick <= ends[-1]])
+    ax.set_xlim(starts[0], left + width)
     return np.where(found.answered_count >= FEWEST, middle, np.nan)
 
 
