@@ -15,7 +15,7 @@ from typing import Any
 import psutil
 
 import covercube as cc
-from covercube.execution.compute import compute
+from covercube.simulation.block import compute
 
 
 @dataclass(frozen=True)

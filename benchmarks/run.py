@@ -19,7 +19,7 @@ from measuring import command, end_to_end, in_process, microseconds, require_agr
 
 import covercube as cc
 from covercube.execution.blocks import Blocks
-from covercube.execution.compute import compute
+from covercube.simulation.block import compute
 
 ROOT = Path(__file__).parents[1]
 FIVE = ["wald", "r", "lugannani_rice", "barndorff_nielsen", "pstarstar"]

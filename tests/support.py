@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import covercube as cc
-from covercube.execution.compute import compute
+from covercube.simulation.block import compute
 
 ROOT = Path(__file__).parents[1]
 CASES = ROOT / "tests" / "cases"

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import covercube as cc
-from covercube.datafiles.table import Table
+from covercube.datafiles.source import DataSource
 from covercube.datafiles.text import decode
 from support import CASES
 
@@ -20,7 +20,7 @@ FRAME = pd.DataFrame({"x": X, "y": Y})
 
 
 def read(source, names=("x", "y")):
-    data = Table(source).complete(list(names))
+    data = DataSource(source).complete(list(names))
     return {name: column.tolist() for name, column in data.columns.items()}, " ".join(data.notes)
 
 

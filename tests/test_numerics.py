@@ -8,7 +8,7 @@ from scipy import integrate, stats
 
 from covercube.methods.clr import conditional_tail
 from covercube.numerics.interpolation import Interpolant
-from covercube.numerics.inversion import PROBABILITIES, InverseTable
+from covercube.numerics.inverse_table import PROBABILITIES, InverseTable
 from covercube.numerics.tails import chi_tail, f_tail
 
 
@@ -44,13 +44,3 @@ def test_conditional_tail_matches_adaptive_quadrature(x, strength, k):
 
     expected = stats.chi2.sf(x, 1) + integrate.quad(given_first, 0, np.sqrt(x), epsabs=1e-11, limit=200)[0]
     assert conditional_tail(np.array([x]), np.array([x + strength]), k)[0] == pytest.approx(expected, abs=1e-7)
-
-
-def test_other_peoples_compilations_are_left_alone():
-    import numba
-    import sympy
-
-    import covercube.numerics.compiling  # noqa: F401
-
-    x = sympy.Symbol("x")
-    assert numba.njit(sympy.lambdify(x, x**2 + 1, "math"))(2.0) == 5

@@ -233,7 +233,9 @@ def test_global_maximum_is_missed_in_at_most_0_2_per_cent(entry):
     with np.errstate(all="ignore"):
         design = design_of(study_of(entry, 1))
         samples = design.simulate(range(2000))
-        gaps = many_starts(entry, samples.responses) - samples.maxima[:, -3] - design.cell.n * design.law.log_constant
+        gaps = (
+            many_starts(entry, samples.batch.responses) - samples.maxima.level - design.cell.n * design.law.log_constant
+        )
     # The slow search must itself come close, or it would show nothing.
     assert np.median(gaps) > -1e-3 and np.mean(gaps > 1e-4) <= 0.002
 

@@ -17,7 +17,7 @@ from matplotlib import pyplot
 import covercube as cc
 from covercube.reporting.findings import findings
 from covercube.reporting.formats import with_error
-from covercube.reporting.tables import TABLES
+from covercube.reporting.tables.catalogue import TABLES
 from covercube.reproduction import pages
 from covercube.reproduction.bench import Rebuilt
 from covercube.reproduction.verdicts import Value, verdict

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from covercube.errors import InputError, RunError
     from covercube.inference.densities import density, norming_constant
     from covercube.methods.confidence_set import ConfidenceSet
-    from covercube.methods.sample import Sample, vectorised
+    from covercube.plugins.sample import Sample, vectorised
     from covercube.reproduction.pages import reproduce
     from covercube.study.model import Model
     from covercube.study.study import Study
@@ -39,7 +39,7 @@ _HOMES = {
     "errors": ("InputError", "RunError"),
     "inference.densities": ("density", "norming_constant"),
     "methods.confidence_set": ("ConfidenceSet",),
-    "methods.sample": ("Sample", "vectorised"),
+    "plugins.sample": ("Sample", "vectorised"),
     "reproduction.pages": ("reproduce",),
     "study.model": ("Model",),
     "study.study": ("Study",),

@@ -16,13 +16,17 @@ class RunError(RuntimeError):
     """The input was sound but the work stopped: a cluster was lost, a disk filled, a chunk is damaged."""
 
 
+def nearest(name: str, known: Iterable[str]) -> str:
+    """A question that names the closest known name; "" if none is close."""
+    choices = {choice.casefold(): choice for choice in known}
+    matches = difflib.get_close_matches(name.casefold()[:100], choices, n=1, cutoff=0.6)
+    return f'Did you mean "{choices[matches[0]]}"?' if matches else ""
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """The sentence that follows an unknown name: its nearest match, or else the choices."""
-    choices = {choice.casefold(): choice for choice in known}
-    nearest = difflib.get_close_matches(name.casefold()[:100], choices, n=1, cutoff=0.6)
-    if nearest:
-        return f'Did you mean "{choices[nearest[0]]}"?'
-    return f"Choose from: {listing(choices.values(), 30)}." if choices else "Remove it."
+    choices = list(dict.fromkeys(known))
+    return nearest(name, choices) or (f"Choose from: {listing(choices, 30)}." if choices else "Remove it.")
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -22,7 +22,8 @@ from covercube_storage.place import Place
 
 STATE = "covercube-state"
 _LOCKS = f"{STATE}/lock"
-HEARTBEAT, STALE = 5.0, 60.0
+HEARTBEAT = 5.0
+STALE = 60.0
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,9 @@ class Lock:
     """Holds the folder within a `with` block."""
 
     def __init__(self, place: Place) -> None:
-        self._place, self.token, self.key = place, secrets.token_hex(16), ""
+        self._place = place
+        self.token = secrets.token_hex(16)
+        self.key = ""
         self._holder = Holder(
             self.token,
             _user(),
@@ -97,7 +100,8 @@ class Lock:
             psutil.Process().create_time(),
             0,
         )
-        self._stop, self._lost = threading.Event(), False
+        self._stop = threading.Event()
+        self._lost = False
         self._heart = threading.Thread(target=self._beat, daemon=True)
 
     def _content(self) -> bytes:

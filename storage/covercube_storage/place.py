@@ -90,9 +90,10 @@ class Place:
         return missing
 
     def remove_if_empty(self, *keys: str) -> None:
-        for key in keys if self.is_local else ():
-            with suppress(OSError):
-                os.rmdir(os.path.join(self.url, key))
+        if self.is_local:
+            for key in keys:
+                with suppress(OSError):
+                    os.rmdir(os.path.join(self.url, key))
 
     def get(self, key: str) -> bytes | None:
         with self._explained(f"read {key}"), suppress(FileNotFoundError):
@@ -122,8 +123,9 @@ class Place:
 
     def keys(self, prefix: str) -> Iterator[str]:
         with self._explained(f"list {prefix}"):
-            for batch in () if self._absent else self._store.list(prefix, chunk_size=1000):
-                yield from (entry["path"] for entry in batch)
+            if not self._absent:
+                for batch in self._store.list(prefix, chunk_size=1000):
+                    yield from (entry["path"] for entry in batch)
 
     def entries(self) -> list[str]:
         """The names at the top of the folder."""

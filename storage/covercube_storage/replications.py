@@ -40,7 +40,8 @@ class ReplicationCube:
 
     def read(self, name: str, index: Sequence[int], chunk: int, optional: bool = False) -> NDArray[Any]:
         """An `optional` chunk that is absent holds the fill value."""
-        key, variable = self.key(name, index, chunk), self.variables[name]
+        key = self.key(name, index, chunk)
+        variable = self.variables[name]
         if (content := self.place.get(key)) is None and optional:
             return np.full(self.chunk, variable.fill, variable.dtype)
         return np.frombuffer(codec.decode(content, key), variable.dtype)
@@ -51,19 +52,18 @@ class ReplicationCube:
         whole = np.empty(self.chunk, self.variables[name].dtype)
         if offset:
             whole[:offset] = self.read(name, index, chunk, optional)[:offset]
-        whole[offset : offset + len(values)], whole[offset + len(values) :] = (
-            values,
-            self.variables[name].fill,
-        )
+        whole[offset : offset + len(values)] = values
+        whole[offset + len(values) :] = self.variables[name].fill
         self.place.put(self.key(name, index, chunk), codec.encode(whole.data.cast("B")))
 
     def discard(self, cell_axes: int, methods: set[int]) -> None:
         """Delete the chunks of these positions on the first axis after the cell's."""
         for name, variable in self.variables.items():
-            for key in list(self.place.keys(f"{NAME}/{name}")) if variable.axes else ():
-                parts = key.rpartition("/")[2].split(".")
-                if parts[0] == "c" and int(parts[1 + cell_axes]) in methods:
-                    self.place.delete(key)
+            if variable.axes:
+                for key in list(self.place.keys(f"{NAME}/{name}")):
+                    parts = key.rpartition("/")[2].split(".")
+                    if parts[0] == "c" and int(parts[1 + cell_axes]) in methods:
+                        self.place.delete(key)
 
     def describe(
         self,

@@ -33,6 +33,7 @@ def read(place: Place) -> Any | None:
     """The summary, loaded into memory, or None if there is no whole one."""
     import xarray as xr
     import zarr
+    import zarr.buffer
 
     for _ in range(5):
         if (root := place.get(f"{NAME}/{memory.ROOT}")) is None:
@@ -50,7 +51,7 @@ def read(place: Place) -> Any | None:
         chunks = [content for key, content in files.items() if key.startswith(f"{name}/c")]
         if not chunks or not all(map(codec.is_sound, chunks)):
             raise Damaged(f"{NAME}/{name} is missing or fails its checksum")
-    wrap = zarr.core.buffer.default_buffer_prototype().buffer.from_bytes
+    wrap = zarr.buffer.default_buffer_prototype().buffer.from_bytes
     store = zarr.storage.MemoryStore({key: wrap(content) for key, content in files.items() if content is not None})
     cube = xr.open_zarr(store, chunks=None).load().drop_encoding()
     # Stored summaries may have the attribute under a name that SciPy's netCDF writer takes for its own.

@@ -4,6 +4,7 @@ Values are single precision. A bucket is a run of consecutive floats, so it hold
 distinct values however many replications fall in it.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
@@ -15,7 +16,8 @@ from covercube.numerics.compiling import inlined, kernel
 
 # One pass over a stream keeps about this many distinct values.
 BUDGET = 2**20
-_ZERO, _ONE = 0x80000000, 0xBF800000
+_ZERO = 0x80000000
+_ONE = 0xBF800000
 
 
 class Scale(NamedTuple):
@@ -72,14 +74,15 @@ def _count(scale: Scale, groups: Array, values: Array, bits: Array, places: Arra
     for index in range(len(values)):
         places[index] = groups[index] * scale.size + np.int64(_bucket(scale, values[index], bits[index]))
     for index in range(len(values)):
-        histogram[places[index]] += values[index] == values[index]
+        histogram[places[index]] += 0 if math.isnan(values[index]) else 1
 
 
 @kernel
 def _select(scale: Scale, groups: Array, values: Array, bits: Array, wanted: Array, pooled: bool, out: Array) -> int:
-    kept, last = 0, len(wanted) - 1
+    kept = 0
+    last = len(wanted) - 1
     for index in range(len(values)):
-        if values[index] == values[index]:
+        if not math.isnan(values[index]):
             bucket = _bucket(scale, values[index], bits[index])
             if wanted[groups[index], bucket]:
                 out[kept] = np.int64(groups[index]) << 32 | _ordered(bits[index])
@@ -95,9 +98,14 @@ def _rank(scale: Scale, groups: Array, values: Array, bits: Array, counts: Array
     group = bucket = before = within = -1
     for index in range(len(values)):
         if groups[index] != group:
-            group, bucket, before, within = groups[index], 0, 0, 0
+            group = groups[index]
+            bucket = 0
+            before = 0
+            within = 0
         while bucket < np.int64(_bucket(scale, values[index], bits[index])):
-            before, bucket, within = before + histogram[group, bucket], bucket + 1, 0
+            before = before + histogram[group, bucket]
+            bucket = bucket + 1
+            within = 0
         out[index] = before + within
         within += counts[index]
 
@@ -143,7 +151,8 @@ class Sieve:
 
     def _merge(self) -> None:
         keys, counts = np.unique(np.concatenate([self._keys[:0], *self._fresh]), return_counts=True)
-        self._fresh, places = [], np.searchsorted(self._keys, keys)
+        self._fresh = []
+        places = np.searchsorted(self._keys, keys)
         known = np.append(self._keys, -1)[places] == keys
         self._counts[places[known]] += counts[known]
         self._keys = np.insert(self._keys, places[~known], keys[~known])
@@ -151,11 +160,9 @@ class Sieve:
 
     def ranked(self) -> Ranked:
         self._merge()
-        groups, values, below = (
-            self._keys >> 32,
-            _from_ordered(self._keys & 0xFFFFFFFF),
-            np.empty_like(self._keys),
-        )
+        groups = self._keys >> 32
+        values = _from_ordered(self._keys & 0xFFFFFFFF)
+        below = np.empty_like(self._keys)
         _rank(self.scale, groups, *_single(values), self._counts, self.histogram, below)
         return Ranked(groups, values, below, self._counts)
 

@@ -10,7 +10,7 @@ from covercube.aggregation import buckets
 from covercube.aggregation.order import PairDistances, Quantiles, Statistic, UniformDistance, make_exact
 from covercube.aggregation.tallies import Rules, Tally, power_sums, verdicts
 from covercube.numerics.arrays import Array, Arrays
-from covercube.study.growth import FIT
+from covercube.study.variables import FIT
 
 P_THRESHOLDS = np.concatenate([[0.005, 0.01], np.arange(1, 40) / 40])
 
@@ -86,7 +86,8 @@ def _summarise(
     tallies: Mapping[str, Tally], rules: Rules, methods: Sequence[str], chunks: Callable[[], Iterable[Chunk]] | None
 ) -> tuple[Arrays, list[Arrays]]:
     """The results of the fit, and those of each method."""
-    fit, levels = tallies[FIT], range(len(rules.levels))
+    fit = tallies[FIT]
+    levels = range(len(rules.levels))
     spread = 1 / np.sqrt(max(fit["errors"].sum(), 1))
     quantiles = Quantiles(rules.error_scale, fit["errors"], np.array([0.25, 0.5 - spread, 0.5, 0.5 + spread, 0.75]))
     distances = {name: UniformDistance(rules.p_scale, tallies[name]["p_values"]) for name in methods}

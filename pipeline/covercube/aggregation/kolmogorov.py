@@ -4,13 +4,22 @@ SciPy's kstwo takes milliseconds a value, and a summary has over a hundred in ea
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import helper, kernel
 
-_MOST_EXACT, _MOST_SUMMED = 140, 5000
+_MOST_EXACT = 140
+_MOST_SUMMED = 5000
+
+
+class _Vectors(NamedTuple):
+    inverse_factorials: Array
+    edge: Array
+    vector: Array
+    following: Array
 
 
 @helper
@@ -19,7 +28,8 @@ def _one_sided(n: int, d: float) -> float:
     if n > _MOST_SUMMED:
         z2 = n * d * d
         return math.exp(-2 * z2 - 2 * d / 3 + 4 * z2 * (1 - z2) / (9 * n))
-    total, log_choose = 0.0, 0.0
+    total = 0.0
+    log_choose = 0.0
     for j in range(n):
         if 1 - d - j / n <= 0:
             break
@@ -29,15 +39,17 @@ def _one_sided(n: int, d: float) -> float:
 
 
 @helper
-def _durbin(n: int, d: float, work: Array) -> float:
+def _durbin(n: int, d: float, room: _Vectors) -> float:
     """P(D < d) exactly, by applying Durbin's matrix to one vector n times."""
     k = int(n * d) + 1
-    size, h = 2 * k - 1, k - n * d
-    inverse, edge, vector, following = work[0], work[1], work[2], work[3]
+    size = 2 * k - 1
+    h = k - n * d
+    inverse, edge, vector, following = room
     inverse[0] = 1.0
     for i in range(size):
         inverse[i + 1] = inverse[i] / (i + 1)
-        edge[i], vector[i] = (1 - h ** (i + 1)) * inverse[i + 1], i == k - 1
+        edge[i] = (1 - h ** (i + 1)) * inverse[i + 1]
+        vector[i] = 1.0 if i == k - 1 else 0.0
     corner = (1 - 2 * h**size + max(2 * h - 1, 0.0) ** size) * inverse[size]
     for step in range(1, n + 1):
         for i in range(size):
@@ -53,7 +65,9 @@ def _durbin(n: int, d: float, work: Array) -> float:
 @helper
 def _pelz_good(n: int, d: float) -> float:
     """P(D < d) by Pelz and Good's (1976) expansion."""
-    z, root, total = d * math.sqrt(n), math.sqrt(n), 0.0
+    z = d * math.sqrt(n)
+    root = math.sqrt(n)
+    total = 0.0
     z2 = z * z
     for k in range(1, 8):
         odd, even = (math.pi * (k - 0.5)) ** 2, (math.pi * k) ** 2
@@ -67,9 +81,10 @@ def _pelz_good(n: int, d: float) -> float:
 
 
 @kernel
-def _tails(sizes: Array, distances: Array, work: Array, out: Array) -> None:
+def _tails(sizes: Array, distances: Array, room: _Vectors, out: Array) -> None:
     for index in range(len(sizes)):
-        n, d = sizes[index], distances[index]
+        n = sizes[index]
+        d = distances[index]
         if not (n > 0 and d >= 0):
             tail = math.nan
         elif n * d <= 0.5:
@@ -77,12 +92,14 @@ def _tails(sizes: Array, distances: Array, work: Array, out: Array) -> None:
         elif d >= 0.5 or n * d * d > 2.2:
             tail = 2 * _one_sided(n, d)
         else:
-            tail = 1 - (_durbin(n, d, work) if n <= _MOST_EXACT else _pelz_good(n, d))
-        out[index] = 0.0 if tail < 0 else 1.0 if tail > 1 else tail
+            tail = 1 - (_durbin(n, d, room) if n <= _MOST_EXACT else _pelz_good(n, d))
+        out[index] = tail if math.isnan(tail) else min(max(tail, 0.0), 1.0)
 
 
 def ks_tail(distances: Array, sizes: Array) -> Array:
     """P(D ≥ distance) for samples of these sizes from the hypothesised law."""
     out = np.empty(distances.shape)
-    _tails(sizes.astype(np.int64).ravel(), distances.astype(float).ravel(), np.empty((4, 64)), out.reshape(-1))
+    _tails(
+        sizes.astype(np.int64).ravel(), distances.astype(float).ravel(), _Vectors(*np.empty((4, 64))), out.reshape(-1)
+    )
     return out

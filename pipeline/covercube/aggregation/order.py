@@ -55,19 +55,29 @@ def make_exact(
 
 
 @kernel
-def _bound_distance(histogram: Array, sizes: Array, cuts: Array, bounds: Array, wanted: Array) -> None:
+def _bound_distance(histogram: Array, sizes: Array, cuts: Array, lower: Array, upper: Array, wanted: Array) -> None:
+    """Bounds on each group's distance, and the buckets in which the distance could exceed the lower one."""
     for group in range(len(histogram)):
-        least = most = 0.0 if sizes[group] else math.nan
+        if not sizes[group]:
+            lower[group] = upper[group] = math.nan
+            continue
+        counts = histogram[group]
         share = 1.0 / sizes[group]
-        for final in range(2 if sizes[group] else 0):
-            below = 0
-            for bucket in range(histogram.shape[1]):
-                if histogram[group, bucket]:
-                    start, below = below * share, below + histogram[group, bucket]
-                    least = max(least, below * share - cuts[bucket + 1], cuts[bucket] - start)
-                    reach = max(below * share - cuts[bucket], cuts[bucket + 1] - start)
-                    most, wanted[group, bucket] = max(most, reach), final and reach > least
-        bounds[0, group], bounds[1, group] = least, most
+        least = most = 0.0
+        below = 0
+        for bucket in range(len(counts)):
+            if counts[bucket]:
+                least = max(least, (below + counts[bucket]) * share - cuts[bucket + 1], cuts[bucket] - below * share)
+                below += counts[bucket]
+        below = 0
+        for bucket in range(len(counts)):
+            if counts[bucket]:
+                reach = max((below + counts[bucket]) * share - cuts[bucket], cuts[bucket + 1] - below * share)
+                most = max(most, reach)
+                wanted[group, bucket] = reach > least
+                below += counts[bucket]
+        lower[group] = least
+        upper[group] = most
 
 
 class UniformDistance(Statistic):
@@ -75,9 +85,11 @@ class UniformDistance(Statistic):
 
     def __init__(self, scale: Scale, histogram: Array) -> None:
         super().__init__(scale, histogram)
-        bounds, self.wanted = np.empty((2, len(self.sizes))), np.zeros(self.histogram.shape, bool)
-        _bound_distance(self.histogram, self.sizes, edges(scale), bounds, self.wanted)
-        self.value, self.error = bounds[0], bounds[1] - bounds[0]
+        lower, upper = np.empty((2, len(self.sizes)))
+        self.wanted = np.zeros(self.histogram.shape, bool)
+        _bound_distance(self.histogram, self.sizes, edges(scale), lower, upper, self.wanted)
+        self.value = lower
+        self.error = upper - lower
 
     def refine(self, ranked: Ranked) -> None:
         groups, values, below, counts = ranked
@@ -91,12 +103,11 @@ class Quantiles(Statistic):
     def __init__(self, scale: Scale, histogram: Array, shares: Array) -> None:
         super().__init__(scale, histogram)
         position = np.clip(shares, 0, 1) * np.maximum(self.sizes[:, None] - 1, 0)
-        self._ranks, self._weight = (
-            np.stack([np.floor(position), np.ceil(position)], axis=1).astype(int),
-            position % 1,
-        )
+        self._ranks = np.stack([np.floor(position), np.ceil(position)], axis=1).astype(int)
+        self._weight = position % 1
         self._ends = np.full(self._ranks.shape, np.nan)
-        self.wanted, cuts = np.zeros(self.histogram.shape, bool), edges(scale)
+        self.wanted = np.zeros(self.histogram.shape, bool)
+        cuts = edges(scale)
         for group in np.flatnonzero(self.sizes):
             cumulative = np.cumsum(self.histogram[group])
             bucket = np.searchsorted(cumulative, self._ranks[group], side="right")
@@ -124,7 +135,9 @@ def _bound_pairs(shares: Array, least: Array, wanted: Array) -> None:
     """`shares` holds each group's distribution function at the edges of the buckets in use."""
     for first in range(len(shares)):
         for second in range(first):
-            one, other, distance = shares[first], shares[second], 0.0
+            one = shares[first]
+            other = shares[second]
+            distance = 0.0
             for edge in range(len(one)):
                 distance = max(distance, abs(one[edge] - other[edge]))
             least[first, second] = least[second, first] = distance
@@ -155,7 +168,8 @@ class PairDistances(Statistic):
         used = np.flatnonzero(histogram.any(axis=0))
         shares = np.zeros((len(histogram), len(used) + 1))
         shares[:, 1:] = np.cumsum(histogram[:, used], axis=1) / np.maximum(self.sizes, 1)[:, None]
-        self._distances, wanted = np.zeros((len(histogram), len(histogram))), np.zeros(len(used), bool)
+        self._distances = np.zeros((len(histogram), len(histogram)))
+        wanted = np.zeros(len(used), bool)
         _bound_pairs(shares, self._distances, wanted)
         self.wanted = np.zeros(histogram.shape, bool)
         self.wanted[:, used[wanted]] = True

@@ -8,7 +8,7 @@ import numpy as np
 from covercube.aggregation import measures, tallies
 from covercube.aggregation.cell import P_THRESHOLDS
 from covercube.aggregation.kolmogorov import ks_tail
-from covercube.methods.base import Status
+from covercube.fitting.status import Status
 from covercube.numerics.arrays import Array, Arrays
 from covercube.study.spec import Spec
 from covercube.study.variables import LONG_NAMES
@@ -19,20 +19,24 @@ if TYPE_CHECKING:
 _Table = dict[str, tuple[tuple[str, ...], Array]]
 # A bound on the KS distance gives a p-value only if both its ends fall on the same side of these.
 _VERDICTS = np.array([0.001, 0.01, 0.05, 0.1])
-_METHOD, _LEVEL = ("ci_method",), ("ci_method", "level")
+_METHOD = ("ci_method",)
+_LEVEL = ("ci_method", "level")
 
 
 def assemble(spec: Spec, cells: Arrays, ancillary_ks: Array | None, attributes: Mapping[str, Any]) -> "xr.Dataset":
     """`cells` holds what `aggregation.cell` gives, stacked along a first axis in the order of spec.indices()."""
     import xarray as xr
 
-    axes, shape, given = tuple(spec.axes), tuple(map(len, spec.axes.values())), spec.given is not None
+    axes = tuple(spec.axes)
+    shape = tuple(map(len, spec.axes.values()))
+    given = spec.given is not None
     table: _Table = {}
     for name, (dims, values) in _by_bin(spec, cells).items():
         if given:
             table[name] = (dims, values[:, 0])
         else:
-            table[name], table[f"marginal_{name}"] = (("a", *dims), values[:, :-2]), (dims, values[:, -1])
+            table[name] = (("a", *dims), values[:, :-2])
+            table[f"marginal_{name}"] = (dims, values[:, -1])
     table["bin_count"] = ((), cells["bins"][:, 0]) if given else (("a",), cells["bins"][:, :-1])
     table["unbinned_count"] = ((), cells["bins"][:, -1])
     table["p_value_cdf"] = (("ci_method", "p_threshold"), cells["p_value_cdf"])
@@ -102,8 +106,10 @@ def _pooled(counts: Array) -> Array:
 
 def _by_bin(spec: Spec, cells: Arrays) -> _Table:
     """Arrays indexed [cell, group, ...]: the bins, the unbinned replications, and all together."""
-    outcomes, statuses = _pooled(cells["outcomes"]), _pooled(cells["statuses"])
-    answered, total = outcomes.sum(axis=-1), statuses.sum(axis=-1)
+    outcomes = _pooled(cells["outcomes"])
+    statuses = _pooled(cells["statuses"])
+    answered = outcomes.sum(axis=-1)
+    total = statuses.sum(axis=-1)
     by_level: Arrays = {}
     for name, kind in (
         ("coverage", tallies.COVERED),
@@ -112,7 +118,7 @@ def _by_bin(spec: Spec, cells: Arrays) -> _Table:
     ):
         by_level[name], by_level[f"{name}_se"] = measures.proportion(outcomes[..., kind], answered)
     # Without an estimate, a miss by a p-value lies on neither side.
-    unsided = outcomes[..., tallies.UNSIDED] * (cells["finite"] == 0)[:, None, None, None] > 0
+    unsided = (outcomes[..., tallies.UNSIDED] > 0) & (cells["finite"] == 0)[:, None, None, None]
     for name in ("lower_miss", "lower_miss_se", "upper_miss", "upper_miss_se"):
         by_level[name][unsided] = np.nan
     by_level["coverage_lower"], by_level["coverage_upper"] = measures.wilson(outcomes[..., tallies.COVERED], answered)

@@ -9,14 +9,15 @@ from functools import cached_property
 import numpy as np
 
 from covercube.aggregation import buckets
-from covercube.methods.base import Status
+from covercube.fitting.status import Status
 from covercube.numerics.arrays import Array, Arrays
 from covercube.numerics.compiling import kernel
 
 COVERED, TOO_LOW, TOO_HIGH, UNSIDED = range(4)
 SETS, UNBOUNDED, EMPTY, DISJOINT = range(4)
 # A power of the error is added as a 24-bit integer to the counter for its binary exponent.
-_MANTISSA, _EXPONENTS = 24, 2048
+_MANTISSA = 24
+_EXPONENTS = 2048
 
 _MOST_FINE_HISTOGRAMS = 500
 
@@ -78,19 +79,19 @@ class Rules:
 @kernel
 def _bin(edges: Array, values: Array, out: Array) -> None:
     for index in range(len(values)):
-        out[index] = 0 if values[index] == values[index] else len(edges) + 1
+        out[index] = len(edges) + 1 if math.isnan(values[index]) else 0
     for edge in edges:
         for index in range(len(values)):
-            out[index] += values[index] >= edge
+            out[index] += 1 if values[index] >= edge else 0
 
 
 @kernel
 def _count_misses(groups: Array, p_value: Array, side: Array, status: Array, thresholds: Array, out: Array) -> None:
     """out[group, status, at how many levels it misses, side]. A sample without a p-value goes in the last slot."""
     for index in range(len(groups)):
-        missed = 0 if p_value[index] == p_value[index] else len(thresholds) + 1
+        missed = len(thresholds) + 1 if math.isnan(p_value[index]) else 0
         for threshold in thresholds:
-            missed += p_value[index] <= threshold
+            missed += 1 if p_value[index] <= threshold else 0
         out[
             groups[index],
             np.uint8(status[index] & 3),
@@ -101,15 +102,19 @@ def _count_misses(groups: Array, p_value: Array, side: Array, status: Array, thr
 
 @kernel
 def _add_powers(errors: Array, powers: Array, bits: Array, out: Array) -> int:
+    """Add each power's rounded, signed mantissa to out[order, exponent]. `bits` is `powers` seen as integers."""
     finite = 0
     for error in errors:
         if abs(error) < 1e75:
             finite += 1
-            powers[0], powers[1], powers[2], powers[3] = error, error * error, error**3, error**4
+            powers[0] = error
+            powers[1] = error * error
+            powers[2] = error**3
+            powers[3] = error**4
             for order in range(4):
                 pattern = bits[order]
                 mantissa = ((pattern & (2**52 - 1) | 2**52) + 2 ** (52 - _MANTISSA)) >> (53 - _MANTISSA)
-                out[order, np.uint64(pattern >> 52 & (_EXPONENTS - 1))] += mantissa * (1 | pattern >> 63)
+                out[order, np.uint64(pattern >> 52 & (_EXPONENTS - 1))] += -mantissa if pattern < 0 else mantissa
     return finite
 
 
@@ -129,7 +134,8 @@ class Tally(dict[str, Array]):
 
     def add_fit(self, rules: Rules, groups: Array, errors: Array, ancillary: Array, transforms: Arrays) -> None:
         """`transforms` are the estimates under each density's distribution function."""
-        whole, powers = np.zeros(len(groups), np.uint16), np.empty(4)
+        whole = np.zeros(len(groups), np.uint16)
+        powers = np.empty(4)
         self.slot("bins", rules.groups)[:] += np.bincount(groups, minlength=rules.groups)
         self.slot("finite", 1)[0] += _add_powers(
             errors, powers, powers.view(np.int64), self.slot("powers", 4, _EXPONENTS)
@@ -165,9 +171,12 @@ class Tally(dict[str, Array]):
             for level in range(levels):
                 add("null", level, 0, answered)
                 add("null", level, 1, answered & ~accepted[level])
-        for level in range(levels if "covered" in results else 0):
+        if "covered" not in results:
+            return
+        for level in range(levels):
             covered, length, pieces = (results[name][level] for name in ("covered", "length", "pieces"))
-            missed, has_set = np.isnan(p_value) & (covered == 0), pieces >= 0
+            missed = np.isnan(p_value) & (covered == 0)
+            has_set = pieces >= 0
             outcomes = (
                 np.isnan(p_value) & (covered == 1),
                 missed & (side > 0),
@@ -200,7 +209,8 @@ class Tally(dict[str, Array]):
 
 def verdicts(rules: Rules, p_value: Array, covered: Array | None) -> tuple[Array, Array]:
     """Which samples have an answer, and at each level which accept: by the p-value, or else by the limits."""
-    answered, accepted = ~np.isnan(p_value), p_value > rules.thresholds[:, None]
+    answered = ~np.isnan(p_value)
+    accepted = p_value > rules.thresholds[:, None]
     if covered is None:
         return answered, accepted
     return answered | (covered[0] >= 0), np.where(answered, accepted, covered == 1)

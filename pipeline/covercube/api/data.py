@@ -30,7 +30,8 @@ def infer(
     0 by default. With interest="all", or a model that names no interest, the result is a dict by parameter.
     """
     require_level(level)
-    question, results = Question.of(model, data), Inferences()
+    question = Question.of(model, data)
+    results = Inferences()
     names = question.interests(interest)
     for name in names:
         testable = (
@@ -38,7 +39,9 @@ def infer(
         )
         observation = question.observe(name, seed, ancillary, bootstrap_size)
         results[name] = judge(question, observation, methods, null if testable else None, level)
-    return results if len(names) > 1 or interest == "all" not in names else results[names[0]]
+    # A parameter may itself be called "all".
+    asked_for_all = interest == "all" and "all" not in names
+    return results if len(names) > 1 or asked_for_all else results[names[0]]
 
 
 def audit(

@@ -6,13 +6,14 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from covercube.errors import InputError
-from covercube.execution.opening import open_summary
+from covercube.results.opening import open_summary
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from covercube.execution import upkeep
-    from covercube.execution.stored import Stored
+    from covercube.results.progress import Progress
+    from covercube.results.replay import Replay
+    from covercube.results.stored import Stored
     from covercube.study.spec import Spec
     from covercube.study.study import Study
 
@@ -24,12 +25,13 @@ def open(folder: Folder) -> "xr.Dataset":
     return open_summary(folder)
 
 
-def status(folder: Folder) -> "upkeep.Progress":
+def status(folder: Folder) -> "Progress":
     """How much of the folder's study is done, and who is running it."""
-    from covercube.execution import upkeep
+    from covercube.results.progress import progress
+    from covercube.results.stored import opened
 
-    with upkeep.opened(folder) as stored:
-        return upkeep.progress(stored)
+    with opened(folder) as stored:
+        return progress(stored)
 
 
 def verify(folder: Folder, repair: bool = False, *, study: "Study | None" = None, **where: Any) -> list[str]:
@@ -39,12 +41,13 @@ def verify(folder: Folder, repair: bool = False, *, study: "Study | None" = None
     scheduler, client or slurm.
     """
     from covercube.api.running import coverage_figure
-    from covercube.execution import upkeep
     from covercube.execution.clusters import choose_cluster
     from covercube.execution.runner import Request, execute
+    from covercube.results.damage import find_damage
+    from covercube.results.stored import opened
 
-    with upkeep.opened(folder) as stored:
-        damage = upkeep.find_damage(stored)
+    with opened(folder) as stored:
+        damage = find_damage(stored)
         if repair and damage:
             chunks = [one.chunk for one in damage if one.chunk]
             request = Request(_with_functions(stored, study), "", coverage_figure, damaged=chunks)
@@ -54,30 +57,30 @@ def verify(folder: Folder, repair: bool = False, *, study: "Study | None" = None
     return [one.key for one in damage]
 
 
-def replay(
-    folder: Folder, at: Mapping[str, float], replication: int, *, study: "Study | None" = None
-) -> "upkeep.Replay":
+def replay(folder: Folder, at: Mapping[str, float], replication: int, *, study: "Study | None" = None) -> "Replay":
     """Compute one replication of the cell `at` again: its data, its estimates and each method's answer.
 
     It runs the Python files that the study names. `study` supplies functions from a notebook or a script.
     """
-    from covercube.execution import upkeep
+    from covercube.results.replay import replay as replay_one
+    from covercube.results.stored import opened
 
-    with upkeep.opened(folder) as stored:
+    with opened(folder) as stored:
         spec = _with_functions(stored, study)
         needed = [key for key, one in spec.functions.items() if one.path or key.startswith("[")]
-        return upkeep.replay(spec.reloaded(needed), at, replication)
+        return replay_one(spec.reloaded(needed), at, replication)
 
 
 def _with_functions(stored: "Stored", study: "Study | None") -> "Spec":
-    from covercube.study.fingerprint import is_unchanged
+    from covercube.plugins.fingerprint import is_unchanged
 
     functions = dict(stored.spec.functions)
-    for key, function in study._spec.loaded().functions.items() if study else ():
-        if key in functions:
-            if not is_unchanged(functions[key].fingerprint, function.fingerprint):
-                raise InputError(
-                    f'the code of "{function.name}" has changed since its results were stored. Restore it.'
-                )
-            functions[key] = function
+    if study is not None:
+        for key, function in study._spec.loaded().functions.items():
+            if key in functions:
+                if not is_unchanged(functions[key].fingerprint, function.fingerprint):
+                    raise InputError(
+                        f'the code of "{function.name}" has changed since its results were stored. Restore it.'
+                    )
+                functions[key] = function
     return replace(stored.spec, functions=functions)

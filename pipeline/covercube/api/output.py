@@ -8,7 +8,7 @@ from covercube.errors import InputError, suggest
 from covercube.reporting.cubes import as_cube
 from covercube.reporting.files import write_file
 from covercube.reporting.formats import FORMATS
-from covercube.reporting.tables import build_table
+from covercube.reporting.tables.catalogue import build_table
 
 
 def show(results: Any, format: str = "table", *, table: str | None = None, level: float | None = None) -> str:

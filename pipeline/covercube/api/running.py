@@ -5,8 +5,8 @@ from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 from covercube.errors import InputError, located, path_text
-from covercube.execution import pilot
 from covercube.execution.clusters import Cluster, choose_cluster
+from covercube.execution.estimate import Estimate, estimate
 from covercube.execution.runner import Request, execute
 from covercube.study.study import Study, as_study
 
@@ -59,8 +59,8 @@ def coverage_figure(cube: "xr.Dataset") -> bytes:
     return render(lambda: coverage(cube))
 
 
-def check(study: Study | str | os.PathLike[str]) -> pilot.Estimate:
+def check(study: Study | str | os.PathLike[str]) -> Estimate:
     """Try the study out, and estimate its blocks, disk and time. It runs no Python file that the study names."""
     study = as_study(study)
     with located(study._document.name):
-        return pilot.estimate(study._spec)
+        return estimate(study._spec)

@@ -53,7 +53,8 @@ def new(name: str | os.PathLike[str], source: str | os.PathLike[str] = "parabola
     path = Path(text if text.lower().endswith(".toml") else f"{text}.toml")
     if os.path.lexists(path):
         raise InputError(f"{path} exists already. Choose another name.")
-    study, origin = Study.load(source), catalogue.find(source, "study")
+    study = Study.load(source)
+    origin = catalogue.find(source, "study")
     # Elsewhere, the paths in a user's own file would lead nowhere.
     movable = origin.parent.resolve() in (path.parent.resolve(), catalogue.shipped().resolve())
     content = decode(read_bytes(origin)) if movable else study.to_toml()

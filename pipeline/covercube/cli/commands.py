@@ -58,7 +58,7 @@ def _question(options: Namespace) -> dict[str, Any]:
 def do_run(options: Namespace) -> int:
     from covercube.api.running import default_folder
     from covercube.reporting.formats import as_text
-    from covercube.reporting.tables import closing_table
+    from covercube.reporting.tables.catalogue import closing_table
 
     study = _study(options)
     folder = default_folder(study) if options.out is None else options.out

@@ -22,7 +22,7 @@ def loose(name: Any) -> str:
 
 
 @dataclass(frozen=True)
-class Column:
+class NumberColumn:
     """Numbers, with NaN where one is missing. Dates are days since 1970."""
 
     values: Array
@@ -51,7 +51,7 @@ class Records(ABC):
         return found[0]
 
     @abstractmethod
-    def read(self, names: Sequence[str]) -> dict[str, Column]:
+    def read(self, names: Sequence[str]) -> dict[str, NumberColumn]:
         """These columns as numbers."""
 
     @abstractmethod

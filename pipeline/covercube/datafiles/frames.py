@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from covercube.datafiles.columns import DOUBLE_ROUNDING, Column, Records, padded
+from covercube.datafiles.columns import DOUBLE_ROUNDING, NumberColumn, Records, padded
 from covercube.datafiles.numbers import EPOCH, decimal_marks, read_cells, unproven_marks
 from covercube.errors import InputError, listing
 
@@ -27,13 +27,13 @@ class FrameRecords(Records):
         self._value_labels = value_labels or {}
         self.row_numbers = np.arange(1, max(map(len, self._columns), default=0) + 1)
 
-    def read(self, names: Sequence[str]) -> dict[str, Column]:
+    def read(self, names: Sequence[str]) -> dict[str, NumberColumn]:
         columns = {name: self._columns[self.position(name)] for name in names}
         texts = [cell for column in columns.values() if _holds_objects(column) for cell in column]
         marks = decimal_marks(texts) or unproven_marks(texts)
         return {name: self._read(name, column, marks) for name, column in columns.items()}
 
-    def _read(self, name: str, series: pd.Series, marks: set[str]) -> Column:
+    def _read(self, name: str, series: pd.Series, marks: set[str]) -> NumberColumn:
         labels = self._value_labels.get(self.header[self.position(name)], {})
         is_categorical = isinstance(series.dtype, pd.CategoricalDtype)
         if is_categorical:
@@ -48,21 +48,21 @@ class FrameRecords(Records):
         notes = column.notes + _label_notes(name, codes, labels)
         return replace(column, values=padded(column.values, len(self.row_numbers)), length=len(series), notes=notes)
 
-    def _numbers(self, name: str, series: pd.Series, marks: set[str]) -> Column:
+    def _numbers(self, name: str, series: pd.Series, marks: set[str]) -> NumberColumn:
         if isinstance(series.dtype, pd.PeriodDtype):
             series = series.dt.to_timestamp()
         if _holds_objects(series):
             return read_cells(name, series.astype(object).where(series.notna(), None).tolist(), self.row_numbers, marks)
         if series.dtype.kind == "M":
             days = (pd.to_datetime(series, utc=True) - EPOCH) / _DAY
-            return Column(days.to_numpy(float, na_value=np.nan), len(series), is_dates=True)
+            return NumberColumn(days.to_numpy(float, na_value=np.nan), len(series), is_dates=True)
         if series.dtype.kind == "m":
             note = f'Column "{name}" holds durations, which are taken in days.'
-            return Column((series / _DAY).to_numpy(float, na_value=np.nan), len(series), notes=(note,))
+            return NumberColumn((series / _DAY).to_numpy(float, na_value=np.nan), len(series), notes=(note,))
         rounding = DOUBLE_ROUNDING
         if types.is_float_dtype(series.dtype):
             rounding = max(float(np.finfo(f"f{series.dtype.itemsize}").eps) / 2, DOUBLE_ROUNDING)
-        return Column(series.to_numpy(float, na_value=np.nan), len(series), rounding=rounding)
+        return NumberColumn(series.to_numpy(float, na_value=np.nan), len(series), rounding=rounding)
 
     def labels(self) -> list[Sequence[Any]]:
         return [column.tolist() for column in self._columns[:2] if _holds_objects(column)]

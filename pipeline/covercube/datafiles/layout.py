@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from covercube.datafiles.columns import Column, Records, loose
+from covercube.datafiles.columns import NumberColumn, Records, loose
 from covercube.datafiles.numbers import decimal_marks, is_blank, is_missing, is_number, read_cells, unproven_marks
 from covercube.datafiles.sheets import Sheet
 from covercube.errors import InputError, listing
@@ -16,7 +16,7 @@ _MOST_TITLE_ROWS = 50
 _TELLING_ROWS = 500
 
 # Rows of cells by their number in the file.
-Rows = dict[int, list[Any]]
+NumberedRows = dict[int, list[Any]]
 
 
 def find_records(sheets: Sequence[Sheet], names: Sequence[str]) -> "SheetRecords":
@@ -68,7 +68,8 @@ class SheetRecords(Records):
             self.notes += ("The header is one field short, so the first column is taken for row names, as R writes.",)
         rows = self._without_comments(rows, wanted)
         self._require_width(rows)
-        self._rows, self.row_numbers = list(rows.values()), np.array(list(rows), int)
+        self._rows = list(rows.values())
+        self.row_numbers = np.array(list(rows), int)
 
     def _has_row_names(self, rows: list[list[Any]]) -> bool:
         if not (self._delimiter and rows) or any(len(row) != len(self.header) + 1 for row in rows):
@@ -81,7 +82,7 @@ class SheetRecords(Records):
         names = {row[0] for row in rows}
         return len(names) == len(rows) and all(name.isdigit() or not is_number(name) for name in names)
 
-    def _without_comments(self, rows: Rows, wanted: set[str]) -> Rows:
+    def _without_comments(self, rows: NumberedRows, wanted: set[str]) -> NumberedRows:
         """A row that starts with "# " is an observation if its columns hold one, as under the label "# 12"."""
         places = [index for index, title in enumerate(self.header) if loose(title) in wanted]
 
@@ -100,7 +101,7 @@ class SheetRecords(Records):
             self.notes += (f'Row {listing(labelled)} starts with "#" but holds an observation, so it is used.',)
         return {number: row for number, row in rows.items() if number not in comments}
 
-    def _require_width(self, rows: Rows) -> None:
+    def _require_width(self, rows: NumberedRows) -> None:
         width = len(self.header)
         for number, row in rows.items():
             if any(not is_blank(cell) for cell in row[width:]) or (self._delimiter == " " and len(row) < width):
@@ -112,7 +113,7 @@ class SheetRecords(Records):
     def _cells(self, position: int) -> list[Any]:
         return [row[position] if position < len(row) else None for row in self._rows]
 
-    def read(self, names: Sequence[str]) -> dict[str, Column]:
+    def read(self, names: Sequence[str]) -> dict[str, NumberColumn]:
         columns = {name: self._cells(self.position(name)) for name in names}
         marks = self._file_marks([cell for cells in columns.values() for cell in cells])
         return {name: read_cells(name, cells, self.row_numbers, marks) for name, cells in columns.items()}

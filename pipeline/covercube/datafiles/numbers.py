@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from covercube.datafiles.columns import Column
+from covercube.datafiles.columns import NumberColumn
 from covercube.errors import InputError
 from covercube.numerics.arrays import Array
 
@@ -85,10 +85,11 @@ def unproven_marks(cells: Iterable[Any]) -> set[str]:
     return set() if any(isinstance(cell, str) and "," in cell for cell in cells) else {"."}
 
 
-def read_cells(name: str, cells: Sequence[Any], row_numbers: Array, file_marks: set[str]) -> Column:
+def read_cells(name: str, cells: Sequence[Any], row_numbers: Array, file_marks: set[str]) -> NumberColumn:
     """`file_marks` settles the decimal mark of a column that proves none itself."""
     marks = decimal_marks(cells) or file_marks
-    values, is_date = np.full(len(cells), np.nan), np.zeros(len(cells), bool)
+    values = np.full(len(cells), np.nan)
+    is_date = np.zeros(len(cells), bool)
 
     def refusal(index: int, reason: object) -> InputError:
         return InputError(
@@ -112,7 +113,7 @@ def read_cells(name: str, cells: Sequence[Any], row_numbers: Array, file_marks: 
         rarer = is_date if is_date.sum() <= is_plain.sum() else is_plain
         raise refusal(int(rarer.argmax()), "so the column mixes dates and numbers. Make it all one or the other.")
     written = [index for index, cell in enumerate(cells) if not is_blank(cell)]
-    return Column(values, max(written, default=-1) + 1, is_dates=bool(is_date.any()))
+    return NumberColumn(values, max(written, default=-1) + 1, is_dates=bool(is_date.any()))
 
 
 def _is_category(cells: Sequence[Any]) -> bool:

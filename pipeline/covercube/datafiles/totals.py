@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from covercube.datafiles.columns import Column, Records, loose
+from covercube.datafiles.columns import NumberColumn, Records, loose
 from covercube.errors import InputError
 from covercube.numerics.arrays import Array
 
@@ -13,7 +13,7 @@ _SUMS = {"total", "totals", "sum", "grand_total", "subtotal"}
 _MEANS = {"mean", "average"}
 
 
-def check_totals(records: Records, columns: Iterable[Column]) -> tuple[str, ...]:
+def check_totals(records: Records, columns: Iterable[NumberColumn]) -> tuple[str, ...]:
     """Refuse rows that summarise those above them. Returns notes on lone labels whose rows do not."""
     by_label = _labelled_rows(records)
     if not by_label:

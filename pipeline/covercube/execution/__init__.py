@@ -1,1 +1,1 @@
-"""Running a study: blocks, the fan-out over Dask, and the upkeep of a results folder."""
+"""Where and when blocks run: clusters, the fan-out and progress."""

@@ -3,10 +3,11 @@
 from collections import deque
 from collections.abc import Iterable
 
-from covercube.execution.ledger import Work
+from covercube.results.ledger import Work
 
 # A shorter block spends over 5% of its time on overhead. A longer one loses too much to a crash.
-_SHORTEST, _LONGEST = 2.0, 30.0
+_SHORTEST = 2.0
+_LONGEST = 30.0
 # With many workers, blocks lengthen so that no more than this many finish in a second.
 _BLOCKS_PER_SECOND = 30
 
@@ -15,7 +16,9 @@ class Blocks:
     """Blocks end on chunk boundaries, so no two write the same chunk. Their size follows the measured speed."""
 
     def __init__(self, works: Iterable[Work], chunk: int, fixed_size: int | None = None) -> None:
-        self._queue, self._chunk, self._fixed = deque(works), chunk, fixed_size
+        self._queue = deque(works)
+        self._chunk = chunk
+        self._fixed = fixed_size
         self.left = sum(work.stop - work.start for work in self._queue)
         self._size = 1.0
 

@@ -134,13 +134,18 @@ class SlurmCluster(Cluster):
             self.callback(_close_quietly, cluster)
             # An adaptive cluster replaces a job that is pre-empted or runs out of time.
             cluster.scale(jobs=self.expected)
-            cluster.sync(cluster._correct_state)
+            cluster.sync(_submitted, cluster)
             cluster.adapt(minimum_jobs=self.expected, maximum_jobs=self.expected)
         except (TypeError, ValueError, RuntimeError) as error:
             raise InputError(f"SLURM jobs cannot be started: {error}") from None
         client = Client(cluster, set_as_default=False)
         self.callback(_close_quietly, client)
         return client
+
+
+async def _submitted(cluster: Any) -> None:
+    """Awaiting a cluster submits its jobs, and raises what the submission raises."""
+    await cluster
 
 
 class LocalCluster(Cluster):
@@ -152,7 +157,10 @@ class LocalCluster(Cluster):
         super().__init__()
         if workers is not None and (type(workers) is not int or not 1 <= workers <= 1024):
             raise InputError(f"workers is {workers}, but must be a whole number from 1 to 1024.")
-        self._wanted, self._address, self._folder, self._restarts = workers, "", "", 0
+        self._wanted = workers
+        self._address = ""
+        self._folder = ""
+        self._restarts = 0
         self._processes: list[subprocess.Popen[str]] = []
 
     def prepare(self, most_workers: int) -> None:
@@ -238,7 +246,8 @@ def _end(process: "subprocess.Popen[str]") -> None:
 def _close_quietly(resource: Any) -> None:
     """The other end may be gone, and the run's own outcome matters more than that."""
     logger = logging.getLogger("distributed.client")
-    was_disabled, logger.disabled = logger.disabled, True
+    was_disabled = logger.disabled
+    logger.disabled = True
     try:
         with suppress(Exception):
             resource.close(timeout=5)

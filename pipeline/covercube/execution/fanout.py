@@ -15,18 +15,29 @@ from covercube.execution.tasks import Job, perform, unseen_folder
 from covercube.version import __version__
 from covercube_storage.lock import Lock
 
-_TICK, _ROLL_CALL, _PATIENCE = 0.2, 2.0, 30.0
+_TICK = 0.2
+_ROLL_CALL = 2.0
+_PATIENCE = 30.0
 _GO_ON = "Finished work is kept: run the same command again to go on."
 
 
-async def _outcome(future: Any) -> Any:
-    return await future
+async def _relay(remote: Any, local: Future[Any]) -> None:
+    """On the client's event loop: pass a task's outcome on to a future that another thread can wait for."""
+    try:
+        result = await remote
+    except BaseException as error:  # Cancellation is no Exception, and must reach the waiting thread too.
+        local.set_exception(error)
+    else:
+        local.set_result(result)
 
 
 class FanOut:
     def __init__(self, cluster: Cluster) -> None:
-        self._cluster, self._client = cluster, cluster.client
-        self.workers, self._counted, self._waiting = cluster.expected, 0.0, False
+        self._cluster = cluster
+        self._client = cluster.client
+        self.workers = cluster.expected
+        self._counted = 0.0
+        self._waiting = False
 
     def require_version(self) -> None:
         """Ask the workers that are there. One that joins later is checked by its first task."""
@@ -46,7 +57,8 @@ class FanOut:
                 )
 
     def require_folder(self, url: str, lock: Lock) -> None:
-        key, token = lock.key, lock.token
+        key = lock.key
+        token = lock.token
 
         def sees() -> bool:
             from covercube_storage.errors import Failed
@@ -80,7 +92,8 @@ class FanOut:
                     remote = self._client.submit(
                         perform, job, *task, key=f"{task[0].__name__}-{uuid.uuid4().hex}", pure=False
                     )
-                    local = asyncio.run_coroutine_threadsafe(_outcome(remote), self._client.loop.asyncio_loop)
+                    local: Future[Any] = Future()
+                    self._client.loop.add_callback(_relay, remote, local)
                     pending[local] = remote, task
                     local.add_done_callback(arrived.put)
                 if not pending:
@@ -96,8 +109,7 @@ class FanOut:
                 raise RunError(f"the connection to the scheduler was lost. {_GO_ON}") from None
             raise
         finally:
-            for local, (remote, _) in pending.items():
-                local.cancel()
+            for remote, _ in pending.values():
                 remote.release()
 
     @staticmethod
@@ -113,7 +125,7 @@ class FanOut:
                 "one block has killed several workers in turn. Check their memory, and any method of your own. "
                 f"{_GO_ON}"
             ) from None
-        except CancelledError:
+        except (CancelledError, asyncio.CancelledError):
             raise RunError(f"the scheduler was lost, or it cancelled the work. {_GO_ON}") from None
 
     def _watch(self) -> None:
@@ -128,4 +140,6 @@ class FanOut:
             raise RunError(f"the scheduler has stopped answering. {_GO_ON}") from None
         if not threads and not self._waiting:
             notify("The cluster has no workers. Waiting for one to join; Ctrl-C stops.")
-        self.workers, self._counted, self._waiting = max(threads, 1), time.monotonic(), not threads
+        self.workers = max(threads, 1)
+        self._counted = time.monotonic()
+        self._waiting = not threads

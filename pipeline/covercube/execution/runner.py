@@ -13,16 +13,19 @@ from typing import Any
 from tqdm import tqdm
 
 from covercube.errors import InputError, listing, located, notify
-from covercube.execution import pilot, tasks
+from covercube.execution import tasks
 from covercube.execution.blocks import Blocks
 from covercube.execution.clusters import Cluster
+from covercube.execution.estimate import require_memory
 from covercube.execution.fanout import FanOut
-from covercube.execution.ledger import Ledger, Work
-from covercube.execution.stored import Stored, bytes_per_replication, chunk_length, storage_errors
 from covercube.execution.summarise import summarise
+from covercube.results.growth import grow
+from covercube.results.ledger import Ledger, Work
+from covercube.results.stored import Stored, bytes_per_replication, chunk_length, storage_errors
+from covercube.simulation import pilot
 from covercube.study import resolve
-from covercube.study.growth import FIT, grow
 from covercube.study.spec import Index, Spec
+from covercube.study.variables import FIT
 from covercube.version import __version__
 from covercube_storage import summary
 from covercube_storage.errors import Failed
@@ -59,7 +62,7 @@ def execute(request: Request, url: str, cluster: Cluster) -> Any:
             return cube
         spec = stored.spec
         with located(request.source):
-            pilot.require_memory(spec)
+            require_memory(spec)
         cluster.prepare(spec.cell_count * -(-spec.replications // stored.chunk))
         with located(request.source):
             doubts = pilot.try_out(spec)
@@ -124,7 +127,8 @@ def _plan(folder: Folder, request: Request) -> tuple[Stored, Ledger, dict[str, s
 
 
 def _finished_summary(stored: Stored) -> Any | None:
-    place, inventory = stored.folder.place, stored.inventory or {}
+    place = stored.folder.place
+    inventory = stored.inventory or {}
     return summary.read(place) if all(digest(place.get(key)) == mark for key, mark in inventory.items()) else None
 
 
@@ -222,11 +226,14 @@ def _compute(stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, lo
 
 def _describe(works: Sequence[Work], spec: Spec) -> str:
     added = [work for work in works if FIT not in work.columns]
-    stored, everything = (sum(work.stop - work.start for work in some) for some in (added, works))
-    parts = [f"{everything - stored:,} of {spec.cell_count * spec.replications:,} replications"] * (everything > stored)
-    parts += [
-        f"{listing(sorted({name for work in added for name in work.columns}))} for {stored:,} stored replications"
-    ] * bool(added)
+    stored = sum(work.stop - work.start for work in added)
+    new = sum(work.stop - work.start for work in works) - stored
+    parts = []
+    if new:
+        parts.append(f"{new:,} of {spec.cell_count * spec.replications:,} replications")
+    if added:
+        methods = sorted({name for work in added for name in work.columns})
+        parts.append(f"{listing(methods)} for {stored:,} stored replications")
     return f"Computing {', and '.join(parts)}."
 
 
@@ -242,7 +249,8 @@ def _record(block: tasks.Block, stored: Stored, ledger: Ledger, blocks: Blocks, 
 
 
 def _finish(stored: Stored, cube: Any, files: dict[str, bytes], request: Request) -> Any:
-    place, written = stored.folder.place, summary.serialise(cube)
+    place = stored.folder.place
+    written = summary.serialise(cube)
     summary.write(place, written)
     cube = summary.read(place)
     written[FIGURE] = request.draw(cube)

@@ -4,15 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from covercube.datafiles.table import Table
-from covercube.errors import InputError, suggest
+from covercube.datafiles.source import DataSource
+from covercube.errors import InputError, nearest
 from covercube.families.schema import WHOLE_LINE
 from covercube.methods.base import Fit
-from covercube.methods.notes import Problem
 from covercube.numerics.arrays import Array, Arrays
 from covercube.numerics.streams import Streams
 
@@ -56,8 +55,6 @@ class Samples(Fit):
     design: "Design"
     replications: range
     ancillary: Array
-    # What a user's own estimator raised or warned of.
-    problems: Sequence[Problem] = ()
 
     @property
     def domain(self) -> list[list[float]]:
@@ -85,7 +82,16 @@ class Samples(Fit):
         """The raw data of some samples, by column, with a row for each sample."""
 
 
-class Design(ABC):
+class SampleSpace(NamedTuple):
+    """A plane of sufficient statistics. Each array has a row for each point, and the curve has NaN where it breaks."""
+
+    names: list[str]
+    samples: Array
+    curve: Array
+    truth: Array
+
+
+class Design:
     """A model at one cell."""
 
     # How many replications come from one random stream, and how many are fitted at once.
@@ -93,16 +99,17 @@ class Design(ABC):
     batch: int
 
     def __init__(self, cell: Cell, options: Options) -> None:
-        self.cell, self.options = cell, options
+        self.cell = cell
+        self.options = options
         self.streams = Streams(options.seed, cell.key)
 
     def draw(self, generator: np.random.Generator, count: int) -> Arrays:
         """Simulate `count` samples, or their sufficient statistics. A design has this or its own `simulate`."""
         raise NotImplementedError
 
-    @abstractmethod
     def fit(self, drawn: Arrays, replications: range) -> Samples:
         """Fit samples from `draw`, which are the given replications of the cell."""
+        raise NotImplementedError
 
     def simulate(self, replications: range, purpose: str = "samples") -> Samples:
         return self.fit(self.streams.draw(purpose, replications, self.segment, self.draw), replications)
@@ -122,6 +129,13 @@ class Design(ABC):
     def density(self, name: str, values: Array, a: float | None, cumulative: bool) -> Array:
         """One of `Family.densities`, or its distribution function."""
         raise NotImplementedError(name)
+
+    def with_estimates(self, values: Array) -> Samples:
+        """A sample for each of the values that can be the estimate, where that and the cell fix the sample."""
+        raise InputError("a belt needs a curved model that can be simulated given its ancillary, or that has none.")
+
+    def sample_space(self, samples: Samples) -> SampleSpace:
+        raise InputError("the sample space is drawn for curved models with two sufficient statistics.")
 
     def norming_constant(self, name: str, a: float | None) -> float:
         raise InputError("only the densities of a curved family have a norming constant.")
@@ -198,7 +212,9 @@ class Family(ABC):
     def design(self, cell: Cell, options: Options) -> Design:
         """The model at a checked cell."""
 
-    def observe(self, table: Table, settings: Mapping[str, float], interest: str, options: Options) -> Observation:
+    def observe(
+        self, source: DataSource, settings: Mapping[str, float], interest: str, options: Options
+    ) -> Observation:
         """Fit real data."""
         raise InputError("this model only simulates. Real data need a curved, regression or iv model.")
 
@@ -214,10 +230,8 @@ def require_settings(symbols: Mapping[str, str], values: Collection[str], where:
     """Refuse a symbol that has no value."""
     for name, place in symbols.items():
         if name not in values:
-            hint = suggest(name, values)
-            raise InputError(
-                f'{place} uses "{name}", which has no value. Add it to {where}. {hint * ("?" in hint)}'.strip()
-            )
+            hint = nearest(name, values)
+            raise InputError(f'{place} uses "{name}", which has no value. Add it to {where}. {hint}'.strip())
 
 
 def power_of_two(limit: float, most: int) -> int:

@@ -10,14 +10,18 @@ from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
 
-from covercube.numerics.compiling import cache_folder, source_digest
+from covercube.numerics.compiling import cache_folder
+from covercube.numerics.sources import source_digest
 
 _LOADING = threading.Lock()
 
 
-def load_generated(key: object, writer_folder: Path, write: Callable[[], str]) -> ModuleType:
-    """The compiled module for `key`. `write`, and with it SymPy, runs only if the source is not cached."""
-    identity = f"{source_digest(Path(__file__).parent, writer_folder)}{key!r}"
+def load_generated(key: object, writer: Path, write: Callable[[], str]) -> ModuleType:
+    """The compiled module for `key`. `write`, and with it SymPy, runs only if the source is not cached.
+
+    `writer` is the file of a module whose imports reach all the code that writes the source.
+    """
+    identity = f"{source_digest(writer)}{key!r}"
     name = f"covercube_model_{hashlib.sha256(identity.encode()).hexdigest()[:24]}"
     with _LOADING:
         if name not in sys.modules:

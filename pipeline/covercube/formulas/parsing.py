@@ -111,7 +111,8 @@ def _read(text: str) -> ast.expr:
     if len(text) > MAX_LENGTH:
         raise InputError(f"the formula has {len(text):,} characters. Shorten it to {MAX_LENGTH:,}.")
     names: list[str] = []
-    words, depth = [], 0
+    words = []
+    depth = 0
     for token in _TOKEN.finditer(unicodedata.normalize("NFC", text).rstrip()):
         word = token.group(token.lastgroup or 0)
         if token.lastgroup != "quoted" and (plain := word.translate(_TYPOGRAPHY)) != word:
@@ -126,7 +127,10 @@ def _read(text: str) -> ast.expr:
             word = f"_{len(names) - 1}"
         elif token.lastgroup == "number":
             word = repr(_constant(float(word)).value)
-        depth += (word == "(") - (word == ")")
+        if word == "(":
+            depth += 1
+        elif word == ")":
+            depth -= 1
         if depth > MAX_NESTING:
             raise InputError(f"the formula nests brackets more than {MAX_NESTING} deep. Simplify it.")
         words.append("**" if word == "^" else word)
@@ -168,7 +172,8 @@ def _check(node: ast.expr, names: dict[str, None], depth: int = 0) -> ast.expr:
             node.operand = _check(node.operand, names, depth)
             parts = [node.operand]
         case ast.BinOp() if type(node.op) in OPERATORS:
-            depth += isinstance(node.op, ast.Pow)
+            if isinstance(node.op, ast.Pow):
+                depth += 1
             node.left, node.right = parts = [_check(part, names, depth) for part in (node.left, node.right)]
         case ast.Call(func=ast.Name()):
             if callee(node) not in FUNCTIONS:

@@ -71,7 +71,7 @@ class Source:
         self._indent = self._indent[:-4]
 
     def __str__(self) -> str:
-        return "\n".join(self._lines) + "\n"
+        return "\n".join([*self._lines, "    return 0.0"]) + "\n"
 
 
 def slot(text: str) -> Expression:

@@ -15,7 +15,8 @@ def split_linear(formula: Formula, candidates: Collection[str], parameters: Coll
 
     The linear part is Σ β g, where no g has a parameter, and each β is a candidate that the rest does not use.
     """
-    terms, linear = list(_terms(formula.tree)), set(candidates)
+    terms = list(_terms(formula.tree))
+    linear = set(candidates)
     while True:
         rest = [term for term in terms if not _is_linear(term, linear, parameters)]
         entangled = linear & {name for term in rest for name in _names(term)}

@@ -14,11 +14,10 @@ from covercube.aggregation.pooling import bin_counts, share
 from covercube.errors import listing
 from covercube.inference.replica import Replica
 from covercube.inference.results import Displayed, Inference
+from covercube.methods.registry import METHODS
 
 # A cell with fewer answers in samples like the observed one is not judged.
 _FEWEST = 100
-# Among methods that the simulation cannot tell apart, these have the strongest theory.
-_PREFERRED = ("exact", "clr", "anderson_rubin", "barndorff_nielsen")
 
 
 @dataclass(frozen=True)
@@ -34,6 +33,12 @@ class Coverage:
     # At the estimate, with the samples that have no answer counted as misses.
     failed_as_missed: float = math.nan
     failed_as_missed_se: float = math.nan
+
+
+def _verdict(coverage: Coverage, level: float) -> str:
+    if not coverage.holds:
+        return "no"
+    return "barely" if coverage.lowest + 3 * coverage.lowest_se < level else "yes"
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,7 +63,7 @@ class Audit(Displayed):
                 name,
                 percent(one.at_estimate, one.at_estimate_se),
                 percent(one.lowest, one.lowest_se),
-                "no" if not one.holds else "barely" if one.lowest + 3 * one.lowest_se < self.inference.level else "yes",
+                _verdict(one, self.inference.level),
                 self.inference.methods[name].describe_set(),
             ]
             for name, one in self.coverage.items()
@@ -82,7 +87,8 @@ class Audit(Displayed):
 
 def conclude(replica: Replica, inference: Inference, cube: Any, folder: str) -> Audit:
     here = cube.sel({**replica.study.grid, "level": inference.level})
-    like, centre = _samples_like(replica, here), here.sel(replica.centre)
+    like = _samples_like(replica, here)
+    centre = here.sel(replica.centre)
     coverage = {}
     for name in inference.methods:
         overall = float(centre.marginal_coverage.sel(ci_method=name)) if "marginal_coverage" in cube else math.nan
@@ -115,7 +121,8 @@ def _coverage(counts: Any, centre: dict[str, float], level: float, overall: floa
     short = falls_short(values[judged], answered[judged], level, len(values))
     fails_often = (counts.failed >= MOST_FAILURES * counts.samples) & (counts.samples >= _FEWEST)
     holds = not short.any() and not fails_often.any()
-    lowest, lowest_se = float(values[worst]), float(errors[worst])
+    lowest = float(values[worst])
+    lowest_se = float(errors[worst])
     return Coverage(at_estimate, at_estimate_se, lowest, lowest_se, overall, holds, strict, strict_se)
 
 
@@ -137,16 +144,17 @@ def _choose(names: Sequence[str], coverage: dict[str, Coverage], inference: Infe
 
     least = min(map(error, names))
     close = [name for name in names if error(name) <= least + coverage[name].at_estimate_se]
-    return min(
-        close, key=lambda name: (len(inference.methods[name].set or ()), [*_PREFERRED, name].index(name), error(name))
-    )
+
+    def merit(name: str) -> tuple[int, int, float]:
+        preference = METHODS[name].preference if name in METHODS else 0
+        return len(inference.methods[name].set or ()), -preference, error(name)
+
+    return min(close, key=merit)
 
 
 def _advice(best: str | None, usable: Sequence[str], coverage: dict[str, Coverage], inference: Inference) -> str:
-    level, judged = (
-        f"{100 * inference.level:g}%",
-        [name for name in usable if not math.isnan(coverage[name].lowest)],
-    )
+    level = f"{100 * inference.level:g}%"
+    judged = [name for name in usable if not math.isnan(coverage[name].lowest)]
     if not judged:
         return "Too few simulated samples were like yours to judge any method. Ask for more replications."
     short = [_shortfall(name, coverage[name]) for name in judged if not coverage[name].holds]
@@ -173,7 +181,8 @@ def _shortfall(name: str, coverage: Coverage) -> str:
 
 
 def _assumptions(replica: Replica) -> str:
-    spec, window = replica.study._spec, replica.windows[replica.centre["theta"]]
+    spec = replica.study._spec
+    window = replica.windows[replica.centre["theta"]]
     if spec.given:
         samples = f"exactly your {spec.ancillary} ancillary, {window.observed:.4g}"
     elif spec.edges:

@@ -8,19 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from covercube.datafiles.table import Table
+from covercube.datafiles.source import DataSource
 from covercube.errors import InputError, listing, located, number, suggest
 from covercube.families.base import Family, Observation, Options
 from covercube.families.schema import require_inside
+from covercube.fitting.status import Status
 from covercube.inference.results import ByMethod, Inference, MethodResult
-from covercube.methods.base import Method, Pieces, Status
+from covercube.methods.base import Method, Pieces
 from covercube.methods.confidence_set import ConfidenceSet
 from covercube.methods.inversion import confidence_sets
-from covercube.methods.plugin import Caller
 from covercube.methods.registry import METHODS
 from covercube.methods.ties import tied_estimates
+from covercube.plugins.calling import Caller
+from covercube.plugins.functions import UserFunction
 from covercube.study import model as models
-from covercube.study.functions import UserFunction
 from covercube.study.resolve import default_methods, read_methods, require_offered
 
 _STATUS_NOTES = {
@@ -41,7 +42,7 @@ class Question:
 
     definition: models.Definition
     family: Family
-    table: Table
+    source: DataSource
     notes: tuple[str, ...]
 
     @classmethod
@@ -57,7 +58,7 @@ class Question:
         if definition.simulate_from and not to_simulate:
             unused.append("simulate_from")
         notes = (f"Of {definition.name}, these keys of a study are not used: {listing(unused, 12)}.",) if unused else ()
-        return cls(definition, family, Table(data), notes)
+        return cls(definition, family, DataSource(data), notes)
 
     def interests(self, interest: str | None) -> list[str]:
         """The named parameter, else the model's own; all of them for "all", or if the model names none."""
@@ -81,7 +82,7 @@ class Question:
                 "the seed must be a whole number from 0, and the bootstrap's size one from 9 to a million."
             )
         options = Options(seed, ancillary or family.ancillaries[0], bootstrap_size)
-        observation = family.observe(self.table, self.definition.settings, interest, options)
+        observation = family.observe(self.source, self.definition.settings, interest, options)
         for need in (options.ancillary, "sets"):
             require_offered(family, [observation.samples.design.cell], f'"{need}" is asked for', need)
         return observation
@@ -137,7 +138,9 @@ def judge(
     notes = [*question.notes, *observation.notes, *samples.doubts()]
     if twins := tied_estimates(samples):
         notes.append(describe_tie(observation, twins))
-    results, functions, verdicts = ByMethod(), {}, {}
+    results = ByMethod()
+    functions = {}
+    verdicts = {}
     for name in names:
         if name in own:
             caller = Caller(name, own[name].function)
@@ -220,7 +223,8 @@ def _as_set(pieces: Pieces) -> ConfidenceSet:
 def _by_inversion(method: Method, observation: Observation, value: float, level: float) -> _Verdict:
     samples = observation.samples
     answer = method.answer(samples.test(value))
-    p_value, status = float(answer.p_value[0]), Status(answer.status[0])
+    p_value = float(answer.p_value[0])
+    status = Status(answer.status[0])
     if not method.has_set:
         return _Verdict(p_value, status, None, status)
     found = _as_set(confidence_sets(method, samples, [level])[0])

@@ -8,17 +8,19 @@ from typing import Any
 import numpy as np
 
 from covercube.errors import InputError
-from covercube.execution.pilot import pilot_ancillaries
 from covercube.families.base import Observation
 from covercube.inference.infer import Question, describe_tie
 from covercube.inference.results import Inference
+from covercube.methods.registry import resamples
 from covercube.methods.ties import tied_estimates
 from covercube.numerics.arrays import Array
+from covercube.simulation.pilot import pilot_ancillaries
 from covercube.study.study import Study
 
 # Without exact conditioning, a window holds this share of the ancillary's law to each side of the observed value.
 _HALF_WINDOW = 0.125
 _PILOT = 2000
+_RESAMPLED_REPLICATIONS = 2000
 
 
 @dataclass(frozen=True)
@@ -57,12 +59,13 @@ def replicate(
         if twins := tied_estimates(samples):
             raise InputError(f"there is no one fitted model to simulate from. {describe_tie(observation, twins)}")
     name = samples.design.options.ancillary
+    is_slow = any(map(resamples, inference.methods))
     study = Study(
         **observation.replica,
         title=f"Audit of {inference.interest}",
         methods=methods,
         levels=[inference.level],
-        replications=replications or (2000 if "bootstrap" in inference.methods else 3 * question.family.chunk // 2),
+        replications=replications or (_RESAMPLED_REPLICATIONS if is_slow else 3 * question.family.chunk // 2),
         seed=seed,
         ancillary={"name": name},
     )

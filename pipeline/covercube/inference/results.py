@@ -133,7 +133,7 @@ class Inference(Displayed):
         return json.dumps(self.to_dict())
 
     def heading(self) -> list[str]:
-        error = f" (standard error {self.standard_error:.4g})" * math.isfinite(self.standard_error)
+        error = f" (standard error {self.standard_error:.4g})" if math.isfinite(self.standard_error) else ""
         others = ", ".join(f"{name} = {value:.6g}" for name, value in self.estimates.items() if name != self.interest)
         facts = [f"{_DIAGNOSTICS[name]} {value:.5g}" for name, value in self.diagnostics.items()]
         facts += [f"{name} a = {value:.4g}" for name, value in self.ancillary.items()]
@@ -155,8 +155,10 @@ class Inference(Displayed):
             [name, "-" if math.isnan(one.p_value) else f"{one.p_value:.4g}", one.status, one.describe_set()]
             for name, one in self.methods.items()
         ]
-        untested = [f"0 is outside the domain of {self.interest}, so p-values need a null value."] * (self.null is None)
-        return self.heading(), [header, *rows], [*self.notes, *untested]
+        notes = list(self.notes)
+        if self.null is None:
+            notes.append(f"0 is outside the domain of {self.interest}, so p-values need a null value.")
+        return self.heading(), [header, *rows], notes
 
 
 class Inferences(dict[str, Inference]):

@@ -14,4 +14,4 @@ def solve(fit: InstrumentFit, alpha: float) -> Pieces:
     return fit.below(np.full(fit.roots.shape[1], f_bound(fit, fit.spare_instruments, alpha)))
 
 
-ANDERSON_RUBIN = Method("anderson_rubin", "Anderson-Rubin", "instruments", answer, solve)
+ANDERSON_RUBIN = Method("anderson_rubin", "Anderson-Rubin", "instruments", answer, solve, preference=2)

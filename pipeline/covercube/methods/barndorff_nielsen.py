@@ -27,5 +27,5 @@ def answer(test: Test) -> Answer:
 
 
 BARNDORFF_NIELSEN = Method(
-    "barndorff_nielsen", "Barndorff-Nielsen's r* (also BN, rstar, r*)", "departure", answer, erratic=True
+    "barndorff_nielsen", "Barndorff-Nielsen's r* (also BN, rstar, r*)", "departure", answer, erratic=True, preference=1
 )

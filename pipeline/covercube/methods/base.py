@@ -3,22 +3,15 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from enum import IntEnum
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from covercube.fitting.status import Status
 from covercube.numerics.arrays import Array
 
 Rows = Array | slice
-
-
-class Status(IntEnum):
-    OK = 0
-    FALLBACK = 1
-    BOUNDARY = 2
-    FAILED = 3
 
 
 class Answer(NamedTuple):
@@ -30,10 +23,18 @@ class Answer(NamedTuple):
 
     @classmethod
     def of(cls, p_value: Array, direction: Array, status: Array) -> "Answer":
-        side = (direction > 0).view(np.int8) - (direction < 0).view(np.int8)
+        # The sign of the direction, and 0 for NaN.
+        side = np.subtract(direction > 0, direction < 0, dtype=np.int8)
         if (failed := np.isnan(p_value)).any():
-            return cls(p_value, side * ~failed, np.where(failed, np.int8(Status.FAILED), status))
+            return cls(p_value, np.where(failed, np.int8(0), side), np.where(failed, np.int8(Status.FAILED), status))
         return cls(p_value, side, status)
+
+
+def with_fallback(status: Array, undefined: Array) -> Array:
+    """The statuses, raised to FALLBACK where an adjustment is undefined."""
+    if not undefined.any():
+        return status
+    return np.where(undefined, np.maximum(status, np.int8(Status.FALLBACK)), status)
 
 
 class Pieces(NamedTuple):
@@ -99,7 +100,9 @@ class Test(ABC):
     no_answer = np.nan
 
     def __init__(self, fit: Any, values: Array | float, rows: Rows) -> None:
-        self.fit, self.values, self.rows = fit, values, rows
+        self.fit = fit
+        self.values = values
+        self.rows = rows
 
     @cached_property
     def offset(self) -> Array:
@@ -153,5 +156,7 @@ class Method:
     has_set: bool = True
     # The p-value swings through its whole range beside each zero of Q.
     erratic: bool = False
-    # The p-value is a costly step function, so the ends of its sets are found less finely.
-    rough: bool = False
+    # It refits `bootstrap_size` samples for each p-value. That is slow and makes a step function, so sets are rough.
+    resamples: bool = False
+    # Among methods that an audit cannot tell apart, the highest has the strongest theory.
+    preference: int = 0

@@ -5,7 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from covercube.methods.base import Answer, Method, Status
+from covercube.fitting.status import Status
+from covercube.methods.base import Answer, Method
 from covercube.numerics.arrays import Array
 
 
@@ -29,4 +30,4 @@ def answer(test: ResampledTest) -> Answer:
     return Answer.of(p_value, below - above, test.status)
 
 
-BOOTSTRAP = Method("bootstrap", "parametric bootstrap of r", "resampling", answer, rough=True)
+BOOTSTRAP = Method("bootstrap", "parametric bootstrap of r", "resampling", answer, resamples=True)

@@ -22,13 +22,16 @@ _NODES = 28
 
 
 @kernel
-def _integrate(chi: Array, bell: Array, band: Array, rule: Array, x: Array, y: Array, out: Array) -> None:
-    """Gauss-Legendre in tan(θ/2), which needs no trigonometric function. Row 1 gets √x cos θ at the start.
+def _integrate(
+    chi: Array, bell: Array, band: Array, rule: Array, x: Array, y: Array, integral: Array, edge: Array
+) -> None:
+    """Gauss-Legendre in tan(θ/2), which needs no trigonometric function. `edge` gets √x cos θ at the start.
 
     `bell` is the table of exp(-x²/2), which is quicker than the exponential function.
     """
     for index in range(len(x)):
-        root, radius = math.sqrt(x[index]), math.sqrt(y[index])
+        root = math.sqrt(x[index])
+        radius = math.sqrt(y[index])
         first, last = min(band[0] / radius, 1.0), min(band[1] / radius, 1.0)
         cosine = math.sqrt(1.0 - first * first)
         start = first / (1.0 + cosine)
@@ -42,8 +45,8 @@ def _integrate(chi: Array, bell: Array, band: Array, rule: Array, x: Array, y: A
                 along = root * abs(scale - 1.0)
                 density = tail_at(bell, along) if along < table_end(bell) else math.exp(-0.5 * along * along)
                 total += rule[1, node] * scale * sine * density * tail_at(chi, radius * sine)
-        out[0, index] = math.sqrt(2.0 / math.pi) * root * width * total
-        out[1, index] = root * cosine
+        integral[index] = math.sqrt(2.0 / math.pi) * root * width * total
+        edge[index] = root * cosine
 
 
 @cache
@@ -56,11 +59,18 @@ def conditional_tail(x: Array, y: Array, instruments: int) -> Array:
     if instruments == 1:
         return chi_tail(1)(np.sqrt(x))
     band = np.sqrt(chdtri(instruments - 1, np.array([1 - _NEGLIGIBLE, _NEGLIGIBLE])))
-    out = np.empty((2, len(x)))
+    integral, edge = np.empty((2, len(x)))
     _integrate(
-        chi_tail(instruments - 1).coefficients, chi_tail(2).coefficients, band, _rule(), np.array(x), np.array(y), out
+        chi_tail(instruments - 1).coefficients,
+        chi_tail(2).coefficients,
+        band,
+        _rule(),
+        np.array(x),
+        np.array(y),
+        integral,
+        edge,
     )
-    return np.asarray(np.minimum(out[0] + chi_tail(1)(out[1]), 1))
+    return np.asarray(np.minimum(integral + chi_tail(1)(edge), 1))
 
 
 def answer(test: InstrumentTest) -> Answer:
@@ -78,4 +88,4 @@ def solve(fit: InstrumentFit, alpha: float) -> Pieces:
     return fit.below(fit.roots[0] + np.nan_to_num(found.x, nan=np.inf))
 
 
-CLR = Method("clr", "Moreira's conditional likelihood ratio", "conditioning", answer, solve)
+CLR = Method("clr", "Moreira's conditional likelihood ratio", "conditioning", answer, solve, preference=3)

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from covercube.methods.base import Answer, Method, Status
+from covercube.methods.base import Answer, Method, with_fallback
 from covercube.numerics.arrays import Array
 from covercube.numerics.tails import chi_tail
 
@@ -21,17 +21,18 @@ class DensityTest(Protocol):
         """The mass of the values that are no likelier than the estimate; NaN where there is no law."""
 
 
-def _method(name: str, summary: str) -> Method:
+def _method(name: str, summary: str, preference: int = 0) -> Method:
     def answer(test: DensityTest) -> Answer:
-        p_value, status = test.density_tail(name), test.status
+        p_value = test.density_tail(name)
+        status = test.status
         if (undefined := np.isnan(p_value)).any():
             p_value[undefined] = chi_tail(1)(test.root[undefined])
-            status = np.maximum(status, undefined * np.int8(Status.FALLBACK))
+            status = with_fallback(status, undefined)
         return Answer.of(p_value, test.offset, status)
 
-    return Method(name, summary, name, answer)
+    return Method(name, summary, name, answer, preference=preference)
 
 
 PSTAR = _method("pstar", "highest-density region of the p* formula (also p*)")
 PSTARSTAR = _method("pstarstar", "the same for p**, which drops impossible estimates (also p**)")
-EXACT = _method("exact", "the same for the exact conditional density")
+EXACT = _method("exact", "the same for the exact conditional density", preference=4)

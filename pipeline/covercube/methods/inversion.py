@@ -17,7 +17,7 @@ _HALVINGS = 26
 _WITHIN_REACH = 8.0
 
 
-class _Points(NamedTuple):
+class _Scanned(NamedTuple):
     rows: Array
     values: Array
     floor: Array
@@ -25,8 +25,8 @@ class _Points(NamedTuple):
     p_value: Array
     label: Array
 
-    def take(self, index: Array) -> "_Points":
-        return _Points(*(part[index] for part in self))
+    def take(self, index: Array) -> "_Scanned":
+        return _Scanned(*(part[index] for part in self))
 
     def joined(self) -> Array:
         """Whether each point and the next are neighbours on one branch of one sample."""
@@ -45,7 +45,7 @@ def confidence_sets(method: Method, fit: Fit, levels: Sequence[float]) -> list[P
         return [Pieces(points.rows, points.values, points.values) for _ in alphas]
     if method.erratic:
         points = _sorted([points, *_approach_swings(method, fit, points)])
-    if not method.rough:
+    if not method.resamples:
         points = _sorted([points, *_find_extremes(method, fit, points, alphas)])
     sets = _cut(method, fit, points, alphas)
     return [_without_slivers(pieces, fit.sliver) for pieces in sets] if method.erratic else sets
@@ -54,27 +54,32 @@ def confidence_sets(method: Method, fit: Fit, levels: Sequence[float]) -> list[P
 def _without_slivers(pieces: Pieces, sliver: Array) -> Pieces:
     rows, lower, upper = pieces
     bridged = (rows[1:] == rows[:-1]) & (lower[1:] - upper[:-1] < sliver[rows[1:]])
-    starts, ends = np.append(True, ~bridged)[: len(rows)], np.append(~bridged, True)[: len(rows)]
-    rows, lower, upper = rows[starts], lower[starts], upper[ends]
+    starts = np.append(True, ~bridged)[: len(rows)]
+    ends = np.append(~bridged, True)[: len(rows)]
+    rows = rows[starts]
+    lower = lower[starts]
+    upper = upper[ends]
     wide = ~(upper - lower < sliver[rows])
     return Pieces(rows[wide], lower[wide], upper[wide])
 
 
-def _evaluate(method: Method, fit: Fit, scan: Scan) -> _Points:
+def _evaluate(method: Method, fit: Fit, scan: Scan) -> _Scanned:
     test = fit.test(scan.values, scan.rows)
     answer = method.answer(test)
-    return _Points(*scan, answer.p_value, answer.side + 4 * test.regime if method.erratic else answer.side)
+    # Two points have the same label if they have the same side (-1, 0 or 1) and, where it matters, the same regime.
+    label = np.where(test.regime, answer.side + 4, answer.side) if method.erratic else answer.side
+    return _Scanned(*scan, answer.p_value, label)
 
 
-def _moved(method: Method, fit: Fit, points: _Points, values: Array) -> _Points:
+def _moved(method: Method, fit: Fit, points: _Scanned, values: Array) -> _Scanned:
     return _evaluate(method, fit, Scan(points.rows, values, points.floor, points.ceiling))
 
 
-def _stacked(parts: list[_Points]) -> _Points:
-    return _Points(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+def _stacked(parts: list[_Scanned]) -> _Scanned:
+    return _Scanned(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
 
 
-def _sorted(parts: list[_Points]) -> _Points:
+def _sorted(parts: list[_Scanned]) -> _Scanned:
     """In order, without repeats, and without the values at which the method has no answer."""
     points = _stacked(parts)
     points = points.take(np.lexsort((points.values, points.rows)))
@@ -83,7 +88,7 @@ def _sorted(parts: list[_Points]) -> _Points:
     return points.take(keep)
 
 
-def _approach_swings(method: Method, fit: Fit, points: _Points) -> list[_Points]:
+def _approach_swings(method: Method, fit: Fit, points: _Scanned) -> list[_Scanned]:
     """Close in on each change of side or regime. The points passed on the way land in the thin pieces."""
     gaps = np.flatnonzero(points.joined())
     left, right = points.take(gaps), points.take(gaps + 1)
@@ -99,12 +104,13 @@ def _approach_swings(method: Method, fit: Fit, points: _Points) -> list[_Points]
     return passed
 
 
-def _find_extremes(method: Method, fit: Fit, points: _Points, alphas: list[float]) -> list[_Points]:
+def _find_extremes(method: Method, fit: Fit, points: _Scanned, alphas: list[float]) -> list[_Scanned]:
     """Locate the peaks just below a level and the dips just above one: they may hide a piece or a hole."""
     from scipy.optimize.elementwise import find_minimum
 
     before, here, after = points.p_value[:-2], points.p_value[1:-1], points.p_value[2:]
-    peak, dip = (here > before) & (here >= after), (here < before) & (here <= after)
+    peak = (here > before) & (here >= after)
+    dip = (here < before) & (here <= after)
     close = np.zeros(len(here), bool)
     for alpha in alphas:
         close |= peak & (here <= alpha) & (here > alpha / _WITHIN_REACH)
@@ -113,7 +119,8 @@ def _find_extremes(method: Method, fit: Fit, points: _Points, alphas: list[float
     index = np.flatnonzero(close & joined[:-1] & joined[1:]) + 1
     if not len(index):
         return []
-    start, width = points.values[index - 1], points.values[index + 1] - points.values[index - 1]
+    start = points.values[index - 1]
+    width = points.values[index + 1] - points.values[index - 1]
     signs = np.where(peak[index - 1], -1.0, 1.0)
 
     def height(share: Array, which: Any) -> Array:
@@ -127,7 +134,7 @@ def _find_extremes(method: Method, fit: Fit, points: _Points, alphas: list[float
     return [_moved(method, fit, points.take(index), start + np.nan_to_num(found.x) * width)]
 
 
-def _cut(method: Method, fit: Fit, points: _Points, alphas: list[float]) -> list[Pieces]:
+def _cut(method: Method, fit: Fit, points: _Scanned, alphas: list[float]) -> list[Pieces]:
     joined = points.joined()
     accepted = points.p_value > np.array(alphas)[:, None]
     level, gap = np.nonzero(joined & (accepted[:, 1:] != accepted[:, :-1]))
@@ -144,11 +151,12 @@ def _cut(method: Method, fit: Fit, points: _Points, alphas: list[float]) -> list
     return sets
 
 
-def _crossings(method: Method, fit: Fit, points: _Points, gap: Array, alpha: Array) -> Array:
+def _crossings(method: Method, fit: Fit, points: _Scanned, gap: Array, alpha: Array) -> Array:
     """Where the p-value crosses alpha between the points `gap` and `gap + 1`."""
     from scipy.optimize.elementwise import find_root
 
-    start, width = points.values[gap], points.values[gap + 1] - points.values[gap]
+    start = points.values[gap]
+    width = points.values[gap + 1] - points.values[gap]
     if not len(gap):
         return start
 
@@ -160,8 +168,8 @@ def _crossings(method: Method, fit: Fit, points: _Points, gap: Array, alpha: Arr
             p_value[new] = method.answer(test).p_value
         ratio = np.log(np.fmax(p_value, 1e-30) / alpha[which])
         # A tie is a miss, and for a step function it is a whole stretch of values, not a root.
-        return np.where(p_value > alpha[which], ratio, np.minimum(ratio, -1e-3 if method.rough else 0.0))
+        return np.where(p_value > alpha[which], ratio, np.minimum(ratio, -1e-3 if method.resamples else 0.0))
 
-    tolerances = {"xatol": _ROUGH_RESOLUTION if method.rough else _RESOLUTION, "fatol": _RESOLUTION}
+    tolerances = {"xatol": _ROUGH_RESOLUTION if method.resamples else _RESOLUTION, "fatol": _RESOLUTION}
     found = find_root(excess, (0.0, 1.0), args=(np.arange(len(gap)),), tolerances=tolerances)
     return np.asarray(start + found.x * width)

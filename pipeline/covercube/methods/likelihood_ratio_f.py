@@ -12,4 +12,6 @@ def solve(fit: InstrumentFit, alpha: float) -> Pieces:
     return fit.below(fit.roots[0] + f_bound(fit, 1, alpha))
 
 
-LIKELIHOOD_RATIO_F = Method("likelihood_ratio_f", "the likelihood ratio, referred to F", "instruments", answer, solve)
+LIKELIHOOD_RATIO_F = Method(
+    "likelihood_ratio_f", "the likelihood ratio, referred to F", "instruments", answer, solve, preference=2
+)

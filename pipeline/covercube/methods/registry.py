@@ -41,3 +41,8 @@ def method_name(spelling: str) -> str:
     if (name := canonical(spelling)) not in METHODS:
         raise InputError(f'"{spelling}" is not a method. {suggest(name, METHODS)}')
     return name
+
+
+def resamples(name: str) -> bool:
+    """False for a user's own method."""
+    return name in METHODS and METHODS[name].resamples

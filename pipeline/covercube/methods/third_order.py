@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from covercube.methods.base import Status, Test
+from covercube.methods.base import Test, with_fallback
 from covercube.numerics.arrays import Array
 
 # A family without a window has corrections that vanish with r.
@@ -23,7 +23,7 @@ def correction(test: Test, formula: Callable[[Array, Array], Array]) -> tuple[Ar
             values[small[inside]] = _interpolate(test, small[inside], window[inside], formula)
     undefined = ~np.isfinite(values)
     values[undefined] = 0.0
-    return values, np.maximum(test.status, undefined.view(np.int8) * np.int8(Status.FALLBACK))
+    return values, with_fallback(test.status, undefined)
 
 
 def _interpolate(test: Test, near: Array, window: Array, formula: Callable[[Array, Array], Array]) -> Array:

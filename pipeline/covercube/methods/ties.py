@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from covercube.methods.base import Fit, Status
+from covercube.fitting.status import Status
+from covercube.methods.base import Fit
 from covercube.methods.likelihood_root import R
 
 # Two maxima tie if r² between them is below this, which is about the error of the search.
@@ -20,7 +21,8 @@ def tied_estimates(fit: Fit) -> list[float]:
     if fit.status[0] != Status.OK:
         return []
     fit, scan = fit.survey(R, 0.05)
-    first, error = np.zeros(1, int), float(fit.wald("observed")[1][0])
+    first = np.zeros(1, int)
+    error = float(fit.wald("observed")[1][0])
     values = np.unique(scan.values[scan.rows == 0])
     # Two scanned values may differ by rounding alone, and would then bracket nothing.
     values = values[np.diff(values, prepend=-np.inf) > 1e-3 * error]

@@ -1,7 +1,6 @@
 """How kernels are compiled, where they are cached, and how they call a model's generated functions."""
 
 import atexit
-import hashlib
 import os
 import shutil
 import tempfile
@@ -16,17 +15,21 @@ import numba
 import platformdirs
 from llvmlite import ir
 from numba.core import event
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload
 
 from covercube.errors import notify
+from covercube.numerics.sources import source_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels never allocate, so Numba's reference counting is switched off. It would otherwise cost two
-# atomic operations for every array in every call.
+# atomic operations for every array in every call. Numba has no public switch for that; a test watches this one.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _DOUBLES = numba.types.CPointer(numba.float64)
-_GENERATED = numba.void(_DOUBLES, _DOUBLES, _DOUBLES, _DOUBLES, numba.intp)
+# What `call` can reach: a function of four arrays and a count, which returns a number.
+_CALLABLE = numba.float64(_DOUBLES, _DOUBLES, _DOUBLES, _DOUBLES, numba.intp)
+# Machine code lives only as long as its C function does.
+_KEPT: list[Any] = []
 # The identities of the kernels that take long to compile.
 _ANNOUNCED: set[int] = set()
 
@@ -63,33 +66,27 @@ def cache_folder() -> Path:
     return folder
 
 
-@cache
-def source_digest(*folders: Path) -> str:
-    """A short hash of the Python files in these folders and in this one."""
-    digest = hashlib.sha256(numba.__version__.encode())
-    for folder in (Path(__file__).parent, *folders):
-        for path in sorted(folder.glob("*.py")):
-            digest.update(path.read_bytes())
-    return digest.hexdigest()[:16]
-
-
 @contextmanager
 def _cached_in(folder: Path) -> Iterator[None]:
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    previous = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder)
     try:
         yield
     finally:
         numba.config.CACHE_DIR = previous
 
 
+def _kernel_folder(function: Callable[..., Any]) -> Path:
+    return cache_folder() / "kernels" / f"{source_digest(Path(function.__code__.co_filename))}-{numba.__version__}"
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and keep the machine code.
 
     Numba notices a change only in the function's own file. The cache is therefore named after all the
-    sources that a kernel may call: its own folder and this one.
+    sources that a kernel may call: those that its module imports, and that they import in turn.
     """
-    digest = source_digest(Path(function.__code__.co_filename).parent)
-    with _cached_in(cache_folder() / "kernels" / digest):
+    with _cached_in(_kernel_folder(function)):
         compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     if function.__module__.startswith("covercube.families"):
         _ANNOUNCED.add(id(compiled))
@@ -106,15 +103,33 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
 
 
-def generated(function: Callable[..., None]) -> Any:
+def hook(default: Function) -> Function:
+    """Let compiled code call the method of this name on a named tuple's class, or else `default`."""
+
+    def choose(owner: Any, *_: Any) -> Any:
+        return getattr(owner.instance_class, default.__name__, default)
+
+    overload(default, strict=False, jit_options={"forceinline": True, "no_cpython_wrapper": True, **_OPTIONS})(choose)
+    return default
+
+
+@cache
+def address_of(function: Callable[..., float]) -> int:
+    """Compile one of covercube's own functions to a C function that `call` can reach."""
+    with _cached_in(_kernel_folder(function)):
+        _KEPT.append(numba.cfunc(_CALLABLE, cache=True, error_model="numpy")(function))
+    return int(_KEPT[-1].address)
+
+
+def generated(function: Callable[..., float]) -> Any:
     """Compile a model's function (point, constants, rows, out, n) to a C function that `call` can reach."""
     with _cached_in(cache_folder() / "models"):
-        return numba.cfunc(_GENERATED, cache=True, error_model="numpy")(function)
+        return numba.cfunc(_CALLABLE, cache=True, error_model="numpy")(function)
 
 
 @intrinsic
 def call(_: Any, address: Any, point: Any, constants: Any, rows: Any, out: Any, n: Any) -> Any:
-    """Call the generated function at `address` on four contiguous float arrays.
+    """Call the C function at `address` on four contiguous float arrays.
 
     An address is a plain integer to Numba, so a kernel is compiled once and serves every model.
     """
@@ -125,8 +140,7 @@ def call(_: Any, address: Any, point: Any, constants: Any, rows: Any, out: Any, 
             context.make_array(kind)(context, builder, value).data
             for kind, value in zip(arrays, values[1:5], strict=True)
         ]
-        shape = ir.FunctionType(ir.VoidType(), [*(pointer.type for pointer in pointers), values[5].type])
-        builder.call(builder.inttoptr(values[0], shape.as_pointer()), [*pointers, values[5]])
-        return context.get_dummy_value()
+        shape = ir.FunctionType(ir.DoubleType(), [*(pointer.type for pointer in pointers), values[5].type])
+        return builder.call(builder.inttoptr(values[0], shape.as_pointer()), [*pointers, values[5]])
 
-    return numba.void(numba.intp, *arrays, numba.intp), emit
+    return numba.float64(numba.intp, *arrays, numba.intp), emit

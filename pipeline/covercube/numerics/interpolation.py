@@ -1,5 +1,7 @@
 """Linear interpolation at values in random order, where NumPy's binary search spends its time on wrong guesses."""
 
+import math
+
 import numpy as np
 
 from covercube.numerics.arrays import Array
@@ -14,8 +16,11 @@ def _interpolate(knots: Array, heights: Array, guide: Array, values: Array, out:
     scale = _SLOTS / (last - first)
     for index in range(len(values)):
         value = values[index]
+        if math.isnan(value):
+            out[index] = value
+            continue
         if not first <= value < last:
-            out[index] = heights[0] if value < first else heights[-1] if value >= last else value
+            out[index] = heights[0] if value < first else heights[-1]
             continue
         slot = np.uint32((value - first) * scale)
         low, high = guide[slot], guide[slot + 1] + 1

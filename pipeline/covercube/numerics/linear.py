@@ -46,7 +46,8 @@ def factorise(matrix: Array, free: Array, factor: Array) -> bool:
 @helper
 def solve(factor: Array, free: Array, right: Array, out: Array) -> float:
     """Solve matrix[free, free] out = right[free] from the factor, and return right'out."""
-    size, product = len(free), 0.0
+    size = len(free)
+    product = 0.0
     for row in range(size):
         value = right[free[row]]
         for column in range(row):
@@ -64,7 +65,9 @@ def solve(factor: Array, free: Array, right: Array, out: Array) -> float:
 @helper
 def log_determinant(matrix: Array) -> tuple[float, float]:
     """The determinant's sign and the log of its size, by elimination with row pivoting, which overwrites the matrix."""
-    size, sign, log_size = len(matrix), 1.0, 0.0
+    size = len(matrix)
+    sign = 1.0
+    log_size = 0.0
     for step in range(size):
         best = step
         for row in range(step + 1, size):

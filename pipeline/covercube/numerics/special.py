@@ -22,7 +22,9 @@ def sign(x: float) -> float:
 @helper
 def log_base(x: float) -> float:
     """log x, but finite at 0 and at infinity, so that x^b log x is 0 there rather than NaN."""
-    return -1e150 if x == 0.0 else 1e150 if x == math.inf else math.log(x)
+    if x == 0.0:
+        return -1e150
+    return 1e150 if x == math.inf else math.log(x)
 
 
 @helper
@@ -53,13 +55,25 @@ def psi(order: float, x: float) -> float:
         return math.nan
     shifted = 0.0
     while x < _ASYMPTOTIC:
-        shifted += -1.0 / x if order == 0 else 1.0 / x**2 if order == 1 else -2.0 / x**3
+        if order == 0:
+            shifted -= 1.0 / x
+        elif order == 1:
+            shifted += 1.0 / x**2
+        else:
+            shifted -= 2.0 / x**3
         x += 1.0
-    series, term, degree = 0.0, 1.0, 0
+    series = 0.0
+    term = 1.0
+    degree = 0
     for number in _BERNOULLI:
         term /= x * x
         degree += 2
-        series += number * term * (1.0 / degree if order == 0 else 1.0 if order == 1 else degree + 1.0)
+        if order == 0:
+            series += number * term * (1.0 / degree)
+        elif order == 1:
+            series += number * term
+        else:
+            series += number * term * (degree + 1.0)
     if order == 0:
         return shifted + math.log(x) - 0.5 / x - series
     if order == 1:
@@ -82,6 +96,7 @@ def gamma_shape(gap: float) -> float:
     if not gap > 0.0:
         return math.nan
     x = (3.0 - gap + math.sqrt((gap - 3.0) ** 2 + 24.0 * gap)) / (12.0 * gap)
-    for _ in range(4 if x < 1e6 else 0):
-        x = 1.0 / (1.0 / x + (math.log(x) - psi(0.0, x) - gap) / (x - x * x * psi(1.0, x)))
+    if x < 1e6:
+        for _ in range(4):
+            x = 1.0 / (1.0 / x + (math.log(x) - psi(0.0, x) - gap) / (x - x * x * psi(1.0, x)))
     return x

@@ -45,7 +45,8 @@ class Streams:
         Setting Philox's counter is ten times cheaper than seeding a new generator.
         """
         bits = np.random.Philox(key=self._key(purpose))
-        generator, state = np.random.Generator(bits), bits.state
+        generator = np.random.Generator(bits)
+        state = bits.state
 
         def rewind(replication: int) -> np.random.Generator:
             state["state"]["counter"][3] = replication

@@ -10,8 +10,8 @@ import numpy as np
 
 from covercube.aggregation.pooling import undefined_bin
 from covercube.errors import InputError, listing, number, suggest
-from covercube.execution.opening import open_summary
 from covercube.numerics.arrays import as_numbers
+from covercube.results.opening import open_summary
 
 Cube = Any
 _NEEDED = {"coverage", "coverage_se", "answered_count", "failure_rate", "bin_count", "ks", "finite_count"}

@@ -9,7 +9,10 @@ from covercube.reporting import cubes, worst
 from covercube.reporting.cubes import Cube
 from covercube.reporting.formats import with_error
 
-HOLDS, ON_AVERAGE, FAILS, UNKNOWN = "holds", "holds only on average", "fails", "cannot be judged"
+HOLDS = "holds"
+ON_AVERAGE = "holds only on average"
+FAILS = "fails"
+UNKNOWN = "cannot be judged"
 WHERE_ANSWERED = "holds only where it answers"
 # Where the Monte Carlo error is over this share of 1 - level, a failure could go unseen.
 _TOO_NOISY = 0.25
@@ -43,10 +46,13 @@ def _lowest(own: Cube, found: Cube) -> str:
 
 def _judge(own: Cube, name: str, level: float) -> Finding:
     """`own` is the cube of one method at one level."""
-    binned, prefix = cubes.is_binned(own), cubes.overall_prefix(own)
+    binned = cubes.is_binned(own)
+    prefix = cubes.overall_prefix(own)
     if not (most := int(own[f"{prefix}answered_count"].max())):
         return Finding(name, UNKNOWN, "It never gave an answer.")
-    sentences, overall_short, given_short = [], False, False
+    sentences = []
+    overall_short = False
+    given_short = False
     if binned:
         short = falls_short(
             own.marginal_coverage, own.marginal_answered_count, level, int(own.marginal_coverage.count())
@@ -67,11 +73,15 @@ def _judge(own: Cube, name: str, level: float) -> Finding:
     if own[f"{prefix}failure_rate"].max() > 0:
         strict = _lowest(own, worst.failed_as_missed(own, prefix))
         sentences.append(f"With its failures counted as misses, it covers as little as {strict}.")
-    verdict = FAILS if overall_short or (given_short and not binned) else ON_AVERAGE if given_short else HOLDS
+    if overall_short or (given_short and not binned):
+        verdict = FAILS
+    else:
+        verdict = ON_AVERAGE if given_short else HOLDS
     if verdict == HOLDS and own[f"{prefix}failure_rate"].max() >= MOST_FAILURES:
         verdict = WHERE_ANSWERED
     if verdict == HOLDS and np.sqrt(level / (1 - level) / most) > _TOO_NOISY:
-        verdict, sentences = UNKNOWN, [*sentences, "There are too few replications to tell."]
+        verdict = UNKNOWN
+        sentences = [*sentences, "There are too few replications to tell."]
     return Finding(name, verdict, " ".join(sentences))
 
 
@@ -93,14 +103,14 @@ def headline(found: list[Finding], level: float) -> list[str]:
         UNKNOWN: ("cannot", "cannot", "be judged"),
     }
     groups = {verdict: [one.method for one in found if one.verdict == verdict] for verdict in phrases}
-    sentences = [
-        f"{_and(names)} {phrases[verdict][len(names) > 1]} {phrases[verdict][2]}."
-        for verdict, names in groups.items()
-        if names
-    ]
-    return [f"No method holds the {percent} level throughout this study."] * (
-        not groups[HOLDS] and not groups[UNKNOWN]
-    ) + sentences
+    sentences = []
+    if not groups[HOLDS] and not groups[UNKNOWN]:
+        sentences.append(f"No method holds the {percent} level throughout this study.")
+    for verdict, names in groups.items():
+        singular, plural, rest = phrases[verdict]
+        if names:
+            sentences.append(f"{_and(names)} {plural if len(names) > 1 else singular} {rest}.")
+    return sentences
 
 
 def criterion(cube: Cube, level: float) -> str:

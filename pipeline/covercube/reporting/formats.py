@@ -33,10 +33,7 @@ class Column:
         if self.is_text:
             return [one_line(value) for value in self.values]
         if self.is_exact:
-            return [
-                "-" if math.isnan(value) else f"{value:,}" if isinstance(value, int) else f"{value:.10g}"
-                for value in self.values
-            ]
+            return [_in_full(value) for value in self.values]
         scale = 100 if self.is_rate else 1
         errors = self.errors or [math.nan] * len(self.values)
         return [with_error(scale * value, scale * error) for value, error in zip(self.values, errors, strict=True)]
@@ -45,12 +42,10 @@ class Column:
         """For a program to read: one digit more than is printed, and None for NaN."""
         if self.is_text:
             return {self.key: self.values}
-        if self.is_exact or self.errors is None:
-            return {
-                self.key: [
-                    None if math.isnan(one) else one if self.is_exact else float(f"{one:.6g}") for one in self.values
-                ]
-            }
+        if self.is_exact:
+            return {self.key: [None if math.isnan(one) else one for one in self.values]}
+        if self.errors is None:
+            return {self.key: [None if math.isnan(one) else float(f"{one:.6g}") for one in self.values]}
         pairs = list(zip(self.values, self.errors, strict=True))
         return {
             name: [None if math.isnan(pair[part]) else round(pair[part], _decimals(pair[1]) + 1) for pair in pairs]
@@ -84,6 +79,12 @@ def one_line(text: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+", " ", text)
 
 
+def _in_full(value: float) -> str:
+    if math.isnan(value):
+        return "-"
+    return f"{value:,}" if isinstance(value, int) else f"{value:.10g}"
+
+
 def _decimals(error: float) -> int:
     """The place of the error's first digit, or of its second if the first is 1."""
     return -math.floor(math.log10(error / 2)) if 0 < error < math.inf else 6
@@ -115,7 +116,8 @@ def as_text(table: Table) -> str:
     header, *rows = ("  ".join(row).rstrip() for row in zip(*padded, strict=True))
     body = [f"\n{row}" if starts else row for row, starts in zip(rows, table.group_starts(), strict=True)]
     notes = [textwrap.fill(one_line(note), 100, break_long_words=False, break_on_hyphens=False) for note in table.notes]
-    return "\n".join([one_line(table.title), one_line(table.caption), "", header, *body, *[""] * bool(notes), *notes])
+    lines = [one_line(table.title), one_line(table.caption), "", header, *body]
+    return "\n".join([*lines, "", *notes] if notes else lines)
 
 
 def _records(table: Table) -> dict[str, list[Any]]:
@@ -128,7 +130,8 @@ def as_csv(table: Table) -> str:
     def inert(value: Any) -> Any:
         return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
-    records, out = _records(table), io.StringIO()
+    records = _records(table)
+    out = io.StringIO()
     rows = [list(records), *zip(*records.values(), strict=True)]
     csv.writer(out, lineterminator="\n").writerows([inert(value) for value in row] for row in rows)
     return out.getvalue().removesuffix("\n")
@@ -214,9 +217,11 @@ def as_latex(table: Table) -> str:
     def line(cells: list[str]) -> str:
         return " & ".join(map(_latex, cells)) + r" \\"
 
-    body = [
-        "\\addlinespace\n" * starts + line(row) for row, starts in zip(table.rows(), table.group_starts(), strict=True)
-    ]
+    body = []
+    for row, starts_group in zip(table.rows(), table.group_starts(), strict=True):
+        if starts_group:
+            body.append(r"\addlinespace")
+        body.append(line(row))
     caption = _latex(" ".join([f"{table.title.rstrip('.')}.", table.caption, *table.notes]))
     return "\n".join(
         [

@@ -3,8 +3,9 @@
 import base64
 import math
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from importlib.resources import files
 from itertools import takewhile
 from pathlib import PurePosixPath
@@ -14,10 +15,12 @@ import jinja2
 import tomli_w
 
 from covercube.errors import InputError
-from covercube.reporting import cubes, findings, tables
+from covercube.reporting import cubes, findings
 from covercube.reporting.cubes import Cube
 from covercube.reporting.plots import curves, diagnostics, samples
 from covercube.reporting.plots.canvas import render
+from covercube.reporting.remarks import remarks
+from covercube.reporting.tables.catalogue import TABLES, build_table, row_count
 
 _MOST_ROWS = 1500
 
@@ -37,81 +40,65 @@ def embedded(png: bytes) -> str:
 
 
 def _figures(cube: Cube) -> list[tuple[str, str]]:
-    axes, binned = cubes.cell_axes(cube), cubes.is_binned(cube)
-    # These describe a few cells, as examples.
-    first = {axis: cube[axis].values[0] for axis in axes}
-    wanted: list[tuple[bool, str, Callable[[], Any]]] = [
-        (
-            True,
-            "Coverage, with 95% Monte Carlo bands. The grey line is the nominal level.",
-            lambda: curves.coverage(cube),
-        )
-    ]
-    for axis in axes if binned and cube.sizes["a"] > 1 else ():
-        caption = f"Coverage over all samples, against {cubes.axis_name(cube, axis)}."
-        wanted.append((cube.sizes[axis] > 2, caption, lambda axis=axis: curves.coverage(cube, against=axis)))  # type: ignore[misc]
-    wanted += [
-        (
-            min(cube.sizes["theta"], cube.sizes["a"]) > 2,
-            "Coverage over the true value and the ancillary.",
-            lambda: diagnostics.heat_map(cube, **{axis: first[axis] for axis in axes[1:]}),
-        ),
-        (
-            True,
-            "The two tail errors. Each should be half of one minus the level.",
-            lambda: curves.tail_errors(cube),
-        ),
-        (
-            True,
-            "The p-values against the uniform law. An exact method stays in the grey 95% KS band.",
-            lambda: diagnostics.p_values(cube),
-        ),
-        ("power" in cube, "Power against the null value.", lambda: curves.power(cube)),
-        (
-            "median_length" in cube,
-            "Coverage against median length. Short and on the line is best.",
-            lambda: diagnostics.coverage_length(cube),
-        ),
-        (
-            "median_length" in cube,
-            "The first 100 sets of one cell. Those that miss are at the top.",
-            lambda: samples.zip_plot(cube, **first),
-        ),
-    ]
     figures = []
-    for _, caption, draw in filter(lambda entry: entry[0], wanted):
+    for caption, draw in _wanted_figures(cube):
         # A figure that these results cannot have is left out.
         with suppress(InputError):
             figures.append((caption, embedded(render(draw, dpi=120))))
     return figures
 
 
+def _wanted_figures(cube: Cube) -> Iterator[tuple[str, Callable[[], Any]]]:
+    axes = cubes.cell_axes(cube)
+    # Some figures describe one cell, as an example.
+    first = {axis: cube[axis].values[0] for axis in axes}
+    yield "Coverage, with 95% Monte Carlo bands. The grey line is the nominal level.", partial(curves.coverage, cube)
+    if cubes.is_binned(cube) and cube.sizes["a"] > 1:
+        for axis in axes:
+            if cube.sizes[axis] > 2:
+                caption = f"Coverage over all samples, against {cubes.axis_name(cube, axis)}."
+                yield caption, partial(curves.coverage, cube, against=axis)
+    if min(cube.sizes["theta"], cube.sizes["a"]) > 2:
+        others = {axis: value for axis, value in first.items() if axis != "theta"}
+        yield "Coverage over the true value and the ancillary.", partial(diagnostics.heat_map, cube, **others)
+    yield "The two tail errors. Each should be half of one minus the level.", partial(curves.tail_errors, cube)
+    caption = "The p-values against the uniform law. An exact method stays in the grey 95% KS band."
+    yield caption, partial(diagnostics.p_values, cube)
+    if "power" in cube:
+        yield "Power against the null value.", partial(curves.power, cube)
+    if "median_length" in cube:
+        caption = "Coverage against median length. Short and on the line is best."
+        yield caption, partial(diagnostics.coverage_length, cube)
+        caption = "The first 100 sets of one cell. Those that miss are at the top."
+        yield caption, partial(samples.zip_plot, cube, **first)
+
+
 def _tables(cube: Cube, level: float) -> list[tuple[str, Any]]:
-    cells, methods = math.prod(cube.sizes[axis] for axis in cubes.cell_axes(cube)), cube.sizes["ci_method"]
-    cases = cells * (1 if cubes.is_binned(cube) else cube.sizes["a"])
-    wanted = {
-        "coverage": ("Coverage", tables.row_count(cube)),
-        "methods": ("Each method at its worst", methods),
-        "bins": (
-            "Coverage in each bin",
-            cells * cube.sizes["a"] * methods * (cubes.is_binned(cube) and cubes.has_several_bins(cube)),
-        ),
-        "differences": ("Paired differences", cases * methods * (methods - 1) // 2),
-        "estimates": ("The estimate", cases * bool(cube.finite_count.any())),
-        "densities": (
-            "The densities of the estimate",
-            cells * cube.sizes["a"] * cube.sizes.get("density", 0),
-        ),
-        "ancillary": (
-            "Is a ancillary?",
-            cells * cube.sizes["theta"] * (min(cube.sizes["theta"], cube.sizes["a"]) > 1),
-        ),
-    }
+    """Each table under its heading. One that is too long for the page is there by its name."""
     return [
-        (heading, tables.build_table(cube, name, level) if count <= _MOST_ROWS else name)
-        for name, (heading, count) in wanted.items()
-        if count and tables.TABLES[name][1] in cube
+        (heading, build_table(cube, name, level) if rows <= _MOST_ROWS else name)
+        for name, heading, rows in _wanted_tables(cube)
+        if TABLES[name].variable in cube
     ]
+
+
+def _wanted_tables(cube: Cube) -> Iterator[tuple[str, str, int]]:
+    """Each one's name, heading and number of rows."""
+    cells = math.prod(cube.sizes[axis] for axis in cubes.cell_axes(cube))
+    cases = math.prod(cube.sizes[axis] for axis in cubes.case_axes(cube))
+    methods = cube.sizes["ci_method"]
+    yield "coverage", "Coverage", row_count(cube)
+    yield "methods", "Each method at its worst", methods
+    if cubes.is_binned(cube) and cubes.has_several_bins(cube):
+        yield "bins", "Coverage in each bin", cells * cube.sizes["a"] * methods
+    if methods > 1:
+        yield "differences", "Paired differences", cases * methods * (methods - 1) // 2
+    if cube.finite_count.any():
+        yield "estimates", "The estimate", cases
+    if "density" in cube.sizes:
+        yield "densities", "The densities of the estimate", cells * cube.sizes["a"] * cube.sizes["density"]
+    if min(cube.sizes["theta"], cube.sizes["a"]) > 1:
+        yield "ancillary", "Is a ancillary?", cells * cube.sizes["theta"]
 
 
 def _portable(study: str) -> str:
@@ -142,7 +129,7 @@ def write_page(cube: Cube) -> str:
         criterion=findings.criterion(cube, level),
         figures=_figures(cube),
         tables=_tables(cube, level),
-        remarks=tables.remarks(cube),
+        remarks=remarks(cube),
         study=_portable(cube.attrs["study"]),
         versions=cube.attrs["versions"],
     )

@@ -33,7 +33,8 @@ def worst_bins(cube: Cube, comparisons: int = 1) -> Cube:
 def _worst_runs(cube: Cube, comparisons: int) -> Cube:
     counts = bin_counts(cube)
     layout = counts.covered.transpose(..., "level", "a")
-    covered, answered = layout.values, counts.answered.broadcast_like(layout).transpose(*layout.dims).values
+    covered = layout.values
+    answered = counts.answered.broadcast_like(layout).transpose(*layout.dims).values
     lower, upper = cube.a_lower.values, cube.a_upper.values
     # Given values are no neighbours, nor are bins with a gap between them.
     breaks = np.flatnonzero((lower[1:] != upper[:-1]) | (lower[1:] == upper[1:])) + 1
@@ -45,7 +46,8 @@ def _worst_runs(cube: Cube, comparisons: int) -> Cube:
         # From the right, so that a run does not begin with empty bins.
         for first in stretch[::-1]:
             run = slice(first, stretch[-1] + 1)
-            hits, totals = covered[..., run].cumsum(axis=-1), answered[..., run].cumsum(axis=-1)
+            hits = covered[..., run].cumsum(axis=-1)
+            totals = answered[..., run].cumsum(axis=-1)
             shares = np.where(totals >= enough, hits / totals, np.nan)
             short |= falls_short(shares, totals, cube.level.values[:, None], comparisons).any(axis=-1)
             last = np.nan_to_num(shares, nan=np.inf).argmin(axis=-1)

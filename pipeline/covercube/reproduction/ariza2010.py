@@ -26,7 +26,8 @@ _KOLMOGOROV = math.sqrt(math.pi**2 / 12 - math.pi / 2 * math.log(2) ** 2)
 def _largest(scenario: str, ancillary: str) -> float:
     """Just inside the bound of the ancillary."""
     n, gamma = _SCENARIOS[scenario]
-    return round(gamma * math.sqrt(n * (1 + gamma**2 / 2 * (ancillary == "affine"))) - 0.01, 6)
+    inflation = 1 + gamma**2 / 2 if ancillary == "affine" else 1
+    return round(gamma * math.sqrt(n * inflation) - 0.01, 6)
 
 
 def _conditions(scenario: str, ancillary: str, values: tuple[float, ...]) -> dict[str, float]:

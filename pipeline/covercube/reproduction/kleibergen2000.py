@@ -40,7 +40,8 @@ def _liml(pi1: float, values: Any, cumulative: bool = False) -> Any:
 
 
 def _draw_weakening() -> Any:
-    panels, values = Panels([""], None), np.linspace(0, 3.5, 800)
+    panels = Panels([""], None)
+    values = np.linspace(0, 3.5, 800)
     for place, pi1 in enumerate((1, 0.5, 0.25, 0.1, 0.05, 0.02, 0.01, 0)):
         look = {"color": colormaps["viridis"](place / 8), "linestyle": ("-", "--", "-.", ":")[place % 4]}
         panels.axes[0].plot(values, _liml(pi1, values), **look, label=f"pi1 = {pi1}")
@@ -51,10 +52,8 @@ def rebuild(bench: Bench) -> dict[str, Rebuilt]:
     main, large, specification, joint, subset = map(
         bench.run, ("iv", "iv_large", "iv_specification", "iv_joint", "iv_subset")
     )
-    values, tests = (
-        np.linspace(0, 4, 4001),
-        _by_method(main, ["kleibergen", "likelihood_ratio_f", "r"], k=20, pi1=0.1),
-    )
+    values = np.linspace(0, 4, 4001)
+    tests = _by_method(main, ["kleibergen", "likelihood_ratio_f", "r"], k=20, pi1=0.1)
     covered = {
         pi1: simulated(main.sel(k=20, pi1=pi1, ci_method="kleibergen", level=0.95), "marginal_coverage")
         for pi1 in (0, 0.1)

@@ -51,10 +51,8 @@ def _growth(bench: Bench) -> tuple[Rebuilt, Rebuilt]:
 
 def rebuild(bench: Bench) -> dict[str, Rebuilt]:
     first = {"b1=0": bench.run("student_slope"), "sigma=1": bench.run("student_scale")}
-    second, third = (
-        {design: bench.run(name) for design, name in _TABLE_2.items()},
-        bench.run("heteroskedastic"),
-    )
+    second = {design: bench.run(name) for design, name in _TABLE_2.items()}
+    third = bench.run("heteroskedastic")
     return {
         "Table 1": Rebuilt(_rates(first), partial(plot.coverage, first["b1=0"])),
         "Table 2": Rebuilt(_rates(second)),

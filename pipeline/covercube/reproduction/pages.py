@@ -10,12 +10,12 @@ from typing import Any
 
 from covercube.errors import InputError, suggest
 from covercube.execution.clusters import choose_cluster
-from covercube.execution.stored import environment
 from covercube.reporting.files import write_file
 from covercube.reporting.page import embedded, fill
 from covercube.reporting.plots.canvas import render
 from covercube.reproduction.bench import Bench, Rebuilt
 from covercube.reproduction.verdicts import AGREES, DIFFERS, STANDARD_ERRORS, UNCHECKED, verdict
+from covercube.results.stored import environment
 from covercube.study.catalogue import shipped
 
 # Each name is a module here and a file of printed numbers. A paper also answers to any part of its full name.
@@ -43,7 +43,7 @@ def compare(item: Mapping[str, Any], ours: Rebuilt) -> dict[str, Any]:
         for label, text in item.get("printed", {}).items()
     ]
     counts = Counter(row[-1] for row in rows)
-    notes = [item.get("reason", "The cause is not known.")] * (DIFFERS in counts)
+    notes = [item.get("reason", "The cause is not known.")] if DIFFERS in counts else []
     if UNCHECKED in counts or not rows:
         notes.append(
             item.get(
@@ -51,7 +51,7 @@ def compare(item: Mapping[str, Any], ours: Rebuilt) -> dict[str, Any]:
                 "More replications are needed to tell." if rows else "The paper prints no number for it.",
             )
         )
-    whole = DIFFERS if DIFFERS in counts else AGREES if AGREES in counts else UNCHECKED
+    whole = next((one for one in (DIFFERS, AGREES) if one in counts), UNCHECKED)
     return {
         "name": item["name"],
         "shows": item["shows"],

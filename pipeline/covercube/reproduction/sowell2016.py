@@ -56,7 +56,8 @@ def _figure_8() -> dict[str, Value]:
 
 
 def _draw_constants() -> Any:
-    thetas, ancillaries = np.linspace(-3, 3, 25), np.linspace(-1, 1, 21)
+    thetas = np.linspace(-3, 3, 25)
+    ancillaries = np.linspace(-1, 1, 21)
     constants = np.array([norming_constant("parabola", theta=theta, n=50, a=ancillaries) for theta in thetas])
     panels = Panels([""], None)
     image = panels.axes[0].pcolormesh(thetas, ancillaries, constants.T, norm=LogNorm(), cmap="viridis")
@@ -78,7 +79,8 @@ def rebuild(bench: Bench) -> dict[str, Rebuilt]:
             "weak_proxy_given",
         ),
     )
-    values, constant = np.linspace(-1, 1, 4001), partial(norming_constant, "parabola", n=50)
+    values = np.linspace(-1, 1, 4001)
+    constant = partial(norming_constant, "parabola", n=50)
     gap = _gap(values, density("parabola", values, theta=1, n=50, a=-0.75, kind="p**"))
     count = weak.attrs["replications"]
     below = weak.bin_count.where(weak.a_upper <= -0.4 + 1e-9, 0).sum().item() / count

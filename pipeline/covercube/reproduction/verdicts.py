@@ -6,7 +6,9 @@ from decimal import Decimal
 
 from covercube.reporting.formats import with_error
 
-AGREES, DIFFERS, UNCHECKED = "agrees", "differs", "cannot be checked"
+AGREES = "agrees"
+DIFFERS = "differs"
+UNCHECKED = "cannot be checked"
 STANDARD_ERRORS = 4
 
 
@@ -27,9 +29,12 @@ def verdict(printed: str, ours: Value | None, tolerance: float = 0.0) -> str:
     if ours is None or math.isnan(ours.value):
         return UNCHECKED
     relation, _, digits = printed.rpartition(" ")
-    number, noise = Decimal(digits), STANDARD_ERRORS * math.hypot(ours.error, ours.their_error)
+    number = Decimal(digits)
+    noise = STANDARD_ERRORS * math.hypot(ours.error, ours.their_error)
     excess = ours.value - float(number)
     if relation == ">":
-        return AGREES if excess > noise else DIFFERS if excess <= -noise else UNCHECKED
+        if excess > noise:
+            return AGREES
+        return DIFFERS if excess <= -noise else UNCHECKED
     last_digit = 0.0 if relation == "=" else 10.0 ** int(number.as_tuple().exponent)
     return AGREES if abs(excess) <= noise + max(last_digit, tolerance) + 1e-12 else DIFFERS

@@ -8,13 +8,13 @@ from typing import Any
 
 from pydantic import Field
 
-from covercube.datafiles.table import Table
+from covercube.datafiles.source import DataSource
 from covercube.errors import InputError, located, notify, suggest
 from covercube.families.base import Family
 from covercube.families.schema import Number, Schema, validated
+from covercube.plugins.functions import UserFunction
 from covercube.study import catalogue
 from covercube.study.catalogue import Document
-from covercube.study.functions import UserFunction
 
 FAMILIES = ("curved", "regression", "iv", "custom")
 STUDY_ONLY = (
@@ -113,7 +113,8 @@ def definition(source: Any, folder: Path = Path(), nested: bool = False) -> Defi
                 for key in ("settings", "covariates")
                 if isinstance(tables.get(key, {}), dict)
             }
-            tables, folder = {**tables, **merged, "model": inner.table}, inner.folder
+            tables = {**tables, **merged, "model": inner.table}
+            folder = inner.folder
         if not isinstance(truth := document.tables.get("simulate_from", {}), dict):
             raise InputError("simulate_from must be a table. Write [simulate_from] above its keys.")
         others = tuple(key for key in document.tables if key in STUDY_ONLY and key not in ("title", "simulate_from"))
@@ -167,7 +168,7 @@ def build_family(
         from covercube.families.iv.family import InstrumentFamily
 
         return InstrumentFamily(table)
-    from covercube.families.custom import CustomFamily
+    from covercube.plugins.simulator import CustomFamily
 
     named = {key.removeprefix("[model] "): one for key, one in sorted(functions.items()) if key.startswith("[model] ")}
     references = {"family": "custom"} | {key: one.reference for key, one in named.items()}
@@ -195,7 +196,7 @@ def read_files(covariates: Mapping[str, Any], folder: Path, in_sequence: bool) -
     for file in dict.fromkeys(entry.file for entry in files.values()):
         wanted = {name: entry.column or name for name, entry in files.items() if entry.file == file}
         with located(f"[covariates] {next(iter(wanted))}"):
-            data = Table(folder / file).complete(list(dict.fromkeys(wanted.values())), in_sequence)
+            data = DataSource(folder / file).complete(list(dict.fromkeys(wanted.values())), in_sequence)
         resolved |= {name: data.columns[column].tolist() for name, column in wanted.items()}
         for note in data.notes:
             notify(f"{file}: {note}")

@@ -11,9 +11,9 @@ from covercube.errors import InputError, listing, located, notify, suggest
 from covercube.families.base import Cell, Family, require_settings, whole
 from covercube.families.schema import require_inside, validated
 from covercube.methods.registry import METHODS, method_name
+from covercube.plugins.functions import UserFunction, names_function
 from covercube.study import keys, model
 from covercube.study.catalogue import Document, plain
-from covercube.study.functions import UserFunction, names_function
 from covercube.study.spec import ANCILLARY, Spec
 from covercube.study.variables import RESERVED
 
@@ -42,7 +42,8 @@ def resolve(document: Document) -> Spec:
             name = functions[ANCILLARY].name
         elif name not in family.ancillaries:
             raise InputError(f'"{name}" is not an ancillary of this model. {suggest(str(name), family.ancillaries)}')
-    edges, given = file.ancillary.edges, file.ancillary.given
+    edges = file.ancillary.edges
+    given = file.ancillary.given
     if given is not None and (edges is not None or ANCILLARY in functions):
         raise InputError("[ancillary] given cannot go with edges or with a user's own ancillary. Remove one.")
     with located("methods"):
@@ -97,7 +98,8 @@ def read_methods(entries: Sequence[Any], folder: Path, family: Family) -> tuple[
         function = UserFunction.of(entry, folder)
         if function.name in taken or own.get(function.name, function) != function or function.name.startswith("["):
             raise InputError(f'the name "{function.name}" is taken by another method. Rename your function.')
-        names[function.name], own[function.name] = None, function
+        names[function.name] = None
+        own[function.name] = function
     return list(names), own
 
 
@@ -167,7 +169,8 @@ def checked_cells(spec: Spec) -> list[Cell]:
 
 def check(spec: Spec) -> None:
     """Refuse a study that any of its cells cannot run."""
-    family, cells = spec.family, checked_cells(spec)
+    family = spec.family
+    cells = checked_cells(spec)
     asked = {f'methods has "{name}"': METHODS[name].need for name in spec.methods if name not in spec.functions}
     if ANCILLARY not in spec.functions:
         asked[f'[ancillary] name is "{spec.ancillary}"'] = spec.ancillary

@@ -11,8 +11,10 @@ import tomli_w
 
 from covercube.errors import InputError, located
 from covercube.families.base import Cell, Design, Family, Options
-from covercube.study.fingerprint import is_unchanged
-from covercube.study.functions import UserFunction
+from covercube.methods.base import Method
+from covercube.methods.registry import METHODS
+from covercube.plugins.fingerprint import is_unchanged
+from covercube.plugins.functions import UserFunction
 from covercube.study.model import build_family
 
 Index = tuple[int, ...]
@@ -64,6 +66,14 @@ class Spec:
     def own_methods(self) -> list[str]:
         return [name for name in self.methods if name in self.functions]
 
+    @property
+    def built_in_methods(self) -> list[Method]:
+        return [METHODS[name] for name in self.methods if name not in self.functions]
+
+    @property
+    def resampling_methods(self) -> list[str]:
+        return [method.name for method in self.built_in_methods if method.resamples]
+
     def indices(self) -> Iterator[Index]:
         return itertools.product(*(range(len(values)) for values in self.axes.values()))
 
@@ -81,7 +91,8 @@ class Spec:
 
     def cell(self, index: Index) -> Cell:
         values = self.coordinates(index)
-        theta, given = values.pop("theta"), values.pop("a", None)
+        theta = values.pop("theta")
+        given = values.pop("a", None)
         return Cell(theta, {**self.settings, **values}, given)
 
     def design(self, index: Index) -> Design:

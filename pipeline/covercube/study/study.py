@@ -10,7 +10,7 @@ from typing import Any
 from covercube.errors import InputError, located
 from covercube.study import catalogue
 from covercube.study.catalogue import Document
-from covercube.study.growth import identity
+from covercube.study.identity import identity
 from covercube.study.keys import StudyFile
 from covercube.study.model import Model
 from covercube.study.resolve import resolve
@@ -109,7 +109,8 @@ def _changed(document: Document, changes: Mapping[str, Any]) -> Document:
     with located(document.name):
         tables = catalogue.plain(document.tables)
         for key, value in catalogue.plain(changes).items():
-            (*sections, name), value = key.split("."), _anchored(value, key)
+            *sections, name = key.split(".")
+            value = _anchored(value, key)
             if not sections and name not in StudyFile.model_fields:
                 swept = isinstance(value, list | dict) or name in ("theta", "n") or name in _section(tables, ["grid"])
                 sections = ["grid" if swept else "settings"]

@@ -1,5 +1,7 @@
 """The names in the two cubes, and what each means."""
 
+# Results are kept by column: one for each method, and this one for the estimate and the ancillary.
+FIT = ""
 AXES = {
     "theta": "true value of the interest parameter",
     "other_theta": "second true value of the interest parameter",

@@ -23,7 +23,8 @@ _LADDER = 4.0 ** np.arange(-20, 21)
 _ORDINARY_DECADES = 8
 _EVERY_MAGNITUDE = 2.0 ** np.arange(-300, 301)
 _ZOOMS = 9
-_SWEEP, _MOST_FEATURES = np.sinh(np.linspace(-12, 12, 12_000)), 16
+_SWEEP = np.sinh(np.linspace(-12, 12, 12_000))
+_MOST_FEATURES = 16
 
 
 class Points(NamedTuple):
@@ -139,7 +140,8 @@ def _inside(branches: list[list[float]], values: Array) -> Array:
 
 def rough_estimate(functions: Functions, branches: list[list[float]], t: Array) -> float:
     """A peak of the likelihood near the likeliest power of two, of either sign; 0 if there is none."""
-    theta, best = np.sort(_inside(branches, np.concatenate([-_EVERY_MAGNITUDE, _EVERY_MAGNITUDE]))), 0.0
+    theta = np.sort(_inside(branches, np.concatenate([-_EVERY_MAGNITUDE, _EVERY_MAGNITUDE])))
+    best = 0.0
     for _ in range(_ZOOMS):
         geometry = geometry_at(functions, theta)
         level = np.where(np.isfinite(geometry).all(axis=1), heights(geometry, t), np.nan)
@@ -184,7 +186,8 @@ def _survey(theta: Array, geometry: Array, t: Array) -> tuple[Array, Array]:
     velocity, tangent = (
         vector(geometry, start) / np.sqrt(information)[:, None] for start in (layout.VELOCITY, layout.TANGENT)
     )
-    forward, backward = (velocity[1:] * tangent[:-1]).sum(axis=1), (velocity[:-1] * tangent[1:]).sum(axis=1)
+    forward = (velocity[1:] * tangent[:-1]).sum(axis=1)
+    backward = (velocity[:-1] * tangent[1:]).sum(axis=1)
     swing = np.sqrt(np.abs(1 - np.abs(forward) * backward)) / 2
     turn = np.maximum(np.diff(theta) * np.maximum(turning[1:], turning[:-1]), swing)
     return distance, np.maximum(_lengths(theta, geometry) / allowed, turn / _TURN)

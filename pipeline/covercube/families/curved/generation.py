@@ -1,129 +1,50 @@
 """Write the source of a curved model's three functions: `geometry`, `slope` and `embedding`."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import sympy
-from sympy import log, loggamma, pi
 
+from covercube.distributions.statistics import Free, SampleLaw
 from covercube.families.curved import layout
 from covercube.formulas.parsing import Formula
 from covercube.formulas.printing import HEADER, Source, slot
-from covercube.formulas.symbolic import Expression, expression, gamma_shape, inverse_digamma, positive, psi
+from covercube.formulas.symbolic import Expression, expression, positive
 
-Sample = tuple[str, tuple[Formula, Formula], tuple[bool, bool]]
-
-
-class _Family(NamedTuple):
-    """A sample's full exponential family, in the symbols of its two parameters and its statistics t."""
-
-    natural: list[Expression]
-    cumulant: Expression
-    mean: list[Expression]
-    covariance: list[list[Expression]]
-    estimates: dict[Expression, Expression]
-    carrier: Expression
-
-
-def _scaled_gamma(shape: Expression, rate: Expression, t: Expression, estimates: dict) -> _Family:
-    carrier = (shape - 1) * log(t) - loggamma(shape)
-    return _Family([-rate], -shape * log(rate), [shape / rate], [[shape / rate**2]], estimates, carrier)
-
-
-def _residual_carrier(n: Expression, residual: Expression) -> Expression:
-    return (n - 1) / 2 * log(n / 2) - loggamma((n - 1) / 2) + (n - 3) / 2 * log(residual)
-
-
-def _normal(mean: Expression, var: Expression, n: Expression, t: list, free: tuple[bool, bool]) -> _Family:
-    if not free[0]:
-        return _scaled_gamma(n / 2, n / (2 * var), t[0], {var: positive(t[0])})
-    cumulant = n * mean**2 / (2 * var)
-    if not free[1]:
-        carrier = log(n / (2 * pi * var)) / 2 - n * t[0] ** 2 / (2 * var)
-        return _Family([n * mean / var], cumulant, [mean], [[var / n]], {mean: t[0]}, carrier)
-    residual, cross = positive(t[1] - t[0] ** 2), 2 * mean * var / n
-    return _Family(
-        natural=[n * mean / var, -n / (2 * var)],
-        cumulant=cumulant + n * log(var) / 2,
-        mean=[mean, mean**2 + var],
-        covariance=[[var / n, cross], [cross, (4 * mean**2 * var + 2 * var**2) / n]],
-        estimates={mean: t[0], var: residual},
-        carrier=log(n / (2 * pi)) / 2 + _residual_carrier(n, residual),
-    )
-
-
-def _gamma(shape: Expression, rate: Expression, n: Expression, t: list, free: tuple[bool, bool]) -> _Family:
-    if not free[0]:
-        return _scaled_gamma(n * shape, n * rate, t[0], {rate: shape / positive(t[0])})
-    cumulant, mean_log = n * (loggamma(shape) - shape * log(rate)), psi(0, shape) - log(rate)
-    if not free[1]:
-        estimates = {shape: inverse_digamma(t[0] + log(rate))}
-        return _Family([n * shape], cumulant, [mean_log], [[psi(1, shape) / n]], estimates, 0)
-    fitted = gamma_shape(log(t[1]) - t[0])
-    return _Family(
-        natural=[n * shape, -n * rate],
-        cumulant=cumulant,
-        mean=[mean_log, shape / rate],
-        covariance=[[psi(1, shape) / n, 1 / (n * rate)], [1 / (n * rate), shape / (n * rate**2)]],
-        estimates={shape: fitted, rate: fitted / t[1]},
-        carrier=0,
-    )
-
-
-def _inverse_gaussian(mean: Expression, shape: Expression, n: Expression, t: list, free: tuple[bool, bool]) -> _Family:
-    if not free[0]:
-        return _scaled_gamma(n / 2, n * shape / 2, t[0], {shape: 1 / positive(t[0])})
-    natural, cumulant, variance = -n * shape / (2 * mean**2), -n * shape / mean, mean**3 / (n * shape)
-    carrier = log(n / (2 * pi * t[0] ** 3)) / 2
-    if not free[1]:
-        carrier += log(shape) / 2 - n * shape / (2 * t[0])
-        return _Family([natural], cumulant, [mean], [[variance]], {mean: positive(t[0])}, carrier)
-    residual, cross = positive(t[1] - 1 / t[0]), -mean / (n * shape)
-    return _Family(
-        natural=[natural, -n * shape / 2],
-        cumulant=cumulant - n * log(shape) / 2,
-        mean=[mean, 1 / mean + 1 / shape],
-        covariance=[[variance, cross], [cross, (1 / (mean * shape) + 2 / shape**2) / n]],
-        estimates={mean: positive(t[0]), shape: 1 / residual},
-        carrier=carrier + _residual_carrier(n, residual),
-    )
-
-
-_FAMILIES: dict[str, Callable[..., _Family]] = {
-    "normal": _normal,
-    "gamma": _gamma,
-    "inverse_gaussian": _inverse_gaussian,
-}
+# A sample's law, the formulas of its two parameters, and which of those vary.
+_Part = tuple[type[SampleLaw], tuple[Formula, Formula], Free]
 
 
 class _Curve:
     """The samples' families side by side. Their parameters and two derivatives are computed in `source`."""
 
-    def __init__(self, source: Source, samples: Sequence[Sample], interest: str, names: Sequence[str]) -> None:
+    def __init__(self, source: Source, samples: Sequence[_Part], interest: str, names: Sequence[str]) -> None:
         theta = slot("point[0]")
         symbols = {name: slot(f"constants[{index}]") for index, name in enumerate(names)} | {interest: theta}
         self._slopes: dict[Expression, Expression] = {}
         self.statistics: list[Expression] = []
         self.parts = []
-        for index, (distribution, formulas, free) in enumerate(samples):
+        for index, (law, formulas, free) in enumerate(samples):
             size, centre = (slot(f"constants[{len(names) + 2 * index + offset}]") for offset in (0, 1))
             first, second = (expression(formula, symbols, [theta]) for formula in formulas)
             parameters = [
-                source.let(first - centre if distribution == "normal" else positive(first)),
+                source.let(first - centre if law.has_location else positive(first)),
                 source.let(positive(second)),
             ]
             for symbol, value in zip(parameters, (first, second), strict=True):
-                while value.has(theta) and symbol in (*parameters, *map(self._slopes.get, parameters)):
-                    value = value.diff(theta)
-                    self._slopes[symbol] = symbol = source.let(value)
-            t = [slot(f"rows[{len(self.statistics) + offset}]") for offset in range(sum(free))]
+                if value.has(theta):
+                    slope = value.diff(theta)
+                    self._slopes[symbol] = source.let(slope)
+                    if slope.has(theta):
+                        self._slopes[self._slopes[symbol]] = source.let(slope.diff(theta))
+            t = [slot(f"rows[{len(self.statistics) + offset}]") for offset in range(free.number)]
             self.statistics += t
-            self.parts.append(_FAMILIES[distribution](*parameters, size, t, free))
+            self.parts.append(law.exponential_family(parameters[0], parameters[1], size, t, free))
         self.natural = sympy.Matrix([entry for part in self.parts for entry in part.natural])
         self.mean = sympy.Matrix([entry for part in self.parts for entry in part.mean])
         self.covariance = sympy.diag(*(sympy.Matrix(part.covariance) for part in self.parts))
         self.cumulant = sympy.Add(*(part.cumulant for part in self.parts))
-        self.velocity, self.tangent = self.derivative(self.natural), self.derivative(self.mean)
+        self.velocity = self.derivative(self.natural)
+        self.tangent = self.derivative(self.mean)
         self.acceleration = self.derivative(self.velocity)
         self.information = sympy.expand(self.velocity.dot(self.tangent))
 
@@ -133,7 +54,8 @@ class _Curve:
 
 
 def _geometry(source: Source, curve: _Curve) -> None:
-    dimension, information = len(curve.natural), source.let(curve.information)
+    dimension = len(curve.natural)
+    information = source.let(curve.information)
     out = dict.fromkeys(range(layout.NATURAL + layout.STRIDE * max(dimension, 2)), 0)
     out |= {layout.CUMULANT: curve.cumulant, layout.INFORMATION: information}
     vectors = (
@@ -178,7 +100,7 @@ def _embedding(source: Source, curve: _Curve) -> None:
     source.assign({f"out[{index}]": value for index, value in enumerate(values)})
 
 
-def write_source(samples: Sequence[Sample], interest: str, names: Sequence[str]) -> str:
+def write_source(samples: Sequence[_Part], interest: str, names: Sequence[str]) -> str:
     """The module's text. Its constants are the values of `names`, then each sample's size and centre."""
     text = HEADER
     for write in (_geometry, _slope, _embedding):

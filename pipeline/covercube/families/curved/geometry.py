@@ -76,7 +76,8 @@ def signed_root(functions: Functions, point: Array, x: float, scratch: Scratch) 
 @helper
 def place(functions: Functions, point: Array, a: float, scratch: Scratch) -> tuple[float, float]:
     """Put t(u, a) in scratch.statistic, and return x and ∂x/∂a. Here a has the sign of x."""
-    x, stretch = a, 1.0
+    x = a
+    stretch = 1.0
     if functions.signed and abs(a) >= NEAR_CURVE:
         near, far = 0.0, math.inf
         for _ in range(100):

@@ -1,6 +1,9 @@
 """Kernels that fit a batch of statistics and compute r and Q."""
 
 import math
+from typing import NamedTuple
+
+import numpy as np
 
 from covercube.families.curved.geometry import NEAR_CURVE, embed, height, locate, pull, slope
 from covercube.families.curved.layout import (
@@ -21,8 +24,24 @@ from covercube.families.curved.search import Atlas, maximise, observed_informati
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import helper, inlined, kernel
 
-# The rows of a batch's fit. After them come η(q) and V/√j, in turn for each statistic.
-ESTIMATE, HEIGHT, EXPECTED, OBSERVED, ANCILLARY, VECTORS = range(6)
+
+class Fits(NamedTuple):
+    """An entry for each sample. The last two have a row for each statistic."""
+
+    estimate: Array
+    height: Array
+    # The informations i and j.
+    expected: Array
+    observed: Array
+    ancillary: Array
+    # η at the estimate, and V / √j.
+    natural: Array
+    direction: Array
+
+
+def new_fits(count: int, statistics: int) -> Fits:
+    vectors = {name: np.empty((statistics, count)) for name in ("natural", "direction")}
+    return Fits(**{name: np.empty(count) for name in Fits._fields if name not in vectors}, **vectors)
 
 
 @inlined
@@ -41,32 +60,34 @@ def _ancillary(functions: Functions, t: Array, ratio: float, scratch: Scratch) -
 
 
 @kernel
-def fit_all(functions: Functions, atlas: Atlas, statistics: Array, search: bool, scratch: Scratch, out: Array) -> None:
+def fit_all(functions: Functions, atlas: Atlas, statistics: Array, search: bool, scratch: Scratch, out: Fits) -> None:
     """Fit each statistic. Without `search` the estimates are in `out` already. At an edge, j is NaN."""
     point = scratch.here
     for row in range(len(statistics)):
-        t, at_edge = statistics[row], False
+        t = statistics[row]
+        at_edge = False
         if search:
-            out[ESTIMATE, row], at_edge = maximise(functions, atlas, t, scratch)
+            out.estimate[row], at_edge = maximise(functions, atlas, t, scratch)
         else:
-            locate(functions, out[ESTIMATE, row], scratch.argument, point)
+            locate(functions, out.estimate[row], scratch.argument, point)
         observed = math.nan if at_edge else observed_information(point, t)
-        ratio, scale = observed / point[INFORMATION], 1.0 / math.sqrt(observed)
-        out[HEIGHT, row], out[EXPECTED, row], out[OBSERVED, row] = (
-            height(point, t),
-            point[INFORMATION],
-            observed,
-        )
-        out[ANCILLARY, row], twist = _ancillary(functions, t, ratio, scratch)
+        ratio = observed / point[INFORMATION]
+        scale = 1.0 / math.sqrt(observed)
+        out.height[row] = height(point, t)
+        out.expected[row] = point[INFORMATION]
+        out.observed[row] = observed
+        out.ancillary[row], twist = _ancillary(functions, t, ratio, scratch)
         for index in range(len(t)):
             across = twist * point[NORMAL + index] if index < 2 else 0.0
-            out[VECTORS + 2 * index, row] = point[NATURAL + STRIDE * index]
-            out[VECTORS + 2 * index + 1, row] = (ratio * point[TANGENT + STRIDE * index] + across) * scale
+            out.natural[index, row] = point[NATURAL + STRIDE * index]
+            out.direction[index, row] = (ratio * point[TANGENT + STRIDE * index] + across) * scale
 
 
 @helper
 def _integrated_score(functions: Functions, t: Array, start: float, end: float, scratch: Scratch) -> float:
-    middle, half, total = (start + end) / 2, (end - start) / 2, 0.0
+    middle = (start + end) / 2
+    half = (end - start) / 2
+    total = 0.0
     for node, weight in ((-math.sqrt(0.6), 5 / 9), (0.0, 8 / 9), (math.sqrt(0.6), 5 / 9)):
         total += weight * slope(functions, middle + node * half, t, scratch)[0]
     return total * half
@@ -76,27 +97,30 @@ def _integrated_score(functions: Functions, t: Array, start: float, end: float, 
 def compare_all(
     functions: Functions,
     statistics: Array,
-    fit: Array,
+    fit: Fits,
     rows: Array,
     values: Array,
     scratch: Scratch,
-    out: Array,
+    roots: Array,
+    departures: Array,
 ) -> None:
     """r and Q of the samples `rows`, at one value or at a value each."""
     point = scratch.here
     for index in range(len(rows)):
-        row, value = rows[index], values[index if len(values) > 1 else 0]
+        row = rows[index]
+        value = values[index if len(values) > 1 else 0]
         if index == 0 or len(values) > 1:
             locate(functions, value, scratch.argument, point)
-        t, offset = statistics[row], fit[ESTIMATE, row] - value
-        drop = fit[HEIGHT, row] - height(point, t)
+        t = statistics[row]
+        offset = fit.estimate[row] - value
+        drop = fit.height[row] - height(point, t)
         # r* magnifies the rounding of this difference by 1/r³. Where that shows, the score is integrated.
-        rounded = drop < 1e-5 * (abs(point[CUMULANT]) + abs(fit[HEIGHT, row])) and drop < 0.01
-        if rounded and offset**2 * max(fit[EXPECTED, row], point[INFORMATION]) < 0.02:
-            drop = _integrated_score(functions, t, value, fit[ESTIMATE, row], scratch)
-        out[0, index] = math.copysign(math.sqrt(0.0 if drop < 0.0 else 2.0 * drop), offset)
+        rounded = drop < 1e-5 * (abs(point[CUMULANT]) + abs(fit.height[row])) and drop < 0.01
+        if rounded and offset**2 * max(fit.expected[row], point[INFORMATION]) < 0.02:
+            drop = _integrated_score(functions, t, value, fit.estimate[row], scratch)
+        roots[index] = math.copysign(math.sqrt(0.0 if drop < 0.0 else 2.0 * drop), offset)
         departure = 0.0
         for entry in range(len(t)):
-            change = fit[VECTORS + 2 * entry, row] - point[NATURAL + STRIDE * entry]
-            departure += change * fit[VECTORS + 2 * entry + 1, row]
-        out[1, index] = departure
+            change = fit.natural[entry, row] - point[NATURAL + STRIDE * entry]
+            departure += change * fit.direction[entry, row]
+        departures[index] = departure

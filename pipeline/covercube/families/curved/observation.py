@@ -2,61 +2,61 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from covercube.datafiles.table import Table
+from covercube.datafiles.source import DataSource
+from covercube.distributions.statistics import SampleLaw
 from covercube.errors import InputError
 from covercube.families.base import Cell, Observation, Options, plausible_values, require_settings
 from covercube.families.curved.curve import rough_estimate
 from covercube.families.curved.design import CurvedDesign, stack_statistics
-from covercube.families.curved.laws import LAWS, Law
+from covercube.families.curved.model import CurvedModel, SampleFormulas
 from covercube.families.curved.samples import CurvedSamples
-from covercube.methods.base import Status
+from covercube.fitting.status import Status
 from covercube.numerics.arrays import Array
-
-if TYPE_CHECKING:
-    from covercube.families.curved.family import CurvedFamily, Sample
 
 # Log likelihoods closer than this may differ by rounding alone.
 _HIGHER = 1e-6
 
 
-def observe(family: "CurvedFamily", table: Table, settings: Mapping[str, float], options: Options) -> Observation:
-    if reason := family.refusal(options.ancillary, Cell(0.0, settings)):
+def observe(model: CurvedModel, source: DataSource, settings: Mapping[str, float], options: Options) -> Observation:
+    reason = model.refusal_of_scalar()
+    ancillary_names = ["affine"] if reason else ["affine", "signed_lr"]
+    if options.ancillary not in ancillary_names:
         raise InputError(f'this model cannot have the ancillary "{options.ancillary}": {reason}. Use "affine".')
-    columns, notes = table.ragged(list(family.samples))
+    columns, notes = source.ragged(list(model.samples))
     values = {**settings, "n": float(sum(map(len, columns.values())))}
-    for name, sample in family.samples.items():
+    for name, sample in model.samples.items():
         if sample.size.name:
             values[sample.size.name] = len(columns[name])
-    require_settings({name: family.symbols[name] for name in family.constants}, values)
-    laws = {name: _law(name, sample, columns[name], values, family.interest) for name, sample in family.samples.items()}
+    require_settings({name: model.symbols[name] for name in model.constants}, values)
+    laws = {name: _law(name, sample, columns[name], values, model.interest) for name, sample in model.samples.items()}
     statistics = stack_statistics([part for name, law in laws.items() for part in law.reduce(columns[name][None])])
     drawn = {"statistics": statistics} | {f"data of {name}": column[None] for name, column in columns.items()}
 
     def fitted(guess: float, ancillary: str) -> CurvedSamples:
-        design = CurvedDesign(family, laws, Cell(guess, values), replace(options, ancillary=ancillary), statistics[0])
+        design = CurvedDesign(model, laws, Cell(guess, values), replace(options, ancillary=ancillary), statistics[0])
         return design.fit(drawn, range(1))
 
-    rough = rough_estimate(family.functions(laws, values, signed=False), family.branches, statistics[0])
+    rough = rough_estimate(model.functions(laws, values, signed=False), model.branches, statistics[0])
     guess = _first_estimate(lambda start: fitted(start, "affine"), rough)
-    fits = {name: fitted(guess, name) for name in family.ancillaries[: 1 + (family.dimension <= 2)]}
+    fits = {name: fitted(guess, name) for name in ancillary_names}
     samples = fits[options.ancillary]
-    ancillaries = {name: float(fit.ancillary[0]) for name, fit in fits.items() if family.dimension > 1}
-    curve, error = samples.design.curve, float(samples.wald("expected")[1][0])
+    ancillaries = {name: float(fit.ancillary[0]) for name, fit in fits.items() if model.dimension > 1}
+    curve = samples.design.curve
+    error = float(samples.wald("expected")[1][0])
     piece = curve.piece(samples.estimate)[0]
-    tables = {name: {**table, "size": len(columns[name])} for name, table in family.table["samples"].items()}
+    tables = {name: {**table, "size": len(columns[name])} for name, table in model.table["samples"].items()}
     replica = {
-        "model": {**family.table, "samples": tables},
-        "settings": {name: values[name] for name in family.constants if name != "n"},
+        "model": {**model.table, "samples": tables},
+        "settings": {name: values[name] for name in model.constants if name != "n"},
         "grid": {
             "theta": plausible_values(guess, error, curve.floors[piece], curve.ceilings[piece]),
             "n": [values["n"]],
         },
     }
-    return Observation(samples, family.interest, ancillaries, replica, {"theta": guess, "n": values["n"]}, notes=notes)
+    return Observation(samples, model.interest, ancillaries, replica, {"theta": guess, "n": values["n"]}, notes=notes)
 
 
 def _first_estimate(fit: Callable[[float], CurvedSamples], rough: float) -> float:
@@ -75,19 +75,18 @@ def _first_estimate(fit: Callable[[float], CurvedSamples], rough: float) -> floa
     return float(np.nan_to_num(best.estimate[0], posinf=0, neginf=0))
 
 
-def _law(name: str, sample: "Sample", data: Array, values: Mapping[str, float], interest: str) -> Law:
-    if sample.distribution != "normal" and data.min() <= 0:
+def _law(name: str, sample: SampleFormulas, data: Array, values: Mapping[str, float], interest: str) -> SampleLaw:
+    if not sample.law.has_location and data.min() <= 0:
         raise InputError(f'column "{name}" has the value {data.min():g}, but its distribution is positive. Correct it.')
     # A free parameter's value is needed only as the centre of normal data.
     first, second = (
         float(data.mean() if free else formula.evaluate(values))
         for formula, free in zip(sample.parameters, sample.free, strict=True)
     )
-    fixed = [value for value, free in zip((first, second), sample.free, strict=True) if not free]
-    if not np.isfinite(fixed).all() or (
-        fixed and fixed[0] <= 0 and (sample.free[0] or sample.distribution != "normal")
-    ):
-        raise InputError(f"[model.samples] {name} has a parameter of {fixed[0]:g}, which is invalid. Check [settings].")
+    # Any law allows the value 1 for a free parameter.
+    if invalid := sample.invalid_parameter(1.0 if sample.free.first else first, 1.0 if sample.free.second else second):
+        _, value, _ = invalid
+        raise InputError(f"[model.samples] {name} has a parameter of {value:g}, which is invalid. Check [settings].")
     if all(sample.free) and np.ptp(data) == 0:
         raise InputError(f'column "{name}" is constant, but both its parameters depend on {interest}. It must vary.')
-    return LAWS[sample.distribution](first, second, len(data), sample.free)
+    return sample.law(first, second, len(data), sample.free)

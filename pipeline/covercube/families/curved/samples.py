@@ -2,7 +2,6 @@
 
 import copy
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,14 +9,13 @@ from covercube.families.base import Samples
 from covercube.families.curved import layout, likelihood
 from covercube.families.curved.curve import geometry_at, heights, new_scratch, vector
 from covercube.families.curved.densities import COARSE, DENSITIES, FINE, log_density, masses_below
-from covercube.families.curved.mesh import mark_plausible
 from covercube.families.curved.search import list_maxima
-from covercube.methods.base import Fit, Method, Rows, Scan, Status, Test
+from covercube.families.curved.tables import CurvedTables
+from covercube.families.curved.terms import mark_plausible
+from covercube.fitting.status import Status
+from covercube.methods.base import Fit, Method, Rows, Scan, Test
 from covercube.numerics import precision
 from covercube.numerics.arrays import Array, Arrays
-
-if TYPE_CHECKING:
-    from covercube.families.curved.design import CurvedDesign
 
 # Within this many standard errors of the estimate, at least, the corrections to r are interpolated.
 _WINDOW = 0.005
@@ -30,18 +28,25 @@ _ANCHORS = 6
 
 
 class CurvedSamples(Samples):
-    design: "CurvedDesign"
+    design: CurvedTables
 
-    def __init__(self, design: "CurvedDesign", drawn: Arrays, replications: range) -> None:
-        self.design, self.drawn, self.replications = design, drawn, replications
-        self.statistics, curve = drawn["statistics"], design.curve
-        self.fitted = np.empty((likelihood.VECTORS + 2 * self.statistics.shape[1], len(self.statistics)))
+    def __init__(self, design: CurvedTables, drawn: Arrays, replications: range) -> None:
+        self.design = design
+        self.drawn = drawn
+        self.replications = replications
+        self.statistics = drawn["statistics"]
+        curve = design.curve
+        self.fitted = likelihood.new_fits(*self.statistics.shape)
+        self.estimate = self.fitted.estimate
+        self.height = self.fitted.height
+        self.expected = self.fitted.expected
+        self.observed = self.fitted.observed
+        self.ancillary = self.fitted.ancillary
         known = "estimate" in drawn
         if known:
-            self.fitted[likelihood.ESTIMATE] = drawn["estimate"]
+            self.estimate[:] = drawn["estimate"]
         scratch = new_scratch(curve.functions)
         likelihood.fit_all(curve.functions, design.atlas, self.statistics, not known, scratch, self.fitted)
-        self.estimate, self.height, self.expected, self.observed, self.ancillary = self.fitted[: likelihood.VECTORS]
         self.ancillary *= curve.orientation(self.estimate) if len(curve.floors) > 1 else curve.orientations[0]
         if design.cell.given is not None:
             self.ancillary[:] = design.cell.given
@@ -51,8 +56,10 @@ class CurvedSamples(Samples):
         self.meshes: tuple[Array, Array] | None = None
 
     def _settle_edges(self, rows: Array) -> None:
-        curve, found = self.design.curve, self.estimate[rows]
-        piece, at_end = curve.piece(found), np.isin(found, curve.points.theta[~curve.points.joined])
+        curve = self.design.curve
+        found = self.estimate[rows]
+        piece = curve.piece(found)
+        at_end = np.isin(found, curve.points.theta[~curve.points.joined])
         lost = np.isnan(found)
         self.estimate[rows] = np.where(lost, np.nan, np.where(at_end, curve.ceilings[piece], curve.floors[piece]))
         self.status[rows] = np.where(lost, Status.FAILED, Status.BOUNDARY)
@@ -64,10 +71,10 @@ class CurvedSamples(Samples):
 
     @property
     def estimates(self) -> Arrays:
-        return {self.design.family.interest: self.estimate}
+        return {self.design.model.interest: self.estimate}
 
     def doubts(self) -> list[str]:
-        cause = f"The value of {self.design.family.interest} is so large beside its standard error"
+        cause = f"The value of {self.design.model.interest} is so large beside its standard error"
         return precision.lost_digits(self.design.resolution, cause, "Measure it from a nearer origin.")
 
     def data(self, rows: slice) -> Arrays:
@@ -88,9 +95,11 @@ class CurvedSamples(Samples):
         wanted[:, :-1] |= wanted[:, 1:] & points.joined[:-1]
         rows, nodes = np.nonzero(wanted)
         near_rows, near = self._around_maxima()
-        rows, values = np.concatenate([rows, near_rows]), np.concatenate([points.theta[nodes], near])
+        rows = np.concatenate([rows, near_rows])
+        values = np.concatenate([points.theta[nodes], near])
         curve = self.design.curve
-        floors, ceilings = curve.floors[curve.piece(values)], curve.ceilings[curve.piece(values)]
+        floors = curve.floors[curve.piece(values)]
+        ceilings = curve.ceilings[curve.piece(values)]
         inside = (values > floors) & (values < ceilings)
         return fit, Scan(*(part[inside] for part in (rows, values, floors, ceilings)))
 
@@ -120,7 +129,7 @@ class CurvedSamples(Samples):
             mark_plausible(nodes, naturals, observed[row], depth, wanted[row])
             anchors = naturals[wanted[row]]
             stride = len(anchors) // most + 1
-            anchors = np.concatenate([anchors[stride // 2 :: stride], self.fitted[None, likelihood.VECTORS :: 2, row]])
+            anchors = np.concatenate([anchors[stride // 2 :: stride], self.fitted.natural[None, :, row]])
             meshes.append(densities.panels(a, anchors, tolerance, nodes))
         ready = copy.copy(self)
         ready.meshes = _stacked(meshes)
@@ -140,21 +149,25 @@ class CurvedTest(Test):
         return np.arange(len(self.fit.estimate)) if isinstance(self.rows, slice) else self.rows
 
     @cached_property
-    def _compared(self) -> Array:
-        fit, functions = self.fit, self.fit.design.curve.functions
-        out, values = np.empty((2, len(self._indices))), np.array(self.values, float, ndmin=1)
+    def _compared(self) -> tuple[Array, Array]:
+        fit = self.fit
+        functions = fit.design.curve.functions
+        roots, departures = np.empty((2, len(self._indices)))
+        values = np.array(self.values, float, ndmin=1)
         likelihood.compare_all(
-            functions, fit.statistics, fit.fitted, self._indices, values, new_scratch(functions), out
+            functions, fit.statistics, fit.fitted, self._indices, values, new_scratch(functions), roots, departures
         )
-        return out
+        return roots, departures
 
     @property
     def root(self) -> Array:
-        return np.asarray(self._compared[0])
+        roots, _ = self._compared
+        return roots
 
     @property
     def departure(self) -> Array:
-        return np.asarray(self._compared[1])
+        _, departures = self._compared
+        return departures
 
     @cached_property
     def window(self) -> Array:
@@ -170,7 +183,8 @@ class CurvedTest(Test):
 
     def density_tail(self, density: str) -> Array:
         """From the cell's table at the true θ; otherwise, and where the table has no law, by integration."""
-        fit, design = self.fit, self.fit.design
+        fit = self.fit
+        design = self.fit.design
         values = np.broadcast_to(self.values, self._indices.shape)
         if not (design.simulated and np.ndim(self.values) == 0 and self.values == design.cell.theta):
             return self._integrated(density, self._indices, values)
@@ -185,10 +199,13 @@ class CurvedTest(Test):
         return tail
 
     def _integrated(self, density: str, rows: Array, values: Array) -> Array:
-        fit, densities = self.fit, self.fit.design.densities(density)
-        naturals, a = densities.naturals(values), fit.ancillary[rows]
+        fit = self.fit
+        densities = self.fit.design.densities(density)
+        naturals = densities.naturals(values)
+        a = fit.ancillary[rows]
         if fit.meshes is not None:
-            panels, bounds = fit.meshes[0], fit.meshes[1][rows]
+            panels = fit.meshes[0]
+            bounds = fit.meshes[1][rows]
         else:
             panels, bounds = _stacked(
                 [densities.panels(one, natural[None], FINE) for one, natural in zip(a, naturals, strict=True)]

@@ -43,9 +43,11 @@ class Atlas(NamedTuple):
 
 @kernel
 def _list_candidates(lines: Array, centres: Array, radius: Array, starts: Array, candidates: Array) -> None:
-    count, dimension = 0, centres.shape[1]
+    count = 0
+    dimension = centres.shape[1]
     for box in range(len(centres)):
-        starts[box], may_rise = count, False
+        starts[box] = count
+        may_rise = False
         for node in range(len(lines)):
             score = lines[node, 0]
             for index in range(dimension):
@@ -70,12 +72,15 @@ def chart(curve: Curve, centre: Array | None) -> Atlas:
     theta = np.insert(theta, places, theta[np.column_stack([first, last]).ravel()])
     lines = np.ascontiguousarray(np.insert(lines, places, guards, axis=0))
 
-    dimension, size = curve.functions.dimension, velocity.shape[1]
+    dimension = curve.functions.dimension
+    size = velocity.shape[1]
     side = 0 if centre is None else min(int(_BOXES ** (1 / dimension)), 40)
-    origin, width = np.zeros(size), np.ones(size)
+    origin = np.zeros(size)
+    width = np.ones(size)
     if centre is not None:
         spread = _ATLAS_RADIUS * np.sqrt(vector(centre, layout.VARIANCE))
-        origin, width = vector(centre, layout.MEAN) - spread, 2 * spread / side
+        origin = vector(centre, layout.MEAN) - spread
+        width = 2 * spread / side
     corners = np.indices((side,) * dimension).reshape(dimension, -1).T
     centres = np.ascontiguousarray(origin[:dimension] + (corners + 0.5) * width[:dimension])
     starts = np.empty(len(centres) + 2, np.uint32)
@@ -109,7 +114,9 @@ def _box(atlas: Atlas, t: Array) -> int:
 def _polish(functions: Functions, t: Array, low: float, high: float, share: float, scratch: Scratch) -> float:
     """Newton's method, kept between a rising and a falling point."""
     theta = low + share * (high - low)
-    for _ in range(200 if high > low else 0):
+    if not high > low:
+        return theta
+    for _ in range(200):
         score, information = slope(functions, theta, t, scratch)
         low, high = (theta, high) if score > 0.0 else (low, theta)
         step = score / information
@@ -126,7 +133,8 @@ def _polish(functions: Functions, t: Array, low: float, high: float, share: floa
 
 @helper
 def _search_finely(functions: Functions, t: Array, low: float, high: float, best: float, scratch: Scratch) -> float:
-    top, width = height(scratch.here, t), (high - low) / _FINE_STEPS
+    top = height(scratch.here, t)
+    width = (high - low) / _FINE_STEPS
     right = slope(functions, low, t, scratch)[0]
     for step in range(_FINE_STEPS):
         start = low + step * width
@@ -135,7 +143,8 @@ def _search_finely(functions: Functions, t: Array, low: float, high: float, best
             theta = _polish(functions, t, start, start + width, 0.5, scratch)
             locate(functions, theta, scratch.argument, scratch.there)
             if height(scratch.there, t) > top:
-                best, top = theta, height(scratch.there, t)
+                best = theta
+                top = height(scratch.there, t)
     # Where the likelihood is flat, Newton's error is not the square of its last step.
     score, information = slope(functions, best, t, scratch)
     return best + score / information if abs(score) < width * information else best
@@ -144,8 +153,11 @@ def _search_finely(functions: Functions, t: Array, low: float, high: float, best
 @inlined
 def maximise(functions: Functions, atlas: Atlas, t: Array, scratch: Scratch) -> tuple[float, bool]:
     """The global maximum, with its geometry in scratch.here, and whether it is at an edge."""
-    best, top, found = math.nan, -math.inf, 0
-    box, current = _box(atlas, t), False
+    best = math.nan
+    top = -math.inf
+    found = 0
+    box = _box(atlas, t)
+    current = False
     for slot in range(atlas.starts[box], atlas.starts[box + 1]):
         node = atlas.candidates[np.uint32(slot)]
         left, right = _score(atlas.lines, node, t), _score(atlas.lines, node + np.uint32(1), t)
@@ -155,7 +167,9 @@ def maximise(functions: Functions, atlas: Atlas, t: Array, scratch: Scratch) -> 
             level = height(scratch.here, t)
             current = level > top
             if current:
-                best, top, found = theta, level, node
+                best = theta
+                top = level
+                found = node
     if not current:
         locate(functions, best, scratch.argument, scratch.here)
     at_edge = atlas.theta[found] == atlas.theta[found + 1]
@@ -179,7 +193,8 @@ def observed_information(point: Array, t: Array) -> float:
 def list_maxima(functions: Functions, atlas: Atlas, statistics: Array, scratch: Scratch, out: Array) -> None:
     """Each sample's interior maxima, as many as `out` has columns."""
     for row in range(len(statistics)):
-        t, count = statistics[row], 0
+        t = statistics[row]
+        count = 0
         for node in range(len(atlas.theta) - 1):
             low, high = atlas.theta[node], atlas.theta[node + 1]
             if _score(atlas.lines, node, t) > 0.0 >= _score(atlas.lines, node + 1, t) and high > low:

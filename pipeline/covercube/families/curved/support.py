@@ -50,7 +50,8 @@ def _worst_between(functions: Functions, low: float, best: float, high: float, s
         threat = _threat(scratch.here, scratch.there, side)
         if threat > worst:
             low, high = (best, high) if trial > best else (low, best)
-            best, worst = trial, threat
+            best = trial
+            worst = threat
         else:
             low, high = (low, trial) if trial > best else (trial, high)
     return worst
@@ -58,17 +59,20 @@ def _worst_between(functions: Functions, low: float, best: float, high: float, s
 
 @helper
 def _worst_threat(functions: Functions, points: Points, side: float, scratch: Scratch) -> float:
-    here, count = scratch.here, len(points.theta)
+    here = scratch.here
+    count = len(points.theta)
     # On a straight curve the bend is ±0, and the reach must not become 1/-0.
     worst = abs(max(side * here[BEND] / here[INFORMATION], 0.0))
-    before, threat = -math.inf, _threat(here, points.geometry[0], side)
+    before = -math.inf
+    threat = _threat(here, points.geometry[0], side)
     for node in range(count):
         after = _threat(here, points.geometry[min(node + 1, count - 1)], side)
         if threat > 0.7 * worst and threat > before and (threat >= after or not points.joined[node]):
             low = points.theta[node - 1 if points.joined[node - 1] else node]
             high = points.theta[node + 1 if points.joined[node] else node]
             worst = max(worst, _worst_between(functions, low, points.theta[node], high, side, scratch))
-        before, threat = threat if points.joined[node] else -math.inf, after
+        before = threat if points.joined[node] else -math.inf
+        threat = after
     return worst
 
 
@@ -116,9 +120,13 @@ def find_edge(
         trial = inside + (share if 0.0 < share < 1.0 else 0.5) * (outside - inside)
         margin = 1.0 - abs(a) / reach(functions, points, trial, side, rivals, scratch)
         if margin > 0.0:
-            inside, spare, lack = trial, margin, lack / 2 if moved_inside else lack
+            inside = trial
+            spare = margin
+            lack = lack / 2 if moved_inside else lack
         else:
-            outside, lack, spare = trial, margin, spare if moved_inside or step == 0 else spare / 2
+            outside = trial
+            lack = margin
+            spare = spare if moved_inside or step == 0 else spare / 2
         moved_inside = margin > 0.0
         if 0.0 < margin < 1e-10 or abs(outside - inside) < 1e-15 * abs(inside):
             break
@@ -134,7 +142,8 @@ def _reach_all(functions: Functions, points: Points, thetas: Array, rivals: bool
 
 def tabulate_reach(curve: Curve, rivals: bool) -> tuple[Points, Array]:
     """The curve's points with their reach for x < 0 and x > 0. Points are added where a gap first opens."""
-    functions, (theta, _, joined) = curve.functions, curve.points
+    functions = curve.functions
+    theta, _, joined = curve.points
 
     def at(values: Array) -> Array:
         out = np.full((len(values), 2), np.inf)
@@ -146,11 +155,14 @@ def tabulate_reach(curve: Curve, rivals: bool) -> tuple[Points, Array]:
     middle, before, after = reaches[1:-1], reaches[:-2], reaches[2:]
     dip = (middle <= before) & (middle < after) & (middle * (1 + 1e-5) < np.maximum(before, after))
     node, side = np.nonzero(dip & (joined[:-2] & joined[1:-1])[:, None] & (middle < 50))
-    low, high, index = theta[node], theta[node + 2], np.arange(len(node))
-    for _ in range(6 if len(node) else 0):
-        trials = np.linspace(low, high, 9, axis=1)
-        least = at(trials.ravel()).reshape(-1, 9, 2)[index, :, side].argmin(axis=1).clip(1, 7)
-        low, high = trials[index, least - 1], trials[index, least + 1]
+    low = theta[node]
+    high = theta[node + 2]
+    index = np.arange(len(node))
+    if len(node):
+        for _ in range(6):
+            trials = np.linspace(low, high, 9, axis=1)
+            least = at(trials.ravel()).reshape(-1, 9, 2)[index, :, side].argmin(axis=1).clip(1, 7)
+            low, high = trials[index, least - 1], trials[index, least + 1]
     extra = np.setdiff1d((low + high) / 2, theta)
     places = np.searchsorted(theta, extra)
     theta = np.insert(theta, places, extra)

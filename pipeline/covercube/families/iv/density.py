@@ -16,7 +16,8 @@ class LimlDensity:
     def __init__(self, beta: float, covariance: Array, concentration: float, instruments: int) -> None:
         self._centre = covariance[0, 1] / covariance[1, 1]
         self._scale = np.sqrt(np.linalg.det(covariance)) / covariance[1, 1]
-        self._instruments, self._true_angle = instruments, np.arctan((beta - self._centre) / self._scale)
+        self._instruments = instruments
+        self._true_angle = np.arctan((beta - self._centre) / self._scale)
         self._w = concentration / (2 * covariance[1, 1] * np.cos(self._true_angle) ** 2)
         # The angle from the truth is arctan(squeeze tan s), so that even steps in s resolve a sharp peak.
         self._squeeze = 2 / np.sqrt(4 + self._w)
@@ -24,7 +25,8 @@ class LimlDensity:
         stretch = self._squeeze / (np.cos(halves) ** 2 + (self._squeeze * np.sin(halves)) ** 2)
         heights = self._kernel(np.arctan(self._squeeze * np.tan(halves))) * stretch
         masses = (heights[:-1:2] + 4 * heights[1::2] + heights[2::2]) * np.pi / (6 * _STEPS)
-        self._total, self._cumulative = masses.sum(), np.append(0, np.cumsum(masses)) / masses.sum()
+        self._total = masses.sum()
+        self._cumulative = np.append(0, np.cumsum(masses)) / masses.sum()
 
     def _kernel(self, angle: Array) -> Array:
         growth = hyp1f1(-0.5, self._instruments / 2, -self._w * np.cos(angle) ** 2)

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from covercube.errors import InputError
-from covercube.families.base import DATA_SEGMENT, MOST_NUMBERS, Cell, Design, Options, power_of_two
+from covercube.families.base import DATA_SEGMENT, MOST_NUMBERS, Cell, Options, power_of_two
 from covercube.families.iv.density import LimlDensity
-from covercube.families.iv.samples import InstrumentSamples
+from covercube.families.iv.samples import InstrumentSetting
 from covercube.numerics.arrays import Array, Arrays
 from covercube.numerics.compiling import kernel
 from covercube.numerics.streams import Streams
@@ -54,28 +54,13 @@ def _frames(noise: Array) -> Array:
     return np.asarray(frames * np.sign(np.diagonal(triangle, axis1=-2, axis2=-1))[..., None, :])
 
 
-class InstrumentDesign(Design):
-    """Without a reduced form it only fits real data, from which `controls` columns have been partialled out."""
+class InstrumentDesign(InstrumentSetting):
+    segment = 4096
+    batch = 16384
 
-    segment, batch = 4096, 16384
-
-    def __init__(
-        self,
-        cell: Cell,
-        options: Options,
-        names: list[str],
-        joint: bool,
-        form: ReducedForm | None = None,
-        controls: int = 0,
-    ) -> None:
-        super().__init__(cell, options)
-        self.names, self.joint, self._form = names, joint, form
-        self.instruments, self.controls = int(cell.values["k"]), controls
-
-    @property
-    def form(self) -> ReducedForm:
-        assert self._form is not None
-        return self._form
+    def __init__(self, cell: Cell, options: Options, names: list[str], joint: bool, form: ReducedForm) -> None:
+        super().__init__(cell, options, names, joint)
+        self.form = form
 
     def draw(self, generator: np.random.Generator, count: int) -> Arrays:
         regressors, size = self.form.mean.shape
@@ -83,11 +68,9 @@ class InstrumentDesign(Design):
         relevant = generator.standard_normal((regressors, size, count))
         inside = np.concatenate([relevant, _bartlett(generator, self.instruments - regressors, size, count)])
         outside = _bartlett(generator, freedom, size, count)
-        explained, residual, row = (
-            np.zeros((count, size, size)),
-            np.zeros((count, size, size)),
-            np.empty((size, count)),
-        )
+        explained = np.zeros((count, size, size))
+        residual = np.zeros((count, size, size))
+        row = np.empty((size, count))
         _cross_products(self.form.mean, self.form.factor, inside, 1.0, row, explained)
         _cross_products(self.form.mean[:0], self.form.factor, outside, 1 / freedom, row, residual)
         return {
@@ -96,9 +79,6 @@ class InstrumentDesign(Design):
             "inside": np.moveaxis(inside, 2, 0),
             "outside": np.moveaxis(outside, 2, 0),
         }
-
-    def fit(self, drawn: Arrays, replications: range) -> InstrumentSamples:
-        return InstrumentSamples(self, drawn, replications)
 
     @cached_property
     def _liml(self) -> LimlDensity:
@@ -120,11 +100,9 @@ class InstrumentDesign(Design):
 
     def expand(self, drawn: Arrays, replications: range) -> Arrays:
         """Raw data with the drawn A and S: the triangles are turned to random directions in their spaces."""
-        if self._form is None:
-            return {
-                name.removeprefix("data of "): values for name, values in drawn.items() if name.startswith("data of ")
-            }
-        (regressors, size), n, basis = self.form.mean.shape, self.cell.n, self._basis
+        regressors, size = self.form.mean.shape
+        n = self.cell.n
+        basis = self._basis
         spare = (self.instruments - regressors, drawn["inside"].shape[1] - regressors)
 
         def noise(generator: np.random.Generator, count: int) -> Arrays:

@@ -12,27 +12,33 @@ from covercube.numerics.compiling import kernel
 def _decompose_pairs(explained: Array, residual: Array, roots: Array, vectors: Array) -> None:
     """For 2 × 2 matrices: S is made the identity by a triangular change of basis, then A diagonal by a rotation."""
     for row in range(len(explained)):
-        a, s = explained[row], residual[row]
+        a = explained[row]
+        s = residual[row]
         slope = s[0, 1] / s[1, 1]
         first, second = 1 / math.sqrt(s[0, 0] - slope * s[0, 1]), 1 / math.sqrt(s[1, 1])
         cross = a[0, 1] - slope * a[1, 1]
-        upper, lower = (a[0, 0] - slope * (a[0, 1] + cross)) * first * first, a[1, 1] * second * second
+        upper = (a[0, 0] - slope * (a[0, 1] + cross)) * first * first
+        lower = a[1, 1] * second * second
         cross *= first * second
         half = (upper - lower) / 2
         radius = math.sqrt(half * half + cross * cross)
-        roots[0, row], roots[1, row] = (upper + lower) / 2 - radius, (upper + lower) / 2 + radius
+        roots[0, row] = (upper + lower) / 2 - radius
+        roots[1, row] = (upper + lower) / 2 + radius
         x, y = (half + radius, cross) if half >= 0 else (cross, radius - half)
         scale = 1 / math.sqrt(x * x + y * y)
         x, y = x * scale, y * scale
-        vectors[0, 0, row], vectors[1, 0, row] = -y * first, x * second + y * first * slope
-        vectors[0, 1, row], vectors[1, 1, row] = x * first, y * second - x * first * slope
+        vectors[0, 0, row] = -y * first
+        vectors[1, 0, row] = x * second + y * first * slope
+        vectors[0, 1, row] = x * first
+        vectors[1, 1, row] = y * second - x * first * slope
 
 
 def decompose(explained: Array, residual: Array) -> tuple[Array, Array]:
     """The increasing roots λ[i, sample], and the vectors v[:, i, sample], scaled so that v'Sv = 1."""
     count, size, _ = explained.shape
     if size == 2:
-        roots, vectors = np.empty((2, count)), np.empty((2, 2, count))
+        roots = np.empty((2, count))
+        vectors = np.empty((2, 2, count))
         _decompose_pairs(np.ascontiguousarray(explained), np.ascontiguousarray(residual), roots, vectors)
         return roots, vectors
     whitening = np.linalg.inv(np.linalg.cholesky(residual))

@@ -1,36 +1,17 @@
-"""The [model] table of an instrumental-variables model."""
+"""Instrumental variables as a family."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
-from pydantic import Field
 
-from covercube.datafiles.table import Table
+from covercube.datafiles.source import DataSource
 from covercube.errors import InputError, suggest
 from covercube.families.base import CLASSICAL, Cell, Family, Observation, Options, whole
 from covercube.families.iv.design import InstrumentDesign, ReducedForm
-from covercube.families.schema import Number, Schema, validated
-
-MAX_VARIABLES = 10
-
-
-class _FormTable(Schema):
-    covariance: list[list[Number]]
-    concentration: list[list[Number]]
-    coefficients: list[Number] = Field(default_factory=list)
-
-
-class ModelTable(Schema):
-    family: Literal["iv"]
-    joint: bool = False
-    reduced_form: _FormTable | None = None
-    response: str = "y"
-    endogenous: list[str] = Field(default_factory=list, max_length=MAX_VARIABLES - 1)
-    instruments: list[str] = Field(default_factory=list)
-    controls: list[str] = Field(default_factory=list)
-    intercept: bool = True
-    interest: str | None = None
+from covercube.families.iv.model import MAX_VARIABLES, ModelTable, require_enough
+from covercube.families.iv.observation import observe
+from covercube.families.schema import validated
 
 
 class InstrumentFamily(Family):
@@ -125,11 +106,13 @@ class InstrumentFamily(Family):
         return ("liml",) if self._regressors(cell) == 1 else ()
 
     def design(self, cell: Cell, options: Options) -> InstrumentDesign:
-        regressors, form = self._regressors(cell), self.model.reduced_form
+        regressors = self._regressors(cell)
+        form = self.model.reduced_form
         coefficients = [cell.theta, *form.coefficients] if form and not self.model.joint else [cell.theta] * regressors
         loadings = np.column_stack([coefficients, np.eye(regressors)])
         if form:
-            strength, factor = np.linalg.cholesky(form.concentration).T, np.linalg.cholesky(form.covariance).T
+            strength = np.linalg.cholesky(form.concentration).T
+            factor = np.linalg.cholesky(form.covariance).T
         else:
             structural = np.eye(regressors + 1)
             structural[0, 1:] = structural[1:, 0] = cell.values["rho"] / np.sqrt(regressors)
@@ -139,10 +122,10 @@ class InstrumentFamily(Family):
         names = ["y", *(f"x{index + 1}" for index in range(regressors))]
         return InstrumentDesign(cell, options, names, self.model.joint, ReducedForm(mean, np.ascontiguousarray(factor)))
 
-    def observe(self, table: Table, settings: Mapping[str, float], interest: str, options: Options) -> Observation:
-        from covercube.families.iv.observation import observe
-
-        return observe(self.model, table, interest, options)
+    def observe(
+        self, source: DataSource, settings: Mapping[str, float], interest: str, options: Options
+    ) -> Observation:
+        return observe(self.model, source, interest, options)
 
 
 def _is_definite(matrix: list[list[float]]) -> bool:
@@ -151,16 +134,3 @@ def _is_definite(matrix: list[list[float]]) -> bool:
     except np.linalg.LinAlgError:
         return False
     return True
-
-
-def require_enough(n: int, instruments: int, regressors: int, controls: int) -> None:
-    if instruments < regressors:
-        raise InputError(
-            f"there are fewer instruments ({instruments}) than endogenous regressors ({regressors}), so the "
-            "coefficients are not identified. Add instruments."
-        )
-    if n <= (least := instruments + regressors + controls):
-        raise InputError(
-            f"n = {n} observations are too few: with these instruments, regressors and controls, "
-            f"at least {least + 1} are needed."
-        )

@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from covercube.datafiles.table import Table
+from covercube.datafiles.source import DataSource
 from covercube.errors import InputError
 from covercube.families.base import Cell, Observation, Options, plausible_values
 from covercube.families.collinearity import dependence
-from covercube.families.iv.design import InstrumentDesign
-from covercube.families.iv.family import ModelTable, require_enough
-from covercube.families.iv.samples import InstrumentSamples, rounding_error
+from covercube.families.iv.model import ModelTable, require_enough
+from covercube.families.iv.samples import InstrumentSamples, InstrumentSetting, rounding_error
 from covercube.methods.overidentification import OVERIDENTIFICATION
 from covercube.numerics.arrays import Array
 
@@ -25,7 +24,7 @@ _STRENGTHS = np.array([-1.5, 0, 1.5])
 _LEAST_JOINT_CONCENTRATION = 0.1
 
 
-def observe(model: ModelTable, table: Table, interest: str, options: Options) -> Observation:
+def observe(model: ModelTable, source: DataSource, interest: str, options: Options) -> Observation:
     if not model.endogenous:
         raise InputError(
             '[model] lacks the key "endogenous". For real data, name the response, endogenous and instruments.'
@@ -34,8 +33,10 @@ def observe(model: ModelTable, table: Table, interest: str, options: Options) ->
     listed = [*model.controls, *model.instruments, *model.endogenous, model.response]
     if repeated := [name for name in listed if listed.count(name) > 1]:
         raise InputError(f'[model] names the column "{repeated[0]}" twice, which is collinear. List each column once.')
-    data = table.complete(listed)
-    n, k, regressors = len(data.row_numbers), len(model.instruments), len(model.endogenous)
+    data = source.complete(listed)
+    n = len(data.row_numbers)
+    k = len(model.instruments)
+    regressors = len(model.endogenous)
     constant = np.ones((n, int(model.intercept)))
     controls = constant.shape[1] + len(model.controls)
     require_enough(n, k, regressors, controls)
@@ -58,7 +59,7 @@ def observe(model: ModelTable, table: Table, interest: str, options: Options) ->
 
     def fitted(value: float) -> InstrumentSamples:
         cell = Cell(value, {"n": n, "k": k, "m": regressors + 1})
-        return InstrumentDesign(cell, options, names, model.joint, controls=controls).fit(drawn, range(1))
+        return InstrumentSetting(cell, options, names, model.joint, controls=controls).fit(drawn, range(1))
 
     # Strength is measured at the cell's value, and an audit's central cell has the estimate.
     samples = fitted(float(fitted(0.0).estimate[0]))
@@ -78,7 +79,8 @@ def observe(model: ModelTable, table: Table, interest: str, options: Options) ->
 
 def _first_stage(samples: InstrumentSamples) -> tuple[Array, Array]:
     """The increasing roots of |A₂₂ - λS₂₂| = 0, and the D with A₂₂ = D diag(λ) D'."""
-    explained, residual = samples.explained[0, 1:, 1:], samples.residual[0, 1:, 1:]
+    explained = samples.explained[0, 1:, 1:]
+    residual = samples.residual[0, 1:, 1:]
     roots, vectors = scipy.linalg.eigh(explained, residual)
     return roots, residual @ vectors
 

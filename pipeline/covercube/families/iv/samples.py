@@ -6,21 +6,35 @@ diagonal, Q_S = b'Ab / b'Sb is a weighted mean of the roots, and no statistic ne
 
 from functools import cached_property
 from itertools import combinations
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from covercube.families.base import Samples
+from covercube.families.base import Cell, Design, Options, Samples
 from covercube.families.iv.eigen import decompose
 from covercube.methods.base import Fit, Method, Pieces, Rows, Scan, Test
 from covercube.numerics import precision
 from covercube.numerics.arrays import EPSILON, Array, Arrays
 
-if TYPE_CHECKING:
-    from covercube.families.iv.design import InstrumentDesign
-
 _NEAR = np.geomspace(1e-8, 0.3, 36)
 _ANGLES = np.concatenate([np.linspace(-np.pi / 2, np.pi / 2, 97)[1:-1], np.pi / 2 - _NEAR[::2], _NEAR[::2] - np.pi / 2])
+
+
+class InstrumentSetting(Design):
+    """What a fit must know. Alone it serves real data, from which `controls` columns have been partialled out."""
+
+    def __init__(self, cell: Cell, options: Options, names: list[str], joint: bool, controls: int = 0) -> None:
+        super().__init__(cell, options)
+        self.names = names
+        self.joint = joint
+        self.instruments = int(cell.values["k"])
+        self.controls = controls
+
+    def fit(self, drawn: Arrays, replications: range) -> "InstrumentSamples":
+        return InstrumentSamples(self, drawn, replications)
+
+    def expand(self, drawn: Arrays, replications: range) -> Arrays:
+        """The raw data."""
+        return {name.removeprefix("data of "): values for name, values in drawn.items() if name.startswith("data of ")}
 
 
 def rounding_error(explained: Array, residual: Array) -> float:
@@ -32,12 +46,15 @@ def rounding_error(explained: Array, residual: Array) -> float:
 
 
 class InstrumentSamples(Samples):
-    design: "InstrumentDesign"
+    design: InstrumentSetting
 
-    def __init__(self, design: "InstrumentDesign", drawn: Arrays, replications: range) -> None:
-        self.design, self.drawn, self.replications = design, drawn, replications
+    def __init__(self, design: InstrumentSetting, drawn: Arrays, replications: range) -> None:
+        self.design = design
+        self.drawn = drawn
+        self.replications = replications
         self.explained, self.residual = drawn["explained"], drawn["residual"]
-        self.regressors, self.n = self.explained.shape[1] - 1, design.cell.n - design.controls
+        self.regressors = self.explained.shape[1] - 1
+        self.n = design.cell.n - design.controls
         self.tested = self.regressors if design.joint else 1
         self.residual_freedom = self.n - design.instruments
         self.overidentification = design.instruments - self.regressors
@@ -107,8 +124,10 @@ class InstrumentSamples(Samples):
         pivot = -cross - np.copysign(np.sqrt(discriminant), cross)
         low, high = np.sort([pivot / square, constant / pivot], axis=0)
         everything = everything | (~nothing & (discriminant < 0))
-        rows, ends = np.arange(len(bound)), np.full(len(bound), np.inf)
-        interval, rays = ~everything & ~nothing & (square >= 0), ~everything & ~nothing & (square < 0)
+        rows = np.arange(len(bound))
+        ends = np.full(len(bound), np.inf)
+        interval = ~everything & ~nothing & (square >= 0)
+        rays = ~everything & ~nothing & (square < 0)
         shapes = ((everything, -ends, ends), (interval, low, high), (rays, -ends, low), (rays, high, ends))
         return Pieces.gather(*(Pieces(rows[which], lower[which], upper[which]) for which, lower, upper in shapes))
 
@@ -147,7 +166,8 @@ class InstrumentTest(Test):
 
     def __init__(self, fit: InstrumentSamples, values: Array | float, rows: Rows) -> None:
         super().__init__(fit, values, rows)
-        self.dimension, self.roots = fit.tested, fit.roots[:, rows]
+        self.dimension = fit.tested
+        self.roots = fit.roots[:, rows]
 
     @cached_property
     def shares(self) -> Array:
@@ -166,7 +186,8 @@ class InstrumentTest(Test):
     def _minimise_across(self, normal: Array) -> Array:
         unit = (normal / np.sqrt((normal**2).sum(axis=0))).T
         along = unit[:, :, None] * unit[:, None, :]
-        across, gaps = np.eye(len(normal)) - along, (self.roots - self.roots[0]).T
+        across = np.eye(len(normal)) - along
+        gaps = (self.roots - self.roots[0]).T
         penalised = across * gaps[:, None, :] @ across + along * (1 + 2 * gaps[:, -1, None, None])
         return np.asarray(np.linalg.eigh(np.nan_to_num(penalised))[1][:, :, 0].T)
 
@@ -179,7 +200,8 @@ class InstrumentTest(Test):
         """K is the arithmetic less the harmonic mean of the roots, under the weights of Q_S."""
         if not self.fit.overidentification:
             return self.excess
-        roots, shares = self.roots, self.shares
+        roots = self.roots
+        shares = self.shares
         damped = [shares[0], *(shares[1:] * roots[0] / roots[1:])]
         pairs = combinations(range(len(roots)), 2)
         return np.asarray(
@@ -194,8 +216,10 @@ class InstrumentTest(Test):
     @cached_property
     def departure(self) -> Array:
         """Skovgaard's (1996) u, which has a closed form for one regressor."""
-        fit, (cosine, sine) = self.fit, self.shares
-        least, excess = self.roots[0] / fit.residual_freedom, self.excess / fit.residual_freedom
+        fit = self.fit
+        cosine, sine = self.shares
+        least = self.roots[0] / fit.residual_freedom
+        excess = self.excess / fit.residual_freedom
         size = np.sqrt(fit.n * excess * (1 + least)) / (1 + least + excess) * (1 + least * sine)
         # A u that underflows keeps its sign: r* is then far on the other side, not undefined.
         return np.copysign(np.maximum(size * cosine ** (fit.overidentification / 2), 1e-250), self.offset)

@@ -1,35 +1,19 @@
 """The [covariates] table: fixed lists, formulas in i, and draws made once or in every replication."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from covercube.distributions.registry import FOR_COVARIATES
 from covercube.errors import InputError, located
 from covercube.families.schema import Schema, Text, validated
 from covercube.formulas.parsing import Formula, parse_call
 from covercube.numerics.arrays import Array, Arrays
 from covercube.numerics.streams import Streams
 
-_SIGNATURES = {
-    "normal": ("mean", "var"),
-    "lognormal": ("mean", "var"),
-    "uniform": ("lower", "upper"),
-    "exponential": ("rate",),
-    "gamma": ("shape", "rate"),
-    "student": ("df",),
-    "bernoulli": ("p",),
-}
-_DRAWS: dict[str, Callable[..., Array]] = {
-    "normal": lambda generator, shape, mean, var: generator.normal(mean, np.sqrt(var), shape),
-    "lognormal": lambda generator, shape, mean, var: generator.lognormal(mean, np.sqrt(var), shape),
-    "uniform": lambda generator, shape, lower, upper: generator.uniform(lower, upper, shape),
-    "exponential": lambda generator, shape, rate: generator.exponential(1 / rate, shape),
-    "gamma": lambda generator, shape, form, rate: generator.gamma(form, 1 / rate, shape),
-    "student": lambda generator, shape, df: generator.standard_t(df, shape),
-    "bernoulli": lambda generator, shape, p: generator.binomial(1, p, shape).astype(float),
-}
+_SIGNATURES = {name: law.arguments for name, law in FOR_COVARIATES.items()}
 
 
 class _DrawTable(Schema):
@@ -106,16 +90,19 @@ class Covariates:
 
     @staticmethod
     def _draw(source: _Draw, known: Mapping[str, Any], stream: np.random.Generator, shape: tuple[int, int]) -> Array:
+        draw = FOR_COVARIATES[source.law].draw
+        assert draw is not None
         try:
-            return _DRAWS[source.law](stream, shape, *(formula.evaluate(known) for formula in source.arguments))
+            return draw(stream, shape, *(formula.evaluate(known) for formula in source.arguments))
         except (ValueError, OverflowError) as error:
             raise InputError(f"cannot draw from this {source.law} ({error}). Correct its arguments.") from None
 
     def inputs(self, name: str) -> list[str]:
         """The names that a covariate's formulas use."""
         source = self.sources[name]
-        formulas = source.arguments if isinstance(source, _Draw) else [source] if isinstance(source, Formula) else []
-        return [symbol for formula in formulas for symbol in formula.names]
+        if isinstance(source, _Draw):
+            return [symbol for formula in source.arguments for symbol in formula.names]
+        return list(source.names) if isinstance(source, Formula) else []
 
     def uses(self, name: str) -> bool:
         return any(name in self.inputs(other) for other in self.sources)

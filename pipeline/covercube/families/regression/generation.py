@@ -4,7 +4,15 @@ from collections.abc import Sequence
 
 import sympy
 
-from covercube.families.regression.workspace import COVARIATES, PRECISION, RESIDUAL, RESPONSE, SLOPES, WEIGHT
+from covercube.families.regression.objective import NO_MULTIPLIER
+from covercube.families.regression.workspace import (
+    FIRST_COVARIATE_ROW,
+    FIRST_SLOPE_ROW,
+    PRECISION_ROW,
+    RESIDUAL_ROW,
+    RESPONSE_ROW,
+    WEIGHT_ROW,
+)
 from covercube.formulas.parsing import Formula
 from covercube.formulas.printing import HEADER, Source, slot
 from covercube.formulas.symbolic import Expression, expression, positive
@@ -22,7 +30,8 @@ class _Regression:
         self.theta = [slot(f"p{index}") for index in range(len(parameters))]
         self.locals = {f"p{index}": slot(f"point[{index}]") for index in range(len(parameters))}
         self.locals |= {f"c{index}": slot(f"constants[{index}]") for index in range(len(constants))}
-        self.columns = [_row("rows", COVARIATES + index) for index in range(len(covariates))]
+        self.by_rho = slot(f"constants[{len(constants)}]")
+        self.columns = [_row("rows", FIRST_COVARIATE_ROW + index) for index in range(len(covariates))]
         symbols = dict(
             zip([*parameters, *constants, *covariates], [*map(slot, self.locals), *self.columns], strict=True)
         )
@@ -41,7 +50,7 @@ class _Regression:
         source.assign(self.locals | dict.fromkeys(totals, 0))
         source.open_loop()
         precision = source.let(1 / positive(self.scale))
-        return source, precision, source.let((_row("rows", RESPONSE) - self.mean) * precision)
+        return source, precision, source.let((_row("rows", RESPONSE_ROW) - self.mean) * precision)
 
     def residuals(self) -> Source:
         size = len(self.theta)
@@ -50,36 +59,39 @@ class _Regression:
         slopes = [
             -mean * precision - u * scale for mean, scale in zip(self.mean_slopes, self.scale_slopes, strict=True)
         ]
-        rows = {RESIDUAL: u, PRECISION: precision} | dict(enumerate([*slopes, *self.scale_slopes], SLOPES))
+        rows = {RESIDUAL_ROW: u, PRECISION_ROW: precision} | dict(
+            enumerate([*slopes, *self.scale_slopes], FIRST_SLOPE_ROW)
+        )
         sums = {name: slot(name) + value for name, value in totals.items()}
         source.assign({_row("out", index).name: value for index, value in rows.items()} | sums)
         source.close_loop()
         tail = [*map(slot, totals), self.rho, *(self.rho.diff(one) for one in self.theta)]
-        source.assign({f"out[{SLOPES + 2 * size}*n+{index}]": value for index, value in enumerate(tail)})
+        source.assign({f"out[{FIRST_SLOPE_ROW + 2 * size}*n+{index}]": value for index, value in enumerate(tail)})
         return source
 
     def curvature(self) -> Source:
-        """Subtract Σ w ∂²u - ∂² log scale + point[size] ∂²ρ from the lower triangle of `out`."""
-        size, mean, scale = len(self.theta), self.mean_slopes, self.scale_slopes
+        """Subtract Σ w ∂²u - ∂² log scale + (∂l/∂ρ) ∂²ρ from the lower triangle of `out`."""
+        size = len(self.theta)
+        mean = self.mean_slopes
+        scale = self.scale_slopes
         pairs = {f"h{a}_{b}": (a, b) for a in range(size) for b in range(a + 1)}
         source, precision, u = self.open("curvature", list(pairs))
         sums = {}
         for name, (a, b) in pairs.items():
             bend = scale[a].diff(self.theta[b])
             second = precision * (mean[a] * scale[b] + mean[b] * scale[a] - mean[a].diff(self.theta[b]))
-            sums[name] = _row("rows", WEIGHT) * (second + u * (scale[a] * scale[b] - bend)) - bend
+            sums[name] = _row("rows", WEIGHT_ROW) * (second + u * (scale[a] * scale[b] - bend)) - bend
         source.assign({name: value for name, value in sums.items() if value != 0}, "+=")
         source.close_loop()
-        by_rho = {
-            name: slot(f"point[{size}]") * self.rho.diff(self.theta[a], self.theta[b]) for name, (a, b) in pairs.items()
-        }
-        source.assign({f"out[{a * (size + 2) + b}]": slot(name) + by_rho[name] for name, (a, b) in pairs.items()}, "-=")
+        by_rho = {name: self.by_rho * self.rho.diff(self.theta[a], self.theta[b]) for name, (a, b) in pairs.items()}
+        source.assign({f"out[{a * size + b}]": slot(name) + by_rho[name] for name, (a, b) in pairs.items()}, "-=")
         return source
 
     def roles(self) -> str:
         """The parameters in which the mean is jointly linear, and one that only multiplies the scale."""
         linear: list[int] = []
-        multiplier, is_power = -1, False
+        multiplier = NO_MULTIPLIER
+        is_power = False
         for index, one in enumerate(self.theta):
             others = [self.theta[other] for other in linear]
             if self.rho.has(one):
@@ -88,13 +100,14 @@ class _Regression:
                 slope = self.mean_slopes[index]
                 if not slope.has(one, *others) and not any(self.mean_slopes[other].has(one) for other in linear):
                     linear.append(index)
-            elif multiplier < 0 and not self.mean.has(one):
+            elif multiplier == NO_MULTIPLIER and not self.mean.has(one):
                 for power, slope in (
                     (False, self.scale_slopes[index]),
                     (True, self.scale_slopes[index] * one),
                 ):
                     if slope != 0 and not slope.has(*self.theta, *self.columns):
-                        multiplier, is_power = index, power
+                        multiplier = index
+                        is_power = power
         return f"\nLINEAR = {linear}\nMULTIPLIER = {multiplier}\nMULTIPLIER_IS_POWER = {is_power}\n"
 
 

@@ -2,27 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import product
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from covercube.datafiles.columns import DOUBLE_ROUNDING
 from covercube.errors import InputError, listing
 from covercube.families.collinearity import dependence
-from covercube.families.regression.error_laws import ErrorLaw
-from covercube.families.regression.inference import information_at
-from covercube.families.regression.workspace import COVARIATES
+from covercube.families.regression.fitter import RegressionFitter
 from covercube.numerics.arrays import Array, Arrays
-
-if TYPE_CHECKING:
-    from covercube.families.regression.design import RegressionDesign
 
 # The information, scaled to a unit diagonal, is singular if its smallest eigenvalue is below this.
 _SINGULAR = 1e-13
 
 
 def require_identified(
-    design: "RegressionDesign",
+    design: RegressionFitter,
     points: Sequence[Array],
     draws: Sequence[Arrays],
     when: str,
@@ -39,11 +33,9 @@ def require_identified(
             f"the parameters are not identified {when}: in the mean, {collinear[0]}. Remove a term, or change the "
             "design. If a covariate lies far from 0, as a year does, centre it before taking its powers."
         )
-    size = len(design.names)
-    information, tangled = np.empty((size, size)), None
+    tangled = None
     for point, columns in product(points, draws):
-        design.work.data[COVARIATES:] = design.stack(columns, 1)[0]
-        information_at(design.model, design.work, ErrorLaw("normal").moments, np.append(point, [0, 0]), information)
+        information = design.normal_information(point, columns)
         if np.isfinite(information).all():
             scale = np.where(information.diagonal() > 0, np.sqrt(information.diagonal()), 1)
             values, vectors = np.linalg.eigh(information / scale / scale[:, None])
@@ -61,9 +53,9 @@ def require_identified(
     )
 
 
-def _collinear_terms(design: "RegressionDesign", columns: Arrays, rounding: Mapping[str, float]) -> str:
+def _collinear_terms(design: RegressionFitter, columns: Arrays, rounding: Mapping[str, float]) -> str:
     """A clause on the first linear term that adds nothing to those before it; else ""."""
-    terms = design.family.linear_terms
+    terms = design.model.linear_terms
     multiplied = terms.columns(design.values | columns)
     if not all(np.isfinite(column).all() for column in multiplied.values()):
         return ""

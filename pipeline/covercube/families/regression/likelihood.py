@@ -1,185 +1,142 @@
-"""The log likelihood of one sample, with its gradient and its observed and expected information."""
+"""The log likelihood of one sample, l = Σ log f(z) - Σ log scale + log det W, with its two derivatives."""
 
 import math
+from typing import NamedTuple
 
-from covercube.families.regression.correlation import ALPHA, BETA, GAMMA, set_filter, transposed, whiten
-from covercube.families.regression.error_laws import Moments, log_kernel
-from covercube.families.regression.workspace import (
-    BY_RHO,
-    BY_RHO_TWICE,
-    CHANGE,
-    COVARIATES,
-    CROSS,
-    CURVE,
-    GRADIENT,
-    INFORMATION,
-    NEXT_STATE,
-    OTHER,
-    RESIDUAL,
-    RESPONSE,
-    SCORE,
-    SLOPES,
-    SPARE,
-    STATE,
-    STEP,
-    WEIGHT,
-    Model,
-    Work,
-)
-from covercube.numerics.arrays import Array
+from covercube.families.regression.correlation import set_filter, transposed, whiten
+from covercube.families.regression.workspace import Errors, Inputs, Terms, Whitening
+from covercube.numerics.arrays import EPSILON, Array
 from covercube.numerics.compiling import call, helper, inlined
 from covercube.numerics.linear import copy, dot
 
 
+class Likelihood(NamedTuple):
+    """A compiled model at one cell, and its current sample."""
+
+    # The addresses of the model's two generated functions, and of the error law's `log_kernel`.
+    residuals: int
+    curvature: int
+    log_kernel: int
+    # The model's settings, and last ∂l/∂ρ, by which `curvature` weights the second derivatives of ρ.
+    constants: Array
+    law_arguments: Array
+    correlation: int
+    inputs: Inputs
+    terms: Terms
+    errors: Errors
+    whitening: Whitening
+
+
 @inlined
-def load(work: Work, responses: Array, covariates: Array, row: int) -> None:
+def load(inputs: Inputs, responses: Array, covariates: Array, row: int) -> None:
     """Make this sample the current one. One set of covariates may serve all."""
-    copy(responses[row], work.data[RESPONSE])
-    for column in range(covariates.shape[1]):
-        copy(covariates[row if len(covariates) > 1 else 0, column], work.data[COVARIATES + column])
+    copy(responses[row], inputs.response)
+    own = covariates[row] if len(covariates) > 1 else covariates[0]
+    for column in range(len(own)):
+        copy(own[column], inputs.covariates[column])
 
 
 @helper
-def _whiten_all(model: Model, work: Work) -> float:
-    size, series, totals = len(model.bounds), work.series, work.totals
-    jacobian, totals[2 * size + 2], totals[2 * size + 3] = set_filter(model.correlation, totals[size + 1], work.filter)
-    whiten(work.filter, work.terms[RESIDUAL], work.white[RESIDUAL], series[BY_RHO], series[BY_RHO_TWICE])
-    for a in range(size):
-        slopes = work.white[SLOPES + a]
-        whiten(work.filter, work.terms[SLOPES + a], slopes, series[SPARE + 3 + a], series[SPARE])
-        for i in range(len(slopes) if totals[size + 2 + a] else 0):
-            slopes[i] += series[BY_RHO, i] * totals[size + 2 + a]
-    return jacobian
+def _whiten_all(correlation: int, terms: Terms, errors: Errors, whitening: Whitening) -> float:
+    """z and ∂z/∂θ from u and ∂u/∂θ. Returns log det W."""
+    log_determinant, slope, bend = set_filter(correlation, terms.rho[0], whitening.filter)
+    whitening.log_determinant_slopes[0] = slope
+    whitening.log_determinant_slopes[1] = bend
+    whiten(whitening.filter, terms.residual, errors.z, whitening.z_by_rho, whitening.z_by_rho_twice)
+    for a in range(len(errors.slopes)):
+        whiten(
+            whitening.filter, terms.residual_slopes[a], errors.slopes[a], whitening.slopes_by_rho[a], whitening.discard
+        )
+        if terms.rho_slopes[a]:
+            for i in range(len(errors.z)):
+                errors.slopes[a, i] += whitening.z_by_rho[i] * terms.rho_slopes[a]
+    return log_determinant
 
 
 @inlined
-def standardise(model: Model, work: Work, theta: Array) -> float:
+def standardise(likelihood: Likelihood, theta: Array) -> float:
     """Compute z and ∂z/∂θ, and return log |∂z/∂y|."""
-    call(model.residuals, theta, model.constants, work.data, work.terms, work.data.shape[1])
-    return (_whiten_all(model, work) if model.correlation else 0.0) - work.totals[0]
+    terms = likelihood.terms
+    call(likelihood.residuals, theta, likelihood.constants, likelihood.inputs.buffer, terms.buffer, len(terms.residual))
+    log_determinant = 0.0
+    if likelihood.correlation:
+        log_determinant = _whiten_all(likelihood.correlation, terms, likelihood.errors, likelihood.whitening)
+    return log_determinant - terms.total_log_scale[0]
 
 
-@helper
-def evaluate(model: Model, work: Work, theta: Array) -> float:
-    """The log likelihood without its constant, or -inf. Leaves z, ∂z/∂θ, S(z) and S'(z) in the workspace."""
-    level = standardise(model, work, theta)
-    level += log_kernel(model.errors, model.freedom, work.white[RESIDUAL], work.series[SCORE], work.series[CURVE])
+@inlined
+def add_log_kernel(likelihood: Likelihood, log_jacobian: float, z: Array) -> float:
+    """log_jacobian + Σ log f(z), or -inf. Fills in S and S'."""
+    errors = likelihood.errors
+    level = log_jacobian + call(likelihood.log_kernel, z, likelihood.law_arguments, errors.score, errors.curve, len(z))
     return level if math.isfinite(level) else -math.inf
 
 
+@inlined
+def log_likelihood(likelihood: Likelihood, theta: Array) -> float:
+    """l without its constant, or -inf."""
+    return add_log_kernel(likelihood, standardise(likelihood, theta), likelihood.errors.z)
+
+
 @helper
-def differentiate(model: Model, work: Work, theta: Array) -> None:
-    """After `evaluate`: the gradient and the observed information. WEIGHT gets W'S."""
-    size, series, white, totals = len(model.bounds), work.series, work.white, work.totals
-    gradient, information = work.vectors[GRADIENT], work.matrices[INFORMATION]
-    score, curve = series[SCORE], series[CURVE]
-    for a in range(size):
-        gradient[a] = dot(score, white[SLOPES + a]) - totals[1 + a]
+def _through_errors(errors: Errors, total_log_scale_slopes: Array, gradient: Array, information: Array) -> None:
+    """The gradient Σ S ∂z - Σ ∂log scale, and the lower triangle of -Σ S' ∂z ∂z'."""
+    for a in range(len(gradient)):
+        gradient[a] = dot(errors.score, errors.slopes[a]) - total_log_scale_slopes[a]
         for b in range(a + 1):
             total = 0.0
-            for i in range(len(score)):
-                total += curve[i] * white[SLOPES + a, i] * white[SLOPES + b, i]
+            for i in range(len(errors.z)):
+                total += errors.curve[i] * errors.slopes[a, i] * errors.slopes[b, i]
             information[a, b] = -total
-    if model.correlation:
-        transposed(work.filter, score, work.data[WEIGHT])
-        rho, cross = totals[size + 2 :], work.vectors[CROSS]
-        theta[size] = dot(score, series[BY_RHO]) + totals[2 * size + 2]
-        twice = dot(score, series[BY_RHO_TWICE]) + totals[2 * size + 3]
-        for a in range(size):
-            gradient[a] += totals[2 * size + 2] * rho[a]
-            cross[a] = dot(score, series[SPARE + 3 + a])
-            for b in range(a + 1):
-                information[a, b] -= cross[a] * rho[b] + cross[b] * rho[a] + twice * rho[a] * rho[b]
+
+
+@helper
+def _through_rho(score: Array, rho_slopes: Array, whitening: Whitening, gradient: Array, information: Array) -> float:
+    """Add what the dependence of W on ρ contributes. Returns ∂l/∂ρ."""
+    slope, bend = whitening.log_determinant_slopes[0], whitening.log_determinant_slopes[1]
+    twice = dot(score, whitening.z_by_rho_twice) + bend
+    cross = whitening.cross
+    for a in range(len(gradient)):
+        gradient[a] += slope * rho_slopes[a]
+        cross[a] = dot(score, whitening.slopes_by_rho[a])
+        for b in range(a + 1):
+            information[a, b] -= (
+                cross[a] * rho_slopes[b] + cross[b] * rho_slopes[a] + twice * rho_slopes[a] * rho_slopes[b]
+            )
+    return dot(score, whitening.z_by_rho) + slope
+
+
+@inlined
+def derivatives(likelihood: Likelihood, theta: Array, gradient: Array, information: Array) -> None:
+    """After `log_likelihood`: the gradient and the observed information."""
+    inputs = likelihood.inputs
+    score = likelihood.errors.score
+    _through_errors(likelihood.errors, likelihood.terms.total_log_scale_slopes, gradient, information)
+    if likelihood.correlation:
+        transposed(likelihood.whitening.filter, score, inputs.weight)
+        by_rho = _through_rho(score, likelihood.terms.rho_slopes, likelihood.whitening, gradient, information)
+        likelihood.constants[-1] = by_rho
     else:
-        copy(score, work.data[WEIGHT])
-    call(model.curvature, theta, model.constants, work.data, information, len(score))
-    for a in range(size):
+        copy(score, inputs.weight)
+    call(likelihood.curvature, theta, likelihood.constants, inputs.buffer, information, len(score))
+    for a in range(len(gradient)):
         for b in range(a):
             information[b, a] = information[a, b]
 
 
 @helper
-def gauss_newton(gauss: Array, z_slopes: Array, free: Array) -> None:
+def gauss_newton(slopes: Array, free: Array, out: Array) -> None:
     """Σ ∂z ∂z' for the free parameters."""
     for row in range(len(free)):
         for column in range(row + 1):
             a, b = free[row], free[column]
-            gauss[a, b] = gauss[b, a] = dot(z_slopes[a], z_slopes[b])
+            out[a, b] = out[b, a] = dot(slopes[a], slopes[b])
 
 
-@helper
-def expected_information(model: Model, work: Work, moments: Moments) -> None:
-    """After `evaluate`: the expected information, in matrices[OTHER].
-
-    The score is Σ S(z_t) M_t + (S(z_t) z_t + 1) B_t, where B_t is fixed and M_t is known before time t.
-    """
-    size, n = len(model.bounds), work.data.shape[1]
-    terms, out = work.terms, work.matrices[OTHER]
-    location, scale = work.series[SPARE + 3 : SPARE + 3 + size], work.series[SPARE + 3 + size :]
-    for a in range(size):
-        for i in range(n):
-            scale[a, i] = -terms[SLOPES + size + a, i]
-            location[a, i] = terms[SLOPES + a, i] - terms[RESIDUAL, i] * scale[a, i]
-        for b in range(size):
-            out[a, b] = 0.0
-    if model.correlation:
-        _add_memory(work, size, moments, location, scale)
-    for a in range(size):
-        for b in range(a + 1):
-            total = moments.location * (out[a, b] + dot(location[a], location[b])) + moments.scale * dot(
-                scale[a], scale[b]
-            )
-            if moments.mixed:
-                total += moments.mixed * (dot(location[a], scale[b]) + dot(location[b], scale[a]))
-            out[a, b] = out[b, a] = total
-
-
-@helper
-def _add_memory(work: Work, size: int, moments: Moments, location: Array, scale: Array) -> None:
-    """Turn `location` into E M and `scale` into B, and add Σ Cov(M_t) to matrices[OTHER].
-
-    The state (u, z, the random part of each ∂z/∂θ) is linear in the last u, the last z, its own last
-    value and the new error, so its mean and covariance follow a recursion.
-    """
-    rho, state, following = work.totals[size + 2 :], work.matrices[STATE], work.matrices[NEXT_STATE]
-    mean, from_u, from_z, load = (
-        work.vectors[CROSS],
-        work.vectors[STEP],
-        work.vectors[CHANGE],
-        work.vectors[GRADIENT],
-    )
-    for a in range(size + 2):
-        mean[a] = from_u[a] = from_z[a] = 0.0
-        for b in range(size + 2):
-            state[a, b] = 0.0
-    for a in range(size):
-        whiten(work.filter, location[a], location[a], work.series[SPARE], work.series[SPARE])
-    for t in range(len(work.filter)):
-        row = work.filter[t]
-        from_u[0], from_z[0], load[0], load[1] = (
-            -row[BETA] / row[ALPHA],
-            -row[GAMMA] / row[ALPHA],
-            1 / row[ALPHA],
-            1.0,
-        )
-        for a in range(size):
-            load[a + 2] = scale[a, t] = scale[a, t] + rho[a] * row[ALPHA + 1] / row[ALPHA]
-            earlier = work.terms[SLOPES + size + a, max(t - 1, 0)]
-            from_u[a + 2] = rho[a] * row[BETA + 1] - row[BETA] * (scale[a, t] + earlier)
-            from_z[a + 2] = rho[a] * row[GAMMA + 1] - row[GAMMA] * scale[a, t]
-        u_mean, z_mean = mean[0], mean[1]
-        for a in range(size + 2):
-            own = row[GAMMA] if a > 1 else 0.0
-            mean[a] = from_u[a] * u_mean + from_z[a] * z_mean + own * mean[a]
-            if a > 1:
-                location[a - 2, t] += mean[a]
-            mean[a] += load[a] * moments.mean
-            for b in range(size + 2):
-                following[a, b] = from_u[a] * state[0, b] + from_z[a] * state[1, b] + own * state[a, b]
-        for a in range(size + 2):
-            for b in range(size + 2):
-                known = from_u[b] * following[a, 0] + from_z[b] * following[a, 1]
-                known += row[GAMMA] * following[a, b] if b > 1 else 0.0
-                state[a, b] = known + moments.variance * load[a] * load[b]
-                if min(a, b) > 1:
-                    work.matrices[OTHER, a - 2, b - 2] += known
+@inlined
+def resolution(likelihood: Likelihood) -> float:
+    """After `standardise`: the rounding error of a response, in units of its scale, at its largest."""
+    worst = 0.0
+    for i in range(len(likelihood.inputs.response)):
+        worst = max(worst, likelihood.terms.precision[i] * max(abs(likelihood.inputs.response[i]), 1e-100))
+    return EPSILON * worst

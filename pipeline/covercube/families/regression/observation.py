@@ -2,39 +2,36 @@
 
 import ast
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from covercube.datafiles.columns import DOUBLE_ROUNDING
-from covercube.datafiles.table import CompleteRows, Table
+from covercube.datafiles.source import CompleteRows, DataSource
 from covercube.errors import InputError, listing, located
 from covercube.families.base import Cell, Observation, Options, plausible_values, require_settings
 from covercube.families.regression.design import RegressionDesign
 from covercube.families.regression.identification import require_identified
+from covercube.families.regression.model import RegressionModel
 from covercube.families.regression.process import Process, blame
 from covercube.families.regression.samples import RegressionSamples
-from covercube.families.regression.search import LEVEL
+from covercube.fitting.status import Status
 from covercube.formulas.parsing import Formula
 from covercube.formulas.terms import has_kink
-from covercube.methods.base import Status
 from covercube.methods.likelihood_root import R
 from covercube.numerics.arrays import Array
 
-if TYPE_CHECKING:
-    from covercube.families.regression.family import RegressionFamily
-
 
 def observe(
-    family: "RegressionFamily", table: Table, settings: Mapping[str, float], interest: str, options: Options
+    model: RegressionModel, source: DataSource, settings: Mapping[str, float], interest: str, options: Options
 ) -> Observation:
-    response, data = _read(family, table, settings)
-    used = _names([family.fitted])
+    response, data = _read(model, source, settings)
+    used = _names([model.fitted])
     columns = {name: column for name, column in data.columns.items() if name in used}
-    family.require_enough(n := len(response))
+    model.require_enough(n := len(response))
     values = {**settings, "n": n}
     cell = Cell(values.get(interest, np.nan), values)
-    design = RegressionDesign(family, cell, options, interest, columns, response)
+    design = RegressionDesign(model, cell, options, interest, columns, response)
     points = _generic_points(design)
     _require_defined(design, points, data)
     require_identified(design, points, [columns], "by these data", data.rounding)
@@ -44,13 +41,13 @@ def observe(
     if first.status[0] != Status.FAILED:
         estimates = {name: float(value[0]) for name, value in first.estimates.items()}
         design = RegressionDesign(
-            family, Cell(estimates[interest], values | estimates), options, interest, columns, response
+            model, Cell(estimates[interest], values | estimates), options, interest, columns, response
         )
     samples = RegressionSamples(design, drawn, range(1), np.nan)
     scan = samples.survey(R, 0.05)[1]
     if len(scan.rows):
         profile = samples.test(scan.values, scan.rows).constrained
-        samples.improve(scan.rows[:1], profile[None, profile[:, LEVEL].argmax()])
+        samples.improve(scan.rows[:1], profile.take(np.array([profile.level.argmax()])))
     if samples.status[0] == Status.FAILED:
         raise InputError(
             "the likelihood has no maximum that could be found: it may grow without limit, as when the mean fits "
@@ -60,59 +57,59 @@ def observe(
 
     estimates = {name: float(value[0]) for name, value in samples.estimates.items()}
     thetas = plausible_values(
-        estimates[interest], float(samples.errors["observed"][0]), *design.model.bounds[design.model.interest]
+        estimates[interest], float(samples.errors["observed"][0]), *design.bounds[design.interest_index]
     )
-    simulated = _names([family.fitted, family.true])
+    simulated = _names([model.fitted, model.true])
     replica = {
-        "model": {**family.table, "interest": interest},
-        "simulate_from": family.truth,
+        "model": {**model.table, "interest": interest},
+        "simulate_from": model.truth,
         "settings": {
             name: value for name, value in {**settings, **estimates}.items() if name in simulated and name != interest
         },
         "covariates": {name: column.tolist() for name, column in data.columns.items()},
         "grid": {"theta": thetas, "n": [n]},
     }
-    level = float(samples.maxima[0, LEVEL] + n * design.law.log_constant)
+    level = float(samples.maxima.level[0] + n * design.law.log_constant)
     ancillaries = {"information_ratio": float(samples.ancillary[0])} if design.has_information else {}
     centre = {"theta": estimates[interest], "n": n}
-    notes = data.notes + _kinks(family)
+    notes = data.notes + _kinks(model)
     return Observation(samples, interest, ancillaries, replica, centre, {"n": n, "log_likelihood": level}, notes)
 
 
 def _names(processes: Sequence[Process]) -> list[str]:
-    formulas = [formula for process in processes for formula in process.formulas.values()]
+    formulas = [formula for process in processes for _, formula in process.formulas]
     return list(dict.fromkeys(name for formula in formulas for name in formula.names))
 
 
-def _read(family: "RegressionFamily", table: Table, settings: Mapping[str, float]) -> tuple[Array, CompleteRows]:
+def _read(model: RegressionModel, source: DataSource, settings: Mapping[str, float]) -> tuple[Array, CompleteRows]:
     """The response, which may be a formula in the columns, and every name that is neither estimated nor set."""
-    known = {*family.parameters, *settings, "n"}
-    for process in (family.fitted, family.true):
-        require_settings(dict.fromkeys((*process.freedom.names, *process.rho.names), process.section), known)
-    names = [name for name in _names([family.fitted, family.true]) if name not in known]
-    response = Formula(ast.Name(family.response), (family.response,))
-    if not table.has(family.response, names) and not family.response.isidentifier():
+    known = {*model.parameters, *settings, "n"}
+    for process in (model.fitted, model.true):
+        require_settings(dict.fromkeys((*process.error_names, *process.rho.names), process.section), known)
+    names = [name for name in _names([model.fitted, model.true]) if name not in known]
+    response = Formula(ast.Name(model.response), (model.response,))
+    if not source.has(model.response, names) and not model.response.isidentifier():
         with located("[model] response"):
-            response = Formula.parse(family.response)
+            response = Formula.parse(model.response)
     derived = {
-        name: source
-        for name, source in family.covariates.sources.items()
-        if isinstance(source, Formula) and not table.has(name, response.names)
+        name: origin
+        for name, origin in model.covariates.sources.items()
+        if isinstance(origin, Formula) and not source.has(name, response.names)
     }
     inputs = [name for formula in derived.values() for name in formula.names if name not in (*known, "i")]
     wanted = [name for name in dict.fromkeys([*response.names, *names, *inputs]) if name not in derived]
-    data = table.complete(wanted, in_sequence=bool(family.fitted.correlation or family.true.correlation))
+    data = source.complete(wanted, in_sequence=bool(model.fitted.correlation or model.true.correlation))
     n = len(data.row_numbers)
     values: dict[str, Any] = {**settings, "n": n, "i": np.arange(1, n + 1), **data.columns}
     rounding = dict(data.rounding)
     for name, formula in derived.items():
         values[name] = _finite(f"[covariates] {name}", formula, values, data.row_numbers)
-        rounding[name] = max([DOUBLE_ROUNDING, *(rounding.get(source, 0) for source in formula.names)])
-    shadowed = [name for name in _names([family.fitted]) if name in settings and name not in family.parameters]
+        rounding[name] = max([DOUBLE_ROUNDING, *(rounding.get(part, 0) for part in formula.names)])
+    shadowed = [name for name in _names([model.fitted]) if name in settings and name not in model.parameters]
     notes = data.notes + tuple(
         f'"{name}" is taken from [settings], not from the column of that name.'
         for name in shadowed
-        if table.has(name, wanted)
+        if source.has(name, wanted)
     )
     columns = {name: values[name] for name in names}
     responses = _finite("[model] response", response, values, data.row_numbers)
@@ -135,7 +132,8 @@ def _require_rows(valid: Array, place: str, formula: Formula, values: Mapping[st
 
 def _require_defined(design: RegressionDesign, points: Sequence[Array], data: CompleteRows) -> None:
     """Refuse rows in which the mean or the scale is undefined whatever the parameters."""
-    fitted, bounds = design.family.fitted, design.model.bounds
+    fitted = design.model.fitted
+    bounds = design.bounds
     ordinary = np.array([np.clip(value, *bounds.T) for value in (0.7, -0.7)])
     trials = [
         {**design.values, **data.columns, **dict(zip(design.names, point, strict=True))}
@@ -149,8 +147,8 @@ def _require_defined(design: RegressionDesign, points: Sequence[Array], data: Co
             _require_rows(valid, f"[model] {key}", formula, trials[0], data.row_numbers)
 
 
-def _kinks(family: "RegressionFamily") -> tuple[str, ...]:
-    if has_kink(family.fitted.mean, family.parameters):
+def _kinks(model: RegressionModel) -> tuple[str, ...]:
+    if has_kink(model.fitted.mean, model.parameters):
         return (
             "The mean has a kink that moves with a parameter. The theory of r* and Lugannani-Rice assumes none, "
             "so audit them before you rely on them.",
@@ -159,7 +157,8 @@ def _kinks(family: "RegressionFamily") -> tuple[str, ...]:
 
 
 def _generic_points(design: RegressionDesign) -> list[Array]:
-    plan = design.plans[0]
-    points = plan.candidates[:: len(plan.candidates) // 12 + 1].copy()
-    points[:, plan.linear] = np.random.default_rng(0).uniform(0.5, 1.5, (len(points), len(plan.linear)))
+    candidates = design.full_plan.search.candidates
+    linear = design.full_plan.objective.least_squares.linear
+    points = candidates[:: len(candidates) // 12 + 1].copy()
+    points[:, linear] = np.random.default_rng(0).uniform(0.5, 1.5, (len(points), len(linear)))
     return [design.guess, *points]

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from covercube.distributions.base import ErrorLaw
+from covercube.distributions.registry import FOR_ERRORS
 from covercube.errors import InputError, listing, located
-from covercube.families.regression import correlation, error_laws
-from covercube.families.regression.error_laws import ErrorLaw
+from covercube.families.regression import correlation
 from covercube.formulas.parsing import Formula, parse_call
 from covercube.formulas.terms import undefined_part
 from covercube.numerics.arrays import Array
@@ -30,7 +31,7 @@ class Process:
     mean: Formula
     scale: Formula
     errors: str
-    freedom: Formula
+    error_arguments: tuple[Formula, ...]
     correlation: str
     rho: Formula
 
@@ -41,33 +42,37 @@ class Process:
         with located(f"{section} scale"):
             scale_formula = Formula.parse(scale)
         with located(f"{section} errors"):
-            law, arguments = parse_call(errors, error_laws.SIGNATURES)
-        with located(f"{section} correlation"):
-            independent = correlated is None or correlated == "none"
-            kind, rho = (
-                ("", {"": Formula.parse(0)}) if independent else parse_call(str(correlated), correlation.SIGNATURES)
-            )
-        return cls(
-            section,
-            mean_formula,
-            scale_formula,
-            law,
-            arguments.get("df", Formula.parse(1)),
-            kind,
-            *rho.values(),
-        )
+            law, arguments = parse_call(errors, {name: law.error_arguments for name, law in FOR_ERRORS.items()})
+        kind = ""
+        rho = Formula.parse(0)
+        if correlated not in (None, "none"):
+            with located(f"{section} correlation"):
+                kind, given = parse_call(str(correlated), correlation.SIGNATURES)
+            (rho,) = given.values()
+        return cls(section, mean_formula, scale_formula, law, tuple(arguments.values()), kind, rho)
 
     @property
-    def formulas(self) -> dict[str, Formula]:
-        """By the key that holds each."""
-        keys = {"mean": self.mean, "scale": self.scale, "correlation": self.rho, "errors": self.freedom}
-        return {f"{self.section} {key}": formula for key, formula in keys.items()}
+    def formulas(self) -> list[tuple[str, Formula]]:
+        """Each with the key that holds it."""
+        keys = [("mean", self.mean), ("scale", self.scale), ("correlation", self.rho)]
+        keys += [("errors", formula) for formula in self.error_arguments]
+        return [(f"{self.section} {key}", formula) for key, formula in keys]
+
+    @property
+    def error_names(self) -> list[str]:
+        """The symbols in the error law's arguments."""
+        return [name for formula in self.error_arguments for name in formula.names]
 
     def law(self, values: Mapping[str, Any]) -> ErrorLaw:
-        freedom = float(self.freedom.evaluate(values))
-        if not 0 < freedom < np.inf:
-            raise InputError(f"{self.section} errors has df = {freedom:g}. Make it positive and finite.")
-        return ErrorLaw(self.errors, freedom)
+        law = FOR_ERRORS[self.errors]
+        assert law.errors is not None
+        arguments = [float(formula.evaluate(values)) for formula in self.error_arguments]
+        for name, value in zip(law.error_arguments, arguments, strict=True):
+            try:
+                law.errors.check(name, value)
+            except InputError as error:
+                raise InputError(f"{self.section} errors {error}") from None
+        return law.errors(*arguments)
 
     def check(self, values: Mapping[str, Any], when: str) -> None:
         self.law(values)
@@ -90,6 +95,6 @@ class Process:
     def respond(self, values: Mapping[str, Any], errors: Array) -> Array:
         """The responses that these independent errors give. The errors are overwritten."""
         if self.correlation:
-            rows = np.zeros((errors.shape[1], 9))
+            rows = np.zeros((errors.shape[1], correlation.FILTER_WIDTH))
             correlation.colour_all(correlation.CODES[self.correlation], float(self.rho.evaluate(values)), rows, errors)
         return np.asarray(self.mean.evaluate(values) + self.scale.evaluate(values) * errors)

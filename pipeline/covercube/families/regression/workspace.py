@@ -1,59 +1,103 @@
-"""The compiled model, and the arrays in which kernels work on one sample."""
+"""The arrays in which kernels work on one sample, and how they lie in the generated functions' two buffers."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from covercube.families.regression.correlation import FILTER_WIDTH
 from covercube.numerics.arrays import Array
 
-# Rows of `data`. The covariates follow.
-RESPONSE, WEIGHT, COVARIATES = 0, 1, 2
-# Rows of `terms`: u = (y - mean)/scale and 1/scale; then ∂u/∂θ, and then ∂log scale/∂θ, a row per parameter.
-RESIDUAL, PRECISION, SLOPES = 0, 1, 2
-# Rows of `series`: S(z), S'(z), ∂z/∂ρ, ∂²z/∂ρ² and three spare ones.
-SCORE, CURVE, BY_RHO, BY_RHO_TWICE, SPARE = range(5)
-# Rows of `vectors` and `matrices`.
-GRADIENT, CROSS, STEP, POSITION, TRIAL, PIVOTS, CANDIDATE, START, CHANGE, LAST_STEP = range(10)
-INFORMATION, FACTOR, GAUSS, OTHER, STATE, NEXT_STATE = range(6)
+# The generated functions read rows of length n from one buffer. The covariates' rows follow these two.
+RESPONSE_ROW, WEIGHT_ROW, FIRST_COVARIATE_ROW = 0, 1, 2
+# `residuals` writes rows of length n to another: these two, then ∂u/∂θ and ∂log scale/∂θ, a row for each parameter.
+# After the rows come Σ log scale, its gradient, ρ and its gradient.
+RESIDUAL_ROW, PRECISION_ROW, FIRST_SLOPE_ROW = 0, 1, 2
 
 
-class Model(NamedTuple):
-    residuals: int
-    curvature: int
-    constants: Array
-    errors: int
-    freedom: float
-    correlation: int
-    # Each parameter's lower and upper bound.
-    bounds: Array
-    interest: int
+class Inputs(NamedTuple):
+    """The current sample. The other arrays are views of `buffer`."""
+
+    buffer: Array
+    response: Array
+    # W'S, by which `curvature` weights the second derivatives of u.
+    weight: Array
+    covariates: Array
 
 
-class Work(NamedTuple):
-    data: Array
-    terms: Array
-    # Σ log scale, its gradient, ρ, its gradient, and then two derivatives in ρ of log det W.
-    totals: Array
-    # z = W u in row 0, where W undoes the correlation; ∂z/∂θ from row SLOPES. Without correlation, `terms`.
-    white: Array
-    series: Array
+class Terms(NamedTuple):
+    """The model's formulas at a point θ. The other arrays are views of `buffer`; a single number has length 1."""
+
+    buffer: Array
+    # u = (y - mean) / scale, and 1 / scale.
+    residual: Array
+    precision: Array
+    residual_slopes: Array
+    log_scale_slopes: Array
+    total_log_scale: Array
+    total_log_scale_slopes: Array
+    rho: Array
+    rho_slopes: Array
+
+
+class Errors(NamedTuple):
+    """z = W u, where W undoes the correlation. Without any, `z` and `slopes` are the arrays of Terms."""
+
+    z: Array
+    slopes: Array
+    # S = (log f)' and S' at z.
+    score: Array
+    curve: Array
+
+
+class Whitening(NamedTuple):
+    """W, and how things change with ρ through it."""
+
     filter: Array
-    vectors: Array
-    matrices: Array
+    z_by_rho: Array
+    z_by_rho_twice: Array
+    # ∂W/∂ρ ∂u/∂θ, and its product with S.
+    slopes_by_rho: Array
+    cross: Array
+    # The two derivatives of log det W.
+    log_determinant_slopes: Array
+    # For a derivative that is not needed.
+    discard: Array
 
 
-def new_work(model: Model, covariates: int, n: int) -> Work:
-    size = len(model.bounds)
-    rows = SLOPES + 2 * size
-    buffer = np.zeros(rows * n + 2 * size + 4)
-    terms = buffer[: rows * n].reshape(rows, n)
-    return Work(
-        data=np.zeros((COVARIATES + covariates, n)),
-        terms=terms,
-        totals=buffer[rows * n :],
-        white=np.zeros((SLOPES + size, n)) if model.correlation else terms,
-        series=np.zeros((SPARE + 3 + 2 * size, n)),
-        filter=np.zeros((n if model.correlation else 0, 9)),
-        vectors=np.zeros((LAST_STEP + 1, size + 2)),
-        matrices=np.zeros((NEXT_STATE + 1, size + 2, size + 2)),
+def new_inputs(covariates: int, n: int) -> Inputs:
+    buffer = np.zeros((FIRST_COVARIATE_ROW + covariates, n))
+    return Inputs(buffer, buffer[RESPONSE_ROW], buffer[WEIGHT_ROW], buffer[FIRST_COVARIATE_ROW:])
+
+
+def terms_length(size: int, n: int) -> int:
+    return (FIRST_SLOPE_ROW + 2 * size) * n + 2 * (1 + size)
+
+
+def view_terms(buffer: Array, size: int, n: int) -> Terms:
+    """The buffer's last axis has `terms_length` entries. Any axes before it are kept."""
+    count = FIRST_SLOPE_ROW + 2 * size
+    rows = buffer[..., : count * n].reshape(*buffer.shape[:-1], count, n)
+    residual_slopes, log_scale_slopes = np.split(rows[..., FIRST_SLOPE_ROW:, :], 2, axis=-2)
+    totals = np.split(buffer[..., count * n :], [1, 1 + size, 2 + size], axis=-1)
+    return Terms(
+        buffer, rows[..., RESIDUAL_ROW, :], rows[..., PRECISION_ROW, :], residual_slopes, log_scale_slopes, *totals
+    )
+
+
+def new_errors(terms: Terms, correlated: bool) -> Errors:
+    score, curve = np.zeros_like(terms.residual), np.zeros_like(terms.residual)
+    if correlated:
+        return Errors(np.zeros_like(terms.residual), np.zeros_like(terms.residual_slopes), score, curve)
+    return Errors(terms.residual, terms.residual_slopes, score, curve)
+
+
+def new_whitening(size: int, n: int) -> Whitening:
+    return Whitening(
+        filter=np.zeros((n, FILTER_WIDTH)),
+        z_by_rho=np.zeros(n),
+        z_by_rho_twice=np.zeros(n),
+        slopes_by_rho=np.zeros((size, n)),
+        cross=np.zeros(size),
+        log_determinant_slopes=np.zeros(2),
+        discard=np.zeros(n),
     )

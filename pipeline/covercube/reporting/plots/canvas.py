@@ -23,17 +23,20 @@ from covercube.reporting.formats import one_line
 MOST_PANELS = 12
 GREY = "#777777"
 # Okabe and Ito's colours, and two of Tol's. Dashes and markers keep the methods apart in grey.
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY, BLACK = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#56B4E9",
-    "#000000",
-)
-_INDIGO, _OLIVE, _WINE = "#332288", "#999933", "#882255"
-_DOTS, _DASHES, _MIXED, _LONG = (0, (1, 1.2)), (0, (4, 1.5)), (0, (5, 1.5, 1, 1.5)), (0, (8, 2))
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
+BLACK = "#000000"
+_INDIGO = "#332288"
+_OLIVE = "#999933"
+_WINE = "#882255"
+_DOTS = (0, (1, 1.2))
+_DASHES = (0, (4, 1.5))
+_MIXED = (0, (5, 1.5, 1, 1.5))
+_LONG = (0, (8, 2))
 _STYLES: dict[str, tuple[str, str, Any, str]] = {
     "wald": ("Wald", RED, _DASHES, "s"),
     "wald_expected": ("Wald, expected", ORANGE, _DOTS, "D"),
@@ -50,10 +53,12 @@ _STYLES: dict[str, tuple[str, str, Any, str]] = {
     "kleibergen_bound": ("K, bound", _INDIGO, _DOTS, ">"),
     "clr": ("CLR", _WINE, _MIXED, "P"),
     "likelihood_ratio_f": ("likelihood ratio, F", _OLIVE, _DASHES, "X"),
+    "liml": ("density of LIML", BLUE, "-", "o"),
     "overidentification": ("over-identification", _INDIGO, "-", "p"),
     "overidentification_lr": ("over-identification, χ²", GREY, _LONG, "h"),
 }
-_OWN_COLOURS, _OWN_MARKERS = (_INDIGO, "#44AA99", "#AA4499", "#661100", "#117733"), "*dhp1234"
+_OWN_COLOURS = (_INDIGO, "#44AA99", "#AA4499", "#661100", "#117733")
+_OWN_MARKERS = "*dhp1234"
 _DETACHED: ContextVar[bool] = ContextVar("detached", default=False)
 
 
@@ -72,11 +77,9 @@ def style(method: str, among: Sequence[str], marked: bool = True) -> dict[str, A
         _, colour, dashes, marker = _STYLES[method]
     else:
         place = [name for name in among if name not in _STYLES].index(method)
-        colour, dashes, marker = (
-            _OWN_COLOURS[place % 5],
-            ("-", _DASHES, _MIXED)[place % 3],
-            _OWN_MARKERS[place % 8],
-        )
+        colour = _OWN_COLOURS[place % 5]
+        dashes = ("-", _DASHES, _MIXED)[place % 3]
+        marker = _OWN_MARKERS[place % 8]
     return {
         "color": colour,
         "linestyle": dashes,
@@ -92,6 +95,14 @@ def tidy(ax: Any) -> None:
     ax.tick_params(labelsize=8)
     ax.locator_params(axis="x", nbins=6)
     ax.set_axisbelow(True)
+
+
+def _columns_for(panels: int) -> int:
+    if panels <= 3:
+        return panels
+    if panels == 4:
+        return 2
+    return 3 if panels <= 9 else 4
 
 
 class Panels:
@@ -113,9 +124,7 @@ class Panels:
             self.axes: list[Any] = [ax]
             self.columns = 1
         else:
-            self.columns = columns or (
-                len(titles) if len(titles) <= 3 else 2 if len(titles) == 4 else 3 if len(titles) <= 9 else 4
-            )
+            self.columns = columns or _columns_for(len(titles))
             rows = math.ceil(len(titles) / self.columns)
             size = (max(3.5 * self.columns, 6.4), height * rows + (1.5 if len(titles) == 1 else 0.9))
             if _DETACHED.get():
@@ -179,7 +188,7 @@ def facets(cube: Cube, axes: Sequence[str], most: int = MOST_PANELS) -> tuple[li
     order = sorted(axes, key=lambda axis: axis == next((one for one in axes if counts[one] > 1), None))
     cells = [{axis: cell[axis] for axis in axes} for cell in cubes.cells(thinned, order)]
     across = counts[order[-1]] if order else 1
-    note = f"\n{len(cells)} of {total:,} cells are shown" * (len(cells) < total)
+    note = f"\n{len(cells)} of {total:,} cells are shown" if len(cells) < total else ""
     return (
         cells,
         across if 1 < across <= 4 and across < len(cells) else 0,
@@ -189,7 +198,8 @@ def facets(cube: Cube, axes: Sequence[str], most: int = MOST_PANELS) -> tuple[li
 
 def render(draw: Callable[[], Figure], kind: str = "png", dpi: int = 150) -> bytes:
     """Draw without pyplot, so that no window opens and no state is left behind."""
-    token, out = _DETACHED.set(True), io.BytesIO()
+    token = _DETACHED.set(True)
+    out = io.BytesIO()
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="Glyph .* missing|constrained_layout not applied")

@@ -34,20 +34,24 @@ class _Curves:
         where: dict[str, Any],
     ) -> None:
         whole = cubes.as_cube(results)
-        cube, self.among = cubes.narrowed(whole, where, methods), cubes.methods_of(whole)
-        axes, self.level = [*cubes.cell_axes(cube), "a"], cubes.choose_level(cube, level)
+        cube = cubes.narrowed(whole, where, methods)
+        self.among = cubes.methods_of(whole)
+        axes = [*cubes.cell_axes(cube), "a"]
+        self.level = cubes.choose_level(cube, level)
         self.against = cubes.axis_key(cube, against or "") or (
             "a" if cube.sizes["a"] > 1 else max(axes, key=lambda axis: cube.sizes[axis])
         )
         if self.against not in axes:
             raise InputError(f'cannot plot against "{against}". {suggest(str(against), axes)}')
         pooled = cubes.has_all_bins(cube) and self.against != "a"
-        self.prefix, self.cube = "marginal_" * bool(pooled), cube.sel(level=self.level)
+        self.prefix = "marginal_" if pooled else ""
+        self.cube = cube.sel(level=self.level)
         self.cells, columns, self.title = facets(
             cube, [axis for axis in axes if axis != self.against and not (axis == "a" and pooled)]
         )
         self.panels = Panels([cubes.describe_cell(cube, cell) for cell in self.cells], ax, columns)
-        self.x, self.methods = cube[self.against].values, cubes.methods_of(cube)
+        self.x = cube[self.against].values
+        self.methods = cubes.methods_of(cube)
 
     def values(self, name: str, cell: dict[str, Any]) -> Array:
         """In per cent, by method and position."""
@@ -73,7 +77,8 @@ class _Curves:
             ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
 
     def with_errors(self, name: str, cell: dict[str, Any]) -> tuple[Array, Array, Array]:
-        middle, reach = self.values(name, cell), 1.96 * self.values(f"{name}_se", cell)
+        middle = self.values(name, cell)
+        reach = 1.96 * self.values(f"{name}_se", cell)
         return middle, (middle - reach).clip(0), (middle + reach).clip(None, 100)
 
     def finish(self, y: str, more: Sequence[Any] = ()) -> Figure:
@@ -134,10 +139,8 @@ def coverage(
     marginal, unless `a` chooses a bin.
     """
     curves = _Curves(results, against, level, methods, ax, where)
-    shaded, lowest = (
-        curves.against == "a" and cubes.is_binned(curves.cube) and len(curves.x) > 1,
-        100 * curves.level,
-    )
+    shaded = curves.against == "a" and cubes.is_binned(curves.cube) and len(curves.x) > 1
+    lowest = 100 * curves.level
     for panel, cell in zip(curves.panels.axes, curves.cells, strict=True):
         rows = [curves.values(name, cell) for name in ("coverage", "coverage_lower", "coverage_upper")]
         lowest = np.fmin.reduce(rows[0], axis=None, initial=lowest)
@@ -153,7 +156,7 @@ def coverage(
     curves.panels.axes[0].set_yticks(ticks[(ticks >= 100 - 1.05 * span) & (ticks <= 100)])
     return curves.finish(
         f"coverage of {100 * curves.level:g}% sets, %",
-        [Patch(color=_SHADE, label="distribution of a")] * shaded,
+        [Patch(color=_SHADE, label="distribution of a")] if shaded else [],
     )
 
 

@@ -27,7 +27,8 @@ def heat_map(
 ) -> Figure:
     """Coverage over the true value and the ancillary, for each method. Red is too little; grey has no data."""
     cube = cubes.narrowed(cubes.as_cube(results), where, methods)
-    level, names = cubes.choose_level(cube, level), cubes.methods_of(cube)
+    level = cubes.choose_level(cube, level)
+    names = cubes.methods_of(cube)
     cells, _, title = facets(cube, cubes.cell_axes(cube)[1:], max(MOST_PANELS // len(names), 1))
     pairs = [(cell, name) for cell in cells for name in names]
     panels = Panels([""] * len(pairs), ax, len(names) if len(cells) > 1 else 0, height=2.4)
@@ -61,16 +62,15 @@ def heat_map(
 def p_values(results: Any, *, methods: Sequence[str] | None = None, ax: Any = None, **where: Any) -> Figure:
     """The distribution function of the p-values less the uniform one, with the 95% band of the KS test."""
     whole = cubes.as_cube(results)
-    cube, among = cubes.narrowed(whole, where, methods), cubes.methods_of(whole)
+    cube = cubes.narrowed(whole, where, methods)
+    among = cubes.methods_of(whole)
     has_p_values = cube.p_value_cdf.notnull().any([axis for axis in cube.p_value_cdf.dims if axis != "ci_method"])
     if not has_p_values.any():
         raise InputError("these methods gave no p-values, only limits or no answer. Plot their coverage instead.")
     cube = cube.isel(ci_method=has_p_values.values)
     cells, columns, title = facets(cube, cubes.case_axes(cube))
-    panels, x = (
-        Panels([cubes.describe_cell(cube, cell) for cell in cells], ax, columns),
-        np.concatenate([[0], cube.p_threshold, [1]]),
-    )
+    panels = Panels([cubes.describe_cell(cube, cell) for cell in cells], ax, columns)
+    x = np.concatenate([[0], cube.p_threshold, [1]])
     band = _KS_95 / np.sqrt(cube.attrs["replications"])
     for panel, cell in zip(panels.axes, cells, strict=True):
         panel.axhspan(-band, band, color="#D9D9D9", linewidth=0)
@@ -92,8 +92,10 @@ def coverage_length(
 ) -> Figure:
     """Coverage against the median length of the sets. A method whose median set is unbounded is at the right edge."""
     whole = require(results, "median_length", "Set sets = true in the study.")
-    cube, among = cubes.narrowed(whole, where, methods), cubes.methods_of(whole)
-    level, prefix = cubes.choose_level(cube, level), cubes.overall_prefix(cube)
+    cube = cubes.narrowed(whole, where, methods)
+    among = cubes.methods_of(whole)
+    level = cubes.choose_level(cube, level)
+    prefix = cubes.overall_prefix(cube)
     cells, columns, title = facets(cube, cubes.case_axes(cube))
     panels = Panels([cubes.describe_cell(cube, cell) for cell in cells], ax, columns)
     for panel, cell in zip(panels.axes, cells, strict=True):
@@ -122,10 +124,8 @@ def ancillary(results: Any, *, ax: Any = None, **where: Any) -> Figure:
     if not cubes.is_binned(cube) or cube.sizes["a"] < 4:
         raise InputError("these results have too few bins of a to show its distribution. Give [ancillary] edges.")
     cells, columns, title = facets(cube, cubes.cell_axes(cube)[1:])
-    panels, (lower, upper) = (
-        Panels([cubes.describe_cell(cube, cell) for cell in cells], ax, columns),
-        bin_spans(cube),
-    )
+    panels = Panels([cubes.describe_cell(cube, cell) for cell in cells], ax, columns)
+    lower, upper = bin_spans(cube)
     thetas = [cell["theta"] for cell in facets(cube, ["theta"], 8)[0]]
     for panel, cell in zip(panels.axes, cells, strict=True):
         for place, theta in enumerate(thetas):

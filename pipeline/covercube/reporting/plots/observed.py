@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from covercube.errors import InputError
-from covercube.methods.registry import canonical
+from covercube.methods.registry import canonical, resamples
 from covercube.reporting.plots.canvas import GREY, Panels, method_handles, style
 
 
@@ -23,14 +23,12 @@ def p_value_function(
     if not hasattr(parts[0], "p_value"):
         raise InputError("give the result of infer or audit.")
     among = list(parts[0].methods)
-    panels, names = (
-        Panels([part.interest * (len(parts) > 1) for part in parts], ax),
-        [one if one in among else canonical(one) for one in methods or among],
-    )
+    panels = Panels([part.interest if len(parts) > 1 else "" for part in parts], ax)
+    names = [one if one in among else canonical(one) for one in methods or among]
     for panel, part in zip(panels.axes, parts, strict=True):
         panel.axhline(1 - part.level, color=GREY, linewidth=0.8)
         for name in names:
-            values = np.linspace(*(limits or _limits(part)), 60 if name == "bootstrap" else 500)
+            values = np.linspace(*(limits or _limits(part)), 60 if resamples(name) else 500)
             panel.plot(values, part.p_value(name, values), **style(name, among, marked=False))
         panel.set_ylim(0, 1.02)
     return panels.finish(
@@ -43,7 +41,8 @@ def p_value_function(
 
 def _limits(inference: Any) -> tuple[float, float]:
     """Around every end of a set that is not absurdly far from the estimate."""
-    estimate, error = inference.estimates[inference.interest], inference.standard_error
+    estimate = inference.estimates[inference.interest]
+    error = inference.standard_error
     ends = np.array([end for result in inference.methods.values() for piece in result.set or () for end in piece])
     ends = ends[np.isfinite(ends) & ~(np.abs(ends - estimate) > 25 * error)]
     points = np.concatenate([ends, estimate + error * np.array([-2, 2]), [estimate]])

@@ -11,12 +11,13 @@ from matplotlib.patches import Patch
 
 from covercube.errors import InputError
 from covercube.methods.inversion import confidence_sets
+from covercube.methods.likelihood_root import R
 from covercube.methods.registry import METHODS, method_name
 from covercube.numerics.arrays import Array
+from covercube.plugins.functions import names_function
 from covercube.reporting import cubes
 from covercube.reporting.cubes import Cube
-from covercube.reporting.plots.canvas import BLUE, GREY, RED, Panels, facets, label, style
-from covercube.study.functions import names_function
+from covercube.reporting.plots.canvas import GREY, RED, Panels, facets, label, style
 from covercube.study.resolve import require_offered
 from covercube.study.study import Study
 
@@ -29,7 +30,7 @@ class _Simulations:
     def __init__(self, results: Any, where: dict[str, Any], most: int, given: bool = False) -> None:
         cube: Cube = cubes.as_cube(results)
         tables = cubes.study_tables(cube)
-        if tables["model"]["family"] == "custom":
+        if any(map(names_function, tables["model"].values())):
             raise InputError("this figure needs a curved, regression or iv model, not a simulator of your own.")
         self.methods = [name for name in cubes.methods_of(cube) if name in METHODS and METHODS[name].has_set]
         if names_function(tables["ancillary"]["name"]):
@@ -47,12 +48,13 @@ class _Simulations:
             require_offered(spec.family, [spec.cell(spec.spread(1)[0])], "a value of a is asked for", "given")
         grid = self.cube[cubes.cell_axes(cube)].assign_coords({} if values is None else {"a": spec.given})
         self.cells, self.columns, self.title = facets(
-            grid, [*cubes.cell_axes(cube), *["a"] * (values is not None)], most
+            grid, cubes.cell_axes(cube) if values is None else [*cubes.cell_axes(cube), "a"], most
         )
-        self.designs: list[Any] = [
+        self.designs = [
             spec.design(tuple(values.index(cell[axis]) for axis, values in spec.axes.items())) for cell in self.cells
         ]
-        self.family, self.name = spec.family, cubes.axis_name(cube, "theta")
+        self.family = spec.family
+        self.name = cubes.axis_name(cube, "theta")
 
     def chosen(self, methods: Sequence[str] | str | None, need: str = "sets") -> list[str]:
         names = (
@@ -94,8 +96,11 @@ def zip_plot(
 ) -> Figure:
     """The first `count` sets of one cell, ranked by the p-value of the true value (Morris et al. 2019)."""
     source = _Simulations(results, where, 1)
-    names, design, level = source.chosen(methods), source.designs[0], cubes.choose_level(source.cube, level)
-    panels, samples = Panels([label(name) for name in names], ax), design.simulate(range(count))
+    names = source.chosen(methods)
+    design = source.designs[0]
+    level = cubes.choose_level(source.cube, level)
+    panels = Panels([label(name) for name in names], ax)
+    samples = design.simulate(range(count))
     sets = [confidence_sets(METHODS[name], samples, [level])[0] for name in names]
     low, high = _central(np.concatenate([[design.cell.theta], *(end for pieces in sets for end in pieces[1:])]))
     for panel, name, (rows, lower, upper) in zip(panels.axes, names, sets, strict=True):
@@ -122,7 +127,8 @@ def zip_plot(
 def densities(results: Any, *, limits: tuple[float, float] | None = None, ax: Any = None, **where: Any) -> Figure:
     """p*, p** and the exact density over estimates simulated given `a`; or the density of LIML over its estimates."""
     source = _Simulations(results, where, 12, given=True)
-    panels, handles = Panels(source.titles(), ax, source.columns, share=False), {}
+    panels = Panels(source.titles(), ax, source.columns, share=False)
+    handles = {}
     for panel, design in zip(panels.axes, source.designs, strict=True):
         offered = source.family.densities(list(METHODS), design.cell)
         if not (
@@ -134,9 +140,7 @@ def densities(results: Any, *, limits: tuple[float, float] | None = None, ax: An
         panel.stairs(counts / np.diff(edges) / len(estimates), edges, fill=True, color="#D9D9D9")
         values = np.linspace(edges[0], edges[-1], 900)
         for name in reversed(names):
-            look = style(name, names, marked=False) | (
-                {"color": BLUE, "label": "density of LIML"} if name == "liml" else {}
-            )
+            look = style(name, names, marked=False)
             (handles[name],) = panel.plot(values, design.density(name, values, design.cell.given, False), **look)
     return panels.finish(
         f"estimate of {source.name}",
@@ -158,12 +162,14 @@ def belt(
 ) -> Figure:
     """The confidence belt of a curved model: each method's set against the estimate, given `a`."""
     source = _Simulations(results, where, 1, given=True)
-    names, design, level = source.chosen(methods), source.designs[0], cubes.choose_level(source.cube, level)
-    if source.family.name != "curved" or (design.cell.given is None and design.curve.functions.dimension > 1):
-        raise InputError("a belt needs a curved model that can be simulated given its ancillary, or that has none.")
+    names = source.chosen(methods)
+    design = source.designs[0]
+    level = cubes.choose_level(source.cube, level)
     low, high = limits or _central(design.simulate(range(4096)).estimate, 0.001)
     estimates, step = np.linspace(low, high, 300, retstep=True)
-    samples, panels, ends = design.with_estimates(estimates), Panels([label(name) for name in names], ax), []
+    samples = design.with_estimates(estimates)
+    panels = Panels([label(name) for name in names], ax)
+    ends = []
     for panel, name in zip(panels.axes, names, strict=True):
         rows, lower, upper = confidence_sets(METHODS[name], samples, [level])[0]
         lower, upper = (end.clip(low - 2 * (high - low), high + 2 * (high - low)) for end in (lower, upper))
@@ -203,21 +209,18 @@ def sample_space(
 ) -> Figure:
     """The two sufficient statistics of simulated samples, the model's curve, and the samples that a method misses."""
     source = _Simulations(results, where, 12)
-    if source.family.name != "curved" or source.designs[0].curve.functions.dimension != 2:
-        raise InputError("the sample space is drawn for curved models with two sufficient statistics.")
-    name, level = (
-        source.chosen(method or [*source.methods, "r"][0])[0],
-        cubes.choose_level(source.cube, level),
-    )
+    name = source.chosen(method or next(iter(source.methods), R.name))[0]
+    level = cubes.choose_level(source.cube, level)
     panels = Panels(source.titles(), ax, source.columns, share=False)
     for panel, design in zip(panels.axes, source.designs, strict=True):
         samples = design.simulate(range(count))
-        points = design.uncentred(samples.statistics)
+        space = design.sample_space(samples)
+        points = space.samples
         missed = ~(METHODS[name].answer(samples.test(design.cell.theta)).p_value > 1 - level)
         panel.plot(*points[~missed].T, ".", color="#9CC3DD", markersize=2)
         panel.plot(*points[missed].T, "x", color=RED, markersize=2.5, markeredgewidth=0.6)
-        panel.plot(*design.means(design.fine_thetas()).T, color="black", linewidth=1.3)
-        panel.plot(*design.means(np.array([design.cell.theta])).T, "o", color="black", markerfacecolor="white")
+        panel.plot(*space.curve.T, color="black", linewidth=1.3)
+        panel.plot(*space.truth.T, "o", color="black", markerfacecolor="white")
         panel.set(xlim=_central(points[:, 0], 0.001), ylim=_central(points[:, 1], 0.001))
     handles = [
         Line2D([], [], color="black", label="the model's curve"),
@@ -225,5 +228,5 @@ def sample_space(
         Line2D([], [], color="#9CC3DD", marker=".", linestyle="none", label=f"{label(name)} covers"),
         Line2D([], [], color=RED, marker="x", linestyle="none", label=f"{label(name)} misses"),
     ]
-    first, second = source.designs[0].statistic_names()
+    first, second = space.names
     return panels.finish(first, second, source.title, handles)

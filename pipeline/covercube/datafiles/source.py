@@ -1,0 +1,141 @@
+"""A user's data, from which a model takes the columns that it names."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from covercube.datafiles.columns import NumberColumn, Records, loose
+from covercube.datafiles.layout import SheetRecords, find_records
+from covercube.datafiles.numbers import EPOCH
+from covercube.datafiles.sheets import Sheet, text_sheets, workbook_sheets
+from covercube.datafiles.text import decode, read_bytes
+from covercube.datafiles.totals import check_totals
+from covercube.errors import InputError, listing, located
+from covercube.numerics.arrays import Array, Arrays
+
+# Every family is accurate for data within this many powers of ten from 1.
+_MOST_DECADES = 32
+_FORMATS = "CSV, xlsx, Stata, SPSS or Parquet"
+
+
+@dataclass(frozen=True)
+class CompleteRows:
+    """Columns without missing values. `rounding` is the relative error with which each was stored."""
+
+    columns: Arrays
+    row_numbers: Array
+    rounding: dict[str, float]
+    notes: tuple[str, ...]
+
+
+class DataSource:
+    """A data file, a pandas DataFrame or a mapping of columns. Its messages begin with its name."""
+
+    def __init__(self, source: Any) -> None:
+        self.name = os.fspath(source) if isinstance(source, str | os.PathLike) else "the data"
+        with located(self.name):
+            self._source = _open_file(Path(source)) if isinstance(source, str | os.PathLike) else _in_memory(source)
+
+    def has(self, name: str, beside: Sequence[str]) -> bool:
+        """Whether the table that holds the columns `beside` has this one."""
+        with located(self.name):
+            return loose(name) in map(loose, self._records([*beside, name]).header)
+
+    def complete(self, names: Sequence[str], in_sequence: bool = False) -> CompleteRows:
+        """The rows that have all these columns, with a note on the others. `in_sequence` forbids a gap."""
+        with located(self.name):
+            records = self._records(names)
+            columns, notes = _read(records, names)
+            # In a sheet, a short column ends in empty cells.
+            if not isinstance(records, SheetRecords) and len({column.length for column in columns.values()}) > 1:
+                lengths = listing(f"{name} has {column.length}" for name, column in columns.items())
+                raise InputError(f"the columns differ in length: {lengths}. Give each a value for every row.")
+            length = len(records.row_numbers) if isinstance(records, SheetRecords) else columns[names[0]].length
+            values = {name: column.values[:length] for name, column in columns.items()}
+            row_numbers = records.row_numbers[:length]
+            missing = np.asarray(np.isnan(list(values.values())).any(axis=0))
+            holes = [name for name, column in values.items() if np.isnan(column).any()]
+            if missing.all():
+                raise InputError(f"no row has a value in all of {listing(holes or names)}. Check these columns.")
+            kept = np.flatnonzero(~missing)
+            if in_sequence and len(gaps := np.flatnonzero(missing[kept[0] : kept[-1]])):
+                raise InputError(
+                    f"row {row_numbers[kept[0] + gaps[0]]} has a missing value (in {listing(holes)}). With correlated "
+                    "errors a gap would join observations that are not neighbours. Fill it, or use an unbroken stretch."
+                )
+        if missing.any():
+            dropped = f"Dropped {missing.sum()} of {length} rows for missing values in {listing(holes)}"
+            notes += (f"{dropped} (row {listing(row_numbers[missing])}).",)
+        rounding = {name: column.rounding for name, column in columns.items()}
+        return CompleteRows({name: column[kept] for name, column in values.items()}, row_numbers[kept], rounding, notes)
+
+    def ragged(self, names: Sequence[str]) -> tuple[Arrays, tuple[str, ...]]:
+        """Columns that may differ in length, each without its missing values, and notes on those."""
+        with located(self.name):
+            columns, notes = _read(self._records(names), names)
+            samples = {name: column.values[~np.isnan(column.values)] for name, column in columns.items()}
+            for name, sample in samples.items():
+                if not len(sample):
+                    raise InputError(f'column "{name}" has no values. Check the data.')
+                if dropped := columns[name].length - len(sample):
+                    notes += (f"Dropped {dropped} missing value(s) from {name}, leaving {len(sample)}.",)
+        return samples, notes
+
+    def _records(self, names: Sequence[str]) -> Records:
+        return self._source if isinstance(self._source, Records) else find_records(self._source, names)
+
+
+def _open_file(path: Path) -> Records | list[Sheet]:
+    from covercube.datafiles import frames
+
+    content = read_bytes(path)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("this is an old Excel (.xls) or an encrypted file. Save it as .xlsx or CSV.")
+    try:
+        if content.startswith(b"PK\x03\x04"):
+            return workbook_sheets(content)
+        if content.startswith(b"PAR1"):
+            return frames.from_parquet(content)
+        if content.startswith((b"$FL2", b"$FL3")):
+            return frames.from_spss(content)
+        if path.suffix.lower() == ".dta":
+            return frames.from_stata(content)
+    except Exception as error:  # Each reader has its own errors for a damaged file.
+        raise InputError(f"cannot read the file ({error}). Save it again as {_FORMATS}.") from None
+    try:
+        return text_sheets(decode(content))
+    except InputError:
+        raise InputError(f"the file is not text, nor in a format that can be read. Save it as {_FORMATS}.") from None
+
+
+def _in_memory(source: Any) -> Records:
+    from covercube.datafiles import frames
+
+    if hasattr(source, "iloc") and hasattr(source, "columns"):
+        return frames.from_frame(source)
+    if isinstance(source, Mapping) and all(np.ndim(column) == 1 for column in source.values()):
+        return frames.from_mapping(source)
+    raise InputError("give a file's path, a pandas DataFrame or a dict of columns.")
+
+
+def _read(records: Records, names: Sequence[str]) -> tuple[dict[str, NumberColumn], tuple[str, ...]]:
+    """The columns, and all that the user should know of how they were read."""
+    columns = records.read(names)
+    notes = records.notes + check_totals(records, columns.values())
+    for name, column in columns.items():
+        notes += column.notes
+        size = np.fmax.reduce(np.abs(column.values), initial=0)
+        if size and abs(np.log10(size)) > _MOST_DECADES:
+            notes += (f'Column "{name}" is of size {size:.0e}, where results may be wrong. Change its units.',)
+    dated = [name for name, column in columns.items() if column.is_dates and not np.isnan(column.values).all()]
+    if dated:
+        # One origin for all, so that the difference of two dates is right.
+        origin = float(np.floor(min(np.nanmin(columns[name].values) for name in dated)))
+        columns |= {name: replace(columns[name], values=columns[name].values - origin) for name in dated}
+        notes += (f"The dates in {listing(dated)} are taken as days since {EPOCH + timedelta(days=origin):%Y-%m-%d}.",)
+    return columns, notes

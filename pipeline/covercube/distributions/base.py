@@ -1,0 +1,93 @@
+"""What a law may offer. It fills in the parts for the places where it can be used."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from covercube.distributions.statistics import SampleLaw
+from covercube.errors import InputError
+from covercube.numerics.arrays import Array
+
+
+class Moments(NamedTuple):
+    """Expectations under an error law f, with S = (log f)'. The first three make up the expected information."""
+
+    # E S²
+    location: float
+    # E S (S z + 1)
+    mixed: float
+    # E (S z + 1)²
+    scale: float
+    # E z and Var z. The variance is inf where there is none.
+    mean: float
+    variance: float
+
+
+class ErrorLaw(ABC):
+    """The law of a regression's errors z, in y = mean + scale × z. Its support is the whole line.
+
+    `arguments` holds the known constants that `errors = "name(...)"` gives, in the order of `Law.error_arguments`.
+    """
+
+    def __init__(self, *arguments: float) -> None:
+        self.arguments = arguments
+
+    @abstractmethod
+    def draw(self, generator: np.random.Generator, shape: tuple[int, int]) -> Array:
+        """Independent errors. Stored studies depend on these draws, so they must never change."""
+
+    @staticmethod
+    @abstractmethod
+    def log_kernel(z: Array, arguments: Array, score: Array, curve: Array, n: int) -> float:
+        """Σ log f(z) over the n errors, without its constant. Fills in score = (log f)' and curve = (log f)''.
+
+        Numba compiles it, and the arrays are bare pointers: use loops over range(n) and the math module. It must
+        stay finite far out in the tails, and be smooth, since the fit takes Newton steps.
+        """
+
+    @property
+    @abstractmethod
+    def log_constant(self) -> float:
+        """What `log_kernel` leaves out of the log density of one error."""
+
+    @property
+    @abstractmethod
+    def moments(self) -> Moments: ...
+
+    @property
+    def tail_freedom(self) -> float:
+        """inf if log f is concave. Otherwise the degrees of freedom of a Student law with such tails.
+
+        A finite value makes the search start from outliers too, as each can give the likelihood another mode.
+        """
+        return math.inf
+
+    def has_one_mode(self, n: int) -> bool:
+        """Whether a linear mean with a free scale is known to have one maximum on n observations."""
+        return math.isinf(self.tail_freedom)
+
+    @staticmethod
+    def check(name: str, value: float) -> None:
+        """Refuse a value that an argument cannot have."""
+        if not 0 < value < math.inf:
+            raise InputError(f"has {name} = {value:g}. Make it positive and finite.")
+
+
+@dataclass(frozen=True)
+class Law:
+    """`name` and `arguments` are as a study file has them, as in "normal(mean=0, var=1)"."""
+
+    name: str
+    arguments: tuple[str, ...] = ()
+    # For covariates: draw(generator, shape, *arguments).
+    draw: Callable[..., Array] | None = None
+    # For a regression's errors, whose location and scale the model supplies.
+    errors: type[ErrorLaw] | None = None
+    error_arguments: tuple[str, ...] = ()
+    # For a sample of a curved family. `fixed` has any arguments of that class which this law leaves out.
+    sample: type[SampleLaw] | None = None
+    fixed: Mapping[str, float] = field(default_factory=dict)

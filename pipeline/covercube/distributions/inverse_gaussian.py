@@ -1,0 +1,99 @@
+"""The inverse Gaussian law, by its mean and shape."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from covercube.distributions.base import Law
+from covercube.distributions.statistics import (
+    ExponentialFamily,
+    Expression,
+    Free,
+    SampleLaw,
+    gamma_statistic,
+    residual_carrier,
+    unit_mean,
+)
+from covercube.numerics.arrays import Array, Arrays
+
+
+class InverseGaussianSample(SampleLaw):
+    arguments = ("mean", "shape")
+
+    @property
+    def forms(self) -> list[str]:
+        return self.free.choose("{0}", "1/{0}") if self.free.first else ["({0}/μ - 1)²/{0}"]
+
+    def draw(self, generator: np.random.Generator, count: int) -> list[Array]:
+        if not self.free.first:
+            return [self.mean_square(generator, self.size, count) / self.second]
+        mean = generator.wald(self.first, self.size * self.second, count)
+        if not self.free.second:
+            return [mean]
+        return [mean, 1 / mean + self.mean_square(generator, self.size - 1, count) / self.second]
+
+    def reduce(self, data: Array) -> list[Array]:
+        if not self.free.first:
+            return [np.mean((data / self.first - 1) ** 2 / data, axis=1)]
+        return self.free.choose(data.mean(axis=1), np.mean(1 / data, axis=1))
+
+    def noise(self, generator: np.random.Generator, count: int) -> Arrays:
+        shape = (count, self.size - 1 if self.free.first else self.size)
+        return {"squares": generator.standard_normal(shape) ** 2, "choices": generator.random(shape)}
+
+    def expand(self, statistics: Array, noise: Arrays) -> Array:
+        """Each χ²(1) part of the residual sum fixes a value up to one of two roots (Michael et al. 1976)."""
+        squares, choices = noise["squares"], noise["choices"]
+        if not self.free.first:
+            half = self.first * statistics * unit_mean(squares) / 2
+            larger = 1 + half + np.sqrt(half * (half + 2))
+            return np.asarray(self.first * np.where(choices * (1 + larger) < 1, larger, 1 / larger))
+        parts = squares / self.second
+        if self.free.second:
+            residual = self.size * (statistics[:, 1:] - 1 / statistics[:, :1])
+            parts = residual * squares / squares.sum(axis=1, keepdims=True)
+        data = np.empty((len(statistics), self.size))
+        total = self.size * statistics[:, 0]
+        for column, left in enumerate(range(self.size, 1, -1)):
+            # The share f of the total that goes to one value solves (1 - left f)² = c f (1 - f).
+            c = parts[:, column] * total
+            high = (2 * left + c + np.sqrt(c * (c + 4 * left - 4))) / (2 * (left**2 + c))
+            low = 1 / ((left**2 + c) * high)
+            odds = (1 + (left - 2) * high) / (1 + (left - 2) * low)
+            data[:, column] = total * np.where(choices[:, column] * (1 + odds) < 1, high, low)
+            total = total - data[:, column]
+        data[:, -1] = total
+        return data
+
+    @staticmethod
+    def exponential_family(
+        first: Expression, second: Expression, n: Expression, t: Sequence[Expression], free: Free
+    ) -> ExponentialFamily:
+        from sympy import log, pi
+
+        from covercube.formulas.symbolic import positive
+
+        mean = first
+        shape = second
+        if not free.first:
+            return gamma_statistic(n / 2, n * shape / 2, t[0], {shape: 1 / positive(t[0])})
+        natural = -n * shape / (2 * mean**2)
+        cumulant = -n * shape / mean
+        variance = mean**3 / (n * shape)
+        carrier = log(n / (2 * pi * t[0] ** 3)) / 2
+        if not free.second:
+            carrier += log(shape) / 2 - n * shape / (2 * t[0])
+            return ExponentialFamily([natural], cumulant, [mean], [[variance]], {mean: positive(t[0])}, carrier)
+        residual = positive(t[1] - 1 / t[0])
+        cross = -mean / (n * shape)
+        return ExponentialFamily(
+            natural=[natural, -n * shape / 2],
+            cumulant=cumulant - n * log(shape) / 2,
+            mean=[mean, 1 / mean + 1 / shape],
+            covariance=[[variance, cross], [cross, (1 / (mean * shape) + 2 / shape**2) / n]],
+            estimates={mean: positive(t[0]), shape: 1 / residual},
+            carrier=carrier + residual_carrier(n, residual),
+        )
+
+
+INVERSE_GAUSSIAN = Law("inverse_gaussian", InverseGaussianSample.arguments, sample=InverseGaussianSample)

@@ -1,0 +1,35 @@
+"""The logistic law: f(z) = exp(-z) / (1 + exp(-z))²."""
+
+import math
+
+import numpy as np
+
+from covercube.distributions.base import ErrorLaw, Law, Moments
+from covercube.numerics.arrays import Array
+
+
+class LogisticErrors(ErrorLaw):
+    def draw(self, generator: np.random.Generator, shape: tuple[int, int]) -> Array:
+        return generator.logistic(size=shape)
+
+    @staticmethod
+    def log_kernel(z: Array, arguments: Array, score: Array, curve: Array, n: int) -> float:
+        total = 0.0
+        for i in range(n):
+            # The law is symmetric, and exp(-|z|) cannot overflow.
+            small = math.exp(-abs(z[i]))
+            total -= abs(z[i]) + 2 * math.log1p(small)
+            score[i] = -math.copysign((1 - small) / (1 + small), z[i])
+            curve[i] = -2 * small / (1 + small) ** 2
+        return total
+
+    @property
+    def log_constant(self) -> float:
+        return 0.0
+
+    @property
+    def moments(self) -> Moments:
+        return Moments(location=1 / 3, mixed=0.0, scale=(3 + math.pi**2) / 9, mean=0.0, variance=math.pi**2 / 3)
+
+
+LOGISTIC = Law("logistic", errors=LogisticErrors)

@@ -1,0 +1,13 @@
+"""The lognormal law, by the mean and the variance of its logarithm."""
+
+import numpy as np
+
+from covercube.distributions.base import Law
+from covercube.numerics.arrays import Array
+
+
+def _draw(generator: np.random.Generator, shape: tuple[int, int], mean: Array, var: Array) -> Array:
+    return generator.lognormal(mean, np.sqrt(var), shape)
+
+
+LOGNORMAL = Law("lognormal", ("mean", "var"), draw=_draw)

@@ -1,0 +1,114 @@
+"""The normal law, by its mean and variance."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from covercube.distributions.base import ErrorLaw, Law, Moments
+from covercube.distributions.statistics import (
+    ExponentialFamily,
+    Expression,
+    Free,
+    SampleLaw,
+    gamma_statistic,
+    residual_carrier,
+)
+from covercube.numerics.arrays import Array, Arrays
+
+
+class NormalErrors(ErrorLaw):
+    def draw(self, generator: np.random.Generator, shape: tuple[int, int]) -> Array:
+        return generator.normal(size=shape)
+
+    @staticmethod
+    def log_kernel(z: Array, arguments: Array, score: Array, curve: Array, n: int) -> float:
+        total = 0.0
+        for i in range(n):
+            total -= 0.5 * z[i] * z[i]
+            score[i] = -z[i]
+            curve[i] = -1.0
+        return total
+
+    @property
+    def log_constant(self) -> float:
+        return -math.log(2 * math.pi) / 2
+
+    @property
+    def moments(self) -> Moments:
+        return Moments(location=1.0, mixed=0.0, scale=2.0, mean=0.0, variance=1.0)
+
+
+class NormalSample(SampleLaw):
+    arguments = ("mean", "var")
+    has_location = True
+
+    @property
+    def forms(self) -> list[str]:
+        return self.free.choose("{0}", "{0}²") if self.free.first else ["({0} - μ)²"]
+
+    def uncentred(self, statistics: Array) -> Array:
+        if not self.free.first:
+            return statistics
+        mean = statistics[:, :1]
+        return np.hstack([mean + self.centre, statistics[:, 1:] + self.centre * (2 * mean + self.centre)])
+
+    def draw(self, generator: np.random.Generator, count: int) -> list[Array]:
+        if not self.free.first:
+            return [self.second * self.mean_square(generator, self.size, count)]
+        mean = generator.normal(0, np.sqrt(self.second / self.size), count)
+        if not self.free.second:
+            return [mean]
+        return [mean, mean**2 + self.second * self.mean_square(generator, self.size - 1, count)]
+
+    def reduce(self, data: Array) -> list[Array]:
+        shifted = data - self.centre
+        return [np.mean(shifted**order, axis=1) for order in self.free.choose(1, 2)]
+
+    def noise(self, generator: np.random.Generator, count: int) -> Arrays:
+        return {"normal": generator.standard_normal((count, self.size))}
+
+    def expand(self, statistics: Array, noise: Arrays) -> Array:
+        errors = noise["normal"]
+        mean: Array | float = 0.0
+        if self.free.first:
+            mean = statistics[:, :1]
+            errors = errors - errors.mean(axis=1, keepdims=True)
+        variance = (
+            (statistics[:, -1:] - mean**2) / np.mean(errors**2, 1, keepdims=True) if self.free.second else self.second
+        )
+        return np.asarray(self.centre + mean + errors * np.sqrt(variance))
+
+    @staticmethod
+    def exponential_family(
+        first: Expression, second: Expression, n: Expression, t: Sequence[Expression], free: Free
+    ) -> ExponentialFamily:
+        from sympy import log, pi
+
+        from covercube.formulas.symbolic import positive
+
+        mean = first
+        var = second
+        if not free.first:
+            return gamma_statistic(n / 2, n / (2 * var), t[0], {var: positive(t[0])})
+        cumulant = n * mean**2 / (2 * var)
+        if not free.second:
+            carrier = log(n / (2 * pi * var)) / 2 - n * t[0] ** 2 / (2 * var)
+            return ExponentialFamily([n * mean / var], cumulant, [mean], [[var / n]], {mean: t[0]}, carrier)
+        residual = positive(t[1] - t[0] ** 2)
+        cross = 2 * mean * var / n
+        return ExponentialFamily(
+            natural=[n * mean / var, -n / (2 * var)],
+            cumulant=cumulant + n * log(var) / 2,
+            mean=[mean, mean**2 + var],
+            covariance=[[var / n, cross], [cross, (4 * mean**2 * var + 2 * var**2) / n]],
+            estimates={mean: t[0], var: residual},
+            carrier=log(n / (2 * pi)) / 2 + residual_carrier(n, residual),
+        )
+
+
+def _draw(generator: np.random.Generator, shape: tuple[int, int], mean: Array, var: Array) -> Array:
+    return generator.normal(mean, np.sqrt(var), shape)
+
+
+NORMAL = Law("normal", NormalSample.arguments, draw=_draw, errors=NormalErrors, sample=NormalSample)

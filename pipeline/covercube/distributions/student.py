@@ -1,0 +1,65 @@
+"""Student's law, f(z) ∝ (1 + z²/ν)^(-(ν + 1)/2), which is not rescaled to unit variance. Cauchy's has ν = 1."""
+
+import math
+
+import numpy as np
+
+from covercube.distributions.base import ErrorLaw, Law, Moments
+from covercube.numerics.arrays import Array
+
+
+class StudentErrors(ErrorLaw):
+    def __init__(self, freedom: float = 1.0) -> None:
+        super().__init__(freedom)
+        self.freedom = freedom
+
+    def draw(self, generator: np.random.Generator, shape: tuple[int, int]) -> Array:
+        return generator.standard_t(self.freedom, shape)
+
+    @staticmethod
+    def log_kernel(z: Array, arguments: Array, score: Array, curve: Array, n: int) -> float:
+        nu = arguments[0]
+        # The product of the 1 + z²/ν, less 1: one logarithm serves many terms, and keeps its digits for large ν.
+        excess = 0.0
+        set_aside = 0.0
+        for i in range(n):
+            square = z[i] * z[i]
+            weight = 1.0 / (nu + square)
+            score[i] = -(nu + 1) * z[i] * weight
+            curve[i] = (nu + 1) * (square - nu) * weight * weight
+            excess += square * (1.0 / nu) * (1.0 + excess)
+            if excess > 1e100:
+                set_aside += math.log(excess)
+                excess = 0.0
+        return float(-(nu + 1) / 2 * (set_aside + math.log1p(excess)))
+
+    @property
+    def log_constant(self) -> float:
+        nu = self.freedom
+        return math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - math.log(nu * math.pi) / 2
+
+    @property
+    def moments(self) -> Moments:
+        nu = self.freedom
+        variance = nu / (nu - 2) if nu > 2 else math.inf
+        return Moments(location=(nu + 1) / (nu + 3), mixed=0.0, scale=2 * nu / (nu + 3), mean=0.0, variance=variance)
+
+    @property
+    def tail_freedom(self) -> float:
+        return self.freedom
+
+    def has_one_mode(self, n: int) -> bool:
+        """With n ≤ ν + 1, every stationary point is a maximum.
+
+        There the s = z² / (ν + z²) sum to n / (ν + 1) ≤ 1, so only one term of the likelihood can be convex, s > 1/2.
+        In (β/σ, 1/σ) the score equations and the Cauchy-Schwarz inequality bound its curvature by that of the rest.
+        """
+        return n <= self.freedom + 1
+
+
+def _draw(generator: np.random.Generator, shape: tuple[int, int], freedom: Array) -> Array:
+    return generator.standard_t(freedom, shape)
+
+
+STUDENT = Law("student", ("df",), draw=_draw, errors=StudentErrors, error_arguments=("df",))
+CAUCHY = Law("cauchy", errors=StudentErrors)

@@ -1,0 +1,117 @@
+"""What a study will take in time, disk and memory."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+from tqdm import tqdm
+
+from covercube.aggregation.tallies import Rules
+from covercube.errors import InputError
+from covercube.results.stored import bytes_per_replication, chunk_length
+from covercube.simulation.block import compute
+from covercube.simulation.pilot import DEFAULT_BINS, can_simulate, try_out
+from covercube.study.spec import Spec
+from covercube.study.variables import FIT
+
+# Starting the workers, summarising and drawing take about this long.
+_START_SECONDS = 5
+_MOST_TALLY_BYTES = 10**9
+
+
+def require_memory(spec: Spec) -> None:
+    """Under keep = "summary", a worker and the client each hold all the tallies of a cell."""
+    if spec.keep != "summary":
+        return
+    rules = Rules(
+        tuple(range(DEFAULT_BINS) if spec.edges is None else spec.edges), tuple(spec.levels), spec.replications, True
+    )
+    size = sum(rules.method_bytes(with_lengths=spec.sets or name in spec.functions) for name in spec.methods)
+    if size > _MOST_TALLY_BYTES:
+        raise InputError(
+            f"the tallies of one cell would take {tqdm.format_sizeof(size, 'B')} of memory, and the limit is "
+            f'{tqdm.format_sizeof(_MOST_TALLY_BYTES, "B")}. Set keep = "replications", '
+            "or use fewer edges, levels or methods."
+        )
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What a study will take. `cpu_seconds` leaves out the Python files in `not_run`, and is NaN without a model."""
+
+    cells: int
+    replications: int
+    blocks: int
+    disk_bytes: int
+    cpu_seconds: float
+    not_run: tuple[str, ...]
+
+    def __str__(self) -> str:
+        from dask.system import CPU_COUNT
+
+        lines = [
+            "The study is valid.",
+            f"cells         {self.cells:,}",
+            f"replications  {self.replications:,}",
+            f"blocks        about {self.blocks:,}",
+            f"disk          about {tqdm.format_sizeof(self.disk_bytes, 'B')}",
+        ]
+        if math.isnan(self.cpu_seconds):
+            lines.append("time          unknown, as the simulator was not run")
+        else:
+            wall = _START_SECONDS + self.cpu_seconds / min(CPU_COUNT, self.blocks)
+            lines.append(
+                f"time          about {_duration(wall)} on {CPU_COUNT} cores ({_duration(self.cpu_seconds)} of CPU)"
+            )
+        lines += [
+            f"It will run the Python code in {name}. This check neither ran nor timed it." for name in self.not_run
+        ]
+        return "\n".join(lines)
+
+
+def _duration(seconds: float) -> str:
+    for size, unit in ((86400, "days"), (3600, "hours"), (60, "minutes")):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.0f} {unit}"
+    return f"{max(seconds, 1):.0f} s"
+
+
+def estimate(spec: Spec) -> Estimate:
+    require_memory(spec)
+    not_run = tuple(one.reference for one in spec.functions.values() if not one.pickled)
+    total = spec.cell_count * spec.replications
+    chunk = chunk_length(spec)
+    seconds = math.nan
+    if can_simulate(spec):
+        usable = {key: one for key, one in spec.functions.items() if one.pickled}
+        methods = [name for name in spec.methods if name in usable or name not in spec.functions]
+        try_out(spec)
+        seconds = spec.cell_count * float(
+            np.mean([_cell_seconds(spec, usable, index, methods) for index in spec.spread(3)])
+        )
+    chunks = spec.cell_count * -(-spec.replications // chunk)
+    blocks = chunks if math.isnan(seconds) else min(chunks, math.ceil(seconds / 2) + 8)
+    size = total * sum(bytes_per_replication(spec, column) for column in (FIT, *spec.methods))
+    summary = (
+        spec.cell_count
+        * len(spec.methods)
+        * (20_000 if spec.keep == "replications" else min(4 * spec.replications + 4000, 400_000))
+    )
+    return Estimate(spec.cell_count, total, blocks, size + summary, seconds, not_run)
+
+
+def _cell_seconds(spec: Spec, usable: dict, index: tuple[int, ...], methods: list[str]) -> float:
+    """Time ever larger batches twice over: the first pass includes the cell's tables, the second does not."""
+    began = time.process_time()
+    design = spec.design(index)
+    size = 4
+    trial = replace(spec, functions=usable, ancillary=spec.family.ancillaries[0])
+    while True:
+        compute(trial, design, range(size), methods)
+        warm = time.process_time()
+        compute(trial, design, range(size), methods)
+        spent = time.process_time() - warm
+        if spent > 0.02 or size >= min(spec.replications, 16384):
+            return warm - began + 1.3 * spent / size * spec.replications
+        size *= 8

@@ -1,0 +1,41 @@
+"""The [model] table of an instrumental-variables model."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from covercube.errors import InputError
+from covercube.families.schema import Number, Schema
+
+MAX_VARIABLES = 10
+
+
+class _FormTable(Schema):
+    covariance: list[list[Number]]
+    concentration: list[list[Number]]
+    coefficients: list[Number] = Field(default_factory=list)
+
+
+class ModelTable(Schema):
+    family: Literal["iv"]
+    joint: bool = False
+    reduced_form: _FormTable | None = None
+    response: str = "y"
+    endogenous: list[str] = Field(default_factory=list, max_length=MAX_VARIABLES - 1)
+    instruments: list[str] = Field(default_factory=list)
+    controls: list[str] = Field(default_factory=list)
+    intercept: bool = True
+    interest: str | None = None
+
+
+def require_enough(n: int, instruments: int, regressors: int, controls: int) -> None:
+    if instruments < regressors:
+        raise InputError(
+            f"there are fewer instruments ({instruments}) than endogenous regressors ({regressors}), so the "
+            "coefficients are not identified. Add instruments."
+        )
+    if n <= (least := instruments + regressors + controls):
+        raise InputError(
+            f"n = {n} observations are too few: with these instruments, regressors and controls, "
+            f"at least {least + 1} are needed."
+        )

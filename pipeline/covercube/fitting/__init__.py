@@ -1,0 +1,1 @@
+"""Maximising a likelihood: ascent, the global search and starting values. It knows no family."""

@@ -1,0 +1,210 @@
+"""Damped Newton ascent from one start.
+
+A bounded parameter is stretched over the whole line, so a maximum on an edge and one at infinity look
+alike: the likelihood settles while the information keeps shrinking. At a regular maximum both settle.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from covercube.fitting.bounds import rates, stretch, unstretch
+from covercube.fitting.objective import Objective, differentiate, evaluate, is_degenerate, metric, rounding
+from covercube.fitting.status import BOUNDARY, FAILED, OK
+from covercube.numerics.arrays import Array
+from covercube.numerics.compiling import helper, inlined
+from covercube.numerics.linear import copy, eliminate, factorise, solve
+
+# Thresholds on g'j⁻¹g, twice the gain that a step promises. After a step below _CONVERGED the error is as
+# small, in standard errors. Below _TRUSTED a Newton step is taken even if rounding hides its gain.
+_TRUSTED = 1e-5
+_CONVERGED = 1e-9
+_EXHAUSTED = 1e-13
+# The information has settled if no pivot has changed by this share since the last step.
+_STEADY = 0.02
+_MOST_STEPS = 200
+# The likelihood has settled if the last steps gained less than this.
+_LAST_STEPS = 20
+_SETTLED = 1e-4
+# The largest move of a stretched parameter in one step.
+_STRIDE = 2.0
+# A step is halved, and after that cut to a tenth, until it gains. The first tries also return to a ridge.
+_MOST_TRIES = 40
+_HALVINGS = 8
+_RIDGE_TRIES = 4
+
+
+class Ascent(NamedTuple):
+    """Which parameters move and within what bounds, and the arrays in which an ascent works.
+
+    `ridge` lists free parameters whose best values, given the others, one step in the metric finds.
+    """
+
+    bounds: Array
+    free: Array
+    ridge: Array
+    # By parameter.
+    gradient: Array
+    information: Array
+    metric: Array
+    trial: Array
+    # Each parameter's last move, as a share of its stretched coordinate.
+    drift: Array
+    # In the order of `free`, or of `ridge`.
+    position: Array
+    step: Array
+    ridge_step: Array
+    factor: Array
+    metric_factor: Array
+    last_pivots: Array
+
+
+def new_ascent(bounds: Array, free: list[int], ridge: list[int]) -> Ascent:
+    size = len(bounds)
+    vectors = ("gradient", "trial", "drift", "position", "step", "ridge_step", "last_pivots")
+    matrices = ("information", "metric", "factor", "metric_factor")
+    return Ascent(
+        bounds=np.ascontiguousarray(bounds, float),
+        free=np.array(free, np.int64),
+        ridge=np.array(ridge, np.int64),
+        **{name: np.zeros(size) for name in vectors},
+        **{name: np.zeros((size, size)) for name in matrices},
+    )
+
+
+@inlined
+def _rescale(matrix: Array, free: Array, a: int, rate: float) -> None:
+    for b in free:
+        matrix[a, b] *= rate
+        matrix[b, a] *= rate
+
+
+@inlined
+def _factor_safely(objective: Objective, ascent: Ascent, theta: Array) -> None:
+    """Factor an indefinite information with each bad pivot made positive, on the scale of the metric."""
+    free = ascent.free
+    metric(objective, free, ascent.metric)
+    for a in free:
+        rate, _ = rates(theta[a], ascent.bounds[a, 0], ascent.bounds[a, 1])
+        _rescale(ascent.metric, free, a, rate)
+    for row, a in enumerate(free):
+        natural = max(eliminate(ascent.metric, free, row, ascent.metric_factor), 1e-12 * ascent.metric[a, a], 1e-290)
+        ascent.metric_factor[row, row] = natural
+        pivot = eliminate(ascent.information, free, row, ascent.factor)
+        least = 0.02 * natural if pivot > 0.0 else 0.2 * natural
+        ascent.factor[row, row] = max(abs(pivot), least)
+
+
+@inlined
+def _newton_step(objective: Objective, ascent: Ascent, theta: Array) -> tuple[float, bool]:
+    """Find the step in stretched coordinates. Returns g'j⁻¹g, and whether j was positive definite."""
+    differentiate(objective, theta, ascent.gradient, ascent.information)
+    for a in ascent.free:
+        rate, bend = rates(theta[a], ascent.bounds[a, 0], ascent.bounds[a, 1])
+        if rate != 1.0 or bend != 0.0:
+            ascent.gradient[a] *= rate
+            _rescale(ascent.information, ascent.free, a, rate)
+            ascent.information[a, a] -= ascent.gradient[a] * bend
+    concave = factorise(ascent.information, ascent.free, ascent.factor)
+    if not concave:
+        _factor_safely(objective, ascent, theta)
+    return solve(ascent.factor, ascent.free, ascent.gradient, ascent.step), concave
+
+
+@inlined
+def _return_to_ridge(objective: Objective, ascent: Ascent, theta: Array, level: float) -> float:
+    """One step in the ridge's parameters, which follows a curved ridge where Newton's step leaves it."""
+    ridge = ascent.ridge
+    metric(objective, ridge, ascent.metric)
+    if not factorise(ascent.metric, ridge, ascent.metric_factor):
+        return level
+    differentiate(objective, theta, ascent.gradient, ascent.information)
+    solve(ascent.metric_factor, ridge, ascent.gradient, ascent.ridge_step)
+    for index, a in enumerate(ridge):
+        if not ascent.bounds[a, 0] < theta[a] + ascent.ridge_step[index] < ascent.bounds[a, 1]:
+            return level
+    for index, a in enumerate(ridge):
+        theta[a] += ascent.ridge_step[index]
+    return evaluate(objective, theta)
+
+
+@inlined
+def _line_search(objective: Objective, ascent: Ascent, theta: Array, floor: float) -> float:
+    """Shorten the step until the likelihood is above `floor`, and move there. Returns it, or -inf."""
+    bounds = ascent.bounds
+    share = 1.0
+    for index, a in enumerate(ascent.free):
+        ascent.position[index] = stretch(theta[a], bounds[a, 0], bounds[a, 1])
+        if math.isfinite(bounds[a, 0]) or math.isfinite(bounds[a, 1]):
+            share = min(share, _STRIDE / abs(ascent.step[index]))
+    copy(theta, ascent.trial)
+    for attempt in range(_MOST_TRIES):
+        inside = True
+        for index, a in enumerate(ascent.free):
+            ascent.trial[a] = unstretch(ascent.position[index] + share * ascent.step[index], bounds[a, 0], bounds[a, 1])
+            inside &= bounds[a, 0] < ascent.trial[a] < bounds[a, 1]
+        level = evaluate(objective, ascent.trial) if inside else -math.inf
+        if -math.inf < level <= floor and len(ascent.ridge) and attempt < _RIDGE_TRIES:
+            level = _return_to_ridge(objective, ascent, ascent.trial, level)
+        if level > floor:
+            for index, a in enumerate(ascent.free):
+                ascent.drift[a] = share * ascent.step[index] / max(abs(ascent.position[index]), 1e-300)
+            copy(ascent.trial, theta)
+            return level
+        share *= 0.5 if attempt < _HALVINGS else 0.1
+    return -math.inf
+
+
+@inlined
+def _information_is_steady(ascent: Ascent) -> bool:
+    steady = True
+    for index in range(len(ascent.free)):
+        pivot = ascent.factor[index, index]
+        steady &= abs(pivot - ascent.last_pivots[index]) < _STEADY * pivot
+        ascent.last_pivots[index] = pivot
+    return steady
+
+
+@inlined
+def _allowed_loss(level: float, promised: float, concave: bool, noise: float) -> float:
+    """Near the top, rounding can make a good step look like a loss."""
+    trusted = max(_TRUSTED, 8 * noise)
+    if concave and promised < trusted:
+        return trusted
+    return 1e-14 * (1 + abs(level)) if promised < _CONVERGED else 0.0
+
+
+@helper
+def ascend(objective: Objective, ascent: Ascent, theta: Array) -> tuple[float, int]:
+    """Climb in the free parameters, moving `theta`. Returns the log likelihood and a status."""
+    level = evaluate(objective, theta)
+    if level == -math.inf:
+        return level, FAILED
+    for a in ascent.free:
+        ascent.drift[a] = 0.0
+    promised = math.inf
+    earlier_level = -math.inf
+    status = FAILED
+    for count in range(_MOST_STEPS):
+        promised_before = promised
+        promised, concave = _newton_step(objective, ascent, theta)
+        steady = _information_is_steady(ascent)
+        noise = rounding(objective)
+        if concave and steady and promised_before < max(_CONVERGED, 4 * noise**2):
+            status = OK
+            break
+        if max(promised_before, promised) < _EXHAUSTED:
+            status = BOUNDARY
+            break
+        higher = _line_search(objective, ascent, theta, level - _allowed_loss(level, promised, concave, noise))
+        if count == _MOST_STEPS - _LAST_STEPS:
+            earlier_level = level
+        if higher == -math.inf or count == _MOST_STEPS - 1:
+            # The arithmetic or the patience has run out. That is an edge only if the likelihood had settled.
+            last_promise = promised_before if math.isnan(promised) else promised
+            status = BOUNDARY if level - earlier_level < _SETTLED or last_promise < _TRUSTED else FAILED
+            level = evaluate(objective, theta)
+            break
+        level = higher
+    return level, FAILED if is_degenerate(objective) else status

@@ -1,0 +1,40 @@
+"""What a search finds for each of a batch of samples."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from covercube.fitting.status import FAILED
+from covercube.numerics.arrays import Array
+
+_MOST_MODES = 6
+
+
+class Maxima(NamedTuple):
+    """Each array has a row for each sample."""
+
+    parameters: Array
+    level: Array
+    status: Array
+    # The interest parameter's last move, as a share of its stretched coordinate.
+    drift: Array
+    # The interest parameter at the first few high modes, and then NaN.
+    modes: Array
+
+    def take(self, rows: Array | slice) -> "Maxima":
+        return Maxima(*(array[rows] for array in self))
+
+    def put(self, rows: Array, found: "Maxima") -> None:
+        for array, values in zip(self, found, strict=True):
+            array[rows] = values
+
+
+def no_maxima(count: int, size: int) -> Maxima:
+    """For `count` samples and `size` parameters, before any search."""
+    return Maxima(
+        parameters=np.full((count, size), np.nan),
+        level=np.full(count, -np.inf),
+        status=np.full(count, FAILED, np.int8),
+        drift=np.full(count, np.nan),
+        modes=np.full((count, _MOST_MODES), np.nan),
+    )

@@ -1,0 +1,125 @@
+"""The global maximum of one sample's likelihood, over all the parameters or with the interest one fixed.
+
+Each candidate is refined and scored. Ascents start from the best of those that score higher than their
+neighbours, and then from the best of any further starts that the objective proposes.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from covercube.fitting.ascent import Ascent, ascend
+from covercube.fitting.maxima import Maxima
+from covercube.fitting.objective import Objective, refine, restart
+from covercube.fitting.status import FAILED
+from covercube.numerics.arrays import Array
+from covercube.numerics.compiling import helper, inlined
+from covercube.numerics.linear import copy
+
+# A mode within this of the highest log likelihood so far is recorded.
+_HIGH = 12.0
+# Modes are the same if the interest parameter agrees to this share.
+_SAME_MODE = 1e-5
+# A later ascent must beat the best by this much, so that rounding does not choose among equals.
+_BETTER = 1e-11
+# A failed ascent counts as this much lower than it is.
+_FAILURE_HANDICAP = 1e-6
+# A candidate that is no peak counts as this much lower, so it is tried only after all those that are.
+_NO_PEAK_HANDICAP = 1e6
+
+
+class Search(NamedTuple):
+    """Where to start and how often to climb, and the arrays in which the search works."""
+
+    ascent: Ascent
+    interest: int
+    candidates: Array
+    # For each candidate, the numbers of those nearest to it.
+    neighbours: Array
+    most_ascents: int
+    starts: Array
+    scores: Array
+    ranks: Array
+    point: Array
+
+
+def new_search(
+    ascent: Ascent, interest: int, candidates: Array, neighbours: Array, most_ascents: int, most_restarts: int = 0
+) -> Search:
+    count = max(len(candidates), most_restarts)
+    size = len(ascent.bounds)
+    return Search(
+        ascent=ascent,
+        interest=interest,
+        candidates=np.ascontiguousarray(candidates, float),
+        neighbours=np.ascontiguousarray(neighbours, np.int64),
+        most_ascents=most_ascents,
+        starts=np.zeros((count, size)),
+        scores=np.zeros(count),
+        ranks=np.zeros(count),
+        point=np.zeros(size),
+    )
+
+
+@inlined
+def _record_mode(modes: Array, value: float) -> None:
+    for slot in range(len(modes)):
+        if math.isnan(modes[slot]) or abs(modes[slot] - value) <= _SAME_MODE * abs(modes[slot]):
+            modes[slot] = value
+            return
+
+
+@inlined
+def _margin(status: int, best_status: int) -> float:
+    if status == FAILED:
+        return _FAILURE_HANDICAP
+    return -_FAILURE_HANDICAP if best_status == FAILED else _BETTER
+
+
+@inlined
+def climb(objective: Objective, search: Search, start: Array, found: Maxima, row: int) -> None:
+    """Ascend from the start, and keep the result in this row of `found` if it is the best so far."""
+    copy(start, search.point)
+    level, status = ascend(objective, search.ascent, search.point)
+    if level > found.level[row] - _HIGH:
+        _record_mode(found.modes[row], search.point[search.interest])
+    if level > found.level[row] + _margin(status, found.status[row]):
+        copy(search.point, found.parameters[row])
+        found.level[row] = level
+        found.status[row] = status
+        found.drift[row] = search.ascent.drift[search.interest]
+
+
+@inlined
+def _climb_from_best(objective: Objective, search: Search, ranks: Array, found: Maxima, row: int) -> None:
+    for _ in range(search.most_ascents):
+        top = 0
+        for index in range(len(ranks)):
+            if ranks[index] > ranks[top]:
+                top = index
+        if ranks[top] == -math.inf:
+            break
+        ranks[top] = -math.inf
+        climb(objective, search, search.starts[top], found, row)
+
+
+@helper
+def maximise(objective: Objective, search: Search, value: float, found: Maxima, row: int) -> None:
+    """Improve on this row of `found`. Unless `value` is NaN, the interest parameter starts there."""
+    count = len(search.candidates)
+    for index in range(count):
+        copy(search.candidates[index], search.starts[index])
+        if not math.isnan(value):
+            search.starts[index, search.interest] = value
+        search.scores[index] = refine(objective, search.starts[index])
+    for index in range(count):
+        search.ranks[index] = search.scores[index]
+        for other in search.neighbours[index]:
+            if search.scores[other] > search.scores[index]:
+                search.ranks[index] = search.scores[index] - _NO_PEAK_HANDICAP
+    _climb_from_best(objective, search, search.ranks[:count], found, row)
+    if found.level[row] > -math.inf:
+        count = restart(objective, found.parameters[row], search.starts, search.ranks)
+        if count:
+            _climb_from_best(objective, search, search.ranks[:count], found, row)

@@ -1,0 +1,193 @@
+"""Call a user's own function on samples, and keep what it answers, raises and warns of."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from covercube.methods.base import Answer, Method, Test
+from covercube.numerics.arrays import Array
+from covercube.plugins.notes import Problem
+from covercube.plugins.replies import Replies, read_intervals
+from covercube.plugins.sample import GROUP, Group, Sample, is_vectorised
+
+_IGNORES_LEVEL = "UserWarning: the method never reads sample.level, so one interval stands for every level"
+
+
+@contextmanager
+def _recorded_warnings() -> Iterator[list[warnings.WarningMessage]]:
+    with warnings.catch_warnings(record=True) as caught, np.errstate(all="warn", under="ignore"):
+        warnings.simplefilter("always")
+        yield caught
+
+
+@dataclass
+class _GroupCall:
+    """One call of a Caller, as far as it concerns one group of samples."""
+
+    group: Group
+    levels: Sequence[float]
+    replies: Replies
+    caught: list[warnings.WarningMessage]
+
+
+class Caller:
+    """A user's function. One that raises leaves NaN for that sample, and an entry in `problems`."""
+
+    def __init__(self, name: str, function: Callable[[Sample], Any], is_method: bool = True) -> None:
+        self.name = name
+        self.function = function
+        self.is_method = is_method
+        self.problems: list[Problem] = []
+
+    def call(self, fit: Any, values: Array | float, rows: Array, levels: Sequence[float]) -> Replies:
+        """Entry i of the replies is for the sample rows[i] at values[i]."""
+        replies = Replies.empty(len(rows), levels)
+        values = np.broadcast_to(values, len(rows))
+        rewind = fit.design.streams.by_replication(f"function {self.name}")
+        with _recorded_warnings() as caught:
+            for places in _by_group(rows):
+                request = _GroupCall(Group(fit, int(rows[places[0]]) // GROUP * GROUP, rewind), levels, replies, caught)
+                if is_vectorised(self.function):
+                    for value in np.unique(values[places]).tolist():
+                        chosen = places[values[places] == value]
+                        self._call_together(request, chosen, rows[chosen] % GROUP, value)
+                else:
+                    self._call_each(request, places, rows[places] % GROUP, values[places])
+        return replies
+
+    def _call_each(self, request: _GroupCall, places: Array, rows: Array, values: Array) -> None:
+        call = self._one_row if is_vectorised(self.function) else self._one
+        for place, row, value in zip(places.tolist(), rows.tolist(), values.tolist(), strict=True):
+            for kind, message in _guarded(partial(call, request, place, row, value), request.caught):
+                self.problems.append(Problem(kind, message, request.group.replications[row]))
+        self._mind_the_level(request, places, rows)
+
+    def _call_together(self, request: _GroupCall, places: Array, rows: Array, value: float) -> None:
+        """Where the whole group gives trouble, its samples are tried one by one, to find whose it is."""
+        group = request.group
+        replies = request.replies
+        answers: list[Array] = []
+        trouble = _guarded(
+            lambda: answers.append(self._ask(request, slice(0, len(group.replications)), value)), request.caught
+        )
+        if not answers:
+            self._call_each(request, places, rows, np.full(len(rows), value))
+            return
+        answer = answers[0][..., rows]
+        sound = self._are_sound(answer)
+        replies.record_together(places[sound], answer[..., sound])
+        for place, row in zip(places[~sound].tolist(), rows[~sound].tolist(), strict=True):
+            for kind, message in _guarded(partial(self._record_row, replies, place, answers[0][..., row]), []):
+                self.problems.append(Problem(kind, message, group.replications[row]))
+        if trouble:
+            self._trace_warnings(request, rows, value, trouble)
+        self._mind_the_level(request, places, rows)
+
+    def _trace_warnings(self, request: _GroupCall, rows: Array, value: float, trouble: list[tuple[str, str]]) -> None:
+        replications = request.group.replications
+        alone = [
+            _guarded(partial(self._ask, request, slice(row, row + 1), value), request.caught)
+            for row in range(len(replications))
+        ]
+        if not any(alone):
+            # The warning is of the group as a whole.
+            alone[0] = trouble
+        for row in rows.tolist():
+            self.problems += [Problem(kind, text, replications[row]) for kind, text in alone[row] if kind == "warning"]
+
+    def _mind_the_level(self, request: _GroupCall, places: Array, rows: Array) -> None:
+        if len(request.levels) > 1 and not request.group.read_level:
+            for row in rows[request.replies.gave_limits[places]].tolist():
+                self.problems.append(Problem("warning", _IGNORES_LEVEL, request.group.replications[row]))
+
+    def _one(self, request: _GroupCall, place: int, row: int, value: float) -> None:
+        def ask(level: float) -> Any:
+            return self.function(Sample(request.group, row, value, level))
+
+        reply = ask(request.levels[0])
+        reply = getattr(reply, "pvalue", reply)
+        if reply is None or reply is np.ma.masked:
+            return
+        if isinstance(reply, float | int | np.number | np.bool_):
+            request.replies.numbers[place] = self._checked(reply)
+        elif isinstance(reply, np.ndarray) and reply.size == 1:
+            request.replies.numbers[place] = self._checked(reply.item())
+        elif not self.is_method:
+            raise TypeError(f"it must return one number, not {reply!r:.60}")
+        else:
+            request.replies.record_sets(place, [read_intervals(one) for one in (reply, *map(ask, request.levels[1:]))])
+
+    def _one_row(self, request: _GroupCall, place: int, row: int, value: float) -> None:
+        self._record_row(request.replies, place, self._ask(request, slice(row, row + 1), value)[..., 0])
+
+    def _record_row(self, replies: Replies, place: int, answer: Array) -> None:
+        if answer.ndim == 0:
+            replies.numbers[place] = self._checked(answer.item())
+        else:
+            replies.record_sets(place, [read_intervals(pair) for pair in answer.tolist()])
+
+    def _ask(self, request: _GroupCall, rows: slice, value: float) -> Array:
+        """A vectorised function's numbers by sample, or its limits by level, end and sample."""
+        count = rows.stop - rows.start
+
+        def ask(level: float) -> Array:
+            reply = self.function(Sample(request.group, rows, value, level))
+            reply = getattr(reply, "pvalue", reply)
+            if reply is None:
+                return np.full(count, np.nan)
+            wanted = "an array of p-values, or a pair of arrays of limits" if self.is_method else "an array of numbers"
+            array = np.asanyarray(reply)
+            if array.dtype.kind not in ("iufO" if self.is_method else "biufO") or not array.ndim:
+                raise TypeError(f"a vectorised function returns {wanted}, not {reply!r:.60}")
+            if array.shape != (count,) and not (self.is_method and array.shape == (2, count)):
+                raise ValueError(f"a vectorised function returns {wanted}, with one entry for each sample")
+            return np.ma.filled(array.astype(float), np.nan)
+
+        first = ask(request.levels[0])
+        return first if first.ndim == 1 else np.array([first, *map(ask, request.levels[1:])])
+
+    def _are_sound(self, answer: Array) -> Array:
+        if answer.ndim > 1:
+            return np.asarray((answer[:, 0] <= answer[:, 1]).all(axis=0))
+        return ~((answer < 0) | (answer > 1)) if self.is_method else np.ones(len(answer), bool)
+
+    def _checked(self, number: Any) -> Any:
+        if self.is_method and (isinstance(number, bool | np.bool_) or number < 0 or number > 1):
+            raise ValueError(f"the method returned {number}, which is not a p-value")
+        return number
+
+    def method(self, level: float) -> Method:
+        """The function as a p-value function, for finding its sets."""
+
+        def answer(test: Test) -> Answer:
+            rows = np.arange(len(test.fit.estimate))[test.rows]
+            numbers = self.call(test.fit, test.values, rows, [level]).numbers
+            return Answer.of(
+                np.where(np.isnan(numbers), test.no_answer, numbers), test.offset, np.zeros(len(rows), np.int8)
+            )
+
+        return Method(self.name, "a user's method", "likelihood", answer)
+
+
+def _by_group(rows: Array) -> list[Array]:
+    """The places in `rows` that belong to each group."""
+    order = np.argsort(rows // GROUP, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(rows[order] // GROUP)) + 1) if len(rows) else []
+
+
+def _guarded(call: Callable[[], object], caught: list[warnings.WarningMessage]) -> list[tuple[str, str]]:
+    """The kind and message of what the call raised, and of each different warning."""
+    trouble = []
+    try:
+        call()
+    except (Exception, SystemExit) as error:
+        trouble.append(("error", f"{type(error).__name__}: {error}"))
+    if caught:
+        trouble += dict.fromkeys(("warning", f"{one.category.__name__}: {one.message}") for one in caught)
+        caught.clear()
+    return trouble

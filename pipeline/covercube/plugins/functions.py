@@ -1,0 +1,134 @@
+"""A user's own functions: finding them, and sending them to workers."""
+
+import ast
+import hashlib
+import pickle
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from covercube.datafiles.text import decode, read_bytes
+from covercube.errors import InputError, located, suggest
+from covercube.plugins.fingerprint import trace
+from covercube.plugins.imports import Helper, make_importable
+
+# A function that came from a notebook or a script is recorded under this prefix; it has no file to run.
+UNFILED = "python:"
+
+
+def names_function(entry: Any) -> bool:
+    return callable(entry) or (isinstance(entry, str) and (".py:" in entry or entry.startswith(UNFILED)))
+
+
+@dataclass(frozen=True)
+class UserFunction:
+    """`reference` is "file.py:function". Until `loaded`, the file has been read but not run."""
+
+    name: str
+    reference: str
+    pickled: bytes = b""
+    fingerprint: str = ""
+    helpers: tuple[Helper, ...] = ()
+
+    @classmethod
+    def of(cls, entry: Any, folder: Path) -> "UserFunction":
+        if callable(entry):
+            name = getattr(entry, "__name__", None) or getattr(getattr(entry, "func", None), "__name__", "")
+            if name in ("", "<lambda>"):
+                raise InputError(
+                    "a function needs a name to store its results under. Write it with def, or set its __name__."
+                )
+            return cls(name, UNFILED + name)._holding(entry)
+        if not names_function(entry):
+            raise InputError(f'"{entry}" does not name a function. Write "file.py:function".')
+        if entry.startswith(UNFILED):
+            return cls(entry.removeprefix(UNFILED), entry)
+        file, _, name = entry.rpartition(":")
+        return cls(name, f"{(folder / file).absolute()}:{name}")
+
+    @property
+    def path(self) -> Path | None:
+        return None if self.reference.startswith(UNFILED) else Path(self.reference.rpartition(":")[0])
+
+    def check(self) -> None:
+        """Make sure, without running the file, that it defines the function."""
+        if self.path is not None and not self.pickled:
+            with located(str(self.path)):
+                nodes = list(ast.walk(_parse(self.path)))
+                names = [
+                    getattr(node, "asname", None) or getattr(node, "name", None) or getattr(node, "id", "")
+                    for node in nodes
+                ]
+                if self.name not in names and "*" not in names:
+                    functions = [node.name for node in nodes if isinstance(node, ast.FunctionDef)]
+                    raise InputError(f'it does not define "{self.name}". {suggest(self.name, functions)}')
+
+    def loaded(self) -> "UserFunction":
+        if self.pickled:
+            return self
+        if self.path is None:
+            raise InputError(
+                f'"{self.name}" was given as a Python function, so there is no file to take it from. '
+                'Pass the function again, or name it as "file.py:function".'
+            )
+        with located(str(self.path)):
+            function = _run_file(self.path).get(self.name)
+            if not callable(function):
+                raise InputError(f'"{self.name}" is not a function in it. Check the name.')
+            return self._holding(function)
+
+    def _holding(self, function: Callable[..., Any]) -> "UserFunction":
+        import cloudpickle
+
+        reach = trace(function)
+        # Workers may lack the user's own modules, so these travel by value.
+        modules = [
+            module for name, module in reach.modules.items() if name not in cloudpickle.list_registry_pickle_by_value()
+        ]
+        for module in modules:
+            cloudpickle.register_pickle_by_value(module)
+        try:
+            return replace(
+                self, pickled=cloudpickle.dumps(function), fingerprint=reach.fingerprint, helpers=reach.helpers
+            )
+        except Exception as error:
+            raise InputError(
+                f'"{self.name}" cannot be sent to workers ({error}). Create that object inside the function.'
+            ) from None
+        finally:
+            for module in modules:
+                cloudpickle.unregister_pickle_by_value(module)
+
+    @cached_property
+    def function(self) -> Any:
+        make_importable(self.helpers)
+        return pickle.loads(self.pickled) if self.pickled else None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return UserFunction, (self.name, self.reference, self.pickled, self.fingerprint, self.helpers)
+
+
+def _parse(path: Path) -> ast.Module:
+    try:
+        return ast.parse(decode(read_bytes(path)), str(path))
+    except SyntaxError as error:
+        raise InputError(f"line {error.lineno} is not valid Python ({error.msg}). Correct it.") from None
+
+
+def _run_file(path: Path) -> dict[str, Any]:
+    module = ModuleType(f"covercube_user_{hashlib.sha256(str(path).encode()).hexdigest()[:8]}")
+    module.__file__ = str(path)
+    code = compile(_parse(path), str(path), "exec")
+    sys.modules[module.__name__] = module
+    sys.path.insert(0, str(path.parent))
+    try:
+        exec(code, module.__dict__)
+    except (Exception, SystemExit) as error:
+        raise InputError(f"running it raised {type(error).__name__}: {error}. Correct the file.") from error
+    finally:
+        sys.path.remove(str(path.parent))
+    return module.__dict__

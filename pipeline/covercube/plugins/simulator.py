@@ -1,0 +1,187 @@
+"""A model that no family describes: the user's own simulator, and optionally an estimator."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from covercube.errors import InputError
+from covercube.families.base import Cell, Design, Family, Options, Samples
+from covercube.methods.base import Fit, Method, Rows, Scan, Test
+from covercube.numerics.arrays import Array, Arrays
+from covercube.plugins.calling import Caller
+from covercube.plugins.notes import Problem
+from covercube.plugins.sample import GROUP
+
+_STEPS = np.concatenate([np.geomspace(1e-6, 1e-2, 4, endpoint=False), np.geomspace(1e-2, 100, 24), [1e3, 1e5, 1e9]])
+_AROUND = np.concatenate([-_STEPS[::-1], [0], _STEPS])
+_MOST_REPEATS = 100
+_USE_THE_GENERATOR = "Draw from the generator that it is given, and seed nothing inside it."
+_OTHER_RANDOMNESS = (
+    "The simulator draws from another source than the generator that it is given, so its results cannot be repeated, "
+    f"and workers may draw the same samples. {_USE_THE_GENERATOR}"
+)
+
+
+class CustomFamily(Family):
+    """The functions are None until their files have been run."""
+
+    name = "custom"
+    interest = "theta"
+    ancillaries = ("none",)
+    default_methods = ()
+    chunk = 1024
+
+    def __init__(
+        self,
+        table: Mapping[str, Any],
+        simulate: Callable[..., Any] | None,
+        estimate: Callable[..., Any] | None,
+    ) -> None:
+        self.table = table
+        self.simulate = simulate
+        self.estimate = estimate
+        arguments = list(inspect.signature(simulate).parameters.values()) if simulate else []
+        if simulate and (not arguments or arguments[0].name in ("theta", "n")):
+            raise InputError("[model] simulate takes a random generator first, as in def simulate(rng, theta, n).")
+        self._takes_all = not simulate or any(one.kind is one.VAR_KEYWORD for one in arguments)
+        self._arguments = {
+            one.name: one for one in arguments[1:] if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)
+        }
+
+    @property
+    def symbols(self) -> dict[str, str]:
+        return {
+            name: "[model] simulate"
+            for name, one in self._arguments.items()
+            if one.default is one.empty and name != "theta"
+        }
+
+    def takes(self, name: str) -> bool:
+        """A method may read any setting, so none is known to be unused."""
+        return True
+
+    def doubts(self, cell: Cell) -> list[str]:
+        unused = [name for name in cell.values if name != "n" and name not in self.arguments(cell)]
+        return [
+            f'The simulator does not take "{name}". Only a method can use it, as sample.settings.' for name in unused
+        ]
+
+    def arguments(self, cell: Cell) -> dict[str, float]:
+        values = {**cell.values, "theta": cell.theta, "n": cell.n}
+        return {name: value for name, value in values.items() if self._takes_all or name in self._arguments}
+
+    def check(self, cell: Cell) -> None:
+        """Only the simulator knows which values it allows."""
+
+    def refusal(self, need: str, cell: Cell) -> str | None:
+        if need == "sets" and "estimate" in self.table:
+            return None
+        return None if need == "none" else "a user's own simulator has no likelihood. Give your own method instead"
+
+    def design(self, cell: Cell, options: Options) -> Design:
+        return _CustomDesign(self, cell, options)
+
+
+class _CustomDesign(Design):
+    segment = 1
+    batch = GROUP
+
+    def __init__(self, family: CustomFamily, cell: Cell, options: Options) -> None:
+        super().__init__(cell, options)
+        self.family = family
+        self._arguments = family.arguments(cell)
+
+    def simulate(self, replications: range, purpose: str = "samples") -> Samples:
+        rewind = self.streams.by_replication(purpose)
+        data = np.empty(len(replications), object)
+        for row, replication in enumerate(replications):
+            data[row] = self._sample(rewind(replication), replication)
+        return self.fit({"data": data}, replications)
+
+    def _sample(self, generator: np.random.Generator, replication: int) -> Any:
+        assert self.family.simulate is not None
+        try:
+            return self.family.simulate(generator, **self._arguments)
+        except Exception as error:
+            # Leaving the sample out would bias the coverage.
+            raise InputError(
+                f"[model] simulate raised {type(error).__name__}: {error} (theta = {self.cell.theta:g}, "
+                f"n = {self.cell.n}, replication {replication}). Mend the function or the grid."
+            ) from error
+
+    def doubts(self) -> list[str]:
+        """A discrete model may repeat a sample, so only a long run of one sample is remarked on."""
+        from dask.tokenize import tokenize
+
+        rewind = self.streams.by_replication("pilot")
+        first = None
+        uses_generator = False
+        for replication in range(_MOST_REPEATS):
+            untouched = rewind(replication).random()
+            generator = rewind(replication)
+            digest = tokenize(self._sample(generator, replication))
+            uses_generator |= generator.random() != untouched
+            if first not in (None, digest):
+                return [] if uses_generator else [_OTHER_RANDOMNESS]
+            first = digest
+        where = f"at theta = {self.cell.theta:g}, n = {self.cell.n}"
+        repeats = f"The simulator gave identical samples {_MOST_REPEATS} times running {where}"
+        if uses_generator:
+            return [f"{repeats}. Unless the model has one likely sample there, it reseeds itself, and no figure holds."]
+        return [f"{repeats}, so no coverage or error there means anything. {_USE_THE_GENERATOR}"]
+
+    def fit(self, drawn: Arrays, replications: range) -> Samples:
+        return CustomSamples(self, drawn["data"], replications)
+
+
+class CustomSamples(Samples):
+    def __init__(self, design: _CustomDesign, data: Array, replications: range) -> None:
+        self.design = design
+        self._data = data
+        self.replications = replications
+        self.estimate = np.full(len(data), np.nan)
+        self.ancillary = np.zeros(len(data))
+        self.status = np.zeros(len(data), np.int8)
+        # What the user's estimator raised or warned of.
+        self.problems: list[Problem] = []
+        if design.family.estimate:
+            caller = Caller("estimate", design.family.estimate, is_method=False)
+            self.estimate = caller.call(self, design.cell.theta, np.arange(len(data)), [np.nan]).numbers
+            self.problems = caller.problems
+
+    @property
+    def estimates(self) -> Arrays:
+        return {"theta": self.estimate}
+
+    def data(self, rows: slice) -> Any:
+        return self._data[rows]
+
+    def wald(self, kind: str) -> tuple[Array, Array]:
+        return self.estimate, np.full(len(self.estimate), np.nan)
+
+    def test(self, values: Array | float, rows: Rows = slice(None)) -> Test:
+        return _CustomTest(self, values, rows)
+
+    def survey(self, method: Method, alpha: float) -> tuple[Fit, Scan]:
+        """Without a standard error, a set is sought at every order of magnitude around the estimate."""
+        rows = np.flatnonzero(np.isfinite(self.estimate))
+        scale = np.abs(self.estimate[rows]) + abs(self.design.cell.theta)
+        values = self.estimate[rows, None] + np.where(scale > 0, scale, 1)[:, None] * _AROUND
+        ends = np.full(values.size, np.inf)
+        return self, Scan(np.repeat(rows, len(_AROUND)), values.ravel(), -ends, ends)
+
+
+class _CustomTest(Test):
+    """There is no likelihood, and the domain is known only as where the user's method answers."""
+
+    no_answer = 0.0
+
+    @property
+    def root(self) -> Array:
+        return np.full(len(self.offset), np.nan)
+
+    @property
+    def departure(self) -> Array:
+        return self.root

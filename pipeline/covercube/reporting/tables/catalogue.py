@@ -1,0 +1,59 @@
+"""The tables by name, and the one that a run ends with."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from covercube.errors import InputError, suggest
+from covercube.reporting import cubes
+from covercube.reporting.cubes import Cube
+from covercube.reporting.formats import Table
+from covercube.reporting.tables.coverage import bins_table, coverage_table, methods_table
+from covercube.reporting.tables.others import ancillary_table, densities_table, differences_table, estimates_table
+
+_MOST_CLOSING_ROWS = 150
+
+
+class TableKind(NamedTuple):
+    """`variable` is what it needs in the cube, and `need` what a study must have for that."""
+
+    build: Callable[[Cube], Table]
+    variable: str = "coverage"
+    need: str = ""
+
+
+TABLES = {
+    "coverage": TableKind(coverage_table),
+    "bins": TableKind(bins_table),
+    "methods": TableKind(methods_table),
+    "estimates": TableKind(estimates_table, "bias", "an estimate"),
+    "differences": TableKind(differences_table, "coverage_difference", 'keep = "replications"'),
+    "densities": TableKind(
+        densities_table, "density_ks", "[ancillary] given, a density method or one endogenous regressor"
+    ),
+    "ancillary": TableKind(
+        ancillary_table, "ancillary_ks", "bins rather than given values, and at most 128 values of theta"
+    ),
+}
+
+
+def build_table(cube: Cube, name: str | None, level: float | None, all_levels: bool = False) -> Table:
+    if (name := name or "coverage") not in TABLES:
+        raise InputError(f'"{name}" is not a table. {suggest(name, TABLES)}')
+    build, variable, need = TABLES[name]
+    if variable not in cube:
+        raise InputError(f'these results have no table "{name}". It needs {need}.')
+    return build(cube if all_levels and level is None else cube.sel(level=[cubes.choose_level(cube, level)]))
+
+
+def row_count(cube: Cube) -> int:
+    """The length of the table of coverage at one level."""
+    return int(cube.coverage.size // cube.sizes["level"] // (cube.sizes["a"] if cubes.is_binned(cube) else 1))
+
+
+def closing_table(cube: Cube) -> Table:
+    """What a run ends with: every cell, or for a large grid each method's worst."""
+    if row_count(cube) <= _MOST_CLOSING_ROWS:
+        return build_table(cube, "coverage", None)
+    table = build_table(cube, "methods", None)
+    return replace(table, notes=[*table.notes, "`covercube show FOLDER` prints every cell."])

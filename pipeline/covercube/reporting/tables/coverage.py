@@ -1,0 +1,133 @@
+"""The tables of coverage: by cell, by bin, and each method at its worst."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from covercube.aggregation.pooling import undefined_bin
+from covercube.reporting import cubes, worst
+from covercube.reporting.cubes import Cube
+from covercube.reporting.formats import Column, Table
+from covercube.reporting.remarks import remarks
+from covercube.reporting.tables.rows import TableRows, caption_of
+
+# Simulation and quadrature disagree beyond this many standard errors, plus the quadrature's own error.
+_DISAGREEMENT = 4.0
+_QUADRATURE_ERROR = 2e-4
+
+
+def _places(rows: TableRows, found: Cube, axes: Sequence[str]) -> list[str]:
+    """Where each row's worst coverage is, in words."""
+    varying = [axis for axis in axes if rows.cube.sizes[axis] > 1]
+    parts = [[cubes.describe_cell(rows.cube, {axis: value}) for value in rows.values(found[axis])] for axis in varying]
+    if "lower" in found:
+        parts.append(list(map(cubes.describe_bin, rows.values(found.lower), rows.values(found.upper))))
+    return [
+        "" if math.isnan(value) else ", ".join(words)
+        for value, *words in zip(rows.values(found.coverage), *parts, strict=True)
+    ]
+
+
+def coverage_table(cube: Cube) -> Table:
+    if not cubes.has_all_bins(cube):
+        return bins_table(cube)
+    axes = cubes.cell_axes(cube)
+    rows = TableRows(cube, [*axes, "level", "ci_method"])
+    found = worst.worst_bins(cube)
+    binned = cubes.has_several_bins(cube)
+    columns = [
+        *rows.labels(),
+        rows.column("marginal_coverage", "marginal" if binned else "coverage"),
+        rows.failed_as_missed("marginal_"),
+        rows.coverage("worst_bin_coverage", "worst bin" if binned else "", found),
+        Column("worst_bin", "which is" if binned else "", _places(rows, found, [])),
+    ]
+    notes = []
+    if binned:
+        notes.append(
+            f"The worst bin of a ({cube.attrs['ancillary']}) has at least {cubes.well_filled(cube):,} answers, "
+            "or else all that there are. A thinner one is pooled with its neighbours."
+        )
+    if cubes.has_undefined(cube):
+        columns.append(rows.coverage("undefined_a_coverage", "a undefined", undefined_bin(cube)))
+    columns += [
+        rows.column("marginal_lower_miss", "" if binned else "too low"),
+        rows.column("marginal_upper_miss", "" if binned else "too high"),
+        rows.column("marginal_ks", "KS", rate=False),
+        rows.column("marginal_ks_pvalue", ""),
+        rows.column("marginal_answered_count", "", exact=True),
+        *rows.extras("marginal_"),
+    ]
+    caption = caption_of(cube, "Coverage of {level}sets in per cent")
+    return Table(cube.attrs["title"], caption, columns, notes + remarks(cube), len(axes) + 1)
+
+
+def disagreements(cube: Cube) -> Any:
+    """Where the simulated coverage is too far from that by quadrature."""
+    exact = cube.quadrature_coverage
+    count = cube.answered_count
+    return (
+        abs(cube.coverage - exact)
+        > _DISAGREEMENT * np.sqrt(exact * (1 - exact) / count) + 3 / count + _QUADRATURE_ERROR
+    )
+
+
+def bins_table(cube: Cube) -> Table:
+    axes = cubes.cell_axes(cube)
+    rows = TableRows(cubes.with_undefined_bin(cube), [*axes, "level", "a", "ci_method"])
+    notes = remarks(cube)
+    columns = [
+        *rows.labels(),
+        rows.column("answered_count", "answers" if cubes.is_binned(cube) else "", exact=True),
+        rows.column("coverage", "coverage"),
+        rows.failed_as_missed(""),
+    ]
+    if "quadrature_coverage" in cube:
+        flags = ["DISAGREE" if flag else "" for flag in rows.values(disagreements(cube))]
+        columns += [
+            rows.column("quadrature_coverage", "quadrature"),
+            Column("check", "check" if any(flags) else "", flags),
+        ]
+        if any(flags):
+            notes.append(
+                "DISAGREE: simulation and quadrature differ by over four standard errors. Trust neither figure."
+            )
+    columns += [rows.column(name, "") for name in ("coverage_lower", "coverage_upper")]
+    columns += [rows.column("lower_miss", "too low"), rows.column("upper_miss", "too high")]
+    columns += [rows.column("ks", "KS", rate=False), rows.column("ks_pvalue", ""), *rows.extras("")]
+    caption = caption_of(cube, "Coverage of {level}sets in per cent given the ancillary a")
+    return Table(cube.attrs["title"], caption, columns, notes, len(axes) + 2)
+
+
+def methods_table(cube: Cube) -> Table:
+    axes = cubes.cell_axes(cube)
+    rows = TableRows(cube, ["level", "ci_method"])
+    columns = rows.labels()
+    prefix = cubes.overall_prefix(cube)
+    searches = []
+    if cubes.is_binned(cube):
+        searches.append(("lowest_marginal_coverage", "lowest marginal", worst.marginal(cube)))
+    if cubes.has_several_bins(cube) or not cubes.is_binned(cube):
+        searches.append(("lowest_coverage", "lowest given a", worst.worst_bins(cube)))
+    for key, heading, candidates in searches:
+        found = worst.lowest_over(candidates, axes)
+        places = _places(rows, found, axes)
+        columns += [rows.coverage(key, heading, found), Column(f"{key}_at", "at" if any(places) else "", places)]
+    if (cube[f"{prefix}failure_rate"] > 0).any():
+        found = worst.lowest_over(worst.failed_as_missed(cube, prefix), cubes.case_axes(cube))
+        columns.append(rows.coverage("lowest_coverage_failed_as_missed", "lowest, failed as missed", found))
+    for name, heading in (("failure_rate", "most failed"), ("fallback_rate", "most fallback")):
+        most = cube[prefix + name].max([axis for axis in cube[prefix + name].dims if axis != "ci_method"])
+        columns.append(Column(f"highest_{name}", heading if most.any() else "", rows.values(most), is_rate=True))
+    notes = remarks(cube)
+    if "quadrature_coverage" in cube and (count := int(disagreements(cube).sum())):
+        notes.append(f"DISAGREE: simulation and quadrature differ in {count:,} rows of the table of bins.")
+    return Table(
+        cube.attrs["title"],
+        caption_of(cube, "Lowest coverage of {level}sets over the grid in per cent"),
+        columns,
+        notes,
+        1,
+    )

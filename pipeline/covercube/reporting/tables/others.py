@@ -1,0 +1,80 @@
+"""The tables of the estimate, of paired differences, and of KS distances."""
+
+import math
+from dataclasses import replace
+
+from covercube.reporting import cubes
+from covercube.reporting.cubes import Cube
+from covercube.reporting.formats import Table
+from covercube.reporting.tables.rows import TableRows, caption_of
+
+
+def estimates_table(cube: Cube) -> Table:
+    rows = TableRows(cube, list(cube.bias.dims))
+    moments = [
+        rows.column(key, heading, False)
+        for key, heading in (("bias", "bias"), ("empirical_se", "empirical SE"), ("rmse", "RMSE"))
+    ]
+    robust = [rows.column("median_bias", "median bias", False), rows.column("estimate_iqr", "IQR", False)]
+    lost = bool((cube.finite_count < cube.attrs["replications"]).any())
+    notes = ["Bias, empirical SE and RMSE are over the finite estimates only."] if lost else []
+    if not cube.attrs["estimator_has_moments"]:
+        notes.append("This estimator has no moments: its bias, empirical SE and RMSE do not settle. Quote the medians.")
+    columns = [
+        *rows.labels(),
+        *(moments + robust if cube.attrs["estimator_has_moments"] else robust + moments),
+    ]
+    columns.append(rows.column("finite_count", "finite" if lost else "", exact=True))
+    return Table(cube.attrs["title"], caption_of(cube, "Performance of the estimate"), columns, notes)
+
+
+def differences_table(cube: Cube) -> Table:
+    axes = [axis for axis in cube.coverage_difference.dims if axis not in ("ci_method", "other_method", "level")]
+    rows = TableRows(cube, [*axes, "level", "ci_method", "other_method"])
+    order = cube.other_method.values.tolist()
+    pairs = zip(rows.values("ci_method"), rows.values("other_method"), strict=True)
+    kept = [place for place, (one, other) in enumerate(pairs) if order.index(one) > order.index(other)]
+    columns = [
+        replace(
+            one,
+            values=[one.values[place] for place in kept],
+            errors=one.errors and [one.errors[place] for place in kept],
+        )
+        for one in (*rows.labels(), rows.column("coverage_difference", "difference"))
+    ]
+    notes = ["Both methods see the same samples, so the error is that of a paired difference."]
+    return Table(
+        cube.attrs["title"],
+        caption_of(cube, "Difference in coverage of {level}sets in points"),
+        columns,
+        notes,
+        len(axes) + 1,
+    )
+
+
+def densities_table(cube: Cube) -> Table:
+    axes = cubes.cell_axes(cube)
+    rows = TableRows(cube, [*axes, "a", "density"])
+    columns = [
+        *rows.labels(),
+        rows.column("bin_count", "count", exact=True),
+        rows.column("density_ks", "KS", rate=False),
+    ]
+    notes = ["Noise alone stays below 1.36 / √count in 95% of cases."]
+    return Table(cube.attrs["title"], "KS distance of the estimates from each density.", columns, notes, len(axes))
+
+
+def ancillary_table(cube: Cube) -> Table:
+    rows = TableRows(cube, [*cubes.cell_axes(cube)[1:], "theta", "other_theta"])
+    notes = [
+        f"If a is ancillary, the distance stays below {1.36 * math.sqrt(2 / cube.attrs['replications']):.2g} in 95% "
+        "of cases."
+    ]
+    columns = [*rows.labels(), rows.column("ancillary_ks", "KS", rate=False)]
+    return Table(
+        cube.attrs["title"],
+        "KS distance between the laws of a at two values of theta.",
+        columns,
+        notes,
+        len(rows.sizes) - 1,
+    )

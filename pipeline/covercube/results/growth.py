@@ -1,0 +1,105 @@
+"""Running a study into a folder that already holds one: the union of the two, or the reason why not."""
+
+import json
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from covercube.errors import InputError, listing, notify, suggest
+from covercube.plugins.fingerprint import is_unchanged, without_helpers
+from covercube.study.identity import identity
+from covercube.study.spec import Spec
+from covercube.study.variables import FIT
+
+
+@dataclass(frozen=True)
+class Growth:
+    spec: Spec
+    # The columns whose stored results no longer serve, each with the reason.
+    outdated: dict[str, str]
+
+
+def grow(stored: Spec, asked: Spec, with_limits: Collection[str], recompute: Collection[str]) -> Growth:
+    """`with_limits` are the stored methods that gave limits rather than p-values."""
+    if differences := list(_differences(stored, asked)):
+        raise InputError(
+            f"it holds another study: {'; '.join(differences[:4])}. Choose another folder with --out, "
+            "or make the study agree."
+        )
+    for name in recompute:
+        if name not in asked.methods:
+            raise InputError(
+                f'cannot recompute "{name}", which the study does not list. {suggest(name, asked.methods)}'
+            )
+    changed = [name for name in asked.own_methods if name in stored.functions and not _same_code(stored, asked, name)]
+    if unconfirmed := [name for name in changed if name not in recompute]:
+        raise InputError(
+            f"the code of the method {listing(unconfirmed)} has changed since its results were stored. To replace only "
+            f"those, add {' '.join(f'--recompute {name}' for name in unconfirmed)} (in Python, "
+            f"recompute={unconfirmed}). "
+            "To keep both, rename the function."
+        )
+    for key in sorted(stored.functions.keys() & asked.functions.keys() - set(recompute)):
+        if stored.functions[key].fingerprint != asked.functions[key].fingerprint:
+            notify(
+                f"The folder has no record of the modules that {key} imports. If you have edited one since, its "
+                "stored results are stale: use --recompute for a method, and a new folder otherwise."
+            )
+    union = replace(
+        asked,
+        replications=max(stored.replications, asked.replications),
+        grid={name: _extended(values, asked.grid[name]) for name, values in stored.grid.items()},
+        given=None if stored.given is None else _extended(stored.given, asked.given or []),
+        edges=stored.edges if asked.edges is None else asked.edges,
+        methods=_extended(stored.methods, asked.methods),
+        levels=_extended(stored.levels, asked.levels),
+        sets=stored.sets or asked.sets,
+        null=stored.null if asked.null is None else asked.null,
+        bootstrap_size=stored.bootstrap_size if stored.resampling_methods else asked.bootstrap_size,
+        functions={**stored.functions, **asked.functions},
+    )
+    tallied = stored.keep == "summary"
+    outdated: dict[str, str] = {}
+    if union.levels != stored.levels:
+        outdated |= {
+            name: "there is a new level" for name in stored.methods if tallied or stored.sets or name in with_limits
+        }
+    if union.sets != stored.sets:
+        outdated |= dict.fromkeys(stored.methods, "sets are now asked for")
+    if union.null != stored.null:
+        outdated |= dict.fromkeys(stored.methods, "there is a new null value")
+    if tallied and union.edges != stored.edges:
+        outdated |= dict.fromkeys([FIT, *stored.methods], "the bins have changed and only tallies are kept")
+    return Growth(union, outdated | {name: "that was asked for" for name in recompute if name in stored.methods})
+
+
+def _extended(old: list[Any], new: list[Any]) -> list[Any]:
+    values = list(dict.fromkeys([*old, *new]))
+    return [float(value) for value in values] if any(isinstance(value, float) for value in values) else values
+
+
+def _same_code(stored: Spec, asked: Spec, key: str) -> bool:
+    return is_unchanged(stored.functions[key].fingerprint, asked.functions[key].fingerprint)
+
+
+def _differences(stored: Spec, asked: Spec) -> Iterator[str]:
+    yield from _compare("", identity(stored), identity(asked))
+    for key in sorted(stored.functions.keys() & asked.functions.keys()):
+        before, now = stored.functions[key].fingerprint, asked.functions[key].fingerprint
+        if key.startswith("[") and without_helpers(before) == without_helpers(now) and not is_unchanged(before, now):
+            yield f"a module that {key} imports has changed"
+    if stored.resampling_methods and asked.resampling_methods:
+        yield from _compare("bootstrap_size", stored.bootstrap_size, asked.bootstrap_size)
+
+
+def _compare(place: str, old: Any, new: Any) -> Iterator[str]:
+    if isinstance(old, Mapping) and isinstance(new, Mapping):
+        for key in {**old, **new}:
+            yield from _compare(f"{place} {key}".strip(), old.get(key), new.get(key))
+    elif place.startswith("the code of") and old != new:
+        yield f"{place} has changed"
+    elif (old.replace(" ", "") if isinstance(old, str) else old) != (
+        new.replace(" ", "") if isinstance(new, str) else new
+    ):
+        there, here = ("not set" if value is None else f"{json.dumps(value):.60}" for value in (old, new))
+        yield f"{place} is {there} there and {here} here"

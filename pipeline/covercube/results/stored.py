@@ -1,0 +1,232 @@
+"""A study as it lies in its results folder: the manifest, and where each result goes in the cube."""
+
+import os
+import platform
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cache, cached_property
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from covercube.aggregation.tallies import Rules
+from covercube.errors import InputError, RunError, path_text
+from covercube.fitting.status import Status
+from covercube.numerics.arrays import Arrays
+from covercube.study.spec import ANCILLARY, Index, Spec
+from covercube.study.variables import FIT, LONG_NAMES
+from covercube.version import __version__
+from covercube_storage.errors import Damaged, Failed, Refused
+from covercube_storage.folder import FORMAT, Folder
+from covercube_storage.replications import ReplicationCube, Variable
+
+_METHOD = ("ci_method",)
+_LEVEL = ("ci_method", "level")
+_FLAGS = {
+    "flag_values": [int(status) for status in Status],
+    "flag_meanings": " ".join(one.name.lower() for one in Status),
+}
+_VARIABLES = {
+    name: Variable(dtype, fill, axes, {"long_name": LONG_NAMES[name], **(_FLAGS if name == "status" else {})})
+    for name, dtype, fill, axes in (
+        ("estimate", "<f8", np.nan, ()),
+        ("ancillary", "<f8", np.nan, ()),
+        ("p_value", "<f4", np.nan, _METHOD),
+        ("side", "i1", -128, _METHOD),
+        ("status", "i1", -1, _METHOD),
+        ("null_p_value", "<f4", np.nan, _METHOD),
+        ("covered", "i1", -1, _LEVEL),
+        ("length", "<f4", np.nan, _LEVEL),
+        ("pieces", "<i2", -1, _LEVEL),
+        ("null_covered", "i1", -1, _LEVEL),
+    )
+}
+
+
+@contextmanager
+def storage_errors(folder: str = "FOLDER") -> Iterator[None]:
+    """Turn the storage package's errors into covercube's."""
+    try:
+        yield
+    except Refused as error:
+        raise InputError(str(error)) from None
+    except Damaged as error:
+        raise RunError(f"{error}. Restore it with: covercube verify {folder} --repair") from None
+    except Failed as error:
+        raise RunError(f"{error} Finished work is kept: mend the cause and run the same command again.") from None
+
+
+@cache
+def environment() -> str:
+    """Results are identical to the bit where this is, and to rounding error elsewhere."""
+    from llvmlite.binding import get_host_cpu_name
+
+    libraries = ", ".join(
+        f"{name} {version(name)}" for name in ("numpy", "scipy", "numba", "sympy", "zarr", "xarray", "distributed")
+    )
+    processor = f"{platform.machine()} {get_host_cpu_name()}"
+    return f"covercube {__version__}, Python {platform.python_version()}, {libraries}; {processor}"
+
+
+def chunk_length(spec: Spec) -> int:
+    """Fixed when the folder is made. A chunk is the smallest block, so slow methods get short ones."""
+    if spec.resampling_methods:
+        return 256
+    return min(2048, spec.family.chunk) if spec.sets or spec.functions else spec.family.chunk
+
+
+def variables_of(spec: Spec, column: str) -> list[str]:
+    if column == FIT:
+        return ["estimate", "ancillary"]
+    is_own = column in spec.functions
+    names = ["p_value", "side", "status"]
+    if spec.null is not None:
+        names.append("null_p_value")
+    if spec.sets or is_own:
+        names += ["covered", "length", "pieces"]
+    if spec.null is not None and is_own:
+        names.append("null_covered")
+    return names
+
+
+def bytes_per_replication(spec: Spec, column: str) -> int:
+    """Before compression, which leaves about five sixths."""
+    variables = [_VARIABLES[name] for name in variables_of(spec, column) if spec.keep == "replications"]
+    return sum(np.dtype(one.dtype).itemsize * (len(spec.levels) if "level" in one.axes else 1) for one in variables)
+
+
+@dataclass
+class Stored:
+    """A column's epoch rises when it must be recomputed; work recorded under an earlier one does not count."""
+
+    url: str
+    spec: Spec
+    chunk: int
+    # The methods that the ledger shows to have given limits.
+    with_limits: frozenset[str] = frozenset()
+    epochs: dict[str, int] = field(default_factory=dict)
+    # Methods whose outdated chunks have yet to be deleted.
+    discarding: list[str] = field(default_factory=list)
+    environments: list[str] = field(default_factory=list)
+    # Checksums of the files other than chunks of results. None until the study is complete.
+    inventory: dict[str, str] | None = None
+
+    _SAVED = ("chunk", "epochs", "discarding", "environments", "inventory")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Stored, (self.url, self.spec, self.chunk, self.with_limits)
+
+    @classmethod
+    def read(cls, folder: Folder) -> "Stored | None":
+        if (manifest := folder.manifest()) is None:
+            return None
+        return cls(
+            folder.place.url,
+            Spec.from_record(manifest["study"]),
+            **{key: manifest[key] for key in cls._SAVED},
+        )
+
+    @classmethod
+    def require(cls, folder: Folder) -> "Stored":
+        if (stored := cls.read(folder)) is None:
+            raise InputError(f"{folder.name} is not a results folder. Check the path, or run a study into it first.")
+        return stored
+
+    def save(self) -> None:
+        self.folder.save_manifest({"study": self.spec.to_record(), **{key: getattr(self, key) for key in self._SAVED}})
+
+    @cached_property
+    def folder(self) -> Folder:
+        return Folder(self.url)
+
+    @property
+    def columns(self) -> list[str]:
+        return [FIT, *self.spec.methods]
+
+    @property
+    def keeps_replications(self) -> bool:
+        return self.spec.keep == "replications"
+
+    @cached_property
+    def rules(self) -> Rules:
+        spec = self.spec
+        return Rules(
+            tuple(spec.edges or ()),
+            tuple(sorted(spec.levels)),
+            spec.replications,
+            not self.keeps_replications,
+        )
+
+    def densities(self, index: Index) -> tuple[str, ...]:
+        """Tallies cannot be extended when a method is added, so theirs must not depend on the methods."""
+        methods = self.spec.methods if self.keeps_replications else []
+        return () if ANCILLARY in self.spec.functions else self.spec.family.densities(methods, self.spec.cell(index))
+
+    @cached_property
+    def cube(self) -> ReplicationCube:
+        names = {name for column in self.columns for name in variables_of(self.spec, column)}
+        return ReplicationCube(
+            self.folder.place, {name: one for name, one in _VARIABLES.items() if name in names}, self.chunk
+        )
+
+    def positions(self, cell: Index, column: str) -> Iterator[tuple[str, list[Index]]]:
+        """Each variable of the column, with its position in the cube: one, or one for each level in order."""
+        method = () if column == FIT else (self.spec.methods.index(column),)
+        for name in variables_of(self.spec, column):
+            levels = (
+                [(self.spec.levels.index(level),) for level in self.rules.levels]
+                if "level" in _VARIABLES[name].axes
+                else [()]
+            )
+            yield name, [(*cell, *method, *level) for level in levels]
+
+    def is_optional(self, column: str, name: str) -> bool:
+        """A method that gives only p-values is not recomputed for a new level, and so has no chunks at it."""
+        return "level" in _VARIABLES[name].axes and not self.spec.sets and column not in self.with_limits
+
+    def write(self, cell: Index, column: str, start: int, arrays: Arrays) -> None:
+        for name, positions in self.positions(cell, column):
+            for position, values in zip(positions, np.atleast_2d(arrays[name]), strict=True):
+                self.cube.write(name, position, start, values, self.is_optional(column, name))
+
+    def load(self, cell: Index, column: str, chunk: int) -> Arrays:
+        arrays = {}
+        count = self.spec.replications - chunk * self.chunk
+        for name, positions in self.positions(cell, column):
+            rows = [
+                self.cube.read(name, position, chunk, self.is_optional(column, name))[:count] for position in positions
+            ]
+            arrays[name] = np.array(rows) if "level" in _VARIABLES[name].axes else rows[0].copy()
+        return arrays
+
+    def attributes(self) -> dict[str, Any]:
+        spec = self.spec
+        return {
+            "covercube_format": FORMAT,
+            "title": spec.title,
+            "study": spec.to_toml(),
+            "versions": "\n".join(self.environments or [environment()]),
+        }
+
+    def descriptions(self) -> Mapping[str, bytes]:
+        """study.toml, and the metadata of the replications' cube."""
+        spec = self.spec
+        files = {"study.toml": self.spec.to_toml().encode()}
+        if not self.keeps_replications:
+            return files
+        labels: dict[str, Any] = {**spec.axes, "ci_method": spec.methods}
+        labels = {
+            name: [float(one) for one in values] if any(type(one) is float for one in values) else values
+            for name, values in labels.items()
+        }
+        if "covered" in self.cube.variables:
+            labels["level"] = spec.levels
+        return files | self.cube.describe(list(spec.axes), labels, spec.replications, self.attributes(), LONG_NAMES)
+
+
+@contextmanager
+def opened(url: str | os.PathLike[str]) -> Iterator[Stored]:
+    with storage_errors(path_text(url, "the folder")):
+        yield Stored.require(Folder(url))

@@ -1,0 +1,77 @@
+"""Small trial runs before any folder is made: they find bad input and choose the bins."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from covercube.errors import InputError, notify
+from covercube.numerics.arrays import Array
+from covercube.simulation.block import Results, ancillary, compute
+from covercube.study.spec import Spec
+from covercube.study.variables import FIT
+
+_CHECKED_CELLS = 64
+_SAMPLED_CELLS = 12
+DEFAULT_BINS = 20
+_MOST_DOUBTS = 3
+
+
+@np.errstate(all="ignore")
+def try_out(spec: Spec) -> list[str]:
+    """Set up cells from all over the grid, and say what looks wrong in them.
+
+    One replication compiles the kernels once for all local workers.
+    """
+    if not can_simulate(spec):
+        return []
+    doubts = []
+    for index in spec.spread(_CHECKED_CELLS):
+        design = spec.design(index)
+        doubts += design.doubts()
+    methods = [method.name for method in spec.built_in_methods if not method.resamples]
+    compute(replace(spec, functions={}), design, range(1), methods)
+    doubts = list(dict.fromkeys(doubts))[:_MOST_DOUBTS]
+    for doubt in (*spec.family.doubts(design.cell), *doubts):
+        notify(doubt)
+    return doubts
+
+
+def can_simulate(spec: Spec) -> bool:
+    return all(function.pickled for key, function in spec.functions.items() if key.startswith("[model]"))
+
+
+@np.errstate(all="ignore")
+def pilot_ancillaries(spec: Spec, count: int) -> Array:
+    """About `count` ancillaries from across the grid, from a random stream of their own."""
+    cells = spec.spread(_SAMPLED_CELLS)
+    results = Results({})
+    size = -(-count // len(cells))
+    parts = [
+        ancillary(spec, spec.design(index).simulate(range(size), "pilot"), slice(None), results) for index in cells
+    ]
+    values = np.concatenate(parts)
+    errors = [entry["message"] for entry in results.notes[FIT].entries.values()] if FIT in results.notes else []
+    if errors and np.isnan(values).all():
+        raise InputError(f"the ancillary failed on every trial sample ({errors[0]}). Mend it.")
+    return np.asarray(values[np.isfinite(values)])
+
+
+def with_edges(spec: Spec) -> Spec:
+    """The study with about twenty round edges, unless it has edges or given values."""
+    if spec.edges is not None or spec.given is not None:
+        return spec
+    values = pilot_ancillaries(spec, min(spec.family.chunk // 2, 6000))
+    if not len(values) or np.ptp(np.quantile(values, [0.002, 0.998])) <= 1e-7 * np.abs(values).mean():
+        return replace(spec, edges=[])
+    low, first, third, high = np.quantile(values, [0.002, 0.25, 0.75, 0.998])
+    if third - first > 1e-7 * (high - low):
+        # A long tail must not leave the bulk in one bin.
+        low, high = max(low, first - 2.5 * (third - first)), min(high, third + 2.5 * (third - first))
+    power = math.floor(math.log10((high - low) / DEFAULT_BINS))
+    step = min(
+        (unit * 10.0**power for unit in (1, 2, 2.5, 5, 10)),
+        key=lambda step: abs(math.log((high - low) / step / DEFAULT_BINS)),
+    )
+    multiples = range(math.floor(low / step) + 1, math.floor(high / step) + 1)
+    return replace(spec, edges=[round(multiple * step, 1 - power) + 0.0 for multiple in multiples])
