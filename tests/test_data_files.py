@@ -145,3 +145,43 @@ def test_decimal_commas_are_not_taken_for_row_names():
 def test_text_decodes_to_what_was_encoded(names, encoding, rows):
     text = ";".join(names) + "\n1,5;-2,25" * rows
     assert decode(text.encode(encoding)) == text
+
+
+@pytest.mark.parametrize("label", ["Total", "All", "Total (n=5)", "Overall"])
+def test_totals_in_a_frames_index_are_refused(label):
+    with pytest.raises(cc.InputError, match="row of totals"):
+        read(pd.concat([FRAME, FRAME.sum().to_frame(label).T]))
+    with pytest.raises(cc.InputError, match="row of totals"):
+        read(pd.concat([FRAME, FRAME.agg(["mean", "std"])]))
+
+
+def test_banner_merged_across_a_sheet_is_no_observation():
+    import openpyxl
+
+    book = openpyxl.Workbook()
+    for row in (["x", "y"], [1975], *zip(X, Y, strict=True)):
+        book.active.append(row)
+    book.active.merge_cells("A2:B2")
+    book.save("data.xlsx")
+    columns, notes = read("data.xlsx")
+    assert columns == {"x": X, "y": Y} and "row 2" in notes
+
+
+def test_series_are_not_paired_against_their_indexes_in_silence():
+    with pytest.raises(cc.InputError, match="different orders"):
+        read({"x": FRAME.x, "y": FRAME.y.sort_values()})
+    assert "paired by position" in read({"x": FRAME.x[1:], "y": FRAME.y[:-1]})[1]
+    assert read({"x": FRAME.x.astype("Sparse[float]"), "y": FRAME.y}) == ({"x": X, "y": Y}, "")
+
+
+def test_category_of_numbers_stays_one_in_parquet():
+    FRAME.assign(x=pd.Categorical([1, 2, 3, 1, 2])).to_parquet("data.parquet")
+    with pytest.raises(cc.InputError, match="is a category"):
+        read("data.parquet")
+
+
+def test_dates_out_of_order_are_remarked_on_where_order_matters():
+    months = pd.date_range("2024-01-01", periods=5, freq="MS")
+    for dates, is_even in ((months, True), (months[[0, 2, 1, 3, 4]], False)):
+        notes = DataSource({"x": dates, "y": Y}).complete(["x", "y"], in_sequence=True).notes
+        assert any("out of order" in note for note in notes) != is_even

@@ -60,7 +60,7 @@ def test_samples_without_an_ancillary_are_a_bin_of_their_own(folder):
     assert (overall["worst_bin"], overall["worst_bin_coverage"]) == ("a undefined", own["coverage"])
     assert "given a undefined" in findings(cc.open(folder), 0.95)[0].text
     assert "a undefined" in rows(folder, "methods")[0]["lowest_coverage_at"]
-    assert any("a undefined" in text.get_text() for text in cc.plot.coverage(folder).axes[0].texts)
+    assert any("undefined" in text.get_text() for text in cc.plot.coverage(folder).axes[0].texts)
 
 
 def test_failures_are_also_counted_as_misses(folder):

@@ -1,5 +1,6 @@
 """A user's own methods, simulators and ancillaries."""
 
+import importlib
 import json
 import math
 import sys
@@ -296,3 +297,46 @@ def test_run_fails_when_no_method_ever_answers(command, client):
     Path("study.toml").write_text(small_study(methods=["wald"]).to_toml().replace('"wald"', '"mine.py:own"'))
     code, out, error = command("run", "study.toml", "--scheduler", client.scheduler.address)
     assert code == 1 and "KeyError" in out and "no method answered" in error
+
+
+def test_simulator_may_reuse_its_array_but_not_seed_numpy(run):
+    buffer = np.zeros(1)
+
+    def refills(rng, theta, n):
+        buffer[0] = rng.normal(theta, n**-0.5)
+        return buffer
+
+    def seeds_half(rng, theta, n):
+        np.random.seed(1)
+        return np.array([rng.normal(), np.random.normal()])
+
+    def first_is_inside(sample):
+        return sample.data[0] - sample.level, sample.data[0] + sample.level
+
+    keys = {"methods": [first_is_inside], "grid": {"theta": 0, "n": 1}, "levels": [0.5], "replications": 256}
+    coverage = run(cc.Study(model=refills, **keys)).marginal_coverage.item()
+    assert coverage == pytest.approx(2 * stats.norm.cdf(0.5) - 1, abs=4 * 0.031)
+    assert "seeds NumPy's global generator" in " ".join(cc.show(run(cc.Study(model=seeds_half, **keys))).split())
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "import numpy\n@numpy.vectorize\ndef p(x):\n    return {}\ndef own(sample):\n    return p(1)\n",
+        "class Settings:\n    _P = {}\ndef own(sample):\n    return Settings._P\n",
+        "import own_config\ndef own(sample):\n    return getattr(own_config, 'P')\n",
+        "def own(sample):\n    import own_deeper\n    return own_deeper.P\n",
+    ],
+    ids=["vectorize", "private", "getattr", "subfolder"],
+)
+def test_fingerprint_sees_values_that_are_reached_indirectly(source):
+    fingerprints = set()
+    Path("lib").mkdir()
+    for value in (0.5, 0.001):
+        sys.modules.pop("own_config", None)
+        Path("mine.py").write_text(source.format(value))
+        for helper in ("own_config.py", "lib/own_deeper.py"):
+            Path(helper).write_text(f"P = {value}\n")
+        importlib.invalidate_caches()
+        fingerprints.add(small_study(methods=["mine.py:own"])._spec.loaded().functions["own"].fingerprint)
+    assert len(fingerprints) == 2

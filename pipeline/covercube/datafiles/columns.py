@@ -54,6 +54,10 @@ class Records(ABC):
     def read(self, names: Sequence[str]) -> dict[str, NumberColumn]:
         """These columns as numbers."""
 
+    def pairing_notes(self, names: Sequence[str]) -> tuple[str, ...]:
+        """Refuse, or remark on, columns whose rows may not belong together."""
+        return ()
+
     @abstractmethod
     def labels(self) -> list[Sequence[Any]]:
         """The first columns, where a row of totals has its label."""

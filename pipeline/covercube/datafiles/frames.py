@@ -3,6 +3,7 @@
 import io
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from covercube.datafiles.columns import DOUBLE_ROUNDING, NumberColumn, Records, padded
-from covercube.datafiles.numbers import EPOCH, decimal_marks, read_cells, unproven_marks
+from covercube.datafiles.numbers import EPOCH, decimal_marks, duration_note, read_cells, unproven_marks
 from covercube.errors import InputError, listing
 
 _DAY = pd.Timedelta(days=1)
@@ -19,11 +20,17 @@ ValueLabels = Mapping[str, Mapping[Any, str]]
 
 
 class FrameRecords(Records):
-    """The columns may differ in length."""
+    """The columns may differ in length. `indexes` has the index of each that came as a Series of its own."""
 
-    def __init__(self, columns: Sequence[tuple[Any, pd.Series]], value_labels: ValueLabels | None = None) -> None:
+    def __init__(
+        self,
+        columns: Sequence[tuple[Any, pd.Series]],
+        value_labels: ValueLabels | None = None,
+        indexes: Mapping[str, pd.Index] | None = None,
+    ) -> None:
         self.header = [str(name) for name, _ in columns]
         self._columns = [column for _, column in columns]
+        self._indexes = indexes or {}
         self._value_labels = value_labels or {}
         self.row_numbers = np.arange(1, max(map(len, self._columns), default=0) + 1)
 
@@ -35,8 +42,8 @@ class FrameRecords(Records):
 
     def _read(self, name: str, series: pd.Series, marks: set[str]) -> NumberColumn:
         labels = self._value_labels.get(self.header[self.position(name)], {})
-        is_categorical = isinstance(series.dtype, pd.CategoricalDtype)
-        if is_categorical:
+        is_categorical = str(series.dtype).startswith(("category", "dictionary"))
+        if is_categorical or isinstance(series.dtype, pd.SparseDtype):
             series = pd.Series(np.asarray(series))
         column = self._numbers(name, series, marks)
         if np.isinf(column.values).any():
@@ -57,15 +64,33 @@ class FrameRecords(Records):
             days = (pd.to_datetime(series, utc=True) - EPOCH) / _DAY
             return NumberColumn(days.to_numpy(float, na_value=np.nan), len(series), is_dates=True)
         if series.dtype.kind == "m":
-            note = f'Column "{name}" holds durations, which are taken in days.'
-            return NumberColumn((series / _DAY).to_numpy(float, na_value=np.nan), len(series), notes=(note,))
+            return NumberColumn(
+                (series / _DAY).to_numpy(float, na_value=np.nan), len(series), notes=(duration_note(name),)
+            )
         rounding = DOUBLE_ROUNDING
         if types.is_float_dtype(series.dtype):
             rounding = max(float(np.finfo(f"f{series.dtype.itemsize}").eps) / 2, DOUBLE_ROUNDING)
         return NumberColumn(series.to_numpy(float, na_value=np.nan), len(series), rounding=rounding)
 
     def labels(self) -> list[Sequence[Any]]:
-        return [column.tolist() for column in self._columns[:2] if _holds_objects(column)]
+        first = self._columns[:2]
+        indexes = [pd.Series(column.index.get_level_values(0)) for column in first[:1]]
+        return [column.tolist() for column in (*indexes, *first) if _holds_objects(column)]
+
+    def pairing_notes(self, names: Sequence[str]) -> tuple[str, ...]:
+        indexes = {
+            name: self._indexes[key] for name in names if (key := self.header[self.position(name)]) in self._indexes
+        }
+        for (name, index), (other_name, other) in pairwise(indexes.items()):
+            if index.equals(other):
+                continue
+            if set(index) == set(other):
+                raise InputError(
+                    f'"{name}" and "{other_name}" have their rows in different orders. '
+                    "Give pandas.DataFrame(columns), which pairs them by their index."
+                )
+            return (f'"{name}" and "{other_name}" have different indexes. Their rows are paired by position.',)
+        return ()
 
 
 def _holds_objects(series: pd.Series) -> bool:
@@ -101,11 +126,18 @@ def from_frame(frame: pd.DataFrame, value_labels: ValueLabels | None = None) -> 
 
 
 def from_mapping(columns: Mapping[str, Any]) -> FrameRecords:
-    return FrameRecords([(name, pd.Series(column)) for name, column in columns.items()])
+    indexes = {str(name): column.index for name, column in columns.items() if isinstance(column, pd.Series)}
+    return FrameRecords([(name, pd.Series(column)) for name, column in columns.items()], indexes=indexes)
 
 
 def from_parquet(content: bytes) -> FrameRecords:
-    return from_frame(pd.read_parquet(io.BytesIO(content)))
+    """pandas reads a category of numbers back as plain numbers, though the file records what it was."""
+    import pyarrow.parquet
+
+    frame = pd.read_parquet(io.BytesIO(content))
+    recorded = (pyarrow.parquet.read_schema(io.BytesIO(content)).pandas_metadata or {}).get("columns", [])
+    categories = [column["name"] for column in recorded if column["pandas_type"] == "categorical"]
+    return from_frame(frame.astype({name: "category" for name in categories if name in frame.columns}))
 
 
 def from_stata(content: bytes) -> FrameRecords:

@@ -112,8 +112,13 @@ def read_cells(name: str, cells: Sequence[Any], row_numbers: Array, file_marks: 
     if is_date.any() and is_plain.any():
         rarer = is_date if is_date.sum() <= is_plain.sum() else is_plain
         raise refusal(int(rarer.argmax()), "so the column mixes dates and numbers. Make it all one or the other.")
+    notes = (duration_note(name),) if any(isinstance(cell, timedelta) for cell in cells) else ()
     written = [index for index, cell in enumerate(cells) if not is_blank(cell)]
-    return NumberColumn(values, max(written, default=-1) + 1, is_dates=bool(is_date.any()))
+    return NumberColumn(values, max(written, default=-1) + 1, is_dates=bool(is_date.any()), notes=notes)
+
+
+def duration_note(name: str) -> str:
+    return f'Column "{name}" holds durations, which are taken in days.'
 
 
 def _is_category(cells: Sequence[Any]) -> bool:
@@ -136,7 +141,9 @@ def _moment(cell: Any) -> datetime | None:
 
 def _number(cell: Any, marks: set[str]) -> float:
     text = _tidy(cell).lower() if isinstance(cell, str) else ""
-    if isinstance(cell, _NUMERIC):
+    if isinstance(cell, timedelta):
+        value = cell / timedelta(days=1)
+    elif isinstance(cell, _NUMERIC):
         value = float(cell)
     elif text in _LOGICAL:
         value = _LOGICAL[text]

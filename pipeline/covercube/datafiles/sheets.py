@@ -17,16 +17,15 @@ class Sheet:
 
 
 def workbook_sheets(content: bytes) -> list[Sheet]:
-    """A merged cell's value holds for every cell that it covers."""
+    """A merged cell's value holds for all its rows. Across columns it is a banner, and stays in the first."""
     import openpyxl
 
     sheets = []
     for sheet in openpyxl.load_workbook(io.BytesIO(content), data_only=True).worksheets:
         rows = [list(row) for row in sheet.iter_rows(values_only=True)]
         for merged in sheet.merged_cells.ranges:
-            left, right = merged.min_col - 1, merged.max_col
             for row in rows[merged.min_row - 1 : merged.max_row]:
-                row[left:right] = [merged.start_cell.value] * (right - left)
+                row[merged.min_col - 1] = merged.start_cell.value
         sheets.append(Sheet(rows, name=sheet.title))
     return sheets
 

@@ -68,6 +68,13 @@ class DataSource:
                     f"row {row_numbers[kept[0] + gaps[0]]} has a missing value (in {listing(holes)}). With correlated "
                     "errors a gap would join observations that are not neighbours. Fill it, or use an unbroken stretch."
                 )
+            notes += records.pairing_notes(names)
+        for name, column in columns.items():
+            if in_sequence and column.is_dates and not _is_evenly_spaced(values[name][kept]):
+                notes += (
+                    f'The dates in "{name}" are out of order or unevenly spaced, but the correlation takes the rows '
+                    "as equal steps in time. Sort them, and check for gaps.",
+                )
         if missing.any():
             dropped = f"Dropped {missing.sum()} of {length} rows for missing values in {listing(holes)}"
             notes += (f"{dropped} (row {listing(row_numbers[missing])}).",)
@@ -88,6 +95,12 @@ class DataSource:
 
     def _records(self, names: Sequence[str]) -> Records:
         return self._source if isinstance(self._source, Records) else find_records(self._source, names)
+
+
+def _is_evenly_spaced(days: Array) -> bool:
+    """Months and years differ a little in length."""
+    steps = np.diff(days)
+    return bool((np.abs(steps - np.median(steps)) < 0.2 * np.abs(np.median(steps))).all())
 
 
 def _open_file(path: Path) -> Records | list[Sheet]:

@@ -22,6 +22,8 @@ def decode(content: bytes) -> str:
     """UTF-8, UTF-16 or UTF-32, or else Windows-1252; with every line ending as a newline."""
     from bs4.dammit import UnicodeDammit
 
+    if not content:
+        return ""
     # Detectors that go by language misread files that are mostly digits, so the order is fixed.
     text = UnicodeDammit(content, user_encodings=[json.detect_encoding(content), "cp1252", "latin-1"]).unicode_markup
     if text is None or "\0" in text:

@@ -1,5 +1,6 @@
 """Tell a row of totals from an observation that is labelled "average"."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable
 
@@ -9,27 +10,31 @@ from covercube.datafiles.columns import NumberColumn, Records, loose
 from covercube.errors import InputError
 from covercube.numerics.arrays import Array
 
-_SUMS = {"total", "totals", "sum", "grand_total", "subtotal"}
-_MEANS = {"mean", "average"}
+_SUMS = re.compile(r"(grand_|sub_?)?totals?([_(].*)?|sum")
+_SUMS_OR_MEANS = re.compile(rf"{_SUMS.pattern}|mean|average|all|overall")
+# These may follow a row of means.
+_OTHER_STATISTICS = re.compile(r"std|sd|se|var|variance|median|min|max|count|n")
 
 
 def check_totals(records: Records, columns: Iterable[NumberColumn]) -> tuple[str, ...]:
     """Refuse rows that summarise those above them. Returns notes on lone labels whose rows do not."""
-    by_label = _labelled_rows(records)
+    by_label = _labelled_rows(records, _SUMS_OR_MEANS)
     if not by_label:
         return ()
     numbers = np.column_stack([column.values for column in columns])
     is_plain = np.ones(len(numbers), bool)
-    is_plain[[row for rows in by_label.values() for row in rows]] = False
+    for rows in (*by_label.values(), *_labelled_rows(records, _OTHER_STATISTICS).values()):
+        is_plain[rows] = False
     notes = []
     for label, rows in by_label.items():
         first = records.row_numbers[rows[0]]
         is_below_all = not is_plain[rows[0] :].any()
+        is_total = bool(_SUMS.fullmatch(label))
         if len(rows) == 1 and is_below_all:
-            is_summary = label in _SUMS or _summarises(numbers, is_plain, rows[0])
+            is_summary = is_total or _summarises(numbers, is_plain, rows[0])
         else:
             # One row of small whole numbers can equal the mean of those above it by chance.
-            is_summary = (len(rows) > 1 or label in _SUMS) and all(_summarises(numbers, is_plain, row) for row in rows)
+            is_summary = (len(rows) > 1 or is_total) and all(_summarises(numbers, is_plain, row) for row in rows)
         if is_summary:
             raise InputError(f"row {first} looks like a row of totals, not an observation. Remove it.")
         if len(rows) == 1:
@@ -37,12 +42,13 @@ def check_totals(records: Records, columns: Iterable[NumberColumn]) -> tuple[str
     return tuple(notes)
 
 
-def _labelled_rows(records: Records) -> dict[str, list[int]]:
+def _labelled_rows(records: Records, pattern: re.Pattern[str]) -> dict[str, list[int]]:
     by_label = defaultdict(set)
     for cells in records.labels():
         labels = {cell: loose(cell.rstrip(": ")) for cell in {cell for cell in cells if isinstance(cell, str)}}
+        labels = {cell: label for cell, label in labels.items() if pattern.fullmatch(label)}
         for row, cell in enumerate(cells):
-            if isinstance(cell, str) and (labels[cell] in _SUMS or labels[cell] in _MEANS):
+            if isinstance(cell, str) and cell in labels:
                 by_label[labels[cell]].add(row)
     return {label: sorted(rows) for label, rows in by_label.items()}
 

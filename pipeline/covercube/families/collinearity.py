@@ -22,7 +22,7 @@ def dependence(columns: Arrays, rounding: Mapping[str, float], intercept: bool) 
         return ""
     names = [f'"{name}"' for name in columns]
     matrix = np.column_stack(list(columns.values()))
-    errors = np.array([_storage_error(column, rounding[name]) for name, column in columns.items()])
+    errors = np.array([storage_error(column, rounding[name]) for name, column in columns.items()])
     if intercept:
         names = ["the intercept", *names]
         matrix = np.column_stack([np.ones(len(matrix)), matrix])
@@ -32,6 +32,8 @@ def dependence(columns: Arrays, rounding: Mapping[str, float], intercept: bool) 
     for index, remainder in enumerate(np.abs(triangle.diagonal())):
         weights = np.linalg.solve(triangle[:index, :index], triangle[:index, index])
         noise = _SAFETY * (errors[index] + np.abs(weights) @ errors[:index])
+        # The factorisation's own error grows with the number of rows.
+        noise += EPSILON * np.sqrt(len(unit)) * (1 + np.abs(weights).sum())
         if errors[index] > EPSILON:
             noise = max(noise, _NEGLIGIBLE_SPREAD * np.linalg.norm(unit[:, index] - unit[:, index].mean()))
         if remainder <= noise:
@@ -51,7 +53,7 @@ def unit_columns(matrix: Array) -> Array:
     return np.asarray(scaled / np.where(largest > 0, np.linalg.norm(scaled, axis=0), 1))
 
 
-def _storage_error(column: Array, rounding: float) -> float:
+def storage_error(column: Array, rounding: float) -> float:
     """Whole numbers that fit in the type are exact, as calendar years and their low powers are."""
     is_exact = (column == np.round(column)).all() and np.abs(column).max() * rounding < 1
     return EPSILON if is_exact else rounding

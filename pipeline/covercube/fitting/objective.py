@@ -44,6 +44,12 @@ def restart(objective: Objective, best: Array, starts: Array, scores: Array) -> 
 
 
 @hook
+def smooth(objective: Objective, share: float) -> bool:
+    """Round off any kinks over this share of their scale, until 0 restores them. Returns whether there are any."""
+    return False
+
+
+@hook
 def rounding(objective: Objective) -> float:
     """The rounding error of the log likelihood, if it is more than that of its last digit."""
     return 0.0

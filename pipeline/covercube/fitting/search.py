@@ -11,8 +11,8 @@ import numpy as np
 
 from covercube.fitting.ascent import Ascent, ascend
 from covercube.fitting.maxima import Maxima
-from covercube.fitting.objective import Objective, refine, restart
-from covercube.fitting.status import FAILED
+from covercube.fitting.objective import Objective, evaluate, refine, restart, smooth
+from covercube.fitting.status import BOUNDARY, FAILED, OK
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import helper, inlined
 from covercube.numerics.linear import copy
@@ -27,6 +27,8 @@ _BETTER = 1e-11
 _FAILURE_HANDICAP = 1e-6
 # A candidate that is no peak counts as this much lower, so it is tried only after all those that are.
 _NO_PEAK_HANDICAP = 1e6
+_WIDEST_SMOOTHING = 1e-2
+_SMOOTHINGS = 6
 
 
 class Search(NamedTuple):
@@ -78,10 +80,25 @@ def _margin(status: int, best_status: int) -> float:
 
 
 @inlined
+def _ascend_past_kinks(objective: Objective, search: Search) -> tuple[float, int]:
+    """Newton's steps zigzag across a maximum that lies on a kink. So it is rounded off, by less and less."""
+    share = 0.0
+    level, status = -math.inf, FAILED
+    for attempt in range(_SMOOTHINGS + 1):
+        smooth(objective, share)
+        level, status = ascend(objective, search.ascent, search.point)
+        has_kinks = smooth(objective, 0.0)
+        if attempt == 0 and (status == OK or level == -math.inf or not has_kinks):
+            return level, status
+        share = _WIDEST_SMOOTHING * 0.1**attempt
+    return evaluate(objective, search.point), max(status, BOUNDARY)
+
+
+@helper
 def climb(objective: Objective, search: Search, start: Array, found: Maxima, row: int) -> None:
     """Ascend from the start, and keep the result in this row of `found` if it is the best so far."""
     copy(start, search.point)
-    level, status = ascend(objective, search.ascent, search.point)
+    level, status = _ascend_past_kinks(objective, search)
     if level > found.level[row] - _HIGH:
         _record_mode(found.modes[row], search.point[search.interest])
     if level > found.level[row] + _margin(status, found.status[row]):

@@ -33,6 +33,12 @@ class smaller(Compiled):
         return (1 + sign(other - own)) / 2
 
 
+class corner(Compiled):
+    def fdiff(self, argindex: int = 1) -> Expression:
+        x, width, order = self.args
+        return corner(x, width, order + 1)
+
+
 class log_base(Compiled):
     def fdiff(self, argindex: int = 1) -> Expression:
         return 1 / self.args[0]
@@ -72,14 +78,25 @@ _SPELLED_OUT: dict[str, Any] = {
     # SymPy's derivative, 1 - tanh², rounds to 0 long before the slope has vanished.
     "tanh": lambda x: 2 * expit(2 * x) - 1,
 }
+# What rounds off each corner. min and max are (x + y ∓ |x - y|) / 2.
+_ROUNDINGS: dict[str, Any] = {
+    "abs": lambda width, x: corner(x, width, 0),
+    "min": lambda width, x, y: -corner(x - y, width, 0) / 2,
+    "max": lambda width, x, y: corner(x - y, width, 0) / 2,
+}
 
 
 def expression(
-    formula: Formula, symbols: Mapping[str, Any], varying: Collection[Any], covariates: Collection[Any] = ()
+    formula: Formula,
+    symbols: Mapping[str, Any],
+    varying: Collection[Any],
+    covariates: Collection[Any] = (),
+    width: Any = None,
 ) -> Expression:
     """The formula over the given symbols, in a form whose derivatives in `varying` stay finite.
 
-    A covariate may be 0 under a logarithm, as a dose is in a curve that has a limit there.
+    A covariate may be 0 under a logarithm, as a dose is in a curve that has a limit there. With a `width`, the
+    corners of min, max and abs are rounded off over it.
     """
 
     def build(node: Any) -> Expression:
@@ -101,7 +118,10 @@ def expression(
                 built = logarithm(argument) / sympy.log(_LOG_BASES[callee(node)])
             case _:
                 name = callee(node)
-                built = (_SPELLED_OUT.get(name) or getattr(sympy, name))(*map(build, node.args))
+                arguments = [build(argument) for argument in node.args]
+                built = (_SPELLED_OUT.get(name) or getattr(sympy, name))(*arguments)
+                if width is not None and name in _ROUNDINGS and built.has(*varying):
+                    built += _ROUNDINGS[name](width, *arguments)
         return _bounded(built)
 
     return build(formula.tree).replace(_is_logistic, _as_expit)

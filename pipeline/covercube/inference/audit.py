@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from covercube.aggregation.measures import MOST_FAILURES, falls_short
-from covercube.aggregation.pooling import bin_counts, share
+from covercube.aggregation.pooling import bin_counts, share, undefined_counts
 from covercube.errors import listing
 from covercube.inference.replica import Replica
 from covercube.inference.results import Displayed, Inference
@@ -18,6 +18,10 @@ from covercube.methods.registry import METHODS
 
 # A cell with fewer answers in samples like the observed one is not judged.
 _FEWEST = 100
+_OUTLYING = (
+    "Your ancillary is more extreme than any in a trial simulation. So the model fits your data badly, no simulated "
+    "sample is really like yours, and what follows may not hold."
+)
 
 
 @dataclass(frozen=True)
@@ -97,7 +101,15 @@ def conclude(replica: Replica, inference: Inference, cube: Any, folder: str) -> 
     holding = [name for name in usable if coverage[name].holds]
     best = _choose(holding, coverage, inference) if holding else None
     advice = _advice(best, usable, coverage, inference)
-    return Audit(inference, coverage, best, advice, _assumptions(replica), folder, cube)
+    if replica.is_outlying:
+        advice = f"{_OUTLYING} {advice}"
+    assumptions = _assumptions(replica)
+    if replica.study._spec.edges and (undefined := float(centre.unbinned_count) / cube.attrs["replications"]):
+        assumptions += (
+            f" Unlike yours, {100 * undefined:.3g}% of the samples at the estimate have no regular maximum, and so no "
+            "ancillary. They are not counted here; `covercube show` has their coverage."
+        )
+    return Audit(inference, coverage, best, advice, assumptions, folder, cube)
 
 
 def _samples_like(replica: Replica, cube: Any) -> Any:
@@ -105,6 +117,9 @@ def _samples_like(replica: Replica, cube: Any) -> Any:
     windows = [replica.windows[theta] for theta in cube.theta.values.tolist()]
     lower = cube.theta.copy(data=[window.lower for window in windows])
     upper = cube.theta.copy(data=[window.upper for window in windows])
+    if not replica.study._spec.edges and not replica.study._spec.given:
+        # No sample is unlike the observed one, not even one whose ancillary is undefined.
+        return bin_counts(cube).sum("a") + undefined_counts(cube)
     return bin_counts(cube).where((cube.a_lower >= lower) & (cube.a_upper <= upper), 0).sum("a")
 
 
@@ -155,6 +170,8 @@ def _choose(names: Sequence[str], coverage: dict[str, Coverage], inference: Infe
 def _advice(best: str | None, usable: Sequence[str], coverage: dict[str, Coverage], inference: Inference) -> str:
     level = f"{100 * inference.level:g}%"
     judged = [name for name in usable if not math.isnan(coverage[name].lowest)]
+    if all(np.isnan(one.at_estimate) and one.failed_as_missed == 0 for one in coverage.values()):
+        return "No method gave an answer in the simulation."
     if not judged:
         return "Too few simulated samples were like yours to judge any method. Ask for more replications."
     short = [_shortfall(name, coverage[name]) for name in judged if not coverage[name].holds]

@@ -26,7 +26,7 @@ from covercube.study.resolve import default_methods, read_methods, require_offer
 
 _STATUS_NOTES = {
     Status.FALLBACK: "the adjustment is undefined at an end of the set, so r stands in",
-    Status.BOUNDARY: "a maximum is at the edge of the domain or at infinity, so r, from the supremum, is doubtful",
+    Status.BOUNDARY: "a maximum is on a kink, at the domain's edge or at infinity, so r is doubtful",
     Status.FAILED: "no answer for these data",
 }
 _NULL_NOTES = {
@@ -83,8 +83,10 @@ class Question:
             )
         options = Options(seed, ancillary or family.ancillaries[0], bootstrap_size)
         observation = family.observe(self.source, self.definition.settings, interest, options)
-        for need in (options.ancillary, "sets"):
-            require_offered(family, [observation.samples.design.cell], f'"{need}" is asked for', need)
+        cells = [observation.samples.design.cell]
+        require_offered(family, cells, f'"{options.ancillary}" is asked for', options.ancillary)
+        if reason := family.refusal("sets", cells[0]):
+            raise InputError(f"this model cannot have a confidence set: {reason}. Remove that from [model].")
         return observation
 
     def methods(

@@ -39,6 +39,8 @@ class Replica:
     study: Study
     centre: dict[str, float]
     windows: dict[float, Window]
+    # Whether the observed ancillary lies beyond all those of a trial simulation.
+    is_outlying: bool = False
 
 
 def replicate(
@@ -52,8 +54,8 @@ def replicate(
     samples = observation.samples
     if samples.status[0] or not observation.replica["grid"]["theta"]:
         raise InputError(
-            "the maximum is at the edge of the domain or at infinity, so there is no fitted model to simulate from. "
-            "Write a study with plausible true values instead."
+            "the maximum is on a kink, at the domain's edge or at infinity, so it has no standard error from which to "
+            "choose nearby values. Write a study with plausible true values instead."
         )
     with np.errstate(all="ignore"):
         if twins := tied_estimates(samples):
@@ -81,7 +83,8 @@ def replicate(
     pilot = np.sort(pilot_ancillaries(spec, _PILOT))
     windows = {theta: _window(pilot, a) for theta, a in observed.items()}
     edges = {end for window in windows.values() for end in (window.lower, window.upper) if math.isfinite(end)}
-    return Replica(study.replace(ancillary={"name": name, "edges": sorted(edges)}), centre, windows)
+    is_outlying = bool(edges) and not pilot[0] <= observed[centre["theta"]] <= pilot[-1]
+    return Replica(study.replace(ancillary={"name": name, "edges": sorted(edges)}), centre, windows, is_outlying)
 
 
 def _window(pilot: Array, a: float) -> Window:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 _ROOT = Path(__file__).parents[2]
 # Parsing every file would add a quarter of a second to each start. Ruff keeps imports in these forms.
-_IMPORT = re.compile(rb"^ *(?:from|import) (covercube[\w.]*)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
+_IMPORT = re.compile(rb"^ *(?:from|import) (covercube\b[\w.]*)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
 
 
 @cache

@@ -34,6 +34,17 @@ def smaller(x: float, y: float) -> float:
 
 
 @helper
+def corner(x: float, width: float, order: float) -> float:
+    """The derivative of this order, up to 2, of √(x² + width²) - |x|, which rounds off the corner of |x|."""
+    if width == 0.0:
+        return 0.0
+    radius = math.hypot(x, width)
+    if order == 0:
+        return radius - abs(x)
+    return x / radius - sign(x) if order == 1 else (width / radius) ** 2 / radius
+
+
+@helper
 def power(base: float, exponent: float, order: float) -> float:
     """The derivative of this order of base^exponent in the base; right at 0 for whole exponents too."""
     factor = 1.0

@@ -141,6 +141,9 @@ class Caller:
             if reply is None:
                 return np.full(count, np.nan)
             wanted = "an array of p-values, or a pair of arrays of limits" if self.is_method else "an array of numbers"
+            if isinstance(reply, tuple) and len(reply) == 2 and max(map(np.ndim, reply)) == 1:
+                # One limit may be the same for all, as an infinite one is.
+                reply = np.broadcast_arrays(*reply)
             array = np.asanyarray(reply)
             if array.dtype.kind not in ("iufO" if self.is_method else "biufO") or not array.ndim:
                 raise TypeError(f"a vectorised function returns {wanted}, not {reply!r:.60}")

@@ -14,6 +14,8 @@ from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
+import numpy as np
+
 from covercube.plugins.imports import Helper, all_code, find_helpers, imported_names, is_users_file
 
 # Stored fingerprints have these public names under the module that first held them.
@@ -32,12 +34,17 @@ class Reach:
 
 
 def trace(function: Callable[..., Any]) -> Reach:
-    """The fingerprint is a hash of the code, followed by "+" and a hash of the helpers if there are any."""
-    walk = _Walk()
-    fingerprint = _hashed(walk.describe(function))
+    """The fingerprint is a hash of the code. If the function reaches more than that shows, "+" and a hash follow.
+
+    Stored results are compared by the first hash, so what it covers must never change.
+    """
+    core = _Walk(thorough=False).describe(function)
+    walk = _Walk(thorough=True)
+    whole = walk.describe(function)
     helpers = tuple(sorted(walk.helpers))
-    if helpers:
-        fingerprint += "+" + _hashed("".join(helper.name + helper.digest for helper in helpers))
+    fingerprint = _hashed(core)
+    if helpers or whole != core:
+        fingerprint += "+" + _hashed(whole + "".join(helper.name + helper.digest for helper in helpers))
     return Reach(fingerprint, walk.modules, helpers)
 
 
@@ -46,7 +53,7 @@ def without_helpers(fingerprint: str) -> str:
 
 
 def is_unchanged(stored: str, current: str) -> bool:
-    """A stored fingerprint may lack the helpers' hash. Then only the function's own code can be compared."""
+    """A stored fingerprint may lack the second hash. Then only the function's own code can be compared."""
     return stored in (current, without_helpers(current))
 
 
@@ -58,9 +65,11 @@ class _Walk:
     """Describe a function by its code and all that it reaches in the user's own modules.
 
     Comments, line numbers and unrelated functions in the same file do not enter. A library enters by name.
+    A `thorough` walk adds private attributes, and all the plain values of a module that the function holds.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, thorough: bool) -> None:
+        self._thorough = thorough
         self.modules: dict[str, ModuleType] = {}
         self.helpers: set[Helper] = set()
         self._seen: dict[int, Any] = {}
@@ -82,9 +91,17 @@ class _Walk:
         if isinstance(value, set | frozenset):
             return f"{{{','.join(sorted(self.describe(entry) for entry in value))}}}"
         if isinstance(value, ModuleType):
-            used = sorted(names & vars(value).keys()) if self._is_users(value.__name__) else []
+            used = sorted(self._members(value, names)) if self._is_users(value.__name__) else []
             return value.__name__ + "".join(self._once(getattr(value, name), names) for name in used)
         return self._once(value, names)
+
+    def _members(self, module: ModuleType, names: frozenset[str]) -> set[str]:
+        """A module can be passed on, or read by getattr, so the names in one function do not show all that is used."""
+        used = set(names & vars(module).keys())
+        if self._thorough and module.__name__ != "__main__":
+            plain = (bool, int, float, str, tuple)
+            used |= {name for name, one in vars(module).items() if isinstance(one, plain) and not name.startswith("__")}
+        return used
 
     def _once(self, value: Any, names: frozenset[str]) -> str:
         if isinstance(value, bool | int | float | str | tuple):
@@ -107,8 +124,11 @@ class _Walk:
         if isinstance(value, FunctionType) and self._is_users(value.__module__):
             return self._function(value)
         if isinstance(value, type) and self._is_users(value.__module__):
-            members = {name: one for name, one in vars(value).items() if callable(one) or not name.startswith("_")}
+            hidden = ("__", "_abc") if self._thorough else "_"
+            members = {name: one for name, one in vars(value).items() if callable(one) or not name.startswith(hidden)}
             return self.describe([value.__bases__, members])
+        if self._thorough and isinstance(value, np.vectorize):
+            return self.describe(value.pyfunc)
         if wrapped := getattr(value, "py_func", None) or getattr(value, "__wrapped__", None):
             return self.describe(wrapped)
         if self._is_users(type(value).__module__):
@@ -119,8 +139,9 @@ class _Walk:
         return _by_content(value)
 
     def _function(self, function: FunctionType) -> str:
-        imported = imported_names(function.__code__, function.__globals__.get("__package__") or "")
-        self.helpers |= find_helpers(imported, Path(function.__globals__.get("__file__") or "").parent)
+        if self._thorough:
+            imported = imported_names(function.__code__, function.__globals__.get("__package__") or "")
+            self.helpers |= find_helpers(imported, Path(function.__globals__.get("__file__") or "").parent)
         names = frozenset(_names(function.__code__))
         reached = {
             name: function.__globals__[name]

@@ -10,12 +10,13 @@ import sys
 import sysconfig
 from collections.abc import Iterable, Iterator
 from importlib.machinery import ModuleSpec, PathFinder
+from itertools import pairwise
 from pathlib import Path
 from types import CodeType
 from typing import NamedTuple
 
 from covercube.datafiles.text import decode, read_bytes
-from covercube.errors import InputError
+from covercube.errors import InputError, notify
 
 
 class Helper(NamedTuple):
@@ -64,8 +65,9 @@ def imported_names(code: CodeType, package: str) -> Iterator[str]:
                 yield name
                 yield from (f"{name}.{member}" for member in members or ())
         if {"import_module", "__import__"} & set(inner.co_names):
-            texts = (constant for constant in inner.co_consts if isinstance(constant, str))
-            yield from (text for text in texts if all(part.isidentifier() for part in text.split(".")))
+            for before, step in pairwise(one for one in steps if one.opname != "PUSH_NULL"):
+                if before.argval in ("import_module", "__import__") and step.opname == "LOAD_CONST":
+                    yield step.argval
 
 
 def find_helpers(names: Iterable[str], folder: Path) -> set[Helper]:
@@ -81,6 +83,8 @@ def find_helpers(names: Iterable[str], folder: Path) -> set[Helper]:
         if parent:
             waiting.append(parent)
         spec = _locate(name, folder)
+        if spec is None and not parent and name not in (*sys.stdlib_module_names, *sys.modules):
+            notify(f'Your code may import "{name}", which cannot be found from here. An edit to it will go unnoticed.')
         if spec is None or spec.origin is None or not is_users_file(spec.origin):
             continue
         path = Path(spec.origin)
@@ -107,9 +111,13 @@ def _locate(name: str, folder: Path) -> ModuleSpec | None:
     if name in sys.stdlib_module_names or not name.isidentifier():
         return None
     try:
-        return PathFinder.find_spec(name, [str(folder.absolute())]) or importlib.util.find_spec(name)
+        spec = PathFinder.find_spec(name, [str(folder.absolute())]) or importlib.util.find_spec(name)
     except ValueError:  # A module that was made in memory has no spec.
         return None
+    # A function may extend sys.path before it imports, most often by a folder beside it.
+    return spec or PathFinder.find_spec(
+        name, sorted(str(path.parent) for path in folder.absolute().glob(f"*/{name}.py"))
+    )
 
 
 def make_importable(helpers: Iterable[Helper]) -> None:

@@ -74,7 +74,7 @@ class Sample:
             if isinstance(data, dict):
                 self._data = {name: column[self._row].copy() for name, column in data.items()}
             else:
-                self._data = _copy(data[self._row]) if isinstance(self._row, int) else _stack(data[self._row])
+                self._data = copied(data[self._row]) if isinstance(self._row, int) else _stack(data[self._row])
         return self._data
 
     def __getitem__(self, name: str) -> Any:
@@ -123,10 +123,10 @@ class Sample:
         return self._rng
 
 
-def _copy(data: Any) -> Any:
+def copied(data: Any) -> Any:
     if isinstance(data, np.ndarray):
         return data.copy()
-    return {key: _copy(value) for key, value in data.items()} if type(data) is dict else copy.deepcopy(data)
+    return {key: copied(value) for key, value in data.items()} if type(data) is dict else copy.deepcopy(data)
 
 
 def _stack(samples: Sequence[Any]) -> Any:
@@ -138,4 +138,4 @@ def _stack(samples: Sequence[Any]) -> Any:
     if isinstance(samples[0], int | float | str | np.generic | np.ndarray | list | tuple):
         with suppress(ValueError):
             return np.array(list(samples))
-    return np.fromiter(map(_copy, samples), object, len(samples))
+    return np.fromiter(map(copied, samples), object, len(samples))

@@ -12,12 +12,16 @@ from covercube.methods.base import Fit, Method, Rows, Scan, Test
 from covercube.numerics.arrays import Array, Arrays
 from covercube.plugins.calling import Caller
 from covercube.plugins.notes import Problem
-from covercube.plugins.sample import GROUP
+from covercube.plugins.sample import GROUP, copied
 
 _STEPS = np.concatenate([np.geomspace(1e-6, 1e-2, 4, endpoint=False), np.geomspace(1e-2, 100, 24), [1e3, 1e5, 1e9]])
 _AROUND = np.concatenate([-_STEPS[::-1], [0], _STEPS])
 _MOST_REPEATS = 100
 _USE_THE_GENERATOR = "Draw from the generator that it is given, and seed nothing inside it."
+_SEEDS_NUMPY = (
+    "The simulator seeds NumPy's global generator, so what it draws from that is identical in every sample. "
+    f"{_USE_THE_GENERATOR}"
+)
 _OTHER_RANDOMNESS = (
     "The simulator draws from another source than the generator that it is given, so its results cannot be repeated, "
     f"and workers may draw the same samples. {_USE_THE_GENERATOR}"
@@ -103,7 +107,8 @@ class _CustomDesign(Design):
     def _sample(self, generator: np.random.Generator, replication: int) -> Any:
         assert self.family.simulate is not None
         try:
-            return self.family.simulate(generator, **self._arguments)
+            # A simulator may fill and return the same array every time.
+            return copied(self.family.simulate(generator, **self._arguments))
         except Exception as error:
             # Leaving the sample out would bias the coverage.
             raise InputError(
@@ -112,6 +117,23 @@ class _CustomDesign(Design):
             ) from error
 
     def doubts(self) -> list[str]:
+        return self._repeats() or ([_SEEDS_NUMPY] if self._seeds_numpy() else [])
+
+    def _seeds_numpy(self) -> bool:
+        """Whether NumPy's global generator ends up in one state, whatever its state before."""
+        saved = np.random.get_state()
+        rewind = self.streams.by_replication("pilot")
+        following = []
+        try:
+            for seed in (1, 2):
+                np.random.seed(seed)
+                self._sample(rewind(seed), seed)
+                following.append(np.random.random())
+        finally:
+            np.random.set_state(saved)
+        return following[0] == following[1]
+
+    def _repeats(self) -> list[str]:
         """A discrete model may repeat a sample, so only a long run of one sample is remarked on."""
         from dask.tokenize import tokenize
 

@@ -14,6 +14,8 @@ from covercube.numerics.arrays import as_numbers
 from covercube.results.opening import open_summary
 
 Cube = Any
+# A bin with fewer answers is left out of a curve: its band would cover the panel.
+FEWEST = 20
 _NEEDED = {"coverage", "coverage_se", "answered_count", "failure_rate", "bin_count", "ks", "finite_count"}
 _NOT_CELLS = ("a", "ci_method", "other_method", "other_theta", "level", "density", "p_threshold")
 

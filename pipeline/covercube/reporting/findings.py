@@ -75,8 +75,10 @@ def _judge(own: Cube, name: str, level: float) -> Finding:
         sentences.append(f"With its failures counted as misses, it covers as little as {strict}.")
     if overall_short or (given_short and not binned):
         verdict = FAILS
+    elif given_short:
+        verdict = ON_AVERAGE
     else:
-        verdict = ON_AVERAGE if given_short else HOLDS
+        verdict = HOLDS
     if verdict == HOLDS and own[f"{prefix}failure_rate"].max() >= MOST_FAILURES:
         verdict = WHERE_ANSWERED
     if verdict == HOLDS and np.sqrt(level / (1 - level) / most) > _TOO_NOISY:

@@ -23,10 +23,15 @@ def worst_bins(cube: Cube, comparisons: int = 1) -> Cube:
     coverage, error = share(counts.covered, counts.answered)
     short = falls_short(coverage, counts.answered, cube.level, comparisons)
     # These samples have no neighbours. A few of them count only where they show more than noise.
-    tells = (counts.answered >= cubes.well_filled(cube)) | short | ~(worst.coverage <= cube.marginal_coverage + 1e-12)
+    short &= counts.answered >= cubes.FEWEST
+    tells = (counts.answered >= cubes.well_filled(cube)) | short
     undefined = worst.assign(coverage=coverage, coverage_se=error, lower=np.nan, upper=np.nan)
-    is_worst = tells & (coverage < worst.coverage.fillna(np.inf))
-    return undefined.where(is_worst, worst).assign(short=worst.short | short)
+    found = undefined.where(tells & (coverage < worst.coverage.fillna(np.inf)), worst)
+    # Where they do not count, they can still be pooled with all the rest.
+    everything = worst.assign(
+        coverage=cube.marginal_coverage, coverage_se=cube.marginal_coverage_se, lower=-np.inf, upper=np.inf
+    )
+    return found.where(found.coverage <= cube.marginal_coverage + 1e-12, everything).assign(short=worst.short | short)
 
 
 @np.errstate(all="ignore")

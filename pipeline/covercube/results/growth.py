@@ -42,7 +42,7 @@ def grow(stored: Spec, asked: Spec, with_limits: Collection[str], recompute: Col
     for key in sorted(stored.functions.keys() & asked.functions.keys() - set(recompute)):
         if stored.functions[key].fingerprint != asked.functions[key].fingerprint:
             notify(
-                f"The folder has no record of the modules that {key} imports. If you have edited one since, its "
+                f"The folder has no record of the helpers that {key} uses. If you have edited one since, its "
                 "stored results are stale: use --recompute for a method, and a new folder otherwise."
             )
     union = replace(
@@ -87,7 +87,7 @@ def _differences(stored: Spec, asked: Spec) -> Iterator[str]:
     for key in sorted(stored.functions.keys() & asked.functions.keys()):
         before, now = stored.functions[key].fingerprint, asked.functions[key].fingerprint
         if key.startswith("[") and without_helpers(before) == without_helpers(now) and not is_unchanged(before, now):
-            yield f"a module that {key} imports has changed"
+            yield f"a helper of {key} has changed"
     if stored.resampling_methods and asked.resampling_methods:
         yield from _compare("bootstrap_size", stored.bootstrap_size, asked.bootstrap_size)
 

@@ -15,6 +15,7 @@ from covercube.families.regression.likelihood import Likelihood
 from covercube.families.regression.model import RegressionModel
 from covercube.families.regression.planning import Plan, Planner, Roles
 from covercube.fitting.maxima import Maxima, no_maxima
+from covercube.formulas.terms import has_kink
 from covercube.numerics.arrays import Array, Arrays
 from covercube.numerics.compiling import address_of
 
@@ -55,6 +56,7 @@ class RegressionFitter(Design):
             response,
             self.covariates[0],
             self.guess,
+            has_kink(model.fitted.mean, self.names),
         )
         self._expectation = new_expectation(len(self.names), cell.n)
         self._tangent = new_tangent(len(self.names), cell.n)
@@ -67,7 +69,9 @@ class RegressionFitter(Design):
             residuals=self._module.residuals.address,
             curvature=self._module.curvature.address,
             log_kernel=address_of(self.law.log_kernel),
-            constants=np.array([*(self.cell.values[name] for name in self._constants), 0], float),
+            constants=np.array(
+                [*(self.cell.values[name] for name in self._constants), *np.zeros(workspace.EXTRA_CONSTANTS)], float
+            ),
             law_arguments=np.array(self.law.arguments, float),
             correlation=correlation.CODES[kind],
             inputs=workspace.new_inputs(self.covariates.shape[1], n),

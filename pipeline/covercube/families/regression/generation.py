@@ -6,6 +6,9 @@ import sympy
 
 from covercube.families.regression.objective import NO_MULTIPLIER
 from covercube.families.regression.workspace import (
+    BY_RHO,
+    CORNER_WIDTH,
+    EXTRA_CONSTANTS,
     FIRST_COVARIATE_ROW,
     FIRST_SLOPE_ROW,
     PRECISION_ROW,
@@ -30,14 +33,16 @@ class _Regression:
         self.theta = [slot(f"p{index}") for index in range(len(parameters))]
         self.locals = {f"p{index}": slot(f"point[{index}]") for index in range(len(parameters))}
         self.locals |= {f"c{index}": slot(f"constants[{index}]") for index in range(len(constants))}
-        self.by_rho = slot(f"constants[{len(constants)}]")
+        self.by_rho = slot(f"constants[{len(constants) + EXTRA_CONSTANTS + BY_RHO}]")
         self.columns = [_row("rows", FIRST_COVARIATE_ROW + index) for index in range(len(covariates))]
         symbols = dict(
             zip([*parameters, *constants, *covariates], [*map(slot, self.locals), *self.columns], strict=True)
         )
-        self.mean, self.scale, self.rho = (
-            expression(formula, symbols, self.theta, self.columns) for formula in formulas
-        )
+        mean, scale, rho = formulas
+        width = slot(f"constants[{len(constants) + EXTRA_CONSTANTS + CORNER_WIDTH}]")
+        self.mean = expression(mean, symbols, self.theta, self.columns, width)
+        self.scale = expression(scale, symbols, self.theta, self.columns)
+        self.rho = expression(rho, symbols, self.theta, self.columns)
         factors = sympy.Mul.make_args(self.scale)
         self.log_scale = sum(_log(factor, lambda part: sympy.Abs(part, evaluate=False)) for factor in factors)
         log_scale = sympy.sympify(sum(_log(factor, lambda part: part) for factor in factors))

@@ -7,7 +7,7 @@ import numpy as np
 
 from covercube.datafiles.columns import DOUBLE_ROUNDING
 from covercube.errors import InputError, listing
-from covercube.families.collinearity import dependence
+from covercube.families.collinearity import dependence, storage_error
 from covercube.families.regression.fitter import RegressionFitter
 from covercube.numerics.arrays import Array, Arrays
 
@@ -63,5 +63,7 @@ def _collinear_terms(design: RegressionFitter, columns: Arrays, rounding: Mappin
     for coefficient, column in multiplied.items():
         term = terms.term(coefficient)
         named[str(term)] = column.ravel()
-        errors[str(term)] = max([DOUBLE_ROUNDING, *(rounding[name] for name in term.names if name in rounding)])
+        errors[str(term)] = max(
+            [DOUBLE_ROUNDING, *(storage_error(columns[name], rounding[name]) for name in term.names if name in columns)]
+        )
     return dependence(named, errors, intercept=False).replace("the column", "the term")

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from covercube.families.regression.correlation import set_filter, transposed, whiten
-from covercube.families.regression.workspace import Errors, Inputs, Terms, Whitening
+from covercube.families.regression.workspace import BY_RHO, Errors, Inputs, Terms, Whitening
 from covercube.numerics.arrays import EPSILON, Array
 from covercube.numerics.compiling import call, helper, inlined
 from covercube.numerics.linear import copy, dot
@@ -17,7 +17,6 @@ class Likelihood(NamedTuple):
     residuals: int
     curvature: int
     log_kernel: int
-    # The model's settings, and last ∂l/∂ρ, by which `curvature` weights the second derivatives of ρ.
     constants: Array
     law_arguments: Array
     correlation: int
@@ -115,7 +114,7 @@ def derivatives(likelihood: Likelihood, theta: Array, gradient: Array, informati
     if likelihood.correlation:
         transposed(likelihood.whitening.filter, score, inputs.weight)
         by_rho = _through_rho(score, likelihood.terms.rho_slopes, likelihood.whitening, gradient, information)
-        likelihood.constants[-1] = by_rho
+        likelihood.constants[BY_RHO] = by_rho
     else:
         copy(score, inputs.weight)
     call(likelihood.curvature, theta, likelihood.constants, inputs.buffer, information, len(score))

@@ -18,7 +18,7 @@ from covercube.families.regression.likelihood import (
     resolution,
     standardise,
 )
-from covercube.families.regression.workspace import Errors
+from covercube.families.regression.workspace import CORNER_WIDTH, Errors
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import helper, inlined
 from covercube.numerics.linear import copy, dot, factorise, solve
@@ -68,6 +68,8 @@ class RegressionObjective(NamedTuple):
     tail_freedom: float
     # Each row lists observations that a further start fits exactly.
     subsets: Array
+    # The size of what stands inside the mean's min, max or abs; 0 if it has no kink.
+    kink_scale: float
 
     def evaluate(self, theta: Array) -> float:
         return log_likelihood(self.likelihood, theta)
@@ -94,6 +96,10 @@ class RegressionObjective(NamedTuple):
                 self, starts[index], log_jacobian, _SHRINKAGE_FROM_SUBSET, _REWEIGHTINGS_FROM_SUBSET
             )
         return len(self.subsets)
+
+    def smooth(self, share: float) -> bool:
+        self.likelihood.constants[CORNER_WIDTH] = share * self.kink_scale
+        return self.kink_scale > 0
 
     def rounding(self) -> float:
         return resolution(self.likelihood) * math.sqrt(len(self.likelihood.errors.z))

@@ -52,7 +52,7 @@ def observe(
         raise InputError(
             "the likelihood has no maximum that could be found: it may grow without limit, as when the mean fits "
             "the data exactly, or to 13 digits. Check the model, give a parameter a domain, or give starting values "
-            "in [settings]."
+            "in [settings]. If a covariate lies far from 0, as a year does, subtract a constant from it."
         )
 
     estimates = {name: float(value[0]) for name, value in samples.estimates.items()}

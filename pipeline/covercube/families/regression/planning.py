@@ -52,6 +52,7 @@ class Planner:
     response: Array
     covariates: Array
     guess: Array
+    has_kink: bool
 
     def plan(self, likelihood: Likelihood, fixed: bool) -> Plan:
         """With `fixed`, the interest parameter does not move."""
@@ -81,10 +82,16 @@ class Planner:
             plain_multiplier=float(base[self.roles.multiplier]),
             tail_freedom=float(self.law.tail_freedom),
             subsets=subsets,
+            kink_scale=self._kink_scale(),
         )
         # Linear parameters that multiply awkward ones form a curved ridge with them.
         ascent = new_ascent(self.bounds, free=[*linear, *multipliers, *awkward], ridge=linear if awkward else [])
         return Plan(objective, new_search(ascent, self.interest, candidates, neighbours, ascents, len(subsets)))
+
+    def _kink_scale(self) -> float:
+        """A kink lies in the units of a covariate or of the response. The smallest spread is safe for all."""
+        spreads = np.std([self.response, *self.covariates], axis=1)
+        return float(spreads[spreads > 0].min()) if self.has_kink and spreads.any() else 0.0
 
     def _is_unbounded(self, linear: list[int]) -> bool:
         """Whether no domain restricts the linear parameters or the multiplier."""

@@ -12,6 +12,11 @@ RESPONSE_ROW, WEIGHT_ROW, FIRST_COVARIATE_ROW = 0, 1, 2
 # `residuals` writes rows of length n to another: these two, then ∂u/∂θ and ∂log scale/∂θ, a row for each parameter.
 # After the rows come Σ log scale, its gradient, ρ and its gradient.
 RESIDUAL_ROW, PRECISION_ROW, FIRST_SLOPE_ROW = 0, 1, 2
+# After the model's settings come two more constants, here counted from the end: the width over which the corners of
+# the mean are rounded off, and ∂l/∂ρ, by which `curvature` weights the second derivatives of ρ.
+EXTRA_CONSTANTS = 2
+CORNER_WIDTH = -2
+BY_RHO = -1
 
 
 class Inputs(NamedTuple):

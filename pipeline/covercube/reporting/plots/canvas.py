@@ -21,6 +21,7 @@ from covercube.reporting.files import write_file
 from covercube.reporting.formats import one_line
 
 MOST_PANELS = 12
+_NOTABLE_FAILURES = 0.01
 GREY = "#777777"
 # Okabe and Ito's colours, and two of Tol's. Dashes and markers keep the methods apart in grey.
 BLUE = "#0072B2"
@@ -69,6 +70,16 @@ def literal(text: str, width: int = 200) -> str:
 
 def label(method: str) -> str:
     return _STYLES[method][0] if method in _STYLES else literal(method, 40)
+
+
+def labels_with_failures(cube: Cube) -> list[str]:
+    """Coverage is among the answered samples, so a method that often has no answer must not pass unmarked."""
+    rates = cube[f"{cubes.overall_prefix(cube)}failure_rate"]
+    most = rates.max([axis for axis in rates.dims if axis != "ci_method"]).values
+    return [
+        f"{label(name)} (no answer in up to {100 * rate:.0f}%)" if rate >= _NOTABLE_FAILURES else label(name)
+        for name, rate in zip(cubes.methods_of(cube), most, strict=True)
+    ]
 
 
 def style(method: str, among: Sequence[str], marked: bool = True) -> dict[str, Any]:

@@ -12,11 +12,9 @@ from covercube.aggregation.pooling import undefined_bin
 from covercube.errors import InputError, suggest
 from covercube.numerics.arrays import Array
 from covercube.reporting import cubes
-from covercube.reporting.cubes import Cube
-from covercube.reporting.plots.canvas import GREY, Panels, facets, label, method_handles, style
+from covercube.reporting.cubes import FEWEST, Cube
+from covercube.reporting.plots.canvas import GREY, Panels, facets, labels_with_failures, method_handles, style
 
-# A bin with fewer answers is left out of a curve: its band would cover the panel.
-FEWEST = 20
 _MOST_MARKED = 30
 _SHADE = "#D9D9D9"
 
@@ -70,7 +68,7 @@ class _Curves:
                 ax.fill_between(self.x, row[1], row[2], color=look["color"], alpha=0.14, linewidth=0)
                 ax.plot(self.x, row[0], **look)
         if len(self.x) == 1:
-            ax.set_xticks(range(len(self.methods)), list(map(label, self.methods)), rotation=40, ha="right")
+            ax.set_xticks(range(len(self.methods)), labels_with_failures(self.cube), rotation=40, ha="right")
             ax.set_xlim(-0.7, len(self.methods) - 0.3)
         elif self.against != "a" and self.x.min() > 0 and self.x.max() / self.x.min() >= 50:
             ax.set_xscale("log")
@@ -86,6 +84,8 @@ class _Curves:
         if len(self.x) == 1:
             return self.panels.finish(cubes.describe_cell(self.cube, {self.against: self.x[0]}), y, self.title)
         handles = method_handles(self.methods, self.among, len(self.x) <= _MOST_MARKED)
+        for handle, text in zip(handles, labels_with_failures(self.cube), strict=True):
+            handle.set_label(text)
         return self.panels.finish(x, y, self.title, [*handles, *more])
 
 

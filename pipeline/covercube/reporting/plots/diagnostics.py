@@ -11,8 +11,17 @@ from matplotlib.patches import Patch
 
 from covercube.errors import InputError
 from covercube.reporting import cubes
-from covercube.reporting.plots.canvas import GREY, MOST_PANELS, Panels, facets, label, method_handles, style
-from covercube.reporting.plots.curves import FEWEST, bin_spans, require
+from covercube.reporting.plots.canvas import (
+    GREY,
+    MOST_PANELS,
+    Panels,
+    facets,
+    label,
+    labels_with_failures,
+    method_handles,
+    style,
+)
+from covercube.reporting.plots.curves import bin_spans, require
 
 _KS_95 = 1.358
 
@@ -39,7 +48,7 @@ def heat_map(
     shades = LinearSegmentedColormap.from_list("coverage", colormaps["RdBu"](np.linspace(0, 0.9, 256))).with_extremes(
         bad="#BBBBBB"
     )
-    values = (100 * cube.coverage.where(cube.answered_count >= FEWEST)).sel(level=level)
+    values = (100 * cube.coverage.where(cube.answered_count >= cubes.FEWEST)).sel(level=level)
     for panel, (cell, name) in zip(panels.axes, pairs, strict=True):
         grid = values.sel({**cell, "ci_method": name}).transpose("theta", "a").values
         image = panel.imshow(grid, norm=norm, cmap=shades, origin="lower", aspect="auto", interpolation="nearest")
@@ -113,8 +122,8 @@ def coverage_length(
             ticks = [tick for tick in panel.get_xticks() if 0 <= tick < 0.9 * edge]
             panel.set_xticks([*ticks, edge], [*(f"{tick:g}" for tick in ticks), "∞"])
     handles = method_handles(cubes.methods_of(cube), among)
-    for handle in handles:
-        handle.set(linestyle="none", markersize=6)
+    for handle, text in zip(handles, labels_with_failures(cube), strict=True):
+        handle.set(linestyle="none", markersize=6, label=text)
     return panels.finish("median length", f"coverage of {100 * level:g}% sets, %", title, handles)
 
 

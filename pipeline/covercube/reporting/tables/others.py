@@ -43,6 +43,8 @@ def differences_table(cube: Cube) -> Table:
         for one in (*rows.labels(), rows.column("coverage_difference", "difference"))
     ]
     notes = ["Both methods see the same samples, so the error is that of a paired difference."]
+    if (cube[f"{cubes.overall_prefix(cube)}failure_rate"] > 0).any():
+        notes.append('It is among the samples that both answered. The table "coverage" counts failures as misses too.')
     return Table(
         cube.attrs["title"],
         caption_of(cube, "Difference in coverage of {level}sets in points"),
