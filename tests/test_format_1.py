@@ -14,6 +14,15 @@ from support import ROOT, replications
 
 STORED = ROOT / "tests" / "format_1"
 FOLDERS = ["replications", "summary", *sorted(path.stem for path in STORED.glob("*.zip"))]
+QUICK = {
+    "summary",
+    "regression-normal",
+    "regression-logistic",
+    "regression-gumbel",
+    "iv",
+    "curved-given",
+    "own-simulator",
+}
 
 
 def unpack(name, folder):
@@ -50,7 +59,9 @@ def test_folder_opens_whole(name):
         assert cc.show("old", table=table).startswith("A folder of format 1")
 
 
-@pytest.mark.parametrize("name", FOLDERS)
+@pytest.mark.parametrize(
+    "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in FOLDERS]
+)
 def test_folder_extends_to_the_arrays_of_a_fresh_run(name, run, computed):
     if name.startswith("own") and sys.version_info[:2] != (3, 11):
         pytest.skip("a function's fingerprint is of its bytecode, and so of one version of Python")

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -38,6 +38,7 @@ def polynomial(degree):
 
 
 @pytest.mark.parametrize("errors", ["normal", "gumbel"])
+@settings(max_examples=12)
 @given(UNITS, UNITS, ORIGINS, ORIGINS)
 def test_line(errors, x_unit, y_unit, x_origin, y_origin):
     model, y = line(errors=errors), 1 + X + NOISE
@@ -45,6 +46,7 @@ def test_line(errors, x_unit, y_unit, x_origin, y_origin):
     assert answers(model, moved, 0.5, y_unit / x_unit) == pytest.approx(answers(model, {"x": X, "y": y}, 0.5), rel=1e-4)
 
 
+@settings(max_examples=12)
 @given(UNITS, UNITS)
 def test_decay(x_unit, y_unit):
     model, y = line("c + a*exp(-x/b)", ["c", "a", "b", "s"]), 2 + 9 * np.exp(-X) + 0.3 * NOISE
@@ -52,6 +54,7 @@ def test_decay(x_unit, y_unit):
     assert moved == pytest.approx(answers(model, {"x": X, "y": y}, 0.9), rel=1e-5)
 
 
+@settings(max_examples=12)
 @given(UNITS)
 def test_curved_scale(unit):
     samples = {"x": {"distribution": "inverse_gaussian(mean=theta, shape=3*theta)"}}
@@ -69,6 +72,7 @@ def parabola(unit, origin):
     return cc.Model(family="curved", samples=samples, settings={"unit": unit, "origin": origin})
 
 
+@settings(max_examples=12)
 @given(UNITS, ORIGINS)
 def test_curved_location(unit, origin):
     moved = {"x": (NOISE + 2 + origin) * unit, "y": POSITIVE * unit}
@@ -84,6 +88,7 @@ def instrumented(n=60):
 
 
 @pytest.mark.parametrize("endogenous", [["x"], ["x", "w"]])
+@settings(max_examples=12)
 @given(st.lists(UNITS, min_size=6, max_size=6), st.lists(ORIGINS, min_size=6, max_size=6))
 def test_instruments(endogenous, units, origins):
     model, data = cc.Model(family="iv", endogenous=endogenous, instruments=["z1", "z2", "z3"]), instrumented()

@@ -14,7 +14,7 @@ from covercube.fitting.maxima import Maxima
 from covercube.fitting.objective import Objective, evaluate, refine, restart, smooth
 from covercube.fitting.status import BOUNDARY, FAILED, OK
 from covercube.numerics.arrays import Array
-from covercube.numerics.compiling import helper, inlined
+from covercube.numerics.compiling import helper, inlined, merged
 from covercube.numerics.linear import copy
 
 # A mode within this of the highest log likelihood so far is recorded.
@@ -79,7 +79,7 @@ def _margin(status: int, best_status: int) -> float:
     return -_FAILURE_HANDICAP if best_status == FAILED else _BETTER
 
 
-@inlined
+@merged
 def _ascend_past_kinks(objective: Objective, search: Search) -> tuple[float, int]:
     """Newton's steps zigzag across a maximum that lies on a kink. So it is rounded off, by less and less."""
     share = 0.0
@@ -108,7 +108,7 @@ def climb(objective: Objective, search: Search, start: Array, found: Maxima, row
         found.drift[row] = search.ascent.drift[search.interest]
 
 
-@inlined
+@merged
 def _climb_from_best(objective: Objective, search: Search, ranks: Array, found: Maxima, row: int) -> None:
     for _ in range(search.most_ascents):
         top = 0
@@ -121,7 +121,7 @@ def _climb_from_best(objective: Objective, search: Search, ranks: Array, found: 
         climb(objective, search, search.starts[top], found, row)
 
 
-@helper
+@merged
 def maximise(objective: Objective, search: Search, value: float, found: Maxima, row: int) -> None:
     """Improve on this row of `found`. Unless `value` is NaN, the interest parameter starts there."""
     count = len(search.candidates)

@@ -103,6 +103,11 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
 
 
+def merged(function: Function) -> Function:
+    """A large step of its caller, compiled as part of it. Numba optimises all that lies below each level anew."""
+    return cast(Function, numba.njit(inline="always", no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
 def hook(default: Function) -> Function:
     """Let compiled code call the method of this name on a named tuple's class, or else `default`."""
 
