@@ -12,16 +12,14 @@ from support import ROOT
 
 
 def test_numba_still_lets_reference_counting_be_switched_off():
-    @helper
+    """Without it, a function that allocates cannot be compiled."""
+
     def allocates():
         return np.zeros(3).sum()
 
-    @numba.njit
-    def caller():
-        return allocates()
-
-    with pytest.raises(Exception, match="NRT"):
-        caller()
+    assert numba.njit(allocates)() == 0
+    with pytest.raises(numba.TypingError):
+        helper(allocates).compile(())
         pytest.fail("Numba ignores the private option _nrt. See numerics/compiling.py, and run the benchmarks.")
 
 

@@ -59,6 +59,29 @@ def test_error_law_has_the_derivatives_of_its_density(law):
         assert kernel_at(law, z)[1:] == pytest.approx((above - below)[:2] / 2e-5, abs=1e-6)
 
 
+def test_error_law_holds_far_out_and_says_whether_it_is_log_concave(law):
+    values = np.array([kernel_at(law, z) for z in np.sinh(np.linspace(-1, 1, 201) * np.arcsinh(700))])
+    assert np.isfinite(values).all()
+    assert (values[:, 2] <= 0).all() == np.isinf(law.tail_freedom)
+
+
+@pytest.mark.parametrize("name", FOR_ERRORS)
+def test_line_with_each_error_law_has_the_maximum_that_scipy_finds(name):
+    arguments = [ARGUMENT for _ in FOR_ERRORS[name].error_arguments]
+    law = FOR_ERRORS[name].errors(*arguments)
+
+    def loss(theta):
+        return len(X) * theta[2] - sum(kernel_at(law, z)[0] for z in (Y - theta[0] - theta[1] * X) / np.exp(theta[2]))
+
+    errors = f"{name}({', '.join(map(str, arguments))})"
+    model = cc.Model(
+        family="regression", mean="a + b*x", scale="s", errors=errors, parameters=list("abs"), interest="b"
+    )
+    result = cc.infer(model, {"x": X, "y": Y}, methods=["wald"])
+    start = [result.estimates["a"] + 0.05, result.estimates["b"], np.log(result.estimates["s"])]
+    assert result.diagnostics["log_likelihood"] == pytest.approx(-optimize.minimize(loss, start).fun, abs=1e-6)
+
+
 def test_error_law_draws_from_its_density(law):
     draws = law.draw(np.random.default_rng(0), (200, 100))
     for z in (-1.5, 0, 0.7, 2):

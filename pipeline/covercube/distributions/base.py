@@ -45,8 +45,8 @@ class ErrorLaw(ABC):
     def log_kernel(z: Array, arguments: Array, score: Array, curve: Array, n: int) -> float:
         """Σ log f(z) over the n errors, without its constant. Fills in score = (log f)' and curve = (log f)''.
 
-        Numba compiles it, and the arrays are bare pointers: use loops over range(n) and the math module. It must
-        stay finite far out in the tails, and be smooth, since the fit takes Newton steps.
+        Numba compiles it, and the arrays are bare pointers: use loops over range(n) and the math module. It must be
+        smooth, since the fit takes Newton steps, and finite for |z| up to 700; logistic.py avoids overflow altogether.
         """
 
     @property
@@ -56,7 +56,8 @@ class ErrorLaw(ABC):
 
     @property
     @abstractmethod
-    def moments(self) -> Moments: ...
+    def moments(self) -> Moments:
+        """Closed forms, or numbers from quadrature."""
 
     @property
     def tail_freedom(self) -> float:

@@ -82,7 +82,11 @@ def _rescale(matrix: Array, free: Array, a: int, rate: float) -> None:
 
 @inlined
 def _factor_safely(objective: Objective, ascent: Ascent, theta: Array) -> None:
-    """Factor an indefinite information with each bad pivot made positive, on the scale of the metric."""
+    """Factor an indefinite information as L D L', with each pivot d replaced by max(|d|, a share of the metric's).
+
+    The step then goes uphill, and no further than 50 of the metric's own steps; where d < 0, than 5. The shares affect
+    only the speed. The metric's pivots are kept above 0, in case it is singular too.
+    """
     free = ascent.free
     metric(objective, free, ascent.metric)
     for a in free:
@@ -168,7 +172,7 @@ def _information_is_steady(ascent: Ascent) -> bool:
 
 @inlined
 def _allowed_loss(level: float, promised: float, concave: bool, noise: float) -> float:
-    """Near the top, rounding can make a good step look like a loss."""
+    """Near the top, rounding can make a good step look like a loss of a few times `noise`."""
     trusted = max(_TRUSTED, 8 * noise)
     if concave and promised < trusted:
         return trusted
@@ -191,6 +195,7 @@ def ascend(objective: Objective, ascent: Ascent, theta: Array) -> tuple[float, i
         promised, concave = _newton_step(objective, ascent, theta)
         steady = _information_is_steady(ascent)
         noise = rounding(objective)
+        # Rounding moves the maximum by about `noise` standard errors, and g'j⁻¹g is in their square.
         if concave and steady and promised_before < max(_CONVERGED, 4 * noise**2):
             status = OK
             break

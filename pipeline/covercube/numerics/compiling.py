@@ -44,7 +44,7 @@ class _Announcer(event.Listener):
         is_ours = id(started.data["dispatcher"]) in _ANNOUNCED
         if is_ours and not self.spoke and threading.current_thread() is threading.main_thread():
             self.spoke = True
-            notify("Compiling. This can take up to a minute, and the result is kept for later runs.")
+            notify("Compiling. This can take about a minute, and the result is kept for later runs.")
 
     def on_end(self, ended: Any) -> None:
         pass

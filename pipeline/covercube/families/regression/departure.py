@@ -57,7 +57,10 @@ def _log_information(likelihood: Likelihood, room: Tangent, theta: Array, free: 
 
 @inlined
 def _set_directions(likelihood: Likelihood, room: Tangent) -> None:
-    """Each row's sign and length cancel. In standard errors, the determinants' pivots do not depend on the units."""
+    """V_a = -scale W⁻¹ ∂z/∂θ_a, here times -1 / √j_aa.
+
+    That factor cancels in Q, and makes the determinants' pivots independent of the units.
+    """
     for a, direction in enumerate(room.directions):
         copy(likelihood.errors.slopes[a], direction)
         if likelihood.correlation:
@@ -69,7 +72,11 @@ def _set_directions(likelihood: Likelihood, room: Tangent) -> None:
 
 @inlined
 def _canonical(likelihood: Likelihood, room: Tangent, phi: Array, slopes: Array) -> None:
-    """φ and φ_θ at the point whose derivatives were taken last."""
+    """φ and φ_θ at the point whose derivatives were taken last.
+
+    With v = V_a / scale (`scaled`), W v (`white`) and W'S (`weight`): φ_a = S'W v, and
+    ∂φ_a/∂θ_b = S'(∂W/∂ρ) v ∂ρ/∂θ_b + Σ (W v) (dS/dz) ∂z/∂θ_b - Σ (W'S) v ∂log scale/∂θ_b.
+    """
     terms = likelihood.terms
     errors = likelihood.errors
     weight = likelihood.inputs.weight

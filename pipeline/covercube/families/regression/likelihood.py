@@ -107,7 +107,14 @@ def _through_rho(score: Array, rho_slopes: Array, whitening: Whitening, gradient
 
 @inlined
 def derivatives(likelihood: Likelihood, theta: Array, gradient: Array, information: Array) -> None:
-    """After `log_likelihood`: the gradient and the observed information."""
+    """After `log_likelihood`: the gradient and the observed information.
+
+    With subscripts for derivatives, ∂²l/∂θ_a∂θ_b is the sum of three parts:
+      `_through_errors`: Σ (dS/dz) z_a z_b
+      `_through_rho`:    S'W_ρ (u_a ρ_b + u_b ρ_a) + (S'W_ρρ u + (log det W)_ρρ) ρ_a ρ_b
+      `curvature`:       Σ (W'S) u_ab - Σ (log scale)_ab + (∂l/∂ρ) ρ_ab
+    The generated `curvature` finds W'S among the inputs, and ∂l/∂ρ among the constants.
+    """
     inputs = likelihood.inputs
     score = likelihood.errors.score
     _through_errors(likelihood.errors, likelihood.terms.total_log_scale_slopes, gradient, information)
