@@ -130,7 +130,13 @@ def from_mapping(columns: Mapping[str, Any]) -> FrameRecords:
     return FrameRecords([(name, pd.Series(column)) for name, column in columns.items()], indexes=indexes)
 
 
-def from_parquet(content: bytes) -> FrameRecords:
+def from_file(content: bytes) -> FrameRecords:
+    if content.startswith(b"PAR1"):
+        return _from_parquet(content)
+    return _from_spss(content) if content.startswith(b"$FL") else _from_stata(content)
+
+
+def _from_parquet(content: bytes) -> FrameRecords:
     """pandas reads a category of numbers back as plain numbers, though the file records what it was."""
     import pyarrow.parquet
 
@@ -140,7 +146,7 @@ def from_parquet(content: bytes) -> FrameRecords:
     return from_frame(frame.astype({name: "category" for name in categories if name in frame.columns}))
 
 
-def from_stata(content: bytes) -> FrameRecords:
+def _from_stata(content: bytes) -> FrameRecords:
     """pandas reads the values in their storage types, but does not say which column has which labels."""
     import pyreadstat
 
@@ -148,7 +154,7 @@ def from_stata(content: bytes) -> FrameRecords:
     return from_frame(pd.read_stata(io.BytesIO(content), convert_categoricals=False), about.variable_value_labels)
 
 
-def from_spss(content: bytes) -> FrameRecords:
+def _from_spss(content: bytes) -> FrameRecords:
     """Values that the file declares missing are missing."""
     import pyreadstat
 

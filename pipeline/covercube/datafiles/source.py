@@ -104,20 +104,17 @@ def _is_evenly_spaced(days: Array) -> bool:
 
 
 def _open_file(path: Path) -> Records | list[Sheet]:
-    from covercube.datafiles import frames
-
     content = read_bytes(path)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("this is an old Excel (.xls) or an encrypted file. Save it as .xlsx or CSV.")
     try:
         if content.startswith(b"PK\x03\x04"):
             return workbook_sheets(content)
-        if content.startswith(b"PAR1"):
-            return frames.from_parquet(content)
-        if content.startswith((b"$FL2", b"$FL3")):
-            return frames.from_spss(content)
-        if path.suffix.lower() == ".dta":
-            return frames.from_stata(content)
+        if content.startswith((b"PAR1", b"$FL2", b"$FL3")) or path.suffix.lower() == ".dta":
+            # Text needs no pandas, which takes half a second to import.
+            from covercube.datafiles.frames import from_file
+
+            return from_file(content)
     except Exception as error:  # Each reader has its own errors for a damaged file.
         raise InputError(f"cannot read the file ({error}). Save it again as {_FORMATS}.") from None
     try:

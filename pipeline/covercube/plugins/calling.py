@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,8 @@ from covercube.plugins.notes import Problem
 from covercube.plugins.replies import Replies, read_intervals
 from covercube.plugins.sample import GROUP, Group, Sample, is_vectorised
 
+_TRUTHS = (bool, np.bool_)
+_NUMBERS = (float, int, np.number, *_TRUTHS)
 _IGNORES_LEVEL = "UserWarning: the method never reads sample.level, so one interval stands for every level"
 
 
@@ -63,7 +64,7 @@ class Caller:
     def _call_each(self, request: _GroupCall, places: Array, rows: Array, values: Array) -> None:
         call = self._one_row if is_vectorised(self.function) else self._one
         for place, row, value in zip(places.tolist(), rows.tolist(), values.tolist(), strict=True):
-            for kind, message in _guarded(partial(call, request, place, row, value), request.caught):
+            for kind, message in _guarded(request.caught, call, request, place, row, value):
                 self.problems.append(Problem(kind, message, request.group.replications[row]))
         self._mind_the_level(request, places, rows)
 
@@ -73,7 +74,7 @@ class Caller:
         replies = request.replies
         answers: list[Array] = []
         trouble = _guarded(
-            lambda: answers.append(self._ask(request, slice(0, len(group.replications)), value)), request.caught
+            request.caught, lambda: answers.append(self._ask(request, slice(0, len(group.replications)), value))
         )
         if not answers:
             self._call_each(request, places, rows, np.full(len(rows), value))
@@ -82,7 +83,7 @@ class Caller:
         sound = self._are_sound(answer)
         replies.record_together(places[sound], answer[..., sound])
         for place, row in zip(places[~sound].tolist(), rows[~sound].tolist(), strict=True):
-            for kind, message in _guarded(partial(self._record_row, replies, place, answers[0][..., row]), []):
+            for kind, message in _guarded([], self._record_row, replies, place, answers[0][..., row]):
                 self.problems.append(Problem(kind, message, group.replications[row]))
         if trouble:
             self._trace_warnings(request, rows, value, trouble)
@@ -91,8 +92,7 @@ class Caller:
     def _trace_warnings(self, request: _GroupCall, rows: Array, value: float, trouble: list[tuple[str, str]]) -> None:
         replications = request.group.replications
         alone = [
-            _guarded(partial(self._ask, request, slice(row, row + 1), value), request.caught)
-            for row in range(len(replications))
+            _guarded(request.caught, self._ask, request, slice(row, row + 1), value) for row in range(len(replications))
         ]
         if not any(alone):
             # The warning is of the group as a whole.
@@ -106,21 +106,19 @@ class Caller:
                 self.problems.append(Problem("warning", _IGNORES_LEVEL, request.group.replications[row]))
 
     def _one(self, request: _GroupCall, place: int, row: int, value: float) -> None:
-        def ask(level: float) -> Any:
-            return self.function(Sample(request.group, row, value, level))
-
-        reply = ask(request.levels[0])
+        reply = self.function(Sample(request.group, row, value, request.levels[0]))
         reply = getattr(reply, "pvalue", reply)
         if reply is None or reply is np.ma.masked:
             return
-        if isinstance(reply, float | int | np.number | np.bool_):
+        if isinstance(reply, _NUMBERS):
             request.replies.numbers[place] = self._checked(reply)
         elif isinstance(reply, np.ndarray) and reply.size == 1:
             request.replies.numbers[place] = self._checked(reply.item())
         elif not self.is_method:
             raise TypeError(f"it must return one number, not {reply!r:.60}")
         else:
-            request.replies.record_sets(place, [read_intervals(one) for one in (reply, *map(ask, request.levels[1:]))])
+            others = [self.function(Sample(request.group, row, value, level)) for level in request.levels[1:]]
+            request.replies.record_sets(place, [read_intervals(one) for one in (reply, *others)])
 
     def _one_row(self, request: _GroupCall, place: int, row: int, value: float) -> None:
         self._record_row(request.replies, place, self._ask(request, slice(row, row + 1), value)[..., 0])
@@ -160,7 +158,7 @@ class Caller:
         return ~((answer < 0) | (answer > 1)) if self.is_method else np.ones(len(answer), bool)
 
     def _checked(self, number: Any) -> Any:
-        if self.is_method and (isinstance(number, bool | np.bool_) or number < 0 or number > 1):
+        if self.is_method and (isinstance(number, _TRUTHS) or number < 0 or number > 1):
             raise ValueError(f"the method returned {number}, which is not a p-value")
         return number
 
@@ -183,11 +181,13 @@ def _by_group(rows: Array) -> list[Array]:
     return np.split(order, np.flatnonzero(np.diff(rows[order] // GROUP)) + 1) if len(rows) else []
 
 
-def _guarded(call: Callable[[], object], caught: list[warnings.WarningMessage]) -> list[tuple[str, str]]:
+def _guarded(
+    caught: list[warnings.WarningMessage], call: Callable[..., object], *arguments: Any
+) -> list[tuple[str, str]]:
     """The kind and message of what the call raised, and of each different warning."""
     trouble = []
     try:
-        call()
+        call(*arguments)
     except (Exception, SystemExit) as error:
         trouble.append(("error", f"{type(error).__name__}: {error}"))
     if caught:
