@@ -23,6 +23,7 @@ QUICK = {
     "curved-given",
     "own-simulator",
 }
+MARKED = [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in FOLDERS]
 
 
 def unpack(name, folder):
@@ -47,7 +48,7 @@ def assert_same_to_rounding(first, second):
     xr.testing.assert_allclose(first, second, rtol=2e-5, atol=2e-6)
 
 
-@pytest.mark.parametrize("name", FOLDERS)
+@pytest.mark.parametrize("name", MARKED)
 def test_folder_opens_whole(name):
     unpack(name, "old")
     written = xr.open_zarr("old/summary.zarr").load()
@@ -59,9 +60,7 @@ def test_folder_opens_whole(name):
         assert cc.show("old", table=table).startswith("A folder of format 1")
 
 
-@pytest.mark.parametrize(
-    "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in FOLDERS]
-)
+@pytest.mark.parametrize("name", MARKED)
 def test_folder_extends_to_the_arrays_of_a_fresh_run(name, run, computed):
     if name.startswith("own") and sys.version_info[:2] != (3, 11):
         pytest.skip("a function's fingerprint is of its bytecode, and so of one version of Python")

@@ -159,7 +159,6 @@ class Observation:
 class Family(ABC):
     """A checked [model] table."""
 
-    name: ClassVar[str]
     interest: str
     # The [model] table with its defaults filled in.
     table: Mapping[str, Any]

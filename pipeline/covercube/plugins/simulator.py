@@ -31,7 +31,6 @@ _OTHER_RANDOMNESS = (
 class CustomFamily(Family):
     """The functions are None until their files have been run."""
 
-    name = "custom"
     interest = "theta"
     ancillaries = ("none",)
     default_methods = ()

@@ -15,7 +15,8 @@ from covercube.study.study import Study
 
 # The papers that print simulated numbers use this many replications.
 PAPER_REPLICATIONS = 100_000
-# Only the regressions are slow enough for a quick run to cut.
+# A quick run cuts the studies of families whose replications are slow, and whose chunks are therefore short.
+_SLOW_CHUNK = 4096
 _QUICK_SHARE = 0.1
 
 
@@ -39,7 +40,7 @@ class Bench:
     def run(self, name: str, label: str = "", changes: Mapping[str, Any] | None = None) -> Cube:
         """A built-in study, with any changes, in a results folder of its own."""
         study = Study.load(name, changes)
-        if self.quick and study._spec.family.name == "regression":
+        if self.quick and study._spec.family.chunk <= _SLOW_CHUNK:
             study = study.replace(replications=round(study.replications * _QUICK_SHARE))
         notify(f"{self.folder.name}: {label or name}")
         return run_on(self.cluster, study, str(self.place(label or name)), quiet=True)

@@ -14,7 +14,6 @@ from covercube.families.schema import require_inside
 
 
 class CurvedFamily(Family):
-    name = "curved"
     ancillaries = ("affine", "signed_lr")
     default_methods = (*CLASSICAL, "pstarstar")
     chunk = 32768

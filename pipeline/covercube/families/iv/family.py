@@ -15,7 +15,6 @@ from covercube.families.schema import validated
 
 
 class InstrumentFamily(Family):
-    name = "iv"
     ancillaries = ("overidentification", "strength")
     default_methods = (*CLASSICAL, "anderson_rubin", "kleibergen", "clr")
     chunk = 32768

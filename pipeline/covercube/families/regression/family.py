@@ -21,7 +21,6 @@ _FURTHER_DRAWS = 8
 
 
 class RegressionFamily(Family):
-    name = "regression"
     ancillaries = ("information_ratio",)
     default_methods = CLASSICAL
     chunk = 4096
