@@ -21,10 +21,14 @@ def bin_counts(cube: Any) -> Any:
     return _counts(cube, "", cube.bin_count)
 
 
+def overall_counts(cube: Any) -> Any:
+    """The same over all of a cell's samples."""
+    return _counts(cube, "marginal_", cube.bin_count.sum("a") + cube.unbinned_count)
+
+
 def undefined_counts(cube: Any) -> Any:
     """The same for the samples whose ancillary is undefined. The cube must have all its bins."""
-    everything = _counts(cube, "marginal_", cube.bin_count.sum("a") + cube.unbinned_count)
-    return everything - bin_counts(cube).sum("a", skipna=False)
+    return overall_counts(cube) - bin_counts(cube).sum("a", skipna=False)
 
 
 def _counts(cube: Any, prefix: str, samples: Any) -> Any:

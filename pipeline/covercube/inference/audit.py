@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from covercube.aggregation.measures import MOST_FAILURES, falls_short
-from covercube.aggregation.pooling import bin_counts, share, undefined_counts
+from covercube.aggregation.pooling import bin_counts, overall_counts, share
 from covercube.errors import listing
 from covercube.inference.replica import Replica
 from covercube.inference.results import Displayed, Inference
@@ -114,12 +114,12 @@ def conclude(replica: Replica, inference: Inference, cube: Any, folder: str) -> 
 
 def _samples_like(replica: Replica, cube: Any) -> Any:
     """Each cell's counts, pooled over the bins in its window."""
+    if not replica.study._spec.edges and not replica.study._spec.given:
+        # No sample is unlike the observed one, not even one whose ancillary is undefined.
+        return overall_counts(cube)
     windows = [replica.windows[theta] for theta in cube.theta.values.tolist()]
     lower = cube.theta.copy(data=[window.lower for window in windows])
     upper = cube.theta.copy(data=[window.upper for window in windows])
-    if not replica.study._spec.edges and not replica.study._spec.given:
-        # No sample is unlike the observed one, not even one whose ancillary is undefined.
-        return bin_counts(cube).sum("a") + undefined_counts(cube)
     return bin_counts(cube).where((cube.a_lower >= lower) & (cube.a_upper <= upper), 0).sum("a")
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from covercube.aggregation.measures import falls_short, proportion
-from covercube.aggregation.pooling import bin_counts, share, undefined_counts
+from covercube.aggregation.pooling import bin_counts, overall_counts, share, undefined_counts
 from covercube.reporting import cubes
 from covercube.reporting.cubes import Cube
 
@@ -81,7 +81,6 @@ def marginal(cube: Cube) -> Cube:
 
 def failed_as_missed(cube: Cube, prefix: str) -> Cube:
     """The coverage among all replications, by bin or, with the prefix "marginal_", overall."""
-    samples = cube.bin_count.sum("a") + cube.unbinned_count if prefix else cube.bin_count
-    covered = (cube[f"{prefix}coverage"] * cube[f"{prefix}answered_count"]).fillna(0).round()
-    coverage, error = share(covered, samples)
+    counts = overall_counts(cube) if prefix else bin_counts(cube)
+    coverage, error = share(counts.covered, counts.samples)
     return type(cube)({"coverage": coverage, "coverage_se": error})
