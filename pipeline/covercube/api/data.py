@@ -23,14 +23,16 @@ def infer(
     seed: int = 0,
     ancillary: str | None = None,
     bootstrap_size: int = 999,
+    law: str | None = None,
 ) -> Inference | Inferences:
     """The estimates, the observed ancillary, and each method's p-value and confidence set.
 
-    `model` is a Model, a built-in name or a file. `data` is a file, a DataFrame or a dict of columns. `null` is
-    0 by default. With interest="all", or a model that names no interest, the result is a dict by parameter.
+    `model` is a Model, a built-in name, a file, or a formula such as "y ~ x + z" with a `law`. `data` is a file, a
+    DataFrame or a dict of columns. `null` is 0 by default. With interest="all", or a model that names no interest,
+    the result is a dict by parameter.
     """
     require_level(level)
-    question = Question.of(model, data)
+    question = Question.of(model, data, law)
     results = Inferences()
     names = question.interests(interest)
     for name in names:
@@ -55,6 +57,7 @@ def audit(
     seed: int = 0,
     ancillary: str | None = None,
     out: str | os.PathLike[str] | None = None,
+    law: str | None = None,
     **options: Any,
 ) -> "Audit":
     """Each method's set beside the coverage that it has for samples like these data, and which to report.
@@ -66,7 +69,7 @@ def audit(
     from covercube.inference.replica import replicate
 
     require_level(level)
-    question = Question.of(model, data, to_simulate=True)
+    question = Question.of(model, data, law, to_simulate=True)
     if len(names := question.interests(interest)) > 1:
         raise InputError(f"an audit is of one parameter. Choose it with --interest: {listing(names, 40)}.")
     observation = question.observe(names[0], seed, ancillary)

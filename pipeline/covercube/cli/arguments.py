@@ -38,9 +38,14 @@ def _cluster(parser: argparse.ArgumentParser) -> None:
 
 
 def _data(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a .toml file or a built-in name")
+    parser.add_argument("model", metavar="MODEL", help='a .toml file, a built-in name or a formula such as "y ~ x + z"')
     parser.add_argument("data", metavar="DATA", help="a CSV, TSV, xlsx, Stata or Parquet file")
     parser.add_argument("--interest", metavar="NAME", help="the parameter (default: the model's, or else all)")
+    parser.add_argument(
+        "--law",
+        metavar="LAW",
+        help="for a formula: normal (the default), binomial, poisson, negative_binomial or gamma",
+    )
     parser.add_argument("--methods", metavar="A,B", help="built-in names, or file.py:function")
     parser.add_argument("--level", type=float, default=0.95, metavar="L", help="the confidence level (default: 0.95)")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="for random numbers (default: 0)")

@@ -51,7 +51,7 @@ def _question(options: Namespace) -> dict[str, Any]:
     methods = options.methods and [name.strip() for name in options.methods.split(",") if name.strip()]
     return {
         "methods": methods,
-        **{key: getattr(options, key) for key in ("model", "data", "interest", "level", "seed", "ancillary")},
+        **{key: getattr(options, key) for key in ("model", "data", "interest", "level", "seed", "ancillary", "law")},
     }
 
 

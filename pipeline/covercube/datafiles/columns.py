@@ -32,6 +32,8 @@ class NumberColumn:
     # The relative error with which the column's type stores a number.
     rounding: float = DOUBLE_ROUNDING
     notes: tuple[str, ...] = ()
+    # In a category, each value is a place among these.
+    levels: tuple[str, ...] | None = None
 
 
 class Records(ABC):
@@ -53,6 +55,10 @@ class Records(ABC):
     @abstractmethod
     def read(self, names: Sequence[str]) -> dict[str, NumberColumn]:
         """These columns as numbers."""
+
+    @abstractmethod
+    def category(self, name: str, is_forced: bool) -> NumberColumn | None:
+        """The column as a category, if it holds labels."""
 
     def pairing_notes(self, names: Sequence[str]) -> tuple[str, ...]:
         """Refuse, or remark on, columns whose rows may not belong together."""

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from covercube.datafiles.categories import holds_labels, label_of, read_labels
 from covercube.datafiles.columns import DOUBLE_ROUNDING, NumberColumn, Records, padded
-from covercube.datafiles.numbers import EPOCH, decimal_marks, duration_note, read_cells, unproven_marks
+from covercube.datafiles.numbers import CATEGORY_ADVICE, EPOCH, decimal_marks, duration_note, read_cells, unproven_marks
 from covercube.errors import InputError, listing
 
 _DAY = pd.Timedelta(days=1)
@@ -54,6 +55,27 @@ class FrameRecords(Records):
             raise _category_refusal(name, [f"{code:g}" for code in codes])
         notes = column.notes + _label_notes(name, codes, labels)
         return replace(column, values=padded(column.values, len(self.row_numbers)), length=len(series), notes=notes)
+
+    def category(self, name: str, is_forced: bool) -> NumberColumn | None:
+        series = self._columns[self.position(name)]
+        labels = self._value_labels.get(self.header[self.position(name)], {})
+        if str(series.dtype).startswith("dictionary"):
+            series = series.astype(object).astype("category")
+        is_categorical = isinstance(series.dtype, pd.CategoricalDtype)
+        if not (is_categorical or labels or _holds_objects(series) or series.dtype.kind == "b"):
+            return None
+        cells = series.astype(object).where(series.notna(), None).tolist()
+        if is_categorical:
+            # A level is kept whatever its spelling, since the type itself says what is missing.
+            names = {level: label_of(level) or str(level) for level in series.cat.categories}
+        elif labels and _is_labelled(codes := sorted(set(cells) - {None}), labels, is_forced):
+            names = {code: labels.get(code) or str(label_of(code)) for code in codes}
+        elif holds_labels(name, cells, is_forced):
+            names = {}
+        else:
+            return None
+        column = read_labels(name, [names.get(cell) or label_of(cell) for cell in cells], list(names.values()))
+        return replace(column, values=padded(column.values, len(self.row_numbers)), length=len(series))
 
     def _numbers(self, name: str, series: pd.Series, marks: set[str]) -> NumberColumn:
         if isinstance(series.dtype, pd.PeriodDtype):
@@ -100,9 +122,14 @@ def _holds_objects(series: pd.Series) -> bool:
 
 def _category_refusal(name: str, levels: Sequence[str]) -> InputError:
     return InputError(
-        f'column "{name}" is a category ({listing(levels)}), and its codes are not amounts. Give each level but one '
-        "a column of 0 and 1. To use the codes as numbers, copy them to a plain numeric column."
+        f'column "{name}" is a category ({listing(levels)}), and its codes are not amounts. {CATEGORY_ADVICE} '
+        "To use the codes as numbers, copy them to a plain numeric column."
     )
+
+
+def _is_labelled(codes: Sequence[Any], labels: Mapping[Any, str], is_forced: bool) -> bool:
+    count = sum(code in labels for code in codes)
+    return is_forced or count > 2 or count == len(codes)
 
 
 def _label_notes(name: str, codes: Sequence[float], labels: Mapping[Any, str]) -> tuple[str, ...]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from covercube.datafiles.categories import holds_labels, label_of, read_labels
 from covercube.datafiles.columns import NumberColumn, Records, loose
 from covercube.datafiles.numbers import decimal_marks, is_blank, is_missing, is_number, read_cells, unproven_marks
 from covercube.datafiles.sheets import Sheet
@@ -117,6 +118,10 @@ class SheetRecords(Records):
         columns = {name: self._cells(self.position(name)) for name in names}
         marks = self._file_marks([cell for cells in columns.values() for cell in cells])
         return {name: read_cells(name, cells, self.row_numbers, marks) for name, cells in columns.items()}
+
+    def category(self, name: str, is_forced: bool) -> NumberColumn | None:
+        cells = self._cells(self.position(name))
+        return read_labels(name, list(map(label_of, cells))) if holds_labels(name, cells, is_forced) else None
 
     def _file_marks(self, used: list[Any]) -> set[str]:
         """The columns in use speak first, and then other columns of numbers. Free text proves nothing."""

@@ -33,11 +33,12 @@ _MISSING = {
     "<na>",
     "\\n",
 }
-_LOGICAL = {"true": 1.0, "false": 0.0}
+LOGICAL = {"true": 1.0, "false": 0.0}
 _SPACES = "[ \u00a0\u202f\u2009'’]"
 _NUMERIC = Real | Decimal | np.bool_
 _ISO_DATE = re.compile(r"[0-9]{4}[-/][0-9]{2}[-/][0-9]{2}([T ][0-9:.]+(Z|[-+][0-9:]+)?)?")
 _OTHER_DATE = re.compile(r"[0-9]{1,4}([-./ ])\w{1,9}\1[0-9]{2,4}( .*)?|[0-9]{4}-[0-9]{2}")
+CATEGORY_ADVICE = "A category can stand only as a term of a linear predictor, or of iv's controls or instruments."
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
@@ -62,6 +63,18 @@ def is_blank(cell: Any) -> bool:
 
 def is_number(cell: Any) -> bool:
     return not is_blank(cell) and (isinstance(cell, _NUMERIC) or bool(_readings(str(cell))))
+
+
+def is_date(cell: Any) -> bool:
+    """Or a duration."""
+    if isinstance(cell, str):
+        return bool(_ISO_DATE.fullmatch(cell.strip()) or (_OTHER_DATE.fullmatch(cell.strip()) and not _is_span(cell)))
+    return isinstance(cell, date | timedelta)
+
+
+def _is_span(cell: str) -> bool:
+    """As in "20 to 29" or "2019-20"."""
+    return " to " in cell or len(cell.strip()) == len("2019-20")
 
 
 def _readings(cell: str) -> set[str]:
@@ -89,7 +102,7 @@ def read_cells(name: str, cells: Sequence[Any], row_numbers: Array, file_marks: 
     """`file_marks` settles the decimal mark of a column that proves none itself."""
     marks = decimal_marks(cells) or file_marks
     values = np.full(len(cells), np.nan)
-    is_date = np.zeros(len(cells), bool)
+    dated = np.zeros(len(cells), bool)
 
     def refusal(index: int, reason: object) -> InputError:
         return InputError(
@@ -98,7 +111,7 @@ def read_cells(name: str, cells: Sequence[Any], row_numbers: Array, file_marks: 
 
     if _is_category(cells):
         first = next(index for index, cell in enumerate(cells) if not is_missing(cell))
-        raise refusal(first, "which is not a number. If it is a category, give each level but one a column of 0 and 1.")
+        raise refusal(first, f"which is not a number. {CATEGORY_ADVICE}")
     for index, cell in enumerate(cells):
         if is_missing(cell):
             continue
@@ -107,14 +120,14 @@ def read_cells(name: str, cells: Sequence[Any], row_numbers: Array, file_marks: 
             values[index] = _number(cell, marks) if moment is None else (moment - EPOCH) / timedelta(days=1)
         except InputError as error:
             raise refusal(index, error) from None
-        is_date[index] = moment is not None
-    is_plain = ~is_date & ~np.isnan(values)
-    if is_date.any() and is_plain.any():
-        rarer = is_date if is_date.sum() <= is_plain.sum() else is_plain
+        dated[index] = moment is not None
+    is_plain = ~dated & ~np.isnan(values)
+    if dated.any() and is_plain.any():
+        rarer = dated if dated.sum() <= is_plain.sum() else is_plain
         raise refusal(int(rarer.argmax()), "so the column mixes dates and numbers. Make it all one or the other.")
     notes = (duration_note(name),) if any(isinstance(cell, timedelta) for cell in cells) else ()
     written = [index for index, cell in enumerate(cells) if not is_blank(cell)]
-    return NumberColumn(values, max(written, default=-1) + 1, is_dates=bool(is_date.any()), notes=notes)
+    return NumberColumn(values, max(written, default=-1) + 1, is_dates=bool(dated.any()), notes=notes)
 
 
 def duration_note(name: str) -> str:
@@ -124,7 +137,7 @@ def duration_note(name: str) -> str:
 def _is_category(cells: Sequence[Any]) -> bool:
     """Whether the cells that are not missing all hold words."""
     words = (_tidy(cell).lower() if isinstance(cell, str) else "" for cell in cells if not is_missing(cell))
-    return not all(map(is_missing, cells)) and all(word[:1].isalpha() and word not in _LOGICAL for word in words)
+    return not all(map(is_missing, cells)) and all(word[:1].isalpha() and word not in LOGICAL for word in words)
 
 
 def _moment(cell: Any) -> datetime | None:
@@ -145,8 +158,8 @@ def _number(cell: Any, marks: set[str]) -> float:
         value = cell / timedelta(days=1)
     elif isinstance(cell, _NUMERIC):
         value = float(cell)
-    elif text in _LOGICAL:
-        value = _LOGICAL[text]
+    elif text in LOGICAL:
+        value = LOGICAL[text]
     elif not (readings := _readings(text)):
         raise InputError(_why_no_number(text))
     elif ("." in text or "," in text) and len(marks) != 1:
@@ -167,4 +180,4 @@ def _why_no_number(text: str) -> str:
         return "which looks like a date. Write dates as 2024-01-31, where day and month cannot be confused."
     if text.lstrip("+-") in ("inf", "infinity"):
         return "which is not finite. Correct it, or leave it empty if it is missing."
-    return "which is not a number. Correct it, or leave it empty if it is missing."
+    return "which is not a number. Correct it, or leave it empty if it is missing. For a category, write C(column)."

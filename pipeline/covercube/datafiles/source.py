@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from covercube.datafiles.categories import Roles, without_unused
 from covercube.datafiles.columns import NumberColumn, Records, loose
 from covercube.datafiles.layout import SheetRecords, find_records
 from covercube.datafiles.numbers import EPOCH
@@ -31,6 +32,8 @@ class CompleteRows:
     row_numbers: Array
     rounding: dict[str, float]
     notes: tuple[str, ...]
+    # The levels of each category, in order. Its column holds their places.
+    levels: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
 
 class DataSource:
@@ -46,16 +49,23 @@ class DataSource:
         with located(self.name):
             return loose(name) in map(loose, self._records([*beside, name]).header)
 
-    def complete(self, names: Sequence[str], in_sequence: bool = False) -> CompleteRows:
-        """The rows that have all these columns, with a note on the others. `in_sequence` forbids a gap."""
+    def complete(
+        self, names: Sequence[str], in_sequence: bool = False, roles: Roles | None = None, is_ragged: bool = False
+    ) -> CompleteRows:
+        """The rows that have all these columns, with a note on the others.
+
+        `in_sequence` forbids a gap. If the data `is_ragged`, empty cells below these columns are not missing.
+        """
         with located(self.name):
             records = self._records(names)
-            columns, notes = _read(records, names)
+            columns, notes = _read(records, names, roles or Roles())
             # In a sheet, a short column ends in empty cells.
             if not isinstance(records, SheetRecords) and len({column.length for column in columns.values()}) > 1:
                 lengths = listing(f"{name} has {column.length}" for name, column in columns.items())
                 raise InputError(f"the columns differ in length: {lengths}. Give each a value for every row.")
             length = len(records.row_numbers) if isinstance(records, SheetRecords) else columns[names[0]].length
+            if is_ragged:
+                length = max(column.length for column in columns.values()) or length
             values = {name: column.values[:length] for name, column in columns.items()}
             row_numbers = records.row_numbers[:length]
             missing = np.asarray(np.isnan(list(values.values())).any(axis=0))
@@ -79,12 +89,17 @@ class DataSource:
             dropped = f"Dropped {missing.sum()} of {length} rows for missing values in {listing(holes)}"
             notes += (f"{dropped} (row {listing(row_numbers[missing])}).",)
         rounding = {name: column.rounding for name, column in columns.items()}
-        return CompleteRows({name: column[kept] for name, column in values.items()}, row_numbers[kept], rounding, notes)
+        values = {name: column[kept] for name, column in values.items()}
+        levels = {}
+        for name, column in columns.items():
+            if column.levels is not None:
+                values[name], levels[name] = without_unused(values[name], column.levels)
+        return CompleteRows(values, row_numbers[kept], rounding, notes, levels)
 
     def ragged(self, names: Sequence[str]) -> tuple[Arrays, tuple[str, ...]]:
         """Columns that may differ in length, each without its missing values, and notes on those."""
         with located(self.name):
-            columns, notes = _read(self._records(names), names)
+            columns, notes = _read(self._records(names), names, Roles())
             samples = {name: column.values[~np.isnan(column.values)] for name, column in columns.items()}
             for name, sample in samples.items():
                 if not len(sample):
@@ -133,10 +148,14 @@ def _in_memory(source: Any) -> Records:
     raise InputError("give a file's path, a pandas DataFrame or a dict of columns.")
 
 
-def _read(records: Records, names: Sequence[str]) -> tuple[dict[str, NumberColumn], tuple[str, ...]]:
+def _read(records: Records, names: Sequence[str], roles: Roles) -> tuple[dict[str, NumberColumn], tuple[str, ...]]:
     """The columns, and all that the user should know of how they were read."""
-    columns = records.read(names)
-    notes = records.notes + check_totals(records, columns.values())
+    categories = {
+        name: records.category(name, name in roles.forced) for name in names if name in roles.possible - roles.amounts
+    }
+    amounts = records.read([name for name in names if not categories.get(name)])
+    columns = {name: categories.get(name) or amounts[name] for name in names}
+    notes = records.notes + (check_totals(records, amounts.values()) if amounts else ())
     for name, column in columns.items():
         notes += column.notes
         size = np.fmax.reduce(np.abs(column.values), initial=0)

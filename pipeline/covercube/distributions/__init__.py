@@ -1,1 +1,1 @@
-"""One home for each law: all that covariates, regression errors and curved families need of it."""
+"""One home for each law: all that covariates and the families need of it."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from covercube.distributions.responses import ResponseLaw
 from covercube.distributions.statistics import SampleLaw
 from covercube.errors import InputError
 from covercube.numerics.arrays import Array
@@ -92,3 +93,5 @@ class Law:
     # For a sample of a curved family. `fixed` has any arguments of that class which this law leaves out.
     sample: type[SampleLaw] | None = None
     fixed: Mapping[str, float] = field(default_factory=dict)
+    # For a sample of the likelihood family.
+    response: ResponseLaw | None = None

@@ -1,18 +1,29 @@
 """The gamma law, by its shape and rate. The exponential law has shape 1."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 import numpy as np
+from scipy import special
 
 from covercube.distributions.base import Law
+from covercube.distributions.responses import (
+    LOGARITHM,
+    POSITIVE,
+    Expression,
+    Information,
+    Predictors,
+    ResponseLaw,
+    Values,
+)
 from covercube.distributions.statistics import (
     ExponentialFamily,
-    Expression,
     Free,
     SampleLaw,
     gamma_statistic,
     unit_mean,
 )
+from covercube.distributions.weibull import WeibullResponse
 from covercube.numerics.arrays import Array, Arrays
 
 
@@ -76,6 +87,68 @@ class GammaSample(SampleLaw):
         )
 
 
+class GammaResponse(ResponseLaw):
+    """The predictors are the logs of the mean and of the coefficient of variation."""
+
+    arguments: ClassVar[Mapping[str, Values]] = {"shape": POSITIVE, "rate": POSITIVE}
+    support = POSITIVE
+    transform = LOGARITHM
+
+    def draw(self, generator: np.random.Generator, size: tuple[int, int], *arguments: Array) -> Array:
+        shape, rate = arguments
+        # With a small shape the value itself would underflow, so a variable of the next shape is thinned.
+        larger = special.gammaincinv(shape + 1, generator.random(size))
+        return np.asarray(np.log(larger / rate) - generator.standard_exponential(size) / shape)
+
+    def predictors(self, positives: frozenset[Expression], *arguments: Expression) -> Predictors:
+        from covercube.formulas.links import log_of
+
+        log_shape, log_rate = (log_of(argument, positives) for argument in arguments)
+        return Predictors(log_shape - log_rate, -log_shape / 2)
+
+    def log_density(self, t: Expression, at: Predictors) -> Expression:
+        from sympy import exp
+
+        from covercube.formulas.symbolic import LOG_ROOT_TWO_PI, expm1, stirling
+
+        shape = exp(-2 * at.log_spread)
+        gap = t - at.location
+        return shape * (gap - expm1(gap)) - at.log_spread - stirling(0, shape) - LOG_ROOT_TWO_PI
+
+    def log_survival(self, t: Expression, at: Predictors) -> Expression:
+        from sympy import exp
+
+        from covercube.formulas.tails import log_gamma_tail
+
+        return log_gamma_tail(exp(-2 * at.log_spread), t - at.location - 2 * at.log_spread, 0)
+
+    def information(self, at: Predictors) -> Information:
+        from sympy import exp
+
+        from covercube.formulas.symbolic import stirling
+
+        shape = exp(-2 * at.log_spread)
+        # The last entry is ψ'(shape) - 1 / shape.
+        return Information([at.location, shape], [[shape, 0], [0, stirling(2, shape) + 1 / (2 * shape**2)]])
+
+    def directions(self, t: Expression, at: Predictors) -> list[Expression]:
+        return [1, *super().directions(t, at)[1:]]
+
+
+class ExponentialResponse(WeibullResponse):
+    arguments: ClassVar[Mapping[str, Values]] = {"rate": POSITIVE}
+
+    def draw(self, generator: np.random.Generator, size: tuple[int, int], *arguments: Array) -> Array:
+        (rate,) = arguments
+        return super().draw(generator, size, np.ones(1), 1 / rate)
+
+    def predictors(self, positives: frozenset[Expression], *arguments: Expression) -> Predictors:
+        from covercube.formulas.links import log_of
+
+        (rate,) = arguments
+        return Predictors(-log_of(rate, positives))
+
+
 def _draw(generator: np.random.Generator, size: tuple[int, int], shape: Array, rate: Array) -> Array:
     return generator.gamma(shape, 1 / rate, size)
 
@@ -84,5 +157,12 @@ def _draw_exponential(generator: np.random.Generator, size: tuple[int, int], rat
     return generator.exponential(1 / rate, size)
 
 
-GAMMA = Law("gamma", GammaSample.arguments, draw=_draw, sample=GammaSample)
-EXPONENTIAL = Law("exponential", ("rate",), draw=_draw_exponential, sample=GammaSample, fixed={"shape": 1})
+GAMMA = Law("gamma", GammaSample.arguments, draw=_draw, sample=GammaSample, response=GammaResponse())
+EXPONENTIAL = Law(
+    "exponential",
+    ("rate",),
+    draw=_draw_exponential,
+    sample=GammaSample,
+    fixed={"shape": 1},
+    response=ExponentialResponse(),
+)

@@ -5,6 +5,11 @@ import math
 import numpy as np
 
 from covercube.distributions.base import ErrorLaw, Law, Moments
+from covercube.distributions.responses import (
+    Expression,
+    LocationScale,
+    Predictors,
+)
 from covercube.numerics.arrays import Array
 
 
@@ -33,4 +38,25 @@ class GumbelErrors(ErrorLaw):
         return Moments(location=1.0, mixed=euler - 1, scale=variance + (1 - euler) ** 2, mean=euler, variance=variance)
 
 
-GUMBEL = Law("gumbel", errors=GumbelErrors)
+class GumbelResponse(LocationScale):
+    def draw(self, generator: np.random.Generator, size: tuple[int, int], *arguments: Array) -> Array:
+        location, scale = arguments
+        return np.asarray(location + scale * generator.gumbel(size=size))
+
+    def standard_log_density(self, z: Expression, at: Predictors) -> Expression:
+        from sympy import exp
+
+        return -z - exp(-z)
+
+    def standard_log_survival(self, z: Expression, at: Predictors) -> Expression:
+        from sympy import exp
+
+        from covercube.formulas.symbolic import log_complement
+
+        return log_complement(-exp(-z))
+
+    def standard_information(self) -> tuple[float, float, float]:
+        return GumbelErrors().moments[:3]
+
+
+GUMBEL = Law("gumbel", errors=GumbelErrors, response=GumbelResponse())

@@ -1,13 +1,23 @@
 """The inverse Gaussian law, by its mean and shape."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 import numpy as np
+from scipy import special
 
 from covercube.distributions.base import Law
+from covercube.distributions.responses import (
+    LOGARITHM,
+    POSITIVE,
+    Expression,
+    Information,
+    Predictors,
+    ResponseLaw,
+    Values,
+)
 from covercube.distributions.statistics import (
     ExponentialFamily,
-    Expression,
     Free,
     SampleLaw,
     gamma_statistic,
@@ -96,4 +106,61 @@ class InverseGaussianSample(SampleLaw):
         )
 
 
-INVERSE_GAUSSIAN = Law("inverse_gaussian", InverseGaussianSample.arguments, sample=InverseGaussianSample)
+class InverseGaussianResponse(ResponseLaw):
+    """The predictors are the logs of the mean and of the coefficient of variation, √(mean / shape)."""
+
+    arguments: ClassVar[Mapping[str, Values]] = {"mean": POSITIVE, "shape": POSITIVE}
+    support = POSITIVE
+    transform = LOGARITHM
+
+    def draw(self, generator: np.random.Generator, size: tuple[int, int], *arguments: Array) -> Array:
+        """log(y / mean) is one of two roots, given a normal variable (Michael et al. 1976)."""
+        mean, shape = arguments
+        gap = 2 * np.arcsinh(np.abs(generator.standard_normal(size)) * np.sqrt(mean / shape) / 2)
+        return np.asarray(np.log(mean) + np.where(generator.random(size) < special.expit(-gap), gap, -gap))
+
+    def predictors(self, positives: frozenset[Expression], *arguments: Expression) -> Predictors:
+        from covercube.formulas.links import log_of
+
+        log_mean, log_shape = (log_of(argument, positives) for argument in arguments)
+        return Predictors(log_mean, (log_mean - log_shape) / 2)
+
+    def log_density(self, t: Expression, at: Predictors) -> Expression:
+        from sympy import exp, sinh
+
+        from covercube.formulas.symbolic import LOG_ROOT_TWO_PI
+
+        half = (t - at.location) / 2
+        return -2 * (sinh(half) * exp(-at.log_spread)) ** 2 - half - at.log_spread - LOG_ROOT_TWO_PI
+
+    def log_survival(self, t: Expression, at: Predictors) -> Expression:
+        from sympy import cosh, exp, sinh
+
+        from covercube.formulas.symbolic import log_complement, log_pnorm
+
+        half = (t - at.location) / 2
+        precision = exp(-at.log_spread)
+        first = log_pnorm(-2 * precision * sinh(half))
+        second = 2 * precision**2 + log_pnorm(-2 * precision * cosh(half))
+        return first + log_complement(second - first)
+
+    def saturated(self, t: Expression, at: Predictors) -> Expression:
+        """It is the shape that stays as fitted."""
+        return self.log_density(t, Predictors(t, at.log_spread + (t - at.location) / 2))
+
+    def information(self, at: Predictors) -> Information:
+        from sympy import exp
+
+        log_shape = at.location - 2 * at.log_spread
+        return Information([at.location, log_shape], [[exp(-2 * at.log_spread), 0], [0, 0.5]])
+
+    def directions(self, t: Expression, at: Predictors) -> list[Expression]:
+        return [1, *super().directions(t, at)[1:]]
+
+
+INVERSE_GAUSSIAN = Law(
+    "inverse_gaussian",
+    InverseGaussianSample.arguments,
+    sample=InverseGaussianSample,
+    response=InverseGaussianResponse(),
+)

@@ -5,6 +5,11 @@ import math
 import numpy as np
 
 from covercube.distributions.base import ErrorLaw, Law, Moments
+from covercube.distributions.responses import (
+    Expression,
+    LocationScale,
+    Predictors,
+)
 from covercube.numerics.arrays import Array
 
 
@@ -32,4 +37,23 @@ class LogisticErrors(ErrorLaw):
         return Moments(location=1 / 3, mixed=0.0, scale=(3 + math.pi**2) / 9, mean=0.0, variance=math.pi**2 / 3)
 
 
-LOGISTIC = Law("logistic", errors=LogisticErrors)
+class LogisticResponse(LocationScale):
+    def draw(self, generator: np.random.Generator, size: tuple[int, int], *arguments: Array) -> Array:
+        location, scale = arguments
+        return np.asarray(location + scale * generator.logistic(size=size))
+
+    def standard_log_density(self, z: Expression, at: Predictors) -> Expression:
+        from covercube.formulas.symbolic import log_expit
+
+        return log_expit(z) + log_expit(-z)
+
+    def standard_log_survival(self, z: Expression, at: Predictors) -> Expression:
+        from covercube.formulas.symbolic import log_expit
+
+        return log_expit(-z)
+
+    def standard_information(self) -> tuple[float, float, float]:
+        return LogisticErrors().moments[:3]
+
+
+LOGISTIC = Law("logistic", errors=LogisticErrors, response=LogisticResponse())

@@ -3,11 +3,21 @@
 import numpy as np
 
 from covercube.distributions.base import Law
+from covercube.distributions.normal import NormalResponse
+from covercube.distributions.responses import (
+    LOGARITHM,
+    POSITIVE,
+)
 from covercube.numerics.arrays import Array
+
+
+class LognormalResponse(NormalResponse):
+    support = POSITIVE
+    transform = LOGARITHM
 
 
 def _draw(generator: np.random.Generator, shape: tuple[int, int], mean: Array, var: Array) -> Array:
     return generator.lognormal(mean, np.sqrt(var), shape)
 
 
-LOGNORMAL = Law("lognormal", ("mean", "var"), draw=_draw)
+LOGNORMAL = Law("lognormal", ("mean", "var"), draw=_draw, response=LognormalResponse())

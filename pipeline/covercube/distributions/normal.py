@@ -1,14 +1,22 @@
 """The normal law, by its mean and variance."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 import numpy as np
 
 from covercube.distributions.base import ErrorLaw, Law, Moments
+from covercube.distributions.responses import (
+    POSITIVE,
+    REAL,
+    Expression,
+    LocationScale,
+    Predictors,
+    Values,
+)
 from covercube.distributions.statistics import (
     ExponentialFamily,
-    Expression,
     Free,
     SampleLaw,
     gamma_statistic,
@@ -107,8 +115,35 @@ class NormalSample(SampleLaw):
         )
 
 
+class NormalResponse(LocationScale):
+    arguments: ClassVar[Mapping[str, Values]] = {"mean": REAL, "var": POSITIVE}
+
+    def draw(self, generator: np.random.Generator, size: tuple[int, int], *arguments: Array) -> Array:
+        mean, var = arguments
+        return np.asarray(mean + np.sqrt(var) * generator.standard_normal(size))
+
+    def predictors(self, positives: frozenset[Expression], *arguments: Expression) -> Predictors:
+        from covercube.formulas.links import log_of
+
+        mean, var = arguments
+        return Predictors(mean, log_of(var, positives) / 2)
+
+    def standard_log_density(self, z: Expression, at: Predictors) -> Expression:
+        return -(z**2) / 2 + NormalErrors().log_constant
+
+    def standard_log_survival(self, z: Expression, at: Predictors) -> Expression:
+        from covercube.formulas.symbolic import log_pnorm
+
+        return log_pnorm(-z)
+
+    def standard_information(self) -> tuple[float, float, float]:
+        return NormalErrors().moments[:3]
+
+
 def _draw(generator: np.random.Generator, shape: tuple[int, int], mean: Array, var: Array) -> Array:
     return generator.normal(mean, np.sqrt(var), shape)
 
 
-NORMAL = Law("normal", NormalSample.arguments, draw=_draw, errors=NormalErrors, sample=NormalSample)
+NORMAL = Law(
+    "normal", NormalSample.arguments, draw=_draw, errors=NormalErrors, sample=NormalSample, response=NormalResponse()
+)

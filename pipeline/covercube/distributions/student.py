@@ -1,10 +1,21 @@
 """Student's law, f(z) ∝ (1 + z²/ν)^(-(ν + 1)/2), which is not rescaled to unit variance. Cauchy's has ν = 1."""
 
 import math
+from collections.abc import Mapping
+from typing import ClassVar
 
 import numpy as np
 
 from covercube.distributions.base import ErrorLaw, Law, Moments
+from covercube.distributions.responses import (
+    POSITIVE,
+    REAL,
+    Expression,
+    Information,
+    LocationScale,
+    Predictors,
+    Values,
+)
 from covercube.numerics.arrays import Array
 
 
@@ -57,9 +68,57 @@ class StudentErrors(ErrorLaw):
         return n <= self.freedom + 1
 
 
+class StudentResponse(LocationScale):
+    arguments: ClassVar[Mapping[str, Values]] = {"location": REAL, "scale": POSITIVE, "df": POSITIVE}
+    has_heavy_tails = True
+
+    def draw(self, generator: np.random.Generator, size: tuple[int, int], *arguments: Array) -> Array:
+        """By the polar method of Bailey (1994)."""
+        location, scale, nu = arguments
+        radius = np.sqrt(nu * np.expm1(2 * generator.standard_exponential(size) / nu))
+        return np.asarray(location + scale * radius * np.cos(np.pi * generator.random(size)))
+
+    def standard_log_density(self, z: Expression, at: Predictors) -> Expression:
+        from sympy import exp
+
+        from covercube.formulas.tails import log_student_tail
+
+        return log_student_tail.log_density(exp(at.extra), z)
+
+    def standard_log_survival(self, z: Expression, at: Predictors) -> Expression:
+        from sympy import exp
+
+        from covercube.formulas.tails import log_student_tail
+
+        return log_student_tail(exp(at.extra), z, 0)
+
+    def information(self, at: Predictors) -> Information:
+        """Lange, Little and Taylor (1989), appendix B."""
+        from sympy import exp
+
+        from covercube.formulas.symbolic import psi
+
+        nu = exp(at.extra)
+        mixed = -2 / ((nu + 1) * (nu + 3))
+        freedom = (psi(1, nu / 2) - psi(1, (nu + 1) / 2)) / 4 - (nu + 5) / (2 * nu * (nu + 1) * (nu + 3))
+        matrix = [
+            [(nu + 1) / (nu + 3) * exp(-2 * at.log_spread), 0, 0],
+            [0, 2 * nu / (nu + 3), mixed],
+            [0, mixed, freedom],
+        ]
+        return Information([at.location, at.log_spread, nu], matrix)
+
+
+class CauchyResponse(StudentResponse):
+    arguments = LocationScale.arguments
+
+    def draw(self, generator: np.random.Generator, size: tuple[int, int], *arguments: Array) -> Array:
+        return super().draw(generator, size, *arguments, np.ones(1))
+
+
 def _draw(generator: np.random.Generator, shape: tuple[int, int], freedom: Array) -> Array:
     return generator.standard_t(freedom, shape)
 
 
-STUDENT = Law("student", ("df",), draw=_draw, errors=StudentErrors, error_arguments=("df",))
-CAUCHY = Law("cauchy", errors=StudentErrors)
+STUDENT = Law("student", ("df",), draw=_draw, errors=StudentErrors, error_arguments=("df",), response=StudentResponse())
+CAUCHY = Law("cauchy", errors=StudentErrors, response=CauchyResponse())

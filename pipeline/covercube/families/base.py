@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from covercube.datafiles.source import DataSource
-from covercube.errors import InputError, nearest
+from covercube.errors import InputError, nearest, suggest
 from covercube.families.schema import WHOLE_LINE
 from covercube.methods.base import Fit
 from covercube.numerics.arrays import Array, Arrays
@@ -55,6 +55,8 @@ class Samples(Fit):
     design: "Design"
     replications: range
     ancillary: Array
+    # The ends of the domain that can be tested too.
+    ends: Collection[float] = ()
 
     @property
     def domain(self) -> list[list[float]]:
@@ -70,7 +72,7 @@ class Samples(Fit):
         return []
 
     def can_test(self, value: float) -> bool:
-        return any(lower < value < upper for lower, upper in self.domain)
+        return value in self.ends or any(lower < value < upper for lower, upper in self.domain)
 
     @property
     @abstractmethod
@@ -164,7 +166,7 @@ class Family(ABC):
     table: Mapping[str, Any]
     # False where the estimator is known to have no mean, so that reports lead with medians.
     has_moments: ClassVar[bool] = True
-    ancillaries: ClassVar[tuple[str, ...]]
+    ancillaries: tuple[str, ...]
     default_methods: ClassVar[tuple[str, ...]]
     # The number of replications in a chunk of the cube: fewer where a replication is slower.
     chunk: ClassVar[int]
@@ -195,6 +197,22 @@ class Family(ABC):
     def domain(self, name: str) -> list[list[float]]:
         return WHOLE_LINE
 
+    def ends(self, name: str, cell: Cell) -> Collection[float]:
+        """The ends of the domain at which the model is still proper."""
+        return ()
+
+    def interest_named(self, text: str) -> str:
+        """The name under which the parameter that a user asks for is known."""
+        if text not in self.parameters:
+            raise InputError(
+                f'"{text}" is not a parameter that can be the interest. {suggest(text, [*self.parameters, "all"])}'
+            )
+        return text
+
+    def with_data(self, source: DataSource, settings: Mapping[str, float]) -> "Family":
+        """The family with the coefficients that the categories in these data call for."""
+        return self
+
     @abstractmethod
     def check(self, cell: Cell) -> None:
         """Raise InputError if the cell's values make no model. Quick, since it runs for every cell."""
@@ -215,7 +233,7 @@ class Family(ABC):
         self, source: DataSource, settings: Mapping[str, float], interest: str, options: Options
     ) -> Observation:
         """Fit real data."""
-        raise InputError("this model only simulates. Real data need a curved, regression or iv model.")
+        raise InputError("this model only simulates. Real data need a model of another family.")
 
 
 def whole(value: float, what: str, least: int = 1) -> int:

@@ -1,16 +1,18 @@
 """Name the columns that are linear combinations of others, as far as their stored digits can tell."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from covercube.errors import listing
+from covercube.errors import InputError, listing
 from covercube.numerics.arrays import EPSILON, Array, Arrays
 
 # What rounding can leave of an exact combination is taken this many times over.
 _SAFETY = 4.0
 # Text may hold as few as 11 digits of a computed column, so this share of its spread counts as nothing.
 _NEGLIGIBLE_SPREAD = 1e-10
+# The information, scaled to a unit diagonal, is singular if its smallest eigenvalue is below this.
+_SINGULAR = 1e-13
 
 
 def dependence(columns: Arrays, rounding: Mapping[str, float], intercept: bool) -> str:
@@ -44,6 +46,31 @@ def dependence(columns: Arrays, rounding: Mapping[str, float], intercept: bool) 
             stored = f", to the {digits} digits with which they are stored" if digits < 10 else ""
             return f"the column {names[index]} is collinear with {listing(others)}{stored}"
     return ""
+
+
+def tangled(information: Array, names: Sequence[str]) -> list[str]:
+    """The parameters that take part in a direction without information; none if there is no such direction."""
+    scale = np.where(information.diagonal() > 0, np.sqrt(information.diagonal()), 1)
+    values, vectors = np.linalg.eigh(information / scale / scale[:, None])
+    if values[0] > _SINGULAR:
+        return []
+    return [name for name, weight in zip(names, vectors[:, 0], strict=True) if abs(weight) > 1e-4]
+
+
+def not_identified(names: Sequence[str], when: str, cause: str = "") -> InputError:
+    subject = f"the parameter {names[0]} is" if len(names) == 1 else f"the parameters {listing(names)} are"
+    return InputError(
+        f"{subject} not identified {when}: other values give the same distribution, to double precision. "
+        f"{f'Among the covariates, {cause}. ' if cause else ''}Remove a term or a parameter, "
+        "or change the design. If a covariate lies far from 0, as a year does, centre it."
+    )
+
+
+def collinear_terms(clause: str, when: str, place: str) -> InputError:
+    return InputError(
+        f"the parameters are not identified {when}: in {place}, {clause}. Remove a term, or change the "
+        "design. If a covariate lies far from 0, as a year does, centre it before taking its powers."
+    )
 
 
 def unit_columns(matrix: Array) -> Array:

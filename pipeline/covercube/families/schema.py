@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from itertools import pairwise
 from typing import Annotated, Any, TypeVar, get_args
 
@@ -41,10 +41,12 @@ Domain = Annotated[list[list[float]], BeforeValidator(_as_branches), AfterValida
 WHOLE_LINE = [[-math.inf, math.inf]]
 
 
-def require_inside(name: str, value: float, branches: list[list[float]]) -> None:
-    if not any(lower < value < upper for lower, upper in branches):
+def require_inside(name: str, value: float, branches: list[list[float]], ends: Collection[float] = ()) -> None:
+    """`ends` are those of the domain's ends that belong to it."""
+    if value not in ends and not any(lower < value < upper for lower, upper in branches):
         shown = " and ".join(f"({lower:g}, {upper:g})" for lower, upper in branches)
-        raise InputError(f"{name} = {value:g} is outside the model's open domain, {shown}. Choose a value inside.")
+        kind = "domain" if ends else "open domain"
+        raise InputError(f"{name} = {value:g} is outside the model's {kind}, {shown}. Choose a value inside.")
 
 
 def validated(schema: type[Checked], table: Mapping[str, Any], section: str = "") -> Checked:

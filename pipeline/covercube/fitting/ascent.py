@@ -49,8 +49,8 @@ class Ascent(NamedTuple):
     information: Array
     metric: Array
     trial: Array
-    # Each parameter's last move, as a share of its stretched coordinate.
-    drift: Array
+    # Each parameter's last move, in its stretched coordinate.
+    move: Array
     # In the order of `free`, or of `ridge`.
     position: Array
     step: Array
@@ -62,7 +62,7 @@ class Ascent(NamedTuple):
 
 def new_ascent(bounds: Array, free: list[int], ridge: list[int]) -> Ascent:
     size = len(bounds)
-    vectors = ("gradient", "trial", "drift", "position", "step", "ridge_step", "last_pivots")
+    vectors = ("gradient", "trial", "move", "position", "step", "ridge_step", "last_pivots")
     matrices = ("information", "metric", "factor", "metric_factor")
     return Ascent(
         bounds=np.ascontiguousarray(bounds, float),
@@ -153,7 +153,7 @@ def _line_search(objective: Objective, ascent: Ascent, theta: Array, floor: floa
             level = _return_to_ridge(objective, ascent, ascent.trial, level)
         if level > floor:
             for index, a in enumerate(ascent.free):
-                ascent.drift[a] = share * ascent.step[index] / max(abs(ascent.position[index]), 1e-300)
+                ascent.move[a] = share * ascent.step[index]
             copy(ascent.trial, theta)
             return level
         share *= 0.5 if attempt < _HALVINGS else 0.1
@@ -186,7 +186,7 @@ def ascend(objective: Objective, ascent: Ascent, theta: Array) -> tuple[float, i
     if level == -math.inf:
         return level, FAILED
     for a in ascent.free:
-        ascent.drift[a] = 0.0
+        ascent.move[a] = 0.0
     promised = math.inf
     earlier_level = -math.inf
     status = FAILED

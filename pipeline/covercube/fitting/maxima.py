@@ -16,8 +16,8 @@ class Maxima(NamedTuple):
     parameters: Array
     level: Array
     status: Array
-    # The interest parameter's last move, as a share of its stretched coordinate.
-    drift: Array
+    # Each parameter's last move, in its stretched coordinate.
+    moves: Array
     # The interest parameter at the first few high modes, and then NaN.
     modes: Array
 
@@ -35,6 +35,6 @@ def no_maxima(count: int, size: int) -> Maxima:
         parameters=np.full((count, size), np.nan),
         level=np.full(count, -np.inf),
         status=np.full(count, FAILED, np.int8),
-        drift=np.full(count, np.nan),
+        moves=np.zeros((count, size)),
         modes=np.full((count, _MOST_MODES), np.nan),
     )

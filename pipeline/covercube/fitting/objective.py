@@ -15,7 +15,10 @@ Objective = Any
 
 @hook
 def evaluate(objective: Objective, theta: Array) -> float:
-    """The log likelihood at θ, or -inf. The other hooks describe the point that was evaluated last."""
+    """The log likelihood at θ, or -inf. It may move a parameter that is not free, to meet a constraint.
+
+    The other hooks describe the point that was evaluated last.
+    """
     raise NotImplementedError
 
 

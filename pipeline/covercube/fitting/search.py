@@ -105,7 +105,7 @@ def climb(objective: Objective, search: Search, start: Array, found: Maxima, row
         copy(search.point, found.parameters[row])
         found.level[row] = level
         found.status[row] = status
-        found.drift[row] = search.ascent.drift[search.interest]
+        copy(search.ascent.move, found.moves[row])
 
 
 @merged

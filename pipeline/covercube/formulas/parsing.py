@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from covercube.errors import InputError, suggest
 
@@ -17,12 +18,17 @@ MAX_NESTING = 12
 MAX_OPERATIONS = 300
 MAX_CONSTANT = 1e100
 MAX_EXPONENT = 100
+# The names that covercube adds to a formula start with this, which no name of a user's can hold.
+HIDDEN = "`"
 
 # These take two arguments, and the other functions one.
 EXTREMES = {"min": np.minimum, "max": np.maximum}
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **EXTREMES,
     "expit": lambda x: 1 / (1 + np.exp(-x)),
+    "lgamma": special.gammaln,
+    "pnorm": special.ndtr,
+    "qnorm": special.ndtri,
     "round": lambda x: np.floor(x + 0.5),
     **{name: getattr(np, name) for name in ("exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "abs")},
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "asin", "acos", "atan")},
@@ -35,11 +41,19 @@ OPERATORS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Div: operator.truediv,
     ast.Pow: operator.pow,
 }
+COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+}
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|`(?P<quoted>[^`]+)`"
-    r"|(?P<name>[^\W\d][\w.]*)|(?P<sign>\*\*|[-+*/^(),=])|(?P<other>\S))"
+    r"|(?P<name>[^\W\d][\w.]*)|(?P<sign>\*\*|[<>=!]=|[-+*/^(),=<>])|(?P<other>\S))"
 )
-_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "²": "^2", "³": "^3"})
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "²": "^2", "³": "^3", "≤": "<=", "≥": ">="})
 
 
 @dataclass(frozen=True)
@@ -52,6 +66,11 @@ class Formula:
     @classmethod
     def parse(cls, text: str | float) -> "Formula":
         return cls._checked(_read(str(text)))
+
+    @classmethod
+    def symbol(cls, name: str) -> "Formula":
+        """One name, whatever characters it has."""
+        return cls(ast.Name(name), (name,))
 
     @classmethod
     def _checked(cls, tree: ast.expr) -> "Formula":
@@ -69,7 +88,7 @@ class Formula:
         return self.tree.id if isinstance(self.tree, ast.Name) else None
 
     def __str__(self) -> str:
-        return re.sub(r"(?<=\d)\.0\b", "", ast.unparse(self.tree)).replace(" ** ", "^")
+        return re.sub(r"(?<=\d)\.0\b", "", ast.unparse(self.tree)).replace(" ** ", "^").replace(HIDDEN, "")
 
     def calls(self, function: str) -> bool:
         return any(isinstance(node, ast.Call) and callee(node) == function for node in ast.walk(self.tree))
@@ -175,6 +194,12 @@ def _check(node: ast.expr, names: dict[str, None], depth: int = 0) -> ast.expr:
             if isinstance(node.op, ast.Pow):
                 depth += 1
             node.left, node.right = parts = [_check(part, names, depth) for part in (node.left, node.right)]
+        case ast.Compare(ops=[comparison]) if type(comparison) in COMPARISONS:
+            parts = [_check(part, names, depth + 1) for part in (node.left, *node.comparators)]
+            node.left = parts[0]
+            node.comparators = parts[1:]
+        case ast.Compare():
+            raise InputError("a comparison has two sides. Write a < x < b as (a < x) * (x < b).")
         case ast.Call(func=ast.Name()):
             if callee(node) not in FUNCTIONS:
                 raise InputError(
@@ -209,4 +234,9 @@ def _evaluate(node: Any, values: Mapping[str, Any]) -> Any:
             return _evaluate(node.operand, values) * (-1 if isinstance(node.op, ast.USub) else 1)
         case ast.BinOp():
             return OPERATORS[type(node.op)](_evaluate(node.left, values), _evaluate(node.right, values))
+        case ast.Compare():
+            left = _evaluate(node.left, values)
+            right = _evaluate(node.comparators[0], values)
+            holds = COMPARISONS[type(node.ops[0])](left, right)
+            return np.where(np.isnan(left) | np.isnan(right), np.nan, holds)[()]
     return FUNCTIONS[callee(node)](*(_evaluate(argument, values) for argument in node.args))

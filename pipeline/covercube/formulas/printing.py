@@ -22,7 +22,8 @@ from covercube.numerics.compiling import generated
 class _Printer(PythonCodePrinter):
     def _print(self, expr: Any, **settings: Any) -> str:
         if isinstance(expr, Compiled):
-            return f"special.{type(expr).__name__}({', '.join(self._print(arg) for arg in expr.args)})"
+            module = expr.home.rpartition(".")[2]
+            return f"{module}.{type(expr).__name__}({', '.join(self._print(arg) for arg in expr.args)})"
         if isinstance(expr, sympy.Number):
             return repr(float(expr))
         return str(super()._print(expr, **settings))
@@ -40,7 +41,8 @@ class _Printer(PythonCodePrinter):
 class Source:
     """The body of one generated function, written a statement at a time."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, result: str = "0.0") -> None:
+        self._result = result
         self._lines = ["", "", "@generated", f"def {name}(point, constants, rows, out, n):"]
         self._indent = "    "
         self._temporaries: Iterator[Any] = sympy.numbered_symbols("x", real=True)
@@ -63,17 +65,23 @@ class Source:
         for target, value in zip(targets, values, strict=True):
             self.line(f"{target} {operator} {_Printer().doprint(value)}")
 
-    def open_loop(self) -> None:
-        self.line("for i in range(n):")
+    def open(self, header: str = "for i in range(n):") -> None:
+        """Start a loop or a branch."""
+        self.line(header)
         self._indent += "    "
 
-    def close_loop(self) -> None:
+    def close(self) -> None:
         self._indent = self._indent[:-4]
 
     def __str__(self) -> str:
-        return "\n".join([*self._lines, "    return 0.0"]) + "\n"
+        return "\n".join([*self._lines, f"    return {self._result}"]) + "\n"
 
 
 def slot(text: str) -> Expression:
     """A symbol that prints as this piece of source."""
     return sympy.Symbol(text, real=True)
+
+
+def cell_of(array: str, row: int | str) -> Expression:
+    """Entry i of a row of length n."""
+    return slot(f"{array}[{row}*n+i]")

@@ -1,6 +1,7 @@
 """Build SymPy expressions from checked syntax trees."""
 
 import ast
+import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -10,10 +11,13 @@ from covercube.errors import InputError
 from covercube.formulas.parsing import OPERATORS, Formula, callee, check_exponent
 
 Expression = Any
+LOG_ROOT_TWO_PI = sympy.Float(math.log(2 * math.pi) / 2, 17)
 
 
 class Compiled(sympy.Function):
-    """A function that numerics.special implements under the same name. SymPy only differentiates it."""
+    """A function that the module `home` implements under the same name. SymPy only differentiates it."""
+
+    home = "covercube.numerics.special"
 
 
 class expit(Compiled):
@@ -55,6 +59,67 @@ class psi(Compiled):
         return psi(self.args[0] + 1, self.args[1])
 
 
+class log1p(Compiled):
+    def fdiff(self, argindex: int = 1) -> Expression:
+        return 1 / (1 + self.args[0])
+
+
+class log1p_excess(Compiled):
+    def fdiff(self, argindex: int = 1) -> Expression:
+        return -self.args[0] / (1 + self.args[0])
+
+
+class expm1(Compiled):
+    def fdiff(self, argindex: int = 1) -> Expression:
+        return sympy.exp(self.args[0])
+
+
+class log_expit(Compiled):
+    def fdiff(self, argindex: int = 1) -> Expression:
+        return expit(-self.args[0])
+
+
+class log_complement(Compiled):
+    def fdiff(self, argindex: int = 1) -> Expression:
+        return -sympy.exp(self.args[0] - self)
+
+
+class pnorm(Compiled):
+    def fdiff(self, argindex: int = 1) -> Expression:
+        return sympy.exp(-(self.args[0] ** 2) / 2 - LOG_ROOT_TWO_PI)
+
+
+class log_pnorm(Compiled):
+    def fdiff(self, argindex: int = 1) -> Expression:
+        return sympy.exp(-(self.args[0] ** 2) / 2 - LOG_ROOT_TWO_PI - self)
+
+
+class qnorm(Compiled):
+    def fdiff(self, argindex: int = 1) -> Expression:
+        return sympy.exp(self**2 / 2 + LOG_ROOT_TWO_PI)
+
+
+class lgamma(Compiled):
+    def fdiff(self, argindex: int = 1) -> Expression:
+        return psi(0, self.args[0])
+
+
+class stirling(Compiled):
+    def fdiff(self, argindex: int = 2) -> Expression:
+        return stirling(self.args[0] + 1, self.args[1])
+
+
+class times(Compiled):
+    """A known count times a value, which may be infinite where the count is 0."""
+
+    def fdiff(self, argindex: int = 2) -> Expression:
+        return self.args[0]
+
+
+class logistic_top(Compiled):
+    pass
+
+
 class positive(Compiled):
     pass
 
@@ -73,10 +138,22 @@ _SPELLED_OUT: dict[str, Any] = {
     "expit": expit,
     "expm1": lambda x: sympy.exp(x) - 1,
     "log1p": lambda x: sympy.log(1 + x),
+    "lgamma": lgamma,
+    "pnorm": pnorm,
+    "qnorm": qnorm,
     "min": smaller,
     "max": lambda x, y: -smaller(-x, -y),
     # SymPy's derivative, 1 - tanh², rounds to 0 long before the slope has vanished.
     "tanh": lambda x: 2 * expit(2 * x) - 1,
+}
+# Each comparison, from the sign s of left - right.
+_FROM_SIGN: dict[type, Any] = {
+    ast.Gt: lambda s: s * (s + 1) / 2,
+    ast.Lt: lambda s: s * (s - 1) / 2,
+    ast.GtE: lambda s: 1 - s * (s - 1) / 2,
+    ast.LtE: lambda s: 1 - s * (s + 1) / 2,
+    ast.Eq: lambda s: 1 - s**2,
+    ast.NotEq: lambda s: s**2,
 }
 # What rounds off each corner. min and max are (x + y ∓ |x - y|) / 2.
 _ROUNDINGS: dict[str, Any] = {
@@ -112,6 +189,14 @@ def expression(
                 built = _power(build(node.left), build(node.right), varying)
             case ast.BinOp():
                 built = OPERATORS[type(node.op)](build(node.left), build(node.right))
+            case ast.Compare():
+                difference = build(node.left) - build(node.comparators[0])
+                if difference.has(*varying):
+                    raise InputError(
+                        f"the comparison {Formula(node, ())} has a parameter, so the likelihood would jump. "
+                        "Compare covariates and settings only. For a bend, use min or max."
+                    )
+                built = _FROM_SIGN[type(node.ops[0])](sign(difference))
             case ast.Call() if callee(node) in _LOG_BASES:
                 argument = build(node.args[0])
                 logarithm = log_base if argument.has(*covariates) else sympy.log
@@ -125,6 +210,16 @@ def expression(
         return _bounded(built)
 
     return build(formula.tree).replace(_is_logistic, _as_expit)
+
+
+def sharing_exponentials(value: Expression) -> Expression:
+    """The value, after all differentiation, with one exponential for expit(±u) and log expit(±u)."""
+
+    def small(u: Expression) -> Expression:
+        return sympy.exp(-sympy.Abs(-u if u.could_extract_minus_sign() else u, evaluate=False))
+
+    value = value.replace(expit, lambda u: logistic_top(u, small(u)) / (1 + small(u)))
+    return value.replace(log_expit, lambda u: smaller(u, 0) - sympy.log(1 + small(u)))
 
 
 def _power(base: Expression, exponent: Expression, varying: Collection[Any]) -> Expression:

@@ -1,13 +1,17 @@
 """Take a formula apart: its linear terms, and the part that makes it undefined."""
 
 import ast
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from covercube.formulas.parsing import EXTREMES, Formula, callee
+from covercube.errors import listing
+from covercube.formulas.parsing import EXTREMES, HIDDEN, Formula, callee
+
+# A longer sum is split in halves, since Python limits how deep a walk of its tree can go.
+_LONGEST_CHAIN = 48
 
 
 def split_linear(formula: Formula, candidates: Collection[str], parameters: Collection[str]) -> tuple[Formula, Formula]:
@@ -47,12 +51,64 @@ def with_products(formula: Formula, products: Mapping[str, str]) -> Formula:
     return _sum([formula.tree, *terms])
 
 
-def undefined_part(formula: Formula, values: Mapping[str, Any]) -> Formula:
-    """The innermost part that makes the formula not finite at these values."""
-    for node in _operands(formula.tree):
-        if not np.isfinite((part := _as_formula(node)).evaluate(values)):
-            return undefined_part(part, values)
+def total(formulas: Sequence[Formula]) -> Formula:
+    return _sum([formula.tree for formula in formulas])
+
+
+def replaced(formula: Formula, replacement: Callable[[Formula], Formula | None]) -> Formula:
+    """The formula with each outermost part replaced for which there is a replacement."""
+    if (new := replacement(formula)) is not None:
+        return new
+    node = formula.tree
+    parts = [replaced(_as_formula(operand), replacement).tree for operand in operands(node)]
+    match node:
+        case ast.BinOp():
+            return _as_formula(ast.BinOp(parts[0], node.op, parts[1]))
+        case ast.UnaryOp():
+            return _as_formula(ast.UnaryOp(node.op, parts[0]))
+        case ast.Compare():
+            return _as_formula(ast.Compare(parts[0], node.ops, parts[1:]))
+        case ast.Call():
+            return _as_formula(ast.Call(node.func, parts, []))
     return formula
+
+
+def substituted(formula: Formula, meanings: Mapping[str, Formula]) -> Formula:
+    return replaced(formula, lambda part: meanings.get(part.name or ""))
+
+
+def _undefined_part(formula: Formula, values: Mapping[str, Any]) -> Formula:
+    """The innermost part that makes the formula not finite at these values."""
+    for node in operands(formula.tree):
+        if not np.isfinite((part := _as_formula(node)).evaluate(values)):
+            return _undefined_part(part, values)
+    return formula
+
+
+def blame(formula: Formula, values: Mapping[str, Any], row: int) -> str:
+    """A clause on the part of the formula that is not finite in this row; "" if all is."""
+    here = {name: np.ravel(values[name])[row] if np.size(values[name]) > 1 else values[name] for name in formula.names}
+    if np.isfinite(formula.evaluate(here)):
+        return ""
+    part = _undefined_part(formula, here)
+    inputs = listing(f"{name.removeprefix(HIDDEN)} = {np.ravel(here[name])[0]:g}" for name in part.names)
+    return f": {part} is not finite at {inputs}"
+
+
+def is_factor(name: str, formula: Formula) -> bool:
+    """Whether the formula is a constant power of this name, times something without it."""
+
+    def holds(node: ast.expr) -> bool:
+        match node:
+            case ast.BinOp(op=ast.Mult() | ast.Div()):
+                return holds(node.left) and holds(node.right)
+            case ast.BinOp(op=ast.Pow(), right=ast.Constant()):
+                return holds(node.left)
+            case ast.Call() if callee(node) == "sqrt":
+                return holds(node.args[0])
+        return isinstance(node, ast.Name) or name not in _names(node)
+
+    return holds(formula.tree)
 
 
 def has_kink(formula: Formula, parameters: Collection[str]) -> bool:
@@ -61,22 +117,26 @@ def has_kink(formula: Formula, parameters: Collection[str]) -> bool:
     return any(callee(call) in (*EXTREMES, "abs") and set(_names(call)) & set(parameters) for call in calls)
 
 
-def _operands(node: ast.expr) -> list[ast.expr]:
+def operands(node: ast.expr) -> list[ast.expr]:
     match node:
         case ast.BinOp():
             return [node.left, node.right]
         case ast.UnaryOp():
             return [node.operand]
+        case ast.Compare():
+            return [node.left, *node.comparators]
         case ast.Call():
             return node.args
     return []
 
 
 def _names(node: ast.expr) -> Iterator[str]:
-    if isinstance(node, ast.Name):
-        yield node.id
-    for operand in _operands(node):
-        yield from _names(operand)
+    waiting = [node]
+    while waiting:
+        node = waiting.pop()
+        if isinstance(node, ast.Name):
+            yield node.id
+        waiting += reversed(operands(node))
 
 
 def _as_formula(node: ast.expr) -> Formula:
@@ -93,6 +153,9 @@ def _terms(node: ast.expr) -> Iterator[ast.expr]:
 
 
 def _sum(terms: Sequence[ast.expr]) -> Formula:
+    if len(terms) > _LONGEST_CHAIN:
+        middle = len(terms) // 2
+        terms = [_sum(terms[:middle]).tree, _sum(terms[middle:]).tree]
     return _as_formula(reduce(lambda left, right: ast.BinOp(left, ast.Add(), right), terms or [ast.Constant(0.0)]))
 
 
@@ -104,7 +167,7 @@ def _is_linear(node: ast.expr, linear: Collection[str], parameters: Collection[s
         case ast.Name():
             return node.id in linear
         case ast.UnaryOp() | ast.BinOp(op=ast.Add() | ast.Sub()):
-            return all(_is_linear(part, linear, parameters) for part in _operands(node))
+            return all(_is_linear(part, linear, parameters) for part in operands(node))
         case ast.BinOp(op=ast.Mult()) if is_known(node.left):
             return _is_linear(node.right, linear, parameters)
         case ast.BinOp(op=ast.Mult() | ast.Div()):

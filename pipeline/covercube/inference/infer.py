@@ -22,6 +22,7 @@ from covercube.methods.ties import tied_estimates
 from covercube.plugins.calling import Caller
 from covercube.plugins.functions import UserFunction
 from covercube.study import model as models
+from covercube.study import shorthand
 from covercube.study.resolve import default_methods, read_methods, require_offered
 
 _STATUS_NOTES = {
@@ -46,27 +47,28 @@ class Question:
     notes: tuple[str, ...]
 
     @classmethod
-    def of(cls, model: Any, data: Any, to_simulate: bool = False) -> "Question":
-        definition = models.definition(model)
+    def of(cls, model: Any, data: Any, law: str | None = None, to_simulate: bool = False) -> "Question":
+        if law is not None and not shorthand.is_shorthand(model):
+            raise InputError('a law goes with a formula such as "y ~ x". This model names its own, so leave it out.')
+        definition = shorthand.expand(model, law) if shorthand.is_shorthand(model) else models.definition(model)
         with located(definition.name):
             functions = models.model_functions(definition.table, definition.folder)
             truth = definition.simulate_from if to_simulate else {}
             family = models.build_family(
-                definition.table, models.without_files(definition.covariates), truth, functions
+                definition.table, models.without_files(definition.covariates), truth, functions, is_draft=True
             )
         unused = list(definition.study_keys)
         if definition.simulate_from and not to_simulate:
             unused.append("simulate_from")
         notes = (f"Of {definition.name}, these keys of a study are not used: {listing(unused, 12)}.",) if unused else ()
-        return cls(definition, family, DataSource(data), notes)
+        source = DataSource(data)
+        return cls(definition, family.with_data(source, definition.settings), source, notes)
 
     def interests(self, interest: str | None) -> list[str]:
         """The named parameter, else the model's own; all of them for "all", or if the model names none."""
         names = self.family.parameters
-        if interest not in (None, "all", *names):
-            raise InputError(
-                f'"{interest}" is not a parameter that can be the interest. {suggest(str(interest), [*names, "all"])}'
-            )
+        if interest not in (None, "all"):
+            return [self.family.interest_named(str(interest))]
         chosen = interest or self.family.interest
         return list(names) if chosen in ("", "all") and chosen not in names else [chosen]
 
@@ -132,7 +134,7 @@ def judge(
     require_level(level)
     null_is_asked = null is not None
     if null is not None:
-        require_inside("null", number(null, "null"), samples.domain)
+        require_inside("null", number(null, "null"), samples.domain, samples.ends)
     elif samples.can_test(0.0):
         null = 0.0
     names, own = question.methods(observation, asked)

@@ -52,7 +52,7 @@ def replicate(
     seed: int,
 ) -> Replica:
     samples = observation.samples
-    if samples.status[0] or not observation.replica["grid"]["theta"]:
+    if not observation.replica["grid"]["theta"]:
         raise InputError(
             "the maximum is on a kink, at the domain's edge or at infinity, so it has no standard error from which to "
             "choose nearby values. Write a study with plausible true values instead."
@@ -88,7 +88,7 @@ def replicate(
 
 
 def _window(pilot: Array, a: float) -> Window:
-    if not len(pilot) or np.ptp(pilot) <= 1e-7 * np.abs(pilot).mean():
+    if np.isnan(a) or not len(pilot) or np.ptp(pilot) <= 1e-7 * np.abs(pilot).mean():
         return Window(a, -math.inf, math.inf)
     rank = np.searchsorted(pilot, a) / len(pilot)
     lower = np.quantile(pilot, rank - _HALF_WINDOW) if rank > _HALF_WINDOW else -math.inf

@@ -156,6 +156,8 @@ class Method:
     has_set: bool = True
     # The p-value swings through its whole range beside each zero of Q.
     erratic: bool = False
+    # Its set can have pieces where the likelihood is low but flat.
+    strays: bool = False
     # It refits `bootstrap_size` samples for each p-value. That is slow and makes a step function, so sets are rough.
     resamples: bool = False
     # Among methods that an audit cannot tell apart, the highest has the strongest theory.

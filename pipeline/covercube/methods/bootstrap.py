@@ -9,6 +9,9 @@ from covercube.fitting.status import Status
 from covercube.methods.base import Answer, Method
 from covercube.numerics.arrays import Array
 
+# Discrete samples tie. Two roots are equal if their signed squares are this close, which is above the search's error.
+_TIED = 1e-8
+
 
 class ResampledTest(Protocol):
     root: Array
@@ -18,12 +21,16 @@ class ResampledTest(Protocol):
         """For each sample in turn, r in samples drawn at its constrained estimate."""
 
 
+def _counts(root: float, roots: Array) -> tuple[int, int, int]:
+    """How many of the roots are at least this one, how many at most, and how many there are."""
+    excess = roots * np.abs(roots) - root * abs(root)
+    tolerance = _TIED * (1 + min(root**2, 1e6))
+    return int(np.sum(excess >= -tolerance)), int(np.sum(excess <= tolerance)), int(np.sum(~np.isnan(roots)))
+
+
 def answer(test: ResampledTest) -> Answer:
     """p = 2 (1 + min(#{r_b ≥ r}, #{r_b ≤ r})) / (B + 1), over the B resamples that have an r."""
-    counts = [
-        (np.sum(roots >= root), np.sum(roots <= root), np.sum(~np.isnan(roots)))
-        for root, roots in zip(test.root, test.resampled_roots(), strict=True)
-    ]
+    counts = [_counts(root, roots) for root, roots in zip(test.root, test.resampled_roots(), strict=True)]
     above, below, size = np.array(counts, float).reshape(-1, 3).T
     p_value = np.minimum(2 * (1 + np.minimum(above, below)) / (size + 1), 1)
     p_value[(size == 0) | (test.status == Status.FAILED)] = np.nan

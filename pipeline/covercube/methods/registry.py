@@ -11,12 +11,13 @@ from covercube.methods.likelihood_ratio_f import LIKELIHOOD_RATIO_F
 from covercube.methods.likelihood_root import R
 from covercube.methods.lugannani_rice import LUGANNANI_RICE
 from covercube.methods.overidentification import OVERIDENTIFICATION, OVERIDENTIFICATION_LR
+from covercube.methods.score import SCORE
 from covercube.methods.wald import WALD, WALD_EXPECTED, WALD_TSLS
 
 METHODS = {
     method.name: method
     for method in (
-        *(WALD, WALD_EXPECTED, R, LUGANNANI_RICE, BARNDORFF_NIELSEN, PSTAR, PSTARSTAR, EXACT, BOOTSTRAP),
+        *(WALD, WALD_EXPECTED, SCORE, R, LUGANNANI_RICE, BARNDORFF_NIELSEN, PSTAR, PSTARSTAR, EXACT, BOOTSTRAP),
         *(WALD_TSLS, ANDERSON_RUBIN, KLEIBERGEN, KLEIBERGEN_BOUND, CLR, LIKELIHOOD_RATIO_F),
         *(OVERIDENTIFICATION, OVERIDENTIFICATION_LR),
     )

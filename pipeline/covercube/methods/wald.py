@@ -10,7 +10,7 @@ from covercube.numerics.tails import chi_tail
 def _method(name: str, kind: str, need: str, summary: str) -> Method:
     def answer(test: Test) -> Answer:
         root = test.wald_root(kind)
-        return Answer.of(chi_tail(test.dimension)(root), root, np.zeros(len(root), np.int8))
+        return Answer.of(chi_tail(test.dimension)(root), root, test.fit.status[test.rows])
 
     def solve(fit: Fit, alpha: float) -> Pieces:
         estimate, error = fit.wald(kind)

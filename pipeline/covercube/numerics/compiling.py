@@ -103,6 +103,12 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
 
 
+def summing(function: Function) -> Function:
+    """A small helper whose sums may be taken in any order, so that the processor adds several terms at once."""
+    options = {"forceinline": True, "fastmath": {"reassoc", "contract"}, **_OPTIONS}
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **options)(function))
+
+
 def merged(function: Function) -> Function:
     """A large step of its caller, compiled as part of it. Numba optimises all that lies below each level anew."""
     return cast(Function, numba.njit(inline="always", no_cpython_wrapper=True, **_OPTIONS)(function))

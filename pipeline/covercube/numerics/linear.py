@@ -3,7 +3,7 @@
 import math
 
 from covercube.numerics.arrays import Array
-from covercube.numerics.compiling import helper
+from covercube.numerics.compiling import helper, summing
 
 
 @helper
@@ -86,3 +86,46 @@ def log_determinant(matrix: Array) -> tuple[float, float]:
             for column in range(step + 1, size):
                 matrix[row, column] -= ratio * matrix[step, column]
     return sign, log_size
+
+
+@helper
+def hold(matrix: Array, held: Array) -> None:
+    """Cut the held parameters' ties to the others, so that the inverse is that of the others' block."""
+    for a in range(len(held)):
+        if held[a]:
+            for b in range(len(held)):
+                matrix[a, b] = matrix[b, a] = 0.0
+            matrix[a, a] = 1.0
+
+
+@helper
+def log_factored_determinant(matrix: Array, free: Array, factor: Array) -> float:
+    """log det matrix[free, free]; NaN unless it is positive definite."""
+    if not factorise(matrix, free, factor):
+        return math.nan
+    total = 0.0
+    for index in range(len(free)):
+        total += math.log(factor[index, index])
+    return total
+
+
+@summing
+def quick_dot(left: Array, right: Array) -> float:
+    total = 0.0
+    for index in range(len(left)):
+        total += left[index] * right[index]
+    return total
+
+
+@summing
+def weighted_dot(weights: Array, left: Array, right: Array) -> float:
+    total = 0.0
+    for index in range(len(left)):
+        total += weights[index] * left[index] * right[index]
+    return total
+
+
+@helper
+def fill(target: Array, value: float) -> None:
+    for index in range(target.size):
+        target.flat[index] = value

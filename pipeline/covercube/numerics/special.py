@@ -2,16 +2,97 @@
 
 import math
 
-from covercube.numerics.compiling import helper
+from covercube.numerics.compiling import helper, inlined
 
 # From here on, the asymptotic series of the polygamma functions are good to rounding error.
 _ASYMPTOTIC = 15.0
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730)
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 @helper
 def expit(x: float) -> float:
     return 1.0 / (1.0 + math.exp(-x))
+
+
+@inlined
+def logistic_top(x: float, small: float) -> float:
+    """The numerator of expit x over 1 + small, where small = exp(-|x|)."""
+    return 1.0 if x > 0.0 else small
+
+
+@inlined
+def log1p(x: float) -> float:
+    return math.log1p(x)
+
+
+@inlined
+def expm1(x: float) -> float:
+    return math.expm1(x)
+
+
+@inlined
+def lgamma(x: float) -> float:
+    return math.lgamma(x)
+
+
+@inlined
+def times(count: float, x: float) -> float:
+    """The product, with 0 × ∞ = 0 as in 0 log 0."""
+    return 0.0 if count == 0.0 else count * x
+
+
+@helper
+def log1p_excess(x: float) -> float:
+    """log(1 + x) - x, with its digits for small x."""
+    if abs(x) > 1e-2:
+        return math.log1p(x) - x
+    total = 0.0
+    for degree in range(9, 1, -1):
+        total = 1.0 / degree - x * total
+    return -x * x * total
+
+
+@helper
+def log_expit(x: float) -> float:
+    return min(x, 0.0) - math.log1p(math.exp(-abs(x)))
+
+
+@helper
+def log_complement(x: float) -> float:
+    """log(1 - exp x), for x ≤ 0 (Mächler 2012)."""
+    return math.log(-math.expm1(x)) if x > -0.693 else math.log1p(-math.exp(x))
+
+
+@helper
+def pnorm(x: float) -> float:
+    return 0.5 * math.erfc(-x / math.sqrt(2.0))
+
+
+@helper
+def log_pnorm(x: float) -> float:
+    if x > 0.0:
+        return math.log1p(-pnorm(-x))
+    if x > -35.0:
+        return math.log(pnorm(x))
+    # The asymptotic series of Mills's ratio.
+    series = 1.0
+    for odd in range(13, 0, -2):
+        series = 1.0 - odd * series / (x * x)
+    return -x * x / 2 - _LOG_ROOT_TWO_PI + math.log(series / -x)
+
+
+@helper
+def qnorm(p: float) -> float:
+    """By Newton's method on log Φ, which is concave, in the nearer tail."""
+    if not 0.0 < p < 1.0:
+        return math.copysign(math.inf, p - 0.5) if p == 0.0 or p == 1.0 else math.nan
+    target = math.log(min(p, 1.0 - p))
+    x = -math.sqrt(-2.0 * target)
+    for _ in range(8):
+        level = log_pnorm(x)
+        x += (target - level) * math.exp(level + x * x / 2 + _LOG_ROOT_TWO_PI)
+    return x if p < 0.5 else -x
 
 
 @helper
@@ -27,7 +108,7 @@ def log_base(x: float) -> float:
     return 1e150 if x == math.inf else math.log(x)
 
 
-@helper
+@inlined
 def smaller(x: float, y: float) -> float:
     """Unlike min, it keeps a NaN in either place."""
     return x if x < y or math.isnan(x) else y
@@ -90,6 +171,33 @@ def psi(order: float, x: float) -> float:
     if order == 1:
         return shifted + (1.0 + 0.5 / x + series) / x
     return shifted - (1.0 + 1.0 / x + series) / x**2
+
+
+@helper
+def stirling(order: float, x: float) -> float:
+    """The derivative of this order, up to 2, of what Stirling's formula leaves of log Γ(x).
+
+    That is log Γ(x) - (x - 1/2) log x + x - log √(2π). A density written with it keeps its digits at any shape.
+    """
+    if x < _ASYMPTOTIC:
+        if order == 0:
+            return math.lgamma(x) - (x - 0.5) * math.log(x) + x - _LOG_ROOT_TWO_PI
+        if order == 1:
+            return psi(0.0, x) - math.log(x) + 0.5 / x
+        return psi(1.0, x) - 1.0 / x - 0.5 / (x * x)
+    series = 0.0
+    term = 1.0
+    degree = 0
+    for number in _BERNOULLI:
+        term /= x * x
+        degree += 2
+        if order == 0:
+            series += number * term * x / (degree * (degree - 1))
+        elif order == 1:
+            series -= number * term / degree
+        else:
+            series += number * term / x
+    return series
 
 
 @helper

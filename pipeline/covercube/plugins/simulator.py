@@ -8,6 +8,7 @@ import numpy as np
 
 from covercube.errors import InputError
 from covercube.families.base import Cell, Design, Family, Options, Samples
+from covercube.families.schema import WHOLE_LINE, require_inside
 from covercube.methods.base import Fit, Method, Rows, Scan, Test
 from covercube.numerics.arrays import Array, Arrays
 from covercube.plugins.calling import Caller
@@ -16,6 +17,7 @@ from covercube.plugins.sample import GROUP, copied
 
 _STEPS = np.concatenate([np.geomspace(1e-6, 1e-2, 4, endpoint=False), np.geomspace(1e-2, 100, 24), [1e3, 1e5, 1e9]])
 _AROUND = np.concatenate([-_STEPS[::-1], [0], _STEPS])
+_NEAR_EDGE = np.array([1e-9, 1e-6, 1e-3, 0.1, 0.5])
 _MOST_REPEATS = 100
 _USE_THE_GENERATOR = "Draw from the generator that it is given, and seed nothing inside it."
 _SEEDS_NUMPY = (
@@ -76,7 +78,14 @@ class CustomFamily(Family):
         return {name: value for name, value in values.items() if self._takes_all or name in self._arguments}
 
     def check(self, cell: Cell) -> None:
-        """Only the simulator knows which values it allows."""
+        require_inside("[grid] theta", cell.theta, self.domain(self.interest), self.ends(self.interest, cell))
+
+    def domain(self, name: str) -> list[list[float]]:
+        return list(self.table.get("domain", WHOLE_LINE))
+
+    def ends(self, name: str, cell: Cell) -> list[float]:
+        """Only the simulator knows whether it allows them."""
+        return [end for branch in self.domain(name) for end in branch if np.isfinite(end)]
 
     def refusal(self, need: str, cell: Cell) -> str | None:
         if need == "sets" and "estimate" in self.table:
@@ -160,6 +169,7 @@ class _CustomDesign(Design):
 class CustomSamples(Samples):
     def __init__(self, design: _CustomDesign, data: Array, replications: range) -> None:
         self.design = design
+        self._domain = design.family.domain("theta")
         self._data = data
         self.replications = replications
         self.estimate = np.full(len(data), np.nan)
@@ -171,6 +181,10 @@ class CustomSamples(Samples):
             caller = Caller("estimate", design.family.estimate, is_method=False)
             self.estimate = caller.call(self, design.cell.theta, np.arange(len(data)), [np.nan]).numbers
             self.problems = caller.problems
+
+    @property
+    def domain(self) -> list[list[float]]:
+        return self._domain
 
     @property
     def estimates(self) -> Arrays:
@@ -190,12 +204,19 @@ class CustomSamples(Samples):
         rows = np.flatnonzero(np.isfinite(self.estimate))
         scale = np.abs(self.estimate[rows]) + abs(self.design.cell.theta)
         values = self.estimate[rows, None] + np.where(scale > 0, scale, 1)[:, None] * _AROUND
-        ends = np.full(values.size, np.inf)
-        return self, Scan(np.repeat(rows, len(_AROUND)), values.ravel(), -ends, ends)
+        scans = []
+        for lower, upper in self.domain:
+            # An edge is approached as the estimate is.
+            width = np.fmin(np.abs(values[:, -1:] - values[:, :1]) / _STEPS[-1], upper - lower)
+            tried = np.hstack([values, lower + width * _NEAR_EDGE, upper - width * _NEAR_EDGE])
+            places, columns = np.nonzero((tried > lower) & (tried < upper))
+            ones = np.ones(len(places))
+            scans.append(Scan(rows[places], tried[places, columns], lower * ones, upper * ones))
+        return self, Scan(*map(np.concatenate, zip(*scans, strict=True)))
 
 
 class _CustomTest(Test):
-    """There is no likelihood, and the domain is known only as where the user's method answers."""
+    """There is no likelihood, and without a `domain` it is known only as where the user's method answers."""
 
     no_answer = 0.0
 

@@ -8,15 +8,18 @@ from typing import Any
 
 from pydantic import Field
 
+from covercube.datafiles.categories import Roles
 from covercube.datafiles.source import DataSource
 from covercube.errors import InputError, located, notify, suggest
 from covercube.families.base import Family
-from covercube.families.schema import Number, Schema, validated
+from covercube.families.covariates import as_entry, names_file
+from covercube.families.predictors import LinearPredictors
+from covercube.families.schema import Domain, Number, Schema, validated
 from covercube.plugins.functions import UserFunction
 from covercube.study import catalogue
 from covercube.study.catalogue import Document
 
-FAMILIES = ("curved", "regression", "iv", "custom")
+FAMILIES = ("curved", "regression", "likelihood", "iv", "custom")
 STUDY_ONLY = (
     "title",
     "seed",
@@ -43,6 +46,7 @@ class _CustomTable(Schema):
     family: str
     simulate: Any
     estimate: Any = None
+    domain: Domain | None = None
 
 
 class _FileTable(Schema):
@@ -126,7 +130,9 @@ def _define(document: Document) -> Definition:
     found = Definition(
         file.model, dict(document.tables.get("settings", {})), file.covariates, document.name, document.folder
     )
-    build_family(found.table, without_files(found.covariates), {}, model_functions(found.table, found.folder))
+    build_family(
+        found.table, without_files(found.covariates), {}, model_functions(found.table, found.folder), is_draft=True
+    )
     return found
 
 
@@ -135,7 +141,7 @@ def model_functions(table: Mapping[str, Any], folder: Path) -> dict[str, UserFun
         return {}
     validated(_CustomTable, table, "model")
     functions = {}
-    for key in table.keys() - {"family"}:
+    for key in table.keys() - {"family", "domain"}:
         with located(f"[model] {key}"):
             functions[f"[model] {key}"] = UserFunction.of(table[key], folder)
     return functions
@@ -146,19 +152,30 @@ def build_family(
     covariates: Mapping[str, Any],
     truth: Mapping[str, Any],
     functions: Mapping[str, UserFunction],
+    is_draft: bool = False,
 ) -> Family:
-    """The one place that knows the families by name. Each is imported only when a model needs it."""
+    """The one place that knows the families by name. Each is imported only when a model needs it.
+
+    A draft is built before the data or the covariates are read, so it cannot know the levels of a category.
+    """
     name = table.get("family")
     if name not in FAMILIES:
         problem = 'lacks the key "family".' if name is None else f'has the unknown family "{name}".'
         raise InputError(f"[model] {problem} {suggest(str(name or ''), FAMILIES)}")
     if name == "regression":
         from covercube.families.regression.family import RegressionFamily
+        from covercube.families.regression.model import RegressionModel
 
-        return RegressionFamily(table, covariates, truth)
+        return RegressionFamily(RegressionModel(table, covariates, truth, is_draft=is_draft))
+    if name == "likelihood":
+        from covercube.families.likelihood.family import LikelihoodFamily
+        from covercube.families.likelihood.model import LikelihoodModel
+
+        return LikelihoodFamily(LikelihoodModel(table, covariates, truth, is_draft=is_draft))
     if covariates or truth:
         raise InputError(
-            f"[{'covariates' if covariates else 'simulate_from'}] is for regression models only. Remove it."
+            f"[{'covariates' if covariates else 'simulate_from'}] is for regression and likelihood models only. "
+            "Remove it."
         )
     if name == "curved":
         from covercube.families.curved.family import CurvedFamily
@@ -171,33 +188,40 @@ def build_family(
     from covercube.plugins.simulator import CustomFamily
 
     named = {key.removeprefix("[model] "): one for key, one in sorted(functions.items()) if key.startswith("[model] ")}
-    references = {"family": "custom"} | {key: one.reference for key, one in named.items()}
+    references: dict[str, Any] = {"family": "custom"} | {key: one.reference for key, one in named.items()}
+    if "domain" in table:
+        references["domain"] = validated(_CustomTable, {**references, "domain": table["domain"]}, "model").domain
     return CustomFamily(
         references, *(named[key].function if key in named else None for key in ("simulate", "estimate"))
     )
 
 
-def _names_file(entry: Any) -> bool:
-    return isinstance(entry, dict) and "draw" not in entry
-
-
 def without_files(covariates: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: [0.0] if _names_file(entry) else entry for name, entry in covariates.items()}
+    return {name: [0.0] if names_file(entry) else entry for name, entry in covariates.items()}
 
 
-def read_files(covariates: Mapping[str, Any], folder: Path, in_sequence: bool) -> dict[str, Any]:
+def read_files(covariates: Mapping[str, Any], folder: Path, table: Mapping[str, Any]) -> dict[str, Any]:
     """The covariates with each file's column as a list. Columns of one file lose the same incomplete rows."""
     files = {
         name: validated(_FileTable, entry, f"covariates.{name}")
         for name, entry in covariates.items()
-        if _names_file(entry)
+        if names_file(entry)
     }
     resolved = dict(covariates)
     for file in dict.fromkeys(entry.file for entry in files.values()):
         wanted = {name: entry.column or name for name, entry in files.items() if entry.file == file}
         with located(f"[covariates] {next(iter(wanted))}"):
-            data = DataSource(folder / file).complete(list(dict.fromkeys(wanted.values())), in_sequence)
-        resolved |= {name: data.columns[column].tolist() for name, column in wanted.items()}
+            roles = _roles(table).renamed(wanted)
+            columns = list(dict.fromkeys(wanted.values()))
+            data = DataSource(folder / file).complete(columns, bool(table.get("correlation")), roles)
+        resolved |= {name: as_entry(data.columns[key], data.levels.get(key)) for name, key in wanted.items()}
         for note in data.notes:
             notify(f"{file}: {note}")
     return resolved
+
+
+def _roles(table: Mapping[str, Any]) -> Roles:
+    """A `linear` key of the wrong kind is refused when the family is built."""
+    linear = table.get("linear")
+    texts = {symbol: str(text) for symbol, text in linear.items()} if isinstance(linear, dict) else {}
+    return LinearPredictors(texts).roles([])

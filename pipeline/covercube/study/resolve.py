@@ -26,11 +26,10 @@ def resolve(document: Document) -> Spec:
     base = model.definition(file.model, document.folder)
     if base.simulate_from and not file.simulate_from:
         notify(f"The [simulate_from] of {base.name} is no part of its model. Copy it into this study to use it.")
-    correlated = bool(base.table.get("correlation"))
     covariates = model.read_files(
-        {k: v for k, v in base.covariates.items() if k not in file.covariates}, base.folder, correlated
+        {k: v for k, v in base.covariates.items() if k not in file.covariates}, base.folder, base.table
     )
-    covariates |= model.read_files(file.covariates, document.folder, correlated)
+    covariates |= model.read_files(file.covariates, document.folder, base.table)
     functions = model.model_functions(base.table, base.folder)
     family = model.build_family(base.table, covariates, file.simulate_from, functions)
     settings, grid = _values(family, file.grid, tables.get("settings", {}), base.settings)
@@ -181,7 +180,8 @@ def check(spec: Spec) -> None:
     for request, need in asked.items():
         require_offered(family, cells, request, need)
     if spec.null is not None:
-        require_inside("null", spec.null, family.domain(family.interest))
+        for cell in cells:
+            require_inside("null", spec.null, family.domain(family.interest), family.ends(family.interest, cell))
     if math.prod((spec.cell_count, len(spec.edges or range(21)) + 1, len(spec.methods), len(spec.levels))) > 5e7:
         raise InputError(
             "the summary would have over 50 million entries per variable. Use fewer cells, edges or levels."

@@ -42,7 +42,7 @@ class CurvedFamily(Family):
             return "with one sufficient statistic the model has no ancillary"
         if need in ("exact", "given") and any(one.law.needs_data(one.free) for one in self.model.samples.values()):
             return "the sufficient statistic of a gamma whose shape depends on theta has no closed-form density"
-        offered = ("likelihood", "information", "departure", "sets", "given", *DENSITIES, *self.ancillaries)
+        offered = ("likelihood", "information", "slope", "departure", "sets", "given", *DENSITIES, *self.ancillaries)
         return None if need in offered else "it is not a method for curved families"
 
     def densities(self, methods: Sequence[str], cell: Cell) -> tuple[str, ...]:

@@ -87,7 +87,7 @@ class CurvedSamples(Samples):
         return self.estimate, 1 / np.sqrt(self.observed if kind == "observed" else self.expected)
 
     def survey(self, method: Method, alpha: float) -> tuple[Fit, Scan]:
-        depth = _MARGIN - np.log(alpha)
+        depth = np.inf if method.strays else _MARGIN - np.log(alpha)
         points = self.design.densities(method.need).points if method.need in DENSITIES else self.design.curve.points
         wanted = heights(points.geometry, self.statistics) > self.height[:, None] - depth
         fit = self._with_meshes(method.need, wanted, depth) if method.need in DENSITIES else self
@@ -168,6 +168,18 @@ class CurvedTest(Test):
     def departure(self) -> Array:
         _, departures = self._compared
         return departures
+
+    @cached_property
+    def score_root(self) -> Array:
+        """η'·(t - τ) / √i."""
+        geometry = geometry_at(self.fit.design.curve.functions, np.array(self.values, float, ndmin=1))
+        statistics = self.fit.statistics[self.rows]
+        velocity, mean = (vector(geometry, start)[:, : statistics.shape[1]] for start in (layout.VELOCITY, layout.MEAN))
+        return np.asarray((velocity * (statistics - mean)).sum(axis=1) / np.sqrt(geometry[:, layout.INFORMATION]))
+
+    @property
+    def score_status(self) -> Array:
+        return np.zeros(len(self._indices), np.int8)
 
     @cached_property
     def window(self) -> Array:

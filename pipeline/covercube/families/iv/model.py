@@ -1,13 +1,15 @@
 """The [model] table of an instrumental-variables model."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from covercube.errors import InputError
 from covercube.families.schema import Number, Schema
 
 MAX_VARIABLES = 10
+# A list of terms, or one text that joins them with +.
+_Terms = Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
 
 
 class _FormTable(Schema):
@@ -22,8 +24,8 @@ class ModelTable(Schema):
     reduced_form: _FormTable | None = None
     response: str = "y"
     endogenous: list[str] = Field(default_factory=list, max_length=MAX_VARIABLES - 1)
-    instruments: list[str] = Field(default_factory=list)
-    controls: list[str] = Field(default_factory=list)
+    instruments: _Terms = Field(default_factory=list)
+    controls: _Terms = Field(default_factory=list)
     intercept: bool = True
     interest: str | None = None
 

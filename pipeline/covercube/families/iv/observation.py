@@ -11,6 +11,7 @@ from covercube.families.base import Cell, Observation, Options, plausible_values
 from covercube.families.collinearity import dependence
 from covercube.families.iv.model import ModelTable, require_enough
 from covercube.families.iv.samples import InstrumentSamples, InstrumentSetting, rounding_error
+from covercube.families.iv.terms import read_variables
 from covercube.methods.overidentification import OVERIDENTIFICATION
 from covercube.numerics.arrays import Array
 
@@ -30,32 +31,33 @@ def observe(model: ModelTable, source: DataSource, interest: str, options: Optio
             '[model] lacks the key "endogenous". For real data, name the response, endogenous and instruments.'
         )
     names = [model.response, interest, *(name for name in model.endogenous if name != interest)]
-    listed = [*model.controls, *model.instruments, *model.endogenous, model.response]
-    if repeated := [name for name in listed if listed.count(name) > 1]:
+    if repeated := [name for name in model.endogenous if [*model.endogenous, model.response].count(name) > 1]:
         raise InputError(f'[model] names the column "{repeated[0]}" twice, which is collinear. List each column once.')
-    data = source.complete(listed)
-    n = len(data.row_numbers)
-    k = len(model.instruments)
+    data = read_variables(model, source)
+    n = len(data.outcomes[model.response])
+    k = len(data.instruments)
     regressors = len(model.endogenous)
-    constant = np.ones((n, int(model.intercept)))
-    controls = constant.shape[1] + len(model.controls)
+    constant = np.ones((n, int(data.has_intercept)))
+    built = constant.shape[1] + len(data.controls)
+    controls = built + data.absorbed
     require_enough(n, k, regressors, controls)
-    if cause := dependence(data.columns, data.rounding, model.intercept):
+    if cause := dependence(data.controls | data.instruments | data.outcomes, data.rounding, data.has_intercept):
         raise InputError(f"{cause}. Remove it from the model.")
 
-    ordered = np.column_stack([data.columns[name] for name in (*model.controls, *model.instruments, *names)])
-    if model.intercept:
+    outcomes = [data.outcomes[name] for name in names]
+    ordered = np.column_stack([*data.controls.values(), *data.instruments.values(), *outcomes])
+    if data.has_intercept:
         # The intercept absorbs the means, and without them a distant origin costs no digits.
         ordered -= ordered.mean(axis=0)
-    triangle = np.asarray(np.linalg.qr(np.column_stack([constant, ordered]), mode="r"))[:, controls + k :]
-    inside, outside = triangle[controls : controls + k], triangle[controls + k :]
+    triangle = np.asarray(np.linalg.qr(np.column_stack([constant, ordered]), mode="r"))[:, built + k :]
+    inside, outside = triangle[built : built + k], triangle[built + k :]
     drawn = {"explained": (inside.T @ inside)[None], "residual": (outside.T @ outside / (n - controls - k))[None]}
     if rounding_error(drawn["explained"], drawn["residual"]) > _NO_DIGITS:
         raise InputError(
             "the response and the regressors follow from each other, or from the instruments, to 7 digits or more, "
             "which leaves the tests no precision. Check that the response is not computed from the regressors."
         )
-    drawn |= {f"data of {name}": column[None] for name, column in data.columns.items()}
+    drawn |= {f"data of {name}": column[None] for name, column in data.given.items()}
 
     def fitted(value: float) -> InstrumentSamples:
         cell = Cell(value, {"n": n, "k": k, "m": regressors + 1})

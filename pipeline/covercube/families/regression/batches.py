@@ -21,7 +21,7 @@ from covercube.fitting.search import Search, climb, maximise
 from covercube.fitting.status import OK
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import inlined, kernel
-from covercube.numerics.linear import copy, factorise, solve
+from covercube.numerics.linear import copy, factorise, hold, solve
 
 
 class Batch(NamedTuple):
@@ -32,10 +32,11 @@ class Batch(NamedTuple):
 
 
 class Description(NamedTuple):
-    """For each fit, the interest parameter's variance by each information, and `likelihood.resolution`."""
+    """For each fit, the interest parameter's variance by each information, l's slope in it, and the resolution."""
 
     observed: Array
     expected: Array
+    slope: Array
     resolution: Array
 
 
@@ -61,8 +62,9 @@ def maximise_all(
 
 
 @inlined
-def _variance(room: Ascent, interest: int) -> float:
+def _variance(room: Ascent, interest: int, held: Array) -> float:
     """The interest parameter's entry of the inverse of `room.information`."""
+    hold(room.information, held)
     if not factorise(room.information, room.free, room.factor):
         return math.nan
     for a in room.free:
@@ -78,19 +80,22 @@ def describe_all(
     interest: int,
     expectation: Expectation,
     batch: Batch,
-    fits: Maxima,
+    rows: Array,
+    points: Array,
+    held: Array,
     out: Description,
 ) -> None:
-    """Fill `out` for each regular fit. `ascent` is one with every parameter free, and lends its arrays."""
-    for row in range(len(fits.level)):
-        if fits.status[row] == OK:
+    """Fill `out` at each point. `ascent` is one with every parameter free, and lends its arrays."""
+    for index, row in enumerate(rows):
+        if not math.isnan(points[index, interest]):
             load(likelihood.inputs, batch.responses, batch.covariates, row)
-            log_likelihood(likelihood, fits.parameters[row])
-            out.resolution[row] = resolution(likelihood)
-            derivatives(likelihood, fits.parameters[row], ascent.gradient, ascent.information)
-            out.observed[row] = _variance(ascent, interest)
+            log_likelihood(likelihood, points[index])
+            out.resolution[index] = resolution(likelihood)
+            derivatives(likelihood, points[index], ascent.gradient, ascent.information)
+            out.slope[index] = ascent.gradient[interest]
+            out.observed[index] = _variance(ascent, interest, held[index])
             expected_information(likelihood, moments, expectation, ascent.information)
-            out.expected[row] = _variance(ascent, interest)
+            out.expected[index] = _variance(ascent, interest, held[index])
 
 
 @kernel

@@ -12,7 +12,7 @@ from covercube.families.regression.correlation import colour, whiten
 from covercube.families.regression.likelihood import Likelihood, derivatives, log_likelihood
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import inlined
-from covercube.numerics.linear import copy, dot, factorise, log_determinant
+from covercube.numerics.linear import copy, dot, log_determinant, log_factored_determinant
 
 
 class Tangent(NamedTuple):
@@ -47,12 +47,7 @@ def _log_information(likelihood: Likelihood, room: Tangent, theta: Array, free: 
     """Evaluate the likelihood at θ, and return log det j over the free parameters."""
     log_likelihood(likelihood, theta)
     derivatives(likelihood, theta, room.gradient, room.information)
-    if not factorise(room.information, free, room.factor):
-        return math.nan
-    total = 0.0
-    for index in range(len(free)):
-        total += math.log(room.factor[index, index])
-    return total
+    return log_factored_determinant(room.information, free, room.factor)
 
 
 @inlined

@@ -31,7 +31,7 @@ class RegressionDesign(RegressionFitter):
 
     def draw(self, generator: np.random.Generator, count: int) -> Arrays:
         model = self.model
-        columns = model.covariates.realise(self.values, self.options.seed, generator, count)
+        columns = model.realise(self.values, self.options.seed, generator, count)
         errors = model.true.law(self.values).draw(generator, (count, self.cell.n))
         drawn = {"response": model.true.respond(self.values | columns, errors)}
         return drawn | {"covariates": self.stack(columns, count)} if model.covariates.redrawn else drawn

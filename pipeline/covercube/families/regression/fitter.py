@@ -1,19 +1,21 @@
 """A regression at one cell, ready to fit samples: the link between the model and its kernels."""
 
+from collections.abc import Collection
 from functools import cached_property
 
 import numpy as np
 
 from covercube.distributions.normal import NormalErrors
 from covercube.families.base import Cell, Design, Options
+from covercube.families.basis import Basis
 from covercube.families.regression import batches, correlation, workspace
-from covercube.families.regression.basis import Basis
 from covercube.families.regression.batches import Batch, Description
 from covercube.families.regression.departure import new_tangent
 from covercube.families.regression.information import new_expectation
 from covercube.families.regression.likelihood import Likelihood
 from covercube.families.regression.model import RegressionModel
 from covercube.families.regression.planning import Plan, Planner, Roles
+from covercube.fitting.edges import inward
 from covercube.fitting.maxima import Maxima, no_maxima
 from covercube.formulas.terms import has_kink
 from covercube.numerics.arrays import Array, Arrays
@@ -36,16 +38,16 @@ class RegressionFitter(Design):
         self.law = model.fitted.law(cell.values)
         self.has_information = model.has_information(cell.values)
         self.columns = list(columns)
-        self.basis = Basis.where_needed(model.linear_terms, self.values | columns, interest)
+        self.basis = Basis.where_needed(model.linear_terms, self.values | columns, cell.n, [interest], model.is_large)
         self.covariates = self.stack(columns, 1)
-        if self.basis:
-            self._module, self._constants = model.compile(self.basis.mean, [*self.columns, *self.basis.names])
-        else:
-            self._module, self._constants = model.compile(model.fitted.mean, self.columns)
+        self._module, self._constants = model.compile(self.basis, self.columns)
         roles = Roles(self._module.LINEAR, self._module.MULTIPLIER, self._module.MULTIPLIER_IS_POWER)
         self.bounds = np.array([model.domain(name)[0] for name in self.names], float)
         if roles.is_power and self.bounds[roles.multiplier, 1] > 0:
             self.bounds[roles.multiplier, 0] = max(self.bounds[roles.multiplier, 0], 0)
+        self.declared_ends = np.array([[*model.ends(name), np.nan, np.nan][:2] for name in self.names])
+        # The covariates whose numbers stand for labels.
+        self.coded: Collection[str] = model.covariates.labels
         self.likelihood = self._new_likelihood(cell.n)
         self._planner = Planner(
             self._new_likelihood,
@@ -55,7 +57,7 @@ class RegressionFitter(Design):
             self.interest_index,
             response,
             self.covariates[0],
-            self.guess,
+            inward(self.guess, self.bounds),
             has_kink(model.fitted.mean, self.names),
         )
         self._expectation = new_expectation(len(self.names), cell.n)
@@ -112,11 +114,14 @@ class RegressionFitter(Design):
         batches.maximise_all(plan.objective, plan.search, batch, rows, values, hints, found)
         return found
 
-    def describe(self, batch: Batch, fits: Maxima) -> Description:
-        out = Description(*np.full((len(Description._fields), len(fits.level)), np.nan))
+    def describe(self, batch: Batch, rows: Array, points: Array, held: Array) -> Description:
+        """The `held` parameters of each point count as known. A point of NaN is passed over."""
+        out = Description(*np.full((len(Description._fields), len(rows)), np.nan))
         moments = self.law.moments if self.has_information else NormalErrors().moments
         ascent = self.full_plan.search.ascent
-        batches.describe_all(self.likelihood, moments, ascent, self.interest_index, self._expectation, batch, fits, out)
+        batches.describe_all(
+            self.likelihood, moments, ascent, self.interest_index, self._expectation, batch, rows, points, held, out
+        )
         return out
 
     def departures(self, batch: Batch, rows: Array, fits: Maxima, constrained: Maxima) -> Array:

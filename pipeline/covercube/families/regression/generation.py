@@ -17,7 +17,7 @@ from covercube.families.regression.workspace import (
     WEIGHT_ROW,
 )
 from covercube.formulas.parsing import Formula
-from covercube.formulas.printing import HEADER, Source, slot
+from covercube.formulas.printing import HEADER, Source, cell_of, slot
 from covercube.formulas.symbolic import Expression, expression, positive
 
 
@@ -28,13 +28,17 @@ class _Regression:
         parameters: Sequence[str],
         constants: Sequence[str],
         covariates: Sequence[str],
+        looped: Sequence[str],
     ) -> None:
+        self.looped = [parameters.index(name) for name in looped]
+        self.written = [index for index in range(len(parameters)) if index not in self.looped]
+        self.looped_column = cell_of("rows", f"({FIRST_COVARIATE_ROW + len(covariates) - len(looped)}+j)")
         # Copies in local variables let the compiler move what does not vary by row out of the loop.
         self.theta = [slot(f"p{index}") for index in range(len(parameters))]
         self.locals = {f"p{index}": slot(f"point[{index}]") for index in range(len(parameters))}
         self.locals |= {f"c{index}": slot(f"constants[{index}]") for index in range(len(constants))}
         self.by_rho = slot(f"constants[{len(constants) + EXTRA_CONSTANTS + BY_RHO}]")
-        self.columns = [_row("rows", FIRST_COVARIATE_ROW + index) for index in range(len(covariates))]
+        self.columns = [cell_of("rows", FIRST_COVARIATE_ROW + index) for index in range(len(covariates))]
         symbols = dict(
             zip([*parameters, *constants, *covariates], [*map(slot, self.locals), *self.columns], strict=True)
         )
@@ -52,26 +56,42 @@ class _Regression:
     def open(self, name: str, totals: Sequence[str]) -> tuple[Source, Expression, Expression]:
         """Start a function and its loop over the rows. Returns it, with 1/scale and u."""
         source = Source(name)
-        source.assign(self.locals | dict.fromkeys(totals, 0))
-        source.open_loop()
+        unused = {f"p{index}" for index in self.looped}
+        source.assign(
+            {key: value for key, value in self.locals.items() if key not in unused} | dict.fromkeys(totals, 0)
+        )
+        source.open()
+        mean = self.mean
+        if self.looped:
+            source.line("linear = 0.0")
+            self._for_looped(source, f"linear += point[a] * {self.looped_column}")
+            mean += slot("linear")
         precision = source.let(1 / positive(self.scale))
-        return source, precision, source.let((_row("rows", RESPONSE_ROW) - self.mean) * precision)
+        return source, precision, source.let((cell_of("rows", RESPONSE_ROW) - mean) * precision)
+
+    @staticmethod
+    def _for_looped(source: Source, statement: str) -> None:
+        source.open("for j, a in enumerate(LOOPED):")
+        source.line(statement)
+        source.close()
 
     def residuals(self) -> Source:
         size = len(self.theta)
-        totals = {f"t{index}": value for index, value in enumerate([self.log_scale, *self.scale_slopes])}
+        totals = {"t0": self.log_scale} | {f"t{1 + a}": self.scale_slopes[a] for a in self.written}
         source, precision, u = self.open("residuals", list(totals))
-        slopes = [
-            -mean * precision - u * scale for mean, scale in zip(self.mean_slopes, self.scale_slopes, strict=True)
-        ]
-        rows = {RESIDUAL_ROW: u, PRECISION_ROW: precision} | dict(
-            enumerate([*slopes, *self.scale_slopes], FIRST_SLOPE_ROW)
-        )
+        rows = {RESIDUAL_ROW: u, PRECISION_ROW: precision}
+        rows |= {FIRST_SLOPE_ROW + a: -self.mean_slopes[a] * precision - u * self.scale_slopes[a] for a in self.written}
+        rows |= {FIRST_SLOPE_ROW + size + a: self.scale_slopes[a] for a in self.written}
+        if self.looped:
+            slope = cell_of("out", f"({FIRST_SLOPE_ROW}+a)")
+            self._for_looped(source, f"{slope} = -{self.looped_column} * {precision}")
         sums = {name: slot(name) + value for name, value in totals.items()}
-        source.assign({_row("out", index).name: value for index, value in rows.items()} | sums)
-        source.close_loop()
-        tail = [*map(slot, totals), self.rho, *(self.rho.diff(one) for one in self.theta)]
-        source.assign({f"out[{FIRST_SLOPE_ROW + 2 * size}*n+{index}]": value for index, value in enumerate(tail)})
+        source.assign({cell_of("out", index).name: value for index, value in rows.items()} | sums)
+        source.close()
+        tail = {0: slot("t0"), 1 + size: self.rho}
+        tail |= {1 + a: slot(f"t{1 + a}") for a in self.written}
+        tail |= {2 + size + a: self.rho.diff(self.theta[a]) for a in self.written}
+        source.assign({f"out[{FIRST_SLOPE_ROW + 2 * size}*n+{index}]": value for index, value in tail.items()})
         return source
 
     def curvature(self) -> Source:
@@ -79,15 +99,19 @@ class _Regression:
         size = len(self.theta)
         mean = self.mean_slopes
         scale = self.scale_slopes
-        pairs = {f"h{a}_{b}": (a, b) for a in range(size) for b in range(a + 1)}
+        pairs = {f"h{a}_{b}": (a, b) for a in self.written for b in self.written if b <= a}
         source, precision, u = self.open("curvature", list(pairs))
         sums = {}
         for name, (a, b) in pairs.items():
             bend = scale[a].diff(self.theta[b])
             second = precision * (mean[a] * scale[b] + mean[b] * scale[a] - mean[a].diff(self.theta[b]))
-            sums[name] = _row("rows", WEIGHT_ROW) * (second + u * (scale[a] * scale[b] - bend)) - bend
+            sums[name] = cell_of("rows", WEIGHT_ROW) * (second + u * (scale[a] * scale[b] - bend)) - bend
         source.assign({name: value for name, value in sums.items() if value != 0}, "+=")
-        source.close_loop()
+        for b in self.written:
+            if self.looped and scale[b] != 0:
+                weight = source.let(cell_of("rows", WEIGHT_ROW) * precision * scale[b])
+                self._for_looped(source, f"out[max(a, {b})*{size}+min(a, {b})] -= {weight} * {self.looped_column}")
+        source.close()
         by_rho = {name: self.by_rho * self.rho.diff(self.theta[a], self.theta[b]) for name, (a, b) in pairs.items()}
         source.assign({f"out[{a * size + b}]": slot(name) + by_rho[name] for name, (a, b) in pairs.items()}, "-=")
         return source
@@ -101,7 +125,9 @@ class _Regression:
             others = [self.theta[other] for other in linear]
             if self.rho.has(one):
                 continue
-            if not self.scale.has(one):
+            if index in self.looped:
+                linear.append(index)
+            elif not self.scale.has(one):
                 slope = self.mean_slopes[index]
                 if not slope.has(one, *others) and not any(self.mean_slopes[other].has(one) for other in linear):
                     linear.append(index)
@@ -116,10 +142,6 @@ class _Regression:
         return f"\nLINEAR = {linear}\nMULTIPLIER = {multiplier}\nMULTIPLIER_IS_POWER = {is_power}\n"
 
 
-def _row(array: str, index: int) -> Expression:
-    return slot(f"{array}[{index}*n+i]")
-
-
 def _log(factor: Expression, guard: Expression) -> Expression:
     if isinstance(factor, sympy.exp):
         return factor.args[0]
@@ -132,7 +154,11 @@ def write_source(
     parameters: Sequence[str],
     constants: Sequence[str],
     covariates: Sequence[str],
+    looped: Sequence[str],
 ) -> str:
-    """The module's text, from the formulas of the mean, the scale and the correlation."""
-    model = _Regression(formulas, parameters, constants, covariates)
-    return HEADER + model.roles() + str(model.residuals()) + str(model.curvature())
+    """The module's text, from the formulas of the mean, the scale and the correlation.
+
+    The mean also has each of the `looped` parameters times one of the last covariates.
+    """
+    model = _Regression(formulas, parameters, constants, covariates, looped)
+    return f"{HEADER}\nLOOPED = {tuple(model.looped)}" + model.roles() + str(model.residuals()) + str(model.curvature())

@@ -7,16 +7,18 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, Literal
 
+import numpy as np
 from pydantic import Field
 
 from covercube.errors import InputError, suggest
-from covercube.families.regression.basis import LinearTerms
-from covercube.families.regression.covariates import Covariates
+from covercube.families.basis import Basis, LinearTerms
+from covercube.families.covariates import Covariates
+from covercube.families.predictors import Levels, LinearPredictors
 from covercube.families.regression.process import Process
 from covercube.families.schema import WHOLE_LINE, Domain, Schema, Text, validated
 from covercube.formulas.loading import load_generated
-from covercube.formulas.parsing import Formula
 from covercube.formulas.terms import split_linear
+from covercube.numerics.arrays import Arrays
 
 MAX_PARAMETERS = 40
 MAX_OBSERVATIONS = 10**6
@@ -29,7 +31,8 @@ class _ModelTable(Schema):
     scale: Text
     errors: Text = "normal"
     correlation: Text | None = None
-    parameters: list[str] = Field(min_length=1, max_length=MAX_PARAMETERS)
+    linear: dict[str, Text] | None = None
+    parameters: list[str] = Field(default_factory=list, max_length=MAX_PARAMETERS)
     interest: str | None = None
     domain: dict[str, Domain] = Field(default_factory=dict)
 
@@ -42,25 +45,50 @@ class _TruthTable(Schema):
 
 
 class RegressionModel:
-    def __init__(self, table: Mapping[str, Any], covariates: Mapping[str, Any], truth: Mapping[str, Any]) -> None:
+    """`levels` are those of real data. In a draft they are not yet known, so neither are all the parameters."""
+
+    def __init__(
+        self,
+        table: Mapping[str, Any],
+        covariates: Mapping[str, Any],
+        truth: Mapping[str, Any],
+        levels: Levels | None = None,
+        is_draft: bool = False,
+    ) -> None:
         self._keys = model = validated(_ModelTable, table, "model")
         self.table = model.model_dump(exclude_none=True)
         other = validated(_TruthTable, truth, "simulate_from")
         self.response = model.response
-        self.interest = model.interest or ""
         self.fitted = self.true = Process.read("[model]", model.mean, model.scale, model.errors, model.correlation)
         if truth:
             keys = (getattr(other, key) or getattr(model, key) for key in ("mean", "scale", "errors", "correlation"))
             self.true = Process.read("[simulate_from]", *keys)
         self.truth = dict(truth)
         self.covariates = Covariates(covariates)
+        written = [formula for _, formula in (*self.fitted.formulas, *self.true.formulas)]
+        self.roles = LinearPredictors(model.linear or {}).roles(written)
+        if levels is None and not is_draft:
+            levels = self.covariates.levels(self.roles)
+        self.predictors = LinearPredictors(model.linear or {}, levels)
+        self.predictors.check(model.parameters, [name for _, one in self.fitted.formulas for name in one.names])
+        self.fitted = self.fitted.spelled_out(self.predictors)
+        self.true = self.true.spelled_out(self.predictors) if truth else self.fitted
+        self.parameters = (*self.predictors.coefficients, *model.parameters)
+        self.interest = self.parameter_named(model.interest or "")
         self._check_parameters()
+        if not (is_draft and model.linear):
+            self._check_names()
+
+    def parameter_named(self, text: str) -> str:
+        return text if text in self.parameters else self.predictors.coefficient(text)
 
     def _check_parameters(self) -> None:
         names = self.parameters
         fitted = self.fitted
         used = {*fitted.mean.names, *fitted.scale.names, *fitted.rho.names}
-        for name in names:
+        if not names:
+            raise InputError('[model] lacks the key "parameters". List what is to be estimated.')
+        for name in self._keys.parameters:
             if names.count(name) > 1 or name in self.covariates.sources or name == "n":
                 raise InputError(f'[model] parameters has "{name}" twice, or as a covariate or n too. Rename one.')
             if name in fitted.error_names:
@@ -72,11 +100,6 @@ class RegressionModel:
                     f'[model] parameters has "{name}", which no formula uses, so it is not identified. '
                     + suggest(name, used - set(names))
                 )
-        for key, name in [("interest", self.interest), *(("domain", name) for name in self._keys.domain)]:
-            if name and name not in names:
-                raise InputError(
-                    f'[model] {key} has "{name}", which is not among the parameters. {suggest(name, names)}'
-                )
         if split := [name for name, branches in self._keys.domain.items() if len(branches) > 1]:
             raise InputError(f'[model] domain of "{split[0]}" has branches. In a regression give one [lower, upper].')
         for place, formula in (*fitted.formulas, *self.true.formulas):
@@ -85,9 +108,24 @@ class RegressionModel:
             if place.endswith(("correlation", "errors")) and set(formula.names) & self.covariates.sources.keys():
                 raise InputError(f"{place} cannot use a covariate, as it holds for all observations. Remove it.")
 
-    @property
-    def parameters(self) -> tuple[str, ...]:
-        return tuple(self._keys.parameters)
+    def _check_names(self) -> None:
+        names = self.parameters
+        for key, name in [("interest", self.interest), *(("domain", name) for name in self._keys.domain)]:
+            if name and name not in names:
+                raise InputError(
+                    f'[model] {key} has "{name}", which is not among the parameters. {suggest(name, names)}'
+                )
+        if len(names) - len(self.linear_terms.coefficients) > MAX_PARAMETERS:
+            raise InputError(
+                f"more than {MAX_PARAMETERS} parameters lie outside the linear terms of the mean. Use fewer, or "
+                'family = "likelihood", which has no such limit.'
+            )
+
+    def ends(self, name: str) -> list[float]:
+        """A bound that the model's `domain` declares belongs to it."""
+        declared = self._keys.domain.get(name, [[]])[0]
+        is_correlation = self.fitted.rho.name == name
+        return [end for end in declared if abs(end) < (1 if is_correlation else math.inf)]
 
     def domain(self, name: str) -> list[list[float]]:
         lower, upper = self._keys.domain.get(name, [[-math.inf, math.inf]])[0]
@@ -99,7 +137,19 @@ class RegressionModel:
     def uses(self) -> dict[str, str]:
         """Every name in the formulas, with the first key that uses it."""
         formulas = reversed([*self.fitted.formulas, *self.true.formulas])
-        return {name: place for place, formula in formulas for name in formula.names}
+        return {name: place for place, formula in formulas for name in self.predictors.inputs(formula.names)}
+
+    def columns(self, values: Mapping[str, float], covariates: Arrays) -> Arrays:
+        """The covariates and the design columns, as the formulas name them."""
+        return self.predictors.columns(values, covariates, int(values["n"]))
+
+    def realise(self, values: Mapping[str, float], seed: int, generator: np.random.Generator, count: int) -> Arrays:
+        return self.columns(values, self.covariates.realise(values, seed, generator, (count, int(values["n"]))))
+
+    @property
+    def is_large(self) -> bool:
+        """Then the mean's linear terms are summed in a loop, since written out they would compile too slowly."""
+        return len(self.parameters) > MAX_PARAMETERS
 
     def require_enough(self, n: int) -> None:
         if not len(self.parameters) <= n <= MAX_OBSERVATIONS:
@@ -119,15 +169,20 @@ class RegressionModel:
         linear, rest = split_linear(self.fitted.mean, candidates, self.parameters)
         return LinearTerms([name for name in candidates if name in linear.names], linear, rest)
 
-    def compile(self, mean: Formula, covariates: Sequence[str]) -> tuple[ModuleType, list[str]]:
-        """The generated module, and the names of its constants. `mean` is the model's, perhaps in another basis."""
+    def compile(self, basis: Basis | None, covariates: Sequence[str]) -> tuple[ModuleType, list[str]]:
+        """The generated module, and the names of its constants. The basis's columns follow the covariates."""
+        mean = self.fitted.mean
+        looped: Sequence[str] = ()
+        if basis:
+            covariates = [*covariates, *basis.names]
+            mean, looped = (basis.terms.rest, basis.order) if self.is_large else (basis.mean, ())
         formulas = (mean, self.fitted.scale, self.fitted.rho)
         constants = sorted({name for formula in formulas for name in formula.names} - {*self.parameters, *covariates})
 
         def write() -> str:
             from covercube.families.regression.generation import write_source
 
-            return write_source(formulas, self.parameters, constants, covariates)
+            return write_source(formulas, self.parameters, constants, covariates, looped)
 
-        key = ([formula.key for formula in formulas], self.parameters, covariates)
+        key = ([formula.key for formula in formulas], self.parameters, covariates, looped)
         return load_generated(key, Path(__file__), write), constants

@@ -19,16 +19,13 @@ from covercube.families.regression.likelihood import (
     standardise,
 )
 from covercube.families.regression.workspace import CORNER_WIDTH, Errors
+from covercube.fitting.outliers import REWEIGHTINGS, REWEIGHTINGS_FROM_SUBSET, SHRINKAGE_FROM_SUBSET, robust_variance
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import helper, inlined
 from covercube.numerics.linear import copy, dot, factorise, solve
 
 # Past this resolution a scale has shrunk to the rounding error of its response, as on the way to l = +inf.
 _COLLAPSED = 2e-3
-# With heavy tails, the variance of a start is reweighted this often. From an exact fit, it begins far too small.
-_REWEIGHTINGS = 2
-_REWEIGHTINGS_FROM_SUBSET = 8
-_SHRINKAGE_FROM_SUBSET = 0.01
 NO_MULTIPLIER = -1
 
 
@@ -83,7 +80,7 @@ class RegressionObjective(NamedTuple):
     def refine(self, theta: Array) -> float:
         log_jacobian = standardise(self.likelihood, theta)
         _fit_all(self.least_squares, self.likelihood.errors, theta)
-        return _fit_scale(self, theta, log_jacobian, 1.0, _REWEIGHTINGS)
+        return _fit_scale(self, theta, log_jacobian, 1.0, REWEIGHTINGS)
 
     def restart(self, best: Array, starts: Array, scores: Array) -> int:
         if not (len(self.subsets) and _may_hide_modes(self.likelihood.errors.z, self.tail_freedom)):
@@ -93,7 +90,7 @@ class RegressionObjective(NamedTuple):
             copy(best, starts[index])
             _fit_subset(self.least_squares, self.likelihood.errors, starts[index], rows)
             scores[index] = _fit_scale(
-                self, starts[index], log_jacobian, _SHRINKAGE_FROM_SUBSET, _REWEIGHTINGS_FROM_SUBSET
+                self, starts[index], log_jacobian, SHRINKAGE_FROM_SUBSET, REWEIGHTINGS_FROM_SUBSET
             )
         return len(self.subsets)
 
@@ -160,19 +157,6 @@ def _solve_within_bounds(fit: LeastSquares, z: Array, slopes: Array, theta: Arra
         theta[a] = value
 
 
-@helper
-def _variance(residuals: Array, freedom: float, shrinkage: float, reweightings: int) -> float:
-    """The residuals' mean square; with heavy tails, steps of the EM algorithm from `shrinkage` times that."""
-    variance = dot(residuals, residuals) / len(residuals) * shrinkage
-    if math.isfinite(freedom):
-        for _ in range(reweightings):
-            total = 0.0
-            for z in residuals:
-                total += z * z / (freedom * variance + z * z)
-            variance *= (freedom + 1) * total / len(residuals)
-    return variance
-
-
 @inlined
 def _fit_scale(
     objective: RegressionObjective, theta: Array, log_jacobian: float, shrinkage: float, reweightings: int
@@ -181,7 +165,7 @@ def _fit_scale(
     residuals = objective.least_squares.residuals
     a = objective.multiplier
     if a != NO_MULTIPLIER:
-        variance = _variance(residuals, objective.tail_freedom, shrinkage, reweightings)
+        variance = robust_variance(residuals, objective.tail_freedom, shrinkage, reweightings)
         log_growth = 0.5 * math.log(variance)
         slope = objective.likelihood.terms.log_scale_slopes[a, 0]
         if objective.is_power:

@@ -1,6 +1,5 @@
 """How to search a regression's likelihood: which parameters are easy, and where the others start."""
 
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ from covercube.families.regression.likelihood import Likelihood
 from covercube.families.regression.objective import NO_MULTIPLIER, RegressionObjective, new_least_squares
 from covercube.families.regression.workspace import view_terms
 from covercube.fitting.ascent import new_ascent
+from covercube.fitting.outliers import subsets_of
 from covercube.fitting.search import Search, new_search
 from covercube.fitting.starts import Shape, ladder, plain_value, spread_candidates
 from covercube.numerics.arrays import Array
@@ -72,7 +72,7 @@ class Planner:
         is_plain = not awkward and bool(multipliers) and self._is_unbounded(linear)
         if linear and math.isfinite(self.law.tail_freedom) and not (is_plain and self.law.has_one_mode(n)):
             is_very_heavy = self.law.tail_freedom <= _VERY_HEAVY
-            subsets = _subsets(n, len(linear), 64 if is_very_heavy else 16)
+            subsets = subsets_of(n, len(linear), 64 if is_very_heavy else 16)
             ascents = max(ascents, 8 if is_very_heavy else 2)
         objective = RegressionObjective(
             likelihood=likelihood,
@@ -156,10 +156,3 @@ def _orthonormal(columns: list[Array]) -> list[Array]:
         length = np.linalg.norm(column, axis=1, keepdims=True)
         basis.append(column / np.where(length > 1e-7, length, np.nan))
     return basis
-
-
-def _subsets(n: int, size: int, most: int) -> Array:
-    if math.comb(n, size) <= most:
-        return np.array(list(itertools.combinations(range(n), size)), np.int64)
-    generator = np.random.default_rng(0)
-    return np.array([generator.choice(n, size, replace=False) for _ in range(most)], np.int64)

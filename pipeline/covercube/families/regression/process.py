@@ -1,28 +1,19 @@
 """A mean, a scale, an error law and a correlation: the model that is fitted, or the one that makes the data."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from covercube.distributions.base import ErrorLaw
 from covercube.distributions.registry import FOR_ERRORS
-from covercube.errors import InputError, listing, located
+from covercube.errors import InputError, located
+from covercube.families.predictors import LinearPredictors
 from covercube.families.regression import correlation
 from covercube.formulas.parsing import Formula, parse_call
-from covercube.formulas.terms import undefined_part
+from covercube.formulas.terms import blame
 from covercube.numerics.arrays import Array
-
-
-def blame(formula: Formula, values: Mapping[str, Any], row: int) -> str:
-    """A clause on the part of the formula that is not finite in this row; "" if all is."""
-    here = {name: np.ravel(values[name])[row] if np.size(values[name]) > 1 else values[name] for name in formula.names}
-    if np.isfinite(formula.evaluate(here)):
-        return ""
-    part = undefined_part(formula, here)
-    inputs = listing(f"{name} = {np.ravel(here[name])[0]:g}" for name in part.names)
-    return f": {part} is not finite at {inputs}"
 
 
 @dataclass(frozen=True)
@@ -50,6 +41,9 @@ class Process:
                 kind, given = parse_call(str(correlated), correlation.SIGNATURES)
             (rho,) = given.values()
         return cls(section, mean_formula, scale_formula, law, tuple(arguments.values()), kind, rho)
+
+    def spelled_out(self, predictors: LinearPredictors) -> "Process":
+        return replace(self, mean=predictors.spelled_out(self.mean), scale=predictors.spelled_out(self.scale))
 
     @property
     def formulas(self) -> list[tuple[str, Formula]]:

@@ -42,6 +42,7 @@ _STYLES: dict[str, tuple[str, str, Any, str]] = {
     "wald": ("Wald", RED, _DASHES, "s"),
     "wald_expected": ("Wald, expected", ORANGE, _DOTS, "D"),
     "wald_tsls": ("Wald, 2SLS", ORANGE, _DOTS, "x"),
+    "score": ("score", _INDIGO, _DASHES, "d"),
     "r": ("r", GREEN, _MIXED, "^"),
     "lugannani_rice": ("Lugannani-Rice", PURPLE, _DOTS, "v"),
     "barndorff_nielsen": ("r*", BLUE, _LONG, "o"),

@@ -1,0 +1,89 @@
+"""The binomial law: the successes in a known number of trials."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from covercube.distributions.base import Law
+from covercube.distributions.responses import (
+    COUNT,
+    PROBABILITY,
+    Expression,
+    Information,
+    Predictors,
+    ResponseLaw,
+    Values,
+)
+from covercube.numerics.arrays import Array
+from covercube.numerics.counts import quantiles
+
+
+class BinomialResponse(ResponseLaw):
+    """The predictors are logit p and the number of trials."""
+
+    arguments: ClassVar[Mapping[str, Values]] = {"trials": COUNT, "p": PROBABILITY}
+    support = COUNT
+
+    def draw(self, generator: np.random.Generator, size: tuple[int, int], *arguments: Array) -> Array:
+        trials, p = arguments
+        if (trials == 1).all():
+            return (generator.random(size) < p).astype(float)
+        # The rarer outcome is counted, so that the odds are finite.
+        rare = np.minimum(p, 1 - p)
+        start = np.floor(trials * rare)
+        log_mass = special.xlogy(start, rare) + special.xlog1py(trials - start, -rare)
+        log_mass = log_mass - np.log1p(trials) - special.betaln(start + 1, trials - start + 1)
+        cdf = np.where(start < trials, special.betaincc(start + 1, trials - start, rare), 1)
+        odds = rare / (1 - rare)
+        uniforms = generator.random(size)
+        counts = quantiles(
+            np.where(p > 0.5, 1 - uniforms, uniforms), start, np.exp(log_mass), cdf, trials * odds, -odds
+        )
+        return np.where(p > 0.5, trials - counts, counts)
+
+    def crude(self, t: Array, known: Mapping[str, Array]) -> Array:
+        return np.asarray(np.log((t + 0.5) / (self.largest(known) - t + 0.5)))
+
+    def largest(self, known: Mapping[str, Array]) -> Array | float:
+        return known["trials"]
+
+    def predictors(self, positives: frozenset[Expression], *arguments: Expression) -> Predictors:
+        from covercube.formulas.links import logit_of
+
+        trials, p = arguments
+        return Predictors(logit_of(p, positives), extra=trials)
+
+    def log_density(self, t: Expression, at: Predictors) -> Expression:
+        from covercube.formulas.symbolic import log_expit, times
+
+        successes = times(t, log_expit(at.location))
+        failures = times(at.extra - t, log_expit(-at.location))
+        return successes + failures + _log_choose(at.extra, t)
+
+    def saturated(self, t: Expression, at: Predictors) -> Expression:
+        from sympy import log
+
+        from covercube.formulas.symbolic import times
+
+        trials = at.extra
+        return times(t, log(t / trials)) + times(trials - t, log(1 - t / trials)) + _log_choose(trials, t)
+
+    def information(self, at: Predictors) -> Information:
+        from covercube.formulas.symbolic import expit
+
+        return Information([at.location], [[at.extra * expit(at.location) * expit(-at.location)]])
+
+    def canonical(self, t: Expression, at: Predictors, fitted: Predictors) -> list[Expression]:
+        """The natural parameter times the slope of the fitted mean, which is the variance."""
+        return [at.location * self.information(fitted).matrix[0][0]]
+
+
+def _log_choose(trials: Expression, successes: Expression) -> Expression:
+    from covercube.formulas.symbolic import lgamma
+
+    return lgamma(trials + 1) - lgamma(successes + 1) - lgamma(trials - successes + 1)
+
+
+BINOMIAL = Law("binomial", response=BinomialResponse())

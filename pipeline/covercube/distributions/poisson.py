@@ -1,0 +1,70 @@
+"""The Poisson law, by its mean."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from covercube.distributions.base import Law
+from covercube.distributions.responses import (
+    COUNT,
+    NOT_NEGATIVE,
+    Expression,
+    Information,
+    Predictors,
+    ResponseLaw,
+    Values,
+)
+from covercube.numerics.arrays import Array
+from covercube.numerics.counts import quantiles
+
+
+class PoissonResponse(ResponseLaw):
+    """The predictor is the log of the mean."""
+
+    arguments: ClassVar[Mapping[str, Values]] = {"mean": NOT_NEGATIVE}
+    support = COUNT
+
+    def draw(self, generator: np.random.Generator, size: tuple[int, int], *arguments: Array) -> Array:
+        (mean,) = arguments
+        start = np.floor(mean)
+        mass = np.exp(special.xlogy(start, mean) - mean - special.gammaln(start + 1))
+        return quantiles(generator.random(size), start, mass, special.gammaincc(start + 1, mean), mean, 0.0)
+
+    def crude(self, t: Array, known: Mapping[str, Array]) -> Array:
+        return np.asarray(np.log(t + 0.5))
+
+    def predictors(self, positives: frozenset[Expression], *arguments: Expression) -> Predictors:
+        from covercube.formulas.links import log_of
+
+        (mean,) = arguments
+        return Predictors(log_of(mean, positives), extra=-1)
+
+    def log_density(self, t: Expression, at: Predictors) -> Expression:
+        from sympy import exp
+
+        from covercube.formulas.symbolic import lgamma, times
+
+        return times(t, at.location) - exp(at.location) - lgamma(t + 1)
+
+    def saturated(self, t: Expression, at: Predictors) -> Expression:
+        from sympy import log
+
+        return self.log_density(t, at._replace(location=log(t)))
+
+    def information(self, at: Predictors) -> Information:
+        from sympy import exp
+
+        return Information([at.location], [[exp(at.location)]])
+
+    def canonical(self, t: Expression, at: Predictors, fitted: Predictors) -> list[Expression]:
+        """The natural parameter times the slope of the fitted mean."""
+        from sympy import exp
+
+        from covercube.formulas.symbolic import times
+
+        return [times(exp(fitted.location), at.location)]
+
+
+POISSON = Law("poisson", response=PoissonResponse())

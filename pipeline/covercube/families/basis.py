@@ -1,0 +1,111 @@
+"""Orthogonal columns in place of linear terms that are nearly collinear, as the powers of a calendar year are.
+
+The kernels solve normal equations, which square the condition number. So they fit Σ φ h with H = G T in place of
+Σ β g. T is unit triangular with the interest parameters last, and leaves those as they are. No method
+depends on how the nuisance parameters are written.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from covercube.datafiles.columns import DOUBLE_ROUNDING
+from covercube.families.collinearity import dependence, storage_error, unit_columns
+from covercube.formulas.parsing import HIDDEN, Formula
+from covercube.formulas.terms import only_term, with_products
+from covercube.numerics.arrays import Array, Arrays
+
+# Columns are replaced if one has less than this share of its length apart from those before it.
+_NEARLY_COLLINEAR = 1e-2
+
+
+@dataclass(frozen=True)
+class LinearTerms:
+    """A formula as Σ β g + rest, over the coefficients β that are unbounded and appear nowhere else."""
+
+    coefficients: Sequence[str]
+    linear: Formula
+    rest: Formula
+
+    def term(self, coefficient: str) -> Formula:
+        """β g."""
+        return self._terms[coefficient]
+
+    @cached_property
+    def _terms(self) -> dict[str, Formula]:
+        return {name: only_term(self.linear, name, set(self.coefficients)) for name in self.coefficients}
+
+    def dependence(self, values: Mapping[str, Any], n: int, errors: Mapping[str, float]) -> str:
+        """A clause on the first term that adds nothing to those before it; else "".
+
+        `errors` has the relative error with which covariates were stored.
+        """
+        columns = self.columns(values, n)
+        if not all(np.isfinite(column).all() for column in columns.values()):
+            return ""
+        named, rounding = {}, {}
+        for coefficient, column in columns.items():
+            term = self.term(coefficient)
+            label = coefficient if HIDDEN + coefficient in term.names else str(term)
+            named[label] = column.ravel()
+            stored = [storage_error(values[name], errors[name]) for name in term.names if name in errors]
+            rounding[label] = max([DOUBLE_ROUNDING, *stored])
+        return dependence(named, rounding, intercept=False).replace("the column", "the term")
+
+    def columns(self, values: Mapping[str, Any], n: int) -> Arrays:
+        """Each coefficient's g."""
+        ones = np.ones(n)
+        return {name: self.term(name).evaluate({**values, name: 1.0}) * ones for name in self.coefficients}
+
+
+@dataclass(frozen=True)
+class Basis:
+    terms: LinearTerms
+    # The coefficients in the order of T's rows and columns.
+    order: Sequence[str]
+    transform: Array
+    # How many times the rounding error of a column G is magnified in H.
+    magnification: float
+
+    @classmethod
+    def where_needed(
+        cls, terms: LinearTerms, values: Mapping[str, Any], n: int, kept: Collection[str], always: bool = False
+    ) -> "Basis | None":
+        """`values` holds one sample's covariates, and the settings. The coefficients in `kept` stay as they are."""
+        if len(terms.coefficients) < 2:
+            return None
+        columns = terms.columns(values, n)
+        order = sorted(columns, key=lambda name: name in kept)
+        matrix = np.column_stack([columns[name].ravel() for name in order])
+        plain = cls(terms, order, np.eye(len(order)), 1.0) if always else None
+        if not np.isfinite(matrix).all() or len(matrix) < len(order):
+            return plain
+        remainders = np.abs(np.asarray(np.linalg.qr(unit_columns(matrix), mode="r")).diagonal())
+        if not 0 < remainders.min() < _NEARLY_COLLINEAR:
+            return plain
+        triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
+        triangle = triangle / triangle.diagonal()[:, None]
+        first_kept = sum(name not in kept for name in order)
+        triangle[first_kept:] = np.eye(len(order))[first_kept:]
+        return cls(terms, order, np.linalg.inv(triangle), 1 / remainders.min())
+
+    @property
+    def names(self) -> list[str]:
+        """Those of the columns of H."""
+        return [f"{HIDDEN}{HIDDEN}{index}" for index in range(len(self.order))]
+
+    @property
+    def mean(self) -> Formula:
+        return with_products(self.terms.rest, dict(zip(self.order, self.names, strict=True)))
+
+    def columns(self, values: Mapping[str, Any]) -> Arrays:
+        original = self.terms.columns(values, int(values["n"]))
+        matrix = np.stack(np.broadcast_arrays(*(original[name] for name in self.order)), axis=-1)
+        return dict(zip(self.names, np.moveaxis(matrix @ self.transform, -1, 0), strict=True))
+
+    def coefficients(self, fitted: Mapping[str, Any]) -> dict[str, Any]:
+        """β from φ."""
+        return dict(zip(self.order, self.transform @ np.array([fitted[name] for name in self.order]), strict=True))

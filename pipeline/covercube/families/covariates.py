@@ -1,0 +1,214 @@
+"""The [covariates] table: fixed lists, formulas in i, and draws made once or in every replication."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from covercube.datafiles.categories import TRUTH_VALUES, Roles, levels_of_numbers, sorted_levels
+from covercube.distributions.registry import FOR_COVARIATES
+from covercube.errors import InputError, located
+from covercube.families.predictors import Levels
+from covercube.families.schema import Number, Schema, Text, validated
+from covercube.formulas.parsing import Formula, parse_call
+from covercube.numerics.arrays import Array, Arrays
+from covercube.numerics.streams import Streams
+
+_SIGNATURES = {name: law.arguments for name, law in FOR_COVARIATES.items()}
+
+
+class _DrawTable(Schema):
+    draw: Text
+    redraw: bool = False
+
+
+class _ChoiceTable(Schema):
+    choose: list[Any] = Field(min_length=1)
+    weights: list[Number] | None = None
+    redraw: bool = False
+
+
+class _CategoryTable(Schema):
+    values: list[Text] = Field(min_length=1)
+    levels: list[Text] = Field(min_length=1)
+
+
+@dataclass(frozen=True)
+class _Draw:
+    law: str
+    arguments: tuple[Formula, ...]
+    redraw: bool
+
+
+@dataclass(frozen=True)
+class _Choice:
+    values: Array
+    chances: Array
+    redraw: bool
+
+
+def names_file(entry: Any) -> bool:
+    return isinstance(entry, dict) and not entry.keys() & {"draw", "choose", "values"}
+
+
+def as_entry(column: Array, levels: Sequence[str] | None) -> Any:
+    """A column of data as the table holds it."""
+    if levels is None:
+        return column.tolist()
+    return {"values": [levels[int(code)] for code in column], "levels": list(levels)}
+
+
+class Covariates:
+    """Checked covariates. A formula may use i, n, settings and the covariates above it."""
+
+    def __init__(self, table: Mapping[str, Any]) -> None:
+        self.sources: dict[str, Array | Formula | _Draw | _Choice] = {}
+        self.table = table
+        self.symbols: dict[str, str] = {}
+        # The levels of those that hold labels, whose numbers are places among them.
+        self.labels: dict[str, Sequence[str]] = {}
+        for name, entry in table.items():
+            place = f"[covariates] {name}"
+            above = {"i", *self.sources}
+            self.sources[name] = self._read_table(name, entry) if isinstance(entry, dict) else self._read(name, entry)
+            used = set(self.inputs(name)) - above
+            if late := sorted(used & table.keys() - {"n"}):
+                raise InputError(f'{place} uses "{late[0]}", which is not listed above it. Reorder them.')
+            self.symbols |= dict.fromkeys(sorted(used), place)
+
+    def _read(self, name: str, entry: Any) -> Array | Formula:
+        with located(f"[covariates] {name}"):
+            return Formula.parse(entry) if isinstance(entry, str) else self._list(name, entry, 1e300)
+
+    def _list(self, name: str, entry: Any, largest: float) -> Array:
+        kinds = set(map(type, entry)) if isinstance(entry, list) else set()
+        if kinds and kinds <= {int, float} and (np.abs(entry) <= largest).all():
+            return np.array(entry, float)
+        if kinds in ({str}, {bool}):
+            labels = list(map(str, entry))
+            return self._coded(name, labels, TRUTH_VALUES if kinds == {bool} else sorted_levels(labels))
+        raise InputError(
+            'give a list of finite numbers or of labels, a formula in i, { file = "..." } or { draw = "..." }.'
+        )
+
+    def _coded(self, name: str, labels: Sequence[str], levels: Sequence[str]) -> Array:
+        if odd := set(labels) ^ set(levels):
+            raise InputError(f'"{min(odd)}" is not among both its values and its levels. Make them agree.')
+        self.labels[name] = list(dict.fromkeys(levels))
+        places = {level: place for place, level in enumerate(self.labels[name])}
+        return np.array([places[label] for label in labels], float)
+
+    def _read_table(self, name: str, entry: Mapping[str, Any]) -> Array | _Draw | _Choice:
+        section = f"covariates.{name}"
+        if "values" in entry:
+            category = validated(_CategoryTable, entry, section)
+            with located(f"[covariates] {name}"):
+                return self._coded(name, category.values, category.levels)
+        if "choose" in entry:
+            choice = validated(_ChoiceTable, entry, section)
+            weights = np.array(choice.weights or np.ones(len(choice.choose)), float)
+            with located(f"[covariates] {name}"):
+                if len(weights) != len(choice.choose) or weights.min() < 0 or not weights.any():
+                    raise InputError("give one weight for each value, none negative and not all 0.")
+                # A time of censoring may be infinite.
+                return _Choice(self._list(name, choice.choose, math.inf), weights / weights.sum(), choice.redraw)
+        table = validated(_DrawTable, entry, section)
+        with located(f"[covariates] {name}"):
+            law, arguments = parse_call(table.draw, _SIGNATURES)
+        return _Draw(law, tuple(arguments.values()), table.redraw)
+
+    def levels(self, roles: Roles) -> Levels:
+        """Of those that are categories in a model whose columns have these roles."""
+        levels: dict[str, Mapping[str, float]] = {}
+        for name, source in self.sources.items():
+            labels = self.labels.get(name)
+            is_amount = name not in roles.possible - roles.amounts or self.uses(name)
+            if labels and is_amount and tuple(labels) != TRUTH_VALUES:
+                raise InputError(f"[covariates] {name} holds labels, so it can be only a term of a linear predictor.")
+            if labels and name in roles.possible:
+                levels[name] = {label: float(place) for place, label in enumerate(labels)}
+            elif name in roles.forced and isinstance(source, np.ndarray | _Choice):
+                levels[name] = levels_of_numbers(source.values if isinstance(source, _Choice) else source)
+        return levels
+
+    @property
+    def redrawn(self) -> bool:
+        return self.redraws(self.sources)
+
+    def redraws(self, names: Collection[str]) -> bool:
+        """Whether any of these differs between replications."""
+        sources = [self.sources[name] for name in self.behind(names)]
+        return any(isinstance(source, _Draw | _Choice) and source.redraw for source in sources)
+
+    def behind(self, names: Collection[str]) -> list[str]:
+        """The covariates among these names, and those that they are made from, in order."""
+        needed = set(names)
+        for name in reversed(self.sources):
+            if name in needed:
+                needed.update(self.inputs(name))
+        return [name for name in self.sources if name in needed]
+
+    @property
+    def length(self) -> int | None:
+        """The n that the fixed lists imply."""
+        return next((len(source) for source in self.sources.values() if isinstance(source, np.ndarray)), None)
+
+    def realise(
+        self,
+        values: Mapping[str, float],
+        seed: int,
+        generator: np.random.Generator,
+        shape: tuple[int, int],
+        names: Collection[str] | None = None,
+        given: Arrays | None = None,
+    ) -> Arrays:
+        """Each covariate, or each of `names`, with one row unless it is redrawn. Those `given` stay as they are."""
+        n = shape[1]
+        known: dict[str, Any] = {**values, "i": np.arange(1.0, n + 1), **(given or {})}
+        names = list(self.sources) if names is None else self.behind(names)
+        for name in names:
+            source = self.sources[name]
+            if given and name in given:
+                continue
+            with located(f"[covariates] {name}"):
+                if isinstance(source, _Draw | _Choice):
+                    stream = generator if source.redraw else Streams(seed, f"n={n}").generator(f"covariate {name}")
+                    column = _draw(source, known, stream, shape if source.redraw else (1, n))
+                elif isinstance(source, Formula):
+                    column = source.evaluate(known) * np.ones((1, n))
+                elif len(source) != n:
+                    raise InputError(f"it has {len(source)} values, but n is {n}. Make them agree.")
+                else:
+                    column = source[None]
+                if not (isinstance(source, _Choice) or np.isfinite(column).all()):
+                    raise InputError(
+                        f"it is not finite at i = {np.argwhere(~np.isfinite(column))[0, 1] + 1}. Correct it."
+                    )
+            known[name] = column
+        return {name: known[name] for name in names}
+
+    def inputs(self, name: str) -> list[str]:
+        """The names that a covariate's formulas use."""
+        source = self.sources[name]
+        if isinstance(source, _Draw):
+            return [symbol for formula in source.arguments for symbol in formula.names]
+        return list(source.names) if isinstance(source, Formula) else []
+
+    def uses(self, name: str) -> bool:
+        return any(name in self.inputs(other) for other in self.sources)
+
+
+def _draw(
+    source: _Draw | _Choice, known: Mapping[str, Any], stream: np.random.Generator, shape: tuple[int, int]
+) -> Array:
+    if isinstance(source, _Choice):
+        return np.asarray(source.values[np.searchsorted(source.chances.cumsum()[:-1], stream.random(shape), "right")])
+    draw = FOR_COVARIATES[source.law].draw
+    assert draw is not None
+    try:
+        return draw(stream, shape, *(formula.evaluate(known) for formula in source.arguments))
+    except (ValueError, OverflowError) as error:
+        raise InputError(f"cannot draw from this {source.law} ({error}). Correct its arguments.") from None

@@ -1,0 +1,163 @@
+"""The controls and instruments as columns. Controls that are categories are partialled out, and never all built."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from covercube.datafiles.columns import DOUBLE_ROUNDING
+from covercube.datafiles.source import DataSource
+from covercube.errors import InputError, listing, located
+from covercube.families.iv.model import ModelTable
+from covercube.families.predictors import design_columns, roles_in
+from covercube.families.reading import finite, levels_in
+from covercube.formulas.predictor import INTERCEPT, Predictor, Term, Variable
+from covercube.numerics.arrays import Array, Arrays
+
+MAX_LEVELS = 2_000
+_MOST_COLUMNS = 1_000
+# A combination of indicators adds nothing if its sum of squares is below this share of the largest count.
+_REDUNDANT = 1e-9
+
+
+@dataclass(frozen=True)
+class Variables:
+    """The columns, less what the categories among the controls explain. Those take up `absorbed` dimensions."""
+
+    controls: Arrays
+    instruments: Arrays
+    # The response and the endogenous regressors.
+    outcomes: Arrays
+    absorbed: int
+    has_intercept: bool
+    rounding: dict[str, float]
+    # The columns as they were read.
+    given: Arrays
+    notes: tuple[str, ...]
+
+
+def read_variables(model: ModelTable, source: DataSource) -> Variables:
+    outcomes = [*model.endogenous, model.response]
+    controls, keeps_intercept = _predictor("controls", model.controls, source, outcomes)
+    instruments, _ = _predictor("instruments", model.instruments, source, outcomes)
+    if shared := set(map(frozenset, controls.terms)) & set(map(frozenset, instruments.terms)):
+        raise _twice(":".join(variable.label for variable in shared.pop()))
+    variables = [*controls.variables, *instruments.variables]
+    roles = roles_in([controls, instruments], outcomes)
+    names = [name for variable in variables for name in variable.formula.names]
+    data = source.complete(list(dict.fromkeys([*names, *outcomes])), roles=roles)
+    levels = levels_in(data, roles)
+    for variable in variables:
+        finite(f'the term "{variable.label}"', variable.formula, data.columns, data.row_numbers)
+
+    groupings = [term for term in controls.terms if all(variable.label in levels for variable in term)]
+    has_intercept = model.intercept and keeps_intercept
+    before = [*groupings, INTERCEPT] if groupings or has_intercept else []
+    slopes = Predictor.of([term for term in controls.terms if term not in groupings])
+    with located("[model] controls"):
+        control_columns = design_columns(slopes, levels, _MOST_COLUMNS, before)
+    with located("[model] instruments"):
+        instrument_columns = design_columns(instruments, levels, _MOST_COLUMNS, [*before, *slopes.terms])
+    parts = [
+        {column.name: column.evaluate(data.columns) for column in control_columns},
+        {column.name: column.evaluate(data.columns) for column in instrument_columns},
+        {name: data.columns[name] for name in outcomes},
+    ]
+    rounding = {name: data.rounding.get(name, DOUBLE_ROUNDING) for part in parts for name in part}
+    absorbed = 0
+    if groupings:
+        categories = _Categories([_groups(term, data.columns) for term in groupings])
+        absorbed = categories.rank
+        for part in parts:
+            for name, column in part.items():
+                part[name] = categories.residual(column)
+                left = float(np.linalg.norm(part[name]) / np.linalg.norm(column))
+                if not left > max(1e-13, rounding[name] / 2):
+                    named = listing(":".join(variable.label for variable in term) for term in groupings)
+                    raise InputError(f'the column "{name}" is collinear with {named}. Remove it from the model.')
+                rounding[name] = rounding[name] / left
+    notes = data.notes + tuple(f'"{name}" is a category, with {len(own):,} levels.' for name, own in levels.items())
+    labelled = {name: np.array(labels)[data.columns[name].astype(int)] for name, labels in data.levels.items()}
+    return Variables(
+        parts[0],
+        parts[1],
+        parts[2],
+        absorbed,
+        has_intercept and not groupings,
+        rounding,
+        data.columns | labelled,
+        notes,
+    )
+
+
+def _twice(name: str) -> InputError:
+    return InputError(f'[model] names the column "{name}" twice, which is collinear. List each column once.')
+
+
+def _predictor(key: str, entries: Sequence[str], source: DataSource, outcomes: Sequence[str]) -> tuple[Predictor, bool]:
+    """The terms without the intercept, and whether they leave that in. An entry may be a column of any name."""
+    terms: list[Term] = []
+    keeps_intercept = True
+    for entry in entries:
+        if entry in outcomes or entries.count(entry) > 1:
+            raise _twice(entry)
+        if entry.isidentifier() or source.has(entry, outcomes) or not set(entry) & set("+-*:/(`"):
+            terms.append((Variable.column(entry),))
+            continue
+        with located(f"[model] {key}"):
+            predictor = Predictor.parse(entry)
+            if predictor.offsets:
+                raise InputError("an offset has no place here. Subtract it from the response.")
+        keeps_intercept &= INTERCEPT in predictor.terms
+        terms += [term for term in predictor.terms if term != INTERCEPT]
+    return Predictor.of(terms), keeps_intercept
+
+
+def _groups(term: Term, columns: Arrays) -> Array:
+    """A number from 0 for each combination of the term's categories that occurs."""
+    rows = np.column_stack([columns[variable.label] for variable in term])
+    groups = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
+    if groups.max() >= MAX_LEVELS:
+        name = ":".join(variable.label for variable in term)
+        raise InputError(f'[model] controls: "{name}" has {groups.max() + 1:,} levels. Keep it within {MAX_LEVELS:,}.')
+    return np.asarray(groups)
+
+
+class _Categories:
+    """Least squares on the indicators of some groupings, from their cross tabulation alone.
+
+    The means of the finest grouping are removed directly. A level that the others imply, as a region is by its
+    states, takes up no dimension.
+    """
+
+    def __init__(self, groupings: Sequence[Array]) -> None:
+        self._finest, *others = sorted(groupings, key=np.max, reverse=True)
+        self._counts = np.bincount(self._finest)
+        self.rank = len(self._counts)
+        self._others = None
+        if sum(int(groups.max()) + 1 for groups in others) > MAX_LEVELS:
+            raise InputError(f"[model] controls: beside the largest category, keep the levels within {MAX_LEVELS:,}.")
+        if others:
+            self._others = indicators = scipy.sparse.hstack([_indicators(groups) for groups in others], "csr")
+            crossed = (_indicators(self._finest).T @ indicators).toarray()
+            gram = (indicators.T @ indicators).toarray()
+            within = gram - crossed.T @ (crossed / self._counts[:, None])
+            self._inverse, rank = scipy.linalg.pinvh(within, atol=_REDUNDANT * gram.max(), rtol=0, return_rank=True)
+            self.rank += int(rank)
+
+    def _demeaned(self, column: Array) -> Array:
+        return np.asarray(column - (np.bincount(self._finest, column) / self._counts)[self._finest])
+
+    def residual(self, column: Array) -> Array:
+        # The second pass removes the rounding error of the first.
+        for _ in range(2):
+            column = self._demeaned(column)
+            if self._others is not None:
+                column = column - self._demeaned(self._others @ (self._inverse @ (self._others.T @ column)))
+        return column
+
+
+def _indicators(groups: Array) -> scipy.sparse.csr_array:
+    return scipy.sparse.csr_array((np.ones(len(groups)), (np.arange(len(groups)), groups)))

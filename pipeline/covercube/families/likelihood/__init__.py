@@ -1,0 +1,1 @@
+"""Independent observations from named laws, whose arguments are formulas in the parameters."""

@@ -1,0 +1,207 @@
+"""A model at one cell, ready to fit samples: the link between the model and its kernels."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from covercube.families.basis import Basis
+from covercube.families.likelihood import batches
+from covercube.families.likelihood.assembly import compile_interest, compile_parts, covariate_count, new_likelihood
+from covercube.families.likelihood.batches import Description, Points, Room
+from covercube.families.likelihood.constraint import PLAIN, Constraint
+from covercube.families.likelihood.departure import new_tangent
+from covercube.families.likelihood.interest import Interest
+from covercube.families.likelihood.model import LikelihoodModel
+from covercube.families.likelihood.planning import Plan, Planner
+from covercube.families.likelihood.structure import PARAMETER, number_of
+from covercube.families.likelihood.workspace import CRUDE_ROW, DATA_ROWS, EVENT_ROW, PREDICTORS, RESPONSE_ROW, Batch
+from covercube.fitting.maxima import Maxima, no_maxima
+from covercube.fitting.status import BOUNDARY, OK
+from covercube.numerics.arrays import Array, Arrays
+
+# For each sample of the model: its covariates and design columns; or its responses, as t, and which are observed.
+Columns = Mapping[str, Arrays]
+Responses = Mapping[str, tuple[Array, Array]]
+_NEVER = -1
+
+
+class Fitter:
+    """`columns` and `responses` are typical data. The `values` that name parameters are guesses.
+
+    The kernels' parameters differ from the model's where a linear form is fitted in an orthogonal basis.
+    """
+
+    def __init__(
+        self,
+        model: LikelihoodModel,
+        interest: Interest,
+        values: Mapping[str, float],
+        columns: Columns,
+        responses: Responses,
+    ) -> None:
+        self.model = model
+        self.interest = interest
+        self.names = model.parameters
+        self.settings = {name: value for name, value in values.items() if name not in self.names}
+        self.bounds = np.array(list(model.domains.values()), float)
+        self.sizes = {name: response.shape[1] for name, (response, _) in responses.items()}
+        ends = np.cumsum([0, *self.sizes.values()]).tolist()
+        self.spans = dict(zip(self.sizes, map(slice, ends, ends[1:]), strict=True))
+        self.compiled = compile_parts(list(model.parts.values()), model.domains)
+        self.likelihood = new_likelihood(self.compiled, list(self.sizes.values()))
+        self.transform = np.eye(len(self.names))
+        self.magnification = 1.0
+        self._choose_bases(columns)
+        self.covariates = self.stack(columns, 1)
+        self.guess = self._in_basis(np.array([values.get(name, np.nan) for name in self.names], float))
+        self.constraint = self._new_constraint()
+        size = len(self.names)
+        self.room = Room(
+            tangent=new_tangent(self.likelihood, size, self.constraint.pivot),
+            weights=np.zeros((PREDICTORS, PREDICTORS, ends[-1])),
+            metric=np.zeros((size, size)),
+            direction=np.zeros(size),
+        )
+        whole = {formula.name for process in model.fitted.values() for formula in process.arguments.values()}
+        self.planner = Planner(
+            self.compiled,
+            list(self.sizes.values()),
+            Batch(self.data(responses, columns), self.covariates),
+            self.constraint,
+            [place for place, name in enumerate(self.names) if name in whole and self._has_natural_domain(name)],
+            self.guess,
+        )
+
+    def _has_natural_domain(self, name: str) -> bool:
+        return self.model.domains[name] == self.model.natural_domains.get(name, (-np.inf, np.inf))
+
+    def values_of(self, sample: str, columns: Columns) -> dict[str, Any]:
+        return {**self.settings, **columns[sample]}
+
+    def _choose_bases(self, columns: Columns) -> None:
+        """A coefficient that ψ or another variable has too must stay as it is."""
+        uses: Counter[str] = Counter(self.interest.involved)
+        for part in self.model.parts.values():
+            uses.update(self.names[number_of(name)] for name in part.variables if name.startswith(PARAMETER))
+            uses.update(name for form in part.forms for name in form.coefficients)
+        kept = [name for name, count in uses.items() if count > 1]
+        for sample, part in self.model.parts.items():
+            for form in part.forms:
+                if basis := Basis.where_needed(form, self.values_of(sample, columns), self.sizes[sample], kept):
+                    places = [self.names.index(name) for name in basis.order]
+                    self.transform[np.ix_(places, places)] = basis.transform
+                    self.magnification = max(self.magnification, basis.magnification)
+
+    def _in_basis(self, parameters: Array) -> Array:
+        inverse = np.linalg.inv(self.transform)
+        is_unknown = (inverse != 0) @ np.isnan(parameters)
+        return np.where(is_unknown, np.nan, inverse @ np.nan_to_num(parameters))
+
+    def parameters(self, theta: Array) -> Array:
+        """The model's parameters from the kernels', along the last axis."""
+        return theta if self.magnification == 1 else np.einsum("...b,ab->...a", theta, self.transform)
+
+    def _new_constraint(self) -> Constraint:
+        size = len(self.names)
+        pivot = self.names.index(self.interest.pivot)
+        address = PLAIN
+        constants: list[str] = []
+        if not self.interest.is_plain:
+            module, constants = compile_interest(self.interest)
+            address = module.interest.address
+        values = np.array([self.settings[name] for name in constants], float)
+        gradient = np.eye(size)[pivot].copy()
+        return Constraint(address, values, pivot, self.bounds, np.full(1, np.nan), gradient, np.zeros((size, size)))
+
+    def stack(self, columns: Columns, count: int) -> Array:
+        """The covariates as the kernels take them: by sample, row and observation."""
+        parts = self.model.parts
+        stacked = np.zeros((count, covariate_count(list(parts.values())), sum(self.sizes.values())))
+        for sample, part in parts.items():
+            values = self.values_of(sample, columns)
+            own = stacked[:, :, self.spans[sample]]
+            for row, formula in enumerate(part.knowns):
+                own[:, row] = formula.evaluate(values)
+            first = len(part.knowns)
+            for form in part.forms:
+                for row, column in enumerate(form.columns(values, self.sizes[sample]).values(), first):
+                    own[:, row] = column
+                rows = slice(first, first + len(form.coefficients))
+                if self.magnification > 1:
+                    places = [self.names.index(name) for name in form.coefficients]
+                    own[:, rows] = self.transform[np.ix_(places, places)].T @ own[:, rows]
+                first = rows.stop
+        return stacked
+
+    def data(self, responses: Responses, columns: Columns) -> Array:
+        """The responses as the kernels take them."""
+        count = len(next(iter(responses.values()))[0])
+        data = np.empty((count, DATA_ROWS, sum(self.sizes.values())))
+        for sample, (response, is_observed) in responses.items():
+            process = self.model.fitted[sample]
+            own = data[:, :, self.spans[sample]]
+            own[:, RESPONSE_ROW] = response
+            own[:, EVENT_ROW] = is_observed
+            own[:, CRUDE_ROW] = process.law.crude(response, process.known(self.values_of(sample, columns)))
+        return data
+
+    def log_constant(self, batch: Batch, theta: Array) -> float:
+        """What the kernels leave out of the first sample's log likelihood."""
+        self.describe(batch, Points(np.zeros(1, int), theta[None], np.zeros((1, len(theta)), bool), np.ones(1, bool)))
+        total = 0.0
+        for part, span, own in zip(self.compiled, self.likelihood.spans, self.spans.values(), strict=True):
+            total += batches.call_part(part.functions.constant.address, span, self.likelihood.rows)
+            response, is_observed = batch.data[0, [RESPONSE_ROW, EVENT_ROW], own]
+            total += float(part.law.transform.log_slope(response) @ is_observed)
+        return total
+
+    @cached_property
+    def full_plan(self) -> Plan:
+        return self.planner.plan(self.likelihood, np.nan)
+
+    @cached_property
+    def constrained_plan(self) -> Plan:
+        known = self.guess
+        if np.isnan(known).any():
+            known = np.where(np.isnan(known), self.planner.generic_points[0], known)
+        value = float(np.nan_to_num(self.interest.value(known, self.settings)))
+        plan = self.planner.plan(self.likelihood, value, self.interest.has_walls)
+        # A curved surface can cut a hill with one top in several places.
+        return plan._replace(has_one_mode=plan.has_one_mode and len(self.interest.involved) == 1)
+
+    def maximise(self, batch: Batch, rows: Array, hints: Array, values: Array | None = None) -> Maxima:
+        """With `values`, ψ is held at them. Each row of `hints` is one more start, or NaN."""
+        found = no_maxima(len(rows), len(self.names))
+        plan = self.full_plan if values is None else self.constrained_plan
+        # A hint for a held ψ can lie far out, where an ascent may give up.
+        trusted = _NEVER
+        if plan.has_one_mode:
+            trusted = BOUNDARY if values is None else OK
+        values = np.full(len(rows), np.nan) if values is None else values
+        hints = np.ascontiguousarray(np.where(np.isfinite(hints).all(axis=1, keepdims=True), hints, np.nan))
+        batches.maximise_all(plan.objective, plan.search, batch, rows, values, hints, trusted, found)
+        return found
+
+    def describe(self, batch: Batch, points: Points, wants_saturated: bool = False) -> Description:
+        numbers = np.full((len(Description._fields) - 1, len(points.rows)), np.nan)
+        out = Description(*numbers, path=np.full(points.theta.shape, np.nan))
+        batches.describe_all(self.likelihood, self.constraint, self.room, batch, points, wants_saturated, out)
+        return out
+
+    def trial_points(self) -> Iterator[Array]:
+        """The guess first, since the others take a search."""
+        yield self.guess
+        yield from self.planner.generic_points
+
+    def metric(self, batch: Batch, theta: Array) -> Array:
+        """The natural metric of the first sample, which is singular where the parameters are not identified."""
+        self.describe(batch, Points(np.zeros(1, int), theta[None], np.zeros((1, len(theta)), bool), np.zeros(1, bool)))
+        return self.room.metric.copy()
+
+    def determinants(self, batch: Batch, rows: Array, fits: Maxima, constrained: Maxima) -> Array:
+        out = np.empty(len(rows))
+        batches.depart_all(self.likelihood, self.constraint, self.room.tangent, batch, rows, fits, constrained, out)
+        return out

@@ -1,0 +1,119 @@
+"""The interest parameter ψ: one of the parameters, or a formula in them."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from covercube.errors import InputError, listing
+from covercube.fitting.edges import limits, stretched, unstretched
+from covercube.formulas.parsing import Formula
+from covercube.formulas.ranges import Range, range_of
+from covercube.formulas.terms import split_linear
+from covercube.numerics.arrays import Array
+
+# Where ψ is heading is judged from this many further moves of the parameters, and from twice as many.
+_FAR = 100
+_MAGNITUDES = 10 ** np.arange(-40, 40.01, 0.125)
+
+
+@dataclass(frozen=True)
+class Interest:
+    """`domains` has the range of every parameter, in their order."""
+
+    name: str
+    formula: Formula
+    domains: Mapping[str, Range]
+
+    @property
+    def is_plain(self) -> bool:
+        return self.formula.name is not None
+
+    @cached_property
+    def involved(self) -> list[str]:
+        return [name for name in self.formula.names if name in self.domains]
+
+    def is_linear_in(self, name: str) -> bool:
+        return name in split_linear(self.formula, [name], [name])[0].names
+
+    @cached_property
+    def pivot(self) -> str:
+        """The parameter that follows from ψ and the others. One that can give ψ any value is best."""
+        return min(self.involved, key=lambda name: (not self.is_linear_in(name), np.isfinite(self.domains[name]).sum()))
+
+    @property
+    def has_walls(self) -> bool:
+        """Whether some values of the other parameters may leave the pivot no value."""
+        is_free = self.is_linear_in(self.pivot) and np.isinf(self.domains[self.pivot]).all()
+        return len(self.involved) > 1 and not is_free
+
+    def bounds(self, settings: Mapping[str, float]) -> Range:
+        """A setting without a value may have any."""
+        ranges = dict.fromkeys(self.formula.names, (-math.inf, math.inf))
+        ranges |= {name: (value, value) for name, value in settings.items()}
+        return range_of(self.formula, {**ranges, **self.domains})
+
+    def value(self, theta: Array, settings: Mapping[str, float]) -> Array:
+        """The parameters lie along the last axis."""
+        places = list(self.domains)
+        named = {name: theta[..., places.index(name)] for name in self.involved}
+        return np.asarray(self.formula.evaluate({**settings, **named}))
+
+    def limit(self, theta: Array, course: Array, settings: Mapping[str, float]) -> Array:
+        """Where ψ goes as the parameters keep their course."""
+        bounds = np.array(list(self.domains.values()))
+        here = self.value(theta, settings)
+        at_edges = self.value(limits(theta, course, bounds), settings)
+        if self.is_plain:
+            return at_edges
+        position = stretched(theta, bounds)
+        far, further = (self.value(unstretched(position + k * course, bounds), settings) for k in (_FAR, 2 * _FAR))
+        growth = np.abs(further - far)
+        diverges = np.isinf(far) | (growth > np.maximum(0.9 * np.abs(far - here), 1e-6 * np.abs(here) + 1e-9))
+        finite_limit = np.where(np.isfinite(at_edges), at_edges, here)
+        return np.where(diverges, np.copysign(np.inf, far - here), finite_limit)
+
+    def solve(self, theta: float, settings: Mapping[str, float]) -> dict[str, float]:
+        """The value of the one parameter that the settings leave out, at which ψ is theta."""
+        from scipy.optimize import brentq
+
+        if self.is_plain:
+            return {self.pivot: theta}
+        missing = [name for name in self.involved if name not in settings]
+        if len(missing) != 1:
+            fault = f"They lack {listing(missing)}" if missing else f"They give all, so remove {self.pivot}"
+            raise InputError(
+                f"[settings] and [grid] must give all but one of {listing(self.involved)}, since that one is solved "
+                f"from theta = {self.name}. {fault}."
+            )
+        (name,) = missing
+
+        def excess(value: Array | float) -> Array:
+            return np.asarray(self.formula.evaluate({**settings, name: value}) - theta)
+
+        lower, upper = self.domains[name]
+        values = np.concatenate(
+            [[lower, 0, upper], lower + _MAGNITUDES, upper - _MAGNITUDES, _MAGNITUDES, -_MAGNITUDES]
+        )
+        values = np.unique(values[np.isfinite(values) & (values >= lower) & (values <= upper)])
+        gaps = excess(values)
+        roots = [end for end in (lower, upper) if math.isfinite(end) and excess(end) == 0]
+        signed = np.flatnonzero(~np.isnan(gaps) & (gaps != 0))
+        for left, right in pairwise(signed):
+            if (gaps[left] > 0) != (gaps[right] > 0):
+                root = brentq(excess, values[left], values[right], xtol=1e-300, rtol=1e-15, maxiter=500, disp=False)
+                # The sign also changes at a pole.
+                if abs(excess(root)) <= 1e-9 * max(abs(theta), min(abs(gaps[left]), abs(gaps[right]))):
+                    roots.append(root)
+        return {name: _only(roots, name, f"{self.name} = {theta:g}")}
+
+
+def _only(roots: Sequence[float], name: str, equation: str) -> float:
+    if not roots:
+        raise InputError(f"no value of {name} gives {equation} at these settings. Change [grid] theta or [settings].")
+    if len(roots) > 1:
+        raise InputError(f"{equation} holds at {name} = {listing(roots)}. Give {name} a [model] domain that picks one.")
+    return float(roots[0])

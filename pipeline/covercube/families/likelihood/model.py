@@ -1,0 +1,199 @@
+"""The [model], [covariates] and [simulate_from] tables of the likelihood family, read and checked."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Literal
+
+from pydantic import Field
+
+from covercube.distributions.responses import PROBABILITY, REAL
+from covercube.errors import InputError, located, suggest
+from covercube.families.base import whole
+from covercube.families.covariates import Covariates
+from covercube.families.likelihood.interest import Interest
+from covercube.families.likelihood.process import Process, SampleTable
+from covercube.families.likelihood.structure import Part
+from covercube.families.predictors import Levels, LinearPredictors
+from covercube.families.schema import Domain, Schema, Text, validated
+from covercube.formulas.parsing import Formula
+from covercube.formulas.ranges import ANYTHING, Range
+from covercube.formulas.terms import is_factor
+
+MAX_PARAMETERS = 200
+MAX_SAMPLES = 8
+MAX_OBSERVATIONS = 10**6
+
+
+class _ModelTable(Schema):
+    family: Literal["likelihood"]
+    linear: dict[str, Text] | None = None
+    parameters: list[str] = Field(default_factory=list, max_length=MAX_PARAMETERS)
+    interest: Text | None = None
+    domain: dict[str, Domain] = Field(default_factory=dict)
+    samples: dict[str, SampleTable] = Field(min_length=1, max_length=MAX_SAMPLES)
+
+
+class _TruthSample(Schema):
+    distribution: Text | None = None
+    size: Text | None = None
+    censoring: Text | None = None
+    event: Text | None = None
+
+
+class _TruthTable(Schema):
+    samples: dict[str, _TruthSample] = Field(default_factory=dict)
+
+
+class LikelihoodModel:
+    """`levels` are those of real data. In a draft they are not yet known, so neither are all the parameters."""
+
+    def __init__(
+        self,
+        table: Mapping[str, Any],
+        covariates: Mapping[str, Any],
+        truth: Mapping[str, Any],
+        levels: Levels | None = None,
+        is_draft: bool = False,
+    ) -> None:
+        self._keys = keys = validated(_ModelTable, table, "model")
+        self.table = keys.model_dump(exclude_none=True)
+        self.truth = dict(truth)
+        self.covariates = Covariates(covariates)
+        fitted = {name: Process.read(f"[model] samples.{name}", one) for name, one in keys.samples.items()}
+        true = fitted | self._read_truth(fitted)
+        written = [formula for process in (*fitted.values(), *true.values()) for formula in process.formulas]
+        self.roles = LinearPredictors(keys.linear or {}).roles(written)
+        if levels is None and not is_draft:
+            levels = self.covariates.levels(self.roles)
+        self.predictors = LinearPredictors(keys.linear or {}, levels)
+        self.predictors.check(keys.parameters, [name for process in fitted.values() for name in process.names])
+        self.fitted = {name: process.spelled_out(self.predictors) for name, process in fitted.items()}
+        self.true = {name: process.spelled_out(self.predictors) for name, process in true.items()}
+        self.parameters = (*self.predictors.coefficients, *keys.parameters)
+        self._check_parameters()
+        self.interest: Interest | None = None
+        if not (is_draft and keys.linear):
+            self._check_domains()
+            self.interest = self.interest_named(keys.interest) if keys.interest else None
+
+    def _read_truth(self, fitted: Mapping[str, Process]) -> dict[str, Process]:
+        true = {}
+        for name, keys in validated(_TruthTable, self.truth, "simulate_from").samples.items():
+            place = f"[simulate_from] samples.{name}"
+            if name not in fitted:
+                raise InputError(f"{place} is not a sample of the model. {suggest(name, fitted)}")
+            own = self._keys.samples[name]
+            true[name] = process = Process.read(place, own.model_copy(update=keys.model_dump(exclude_none=True)))
+            if process.size.key != fitted[name].size.key:
+                raise InputError(f"{place} cannot have another size than the model's. Remove it.")
+            if process.is_censored and not fitted[name].is_censored:
+                raise InputError(f"{place} is censored, and the model's sample is not. Give that an event.")
+            if fitted[name].law.is_discrete and not process.law.is_discrete:
+                raise InputError(f"{place} gives no whole numbers, which {fitted[name].law_name} needs. Change it.")
+        return true
+
+    def _check_parameters(self) -> None:
+        if not self.parameters:
+            raise InputError('[model] lacks the key "parameters". List what is to be estimated.')
+        used = {name for process in self.fitted.values() for name in process.names}
+        for name in self._keys.parameters:
+            if self.parameters.count(name) > 1 or name in (*self.covariates.sources, *self.fitted, "n"):
+                raise InputError(
+                    f'[model] parameters has "{name}" twice, or as a covariate, a sample or n too. Rename one.'
+                )
+            if name not in used:
+                raise InputError(
+                    f'[model] parameters has "{name}", which no distribution uses, so it is not identified. '
+                    + suggest(name, used - set(self.parameters))
+                )
+        for process in self.fitted.values():
+            if any(formula.calls("round") and self.has_parameter(formula) for formula in process.arguments.values()):
+                raise InputError(f"{process.place} cannot use round beside a parameter. Move it to [covariates].")
+            if own := set(process.names) & self.fitted.keys():
+                raise InputError(f'{process.place} uses "{min(own)}", which is a sample. It may use only covariates.')
+            known = {f"{key} of {process.law_name}": process.arguments[key] for key in _whole_arguments(process)}
+            known |= {"size": process.size} | ({"censoring": process.censoring} if process.censoring else {})
+            for key, formula in known.items():
+                if self.has_parameter(formula):
+                    raise InputError(f"{process.place}: the {key} cannot depend on a parameter. Use a setting.")
+
+    def _check_domains(self) -> None:
+        for name, branches in self._keys.domain.items():
+            if name not in self.parameters:
+                raise InputError(
+                    f'[model] domain has "{name}", which is not among the parameters. {suggest(name, self.parameters)}'
+                )
+            if len(branches) > 1:
+                raise InputError(f'[model] domain of "{name}" has branches. Give one [lower, upper].')
+            if not self.domains[name][0] < self.domains[name][1]:
+                raise InputError(f'[model] domain of "{name}" has no value that its law allows. Correct it.')
+
+    def has_parameter(self, formula: Formula) -> bool:
+        return any(name in self.parameters for name in formula.names)
+
+    @cached_property
+    def natural_domains(self) -> dict[str, Range]:
+        """Of a parameter that is a law's whole argument, or that only ever multiplies positive arguments."""
+        domains = {}
+        arguments = [
+            (formula, process.law.arguments[key])
+            for process in self.fitted.values()
+            for key, formula in process.arguments.items()
+        ]
+        for name in self._keys.parameters:
+            uses = [(formula, allowed) for formula, allowed in arguments if name in formula.names]
+            whole_of = [allowed for formula, allowed in uses if formula.name == name and allowed != REAL]
+            if whole_of:
+                domains[name] = (max(one.lower for one in whole_of), min(one.upper for one in whole_of))
+            elif all(allowed not in (REAL, PROBABILITY) and is_factor(name, formula) for formula, allowed in uses):
+                is_negative = self._keys.domain.get(name, [ANYTHING])[0][1] <= 0
+                domains[name] = ANYTHING if is_negative else (0.0, math.inf)
+        return domains
+
+    @cached_property
+    def domains(self) -> dict[str, Range]:
+        domains = {}
+        for name in self.parameters:
+            natural = self.natural_domains.get(name, ANYTHING)
+            declared = self._keys.domain.get(name, [ANYTHING])[0]
+            domains[name] = (max(natural[0], declared[0]), min(natural[1], declared[1]))
+        return domains
+
+    def interest_named(self, text: str) -> Interest:
+        name = text if text in self.parameters else self.predictors.coefficient(text)
+        if name in self.parameters:
+            return Interest(name, Formula.symbol(name), self.domains)
+        hint = f'"{text}" is no parameter, nor a formula in any. {suggest(text, self.parameters)}'
+        if "[" in text and not any(parameter in text for parameter in self.parameters if "[" in parameter):
+            raise InputError(f"the interest {hint}")
+        with located("the interest"):
+            formula = self.predictors.formula(text)
+        if not self.has_parameter(formula):
+            raise InputError(f"the interest {hint}")
+        if formula.calls("round") or set(formula.names) & self.covariates.sources.keys() - set(self.parameters):
+            raise InputError(f'the interest "{text}" must be one smooth number: no covariate, and no round.')
+        return Interest(formula.name or text, formula, self.domains)
+
+    @cached_property
+    def parts(self) -> dict[str, Part]:
+        return {name: Part.of(process, self.domains) for name, process in self.fitted.items()}
+
+    def inputs(self, formulas: list[Formula]) -> list[str]:
+        return self.predictors.inputs([name for formula in formulas for name in formula.names])
+
+    def sizes(self, values: Mapping[str, float]) -> dict[str, int]:
+        sizes = {
+            name: whole(float(process.size.evaluate(values)), f"{process.place} size")
+            for name, process in self.fitted.items()
+        }
+        if sum(sizes.values()) > MAX_OBSERVATIONS:
+            raise InputError(f"there are {sum(sizes.values()):,} observations. Keep them within {MAX_OBSERVATIONS:,}.")
+        return sizes
+
+    def event_name(self, sample: str) -> str:
+        return self.fitted[sample].event or ("event" if len(self.fitted) == 1 else f"{sample}_event")
+
+
+def _whole_arguments(process: Process) -> list[str]:
+    return [key for key, allowed in process.law.arguments.items() if allowed.is_whole]

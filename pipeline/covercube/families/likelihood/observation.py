@@ -1,0 +1,137 @@
+"""Fit real data, and describe the study that simulates data like them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from covercube.errors import InputError, listing
+from covercube.families.base import Cell, Observation, Options, plausible_values, require_settings
+from covercube.families.likelihood.design import LikelihoodDesign
+from covercube.families.likelihood.fitter import Fitter
+from covercube.families.likelihood.identification import require_identified
+from covercube.families.likelihood.model import LikelihoodModel
+from covercube.families.likelihood.real_data import RealData
+from covercube.families.likelihood.samples import LikelihoodSamples
+from covercube.families.likelihood.simulation import Simulator
+from covercube.families.likelihood.truth import testable_ends
+from covercube.fitting.status import Status
+from covercube.methods.inversion import confidence_sets
+from covercube.methods.likelihood_root import R
+
+# Without a standard error, an audit tries the values at which |r| is 1/2, 1, 3/2 and 2.
+_LEVELS = (0.383, 0.683, 0.866, 0.954)
+
+
+def observe(data: RealData, interest_name: str, options: Options) -> Observation:
+    responses = data.checked_responses()
+    table, covariates, truth = data.as_study(interest_name)
+    model = LikelihoodModel(table, covariates, truth)
+    interest = model.interest
+    assert interest is not None
+    values = {**data.settings, "n": data.n}
+    require_settings(dict.fromkeys(interest.formula.names, "the interest"), [*values, *model.parameters])
+    simulator = Simulator(model, values, options.seed)
+    typical = simulator.covariates(np.random.default_rng(0), 1)
+    columns = simulator.columns(typical)
+
+    def fitted(guesses: Mapping[str, float]) -> LikelihoodSamples:
+        fitter = Fitter(model, interest, guesses, columns, responses)
+        require_identified(fitter, [columns], "by these data", data.rounding)
+        cell = Cell(np.nan, values)
+        design = LikelihoodDesign(cell, options, fitter, simulator, {}, typical, testable_ends(model, interest, values))
+        return design.fit({"data": fitter.planner.typical.data}, range(1))
+
+    samples = fitted(values)
+    has_one_mode = samples.fitter.full_plan.has_one_mode
+    # A first fit tells the search where to hold ψ, and its profile may reveal a higher mode.
+    if samples.status[0] == Status.OK and not has_one_mode:
+        samples = fitted(values | _reached(samples))
+    if not has_one_mode:
+        samples.improve_along_profile()
+    if samples.status[0] == Status.FAILED:
+        raise InputError(
+            "the likelihood has no maximum that could be found: it may grow without limit, as when a sample's values "
+            "are all equal, or the model fits them exactly. Check the model, give a parameter a domain, or give "
+            "starting values in [settings]."
+        )
+
+    thetas, parameters = _nearby(samples)
+    simulated = model.inputs(
+        [formula for one in (*model.fitted.values(), *model.true.values()) for formula in one.formulas]
+    )
+    used = {*simulated, *interest.formula.names, *model.covariates.symbols} - {*covariates, "n"} | {*model.parameters}
+    replica: dict[str, Any] = {
+        "model": table,
+        "simulate_from": truth,
+        "settings": {name: value for name, value in (values | parameters).items() if name in used - {interest.pivot}},
+        "covariates": covariates,
+        "grid": {"theta": thetas, "n": [data.n]},
+    }
+    level = samples.maxima.level[0] + samples.fitter.log_constant(samples.batch, samples.maxima.parameters[0])
+    diagnostics = {"n": sum(simulator.sizes.values()), "log_likelihood": float(level)}
+    ancillaries = {name: float(samples.ancillary_named(name)[0]) for name in _worth_showing(model, options)}
+    ancillaries = {name: value for name, value in ancillaries.items() if not np.isnan(value)}
+    centre = {"theta": float(np.clip(samples.estimate[0], min(thetas, default=0), max(thetas, default=0))), "n": data.n}
+    notes = data.notes + model.predictors.notes() + _edge_notes(samples)
+    return Observation(samples, interest.name, ancillaries, replica, centre, diagnostics, notes)
+
+
+def _worth_showing(model: LikelihoodModel, options: Options) -> list[str]:
+    names = [options.ancillary]
+    if all(process.law.is_discrete for process in model.fitted.values()):
+        names.append("deviance")
+    if any(process.is_censored for process in model.fitted.values()):
+        names.append("events")
+    return list(dict.fromkeys(names))
+
+
+def _reached(samples: LikelihoodSamples) -> dict[str, float]:
+    """The estimates, with the last values of the ascent in place of infinite ones."""
+    last = samples.fitter.parameters(samples.maxima.parameters[0])
+    estimates = np.array([values[0] for values in samples.estimates.values()])
+    return dict(zip(samples.fitter.names, np.where(np.isfinite(estimates), estimates, last).tolist(), strict=True))
+
+
+def _nearby(samples: LikelihoodSamples) -> tuple[list[float], dict[str, float]]:
+    """The true values of ψ for an audit, and the parameters' values. The pivot must be able to give each."""
+    fitter = samples.fitter
+    thetas = plausible_values(float(samples.estimate[0]), float(samples.errors["observed"][0]), *samples.bounds)
+    parameters = _reached(samples)
+    if not thetas:
+        ends = [np.append(pieces.lower, pieces.upper) for pieces in confidence_sets(R, samples, _LEVELS)]
+        thetas = [float(f"{end:.4g}") for end in np.concatenate(ends) if samples.bounds[0] < end < samples.bounds[1]]
+        if thetas:
+            constrained = samples.test(np.array(thetas[:1]), np.zeros(1, int)).constrained.parameters[0]
+            parameters = dict(zip(fitter.names, fitter.parameters(constrained).tolist(), strict=True))
+    others = {name: value for name, value in parameters.items() if name != fitter.interest.pivot}
+
+    def is_possible(theta: float) -> bool:
+        try:
+            fitter.interest.solve(theta, fitter.settings | others)
+        except InputError:
+            return False
+        return True
+
+    return sorted(filter(is_possible, set(thetas))), parameters
+
+
+def _edge_notes(samples: LikelihoodSamples) -> tuple[str, ...]:
+    fitter = samples.fitter
+    estimates = {name: float(values[0]) for name, values in samples.estimates.items()}
+    edges = {name: value for name, value in estimates.items() if value in fitter.model.domains[name]}
+    separated = [name for name in edges if np.isinf(fitter.model.domains[name]).all()]
+    notes = []
+    if separated:
+        verb = "has" if len(separated) == 1 else "have"
+        notes.append(
+            f"{listing(separated)} {verb} no finite estimate, since the likelihood keeps rising. That is separation: "
+            "some terms predict some rows perfectly, as when a group has no events."
+        )
+    if bounded := [f"{name} = {value:g}" for name, value in edges.items() if name not in separated]:
+        notes.append(f"The maximum is on the edge of the domain, at {listing(bounded)}.")
+    if edges and np.isfinite(samples.errors["observed"][0]):
+        notes.append("Wald's interval takes that as known.")
+    elif edges:
+        notes.append(f"So {fitter.interest.name} has no standard error. The set of r reaches as far as the data allow.")
+    return (" ".join(notes),) if notes else ()

@@ -1,0 +1,215 @@
+"""A model's samples as real data give them, checked row by row."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from covercube.datafiles.source import CompleteRows, DataSource
+from covercube.errors import InputError, listing
+from covercube.families.likelihood.model import LikelihoodModel
+from covercube.families.likelihood.process import Process
+from covercube.families.predictors import Levels
+from covercube.families.reading import Reader, as_covariates, finite, levels_in, require_finite_terms
+from covercube.formulas.parsing import HIDDEN
+from covercube.numerics.arrays import Array
+
+
+class RealData:
+    """Samples that share a covariate lose the same incomplete rows. Others may differ in length."""
+
+    def __init__(self, model: LikelihoodModel, source: DataSource, settings: Mapping[str, float]) -> None:
+        self.model = model
+        self.settings = settings
+        self.notes: tuple[str, ...] = ()
+        self.rounding: dict[str, float] = {}
+        self._source = source
+        # Each sample's rows, its responses as they were given, and its events where the data have them.
+        self._rows: dict[str, CompleteRows] = {}
+        self._given: dict[str, Array] = {}
+        self._events: dict[str, Array] = {}
+        for group in self._groups():
+            self._read(group)
+        self.notes = tuple(dict.fromkeys(self.notes))
+
+    @property
+    def levels(self) -> Levels:
+        return {name: own for rows in self._rows.values() for name, own in levels_in(rows, self.model.roles).items()}
+
+    @property
+    def n(self) -> int:
+        return int(self.settings["n"]) if self._n_is_setting else len(next(iter(self._given.values())))
+
+    @property
+    def _n_is_setting(self) -> bool:
+        return "n" in self.settings and any("n" in process.names for process in self.model.fitted.values())
+
+    def _is_column(self, name: str) -> bool:
+        return name in self.model.predictors.bare or name not in (*self.model.parameters, *self.settings)
+
+    def _columns(self, sample: str) -> list[str]:
+        """Times of censoring are read if the data have them."""
+        model = self.model
+        processes = (model.fitted[sample], model.true[sample])
+        names = model.inputs([formula for process in processes for formula in process.arguments.values()])
+        timing = model.inputs([process.censoring for process in processes if process.censoring])
+        if model.fitted[sample].event:
+            timing = [name for name in timing if self._source.has(name, [sample]) and name != sample]
+        return [name for name in dict.fromkeys([*names, *timing]) if self._is_column(name)]
+
+    def _groups(self) -> list[list[str]]:
+        groups: list[list[str]] = []
+        for sample in self.model.fitted:
+            own = set(self._columns(sample))
+            tied = [group for group in groups if any(own & set(self._columns(other)) for other in group)]
+            groups = [group for group in groups if group not in tied]
+            groups.append([*(other for group in tied for other in group), sample])
+        return groups
+
+    def _read(self, group: Sequence[str]) -> None:
+        model = self.model
+        fitted = {sample: model.fitted[sample] for sample in group}
+        names = list(dict.fromkeys(name for sample in group for name in self._columns(sample)))
+        texts = {process.place: sample for sample, process in fitted.items()}
+        texts |= {f"{process.place} event": process.event for process in fitted.values() if process.event}
+        binary = {sample for sample, process in fitted.items() if _has_one_trial(process)}
+        roles = replace(model.roles, possible=model.roles.possible | binary)
+        reader = Reader(self._source, self.settings, model.covariates, roles, is_ragged=len(model.fitted) > 1)
+        found, rows = reader.read(texts, names)
+        constants = [name for process in fitted.values() for name in process.names if name not in model.parameters]
+        self.notes += rows.notes + reader.shadowed([name for name in constants if name not in names], list(group))
+        self.rounding |= rows.rounding | {HIDDEN + name: error for name, error in rows.rounding.items()}
+        for sample, process in fitted.items():
+            self._rows[sample] = rows
+            self._given[sample] = found[process.place]
+            if process.event:
+                self._events[sample] = found[f"{process.place} event"]
+            if sample in rows.levels:
+                self._take_labels(sample, rows.levels[sample])
+
+    def _take_labels(self, sample: str, labels: Sequence[str]) -> None:
+        if labels in (("False",), ("True",)):
+            self._given[sample] = np.full(len(self._given[sample]), float(labels == ("True",)))
+        elif len(labels) != 2:
+            raise InputError(
+                f'{self._source.name}: column "{sample}" has the labels {listing(labels)}, but a binary response '
+                "needs exactly two. Recode it."
+            )
+        else:
+            self.notes += (f'In "{sample}", "{labels[1]}" counts as a success, and "{labels[0]}" as a failure.',)
+
+    def checked_responses(self) -> dict[str, tuple[Array, Array]]:
+        """As `Fitter` takes them."""
+        responses = {}
+        for sample, process in self.model.fitted.items():
+            rows = self._rows[sample]
+            constants = {name: value for name, value in self.settings.items() if name not in self.model.parameters}
+            require_finite_terms(self.model.predictors, {**constants, **rows.columns}, rows.row_numbers)
+            values = {**constants, **self.model.predictors.columns(constants, rows.columns, len(rows.row_numbers))}
+            process.check(values, rows.row_numbers, "row {}")
+            part = self.model.parts[sample]
+            for form in part.forms:
+                for name in form.coefficients:
+                    finite(process.place, form.term(name), values | {name: 1.0}, rows.row_numbers)
+            for known in part.knowns:
+                finite(process.place, known, values, rows.row_numbers)
+            given = self._given[sample]
+            law = process.law
+            self._require(
+                sample, sample, given, law.support.holds(given), f"{law.support.words} under {process.law_name}"
+            )
+            largest = np.ravel(law.largest(process.known(values)))
+            self._require(sample, sample, given, given <= largest, "at most its number of trials")
+            responses[sample] = (law.transform.forward(given)[None], self._observed(sample, values)[None])
+        self._require_events(responses)
+        return responses
+
+    def _require(self, sample: str, column: str, values: Array, valid: Array, words: str) -> None:
+        if not valid.all():
+            numbers = self._rows[sample].row_numbers[~valid]
+            others = f" So must those in row {listing(numbers[1:])}." if len(numbers) > 1 else ""
+            raise InputError(
+                f'{self._source.name}: column "{column}", row {numbers[0]}, has {values[~valid][0]:g}, but must be '
+                f"{words}.{others} Correct the data, or change the model."
+            )
+
+    def _observed(self, sample: str, values: Mapping[str, Any]) -> Array:
+        process = self.model.fitted[sample]
+        given = self._given[sample]
+        if process.event:
+            events = self._events[sample]
+            words = f'1 for an observed time and 0 for a censored one, or write event = "{process.event} == 2"'
+            self._require(sample, process.event, events, np.isin(events, (0, 1)), words)
+            return np.asarray(events == 1)
+        if process.censoring:
+            times = process.censoring.evaluate(values)
+            self._require(sample, sample, given, given <= times, "at most its time of censoring, as there is no event")
+            return np.asarray(given < times)
+        return np.ones(len(given), bool)
+
+    def _require_events(self, responses: Mapping[str, tuple[Array, Array]]) -> None:
+        """A lone proportion or rate has a set without any. A time or a regression does not."""
+        names = listing(f'"{sample}"' for sample in responses)
+        if not any(is_observed.any() for _, is_observed in responses.values()):
+            raise InputError(f"{self._source.name}: {names} has no events: every time is censored. Check the data.")
+        is_counts = all(process.law.is_discrete for process in self.model.fitted.values())
+        if is_counts and not any(given.any() for given in self._given.values()):
+            if len(self.model.parameters) > len(responses):
+                raise InputError(
+                    f"{self._source.name}: {names} has no events: it is 0 in every row, so "
+                    f"{listing(self.model.parameters)} cannot be told apart. Check the data."
+                )
+            self.notes += (f"{names} has no events: it is 0 in every row.",)
+
+    def as_study(self, interest: str) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
+        """The [model], [covariates] and [simulate_from] tables that simulate samples like these."""
+        model = self.model
+        covariates: dict[str, Any] = {}
+        samples = {}
+        for sample, process in model.fitted.items():
+            covariates |= as_covariates(self._rows[sample])
+            size = len(self._given[sample])
+            is_n = size == self.n and "n" not in self._rows[sample].columns
+            samples[sample] = model.table["samples"][sample] | {"size": "n" if is_n else str(size)}
+            timing = model.inputs([process.censoring]) if process.censoring else []
+            lacking = [name for name in model.covariates.behind(timing) if name not in covariates]
+            drawn = {
+                name: model.covariates.table[name]
+                for name in lacking
+                if not isinstance(model.covariates.sources[name], np.ndarray)
+            }
+            is_known = all(name in (*covariates, *drawn, *self.settings) for name in (*timing, *lacking))
+            if process.censoring and is_known:
+                covariates |= drawn
+            elif process.event:
+                name = f"{sample}_censoring" if sample.isidentifier() else f"censoring_{len(samples)}"
+                covariates[name] = _kaplan_meier(self._given[sample], self._events[sample] == 1)
+                samples[sample]["censoring"] = name
+        truth = {
+            name: {key: value for key, value in keys.items() if key != "size"}
+            for name, keys in model.truth.get("samples", {}).items()
+        }
+        return model.table | {"interest": interest, "samples": samples}, covariates, {"samples": truth} if truth else {}
+
+
+def _has_one_trial(process: Process) -> bool:
+    """Then the response may be two labels."""
+    counts = [process.arguments[key] for key, allowed in process.law.arguments.items() if allowed.is_whole]
+    return (
+        process.law.is_discrete
+        and not any(count.names for count in counts)
+        and bool(process.law.largest(process.known({})) == 1)
+    )
+
+
+def _kaplan_meier(times: Array, is_observed: Array) -> dict[str, Any]:
+    """The law of the times of censoring, as a covariate. An event comes before a censoring at the same time.
+
+    What the estimate leaves beyond the last such time is never censored.
+    """
+    values, counts = np.unique(times[~is_observed], return_counts=True)
+    at_risk = len(times) - np.searchsorted(np.sort(times), values, "right") + counts
+    survival = np.cumprod(np.append(1.0, 1 - counts / at_risk))
+    weights = np.append(-np.diff(survival), survival[-1]) + 0.0
+    return {"choose": [*values.tolist(), np.inf], "weights": weights.tolist(), "redraw": True}

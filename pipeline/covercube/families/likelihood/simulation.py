@@ -1,0 +1,68 @@
+"""Draw a model's covariates and responses."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from covercube.families.likelihood.fitter import Columns, Responses
+from covercube.families.likelihood.model import LikelihoodModel
+from covercube.families.likelihood.process import Process
+from covercube.numerics.arrays import Arrays
+
+
+class Simulator:
+    """Each sample has a row of covariates for each of its observations. Samples of one size share them."""
+
+    def __init__(self, model: LikelihoodModel, settings: Mapping[str, float], seed: int) -> None:
+        self.model = model
+        self.settings = settings
+        self.seed = seed
+        self.sizes = model.sizes(settings)
+
+    def uses(self, sample: str) -> list[str]:
+        return self.model.inputs([*self.model.fitted[sample].formulas, *self.model.true[sample].formulas])
+
+    def fitted_inputs(self, sample: str) -> list[str]:
+        return self.model.inputs(list(self.model.fitted[sample].arguments.values()))
+
+    def covariates(self, generator: np.random.Generator, count: int, given: Columns | None = None) -> dict[str, Arrays]:
+        """For each sample, those that it uses. The `given` ones stay as they are."""
+        covariates = {}
+        for size in dict.fromkeys(self.sizes.values()):
+            samples = [sample for sample in self.sizes if self.sizes[sample] == size]
+            names = [name for sample in samples for name in self.uses(sample)]
+            kept = {name: column for sample in samples for name, column in (given or {}).get(sample, {}).items()}
+            drawn = self.model.covariates.realise(self.settings, self.seed, generator, (count, size), names, kept)
+            for sample in samples:
+                covariates[sample] = {name: drawn[name] for name in self.model.covariates.behind(self.uses(sample))}
+        return covariates
+
+    def columns(self, covariates: Columns) -> dict[str, Arrays]:
+        """With the design columns, as the formulas name them."""
+        predictors = self.model.predictors
+        return {
+            sample: predictors.columns(self.settings, own, self.sizes[sample]) for sample, own in covariates.items()
+        }
+
+    def responses(
+        self,
+        processes: Mapping[str, Process],
+        parameters: Mapping[str, float],
+        columns: Columns,
+        generator: np.random.Generator,
+        count: int,
+    ) -> Responses:
+        """On the scale of the fitted law. A response that this law cannot have is NaN, so that its sample fails."""
+        responses = {}
+        for sample, process in processes.items():
+            values = {**self.settings, **parameters, **columns[sample]}
+            response, is_observed = process.draw(generator, values, (count, self.sizes[sample]))
+            fitted = self.model.fitted[sample]
+            if process.place != fitted.place:
+                given = process.law.transform.back(response)
+                is_possible = fitted.law.support.holds(given) & (given <= fitted.law.largest(fitted.known(values)))
+                if process.law.transform != fitted.law.transform:
+                    response = fitted.law.transform.forward(given)
+                response = np.where(is_possible, response, np.nan)
+            responses[sample] = (response, is_observed)
+        return responses

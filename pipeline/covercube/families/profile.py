@@ -1,0 +1,196 @@
+"""Samples of a model with nuisance parameters, judged by their profile likelihood."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from covercube.families.base import Samples
+from covercube.fitting.maxima import Maxima
+from covercube.fitting.status import Status
+from covercube.methods.base import Method, Rows, Scan, Test
+from covercube.methods.likelihood_root import R
+from covercube.numerics.arrays import Array
+
+# A constrained maximum that is this much above the full one shows that the search has missed a mode.
+_HIGHER = 1e-9
+# Within this many standard errors of the estimate, at least, the corrections to r are interpolated.
+LEAST_WINDOW = 0.01
+# A set is sought at these multiples of the standard error: closely at first, then without end.
+_OUTWARD = np.concatenate([np.arange(0.25, 5, 0.25), 5 * 1.2 ** np.arange(14), 64 * 4.0 ** np.arange(10)])
+_ROUGHLY_OUTWARD = np.concatenate([[1, 2, 3], 4.5 * 2.0 ** np.arange(4), 64 * 32.0 ** np.arange(4)])
+# A profile with one mode is followed in these stages, until the p-value is this share of the level.
+_STAGES = ((1.0, 2.0, 3.0, 4.5), (6.0, 8.0), (11.0, 16.0, 24.0, 40.0), (64.0, 256.0, 1e3), (4e3, 3e4, 1e6, 2e7))
+_FAR_BELOW = 1e-2
+
+
+class ProfiledSamples(Samples):
+    """`bounds` are those of the interest parameter."""
+
+    bounds: tuple[float, float]
+    maxima: Maxima
+    # The standard errors by the "observed" and the "expected" information.
+    errors: dict[str, Array]
+    # In standard errors.
+    window: Array
+
+    def fit_all(self, value: float) -> None:
+        """`value` is tested at once, since its constrained maximum is one more start for the full one."""
+        self.value = value
+        everyone = np.arange(len(self.replications))
+        self.maxima = self.maximise(everyone)
+        self.describe()
+        if not np.isnan(value):
+            self.at_value = self.constrain(everyone, np.full(len(everyone), value))
+            self.improve(everyone, self.at_value)
+
+    @abstractmethod
+    def maximise(self, rows: Array, hints: Array | None = None) -> Maxima:
+        """Each row of `hints` is one more start."""
+
+    @abstractmethod
+    def constrain(self, rows: Array, values: Array) -> Maxima:
+        """The maxima with the interest parameter held at these values."""
+
+    @abstractmethod
+    def describe(self) -> None:
+        """Set the estimate, its errors, the status, the ancillary and the window from `maxima`."""
+
+    @abstractmethod
+    def determinants(self, rows: Array, constrained: Maxima) -> Array:
+        """Q up to its sign."""
+
+    @abstractmethod
+    def score_roots(self, rows: Array, constrained: Maxima) -> Array: ...
+
+    @abstractmethod
+    def resample(self, row: int, theta: Array, value: float) -> "ProfiledSamples":
+        """Samples drawn at θ, from the same random numbers whatever θ, so that the p-value function is steady."""
+
+    def improve(self, rows: Array, constrained: Maxima) -> None:
+        """Search again from each constrained maximum that is higher than the full one."""
+        higher = (constrained.level > self.maxima.level[rows] + _HIGHER) & (constrained.status != Status.FAILED)
+        if higher.any():
+            self.maxima.put(rows[higher], self.maximise(rows[higher], constrained.parameters[higher]))
+            self.describe()
+
+    def improve_along_profile(self) -> None:
+        """For one sample, whose profile may reveal a higher mode."""
+        scan = self.survey(R, 0.05)[1]
+        if len(scan.rows):
+            profile = self.test(scan.values, scan.rows).constrained
+            self.improve(scan.rows[:1], profile.take(np.array([profile.level.argmax()])))
+
+    @property
+    def domain(self) -> list[list[float]]:
+        return [list(self.bounds)]
+
+    def test(self, values: Array | float, rows: Rows = slice(None)) -> "ProfileTest":
+        return ProfileTest(self, values, rows)
+
+    def wald(self, kind: str) -> tuple[Array, Array]:
+        return self.estimate, self.errors[kind]
+
+    def outward(self, centre: Array, error: Array, multiples: Array) -> Array:
+        """A row of values for each sample, at these multiples of its error. Steps shrink toward a finite edge."""
+        room = np.where(multiples < 0, centre[:, None] - self.bounds[0], self.bounds[1] - centre[:, None])
+        reach = error[:, None] * np.abs(multiples)
+        squeezed = -room * np.expm1(-np.minimum(reach / room, 20))
+        return np.asarray(centre[:, None] + np.sign(multiples) * np.where(np.isfinite(room), squeezed, reach))
+
+    def everywhere(self, method: Method, centre: Array, error: Array, modes: Array, starts: Array) -> Array:
+        """Values over the whole domain, around the other modes, and among the search's `starts`."""
+        lower, upper = self.bounds
+        multiples = _ROUGHLY_OUTWARD if method.resamples else _OUTWARD
+        parts = [centre[:, None], self.outward(centre, error, np.concatenate([-multiples, multiples]))]
+        modes = np.where(np.abs(modes - centre[:, None]) > 0.1 * error[:, None], modes, np.nan)
+        steps = (0,) if method.resamples else (-4, -2, -1, 0, 1, 2, 4)
+        parts += [modes + step * error[:, None] for step in steps]
+        # The way back from an edge lies among the values that the search starts from.
+        others = np.append(np.unique(starts), np.linspace(lower, upper, 18) if np.isfinite(upper - lower) else [])
+        parts.append(np.tile(others[:: len(others) // (4 if method.resamples else 60) + 1], (len(centre), 1)))
+        return np.where(np.isfinite(centre[:, None]), np.concatenate(parts, axis=1), np.nan)
+
+    def until_rejected(self, method: Method, alpha: float, centre: Array, error: Array) -> Array:
+        """Values to each side, as far out as r or the method may accept one. The profile must have one mode."""
+        parts = [centre[:, None]]
+        for sign in (-1, 1):
+            is_open = np.isfinite(centre + error)
+            for stage in _STAGES:
+                values = np.where(is_open[:, None], self.outward(centre, error, sign * np.array(stage)), np.nan)
+                parts.append(values)
+                if not len(rows := np.flatnonzero(is_open)):
+                    break
+                test = self.test(values[rows, -1], rows)
+                p_value = R.answer(test).p_value
+                if not method.resamples:
+                    answer = method.answer(test)
+                    # On the wrong side, the method's set still lies ahead.
+                    p_value = np.fmax(p_value, np.where(answer.side == sign, 1.0, answer.p_value))
+                is_open[rows] = p_value > _FAR_BELOW * alpha
+        return np.concatenate(parts, axis=1)
+
+    def scan(self, values: Array) -> Scan:
+        """Of a row of values for each sample, those inside the domain."""
+        lower, upper = self.bounds
+        rows, columns = np.nonzero((values > lower) & (values < upper))
+        return Scan(rows, values[rows, columns], np.full(len(rows), lower), np.full(len(rows), upper))
+
+
+class ProfileTest(Test):
+    fit: ProfiledSamples
+
+    @cached_property
+    def _indices(self) -> Array:
+        return np.arange(len(self.fit.replications))[self.rows]
+
+    @cached_property
+    def constrained(self) -> Maxima:
+        if np.ndim(self.values) == 0 and self.values == self.fit.value:
+            return self.fit.at_value.take(self.rows)
+        return self.fit.constrain(self._indices, self.values * np.ones(len(self._indices)))
+
+    @cached_property
+    def status(self) -> Array:
+        return np.maximum(self.fit.status[self.rows], self.constrained.status)
+
+    @cached_property
+    def root(self) -> Array:
+        drop = np.maximum(self.fit.maxima.level[self.rows] - self.constrained.level, 0)
+        return np.where(self.status == Status.FAILED, np.nan, np.copysign(np.sqrt(2 * drop), self.offset))
+
+    @cached_property
+    def _determinants(self) -> Array:
+        return self.fit.determinants(self._indices, self.constrained)
+
+    @property
+    def departure(self) -> Array:
+        return np.copysign(self._determinants, self.root)
+
+    @property
+    def regime(self) -> Array:
+        return np.asarray(self._determinants * self.root > 0)
+
+    @property
+    def window(self) -> Array:
+        return np.asarray(self.fit.window[self.rows] * self.fit.errors["observed"][self.rows])
+
+    @property
+    def small_root(self) -> Array:
+        return np.asarray(2 * self.fit.window[self.rows])
+
+    @cached_property
+    def score_root(self) -> Array:
+        return self.fit.score_roots(self._indices, self.constrained)
+
+    @property
+    def score_status(self) -> Array:
+        return self.constrained.status
+
+    def resampled_roots(self) -> Iterator[Array]:
+        values = np.broadcast_to(self.values, self._indices.shape).tolist()
+        for row, theta, value, status in zip(
+            self._indices, self.constrained.parameters, values, self.status, strict=True
+        ):
+            yield np.empty(0) if status == Status.FAILED else self.fit.resample(row, theta, value).test(value).root

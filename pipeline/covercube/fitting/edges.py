@@ -1,0 +1,63 @@
+"""Tell which parameters of an irregular maximum lie on an edge of their domain, and where they are heading."""
+
+import numpy as np
+
+from covercube.fitting.maxima import Maxima
+from covercube.fitting.status import Status
+from covercube.numerics.arrays import Array
+
+# A parameter has not settled if its last move was this share of its size, and more than rounding.
+_MOVING = 1e-4
+_ROUNDING = 1e-9
+# The stretched coordinate of a bounded parameter has no units, so its moves are judged by their own size.
+_MOVING_IF_BOUNDED = 1e-3
+# Within this share of a bound, the arithmetic has run out.
+_TOUCHING = 1e-12
+_TOUCHING_ZERO = 1e-99
+
+
+def stretched(theta: Array, bounds: Array) -> Array:
+    """`bounds.stretch` for arrays. The bounds lie along the last axis of `bounds`."""
+    lower, upper = bounds[..., 0], bounds[..., 1]
+    ratio = np.where(np.isfinite(lower), theta - lower, 1) / np.where(np.isfinite(upper), upper - theta, 1)
+    return np.where(np.isinf(lower) & np.isinf(upper), theta, np.log(ratio))
+
+
+def unstretched(w: Array, bounds: Array) -> Array:
+    lower, upper = bounds[..., 0], bounds[..., 1]
+    between = lower + (upper - lower) / (1 + np.exp(-w))
+    if_upper = np.where(np.isfinite(lower), between, upper - np.exp(-w))
+    return np.where(np.isfinite(upper), if_upper, np.where(np.isfinite(lower), lower + np.exp(w), w))
+
+
+def inward(theta: Array, bounds: Array) -> Array:
+    """The point, but just inside any bound that it lies on, so that an ascent can start there."""
+    room = np.maximum(_TOUCHING / 10 * np.abs(np.nan_to_num(bounds, posinf=0, neginf=0)), _TOUCHING_ZERO / 10)
+    return np.asarray(np.clip(theta, bounds[:, 0] + room[:, 0], bounds[:, 1] - room[:, 1]))
+
+
+def touching(theta: Array, bounds: Array) -> Array:
+    """-1 for a parameter that is at its lower bound but for rounding, 1 at its upper bound, and otherwise 0."""
+    near = np.abs(theta[..., None] - bounds) < np.maximum(_TOUCHING * np.abs(bounds), _TOUCHING_ZERO)
+    return np.where(near[..., 0], -1.0, np.where(near[..., 1], 1.0, 0.0))
+
+
+def unsettled(theta: Array, moves: Array, bounds: Array) -> Array:
+    """The moves of the parameters that are on their way to an edge, and 0 for the others."""
+    least = np.where(
+        np.isfinite(bounds).any(axis=1), _MOVING_IF_BOUNDED, np.maximum(_MOVING * np.abs(theta), _ROUNDING)
+    )
+    return np.where(np.abs(moves) > least, moves, touching(theta, bounds))
+
+
+def courses(found: Maxima, bounds: Array) -> Array:
+    """`unsettled` for each maximum. A parameter that still moves when the likelihood has settled is at its edge."""
+    out = np.zeros(found.moves.shape)
+    if len(rows := np.flatnonzero(found.status == Status.BOUNDARY)):
+        out[rows] = unsettled(found.parameters[rows], found.moves[rows], bounds)
+    return out
+
+
+def limits(theta: Array, course: Array, bounds: Array) -> Array:
+    """The point, with each parameter that has a course at the edge to which that leads."""
+    return np.where(course > 0, bounds[:, 1], np.where(course < 0, bounds[:, 0], theta))
