@@ -1,5 +1,8 @@
 """What a careful user would write without covercube. Each returns its coverage at 95%, by method."""
 
+import warnings
+from contextlib import suppress
+
 import numpy as np
 from scipy import optimize, special
 
@@ -167,3 +170,64 @@ def ivmodels_tests(count: int) -> Coverage:
             strict=True,
         )
     )
+
+
+def logistic_design(n: int) -> np.ndarray:
+    return np.column_stack([np.ones(n), np.linspace(-1.5, 1.5, n), np.arange(n) % 2])
+
+
+def statsmodels_logistic(count: int) -> Coverage:
+    """Wald and r alone. Logit is statsmodels' faster class, and each fit starts at the true values."""
+    from statsmodels.api import Logit
+
+    generator = np.random.default_rng(1)
+    design = logistic_design(30)
+    truth = np.array([-0.25, 0.5, 0.5])
+    others = np.ascontiguousarray(design[:, [0, 2]])
+    roots = np.full((count, 2), np.nan)
+    with warnings.catch_warnings(action="ignore"):
+        for row in range(count):
+            y = (generator.random(30) < special.expit(design @ truth)).astype(float)
+            with suppress(np.linalg.LinAlgError):
+                full = Logit(y, design).fit(truth, disp=0)
+                held = Logit(y, others, offset=truth[1] * design[:, 1]).fit(truth[[0, 2]], disp=0)
+                roots[row] = (full.params[1] - truth[1]) / full.bse[1], np.sqrt(2 * (full.llf - held.llf))
+    return _covered(roots)
+
+
+def _covered(roots: np.ndarray) -> Coverage:
+    answered = roots[~np.isnan(roots).any(axis=1)]
+    wald, r = (np.abs(answered) < special.ndtri(0.975)).mean(axis=0)
+    return {"wald": wald, "r": r}
+
+
+def _weibull(theta: np.ndarray, logs: np.ndarray, died: np.ndarray, x: np.ndarray) -> tuple[float, np.ndarray]:
+    """Minus l and its gradient, in (b0, b1, log k)."""
+    k = np.exp(theta[2])
+    z = k * (logs - theta[0] - theta[1] * x)
+    slope = died - np.exp(z)
+    gradient = np.array([-k * slope.sum(), -k * slope @ x, slope @ z + died.sum()])
+    return -(died @ (z + theta[2]) - np.exp(z).sum()), -gradient
+
+
+def _weibull_held(free: np.ndarray, *data: np.ndarray) -> tuple[float, np.ndarray]:
+    value, gradient = _weibull(np.append(free, np.log(1.5)), *data)
+    return value, gradient[:2]
+
+
+def scipy_weibull(count: int) -> Coverage:
+    """Wald and r alone for the built-in study, by BFGS with exact gradients from the true values."""
+    generator = np.random.default_rng(1)
+    x = np.linspace(-1, 1, 20)
+    truth = np.array([0, 0.5, np.log(1.5)])
+    roots = np.empty((count, 2))
+    for row in range(count):
+        times, ends = np.exp(0.5 * x) * generator.weibull(1.5, 20), generator.uniform(0.5, 2.5, 20)
+        data = (np.log(np.minimum(times, ends)), (times <= ends).astype(float), x)
+        full = optimize.minimize(_weibull, truth, data, jac=True)
+        held = optimize.minimize(_weibull_held, truth[:2], data, jac=True)
+        k = np.exp(full.x[2])
+        steps = 1e-6 * np.eye(3)
+        information = np.array([(_weibull(full.x + step, *data)[1] - full.jac) / 1e-6 for step in steps])
+        roots[row] = (k - 1.5) / (k * np.linalg.inv(information)[2, 2] ** 0.5), max(2 * (held.fun - full.fun), 0) ** 0.5
+    return _covered(roots)

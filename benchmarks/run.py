@@ -106,6 +106,38 @@ def regression() -> Iterator[Row]:
     yield "compiling a new model, s", time.perf_counter() - began, "≤ 5"
 
 
+def _logistic(n: int, replications: int, link: str = "expit(b0 + b1*x + b2*group)") -> cc.Study:
+    _, x, group = baselines.logistic_design(n).T
+    samples = {"y": {"distribution": f"bernoulli(p={link})"}}
+    return cc.Study(
+        model={"family": "likelihood", "parameters": ["b0", "b1", "b2"], "interest": "b1", "samples": samples},
+        grid={"theta": 0.5},
+        settings={"b0": -0.25, "b2": 0.5},
+        covariates={"x": x, "group": group},
+        replications=replications,
+    )
+
+
+def likelihood() -> Iterator[Row]:
+    weibull = cc.Study.load("censored_weibull").replace(replications=4_000_000)
+    for name, peer, baseline, study, target in (
+        ("logistic, n = 30", "statsmodels", baselines.statsmodels_logistic, _logistic(30, 6_000_000), "≥ 100"),
+        ("censored Weibull, n = 20", "SciPy", baselines.scipy_weibull, weibull, ""),
+    ):
+        loop, theirs = microseconds(baseline, 4000)
+        usage, cube = end_to_end(study)
+        require_agreement(cube, theirs, 4000)
+        cost = 1e6 * usage.cpu_seconds / study.replications
+        yield f"{name}: {peer} loop of Wald and r, µs", loop, ""
+        yield f"{name}: four methods, µs", cost, ""
+        yield f"{name}: times faster than the loop", loop / cost, target
+    growth = in_process(_logistic(10_000, 512)) / in_process(_logistic(1000, 4096))
+    yield "logistic: time at n = 10,000 over n = 1,000", growth, "≤ 12"
+    began = time.perf_counter()
+    cc.check(_logistic(30, 1, f"pnorm(b0 + b1*x + b2*group)^{1 + time.time_ns() % 10**9 / 1e10}"))
+    yield "compiling a new model, s", time.perf_counter() - began, "≤ 5"
+
+
 def workers() -> Iterator[Row]:
     study = cc.Study.load("logistic_normal").replace(replications=6_000_000)
     one, two = (end_to_end(study, "--workers", count)[0] for count in (1, 2))
@@ -252,7 +284,18 @@ def billion() -> Iterator[Row]:
 
 GROUPS = {
     group.__name__: group
-    for group in (parabola, conditioning, regression, workers, instruments, scale, own_methods, waiting, billion)
+    for group in (
+        parabola,
+        conditioning,
+        regression,
+        likelihood,
+        workers,
+        instruments,
+        scale,
+        own_methods,
+        waiting,
+        billion,
+    )
 }
 
 

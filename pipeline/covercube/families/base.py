@@ -150,7 +150,7 @@ class Observation:
     samples: Samples
     interest: str
     ancillaries: dict[str, float]
-    # The study keys (model, settings, covariates, grid) that simulate samples like this one.
+    # The study keys (model, settings, nuisance, covariates, grid) that simulate samples like this one.
     replica: dict[str, Any]
     # The replica's cell that is most like this sample lies nearest these values.
     centre: dict[str, float]

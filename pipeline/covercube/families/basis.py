@@ -51,7 +51,8 @@ class LinearTerms:
             term = self.term(coefficient)
             label = coefficient if HIDDEN + coefficient in term.names else str(term)
             named[label] = column.ravel()
-            stored = [storage_error(values[name], errors[name]) for name in term.names if name in errors]
+            covariates = [name for name in term.names if name in errors and name != coefficient]
+            stored = [storage_error(values[name], errors[name]) for name in covariates]
             rounding[label] = max([DOUBLE_ROUNDING, *stored])
         return dependence(named, rounding, intercept=False).replace("the column", "the term")
 

@@ -1,7 +1,7 @@
 """Samples of a model with nuisance parameters, judged by their profile likelihood."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ from covercube.fitting.maxima import Maxima
 from covercube.fitting.status import Status
 from covercube.methods.base import Method, Rows, Scan, Test
 from covercube.methods.likelihood_root import R
-from covercube.numerics.arrays import Array
+from covercube.numerics.arrays import Array, Arrays
 
 # A constrained maximum that is this much above the full one shows that the search has missed a mode.
 _HIGHER = 1e-9
@@ -34,6 +34,8 @@ class ProfiledSamples(Samples):
     errors: dict[str, Array]
     # In standard errors.
     window: Array
+    # The worst status of a constrained maximum at which the model can still be simulated.
+    usable_status = Status.OK
 
     def fit_all(self, value: float) -> None:
         """`value` is tested at once, since its constrained maximum is one more start for the full one."""
@@ -74,6 +76,24 @@ class ProfiledSamples(Samples):
         if higher.any():
             self.maxima.put(rows[higher], self.maximise(rows[higher], constrained.parameters[higher]))
             self.describe()
+
+    @abstractmethod
+    def named(self, theta: Array) -> Arrays:
+        """The model's parameters, from the search's, which lie along the last axis."""
+
+    def nuisance_table(self, thetas: list[float], names: Collection[str]) -> dict[str, list[float]]:
+        """For one sample, a study's [nuisance]: these parameters' best values at each of the thetas that has any.
+
+        A model with those values is still like the data, whatever the origin of a covariate.
+        """
+        if not thetas:
+            return {}
+        found = self.test(np.array(thetas), np.zeros(len(thetas), int)).constrained
+        is_usable = found.status <= max(self.status[0], self.usable_status)
+        named = self.named(found.parameters[is_usable])
+        # A study has no place for another parameter called theta.
+        table = {name: named[name].tolist() for name in names if name != "theta"}
+        return {"theta": np.array(thetas)[is_usable].tolist(), **table}
 
     def improve_along_profile(self) -> None:
         """For one sample, whose profile may reveal a higher mode."""

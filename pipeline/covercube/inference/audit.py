@@ -37,6 +37,8 @@ class Coverage:
     # At the estimate, with the samples that have no answer counted as misses.
     failed_as_missed: float = math.nan
     failed_as_missed_se: float = math.nan
+    # The lowest nearby, counted in the same way.
+    lowest_failed_as_missed: float = math.nan
 
 
 def _verdict(coverage: Coverage, level: float) -> str:
@@ -138,7 +140,8 @@ def _coverage(counts: Any, centre: dict[str, float], level: float, overall: floa
     holds = not short.any() and not fails_often.any()
     lowest = float(values[worst])
     lowest_se = float(errors[worst])
-    return Coverage(at_estimate, at_estimate_se, lowest, lowest_se, overall, holds, strict, strict_se)
+    strictest = float(share(counts.covered, counts.samples)[0].values.ravel()[judged].min())
+    return Coverage(at_estimate, at_estimate_se, lowest, lowest_se, overall, holds, strict, strict_se, strictest)
 
 
 def _errors(cube: Any) -> list[str]:
@@ -176,11 +179,11 @@ def _advice(best: str | None, usable: Sequence[str], coverage: dict[str, Coverag
         return "Too few simulated samples were like yours to judge any method. Ask for more replications."
     short = [_shortfall(name, coverage[name]) for name in judged if not coverage[name].holds]
     if best is None:
-        closest = max(judged, key=lambda name: coverage[name].lowest)
+        closest = max(judged, key=lambda name: coverage[name].lowest_failed_as_missed)
         return (
             f"No method holds {level} for samples like yours. The closest is {closest}, "
             f"{inference.methods[closest].set}, which "
-            f"covers as little as {100 * coverage[closest].lowest:.1f}%. Report it with that figure, "
+            f"covers as little as {100 * coverage[closest].lowest_failed_as_missed:.1f}%. Report it with that figure, "
             "or audit a higher level."
         )
     advice = (
@@ -192,8 +195,8 @@ def _advice(best: str | None, usable: Sequence[str], coverage: dict[str, Coverag
 
 
 def _shortfall(name: str, coverage: Coverage) -> str:
-    if coverage.failed_as_missed < coverage.lowest:
-        return f"{name} ({100 * coverage.failed_as_missed:.1f}% with its failures)"
+    if coverage.lowest_failed_as_missed < coverage.lowest:
+        return f"{name} ({100 * coverage.lowest_failed_as_missed:.1f}% with its failures)"
     return f"{name} ({100 * coverage.lowest:.1f}%)"
 
 
@@ -218,7 +221,8 @@ def _assumptions(replica: Replica) -> str:
         for name, values in spec.grid.items()
         if len(values) > 1
     )
+    others = "take the values that fit your data best at each true value" if spec.nuisance else "equal their estimates"
     return (
-        f"This assumes that {truth}, and that the other parameters equal their estimates. "
+        f"This assumes that {truth}, and that the other parameters {others}. "
         f"Samples like yours have your design and {samples}. Nearby means {swept}."
     )

@@ -9,7 +9,7 @@ from covercube.study.spec import Spec
 
 def identity(spec: Spec) -> dict[str, Any]:
     """What two studies must share to go in one folder. JSON makes tuples lists, as it does in the manifest."""
-    parts = {
+    parts: dict[str, Any] = {
         "seed": spec.seed,
         "keep": spec.keep,
         "[model]": {key: value for key, value in spec.model.items() if f"[model] {key}" not in spec.functions},
@@ -22,4 +22,6 @@ def identity(spec: Spec) -> dict[str, Any]:
             key: without_helpers(one.fingerprint) for key, one in spec.functions.items() if key.startswith("[")
         },
     }
+    if spec.nuisance:
+        parts["[nuisance]"] = spec.nuisance
     return dict(json.loads(json.dumps(parts)))

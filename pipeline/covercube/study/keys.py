@@ -100,6 +100,7 @@ class StudyFile(Schema):
     bootstrap_size: int = Field(default=999, ge=9, le=10**6)
     grid: dict[str, Any] = Field(max_length=MAX_AXES)
     settings: dict[str, Number] = Field(default_factory=dict)
+    nuisance: dict[str, list[Number]] = Field(default_factory=dict)
     covariates: dict[str, Any] = Field(default_factory=dict)
     simulate_from: dict[str, Any] = Field(default_factory=dict)
     ancillary: AncillaryTable = Field(default_factory=AncillaryTable)

@@ -33,6 +33,7 @@ STUDY_ONLY = (
     "grid",
     "ancillary",
     "simulate_from",
+    "nuisance",
 )
 
 

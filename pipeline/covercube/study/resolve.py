@@ -33,6 +33,8 @@ def resolve(document: Document) -> Spec:
     functions = model.model_functions(base.table, base.folder)
     family = model.build_family(base.table, covariates, file.simulate_from, functions)
     settings, grid = _values(family, file.grid, tables.get("settings", {}), base.settings)
+    _check_nuisance(family, file.nuisance, grid, file.settings)
+    settings = {name: value for name, value in settings.items() if name == "theta" or name not in file.nuisance}
 
     name = file.ancillary.name or family.ancillaries[0]
     with located(ANCILLARY):
@@ -64,6 +66,7 @@ def resolve(document: Document) -> Spec:
                 "seed",
                 "replications",
                 "simulate_from",
+                "nuisance",
                 "levels",
                 "keep",
                 "sets",
@@ -151,13 +154,34 @@ def _values(
     return settings, grid
 
 
+def _check_nuisance(
+    family: Family, table: Mapping[str, list[float]], grid: Mapping[str, list[float]], settings: Mapping[str, float]
+) -> None:
+    if not table:
+        return
+    thetas = table.get("theta", [])
+    if (
+        not thetas
+        or thetas != sorted(set(thetas))
+        or not thetas[0] <= grid["theta"][0] <= grid["theta"][-1] <= thetas[-1]
+    ):
+        raise InputError("[nuisance] needs theta: increasing values that reach from the grid's first to its last.")
+    for name, row in table.items():
+        if len(row) != len(thetas):
+            raise InputError(f"[nuisance] {name} has {len(row)} values, and theta has {len(thetas)}. Make them agree.")
+        if name != "theta" and (name in (*grid, *settings, family.interest) or not family.takes(name)):
+            raise InputError(
+                f'[nuisance] has "{name}", which is set elsewhere or which no formula uses. Remove it from one place.'
+            )
+
+
 def checked_cells(spec: Spec) -> list[Cell]:
     if spec.cell_count > keys.MAX_CELLS:
         sizes = " × ".join(f"{len(values):,}" for values in spec.axes.values())
         raise InputError(f"[grid] has {sizes} cells. Keep it within {keys.MAX_CELLS:,}, or split the study.")
     require_settings(
         spec.family.symbols,
-        [*spec.settings, *list(spec.grid)[1:], spec.family.interest],
+        [*spec.settings, *list(spec.grid)[1:], *(spec.nuisance.keys() - {"theta"}), spec.family.interest],
         "[settings] or [grid]",
     )
     cells = [spec.cell(index) for index in spec.indices()]

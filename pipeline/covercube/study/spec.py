@@ -3,10 +3,11 @@
 import itertools
 import math
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import tomli_w
 
 from covercube.errors import InputError, located
@@ -44,10 +45,12 @@ class Spec:
     null: float | None
     bootstrap_size: int
     functions: Mapping[str, UserFunction]
+    # Settings that change with theta: a list of its values, and under each name a list as long.
+    nuisance: Mapping[str, list[float]] = field(default_factory=dict)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The family holds machine code, so each process builds its own."""
-        return Spec, tuple(getattr(self, field.name) for field in fields(self))
+        return Spec, tuple(getattr(self, one.name) for one in fields(self))
 
     @cached_property
     def family(self) -> Family:
@@ -93,7 +96,12 @@ class Spec:
         values = self.coordinates(index)
         theta = values.pop("theta")
         given = values.pop("a", None)
-        return Cell(theta, {**self.settings, **values}, given)
+        following = {
+            name: float(np.interp(theta, self.nuisance["theta"], row))
+            for name, row in self.nuisance.items()
+            if name != "theta"
+        }
+        return Cell(theta, {**self.settings, **following, **values}, given)
 
     def design(self, index: Index) -> Design:
         ancillary = self.family.ancillaries[0] if ANCILLARY in self.functions else self.ancillary
@@ -129,7 +137,10 @@ class Spec:
             **{key: getattr(self, key) for key in ("title", "seed", "replications")},
             "methods": [named.get(name, name) for name in self.methods],
             **{key: getattr(self, key) for key in ("levels", "keep", "sets", "null", "bootstrap_size")},
-            **{key: getattr(self, key) for key in ("model", "simulate_from", "grid", "settings", "covariates")},
+            **{
+                key: getattr(self, key)
+                for key in ("model", "simulate_from", "grid", "settings", "nuisance", "covariates")
+            },
             "ancillary": {key: value for key, value in ancillary.items() if value is not None},
         }
         return tomli_w.dumps({key: value for key, value in tables.items() if value is not None and value != {}})
@@ -137,7 +148,8 @@ class Spec:
     def to_record(self) -> dict[str, Any]:
         """For the manifest. Of a user's function it keeps the fingerprint, never the code."""
         functions = {key: [one.name, one.reference, one.fingerprint] for key, one in self.functions.items()}
-        return {field.name: getattr(self, field.name) for field in fields(self)} | {"functions": functions}
+        record = {one.name: getattr(self, one.name) for one in fields(self)} | {"functions": functions}
+        return {key: value for key, value in record.items() if key != "nuisance" or value}
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Spec":

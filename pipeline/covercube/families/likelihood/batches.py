@@ -58,19 +58,19 @@ def maximise_all(
     rows: Array,
     values: Array,
     hints: Array,
-    trusted: int,
+    has_one_mode: bool,
     found: Maxima,
 ) -> None:
     """Maximise for each of `rows`, with ψ at its value unless that is NaN.
 
-    A row of `hints` without NaN is the first start, and the only one if it ends with a status up to `trusted`.
+    A row of `hints` without NaN is the first start, and the only one if it leads to the one regular maximum.
     """
     for index, row in enumerate(rows):
         load(objective.likelihood, batch, row, index == 0)
         objective.constraint.target[0] = values[index]
         if not math.isnan(hints[index, 0]):
             climb(objective, search, hints[index], found, index)
-        if found.status[index] > trusted:
+        if not (has_one_mode and found.status[index] == OK):
             maximise(objective, search, math.nan, found, index)
 
 

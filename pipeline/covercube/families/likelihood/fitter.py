@@ -19,13 +19,11 @@ from covercube.families.likelihood.planning import Plan, Planner
 from covercube.families.likelihood.structure import PARAMETER, number_of
 from covercube.families.likelihood.workspace import CRUDE_ROW, DATA_ROWS, EVENT_ROW, PREDICTORS, RESPONSE_ROW, Batch
 from covercube.fitting.maxima import Maxima, no_maxima
-from covercube.fitting.status import BOUNDARY, OK
 from covercube.numerics.arrays import Array, Arrays
 
 # For each sample of the model: its covariates and design columns; or its responses, as t, and which are observed.
 Columns = Mapping[str, Arrays]
 Responses = Mapping[str, tuple[Array, Array]]
-_NEVER = -1
 
 
 class Fitter:
@@ -176,13 +174,9 @@ class Fitter:
         """With `values`, ψ is held at them. Each row of `hints` is one more start, or NaN."""
         found = no_maxima(len(rows), len(self.names))
         plan = self.full_plan if values is None else self.constrained_plan
-        # A hint for a held ψ can lie far out, where an ascent may give up.
-        trusted = _NEVER
-        if plan.has_one_mode:
-            trusted = BOUNDARY if values is None else OK
         values = np.full(len(rows), np.nan) if values is None else values
         hints = np.ascontiguousarray(np.where(np.isfinite(hints).all(axis=1, keepdims=True), hints, np.nan))
-        batches.maximise_all(plan.objective, plan.search, batch, rows, values, hints, trusted, found)
+        batches.maximise_all(plan.objective, plan.search, batch, rows, values, hints, plan.has_one_mode, found)
         return found
 
     def describe(self, batch: Batch, points: Points, wants_saturated: bool = False) -> Description:

@@ -56,15 +56,19 @@ def observe(data: RealData, interest_name: str, options: Options) -> Observation
             "starting values in [settings]."
         )
 
-    thetas, parameters = _nearby(samples)
-    simulated = model.inputs(
-        [formula for one in (*model.fitted.values(), *model.true.values()) for formula in one.formulas]
-    )
-    used = {*simulated, *interest.formula.names, *model.covariates.symbols} - {*covariates, "n"} | {*model.parameters}
+    nuisance = samples.nuisance_table(_nearby(samples), [name for name in model.parameters if name != interest.pivot])
+    thetas = nuisance.get("theta", [])
+    formulas = [formula for process in (*model.fitted.values(), *model.true.values()) for formula in process.formulas]
+    used = {*model.inputs(formulas), *interest.formula.names, *model.covariates.symbols}
+    constants = used - {*covariates, *model.parameters, "n"}
+    settings = {name: value for name, value in values.items() if name in constants}
+    if "theta" in model.parameters and interest.pivot != "theta":
+        settings["theta"] = _reached(samples)["theta"]
     replica: dict[str, Any] = {
         "model": table,
         "simulate_from": truth,
-        "settings": {name: value for name, value in (values | parameters).items() if name in used - {interest.pivot}},
+        "settings": settings,
+        "nuisance": nuisance,
         "covariates": covariates,
         "grid": {"theta": thetas, "n": [data.n]},
     }
@@ -93,27 +97,12 @@ def _reached(samples: LikelihoodSamples) -> dict[str, float]:
     return dict(zip(samples.fitter.names, np.where(np.isfinite(estimates), estimates, last).tolist(), strict=True))
 
 
-def _nearby(samples: LikelihoodSamples) -> tuple[list[float], dict[str, float]]:
-    """The true values of ψ for an audit, and the parameters' values. The pivot must be able to give each."""
-    fitter = samples.fitter
-    thetas = plausible_values(float(samples.estimate[0]), float(samples.errors["observed"][0]), *samples.bounds)
-    parameters = _reached(samples)
-    if not thetas:
-        ends = [np.append(pieces.lower, pieces.upper) for pieces in confidence_sets(R, samples, _LEVELS)]
-        thetas = [float(f"{end:.4g}") for end in np.concatenate(ends) if samples.bounds[0] < end < samples.bounds[1]]
-        if thetas:
-            constrained = samples.test(np.array(thetas[:1]), np.zeros(1, int)).constrained.parameters[0]
-            parameters = dict(zip(fitter.names, fitter.parameters(constrained).tolist(), strict=True))
-    others = {name: value for name, value in parameters.items() if name != fitter.interest.pivot}
-
-    def is_possible(theta: float) -> bool:
-        try:
-            fitter.interest.solve(theta, fitter.settings | others)
-        except InputError:
-            return False
-        return True
-
-    return sorted(filter(is_possible, set(thetas))), parameters
+def _nearby(samples: LikelihoodSamples) -> list[float]:
+    """The true values of ψ for an audit."""
+    if thetas := plausible_values(float(samples.estimate[0]), float(samples.errors["observed"][0]), *samples.bounds):
+        return thetas
+    ends = np.concatenate([[*pieces.lower, *pieces.upper] for pieces in confidence_sets(R, samples, _LEVELS)])
+    return sorted({float(f"{end:.4g}") for end in ends if samples.bounds[0] < end < samples.bounds[1]})
 
 
 def _edge_notes(samples: LikelihoodSamples) -> tuple[str, ...]:

@@ -37,6 +37,8 @@ class Source(Protocol):
 
 
 class LikelihoodSamples(ProfiledSamples):
+    usable_status = Status.BOUNDARY
+
     def __init__(self, design: Design, source: Source, drawn: Arrays, replications: range, value: float) -> None:
         self.design = design
         self.source = source
@@ -149,6 +151,9 @@ class LikelihoodSamples(ProfiledSamples):
         edges = np.where(self.status[:, None] == Status.BOUNDARY, limits(parameters, course, fitter.bounds), parameters)
         edges[self.status == Status.FAILED] = np.nan
         return dict(zip(fitter.names, edges.T, strict=True))
+
+    def named(self, theta: Array) -> Arrays:
+        return dict(zip(self.fitter.names, self.fitter.parameters(theta).T, strict=True))
 
     def doubts(self) -> list[str]:
         cause = "The response is so large beside its spread"

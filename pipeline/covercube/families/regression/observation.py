@@ -59,14 +59,17 @@ def observe(
         estimates[interest], float(samples.errors["observed"][0]), *design.bounds[design.interest_index]
     )
     simulated = _names(model, [model.fitted, model.true])
+    nuisance = samples.nuisance_table(thetas, [name for name in model.parameters if name != interest])
+    constants = {
+        name: value for name, value in {**settings, **estimates}.items() if name == "theta" or name not in nuisance
+    }
     replica = {
         "model": {**model.table, "interest": interest},
         "simulate_from": model.truth,
-        "settings": {
-            name: value for name, value in {**settings, **estimates}.items() if name in simulated and name != interest
-        },
+        "settings": {name: value for name, value in constants.items() if name in simulated and name != interest},
+        "nuisance": nuisance,
         "covariates": as_covariates(data),
-        "grid": {"theta": thetas, "n": [n]},
+        "grid": {"theta": nuisance.get("theta", []), "n": [n]},
     }
     level = float(samples.maxima.level[0] + n * design.law.log_constant)
     has_ratio = design.has_information and samples.status[0] == Status.OK

@@ -71,6 +71,9 @@ class RegressionSamples(ProfiledSamples):
     def estimates(self) -> Arrays:
         return self.design.parameters(self._parameters.copy())
 
+    def named(self, theta: Array) -> Arrays:
+        return self.design.parameters(theta)
+
     def doubts(self) -> list[str]:
         doubts = precision.lost_digits(
             np.fmax.reduce(self.noise), "The response is so large beside its scale", "Subtract a constant from it."
