@@ -65,7 +65,7 @@ def test_date_columns_share_one_origin(form):
     ("source", "message"),
     [
         (lambda: CASES / "region.dta", r'"region" is a category \(0 = "north"'),
-        (lambda: CASES / "region.csv", "If it is a category"),
+        (lambda: CASES / "region.csv", "category can stand only"),
         (lambda: pd.DataFrame({"region": pd.Categorical([1, 2, 3, 1])}), "is a category"),
         (lambda: {"region": [1.5, date(2024, 5, 1), 2.5]}, "row 2.*mixes dates and numbers"),
         (lambda: saved("region\n01/02/2024\n"), "looks like a date"),

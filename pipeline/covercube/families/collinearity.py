@@ -39,9 +39,10 @@ def dependence(columns: Arrays, rounding: Mapping[str, float], intercept: bool) 
         if errors[index] > EPSILON:
             noise = max(noise, _NEGLIGIBLE_SPREAD * np.linalg.norm(unit[:, index] - unit[:, index].mean()))
         if remainder <= noise:
-            if np.ptp(matrix[:, index]) == 0:
-                return f"the column {names[index]} is constant"
             others = [name for name, weight in zip(names, weights, strict=False) if abs(weight) > 10 * noise]
+            if np.ptp(matrix[:, index]) == 0:
+                alike = f", and so collinear with {listing(others)}" if others and not intercept else ""
+                return f"the column {names[index]} is constant{alike}"
             digits = int(-np.log10(errors[: index + 1].max()))
             stored = f", to the {digits} digits with which they are stored" if digits < 10 else ""
             return f"the column {names[index]} is collinear with {listing(others)}{stored}"

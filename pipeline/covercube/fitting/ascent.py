@@ -134,7 +134,7 @@ def _return_to_ridge(objective: Objective, ascent: Ascent, theta: Array, level: 
 
 
 @inlined
-def _line_search(objective: Objective, ascent: Ascent, theta: Array, floor: float) -> float:
+def _line_search(objective: Objective, ascent: Ascent, theta: Array, floor: float, is_recorded: bool) -> float:
     """Shorten the step until the likelihood is above `floor`, and move there. Returns it, or -inf."""
     bounds = ascent.bounds
     share = 1.0
@@ -152,8 +152,9 @@ def _line_search(objective: Objective, ascent: Ascent, theta: Array, floor: floa
         if -math.inf < level <= floor and len(ascent.ridge) and attempt < _RIDGE_TRIES:
             level = _return_to_ridge(objective, ascent, ascent.trial, level)
         if level > floor:
-            for index, a in enumerate(ascent.free):
-                ascent.move[a] = share * ascent.step[index]
+            if is_recorded:
+                for index, a in enumerate(ascent.free):
+                    ascent.move[a] = share * ascent.step[index]
             copy(ascent.trial, theta)
             return level
         share *= 0.5 if attempt < _HALVINGS else 0.1
@@ -190,6 +191,7 @@ def ascend(objective: Objective, ascent: Ascent, theta: Array) -> tuple[float, i
     promised = math.inf
     earlier_level = -math.inf
     status = FAILED
+    was_concave = False
     for count in range(_MOST_STEPS):
         promised_before = promised
         promised, concave = _newton_step(objective, ascent, theta)
@@ -202,7 +204,11 @@ def ascend(objective: Objective, ascent: Ascent, theta: Array) -> tuple[float, i
         if max(promised_before, promised) < _EXHAUSTED:
             status = BOUNDARY
             break
-        higher = _line_search(objective, ascent, theta, level - _allowed_loss(level, promised, concave, noise))
+        # On the way to infinity, rounding at last makes the information singular. Steps then no longer show the way.
+        has_lost_rank = was_concave and not concave and promised < _CONVERGED
+        was_concave = concave or has_lost_rank
+        floor = level - _allowed_loss(level, promised, concave, noise)
+        higher = _line_search(objective, ascent, theta, floor, not has_lost_rank)
         if count == _MOST_STEPS - _LAST_STEPS:
             earlier_level = level
         if higher == -math.inf or count == _MOST_STEPS - 1:

@@ -6,9 +6,9 @@ from covercube.fitting.maxima import Maxima
 from covercube.fitting.status import Status
 from covercube.numerics.arrays import Array
 
-# A parameter has not settled if its last move was this share of its size, and more than rounding.
+# A parameter has not settled if its last move was this share of its size, and this share of its unit.
 _MOVING = 1e-4
-_ROUNDING = 1e-9
+_ROUNDING = 1e-6
 # The stretched coordinate of a bounded parameter has no units, so its moves are judged by their own size.
 _MOVING_IF_BOUNDED = 1e-3
 # Within this share of a bound, the arithmetic has run out.
@@ -42,19 +42,22 @@ def touching(theta: Array, bounds: Array) -> Array:
     return np.where(near[..., 0], -1.0, np.where(near[..., 1], 1.0, 0.0))
 
 
-def unsettled(theta: Array, moves: Array, bounds: Array) -> Array:
-    """The moves of the parameters that are on their way to an edge, and 0 for the others."""
+def unsettled(theta: Array, moves: Array, bounds: Array, units: Array | float = 0.0) -> Array:
+    """The moves of the parameters that are on their way to an edge, and 0 for the others.
+
+    `units` are the sizes of ordinary standard errors. Without them, an estimate of exactly 0 can seem to move.
+    """
     least = np.where(
-        np.isfinite(bounds).any(axis=1), _MOVING_IF_BOUNDED, np.maximum(_MOVING * np.abs(theta), _ROUNDING)
+        np.isfinite(bounds).any(axis=1), _MOVING_IF_BOUNDED, np.maximum(_MOVING * np.abs(theta), _ROUNDING * units)
     )
     return np.where(np.abs(moves) > least, moves, touching(theta, bounds))
 
 
-def courses(found: Maxima, bounds: Array) -> Array:
+def courses(found: Maxima, bounds: Array, units: Array | float = 0.0) -> Array:
     """`unsettled` for each maximum. A parameter that still moves when the likelihood has settled is at its edge."""
     out = np.zeros(found.moves.shape)
     if len(rows := np.flatnonzero(found.status == Status.BOUNDARY)):
-        out[rows] = unsettled(found.parameters[rows], found.moves[rows], bounds)
+        out[rows] = unsettled(found.parameters[rows], found.moves[rows], bounds, units)
     return out
 
 

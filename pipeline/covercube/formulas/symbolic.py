@@ -193,7 +193,7 @@ def expression(
                 difference = build(node.left) - build(node.comparators[0])
                 if difference.has(*varying):
                     raise InputError(
-                        f"the comparison {Formula(node, ())} has a parameter, so the likelihood would jump. "
+                        "a comparison has a parameter, so the likelihood would jump. "
                         "Compare covariates and settings only. For a bend, use min or max."
                     )
                 built = _FROM_SIGN[type(node.ops[0])](sign(difference))

@@ -45,7 +45,8 @@ def quantiles(uniforms: Array, start: Array, mass: Array, cdf: Array, base: Arra
     """
     arrays = np.broadcast_arrays(start, mass, cdf, base, slope, uniforms[:1])[:-1]
     out = np.empty(uniforms.shape)
-    _walk(uniforms, *(np.array(array, float, order="C") for array in arrays), out)
+    starts, masses, cdfs, bases, slopes = (np.array(array, float, order="C") for array in arrays)
+    _walk(uniforms, starts, masses, cdfs, bases, slopes, out)
     return out
 
 

@@ -3,7 +3,7 @@
 import math
 
 from covercube.numerics.arrays import Array
-from covercube.numerics.compiling import helper, summing
+from covercube.numerics.compiling import helper, inlined, summing
 
 
 @helper
@@ -125,7 +125,7 @@ def weighted_dot(weights: Array, left: Array, right: Array) -> float:
     return total
 
 
-@helper
+@inlined
 def fill(target: Array, value: float) -> None:
-    for index in range(target.size):
-        target.flat[index] = value
+    for index in range(len(target)):
+        target[index] = value

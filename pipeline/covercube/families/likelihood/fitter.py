@@ -18,7 +18,9 @@ from covercube.families.likelihood.model import LikelihoodModel
 from covercube.families.likelihood.planning import Plan, Planner
 from covercube.families.likelihood.structure import PARAMETER, number_of
 from covercube.families.likelihood.workspace import CRUDE_ROW, DATA_ROWS, EVENT_ROW, PREDICTORS, RESPONSE_ROW, Batch
+from covercube.fitting.edges import courses
 from covercube.fitting.maxima import Maxima, no_maxima
+from covercube.fitting.status import BOUNDARY
 from covercube.numerics.arrays import Array, Arrays
 
 # For each sample of the model: its covariates and design columns; or its responses, as t, and which are observed.
@@ -180,10 +182,19 @@ class Fitter:
         return found
 
     def describe(self, batch: Batch, points: Points, wants_saturated: bool = False) -> Description:
-        numbers = np.full((len(Description._fields) - 1, len(points.rows)), np.nan)
-        out = Description(*numbers, path=np.full(points.theta.shape, np.nan))
+        numbers = {name: np.full(len(points.rows), np.nan) for name in Description._fields if name != "path"}
+        out = Description(**numbers, path=np.full(points.theta.shape, np.nan))
         batches.describe_all(self.likelihood, self.constraint, self.room, batch, points, wants_saturated, out)
         return out
+
+    @cached_property
+    def units(self) -> Array:
+        """The size of each parameter's standard error at an ordinary point."""
+        metric = self.metric(self.planner.typical, self.planner.generic_points[0])
+        return np.asarray(np.nan_to_num(metric.diagonal() ** -0.5, posinf=0))
+
+    def courses(self, found: Maxima) -> Array:
+        return courses(found, self.bounds, self.units if (found.status == BOUNDARY).any() else 0.0)
 
     def trial_points(self) -> Iterator[Array]:
         """The guess first, since the others take a search."""

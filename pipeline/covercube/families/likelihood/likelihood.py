@@ -19,7 +19,7 @@ from covercube.numerics.arrays import EPSILON, Array
 from covercube.numerics.compiling import call, helper, inlined
 from covercube.numerics.linear import copy, fill, quick_dot, weighted_dot
 
-# In the metric a count has at least this information, though it has none left where the data are separated.
+# The metric keeps this much where a row has no information: on a count under separation, on a spread in an exact fit.
 _LEAST_WEIGHT = 1e-3
 
 
@@ -75,7 +75,7 @@ def log_likelihood(likelihood: Likelihood, theta: Array) -> float:
     return level if math.isfinite(level) else -math.inf
 
 
-@helper
+@inlined
 def chain_vector(likelihood: Likelihood, vector: Array, slopes: Array, out: Array) -> None:
     """Σ vector × J, for the terms' values in `slopes`."""
     fill(out, 0.0)
@@ -88,7 +88,8 @@ def chain_vector(likelihood: Likelihood, vector: Array, slopes: Array, out: Arra
 @helper
 def chain_matrix(likelihood: Likelihood, matrix: Array, left: Array, is_symmetric: bool, out: Array) -> None:
     """Σ left' × matrix × J. If it `is_symmetric`, half the sums are spared."""
-    fill(out, 0.0)
+    for row in out:
+        fill(row, 0.0)
     for part in likelihood.parts:
         start, stop = part.start, part.stop
         terms = likelihood.terms[part.first_term : part.last_term]
@@ -126,8 +127,11 @@ def natural_metric(likelihood: Likelihood, weights: Array, out: Array) -> None:
         for i in range(part.start, part.stop):
             for k in range(PREDICTORS):
                 weights[k, k, i] = abs(likelihood.matrix[k, k, i])
-            least = _LEAST_WEIGHT if part.is_discrete else math.exp(-2 * likelihood.predictors[LOG_SPREAD, i])
-            weights[LOCATION, LOCATION, i] = max(weights[LOCATION, LOCATION, i], least) if part.is_discrete else least
+            if part.is_discrete:
+                weights[LOCATION, LOCATION, i] = max(weights[LOCATION, LOCATION, i], _LEAST_WEIGHT)
+            else:
+                weights[LOCATION, LOCATION, i] = math.exp(-2 * likelihood.predictors[LOG_SPREAD, i])
+                weights[LOG_SPREAD, LOG_SPREAD, i] = max(weights[LOG_SPREAD, LOG_SPREAD, i], _LEAST_WEIGHT)
     chain_matrix(likelihood, weights, likelihood.slopes, True, out)
 
 

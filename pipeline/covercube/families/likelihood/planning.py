@@ -232,7 +232,8 @@ class Planner:
         easy = [index for index in range(len(self._bounds)) if index not in self._awkward]
         candidates, _ = self._candidates(sorted(self._awkward), easy, np.nan)
         points = candidates[:: len(candidates) // 12 + 1].copy()
+        unrefined = points.copy()
         self._refined(points, easy)
         position = stretched(points, self._bounds)
         nudges = np.random.default_rng(0).uniform(0.01, 0.05, points.shape) * np.where(position == 0, 1, position)
-        return np.concatenate([points, unstretched(position + nudges, self._bounds)])
+        return np.concatenate([points, unstretched(position + nudges, self._bounds), unrefined])

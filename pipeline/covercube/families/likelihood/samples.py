@@ -10,7 +10,7 @@ from covercube.families.likelihood.batches import Description, Points
 from covercube.families.likelihood.fitter import Fitter
 from covercube.families.likelihood.workspace import EVENT_ROW, Batch
 from covercube.families.profile import LEAST_WINDOW, ProfiledSamples
-from covercube.fitting.edges import courses, inward, limits, stretched, touching, unsettled, unstretched
+from covercube.fitting.edges import inward, limits, stretched, touching, unsettled, unstretched
 from covercube.fitting.maxima import Maxima
 from covercube.fitting.status import Status
 from covercube.methods.base import Fit, Method, Scan
@@ -68,7 +68,7 @@ class LikelihoodSamples(ProfiledSamples):
         hints = np.where((hints <= bounds[:, 0]) | (hints >= bounds[:, 1]), full, hints)
         found = self.fitter.maximise(self.batch, rows, hints, values)
         # At an end of the domain, the data may be impossible.
-        impossible = (found.level == -np.inf) & np.isin(values, self.ends) & np.isin(values, self.bounds)
+        impossible = (found.level == -np.inf) & np.isin(values, list(self.ends)) & np.isin(values, self.bounds)
         found.status[impossible] = Status.BOUNDARY
         return self._checked(found)
 
@@ -94,7 +94,7 @@ class LikelihoodSamples(ProfiledSamples):
         fitter = self.fitter
         maxima = self.maxima
         self.status = maxima.status
-        course = courses(maxima, fitter.bounds)
+        course = fitter.courses(maxima)
         name = self.design.options.ancillary
         described = self._described(np.arange(len(course)), maxima, self._on_edges(course), name == "deviance")
         # ψ at the last point of the ascent, which is finite.
@@ -139,7 +139,7 @@ class LikelihoodSamples(ProfiledSamples):
         return np.asarray(np.round((self.errors["expected"] / self.errors["observed"]) ** 2, 8))
 
     def ancillary_named(self, name: str) -> Array:
-        held = self._on_edges(courses(self.maxima, self.fitter.bounds))
+        held = self._on_edges(self.fitter.courses(self.maxima))
         return self._ancillary(name, self._described(np.arange(len(held)), self.maxima, held, True))
 
     @cached_property
@@ -147,8 +147,11 @@ class LikelihoodSamples(ProfiledSamples):
         fitter = self.fitter
         found = self.maxima
         parameters = fitter.parameters(found.parameters)
-        course = unsettled(parameters, fitter.parameters(found.moves), fitter.bounds)
-        edges = np.where(self.status[:, None] == Status.BOUNDARY, limits(parameters, course, fitter.bounds), parameters)
+        edges = parameters.copy()
+        if len(rows := np.flatnonzero(self.status == Status.BOUNDARY)):
+            units = np.abs(fitter.transform) @ fitter.units
+            course = unsettled(parameters[rows], fitter.parameters(found.moves[rows]), fitter.bounds, units)
+            edges[rows] = limits(parameters[rows], course, fitter.bounds)
         edges[self.status == Status.FAILED] = np.nan
         return dict(zip(fitter.names, edges.T, strict=True))
 
@@ -198,7 +201,7 @@ class LikelihoodSamples(ProfiledSamples):
         return self.fitter.determinants(self.batch, rows, self.maxima, constrained)
 
     def score_roots(self, rows: Array, constrained: Maxima) -> Array:
-        held = self._on_edges(courses(constrained, self.fitter.bounds))
+        held = self._on_edges(self.fitter.courses(constrained))
         held[:, self.fitter.constraint.pivot] = False
         described = self._described(rows, constrained, held)
         return np.asarray(described.slope * np.sqrt(described.expected))

@@ -35,7 +35,7 @@ def testable_ends(model: LikelihoodModel, interest: Interest, settings: Mapping[
     if len(interest.involved) > 1:
         return []
     constants = {name: value for name, value in settings.items() if name not in model.parameters}
-    reached = []
+    reached: list[float] = []
     for end in closed_ends(model, interest.pivot):
         reached += replace(interest, domains={**model.domains, interest.pivot: (end, end)}).bounds(constants)
     return [end for end in interest.bounds(constants) if math.isfinite(end) and end in reached]
