@@ -12,7 +12,15 @@ from pandas.api import types
 
 from covercube.datafiles.categories import holds_labels, label_of, read_labels
 from covercube.datafiles.columns import DOUBLE_ROUNDING, NumberColumn, Records, padded
-from covercube.datafiles.numbers import CATEGORY_ADVICE, EPOCH, decimal_marks, duration_note, read_cells, unproven_marks
+from covercube.datafiles.numbers import (
+    CATEGORY_ADVICE,
+    EPOCH,
+    decimal_marks,
+    duration_note,
+    is_number,
+    read_cells,
+    unproven_marks,
+)
 from covercube.errors import InputError, listing
 
 _DAY = pd.Timedelta(days=1)
@@ -73,6 +81,9 @@ class FrameRecords(Records):
         elif holds_labels(name, cells, is_forced):
             names = {}
         else:
+            if any(isinstance(cell, str) and is_number(cell) for cell in cells) and not is_forced:
+                note = f'Column "{name}" holds numbers as text, used as amounts. For a category, write C({name}).'
+                self.notes = tuple(dict.fromkeys([*self.notes, note]))
             return None
         column = read_labels(name, [names.get(cell) or label_of(cell) for cell in cells], list(names.values()))
         return replace(column, values=padded(column.values, len(self.row_numbers)), length=len(series))

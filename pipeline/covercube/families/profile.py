@@ -89,7 +89,7 @@ class ProfiledSamples(Samples):
         if not thetas:
             return {}
         found = self.test(np.array(thetas), np.zeros(len(thetas), int)).constrained
-        is_usable = found.status <= max(self.status[0], self.usable_status)
+        is_usable = (found.status <= max(self.status[0], self.usable_status)) & np.isfinite(found.level)
         named = self.named(found.parameters[is_usable])
         # A study has no place for another parameter called theta.
         table = {name: named[name].tolist() for name in names if name != "theta"}
@@ -202,7 +202,8 @@ class ProfileTest(Test):
 
     @cached_property
     def score_root(self) -> Array:
-        return self.fit.score_roots(self._indices, self.constrained)
+        roots = self.fit.score_roots(self._indices, self.constrained)
+        return np.where(np.isinf(roots), self.root, roots)
 
     @property
     def score_status(self) -> Array:
@@ -213,4 +214,10 @@ class ProfileTest(Test):
         for row, theta, value, status in zip(
             self._indices, self.constrained.parameters, values, self.status, strict=True
         ):
-            yield np.empty(0) if status == Status.FAILED else self.fit.resample(row, theta, value).test(value).root
+            if status == Status.FAILED:
+                yield np.empty(0)
+            elif np.isnan(theta).any():
+                # The data are impossible at this value, so no resample is as extreme.
+                yield np.zeros(self.fit.design.options.bootstrap_size)
+            else:
+                yield self.fit.resample(row, theta, value).test(value).root

@@ -53,6 +53,12 @@ def smooth(objective: Objective, share: float) -> bool:
 
 
 @hook
+def has_walls(objective: Objective) -> bool:
+    """Whether the likelihood can end abruptly inside the bounds. `smooth` then keeps the ascent from those places."""
+    return False
+
+
+@hook
 def rounding(objective: Objective) -> float:
     """The rounding error of the log likelihood, if it is more than that of its last digit."""
     return 0.0

@@ -11,7 +11,7 @@ import numpy as np
 
 from covercube.fitting.ascent import Ascent, ascend
 from covercube.fitting.maxima import Maxima
-from covercube.fitting.objective import Objective, evaluate, refine, restart, smooth
+from covercube.fitting.objective import Objective, evaluate, has_walls, refine, restart, smooth
 from covercube.fitting.status import BOUNDARY, FAILED, OK
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import helper, inlined, merged
@@ -44,6 +44,8 @@ class Search(NamedTuple):
     scores: Array
     ranks: Array
     point: Array
+    # The last point that was reached with smoothing.
+    smoothed: Array
 
 
 def new_search(
@@ -61,6 +63,7 @@ def new_search(
         scores=np.zeros(count),
         ranks=np.zeros(count),
         point=np.zeros(size),
+        smoothed=np.zeros(size),
     )
 
 
@@ -80,25 +83,35 @@ def _margin(status: int, best_status: int) -> float:
 
 
 @merged
-def _ascend_past_kinks(objective: Objective, search: Search) -> tuple[float, int]:
-    """Newton's steps zigzag across a maximum that lies on a kink. So it is rounded off, by less and less."""
-    share = 0.0
+def _ascend_past_kinks(objective: Objective, search: Search, start: Array) -> tuple[float, int]:
+    """Newton's steps zigzag across a kink, and stall against a wall. So it is smoothed, by less and less."""
+    copy(start, search.point)
     level, status = -math.inf, FAILED
-    for attempt in range(_SMOOTHINGS + 1):
-        smooth(objective, share)
+    smoothed_status = FAILED
+    is_walled = has_walls(objective)
+    # Beside a wall one more ascent, without smoothing, tells whether the maximum is regular after all.
+    for attempt in range(_SMOOTHINGS + (2 if is_walled else 1)):
+        is_smoothed = 0 < attempt <= _SMOOTHINGS
+        smooth(objective, _WIDEST_SMOOTHING * 0.1 ** (attempt - 1) if is_smoothed else 0.0)
         level, status = ascend(objective, search.ascent, search.point)
         has_kinks = smooth(objective, 0.0)
-        if attempt == 0 and (status == OK or level == -math.inf or not has_kinks):
+        if not is_smoothed and (status == OK or level == -math.inf or not has_kinks):
             return level, status
-        share = _WIDEST_SMOOTHING * 0.1**attempt
+        if attempt == 0 and is_walled:
+            copy(start, search.point)
+        if is_smoothed:
+            copy(search.point, search.smoothed)
+            smoothed_status = status
+    if is_walled and status == FAILED:
+        copy(search.smoothed, search.point)
+        status = smoothed_status
     return evaluate(objective, search.point), max(status, BOUNDARY)
 
 
 @helper
 def climb(objective: Objective, search: Search, start: Array, found: Maxima, row: int) -> None:
     """Ascend from the start, and keep the result in this row of `found` if it is the best so far."""
-    copy(start, search.point)
-    level, status = _ascend_past_kinks(objective, search)
+    level, status = _ascend_past_kinks(objective, search, start)
     if level > found.level[row] - _HIGH:
         _record_mode(found.modes[row], search.point[search.interest])
     if level > found.level[row] + _margin(status, found.status[row]):

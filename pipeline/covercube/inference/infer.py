@@ -27,12 +27,12 @@ from covercube.study.resolve import default_methods, read_methods, require_offer
 
 _STATUS_NOTES = {
     Status.FALLBACK: "the adjustment is undefined at an end of the set, so r stands in",
-    Status.BOUNDARY: "a maximum is on a kink, at the domain's edge or at infinity, so r is doubtful",
+    Status.BOUNDARY: "a maximum is on a kink, at the domain's edge or at infinity, where the usual theory is doubtful",
     Status.FAILED: "no answer for these data",
 }
 _NULL_NOTES = {
     Status.FALLBACK: "the adjustment is undefined at {null}, so the p-value is that of r",
-    Status.BOUNDARY: "at {null} the other parameters have no regular maximum, so the p-value is a rough one, from r",
+    Status.BOUNDARY: "at {null} the likelihood has no regular maximum, so the p-value is a rough one, unadjusted",
     Status.FAILED: "there is no p-value at {null}, where the model cannot be fitted",
 }
 
@@ -153,6 +153,7 @@ def judge(
         else:
             functions[name] = METHODS[name]
             verdict = _by_inversion(METHODS[name], observation, value, level)
+            notes += _unknown_ends(METHODS[name], observation, verdict.set, level)
         status = verdict.test_status if null_is_asked else verdict.set_status
         results[name] = MethodResult(math.nan if null is None else verdict.p_value, verdict.set, status.name.lower())
         verdicts[name] = verdict
@@ -218,6 +219,23 @@ def _piece_notes(results: ByMethod, methods: Mapping[str, Method]) -> list[str]:
             "where the formula breaks down."
         ]
     return []
+
+
+def _unknown_ends(method: Method, observation: Observation, found: ConfidenceSet | None, level: float) -> list[str]:
+    """A note on each end of the domain that a set reaches only because the method stops answering before it."""
+    samples = observation.samples
+    ends = [end for piece in found or () for end in piece if any(end in branch for branch in samples.domain)]
+    if not ends or method.resamples or samples.solve(method, 1 - level) is not None:
+        return []
+    fit, scan = samples.survey(method, 1 - level)
+    answered = scan.values[~np.isnan(method.answer(fit.test(scan.values, scan.rows)).p_value)]
+    notes = []
+    for end in ends:
+        sign = 1 if end > answered.mean() else -1
+        last = sign * np.max(sign * answered)
+        if np.max(sign * scan.values) > sign * last:
+            notes.append(f"{method.name}: no answer beyond {last:.4g}, so its set may end before {end:g}.")
+    return notes
 
 
 def _as_set(pieces: Pieces) -> ConfidenceSet:

@@ -141,7 +141,12 @@ class Test(ABC):
 
     def wald_root(self, kind: str) -> Array:
         estimate, error = self.fit.wald(kind)
-        return np.asarray((estimate[self.rows] - self.values) / error[self.rows])
+        gap = estimate[self.rows] - self.values
+        root = np.asarray(gap / error[self.rows])
+        if (is_point := error[self.rows] == 0).any():
+            # A set of one point holds that point.
+            root[is_point & (gap == 0)] = 0.0
+        return root
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from covercube.numerics.special import stirling, times
 _NEGLIGIBLE = 1e-18
 # It starts this many standard deviations below the mean.
 _REACH = 12.0
-# It takes every value up to this one, and all values if the standard deviation is below the second.
+# It takes every value up to this one, and all values if the spread of the law and of its tail is below the second.
 _EXACT_UP_TO = 200.0
 _EXACT_SPREAD = 40.0
 
@@ -75,7 +75,7 @@ def size_covariance(mean: float, size: float, with_size: float, other: float, or
     stride = 1.0
     while y < mean or log_mass > math.log(_NEGLIGIBLE / spread):
         last_stride = stride
-        stride = 1.0 + 2.0 * math.floor(min(y / _EXACT_UP_TO, spread / _EXACT_SPREAD))
+        stride = 1.0 + 2.0 * math.floor(min(y / _EXACT_UP_TO, max(spread, mean / size) / _EXACT_SPREAD))
         weight = math.exp(log_mass) * (last_stride + stride) / 2
         total += weight
         total_score += weight * score

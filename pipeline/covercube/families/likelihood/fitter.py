@@ -20,7 +20,7 @@ from covercube.families.likelihood.structure import PARAMETER, number_of
 from covercube.families.likelihood.workspace import CRUDE_ROW, DATA_ROWS, EVENT_ROW, PREDICTORS, RESPONSE_ROW, Batch
 from covercube.fitting.edges import courses
 from covercube.fitting.maxima import Maxima, no_maxima
-from covercube.fitting.status import BOUNDARY
+from covercube.fitting.status import BOUNDARY, FAILED
 from covercube.numerics.arrays import Array, Arrays
 
 # For each sample of the model: its covariates and design columns; or its responses, as t, and which are observed.
@@ -73,6 +73,7 @@ class Fitter:
             self.constraint,
             [place for place, name in enumerate(self.names) if name in whole and self._has_natural_domain(name)],
             self.guess,
+            np.isin(self.names, interest.involved),
         )
 
     def _has_natural_domain(self, name: str) -> bool:
@@ -179,6 +180,14 @@ class Fitter:
         values = np.full(len(rows), np.nan) if values is None else values
         hints = np.ascontiguousarray(np.where(np.isfinite(hints).all(axis=1, keepdims=True), hints, np.nan))
         batches.maximise_all(plan.objective, plan.search, batch, rows, values, hints, plan.has_one_mode, found)
+        if plan.objective.is_walled and len(lost := np.flatnonzero(found.status == FAILED)):
+            rescue = self.planner.rescue(plan)
+            again = found.take(lost)
+            no_hints = np.full_like(hints[lost], np.nan)
+            batches.maximise_all(
+                rescue.objective, rescue.search, batch, rows[lost], values[lost], no_hints, False, again
+            )
+            found.put(lost, again)
         return found
 
     def describe(self, batch: Batch, points: Points, wants_saturated: bool = False) -> Description:

@@ -73,7 +73,10 @@ class Interest:
         far, further = (self.value(unstretched(position + k * course, bounds), settings) for k in (_FAR, 2 * _FAR))
         growth = np.abs(further - far)
         diverges = np.isinf(far) | (growth > np.maximum(0.9 * np.abs(far - here), 1e-6 * np.abs(here) + 1e-9))
-        finite_limit = np.where(np.isfinite(at_edges), at_edges, here)
+        # 0/0 has no estimate. Under separation a ratio of infinite coefficients has many, and `here` is one.
+        is_bounded = np.isfinite(limits(theta, course, bounds)).all(axis=-1)
+        finite_limit = np.where(np.isfinite(at_edges) | is_bounded, at_edges, here)
+        diverges &= ~np.isnan(finite_limit)
         return np.where(diverges, np.copysign(np.inf, far - here), finite_limit)
 
     def solve(self, theta: float, settings: Mapping[str, float]) -> dict[str, float]:

@@ -29,7 +29,7 @@ class LikelihoodObjective(NamedTuple):
     scoring: Scoring
     # Each row lists observations that a further start fits closely. A short list repeats its last.
     subsets: Array
-    has_walls: bool
+    is_walled: bool
     # The size of what stands inside min, max or abs; 0 without a kink.
     kink_scale: float
     # The barrier's weight, as an array of one.
@@ -68,10 +68,13 @@ class LikelihoodObjective(NamedTuple):
     def smooth(self, share: float) -> bool:
         for span in self.likelihood.spans:
             span[CORNER_WIDTH] = share * self.kink_scale
-        if self.has_walls:
+        if self.is_walled:
             self.barrier[0] = share
             _move_counts(self.likelihood, share)
-        return self.has_walls or self.kink_scale > 0
+        return self.is_walled or self.kink_scale > 0
+
+    def has_walls(self) -> bool:
+        return self.is_walled
 
     def rounding(self) -> float:
         return noise(self.likelihood)

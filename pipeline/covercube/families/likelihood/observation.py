@@ -119,6 +119,11 @@ def _edge_notes(samples: LikelihoodSamples) -> tuple[str, ...]:
         )
     if bounded := [f"{name} = {value:g}" for name, value in edges.items() if name not in separated]:
         notes.append(f"The maximum is on the edge of the domain, at {listing(bounded)}.")
+    if not edges and samples.status[0] == Status.BOUNDARY and fitter.full_plan.objective.is_walled:
+        return (
+            "At the maximum a fitted mean is 0 or a fitted probability is 0 or 1, so there is no standard error. A log "
+            "or logit link avoids that; so does a domain, if one parameter is what reaches the limit.",
+        )
     if edges and np.isfinite(samples.errors["observed"][0]):
         notes.append("Wald's interval takes that as known.")
     elif edges:

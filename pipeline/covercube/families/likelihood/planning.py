@@ -10,7 +10,7 @@ import numpy as np
 from covercube.distributions.responses import IDENTITY
 from covercube.families.likelihood.assembly import CompiledPart, new_likelihood
 from covercube.families.likelihood.batches import refine_all
-from covercube.families.likelihood.constraint import Constraint
+from covercube.families.likelihood.constraint import PLAIN, Constraint
 from covercube.families.likelihood.objective import LikelihoodObjective
 from covercube.families.likelihood.scoring import new_scoring
 from covercube.families.likelihood.structure import FORM, KNOWN
@@ -43,6 +43,10 @@ _SPREAD_RANGE = 14.0
 _MOST_FOR_OUTLIERS = 500
 # Where a law cannot have its linear forms at 0, they start at the first of these that it can have.
 _FORM_VALUES = (0.0, 0.5, -0.5, 1e-3, -1e-3, 1e3, -1e3)
+# Where that fails in a sample, they are tried at all of these, and the other parameters at this many points.
+_SIZES = np.geomspace(1e-5, 1e10, 150)
+_RESCUE_VALUES = np.concatenate([_SIZES, -_SIZES, np.linspace(0, 1, 101), 1 - _SIZES[:40]])
+_RANDOM_RESCUES = 200
 
 
 class Plan(NamedTuple):
@@ -63,6 +67,8 @@ class Planner:
     # The parameters that are a law's whole argument, over all its range.
     whole: Collection[int]
     guess: Array
+    # Whether each parameter is in ψ.
+    involved: Array
 
     @property
     def _bounds(self) -> Array:
@@ -78,7 +84,7 @@ class Planner:
         subsets = self._subsets(is_held)
         has_walls = has_walls or self._has_walls
         objective = self._objective(likelihood, easy)._replace(
-            subsets=subsets, has_walls=has_walls, kink_scale=self._kink_scale()
+            subsets=subsets, is_walled=has_walls, kink_scale=self._kink_scale()
         )
         ascents = max(min(1 + 3 * len(awkward), _MOST_ASCENTS), min(len(subsets), 8))
         # Linear parameters that multiply awkward ones form a curved ridge with them.
@@ -142,7 +148,13 @@ class Planner:
         plain = np.array([plain_value(lower, upper) for lower, upper in self._bounds])
         if np.isfinite(self._refined(plain[None].copy(), [])[1]).all():
             return plain
-        unit = np.zeros(len(plain))
+        trials = plain + np.outer(_FORM_VALUES, self._level_direction)
+        return np.asarray(trials[np.isfinite(self._refined(trials, [])[1]).sum(axis=(1, 2)).argmax()])
+
+    @cached_property
+    def _level_direction(self) -> Array:
+        """The coefficients that make each linear form as near 1 as it can be."""
+        unit = np.zeros(len(self._bounds))
         start = 0
         for part, size in zip(self.compiled, self.sizes, strict=True):
             for variable, name in enumerate(part.part.variables):
@@ -151,8 +163,19 @@ class Planner:
                     columns = self.typical.covariates[0, rows - COVARIATE_ROWS, start : start + size]
                     unit[parameters] = np.linalg.lstsq(np.nan_to_num(columns.T), np.ones(size))[0]
             start += size
-        trials = plain + np.outer(_FORM_VALUES, unit)
-        return np.asarray(trials[np.isfinite(self._refined(trials, [])[1]).sum(axis=(1, 2)).argmax()])
+        return unit
+
+    def rescue(self, plan: Plan) -> Plan:
+        """For samples in which every usual start lies beyond a wall. Many are tried as they are."""
+        steps = np.random.default_rng(0).normal(size=(_RANDOM_RESCUES, len(self._base)))
+        scattered = unstretched(stretched(self._base, self._bounds) + 3 * steps, self._bounds)
+        is_plain = self._level_direction == 0
+        levelled = np.where(is_plain, self._base, np.outer(_RESCUE_VALUES, self._level_direction))
+        candidates = np.vstack([levelled, np.where(is_plain, scattered, self._base)])
+        scoring = plan.objective.scoring._replace(easy=np.zeros(0, np.int64))
+        objective = plan.objective._replace(scoring=scoring, subsets=np.zeros((0, 0), np.int64))
+        search = new_search(plan.search.ascent, self.constraint.pivot, candidates, np.zeros((len(candidates), 0)), 2)
+        return Plan(objective, search, False)
 
     @cached_property
     def _has_walls(self) -> bool:
@@ -188,18 +211,21 @@ class Planner:
 
     def _candidates(self, awkward: list[int], easy: list[int], value: float) -> tuple[Array, Array]:
         base = self._base
+        if not np.isnan(value) and self.constraint.address != PLAIN:
+            # A formula such as a ratio may have no value at the plain point.
+            base = np.where(self.involved & (base == 0), self.generic_points[len(self.generic_points) // 3], base)
         if not awkward:
             return base[None], np.zeros((1, 0), int)
         crude = np.nan_to_num(self.typical.data[0, CRUDE_ROW], posinf=0, neginf=0)
         ladders = [ladder(lower, upper, self.typical.covariates[0], crude) for lower, upper in self._bounds[awkward]]
         is_inside = (self.guess > self._bounds[:, 0]) & (self.guess < self._bounds[:, 1])
         known = np.where(is_inside, self.guess, base)[awkward]
-        values, neighbours = spread_candidates(self._shape(awkward, easy, value), ladders, known)
+        values, neighbours = spread_candidates(self._shape(base, awkward, easy, value), ladders, known)
         candidates = np.tile(base, (len(values), 1))
         candidates[:, awkward] = values
         return candidates, neighbours
 
-    def _shape(self, awkward: list[int], easy: list[int], value: float) -> Shape:
+    def _shape(self, base: Array, awkward: list[int], easy: list[int], value: float) -> Shape:
         """The predictors, once the easy parameters have done what they can."""
         crude = self._thinned[1].data[0, CRUDE_ROW]
         spread = float(np.std(crude)) or float(np.abs(crude).max()) or 1.0
@@ -210,7 +236,7 @@ class Planner:
         unit = np.where(is_discrete, 1.0, spread)
 
         def shape(values: Array) -> Array:
-            thetas = np.tile(self._base, (len(values), 1))
+            thetas = np.tile(base, (len(values), 1))
             thetas[:, awkward] = values
             levels, predictors = self._refined(thetas, easy, value)
             residuals = np.nan_to_num((predictors[:, LOCATION] - crude) / unit, neginf=0)

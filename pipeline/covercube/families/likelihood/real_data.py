@@ -1,11 +1,13 @@
 """A model's samples as real data give them, checked row by row."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from covercube.datafiles.categories import TRUTH_VALUES
 from covercube.datafiles.source import CompleteRows, DataSource
 from covercube.errors import InputError, listing
 from covercube.families.likelihood.model import LikelihoodModel
@@ -72,9 +74,10 @@ class RealData:
         fitted = {sample: model.fitted[sample] for sample in group}
         names = list(dict.fromkeys(name for sample in group for name in self._columns(sample)))
         texts = {process.place: sample for sample, process in fitted.items()}
-        texts |= {f"{process.place} event": process.event for process in fitted.values() if process.event}
+        events = {sample: _event(process.event) for sample, process in fitted.items() if process.event}
+        texts |= {f"{fitted[sample].place} event": column for sample, (column, _) in events.items()}
         binary = {sample for sample, process in fitted.items() if _has_one_trial(process)}
-        roles = replace(model.roles, possible=model.roles.possible | binary)
+        roles = replace(model.roles, possible=model.roles.possible | binary | {column for column, _ in events.values()})
         reader = Reader(self._source, self.settings, model.covariates, roles, is_ragged=len(model.fitted) > 1)
         found, rows = reader.read(texts, names)
         constants = [name for process in fitted.values() for name in process.names if name not in model.parameters]
@@ -83,10 +86,24 @@ class RealData:
         for sample, process in fitted.items():
             self._rows[sample] = rows
             self._given[sample] = found[process.place]
-            if process.event:
-                self._events[sample] = found[f"{process.place} event"]
+            if sample in events:
+                self._events[sample] = self._take_events(found[f"{process.place} event"], rows, *events[sample])
             if sample in rows.levels:
                 self._take_labels(sample, rows.levels[sample])
+
+    def _take_events(self, values: Array, rows: CompleteRows, column: str, label: str | None) -> Array:
+        labels = rows.levels.get(column)
+        if labels is None and label is None:
+            return values
+        if label is None and set(labels or ()) <= set(TRUTH_VALUES):
+            label = "True"
+        elif label not in (labels or ()):
+            known = f"has the labels {listing(labels)}" if labels else "has numbers, and no labels"
+            advice = f'event = "{column}[{labels[-1]}]"' if labels else f'event = "{column} == 1"'
+            raise InputError(
+                f'{self._source.name}: column "{column}" {known}. Say which marks an observed time, as in {advice}.'
+            )
+        return np.asarray(np.array(labels)[values.astype(int)] == label, float)
 
     def _take_labels(self, sample: str, labels: Sequence[str]) -> None:
         if labels in (("False",), ("True",)):
@@ -120,7 +137,8 @@ class RealData:
                 sample, sample, given, law.support.holds(given), f"{law.support.words} under {process.law_name}"
             )
             largest = np.ravel(law.largest(process.known(values)))
-            self._require(sample, sample, given, given <= largest, "at most its number of trials")
+            limit = "0 or 1. For counts, write cbind(successes, failures)" if _has_one_trial(process) else ""
+            self._require(sample, sample, given, given <= largest, limit or "at most its number of trials")
             responses[sample] = (law.transform.forward(given)[None], self._observed(sample, values)[None])
         self._require_events(responses)
         return responses
@@ -160,7 +178,7 @@ class RealData:
                     f"{self._source.name}: {names} has no events: it is 0 in every row, so "
                     f"{listing(self.model.parameters)} cannot be told apart. Check the data."
                 )
-            self.notes += (f"{names} has no events: it is 0 in every row.",)
+            self.notes += (f"There are no events: every count of {names} is 0.",)
 
     def as_study(self, interest: str) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
         """The [model], [covariates] and [simulate_from] tables that simulate samples like these."""
@@ -191,6 +209,12 @@ class RealData:
             for name, keys in model.truth.get("samples", {}).items()
         }
         return model.table | {"interest": interest, "samples": samples}, covariates, {"samples": truth} if truth else {}
+
+
+def _event(text: str) -> tuple[str, str | None]:
+    """The column or formula, and the label that marks an event in "status[dead]"."""
+    found = re.fullmatch(r"(.+)\[(.+)\]", text)
+    return (found[1], found[2]) if found else (text, None)
 
 
 def _has_one_trial(process: Process) -> bool:

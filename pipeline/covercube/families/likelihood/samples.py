@@ -20,8 +20,11 @@ from covercube.numerics.arrays import EPSILON, Array, Arrays
 # The data no longer determine ψ if its variance is this many times that by the metric.
 _UNDETERMINED = 1e5
 # Without a standard error, a set is sought at these steps: of a stretched coordinate, and of the metric's error.
-_STRETCHED_STEPS = np.concatenate([np.arange(1.0, 48), 48 * 1.25 ** np.arange(9)])
+_STRETCHED_STEPS = np.concatenate([np.arange(1.0, 48), 48 * 1.25 ** np.arange(5)])
 _NATURAL_STEPS = 2.0 ** np.arange(-9, 8)
+_WHOLE_STEPS = np.concatenate([np.arange(0, 12, 0.5), np.arange(12.0, 48, 2)])
+# A formula is at a pole, as a ratio with a denominator of 0 is, if it is this large and its error as much larger.
+_POLE = 1e9
 _SHARES = 0.5 ** np.arange(1, 16)
 
 
@@ -67,16 +70,17 @@ class LikelihoodSamples(ProfiledSamples):
         hints = full + self._path[rows] * (values - self.estimate[rows])[:, None]
         hints = np.where((hints <= bounds[:, 0]) | (hints >= bounds[:, 1]), full, hints)
         found = self.fitter.maximise(self.batch, rows, hints, values)
-        # At an end of the domain, the data may be impossible.
-        impossible = (found.level == -np.inf) & np.isin(values, list(self.ends)) & np.isin(values, self.bounds)
-        found.status[impossible] = Status.BOUNDARY
-        return self._checked(found)
+        found = self._checked(found, np.isin(values, self.bounds))
+        # No values of the other parameters make the data possible, so this one is rejected.
+        found.status[(found.level == -np.inf) & (self.status[rows] != Status.FAILED)] = Status.BOUNDARY
+        return found
 
-    def _checked(self, found: Maxima) -> Maxima:
+    def _checked(self, found: Maxima, is_held_on_edge: Array | bool = False) -> Maxima:
         """Beside a bound other than 0, rounding can hold a parameter still, so that its maximum looks regular."""
         if np.isfinite(self.fitter.bounds).any():
-            is_stuck = touching(found.parameters, self.fitter.bounds).any(axis=1)
-            found.status[is_stuck & (found.status == Status.OK)] = Status.BOUNDARY
+            touches = touching(found.parameters, self.fitter.bounds) != 0
+            touches[:, self.fitter.constraint.pivot] &= ~np.asarray(is_held_on_edge)
+            found.status[touches.any(axis=1) & (found.status == Status.OK)] = Status.BOUNDARY
         return found
 
     def _described(self, rows: Array, found: Maxima, held: Array, wants_saturated: bool = False) -> Description:
@@ -104,6 +108,11 @@ class LikelihoodSamples(ProfiledSamples):
         self.estimate = self._reached.copy()
         self.errors = {"observed": np.sqrt(described.observed), "expected": np.sqrt(described.expected)}
         self._natural_error = np.sqrt(described.natural)
+        if not fitter.interest.is_plain:
+            size = np.abs(self._reached)
+            is_pole = ~np.isfinite(size) | ((size > _POLE) & (self.errors["observed"] > _POLE * size))
+            self.status[is_pole & (self.status == Status.OK)] = Status.BOUNDARY
+            self._reached[is_pole] *= np.inf
         if len(rows := np.flatnonzero(self.status == Status.BOUNDARY)):
             self._describe_edges(rows, course[rows])
         is_regular = self.status == Status.OK
@@ -116,6 +125,7 @@ class LikelihoodSamples(ProfiledSamples):
         fitter = self.fitter
         found = self.maxima.take(rows)
         estimate = np.clip(fitter.interest.limit(found.parameters, course, fitter.settings), *self.bounds)
+        estimate = np.where(np.isinf(self._reached[rows]), self._reached[rows], estimate)
         self.estimate[rows] = estimate
         observed = self.errors["observed"][rows]
         is_on_edge = np.isin(estimate, self.bounds)
@@ -186,6 +196,7 @@ class LikelihoodSamples(ProfiledSamples):
     def _from_edge(self, method: Method) -> Array:
         """Values for samples without a standard error. Beyond the last point of the ascent the profile is flat."""
         reached = self._reached[:, None]
+        everyone = np.where(self.status == Status.FAILED, np.nan, 1.0)[:, None]
         bounds = np.array(self.bounds)
         natural = np.where(self._natural_error > 0, self._natural_error, np.abs(self._reached) / 20)[:, None]
         parts = [reached * _SHARES, reached + natural * _NATURAL_STEPS, reached - natural * _NATURAL_STEPS]
@@ -193,6 +204,9 @@ class LikelihoodSamples(ProfiledSamples):
         if np.isfinite(bounds).any():
             position = stretched(inward(reached, bounds[None]), bounds)
             parts += [unstretched(position + sign * _STRETCHED_STEPS, bounds) for sign in (-1, 1)]
+            parts += [unstretched(sign * _WHOLE_STEPS, bounds) * everyone for sign in (-1, 1)]
+        elif not self.fitter.interest.is_plain:
+            parts += [sign * np.exp(power * _WHOLE_STEPS[:24]) * everyone for sign in (-1, 1) for power in (-1, 1)]
         values = np.hstack([reached, np.hstack(parts)[:, :: 3 if method.resamples else 1]])
         is_beyond = np.where(self.estimate[:, None] == bounds[1], values > reached, values < reached)
         return np.where(np.isin(self.estimate, bounds)[:, None] & is_beyond, np.nan, values)
@@ -201,10 +215,12 @@ class LikelihoodSamples(ProfiledSamples):
         return self.fitter.determinants(self.batch, rows, self.maxima, constrained)
 
     def score_roots(self, rows: Array, constrained: Maxima) -> Array:
+        """On a bound the statistic is its limit, and where the data are impossible it is infinite."""
+        constrained = constrained._replace(parameters=inward(constrained.parameters, self.fitter.bounds))
         held = self._on_edges(self.fitter.courses(constrained))
         held[:, self.fitter.constraint.pivot] = False
         described = self._described(rows, constrained, held)
-        return np.asarray(described.slope * np.sqrt(described.expected))
+        return np.where(constrained.level == -np.inf, np.inf, described.slope * np.sqrt(described.expected))
 
     def resample(self, row: int, theta: Array, value: float) -> "LikelihoodSamples":
         drawn = self.source.resample(self.drawn, row, self.replications[row], theta)
