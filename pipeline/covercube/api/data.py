@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from covercube.errors import InputError, listing
+from covercube.errors import InputError, listing, path_text
 from covercube.inference.infer import Question, judge, require_level
 from covercube.inference.results import Inference, Inferences
 
@@ -24,15 +24,17 @@ def infer(
     ancillary: str | None = None,
     bootstrap_size: int = 999,
     law: str | None = None,
+    cluster: str | None = None,
 ) -> Inference | Inferences:
     """The estimates, the observed ancillary, and each method's p-value and confidence set.
 
     `model` is a Model, a built-in name, a file, or a formula such as "y ~ x + z" with a `law`. `data` is a file, a
-    DataFrame or a dict of columns. `null` is 0 by default. With interest="all", or a model that names no interest,
+    DataFrame or a dict of columns. `cluster` names the column whose groups of rows may share their errors.
+    `null` is 0 by default. With interest="all", or a model that names no interest,
     the result is a dict by parameter.
     """
     require_level(level)
-    question = Question.of(model, data, law)
+    question = Question.of(model, data, law, cluster)
     results = Inferences()
     names = question.interests(interest)
     for name in names:
@@ -40,7 +42,8 @@ def infer(
             len(names) == 1 or null is None or any(low < null < high for low, high in question.family.domain(name))
         )
         observation = question.observe(name, seed, ancillary, bootstrap_size)
-        results[name] = judge(question, observation, methods, null if testable else None, level)
+        choice = question.methods(observation, methods, may_skip=len(names) > 1)
+        results[name] = judge(question, observation, choice, null if testable else None, level)
     # A parameter may itself be called "all".
     asked_for_all = interest == "all" and "all" not in names
     return results if len(names) > 1 or asked_for_all else results[names[0]]
@@ -58,22 +61,22 @@ def audit(
     ancillary: str | None = None,
     out: str | os.PathLike[str] | None = None,
     law: str | None = None,
+    cluster: str | None = None,
     **options: Any,
 ) -> "Audit":
     """Each method's set beside the coverage that it has for samples like these data, and which to report.
 
-    The study goes to the results folder `out`. Further `options` are those of `run`.
+    The model's study goes to the results folder `out`, and those of further worlds below it. Without
+    `replications` they grow until the advice is decided. Further `options` are those of `run`.
     """
-    from covercube.api.running import run
-    from covercube.inference.audit import conclude
-    from covercube.inference.replica import replicate
+    from covercube.api.running import runner
+    from covercube.inference.auditor import Auditor
 
     require_level(level)
-    question = Question.of(model, data, law, to_simulate=True)
+    question = Question.of(model, data, law, cluster, to_simulate=True)
     if len(names := question.interests(interest)) > 1:
         raise InputError(f"an audit is of one parameter. Choose it with --interest: {listing(names, 40)}.")
-    observation = question.observe(names[0], seed, ancillary)
-    inference = judge(question, observation, methods, None, level)
-    replica = replicate(question, observation, inference, methods or list(inference.methods), replications, seed)
-    folder = os.path.join("results", replica.study.name.replace("study", "audit")) if out is None else os.fspath(out)
-    return conclude(replica, inference, run(replica.study, folder, **options), folder)
+    auditor = Auditor(question, question.observe(names[0], seed, ancillary), methods, level, replications)
+    name = auditor.replica.study.name.replace("study", "audit")
+    with runner(**options) as run:
+        return auditor.audit(os.path.join("results", name) if out is None else path_text(out, "out"), run)

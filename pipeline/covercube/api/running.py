@@ -1,12 +1,13 @@
 """Checking and running a study."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from covercube.errors import InputError, located, path_text
-from covercube.execution.clusters import Cluster, choose_cluster
-from covercube.execution.estimate import Estimate, estimate
+from covercube.execution.clusters import Cluster, NoCluster, choose_cluster
+from covercube.execution.estimate import Estimate, estimate, is_quick
 from covercube.execution.runner import Request, execute
 from covercube.study.study import Study, as_study
 
@@ -34,12 +35,36 @@ def run(
     results are to be replaced. `block_size` fixes the replications in a task; it never changes a result.
     """
     study = as_study(study)
-    if block_size is not None and (type(block_size) is not int or block_size < 1):
-        raise InputError(f"the block size is {block_size}, but must be a whole number, 1 or more.")
+    _require_block_size(block_size)
     folder = default_folder(study) if out is None else path_text(out, "out")
     names = [recompute] if isinstance(recompute, str) else list(recompute)
     with choose_cluster(workers, scheduler, client, slurm) as cluster:
         return run_on(cluster, study, folder, recompute=names, block_size=block_size, quiet=quiet)
+
+
+def _require_block_size(block_size: int | None) -> None:
+    if block_size is not None and (type(block_size) is not int or block_size < 1):
+        raise InputError(f"the block size is {block_size}, but must be a whole number, 1 or more.")
+
+
+@contextmanager
+def runner(
+    recompute: Collection[str] = (), block_size: int | None = None, quiet: bool = False, **where: Any
+) -> Iterator[Callable[[Study, str], "xr.Dataset"]]:
+    """A function that runs studies on one cluster. Unless that was chosen, a brief study runs in this process."""
+    _require_block_size(block_size)
+    names = [recompute] if isinstance(recompute, str) else list(recompute)
+    is_chosen = any(option is not None for option in where.values())
+    seen: set[str] = set()
+    with choose_cluster(**where) as cluster:
+
+        def run_one(study: Study, folder: str) -> "xr.Dataset":
+            is_brief = not is_chosen and is_quick(study._spec)
+            options = {"recompute": [] if folder in seen else names, "block_size": block_size}
+            seen.add(folder)
+            return run_on(NoCluster() if is_brief else cluster, study, folder, quiet=quiet or is_brief, **options)
+
+        yield run_one
 
 
 def run_on(cluster: Cluster, study: Study, folder: str, **options: Any) -> "xr.Dataset":

@@ -46,6 +46,7 @@ def _data(parser: argparse.ArgumentParser) -> None:
         metavar="LAW",
         help="for a formula: normal (the default), binomial, poisson, negative_binomial or gamma",
     )
+    parser.add_argument("--cluster", metavar="COLUMN", help="the column whose groups of rows may share their errors")
     parser.add_argument("--methods", metavar="A,B", help="built-in names, or file.py:function")
     parser.add_argument("--level", type=float, default=0.95, metavar="L", help="the confidence level (default: 0.95)")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="for random numbers (default: 0)")
@@ -116,7 +117,8 @@ def build_parser() -> argparse.ArgumentParser:
     infer.add_argument("--plot", metavar="FILE", help="draw the p-value functions into this PNG, PDF or SVG file")
     audit = command("audit", "find which interval to trust on a data set", epilog=_METHODS)
     _data(audit)
-    audit.add_argument("--replications", type=count, metavar="N", help="per true value")
+    audit.add_argument("--replications", type=count, metavar="N", help="per true value (default: as the verdicts need)")
+    audit.add_argument("--json", action="store_true", help="print JSON")
     audit.add_argument("--out", metavar="FOLDER", help="where the study goes (default: under results/)")
     _cluster(audit)
     audit.add_argument("--quiet", action="store_true", help="show no progress")

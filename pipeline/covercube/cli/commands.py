@@ -51,7 +51,10 @@ def _question(options: Namespace) -> dict[str, Any]:
     methods = options.methods and [name.strip() for name in options.methods.split(",") if name.strip()]
     return {
         "methods": methods,
-        **{key: getattr(options, key) for key in ("model", "data", "interest", "level", "seed", "ancillary", "law")},
+        **{
+            key: getattr(options, key)
+            for key in ("model", "data", "interest", "level", "seed", "ancillary", "law", "cluster")
+        },
     }
 
 
@@ -139,15 +142,14 @@ def do_infer(options: Namespace) -> None:
 
 
 def do_audit(options: Namespace) -> None:
-    print(
-        cc.audit(
-            **_question(options),
-            replications=options.replications,
-            out=options.out,
-            quiet=options.quiet,
-            **_cluster(options),
-        )
+    result = cc.audit(
+        **_question(options),
+        replications=options.replications,
+        out=options.out,
+        quiet=options.quiet,
+        **_cluster(options),
     )
+    print(result.to_json() if options.json else result)
 
 
 def do_reproduce(options: Namespace) -> None:

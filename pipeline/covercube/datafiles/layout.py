@@ -20,8 +20,10 @@ _TELLING_ROWS = 500
 NumberedRows = dict[int, list[Any]]
 
 
-def find_records(sheets: Sequence[Sheet], names: Sequence[str]) -> "SheetRecords":
-    """Those under the row that names most of the columns."""
+def find_records(
+    sheets: Sequence[Sheet], names: Sequence[str], found: dict[tuple[int, int], "SheetRecords"]
+) -> "SheetRecords":
+    """Those under the row that names most of the columns. `found` keeps them, by sheet and row, for the next call."""
     wanted = {loose(name) for name in names}
     scores = {
         (place, index): (len(wanted & {loose(cell) for cell in row}), _is_heading(sheet.rows, index))
@@ -36,7 +38,10 @@ def find_records(sheets: Sequence[Sheet], names: Sequence[str]) -> "SheetRecords
     rivals = {sheets[other].name for (other, _), score in scores.items() if score == best}
     if matches == len(wanted) and len(rivals) > 1:
         raise InputError(f"the sheets {listing(sorted(rivals))} all have these columns. Keep only one of them.")
-    return SheetRecords(sheets[place], index, wanted)
+    # Whether a marked row is a comment depends on the columns that are wanted.
+    if (place, index) not in found or found[place, index].has_marked_rows:
+        found[place, index] = SheetRecords(sheets[place], index, wanted)
+    return found[place, index]
 
 
 def _is_heading(rows: list[list[Any]], index: int) -> bool:
@@ -94,6 +99,7 @@ class SheetRecords(Records):
             return any(map(is_number, cells)) and all(is_number(cell) or is_missing(cell) for cell in cells)
 
         marked = [number for number, row in rows.items() if _is_marked(row)]
+        self.has_marked_rows = bool(marked)
         comments = {number for number in marked if not is_observation(rows[number])}
         if comments:
             self.notes += (f"Skipped row {listing(sorted(comments))} as a comment.",)

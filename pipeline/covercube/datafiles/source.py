@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from pathlib import Path
@@ -34,15 +35,18 @@ class CompleteRows:
     notes: tuple[str, ...]
     # The levels of each category, in order. Its column holds their places.
     levels: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    # Every column of the data that was read for these.
+    names: tuple[str, ...] = ()
 
 
 class DataSource:
     """A data file, a pandas DataFrame or a mapping of columns. Its messages begin with its name."""
 
-    def __init__(self, source: Any) -> None:
-        self.name = os.fspath(source) if isinstance(source, str | os.PathLike) else "the data"
+    def __init__(self, source: Any, name: str = "the data") -> None:
+        self.name = os.fspath(source) if isinstance(source, str | os.PathLike) else name
         with located(self.name):
             self._source = _open_file(Path(source)) if isinstance(source, str | os.PathLike) else _in_memory(source)
+        self._found: dict[tuple[int, int], SheetRecords] = {}
 
     def has(self, name: str, beside: Sequence[str]) -> bool:
         """Whether the table that holds the columns `beside` has this one."""
@@ -94,7 +98,7 @@ class DataSource:
         for name, column in columns.items():
             if column.levels is not None:
                 values[name], levels[name] = without_unused(values[name], column.levels)
-        return CompleteRows(values, row_numbers[kept], rounding, notes, levels)
+        return CompleteRows(values, row_numbers[kept], rounding, notes, levels, tuple(names))
 
     def ragged(self, names: Sequence[str]) -> tuple[Arrays, tuple[str, ...]]:
         """Columns that may differ in length, each without its missing values, and notes on those."""
@@ -108,8 +112,42 @@ class DataSource:
                     notes += (f"Dropped {dropped} missing value(s) from {name}, leaving {len(sample)}.",)
         return samples, notes
 
+    def groups(self, name: str, beside: Sequence[str], row_numbers: Array) -> NumberColumn:
+        """A column that says which of these rows belong together, whether by labels or by numbers."""
+        with located(self.name):
+            column = _groups(self._records([*beside, name]), name, row_numbers)
+            if len(missing := row_numbers[np.isnan(column.values)]):
+                raise InputError(
+                    f'the cluster label "{name}" is missing in row {listing(missing)}. Fill it in, or remove such rows.'
+                )
+        return column
+
+    def other_groups(self, used: Sequence[str], row_numbers: Array) -> Arrays:
+        """The columns beside those `used` that hold labels or whole numbers, which may be NaN in some of these rows."""
+        records = self._records(used)
+        found = {}
+        for name in records.header:
+            if name and loose(name) not in map(loose, used):
+                # A column that cannot be read is no fault while no model uses it.
+                with suppress(InputError):
+                    values = _groups(records, name, row_numbers).values
+                    if not (np.nan_to_num(values) % 1).any():
+                        found[name] = values
+        return found
+
     def _records(self, names: Sequence[str]) -> Records:
-        return self._source if isinstance(self._source, Records) else find_records(self._source, names)
+        if isinstance(self._source, Records):
+            return self._source
+        return find_records(self._source, names, self._found)
+
+
+def _groups(records: Records, name: str, row_numbers: Array) -> NumberColumn:
+    column = records.category(name, True) or records.read([name])[name]
+    values = column.values[np.searchsorted(records.row_numbers, row_numbers)]
+    if column.levels is None or np.isnan(values).any():
+        return NumberColumn(values, len(values))
+    values, levels = without_unused(values, column.levels)
+    return NumberColumn(values, len(values), levels=levels)
 
 
 def _is_evenly_spaced(days: Array) -> bool:

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -87,6 +87,8 @@ class Law:
     arguments: tuple[str, ...] = ()
     # For covariates: draw(generator, shape, *arguments).
     draw: Callable[..., Array] | None = None
+    # From the same arguments.
+    mean_and_variance: Callable[..., tuple[Any, Any]] | None = None
     # For a regression's errors, whose location and scale the model supplies.
     errors: type[ErrorLaw] | None = None
     error_arguments: tuple[str, ...] = ()

@@ -34,4 +34,6 @@ def _draw(generator: np.random.Generator, shape: tuple[int, int], p: Array) -> A
     return generator.binomial(1, p, shape).astype(float)
 
 
-BERNOULLI = Law("bernoulli", ("p",), draw=_draw, response=BernoulliResponse())
+BERNOULLI = Law(
+    "bernoulli", ("p",), draw=_draw, mean_and_variance=lambda p: (p, p * (1 - p)), response=BernoulliResponse()
+)

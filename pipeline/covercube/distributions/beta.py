@@ -69,4 +69,12 @@ class BetaResponse(ResponseLaw):
         return Information([a, b], [[psi(1, a) - shared, -shared], [-shared, psi(1, b) - shared]])
 
 
-BETA = Law("beta", response=BetaResponse())
+def _draw(generator: np.random.Generator, shape: tuple[int, int], a: Array, b: Array) -> Array:
+    return generator.beta(a, b, shape)
+
+
+def _mean_and_variance(a: float, b: float) -> tuple[float, float]:
+    return a / (a + b), a * b / ((a + b) ** 2 * (a + b + 1))
+
+
+BETA = Law("beta", ("a", "b"), draw=_draw, mean_and_variance=_mean_and_variance, response=BetaResponse())

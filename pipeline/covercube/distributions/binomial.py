@@ -10,6 +10,7 @@ from covercube.distributions.base import Law
 from covercube.distributions.responses import (
     COUNT,
     PROBABILITY,
+    Disturbed,
     Expression,
     Information,
     Predictors,
@@ -42,6 +43,13 @@ class BinomialResponse(ResponseLaw):
             np.where(p > 0.5, 1 - uniforms, uniforms), start, np.exp(log_mass), cdf, trials * odds, -odds
         )
         return np.where(p > 0.5, trials - counts, counts)
+
+    def disturbed(self, known: Mapping[str, Array]) -> Disturbed:
+        trials = self.largest(known) * np.ones_like(known["p"])
+        probit = special.ndtri(np.clip(known["p"], 1e-12, 1 - 1e-12))
+        slope = trials * np.exp(-(probit**2) / 2) / np.sqrt(2 * np.pi)
+        law = "binomial({trials}, pnorm({probit} * sqrt(1 + {spread}^2) + {spread} * {noise}))"
+        return Disturbed(law, {"trials": trials, "probit": probit}, slope, 1 - 1 / np.maximum(trials, 1))
 
     def crude(self, t: Array, known: Mapping[str, Array]) -> Array:
         return np.asarray(np.log((t + 0.5) / (self.largest(known) - t + 0.5)))
@@ -86,4 +94,9 @@ def _log_choose(trials: Expression, successes: Expression) -> Expression:
     return lgamma(trials + 1) - lgamma(successes + 1) - lgamma(trials - successes + 1)
 
 
-BINOMIAL = Law("binomial", response=BinomialResponse())
+BINOMIAL = Law(
+    "binomial",
+    ("trials", "p"),
+    mean_and_variance=lambda trials, p: (trials * p, trials * p * (1 - p)),
+    response=BinomialResponse(),
+)

@@ -157,11 +157,19 @@ def _draw_exponential(generator: np.random.Generator, size: tuple[int, int], rat
     return generator.exponential(1 / rate, size)
 
 
-GAMMA = Law("gamma", GammaSample.arguments, draw=_draw, sample=GammaSample, response=GammaResponse())
+GAMMA = Law(
+    "gamma",
+    GammaSample.arguments,
+    draw=_draw,
+    mean_and_variance=lambda shape, rate: (shape / rate, shape / rate**2),
+    sample=GammaSample,
+    response=GammaResponse(),
+)
 EXPONENTIAL = Law(
     "exponential",
     ("rate",),
     draw=_draw_exponential,
+    mean_and_variance=lambda rate: (1 / rate, 1 / rate**2),
     sample=GammaSample,
     fixed={"shape": 1},
     response=ExponentialResponse(),

@@ -20,4 +20,10 @@ def _draw(generator: np.random.Generator, shape: tuple[int, int], mean: Array, v
     return generator.lognormal(mean, np.sqrt(var), shape)
 
 
-LOGNORMAL = Law("lognormal", ("mean", "var"), draw=_draw, response=LognormalResponse())
+def _mean_and_variance(mean: float, var: float) -> tuple[float, float]:
+    return np.exp(mean + var / 2), np.expm1(var) * np.exp(2 * mean + var)
+
+
+LOGNORMAL = Law(
+    "lognormal", ("mean", "var"), draw=_draw, mean_and_variance=_mean_and_variance, response=LognormalResponse()
+)

@@ -71,4 +71,9 @@ class NegativeBinomialResponse(PoissonResponse):
         ]
 
 
-NEGATIVE_BINOMIAL = Law("negative_binomial", response=NegativeBinomialResponse())
+NEGATIVE_BINOMIAL = Law(
+    "negative_binomial",
+    ("mean", "size"),
+    mean_and_variance=lambda mean, size: (mean, mean + mean**2 / size),
+    response=NegativeBinomialResponse(),
+)

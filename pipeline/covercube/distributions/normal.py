@@ -145,5 +145,11 @@ def _draw(generator: np.random.Generator, shape: tuple[int, int], mean: Array, v
 
 
 NORMAL = Law(
-    "normal", NormalSample.arguments, draw=_draw, errors=NormalErrors, sample=NormalSample, response=NormalResponse()
+    "normal",
+    NormalSample.arguments,
+    draw=_draw,
+    mean_and_variance=lambda mean, var: (mean, var),
+    errors=NormalErrors,
+    sample=NormalSample,
+    response=NormalResponse(),
 )

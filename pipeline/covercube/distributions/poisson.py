@@ -10,6 +10,7 @@ from covercube.distributions.base import Law
 from covercube.distributions.responses import (
     COUNT,
     NOT_NEGATIVE,
+    Disturbed,
     Expression,
     Information,
     Predictors,
@@ -31,6 +32,9 @@ class PoissonResponse(ResponseLaw):
         start = np.floor(mean)
         mass = np.exp(special.xlogy(start, mean) - mean - special.gammaln(start + 1))
         return quantiles(generator.random(size), start, mass, special.gammaincc(start + 1, mean), mean, 0.0)
+
+    def disturbed(self, known: Mapping[str, Array]) -> Disturbed:
+        return Disturbed("poisson({mean} * exp({spread} * {noise} - {spread}^2 / 2))", known, known["mean"], 1.0)
 
     def crude(self, t: Array, known: Mapping[str, Array]) -> Array:
         return np.asarray(np.log(t + 0.5))
@@ -67,4 +71,4 @@ class PoissonResponse(ResponseLaw):
         return [times(exp(fitted.location), at.location)]
 
 
-POISSON = Law("poisson", response=PoissonResponse())
+POISSON = Law("poisson", ("mean",), mean_and_variance=lambda mean: (mean, mean), response=PoissonResponse())

@@ -70,6 +70,19 @@ class Information(NamedTuple):
     matrix: list[list[Expression]]
 
 
+class Disturbed(NamedTuple):
+    """A count whose mean is random, with the same expectation.
+
+    `law` is a formula in the {names} of `columns`, a standard normal {noise} and its {spread}. A small
+    spread s moves the mean by s × slope × noise, and adds s² × slope² × own_share to the count's variance.
+    """
+
+    law: str
+    columns: Mapping[str, Array]
+    slope: Array
+    own_share: Array | float
+
+
 class ResponseLaw(ABC):
     arguments: ClassVar[Mapping[str, Values]]
     support: ClassVar[Values] = REAL
@@ -91,6 +104,10 @@ class ResponseLaw(ABC):
     def crude(self, t: Array, known: Mapping[str, Array]) -> Array:
         """Each row's own finite estimate of its location. `known` has the arguments that hold no parameter."""
         return t
+
+    def disturbed(self, known: Mapping[str, Array]) -> Disturbed | None:
+        """For a law whose mean fixes its variance, so that an audit can simulate overdispersion and clusters."""
+        return None
 
     def largest(self, known: Mapping[str, Array]) -> Array | float:
         """The response's upper limit, where an argument sets one."""

@@ -120,5 +120,13 @@ def _draw(generator: np.random.Generator, shape: tuple[int, int], freedom: Array
     return generator.standard_t(freedom, shape)
 
 
-STUDENT = Law("student", ("df",), draw=_draw, errors=StudentErrors, error_arguments=("df",), response=StudentResponse())
+STUDENT = Law(
+    "student",
+    ("df",),
+    draw=_draw,
+    mean_and_variance=lambda df: (0.0, df / (df - 2) if df > 2 else math.inf),
+    errors=StudentErrors,
+    error_arguments=("df",),
+    response=StudentResponse(),
+)
 CAUCHY = Law("cauchy", errors=StudentErrors, response=CauchyResponse())

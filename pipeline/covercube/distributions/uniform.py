@@ -10,4 +10,8 @@ def _draw(generator: np.random.Generator, shape: tuple[int, int], lower: Array, 
     return generator.uniform(lower, upper, shape)
 
 
-UNIFORM = Law("uniform", ("lower", "upper"), draw=_draw)
+def _mean_and_variance(lower: float, upper: float) -> tuple[float, float]:
+    return (lower + upper) / 2, (upper - lower) ** 2 / 12
+
+
+UNIFORM = Law("uniform", ("lower", "upper"), draw=_draw, mean_and_variance=_mean_and_variance)

@@ -52,6 +52,15 @@ class Cluster(ExitStack):
         """Raise RunError if the work can never finish."""
 
 
+class NoCluster(Cluster):
+    """This process alone, for work that is done sooner than workers could start."""
+
+    is_local = True
+
+    def _connect(self) -> None:
+        return None
+
+
 class GivenCluster(Cluster):
     def __init__(self, client: Any) -> None:
         super().__init__()

@@ -101,6 +101,14 @@ def estimate(spec: Spec) -> Estimate:
     return Estimate(spec.cell_count, total, blocks, size + summary, seconds, not_run)
 
 
+@np.errstate(all="ignore")
+def is_quick(spec: Spec) -> bool:
+    """Whether one process would be done about as soon as workers could start. A user's code is left to workers."""
+    if spec.functions:
+        return False
+    return spec.cell_count * _cell_seconds(spec, {}, spec.spread(1)[0], spec.methods) < _START_SECONDS
+
+
 def _cell_seconds(spec: Spec, usable: dict, index: tuple[int, ...], methods: list[str]) -> float:
     """Time ever larger batches twice over: the first pass includes the cell's tables, the second does not."""
     began = time.process_time()

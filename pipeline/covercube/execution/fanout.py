@@ -83,6 +83,10 @@ class FanOut:
 
         `next_task` gives (function, *arguments), or None if there is nothing to start for now.
         """
+        if self._client is None:
+            while task := next_task():
+                yield task, perform(job, *task)
+            return
         pending: dict[Future[Any], tuple[Any, tuple[Any, ...]]] = {}
         arrived: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
         try:

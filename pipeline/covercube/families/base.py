@@ -1,7 +1,7 @@
 """What every family offers to the stages above it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 from covercube.datafiles.source import DataSource
 from covercube.errors import InputError, nearest, suggest
 from covercube.families.schema import WHOLE_LINE
-from covercube.methods.base import Fit
+from covercube.methods.base import Fit, Robustness
 from covercube.numerics.arrays import Array, Arrays
 from covercube.numerics.streams import Streams
 
@@ -71,6 +71,14 @@ class Samples(Fit):
         """What should make a reader wary of these samples' results."""
         return []
 
+    def robust_doubts(self) -> list[str]:
+        """The same, for the methods that allow for unequal variances or clusters."""
+        return []
+
+    def constrained_points(self, values: list[float]) -> dict[float, dict[str, float]]:
+        """For one sample, all the parameters' best values at each of these values of the interest that has any."""
+        return {}
+
     def can_test(self, value: float) -> bool:
         return value in self.ends or any(lower < value < upper for lower, upper in self.domain)
 
@@ -116,6 +124,10 @@ class Design:
     def simulate(self, replications: range, purpose: str = "samples") -> Samples:
         return self.fit(self.streams.draw(purpose, replications, self.segment, self.draw), replications)
 
+    def refusal(self, need: str) -> str | None:
+        """Why these covariates cannot give what a method needs, though the model can; else None."""
+        return None
+
     def doubts(self) -> list[str]:
         """What looks wrong in a trial of the cell, though it can be run."""
         return self.simulate(range(1), "pilot").doubts()
@@ -144,18 +156,48 @@ class Design:
 
 
 @dataclass(frozen=True)
+class World:
+    """A way in which the data may have come about. `keys` are those of a study, and `name` is its folder's."""
+
+    name: str
+    description: str
+    keys: dict[str, Any]
+    # What to do if no method holds in it.
+    remedy: str = ""
+
+
+@dataclass(frozen=True)
+class Examination:
+    """What the residuals say against a model, and the worlds that they leave open beside it."""
+
+    warnings: Sequence[str] = ()
+    worlds: Sequence[World] = ()
+    # The kind of method to prefer, since the model does not stand.
+    calls_for: Robustness = Robustness.NONE
+    # A sentence on what was checked.
+    scope: str = "The model's fit was not checked."
+
+
+@dataclass(frozen=True)
 class Observation:
     """A model fitted to real data."""
 
     samples: Samples
     interest: str
     ancillaries: dict[str, float]
-    # The study keys (model, settings, nuisance, covariates, grid) that simulate samples like this one.
-    replica: dict[str, Any]
+    # From what the methods need, the study keys (model, settings, covariates, grid...) that simulate such samples.
+    replica: Callable[[Collection[str]], dict[str, Any]]
     # The replica's cell that is most like this sample lies nearest these values.
     centre: dict[str, float]
     diagnostics: dict[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    examine: Callable[[], Examination] = Examination
+    # The other parameters, with those first that are likeliest to change a coverage.
+    nuisance: Sequence[str] = ()
+    # Those among them on which no built-in method's coverage depends.
+    inert: Collection[str] = ()
+    # The interest at these values of the parameters, if it is not one of them.
+    interest_at: Callable[[Mapping[str, float]], float] | None = None
 
 
 class Family(ABC):
@@ -167,9 +209,11 @@ class Family(ABC):
     # False where the estimator is known to have no mean, so that reports lead with medians.
     has_moments: ClassVar[bool] = True
     ancillaries: tuple[str, ...]
-    default_methods: ClassVar[tuple[str, ...]]
+    default_methods: tuple[str, ...]
+    # Those that an audit has beside the defaults, where they apply.
+    audited_methods: tuple[str, ...] = ()
     # The number of replications in a chunk of the cube: fewer where a replication is slower.
-    chunk: ClassVar[int]
+    chunk: int
 
     @property
     @abstractmethod
@@ -208,6 +252,10 @@ class Family(ABC):
                 f'"{text}" is not a parameter that can be the interest. {suggest(text, [*self.parameters, "all"])}'
             )
         return text
+
+    def about(self, interest: str) -> "Family":
+        """The family with this interest, where what it offers depends on that."""
+        return self
 
     def with_data(self, source: DataSource, settings: Mapping[str, float]) -> "Family":
         """The family with the coefficients that the categories in these data call for."""

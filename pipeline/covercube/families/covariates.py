@@ -23,12 +23,14 @@ _SIGNATURES = {name: law.arguments for name, law in FOR_COVARIATES.items()}
 class _DrawTable(Schema):
     draw: Text
     redraw: bool = False
+    per: Text | None = None
 
 
 class _ChoiceTable(Schema):
     choose: list[Any] = Field(min_length=1)
     weights: list[Number] | None = None
     redraw: bool = False
+    per: Text | None = None
 
 
 class _CategoryTable(Schema):
@@ -41,6 +43,8 @@ class _Draw:
     law: str
     arguments: tuple[Formula, ...]
     redraw: bool
+    # The covariate whose groups each share one draw.
+    per: str | None
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,7 @@ class _Choice:
     values: Array
     chances: Array
     redraw: bool
+    per: str | None
 
 
 def names_file(entry: Any) -> bool:
@@ -114,18 +119,33 @@ class Covariates:
                 if len(weights) != len(choice.choose) or weights.min() < 0 or not weights.any():
                     raise InputError("give one weight for each value, none negative and not all 0.")
                 # A time of censoring may be infinite.
-                return _Choice(self._list(name, choice.choose, math.inf), weights / weights.sum(), choice.redraw)
+                values = self._list(name, choice.choose, math.inf)
+                return _Choice(values, weights / weights.sum(), choice.redraw, self._grouping(name, choice.per))
         table = validated(_DrawTable, entry, section)
         with located(f"[covariates] {name}"):
             law, arguments = parse_call(table.draw, _SIGNATURES)
-        return _Draw(law, tuple(arguments.values()), table.redraw)
+        return _Draw(law, tuple(arguments.values()), table.redraw, self._grouping(name, table.per))
 
-    def levels(self, roles: Roles) -> Levels:
-        """Of those that are categories in a model whose columns have these roles."""
+    def _grouping(self, name: str, per: str | None) -> str | None:
+        if per is not None:
+            self.require_fixed(per, f"{name} is drawn per")
+        return per
+
+    def require_fixed(self, name: str, place: str) -> None:
+        """Refuse a name that cannot say which rows belong together."""
+        if name not in self.sources:
+            raise InputError(f'{place} "{name}", which is not a covariate. List it first in [covariates].')
+        if self.redraws([name]):
+            raise InputError(f'{place} "{name}", which is redrawn. Groups must be the same in every sample.')
+
+    def levels(self, roles: Roles, groupings: Collection[str] = ()) -> Levels:
+        """Of those that are categories in a model whose columns have these roles. `groupings` may hold labels too."""
         levels: dict[str, Mapping[str, float]] = {}
         for name, source in self.sources.items():
             labels = self.labels.get(name)
-            is_amount = name not in roles.possible - roles.amounts or self.uses(name)
+            is_grouping = name in groupings or any(_per(other) == name for other in self.sources.values())
+            in_formula = any(name in self._symbols(other) for other in self.sources)
+            is_amount = in_formula or name in roles.amounts or not (name in roles.possible or is_grouping)
             if labels and is_amount and tuple(labels) != TRUTH_VALUES:
                 raise InputError(f"[covariates] {name} holds labels, so it can be only a term of a linear predictor.")
             if labels and name in roles.possible:
@@ -177,6 +197,9 @@ class Covariates:
                 if isinstance(source, _Draw | _Choice):
                     stream = generator if source.redraw else Streams(seed, f"n={n}").generator(f"covariate {name}")
                     column = _draw(source, known, stream, shape if source.redraw else (1, n))
+                    if source.per:
+                        _, firsts, groups = np.unique(known[source.per], return_index=True, return_inverse=True)
+                        column = column[:, firsts[groups.ravel()]]
                 elif isinstance(source, Formula):
                     column = source.evaluate(known) * np.ones((1, n))
                 elif len(source) != n:
@@ -191,7 +214,11 @@ class Covariates:
         return {name: known[name] for name in names}
 
     def inputs(self, name: str) -> list[str]:
-        """The names that a covariate's formulas use."""
+        """The names that a covariate is made from."""
+        per = _per(self.sources[name])
+        return [*self._symbols(name), per] if per else self._symbols(name)
+
+    def _symbols(self, name: str) -> list[str]:
         source = self.sources[name]
         if isinstance(source, _Draw):
             return [symbol for formula in source.arguments for symbol in formula.names]
@@ -199,6 +226,10 @@ class Covariates:
 
     def uses(self, name: str) -> bool:
         return any(name in self.inputs(other) for other in self.sources)
+
+
+def _per(source: Array | Formula | _Draw | _Choice) -> str | None:
+    return source.per if isinstance(source, _Draw | _Choice) else None
 
 
 def _draw(

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from covercube.datafiles.categories import Roles
+from covercube.datafiles.categories import TRUTH_VALUES, Roles
 from covercube.errors import InputError, listing, located
 from covercube.formulas.parsing import HIDDEN, Formula
 from covercube.formulas.predictor import Predictor, Term, Variable
@@ -146,13 +146,13 @@ class LinearPredictors:
         }
         return {name: column for name, column in covariates.items() if name not in self.coefficients} | design
 
-    def as_given(self, columns: Arrays, coded: Collection[str]) -> Arrays:
+    def as_given(self, columns: Arrays, coded: Mapping[str, Collection[str]]) -> Arrays:
         """The covariates among `columns`, with labels in place of the numbers of those that are `coded`."""
         given = {}
         for key, column in columns.items():
             name = key.removeprefix(HIDDEN)
-            if name in coded and name in self.levels:
-                given[name] = np.array(list(self.levels[name]))[column.astype(int)]
+            if name in coded and (name in self.levels or tuple(coded[name]) != TRUTH_VALUES):
+                given[name] = np.array(list(coded[name]))[column.astype(int)]
             elif key == name or name in self.bare:
                 given[name] = column
         return given

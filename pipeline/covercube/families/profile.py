@@ -81,19 +81,22 @@ class ProfiledSamples(Samples):
     def named(self, theta: Array) -> Arrays:
         """The model's parameters, from the search's, which lie along the last axis."""
 
-    def nuisance_table(self, thetas: list[float], names: Collection[str]) -> dict[str, list[float]]:
-        """For one sample, a study's [nuisance]: these parameters' best values at each of the thetas that has any.
-
-        A model with those values is still like the data, whatever the origin of a covariate.
-        """
-        if not thetas:
+    def constrained_points(self, values: list[float]) -> dict[float, dict[str, float]]:
+        if not values:
             return {}
-        found = self.test(np.array(thetas), np.zeros(len(thetas), int)).constrained
+        found = self.test(np.array(values), np.zeros(len(values), int)).constrained
         is_usable = (found.status <= max(self.status[0], self.usable_status)) & np.isfinite(found.level)
-        named = self.named(found.parameters[is_usable])
+        named = self.named(found.parameters)
+        return {
+            values[row]: {name: float(one[row]) for name, one in named.items()} for row in np.flatnonzero(is_usable)
+        }
+
+    def nuisance_table(self, thetas: list[float], names: Collection[str]) -> dict[str, list[float]]:
+        """A study's [nuisance]. A model with these values is like the data, whatever the origin of a covariate."""
+        points = self.constrained_points(thetas)
         # A study has no place for another parameter called theta.
-        table = {name: named[name].tolist() for name in names if name != "theta"}
-        return {"theta": np.array(thetas)[is_usable].tolist(), **table}
+        table = {name: [point[name] for point in points.values()] for name in names if name != "theta"}
+        return {"theta": list(points), **table} if points else {}
 
     def improve_along_profile(self) -> None:
         """For one sample, whose profile may reveal a higher mode."""

@@ -1,7 +1,7 @@
 """Take a model's responses and covariates from real data."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -51,7 +51,7 @@ class Reader:
                 rounding[name] = max([DOUBLE_ROUNDING, *(rounding.get(part, 0) for part in formula.names)])
         found = {place: finite(place, formula, values, data.row_numbers) for place, formula in formulas.items()}
         columns = {name: values[name] for name in names}
-        return found, CompleteRows(columns, data.row_numbers, rounding, data.notes, data.levels)
+        return found, replace(data, columns=columns, rounding=rounding)
 
     def _response(self, place: str, text: str, beside: Sequence[str]) -> Formula:
         if text.isidentifier() or self.source.has(text, beside):
@@ -74,6 +74,16 @@ class Reader:
             for name in names
             if name in self.settings and self.source.has(name, beside)
         )
+
+
+def with_groupings(data: CompleteRows, source: DataSource, names: Sequence[str]) -> CompleteRows:
+    """With the columns that say which rows belong together."""
+    for name in names:
+        if name not in data.columns:
+            column = source.groups(name, data.names, data.row_numbers)
+            levels = data.levels | ({name: column.levels} if column.levels else {})
+            data = replace(data, columns=data.columns | {name: column.values}, levels=levels, names=(*data.names, name))
+    return data
 
 
 def levels_in(data: CompleteRows, roles: Roles) -> Levels:

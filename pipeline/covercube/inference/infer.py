@@ -2,19 +2,19 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from covercube.datafiles.source import DataSource
 from covercube.errors import InputError, listing, located, number, suggest
-from covercube.families.base import Family, Observation, Options
+from covercube.families.base import Cell, Family, Observation, Options
 from covercube.families.schema import require_inside
 from covercube.fitting.status import Status
 from covercube.inference.results import ByMethod, Inference, MethodResult
-from covercube.methods.base import Method, Pieces
+from covercube.methods.base import Method, Pieces, Robustness
 from covercube.methods.confidence_set import ConfidenceSet
 from covercube.methods.inversion import confidence_sets
 from covercube.methods.registry import METHODS
@@ -23,8 +23,9 @@ from covercube.plugins.calling import Caller
 from covercube.plugins.functions import UserFunction
 from covercube.study import model as models
 from covercube.study import shorthand
-from covercube.study.resolve import default_methods, read_methods, require_offered
+from covercube.study.resolve import read_methods, require_offered
 
+_MANY_CLUSTERS = 50
 _STATUS_NOTES = {
     Status.FALLBACK: "the adjustment is undefined at an end of the set, so r stands in",
     Status.BOUNDARY: "a maximum is on a kink, at the domain's edge or at infinity, where the usual theory is doubtful",
@@ -37,6 +38,14 @@ _NULL_NOTES = {
 }
 
 
+class Choice(NamedTuple):
+    """The methods' names, the user's own functions among them, and notes on the usual ones that are left out."""
+
+    names: list[str]
+    own: dict[str, UserFunction]
+    notes: Sequence[str] = ()
+
+
 @dataclass(frozen=True)
 class Question:
     """A model and a data set, read and checked."""
@@ -47,10 +56,16 @@ class Question:
     notes: tuple[str, ...]
 
     @classmethod
-    def of(cls, model: Any, data: Any, law: str | None = None, to_simulate: bool = False) -> "Question":
+    def of(
+        cls, model: Any, data: Any, law: str | None = None, cluster: str | None = None, to_simulate: bool = False
+    ) -> "Question":
         if law is not None and not shorthand.is_shorthand(model):
             raise InputError('a law goes with a formula such as "y ~ x". This model names its own, so leave it out.')
         definition = shorthand.expand(model, law) if shorthand.is_shorthand(model) else models.definition(model)
+        if cluster is not None:
+            if not isinstance(cluster, str) or definition.table.get("family") in ("curved", "custom"):
+                raise InputError("cluster is the name of one column, in a regression or an iv model.")
+            definition = replace(definition, table={**definition.table, "cluster": cluster})
         with located(definition.name):
             functions = models.model_functions(definition.table, definition.folder)
             truth = definition.simulate_from if to_simulate else {}
@@ -74,7 +89,7 @@ class Question:
 
     @np.errstate(all="ignore")
     def observe(self, interest: str, seed: int, ancillary: str | None, bootstrap_size: int = 999) -> Observation:
-        family = self.family
+        family = self.family.about(interest)
         if ancillary not in (None, *family.ancillaries):
             raise InputError(
                 f'"{ancillary}" is not an ancillary of this model. {suggest(str(ancillary), family.ancillaries)}'
@@ -92,18 +107,43 @@ class Question:
         return observation
 
     def methods(
-        self, observation: Observation, asked: Sequence[Any] | str | None
-    ) -> tuple[list[str], dict[str, UserFunction]]:
-        cells = [observation.samples.design.cell]
+        self,
+        observation: Observation,
+        asked: Sequence[Any] | str | None,
+        for_audit: bool = False,
+        may_skip: bool = False,
+    ) -> Choice:
+        """With `may_skip`, a method that serves only the model's other parameters is left out, and not refused."""
+        family = self.family.about(observation.interest)
+        design = observation.samples.design
+        entries = [asked] if isinstance(asked, str) or callable(asked) else asked or []
         with located("methods"):
-            names, own = read_methods(
-                [asked] if isinstance(asked, str) or callable(asked) else asked or [], Path(), self.family
-            )
+            names, own = read_methods(entries, Path(), family)
             own = {name: function.loaded() for name, function in own.items()}
-        for name in names:
-            if name not in own:
-                require_offered(self.family, cells, f'methods has "{name}"', METHODS[name].need)
-        return names or default_methods(self.family, cells), own
+        reasons = {}
+        for name in (name for name in names if name not in own):
+            need = METHODS[name].need
+            if may_skip and (reason := family.refusal(need, design.cell)) and self._serves_any(need, design.cell):
+                reasons[name] = reason
+                continue
+            require_offered(family, [design.cell], f'methods has "{name}"', need)
+            if reason := design.refusal(need):
+                raise InputError(f'methods has "{name}", which these data cannot have: {reason}. Remove it.')
+        if len(reasons) == len(names):
+            usual = dict.fromkeys([*(family.audited_methods if for_audit else ()), *family.default_methods])
+            names = [name for name in usual if not family.refusal(METHODS[name].need, design.cell)]
+            reasons |= {name: reason for name in names if (reason := design.refusal(METHODS[name].need))}
+            if for_audit and observation.diagnostics.get("clusters", 0) > _MANY_CLUSTERS:
+                slow = [name for name in names if METHODS[name].resamples]
+                reasons |= dict.fromkeys(slow, f"with over {_MANY_CLUSTERS} clusters it is slow to audit")
+        notes = [
+            f"Left out {listing(name for name in reasons if reasons[name] == reason)}: {reason}."
+            for reason in dict.fromkeys(reasons.values())
+        ]
+        return Choice([name for name in names if name not in reasons], own, notes)
+
+    def _serves_any(self, need: str, cell: Cell) -> bool:
+        return not all(self.family.about(name).refusal(need, cell) for name in self.family.parameters)
 
 
 @dataclass(frozen=True)
@@ -125,7 +165,7 @@ def require_level(level: float) -> None:
 def judge(
     question: Question,
     observation: Observation,
-    asked: Sequence[Any] | None,
+    choice: Choice,
     null: float | None,
     level: float,
 ) -> Inference:
@@ -137,15 +177,16 @@ def judge(
         require_inside("null", number(null, "null"), samples.domain, samples.ends)
     elif samples.can_test(0.0):
         null = 0.0
-    names, own = question.methods(observation, asked)
+    own = choice.own
     value = float(samples.estimate[0]) if null is None else float(null)
-    notes = [*question.notes, *observation.notes, *samples.doubts()]
+    notes = [*question.notes, *observation.notes, *samples.doubts(), *choice.notes]
+    notes += _robust_notes(question, observation, [METHODS[name] for name in choice.names if name not in own])
     if twins := tied_estimates(samples):
         notes.append(describe_tie(observation, twins))
     results = ByMethod()
     functions = {}
     verdicts = {}
-    for name in names:
+    for name in choice.names:
         if name in own:
             caller = Caller(name, own[name].function)
             verdict, functions[name] = _own_method(caller, observation, value, level)
@@ -156,6 +197,9 @@ def judge(
             notes += _unknown_ends(METHODS[name], observation, verdict.set, level)
         status = verdict.test_status if null_is_asked else verdict.set_status
         results[name] = MethodResult(math.nan if null is None else verdict.p_value, verdict.set, status.name.lower())
+        if studentise := functions[name].studentise:
+            _, error, freedom = (float(np.ravel(part)[0]) for part in studentise(samples))
+            results[name] = replace(results[name], standard_error=error, df=freedom)
         verdicts[name] = verdict
     notes += _status_notes(verdicts, null) + _piece_notes(results, functions)
     estimates = {name: float(values[0]) for name, values in samples.estimates.items()} | {
@@ -182,6 +226,14 @@ def judge(
         tuple(notes),
         p_values,
     )
+
+
+def _robust_notes(question: Question, observation: Observation, methods: Sequence[Method]) -> list[str]:
+    notes = observation.samples.robust_doubts() if any(method.robustness for method in methods) else []
+    cluster = question.definition.table.get("cluster")
+    if cluster and (blind := [method.name for method in methods if method.robustness < Robustness.CLUSTERS]):
+        notes.append(f'{listing(blind, 12)}: the clusters of "{cluster}" are ignored.')
+    return notes
 
 
 def describe_tie(observation: Observation, twins: Sequence[float]) -> str:

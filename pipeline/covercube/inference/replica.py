@@ -1,17 +1,16 @@
 """The study behind an audit: the user's own design, and the bins that hold samples like theirs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from covercube.aggregation.pooling import bin_counts, overall_counts
 from covercube.errors import InputError
 from covercube.families.base import Observation
-from covercube.inference.infer import Question, describe_tie
-from covercube.inference.results import Inference
-from covercube.methods.registry import resamples
+from covercube.inference.infer import describe_tie
 from covercube.methods.ties import tied_estimates
 from covercube.numerics.arrays import Array
 from covercube.simulation.pilot import pilot_ancillaries
@@ -20,7 +19,6 @@ from covercube.study.study import Study
 # Without exact conditioning, a window holds this share of the ancillary's law to each side of the observed value.
 _HALF_WINDOW = 0.125
 _PILOT = 2000
-_RESAMPLED_REPLICATIONS = 2000
 
 
 @dataclass(frozen=True)
@@ -42,17 +40,25 @@ class Replica:
     # Whether the observed ancillary lies beyond all those of a trial simulation.
     is_outlying: bool = False
 
+    @property
+    def is_conditional(self) -> bool:
+        """Whether some samples are unlike the observed one."""
+        return bool(self.study._spec.edges or self.study._spec.given)
 
-def replicate(
-    question: Question,
-    observation: Observation,
-    inference: Inference,
-    methods: Sequence[Any],
-    replications: int | None,
-    seed: int,
-) -> Replica:
+    def counts(self, cube: Any) -> Any:
+        """Each cell's counts among the samples like the observed one."""
+        if not self.is_conditional:
+            return overall_counts(cube)
+        windows = [self.windows[theta] for theta in cube.theta.values.tolist()]
+        lower = cube.theta.copy(data=[window.lower for window in windows])
+        upper = cube.theta.copy(data=[window.upper for window in windows])
+        return bin_counts(cube).where((cube.a_lower >= lower) & (cube.a_upper <= upper), 0).sum("a")
+
+
+def replicate(observation: Observation, keys: Mapping[str, Any], shared: Mapping[str, Any]) -> Replica:
+    """`keys` are the observation's, and `shared` those of all the audit's studies."""
     samples = observation.samples
-    if not observation.replica["grid"]["theta"]:
+    if not keys["grid"]["theta"]:
         raise InputError(
             "the maximum is on a kink, at the domain's edge or at infinity, so it has no standard error from which to "
             "choose nearby values. Write a study with plausible true values instead."
@@ -61,19 +67,11 @@ def replicate(
         if twins := tied_estimates(samples):
             raise InputError(f"there is no one fitted model to simulate from. {describe_tie(observation, twins)}")
     name = samples.design.options.ancillary
-    is_slow = any(map(resamples, inference.methods))
-    study = Study(
-        **observation.replica,
-        title=f"Audit of {inference.interest}",
-        methods=methods,
-        levels=[inference.level],
-        replications=replications or (_RESAMPLED_REPLICATIONS if is_slow else 3 * question.family.chunk // 2),
-        seed=seed,
-        ancillary={"name": name},
-    )
+    study = Study(**keys, **shared, title=f"Audit of {observation.interest}", ancillary={"name": name})
     spec = study._spec
     centre = {
-        axis: min(values, key=lambda value: abs(value - observation.centre[axis])) for axis, values in spec.grid.items()
+        axis: min(values, key=lambda value: abs(value - observation.centre.get(axis, 0)))
+        for axis, values in spec.grid.items()
     }
     observed = {theta: float(samples.ancillary_at(theta)[0]) for theta in spec.grid["theta"]}
     if not spec.family.refusal("given", spec.cell(spec.spread(1)[0])):

@@ -16,9 +16,11 @@ from covercube.numerics.arrays import Array, as_numbers
 
 _DIAGNOSTICS = {
     "n": "observations",
+    "clusters": "clusters",
     "log_likelihood": "log likelihood",
     "tsls": "2SLS",
     "first_stage_f": "first-stage F",
+    "effective_f": "effective F",
     "cragg_donald_f": "Cragg-Donald F",
     "overidentification_f": "over-identification F",
     "overidentification_p": "its p-value",
@@ -57,7 +59,7 @@ class Displayed:
         return f'<div class="tex2jax_ignore mathjax_ignore"><p>{first}</p>{table}<p>{last}</p></div>'
 
 
-def _finite(value: float | None) -> float | None:
+def finite_or_none(value: float | None) -> float | None:
     return value if value is not None and math.isfinite(value) else None
 
 
@@ -68,6 +70,12 @@ class MethodResult:
     p_value: float
     set: ConfidenceSet | None
     status: str
+    # For a method that has its own standard error: that, and its degrees of freedom.
+    standard_error: float = math.nan
+    df: float = math.nan
+
+    def set_to_json(self) -> list[list[float | None]] | None:
+        return None if self.set is None else [[finite_or_none(end) for end in piece] for piece in self.set]
 
     def describe_set(self) -> str:
         return "none" if self.set is None else str(self.set)
@@ -105,16 +113,22 @@ class Inference(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """As `infer --json` prints it: None stands for an infinite end or a missing number."""
-        methods = {
+        methods: dict[str, dict[str, Any]] = {
             name: {
-                "p_value": _finite(result.p_value),
-                "set": None if result.set is None else [[_finite(end) for end in piece] for piece in result.set],
+                "p_value": finite_or_none(result.p_value),
+                "set": result.set_to_json(),
                 "status": result.status,
             }
             for name, result in self.methods.items()
         }
+        for name, result in self.methods.items():
+            if not math.isnan(result.df):
+                methods[name] |= {
+                    "standard_error": finite_or_none(result.standard_error),
+                    "df": finite_or_none(result.df),
+                }
         estimates, ancillary, diagnostics = (
-            {name: _finite(value) for name, value in table.items()}
+            {name: finite_or_none(value) for name, value in table.items()}
             for table in (self.estimates, self.ancillary, self.diagnostics)
         )
         return {
@@ -122,7 +136,7 @@ class Inference(Displayed):
             "level": self.level,
             "null": self.null,
             "estimates": estimates,
-            "standard_error": _finite(self.standard_error),
+            "standard_error": finite_or_none(self.standard_error),
             "ancillary": ancillary,
             "methods": methods,
             "diagnostics": diagnostics,
@@ -135,7 +149,10 @@ class Inference(Displayed):
     def heading(self) -> list[str]:
         error = f" (standard error {self.standard_error:.4g})" if math.isfinite(self.standard_error) else ""
         others = ", ".join(f"{name} = {value:.6g}" for name, value in self.estimates.items() if name != self.interest)
-        facts = [f"{_DIAGNOSTICS[name]} {value:.5g}" for name, value in self.diagnostics.items()]
+        facts = [
+            f"{_DIAGNOSTICS[name]} {value:{'.0f' if value % 1 == 0 else '.5g'}}"
+            for name, value in self.diagnostics.items()
+        ]
         facts += [f"{name} a = {value:.4g}" for name, value in self.ancillary.items()]
         lines = [
             f"{self.interest} = {self.estimates[self.interest]:.6g}{error}",
@@ -155,6 +172,10 @@ class Inference(Displayed):
             [name, "-" if math.isnan(one.p_value) else f"{one.p_value:.4g}", one.status, one.describe_set()]
             for name, one in self.methods.items()
         ]
+        if any(math.isfinite(one.standard_error) for one in self.methods.values()):
+            header[1:1] = ["standard error", "df"]
+            for row, one in zip(rows, self.methods.values(), strict=True):
+                row[1:1] = [f"{value:.4g}" if math.isfinite(value) else "-" for value in (one.standard_error, one.df)]
         notes = list(self.notes)
         if self.null is None:
             notes.append(f"0 is outside the domain of {self.interest}, so p-values need a null value.")

@@ -5,7 +5,6 @@ import numpy as np
 from covercube.methods.base import Answer, Method, Test
 from covercube.methods.third_order import correction
 from covercube.numerics.arrays import Array
-from covercube.numerics.tails import chi_tail
 
 
 def _shift(root: Array, departure: Array) -> Array:
@@ -23,7 +22,7 @@ def modified_root(test: Test) -> tuple[Array, Array]:
 
 def answer(test: Test) -> Answer:
     root, status = modified_root(test)
-    return Answer.of(chi_tail(1)(root), root, status)
+    return Answer.of(test.tail(root), root, status)
 
 
 BARNDORFF_NIELSEN = Method(

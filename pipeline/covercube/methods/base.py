@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from covercube.fitting.status import Status
 from covercube.numerics.arrays import Array
+from covercube.numerics.tails import chi_tail
 
 Rows = Array | slice
 
@@ -58,6 +60,23 @@ class Scan(NamedTuple):
     values: Array
     floor: Array
     ceiling: Array
+
+
+class Studentised(NamedTuple):
+    """An estimate and its standard error for each sample, with the degrees of freedom of their ratio."""
+
+    estimate: Array
+    error: Array
+    freedom: Array | float
+
+
+class Robustness(IntEnum):
+    """What a method allows for, beyond the model."""
+
+    NONE = 0
+    VARIANCES = 1
+    # Unequal variances too, and the clusters if the model names any.
+    CLUSTERS = 2
 
 
 class Fit(ABC):
@@ -139,6 +158,10 @@ class Test(ABC):
         """A label that changes where Q passes through zero."""
         return np.asarray(self.departure * self.root > 0)
 
+    def tail(self, root: Array) -> Array:
+        """P(χ² > root²), with as many degrees of freedom as there are tested parameters."""
+        return chi_tail(self.dimension)(root)
+
     def wald_root(self, kind: str) -> Array:
         estimate, error = self.fit.wald(kind)
         gap = estimate[self.rows] - self.values
@@ -163,7 +186,12 @@ class Method:
     erratic: bool = False
     # Its set can have pieces where the likelihood is low but flat.
     strays: bool = False
-    # It refits `bootstrap_size` samples for each p-value. That is slow and makes a step function, so sets are rough.
+    # Each p-value comes from `bootstrap_size` samples. That makes a step function, so sets are rough.
     resamples: bool = False
-    # Among methods that an audit cannot tell apart, the highest has the strongest theory.
+    # It maximises the likelihood of each of those samples, which is slow.
+    refits: bool = False
+    # Among equally robust methods that hold in an audit, the highest has the strongest theory.
     preference: int = 0
+    robustness: Robustness = Robustness.NONE
+    # For a method that has a standard error of its own.
+    studentise: Callable[[Any], Studentised] | None = None

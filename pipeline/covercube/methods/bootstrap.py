@@ -37,4 +37,4 @@ def answer(test: ResampledTest) -> Answer:
     return Answer.of(p_value, below - above, test.status)
 
 
-BOOTSTRAP = Method("bootstrap", "parametric bootstrap of r", "resampling", answer, resamples=True)
+BOOTSTRAP = Method("bootstrap", "parametric bootstrap of r", "resampling", answer, resamples=True, refits=True)

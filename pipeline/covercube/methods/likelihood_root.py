@@ -3,11 +3,10 @@
 from scipy.special import ndtri
 
 from covercube.methods.base import Answer, Fit, Method, Pieces, Test
-from covercube.numerics.tails import chi_tail
 
 
 def answer(test: Test) -> Answer:
-    return Answer.of(chi_tail(test.dimension)(test.root), test.root, test.status)
+    return Answer.of(test.tail(test.root), test.root, test.status)
 
 
 def solve(fit: Fit, alpha: float) -> Pieces | None:

@@ -7,7 +7,6 @@ import numpy as np
 from covercube.methods.base import Answer, Method, Test
 from covercube.methods.third_order import correction
 from covercube.numerics.arrays import Array
-from covercube.numerics.tails import chi_tail
 
 
 def _gap(root: Array, departure: Array) -> Array:
@@ -21,7 +20,7 @@ def answer(test: Test) -> Answer:
     root = test.root
     sign = np.copysign(1.0, root)
     # Twice the tail on r's own side, which keeps its accuracy when it is tiny.
-    doubled = chi_tail(1)(root) - math.sqrt(2 / math.pi) * np.exp(-0.5 * root * root) * sign * gap
+    doubled = test.tail(root) - math.sqrt(2 / math.pi) * np.exp(-0.5 * root * root) * sign * gap
     return Answer.of(np.maximum(np.minimum(doubled, 2 - doubled), 0), sign * (1 - doubled), status)
 
 

@@ -3,6 +3,7 @@
 from covercube.errors import InputError, suggest
 from covercube.methods.anderson_rubin import ANDERSON_RUBIN
 from covercube.methods.barndorff_nielsen import BARNDORFF_NIELSEN
+from covercube.methods.bell_mccaffrey import BELL_MCCAFFREY
 from covercube.methods.bootstrap import BOOTSTRAP
 from covercube.methods.clr import CLR
 from covercube.methods.highest_density import EXACT, PSTAR, PSTARSTAR
@@ -11,14 +12,20 @@ from covercube.methods.likelihood_ratio_f import LIKELIHOOD_RATIO_F
 from covercube.methods.likelihood_root import R
 from covercube.methods.lugannani_rice import LUGANNANI_RICE
 from covercube.methods.overidentification import OVERIDENTIFICATION, OVERIDENTIFICATION_LR
+from covercube.methods.robust_instruments import ANDERSON_RUBIN_ROBUST, CLR_ROBUST, KLEIBERGEN_ROBUST, WALD_ROBUST
+from covercube.methods.sandwich import CR1, CR3, HC0, HC1, HC2, HC3
 from covercube.methods.score import SCORE
+from covercube.methods.student_t import T
 from covercube.methods.wald import WALD, WALD_EXPECTED, WALD_TSLS
+from covercube.methods.wild_bootstrap import WILD_BOOTSTRAP
 
 METHODS = {
     method.name: method
     for method in (
         *(WALD, WALD_EXPECTED, SCORE, R, LUGANNANI_RICE, BARNDORFF_NIELSEN, PSTAR, PSTARSTAR, EXACT, BOOTSTRAP),
+        *(T, HC0, HC1, HC2, HC3, CR1, CR3, BELL_MCCAFFREY, WILD_BOOTSTRAP),
         *(WALD_TSLS, ANDERSON_RUBIN, KLEIBERGEN, KLEIBERGEN_BOUND, CLR, LIKELIHOOD_RATIO_F),
+        *(WALD_ROBUST, ANDERSON_RUBIN_ROBUST, KLEIBERGEN_ROBUST, CLR_ROBUST),
         *(OVERIDENTIFICATION, OVERIDENTIFICATION_LR),
     )
 }
@@ -47,3 +54,7 @@ def method_name(spelling: str) -> str:
 def resamples(name: str) -> bool:
     """False for a user's own method."""
     return name in METHODS and METHODS[name].resamples
+
+
+# A user's own function may have one of these names, as it could before they were built in. Its own then counts.
+YIELDING = frozenset(name for name, method in METHODS.items() if method.robustness or method in (T, SCORE))

@@ -4,7 +4,6 @@ from typing import Protocol
 
 from covercube.methods.base import Answer, Method
 from covercube.numerics.arrays import Array
-from covercube.numerics.tails import chi_tail
 
 
 class ScoredTest(Protocol):
@@ -12,9 +11,11 @@ class ScoredTest(Protocol):
     # Whether the constrained maximum is regular. The test needs no other.
     score_status: Array
 
+    def tail(self, root: Array) -> Array: ...
+
 
 def answer(test: ScoredTest) -> Answer:
-    return Answer.of(chi_tail(1)(test.score_root), test.score_root, test.score_status)
+    return Answer.of(test.tail(test.score_root), test.score_root, test.score_status)
 
 
 SCORE = Method("score", "Rao's score test; for a proportion, Wilson's interval", "slope", answer, strays=True)

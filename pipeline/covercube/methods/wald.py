@@ -4,13 +4,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from covercube.methods.base import Answer, Fit, Method, Pieces, Test
-from covercube.numerics.tails import chi_tail
 
 
 def _method(name: str, kind: str, need: str, summary: str) -> Method:
     def answer(test: Test) -> Answer:
         root = test.wald_root(kind)
-        return Answer.of(chi_tail(test.dimension)(root), root, test.fit.status[test.rows])
+        return Answer.of(test.tail(root), root, test.fit.status[test.rows])
 
     def solve(fit: Fit, alpha: float) -> Pieces:
         estimate, error = fit.wald(kind)

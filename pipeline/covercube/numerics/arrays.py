@@ -18,3 +18,11 @@ def as_numbers(values: Any, what: str) -> Array:
         return np.asarray(values, float)
     except (TypeError, ValueError):
         raise InputError(f"{what} must be a number or an array of numbers, not {values!r:.40}.") from None
+
+
+def rows_times(rows: Array, matrices: Array) -> Array:
+    """Each row times its matrix, or times the only one.
+
+    One product of all the rows would round differently as their number changes, and with it a grown study's results.
+    """
+    return np.asarray((rows[:, None, :] @ matrices)[:, 0])

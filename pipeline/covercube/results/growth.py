@@ -88,6 +88,9 @@ def _differences(stored: Spec, asked: Spec) -> Iterator[str]:
         before, now = stored.functions[key].fingerprint, asked.functions[key].fingerprint
         if key.startswith("[") and without_helpers(before) == without_helpers(now) and not is_unchanged(before, now):
             yield f"a helper of {key} has changed"
+    for name in set(stored.methods) & set(asked.methods):
+        if (name in stored.functions) != (name in asked.functions):
+            yield f"{name} is built in in one, and a function of your own in the other"
     if stored.resampling_methods and asked.resampling_methods:
         yield from _compare("bootstrap_size", stored.bootstrap_size, asked.bootstrap_size)
 

@@ -72,9 +72,10 @@ def environment() -> str:
 
 def chunk_length(spec: Spec) -> int:
     """Fixed when the folder is made. A chunk is the smallest block, so slow methods get short ones."""
-    if spec.resampling_methods:
+    if any(method.refits for method in spec.built_in_methods):
         return 256
-    return min(2048, spec.family.chunk) if spec.sets or spec.functions else spec.family.chunk
+    is_slow = spec.sets or spec.functions or spec.resampling_methods
+    return min(2048, spec.family.chunk) if is_slow else spec.family.chunk
 
 
 def variables_of(spec: Spec, column: str) -> list[str]:

@@ -28,7 +28,12 @@ def try_out(spec: Spec) -> list[str]:
     doubts = []
     for index in spec.spread(_CHECKED_CELLS):
         design = spec.design(index)
+        for method in spec.built_in_methods:
+            if reason := design.refusal(method.need):
+                raise InputError(f'methods has "{method.name}", which this design cannot have: {reason}. Remove it.')
         doubts += design.doubts()
+        if any(method.robustness for method in spec.built_in_methods):
+            doubts += design.simulate(range(1), "pilot").robust_doubts()
     methods = [method.name for method in spec.built_in_methods if not method.resamples]
     compute(replace(spec, functions={}), design, range(1), methods)
     doubts = list(dict.fromkeys(doubts))[:_MOST_DOUBTS]

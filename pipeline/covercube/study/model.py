@@ -173,19 +173,19 @@ def build_family(
         from covercube.families.likelihood.model import LikelihoodModel
 
         return LikelihoodFamily(LikelihoodModel(table, covariates, truth, is_draft=is_draft))
+    if name == "iv":
+        from covercube.families.iv.family import InstrumentFamily
+
+        return InstrumentFamily(table, covariates, truth)
     if covariates or truth:
         raise InputError(
-            f"[{'covariates' if covariates else 'simulate_from'}] is for regression and likelihood models only. "
+            f"[{'covariates' if covariates else 'simulate_from'}] is for regression, likelihood and iv models only. "
             "Remove it."
         )
     if name == "curved":
         from covercube.families.curved.family import CurvedFamily
 
         return CurvedFamily(table)
-    if name == "iv":
-        from covercube.families.iv.family import InstrumentFamily
-
-        return InstrumentFamily(table)
     from covercube.plugins.simulator import CustomFamily
 
     named = {key.removeprefix("[model] "): one for key, one in sorted(functions.items()) if key.startswith("[model] ")}
@@ -225,4 +225,6 @@ def _roles(table: Mapping[str, Any]) -> Roles:
     """A `linear` key of the wrong kind is refused when the family is built."""
     linear = table.get("linear")
     texts = {symbol: str(text) for symbol, text in linear.items()} if isinstance(linear, dict) else {}
-    return LinearPredictors(texts).roles([])
+    roles = LinearPredictors(texts).roles([])
+    # The clusters may have labels too.
+    return replace(roles, possible=roles.possible | {str(table.get("cluster"))})

@@ -10,7 +10,7 @@ from typing import Any
 from covercube.errors import InputError, listing, located, notify, suggest
 from covercube.families.base import Cell, Family, require_settings, whole
 from covercube.families.schema import require_inside, validated
-from covercube.methods.registry import METHODS, method_name
+from covercube.methods.registry import METHODS, YIELDING, method_name
 from covercube.plugins.functions import UserFunction, names_function
 from covercube.study import keys, model
 from covercube.study.catalogue import Document, plain
@@ -87,12 +87,10 @@ def read_methods(entries: Sequence[Any], folder: Path, family: Family) -> tuple[
     """The methods' names, without repeats, and the user's own functions among them."""
     names: dict[str, None] = {}
     own: dict[str, UserFunction] = {}
-    # A user's own simulator has no built-in methods, so their names are free.
-    taken = (
-        set(METHODS)
-        if family.default_methods
-        else {method_name(str(one)) for one in entries if not names_function(one)}
-    )
+    # A user's own simulator has no built-in methods, so all their names are free.
+    taken = (METHODS.keys() - YIELDING if family.default_methods else set()) | {
+        method_name(str(one)) for one in entries if not names_function(one)
+    }
     for entry in entries:
         if not names_function(entry):
             names[method_name(str(entry))] = None

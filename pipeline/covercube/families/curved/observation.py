@@ -56,7 +56,7 @@ def observe(model: CurvedModel, source: DataSource, settings: Mapping[str, float
             "n": [values["n"]],
         },
     }
-    return Observation(samples, model.interest, ancillaries, replica, {"theta": guess, "n": values["n"]}, notes=notes)
+    return Observation(samples, model.interest, ancillaries, lambda needs: replica, {"theta": guess}, notes=notes)
 
 
 def _first_estimate(fit: Callable[[float], CurvedSamples], rough: float) -> float:

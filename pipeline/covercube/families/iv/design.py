@@ -7,6 +7,7 @@ import numpy as np
 
 from covercube.errors import InputError
 from covercube.families.base import DATA_SEGMENT, MOST_NUMBERS, Cell, Options, power_of_two
+from covercube.families.iv.columns import InstrumentColumns, Reduced
 from covercube.families.iv.density import LimlDensity
 from covercube.families.iv.samples import InstrumentSetting
 from covercube.numerics.arrays import Array, Arrays
@@ -54,12 +55,26 @@ def _frames(noise: Array) -> Array:
     return np.asarray(frames * np.sign(np.diagonal(triangle, axis1=-2, axis2=-1))[..., None, :])
 
 
+def random_basis(seed: int, n: int, instruments: int) -> Array:
+    """The instruments of a study that names none, over √n."""
+    return _frames(Streams(seed, f"n={n}").generator("instruments").standard_normal((n, instruments)))
+
+
 class InstrumentDesign(InstrumentSetting):
     segment = 4096
     batch = 16384
 
-    def __init__(self, cell: Cell, options: Options, names: list[str], joint: bool, form: ReducedForm) -> None:
-        super().__init__(cell, options, names, joint)
+    def __init__(
+        self,
+        cell: Cell,
+        options: Options,
+        names: list[str],
+        joint: bool,
+        form: ReducedForm,
+        controls: int = 0,
+        instruments: int = 0,
+    ) -> None:
+        super().__init__(cell, options, names, joint, controls, instruments)
         self.form = form
 
     def draw(self, generator: np.random.Generator, count: int) -> Arrays:
@@ -94,15 +109,18 @@ class InstrumentDesign(InstrumentSetting):
         return self._liml.cdf(values) if cumulative else self._liml.pdf(values)
 
     @cached_property
-    def _basis(self) -> Array:
-        generator = Streams(self.options.seed, f"n={self.cell.n}").generator("instruments")
-        return _frames(generator.standard_normal((self.cell.n, self.instruments)))
+    def columns(self) -> InstrumentColumns:
+        return InstrumentColumns.without_controls(random_basis(self.options.seed, self.cell.n, self.instruments))
+
+    def reduced(self, drawn: Arrays, replications: range) -> Reduced:
+        data = self.expand(drawn, replications)
+        return self.columns.reduce(np.stack([data[name] for name in self.names], axis=1))
 
     def expand(self, drawn: Arrays, replications: range) -> Arrays:
         """Raw data with the drawn A and S: the triangles are turned to random directions in their spaces."""
         regressors, size = self.form.mean.shape
         n = self.cell.n
-        basis = self._basis
+        basis = self.columns.basis
         spare = (self.instruments - regressors, drawn["inside"].shape[1] - regressors)
 
         def noise(generator: np.random.Generator, count: int) -> Arrays:

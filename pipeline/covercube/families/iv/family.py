@@ -11,19 +11,28 @@ from covercube.families.base import CLASSICAL, Cell, Family, Observation, Option
 from covercube.families.iv.design import InstrumentDesign, ReducedForm
 from covercube.families.iv.model import MAX_VARIABLES, ModelTable, require_enough
 from covercube.families.iv.observation import observe
+from covercube.families.iv.rows import MAX_ROWS, RowDesign, RowModel
 from covercube.families.schema import validated
+
+_ROBUST = ("wald_robust", "anderson_rubin_robust", "kleibergen_robust", "clr_robust")
 
 
 class InstrumentFamily(Family):
-    ancillaries = ("overidentification", "strength")
-    default_methods = (*CLASSICAL, "anderson_rubin", "kleibergen", "clr")
+    ancillaries = ("overidentification", "strength", "effective_f")
+    default_methods: tuple[str, ...] = (*CLASSICAL, "anderson_rubin", "kleibergen", "clr")
+    audited_methods = (*default_methods, *_ROBUST)
     chunk = 32768
     has_moments = False
 
-    def __init__(self, table: Mapping[str, Any]) -> None:
+    def __init__(self, table: Mapping[str, Any], covariates: Mapping[str, Any], truth: Mapping[str, Any]) -> None:
         self.model = model = validated(ModelTable, table, "model")
         self.table = model.model_dump(exclude_defaults=True) | {"joint": model.joint}
         self.interest = model.interest or next(iter(model.endogenous), "theta")
+        self.rows = RowModel(model, covariates, truth) if covariates or truth else None
+        if self.rows:
+            self.chunk = 4096
+        if model.cluster:
+            self.default_methods = _ROBUST
         if model.interest and model.interest not in model.endogenous:
             raise InputError(
                 f'[model] interest has "{model.interest}", which is not endogenous. '
@@ -43,11 +52,12 @@ class InstrumentFamily(Family):
 
     @property
     def defaults(self) -> dict[str, float]:
-        return {"k": 5, "pi1": 1} if self.model.reduced_form else {"k": 5, "pi1": 0.1, "rho": 0.99, "m": 2}
+        defaults: dict[str, float] = {"pi1": 1} if self.model.reduced_form else {"pi1": 0.1, "rho": 0.99, "m": 2}
+        return defaults if self.model.instruments else {"k": 5, **defaults}
 
     @property
     def symbols(self) -> dict[str, str]:
-        return dict.fromkeys(self.defaults, "the iv model")
+        return dict.fromkeys(self.defaults, "the iv model") | (self.rows.symbols if self.rows else {})
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -61,15 +71,31 @@ class InstrumentFamily(Family):
             else whole(cell.values["m"], "m, the number of endogenous variables,", 2) - 1
         )
 
+    def _instruments(self, cell: Cell) -> float:
+        if "k" in cell.values or not self.rows:
+            return cell.values["k"]
+        return int(self.rows.layout(cell, 0)[0].basis.shape[1])
+
     def check(self, cell: Cell) -> None:
-        if self.model.endogenous or self.model.instruments:
+        model = self.model
+        if model.endogenous or (model.instruments and not self.rows):
             raise InputError(
                 'this model names columns of real data, so it is for infer and audit. To simulate, use the model "iv".'
             )
+        if model.cluster and not self.rows:
+            raise InputError(f'the cluster is "{model.cluster}", which is not a covariate. Add it to [covariates].')
+        if self.rows and model.controls and not model.instruments:
+            raise InputError("[model] has controls, but no instruments. Name those too, among the covariates.")
         regressors = self._regressors(cell)
         if regressors >= MAX_VARIABLES:
             raise InputError(f"m is {regressors + 1}. Keep it within {MAX_VARIABLES}.")
-        require_enough(cell.n, whole(cell.values["k"], "k, the number of instruments,", 0), regressors, 0)
+        if self.rows and regressors > 1:
+            raise InputError("[covariates] and [simulate_from] are for one endogenous regressor. Set m = 2.")
+        if not model.instruments:
+            require_enough(cell.n, whole(cell.values["k"], "k, the number of instruments,", 0), regressors, 0)
+        if self.rows:
+            columns, _ = self.rows.layout(cell, 0)
+            require_enough(cell.n, columns.basis.shape[1], regressors, columns.control_count)
         if not abs(rho := cell.values.get("rho", 0)) < 1:
             raise InputError(
                 f"rho is {rho:g}, but a correlation needs |rho| < 1. Choose a value strictly between -1 and 1."
@@ -81,11 +107,13 @@ class InstrumentFamily(Family):
 
     def refusal(self, need: str, cell: Cell) -> str | None:
         regressors = self._regressors(cell)
-        if need == "departure" and regressors > 1:
+        if need in ("departure", "rows", "robust_moments", "effective_f") and regressors > 1:
             return "it needs exactly one endogenous regressor"
         if need in ("conditioning", "sets", "strength") and self.model.joint and regressors > 1:
             return "it is for one coefficient, not for a joint test"
-        if need == "restrictions" and cell.values["k"] <= regressors:
+        if need in ("rows", "robust_moments", "effective_f") and cell.n > MAX_ROWS and not self.model.endogenous:
+            return f"it needs each sample's rows, and so n within {MAX_ROWS:,}"
+        if need == "restrictions" and self._instruments(cell) <= regressors:
             return "it needs more instruments than endogenous regressors"
         if need == "given":
             return "only a curved family can be simulated given its ancillary. Use edges"
@@ -97,6 +125,8 @@ class InstrumentFamily(Family):
             "conditioning",
             "restrictions",
             "sets",
+            "rows",
+            "robust_moments",
             *self.ancillaries,
         )
         return None if need in offered else "it is not a method for instrumental variables"
@@ -119,11 +149,18 @@ class InstrumentFamily(Family):
             factor = np.linalg.cholesky(structural).T @ np.vstack([np.eye(1, regressors + 1), loadings])
         mean = np.sqrt(cell.n) * cell.values["pi1"] * strength @ loadings
         names = ["y", *(f"x{index + 1}" for index in range(regressors))]
-        return InstrumentDesign(cell, options, names, self.model.joint, ReducedForm(mean, np.ascontiguousarray(factor)))
+        reduced_form = ReducedForm(mean, np.ascontiguousarray(factor))
+        if self.rows:
+            return RowDesign(cell, options, names, reduced_form, self.rows)
+        return InstrumentDesign(cell, options, names, self.model.joint, reduced_form)
 
     def observe(
         self, source: DataSource, settings: Mapping[str, float], interest: str, options: Options
     ) -> Observation:
+        if self.rows:
+            raise InputError(
+                "[covariates] and [simulate_from] of an iv model are for a study. Remove them for real data."
+            )
         return observe(self.model, source, interest, options)
 
 

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import BeforeValidator, Field
 
 from covercube.errors import InputError
-from covercube.families.schema import Number, Schema
+from covercube.families.schema import Number, Schema, Text
 
 MAX_VARIABLES = 10
 # A list of terms, or one text that joins them with +.
@@ -16,6 +16,8 @@ class _FormTable(Schema):
     covariance: list[list[Number]]
     concentration: list[list[Number]]
     coefficients: list[Number] = Field(default_factory=list)
+    # The direction of the instruments' coefficients. By default only the first instrument has one.
+    first_stage: list[Number] = Field(default_factory=list)
 
 
 class ModelTable(Schema):
@@ -28,6 +30,7 @@ class ModelTable(Schema):
     controls: _Terms = Field(default_factory=list)
     intercept: bool = True
     interest: str | None = None
+    cluster: Text | None = None
 
 
 def require_enough(n: int, instruments: int, regressors: int, controls: int) -> None:

@@ -1,28 +1,25 @@
 """Reduce real data to A and S. With the controls partialled out, it is the model without any on n - c rows."""
 
-from typing import Any
+from functools import cached_property
 
 import numpy as np
-import scipy.linalg
 
 from covercube.datafiles.source import DataSource
 from covercube.errors import InputError
-from covercube.families.base import Cell, Observation, Options, plausible_values
+from covercube.families.base import Cell, Observation, Options
 from covercube.families.collinearity import dependence
+from covercube.families.iv.columns import InstrumentColumns, Reduced
 from covercube.families.iv.model import ModelTable, require_enough
+from covercube.families.iv.replicas import Replicas, first_stage
 from covercube.families.iv.samples import InstrumentSamples, InstrumentSetting, rounding_error
-from covercube.families.iv.terms import read_variables
+from covercube.families.iv.terms import Variables, read_variables
 from covercube.methods.overidentification import OVERIDENTIFICATION
-from covercube.numerics.arrays import Array
+from covercube.numerics.arrays import Arrays
 
 # Staiger and Stock's (1997) rule of thumb.
 _WEAK_F = 10
 # A relative rounding error past this is refused.
 _NO_DIGITS = 0.01
-# An audit tries concentrations this many standard errors below and above the estimated one.
-_STRENGTHS = np.array([-1.5, 0, 1.5])
-# With several regressors, pi1 scales all directions at once. A concentration of 0 would erase the strong ones.
-_LEAST_JOINT_CONCENTRATION = 0.1
 
 
 def observe(model: ModelTable, source: DataSource, interest: str, options: Options) -> Observation:
@@ -33,13 +30,13 @@ def observe(model: ModelTable, source: DataSource, interest: str, options: Optio
     names = [model.response, interest, *(name for name in model.endogenous if name != interest)]
     if repeated := [name for name in model.endogenous if [*model.endogenous, model.response].count(name) > 1]:
         raise InputError(f'[model] names the column "{repeated[0]}" twice, which is collinear. List each column once.')
-    data = read_variables(model, source)
+    data = read_variables(model, source, [*model.endogenous, model.response])
     n = len(data.outcomes[model.response])
     k = len(data.instruments)
     regressors = len(model.endogenous)
     constant = np.ones((n, int(data.has_intercept)))
     built = constant.shape[1] + len(data.controls)
-    controls = built + data.absorbed
+    controls = data.control_count
     require_enough(n, k, regressors, controls)
     if cause := dependence(data.controls | data.instruments | data.outcomes, data.rounding, data.has_intercept):
         raise InputError(f"{cause}. Remove it from the model.")
@@ -57,11 +54,12 @@ def observe(model: ModelTable, source: DataSource, interest: str, options: Optio
             "the response and the regressors follow from each other, or from the instruments, to 7 digits or more, "
             "which leaves the tests no precision. Check that the response is not computed from the regressors."
         )
-    drawn |= {f"data of {name}": column[None] for name, column in data.given.items()}
+    if model.cluster and regressors > 1:
+        raise InputError("the methods for clusters need exactly one endogenous regressor, and this model has more.")
 
     def fitted(value: float) -> InstrumentSamples:
         cell = Cell(value, {"n": n, "k": k, "m": regressors + 1})
-        return InstrumentSetting(cell, options, names, model.joint, controls=controls).fit(drawn, range(1))
+        return ObservedSetting(cell, options, names, model, data).fit(drawn, range(1))
 
     # Strength is measured at the cell's value, and an audit's central cell has the estimate.
     samples = fitted(float(fitted(0.0).estimate[0]))
@@ -72,19 +70,46 @@ def observe(model: ModelTable, source: DataSource, interest: str, options: Optio
             f"The Cragg-Donald F is {diagnostics['cragg_donald_f']:.3g}, so the instruments are weak for the "
             f"regressors taken together. The first-stage F is of {interest} alone, and cannot show that.",
         )
-    notes += ("Every method here assumes independent, homoskedastic errors.",)
+    if regressors > 1:
+        notes += ("Every method here assumes independent, homoskedastic errors.",)
+    else:
+        notes += (
+            "wald_robust, anderson_rubin_robust, kleibergen_robust and clr_robust allow for unequal variances and "
+            "clusters. The other methods assume independent, homoskedastic errors.",
+        )
     ancillaries = {"overidentification": float(np.sqrt(samples.roots[0, 0]))}
     ancillaries[options.ancillary] = float(samples.ancillary[0])
-    replica, centre = _replica(samples)
-    return Observation(samples, interest, ancillaries, replica, centre, diagnostics, notes)
+    replicas = Replicas(model, data, samples)
+    return Observation(
+        samples,
+        interest,
+        ancillaries,
+        replica=replicas.keys,
+        centre=replicas.centre,
+        diagnostics=diagnostics,
+        notes=notes,
+        examine=lambda: replicas.examine(source.other_groups(data.data.names, data.data.row_numbers)),
+    )
 
 
-def _first_stage(samples: InstrumentSamples) -> tuple[Array, Array]:
-    """The increasing roots of |A₂₂ - λS₂₂| = 0, and the D with A₂₂ = D diag(λ) D'."""
-    explained = samples.explained[0, 1:, 1:]
-    residual = samples.residual[0, 1:, 1:]
-    roots, vectors = scipy.linalg.eigh(explained, residual)
-    return roots, residual @ vectors
+class ObservedSetting(InstrumentSetting):
+    def __init__(self, cell: Cell, options: Options, names: list[str], model: ModelTable, data: Variables) -> None:
+        super().__init__(cell, options, names, model.joint, data.control_count)
+        self._cluster = model.cluster
+        self._data = data
+
+    @cached_property
+    def columns(self) -> InstrumentColumns:
+        return InstrumentColumns.of(self._data, self._cluster)
+
+    def reduced(self, drawn: Arrays, replications: range) -> Reduced:
+        outcomes = np.array([self._data.outcomes[name] for name in self.names])
+        if self._data.has_intercept:
+            outcomes -= outcomes.mean(axis=1, keepdims=True)
+        return self.columns.reduce(outcomes[None])
+
+    def expand(self, drawn: Arrays, replications: range) -> Arrays:
+        return {name: column[None] for name, column in self._data.given.items()}
 
 
 def _diagnostics(samples: InstrumentSamples) -> dict[str, float]:
@@ -95,38 +120,12 @@ def _diagnostics(samples: InstrumentSamples) -> dict[str, float]:
         "first_stage_f": float(samples.explained[0, 1, 1] / (k * samples.residual[0, 1, 1])),
     }
     if samples.regressors > 1:
-        diagnostics["cragg_donald_f"] = float(_first_stage(samples)[0][0] / k)
+        diagnostics["cragg_donald_f"] = float(first_stage(samples)[0][0] / k)
+    else:
+        diagnostics["effective_f"] = float(samples.sandwich.effective_f[0])
+        if clusters := samples.design.columns.clusters:
+            diagnostics["clusters"] = clusters.count
     if samples.overidentification:
         diagnostics["overidentification_f"] = float(samples.roots[0, 0] / samples.overidentification)
         diagnostics["overidentification_p"] = float(OVERIDENTIFICATION.answer(samples.test(0.0)).p_value[0])
     return diagnostics
-
-
-def _replica(samples: InstrumentSamples) -> tuple[dict[str, Any], dict[str, float]]:
-    """A study around the estimated strength of the weakest direction, and its central cell."""
-    roots, directions = _first_stage(samples)
-    # The smallest root is about noncentral χ² with these degrees of freedom, and the concentration as noncentrality.
-    freedom = samples.overidentification + 1
-    concentration = max(roots[0] - freedom, 0)
-    least = _LEAST_JOINT_CONCENTRATION if samples.regressors > 1 else 0
-    concentrations = np.maximum(concentration + _STRENGTHS * np.sqrt(2 * freedom + 4 * concentration), least)
-    weaker, central, stronger = (float(f"{pi1:.3g}") for pi1 in np.sqrt(concentrations / roots[0]))
-    # At the central pi1, the other directions are as strong as they were seen to be.
-    roots[1:] /= central**2
-    matrix = directions * roots @ directions.T / samples.n
-    form = {
-        "covariance": samples.residual[0].tolist(),
-        "concentration": ((matrix + matrix.T) / 2).tolist(),
-        "coefficients": [float(samples.estimates[name][0]) for name in samples.design.names[2:]],
-    }
-    estimate, error = (float(part[0]) for part in samples.wald("observed"))
-    replica = {
-        "model": {"family": "iv", "joint": samples.design.joint, "reduced_form": form},
-        "settings": {"k": samples.design.instruments},
-        "grid": {
-            "theta": plausible_values(estimate, error, -np.inf, np.inf),
-            "n": [samples.n],
-            "pi1": [weaker, central, stronger],
-        },
-    }
-    return replica, {"theta": estimate, "n": samples.n, "pi1": central}

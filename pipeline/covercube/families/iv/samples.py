@@ -9,32 +9,55 @@ from itertools import combinations
 
 import numpy as np
 
-from covercube.families.base import Cell, Design, Options, Samples
+from covercube.families.base import MOST_NUMBERS, Cell, Design, Options, Samples, power_of_two
+from covercube.families.iv.columns import InstrumentColumns, Reduced
 from covercube.families.iv.eigen import decompose
-from covercube.methods.base import Fit, Method, Pieces, Rows, Scan, Test
+from covercube.families.iv.sandwich import Sandwich
+from covercube.methods.base import Fit, Method, Pieces, Rows, Scan, Studentised, Test
+from covercube.methods.robust_instruments import RobustStatistics
 from covercube.numerics import precision
 from covercube.numerics.arrays import EPSILON, Array, Arrays
 
 _NEAR = np.geomspace(1e-8, 0.3, 36)
+_HALVINGS = 36
 _ANGLES = np.concatenate([np.linspace(-np.pi / 2, np.pi / 2, 97)[1:-1], np.pi / 2 - _NEAR[::2], _NEAR[::2] - np.pi / 2])
 
 
 class InstrumentSetting(Design):
-    """What a fit must know. Alone it serves real data, from which `controls` columns have been partialled out."""
+    """What a fit must know. `controls` columns have been partialled out."""
 
-    def __init__(self, cell: Cell, options: Options, names: list[str], joint: bool, controls: int = 0) -> None:
+    def __init__(
+        self, cell: Cell, options: Options, names: list[str], joint: bool, controls: int = 0, instruments: int = 0
+    ) -> None:
         super().__init__(cell, options)
         self.names = names
         self.joint = joint
-        self.instruments = int(cell.values["k"])
+        self.instruments = instruments or int(cell.values["k"])
         self.controls = controls
 
     def fit(self, drawn: Arrays, replications: range) -> "InstrumentSamples":
         return InstrumentSamples(self, drawn, replications)
 
+    @cached_property
+    def columns(self) -> InstrumentColumns:
+        raise NotImplementedError
+
     def expand(self, drawn: Arrays, replications: range) -> Arrays:
         """The raw data."""
-        return {name.removeprefix("data of "): values for name, values in drawn.items() if name.startswith("data of ")}
+        raise NotImplementedError
+
+    def reduced(self, drawn: Arrays, replications: range) -> Reduced:
+        """The regressions of the raw data on the instruments."""
+        raise NotImplementedError
+
+    def refusal(self, need: str) -> str | None:
+        if need != "robust_moments" or (count := self.columns.cluster_count) > 2 * self.instruments:
+            return None
+        return (
+            f"there are too few {'clusters' if self.columns.clusters else 'observations'} for the instruments. With "
+            f"{self.instruments} the robust covariance is singular below {2 * self.instruments + 1}, "
+            f"and there are {count}"
+        )
 
 
 def rounding_error(explained: Array, residual: Array) -> float:
@@ -66,6 +89,8 @@ class InstrumentSamples(Samples):
         self.ancillary = self.ancillary_at(design.cell.theta)
 
     def ancillary_at(self, value: float) -> Array:
+        if self.design.options.ancillary == "effective_f":
+            return self.sandwich.effective_f
         return self.strength(value) if self.design.options.ancillary == "strength" else np.sqrt(self.roots[0])
 
     def doubts(self) -> list[str]:
@@ -74,6 +99,28 @@ class InstrumentSamples(Samples):
             "The response and the regressors follow so closely from each other, or from the instruments,",
             "Subtract from the response the multiple of a regressor that it nearly equals.",
         )
+
+    @cached_property
+    def sandwich(self) -> Sandwich:
+        design = self.design
+        step = power_of_two(MOST_NUMBERS / design.cell.n / design.instruments, 4096)
+        parts = []
+        for start in range(0, len(self.replications), step):
+            rows = slice(start, start + step)
+            drawn = {name: values[rows] for name, values in self.drawn.items()}
+            parts.append(Sandwich.of(design.columns, design.reduced(drawn, self.replications[rows])))
+        return Sandwich(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def robust_two_stage(self) -> Studentised:
+        return Studentised(self.sandwich.two_stage, self.sandwich.two_stage_error, np.inf)
+
+    def robust_doubts(self) -> list[str]:
+        if not self.sandwich.is_singular.all() or self.design.refusal("robust_moments"):
+            return []
+        return [
+            "The robust covariance of the instruments' coefficients is singular, as when an instrument varies in only "
+            "one cluster, or gives a row a leverage of 1. So the robust AR, K and CLR have no answer."
+        ]
 
     def strength(self, value: float) -> Array:
         """Moreira's Q_T."""
@@ -158,7 +205,29 @@ class InstrumentSamples(Samples):
         near = (stationary[:, :, None] + np.concatenate([-_NEAR, [0], _NEAR])).reshape(len(centre), -1)
         values = centre + scale * np.tan(np.concatenate([near, np.tile(_ANGLES, (len(centre), 1))], axis=1))
         rows = np.repeat(np.arange(len(values)), values.shape[1])
-        return self, Scan(rows, values.ravel(), np.full(len(rows), -np.inf), np.full(len(rows), np.inf))
+        values = values.ravel()
+        if method.need == "robust_moments":
+            rows, values = self._with_robust_extremes(rows, values)
+        return self, Scan(rows, values, np.full(len(rows), -np.inf), np.full(len(rows), np.inf))
+
+    def _with_robust_extremes(self, rows: Array, values: Array) -> tuple[Array, Array]:
+        """The robust K is 0 at each extreme of the robust AR, and its set has a piece there, however thin."""
+        sandwich = self.sandwich
+        order = np.lexsort((values, rows))
+        rows = rows[order]
+        angles = sandwich.angles(values[order], rows)
+        rises = sandwich.slopes(angles, rows) > 0
+        gaps = np.flatnonzero((rows[1:] == rows[:-1]) & (rises[1:] != rises[:-1]))
+        left = angles[gaps]
+        right = angles[gaps + 1]
+        for _ in range(_HALVINGS):
+            middle = (left + right) / 2
+            is_left = (sandwich.slopes(middle, rows[gaps]) > 0) == rises[gaps]
+            left = np.where(is_left, middle, left)
+            right = np.where(is_left, right, middle)
+        near = left[:, None] + np.concatenate([-_NEAR[::2], [0], _NEAR[::2]])
+        owners = np.repeat(rows[gaps], near.shape[1])
+        return np.append(rows, owners), np.append(values[order], sandwich.values(near.ravel(), owners))
 
 
 class InstrumentTest(Test):
@@ -194,6 +263,11 @@ class InstrumentTest(Test):
     @cached_property
     def excess(self) -> Array:
         return np.asarray((self.shares[1:] * (self.roots[1:] - self.roots[0])).sum(axis=0))
+
+    @cached_property
+    def robust(self) -> RobustStatistics:
+        rows = np.arange(len(self.fit.estimate))[self.rows]
+        return self.fit.sandwich.statistics(self.fit.sandwich.angles(self.values * np.ones(len(rows)), rows), rows)
 
     @cached_property
     def score(self) -> Array:

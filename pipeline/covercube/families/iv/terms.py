@@ -8,13 +8,14 @@ import scipy.linalg
 import scipy.sparse
 
 from covercube.datafiles.columns import DOUBLE_ROUNDING
-from covercube.datafiles.source import DataSource
+from covercube.datafiles.source import CompleteRows, DataSource
 from covercube.errors import InputError, listing, located
 from covercube.families.iv.model import ModelTable
 from covercube.families.predictors import design_columns, roles_in
-from covercube.families.reading import finite, levels_in
+from covercube.families.reading import finite, levels_in, with_groupings
 from covercube.formulas.predictor import INTERCEPT, Predictor, Term, Variable
-from covercube.numerics.arrays import Array, Arrays
+from covercube.numerics.arrays import Array, Arrays, rows_times
+from covercube.numerics.grouping import Grouping
 
 MAX_LEVELS = 2_000
 _MOST_COLUMNS = 1_000
@@ -24,22 +25,33 @@ _REDUNDANT = 1e-9
 
 @dataclass(frozen=True)
 class Variables:
-    """The columns, less what the categories among the controls explain. Those take up `absorbed` dimensions."""
+    """The columns, less what the categories among the controls explain."""
 
     controls: Arrays
     instruments: Arrays
     # The response and the endogenous regressors.
     outcomes: Arrays
-    absorbed: int
+    categories: "Categories | None"
     has_intercept: bool
     rounding: dict[str, float]
-    # The columns as they were read.
-    given: Arrays
+    data: CompleteRows
     notes: tuple[str, ...]
 
+    @property
+    def control_count(self) -> int:
+        """The dimensions that the intercept and the controls take up."""
+        return int(self.has_intercept) + len(self.controls) + (self.categories.rank if self.categories else 0)
 
-def read_variables(model: ModelTable, source: DataSource) -> Variables:
-    outcomes = [*model.endogenous, model.response]
+    @property
+    def given(self) -> Arrays:
+        """The columns as they were read, with their labels."""
+        columns = self.data.columns
+        return columns | {
+            name: np.array(labels)[columns[name].astype(int)] for name, labels in self.data.levels.items()
+        }
+
+
+def read_variables(model: ModelTable, source: DataSource, outcomes: Sequence[str]) -> Variables:
     controls, keeps_intercept = _predictor("controls", model.controls, source, outcomes)
     instruments, _ = _predictor("instruments", model.instruments, source, outcomes)
     if shared := set(map(frozenset, controls.terms)) & set(map(frozenset, instruments.terms)):
@@ -66,30 +78,20 @@ def read_variables(model: ModelTable, source: DataSource) -> Variables:
         {name: data.columns[name] for name in outcomes},
     ]
     rounding = {name: data.rounding.get(name, DOUBLE_ROUNDING) for part in parts for name in part}
-    absorbed = 0
+    categories = None
     if groupings:
-        categories = _Categories([_groups(term, data.columns) for term in groupings])
-        absorbed = categories.rank
+        categories = Categories([_groups(term, data.columns) for term in groupings])
         for part in parts:
             for name, column in part.items():
-                part[name] = categories.residual(column)
+                part[name] = categories.residuals(column[None])[0]
                 left = float(np.linalg.norm(part[name]) / np.linalg.norm(column))
                 if not left > max(1e-13, rounding[name] / 2):
                     named = listing(":".join(variable.label for variable in term) for term in groupings)
                     raise InputError(f'the column "{name}" is collinear with {named}. Remove it from the model.')
                 rounding[name] = rounding[name] / left
     notes = data.notes + tuple(f'"{name}" is a category, with {len(own):,} levels.' for name, own in levels.items())
-    labelled = {name: np.array(labels)[data.columns[name].astype(int)] for name, labels in data.levels.items()}
-    return Variables(
-        parts[0],
-        parts[1],
-        parts[2],
-        absorbed,
-        has_intercept and not groupings,
-        rounding,
-        data.columns | labelled,
-        notes,
-    )
+    data = with_groupings(data, source, [model.cluster] if model.cluster else [])
+    return Variables(parts[0], parts[1], parts[2], categories, has_intercept and not groupings, rounding, data, notes)
 
 
 def _twice(name: str) -> InputError:
@@ -125,7 +127,7 @@ def _groups(term: Term, columns: Arrays) -> Array:
     return np.asarray(groups)
 
 
-class _Categories:
+class Categories:
     """Least squares on the indicators of some groupings, from their cross tabulation alone.
 
     The means of the finest grouping are removed directly. A level that the others imply, as a region is by its
@@ -133,30 +135,30 @@ class _Categories:
     """
 
     def __init__(self, groupings: Sequence[Array]) -> None:
-        self._finest, *others = sorted(groupings, key=np.max, reverse=True)
-        self._counts = np.bincount(self._finest)
-        self.rank = len(self._counts)
+        finest, *others = sorted(groupings, key=np.max, reverse=True)
+        self._finest = Grouping(finest)
+        self.rank = self._finest.count
         self._others = None
         if sum(int(groups.max()) + 1 for groups in others) > MAX_LEVELS:
             raise InputError(f"[model] controls: beside the largest category, keep the levels within {MAX_LEVELS:,}.")
         if others:
             self._others = indicators = scipy.sparse.hstack([_indicators(groups) for groups in others], "csr")
-            crossed = (_indicators(self._finest).T @ indicators).toarray()
+            crossed = (_indicators(self._finest.codes).T @ indicators).toarray()
             gram = (indicators.T @ indicators).toarray()
-            within = gram - crossed.T @ (crossed / self._counts[:, None])
+            within = gram - crossed.T @ (crossed / self._finest.sizes[:, None])
             self._inverse, rank = scipy.linalg.pinvh(within, atol=_REDUNDANT * gram.max(), rtol=0, return_rank=True)
             self.rank += int(rank)
 
-    def _demeaned(self, column: Array) -> Array:
-        return np.asarray(column - (np.bincount(self._finest, column) / self._counts)[self._finest])
-
-    def residual(self, column: Array) -> Array:
+    def residuals(self, rows: Array) -> Array:
+        """Of each row, which holds one variable."""
         # The second pass removes the rounding error of the first.
         for _ in range(2):
-            column = self._demeaned(column)
+            rows = rows - self._finest.means(rows)
             if self._others is not None:
-                column = column - self._demeaned(self._others @ (self._inverse @ (self._others.T @ column)))
-        return column
+                effects = rows_times(np.ascontiguousarray((self._others.T @ rows.T).T), self._inverse)
+                fitted = (self._others @ effects.T).T
+                rows = rows - (fitted - self._finest.means(fitted))
+        return rows
 
 
 def _indicators(groups: Array) -> scipy.sparse.csr_array:

@@ -56,6 +56,11 @@ class LikelihoodModel:
         levels: Levels | None = None,
         is_draft: bool = False,
     ) -> None:
+        if "cluster" in table:
+            raise InputError(
+                "clusters are for a regression and for iv: no interval of the likelihood family allows for them. Sum "
+                "each cluster to one row, add it as a term with C(), or fit a linear mean."
+            )
         self._keys = keys = validated(_ModelTable, table, "model")
         self.table = keys.model_dump(exclude_none=True)
         self.truth = dict(truth)

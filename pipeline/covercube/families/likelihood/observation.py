@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from covercube.errors import InputError, listing
-from covercube.families.base import Cell, Observation, Options, plausible_values, require_settings
+from covercube.families.base import Cell, Examination, Observation, Options, plausible_values, require_settings
 from covercube.families.likelihood.design import LikelihoodDesign
+from covercube.families.likelihood.examination import examine
 from covercube.families.likelihood.fitter import Fitter
 from covercube.families.likelihood.identification import require_identified
 from covercube.families.likelihood.model import LikelihoodModel
@@ -56,7 +57,8 @@ def observe(data: RealData, interest_name: str, options: Options) -> Observation
             "starting values in [settings]."
         )
 
-    nuisance = samples.nuisance_table(_nearby(samples), [name for name in model.parameters if name != interest.pivot])
+    others = [name for name in model.parameters if name != interest.pivot]
+    nuisance = samples.nuisance_table(_nearby(samples), others)
     thetas = nuisance.get("theta", [])
     formulas = [formula for process in (*model.fitted.values(), *model.true.values()) for formula in process.formulas]
     used = {*model.inputs(formulas), *interest.formula.names, *model.covariates.symbols}
@@ -76,9 +78,28 @@ def observe(data: RealData, interest_name: str, options: Options) -> Observation
     diagnostics = {"n": sum(simulator.sizes.values()), "log_likelihood": float(level)}
     ancillaries = {name: float(samples.ancillary_named(name)[0]) for name in _worth_showing(model, options)}
     ancillaries = {name: value for name, value in ancillaries.items() if not np.isnan(value)}
-    centre = {"theta": float(np.clip(samples.estimate[0], min(thetas, default=0), max(thetas, default=0))), "n": data.n}
-    notes = data.notes + model.predictors.notes() + _edge_notes(samples)
-    return Observation(samples, interest.name, ancillaries, replica, centre, diagnostics, notes)
+    centre = float(np.clip(samples.estimate[0], min(thetas, default=0), max(thetas, default=0)))
+
+    def examined() -> Examination:
+        sample = next(iter(model.fitted))
+        at_estimate = replica | {"grid": {"theta": [centre], "n": [data.n]}}
+        fitted_values = {**values, **columns[sample], **_reached(samples)}
+        given, rows, unused = data.for_checks(sample)
+        return examine(model, fitted_values, given, rows, at_estimate, unused)
+
+    return Observation(
+        samples,
+        interest.name,
+        ancillaries,
+        replica=lambda needs: replica,
+        centre={"theta": centre},
+        diagnostics=diagnostics,
+        notes=data.notes + model.predictors.notes() + _edge_notes(samples),
+        examine=examined,
+        # A variance or a shape has a bound, and matters more than a coefficient.
+        nuisance=sorted(others, key=lambda name: bool(np.isinf(model.domains[name]).all())),
+        interest_at=lambda point: float(interest.formula.evaluate({**values, **point})),
+    )
 
 
 def _worth_showing(model: LikelihoodModel, options: Options) -> list[str]:

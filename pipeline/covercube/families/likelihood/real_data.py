@@ -15,7 +15,7 @@ from covercube.families.likelihood.process import Process
 from covercube.families.predictors import Levels
 from covercube.families.reading import Reader, as_covariates, finite, levels_in, require_finite_terms
 from covercube.formulas.parsing import HIDDEN
-from covercube.numerics.arrays import Array
+from covercube.numerics.arrays import Array, Arrays
 
 
 class RealData:
@@ -179,6 +179,11 @@ class RealData:
                     f"{listing(self.model.parameters)} cannot be told apart. Check the data."
                 )
             self.notes += (f"There are no events: every count of {names} is 0.",)
+
+    def for_checks(self, sample: str) -> tuple[Array, Array, Arrays]:
+        """A sample's responses and row numbers, and the columns that the model does not use."""
+        rows = self._rows[sample]
+        return self._given[sample], rows.row_numbers, self._source.other_groups(rows.names, rows.row_numbers)
 
     def as_study(self, interest: str) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
         """The [model], [covariates] and [simulate_from] tables that simulate samples like these."""

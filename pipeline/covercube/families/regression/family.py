@@ -1,5 +1,6 @@
 """Regression as a family: y = mean + scale × error, with nuisance parameters."""
 
+import copy
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -10,10 +11,12 @@ from covercube.datafiles.source import DataSource
 from covercube.errors import InputError, suggest
 from covercube.families.base import CLASSICAL, Cell, Family, Observation, Options
 from covercube.families.reading import levels_in
+from covercube.families.regression.closed_form import ClosedFormDesign
 from covercube.families.regression.design import RegressionDesign
-from covercube.families.regression.identification import require_identified
+from covercube.families.regression.identification import require_identified, require_separate_terms
 from covercube.families.regression.model import RegressionModel
 from covercube.families.regression.observation import observe, read
+from covercube.families.regression.setting import RegressionSetting
 from covercube.families.schema import require_inside
 from covercube.numerics.arrays import Arrays
 
@@ -22,14 +25,27 @@ _FURTHER_DRAWS = 8
 
 
 class RegressionFamily(Family):
-    ancillaries = ("information_ratio",)
-    default_methods = CLASSICAL
+    ancillaries = ("information_ratio", "robust_ratio", "leverage")
+    audited_methods = (*CLASSICAL, "t", "hc0", "hc1", "hc2", "hc3", "cr1", "cr3", "bell_mccaffrey")
     chunk = 4096
 
     def __init__(self, model: RegressionModel) -> None:
         self.model = model
         self.table = self.model.table
         self.interest = self.model.interest
+        self.default_methods = self._usual_methods()
+
+    def about(self, interest: str) -> "RegressionFamily":
+        family = copy.copy(self)
+        family.interest = interest
+        family.default_methods = family._usual_methods()
+        return family
+
+    def _usual_methods(self) -> tuple[str, ...]:
+        model = self.model
+        if model.cluster and not self._linear_refusal(self.interest):
+            return ("t", "cr1", "cr3", "bell_mccaffrey", "wild_bootstrap")
+        return (*CLASSICAL, "t", "hc3") if model.predictors.predictors and model.has_closed_form else CLASSICAL
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -70,12 +86,14 @@ class RegressionFamily(Family):
         if unused := [
             name
             for name in self.model.covariates.sources
-            if name not in self.model.uses and not self.model.covariates.uses(name)
+            if name not in (*self.model.uses, *self.model.groupings) and not self.model.covariates.uses(name)
         ]:
             raise InputError(
                 f'[covariates] has "{unused[0]}", which no formula uses. {suggest(unused[0], self.symbols)}'
             )
         self.model.predictors.require_covariates(self.model.covariates.sources)
+        for name in self.model.groupings:
+            self.model.covariates.require_fixed(name, "the cluster is")
         self.model.require_enough(cell.n)
         values = {**cell.values, self.interest: cell.theta}
         for name in self.parameters:
@@ -90,21 +108,39 @@ class RegressionFamily(Family):
             return "correlated errors without a variance have no finite expected information"
         if need == "given":
             return "only a curved family can be simulated given its ancillary. Use edges"
-        offered = ("likelihood", "information", "slope", "departure", "resampling", "sets", *self.ancillaries)
+        if need == "clusters" and not self.model.cluster:
+            return 'it needs clusters. Name their column with --cluster, or as cluster = "name" in [model]'
+        if need in ("least_squares", "leverage", "clusters", "robust_ratio"):
+            return self._linear_refusal(self.interest)
+        offered = ("likelihood", "information", "slope", "departure", "resampling", "sets", "information_ratio")
         return None if need in offered else "it is not a method for regressions"
 
-    def design(self, cell: Cell, options: Options) -> RegressionDesign:
+    def _linear_refusal(self, interest: str) -> str | None:
+        terms = self.model.linear_mean
+        if terms is None:
+            return "it needs a mean that is linear in its parameters"
+        if interest not in terms.coefficients:
+            return f"it is for the coefficients of the mean, and {interest} is not one"
+        return None
+
+    def design(self, cell: Cell, options: Options) -> RegressionSetting:
+        model = self.model
         columns = self._typical(cell, options.seed)
         values: dict[str, Any] = {**cell.values, self.interest: cell.theta, **columns}
-        self.model.true.check(values, f"at the true values (theta = {cell.theta:g})")
-        response = self.model.true.respond(values, np.resize([1.0, -1.0], (1, cell.n)))[0]
-        design = RegressionDesign(self.model, cell, options, self.interest, columns, response)
+        when = f"at the true values (theta = {cell.theta:g})"
+        model.true.check(values, when)
         draws = [columns]
-        if self.model.covariates.redrawn:
+        if model.covariates.redrawn:
             generators = [np.random.default_rng(seed) for seed in range(1, 1 + _FURTHER_DRAWS)]
-            draws += [self.model.realise(values, options.seed, generator, 1) for generator in generators]
-        require_identified(design, [design.guess], draws, f"at the true values (theta = {cell.theta:g})")
-        return design
+            draws += [model.realise(values, options.seed, generator, 1) for generator in generators]
+        if model.has_closed_form:
+            design = ClosedFormDesign(model, cell, options, self.interest, columns)
+            require_separate_terms(design, draws, when)
+            return design
+        response = model.true.respond(values, np.resize([1.0, -1.0], (1, cell.n)))[0]
+        searched = RegressionDesign(model, cell, options, self.interest, columns, response)
+        require_identified(searched, [searched.guess], draws, when)
+        return searched
 
     def observe(
         self, source: DataSource, settings: Mapping[str, float], interest: str, options: Options

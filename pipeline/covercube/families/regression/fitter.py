@@ -1,12 +1,11 @@
 """A regression at one cell, ready to fit samples: the link between the model and its kernels."""
 
-from collections.abc import Collection
 from functools import cached_property
 
 import numpy as np
 
 from covercube.distributions.normal import NormalErrors
-from covercube.families.base import Cell, Design, Options
+from covercube.families.base import Cell, Options
 from covercube.families.basis import Basis
 from covercube.families.regression import batches, correlation, workspace
 from covercube.families.regression.batches import Batch, Description
@@ -15,6 +14,7 @@ from covercube.families.regression.information import new_expectation
 from covercube.families.regression.likelihood import Likelihood
 from covercube.families.regression.model import RegressionModel
 from covercube.families.regression.planning import Plan, Planner, Roles
+from covercube.families.regression.setting import RegressionSetting
 from covercube.fitting.edges import inward
 from covercube.fitting.maxima import Maxima, no_maxima
 from covercube.formulas.terms import has_kink
@@ -22,22 +22,14 @@ from covercube.numerics.arrays import Array, Arrays
 from covercube.numerics.compiling import address_of
 
 
-class RegressionFitter(Design):
-    """`columns` and `response` are typical data; the values in the cell that name parameters are guesses."""
+class RegressionFitter(RegressionSetting):
+    """`response` is a typical one."""
 
     def __init__(
         self, model: RegressionModel, cell: Cell, options: Options, interest: str, columns: Arrays, response: Array
     ) -> None:
-        super().__init__(cell, options)
-        self.model = model
-        self.interest = interest
-        self.names = model.parameters
-        self.interest_index = self.names.index(interest)
-        self.values = {**cell.values, interest: cell.theta}
+        super().__init__(model, cell, options, interest, columns)
         self.guess = np.array([self.values.get(name, np.nan) for name in self.names], float)
-        self.law = model.fitted.law(cell.values)
-        self.has_information = model.has_information(cell.values)
-        self.columns = list(columns)
         self.basis = Basis.where_needed(model.linear_terms, self.values | columns, cell.n, [interest], model.is_large)
         self.covariates = self.stack(columns, 1)
         self._module, self._constants = model.compile(self.basis, self.columns)
@@ -46,8 +38,6 @@ class RegressionFitter(Design):
         if roles.is_power and self.bounds[roles.multiplier, 1] > 0:
             self.bounds[roles.multiplier, 0] = max(self.bounds[roles.multiplier, 0], 0)
         self.declared_ends = np.array([[*model.ends(name), np.nan, np.nan][:2] for name in self.names])
-        # The covariates whose numbers stand for labels.
-        self.coded: Collection[str] = model.covariates.labels
         self.likelihood = self._new_likelihood(cell.n)
         self._planner = Planner(
             self._new_likelihood,
@@ -83,14 +73,12 @@ class RegressionFitter(Design):
         )
 
     def stack(self, columns: Arrays, count: int) -> Array:
-        """The covariates as the kernels take them: by sample, column and observation."""
-        ordered = [columns[name] for name in self.columns]
-        if self.basis:
-            ordered += self.basis.columns(self.values | columns).values()
-        stacked = np.empty((count, len(ordered), self.cell.n))
-        for index, column in enumerate(ordered):
-            stacked[:, index] = column
-        return stacked
+        """The basis's columns follow the covariates."""
+        stacked = super().stack(columns, count)
+        if not self.basis:
+            return stacked
+        further = np.stack(list(self.basis.columns(self.values | columns).values()), axis=-2)
+        return np.concatenate([stacked, np.broadcast_to(further, (count, *further.shape[-2:]))], axis=1)
 
     def parameters(self, fitted: Array) -> Arrays:
         """The model's parameters by name, from the kernels' results, which have them along the last axis."""

@@ -9,8 +9,21 @@ from covercube.datafiles.columns import DOUBLE_ROUNDING
 from covercube.errors import InputError
 from covercube.families.collinearity import collinear_terms, dependence, not_identified, tangled
 from covercube.families.regression.fitter import RegressionFitter
+from covercube.families.regression.setting import RegressionSetting
 from covercube.formulas.parsing import HIDDEN
 from covercube.numerics.arrays import Array, Arrays
+
+
+def require_separate_terms(
+    design: RegressionSetting, draws: Sequence[Arrays], when: str, rounding: Mapping[str, float] | None = None
+) -> None:
+    """Refuse linear terms that are collinear in every one of these draws of the covariates."""
+    rounding = dict.fromkeys(design.columns, DOUBLE_ROUNDING) | dict(rounding or {})
+    collinear = [
+        design.model.linear_terms.dependence(design.values | columns, design.cell.n, rounding) for columns in draws
+    ]
+    if all(collinear):
+        raise collinear_terms(collinear[0], when, "the mean")
 
 
 def require_identified(
@@ -24,12 +37,8 @@ def require_identified(
 
     `rounding` is the relative error with which each covariate was stored.
     """
+    require_separate_terms(design, draws, when, rounding)
     rounding = dict.fromkeys(design.columns, DOUBLE_ROUNDING) | dict(rounding or {})
-    collinear = [
-        design.model.linear_terms.dependence(design.values | columns, design.cell.n, rounding) for columns in draws
-    ]
-    if all(collinear):
-        raise collinear_terms(collinear[0], when, "the mean")
     names = None
     for point, columns in product(points, draws):
         information = design.normal_information(point, columns)

@@ -13,11 +13,12 @@ from pydantic import Field
 from covercube.errors import InputError, suggest
 from covercube.families.basis import Basis, LinearTerms
 from covercube.families.covariates import Covariates
+from covercube.families.disturbances import DisturbanceKeys, SharedPart
 from covercube.families.predictors import Levels, LinearPredictors
 from covercube.families.regression.process import Process
 from covercube.families.schema import WHOLE_LINE, Domain, Schema, Text, validated
 from covercube.formulas.loading import load_generated
-from covercube.formulas.terms import split_linear
+from covercube.formulas.terms import is_factor, split_linear
 from covercube.numerics.arrays import Arrays
 
 MAX_PARAMETERS = 40
@@ -35,12 +36,11 @@ class _ModelTable(Schema):
     parameters: list[str] = Field(default_factory=list, max_length=MAX_PARAMETERS)
     interest: str | None = None
     domain: dict[str, Domain] = Field(default_factory=dict)
+    cluster: Text | None = None
 
 
-class _TruthTable(Schema):
+class _TruthTable(DisturbanceKeys):
     mean: Text | None = None
-    scale: Text | None = None
-    errors: Text | None = None
     correlation: Text | None = None
 
 
@@ -61,14 +61,23 @@ class RegressionModel:
         self.response = model.response
         self.fitted = self.true = Process.read("[model]", model.mean, model.scale, model.errors, model.correlation)
         if truth:
-            keys = (getattr(other, key) or getattr(model, key) for key in ("mean", "scale", "errors", "correlation"))
-            self.true = Process.read("[simulate_from]", *keys)
+            self.true = Process.read_truth(
+                other.mean or model.mean,
+                other.scale or model.scale,
+                other.errors or model.errors,
+                other.correlation or model.correlation,
+                SharedPart.read(other, model.cluster),
+            )
+        self.cluster = model.cluster
+        shared = self.true.shared
+        # The columns that say which rows belong together.
+        self.groupings = list(dict.fromkeys(filter(None, [model.cluster, shared.cluster if shared else None])))
         self.truth = dict(truth)
         self.covariates = Covariates(covariates)
         written = [formula for _, formula in (*self.fitted.formulas, *self.true.formulas)]
         self.roles = LinearPredictors(model.linear or {}).roles(written)
         if levels is None and not is_draft:
-            levels = self.covariates.levels(self.roles)
+            levels = self.covariates.levels(self.roles, self.groupings)
         self.predictors = LinearPredictors(model.linear or {}, levels)
         self.predictors.check(model.parameters, [name for _, one in self.fitted.formulas for name in one.names])
         self.fitted = self.fitted.spelled_out(self.predictors)
@@ -91,6 +100,8 @@ class RegressionModel:
         for name in self._keys.parameters:
             if names.count(name) > 1 or name in self.covariates.sources or name == "n":
                 raise InputError(f'[model] parameters has "{name}" twice, or as a covariate or n too. Rename one.')
+            if name in self.groupings:
+                raise InputError(f'[model] parameters has "{name}", which also names the clusters. Rename it.')
             if name in fitted.error_names:
                 raise InputError(
                     f'[model] errors: its arguments are known, so "{name}" cannot be estimated. Make it a setting.'
@@ -168,6 +179,31 @@ class RegressionModel:
         candidates = [name for name in self.parameters if name not in elsewhere and self.domain(name) == WHOLE_LINE]
         linear, rest = split_linear(self.fitted.mean, candidates, self.parameters)
         return LinearTerms([name for name in candidates if name in linear.names], linear, rest)
+
+    @cached_property
+    def linear_mean(self) -> LinearTerms | None:
+        """The terms of a mean that is linear in all its parameters, whatever their domains and other uses."""
+        names = [name for name in self.parameters if name in self.fitted.mean.names]
+        if names == self.linear_terms.coefficients:
+            return self.linear_terms if names else None
+        linear, rest = split_linear(self.fitted.mean, names, self.parameters)
+        return None if set(rest.names) & set(names) else LinearTerms(names, linear, rest)
+
+    @cached_property
+    def multiplier(self) -> str | None:
+        """The one parameter outside a linear mean, if the scale is a power of it times something known."""
+        others = [name for name in self.parameters if name not in self.linear_terms.coefficients]
+        if len(others) != 1 or others[0] in self.fitted.mean.names or not is_factor(others[0], self.fitted.scale):
+            return None
+        ones = dict.fromkeys(self.fitted.scale.names, 1.0)
+        if self.fitted.scale.evaluate(ones | {others[0]: 2.0}) == self.fitted.scale.evaluate(ones):
+            return None
+        return others[0] if self.domain(others[0]) in (WHOLE_LINE, [[0, math.inf]]) else None
+
+    @property
+    def has_closed_form(self) -> bool:
+        is_normal = self.fitted.errors == "normal" and not self.fitted.correlation
+        return is_normal and self.linear_mean is not None and self.multiplier is not None
 
     def compile(self, basis: Basis | None, covariates: Sequence[str]) -> tuple[ModuleType, list[str]]:
         """The generated module, and the names of its constants. The basis's columns follow the covariates."""

@@ -1,22 +1,26 @@
 """Fit a regression to real data."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from covercube.datafiles.source import CompleteRows, DataSource
-from covercube.errors import InputError
+from covercube.errors import InputError, listing
 from covercube.families.base import Cell, Observation, Options, plausible_values, require_settings
-from covercube.families.reading import Reader, as_covariates, require_finite_terms, require_rows
+from covercube.families.reading import Reader, as_covariates, finite, require_finite_terms, require_rows, with_groupings
+from covercube.families.regression.closed_form import ClosedFormDesign
 from covercube.families.regression.design import RegressionDesign
-from covercube.families.regression.identification import require_identified
+from covercube.families.regression.drawn import DrawnSamples
+from covercube.families.regression.examination import examine
+from covercube.families.regression.identification import require_identified, require_separate_terms
 from covercube.families.regression.model import RegressionModel
 from covercube.families.regression.process import Process
 from covercube.families.regression.samples import RegressionSamples
 from covercube.fitting.status import Status
 from covercube.formulas.parsing import HIDDEN
-from covercube.formulas.terms import has_kink
+from covercube.formulas.terms import has_kink, is_factor
 from covercube.numerics.arrays import Array, Arrays
 
 
@@ -24,59 +28,121 @@ def observe(
     model: RegressionModel, source: DataSource, settings: Mapping[str, float], interest: str, options: Options
 ) -> Observation:
     response, data = read(model, source, settings)
-    used = _names(model, [model.fitted])
+    data = with_groupings(data, source, model.groupings)
+    used = [*_names(model, [model.fitted]), *model.groupings]
     model.require_enough(n := len(response))
     values = {**settings, "n": n}
     columns = model.columns(values, {name: column for name, column in data.columns.items() if name in used})
-    cell = Cell(values.get(interest, np.nan), values)
-    design = RegressionDesign(model, cell, options, interest, columns, response)
-    points = _generic_points(design)
-    _require_defined(design, points, columns, data.row_numbers)
-    rounding = data.rounding | {
-        HIDDEN + name: error for name, error in data.rounding.items() if HIDDEN + name in columns
-    }
-    require_identified(design, points, [columns], "by these data", rounding)
-    drawn = {"response": response[None]}
-    # A first fit tells the search where to hold the interest parameter; its profile may reveal a higher mode.
-    first = RegressionSamples(design, drawn, range(1), np.nan)
-    if first.status[0] != Status.FAILED:
-        estimates = {name: float(value[0]) for name, value in first.estimates.items()}
-        design = RegressionDesign(
-            model, Cell(estimates[interest], values | estimates), options, interest, columns, response
-        )
-    samples = RegressionSamples(design, drawn, range(1), np.nan)
-    design.coded = data.levels
-    samples.improve_along_profile()
+    fitting = _Fitting(model, Cell(values.get(interest, np.nan), values), options, interest, columns, response, data)
+    samples, level = fitting.in_closed_form() if model.has_closed_form else fitting.by_search()
+    samples.design.coded = data.levels
+    samples.design.row_numbers = data.row_numbers
     if samples.status[0] == Status.FAILED:
         raise InputError(
             "the likelihood has no maximum that could be found: it may grow without limit, as when the mean fits "
             "the data exactly, or to 13 digits. Check the model, give a parameter a domain, or give starting values "
             "in [settings]. If a covariate lies far from 0, as a year does, subtract a constant from it."
         )
-
     estimates = {name: float(value[0]) for name, value in samples.estimates.items()}
-    thetas = plausible_values(
-        estimates[interest], float(samples.errors["observed"][0]), *design.bounds[design.interest_index]
+    others = [name for name in model.parameters if name != interest]
+
+    def replica_at(thetas: list[float]) -> dict[str, Any]:
+        simulated = _names(model, [model.fitted, model.true])
+        nuisance = samples.nuisance_table(thetas, others)
+        constants = {
+            name: value for name, value in {**settings, **estimates}.items() if name == "theta" or name not in nuisance
+        }
+        return {
+            "model": {**model.table, "interest": interest},
+            "simulate_from": model.truth,
+            "settings": {name: value for name, value in constants.items() if name in simulated and name != interest},
+            "nuisance": nuisance,
+            "covariates": as_covariates(data),
+            "grid": {"theta": nuisance.get("theta", []), "n": [n]},
+        }
+
+    thetas = plausible_values(estimates[interest], float(samples.errors["observed"][0]), *samples.bounds)
+    has_ancillary = samples.design.has_information or options.ancillary != "information_ratio"
+    coefficients = model.linear_terms.coefficients
+    return Observation(
+        samples,
+        interest,
+        {options.ancillary: float(samples.ancillary[0])} if has_ancillary and samples.status[0] == Status.OK else {},
+        replica=lambda needs: replica_at(thetas),
+        centre={"theta": estimates[interest]},
+        diagnostics={"n": n, **_cluster_count(samples), "log_likelihood": level},
+        notes=data.notes + _kinks(model),
+        examine=lambda: examine(samples, replica_at(thetas[2:3]), source.other_groups(data.names, data.row_numbers)),
+        nuisance=sorted(others, key=lambda name: name in coefficients),
+        inert=_inert(model),
     )
-    simulated = _names(model, [model.fitted, model.true])
-    nuisance = samples.nuisance_table(thetas, [name for name in model.parameters if name != interest])
-    constants = {
-        name: value for name, value in {**settings, **estimates}.items() if name == "theta" or name not in nuisance
-    }
-    replica = {
-        "model": {**model.table, "interest": interest},
-        "simulate_from": model.truth,
-        "settings": {name: value for name, value in constants.items() if name in simulated and name != interest},
-        "nuisance": nuisance,
-        "covariates": as_covariates(data),
-        "grid": {"theta": nuisance.get("theta", []), "n": [n]},
-    }
-    level = float(samples.maxima.level[0] + n * design.law.log_constant)
-    has_ratio = design.has_information and samples.status[0] == Status.OK
-    ancillaries = {"information_ratio": float(samples.ancillary[0])} if has_ratio else {}
-    centre = {"theta": estimates[interest], "n": n}
-    notes = data.notes + _kinks(model)
-    return Observation(samples, interest, ancillaries, replica, centre, {"n": n, "log_likelihood": level}, notes)
+
+
+@dataclass(frozen=True)
+class _Fitting:
+    """Each way gives the fitted sample and its log likelihood."""
+
+    model: RegressionModel
+    cell: Cell
+    options: Options
+    interest: str
+    columns: Arrays
+    response: Array
+    data: CompleteRows
+
+    @property
+    def _rounding(self) -> dict[str, float]:
+        stored = self.data.rounding
+        return stored | {HIDDEN + name: error for name, error in stored.items() if HIDDEN + name in self.columns}
+
+    def in_closed_form(self) -> tuple[DrawnSamples, float]:
+        fitted = self.model.fitted
+        values = {**self.cell.values, **self.columns, **dict.fromkeys(self.model.parameters, 1.0)}
+        rows = self.data.row_numbers
+        finite("[model] mean", fitted.mean, values, rows)
+        if not (is_positive := finite("[model] scale", fitted.scale, values, rows) > 0).all():
+            raise InputError(
+                f"[model] scale is not positive in row {listing(rows[~is_positive])}, so the likelihood has no "
+                "maximum. Change the formula, or remove such rows."
+            )
+        design = ClosedFormDesign(self.model, self.cell, self.options, self.interest, self.columns)
+        require_separate_terms(design, [self.columns], "by these data", self._rounding)
+        samples = design.fit({"response": self.response[None]}, range(1))
+        estimates = {name: float(value[0]) for name, value in samples.estimates.items()}
+        design.cell = Cell(estimates[self.interest], {**self.cell.values, **estimates})
+        return samples, float(samples.log_likelihood[0])
+
+    def by_search(self) -> tuple[DrawnSamples, float]:
+        design = self._design(self.cell)
+        points = _generic_points(design)
+        _require_defined(design, points, self.columns, self.data.row_numbers)
+        require_identified(design, points, [self.columns], "by these data", self._rounding)
+        drawn = {"response": self.response[None]}
+        # A first fit tells the search where to hold the interest parameter; its profile may reveal a higher mode.
+        first = RegressionSamples(design, drawn, range(1), np.nan)
+        if first.status[0] != Status.FAILED:
+            estimates = {name: float(value[0]) for name, value in first.estimates.items()}
+            design = self._design(Cell(estimates[self.interest], {**self.cell.values, **estimates}))
+        samples = RegressionSamples(design, drawn, range(1), np.nan)
+        samples.improve_along_profile()
+        return samples, float(samples.maxima.level[0] + self.cell.n * design.law.log_constant)
+
+    def _design(self, cell: Cell) -> RegressionDesign:
+        return RegressionDesign(self.model, cell, self.options, self.interest, self.columns, self.response)
+
+
+def _cluster_count(samples: DrawnSamples) -> dict[str, float]:
+    return {"clusters": clusters.count} if (clusters := samples.design.clusters) else {}
+
+
+def _inert(model: RegressionModel) -> list[str]:
+    """A linear mean's coefficients move the samples, and a factor of the scale stretches them. Intervals follow."""
+    if model.truth.keys() & {"mean", "scale"} or set(model.fitted.mean.names) & (
+        set(model.parameters) - set(model.linear_terms.coefficients)
+    ):
+        return []
+    factors = [name for name in model.fitted.scale.names if is_factor(name, model.fitted.scale)]
+    return [*model.linear_terms.coefficients, *(name for name in factors if name in model.parameters)]
 
 
 def _names(model: RegressionModel, processes: Sequence[Process]) -> list[str]:
@@ -88,7 +154,8 @@ def read(model: RegressionModel, source: DataSource, settings: Mapping[str, floa
     """The response, and every name that is neither estimated nor set."""
     known = {*model.parameters, *settings, "n"}
     for process in (model.fitted, model.true):
-        require_settings(dict.fromkeys((*process.error_names, *process.rho.names), process.section), known)
+        shared = process.shared.correlation.names if process.shared else ()
+        require_settings(dict.fromkeys((*process.error_names, *process.rho.names, *shared), process.section), known)
     known -= set(model.predictors.bare)
     names = [name for name in _names(model, [model.fitted, model.true]) if name not in known]
     in_sequence = bool(model.fitted.correlation or model.true.correlation)

@@ -9,6 +9,7 @@ import numpy as np
 from covercube.distributions.base import ErrorLaw
 from covercube.distributions.registry import FOR_ERRORS
 from covercube.errors import InputError, located
+from covercube.families.disturbances import Draw, SharedPart, StandardisedLaw
 from covercube.families.predictors import LinearPredictors
 from covercube.families.regression import correlation
 from covercube.formulas.parsing import Formula, parse_call
@@ -25,6 +26,9 @@ class Process:
     error_arguments: tuple[Formula, ...]
     correlation: str
     rho: Formula
+    # Only simulated errors have these. The first takes the place of `errors`.
+    standardised: StandardisedLaw | None = None
+    shared: SharedPart | None = None
 
     @classmethod
     def read(cls, section: str, mean: str, scale: str, errors: str, correlated: str | None) -> "Process":
@@ -42,6 +46,16 @@ class Process:
             (rho,) = given.values()
         return cls(section, mean_formula, scale_formula, law, tuple(arguments.values()), kind, rho)
 
+    @classmethod
+    def read_truth(
+        cls, mean: str, scale: str, errors: str, correlated: str | None, shared: SharedPart | None
+    ) -> "Process":
+        standardised = StandardisedLaw.unless_error_law(errors)
+        process = cls.read("[simulate_from]", mean, scale, "normal" if standardised else errors, correlated)
+        if standardised:
+            process = replace(process, standardised=standardised, error_arguments=standardised.arguments)
+        return replace(process, shared=shared)
+
     def spelled_out(self, predictors: LinearPredictors) -> "Process":
         return replace(self, mean=predictors.spelled_out(self.mean), scale=predictors.spelled_out(self.scale))
 
@@ -50,7 +64,8 @@ class Process:
         """Each with the key that holds it."""
         keys = [("mean", self.mean), ("scale", self.scale), ("correlation", self.rho)]
         keys += [("errors", formula) for formula in self.error_arguments]
-        return [(f"{self.section} {key}", formula) for key, formula in keys]
+        shared = self.shared.formulas if self.shared else []
+        return [*((f"{self.section} {key}", formula) for key, formula in keys), *shared]
 
     @property
     def error_names(self) -> list[str]:
@@ -68,8 +83,13 @@ class Process:
                 raise InputError(f"{self.section} errors {error}") from None
         return law.errors(*arguments)
 
+    def drawing(self, values: Mapping[str, Any]) -> Draw:
+        return self.standardised.at(values) if self.standardised else self.law(values).draw
+
     def check(self, values: Mapping[str, Any], when: str) -> None:
-        self.law(values)
+        self.drawing(values)
+        if self.shared:
+            self.shared.check(values)
         mean, scale = (np.atleast_2d(formula.evaluate(values)) for formula in (self.mean, self.scale))
         for key, numbers, valid in (
             ("mean", mean, np.isfinite(mean)),
@@ -87,7 +107,7 @@ class Process:
             raise InputError(f"{self.section} correlation is {rho:g} {when}. Keep it strictly between -1 and 1.")
 
     def respond(self, values: Mapping[str, Any], errors: Array) -> Array:
-        """The responses that these independent errors give. The errors are overwritten."""
+        """The responses that these errors give. The errors are overwritten."""
         if self.correlation:
             rows = np.zeros((errors.shape[1], correlation.FILTER_WIDTH))
             correlation.colour_all(correlation.CODES[self.correlation], float(self.rho.evaluate(values)), rows, errors)

@@ -2,21 +2,19 @@
 
 import numpy as np
 
-from covercube.families.profile import LEAST_WINDOW, ProfiledSamples
+from covercube.families.profile import LEAST_WINDOW
 from covercube.families.regression.batches import Batch
+from covercube.families.regression.drawn import DrawnSamples
 from covercube.families.regression.fitter import RegressionFitter
 from covercube.fitting.edges import courses, inward, limits
 from covercube.fitting.maxima import Maxima
 from covercube.fitting.status import Status
 from covercube.methods.base import Fit, Method, Scan
 from covercube.numerics import precision
-from covercube.numerics.arrays import EPSILON, Array, Arrays
-
-# The square of an estimate beyond this, or beyond its inverse, is near the end of double precision's range.
-_LARGEST = 1e120
+from covercube.numerics.arrays import Array, Arrays
 
 
-class RegressionSamples(ProfiledSamples):
+class RegressionSamples(DrawnSamples):
     design: RegressionFitter
 
     def __init__(self, design: RegressionFitter, drawn: Arrays, replications: range, value: float) -> None:
@@ -25,8 +23,9 @@ class RegressionSamples(ProfiledSamples):
         lower, upper = design.bounds[design.interest_index].tolist()
         self.bounds = (lower, upper)
         self.ends = design.model.ends(design.interest)
-        covariates = drawn.get("covariates", design.covariates)
-        self.batch = Batch(np.ascontiguousarray(drawn["response"]), np.ascontiguousarray(covariates))
+        self.responses = np.ascontiguousarray(drawn["response"])
+        self.covariates = np.ascontiguousarray(drawn.get("covariates", design.covariates))
+        self.batch = Batch(self.responses, self.covariates)
         self.fit_all(value)
 
     def maximise(self, rows: Array, hints: Array | None = None) -> Maxima:
@@ -62,7 +61,7 @@ class RegressionSamples(ProfiledSamples):
         self.noise = resolution * np.sqrt(design.cell.n)
         self.window = precision.window(self.noise, LEAST_WINDOW)
         ratio = expected / observed if design.has_information else np.where(np.isnan(observed), np.nan, 0.0)
-        self.ancillary = np.where(is_regular, ratio, np.nan)
+        self.ancillary = self.chosen_ancillary(np.where(is_regular, ratio, np.nan))
         is_found = self.status != Status.FAILED
         self._parameters = np.where(is_found[:, None], np.where(on_declared, edges, points), np.nan)
         self.estimate = np.where(is_found, edges[:, design.interest_index], np.nan)
@@ -75,32 +74,7 @@ class RegressionSamples(ProfiledSamples):
         return self.design.parameters(theta)
 
     def doubts(self) -> list[str]:
-        doubts = precision.lost_digits(
-            np.fmax.reduce(self.noise), "The response is so large beside its scale", "Subtract a constant from it."
-        )
-        if basis := self.design.basis:
-            doubts += precision.lost_digits(
-                EPSILON * basis.magnification, "The terms of the mean cancel so nearly", "Centre the covariates."
-            )
-        for name, values in self.estimates.items():
-            size = np.abs(values[(self.status == Status.OK) & (values != 0)])
-            if ((size > _LARGEST) | (size < 1 / _LARGEST)).any():
-                doubts.append(
-                    f"The estimate of {name} is near the end of double precision's range, so p-values and sets "
-                    "may be wrong. Change the units or the origin of the data."
-                )
-        return doubts
-
-    def columns(self, rows: slice | int) -> Arrays:
-        covariates = np.broadcast_to(
-            self.batch.covariates, (len(self.batch.responses), *self.batch.covariates.shape[1:])
-        )
-        return {name: covariates[rows, index] for index, name in enumerate(self.design.columns)}
-
-    def data(self, rows: slice) -> Arrays:
-        model = self.design.model
-        covariates = model.predictors.as_given(self.columns(rows), self.design.coded)
-        return {model.response: self.batch.responses[rows], **covariates}
+        return self.rounding_doubts(self.noise, self.design.basis.magnification if self.design.basis else 1.0)
 
     def survey(self, method: Method, alpha: float) -> tuple[Fit, Scan]:
         design = self.design
@@ -124,14 +98,5 @@ class RegressionSamples(ProfiledSamples):
         described = self.design.describe(self.batch, rows, points, held)
         return np.asarray(described.slope * np.sqrt(described.expected))
 
-    def resample(self, row: int, theta: Array, value: float) -> "RegressionSamples":
-        design = self.design
-        shape = (design.options.bootstrap_size, design.cell.n)
-        errors = design.law.draw(design.streams.generator("bootstrap", self.replications[row]), shape)
-        values = {**design.cell.values, **self.columns(row), **design.parameters(theta)}
-        covariates = self.batch.covariates
-        drawn = {
-            "response": design.model.fitted.respond(values, errors),
-            "covariates": covariates[None, row if len(covariates) > 1 else 0],
-        }
-        return RegressionSamples(design, drawn, range(shape[0]), value)
+    def refit(self, drawn: Arrays, value: float) -> "RegressionSamples":
+        return RegressionSamples(self.design, drawn, range(len(drawn["response"])), value)

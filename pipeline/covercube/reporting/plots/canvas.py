@@ -23,7 +23,7 @@ from covercube.reporting.formats import one_line
 MOST_PANELS = 12
 _NOTABLE_FAILURES = 0.01
 GREY = "#777777"
-# Okabe and Ito's colours, and two of Tol's. Dashes and markers keep the methods apart in grey.
+# Okabe and Ito's colours, and some of Tol's. Dashes and markers keep the methods apart in grey.
 BLUE = "#0072B2"
 ORANGE = "#E69F00"
 GREEN = "#009E73"
@@ -34,6 +34,8 @@ BLACK = "#000000"
 _INDIGO = "#332288"
 _OLIVE = "#999933"
 _WINE = "#882255"
+_TEAL = "#44AA99"
+_BROWN = "#661100"
 _DOTS = (0, (1, 1.2))
 _DASHES = (0, (4, 1.5))
 _MIXED = (0, (5, 1.5, 1, 1.5))
@@ -50,6 +52,19 @@ _STYLES: dict[str, tuple[str, str, Any, str]] = {
     "pstarstar": ("p**", BLACK, "-", ">"),
     "exact": ("exact", _OLIVE, "-", "P"),
     "bootstrap": ("bootstrap", _WINE, "-", "X"),
+    "t": ("t", BLACK, "-", "P"),
+    "hc0": ("HC0", GREY, _DOTS, "x"),
+    "hc1": ("HC1", ORANGE, _DASHES, "D"),
+    "hc2": ("HC2", _OLIVE, _MIXED, "<"),
+    "hc3": ("HC3", SKY, "-", ">"),
+    "cr1": ("CR1", _TEAL, _DOTS, "p"),
+    "cr3": ("CR3", _BROWN, _LONG, "h"),
+    "bell_mccaffrey": ("Bell-McCaffrey", _INDIGO, "-", "d"),
+    "wild_bootstrap": ("wild bootstrap", _WINE, _MIXED, "*"),
+    "wald_robust": ("Wald, robust", _BROWN, _DASHES, "x"),
+    "anderson_rubin_robust": ("Anderson-Rubin, robust", GREY, _MIXED, "d"),
+    "kleibergen_robust": ("K, robust", _TEAL, _DASHES, "p"),
+    "clr_robust": ("CLR, robust", _INDIGO, "-", "*"),
     "anderson_rubin": ("Anderson-Rubin", BLACK, "-", "D"),
     "kleibergen": ("K", SKY, "-", "<"),
     "kleibergen_bound": ("K, bound", _INDIGO, _DOTS, ">"),
@@ -59,7 +74,7 @@ _STYLES: dict[str, tuple[str, str, Any, str]] = {
     "overidentification": ("over-identification", _INDIGO, "-", "p"),
     "overidentification_lr": ("over-identification, χ²", GREY, _LONG, "h"),
 }
-_OWN_COLOURS = (_INDIGO, "#44AA99", "#AA4499", "#661100", "#117733")
+_OWN_COLOURS = (_INDIGO, _TEAL, "#AA4499", _BROWN, "#117733")
 _OWN_MARKERS = "*dhp1234"
 _DETACHED: ContextVar[bool] = ContextVar("detached", default=False)
 

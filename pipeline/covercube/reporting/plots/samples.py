@@ -32,7 +32,9 @@ class _Simulations:
         tables = cubes.study_tables(cube)
         if any(map(names_function, tables["model"].values())):
             raise InputError("this figure needs a curved, regression or iv model, not a simulator of your own.")
-        self.methods = [name for name in cubes.methods_of(cube) if name in METHODS and METHODS[name].has_set]
+        # The study lists a user's own method by its file, whatever its name.
+        built_in = [name for name in cubes.methods_of(cube) if name in METHODS and name in tables["methods"]]
+        self.methods = [name for name in built_in if METHODS[name].has_set]
         if names_function(tables["ancillary"]["name"]):
             del tables["ancillary"]
         tables.update(methods=["r"], sets=False)

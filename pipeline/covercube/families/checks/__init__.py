@@ -1,0 +1,1 @@
+"""What a fit's residuals say against its model, for the audit."""

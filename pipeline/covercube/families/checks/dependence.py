@@ -1,0 +1,82 @@
+"""Do rows share their errors: within groups, or with their neighbours?"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc, ndtr
+
+from covercube.families.checks.residuals import WARNED, Residuals
+from covercube.numerics.arrays import Array, Arrays
+from covercube.numerics.grouping import Grouping
+
+_MOST_CORRELATION = 0.95
+# A column can mark clusters if they have this many rows on average.
+_LEAST_SIZE = 1.5
+
+
+@dataclass(frozen=True)
+class Sharing:
+    """The share of the variance that a group has in common: as estimated, and two standard errors above that."""
+
+    p_value: float
+    correlation: float
+    upper: float
+
+
+def sharing(residuals: Residuals, groups: Grouping, loading: Array | None = None) -> Sharing:
+    """From S = Σ_g (Σ loading × e)², by the method of moments.
+
+    With B = W'MW for the loadings W, E S = σ² [(1 - ρ) tr B + ρ tr B²] and E e'e = σ² [(1 - ρ) ν + ρ tr B].
+    """
+    design = residuals.regressors
+    errors = residuals.errors
+    loading = np.ones(len(errors)) if loading is None else loading
+    first, second = (float(trace[0]) for trace in design.traces(loading[None], groups))
+    freedom = design.freedom
+    excess = second - first**2 / freedom
+    if not (first > 1e-8 * len(errors) and excess > 1e-8 * second):
+        # The model's own terms take up all that the groups share.
+        return Sharing(1.0, 0.0, 0.0)
+    ratio = float(np.sum(groups.sums(loading * errors) ** 2) / (errors @ errors))
+
+    def correlation(ratio: float) -> float:
+        above = freedom * ratio - first
+        below = second - first + ratio * (freedom - first)
+        return float(np.clip(above / below, 0, _MOST_CORRELATION))
+
+    # Without sharing, the ratio has the mean and the variance of a χ² with these degrees of freedom, rescaled.
+    spread = first**2 / excess * (freedom + 2) / freedom
+    p_value = float(chdtrc(spread, spread * ratio * freedom / first))
+    return Sharing(p_value, correlation(ratio), correlation(ratio * (1 + 2 * math.sqrt(2 / spread))))
+
+
+def suspect_columns(residuals: Residuals, columns: Arrays) -> list[tuple[str, Grouping, Sharing]]:
+    """The columns whose groups share their residuals, the surest first. A row without a label stands alone."""
+    rows = len(residuals.values)
+    found = []
+    for name, labels in columns.items():
+        groups = Grouping(np.where(np.isnan(labels), np.nanmax(labels, initial=0) + 1 + np.arange(rows), labels))
+        if 1 < groups.count <= rows / _LEAST_SIZE and not _follows_from(residuals.responses, groups):
+            found.append((name, groups, sharing(residuals, groups)))
+    suspects = [entry for entry in found if entry[2].p_value * len(found) < WARNED]
+    return sorted(suspects, key=lambda entry: (entry[2].p_value, -entry[1].count))
+
+
+def _follows_from(responses: Array, groups: Grouping) -> bool:
+    """Whether the groups are stretches of the response's own range, as the classes of a grade are."""
+    order = np.lexsort((groups.codes, responses))
+    return bool(np.count_nonzero(np.diff(groups.codes[order])) == groups.count - 1)
+
+
+def serial_correlation(residuals: Residuals) -> tuple[float, float]:
+    """The residuals' correlation at lag 1, less its mean under independence, and its one-sided p-value."""
+    steps = np.diff(residuals.responses)
+    if (steps >= 0).all() or (steps <= 0).all():
+        # Rows that were sorted by the response are in no order of time.
+        return 0.0, 1.0
+    design = residuals.regressors
+    errors = residuals.errors
+    basis = design.basis[0]
+    excess = errors[1:] @ errors[:-1] / (errors @ errors) + np.sum(basis[1:] * basis[:-1]) / design.freedom
+    return float(min(excess, _MOST_CORRELATION)), float(ndtr(-excess * math.sqrt(design.freedom + 2)))

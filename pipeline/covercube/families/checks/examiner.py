@@ -1,0 +1,184 @@
+"""Turn the checks of a model with additive errors into warnings, and into the [simulate_from] of further worlds."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from covercube.families.base import Examination, World
+from covercube.families.checks.dependence import serial_correlation, sharing, suspect_columns
+from covercube.families.checks.residuals import LEAST_FREEDOM, WARNED, Residuals, p_text
+from covercube.families.checks.tails import tails
+from covercube.families.checks.variances import PERMUTATIONS, unequal_variances
+from covercube.families.checks.wording import (
+    FEWEST_CLUSTERS,
+    MOST_SUSPECTS,
+    leverage_warnings,
+    serial_warning,
+    sharing_warning,
+    unused_name,
+)
+from covercube.methods.base import Robustness
+from covercube.numerics.arrays import Array, Arrays
+from covercube.numerics.grouping import Grouping
+
+_SMALLEST_P = 1 / (PERMUTATIONS + 1)
+
+
+@dataclass
+class Examiner:
+    """`keys` are those of a study at the estimate. `scale` is the formula of the scale in it."""
+
+    residuals: Residuals
+    keys: Mapping[str, Any]
+    scale: str
+    # The names that the study's formulas use.
+    taken: Collection[str]
+    # The cluster that the model names, with its groups.
+    clusters: tuple[str, Grouping] | None
+    # The columns that the model does not use.
+    others: Arrays
+    # Whether the model's errors are normal, and whether it could have correlated ones.
+    is_normal: bool
+    has_time: bool
+    # Whether the model has methods that allow for unequal variances and clusters.
+    has_robust: bool
+    warnings: list[str] = field(default_factory=list)
+    worlds: list[World] = field(default_factory=list)
+    calls_for: Robustness = Robustness.NONE
+    # Later worlds keep the unequal variances: these keys of [simulate_from] and [covariates], and this scale.
+    _truth: dict[str, str] = field(default_factory=dict)
+    _covariates: dict[str, Any] = field(default_factory=dict)
+    _row_scale: Array | float = 1.0
+
+    def examine(self) -> Examination:
+        if self.residuals.regressors.freedom < LEAST_FREEDOM:
+            calls_for = Robustness.CLUSTERS if self.clusters else Robustness.NONE
+            return Examination(calls_for=calls_for, scope="There are too few residuals to check the model.")
+        self._check_variances()
+        self.warnings += leverage_warnings(self.residuals)
+        even = self.residuals.divided(self._row_scale * np.ones(len(self.residuals.values)))
+        if self.clusters:
+            self.calls_for = Robustness.CLUSTERS
+            self._add_clusters(even, *self.clusters, "Use a linear mean, which has intervals for clusters.")
+        is_grouped = self._check_columns(even) or self.clusters is not None
+        # Clusters that lie together would pass for serial correlation, and a few large ones for tails.
+        if not is_grouped:
+            self._check_neighbours(even)
+        if self.is_normal:
+            self._check_tails(even, is_simulated=not is_grouped)
+        return Examination(self.warnings, self.worlds, self.calls_for, "The checks cannot show that the mean is right.")
+
+    def _add_world(
+        self, name: str, description: str, remedy: str, truth: Mapping[str, str], covariates: Mapping[str, Any]
+    ) -> None:
+        keys = {
+            **self.keys,
+            "simulate_from": {**self.keys.get("simulate_from", {}), **self._truth, **truth},
+            "covariates": {**self.keys["covariates"], **self._covariates, **covariates},
+        }
+        self.worlds.append(World(name, description, keys, remedy))
+
+    def _check_variances(self) -> None:
+        if not (found := unequal_variances(self.residuals)):
+            return
+        self._row_scale = found.scale
+        name = unused_name("row_scale", self.taken)
+        self._truth = {"scale": f"({self.scale}) * {name}"}
+        self._covariates = {name: np.round(found.scale, 6).tolist()}
+        factor = found.scale.max() / found.scale.min()
+        spread = f"standard deviations that change with {found.index}, by a factor of {factor:.1f}"
+        remedy = "Let the model's scale depend on a covariate, or transform the response."
+        self._add_world("variances", spread, remedy, {}, {})
+        if found.p_value < 2 * WARNED:
+            self.calls_for = Robustness.VARIANCES
+            advice = "Use a robust interval, or a model of the scale." if self.has_robust else remedy
+            self.warnings.append(
+                f"The variances differ ({p_text(found.p_value, _SMALLEST_P)}): the residuals show {spread}. {advice}"
+            )
+
+    def _add_clusters(self, even: Residuals, name: str, groups: Grouping, remedy: str, is_new: bool = False) -> None:
+        """A part that each cluster shares; and one along the estimate's weights, if the residuals show more there."""
+        labels = unused_name("found_cluster", self.taken)
+        covariates: dict[str, Any] = {labels: groups.codes.tolist()} if is_new else {}
+        truth = {"cluster": labels} if is_new else {}
+        share = sharing(even, groups).upper
+        if share > 0:
+            description = f'clusters by "{name}" that share {100 * share:.0f}% of the variance'
+            self._add_world(
+                "clusters", description, remedy, truth | {"cluster_correlation": f"{share:.3f}"}, covariates
+            )
+        if (weights := self.residuals.weights) is None:
+            return
+        within = weights - groups.means(weights)
+        if not within @ within > 0.05 * weights @ weights:
+            return
+        loading = within / np.sqrt(np.mean(within**2))
+        slopes = sharing(even, groups, loading)
+        if slopes.correlation > 0:
+            column = unused_name("row_loading", self.taken)
+            truth |= {"cluster_correlation": f"{slopes.upper:.3f}", "cluster_loading": column}
+            covariates |= {column: np.round(loading, 6).tolist()}
+            self._add_world(
+                "slopes", f'an effect that differs between the clusters of "{name}"', remedy, truth, covariates
+            )
+
+    def _check_columns(self, even: Residuals) -> bool:
+        suspects = suspect_columns(even, self.others)
+        if self.clusters:
+            suspects = [entry for entry in suspects if not _is_explained(even, self.clusters[1], entry[1])]
+        for name, groups, found in suspects[:MOST_SUSPECTS]:
+            remedy = (
+                f"audit again with --cluster {_quoted(name)}" if self.has_robust else "no interval here allows for that"
+            )
+            self.warnings.append(sharing_warning(name, groups, found, remedy))
+        clustered = [entry for entry in suspects if entry[1].count >= FEWEST_CLUSTERS]
+        if clustered and not self.clusters:
+            name, groups, _ = clustered[0]
+            remedy = f"Audit again with --cluster {_quoted(name)}, or add" if self.has_robust else "Add"
+            self._add_clusters(even, name, groups, f"{remedy} {name} as a term.", is_new=True)
+        return bool(suspects)
+
+    def _check_neighbours(self, even: Residuals) -> None:
+        correlation, p_value = serial_correlation(even)
+        if not p_value < WARNED:
+            return
+        remedy = (
+            'add correlation = "ar1(rho)" to a model file' if self.has_time else "cluster them by stretches of time"
+        )
+        self.warnings.append(serial_warning(correlation, p_value, remedy))
+        if self.has_time:
+            description = f"neighbouring errors with the correlation {correlation:.2f}"
+            truth = {"correlation": f"ar1({correlation:.3f})"}
+            self._add_world("serial", description, f"Mend the mean, or {remedy}.", truth, {})
+
+    def _check_tails(self, even: Residuals, is_simulated: bool) -> None:
+        found = tails(even)
+        if not found.p_value < WARNED:
+            return
+        worst = self.residuals.row_numbers[np.abs(even.errors).argmax()]
+        remedy = 'Transform the response, or use heavier tails, such as errors = "student(5)".'
+        self.warnings.append(
+            f"The residuals are not normal (skewness {found.skewness:.2g}, excess kurtosis {found.kurtosis:.2g}, "
+            f"{p_text(found.p_value, _SMALLEST_P)}). Check row {worst}. {remedy if self.has_time else ''}".strip()
+        )
+        if is_simulated:
+            self._add_world("tails", f"errors shaped like {found.law}", remedy, {"errors": found.law}, {})
+
+
+def _is_explained(even: Residuals, clusters: Grouping, groups: Grouping) -> bool:
+    """Whether the groups share no more than their overlap with the model's own clusters accounts for.
+
+    Each cluster's part of a group's sum is then independent of the others', whatever its variance.
+    """
+    cells = Grouping(groups.codes * clusters.count + clusters.codes)
+    parts = cells.sums(even.errors)
+    owners = Grouping(cells.sums(groups.codes) / cells.sizes)
+    crossed = np.sum(owners.sums(parts) ** 2) - parts @ parts
+    variance = 2 * (np.sum(owners.sums(parts**2) ** 2) - np.sum(parts**4))
+    return cells.count == groups.count or not crossed > 4 * np.sqrt(variance)
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() else f'"{name}"'

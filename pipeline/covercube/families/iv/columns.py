@@ -1,0 +1,64 @@
+"""The instruments and the controls, as something to regress rows of data on."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from covercube.families.disturbances import clusters_of
+from covercube.families.iv.terms import Categories, Variables
+from covercube.numerics.arrays import Array
+from covercube.numerics.grouping import Grouping
+
+
+class Reduced(NamedTuple):
+    """For each sample and each outcome: its coefficients on the basis, and its residuals."""
+
+    coordinates: Array
+    residuals: Array
+
+
+@dataclass(frozen=True)
+class InstrumentColumns:
+    """Net of the controls, the instruments are `basis` times `triangle`. Both bases are orthonormal."""
+
+    basis: Array
+    triangle: Array
+    control_basis: Array
+    categories: Categories | None = None
+    control_count: int = 0
+    clusters: Grouping | None = None
+
+    @classmethod
+    def of(cls, variables: Variables, cluster: str | None) -> "InstrumentColumns":
+        matrix = np.column_stack([*variables.controls.values(), *variables.instruments.values()])
+        if variables.has_intercept:
+            matrix = np.column_stack([np.ones(len(matrix)), matrix - matrix.mean(axis=0)])
+        basis, triangle = np.linalg.qr(matrix)
+        first = matrix.shape[1] - len(variables.instruments)
+        return cls(
+            np.ascontiguousarray(basis[:, first:]),
+            triangle[first:, first:],
+            np.ascontiguousarray(basis[:, :first]),
+            variables.categories,
+            variables.control_count,
+            clusters_of(cluster, variables.data.columns[cluster]) if cluster else None,
+        )
+
+    @classmethod
+    def without_controls(cls, basis: Array, clusters: Grouping | None = None) -> "InstrumentColumns":
+        return cls(basis, np.eye(basis.shape[1]), basis[:, :0], clusters=clusters)
+
+    @property
+    def cluster_count(self) -> int:
+        """Without any, each row is one."""
+        return self.clusters.count if self.clusters else len(self.basis)
+
+    def reduce(self, outcomes: Array) -> Reduced:
+        """`outcomes` are by sample, variable and observation."""
+        if self.categories:
+            outcomes = self.categories.residuals(outcomes.reshape(-1, len(self.basis))).reshape(outcomes.shape)
+        if self.control_basis.size:
+            outcomes = outcomes - outcomes @ self.control_basis @ self.control_basis.T
+        coordinates = outcomes @ self.basis
+        return Reduced(coordinates, outcomes - coordinates @ self.basis.T)

@@ -1,0 +1,120 @@
+"""The studies that an audit of instrumental variables runs: around the estimate and the instruments' strength."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from covercube.families.base import Examination, plausible_values
+from covercube.families.checks.examiner import Examiner
+from covercube.families.checks.residuals import Residuals
+from covercube.families.iv.model import ModelTable
+from covercube.families.iv.samples import InstrumentSamples
+from covercube.families.iv.terms import Variables
+from covercube.families.reading import as_covariates
+from covercube.numerics.arrays import Array, Arrays
+
+# An audit tries concentrations this many standard errors below and above the estimated one.
+_STRENGTHS = np.array([-2.0, 0, 2.0])
+# With several regressors, pi1 scales all directions at once. A concentration of 0 would erase the strong ones.
+_LEAST_JOINT_CONCENTRATION = 0.1
+_ROW_NEEDS = {"rows", "robust_moments", "effective_f"}
+
+
+def first_stage(samples: InstrumentSamples) -> tuple[Array, Array]:
+    """The increasing roots of |A₂₂ - λS₂₂| = 0, and the D with A₂₂ = D diag(λ) D'."""
+    explained = samples.explained[0, 1:, 1:]
+    residual = samples.residual[0, 1:, 1:]
+    roots, vectors = scipy.linalg.eigh(explained, residual)
+    return roots, residual @ vectors
+
+
+@dataclass(frozen=True)
+class Replicas:
+    model: ModelTable
+    data: Variables
+    samples: InstrumentSamples
+
+    def _strengths(self, root: float) -> list[float]:
+        """pi1 in the weakest direction. Its root is about noncentral χ², with the concentration as noncentrality."""
+        freedom = self.samples.overidentification + 1
+        concentration = max(root - freedom, 0)
+        least = _LEAST_JOINT_CONCENTRATION if self.samples.regressors > 1 else 0
+        concentrations = np.maximum(concentration + _STRENGTHS * np.sqrt(2 * freedom + 4 * concentration), least)
+        return [float(f"{pi1:.3g}") for pi1 in np.sqrt(concentrations / root)]
+
+    @property
+    def centre(self) -> dict[str, float]:
+        return {"theta": float(self.samples.estimate[0]), "pi1": self._strengths(first_stage(self.samples)[0][0])[1]}
+
+    def keys(self, needs: Collection[str]) -> dict[str, Any]:
+        """Rows are drawn, on the data's own instruments, only if a method needs them."""
+        samples = self.samples
+        has_rows = bool(_ROW_NEEDS & set(needs))
+        n = samples.design.cell.n if has_rows else samples.n
+        roots, directions = first_stage(samples)
+        strengths = self._strengths(roots[0])
+        # At the central pi1, the other directions are as strong as they were seen to be.
+        roots[1:] /= strengths[1] ** 2
+        matrix = directions * roots @ directions.T / n
+        form = {
+            "covariance": samples.residual[0].tolist(),
+            "concentration": ((matrix + matrix.T) / 2).tolist(),
+            "coefficients": [float(samples.estimates[name][0]) for name in samples.design.names[2:]],
+        }
+        estimate, error = (float(part[0]) for part in samples.wald("observed"))
+        model = {"family": "iv", "joint": samples.design.joint, "reduced_form": form}
+        grid = {"theta": plausible_values(estimate, error, -np.inf, np.inf), "n": [n], "pi1": strengths}
+        if not has_rows:
+            return {"model": model, "settings": {"k": samples.design.instruments}, "grid": grid}
+        coefficients = samples.sandwich.coefficients[0, 1]
+        form["first_stage"] = np.linalg.solve(samples.design.columns.triangle, coefficients).tolist()
+        model |= self.model.model_dump(
+            include={"instruments", "controls", "intercept", "cluster"}, exclude_defaults=True
+        )
+        covariates = {
+            name: entry for name, entry in as_covariates(self.data.data).items() if name not in self.data.outcomes
+        }
+        return {"model": model, "covariates": covariates, "grid": grid}
+
+    def examine(self, others: Arrays) -> Examination:
+        samples = self.samples
+        if samples.regressors > 1:
+            return Examination(scope="With several endogenous regressors, the residuals are not checked.")
+        keys = self.keys(_ROW_NEEDS)
+        # Where the errors are not the model's, the effective F measures the strength.
+        root = samples.design.instruments * float(samples.sandwich.effective_f[0])
+        keys["grid"] |= {"theta": keys["grid"]["theta"][::2], "pi1": self._strengths(root)}
+        clusters = samples.design.columns.clusters
+        examiner = Examiner(
+            self._residuals(),
+            keys,
+            scale="1",
+            taken=keys["covariates"],
+            clusters=(self.model.cluster, clusters) if self.model.cluster and clusters else None,
+            others=others,
+            is_normal=False,
+            has_time=False,
+            has_robust=True,
+        )
+        return replace(examiner.examine(), scope="The checks cannot show that the instruments are valid.")
+
+    def _residuals(self) -> Residuals:
+        """Those of two-stage least squares, whose regressors are the controls and the first stage's fit."""
+        samples = self.samples
+        columns = samples.design.columns
+        coordinates, residuals = (part[0] for part in samples.design.reduced(samples.drawn, samples.replications))
+        contrast = np.array([1, -samples.sandwich.two_stage[0]])
+        errors = contrast @ (residuals + coordinates @ columns.basis.T)
+        fitted = columns.basis @ coordinates[1]
+        indexes = {f'"{name}"': column for name, column in (self.data.controls | self.data.instruments).items()}
+        return Residuals.of(
+            errors,
+            np.column_stack([columns.control_basis, fitted]),
+            columns.control_basis.shape[1],
+            self.data.outcomes[self.model.response],
+            indexes | {"the first stage's fit": fitted},
+            self.data.data.row_numbers,
+        )

@@ -1,0 +1,111 @@
+"""The robust covariance of the instruments' coefficients, for one endogenous regressor.
+
+The response is replaced by (y - centre x) / scale, whose residuals are uncorrelated with those of x and as large. Then
+β = centre + scale tan(angle), g is cos δ - sin π, and sin δ + cos π stands for π in D. That changes no statistic, and
+nothing cancels as β goes to infinity.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from covercube.families.base import MOST_NUMBERS
+from covercube.families.iv.columns import InstrumentColumns, Reduced
+from covercube.methods.robust_instruments import RobustStatistics
+from covercube.methods.sandwich import small_sample_factor
+from covercube.numerics.arrays import Array, rows_times
+
+# The covariance is singular if its smallest eigenvalue is below this share of its largest.
+_SINGULAR = 1e-12
+
+
+class Sandwich(NamedTuple):
+    """Each array has a row for each sample."""
+
+    centre: Array
+    scale: Array
+    # δ and π, and their covariance by variable, instrument, variable and instrument. That is I where it is singular.
+    coefficients: Array
+    covariance: Array
+    is_singular: Array
+    effective_f: Array
+    two_stage: Array
+    two_stage_error: Array
+
+    @classmethod
+    def of(cls, columns: InstrumentColumns, reduced: Reduced) -> "Sandwich":
+        n, k = columns.basis.shape
+        response, regressor = np.moveaxis(reduced.residuals, 1, 0)
+        delta, pi = np.moveaxis(reduced.coordinates, 1, 0)
+        centre = np.vecdot(response, regressor) / np.vecdot(regressor, regressor)
+        response = response - centre[:, None] * regressor
+        scale = np.sqrt(np.vecdot(response, response) / np.vecdot(regressor, regressor))
+        response /= scale[:, None]
+        delta = (delta - centre[:, None] * pi) / scale[:, None]
+
+        def by_cluster(scores: Array) -> Array:
+            return columns.clusters.sums(scores) if columns.clusters else scores
+
+        instruments = np.ascontiguousarray(columns.basis.T)
+        scores = np.concatenate([by_cluster(part[:, None] * instruments) for part in (response, regressor)], axis=1)
+        covariance = scores @ scores.mT * small_sample_factor(n, k + columns.control_count, columns.cluster_count)
+        strength = np.vecdot(pi, pi)
+        effective_f = strength / np.trace(covariance[:, k:, k:], axis1=1, axis2=2)
+        sizes = np.linalg.eigvalsh(np.nan_to_num(covariance))
+        is_singular = ~(sizes[:, 0] > _SINGULAR * sizes[:, -1])
+        covariance[is_singular] = np.eye(2 * k)
+
+        slope = np.vecdot(pi, delta) / strength
+        structural = response - slope[:, None] * regressor + rows_times(delta - slope[:, None] * pi, instruments)
+        totals = by_cluster(rows_times(pi, instruments) * structural)
+        factor = small_sample_factor(n, 1 + columns.control_count, columns.cluster_count)
+        error = np.sqrt(factor * np.vecdot(totals, totals)) / strength
+        return cls(
+            centre,
+            scale,
+            np.stack([delta, pi], axis=1),
+            covariance.reshape(-1, 2, k, 2, k),
+            is_singular,
+            effective_f,
+            centre + scale * slope,
+            scale * error,
+        )
+
+    def angles(self, values: Array, rows: Array) -> Array:
+        return np.asarray(np.arctan((values - self.centre[rows]) / self.scale[rows]))
+
+    def values(self, angles: Array, rows: Array) -> Array:
+        return np.asarray(self.centre[rows] + self.scale[rows] * np.tan(angles))
+
+    def statistics(self, angles: Array, rows: Array) -> RobustStatistics:
+        anderson_rubin, slope, length, rank = self._forms(angles, rows)
+        k = self.coefficients.shape[2]
+        return RobustStatistics(anderson_rubin, anderson_rubin if k == 1 else slope**2 / length, rank, k)
+
+    def slopes(self, angles: Array, rows: Array) -> Array:
+        """g'WD, which is minus half the slope of AR by the angle."""
+        return np.asarray(self._forms(angles, rows)[1])
+
+    def _forms(self, angles: Array, rows: Array) -> Array:
+        """g'Wg, g'WD, D'WD and the rank statistic."""
+        step = max(MOST_NUMBERS // self.covariance[0].size, 1)
+        parts = [self._some_forms(angles[at : at + step], rows[at : at + step]) for at in range(0, len(rows), step)]
+        return np.where(self.is_singular[rows], np.nan, np.hstack([np.empty((4, 0)), *parts]))
+
+    def _some_forms(self, angles: Array, rows: Array) -> Array:
+        tested = np.stack([np.cos(angles), -np.sin(angles)], axis=1)
+        across = np.stack([np.sin(angles), np.cos(angles)], axis=1)
+        covariance = self.covariance[rows]
+
+        def block(left: Array, right: Array) -> Array:
+            weights = left[:, :, None] * right[:, None, :]
+            return np.asarray((covariance * weights[:, :, None, :, None]).sum(axis=(1, 3)))
+
+        g = rows_times(tested, self.coefficients[rows])
+        weight = np.linalg.inv(block(tested, tested))
+        cross = block(across, tested)
+        weighted = np.matvec(weight, g)
+        d = rows_times(across, self.coefficients[rows]) - np.matvec(cross, weighted)
+        spread = block(across, across) - cross @ weight @ cross.mT
+        rank = np.vecdot(d, np.linalg.solve(spread, d[:, :, None])[:, :, 0])
+        return np.array([np.vecdot(g, weighted), np.vecdot(d, weighted), np.vecdot(d, np.matvec(weight, d)), rank])

@@ -1,0 +1,122 @@
+"""The audit's checks of a likelihood with one sample: overdispersion, leverage, and rows that share their errors."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc
+
+from covercube.distributions.registry import LAWS
+from covercube.distributions.responses import Disturbed
+from covercube.families.base import Examination, World
+from covercube.families.checks.dependence import serial_correlation, sharing, suspect_columns
+from covercube.families.checks.residuals import LEAST_FREEDOM, WARNED, Residuals, p_text, slopes_of
+from covercube.families.checks.wording import (
+    FEWEST_CLUSTERS,
+    MOST_SUSPECTS,
+    leverage_warnings,
+    serial_warning,
+    sharing_warning,
+    unused_name,
+)
+from covercube.families.likelihood.model import LikelihoodModel
+from covercube.fitting.least_squares import LeastSquares
+from covercube.numerics.arrays import Array, Arrays
+from covercube.numerics.grouping import Grouping
+
+# Overdispersion is left open below this p-value.
+_OPEN = 0.05
+_MOST_SPREAD = 3.0
+_NO_METHOD = "no interval here allows for that: sum each group to one row"
+
+
+def examine(
+    model: LikelihoodModel,
+    values: dict[str, Any],
+    responses: Array,
+    row_numbers: Array,
+    keys: dict[str, Any],
+    others: Arrays,
+) -> Examination:
+    """`values` has the settings, the columns and finite estimates. `keys` are those of a study at the estimate."""
+    (process, *more) = model.fitted.values()
+    law = next(law for law in LAWS if law.name == process.law_name)
+    moments = law.mean_and_variance
+    if more or model.truth or process.is_censored or not moments or law.arguments != tuple(process.arguments):
+        return Examination()
+    ones = np.ones(len(responses))
+
+    def at(point: dict[str, float]) -> tuple[Array, Array]:
+        mean, variance = moments(*process.known(values | point).values())
+        return np.ravel(mean) * ones, np.ravel(variance) * ones
+
+    mean, variance = at({})
+    # A row that is fitted without error, as under separation, has nothing to show.
+    scale = np.where(variance > 1e-9 * variance.max(), np.sqrt(variance), np.inf)
+    slopes = slopes_of(lambda point: at(point)[0], values, model.parameters) / scale[:, None]
+    residuals = Residuals.of((responses - mean) / scale, slopes, None, responses, {}, row_numbers)
+    if residuals.regressors.freedom < LEAST_FREEDOM or not residuals.errors.any():
+        return Examination(scope="There are too few residuals to check the model.")
+    known = {key: np.ravel(argument) * ones for key, argument in process.known(values).items()}
+    disturbed = process.law.disturbed(known)
+    warnings = leverage_warnings(residuals)
+    worlds = []
+    if disturbed:
+        loading = disturbed.slope / scale
+        size = (int(np.clip(2e6 // len(ones), 50, 1000)), len(ones))
+        simulated = (process.law.draw(np.random.default_rng(0), size, *known.values()) - mean) / scale
+        p_value, spread = _overdispersion(residuals, simulated, loading**2 * disturbed.own_share)
+        times = residuals.errors @ residuals.errors / residuals.regressors.freedom
+        description = f"counts with {times:.2g} times the variance that the {law.name} law allows"
+        remedy = "Use the negative binomial law for counts without a limit, or add the terms that are missing."
+        if p_value < _OPEN:
+            worlds.append(World("overdispersion", description, _disturbed(model, keys, disturbed, spread), remedy))
+        if p_value < 2 * WARNED:
+            warnings.append(f"The data are overdispersed ({p_text(p_value)}): they are {description}. {remedy}")
+    suspects = suspect_columns(residuals, others)
+    warnings += [sharing_warning(*entry, _NO_METHOD) for entry in suspects[:MOST_SUSPECTS]]
+    clustered = [entry for entry in suspects if entry[1].count >= FEWEST_CLUSTERS]
+    if clustered and disturbed:
+        name, groups, _ = clustered[0]
+        size_of_loading = math.sqrt(np.mean(loading**2))
+        share = sharing(residuals, groups, loading / size_of_loading).correlation
+        spread = math.sqrt(share * np.mean(residuals.errors**2)) / size_of_loading
+        remedy = f'Sum each group of "{name}" to one row, or add it as a term.'
+        worlds.append(
+            World("clusters", f'clusters by "{name}"', _disturbed(model, keys, disturbed, spread, groups), remedy)
+        )
+    correlation, p_value = serial_correlation(residuals)
+    if p_value < WARNED and not suspects:
+        warnings.append(serial_warning(correlation, p_value, "no interval here allows for that"))
+    return Examination(warnings, worlds, scope="The checks cannot show that the model is right.")
+
+
+def _overdispersion(residuals: Residuals, simulated: Array, weights: Array) -> tuple[float, float]:
+    """The score test's p-value, by a χ² law with the moments of Σ w e² in simulated residuals; and the spread."""
+    if not weights.any():
+        return 1.0, 0.0
+    design = residuals.regressors
+    null = LeastSquares(design, simulated).residuals ** 2 @ weights
+    observed = residuals.errors**2 @ weights
+    freedom = 2 * null.mean() ** 2 / null.var()
+    squared_spread = max(observed - null.mean(), 0) / (weights**2 @ np.nan_to_num(design.slack[0]) ** 2)
+    return float(chdtrc(freedom, freedom * observed / null.mean())), math.sqrt(math.log1p(squared_spread))
+
+
+def _disturbed(
+    model: LikelihoodModel, keys: dict[str, Any], disturbed: Disturbed, spread: float, groups: Grouping | None = None
+) -> dict[str, Any]:
+    """The keys of a study in which each row's mean, or each group's, has noise."""
+    (sample,) = model.fitted
+    taken = {*keys["covariates"], *keys["settings"], *model.parameters, *model.predictors.predictors}
+    names = {key: unused_name(f"row_{key}", taken) for key in (*disturbed.columns, "noise", "cluster")}
+    covariates: dict[str, Any] = {names[key]: column.tolist() for key, column in disturbed.columns.items()}
+    noise = {"draw": "normal(0, 1)", "redraw": True}
+    if groups:
+        covariates[names["cluster"]] = groups.codes.tolist()
+        noise["per"] = names["cluster"]
+    law = disturbed.law.format(**names, spread=f"{min(spread, _MOST_SPREAD):.4g}")
+    return keys | {
+        "covariates": keys["covariates"] | covariates | {names["noise"]: noise},
+        "simulate_from": {"samples": {sample: {"distribution": law}}},
+    }

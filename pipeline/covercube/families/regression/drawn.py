@@ -1,0 +1,109 @@
+"""What regression samples have however they are fitted: their data, and least squares where the mean is linear."""
+
+from abc import abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from covercube.errors import listing
+from covercube.families.profile import ProfiledSamples
+from covercube.families.regression.setting import RegressionSetting
+from covercube.fitting.least_squares import LeastSquares
+from covercube.fitting.status import Status
+from covercube.methods import sandwich
+from covercube.numerics import precision
+from covercube.numerics.arrays import EPSILON, Array, Arrays
+
+# The square of an estimate beyond this, or beyond its inverse, is near the end of double precision's range.
+_LARGEST = 1e120
+# Robust errors get a warning if they cannot see this share of the estimate's variance.
+_UNSEEN = 0.01
+
+
+class DrawnSamples(ProfiledSamples):
+    """`covariates` are stacked, for one sample or for each."""
+
+    design: RegressionSetting
+    responses: Array
+    covariates: Array
+
+    @abstractmethod
+    def refit(self, drawn: Arrays, value: float) -> "DrawnSamples":
+        """Other samples of this design."""
+
+    def columns(self, rows: slice | int) -> Arrays:
+        covariates = np.broadcast_to(self.covariates, (len(self.responses), *self.covariates.shape[1:]))
+        return {name: covariates[rows, index] for index, name in enumerate(self.design.columns)}
+
+    def data(self, rows: slice) -> Arrays:
+        model = self.design.model
+        covariates = model.predictors.as_given(self.columns(rows), self.design.coded)
+        return {model.response: self.responses[rows], **covariates}
+
+    @property
+    def varying_columns(self) -> Arrays:
+        """With a row for each sample only if the fitted model's covariates are redrawn."""
+        return self.columns(slice(None) if self.design.is_redrawn else slice(1))
+
+    @cached_property
+    def least_squares(self) -> LeastSquares:
+        design = self.design
+        regressors = design.regressors(self.varying_columns) if design.is_redrawn else design.typical_regressors
+        return LeastSquares(regressors, self.less_offset())
+
+    def less_offset(self) -> Array:
+        """The responses, less the part of a linear mean that has no parameter."""
+        terms = self.design.model.linear_mean
+        assert terms is not None
+        return np.asarray(self.responses - terms.rest.evaluate(self.design.values | self.varying_columns))
+
+    def chosen_ancillary(self, information_ratio: Array) -> Array:
+        name = self.design.options.ancillary
+        if name == "robust_ratio":
+            robust = sandwich.cr1(self) if self.design.clusters else sandwich.hc1(self)
+            return np.asarray(robust.error / self.least_squares.standard_error)
+        if name == "leverage":
+            return np.asarray(self.least_squares.regressors.leverage.max(axis=1) * np.ones(len(self.responses)))
+        return information_ratio
+
+    def rounding_doubts(self, noise: Array, magnification: float) -> list[str]:
+        """`magnification` is that of the columns' rounding error, by their near collinearity."""
+        doubts = precision.lost_digits(
+            np.fmax.reduce(noise), "The response is so large beside its scale", "Subtract a constant from it."
+        )
+        doubts += precision.lost_digits(
+            EPSILON * magnification, "The terms of the mean cancel so nearly", "Centre the covariates."
+        )
+        for name, values in self.estimates.items():
+            size = np.abs(values[(self.status == Status.OK) & (values != 0)])
+            if ((size > _LARGEST) | (size < 1 / _LARGEST)).any():
+                doubts.append(
+                    f"The estimate of {name} is near the end of double precision's range, so p-values and sets "
+                    "may be wrong. Change the units or the origin of the data."
+                )
+        return doubts
+
+    def robust_doubts(self) -> list[str]:
+        design = self.design
+        regressors = self.least_squares.regressors
+        if design.is_redrawn or not (share := float(regressors.unseen_share[0])) > _UNSEEN:
+            return []
+        if design.clusters:
+            cause = f'rests on single clusters of "{design.model.cluster}", as when only one is treated'
+        else:
+            cause = f"rests on row {listing(design.row_numbers[np.isnan(regressors.slack[0])])}, with a leverage of 1"
+        return [
+            f"{100 * share:.0f}% of the variance of {design.interest} {cause}. Residuals cannot show that part, "
+            "so robust intervals are too short, or have no answer."
+        ]
+
+    def resample(self, row: int, theta: Array, value: float) -> "DrawnSamples":
+        design = self.design
+        shape = (design.options.bootstrap_size, design.cell.n)
+        errors = design.law.draw(design.streams.generator("bootstrap", self.replications[row]), shape)
+        values = {**design.cell.values, **self.columns(row), **self.named(theta)}
+        drawn = {
+            "response": design.model.fitted.respond(values, errors),
+            "covariates": self.covariates[None, row if len(self.covariates) > 1 else 0],
+        }
+        return self.refit(drawn, value)

@@ -1,0 +1,87 @@
+"""A regression at one cell: its columns, its clusters and its draws, however the samples are then fitted."""
+
+from collections.abc import Collection, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from covercube.errors import listing
+from covercube.families.base import MOST_NUMBERS, Cell, Design, Options, power_of_two
+from covercube.families.disturbances import clusters_of
+from covercube.families.regression.model import RegressionModel
+from covercube.fitting.least_squares import Regressors
+from covercube.formulas.parsing import HIDDEN
+from covercube.numerics.arrays import Array, Arrays
+from covercube.numerics.grouping import Grouping
+
+
+class RegressionSetting(Design):
+    """`columns` are typical data. The values in the cell that name parameters are true, or else guesses."""
+
+    def __init__(self, model: RegressionModel, cell: Cell, options: Options, interest: str, columns: Arrays) -> None:
+        super().__init__(cell, options)
+        self.model = model
+        self.interest = interest
+        self.names = model.parameters
+        self.interest_index = self.names.index(interest)
+        self.values = {**cell.values, interest: cell.theta}
+        self.law = model.fitted.law(cell.values)
+        self.has_information = model.has_information(cell.values)
+        self.typical = columns
+        self.columns = list(columns)
+        # The covariates whose numbers stand for labels, with those labels.
+        self.coded: Mapping[str, Collection[str]] = model.covariates.labels
+        # The numbers by which messages name the rows.
+        self.row_numbers = np.arange(1, cell.n + 1)
+        self.segment = power_of_two(2**14 / cell.n, 1024)
+        self.batch = power_of_two(MOST_NUMBERS / cell.n / (len(columns) + 1), 4096)
+        self.groupings = {
+            name: clusters_of(name, columns[name if name in columns else HIDDEN + name]) for name in model.groupings
+        }
+        fitted = [name for _, formula in model.fitted.formulas for name in formula.names]
+        self.is_redrawn = model.covariates.redraws(model.predictors.inputs(fitted))
+
+    @property
+    def clusters(self) -> Grouping | None:
+        return self.groupings.get(self.model.cluster or "")
+
+    def stack(self, columns: Arrays, count: int) -> Array:
+        """The covariates by sample, column and observation."""
+        stacked = np.empty((count, len(self.columns), self.cell.n))
+        for index, name in enumerate(self.columns):
+            stacked[:, index] = columns[name]
+        return stacked
+
+    def draw(self, generator: np.random.Generator, count: int) -> Arrays:
+        model = self.model
+        columns = model.realise(self.values, self.options.seed, generator, count)
+        draw = model.true.drawing(self.values)
+        errors = draw(generator, (count, self.cell.n))
+        if shared := model.true.shared:
+            errors = shared.added_to(errors, draw, generator, self.groupings[shared.cluster], self.values | columns)
+        drawn = {"response": model.true.respond(self.values | columns, errors)}
+        return drawn | {"covariates": self.stack(columns, count)} if model.covariates.redrawn else drawn
+
+    def regressors(self, columns: Arrays, scale: Array | float = 1.0) -> Regressors:
+        """Those of a linear mean, each row divided by its scale."""
+        terms = self.model.linear_mean
+        assert terms is not None
+        values: dict[str, Any] = self.values | columns
+        parts = [np.atleast_2d(column / scale) for column in terms.columns(values, self.cell.n).values()]
+        place = terms.coefficients.index(self.interest) if self.interest in terms.coefficients else 0
+        return Regressors(np.stack(np.broadcast_arrays(*parts), axis=-1), place, self.clusters)
+
+    @cached_property
+    def typical_regressors(self) -> Regressors:
+        return self.regressors(self.typical)
+
+    def refusal(self, need: str) -> str | None:
+        if need != "leverage" or self.is_redrawn:
+            return None
+        if len(rows := self.row_numbers[np.isnan(self.typical_regressors.slack[0])]):
+            return (
+                f"row {listing(rows)} has a leverage of 1, as the only row of a category has, so its residual is 0 "
+                "whatever its error, and the formula is 0/0"
+            )
+        return None

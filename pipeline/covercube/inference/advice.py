@@ -1,0 +1,160 @@
+"""Which set to report, and the words for it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from covercube.errors import listing
+from covercube.families.base import Examination, World
+from covercube.inference.replica import Replica
+from covercube.inference.results import Inference
+from covercube.inference.verdicts import NO, UNDECIDED, Coverage
+from covercube.methods.base import Method, Robustness
+
+_OUTLYING = (
+    "Your ancillary is more extreme than any in a trial simulation. So the model fits your data badly, no simulated "
+    "sample is really like yours, and what follows may not hold."
+)
+
+
+@dataclass(frozen=True)
+class Adviser:
+    """`built_in` has the methods that are not the user's own."""
+
+    inference: Inference
+    examination: Examination
+    built_in: Mapping[str, Method]
+
+    @property
+    def _usable(self) -> list[str]:
+        return [name for name, result in self.inference.methods.items() if result.set]
+
+    def _rank(self, name: str) -> tuple[bool, int, int]:
+        """The lowest is best: of the kind that the data call for, in the fewest pieces, with the strongest theory.
+
+        A set's length plays no part, since choosing the shortest would itself cost coverage.
+        """
+        method = self.built_in.get(name)
+        robustness = method.robustness if method else Robustness.NONE
+        wanted = self.examination.calls_for
+        is_suited = robustness >= wanted if wanted else robustness == Robustness.NONE
+        return not is_suited, len(self.inference.methods[name].set or ()), -method.preference if method else 0
+
+    def best(self, coverage: Mapping[str, Coverage]) -> str | None:
+        def stray(name: str) -> float:
+            one = coverage[name]
+            return max(abs(one.at_estimate - self.inference.level), abs(one.lowest - self.inference.level))
+
+        holding = [name for name in self._usable if coverage[name].holds]
+        return min(holding, key=lambda name: (self._rank(name), stray(name)), default=None)
+
+    def contenders(self, coverage: Mapping[str, Coverage]) -> list[str]:
+        """The undecided methods that would be recommended if they held."""
+        best = self.best(coverage)
+        undecided = [name for name in self._usable if coverage[name].verdict == UNDECIDED]
+        return [name for name in undecided if best is None or self._rank(name) < self._rank(best)]
+
+    def advice(self, coverage: Mapping[str, Coverage], replica: Replica, worlds: Sequence[World]) -> str:
+        sentences = [_OUTLYING] if replica.is_outlying else []
+        judged = [name for name in self._usable if not math.isnan(coverage[name].lowest)]
+        if all(math.isnan(one.at_estimate) and one.failed_as_missed == 0 for one in coverage.values()):
+            sentences.append("No method gave an answer in the simulation.")
+        elif not judged:
+            sentences.append(
+                "Too few simulated samples were like yours to judge any method. Ask for more replications."
+            )
+        elif best := self.best(coverage):
+            sentences += self._recommendation(best, {name: coverage[name] for name in judged})
+        else:
+            sentences += self._no_recommendation({name: coverage[name] for name in judged}, worlds)
+        if self.examination.warnings:
+            sentences.append("Read the warnings too.")
+        return " ".join(sentences)
+
+    @property
+    def _level(self) -> str:
+        return f"{100 * self.inference.level:g}%"
+
+    def _recommendation(self, best: str, coverage: Mapping[str, Coverage]) -> list[str]:
+        one = coverage[best]
+        sentences = [
+            f"Report {best}: {self.inference.methods[best].set}. For samples like yours it covers "
+            f"{100 * one.at_estimate:.1f}% of the time, and at least {100 * one.lowest:.1f}% in every world tried."
+        ]
+        if short := [_shortfall(name, other) for name, other in coverage.items() if other.verdict == NO]:
+            sentences.append(f"These fall short of {self._level}: {listing(short, 20)}.")
+        return sentences
+
+    def _no_recommendation(self, coverage: Mapping[str, Coverage], worlds: Sequence[World]) -> list[str]:
+        closest = max(coverage, key=lambda name: coverage[name].lowest_failed_as_missed)
+        one = coverage[closest]
+        figure = f"{100 * one.lowest_failed_as_missed:.1f}%"
+        found = f"{closest}, {self.inference.methods[closest].set}"
+        if one.verdict == UNDECIDED:
+            return [
+                f"No method is shown to hold {self._level} for samples like yours. The closest is {found}, which "
+                f"covers as little as {figure} ± {100 * one.lowest_se:.1f}. Report it with that figure, "
+                "or ask for more replications."
+            ]
+        opening = f"No method holds {self._level} for samples like yours."
+        worst = min(worlds, key=lambda world: _or_one(one.by_world[world.name].value), default=None)
+        if worst is None or one.by_world[worst.name].value != one.lowest:
+            where = ""
+            remedy = ""
+        else:
+            where = f", with {worst.description}"
+            remedy = worst.remedy
+        last_resort = "Failing that, report" if remedy else "Report"
+        return [
+            f"{opening} The closest is {found}, which covers as little as {figure}{where}.",
+            f"{remedy} {last_resort} it with that figure, or audit a higher level.".strip(),
+        ]
+
+
+def _or_one(coverage: float) -> float:
+    return 1.0 if math.isnan(coverage) else coverage
+
+
+def _shortfall(name: str, coverage: Coverage) -> str:
+    if coverage.lowest_failed_as_missed < coverage.lowest - coverage.lowest_se:
+        return f"{name} ({100 * coverage.lowest_failed_as_missed:.1f}% with its failures)"
+    return f"{name} ({100 * coverage.lowest:.1f}%)"
+
+
+def assumptions(
+    replica: Replica, varied: Mapping[str, Sequence[World]], fixed: Sequence[str], examination: Examination
+) -> str:
+    """`fixed` are the other parameters that may matter, but were not varied."""
+    spec = replica.study._spec
+    window = replica.windows[replica.centre["theta"]]
+    if spec.given:
+        samples = f" and exactly your {spec.ancillary} ancillary, {window.observed:.4g}"
+    elif spec.edges:
+        between = f"{window.lower:.4g} and {window.upper:.4g}"
+        samples = f" and the {spec.ancillary} ancillary between {between} (yours is {window.observed:.4g})"
+    else:
+        samples = ""
+    if len(set(replica.windows.values())) > 1 and spec.edges:
+        samples += " at the estimate. It is measured again at each nearby value, in your data as in the simulation"
+    truth = "the model is right, its error law included"
+    if spec.simulate_from:
+        changes = listing(f'{key} = "{value}"' for key, value in spec.simulate_from.items())
+        truth = f"the data come from the model with {changes}, as [simulate_from] says"
+    nearby = " and ".join(
+        f"{'the parameter' if name == 'theta' else name} from {values[0]:g} to {values[-1]:g}"
+        for name, values in spec.grid.items()
+        if len(values) > 1
+    )
+    if varied:
+        nearby += (
+            f"; or, over all samples, {listing([world.description for own in varied.values() for world in own], 6)}"
+        )
+    others = "take the values that then fit your data best" if spec.nuisance else "equal their estimates"
+    sentences = [
+        f"The coverage assumes that {truth}. Samples like yours have your design{samples}.",
+        f"Nearby means {nearby}. The other parameters {others}.",
+    ]
+    if fixed:
+        sentences.append(f"These were not varied in their own right: {listing(fixed)}.")
+    sentences += [f'The world "{world.name}" has {world.description}.' for world in examination.worlds]
+    return " ".join([*sentences, examination.scope])

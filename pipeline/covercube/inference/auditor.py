@@ -1,0 +1,176 @@
+"""Which interval can be trusted on these data? Simulate every world that they leave open, until that is decided."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from covercube.aggregation.pooling import overall_counts
+from covercube.errors import InputError
+from covercube.families.base import Observation, World
+from covercube.inference.advice import Adviser, assumptions
+from covercube.inference.audit import Audit
+from covercube.inference.infer import Question, judge
+from covercube.inference.nuisance import nuisance_worlds
+from covercube.inference.replica import replicate
+from covercube.inference.verdicts import UNDECIDED, Counts, Coverage, coverage_of
+from covercube.methods.registry import METHODS
+from covercube.study.study import Study
+
+MODEL = "model"
+_REFITTED_REPLICATIONS = 2000
+# A study with an open verdict grows by this factor, at most so many times, and not beyond so many simulated rows.
+_GROWTH = 4
+_MOST_GROWTHS = 2
+_MOST_ROWS = 4e9
+
+
+@dataclass
+class _Trial:
+    """One world's study, and its summary once it has run."""
+
+    study: Study
+    folder: str
+    cube: Any = None
+
+    @property
+    def replications(self) -> int:
+        return int(self.cube.attrs["replications"])
+
+    def selected(self, level: float) -> Any:
+        """A folder may hold more than was asked for."""
+        return self.cube.sel({**self.study.grid, "level": level})
+
+    def grow(self) -> bool:
+        spec = self.study._spec
+        wanted = _GROWTH * spec.replications
+        if wanted * spec.cell_count * spec.grid["n"][0] > _MOST_ROWS:
+            return False
+        self.study = self.study.replace(replications=wanted)
+        return True
+
+
+class Auditor:
+    """With `replications`, each study has just so many."""
+
+    def __init__(
+        self,
+        question: Question,
+        observation: Observation,
+        methods: Sequence[Any] | None,
+        level: float,
+        replications: int | None,
+    ) -> None:
+        choice = question.methods(observation, methods, for_audit=True)
+        options = observation.samples.design.options
+        built_in = {name: METHODS[name] for name in choice.names if name not in choice.own}
+        self.inference = judge(question, observation, choice, None, level)
+        self._may_grow = replications is None
+        self._shared: dict[str, Any] = {
+            "methods": [methods] if isinstance(methods, str) or callable(methods) else methods or choice.names,
+            "levels": [level],
+            "seed": options.seed,
+            "replications": 1 if replications is None else replications,
+        }
+        keys = observation.replica([options.ancillary, *(method.need for method in built_in.values())])
+        self.replica = replicate(observation, keys, self._shared)
+        with np.errstate(all="ignore"):
+            self._examination = observation.examine()
+        self._adviser = Adviser(self.inference, self._examination, built_in)
+        self._studies = {MODEL: self._sized(self.replica.study, self.replica.is_conditional)}
+        self._studies |= {world.name: self._study(world) for world in self._examination.worlds}
+        self._varied: dict[str, list[World]] = {}
+        for name, worlds in nuisance_worlds(question, observation, keys, bool(choice.own)).items():
+            if proper := [world for world in worlds if self._add_if_proper(world)]:
+                self._varied[name] = proper
+        self._fixed = [name for name in observation.nuisance if name not in (*self._varied, *observation.inert)]
+
+    def _sized(self, study: Study, is_conditional: bool = False) -> Study:
+        if not self._may_grow:
+            return study
+        spec = study._spec
+        if any(method.refits for method in spec.built_in_methods):
+            return study.replace(replications=_REFITTED_REPLICATIONS)
+        return study.replace(replications=3 * spec.family.chunk // 2 if is_conditional else spec.family.chunk)
+
+    def _study(self, world: World) -> Study:
+        title = f"Audit of {self.inference.interest}, with {world.description}"
+        return self._sized(Study(**world.keys, **self._shared, title=title, ancillary={"edges": []}))
+
+    def _add_if_proper(self, world: World) -> bool:
+        """Far from the estimate a parameter may leave the others unidentified, or a law without meaning."""
+        try:
+            study = self._study(world)
+            with np.errstate(all="ignore"):
+                study._spec.design(next(study._spec.indices()))
+        except InputError:
+            return False
+        self._studies[world.name] = study
+        return True
+
+    def audit(self, folder: str, run: Callable[[Study, str], Any]) -> Audit:
+        """`run` brings a folder up to a study, and returns its summary."""
+        trials = {
+            name: _Trial(study, folder if name == MODEL else f"{folder.rstrip('/')}/worlds/{name}")
+            for name, study in self._studies.items()
+        }
+        waiting = list(trials.values())
+        for growths in range(_MOST_GROWTHS + 1):
+            for trial in waiting:
+                trial.cube = run(trial.study, trial.folder)
+            coverage = self._coverage(trials)
+            verdicts = [coverage[name].verdicts for name in self._adviser.contenders(coverage)]
+            open_worlds = [name for name in trials if any(one[name] == UNDECIDED for one in verdicts)]
+            can_grow = self._may_grow and growths < _MOST_GROWTHS
+            if not (can_grow and (waiting := [trials[name] for name in open_worlds if trials[name].grow()])):
+                break
+        worlds = [*self._examination.worlds, *(world for own in self._varied.values() for world in own)]
+        return Audit(
+            self.inference,
+            coverage,
+            self._adviser.best(coverage),
+            self._adviser.advice(coverage, self.replica, worlds),
+            assumptions(self.replica, self._varied, self._fixed, self._examination) + self._uncounted(trials[MODEL]),
+            folder,
+            trials[MODEL].cube,
+            list(self._examination.warnings),
+            {world.name: trials[world.name].folder for world in worlds},
+            [world.name for world in self._examination.worlds],
+        )
+
+    def _coverage(self, trials: Mapping[str, _Trial]) -> dict[str, Coverage]:
+        level = self.inference.level
+        top = trials[MODEL].selected(level)
+        counts = {
+            name: self.replica.counts(top) if name == MODEL else overall_counts(trial.selected(level))
+            for name, trial in trials.items()
+        }
+        central = counts[MODEL].sel(self.replica.centre)
+        marginal = top.sel(self.replica.centre).get("marginal_coverage")
+        coverage = {}
+        for method in self.inference.methods:
+            worlds = {name: _counts(counts[name], method, trial.replications) for name, trial in trials.items()}
+            overall = math.nan if marginal is None else float(marginal.sel(ci_method=method))
+            coverage[method] = coverage_of(worlds, _counts(central, method, trials[MODEL].replications), overall, level)
+        return coverage
+
+    def _uncounted(self, top: _Trial) -> str:
+        if not top.study._spec.edges:
+            return ""
+        share = float(top.cube.unbinned_count.sel(self.replica.centre)) / top.replications
+        if not share:
+            return ""
+        return (
+            f" Unlike yours, {100 * share:.3g}% of the samples at the estimate have no regular maximum, and so no "
+            "ancillary. They are not counted there; `covercube show` has their coverage."
+        )
+
+
+def _counts(dataset: Any, method: str, replications: int) -> Counts:
+    own = dataset.sel(ci_method=method)
+    samples, answered, covered = (
+        own[name].broadcast_like(own.covered).values.ravel() for name in ("samples", "answered", "covered")
+    )
+    return Counts(samples, answered, covered, replications)

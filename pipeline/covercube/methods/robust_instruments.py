@@ -1,0 +1,79 @@
+"""Tests for one endogenous regressor that allow for unequal variances and clusters (Kleibergen 2005).
+
+δ and π are the instruments' coefficients for the response and the regressor, and S their sandwich covariance. At β,
+g = δ - βπ has the covariance W⁻¹, and D = π - CWg is the part of π that is independent of it, with C = S_πδ - βS_ππ.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.special import chdtrc
+
+from covercube.methods.base import Answer, Method, Robustness, Studentised
+from covercube.methods.clr import conditional_tail
+from covercube.methods.studentised import studentised_method
+from covercube.numerics.arrays import Array
+
+
+class RobustStatistics(NamedTuple):
+    # g'Wg
+    anderson_rubin: Array
+    # (g'WD)² / D'WD
+    kleibergen: Array
+    # D'(S_ππ - CWC')⁻¹D
+    rank: Array
+    instruments: int
+
+
+class RobustFit(Protocol):
+    def robust_two_stage(self) -> Studentised: ...
+
+
+class RobustTest(Protocol):
+    offset: Array
+    status: Array
+    robust: RobustStatistics
+
+
+def _anderson_rubin(statistics: RobustStatistics) -> Array:
+    return np.asarray(chdtrc(statistics.instruments, statistics.anderson_rubin))
+
+
+def _kleibergen(statistics: RobustStatistics) -> Array:
+    return np.asarray(chdtrc(1, statistics.kleibergen))
+
+
+def likelihood_ratio(statistics: RobustStatistics) -> Array:
+    """½ [AR - rank + √((AR - rank)² + 4 K rank)], in the form that does not cancel."""
+    gap = statistics.anderson_rubin - statistics.rank
+    product = statistics.kleibergen * statistics.rank
+    root = np.sqrt(gap**2 + 4 * product)
+    return np.where(gap >= 0, (root + gap) / 2, 2 * product / (root - gap))
+
+
+def _conditional(statistics: RobustStatistics) -> Array:
+    ratio = likelihood_ratio(statistics)
+    p_value = np.full(len(ratio), np.nan)
+    known = np.isfinite(ratio + statistics.rank)
+    p_value[known] = conditional_tail(ratio[known], (ratio + statistics.rank)[known], statistics.instruments)
+    return p_value
+
+
+def _method(name: str, summary: str, p_value: Callable[[RobustStatistics], Array], preference: int) -> Method:
+    def answer(test: RobustTest) -> Answer:
+        return Answer.of(p_value(test.robust), test.offset, test.status)
+
+    return Method(name, summary, "robust_moments", answer, preference=preference, robustness=Robustness.CLUSTERS)
+
+
+def _two_stage(fit: RobustFit) -> Studentised:
+    return fit.robust_two_stage()
+
+
+WALD_ROBUST = studentised_method(
+    "wald_robust", "2SLS with a robust or clustered standard error", "rows", _two_stage, Robustness.CLUSTERS
+)
+ANDERSON_RUBIN_ROBUST = _method("anderson_rubin_robust", "Anderson-Rubin, robust or clustered", _anderson_rubin, 2)
+KLEIBERGEN_ROBUST = _method("kleibergen_robust", "K, robust or clustered", _kleibergen, 0)
+CLR_ROBUST = _method("clr_robust", "CLR, robust or clustered", _conditional, 3)

@@ -1,0 +1,41 @@
+"""Methods that refer (estimate - value) / standard error to Student's t."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.special import stdtr, stdtrit
+
+from covercube.fitting.least_squares import LeastSquares
+from covercube.methods.base import Answer, Method, Pieces, Robustness, Studentised, Test
+
+
+class LinearFit(Protocol):
+    """A fit whose mean is linear in its parameters."""
+
+    @property
+    def least_squares(self) -> LeastSquares: ...
+
+
+def studentised_method(
+    name: str,
+    summary: str,
+    need: str,
+    studentise: Callable[[Any], Studentised],
+    robustness: Robustness,
+    preference: int = 0,
+) -> Method:
+    def answer(test: Test) -> Answer:
+        estimate, error, freedom = (part[test.rows] for part in np.broadcast_arrays(*studentise(test.fit)))
+        ratio = (estimate - test.values) / error
+        return Answer.of(2 * stdtr(freedom, -np.abs(ratio)), ratio, np.zeros(len(ratio), np.int8))
+
+    def solve(fit: Any, alpha: float) -> Pieces:
+        estimate, error, freedom = studentise(fit)
+        reach = -stdtrit(freedom, alpha / 2) * error
+        rows = np.flatnonzero(np.isfinite(estimate + reach))
+        return Pieces(rows, estimate[rows] - reach[rows], estimate[rows] + reach[rows])
+
+    return Method(
+        name, summary, need, answer, solve, preference=preference, robustness=robustness, studentise=studentise
+    )

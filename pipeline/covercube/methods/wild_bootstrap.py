@@ -1,0 +1,86 @@
+"""The wild bootstrap with the null imposed (Cameron, Gelbach and Miller 2008).
+
+A resample multiplies each cluster's restricted residuals by a random weight v_g. Those residuals are e + δ c / c'c,
+where δ is the estimate less the tested value. So its t is linear in δ above the line, and the root of a quadratic in
+δ below, with coefficients that are sums over clusters (Roodman, MacKinnon, Nielsen and Webb 2019).
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from covercube.fitting.least_squares import LeastSquares
+from covercube.methods.base import Answer, Method, Robustness, Test
+from covercube.numerics.arrays import Array
+
+_RADEMACHER = np.array([-1.0, 1.0])
+_WEBB = np.sqrt([0.5, 1.0, 1.5] * 2) * np.repeat([-1, 1], 3)
+# Fewer clusters than this have too few patterns of signs, so they get Webb's six points.
+_FEW_CLUSTERS = 12
+# A resample whose weights are all equal has the sample's own |t|, but for rounding.
+_TIED = 1e-9
+_MOST_NUMBERS = 2**21
+
+
+def _multipliers(generator: np.random.Generator, size: int, clusters: int) -> Iterator[Array]:
+    """The v of `size` resamples, some rows at a time."""
+    points = _WEBB if clusters < _FEW_CLUSTERS else _RADEMACHER
+    step = max(_MOST_NUMBERS // clusters, 1)
+    for start in range(0, size, step):
+        yield points.take(generator.integers(len(points), size=(min(step, size - start), clusters), dtype=np.int32))
+
+
+def _resampled_ratios(
+    squares: LeastSquares, row: int, gaps: Array, generator: np.random.Generator, size: int
+) -> Iterator[Array]:
+    """t² of some resamples at a time, with a line for each δ. The factor of CR1 cancels in the comparison."""
+    design = squares.regressors
+    clusters = design.clusters
+    place = row if len(design.basis) > 1 else 0
+    basis = design.basis[place]
+    weights = design.weights[place]
+    # Q_g'c_g, by which a change in the fit reaches cluster g's score.
+    reach = clusters.sums(basis * weights[:, None], axis=0)
+    per_gap = weights / design.spread[place] ** 2
+    # At one δ the restricted residuals serve as they are.
+    parts = [squares.residuals[row] + gaps[0] * per_gap] if len(gaps) == 1 else [squares.residuals[row], per_gap]
+    sums = [(clusters.sums(weights * part), clusters.sums(basis * part[:, None], axis=0)) for part in parts]
+    for multipliers in _multipliers(generator, size, clusters.count):
+        shifts = [multipliers @ score for score, _ in sums]
+        scores = [multipliers * score - (multipliers @ fitted) @ reach.T for score, fitted in sums]
+        squared = [np.einsum("bg,bg->b", score, score) for score in scores]
+        if len(gaps) == 1:
+            yield (shifts[0] ** 2 / squared[0])[None]
+        else:
+            gap = gaps[:, None]
+            variance = squared[0] + 2 * gap * np.einsum("bg,bg->b", *scores) + gap**2 * squared[1]
+            yield (shifts[0] + gap * shifts[1]) ** 2 / variance
+
+
+def answer(test: Test) -> Answer:
+    """p = (1 + #{|t_b| ≥ |t|}) / (B + 1)."""
+    fit: Any = test.fit
+    squares: LeastSquares = fit.least_squares
+    size = fit.design.options.bootstrap_size
+    rewind = fit.design.streams.by_replication("wild bootstrap")
+    rows = np.arange(len(squares.estimate))[test.rows]
+    gaps = squares.estimate[rows] - test.values
+    observed = (gaps / squares.sandwich_error(squares.regressors.weights, squares.regressors.clusters)[rows]) ** 2
+    counts = np.where(np.isnan(observed), np.nan, 0.0)
+    for row in np.unique(rows[~np.isnan(observed)]).tolist():
+        own = np.flatnonzero(rows == row)
+        for ratios in _resampled_ratios(squares, row, gaps[own], rewind(fit.replications[row]), size):
+            counts[own] += (ratios >= observed[own, None] * (1 - _TIED)).sum(axis=1)
+    return Answer.of((1 + counts) / (size + 1), gaps, np.zeros(len(rows), np.int8))
+
+
+WILD_BOOTSTRAP = Method(
+    "wild_bootstrap",
+    "the wild bootstrap of t, by cluster, with the null imposed",
+    "least_squares",
+    answer,
+    resamples=True,
+    preference=2,
+    robustness=Robustness.CLUSTERS,
+)
