@@ -25,7 +25,6 @@ class Regressors:
         self.n, self.p = matrix.shape[1:]
         self.freedom = self.n - self.p
         self.interest = interest
-        self.has_clusters = clusters is not None
         self._clusters = clusters
         self.basis, triangle = np.linalg.qr(matrix)
         # The share of each column that lies apart from those before it.
@@ -34,6 +33,7 @@ class Regressors:
         self.inverse = np.linalg.inv(np.where(self.is_singular[:, None, None], np.eye(self.p), triangle))
         self.inverse[self.is_singular] = np.nan
         self._cluster_weights: dict[float, Array] = {}
+        self._freedoms: dict[float, Array] = {}
 
     @cached_property
     def clusters(self) -> Grouping:
@@ -89,11 +89,12 @@ class Regressors:
         crossed = ((projections.mT @ projections) ** 2).sum(axis=(1, 2))
         return (lengths - projected).sum(axis=1), (lengths * (lengths - 2 * projected)).sum(axis=1) + crossed
 
-    @cached_property
-    def satterthwaite_freedom(self) -> Array:
-        """(tr B)² / tr B² for the weights M_gg^-½ c_g."""
-        first, second = self.traces(self.cluster_weights(0.5) / self.spread[:, None], self.clusters)
-        return np.asarray(first**2 / second)
+    def satterthwaite_freedom(self, power: float) -> Array:
+        """(tr B)² / tr B² for the weights M_gg^-power c_g."""
+        if power not in self._freedoms:
+            first, second = self.traces(self.cluster_weights(power) / self.spread[:, None], self.clusters)
+            self._freedoms[power] = first**2 / second
+        return self._freedoms[power]
 
     @cached_property
     def unseen_share(self) -> Array:

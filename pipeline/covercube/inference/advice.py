@@ -42,7 +42,10 @@ class Adviser:
 
     def best(self, coverage: Mapping[str, Coverage]) -> str | None:
         def stray(name: str) -> float:
+            """The worlds are only estimates, so among robust methods the one with most to spare is safest."""
             one = coverage[name]
+            if name in self.built_in and self.built_in[name].robustness:
+                return -one.lowest
             return max(abs(one.at_estimate - self.inference.level), abs(one.lowest - self.inference.level))
 
         holding = [name for name in self._usable if coverage[name].holds]
@@ -104,10 +107,9 @@ class Adviser:
         else:
             where = f", with {worst.description}"
             remedy = worst.remedy
-        last_resort = "Failing that, report" if remedy else "Report"
         return [
             f"{opening} The closest is {found}, which covers as little as {figure}{where}.",
-            f"{remedy} {last_resort} it with that figure, or audit a higher level.".strip(),
+            remedy or "Report it with that figure, or audit a higher level.",
         ]
 
 

@@ -1,21 +1,35 @@
-"""Bell and McCaffrey's (2002) Σ_g (w_g'e_g)² with w_g = M_gg^-½ c_g, on Satterthwaite's degrees of freedom."""
+"""Σ_g (w_g'e_g)² with w_g = M_gg^-power c_g, on Satterthwaite's degrees of freedom (Bell and McCaffrey 2002).
+
+With the power 1/2 the variance is unbiased if the errors are independent and alike. With 1 it is the jackknife's, which
+errs on the large side where the variances differ.
+"""
+
+from functools import partial
 
 from covercube.methods.base import Robustness, Studentised
 from covercube.methods.studentised import LinearFit, studentised_method
 
 
-def studentise(fit: LinearFit) -> Studentised:
+def studentise(fit: LinearFit, power: float) -> Studentised:
     squares = fit.least_squares
     design = squares.regressors
-    error = squares.sandwich_error(design.cluster_weights(0.5), design.clusters)
-    return Studentised(squares.estimate, error, design.satterthwaite_freedom)
+    error = squares.sandwich_error(design.cluster_weights(power), design.clusters)
+    return Studentised(squares.estimate, error, design.satterthwaite_freedom(power))
 
 
 BELL_MCCAFFREY = studentised_method(
     "bell_mccaffrey",
     "HC2 or CR2, with degrees of freedom from the design",
     "least_squares",
-    studentise,
+    partial(studentise, power=0.5),
     Robustness.CLUSTERS,
-    4,
+    preference=3,
+)
+JACKKNIFE = studentised_method(
+    "jackknife",
+    "HC3 or CR3, with degrees of freedom from the design: wide, for where the others fail",
+    "least_squares",
+    partial(studentise, power=1.0),
+    Robustness.CLUSTERS,
+    preference=-1,
 )

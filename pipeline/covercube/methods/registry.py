@@ -3,7 +3,7 @@
 from covercube.errors import InputError, suggest
 from covercube.methods.anderson_rubin import ANDERSON_RUBIN
 from covercube.methods.barndorff_nielsen import BARNDORFF_NIELSEN
-from covercube.methods.bell_mccaffrey import BELL_MCCAFFREY
+from covercube.methods.bell_mccaffrey import BELL_MCCAFFREY, JACKKNIFE
 from covercube.methods.bootstrap import BOOTSTRAP
 from covercube.methods.clr import CLR
 from covercube.methods.highest_density import EXACT, PSTAR, PSTARSTAR
@@ -23,7 +23,7 @@ METHODS = {
     method.name: method
     for method in (
         *(WALD, WALD_EXPECTED, SCORE, R, LUGANNANI_RICE, BARNDORFF_NIELSEN, PSTAR, PSTARSTAR, EXACT, BOOTSTRAP),
-        *(T, HC0, HC1, HC2, HC3, CR1, CR3, BELL_MCCAFFREY, WILD_BOOTSTRAP),
+        *(T, HC0, HC1, HC2, HC3, CR1, CR3, BELL_MCCAFFREY, JACKKNIFE, WILD_BOOTSTRAP),
         *(WALD_TSLS, ANDERSON_RUBIN, KLEIBERGEN, KLEIBERGEN_BOUND, CLR, LIKELIHOOD_RATIO_F),
         *(WALD_ROBUST, ANDERSON_RUBIN_ROBUST, KLEIBERGEN_ROBUST, CLR_ROBUST),
         *(OVERIDENTIFICATION, OVERIDENTIFICATION_LR),

@@ -23,6 +23,8 @@ from covercube.methods.base import Robustness
 from covercube.numerics.arrays import Array, Arrays
 from covercube.numerics.grouping import Grouping
 
+# Below this p-value a robust method is preferred, even if the usual one holds with the variances as fitted.
+_DOUBTED = 0.05
 _SMALLEST_P = 1 / (PERMUTATIONS + 1)
 
 
@@ -91,8 +93,9 @@ class Examiner:
         spread = f"standard deviations that change with {found.index}, by a factor of {factor:.1f}"
         remedy = "Let the model's scale depend on a covariate, or transform the response."
         self._add_world("variances", spread, remedy, {}, {})
-        if found.p_value < 2 * WARNED:
+        if found.p_value < _DOUBTED:
             self.calls_for = Robustness.VARIANCES
+        if found.p_value < 2 * WARNED:
             advice = "Use a robust interval, or a model of the scale." if self.has_robust else remedy
             self.warnings.append(
                 f"The variances differ ({p_text(found.p_value, _SMALLEST_P)}): the residuals show {spread}. {advice}"

@@ -16,7 +16,7 @@ from covercube.families.likelihood.likelihood import (
 )
 from covercube.families.likelihood.workspace import FITTED_ROWS, PREDICTORS, Likelihood
 from covercube.numerics.arrays import Array
-from covercube.numerics.compiling import helper, inlined
+from covercube.numerics.compiling import inlined
 from covercube.numerics.linear import copy, log_determinant, log_factored_determinant
 
 
@@ -47,7 +47,7 @@ def new_tangent(likelihood: Likelihood, size: int, pivot: int) -> Tangent:
     )
 
 
-@helper
+@inlined
 def differentiate_at(likelihood: Likelihood, room: Tangent, theta: Array) -> None:
     predict(likelihood, theta)
     log_likelihood(likelihood, theta)
@@ -67,7 +67,7 @@ def _keep_fitted(likelihood: Likelihood, room: Tangent) -> None:
                 kept[i] = slopes[i] * error
 
 
-@helper
+@inlined
 def _canonical(likelihood: Likelihood, room: Tangent, theta: Array, phi: Array, slopes: Array) -> None:
     """φ and φ_θ at the point that was predicted last."""
     for index, part in enumerate(likelihood.parts):

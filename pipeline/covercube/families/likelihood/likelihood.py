@@ -41,7 +41,7 @@ def run(likelihood: Likelihood, address: int, index: int, theta: Array) -> float
     return call(address, theta, likelihood.spans[index], rows, rows, rows.shape[1])
 
 
-@helper
+@inlined
 def predict(likelihood: Likelihood, theta: Array) -> None:
     """The predictors and their slopes."""
     rows = likelihood.rows
@@ -85,7 +85,7 @@ def chain_vector(likelihood: Likelihood, vector: Array, slopes: Array, out: Arra
             out[term.parameter] += quick_dot(vector[term.predictor][start:stop], slopes[place][start:stop])
 
 
-@helper
+@inlined
 def chain_matrix(likelihood: Likelihood, matrix: Array, left: Array, is_symmetric: bool, out: Array) -> None:
     """Σ left' × matrix × J. If it `is_symmetric`, half the sums are spared."""
     for row in out:
@@ -103,7 +103,7 @@ def chain_matrix(likelihood: Likelihood, matrix: Array, left: Array, is_symmetri
                     out[other.parameter, one.parameter] += total
 
 
-@helper
+@inlined
 def derivatives(likelihood: Likelihood, theta: Array, gradient: Array, information: Array) -> None:
     """After `log_likelihood`: the gradient and the observed information."""
     chain_vector(likelihood, likelihood.vector, likelihood.slopes, gradient)
@@ -135,7 +135,7 @@ def natural_metric(likelihood: Likelihood, weights: Array, out: Array) -> None:
     chain_matrix(likelihood, weights, likelihood.slopes, True, out)
 
 
-@helper
+@inlined
 def resolution(likelihood: Likelihood) -> float:
     """After `predict`: the rounding error of a row's log likelihood, at its largest."""
     worst = 0.0

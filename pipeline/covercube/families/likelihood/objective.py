@@ -89,7 +89,7 @@ def noise(likelihood: Likelihood) -> float:
     return resolution(likelihood) * math.sqrt(likelihood.rows.shape[1])
 
 
-@helper
+@inlined
 def _evaluate(objective: LikelihoodObjective, theta: Array) -> float:
     constraint = objective.constraint
     if not meet(constraint, theta):

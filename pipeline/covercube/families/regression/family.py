@@ -26,7 +26,7 @@ _FURTHER_DRAWS = 8
 
 class RegressionFamily(Family):
     ancillaries = ("information_ratio", "robust_ratio", "leverage")
-    audited_methods = (*CLASSICAL, "t", "hc0", "hc1", "hc2", "hc3", "cr1", "cr3", "bell_mccaffrey")
+    audited_methods = (*CLASSICAL, "t", "hc0", "hc1", "hc2", "hc3", "cr1", "cr3", "bell_mccaffrey", "jackknife")
     chunk = 4096
 
     def __init__(self, model: RegressionModel) -> None:

@@ -60,6 +60,7 @@ _STYLES: dict[str, tuple[str, str, Any, str]] = {
     "cr1": ("CR1", _TEAL, _DOTS, "p"),
     "cr3": ("CR3", _BROWN, _LONG, "h"),
     "bell_mccaffrey": ("Bell-McCaffrey", _INDIGO, "-", "d"),
+    "jackknife": ("jackknife", _TEAL, _LONG, "v"),
     "wild_bootstrap": ("wild bootstrap", _WINE, _MIXED, "*"),
     "wald_robust": ("Wald, robust", _BROWN, _DASHES, "x"),
     "anderson_rubin_robust": ("Anderson-Rubin, robust", GREY, _MIXED, "d"),
