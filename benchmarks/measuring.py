@@ -17,6 +17,9 @@ import psutil
 import covercube as cc
 from covercube.simulation.block import compute
 
+# What is measured, the figure, and the target, which starts with ≤ or ≥ where there is one.
+Row = tuple[str, float, str]
+
 
 @dataclass(frozen=True)
 class Usage:

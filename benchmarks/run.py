@@ -1,6 +1,6 @@
 """Measure covercube against its targets, each beside its baseline in the same run.
 
-uv run python benchmarks/run.py            every group but `billion`
+uv run python benchmarks/run.py            every group but `advice` and `billion`
 uv run python benchmarks/run.py GROUP...   some groups
 """
 
@@ -15,7 +15,8 @@ from unittest import mock
 
 import baselines
 import numpy as np
-from measuring import command, end_to_end, in_process, microseconds, require_agreement
+from measuring import Row, command, end_to_end, in_process, microseconds, require_agreement
+from robust import advice, linear
 
 import covercube as cc
 from covercube.execution.blocks import Blocks
@@ -23,8 +24,6 @@ from covercube.simulation.block import compute
 
 ROOT = Path(__file__).parents[1]
 FIVE = ["wald", "r", "lugannani_rice", "barndorff_nielsen", "pstarstar"]
-# What is measured, the figure, and the target, which starts with ≤ or ≥ where there is one.
-Row = tuple[str, float, str]
 
 
 def _parabola(replications: int, **changes: Any) -> cc.Study:
@@ -289,11 +288,13 @@ GROUPS = {
         conditioning,
         regression,
         likelihood,
+        linear,
         workers,
         instruments,
         scale,
         own_methods,
         waiting,
+        advice,
         billion,
     )
 }
@@ -305,7 +306,7 @@ def main(names: list[str]) -> None:
     for folder in ("pipeline", "storage"):
         compileall.compile_dir(ROOT / folder, quiet=1)
     print("| group | measure | figure | target | met |\n|---|---|---:|---|---|")
-    for name in names or list(GROUPS)[:-1]:
+    for name in names or list(GROUPS)[:-2]:
         for measure, figure, target in GROUPS[name]():
             met = (
                 ""

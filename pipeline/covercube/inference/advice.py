@@ -148,9 +148,8 @@ def assumptions(
         if len(values) > 1
     )
     if varied:
-        nearby += (
-            f"; or, over all samples, {listing([world.description for own in varied.values() for world in own], 6)}"
-        )
+        values = "; ".join(" or ".join(world.description for world in own) for own in varied.values())
+        nearby += f". It also means, over all samples: {values}"
     others = "take the values that then fit your data best" if spec.nuisance else "equal their estimates"
     sentences = [
         f"The coverage assumes that {truth}. Samples like yours have your design{samples}.",

@@ -13,6 +13,7 @@ from covercube.numerics.grouping import Grouping
 _MOST_CORRELATION = 0.95
 # A column can mark clusters if they have this many rows on average.
 _LEAST_SIZE = 1.5
+_NOTABLE = 0.1
 
 
 @dataclass(frozen=True)
@@ -39,28 +40,34 @@ def sharing(residuals: Residuals, groups: Grouping, loading: Array | None = None
         # The model's own terms take up all that the groups share.
         return Sharing(1.0, 0.0, 0.0)
     ratio = float(np.sum(groups.sums(loading * errors) ** 2) / (errors @ errors))
-
-    def correlation(ratio: float) -> float:
-        above = freedom * ratio - first
-        below = second - first + ratio * (freedom - first)
-        return float(np.clip(above / below, 0, _MOST_CORRELATION))
-
+    above = freedom * ratio - first
+    correlation = float(np.clip(above / (second - first + ratio * (freedom - first)), -1, _MOST_CORRELATION))
     # Without sharing, the ratio has the mean and the variance of a χ² with these degrees of freedom, rescaled.
     spread = first**2 / excess * (freedom + 2) / freedom
     p_value = float(chdtrc(spread, spread * ratio * freedom / first))
-    return Sharing(p_value, correlation(ratio), correlation(ratio * (1 + 2 * math.sqrt(2 / spread))))
+    # S itself has about (tr B)² / tr B² degrees of freedom. Raise its mean, and keep the rows' own variance.
+    raised = ((1 - correlation) * first + correlation * second) * (1 + 2 * math.sqrt(2 * second) / first)
+    shared = max(raised - (1 - correlation) * first, 0) / second
+    return Sharing(p_value, max(correlation, 0.0), min(shared / (shared + 1 - correlation), _MOST_CORRELATION))
 
 
 def suspect_columns(residuals: Residuals, columns: Arrays) -> list[tuple[str, Grouping, Sharing]]:
-    """The columns whose groups share their residuals, the surest first. A row without a label stands alone."""
+    """The columns whose groups share their residuals, the surest first. Rows without a label are one group."""
     rows = len(residuals.values)
     found = []
     for name, labels in columns.items():
-        groups = Grouping(np.where(np.isnan(labels), np.nanmax(labels, initial=0) + 1 + np.arange(rows), labels))
+        groups = Grouping(np.nan_to_num(labels, nan=np.inf))
         if 1 < groups.count <= rows / _LEAST_SIZE and not _follows_from(residuals.responses, groups):
             found.append((name, groups, sharing(residuals, groups)))
-    suspects = [entry for entry in found if entry[2].p_value * len(found) < WARNED]
+    suspects = [entry for entry in found if entry[2].p_value * len(found) < WARNED and _matters(residuals, *entry[1:])]
     return sorted(suspects, key=lambda entry: (entry[2].p_value, -entry[1].count))
+
+
+def _matters(residuals: Residuals, groups: Grouping, found: Sharing) -> bool:
+    """In many rows the slightest sharing shows. It counts if it is large, or adds much to the estimate's variance."""
+    if (weights := residuals.weights) is None or found.correlation > _NOTABLE:
+        return True
+    return bool(found.correlation * (np.sum(groups.sums(weights) ** 2) / (weights @ weights) - 1) > _NOTABLE)
 
 
 def _follows_from(responses: Array, groups: Grouping) -> bool:

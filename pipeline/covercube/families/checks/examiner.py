@@ -25,6 +25,7 @@ from covercube.numerics.grouping import Grouping
 
 # Below this p-value a robust method is preferred, even if the usual one holds with the variances as fitted.
 _DOUBTED = 0.05
+_NO_CLUSTER_METHOD = "Only the coefficients of a linear mean have intervals that allow for clusters."
 _SMALLEST_P = 1 / (PERMUTATIONS + 1)
 
 
@@ -63,7 +64,7 @@ class Examiner:
         even = self.residuals.divided(self._row_scale * np.ones(len(self.residuals.values)))
         if self.clusters:
             self.calls_for = Robustness.CLUSTERS
-            self._add_clusters(even, *self.clusters, "Use a linear mean, which has intervals for clusters.")
+            self._add_clusters(even, *self.clusters, "" if self.has_robust else _NO_CLUSTER_METHOD)
         is_grouped = self._check_columns(even) or self.clusters is not None
         # Clusters that lie together would pass for serial correlation, and a few large ones for tails.
         if not is_grouped:
@@ -139,8 +140,8 @@ class Examiner:
         clustered = [entry for entry in suspects if entry[1].count >= FEWEST_CLUSTERS]
         if clustered and not self.clusters:
             name, groups, _ = clustered[0]
-            remedy = f"Audit again with --cluster {_quoted(name)}, or add" if self.has_robust else "Add"
-            self._add_clusters(even, name, groups, f"{remedy} {name} as a term.", is_new=True)
+            remedy = f"Audit again with --cluster {_quoted(name)}." if self.has_robust else _NO_CLUSTER_METHOD
+            self._add_clusters(even, name, groups, remedy, is_new=True)
         return bool(suspects)
 
     def _check_neighbours(self, even: Residuals) -> None:

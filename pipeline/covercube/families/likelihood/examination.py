@@ -27,6 +27,8 @@ from covercube.numerics.grouping import Grouping
 # Overdispersion is left open below this p-value.
 _OPEN = 0.05
 _MOST_SPREAD = 3.0
+_FOR_UNLIMITED = "Use the negative binomial law, or add the terms that are missing."
+_FOR_LIMITED = "Add the terms that are missing, or fit the proportions by least squares with a robust interval."
 _NO_METHOD = "no interval here allows for that: sum each group to one row"
 
 
@@ -54,7 +56,9 @@ def examine(
     # A row that is fitted without error, as under separation, has nothing to show.
     scale = np.where(variance > 1e-9 * variance.max(), np.sqrt(variance), np.inf)
     slopes = slopes_of(lambda point: at(point)[0], values, model.parameters) / scale[:, None]
-    residuals = Residuals.of((responses - mean) / scale, slopes, None, responses, {}, row_numbers)
+    name = model.interest.name if model.interest else None
+    interest = model.parameters.index(name) if name in model.parameters else None
+    residuals = Residuals.of((responses - mean) / scale, slopes, interest, responses, {}, row_numbers)
     if residuals.regressors.freedom < LEAST_FREEDOM or not residuals.errors.any():
         return Examination(scope="There are too few residuals to check the model.")
     known = {key: np.ravel(argument) * ones for key, argument in process.known(values).items()}
@@ -67,12 +71,12 @@ def examine(
         simulated = (process.law.draw(np.random.default_rng(0), size, *known.values()) - mean) / scale
         p_value, spread = _overdispersion(residuals, simulated, loading**2 * disturbed.own_share)
         times = residuals.errors @ residuals.errors / residuals.regressors.freedom
-        description = f"counts with {times:.2g} times the variance that the {law.name} law allows"
-        remedy = "Use the negative binomial law for counts without a limit, or add the terms that are missing."
+        description = f"{times:.2g} times the variance that the {law.name} law allows"
+        remedy = _FOR_UNLIMITED if np.all(np.isinf(process.law.largest(known))) else _FOR_LIMITED
         if p_value < _OPEN:
             worlds.append(World("overdispersion", description, _disturbed(model, keys, disturbed, spread), remedy))
         if p_value < 2 * WARNED:
-            warnings.append(f"The data are overdispersed ({p_text(p_value)}): they are {description}. {remedy}")
+            warnings.append(f"The counts are overdispersed ({p_text(p_value)}): they have {description}. {remedy}")
     suspects = suspect_columns(residuals, others)
     warnings += [sharing_warning(*entry, _NO_METHOD) for entry in suspects[:MOST_SUSPECTS]]
     clustered = [entry for entry in suspects if entry[1].count >= FEWEST_CLUSTERS]
