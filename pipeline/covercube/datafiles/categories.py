@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from covercube.datafiles.columns import NumberColumn
-from covercube.datafiles.numbers import LOGICAL, is_blank, is_date, is_missing, is_number
+from covercube.datafiles.numbers import LOGICAL, are_plain, is_blank, is_date, is_missing, is_number
 from covercube.errors import InputError, listing
 from covercube.numerics.arrays import Array
 
@@ -46,6 +46,8 @@ def label_of(cell: Any) -> str | None:
 
 def holds_labels(name: str, cells: Sequence[Any], is_forced: bool) -> bool:
     """Text among numbers is more often a slip than a level, so that takes C()."""
+    if are_plain(cells):
+        return False
     texts = {cell for cell in set(cells) if not is_missing(cell)}
     is_amount = [not isinstance(cell, bool | np.bool_) and (is_number(cell) or is_date(cell)) for cell in texts]
     if is_forced:

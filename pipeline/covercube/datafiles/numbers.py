@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
+from itertools import filterfalse
 from numbers import Real
 from typing import Any
 
@@ -51,6 +52,15 @@ def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
+# As programs write numbers and gaps. A long column of nothing else is read without a look at each cell's spelling.
+_PLAIN_GAPS = ("", "NA")
+_PLAIN = re.compile(r"-?[0-9]+(?:\.[0-9]+)?(?:[eE][-+]?[0-9]{1,2})?|NA|")
+
+
+def are_plain(cells: Sequence[Any]) -> bool:
+    return set(map(type, cells)) == {str} and max(map(len, cells)) < 100 and all(map(_PLAIN.fullmatch, cells))
+
+
 def _tidy(cell: str) -> str:
     return cell.strip().replace("−", "-")
 
@@ -85,8 +95,10 @@ def _readings(cell: str) -> set[str]:
 
 def decimal_marks(cells: Iterable[Any]) -> set[str]:
     """The decimal marks that some cell proves to be in use."""
-    readings = (_readings(cell) for cell in cells if isinstance(cell, str) and ("," in cell or "." in cell))
-    return {next(iter(marks)) for marks in readings if len(marks) == 1}
+    marked = [cell for cell in cells if isinstance(cell, str) and ("," in cell or "." in cell)]
+    # A plain number can prove only the point.
+    candidates = {".": marked, ",": filterfalse(_PLAIN.fullmatch, marked)}
+    return {mark for mark, texts in candidates.items() if any(_readings(text) == {mark} for text in texts)}
 
 
 def is_missing(cell: Any) -> bool:
@@ -101,6 +113,9 @@ def unproven_marks(cells: Iterable[Any]) -> set[str]:
 def read_cells(name: str, cells: Sequence[Any], row_numbers: Array, file_marks: set[str]) -> NumberColumn:
     """`file_marks` settles the decimal mark of a column that proves none itself."""
     marks = decimal_marks(cells) or file_marks
+    if marks == {"."} and are_plain(cells):
+        values = np.array([math.nan if cell in _PLAIN_GAPS else float(cell) for cell in cells])
+        return NumberColumn(values, next((len(cells) - place for place, cell in enumerate(reversed(cells)) if cell), 0))
     values = np.full(len(cells), np.nan)
     dated = np.zeros(len(cells), bool)
 

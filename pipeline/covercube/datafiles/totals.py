@@ -3,10 +3,12 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable
+from itertools import filterfalse
 
 import numpy as np
 
 from covercube.datafiles.columns import NumberColumn, Records, loose
+from covercube.datafiles.numbers import are_plain
 from covercube.errors import InputError
 from covercube.numerics.arrays import Array
 
@@ -44,7 +46,7 @@ def check_totals(records: Records, columns: Iterable[NumberColumn]) -> tuple[str
 
 def _labelled_rows(records: Records, pattern: re.Pattern[str]) -> dict[str, list[int]]:
     by_label = defaultdict(set)
-    for cells in records.labels():
+    for cells in filterfalse(are_plain, records.labels()):
         labels = {cell: loose(cell.rstrip(": ")) for cell in {cell for cell in cells if isinstance(cell, str)}}
         labels = {cell: label for cell, label in labels.items() if pattern.fullmatch(label)}
         for row, cell in enumerate(cells):

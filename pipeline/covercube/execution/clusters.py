@@ -22,6 +22,8 @@ _UNWATCHED = {
     "distributed.admin.system-monitor.interval": "10s",
     "distributed.admin.system-monitor.gil.enabled": False,
 }
+# glibc would hand each batch's arrays back to the system, and fetching them again takes a third of a cheap study.
+_KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**23), "MALLOC_TRIM_THRESHOLD_": str(2**25)}
 _QUIET_WORKER = {
     "DASK_LOGGING__DISTRIBUTED": "critical",
     **{"DASK_" + key.upper().replace(".", "__").replace("-", "_"): str(value) for key, value in _UNWATCHED.items()},
@@ -193,6 +195,7 @@ class LocalCluster(Cluster):
             text=True,
             start_new_session=True,
             env={
+                **_KEEP_MEMORY,
                 **os.environ,
                 **_ONE_THREAD,
                 **_QUIET_WORKER,

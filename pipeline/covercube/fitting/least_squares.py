@@ -111,7 +111,8 @@ class LeastSquares:
         basis = regressors.basis
         coordinates = rows_times(responses, basis)
         self.coefficients = rows_times(coordinates, regressors.inverse.mT)
-        self.residuals = responses - rows_times(coordinates, basis.mT)
+        fitted = rows_times(coordinates, basis.mT)
+        self.residuals = np.subtract(responses, fitted, out=fitted)
         length = np.sqrt(np.vecdot(self.residuals, self.residuals))
         # The residuals' relative rounding error.
         self.noise = EPSILON * np.hypot(np.sqrt(np.vecdot(coordinates, coordinates)), length) / length

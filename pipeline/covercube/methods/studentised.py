@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
-from scipy.special import stdtr, stdtrit
+from scipy.special import stdtrit
 
 from covercube.fitting.least_squares import LeastSquares
 from covercube.methods.base import Answer, Method, Pieces, Robustness, Studentised, Test
+from covercube.numerics.tails import student_tails
 
 
 class LinearFit(Protocol):
@@ -26,9 +27,11 @@ def studentised_method(
     preference: int = 0,
 ) -> Method:
     def answer(test: Test) -> Answer:
-        estimate, error, freedom = (part[test.rows] for part in np.broadcast_arrays(*studentise(test.fit)))
-        ratio = (estimate - test.values) / error
-        return Answer.of(2 * stdtr(freedom, -np.abs(ratio)), ratio, np.zeros(len(ratio), np.int8))
+        estimate, error, freedom = studentise(test.fit)
+        ratio = (estimate[test.rows] - test.values) / error[test.rows]
+        freedom = np.ravel(freedom)
+        p_value = student_tails(ratio, freedom if len(freedom) == 1 else freedom[test.rows])
+        return Answer.of(p_value, ratio, np.zeros(len(ratio), np.int8))
 
     def solve(fit: Any, alpha: float) -> Pieces:
         estimate, error, freedom = studentise(fit)

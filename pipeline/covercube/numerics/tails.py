@@ -63,6 +63,19 @@ class Tail:
             out[beyond] = self._exact(np.abs(roots[beyond]))
         return out
 
+    def uncompiled(self, roots: Array) -> Array:
+        """The same table, read by NumPy."""
+        position = np.abs(roots) * _PANELS_PER_UNIT
+        beyond = np.flatnonzero(~(position < len(self.coefficients)))
+        position[beyond] = 0
+        panel = position.astype(int)
+        x = position - panel
+        out = np.zeros(len(roots))
+        for coefficients in self.coefficients.T[::-1]:
+            out = out * x + coefficients.take(panel)
+        out[beyond] = self._exact(np.abs(roots[beyond]))
+        return out
+
 
 @lru_cache(maxsize=256)
 def chi_tail(freedom: int) -> Tail:
@@ -76,3 +89,15 @@ def chi_tail(freedom: int) -> Tail:
 def f_tail(numerator: int, denominator: int) -> Tail:
     """The tail of the square root of `numerator` times an F variable."""
     return Tail(lambda root: special.fdtrc(numerator, denominator, root**2 / numerator), np.sqrt(numerator) + 6)
+
+
+@lru_cache(maxsize=256)
+def _student_tail(freedom: float) -> Tail:
+    return Tail(lambda root: 2 * special.stdtr(freedom, -root), 7)
+
+
+def student_tails(ratios: Array, freedom: Array) -> Array:
+    """P(|T| > |ratio|). `freedom` has one entry, or one for each ratio."""
+    if freedom.size == 1 and freedom.item() >= 1:
+        return np.minimum(_student_tail(freedom.item()).uncompiled(ratios), 1)
+    return np.asarray(2 * special.stdtr(freedom, -np.abs(ratios)))

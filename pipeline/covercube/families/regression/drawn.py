@@ -55,7 +55,8 @@ class DrawnSamples(ProfiledSamples):
         """The responses, less the part of a linear mean that has no parameter."""
         terms = self.design.model.linear_mean
         assert terms is not None
-        return np.asarray(self.responses - terms.rest.evaluate(self.design.values | self.varying_columns))
+        offset = terms.rest.evaluate(self.design.values | self.varying_columns)
+        return self.responses - offset if offset.any() else self.responses
 
     def chosen_ancillary(self, information_ratio: Array) -> Array:
         name = self.design.options.ancillary

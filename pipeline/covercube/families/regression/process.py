@@ -111,4 +111,6 @@ class Process:
         if self.correlation:
             rows = np.zeros((errors.shape[1], correlation.FILTER_WIDTH))
             correlation.colour_all(correlation.CODES[self.correlation], float(self.rho.evaluate(values)), rows, errors)
-        return np.asarray(self.mean.evaluate(values) + self.scale.evaluate(values) * errors)
+        errors *= self.scale.evaluate(values)
+        errors += self.mean.evaluate(values)
+        return errors
