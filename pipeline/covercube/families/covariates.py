@@ -10,7 +10,7 @@ from pydantic import Field
 
 from covercube.datafiles.categories import TRUTH_VALUES, Roles, levels_of_numbers, sorted_levels
 from covercube.distributions.registry import FOR_COVARIATES
-from covercube.errors import InputError, located
+from covercube.errors import InputError, listing, located
 from covercube.families.predictors import Levels
 from covercube.families.schema import Number, Schema, Text, validated
 from covercube.formulas.parsing import Formula, parse_call
@@ -67,7 +67,7 @@ def as_entry(column: Array, levels: Sequence[str] | None) -> Any:
 
 
 class Covariates:
-    """Checked covariates. A formula may use i, n, settings and the covariates above it."""
+    """Checked covariates. A formula may use i, n, settings and other covariates."""
 
     def __init__(self, table: Mapping[str, Any]) -> None:
         self.sources: dict[str, Array | Formula | _Draw | _Choice] = {}
@@ -76,13 +76,24 @@ class Covariates:
         # The levels of those that hold labels, whose numbers are places among them.
         self.labels: dict[str, Sequence[str]] = {}
         for name, entry in table.items():
-            place = f"[covariates] {name}"
-            above = {"i", *self.sources}
             self.sources[name] = self._read_table(name, entry) if isinstance(entry, dict) else self._read(name, entry)
-            used = set(self.inputs(name)) - above
-            if late := sorted(used & table.keys() - {"n"}):
-                raise InputError(f'{place} uses "{late[0]}", which is not listed above it. Reorder them.')
-            self.symbols |= dict.fromkeys(sorted(used), place)
+        self.sources = {name: self.sources[name] for name in self._in_order()}
+        for name, source in self.sources.items():
+            if per := _per(source):
+                self.require_fixed(per, f"[covariates] {name} is drawn per")
+            self.symbols |= dict.fromkeys(sorted(set(self.inputs(name)) - {"i", *table}), f"[covariates] {name}")
+
+    def _in_order(self) -> list[str]:
+        """As listed, but each after those that it is made from: TOML writers put formulas before draws."""
+        waiting = {name: set(self.inputs(name)) & self.sources.keys() - {"n", "i"} for name in self.sources}
+        order: list[str] = []
+        while waiting:
+            name = next((name for name, inputs in waiting.items() if not inputs & waiting.keys()), None)
+            if name is None:
+                raise InputError(f"[covariates] {listing(waiting)}: each is made from one of these. Break the circle.")
+            order.append(name)
+            del waiting[name]
+        return order
 
     def _read(self, name: str, entry: Any) -> Array | Formula:
         with located(f"[covariates] {name}"):
@@ -120,21 +131,16 @@ class Covariates:
                     raise InputError("give one weight for each value, none negative and not all 0.")
                 # A time of censoring may be infinite.
                 values = self._list(name, choice.choose, math.inf)
-                return _Choice(values, weights / weights.sum(), choice.redraw, self._grouping(name, choice.per))
+                return _Choice(values, weights / weights.sum(), choice.redraw, choice.per)
         table = validated(_DrawTable, entry, section)
         with located(f"[covariates] {name}"):
             law, arguments = parse_call(table.draw, _SIGNATURES)
-        return _Draw(law, tuple(arguments.values()), table.redraw, self._grouping(name, table.per))
-
-    def _grouping(self, name: str, per: str | None) -> str | None:
-        if per is not None:
-            self.require_fixed(per, f"{name} is drawn per")
-        return per
+        return _Draw(law, tuple(arguments.values()), table.redraw, table.per)
 
     def require_fixed(self, name: str, place: str) -> None:
         """Refuse a name that cannot say which rows belong together."""
         if name not in self.sources:
-            raise InputError(f'{place} "{name}", which is not a covariate. List it first in [covariates].')
+            raise InputError(f'{place} "{name}", which is not a covariate. Add it to [covariates].')
         if self.redraws([name]):
             raise InputError(f'{place} "{name}", which is redrawn. Groups must be the same in every sample.')
 
