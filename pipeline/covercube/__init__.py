@@ -12,33 +12,35 @@ if TYPE_CHECKING:
     from covercube import plot
     from covercube.api.data import audit, infer
     from covercube.api.folders import open, replay, status, verify
-    from covercube.api.output import report, show
+    from covercube.api.output import report, show, to_frame
     from covercube.api.running import check, run
     from covercube.api.starting import available, new
     from covercube.errors import InputError, RunError
     from covercube.inference.densities import density, norming_constant
     from covercube.methods.confidence_set import ConfidenceSet
+    from covercube.plugins.answer import Answer
     from covercube.plugins.sample import Sample, vectorised
     from covercube.reproduction.pages import reproduce
     from covercube.study.model import Model
     from covercube.study.study import Study
 
 __all__ = [
-    "ConfidenceSet", "InputError", "Model", "RunError", "Sample", "Study", "__version__", "audit",
+    "Answer", "ConfidenceSet", "InputError", "Model", "RunError", "Sample", "Study", "__version__", "audit",
     "available", "check", "density", "infer", "new", "norming_constant", "open", "plot", "replay", "report",
-    "reproduce", "run", "show", "status", "vectorised", "verify",
+    "reproduce", "run", "show", "status", "to_frame", "vectorised", "verify",
 ]  # fmt: skip
 
 # Each name is imported on first use, so that `covercube --help` does not wait for NumPy, Numba and Dask.
 _HOMES = {
     "api.data": ("audit", "infer"),
     "api.folders": ("open", "replay", "status", "verify"),
-    "api.output": ("report", "show"),
+    "api.output": ("report", "show", "to_frame"),
     "api.running": ("check", "run"),
     "api.starting": ("available", "new"),
     "errors": ("InputError", "RunError"),
     "inference.densities": ("density", "norming_constant"),
     "methods.confidence_set": ("ConfidenceSet",),
+    "plugins.answer": ("Answer",),
     "plugins.sample": ("Sample", "vectorised"),
     "reproduction.pages": ("reproduce",),
     "study.model": ("Model",),

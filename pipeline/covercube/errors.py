@@ -61,3 +61,10 @@ def located(place: str) -> Iterator[None]:
         if not place or str(error).startswith(f"{place}:"):
             raise
         raise InputError(f"{place}: {error}") from None
+
+
+def shown(value: object) -> str:
+    """A level of the grid or a setting, as a person reads it and as a command takes it."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"{value:.14g}" if isinstance(value, float) else str(value)

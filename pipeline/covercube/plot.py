@@ -7,9 +7,10 @@ cell that is left gets a panel.
 from covercube.reporting.plots.curves import coverage, power, tail_errors
 from covercube.reporting.plots.diagnostics import ancillary, coverage_length, heat_map, p_values
 from covercube.reporting.plots.observed import p_value_function
+from covercube.reporting.plots.overview import lollipop, nested_loop
 from covercube.reporting.plots.samples import belt, densities, sample_space, zip_plot
 
 __all__ = [
-    "ancillary", "belt", "coverage", "coverage_length", "densities", "heat_map", "p_value_function",
-    "p_values", "power", "sample_space", "tail_errors", "zip_plot",
+    "ancillary", "belt", "coverage", "coverage_length", "densities", "heat_map", "lollipop", "nested_loop",
+    "p_value_function", "p_values", "power", "sample_space", "tail_errors", "zip_plot",
 ]  # fmt: skip

@@ -74,11 +74,11 @@ def from_tallies(
         batch = methods[start : start + size]
         out, found = _summarise(tally(batch), rules, batch, chunks)
         by_method += found
-    out["p_value_cdf"] = np.array([one.pop("p_value_cdf") for one in by_method])
+    ungrouped = ("p_value_cdf", "error moments", "variance moments")
     for key in {key for one in by_method for key in one}:
         like = next(one[key] for one in by_method if key in one)
         absent = np.full_like(like, np.nan if like.dtype.kind == "f" else 0)
-        out[key] = np.stack([one.get(key, absent) for one in by_method], axis=1)
+        out[key] = np.stack([one.get(key, absent) for one in by_method], axis=0 if key in ungrouped else 1)
     return out
 
 
@@ -119,6 +119,13 @@ def _summarise(
         found |= {key: tallies[name][key] for key in ("null", "shapes") if key in tallies[name]}
         if (name, 0) in medians:
             found["median_length"] = np.hstack([medians[name, level].value for level in levels])
+        found |= {
+            key: tallies[name].moments(key)[0] for key in ("error moments", "variance moments") if key in tallies[name]
+        }
+        if "length moments 0" in tallies[name]:
+            found["length moments"] = np.stack(
+                [tallies[name].moments(f"length moments {level}") for level in levels], axis=1
+            )
         by_method.append(found)
     out = {
         "bins": fit["bins"],

@@ -65,3 +65,29 @@ def paired_difference(pairs: Array) -> Arrays:
     difference = (wins - losses) / total
     error = np.sqrt(((wins + losses) / total - difference**2) / total)
     return {"coverage_difference": difference, "coverage_difference_se": error}
+
+
+def mean_with_error(count: Array, total: Array, squares: Array) -> tuple[Array, Array]:
+    """The mean of some values and its standard error, from their sum and the sum of their squares."""
+    mean = total / count
+    return mean, np.sqrt(np.maximum(squares / count - mean**2, 0) / (count - 1))
+
+
+def method_performance(errors: Array, variances: Array) -> Arrays:
+    """Along the last axis, `errors` has a count, Σ e, Σ e² and Σ e⁴, and `variances` a count, Σ se² and Σ se⁴."""
+    count, first, second, fourth = np.moveaxis(errors, -1, 0)
+    bias, bias_error = mean_with_error(count, first, second)
+    deviation = bias_error * np.sqrt(count)
+    squared, squared_error = mean_with_error(count, second, fourth)
+    variance, variance_error = mean_with_error(*np.moveaxis(variances, -1, 0))
+    return {
+        "method_finite_count": np.nan_to_num(count).astype(int),
+        "method_bias": bias,
+        "method_bias_se": bias_error,
+        "method_empirical_se": deviation,
+        "method_empirical_se_se": deviation / np.sqrt(2 * (count - 1)),
+        "method_model_se": np.sqrt(variance),
+        "method_model_se_se": variance_error / (2 * np.sqrt(variance)),
+        "method_rmse": np.sqrt(squared),
+        "method_rmse_se": squared_error / (2 * np.sqrt(squared)),
+    }

@@ -44,6 +44,8 @@ def assemble(spec: Spec, cells: Arrays, ancillary_ks: Array | None, attributes: 
         name: ((), values)
         for name, values in measures.performance(cells["finite"], cells["powers"], cells["quantiles"]).items()
     }
+    table["replication_count"] = ((), cells["replication_count"])
+    table |= {name: (_METHOD, values) for name, values in _by_method(spec, cells).items()}
     if "pairs" in cells:
         table |= {
             name: (("ci_method", "other_method", "level"), one)
@@ -59,8 +61,11 @@ def assemble(spec: Spec, cells: Arrays, ancillary_ks: Array | None, attributes: 
         variables["ancillary_ks"] = (("theta", "other_theta", *axes[1:]), ancillary_ks)
 
     labels: dict[str, Any] = {
-        **spec.axes,
-        "other_theta": spec.grid["theta"],
+        **{
+            name: np.array(levels, object) if isinstance(levels[0], str) else levels
+            for name, levels in spec.axes.items()
+        },
+        "other_theta": spec.grid.get("theta"),
         "level": sorted(spec.levels),
         "p_threshold": P_THRESHOLDS,
         **dict.fromkeys(("ci_method", "other_method"), np.array(spec.methods, object)),
@@ -78,12 +83,37 @@ def assemble(spec: Spec, cells: Arrays, ancillary_ks: Array | None, attributes: 
     cube = xr.Dataset(variables, coordinates, dict(attributes))
     if given:
         cube["unbinned_count"] = cube.unbinned_count.sum("a")
-    cube = cube.isel({name: np.argsort(labels[name]) for name in (*axes, "other_theta") if name in used})
+    # Text keeps the order in which it was listed.
+    ordered = [name for name in (*axes, "other_theta") if name in used and not isinstance(labels[name][0], str)]
+    cube = cube.isel({name: np.argsort(labels[name]) for name in ordered})
     for key, array in cube.variables.items():
         array.attrs["long_name"] = LONG_NAMES.get(str(key), f"the setting {key}")
         # With this, a table or a plot can put back a dimension that `sel` has dropped.
         array.attrs["axes_in_full"] = " ".join(map(str, array.dims))
     return cube
+
+
+def _by_method(spec: Spec, cells: Arrays) -> Arrays:
+    shape = (len(cells["finite"]), len(spec.methods))
+    errors = cells.get("error moments", np.full((*shape, 4), np.nan)).copy()
+    of_the_model = np.column_stack([cells["finite"], cells["powers"][:, [0, 1, 3]]])
+    for place, name in enumerate(spec.methods):
+        if name in spec.built_in and spec.built_in[name].has_model_estimate and np.isnan(errors[:, place]).all():
+            errors[:, place] = of_the_model
+    return measures.method_performance(errors, cells.get("variance moments", np.full((*shape, 3), np.nan)))
+
+
+def _mean_length(cells: Arrays, shapes: Array) -> Arrays:
+    moments = cells.get("length moments", np.zeros((*cells["shapes"].shape[:-1], 3)))
+    count, total, squares = np.moveaxis(_pooled(np.nan_to_num(moments)), -1, 0)
+    mean, error = measures.mean_with_error(count, total, squares)
+    is_unbounded = shapes[..., tallies.UNBOUNDED] > 0
+    # Tallies that format 1 began lack the lengths of their first sets.
+    is_whole = count == shapes[..., tallies.SETS]
+    return {
+        "mean_length": np.where(is_unbounded, np.inf, np.where(is_whole, mean, np.nan)),
+        "mean_length_se": np.where(is_whole, error, np.nan),
+    }
 
 
 def _densities(cells: Arrays) -> list[str]:
@@ -134,6 +164,7 @@ def _by_bin(spec: Spec, cells: Arrays) -> _Table:
         }
         by_level |= {name: shapes[..., kind] / shapes[..., tallies.SETS] for name, kind in kinds.items()}
         by_level["median_length"] = cells["median_length"]
+        by_level |= _mean_length(cells, shapes)
     by_method = {
         "answered_count": answered[..., 0],
         "failure_rate": statuses[..., Status.FAILED] / total,

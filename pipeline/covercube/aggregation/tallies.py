@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from covercube.aggregation import buckets
+from covercube.aggregation import buckets, sums
 from covercube.fitting.status import Status
 from covercube.numerics.arrays import Array, Arrays
 from covercube.numerics.compiling import kernel
@@ -18,6 +18,8 @@ SETS, UNBOUNDED, EMPTY, DISJOINT = range(4)
 # A power of the error is added as a 24-bit integer to the counter for its binary exponent.
 _MANTISSA = 24
 _EXPONENTS = 2048
+# The fourth power of anything larger would overflow, so it counts as infinite.
+_LARGEST = 1e75
 
 _MOST_FINE_HISTOGRAMS = 500
 
@@ -67,7 +69,7 @@ class Rules:
 
     def method_bytes(self, with_lengths: bool = True) -> int:
         """The size of one method's histograms in one cell."""
-        lengths = len(self.levels) * self.length_scale.size if with_lengths else 0
+        lengths = len(self.levels) * (self.length_scale.size + 2 * math.prod(sums.SHAPE)) if with_lengths else 0
         return 8 * self.groups * (self.p_scale.size + lengths)
 
     def bins(self, ancillary: Array) -> Array:
@@ -105,7 +107,7 @@ def _add_powers(errors: Array, powers: Array, bits: Array, out: Array) -> int:
     """Add each power's rounded, signed mantissa to out[order, exponent]. `bits` is `powers` seen as integers."""
     finite = 0
     for error in errors:
-        if abs(error) < 1e75:
+        if abs(error) < _LARGEST:
             finite += 1
             powers[0] = error
             powers[1] = error * error
@@ -166,6 +168,8 @@ class Tally(dict[str, Array]):
                 groups[which], minlength=rules.groups
             )
 
+        if "error" in results:
+            self._add_estimates(results["error"], results["method_standard_error"])
         if "null_p_value" in results:
             answered, accepted = verdicts(rules, results["null_p_value"], results.get("null_covered"))
             for level in range(levels):
@@ -188,12 +192,38 @@ class Tally(dict[str, Array]):
             ):
                 add("limits", level, kind, outcome)
                 add("shapes", level, kind, shape)
+            if has_set.any():
+                self._add_moments(f"length moments {level}", rules.groups, groups, length.astype(float), (1, 2))
             buckets.count(
                 rules.length_scale,
                 groups,
                 length,
                 self.slot(f"lengths {level}", rules.groups, rules.length_scale.size),
             )
+
+    def _add_estimates(self, errors: Array, standard_errors: Array) -> None:
+        whole = np.zeros(len(errors), np.uint16)
+        if not np.isnan(errors).all():
+            self._add_moments("error moments", 1, whole, errors, (1, 2, 4))
+            self._add_moments(
+                "variance moments", 1, whole, np.where(np.isfinite(errors), standard_errors, np.nan), (2, 4)
+            )
+
+    def _add_moments(self, name: str, size: int, groups: Array, values: Array, powers: Sequence[int]) -> None:
+        """Of the finite values."""
+        finite = np.abs(values) < _LARGEST
+        if not finite.all():
+            groups = groups[finite]
+            values = values[finite]
+        self.slot(f"{name} count", size)[:] += np.bincount(groups, minlength=size)
+        squares = values * values
+        by_power = {1: values, 2: squares, 4: squares * squares}
+        for power, counters in zip(powers, self.slot(name, len(powers), size, *sums.SHAPE), strict=True):
+            sums.add(groups, by_power[power], counters)
+
+    def moments(self, name: str) -> Array:
+        """By group: the count, and then the sum of each power."""
+        return np.column_stack([self[f"{name} count"], sums.totals(self[name]).T])
 
     def statuses(self) -> Array:
         """Counts by group and Status."""

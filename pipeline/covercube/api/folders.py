@@ -57,7 +57,7 @@ def verify(folder: Folder, repair: bool = False, *, study: "Study | None" = None
     return [one.key for one in damage]
 
 
-def replay(folder: Folder, at: Mapping[str, float], replication: int, *, study: "Study | None" = None) -> "Replay":
+def replay(folder: Folder, at: Mapping[str, Any], replication: int, *, study: "Study | None" = None) -> "Replay":
     """Compute one replication of the cell `at` again: its data, its estimates and each method's answer.
 
     It runs the Python files that the study names. `study` supplies functions from a notebook or a script.
@@ -68,7 +68,7 @@ def replay(folder: Folder, at: Mapping[str, float], replication: int, *, study: 
     with opened(folder) as stored:
         spec = _with_functions(stored, study)
         needed = [key for key, one in spec.functions.items() if one.path or key.startswith("[")]
-        return replay_one(spec.reloaded(needed), at, replication)
+        return replay_one(spec.reloaded(needed), at, replication, stored.count)
 
 
 def _with_functions(stored: "Stored", study: "Study | None") -> "Spec":

@@ -1,25 +1,82 @@
 """Tables and the HTML page."""
 
 import os
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from covercube.errors import InputError, suggest
-from covercube.reporting.cubes import as_cube
+from covercube.reporting.cubes import as_cube, case_axes, choose_level, methods_of
 from covercube.reporting.files import write_file
-from covercube.reporting.formats import FORMATS
+from covercube.reporting.formats import FORMATS, inert
 from covercube.reporting.tables.catalogue import build_table
+from covercube.reporting.tables.wide import wide_table
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
-def show(results: Any, format: str = "table", *, table: str | None = None, level: float | None = None) -> str:
+def show(
+    results: Any,
+    format: str = "table",
+    *,
+    table: str | None = None,
+    level: float | None = None,
+    rows: Sequence[str] | str | None = None,
+    columns: Sequence[str] | str | None = None,
+    measures: Sequence[str] | str | None = None,
+) -> str:
     """A table of a results folder or a cube, as "table" (plain text), "csv", "json", "markdown" or "latex".
 
-    `table` is "coverage", "bins", "methods", "estimates", "differences", "densities" or "ancillary". Without a
-    `level`, CSV and JSON hold every level, and the others the one nearest 0.95.
+    `table` is "coverage", "bins", "methods", "estimates", "performance", "differences", "densities", "ancillary" or,
+    as CSV, "replications". Without a `level`, CSV and JSON hold every level, and the others the one nearest 0.95.
+
+    `rows` and `columns` name axes, "method" among them, and `measures` variables of the summary. Any of the three
+    asks for a wide table, which is at one level unless "level" is one of its axes.
     """
+    return "\n".join(table_parts(results, format, table, level, rows, columns, measures))
+
+
+def table_parts(results: Any, format: str, table: str | None, level: float | None, *wide: Any) -> Iterator[str]:
+    """The text of `show`. That of the replications comes a chunk at a time, so that it need not fit in memory."""
     if format not in FORMATS:
         raise InputError(f'"{format}" is not a format. {suggest(format, FORMATS)}')
-    return FORMATS[format](build_table(as_cube(results), table, level, all_levels=format in ("csv", "json")))
+    if any(names is not None for names in wide):
+        if table is not None:
+            raise InputError(f'rows, columns and measures make a table of their own. Leave out the table "{table}".')
+        rows, columns, measures = wide
+        yield FORMATS[format](wide_table(as_cube(results), rows, columns, measures, level))
+    elif table != "replications":
+        yield FORMATS[format](build_table(as_cube(results), table, level, all_levels=format in ("csv", "json")))
+    elif format != "csv":
+        raise InputError("the replications come only as CSV. Add --format csv, or use cc.to_frame.")
+    else:
+        for number, frame in enumerate(_frames(results, level)):
+            for name in frame.select_dtypes(exclude=["number", "bool", "boolean"]):
+                frame[name] = frame[name].map({text: inert(text) for text in frame[name].unique()})
+            yield frame.to_csv(index=False, header=number == 0, lineterminator="\n").removesuffix("\n")
+
+
+def to_frame(results: Any, *, level: float | None = None) -> "pd.DataFrame":
+    """One row for each replication and method, at the level nearest 0.95 unless another is given.
+
+    `results` is a folder, or the cube that `run` or `open` returned. A cube gives its own cells and methods.
+    """
+    import pandas as pd
+
+    return pd.concat(_frames(results, level), ignore_index=True)
+
+
+def _frames(results: Any, level: float | None) -> Iterator["pd.DataFrame"]:
+    from covercube.results.stored import opened
+    from covercube.results.tidy import frames
+
+    cube = as_cube(results)
+    if (folder := cube.encoding.get("source")) is None:
+        raise InputError("this cube does not know its folder, which holds the replications. Give the folder.")
+    chosen = {axis: cube[axis].values.tolist() for axis in case_axes(cube)}
+    with opened(folder) as stored:
+        yield from frames(stored, chosen, methods_of(cube), choose_level(cube, level))
 
 
 def report(results: Any, out: str | os.PathLike[str] | None = None) -> Path:

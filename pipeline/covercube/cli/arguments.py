@@ -94,8 +94,21 @@ def build_parser() -> argparse.ArgumentParser:
     show.add_argument("--format", default="table", choices=["table", "csv", "json", "markdown", "latex"])
     show.add_argument(
         "--table",
-        choices=["coverage", "bins", "methods", "estimates", "differences", "densities", "ancillary"],
+        choices=[
+            "coverage",
+            "bins",
+            "methods",
+            "estimates",
+            "performance",
+            "differences",
+            "densities",
+            "ancillary",
+            "replications",
+        ],
     )
+    show.add_argument("--rows", metavar="A,B", help="for a wide table: the axes down the side")
+    show.add_argument("--columns", metavar="A,B", help="the axes across (default: method)")
+    show.add_argument("--measures", metavar="A,B", help="variables of the summary, as in coverage,mean_length")
     show.add_argument("--level", type=float, metavar="L", help="default: nearest 0.95; in CSV and JSON, all")
     report = command("report", "write one self-contained HTML page", folder=True)
     report.add_argument("--out", metavar="FILE", help="default: report.html in the folder")

@@ -60,6 +60,7 @@ def _question(options: Namespace) -> dict[str, Any]:
 
 def do_run(options: Namespace) -> int:
     from covercube.api.running import default_folder
+    from covercube.reporting.cubes import is_estimator
     from covercube.reporting.formats import as_text
     from covercube.reporting.tables.catalogue import closing_table
 
@@ -76,7 +77,7 @@ def do_run(options: Namespace) -> int:
     print(as_text(closing_table(cube)), flush=True)
     if not options.quiet:
         notify(f"Results and coverage.png are in {folder}. For a full page: covercube report {folder}")
-    if not cube.get("marginal_answered_count", cube.answered_count).any():
+    if not (cube.get("marginal_answered_count", cube.answered_count).any() or is_estimator(cube).any()):
         notify("covercube: no method answered in any replication, so there is no coverage. See the notes above.")
         return 1
     return 0
@@ -99,7 +100,11 @@ def do_new(options: Namespace) -> None:
 
 
 def do_show(options: Namespace) -> None:
-    print(cc.show(options.folder, options.format, table=options.table, level=options.level))
+    from covercube.api.output import table_parts
+
+    wide = (options.rows, options.columns, options.measures)
+    for part in table_parts(options.folder, options.format, options.table, options.level, *wide):
+        print(part)
 
 
 def do_report(options: Namespace) -> None:
@@ -125,7 +130,13 @@ def do_verify(options: Namespace) -> int:
 
 
 def do_replay(options: Namespace) -> None:
-    print(cc.replay(options.folder, _pairs(filter(None, options.at.split(",")), "--at"), options.replication))
+    print(
+        cc.replay(
+            options.folder,
+            _pairs(filter(None, re.split(r",(?=\s*\w+\s*=)", options.at.rstrip(","))), "--at"),
+            options.replication,
+        )
+    )
 
 
 def do_infer(options: Namespace) -> None:

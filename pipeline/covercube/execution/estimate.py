@@ -79,6 +79,11 @@ def _duration(seconds: float) -> str:
 
 def estimate(spec: Spec) -> Estimate:
     require_memory(spec)
+    if spec.target:
+        # What a method that covers at its level would need.
+        needed = spec.target_level * (1 - spec.target_level) / spec.target["coverage_se"] ** 2
+        doublings = max(math.ceil(math.log2(needed / spec.replications)), 0)
+        spec = replace(spec, replications=min(spec.replications * 2**doublings, spec.target["max"]))
     not_run = tuple(one.reference for one in spec.functions.values() if not one.pickled)
     total = spec.cell_count * spec.replications
     chunk = chunk_length(spec)
@@ -114,7 +119,7 @@ def _cell_seconds(spec: Spec, usable: dict, index: tuple[int, ...], methods: lis
     began = time.process_time()
     design = spec.design(index)
     size = 4
-    trial = replace(spec, functions=usable, ancillary=spec.family.ancillaries[0])
+    trial = replace(spec, methods=methods, functions=usable, ancillary=spec.family.ancillaries[0])
     while True:
         compute(trial, design, range(size), methods)
         warm = time.process_time()

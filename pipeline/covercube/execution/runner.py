@@ -1,5 +1,6 @@
 """A run from start to end: check, lock, compute what is missing, summarise."""
 
+import itertools
 import json
 import pickle
 import signal
@@ -18,7 +19,7 @@ from covercube.execution.blocks import Blocks
 from covercube.execution.clusters import Cluster
 from covercube.execution.estimate import require_memory
 from covercube.execution.fanout import FanOut
-from covercube.execution.summarise import summarise
+from covercube.execution.summarise import doubled_counts, summarise
 from covercube.results.growth import grow
 from covercube.results.ledger import Ledger, Work
 from covercube.results.stored import Stored, bytes_per_replication, chunk_length, storage_errors
@@ -63,7 +64,7 @@ def execute(request: Request, url: str, cluster: Cluster) -> Any:
         spec = stored.spec
         with located(request.source):
             require_memory(spec)
-        cluster.prepare(spec.cell_count * -(-spec.replications // stored.chunk))
+        cluster.prepare(spec.cell_count * -(-spec.target.get("max", spec.replications) // stored.chunk))
         with located(request.source):
             doubts = pilot.try_out(spec)
             edges = pilot.with_edges(spec).edges
@@ -83,9 +84,16 @@ def execute(request: Request, url: str, cluster: Cluster) -> Any:
                 f"Recomputing {listing(name or 'the estimates' for name in outdated if outdated[name] == reason)}, "
                 f"since {reason}."
             )
-        files = _begin(stored, ledger)
-        job = tasks.Job(__version__, lock.key, lock.token, pickle.dumps(stored))
-        _compute(stored, ledger, fan_out, job, lock, request)
+        open_cells = list(stored.spec.indices())
+        for number in itertools.count():
+            files = _begin(stored, ledger)
+            job = tasks.Job(__version__, lock.key, lock.token, pickle.dumps(stored), number)
+            _compute(stored, ledger, fan_out, job, lock, request)
+            if not (stored.spec.target and (counts := doubled_counts(stored, fan_out, job, open_cells))):
+                break
+            open_cells = sorted(counts)
+            stored = ledger.stored = replace(stored, counts=stored.counts | counts)
+            _require_room(stored, ledger)
         cube = summarise(stored, ledger, fan_out, job, lock.require)
         cube.attrs["doubts"] = json.dumps(doubts)
         return _finish(stored, cube, files, request)
@@ -112,6 +120,7 @@ def _plan(folder: Folder, request: Request) -> tuple[Stored, Ledger, dict[str, s
             epochs=stored.epochs | {name: stored.epochs.get(name, 0) + 1 for name in growth.outdated},
             discarding=[*stored.discarding, *growth.outdated] if stored.keeps_replications else [],
             inventory=stored.inventory if unchanged else None,
+            format_1_methods=[name for name in stored.format_1_methods if name not in growth.outdated],
         )
         for damage in request.damaged or ():
             ledger.forget(*damage)
@@ -129,7 +138,14 @@ def _plan(folder: Folder, request: Request) -> tuple[Stored, Ledger, dict[str, s
 def _finished_summary(stored: Stored) -> Any | None:
     place = stored.folder.place
     inventory = stored.inventory or {}
-    return summary.read(place) if all(digest(place.get(key)) == mark for key, mark in inventory.items()) else None
+    return read_summary(stored) if all(digest(place.get(key)) == mark for key, mark in inventory.items()) else None
+
+
+def read_summary(stored: Stored) -> Any:
+    """It remembers its folder, where its replications are."""
+    if (cube := summary.read(stored.folder.place)) is not None:
+        cube.encoding["source"] = stored.url
+    return cube
 
 
 def _require_room(stored: Stored, ledger: Ledger) -> None:
@@ -194,7 +210,7 @@ def _compute(stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, lo
     blocks = Blocks(works, stored.chunk, request.block_size)
     if not blocks.left:
         return _say(request, "Every replication is stored already. Summarising.")
-    _say(request, _describe(works, stored.spec))
+    _say(request, _describe(works, stored))
 
     def next_block() -> tuple[Callable[..., Any], list[Work], float] | None:
         block = blocks.take(fan_out.workers)
@@ -224,13 +240,13 @@ def _compute(stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, lo
     return ledger.flush(force=True)
 
 
-def _describe(works: Sequence[Work], spec: Spec) -> str:
+def _describe(works: Sequence[Work], folder: Stored) -> str:
     added = [work for work in works if FIT not in work.columns]
     stored = sum(work.stop - work.start for work in added)
     new = sum(work.stop - work.start for work in works) - stored
     parts = []
     if new:
-        parts.append(f"{new:,} of {spec.cell_count * spec.replications:,} replications")
+        parts.append(f"{new:,} of {sum(map(folder.count, folder.spec.indices())):,} replications")
     if added:
         methods = sorted({name for work in added for name in work.columns})
         parts.append(f"{listing(methods)} for {stored:,} stored replications")
@@ -252,7 +268,7 @@ def _finish(stored: Stored, cube: Any, files: dict[str, bytes], request: Request
     place = stored.folder.place
     written = summary.serialise(cube)
     summary.write(place, written)
-    cube = summary.read(place)
+    cube = read_summary(stored)
     written[FIGURE] = request.draw(cube)
     place.put(FIGURE, written[FIGURE])
     stored.inventory = {key: digest(content) for key, content in (files | written).items()}

@@ -9,7 +9,7 @@ import numpy as np
 from covercube.execution import tasks
 from covercube.execution.fanout import FanOut
 from covercube.numerics.arrays import Array, Arrays
-from covercube.results.cells import compare_ancillaries, summarise_cells
+from covercube.results.cells import compare_ancillaries, coverage_errors, summarise_cells
 from covercube.results.ledger import Ledger
 from covercube.results.stored import Stored
 from covercube.results.summary import build_summary
@@ -24,14 +24,16 @@ def summarise(stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, t
     cells = list(spec.indices())
     shape = tuple(map(len, spec.axes.values()))
     thetas = shape[0]
-    distances = np.zeros((thetas, *shape)) if spec.given is None and thetas <= _MOST_THETAS else None
+    has_distances = "theta" in spec.grid and spec.given is None and thetas <= _MOST_THETAS
+    distances = np.zeros((thetas, *shape)) if has_distances else None
     waiting: list[tuple[Any, ...]] = [
-        (summarise_cells, batch) for batch in _batches(cells, spec.replications, fan_out.workers)
+        (summarise_cells, batch) for batch in _batches(cells, stored.most_replications, fan_out.workers)
     ]
     if distances is not None and thetas > 1:
         lines = list(itertools.product(*map(range, shape[1:])))
         waiting += [
-            (compare_ancillaries, batch) for batch in _batches(lines, spec.replications * thetas, fan_out.workers)
+            (compare_ancillaries, batch)
+            for batch in _batches(lines, stored.most_replications * thetas, fan_out.workers)
         ]
     stacked: Arrays = {}
     queue = iter(waiting)
@@ -47,6 +49,21 @@ def summarise(stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, t
             elif distances is not None:
                 distances[:, :, *index] = result
     return build_summary(stored, ledger, stacked, distances)
+
+
+def doubled_counts(stored: Stored, fan_out: FanOut, job: tasks.Job, cells: Sequence[Index]) -> dict[Index, int]:
+    """The next count of each of these cells that has not reached the study's target."""
+    spec = stored.spec
+    cells = [cell for cell in cells if stored.count(cell) < spec.target["max"]]
+    queue = iter([(coverage_errors, batch) for batch in _batches(cells, stored.most_replications, fan_out.workers)])
+    counts = {}
+    for (_, batch), errors in filter(None, fan_out.run(job, lambda: next(queue, None))):
+        for cell, error in zip(batch, errors, strict=True):
+            if error > spec.target["coverage_se"]:
+                # From the first count, so that a cell that stopped at an earlier `max` falls in step again.
+                doublings = (stored.count(cell) // spec.replications).bit_length()
+                counts[cell] = min(spec.replications * 2**doublings, spec.target["max"])
+    return counts
 
 
 def _batches(items: Sequence[Index], replications: int, workers: int) -> list[Sequence[Index]]:

@@ -33,6 +33,8 @@ class Job:
     lock: str
     token: str
     stored: bytes
+    # The counts of the cells change from round to round.
+    round: int = 0
 
 
 def perform(job: Job, task: Callable[..., Any], *arguments: Any) -> Any:
@@ -42,9 +44,9 @@ def perform(job: Job, task: Callable[..., Any], *arguments: Any) -> Any:
             f"a worker on {socket.gethostname()} runs covercube {__version__}, not {job.version}. "
             "Install the same version."
         )
-    if getattr(_THREAD, "token", None) != job.token:
+    if getattr(_THREAD, "job", None) != (job.token, job.round):
         _THREAD.context = OpenStudy(pickle.loads(job.stored))
-        _THREAD.token = job.token
+        _THREAD.job = (job.token, job.round)
     place = _THREAD.context.stored.folder.place
     if not is_held(place, job.lock, job.token):
         raise InputError(unseen_folder(socket.gethostname(), place.url))

@@ -32,11 +32,25 @@ class Options:
 
 @dataclass(frozen=True)
 class Cell:
-    """One combination of the grid. `values` holds n, the settings and the other swept keys."""
+    """One combination of the grid. `values` holds n, the settings and the other swept keys, where they are numbers.
+
+    `others` holds those that are text or vectors. A user's own simulator may have no n, and NaN for theta.
+    """
 
     theta: float
     values: Mapping[str, float]
     given: float | None = None
+    others: Mapping[str, str | Sequence[float]] = field(default_factory=dict)
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """As a user's function gets them. It cannot change a vector for the samples that follow."""
+        settings: dict[str, Any] = {**self.values, **self.others}
+        for name, value in self.others.items():
+            if not isinstance(value, str):
+                settings[name] = np.array(value)
+                settings[name].flags.writeable = False
+        return settings
 
     @property
     def n(self) -> int:
@@ -46,7 +60,10 @@ class Cell:
     def key(self) -> str:
         """The cell's identity, from which its random streams follow."""
         named = sorted((name, float(value) + 0.0) for name, value in self.values.items())
-        return repr((float(self.theta) + 0.0, named, None if self.given is None else float(self.given) + 0.0))
+        key = repr((float(self.theta) + 0.0, named, None if self.given is None else float(self.given) + 0.0))
+        for name, value in sorted(self.others.items()):
+            key += repr((name, value if isinstance(value, str) else [float(entry) + 0.0 for entry in value]))
+        return key
 
 
 class Samples(Fit):
@@ -208,6 +225,9 @@ class Family(ABC):
     table: Mapping[str, Any]
     # False where the estimator is known to have no mean, so that reports lead with medians.
     has_moments: ClassVar[bool] = True
+    # Whether every cell must have a theta and an n, and whether a vector in a formula can be a covariate.
+    needs_theta_and_n: ClassVar[bool] = True
+    has_covariates: ClassVar[bool] = True
     ancillaries: tuple[str, ...]
     default_methods: tuple[str, ...]
     # Those that an audit has beside the defaults, where they apply.

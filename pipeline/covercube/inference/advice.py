@@ -10,6 +10,7 @@ from covercube.inference.replica import Replica
 from covercube.inference.results import Inference
 from covercube.inference.verdicts import NO, UNDECIDED, Coverage
 from covercube.methods.base import Method, Robustness
+from covercube.methods.titles import title_of
 
 _OUTLYING = (
     "Your ancillary is more extreme than any in a trial simulation. So the model fits your data badly, no simulated "
@@ -81,10 +82,10 @@ class Adviser:
     def _recommendation(self, best: str, coverage: Mapping[str, Coverage]) -> list[str]:
         one = coverage[best]
         sentences = [
-            f"Report {best}: {self.inference.methods[best].set}. For samples like yours it covers "
+            f"Report {title_of(best)}: {self.inference.methods[best].set}. For samples like yours it covers "
             f"{100 * one.at_estimate:.1f}% of the time, and at least {100 * one.lowest:.1f}% in every world tried."
         ]
-        if short := [_shortfall(name, other) for name, other in coverage.items() if other.verdict == NO]:
+        if short := [_shortfall(title_of(name), other) for name, other in coverage.items() if other.verdict == NO]:
             sentences.append(f"These fall short of {self._level}: {listing(short, 20)}.")
         return sentences
 
@@ -92,7 +93,7 @@ class Adviser:
         closest = max(coverage, key=lambda name: coverage[name].lowest_failed_as_missed)
         one = coverage[closest]
         figure = f"{100 * one.lowest_failed_as_missed:.1f}%"
-        found = f"{closest}, {self.inference.methods[closest].set}"
+        found = f"{title_of(closest)}, {self.inference.methods[closest].set}"
         if one.verdict == UNDECIDED:
             return [
                 f"No method is shown to hold {self._level} for samples like yours. The closest is {found}, which "

@@ -9,6 +9,7 @@ from typing import Any
 
 from covercube.inference.results import Displayed, Inference, finite_or_none
 from covercube.inference.verdicts import Coverage, Rate, least
+from covercube.methods.titles import names_note, title_of
 
 
 def _percent(rate: Rate) -> str:
@@ -82,12 +83,15 @@ class Audit(Displayed):
                 rates.append(Rate(one.failed_as_missed, one.failed_as_missed_se))
             rates.append(least([rate for world, rate in one.by_world.items() if world not in self._departures]))
             rates += [one.by_world[world] for world in self._departures]
-            rows.append([name, *map(_percent, rates), one.verdict, self.inference.methods[name].describe_set()])
+            rows.append(
+                [title_of(name), *map(_percent, rates), one.verdict, self.inference.methods[name].describe_set()]
+            )
         paragraphs = [
             self.advice,
             *(f"Warning: {warning}" for warning in self.warnings),
             self.assumptions,
             *self._notes(),
+            *names_note(self.coverage),
             f"The study is in {self.folder}.",
         ]
         below = "\n\n".join(

@@ -16,7 +16,6 @@ from covercube.inference.infer import Question, judge
 from covercube.inference.nuisance import nuisance_worlds
 from covercube.inference.replica import replicate
 from covercube.inference.verdicts import UNDECIDED, Counts, Coverage, coverage_of
-from covercube.methods.registry import METHODS
 from covercube.study.study import Study
 
 MODEL = "model"
@@ -65,11 +64,11 @@ class Auditor:
     ) -> None:
         choice = question.methods(observation, methods, for_audit=True)
         options = observation.samples.design.options
-        built_in = {name: METHODS[name] for name in choice.names if name not in choice.own}
+        built_in = choice.methods.built_in
         self.inference = judge(question, observation, choice, None, level)
         self._may_grow = replications is None
         self._shared: dict[str, Any] = {
-            "methods": [methods] if isinstance(methods, str) or callable(methods) else methods or choice.names,
+            "methods": methods or choice.methods.names,
             "levels": [level],
             "seed": options.seed,
             "replications": 1 if replications is None else replications,
@@ -82,7 +81,7 @@ class Auditor:
         self._studies = {MODEL: self._sized(self.replica.study, self.replica.is_conditional)}
         self._studies |= {world.name: self._study(world) for world in self._examination.worlds}
         self._varied: dict[str, list[World]] = {}
-        for name, worlds in nuisance_worlds(question, observation, keys, bool(choice.own)).items():
+        for name, worlds in nuisance_worlds(question, observation, keys, bool(choice.methods.own)).items():
             if proper := [world for world in worlds if self._add_if_proper(world)]:
                 self._varied[name] = proper
         self._fixed = [name for name in observation.nuisance if name not in (*self._varied, *observation.inert)]

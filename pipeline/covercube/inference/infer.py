@@ -1,7 +1,7 @@
 """Every method's p-value and confidence set for one data set, by the same compiled code as a study."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,11 +19,13 @@ from covercube.methods.confidence_set import ConfidenceSet
 from covercube.methods.inversion import confidence_sets
 from covercube.methods.registry import METHODS
 from covercube.methods.ties import tied_estimates
+from covercube.methods.titles import title_of
 from covercube.plugins.calling import Caller
-from covercube.plugins.functions import UserFunction
 from covercube.study import model as models
 from covercube.study import shorthand
-from covercube.study.resolve import read_methods, require_offered
+from covercube.study.catalogue import plain
+from covercube.study.methods import Listed, read_methods
+from covercube.study.resolve import require_offered
 
 _MANY_CLUSTERS = 50
 _STATUS_NOTES = {
@@ -39,10 +41,9 @@ _NULL_NOTES = {
 
 
 class Choice(NamedTuple):
-    """The methods' names, the user's own functions among them, and notes on the usual ones that are left out."""
+    """The methods, and notes on those that are left out."""
 
-    names: list[str]
-    own: dict[str, UserFunction]
+    methods: Listed
     notes: Sequence[str] = ()
 
 
@@ -109,20 +110,22 @@ class Question:
     def methods(
         self,
         observation: Observation,
-        asked: Sequence[Any] | str | None,
+        asked: Any,
         for_audit: bool = False,
         may_skip: bool = False,
     ) -> Choice:
         """With `may_skip`, a method that serves only the model's other parameters is left out, and not refused."""
         family = self.family.about(observation.interest)
         design = observation.samples.design
-        entries = [asked] if isinstance(asked, str) or callable(asked) else asked or []
         with located("methods"):
-            names, own = read_methods(entries, Path(), family)
-            own = {name: function.loaded() for name, function in own.items()}
+            listed = read_methods(plain(asked) or None, Path(), family)
+            listed.own = {name: function.loaded() for name, function in listed.own.items()}
+        if any("truth" in meaning for meaning in listed.labels.values()):
+            raise InputError("methods: a truth is for a study. With real data, every method is about the interest.")
+        names = listed.names
         reasons = {}
-        for name in (name for name in names if name not in own):
-            need = METHODS[name].need
+        for name, method in listed.built_in.items():
+            need = method.need
             if may_skip and (reason := family.refusal(need, design.cell)) and self._serves_any(need, design.cell):
                 reasons[name] = reason
                 continue
@@ -137,10 +140,10 @@ class Question:
                 slow = [name for name in names if METHODS[name].resamples]
                 reasons |= dict.fromkeys(slow, f"with over {_MANY_CLUSTERS} clusters it is slow to audit")
         notes = [
-            f"Left out {listing(name for name in reasons if reasons[name] == reason)}: {reason}."
+            f"Left out {_titles(name for name in reasons if reasons[name] == reason)}: {reason}."
             for reason in dict.fromkeys(reasons.values())
         ]
-        return Choice([name for name in names if name not in reasons], own, notes)
+        return Choice(replace(listed, names=[name for name in names if name not in reasons]), notes)
 
     def _serves_any(self, need: str, cell: Cell) -> bool:
         return not all(self.family.about(name).refusal(need, cell) for name in self.family.parameters)
@@ -154,6 +157,10 @@ class _Verdict:
     test_status: Status
     set: ConfidenceSet | None
     set_status: Status
+
+
+def _titles(names: Iterable[str]) -> str:
+    return listing(map(title_of, names), 12)
 
 
 def require_level(level: float) -> None:
@@ -177,24 +184,25 @@ def judge(
         require_inside("null", number(null, "null"), samples.domain, samples.ends)
     elif samples.can_test(0.0):
         null = 0.0
-    own = choice.own
+    own = choice.methods.own
+    built_in = choice.methods.built_in
     value = float(samples.estimate[0]) if null is None else float(null)
     notes = [*question.notes, *observation.notes, *samples.doubts(), *choice.notes]
-    notes += _robust_notes(question, observation, [METHODS[name] for name in choice.names if name not in own])
+    notes += _robust_notes(question, observation, built_in)
     if twins := tied_estimates(samples):
         notes.append(describe_tie(observation, twins))
     results = ByMethod()
     functions = {}
     verdicts = {}
-    for name in choice.names:
+    for name in choice.methods.names:
         if name in own:
             caller = Caller(name, own[name].function)
             verdict, functions[name] = _own_method(caller, observation, value, level)
             notes += [f"{name}: {problem.message}" for problem in caller.problems]
         else:
-            functions[name] = METHODS[name]
-            verdict = _by_inversion(METHODS[name], observation, value, level)
-            notes += _unknown_ends(METHODS[name], observation, verdict.set, level)
+            functions[name] = built_in[name]
+            verdict = _by_inversion(built_in[name], observation, value, level)
+            notes += _unknown_ends(built_in[name], observation, verdict.set, level)
         status = verdict.test_status if null_is_asked else verdict.set_status
         results[name] = MethodResult(math.nan if null is None else verdict.p_value, verdict.set, status.name.lower())
         if studentise := functions[name].studentise:
@@ -228,11 +236,11 @@ def judge(
     )
 
 
-def _robust_notes(question: Question, observation: Observation, methods: Sequence[Method]) -> list[str]:
-    notes = observation.samples.robust_doubts() if any(method.robustness for method in methods) else []
+def _robust_notes(question: Question, observation: Observation, methods: Mapping[str, Method]) -> list[str]:
+    notes = observation.samples.robust_doubts() if any(method.robustness for method in methods.values()) else []
     cluster = question.definition.table.get("cluster")
-    if cluster and (blind := [method.name for method in methods if method.robustness < Robustness.CLUSTERS]):
-        notes.append(f'{listing(blind, 12)}: the clusters of "{cluster}" are ignored.')
+    if cluster and (blind := [name for name, method in methods.items() if method.robustness < Robustness.CLUSTERS]):
+        notes.append(f'{_titles(blind)}: the clusters of "{cluster}" are ignored.')
     return notes
 
 
@@ -251,12 +259,12 @@ def _status_notes(verdicts: Mapping[str, _Verdict], null: float | None) -> list[
     notes = []
     for status, text in _STATUS_NOTES.items():
         if affected := [name for name, one in verdicts.items() if one.set_status == status]:
-            notes.append(f"{listing(affected)}: {text}.")
+            notes.append(f"{_titles(affected)}: {text}.")
     if null is None:
         return notes
     for status, text in _NULL_NOTES.items():
         if affected := [name for name, one in verdicts.items() if one.test_status == status != one.set_status]:
-            notes.append(f"{listing(affected)}: {text.format(null=f'{null:g}')}. The set does not depend on that.")
+            notes.append(f"{_titles(affected)}: {text.format(null=f'{null:g}')}. The set does not depend on that.")
     return notes
 
 
@@ -267,7 +275,7 @@ def _piece_notes(results: ByMethod, methods: Mapping[str, Method]) -> list[str]:
     usual = max(pieces("r"), 1) if "r" in results else 1
     if split := [name for name in results if methods[name].erratic and pieces(name) > usual]:
         return [
-            f"{listing(split)}: more pieces than r has. A thin one lies beside a zero of Q, "
+            f"{_titles(split)}: more pieces than r has. A thin one lies beside a zero of Q, "
             "where the formula breaks down."
         ]
     return []
@@ -286,7 +294,7 @@ def _unknown_ends(method: Method, observation: Observation, found: ConfidenceSet
         sign = 1 if end > answered.mean() else -1
         last = sign * np.max(sign * answered)
         if np.max(sign * scan.values) > sign * last:
-            notes.append(f"{method.name}: no answer beyond {last:.4g}, so its set may end before {end:g}.")
+            notes.append(f"{title_of(method.name)}: no answer beyond {last:.4g}, so its set may end before {end:g}.")
     return notes
 
 
@@ -314,6 +322,8 @@ def _by_inversion(method: Method, observation: Observation, value: float, level:
 def _own_method(caller: Caller, observation: Observation, value: float, level: float) -> tuple[_Verdict, Method]:
     replies = caller.call(observation.samples, value, np.zeros(1, int), [level])
     method = Caller(caller.name, caller.function).method(level)
-    if replies.gave_limits[0]:
-        return _Verdict(math.nan, Status.OK, _as_set(replies.pieces()[0]), Status.OK), method
+    if replies.has_set[0]:
+        return _Verdict(float(replies.p_values(value)[0]), Status.OK, _as_set(replies.pieces()[0]), Status.OK), method
+    if replies.is_estimator[0]:
+        return _Verdict(math.nan, Status.OK, None, Status.OK), method
     return _by_inversion(method, observation, value, level), method

@@ -12,6 +12,7 @@ import numpy as np
 from covercube.errors import InputError, suggest
 from covercube.methods.confidence_set import ConfidenceSet
 from covercube.methods.registry import canonical
+from covercube.methods.titles import names_note, title_of
 from covercube.numerics.arrays import Array, as_numbers
 
 _DIAGNOSTICS = {
@@ -169,14 +170,14 @@ class Inference(Displayed):
             f"{100 * self.level:g}% set",
         ]
         rows = [
-            [name, "-" if math.isnan(one.p_value) else f"{one.p_value:.4g}", one.status, one.describe_set()]
+            [title_of(name), "-" if math.isnan(one.p_value) else f"{one.p_value:.4g}", one.status, one.describe_set()]
             for name, one in self.methods.items()
         ]
         if any(math.isfinite(one.standard_error) for one in self.methods.values()):
             header[1:1] = ["standard error", "df"]
             for row, one in zip(rows, self.methods.values(), strict=True):
                 row[1:1] = [f"{value:.4g}" if math.isfinite(value) else "-" for value in (one.standard_error, one.df)]
-        notes = list(self.notes)
+        notes = [*self.notes, *names_note(self.methods)]
         if self.null is None:
             notes.append(f"0 is outside the domain of {self.interest}, so p-values need a null value.")
         return self.heading(), [header, *rows], notes

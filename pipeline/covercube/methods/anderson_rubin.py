@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from covercube.methods.base import Answer, Method, Pieces
+from covercube.methods.base import Evidence, Method, Pieces
 from covercube.methods.instruments import InstrumentFit, InstrumentTest, f_answer, f_bound
 
 
-def answer(test: InstrumentTest) -> Answer:
+def answer(test: InstrumentTest) -> Evidence:
     return f_answer(test, test.fit.roots[0][test.rows] + test.excess, test.fit.spare_instruments)
 
 

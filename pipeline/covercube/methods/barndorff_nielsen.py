@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from covercube.methods.base import Answer, Method, Test
+from covercube.methods.base import Evidence, Method, Test
 from covercube.methods.third_order import correction
 from covercube.numerics.arrays import Array
 
@@ -20,9 +20,9 @@ def modified_root(test: Test) -> tuple[Array, Array]:
     return test.root + shift, status
 
 
-def answer(test: Test) -> Answer:
+def answer(test: Test) -> Evidence:
     root, status = modified_root(test)
-    return Answer.of(test.tail(root), root, status)
+    return Evidence.of(test.tail(root), root, status)
 
 
 BARNDORFF_NIELSEN = Method(

@@ -16,7 +16,7 @@ from covercube.numerics.tails import chi_tail
 Rows = Array | slice
 
 
-class Answer(NamedTuple):
+class Evidence(NamedTuple):
     """A method's verdict on each sample. The p-value is NaN exactly where the status is FAILED."""
 
     p_value: Array
@@ -24,7 +24,7 @@ class Answer(NamedTuple):
     status: Array
 
     @classmethod
-    def of(cls, p_value: Array, direction: Array, status: Array) -> "Answer":
+    def of(cls, p_value: Array, direction: Array, status: Array) -> "Evidence":
         # The sign of the direction, and 0 for NaN.
         side = np.subtract(direction > 0, direction < 0, dtype=np.int8)
         if (failed := np.isnan(p_value)).any():
@@ -179,7 +179,7 @@ class Method:
     name: str
     summary: str
     need: str
-    answer: Callable[[Any], Answer]
+    answer: Callable[[Any], Evidence]
     solve: Callable[[Any, float], Pieces | None] | None = None
     has_set: bool = True
     # The p-value swings through its whole range beside each zero of Q.
@@ -195,3 +195,16 @@ class Method:
     robustness: Robustness = Robustness.NONE
     # For a method that has a standard error of its own.
     studentise: Callable[[Any], Studentised] | None = None
+    # For a method of Wald's kind, what it asks `Fit.wald` for.
+    wald_kind: str | None = None
+    # Whether its sets lie around the maximum-likelihood estimate.
+    has_model_estimate: bool = True
+
+    def estimates(self, fit: Fit) -> tuple[Array, Array]:
+        """Its estimate and its standard error, each NaN where it has none."""
+        if self.studentise:
+            return self.studentise(fit)[:2]
+        if self.wald_kind:
+            return fit.wald(self.wald_kind)
+        nothing = np.full(len(fit.estimate), np.nan)
+        return fit.estimate if self.has_model_estimate else nothing, nothing

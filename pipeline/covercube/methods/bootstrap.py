@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from covercube.fitting.status import Status
-from covercube.methods.base import Answer, Method
+from covercube.methods.base import Evidence, Method
 from covercube.numerics.arrays import Array
 
 # Discrete samples tie. Two roots are equal if their signed squares are this close, which is above the search's error.
@@ -28,13 +28,13 @@ def _counts(root: float, roots: Array) -> tuple[int, int, int]:
     return int(np.sum(excess >= -tolerance)), int(np.sum(excess <= tolerance)), int(np.sum(~np.isnan(roots)))
 
 
-def answer(test: ResampledTest) -> Answer:
+def answer(test: ResampledTest) -> Evidence:
     """p = 2 (1 + min(#{r_b ≥ r}, #{r_b ≤ r})) / (B + 1), over the B resamples that have an r."""
     counts = [_counts(root, roots) for root, roots in zip(test.root, test.resampled_roots(), strict=True)]
     above, below, size = np.array(counts, float).reshape(-1, 3).T
     p_value = np.minimum(2 * (1 + np.minimum(above, below)) / (size + 1), 1)
     p_value[(size == 0) | (test.status == Status.FAILED)] = np.nan
-    return Answer.of(p_value, below - above, test.status)
+    return Evidence.of(p_value, below - above, test.status)
 
 
 BOOTSTRAP = Method("bootstrap", "parametric bootstrap of r", "resampling", answer, resamples=True, refits=True)

@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 from scipy.special import chdtri
 
-from covercube.methods.base import Answer, Method, Pieces
+from covercube.methods.base import Evidence, Method, Pieces
 from covercube.methods.instruments import InstrumentFit, InstrumentTest
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import kernel
@@ -73,9 +73,9 @@ def conditional_tail(x: Array, y: Array, instruments: int) -> Array:
     return np.asarray(np.minimum(integral + chi_tail(1)(edge), 1))
 
 
-def answer(test: InstrumentTest) -> Answer:
+def answer(test: InstrumentTest) -> Evidence:
     p_value = conditional_tail(test.excess, test.fit.roots[1][test.rows], test.fit.spare_instruments)
-    return Answer.of(p_value, test.offset, test.status)
+    return Evidence.of(p_value, test.offset, test.status)
 
 
 def solve(fit: InstrumentFit, alpha: float) -> Pieces:

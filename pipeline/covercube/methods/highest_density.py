@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from covercube.methods.base import Answer, Method, with_fallback
+from covercube.methods.base import Evidence, Method, with_fallback
 from covercube.numerics.arrays import Array
 from covercube.numerics.tails import chi_tail
 
@@ -22,13 +22,13 @@ class DensityTest(Protocol):
 
 
 def _method(name: str, summary: str, preference: int = 0) -> Method:
-    def answer(test: DensityTest) -> Answer:
+    def answer(test: DensityTest) -> Evidence:
         p_value = test.density_tail(name)
         status = test.status
         if (undefined := np.isnan(p_value)).any():
             p_value[undefined] = chi_tail(1)(test.root[undefined])
             status = with_fallback(status, undefined)
-        return Answer.of(p_value, test.offset, status)
+        return Evidence.of(p_value, test.offset, status)
 
     return Method(name, summary, name, answer, preference=preference)
 

@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 from scipy.special import fdtri
 
-from covercube.methods.base import Answer, Pieces, Rows
+from covercube.methods.base import Evidence, Pieces, Rows
 from covercube.numerics.arrays import Array
 from covercube.numerics.tails import f_tail
 
@@ -37,10 +37,10 @@ class InstrumentTest(Protocol):
     score: Array
 
 
-def f_answer(test: InstrumentTest, statistic: Array, freedom: int) -> Answer:
+def f_answer(test: InstrumentTest, statistic: Array, freedom: int) -> Evidence:
     """Refer statistic / freedom to F(freedom, ν)."""
     p_value = f_tail(freedom, test.fit.residual_freedom)(np.sqrt(statistic))
-    return Answer.of(p_value, test.offset, test.status)
+    return Evidence.of(p_value, test.offset, test.status)
 
 
 def f_bound(fit: InstrumentFit, freedom: int, alpha: float) -> float:

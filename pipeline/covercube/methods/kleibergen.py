@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from covercube.methods.base import Answer, Method, Pieces
+from covercube.methods.base import Evidence, Method, Pieces
 from covercube.methods.instruments import InstrumentFit, InstrumentTest, f_answer, f_bound
 
 
@@ -10,7 +10,7 @@ def _method(name: str, summary: str, bounded: bool) -> Method:
     def deflation(fit: InstrumentFit) -> float:
         return fit.residual_freedom / fit.n if bounded else 1.0
 
-    def answer(test: InstrumentTest) -> Answer:
+    def answer(test: InstrumentTest) -> Evidence:
         return f_answer(test, test.score * deflation(test.fit), test.dimension)
 
     def solve(fit: InstrumentFit, alpha: float) -> Pieces:

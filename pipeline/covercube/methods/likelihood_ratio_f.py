@@ -1,10 +1,10 @@
 """Kleibergen's (2000, eq. 94 and 115) likelihood-ratio-based test: (Q_S - λ₁) / d against F(d, ν)."""
 
-from covercube.methods.base import Answer, Method, Pieces
+from covercube.methods.base import Evidence, Method, Pieces
 from covercube.methods.instruments import InstrumentFit, InstrumentTest, f_answer, f_bound
 
 
-def answer(test: InstrumentTest) -> Answer:
+def answer(test: InstrumentTest) -> Evidence:
     return f_answer(test, test.excess, test.dimension)
 
 

@@ -2,11 +2,11 @@
 
 from scipy.special import ndtri
 
-from covercube.methods.base import Answer, Fit, Method, Pieces, Test
+from covercube.methods.base import Evidence, Fit, Method, Pieces, Test
 
 
-def answer(test: Test) -> Answer:
-    return Answer.of(test.tail(test.root), test.root, test.status)
+def answer(test: Test) -> Evidence:
+    return Evidence.of(test.tail(test.root), test.root, test.status)
 
 
 def solve(fit: Fit, alpha: float) -> Pieces | None:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from covercube.methods.base import Answer, Method, Test
+from covercube.methods.base import Evidence, Method, Test
 from covercube.methods.third_order import correction
 from covercube.numerics.arrays import Array
 
@@ -15,13 +15,13 @@ def _gap(root: Array, departure: Array) -> Array:
     return np.asarray((departure - root) / product)
 
 
-def answer(test: Test) -> Answer:
+def answer(test: Test) -> Evidence:
     gap, status = correction(test, _gap)
     root = test.root
     sign = np.copysign(1.0, root)
     # Twice the tail on r's own side, which keeps its accuracy when it is tiny.
     doubled = test.tail(root) - math.sqrt(2 / math.pi) * np.exp(-0.5 * root * root) * sign * gap
-    return Answer.of(np.maximum(np.minimum(doubled, 2 - doubled), 0), sign * (1 - doubled), status)
+    return Evidence.of(np.maximum(np.minimum(doubled, 2 - doubled), 0), sign * (1 - doubled), status)
 
 
 LUGANNANI_RICE = Method(

@@ -2,21 +2,21 @@
 
 import numpy as np
 
-from covercube.methods.base import Answer, Method
+from covercube.methods.base import Evidence, Method
 from covercube.methods.instruments import InstrumentTest, f_answer
 from covercube.numerics.tails import chi_tail
 
 
-def _by_f(test: InstrumentTest) -> Answer:
+def _by_f(test: InstrumentTest) -> Evidence:
     """λ₁ / (k - p) against F(k - p, ν) (Kleibergen 2000, eq. 91)."""
     return f_answer(test, test.fit.roots[0][test.rows], test.fit.overidentification)
 
 
-def _by_likelihood_ratio(test: InstrumentTest) -> Answer:
+def _by_likelihood_ratio(test: InstrumentTest) -> Evidence:
     """n log(1 + λ₁/ν) against χ²(k - p)."""
     fit = test.fit
     statistic = fit.n * np.log1p(fit.roots[0][test.rows] / fit.residual_freedom)
-    return Answer.of(chi_tail(fit.overidentification)(np.sqrt(statistic)), test.offset, test.status)
+    return Evidence.of(chi_tail(fit.overidentification)(np.sqrt(statistic)), test.offset, test.status)
 
 
 OVERIDENTIFICATION = Method(

@@ -16,6 +16,7 @@ from covercube.methods.robust_instruments import ANDERSON_RUBIN_ROBUST, CLR_ROBU
 from covercube.methods.sandwich import CR1, CR3, HC0, HC1, HC2, HC3
 from covercube.methods.score import SCORE
 from covercube.methods.student_t import T
+from covercube.methods.titles import title_of
 from covercube.methods.wald import WALD, WALD_EXPECTED, WALD_TSLS
 from covercube.methods.wild_bootstrap import WILD_BOOTSTRAP
 
@@ -41,7 +42,8 @@ _ALIASES = {
 
 def canonical(spelling: str) -> str:
     name = spelling.strip().lower().replace("-", "_")
-    return _ALIASES.get(name, name)
+    titled = [key for key in METHODS if title_of(key).lower() == spelling.strip().lower()]
+    return _ALIASES.get(name, titled[0] if titled else name)
 
 
 def method_name(spelling: str) -> str:

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.special import chdtrc
 
-from covercube.methods.base import Answer, Method, Robustness, Studentised
+from covercube.methods.base import Evidence, Method, Robustness, Studentised
 from covercube.methods.clr import conditional_tail
 from covercube.methods.studentised import studentised_method
 from covercube.numerics.arrays import Array
@@ -61,8 +61,8 @@ def _conditional(statistics: RobustStatistics) -> Array:
 
 
 def _method(name: str, summary: str, p_value: Callable[[RobustStatistics], Array], preference: int) -> Method:
-    def answer(test: RobustTest) -> Answer:
-        return Answer.of(p_value(test.robust), test.offset, test.status)
+    def answer(test: RobustTest) -> Evidence:
+        return Evidence.of(p_value(test.robust), test.offset, test.status)
 
     return Method(name, summary, "robust_moments", answer, preference=preference, robustness=Robustness.CLUSTERS)
 

@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from covercube.methods.base import Answer, Method
+from covercube.methods.base import Evidence, Method
 from covercube.numerics.arrays import Array
 
 
@@ -14,8 +14,8 @@ class ScoredTest(Protocol):
     def tail(self, root: Array) -> Array: ...
 
 
-def answer(test: ScoredTest) -> Answer:
-    return Answer.of(test.tail(test.score_root), test.score_root, test.score_status)
+def answer(test: ScoredTest) -> Evidence:
+    return Evidence.of(test.tail(test.score_root), test.score_root, test.score_status)
 
 
 SCORE = Method("score", "Rao's score test; for a proportion, Wilson's interval", "slope", answer, strays=True)

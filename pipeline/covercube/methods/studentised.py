@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from covercube.fitting.least_squares import LeastSquares
-from covercube.methods.base import Answer, Method, Pieces, Robustness, Studentised, Test
+from covercube.methods.base import Evidence, Method, Pieces, Robustness, Studentised, Test
 from covercube.numerics.tails import student_tails
 
 
@@ -26,12 +26,12 @@ def studentised_method(
     robustness: Robustness,
     preference: int = 0,
 ) -> Method:
-    def answer(test: Test) -> Answer:
+    def answer(test: Test) -> Evidence:
         estimate, error, freedom = studentise(test.fit)
         ratio = (estimate[test.rows] - test.values) / error[test.rows]
         freedom = np.ravel(freedom)
         p_value = student_tails(ratio, freedom if len(freedom) == 1 else freedom[test.rows])
-        return Answer.of(p_value, ratio, np.zeros(len(ratio), np.int8))
+        return Evidence.of(p_value, ratio, np.zeros(len(ratio), np.int8))
 
     def solve(fit: Any, alpha: float) -> Pieces:
         estimate, error, freedom = studentise(fit)
@@ -40,5 +40,13 @@ def studentised_method(
         return Pieces(rows, estimate[rows] - reach[rows], estimate[rows] + reach[rows])
 
     return Method(
-        name, summary, need, answer, solve, preference=preference, robustness=robustness, studentise=studentise
+        name,
+        summary,
+        need,
+        answer,
+        solve,
+        preference=preference,
+        robustness=robustness,
+        studentise=studentise,
+        has_model_estimate=False,
     )

@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.special import ndtri
 
-from covercube.methods.base import Answer, Fit, Method, Pieces, Test
+from covercube.methods.base import Evidence, Fit, Method, Pieces, Test
 
 
 def _method(name: str, kind: str, need: str, summary: str) -> Method:
-    def answer(test: Test) -> Answer:
+    def answer(test: Test) -> Evidence:
         root = test.wald_root(kind)
-        return Answer.of(test.tail(root), root, test.fit.status[test.rows])
+        return Evidence.of(test.tail(root), root, test.fit.status[test.rows])
 
     def solve(fit: Fit, alpha: float) -> Pieces:
         estimate, error = fit.wald(kind)
@@ -17,7 +17,7 @@ def _method(name: str, kind: str, need: str, summary: str) -> Method:
         reach = -ndtri(alpha / 2) * error[rows]
         return Pieces(rows, estimate[rows] - reach, estimate[rows] + reach)
 
-    return Method(name, summary, need, answer, solve)
+    return Method(name, summary, need, answer, solve, wald_kind=kind, has_model_estimate=kind != "tsls")
 
 
 WALD = _method("wald", "observed", "likelihood", "Wald, with the observed information")

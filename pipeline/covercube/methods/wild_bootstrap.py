@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from covercube.fitting.least_squares import LeastSquares
-from covercube.methods.base import Answer, Method, Robustness, Test
+from covercube.methods.base import Evidence, Method, Robustness, Test
 from covercube.numerics.arrays import Array
 
 _RADEMACHER = np.array([-1.0, 1.0])
@@ -58,7 +58,7 @@ def _resampled_ratios(
             yield (shifts[0] + gap * shifts[1]) ** 2 / variance
 
 
-def answer(test: Test) -> Answer:
+def answer(test: Test) -> Evidence:
     """p = (1 + #{|t_b| ≥ |t|}) / (B + 1)."""
     fit: Any = test.fit
     squares: LeastSquares = fit.least_squares
@@ -72,7 +72,7 @@ def answer(test: Test) -> Answer:
         own = np.flatnonzero(rows == row)
         for ratios in _resampled_ratios(squares, row, gaps[own], rewind(fit.replications[row]), size):
             counts[own] += (ratios >= observed[own, None] * (1 - _TIED)).sum(axis=1)
-    return Answer.of((1 + counts) / (size + 1), gaps, np.zeros(len(rows), np.int8))
+    return Evidence.of((1 + counts) / (size + 1), gaps, np.zeros(len(rows), np.int8))
 
 
 WILD_BOOTSTRAP = Method(
@@ -81,6 +81,7 @@ WILD_BOOTSTRAP = Method(
     "least_squares",
     answer,
     resamples=True,
+    has_model_estimate=False,
     preference=2,
     robustness=Robustness.CLUSTERS,
 )

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from covercube.methods.base import Answer, Method, Test
+from covercube.methods.base import Evidence, Method, Test
 from covercube.numerics.arrays import Array
+from covercube.plugins.answer import Answer
 from covercube.plugins.notes import Problem
-from covercube.plugins.replies import Replies, read_intervals
+from covercube.plugins.replies import Replies, read_intervals, split_answer
 from covercube.plugins.sample import GROUP, Group, Sample, is_vectorised
 
 _TRUTHS = (bool, np.bool_)
@@ -34,6 +35,7 @@ class _GroupCall:
     levels: Sequence[float]
     replies: Replies
     caught: list[warnings.WarningMessage]
+    asked_each_level: bool = False
 
 
 class Caller:
@@ -47,12 +49,14 @@ class Caller:
 
     def call(self, fit: Any, values: Array | float, rows: Array, levels: Sequence[float]) -> Replies:
         """Entry i of the replies is for the sample rows[i] at values[i]."""
-        replies = Replies.empty(len(rows), levels)
+        replies = Replies(len(rows), levels)
         values = np.broadcast_to(values, len(rows))
         rewind = fit.design.streams.by_replication(f"function {self.name}")
         with _recorded_warnings() as caught:
             for places in _by_group(rows):
-                request = _GroupCall(Group(fit, int(rows[places[0]]) // GROUP * GROUP, rewind), levels, replies, caught)
+                request = _GroupCall(
+                    Group(fit, int(rows[places[0]]) // GROUP * GROUP, rewind, levels), levels, replies, caught
+                )
                 if is_vectorised(self.function):
                     for value in np.unique(values[places]).tolist():
                         chosen = places[values[places] == value]
@@ -72,18 +76,20 @@ class Caller:
         """Where the whole group gives trouble, its samples are tried one by one, to find whose it is."""
         group = request.group
         replies = request.replies
-        answers: list[Array] = []
+        answers: list[Array | list[Answer]] = []
         trouble = _guarded(
             request.caught, lambda: answers.append(self._ask(request, slice(0, len(group.replications)), value))
         )
         if not answers:
             self._call_each(request, places, rows, np.full(len(rows), value))
             return
-        answer = answers[0][..., rows]
-        sound = self._are_sound(answer)
-        replies.record_together(places[sound], answer[..., sound])
+        (found,) = answers
+        sound = np.zeros(len(rows), bool)
+        if not isinstance(found, list):
+            sound = self._are_sound(found[..., rows])
+            replies.record_together(places[sound], found[..., rows[sound]])
         for place, row in zip(places[~sound].tolist(), rows[~sound].tolist(), strict=True):
-            for kind, message in _guarded([], self._record_row, replies, place, answers[0][..., row]):
+            for kind, message in _guarded([], self._record_row, replies, place, found, row):
                 self.problems.append(Problem(kind, message, group.replications[row]))
         if trouble:
             self._trace_warnings(request, rows, value, trouble)
@@ -101,15 +107,19 @@ class Caller:
             self.problems += [Problem(kind, text, replications[row]) for kind, text in alone[row] if kind == "warning"]
 
     def _mind_the_level(self, request: _GroupCall, places: Array, rows: Array) -> None:
-        if len(request.levels) > 1 and not request.group.read_level:
+        if len(request.levels) > 1 and not request.group.read_level and request.asked_each_level:
             for row in rows[request.replies.gave_limits[places]].tolist():
                 self.problems.append(Problem("warning", _IGNORES_LEVEL, request.group.replications[row]))
 
     def _one(self, request: _GroupCall, place: int, row: int, value: float) -> None:
         reply = self.function(Sample(request.group, row, value, request.levels[0]))
+        if isinstance(reply, Answer) and self.is_method:
+            request.replies.record_answer(place, reply)
+            return
         reply = getattr(reply, "pvalue", reply)
         if reply is None or reply is np.ma.masked:
             return
+        request.replies.depends_on_value = True
         if isinstance(reply, _NUMBERS):
             request.replies.numbers[place] = self._checked(reply)
         elif isinstance(reply, np.ndarray) and reply.size == 1:
@@ -117,24 +127,29 @@ class Caller:
         elif not self.is_method:
             raise TypeError(f"it must return one number, not {reply!r:.60}")
         else:
+            request.asked_each_level = True
             others = [self.function(Sample(request.group, row, value, level)) for level in request.levels[1:]]
             request.replies.record_sets(place, [read_intervals(one) for one in (reply, *others)])
 
     def _one_row(self, request: _GroupCall, place: int, row: int, value: float) -> None:
-        self._record_row(request.replies, place, self._ask(request, slice(row, row + 1), value)[..., 0])
+        self._record_row(request.replies, place, self._ask(request, slice(row, row + 1), value), 0)
 
-    def _record_row(self, replies: Replies, place: int, answer: Array) -> None:
-        if answer.ndim == 0:
-            replies.numbers[place] = self._checked(answer.item())
+    def _record_row(self, replies: Replies, place: int, found: Array | list[Answer], row: int) -> None:
+        if isinstance(found, list):
+            replies.record_answer(place, found[row])
+        elif found.ndim == 1:
+            replies.numbers[place] = self._checked(found[row].item())
         else:
-            replies.record_sets(place, [read_intervals(pair) for pair in answer.tolist()])
+            replies.record_sets(place, [read_intervals(pair) for pair in found[..., row].tolist()])
 
-    def _ask(self, request: _GroupCall, rows: slice, value: float) -> Array:
-        """A vectorised function's numbers by sample, or its limits by level, end and sample."""
+    def _ask(self, request: _GroupCall, rows: slice, value: float) -> Array | list[Answer]:
+        """A vectorised function's numbers or Answers by sample, or its limits by level, end and sample."""
         count = rows.stop - rows.start
 
-        def ask(level: float) -> Array:
-            reply = self.function(Sample(request.group, rows, value, level))
+        def ask(level: float) -> Any:
+            return self.function(Sample(request.group, rows, value, level))
+
+        def read(reply: Any) -> Array:
             reply = getattr(reply, "pvalue", reply)
             if reply is None:
                 return np.full(count, np.nan)
@@ -149,8 +164,13 @@ class Caller:
                 raise ValueError(f"a vectorised function returns {wanted}, with one entry for each sample")
             return np.ma.filled(array.astype(float), np.nan)
 
-        first = ask(request.levels[0])
-        return first if first.ndim == 1 else np.array([first, *map(ask, request.levels[1:])])
+        if isinstance(reply := ask(request.levels[0]), Answer) and self.is_method:
+            return split_answer(reply, count)
+        request.replies.depends_on_value = True
+        if (first := read(reply)).ndim == 1:
+            return first
+        request.asked_each_level = True
+        return np.array([first, *(read(ask(level)) for level in request.levels[1:])])
 
     def _are_sound(self, answer: Array) -> Array:
         if answer.ndim > 1:
@@ -165,10 +185,10 @@ class Caller:
     def method(self, level: float) -> Method:
         """The function as a p-value function, for finding its sets."""
 
-        def answer(test: Test) -> Answer:
+        def answer(test: Test) -> Evidence:
             rows = np.arange(len(test.fit.estimate))[test.rows]
-            numbers = self.call(test.fit, test.values, rows, [level]).numbers
-            return Answer.of(
+            numbers = self.call(test.fit, test.values, rows, [level]).p_values(test.values)
+            return Evidence.of(
                 np.where(np.isnan(numbers), test.no_answer, numbers), test.offset, np.zeros(len(rows), np.int8)
             )
 

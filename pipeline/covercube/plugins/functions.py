@@ -2,17 +2,18 @@
 
 import ast
 import hashlib
+import inspect
 import pickle
 import sys
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from covercube.datafiles.text import decode, read_bytes
-from covercube.errors import InputError, located, suggest
+from covercube.errors import InputError, listing, located, suggest
 from covercube.plugins.fingerprint import trace
 from covercube.plugins.imports import Helper, make_importable
 
@@ -26,29 +27,40 @@ def names_function(entry: Any) -> bool:
 
 @dataclass(frozen=True)
 class UserFunction:
-    """`reference` is "file.py:function". Until `loaded`, the file has been read but not run."""
+    """`reference` is "file.py:function". Until `loaded`, the file has been read but not run.
+
+    `name` is what its results are stored under, and `arguments` are given to it beside the sample.
+    """
 
     name: str
     reference: str
     pickled: bytes = b""
     fingerprint: str = ""
     helpers: tuple[Helper, ...] = ()
+    arguments: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, entry: Any, folder: Path) -> "UserFunction":
+    def of(
+        cls, entry: Any, folder: Path, label: str = "", arguments: Mapping[str, Any] | None = None
+    ) -> "UserFunction":
+        arguments = dict(arguments or {})
         if callable(entry):
             name = getattr(entry, "__name__", None) or getattr(getattr(entry, "func", None), "__name__", "")
-            if name in ("", "<lambda>"):
+            if name in ("", "<lambda>") and not label:
                 raise InputError(
                     "a function needs a name to store its results under. Write it with def, or set its __name__."
                 )
-            return cls(name, UNFILED + name)._holding(entry)
+            return cls(label or name, UNFILED + name, arguments=arguments)._holding(entry)
         if not names_function(entry):
             raise InputError(f'"{entry}" does not name a function. Write "file.py:function".')
         if entry.startswith(UNFILED):
-            return cls(entry.removeprefix(UNFILED), entry)
+            return cls(label or entry.removeprefix(UNFILED), entry, arguments=arguments)
         file, _, name = entry.rpartition(":")
-        return cls(name, f"{(folder / file).absolute()}:{name}")
+        return cls(label or name, f"{(folder / file).absolute()}:{name}", arguments=arguments)
+
+    @property
+    def defined_name(self) -> str:
+        return self.reference.rpartition(":")[2]
 
     @property
     def path(self) -> Path | None:
@@ -63,9 +75,11 @@ class UserFunction:
                     getattr(node, "asname", None) or getattr(node, "name", None) or getattr(node, "id", "")
                     for node in nodes
                 ]
-                if self.name not in names and "*" not in names:
+                if self.defined_name not in names and "*" not in names:
                     functions = [node.name for node in nodes if isinstance(node, ast.FunctionDef)]
-                    raise InputError(f'it does not define "{self.name}". {suggest(self.name, functions)}')
+                    raise InputError(
+                        f'it does not define "{self.defined_name}". {suggest(self.defined_name, functions)}'
+                    )
 
     def loaded(self) -> "UserFunction":
         if self.pickled:
@@ -76,14 +90,28 @@ class UserFunction:
                 'Pass the function again, or name it as "file.py:function".'
             )
         with located(str(self.path)):
-            function = _run_file(self.path).get(self.name)
+            function = _run_file(self.path).get(self.defined_name)
             if not callable(function):
-                raise InputError(f'"{self.name}" is not a function in it. Check the name.')
+                raise InputError(f'"{self.defined_name}" is not a function in it. Check the name.')
             return self._holding(function)
+
+    def _require_arguments(self, function: Callable[..., Any]) -> None:
+        signature = inspect.signature(function)
+        try:
+            signature.bind_partial(None, **self.arguments)
+            signature.bind(None, **self.arguments)
+        except TypeError as error:
+            raise InputError(
+                f'"{self.name}" cannot call {self.defined_name}{signature} with the sample and '
+                f"{listing(self.arguments)}: {error}."
+            ) from None
 
     def _holding(self, function: Callable[..., Any]) -> "UserFunction":
         import cloudpickle
 
+        if self.arguments:
+            self._require_arguments(function)
+            function = partial(function, **self.arguments)
         reach = trace(function)
         # Workers may lack the user's own modules, so these travel by value.
         modules = [
@@ -109,7 +137,7 @@ class UserFunction:
         return pickle.loads(self.pickled) if self.pickled else None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return UserFunction, (self.name, self.reference, self.pickled, self.fingerprint, self.helpers)
+        return UserFunction, (self.name, self.reference, self.pickled, self.fingerprint, self.helpers, self.arguments)
 
 
 def _parse(path: Path) -> ast.Module:

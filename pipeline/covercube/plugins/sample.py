@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,14 +26,19 @@ def vectorised(function: Function) -> Function:
 
 
 def is_vectorised(function: Callable[..., Any]) -> bool:
+    if isinstance(function, partial) and is_vectorised(function.func):
+        return True
     return bool(getattr(function, "covercube_vectorised", False))
 
 
 class Group:
     """Some fitted samples, of which only what a function asks for is computed."""
 
-    def __init__(self, fit: Any, start: int, rewind: Callable[[int], np.random.Generator]) -> None:
+    def __init__(
+        self, fit: Any, start: int, rewind: Callable[[int], np.random.Generator], levels: Sequence[float]
+    ) -> None:
         self.fit = fit
+        self.levels = tuple(levels)
         self.rows = slice(start, start + GROUP)
         self.rewind = rewind
         self.replications = fit.replications[self.rows]
@@ -63,7 +68,7 @@ class Sample:
         self._level = level
         self._data: Any = None
         self._rng: np.random.Generator | None = None
-        #: The value of the interest parameter that is under test.
+        #: The value that is under test: in a study, the method's truth.
         self.value = value
 
     @property
@@ -87,6 +92,11 @@ class Sample:
         return self._level
 
     @property
+    def levels(self) -> tuple[float, ...]:
+        """All the levels, in increasing order. An Answer's `limits` has a pair for each."""
+        return self._group.levels
+
+    @property
     def estimate(self) -> Any:
         """The estimate of the interest parameter."""
         return self._group.fit.estimate[self._group.rows][self._row].copy()
@@ -107,12 +117,14 @@ class Sample:
 
     @property
     def n(self) -> int:
-        return int(self._group.fit.design.cell.n)
+        if "n" not in (cell := self._group.fit.design.cell).values:
+            raise AttributeError("this study has no n. Add it to [grid] or [settings]")
+        return int(cell.n)
 
     @property
-    def settings(self) -> dict[str, float]:
-        """The cell's settings and swept values."""
-        return dict(self._group.fit.design.cell.values)
+    def settings(self) -> dict[str, Any]:
+        """The cell's settings and swept values, with those of its scenario."""
+        return dict(self._group.fit.design.cell.settings)
 
     @property
     def rng(self) -> np.random.Generator:

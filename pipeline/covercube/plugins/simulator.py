@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from covercube.errors import InputError
+from covercube.errors import InputError, shown
 from covercube.families.base import Cell, Design, Family, Options, Samples
 from covercube.families.schema import WHOLE_LINE, require_inside
 from covercube.methods.base import Fit, Method, Rows, Scan, Test
@@ -37,6 +37,8 @@ class CustomFamily(Family):
     ancillaries = ("none",)
     default_methods = ()
     chunk = 1024
+    needs_theta_and_n = False
+    has_covariates = False
 
     def __init__(
         self,
@@ -57,28 +59,25 @@ class CustomFamily(Family):
 
     @property
     def symbols(self) -> dict[str, str]:
-        return {
-            name: "[model] simulate"
-            for name, one in self._arguments.items()
-            if one.default is one.empty and name != "theta"
-        }
+        return {name: "[model] simulate" for name, one in self._arguments.items() if one.default is one.empty}
 
     def takes(self, name: str) -> bool:
         """A method may read any setting, so none is known to be unused."""
         return True
 
     def doubts(self, cell: Cell) -> list[str]:
-        unused = [name for name in cell.values if name != "n" and name not in self.arguments(cell)]
+        unused = [name for name in cell.settings if name != "n" and name not in self.arguments(cell)]
         return [
             f'The simulator does not take "{name}". Only a method can use it, as sample.settings.' for name in unused
         ]
 
-    def arguments(self, cell: Cell) -> dict[str, float]:
-        values = {**cell.values, "theta": cell.theta, "n": cell.n}
+    def arguments(self, cell: Cell) -> dict[str, Any]:
+        values = cell.settings if np.isnan(cell.theta) else cell.settings | {"theta": cell.theta}
         return {name: value for name, value in values.items() if self._takes_all or name in self._arguments}
 
     def check(self, cell: Cell) -> None:
-        require_inside("[grid] theta", cell.theta, self.domain(self.interest), self.ends(self.interest, cell))
+        if not np.isnan(cell.theta):
+            require_inside("[grid] theta", cell.theta, self.domain(self.interest), self.ends(self.interest, cell))
 
     def domain(self, name: str) -> list[list[float]]:
         return list(self.table.get("domain", WHOLE_LINE))
@@ -105,6 +104,15 @@ class _CustomDesign(Design):
         self.family = family
         self._arguments = family.arguments(cell)
 
+    @property
+    def _place(self) -> str:
+        values = {
+            **({} if np.isnan(self.cell.theta) else {"theta": self.cell.theta}),
+            **self.cell.values,
+            **self.cell.others,
+        }
+        return ", ".join(f"{name} = {shown(value):.40}" for name, value in values.items())
+
     def simulate(self, replications: range, purpose: str = "samples") -> Samples:
         rewind = self.streams.by_replication(purpose)
         data = np.empty(len(replications), object)
@@ -120,8 +128,8 @@ class _CustomDesign(Design):
         except Exception as error:
             # Leaving the sample out would bias the coverage.
             raise InputError(
-                f"[model] simulate raised {type(error).__name__}: {error} (theta = {self.cell.theta:g}, "
-                f"n = {self.cell.n}, replication {replication}). Mend the function or the grid."
+                f"[model] simulate raised {type(error).__name__}: {error} ({self._place}, "
+                f"replication {replication}). Mend the function or the grid."
             ) from error
 
     def doubts(self) -> list[str]:
@@ -156,8 +164,7 @@ class _CustomDesign(Design):
             if first not in (None, digest):
                 return [] if uses_generator else [_OTHER_RANDOMNESS]
             first = digest
-        where = f"at theta = {self.cell.theta:g}, n = {self.cell.n}"
-        repeats = f"The simulator gave identical samples {_MOST_REPEATS} times running {where}"
+        repeats = f"The simulator gave identical samples {_MOST_REPEATS} times running at {self._place}"
         if uses_generator:
             return [f"{repeats}. Unless the model has one likely sample there, it reseeds itself, and no figure holds."]
         return [f"{repeats}, so no coverage or error there means anything. {_USE_THE_GENERATOR}"]
@@ -202,7 +209,7 @@ class CustomSamples(Samples):
     def survey(self, method: Method, alpha: float) -> tuple[Fit, Scan]:
         """Without a standard error, a set is sought at every order of magnitude around the estimate."""
         rows = np.flatnonzero(np.isfinite(self.estimate))
-        scale = np.abs(self.estimate[rows]) + abs(self.design.cell.theta)
+        scale = np.abs(self.estimate[rows]) + abs(np.nan_to_num(self.design.cell.theta))
         values = self.estimate[rows, None] + np.where(scale > 0, scale, 1)[:, None] * _AROUND
         scans = []
         for lower, upper in self.domain:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from covercube.aggregation.pooling import undefined_bin
-from covercube.errors import InputError, listing, number, suggest
+from covercube.errors import InputError, listing, number, shown, suggest
+from covercube.methods.titles import title_of
 from covercube.numerics.arrays import as_numbers
 from covercube.results.opening import open_summary
 
@@ -40,7 +41,9 @@ def as_cube(results: Any) -> Cube:
     }
     coordinates: dict[str, Any] = {name: np.atleast_1d(results[name].values) for name in results.coords}
     coordinates |= {name: ("a", coordinates[name]) for name in ("a_lower", "a_upper")}
-    return type(results)(variables, coordinates, results.attrs)
+    whole = type(results)(variables, coordinates, results.attrs)
+    whole.encoding = results.encoding
+    return whole
 
 
 def _full_axes(array: Any) -> list[str]:
@@ -85,7 +88,8 @@ def with_undefined_bin(cube: Cube) -> Cube:
 
 def axis_key(cube: Cube, name: str) -> str:
     """The interest parameter's own name stands for theta."""
-    return "theta" if name == cube.attrs.get("interest") and name not in cube.dims else name
+    is_interest = name == cube.attrs.get("interest") and name not in cube.dims
+    return "theta" if is_interest and "theta" in cube.dims else name
 
 
 def cell_axes(cube: Cube) -> list[str]:
@@ -124,12 +128,7 @@ def narrowed(cube: Cube, where: Mapping[str, Any], methods: Sequence[str] | str 
     for key, wanted in where.items():
         if (name := axis_key(cube, key)) not in axes:
             raise InputError(f'"{name}" is not an axis of these results. {suggest(name, axes)}')
-        values = cube[name].values
-        chosen = as_numbers(cube[name].sel({name: wanted}) if isinstance(wanted, slice) else wanted, key).ravel()
-        places = [np.flatnonzero(np.isclose(values, one, rtol=1e-9, atol=0)) for one in chosen]
-        if not places or not all(map(len, places)):
-            raise InputError(f"the results have no {name} = {wanted}. Choose from {listing(values.tolist(), 20)}.")
-        cube = cube.isel({name: np.concatenate(places)})
+        cube = cube.isel({name: _places(cube, name, wanted)})
     if methods is None:
         return cube
     return cube.sel(
@@ -137,9 +136,64 @@ def narrowed(cube: Cube, where: Mapping[str, Any], methods: Sequence[str] | str 
     )
 
 
+def is_text(cube: Cube, axis: str) -> bool:
+    """Whether its levels are labels or truth values, with no distance between them."""
+    return cube[axis].dtype.kind not in "iuf"
+
+
+def _places(cube: Cube, axis: str, wanted: Any) -> list[int]:
+    levels = cube[axis].values.tolist()
+    if is_text(cube, axis):
+        texts = list(map(shown, levels))
+        chosen = [shown(one) for one in np.atleast_1d(np.array(wanted, object)).tolist()]
+        places = [[texts.index(one)] if one in texts else [] for one in chosen]
+    else:
+        numbers = as_numbers(cube[axis].sel({axis: wanted}) if isinstance(wanted, slice) else wanted, axis).ravel()
+        places = [np.flatnonzero(np.isclose(levels, one, rtol=1e-9, atol=0)).tolist() for one in numbers]
+    if not places or not all(places):
+        raise InputError(f"the results have no {axis} = {wanted}. Choose from {listing(map(shown, levels), 20)}.")
+    return [place for own in places for place in own]
+
+
+def counts(cube: Cube) -> Any:
+    """The replications of each cell. A summary of format 1 has one number for all."""
+    return cube.get("replication_count", cube.unbinned_count * 0 + cube.attrs["replications"])
+
+
+def count_in(cube: Cube, cell: Mapping[str, Any]) -> int:
+    own = counts(cube)
+    return int(own.sel({axis: value for axis, value in cell.items() if axis in own.dims}).min())
+
+
+def describe_counts(cube: Cube) -> str:
+    least = int(counts(cube).min())
+    most = int(counts(cube).max())
+    return f"{least:,} replications per cell" if least == most else f"{least:,} to {most:,} replications per cell"
+
+
+def is_estimator(cube: Cube) -> Any:
+    """For each method, whether it gives estimates and never an interval."""
+    answered = cube[f"{overall_prefix(cube)}answered_count"]
+    estimates = cube.get("method_finite_count", 0 * answered)
+    failures = cube[f"{overall_prefix(cube)}failure_rate"]
+
+    def somewhere(array: Any) -> Any:
+        return array.any([axis for axis in array.dims if axis != "ci_method"])
+
+    return somewhere(estimates > 0) & somewhere(failures < 1) & ~somewhere(answered > 0)
+
+
+def with_intervals(cube: Cube) -> Cube:
+    """Without the methods that are estimators, unless all are."""
+    estimators = is_estimator(cube).values
+    return cube if estimators.all() else cube.isel(ci_method=np.flatnonzero(~estimators))
+
+
 def stored_name(cube: Cube, spelling: str) -> str:
     if spelling in methods_of(cube):
         return spelling
+    if titled := [name for name in methods_of(cube) if title_of(name) == spelling]:
+        return titled[0]
     from covercube.methods.registry import canonical
 
     if canonical(spelling) not in methods_of(cube):
@@ -149,7 +203,7 @@ def stored_name(cube: Cube, spelling: str) -> str:
 
 def well_filled(cube: Cube) -> int:
     """The answers that a run of bins needs before its coverage is quoted: 1% of a cell, from 100 to 1,000."""
-    return int(np.clip(cube.attrs["replications"] // 100, 100, 1000))
+    return int(np.clip(counts(cube).min() // 100, 100, 1000))
 
 
 def study_tables(cube: Cube) -> dict[str, Any]:
@@ -162,7 +216,14 @@ def axis_name(cube: Cube, axis: str) -> str:
 
 
 def describe_cell(cube: Cube, cell: Mapping[str, Any]) -> str:
-    return ", ".join(f"{axis_name(cube, name)} = {value:.10g}" for name, value in cell.items())
+    return ", ".join(_describe_level(cube, name, value) for name, value in cell.items())
+
+
+def _describe_level(cube: Cube, axis: str, value: Any) -> str:
+    if isinstance(value, str) and axis == "scenario":
+        return value
+    value = value.item() if isinstance(value, np.generic) else value
+    return f"{axis_name(cube, axis)} = {f'{value:.10g}' if isinstance(value, float) else shown(value)}"
 
 
 def describe_bin(lower: float, upper: float) -> str:

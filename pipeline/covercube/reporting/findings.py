@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from covercube.aggregation.measures import MOST_FAILURES, TOLERATED, falls_short
+from covercube.methods.titles import title_of
 from covercube.reporting import cubes, worst
 from covercube.reporting.cubes import Cube
 from covercube.reporting.formats import with_error
@@ -13,6 +14,7 @@ HOLDS = "holds"
 ON_AVERAGE = "holds only on average"
 FAILS = "fails"
 UNKNOWN = "cannot be judged"
+ESTIMATOR = "is an estimator"
 WHERE_ANSWERED = "holds only where it answers"
 # Where the Monte Carlo error is over this share of 1 - level, a failure could go unseen.
 _TOO_NOISY = 0.25
@@ -20,14 +22,21 @@ _TOO_NOISY = 0.25
 
 @dataclass(frozen=True)
 class Finding:
+    """A row of the report's first table. `overall` and `conditional` are the lowest coverages, with their places."""
+
     method: str
     verdict: str
-    text: str
+    overall: str = "-"
+    conditional: str = "-"
+    remarks: str = ""
 
 
 def findings(cube: Cube, level: float) -> list[Finding]:
     at_level = cube.sel(level=[level])
-    return [_judge(at_level.isel(ci_method=[place]), name, level) for place, name in enumerate(cubes.methods_of(cube))]
+    return [
+        _judge(at_level.isel(ci_method=[place]), title_of(name), level)
+        for place, name in enumerate(cubes.methods_of(cube))
+    ]
 
 
 def _lowest(own: Cube, found: Cube) -> str:
@@ -49,8 +58,11 @@ def _judge(own: Cube, name: str, level: float) -> Finding:
     binned = cubes.is_binned(own)
     prefix = cubes.overall_prefix(own)
     if not (most := int(own[f"{prefix}answered_count"].max())):
-        return Finding(name, UNKNOWN, "It never gave an answer.")
+        if cubes.is_estimator(own).item():
+            return Finding(name, ESTIMATOR)
+        return Finding(name, UNKNOWN, remarks="It never gave an answer.")
     sentences = []
+    overall = conditional = "-"
     overall_short = False
     given_short = False
     if binned:
@@ -58,13 +70,11 @@ def _judge(own: Cube, name: str, level: float) -> Finding:
             own.marginal_coverage, own.marginal_answered_count, level, int(own.marginal_coverage.count())
         )
         overall_short = bool(short.any())
-        sentences.append(
-            f"Its lowest coverage over all samples is {_lowest(own, worst.marginal(own).assign(short=short))}."
-        )
+        overall = _lowest(own, worst.marginal(own).assign(short=short))
     if cubes.has_several_bins(own) or not binned:
         found = worst.worst_bins(own, comparisons=int(own.coverage.count()))
         given_short = bool(found.short.any())
-        sentences.append(f"Its lowest conditional coverage is {_lowest(own, found)}.")
+        conditional = _lowest(own, found)
     if (highest := float(own[f"{prefix}coverage"].max())) > 1 - (1 - level) / 2 and most * (1 - level) > 50:
         sentences.append(f"It is conservative in places, covering up to {100 * highest:.1f}%.")
     for rate, words in (("failure_rate", "gives no answer"), ("fallback_rate", "falls back on r")):
@@ -84,35 +94,7 @@ def _judge(own: Cube, name: str, level: float) -> Finding:
     if verdict == HOLDS and np.sqrt(level / (1 - level) / most) > _TOO_NOISY:
         verdict = UNKNOWN
         sentences = [*sentences, "There are too few replications to tell."]
-    return Finding(name, verdict, " ".join(sentences))
-
-
-def _and(names: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
-
-
-def headline(found: list[Finding], level: float) -> list[str]:
-    percent = f"{100 * level:g}%"
-    phrases = {
-        HOLDS: ("holds", "hold", f"the {percent} level throughout this study"),
-        ON_AVERAGE: (
-            "covers",
-            "cover",
-            f"{percent} on average, but too little for some values of the ancillary",
-        ),
-        WHERE_ANSWERED: ("holds", "hold", f"the {percent} level only among the samples with an answer"),
-        FAILS: ("falls", "fall", f"short of {percent}"),
-        UNKNOWN: ("cannot", "cannot", "be judged"),
-    }
-    groups = {verdict: [one.method for one in found if one.verdict == verdict] for verdict in phrases}
-    sentences = []
-    if not groups[HOLDS] and not groups[UNKNOWN]:
-        sentences.append(f"No method holds the {percent} level throughout this study.")
-    for verdict, names in groups.items():
-        singular, plural, rest = phrases[verdict]
-        if names:
-            sentences.append(f"{_and(names)} {plural if len(names) > 1 else singular} {rest}.")
-    return sentences
+    return Finding(name, verdict, overall, conditional, " ".join(sentences))
 
 
 def criterion(cube: Cube, level: float) -> str:

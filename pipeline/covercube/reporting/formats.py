@@ -9,7 +9,11 @@ import textwrap
 import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import groupby
 from typing import Any
+
+from covercube.errors import shown
+from covercube.methods.titles import names_note
 
 
 @dataclass(frozen=True)
@@ -24,14 +28,18 @@ class Column:
     is_rate: bool = False
     # An input or a count, which is never rounded.
     is_exact: bool = False
+    # What people read in place of the values, as a method's title is.
+    words: list[str] | None = None
+    # In a wide table, the heading above this column's and its neighbours'.
+    span: str = ""
 
     @property
     def is_text(self) -> bool:
-        return any(isinstance(value, str) for value in self.values[:1])
+        return any(isinstance(value, str | bool) for value in self.values[:1])
 
     def texts(self) -> list[str]:
-        if self.is_text:
-            return [one_line(value) for value in self.values]
+        if self.words or self.is_text:
+            return [one_line(shown(value)) for value in self.words or self.values]
         if self.is_exact:
             return [_in_full(value) for value in self.values]
         scale = 100 if self.is_rate else 1
@@ -48,7 +56,7 @@ class Column:
             return {self.key: [None if math.isnan(one) else float(f"{one:.6g}") for one in self.values]}
         pairs = list(zip(self.values, self.errors, strict=True))
         return {
-            name: [None if math.isnan(pair[part]) else round(pair[part], _decimals(pair[1]) + 1) for pair in pairs]
+            name: [None if math.isnan(pair[part]) else round(pair[part], decimals_for(pair[1]) + 1) for pair in pairs]
             for part, name in enumerate((self.key, f"{self.key}_se"))
         }
 
@@ -61,6 +69,8 @@ class Table:
     notes: list[str] = field(default_factory=list)
     # How many of the first columns name the group that a row belongs to.
     grouped: int = 0
+    # The names of the methods whose titles it shows.
+    methods: list[str] = field(default_factory=list)
 
     @property
     def shown(self) -> list[Column]:
@@ -68,6 +78,11 @@ class Table:
 
     def rows(self) -> list[list[str]]:
         return [list(row) for row in zip(*(column.texts() for column in self.shown), strict=True)]
+
+    def spans(self) -> list[tuple[str, int]]:
+        """The headings above the columns' own, each with its number of columns; none unless the table is wide."""
+        spans = [(span, len(list(own))) for span, own in groupby(column.span for column in self.shown)]
+        return spans if any(span for span, _ in spans) else []
 
     def group_starts(self) -> list[bool]:
         keys = list(zip(*(column.values for column in self.columns[: self.grouped]), strict=True))
@@ -85,7 +100,7 @@ def _in_full(value: float) -> str:
     return f"{value:,}" if isinstance(value, int) else f"{value:.10g}"
 
 
-def _decimals(error: float) -> int:
+def decimals_for(error: float) -> int:
     """The place of the error's first digit, or of its second if the first is 1."""
     return -math.floor(math.log10(error / 2)) if 0 < error < math.inf else 6
 
@@ -95,7 +110,7 @@ def with_error(value: float, error: float) -> str:
         return "-"
     if not (0 < error < math.inf and math.isfinite(value)):
         return f"{value:.0f}" if 1000 <= abs(value) < 1e6 else f"{value:.3g}"
-    decimals = _decimals(error)
+    decimals = decimals_for(error)
     if not -4 <= decimals <= 9:
         digits = max(math.floor(math.log10(max(abs(value), error))) + decimals, 0)
         return f"{value:.{digits}e} ± {error:.1e}"
@@ -106,30 +121,46 @@ def as_text(table: Table) -> str:
     padded = []
     for column in table.shown:
         texts = column.texts()
-        if column.errors is not None:
+        if column.errors is not None and not column.words:
             parts = [text.partition(" ± ") for text in texts]
             width = max((len(sign + error) for _, sign, error in parts), default=0)
             texts = [value + (sign + error).ljust(width) for value, sign, error in parts]
         texts = [one_line(column.heading), *texts]
         width = max(map(len, texts))
         padded.append([text.ljust(width) if column.is_text else text.rjust(width) for text in texts])
+    above = _spanning_line(table, padded)
     header, *rows = ("  ".join(row).rstrip() for row in zip(*padded, strict=True))
     body = [f"\n{row}" if starts else row for row, starts in zip(rows, table.group_starts(), strict=True)]
-    notes = [textwrap.fill(one_line(note), 100, break_long_words=False, break_on_hyphens=False) for note in table.notes]
-    lines = [one_line(table.title), one_line(table.caption), "", header, *body]
+    notes = [
+        textwrap.fill(one_line(note), 100, break_long_words=False, break_on_hyphens=False)
+        for note in [*table.notes, *names_note(table.methods)]
+    ]
+    lines = [one_line(table.title), one_line(table.caption), "", *above, header, *body]
     return "\n".join([*lines, "", *notes] if notes else lines)
+
+
+def _spanning_line(table: Table, padded: list[list[str]]) -> list[str]:
+    """Each span over its columns. The first of them is widened if they are too narrow for it."""
+    words = []
+    first = 0
+    for span, count in table.spans():
+        width = len("  ".join(column[0] for column in padded[first : first + count]))
+        padded[first] = [" " * (len(span) - width) + text for text in padded[first]]
+        words.append(one_line(span).rjust(width))
+        first += count
+    return ["  ".join(words).rstrip()] if words else []
 
 
 def _records(table: Table) -> dict[str, list[Any]]:
     return {key: values for column in table.columns for key, values in column.numbers().items()}
 
 
-def as_csv(table: Table) -> str:
+def inert(value: Any) -> Any:
     """A spreadsheet would run text that starts like a formula, so that gets an apostrophe in front."""
+    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
-    def inert(value: Any) -> Any:
-        return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
+def as_csv(table: Table) -> str:
     records = _records(table)
     out = io.StringIO()
     rows = [list(records), *zip(*records.values(), strict=True)]
@@ -156,9 +187,8 @@ def _markdown(text: str) -> str:
 
 
 def as_markdown(table: Table) -> str:
-    header, *rows = (
-        f"| {' | '.join(map(_markdown, row))} |" for row in ([one.heading for one in table.shown], *table.rows())
-    )
+    headings = [f"{one.span}: {one.heading}" if one.span else one.heading for one in table.shown]
+    header, *rows = (f"| {' | '.join(map(_markdown, row))} |" for row in (headings, *table.rows()))
     rule = "|" + "|".join(":---" if column.is_text else "---:" for column in table.shown) + "|"
     heading = f"**{_markdown(table.title).strip()}**\n\n{_markdown(table.caption)}"
     return "\n\n".join([heading, "\n".join([header, rule, *rows]), *map(_markdown, table.notes)])
@@ -175,6 +205,8 @@ _LATEX = {
     "<": "$<$",
     ">": "$>$",
     "±": r"$\pm$",
+    "²": "$^2$",
+    "³": "$^3$",
     "≤": r"$\leq$",
     "≥": r"$\geq$",
     "×": r"$\times$",
@@ -213,6 +245,18 @@ def _latex(text: str) -> str:
     return "".join(map(_latex_character, signed)).replace("$$", "${}$")
 
 
+def _latex_spans(table: Table) -> list[str]:
+    cells = []
+    rules = []
+    first = 1
+    for span, count in table.spans():
+        cells.append(f"\\multicolumn{{{count}}}{{c}}{{{_latex(span)}}}")
+        if span:
+            rules.append(f"\\cmidrule(lr){{{first}-{first + count - 1}}}")
+        first += count
+    return [" & ".join(cells) + r" \\", " ".join(rules)] if cells else []
+
+
 def as_latex(table: Table) -> str:
     def line(cells: list[str]) -> str:
         return " & ".join(map(_latex, cells)) + r" \\"
@@ -232,7 +276,7 @@ def as_latex(table: Table) -> str:
                 f"\\caption{{{caption}}}",
             ),
             f"\\begin{{tabular}}{{{''.join('l' if column.is_text else 'r' for column in table.shown)}}}",
-            *(r"\toprule", line([column.heading for column in table.shown]), r"\midrule", *body),
+            *(r"\toprule", *_latex_spans(table), line([column.heading for column in table.shown]), r"\midrule", *body),
             *(r"\bottomrule", r"\end{tabular}", r"\end{table}"),
         ]
     )

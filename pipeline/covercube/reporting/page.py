@@ -17,7 +17,7 @@ import tomli_w
 from covercube.errors import InputError
 from covercube.reporting import cubes, findings
 from covercube.reporting.cubes import Cube
-from covercube.reporting.plots import curves, diagnostics, samples
+from covercube.reporting.plots import curves, diagnostics, overview, samples
 from covercube.reporting.plots.canvas import render
 from covercube.reporting.remarks import remarks
 from covercube.reporting.tables.catalogue import TABLES, build_table, row_count
@@ -51,16 +51,18 @@ def _figures(cube: Cube) -> list[tuple[str, str]]:
 def _wanted_figures(cube: Cube) -> Iterator[tuple[str, Callable[[], Any]]]:
     axes = cubes.cell_axes(cube)
     # Some figures describe one cell, as an example.
-    first = {axis: cube[axis].values[0] for axis in axes}
+    first = {axis: cube[axis].values.tolist()[0] for axis in axes}
     yield "Coverage, with 95% Monte Carlo bands. The grey line is the nominal level.", partial(curves.coverage, cube)
     if cubes.is_binned(cube) and cube.sizes["a"] > 1:
         for axis in axes:
             if cube.sizes[axis] > 2:
                 caption = f"Coverage over all samples, against {cubes.axis_name(cube, axis)}."
                 yield caption, partial(curves.coverage, cube, against=axis)
-    if min(cube.sizes["theta"], cube.sizes["a"]) > 2:
+    if min(cube.sizes.get("theta", 0), cube.sizes["a"]) > 2:
         others = {axis: value for axis, value in first.items() if axis != "theta"}
         yield "Coverage over the true value and the ancillary.", partial(diagnostics.heat_map, cube, **others)
+    if sum(cube.sizes[axis] > 1 for axis in axes) > 1:
+        yield "Coverage in every cell. The steps below say which.", partial(overview.nested_loop, cube)
     yield "The two tail errors. Each should be half of one minus the level.", partial(curves.tail_errors, cube)
     caption = "The p-values against the uniform law. An exact method stays in the grey 95% KS band."
     yield caption, partial(diagnostics.p_values, cube)
@@ -93,18 +95,23 @@ def _wanted_tables(cube: Cube) -> Iterator[tuple[str, str, int]]:
         yield "bins", "Coverage in each bin", cells * cube.sizes["a"] * methods
     if methods > 1:
         yield "differences", "Paired differences", cases * methods * (methods - 1) // 2
+    if "method_model_se" in cube and (cube.method_model_se.notnull().any() or cubes.is_estimator(cube).any()):
+        yield "performance", "Each method's estimate", cases * methods
     if cube.finite_count.any():
         yield "estimates", "The estimate", cases
     if "density" in cube.sizes:
         yield "densities", "The densities of the estimate", cells * cube.sizes["a"] * cube.sizes["density"]
-    if min(cube.sizes["theta"], cube.sizes["a"]) > 1:
+    if min(cube.sizes.get("theta", 0), cube.sizes["a"]) > 1:
         yield "ancillary", "Is a ancillary?", cells * cube.sizes["theta"]
 
 
 def _portable(study: str) -> str:
     """The study with its Python files named from the folder that they share, so that the page shows no path."""
     tables = tomllib.loads(study)
-    holders = [(tables["methods"], range(len(tables["methods"]))), (tables["ancillary"], ["name"])]
+    methods = tables["methods"]
+    holders: list[tuple[Any, Any]] = [(tables["ancillary"], ["name"])]
+    for key in methods if isinstance(methods, dict) else range(len(methods)):
+        holders.append((methods[key], ["function"]) if isinstance(methods[key], dict) else (methods, [key]))
     holders.append((tables["model"], tables["model"].keys() & {"simulate", "estimate"}))
     places = [(holder, key) for holder, keys in holders for key in keys if ".py:" in holder[key]]
     if not places:
@@ -120,12 +127,11 @@ def _portable(study: str) -> str:
 
 def write_page(cube: Cube) -> str:
     level = cubes.choose_level(cube, None)
-    found = findings.findings(cube, level)
     return fill(
         "report.html",
         title=cube.attrs["title"],
-        headline=findings.headline(found, level),
-        findings=found,
+        level=f"{100 * level:g}%",
+        findings=findings.findings(cube, level),
         criterion=findings.criterion(cube, level),
         figures=_figures(cube),
         tables=_tables(cube, level),

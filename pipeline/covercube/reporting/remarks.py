@@ -1,7 +1,10 @@
 """The notes that go under a study's tables."""
 
 import json
+import shlex
 
+from covercube.errors import shown
+from covercube.methods.titles import title_of
 from covercube.reporting import cubes
 from covercube.reporting.cubes import Cube
 
@@ -16,7 +19,7 @@ def remarks(cube: Cube) -> list[str]:
             "counts them as misses. Compare methods by that."
         )
     if cubes.has_undefined(cube):
-        most = 100 * float(cube.unbinned_count.max()) / cube.attrs["replications"]
+        most = 100 * float((cube.unbinned_count / cubes.counts(cube)).max())
         notes.append(
             f"a undefined: up to {most:.3g}% of a cell's samples have no ancillary, as when a maximum lies at an edge. "
             "They form a bin of their own."
@@ -25,23 +28,25 @@ def remarks(cube: Cube) -> list[str]:
         notes.append(
             "fallback: per cent in which r stood in, as the adjustment was undefined or a maximum lay at an edge."
         )
+    is_estimator = cubes.is_estimator(cube).values
     for place, name in enumerate(cubes.methods_of(cube)):
         own = cube[[f"{prefix}answered_count", f"{prefix}ks"]].isel(ci_method=place)
-        if not own[f"{prefix}answered_count"].any():
-            notes.append(f"{name} never answered, so it has no coverage.")
+        if is_estimator[place]:
+            notes.append(f"{title_of(name)} is an estimator, so it has no coverage. See `show --table performance`.")
+        elif not own[f"{prefix}answered_count"].any():
+            notes.append(f"{title_of(name)} never answered, so it has no coverage.")
         elif own[f"{prefix}ks"].isnull().all():
-            notes.append(f"{name} gives limits but no p-value, so it has no KS distance.")
-    if not cube.finite_count.any() and (
-        cube[f"{prefix}ks"].notnull().any() or not cube[f"{prefix}answered_count"].any()
-    ):
+            notes.append(f"{title_of(name)} gives limits but no p-value, so it has no KS distance.")
+    has_estimates = cube.finite_count.any() or ("method_finite_count" in cube and cube.method_finite_count.any())
+    if not has_estimates and (cube[f"{prefix}ks"].notnull().any() or not cube[f"{prefix}answered_count"].any()):
         notes.append(
             "The simulator has no [model] estimate. A p-value's tails and sets need one, as does sample.estimate."
         )
     for entry in json.loads(cube.attrs.get("notes", "[]")):
-        at = ",".join(f"{name}={value:.14g}" for name, value in entry["at"].items())
+        at = shlex.quote(",".join(f"{name}={shown(value)}" for name, value in entry["at"].items()))
         kind = entry["kind"] + "s" if entry["count"] > 1 else entry["kind"]
         notes.append(
-            f"{entry['function']}: {entry['count']:,} {kind} like "
+            f"{title_of(entry['function'])}: {entry['count']:,} {kind} like "
             f'"{entry["message"]}". '
             f"To see the first: covercube replay FOLDER --at {at} --replication {entry['replication']}"
         )

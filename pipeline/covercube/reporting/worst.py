@@ -82,5 +82,6 @@ def marginal(cube: Cube) -> Cube:
 def failed_as_missed(cube: Cube, prefix: str) -> Cube:
     """The coverage among all replications, by bin or, with the prefix "marginal_", overall."""
     counts = overall_counts(cube) if prefix else bin_counts(cube)
-    coverage, error = share(counts.covered, counts.samples)
+    # An estimator neither answers nor fails, and has no coverage.
+    coverage, error = share(counts.covered, counts.samples.where(counts.answered + counts.failed > 0))
     return type(cube)({"coverage": coverage, "coverage_se": error})

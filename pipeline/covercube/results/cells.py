@@ -7,7 +7,8 @@ import numpy as np
 
 from covercube.aggregation import cell as aggregate
 from covercube.aggregation.cell import Chunk
-from covercube.aggregation.tallies import Tally, add_packed
+from covercube.aggregation.measures import proportion
+from covercube.aggregation.tallies import COVERED, Tally, add_packed, verdicts
 from covercube.numerics.arrays import Array, Arrays
 from covercube.results.stored import Stored, bytes_per_replication
 from covercube.simulation.block import quadrature_coverage
@@ -17,6 +18,7 @@ from covercube.study.variables import FIT
 # A cell of up to this many replications is read once and held; a larger one is read again in each pass.
 _HELD = 2**17
 _HELD_BYTES = 2**27
+_UNUSED = ("lower", "upper")
 
 
 class OpenStudy:
@@ -33,18 +35,21 @@ class OpenStudy:
         transforms = {
             name: self.design(cell).estimate_cdf(name, estimate, ancillary).astype(np.float32) for name in names
         }
-        methods = {name: arrays for name, arrays in columns.items() if name != FIT}
+        at = self.spec.cell(cell)
+        methods = {name: dict(arrays) for name, arrays in columns.items() if name != FIT}
+        for name, arrays in methods.items():
+            if "method_estimate" in self.stored.variables(name):
+                arrays["error"] = arrays["method_estimate"] - self.spec.true_value(at, name)
         return Chunk(
             self.stored.rules.bins(ancillary),
-            estimate - self.spec.grid["theta"][cell[0]],
+            estimate - self.spec.true_value(at),
             ancillary,
             transforms,
             methods,
         )
 
-    @property
-    def chunk_numbers(self) -> range:
-        return range(-(-self.spec.replications // self.stored.chunk))
+    def chunk_numbers(self, cell: Index) -> range:
+        return range(-(-self.stored.count(cell) // self.stored.chunk))
 
 
 def summarise_cells(context: OpenStudy, cells: Sequence[Index]) -> list[Arrays]:
@@ -56,12 +61,12 @@ def _summarise(context: OpenStudy, cell: Index) -> Arrays:
     spec = context.spec
 
     def read(number: int) -> Chunk:
-        return context.chunk(cell, {column: stored.load(cell, column, number) for column in stored.columns})
+        return context.chunk(cell, {column: stored.load(cell, column, number, _UNUSED) for column in stored.columns})
 
     if stored.keeps_replications:
-        size = spec.replications * sum(bytes_per_replication(spec, column) for column in stored.columns)
-        reader = cache(read) if spec.replications <= _HELD and size <= _HELD_BYTES else read
-        out = aggregate.from_replications(lambda: map(reader, context.chunk_numbers), stored.rules, spec.methods)
+        size = stored.count(cell) * sum(bytes_per_replication(spec, column) for column in stored.columns)
+        reader = cache(read) if stored.count(cell) <= _HELD and size <= _HELD_BYTES else read
+        out = aggregate.from_replications(lambda: map(reader, context.chunk_numbers(cell)), stored.rules, spec.methods)
     else:
         out = aggregate.from_tallies(lambda batch: _tallies(stored, cell, [FIT, *batch]), stored.rules, spec.methods)
     if spec.given is not None:
@@ -73,6 +78,33 @@ def _tallies(stored: Stored, cell: Index, columns: Sequence[str]) -> dict[str, T
     tallies: dict[str, Tally] = {}
     add_packed(tallies, stored.folder.record(cell)[1], columns)
     return tallies
+
+
+def coverage_errors(context: OpenStudy, cells: Sequence[Index]) -> list[float]:
+    """For each cell, the largest Monte Carlo error of a method's marginal coverage, at the target's level."""
+    return [_coverage_error(context, cell) for cell in cells]
+
+
+def _coverage_error(context: OpenStudy, cell: Index) -> float:
+    stored = context.stored
+    level = stored.rules.levels.index(context.spec.target_level)
+    errors = [0.0]
+    for method in context.spec.methods:
+        answered = covered = 0
+        if stored.keeps_replications:
+            for number in context.chunk_numbers(cell):
+                arrays = stored.load(cell, method, number, _UNUSED)
+                has_answer, accepted = verdicts(stored.rules, arrays["p_value"], arrays.get("covered"))
+                answered += int(has_answer.sum())
+                covered += int(accepted[level].sum())
+        else:
+            outcomes = _tallies(stored, cell, [method])[method].outcomes()[:, level]
+            answered = int(outcomes.sum())
+            covered = int(outcomes[:, COVERED].sum())
+        # An estimator has no coverage to wait for.
+        if answered:
+            errors.append(float(proportion(np.array(covered), np.array(answered))[1]))
+    return max(errors)
 
 
 def compare_ancillaries(context: OpenStudy, lines: Sequence[Index]) -> list[Array]:
@@ -89,13 +121,13 @@ def _compare(context: OpenStudy, line: Index) -> Array:
         )
 
     def read(cell: Index, number: int) -> Array:
-        return stored.cube.read("ancillary", cell, number)[: context.spec.replications - number * stored.chunk].astype(
+        return stored.cube.read("ancillary", cell, number)[: stored.count(cell) - number * stored.chunk].astype(
             np.float32
         )
 
-    reader = cache(read) if context.spec.replications * len(cells) <= 8 * _HELD else read
+    reader = cache(read) if stored.most_replications * len(cells) <= 8 * _HELD else read
 
     def chunks() -> Iterator[tuple[int, Array]]:
-        return ((cell[0], reader(cell, number)) for cell in cells for number in context.chunk_numbers)
+        return ((cell[0], reader(cell, number)) for cell in cells for number in context.chunk_numbers(cell))
 
     return aggregate.ancillary_distances(chunks, len(cells), stored.rules)

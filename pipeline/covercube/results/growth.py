@@ -1,6 +1,7 @@
 """Running a study into a folder that already holds one: the union of the two, or the reason why not."""
 
 import json
+import shlex
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -32,12 +33,16 @@ def grow(stored: Spec, asked: Spec, with_limits: Collection[str], recompute: Col
                 f'cannot recompute "{name}", which the study does not list. {suggest(name, asked.methods)}'
             )
     changed = [name for name in asked.own_methods if name in stored.functions and not _same_code(stored, asked, name)]
-    if unconfirmed := [name for name in changed if name not in recompute]:
+    changed += [
+        name for name in asked.methods if name in stored.methods and stored.labels.get(name) != asked.labels.get(name)
+    ]
+    if unconfirmed := [name for name in dict.fromkeys(changed) if name not in recompute]:
         raise InputError(
-            f"the code of the method {listing(unconfirmed)} has changed since its results were stored. To replace only "
-            f"those, add {' '.join(f'--recompute {name}' for name in unconfirmed)} (in Python, "
+            f"the code of the method {listing(unconfirmed)} has changed since its results were stored, or its "
+            "arguments or its truth. To replace only "
+            f"those, add {' '.join(f'--recompute {shlex.quote(name)}' for name in unconfirmed)} (in Python, "
             f"recompute={unconfirmed}). "
-            "To keep both, rename the function."
+            "To keep both, give it another name."
         )
     for key in sorted(stored.functions.keys() & asked.functions.keys() - set(recompute)):
         if stored.functions[key].fingerprint != asked.functions[key].fingerprint:
@@ -57,6 +62,9 @@ def grow(stored: Spec, asked: Spec, with_limits: Collection[str], recompute: Col
         null=stored.null if asked.null is None else asked.null,
         bootstrap_size=stored.bootstrap_size if stored.resampling_methods else asked.bootstrap_size,
         functions={**stored.functions, **asked.functions},
+        scenarios={**stored.scenarios, **asked.scenarios},
+        labels={name: one for name, one in stored.labels.items() if name not in asked.methods} | dict(asked.labels),
+        target=_stricter(stored.target, asked.target),
     )
     tallied = stored.keep == "summary"
     outdated: dict[str, str] = {}
@@ -71,6 +79,12 @@ def grow(stored: Spec, asked: Spec, with_limits: Collection[str], recompute: Col
     if tallied and union.edges != stored.edges:
         outdated |= dict.fromkeys([FIT, *stored.methods], "the bins have changed and only tallies are kept")
     return Growth(union, outdated | {name: "that was asked for" for name in recompute if name in stored.methods})
+
+
+def _stricter(old: Mapping[str, Any], new: Mapping[str, Any]) -> Mapping[str, Any]:
+    if not (old and new):
+        return old or new
+    return {"coverage_se": min(old["coverage_se"], new["coverage_se"]), "max": max(old["max"], new["max"])}
 
 
 def _extended(old: list[Any], new: list[Any]) -> list[Any]:
@@ -88,6 +102,12 @@ def _differences(stored: Spec, asked: Spec) -> Iterator[str]:
         before, now = stored.functions[key].fingerprint, asked.functions[key].fingerprint
         if key.startswith("[") and without_helpers(before) == without_helpers(now) and not is_unchanged(before, now):
             yield f"a helper of {key} has changed"
+    for label in stored.scenarios.keys() & asked.scenarios.keys():
+        yield from _compare(f'the scenario "{label}"', stored.scenarios[label], asked.scenarios[label])
+    for name in stored.grid.keys() & asked.grid.keys():
+        kinds = {type(stored.grid[name][0]), type(asked.grid[name][0])}
+        if len(kinds) > 1 and kinds != {int, float}:
+            yield f"[grid] {name} has another kind of level there"
     for name in set(stored.methods) & set(asked.methods):
         if (name in stored.functions) != (name in asked.functions):
             yield f"{name} is built in in one, and a function of your own in the other"

@@ -78,7 +78,7 @@ class Ledger:
         together: dict[tuple[Span, ...], list[str]] = {}
         record = self.record(cell)
         for column in self.stored.columns:
-            together.setdefault(gaps(record.get(column, {}).get("done", []), self.stored.spec.replications), []).append(
+            together.setdefault(gaps(record.get(column, {}).get("done", []), self.stored.count(cell)), []).append(
                 column
             )
         return [Work(cell, *span, tuple(columns)) for spans, columns in together.items() for span in spans]
@@ -118,7 +118,7 @@ class Ledger:
     def forget(self, cell: Index, column: str, chunk: int) -> None:
         """Take a chunk off the record. Notes cannot be divided, so a column that has some goes whole."""
         if entry := self.record(cell).get(column):
-            count = self.stored.spec.replications
+            count = self.stored.count(cell)
             size = self.stored.chunk
             lacking = _with_span(gaps(entry["done"], count), (chunk * size, min((chunk + 1) * size, count)))
             entry["done"] = [] if entry["notes"] else [list(span) for span in gaps(lacking, count)]

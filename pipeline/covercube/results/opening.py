@@ -36,4 +36,5 @@ def open_summary(url: str | os.PathLike[str]) -> Any:
         )
     if manifest is not None and manifest["inventory"] is None:
         notify(f"{name} has an unfinished run. This is the whole summary of the study that its attributes give.")
+    cube.encoding["source"] = folder.place.url
     return cube

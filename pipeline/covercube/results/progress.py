@@ -43,7 +43,7 @@ def progress(stored: Stored) -> Progress:
             count = count + max(stop - max(start, reached), 0)
             reached = max(reached, stop)
         lacking.append(count)
-    total = spec.cell_count * spec.replications
+    total = sum(map(stored.count, spec.indices()))
     holder = current_holder(stored.folder.place)
     complete = stored.inventory is not None and not any(lacking)
     return Progress(

@@ -1,15 +1,16 @@
 """Compute one replication of a folder's study again, with its data."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from covercube.errors import InputError, listing, suggest
+from covercube.errors import InputError, listing, shown, suggest
 from covercube.fitting.status import Status
 from covercube.simulation.block import compute
+from covercube.study.levels import places_of
 from covercube.study.spec import Index, Spec
 from covercube.study.variables import FIT
 
@@ -18,7 +19,7 @@ from covercube.study.variables import FIT
 class Replay:
     """One replication, computed again. Each method has its status, and its p-value, limits or error."""
 
-    at: dict[str, float]
+    at: dict[str, Any]
     replication: int
     data: Any
     estimates: dict[str, float]
@@ -26,9 +27,9 @@ class Replay:
     methods: dict[str, dict[str, Any]]
 
     def __str__(self) -> str:
-        where = ", ".join(f"{name} = {value:g}" for name, value in self.at.items())
+        where = ", ".join(f"{name} = {shown(value)}" for name, value in self.at.items())
         columns = self.data if isinstance(self.data, dict) else {"sample": self.data}
-        shown = {
+        texts = {
             name: np.array2string(one, threshold=5000, precision=8, max_line_width=110)
             if isinstance(one, np.ndarray)
             else repr(one)
@@ -38,7 +39,7 @@ class Replay:
             f"Replication {self.replication} at {where}",
             "",
             "Data",
-            *(f"  {name}: {text}" for name, text in shown.items()),
+            *(f"  {name}: {text}" for name, text in texts.items()),
             "",
         ]
         lines += ["Estimates: " + ", ".join(f"{name} = {value:.8g}" for name, value in self.estimates.items())]
@@ -53,31 +54,25 @@ class Replay:
         return "\n".join(lines)
 
 
-def _locate(spec: Spec, at: Mapping[str, float]) -> Index:
+def _locate(spec: Spec, at: Mapping[str, Any]) -> Index:
     if unknown := sorted(at.keys() - spec.axes.keys()):
         name = unknown[0]
         raise InputError(f'"{name}" is not an axis of this study. {suggest(name, spec.axes)}')
-    if words := [name for name, value in at.items() if not isinstance(value, Real)]:
-        raise InputError(f"{words[0]} must be a number, as in theta=0,n=50.")
     index = []
     for name, values in spec.axes.items():
-        matches = [
-            place
-            for place, value in enumerate(values)
-            if name not in at or np.isclose(value, at[name], rtol=1e-12, atol=0)
-        ]
+        matches = places_of(at[name], values, name) if name in at else list(range(len(values)))
         if len(matches) != 1:
-            raise InputError(f"give {name} as one of {listing(sorted(values))}.")
+            raise InputError(f"give {name} as one of {listing(map(shown, sorted(values)))}.")
         index += matches
     return tuple(index)
 
 
 @np.errstate(all="ignore")
-def replay(spec: Spec, at: Mapping[str, float], replication: int) -> Replay:
-    """`spec` has all the functions loaded that can be."""
-    if not (isinstance(replication, Integral) and 0 <= replication < spec.replications):
-        raise InputError(f"the study has no replication {replication}. Choose one from 0 to {spec.replications - 1}.")
+def replay(spec: Spec, at: Mapping[str, Any], replication: int, count: Callable[[Index], int]) -> Replay:
+    """`spec` has all the functions loaded that can be, and `count` gives a cell's replications."""
     index = _locate(spec, at)
+    if not (isinstance(replication, Integral) and 0 <= replication < count(index)):
+        raise InputError(f"the study has no replication {replication}. Choose one from 0 to {count(index) - 1}.")
     rows = range(replication, replication + 1)
     design = spec.design(index)
     runnable = [name for name in spec.methods if name not in spec.functions or spec.functions[name].pickled]
@@ -97,6 +92,9 @@ def replay(spec: Spec, at: Mapping[str, float], replication: int) -> Replay:
             found["length"] = dict(
                 zip(sorted(spec.levels), (float(f"{one:.6g}") for one in arrays["length"][:, 0]), strict=True)
             )
+        for key in ("estimate", "standard_error"):
+            if not np.isnan(value := float(arrays.get(f"method_{key}", [np.nan])[0])):
+                found[key] = value
         if name in results.notes:
             found |= {entry["kind"]: entry["message"] for entry in results.notes[name].entries.values()}
     data = samples.data(slice(0, 1))

@@ -2,10 +2,10 @@
 
 import os
 import platform
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from importlib.metadata import version
 from typing import Any
 
@@ -41,6 +41,10 @@ _VARIABLES = {
         ("length", "<f4", np.nan, _LEVEL),
         ("pieces", "<i2", -1, _LEVEL),
         ("null_covered", "i1", -1, _LEVEL),
+        ("lower", "<f8", np.nan, _LEVEL),
+        ("upper", "<f8", np.nan, _LEVEL),
+        ("method_estimate", "<f8", np.nan, _METHOD),
+        ("method_standard_error", "<f8", np.nan, _METHOD),
     )
 }
 
@@ -78,7 +82,7 @@ def chunk_length(spec: Spec) -> int:
     return min(2048, spec.family.chunk) if is_slow else spec.family.chunk
 
 
-def variables_of(spec: Spec, column: str) -> list[str]:
+def variables_of(spec: Spec, column: str, is_format_1: bool = False) -> list[str]:
     if column == FIT:
         return ["estimate", "ancillary"]
     is_own = column in spec.functions
@@ -89,6 +93,12 @@ def variables_of(spec: Spec, column: str) -> list[str]:
         names += ["covered", "length", "pieces"]
     if spec.null is not None and is_own:
         names.append("null_covered")
+    if is_format_1:
+        return names
+    if spec.sets or is_own:
+        names += [name for name in ("lower", "upper") if name not in spec.axes]
+    if spec.has_estimates(column):
+        names += ["method_estimate", "method_standard_error"]
     return names
 
 
@@ -113,11 +123,16 @@ class Stored:
     environments: list[str] = field(default_factory=list)
     # Checksums of the files other than chunks of results. None until the study is complete.
     inventory: dict[str, str] | None = None
+    # The methods that format 1 began, and which go on without their own estimates and their sets' ends.
+    format_1_methods: list[str] = field(default_factory=list)
+    # The cells that have grown toward the study's target, each with its count.
+    counts: dict[Index, int] = field(default_factory=dict)
 
     _SAVED = ("chunk", "epochs", "discarding", "environments", "inventory")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Stored, (self.url, self.spec, self.chunk, self.with_limits)
+        for_workers = partial(Stored, format_1_methods=self.format_1_methods, counts=self.counts)
+        return for_workers, (self.url, self.spec, self.chunk, self.with_limits)
 
     @classmethod
     def read(cls, folder: Folder) -> "Stored | None":
@@ -127,6 +142,8 @@ class Stored:
             folder.place.url,
             Spec.from_record(manifest["study"]),
             **{key: manifest[key] for key in cls._SAVED},
+            format_1_methods=manifest["study"]["methods"] if manifest["format"] == 1 else manifest["format_1_methods"],
+            counts={tuple(cell): count for cell, count in manifest.get("counts", [])},
         )
 
     @classmethod
@@ -136,7 +153,19 @@ class Stored:
         return stored
 
     def save(self) -> None:
-        self.folder.save_manifest({"study": self.spec.to_record(), **{key: getattr(self, key) for key in self._SAVED}})
+        saved = {key: getattr(self, key) for key in (*self._SAVED, "format_1_methods")}
+        self.folder.save_manifest({"study": self.spec.to_record(), **saved, "counts": sorted(self.counts.items())})
+
+    def count(self, cell: Index) -> int:
+        """The replications that the cell is to have."""
+        return max(self.counts.get(cell, 0), self.spec.replications)
+
+    @property
+    def most_replications(self) -> int:
+        return max([self.spec.replications, *self.counts.values()])
+
+    def variables(self, column: str) -> list[str]:
+        return variables_of(self.spec, column, column in self.format_1_methods)
 
     @cached_property
     def folder(self) -> Folder:
@@ -156,18 +185,19 @@ class Stored:
         return Rules(
             tuple(spec.edges or ()),
             tuple(sorted(spec.levels)),
-            spec.replications,
+            self.most_replications,
             not self.keeps_replications,
         )
 
     def densities(self, index: Index) -> tuple[str, ...]:
         """Tallies cannot be extended when a method is added, so theirs must not depend on the methods."""
-        methods = self.spec.methods if self.keeps_replications else []
-        return () if ANCILLARY in self.spec.functions else self.spec.family.densities(methods, self.spec.cell(index))
+        spec = self.spec
+        methods = [method.name for method in spec.built_in_methods] if self.keeps_replications else []
+        return () if ANCILLARY in spec.functions else spec.family_at(index).densities(methods, spec.cell(index))
 
     @cached_property
     def cube(self) -> ReplicationCube:
-        names = {name for column in self.columns for name in variables_of(self.spec, column)}
+        names = {name for column in self.columns for name in self.variables(column)}
         return ReplicationCube(
             self.folder.place, {name: one for name, one in _VARIABLES.items() if name in names}, self.chunk
         )
@@ -175,7 +205,7 @@ class Stored:
     def positions(self, cell: Index, column: str) -> Iterator[tuple[str, list[Index]]]:
         """Each variable of the column, with its position in the cube: one, or one for each level in order."""
         method = () if column == FIT else (self.spec.methods.index(column),)
-        for name in variables_of(self.spec, column):
+        for name in self.variables(column):
             levels = (
                 [(self.spec.levels.index(level),) for level in self.rules.levels]
                 if "level" in _VARIABLES[name].axes
@@ -192,10 +222,12 @@ class Stored:
             for position, values in zip(positions, np.atleast_2d(arrays[name]), strict=True):
                 self.cube.write(name, position, start, values, self.is_optional(column, name))
 
-    def load(self, cell: Index, column: str, chunk: int) -> Arrays:
+    def load(self, cell: Index, column: str, chunk: int, skipped: Collection[str] = ()) -> Arrays:
         arrays = {}
-        count = self.spec.replications - chunk * self.chunk
+        count = self.count(cell) - chunk * self.chunk
         for name, positions in self.positions(cell, column):
+            if name in skipped:
+                continue
             rows = [
                 self.cube.read(name, position, chunk, self.is_optional(column, name))[:count] for position in positions
             ]
@@ -224,7 +256,9 @@ class Stored:
         }
         if "covered" in self.cube.variables:
             labels["level"] = spec.levels
-        return files | self.cube.describe(list(spec.axes), labels, spec.replications, self.attributes(), LONG_NAMES)
+        return files | self.cube.describe(
+            list(spec.axes), labels, self.most_replications, self.attributes(), LONG_NAMES
+        )
 
 
 @contextmanager

@@ -19,10 +19,11 @@ def build_summary(stored: Stored, ledger: Ledger, stacked: Arrays, distances: Ar
     """`stacked` and `distances` are as `assemble` takes them."""
     spec = stored.spec
     examples = _add_notes(stored, ledger, list(spec.indices()), stacked)
+    stacked["replication_count"] = np.array([stored.count(cell) for cell in spec.indices()])
     attributes = stored.attributes() | {
         "interest": spec.family.interest,
         "ancillary": spec.ancillary,
-        "replications": spec.replications,
+        "replications": stored.most_replications,
         "estimator_has_moments": int(spec.family.has_moments),
         "notes": json.dumps(examples),
     }

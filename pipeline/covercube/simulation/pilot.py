@@ -7,7 +7,8 @@ import numpy as np
 
 from covercube.errors import InputError, notify
 from covercube.numerics.arrays import Array
-from covercube.simulation.block import Results, ancillary, compute
+from covercube.simulation.block import ancillary, compute
+from covercube.simulation.results import Results
 from covercube.study.spec import Spec
 from covercube.study.variables import FIT
 
@@ -34,12 +35,30 @@ def try_out(spec: Spec) -> list[str]:
         doubts += design.doubts()
         if any(method.robustness for method in spec.built_in_methods):
             doubts += design.simulate(range(1), "pilot").robust_doubts()
-    methods = [method.name for method in spec.built_in_methods if not method.resamples]
-    compute(replace(spec, functions={}), design, range(1), methods)
+    methods = [name for name, method in spec.built_in.items() if not method.resamples]
+    models = {key: one for key, one in spec.functions.items() if key.startswith("[model]")}
+    compute(replace(spec, methods=methods, functions=models), design, range(1), methods)
     doubts = list(dict.fromkeys(doubts))[:_MOST_DOUBTS]
-    for doubt in (*spec.family.doubts(design.cell), *doubts):
+    for doubt in (*spec.family_at(index).doubts(design.cell), *_idle_levels(spec), *doubts):
         notify(doubt)
     return doubts
+
+
+def _idle_levels(spec: Spec) -> list[str]:
+    """Text, truth values and vectors that only a user's function could read, in a study that has none."""
+    if spec.functions:
+        return []
+    indices = spec.spread(_CHECKED_CELLS)
+    tables = repr([spec.simulate_from, *(one.get("simulate_from") for one in spec.scenarios.values())])
+    names = {
+        name
+        for index in indices
+        for name, value in spec.cell(index).settings.items()
+        if type(value) not in (int, float)
+    }
+    used = {*spec.covariates, *(name for one in spec.scenarios.values() for name in one.get("covariates", {}))}
+    idle = [name for name in sorted(names - used) if repr(name) not in tables and not spec.family.takes(name)]
+    return [f'Nothing uses "{name}", so it changes only the random numbers.' for name in idle]
 
 
 def can_simulate(spec: Spec) -> bool:

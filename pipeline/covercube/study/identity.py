@@ -24,4 +24,6 @@ def identity(spec: Spec) -> dict[str, Any]:
     }
     if spec.nuisance:
         parts["[nuisance]"] = spec.nuisance
+    if spec.truth:
+        parts["truth"] = spec.truth
     return dict(json.loads(json.dumps(parts)))

@@ -1,5 +1,6 @@
 """The keys of a study file, each checked on its own."""
 
+import math
 from itertools import pairwise
 from typing import Annotated, Any, Literal
 
@@ -7,7 +8,7 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from covercube.errors import InputError
-from covercube.families.schema import Number, Schema, validated
+from covercube.families.schema import Number, Schema, Text, validated
 
 MAX_CELLS = 100_000
 MAX_AXES = 8
@@ -15,6 +16,8 @@ MAX_EDGES = 500
 MAX_LEVELS = 20
 MAX_METHODS = 64
 MAX_REPLICATIONS = 10**11
+MAX_LABEL = 200
+FIRST_COUNT = 256
 
 
 def _as_list(value: Any) -> Any:
@@ -64,6 +67,56 @@ def numbers(entry: Any, section: str, key: str) -> list[float]:
     return [value if type(value) is int else float(f"{value:.14g}") + 0.0 for value in _as_list(entry)]
 
 
+def levels_of_axis(entry: Any, key: str) -> list[Any]:
+    """Numbers and truth values are sorted, and text stays in its order."""
+    kinds = set(map(type, _as_list(entry)))
+    if not kinds & {str, bool}:
+        return sorted(set(numbers(entry, "grid", key)))
+    if len(kinds) > 1:
+        raise InputError(f"[grid] {key} mixes numbers, text or true and false. Make its levels all of one kind.")
+    if kinds == {bool}:
+        return sorted(set(_as_list(entry)))
+    return list(dict.fromkeys(checked_label(level, f"[grid] {key}") for level in _as_list(entry)))
+
+
+def checked_label(label: str, place: str) -> str:
+    if not label.strip() or len(label) > MAX_LABEL or not label.isprintable():
+        raise InputError(f"{place} has {label!r:.60}. A label is one line of 1 to {MAX_LABEL} characters.")
+    return label
+
+
+def _setting(value: Any) -> Any:
+    entries = _as_list(value)
+    is_numeric = entries and all(type(entry) in (int, float) and math.isfinite(entry) for entry in entries)
+    if not (is_numeric or isinstance(value, str | bool)):
+        raise ValueError("it should be a finite number, a list of them, text, or true or false")
+    return value
+
+
+Setting = Annotated[Any, AfterValidator(_setting)]
+_Count = Annotated[int, BeforeValidator(_as_count), Field(ge=1, le=MAX_REPLICATIONS)]
+
+
+class _Fixed(Schema):
+    replications: _Count
+
+
+class _Target(Schema):
+    coverage_se: float = Field(gt=0, lt=0.5)
+    max: _Count = 100_000
+    min: _Count | None = None
+
+
+def read_replications(entry: Any) -> tuple[int, dict[str, Any]]:
+    """The count with which each cell starts, and the target to which it doubles, if there is one."""
+    if not isinstance(entry, dict):
+        return validated(_Fixed, {"replications": entry}).replications, {}
+    target = validated(_Target, entry, "replications")
+    if target.min and target.min > target.max:
+        raise InputError(f"[replications] has min = {target.min:,} above max = {target.max:,}. Swap them.")
+    return target.min or min(FIRST_COUNT, target.max), {"coverage_se": target.coverage_se, "max": target.max}
+
+
 def increasing_edges(entry: Any) -> list[float]:
     edges = [] if entry == [] else [float(edge) for edge in numbers(entry, "ancillary", "edges")]
     for first, second in pairwise(edges):
@@ -82,12 +135,20 @@ class AncillaryTable(Schema):
     given: Any = None
 
 
+class ScenarioTable(Schema):
+    label: str
+    settings: dict[str, Setting] = Field(default_factory=dict)
+    covariates: dict[str, Any] = Field(default_factory=dict)
+    simulate_from: dict[str, Any] = Field(default_factory=dict)
+
+
 class StudyFile(Schema):
     title: str | None = None
     seed: int = Field(default=0, ge=0)
-    replications: Annotated[int, BeforeValidator(_as_count), Field(ge=1, le=MAX_REPLICATIONS)]
+    replications: Any
     model: Any
-    methods: Annotated[list[Any], BeforeValidator(_as_list), Field(min_length=1, max_length=MAX_METHODS)] | None = None
+    truth: Text | None = None
+    methods: Any = None
     levels: Annotated[
         list[Number],
         BeforeValidator(_as_list),
@@ -98,8 +159,9 @@ class StudyFile(Schema):
     sets: bool = False
     null: Number | None = None
     bootstrap_size: int = Field(default=999, ge=9, le=10**6)
-    grid: dict[str, Any] = Field(max_length=MAX_AXES)
-    settings: dict[str, Number] = Field(default_factory=dict)
+    grid: dict[str, Any] = Field(default_factory=dict, max_length=MAX_AXES)
+    scenario: Annotated[list[ScenarioTable], BeforeValidator(_as_list)] = Field(default_factory=list)
+    settings: dict[str, Setting] = Field(default_factory=dict)
     nuisance: dict[str, list[Number]] = Field(default_factory=dict)
     covariates: dict[str, Any] = Field(default_factory=dict)
     simulate_from: dict[str, Any] = Field(default_factory=dict)

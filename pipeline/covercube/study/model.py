@@ -14,10 +14,11 @@ from covercube.errors import InputError, located, notify, suggest
 from covercube.families.base import Family
 from covercube.families.covariates import as_entry, names_file
 from covercube.families.predictors import LinearPredictors
-from covercube.families.schema import Domain, Number, Schema, validated
+from covercube.families.schema import Domain, Schema, validated
 from covercube.plugins.functions import UserFunction
 from covercube.study import catalogue
 from covercube.study.catalogue import Document
+from covercube.study.keys import Setting
 
 FAMILIES = ("curved", "regression", "likelihood", "iv", "custom")
 STUDY_ONLY = (
@@ -34,12 +35,14 @@ STUDY_ONLY = (
     "ancillary",
     "simulate_from",
     "nuisance",
+    "scenario",
+    "truth",
 )
 
 
 class _ModelFile(Schema):
     model: dict[str, Any]
-    settings: dict[str, Number] = Field(default_factory=dict)
+    settings: dict[str, Setting] = Field(default_factory=dict)
     covariates: dict[str, Any] = Field(default_factory=dict)
 
 

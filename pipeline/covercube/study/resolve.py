@@ -1,21 +1,25 @@
 """From the tables of a study file to a Spec, with every check that needs no simulation."""
 
 import math
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from covercube.errors import InputError, listing, located, notify, suggest
-from covercube.families.base import Cell, Family, require_settings, whole
+from covercube.families.base import Cell, Family, require_settings
 from covercube.families.schema import require_inside, validated
-from covercube.methods.registry import METHODS, YIELDING, method_name
+from covercube.formulas.parsing import Formula
+from covercube.methods.registry import METHODS
 from covercube.plugins.functions import UserFunction, names_function
 from covercube.study import keys, model
 from covercube.study.catalogue import Document, plain
-from covercube.study.spec import ANCILLARY, Spec
-from covercube.study.variables import RESERVED
+from covercube.study.methods import read_methods
+from covercube.study.spec import ANCILLARY, SCENARIO, Spec, with_text
+from covercube.study.values import read_scenarios, read_values, vectors_as_covariates
+
+# The cells of a study, by the family that each has.
+CellsByFamily = dict[Family, list[Cell]]
 
 
 def resolve(document: Document) -> Spec:
@@ -23,6 +27,7 @@ def resolve(document: Document) -> Spec:
     if not isinstance(ancillary := tables.get("ancillary", {}), dict):
         tables["ancillary"] = {"name": ancillary}
     file = validated(keys.StudyFile, tables)
+    replications, target = keys.read_replications(file.replications)
     base = model.definition(file.model, document.folder)
     if base.simulate_from and not file.simulate_from:
         notify(f"The [simulate_from] of {base.name} is no part of its model. Copy it into this study to use it.")
@@ -31,10 +36,26 @@ def resolve(document: Document) -> Spec:
     )
     covariates |= model.read_files(file.covariates, document.folder, base.table)
     functions = model.model_functions(base.table, base.folder)
-    family = model.build_family(base.table, covariates, file.simulate_from, functions)
-    settings, grid = _values(family, file.grid, tables.get("settings", {}), base.settings)
+    scenarios = read_scenarios(file, document.folder, base.table)
+    first_levels = {name: keys.levels_of_axis(entry, name)[0] for name, entry in file.grid.items()}
+
+    def family_of(scenario: Mapping[str, Any]) -> Family:
+        values = {**base.settings, **file.settings, **scenario.get("settings", {}), **first_levels}
+        truth = with_text(file.simulate_from | scenario.get("simulate_from", {}), values)
+        return model.build_family(base.table, covariates | scenario.get("covariates", {}), truth, functions)
+
+    first = next(iter(scenarios.values()), {})
+    family = family_of(first)
+    if vectors := vectors_as_covariates(family, {**base.settings, **file.settings}, covariates):
+        covariates |= vectors
+        family = family_of(first)
+    for label, scenario in scenarios.items():
+        with located(f'the scenario "{label}"'):
+            own = scenario.get("covariates", {})
+            if vectors := vectors_as_covariates(family_of(scenario), scenario.get("settings", {}), covariates | own):
+                scenario["covariates"] = own | vectors
+    settings, grid = read_values(family, file, base.settings, scenarios)
     _check_nuisance(family, file.nuisance, grid, file.settings)
-    settings = {name: value for name, value in settings.items() if name == "theta" or name not in file.nuisance}
 
     name = file.ancillary.name or family.ancillaries[0]
     with located(ANCILLARY):
@@ -48,9 +69,10 @@ def resolve(document: Document) -> Spec:
     if given is not None and (edges is not None or ANCILLARY in functions):
         raise InputError("[ancillary] given cannot go with edges or with a user's own ancillary. Remove one.")
     with located("methods"):
-        methods, own = read_methods(file.methods or [], document.folder, family)
+        methods = read_methods(file.methods, document.folder, family)
     spec = Spec(
         title=file.title or Path(document.name).stem or "Coverage study",
+        replications=replications,
         model=family.table,
         covariates=covariates,
         settings=settings,
@@ -58,98 +80,33 @@ def resolve(document: Document) -> Spec:
         ancillary=name,
         edges=None if edges is None else keys.increasing_edges(edges),
         given=None if given is None else sorted({float(a) for a in keys.numbers(given, "ancillary", "given")}),
-        methods=methods,
-        functions=functions | own,
+        methods=methods.names,
+        functions=functions | methods.own,
+        scenarios=scenarios,
+        truth=None if file.truth == "theta" else file.truth,
+        labels=methods.labels,
+        target=target,
         **{
             key: getattr(file, key)
-            for key in (
-                "seed",
-                "replications",
-                "simulate_from",
-                "nuisance",
-                "levels",
-                "keep",
-                "sets",
-                "null",
-                "bootstrap_size",
-            )
+            for key in ("seed", "simulate_from", "nuisance", "levels", "keep", "sets", "null", "bootstrap_size")
         },
     )
     for function in spec.functions.values():
         function.check()
-    if not methods:
-        spec = replace(spec, methods=default_methods(family, checked_cells(spec)))
+    if not spec.methods:
+        spec = replace(spec, methods=_default_methods(checked_cells(spec)))
     check(spec)
     return spec
 
 
-def read_methods(entries: Sequence[Any], folder: Path, family: Family) -> tuple[list[str], dict[str, UserFunction]]:
-    """The methods' names, without repeats, and the user's own functions among them."""
-    names: dict[str, None] = {}
-    own: dict[str, UserFunction] = {}
-    # A user's own simulator has no built-in methods, so all their names are free.
-    taken = (METHODS.keys() - YIELDING if family.default_methods else set()) | {
-        method_name(str(one)) for one in entries if not names_function(one)
-    }
-    for entry in entries:
-        if not names_function(entry):
-            names[method_name(str(entry))] = None
-            continue
-        function = UserFunction.of(entry, folder)
-        if function.name in taken or own.get(function.name, function) != function or function.name.startswith("["):
-            raise InputError(f'the name "{function.name}" is taken by another method. Rename your function.')
-        names[function.name] = None
-        own[function.name] = function
-    return list(names), own
-
-
-def default_methods(family: Family, cells: Sequence[Cell]) -> list[str]:
-    if not family.default_methods:
+def _default_methods(cells: CellsByFamily) -> list[str]:
+    if not (usual := next(iter(cells)).default_methods):
         raise InputError('the top level lacks the key "methods". A simulator of your own needs methods of your own.')
     return [
-        name for name in family.default_methods if not any(family.refusal(METHODS[name].need, cell) for cell in cells)
+        name
+        for name in usual
+        if not any(family.refusal(METHODS[name].need, cell) for family, own in cells.items() for cell in own)
     ]
-
-
-def _values(
-    family: Family, axes: Mapping[str, Any], own: Mapping[str, float], inherited: Mapping[str, float]
-) -> tuple[dict[str, float], dict[str, list[float]]]:
-    """The settings and the grid. n is always an axis, even where it is given as a setting."""
-    if "theta" not in axes:
-        raise InputError(
-            '[grid] lacks the key "theta". List the true values of the interest parameter under that name.'
-        )
-    grid = {name: sorted(set(keys.numbers(entry, "grid", name))) for name, entry in axes.items()}
-    settings = {**family.defaults, **inherited, **own}
-    for name in grid:
-        if name in own and name != "theta":
-            raise InputError(f'"{name}" is in both [grid] and [settings]. Keep one.')
-        if name in RESERVED or not re.fullmatch(r"[^\W\d]\w*", name) or name.startswith("__"):
-            raise InputError(
-                f'[grid] cannot sweep "{name}": that cannot be a dimension of the results. Rename the symbol.'
-            )
-    if "n" not in grid and "n" not in settings:
-        raise InputError('[grid] lacks the key "n". List the sample sizes.')
-    if own.get(family.interest, grid["theta"][0]) not in grid["theta"] or family.interest in grid.keys() - {"theta"}:
-        raise InputError(
-            f'"{family.interest}" is the interest parameter, so it takes its value from [grid] theta. '
-            "Remove it elsewhere."
-        )
-    sizes: list[float] = [whole(n, "[grid] n, the sample size,") for n in grid.get("n", [settings.get("n", 0)])]
-    grid = {"theta": [float(theta) for theta in grid["theta"]], "n": sizes} | {
-        name: grid[name] for name in grid if name not in ("theta", "n")
-    }
-    # A nuisance parameter may itself be called theta.
-    settings = {
-        name: value
-        for name, value in settings.items()
-        if name != family.interest and (name == "theta" or name not in grid)
-    }
-    for section, names in (("settings", settings), ("grid", list(grid)[2:])):
-        for name in names:
-            if not family.takes(name):
-                raise InputError(f'[{section}] has "{name}", which no formula uses. {suggest(name, family.symbols)}')
-    return settings, grid
 
 
 def _check_nuisance(
@@ -160,6 +117,7 @@ def _check_nuisance(
     thetas = table.get("theta", [])
     if (
         not thetas
+        or "theta" not in grid
         or thetas != sorted(set(thetas))
         or not thetas[0] <= grid["theta"][0] <= grid["theta"][-1] <= thetas[-1]
     ):
@@ -173,37 +131,94 @@ def _check_nuisance(
             )
 
 
-def checked_cells(spec: Spec) -> list[Cell]:
+def checked_cells(spec: Spec) -> CellsByFamily:
     if spec.cell_count > keys.MAX_CELLS:
         sizes = " × ".join(f"{len(values):,}" for values in spec.axes.values())
         raise InputError(f"[grid] has {sizes} cells. Keep it within {keys.MAX_CELLS:,}, or split the study.")
-    require_settings(
-        spec.family.symbols,
-        [*spec.settings, *list(spec.grid)[1:], *(spec.nuisance.keys() - {"theta"}), spec.family.interest],
-        "[settings] or [grid]",
-    )
-    cells = [spec.cell(index) for index in spec.indices()]
-    for cell in cells:
-        spec.family.check(cell)
+    _require_used(spec, {spec.family_at(index) for index in spec.indices()})
+    cells: CellsByFamily = {}
+    for index in spec.indices():
+        family = spec.family_at(index)
+        cell = spec.cell(index)
+        with located(f'the scenario "{spec.coordinates(index)[SCENARIO]}"' if len(spec.scenarios) > 1 else ""):
+            _require_values(family, cell)
+            family.check(cell)
+            for method in spec.methods:
+                _require_truth(spec, family, cell, method)
+        cells.setdefault(family, []).append(cell)
     return cells
+
+
+def _truth_names(spec: Spec) -> dict[str, tuple[str, ...]]:
+    """The names in each truth, under its text."""
+    names = {}
+    for text in filter(None, map(spec.truth_formula, ["", *spec.methods])):
+        with located(f'truth = "{text}"'):
+            names[text] = Formula.parse(text).names
+    return names
+
+
+def _require_used(spec: Spec, families: set[Family]) -> None:
+    """A number that nothing uses is a slip. Text, truth values and vectors may be meant for a user's functions."""
+    known = {"theta", "n", *(name for names in _truth_names(spec).values() for name in names)}
+    places = [("[settings]", spec.settings), ("[grid]", {name: levels[0] for name, levels in spec.grid.items()})]
+    places += [(f'the scenario "{label}"', one.get("settings", {})) for label, one in spec.scenarios.items()]
+    for place, values in places:
+        for name, value in values.items():
+            is_known = name in known and (name, place) != ("theta", "[settings]")
+            if type(value) in (int, float) and not is_known and not any(one.takes(name) for one in families):
+                raise InputError(f'{place} has "{name}", which no formula uses. {suggest(name, spec.family.symbols)}')
+
+
+def _require_values(family: Family, cell: Cell) -> None:
+    if family.needs_theta_and_n:
+        if math.isnan(cell.theta):
+            raise InputError(
+                '[grid] lacks the key "theta". List the true values of the interest parameter under that name.'
+            )
+        if "n" not in cell.values:
+            raise InputError('[grid] lacks the key "n". List the sample sizes.')
+        if texts := [name for name in cell.others if name in family.symbols]:
+            raise InputError(f'{family.symbols[texts[0]]} uses "{texts[0]}", which is not one number. Make it one.')
+    known = [*cell.values, *cell.others, *([] if math.isnan(cell.theta) else [family.interest])]
+    require_settings(family.symbols, known, "[settings] or [grid]")
+
+
+def _require_truth(spec: Spec, family: Family, cell: Cell, method: str) -> None:
+    if (text := spec.truth_formula(method)) is None:
+        if math.isnan(cell.theta):
+            raise InputError(
+                f'nothing says what "{method}" is to cover. Add theta to [grid], or a formula such as truth = "mu".'
+            )
+        return
+    known = [*cell.values, *([] if math.isnan(cell.theta) else ["theta", family.interest])]
+    for formula in filter(None, (spec.truth, text)):
+        for name in Formula.parse(formula).names:
+            if name not in known:
+                raise InputError(
+                    f'truth = "{formula}" uses "{name}", which is no number of the cell. {suggest(name, known)}'
+                )
+    if not math.isfinite(value := spec.true_value(cell, method)):
+        raise InputError(f'truth = "{text}" is not finite in some cell. Correct it.')
+    if method in spec.built_in:
+        require_inside("truth", value, family.domain(family.interest), family.ends(family.interest, cell))
 
 
 def check(spec: Spec) -> None:
     """Refuse a study that any of its cells cannot run."""
-    family = spec.family
-    cells = checked_cells(spec)
-    asked = {f'methods has "{name}"': METHODS[name].need for name in spec.methods if name not in spec.functions}
+    asked = {f'methods has "{name}"': method.need for name, method in spec.built_in.items()}
     if ANCILLARY not in spec.functions:
         asked[f'[ancillary] name is "{spec.ancillary}"'] = spec.ancillary
     if spec.given is not None:
         asked["[ancillary] has given"] = "given"
-    if spec.sets and set(spec.methods) - spec.functions.keys():
+    if spec.sets and spec.built_in:
         asked["sets is true"] = "sets"
-    for request, need in asked.items():
-        require_offered(family, cells, request, need)
-    if spec.null is not None:
-        for cell in cells:
-            require_inside("null", spec.null, family.domain(family.interest), family.ends(family.interest, cell))
+    for family, cells in checked_cells(spec).items():
+        for request, need in asked.items():
+            require_offered(family, cells, request, need)
+        if spec.null is not None:
+            for cell in cells:
+                require_inside("null", spec.null, family.domain(family.interest), family.ends(family.interest, cell))
     if math.prod((spec.cell_count, len(spec.edges or range(21)) + 1, len(spec.methods), len(spec.levels))) > 5e7:
         raise InputError(
             "the summary would have over 50 million entries per variable. Use fewer cells, edges or levels."

@@ -1,10 +1,11 @@
 """A study with everything resolved: what execution, aggregation and the results folder work from."""
 
 import itertools
+import json
 import math
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,30 @@ import tomli_w
 
 from covercube.errors import InputError, located
 from covercube.families.base import Cell, Design, Family, Options
+from covercube.formulas.parsing import Formula
 from covercube.methods.base import Method
-from covercube.methods.registry import METHODS
 from covercube.plugins.fingerprint import is_unchanged
 from covercube.plugins.functions import UserFunction
+from covercube.study.methods import built_in_method
 from covercube.study.model import build_family
 
 Index = tuple[int, ...]
 # The key of `functions` under which a user's own ancillary is held. A method is held under its name.
 ANCILLARY = "[ancillary] name"
+SCENARIO = "scenario"
+# A record leaves these out at their defaults, so that an older study's stays as it was.
+_OPTIONAL = ("nuisance", "scenarios", "truth", "labels", "target")
+
+
+def with_text(table: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+    """[simulate_from], in which the name of a setting that is text stands for that text."""
+    resolved = {}
+    for key, entry in table.items():
+        if isinstance(entry, Mapping):
+            resolved[key] = with_text(entry, values)
+        else:
+            resolved[key] = values[entry] if isinstance(entry, str) and isinstance(values.get(entry), str) else entry
+    return resolved
 
 
 @dataclass(frozen=True)
@@ -33,8 +49,8 @@ class Spec:
     model: Mapping[str, Any]
     covariates: Mapping[str, Any]
     simulate_from: Mapping[str, Any]
-    settings: Mapping[str, float]
-    grid: Mapping[str, list[float]]
+    settings: Mapping[str, Any]
+    grid: Mapping[str, list[Any]]
     ancillary: str
     edges: list[float] | None
     given: list[float] | None
@@ -47,6 +63,14 @@ class Spec:
     functions: Mapping[str, UserFunction]
     # Settings that change with theta: a list of its values, and under each name a list as long.
     nuisance: Mapping[str, list[float]] = field(default_factory=dict)
+    # By label: settings, covariates and simulate_from. The labels are the grid's axis `scenario`.
+    scenarios: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    # What is to be covered, if not theta.
+    truth: str | None = None
+    # For a method that needs them: the built-in `method` behind its label, and its own `truth`.
+    labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    # From `replications`, a cell doubles until it has this `coverage_se`, or this `max`.
+    target: Mapping[str, Any] = field(default_factory=dict)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The family holds machine code, so each process builds its own."""
@@ -54,10 +78,28 @@ class Spec:
 
     @cached_property
     def family(self) -> Family:
-        return build_family(self.model, self.covariates, self.simulate_from, self.functions)
+        """That of the first cell. The others differ from it only in their covariates and [simulate_from]."""
+        return self.family_at(next(self.indices()))
 
     @cached_property
-    def axes(self) -> dict[str, list[float]]:
+    def _families(self) -> dict[str, Family]:
+        return {}
+
+    def _scenario(self, index: Index) -> Mapping[str, Any]:
+        return self.scenarios[self.coordinates(index)[SCENARIO]] if self.scenarios else {}
+
+    def family_at(self, index: Index) -> Family:
+        scenario = self._scenario(index)
+        truth = {**self.simulate_from, **scenario.get("simulate_from", {})}
+        truth = with_text(truth, self._given_values(index)) if truth else truth
+        key = repr((truth, self.coordinates(index)[SCENARIO] if scenario.get("covariates") else None))
+        if key not in self._families:
+            covariates = {**self.covariates, **scenario.get("covariates", {})}
+            self._families[key] = build_family(self.model, covariates, truth, self.functions)
+        return self._families[key]
+
+    @cached_property
+    def axes(self) -> dict[str, list[Any]]:
         """The dimensions along which cells lie."""
         return {**self.grid, **({} if self.given is None else {"a": self.given})}
 
@@ -69,9 +111,14 @@ class Spec:
     def own_methods(self) -> list[str]:
         return [name for name in self.methods if name in self.functions]
 
+    @cached_property
+    def built_in(self) -> dict[str, Method]:
+        """Under the names that their results have."""
+        return {name: built_in_method(name, self.labels) for name in self.methods if name not in self.functions}
+
     @property
     def built_in_methods(self) -> list[Method]:
-        return [METHODS[name] for name in self.methods if name not in self.functions]
+        return list(self.built_in.values())
 
     @property
     def resampling_methods(self) -> list[str]:
@@ -89,23 +136,51 @@ class Spec:
         places = {int(step * 0.6180339887 % 1 * len(everything)) for step in range(most - 1)}
         return [everything[place] for place in sorted({*places, len(everything) - 1})]
 
-    def coordinates(self, index: Index) -> dict[str, float]:
+    def coordinates(self, index: Index) -> dict[str, Any]:
         return {name: values[place] for (name, values), place in zip(self.axes.items(), index, strict=True)}
 
+    def _given_values(self, index: Index) -> dict[str, Any]:
+        return {**self.settings, **self._scenario(index).get("settings", {}), **self.coordinates(index)}
+
     def cell(self, index: Index) -> Cell:
-        values = self.coordinates(index)
-        theta = values.pop("theta")
-        given = values.pop("a", None)
+        swept = {**self._scenario(index).get("settings", {}), **self.coordinates(index)}
+        if self.scenarios:
+            del swept[SCENARIO]
+        # Among the [settings], theta is a nuisance parameter of that name.
+        theta = swept.pop("theta", math.nan)
+        given = None if self.given is None else swept.pop("a")
         following = {
             name: float(np.interp(theta, self.nuisance["theta"], row))
             for name, row in self.nuisance.items()
             if name != "theta"
         }
-        return Cell(theta, {**self.settings, **following, **values}, given)
+        values = {**self.settings, **following, **swept}
+        if self.scenarios:
+            values = self.family_at(index).defaults | values
+        others = {name: value for name, value in values.items() if isinstance(value, str | list)}
+        return Cell(theta, {name: value for name, value in values.items() if name not in others}, given, others)
+
+    def truth_formula(self, method: str = "") -> str | None:
+        return self.labels.get(method, {}).get("truth", self.truth)
+
+    def true_value(self, cell: Cell, method: str = "") -> float:
+        """What the method is to cover; without one, what the model's estimate is for."""
+        if (text := self.truth_formula(method)) is None:
+            return cell.theta
+        values = {**cell.values, self.family.interest: cell.theta, "theta": cell.values.get("theta", cell.theta)}
+        return float(_parsed(text).evaluate(values))
+
+    def has_estimates(self, method: str) -> bool:
+        """Whether a method's estimate and standard error are stored. Most built-in ones only repeat the model's."""
+        return method in self.functions or method in self.labels or self.sets or bool(self.built_in[method].studentise)
+
+    @property
+    def target_level(self) -> float:
+        return min(sorted(self.levels), key=lambda level: abs(level - 0.95))
 
     def design(self, index: Index) -> Design:
         ancillary = self.family.ancillaries[0] if ANCILLARY in self.functions else self.ancillary
-        return self.family.design(self.cell(index), Options(self.seed, ancillary, self.bootstrap_size))
+        return self.family_at(index).design(self.cell(index), Options(self.seed, ancillary, self.bootstrap_size))
 
     def loaded(self) -> "Spec":
         """The study with the Python files that it names run."""
@@ -129,32 +204,63 @@ class Spec:
                         )
         return replace(self, functions=functions)
 
+    def _methods_entry(self) -> list[str] | dict[str, Any]:
+        own = [self.functions[name] for name in self.own_methods]
+        if not self.labels and all(one.name == one.defined_name and not one.arguments for one in own):
+            return [self.functions[name].reference if name in self.functions else name for name in self.methods]
+        table: dict[str, Any] = {}
+        for name in self.methods:
+            keys: dict[str, Any] = {key: text for key, text in self.labels.get(name, {}).items() if key == "truth"}
+            if function := self.functions.get(name):
+                # A bare list would be taken for several methods.
+                keys |= {
+                    key: [one] if isinstance(one, list) else one for key, one in _storable(function.arguments).items()
+                }
+            reference = function.reference if function else self.built_in[name].name
+            table[name] = {"function": reference, **keys} if keys else reference
+        return table
+
     def to_toml(self) -> str:
         """A study file that gives the same results."""
-        named = {name: function.reference for name, function in self.functions.items()}
-        ancillary = {"name": named.get(ANCILLARY, self.ancillary), "edges": self.edges, "given": self.given}
+        named = self.functions[ANCILLARY].reference if ANCILLARY in self.functions else self.ancillary
+        ancillary = {"name": named, "edges": self.edges, "given": self.given}
         tables = {
-            **{key: getattr(self, key) for key in ("title", "seed", "replications")},
-            "methods": [named.get(name, name) for name in self.methods],
+            "title": self.title,
+            "seed": self.seed,
+            "replications": {**self.target, "min": self.replications} if self.target else self.replications,
+            "truth": self.truth,
+            "methods": self._methods_entry(),
             **{key: getattr(self, key) for key in ("levels", "keep", "sets", "null", "bootstrap_size")},
-            **{
-                key: getattr(self, key)
-                for key in ("model", "simulate_from", "grid", "settings", "nuisance", "covariates")
-            },
+            "model": self.model,
+            "simulate_from": self.simulate_from,
+            "grid": {name: values for name, values in self.grid.items() if not (self.scenarios and name == SCENARIO)},
+            **{key: getattr(self, key) for key in ("settings", "nuisance", "covariates")},
+            SCENARIO: [{"label": label, **keys} for label, keys in self.scenarios.items()] or None,
             "ancillary": {key: value for key, value in ancillary.items() if value is not None},
         }
         return tomli_w.dumps({key: value for key, value in tables.items() if value is not None and value != {}})
 
     def to_record(self) -> dict[str, Any]:
         """For the manifest. Of a user's function it keeps the fingerprint, never the code."""
-        functions = {key: [one.name, one.reference, one.fingerprint] for key, one in self.functions.items()}
+        functions = {
+            key: [one.name, one.reference, one.fingerprint, *([_storable(one.arguments)] if one.arguments else [])]
+            for key, one in self.functions.items()
+        }
         record = {one.name: getattr(self, one.name) for one in fields(self)} | {"functions": functions}
-        return {key: value for key, value in record.items() if key != "nuisance" or value}
+        return {key: value for key, value in record.items() if key not in _OPTIONAL or value}
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Spec":
         functions = {
-            key: UserFunction(name, reference, b"", mark)
-            for key, (name, reference, mark) in record["functions"].items()
+            key: UserFunction(name, reference, b"", mark, arguments=next(iter(arguments), {}))
+            for key, (name, reference, mark, *arguments) in record["functions"].items()
         }
         return cls(**{**record, "functions": functions})
+
+
+_parsed = cache(Formula.parse)
+
+
+def _storable(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """From Python an argument may be any object. Then its fingerprint tells it apart, and its type describes it."""
+    return dict(json.loads(json.dumps(arguments, default=lambda value: f"python:{type(value).__name__}")))

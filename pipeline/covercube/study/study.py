@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from covercube.errors import InputError, located
+from covercube.errors import InputError, located, shown, suggest
 from covercube.study import catalogue
 from covercube.study.catalogue import Document
 from covercube.study.identity import identity
@@ -26,9 +26,9 @@ class Study:
         self,
         *,
         model: str | os.PathLike[str] | Model | Mapping[str, Any] | Callable[..., Any],
-        grid: Mapping[str, Any],
-        replications: int,
-        methods: Sequence[str | Callable[..., Any]] | None = None,
+        replications: int | Mapping[str, float],
+        grid: Mapping[str, Any] | None = None,
+        methods: Sequence[str | Callable[..., Any]] | Mapping[str, Any] | None = None,
         **keys: Any,
     ) -> None:
         self._read(Document({"model": model, "grid": grid, "replications": replications, "methods": methods, **keys}))
@@ -64,7 +64,8 @@ class Study:
         A study without a file is named after what it simulates, so that two such do not meet in one folder.
         Its own methods count too: a folder cannot grow without all of them, and an earlier one may be gone.
         """
-        parts = [identity(self._spec), sorted(self._spec.own_methods)]
+        parts: list[Any] = [identity(self._spec), sorted(self._spec.own_methods)]
+        parts += filter(None, [self._spec.scenarios, self._spec.labels])
         mark = hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:8]
         return Path(self._document.name).stem or f"study-{mark}"
 
@@ -78,6 +79,7 @@ class Study:
 
     @property
     def replications(self) -> int:
+        """Per cell. With a target for the Monte Carlo error, the count with which each starts."""
         return self._spec.replications
 
     @property
@@ -89,11 +91,11 @@ class Study:
         return list(self._spec.levels)
 
     @property
-    def grid(self) -> dict[str, list[float]]:
+    def grid(self) -> dict[str, list[Any]]:
         return {name: list(values) for name, values in self._spec.grid.items()}
 
     @property
-    def settings(self) -> dict[str, float]:
+    def settings(self) -> dict[str, Any]:
         return dict(self._spec.settings)
 
     def __repr__(self) -> str:
@@ -111,8 +113,12 @@ def _changed(document: Document, changes: Mapping[str, Any]) -> Document:
         for key, value in catalogue.plain(changes).items():
             *sections, name = key.split(".")
             value = _anchored(value, key)
-            if not sections and name not in StudyFile.model_fields:
-                swept = isinstance(value, list | dict) or name in ("theta", "n") or name in _section(tables, ["grid"])
+            is_symbol = name in (*_section(tables, ["grid"]), *_section(tables, ["settings"]))
+            if key == "scenario" and not is_symbol and not _holds_tables(value):
+                value = _chosen_scenarios(tables.get("scenario", []), value)
+            elif not sections and (name not in StudyFile.model_fields or (is_symbol and name in ("scenario", "truth"))):
+                is_vector = isinstance(tables["settings"].get(name), list)
+                swept = (isinstance(value, list | dict) and not is_vector) or name in ("theta", "n", *tables["grid"])
                 sections = ["grid" if swept else "settings"]
             # A value moves between the two tables, and bins give way to given values.
             rival = {"grid": ("settings", name), "settings": ("grid", name)}.get(sections[0]) if sections else None
@@ -124,6 +130,18 @@ def _changed(document: Document, changes: Mapping[str, Any]) -> Document:
                 _section(tables, [rival[0]]).pop(rival[1], None)
             _section(tables, sections)[name] = value
     return Document(tables, document.name, document.folder)
+
+
+def _holds_tables(value: Any) -> bool:
+    return isinstance(value, dict) or (isinstance(value, list) and all(isinstance(entry, dict) for entry in value))
+
+
+def _chosen_scenarios(scenarios: Any, labels: Any) -> list[Any]:
+    by_label = {one.get("label"): one for one in scenarios if isinstance(one, dict)}
+    wanted = [shown(label) for label in (labels if isinstance(labels, list) else [labels])]
+    if unknown := [label for label in wanted if label not in by_label]:
+        raise InputError(f'there is no scenario "{unknown[0]}". {suggest(unknown[0], list(map(str, by_label)))}')
+    return [by_label[label] for label in wanted]
 
 
 def _anchored(value: Any, key: str) -> Any:

@@ -26,6 +26,10 @@ REPLICATIONS = {
     "null_covered": "whether the set holds the null value",
     "length": "total length of the set",
     "pieces": "number of intervals in the set",
+    "lower": "lower end of the set",
+    "upper": "upper end of the set",
+    "method_estimate": "the method's own estimate",
+    "method_standard_error": "the method's own standard error",
 }
 # Each of these is stored by bin, and as marginal_NAME over all replications.
 BY_BIN = {
@@ -40,6 +44,8 @@ BY_BIN = {
     "power": "share that rejects the null value, among those answered",
     "power_se": "Monte Carlo standard error of the power",
     "median_length": "median total length of the sets",
+    "mean_length": "mean total length of the sets",
+    "mean_length_se": "Monte Carlo standard error of the mean length",
     "unbounded_rate": "share of sets that are unbounded",
     "empty_rate": "share of sets that are empty",
     "disjoint_rate": "share of sets in more than one piece",
@@ -71,6 +77,16 @@ BY_CELL = {
     "rmse": "root mean squared error of the finite estimates",
     "rmse_se": "Monte Carlo standard error of the root mean squared error",
     "estimate_iqr": "interquartile range of the estimates",
+    "replication_count": "replications in the cell",
+    "method_finite_count": "replications in which the method's estimate is finite",
+    "method_bias": "mean of the method's finite estimates less its true value",
+    "method_empirical_se": "standard deviation of the method's finite estimates",
+    "method_model_se": "root mean square of the method's standard errors",
+    "method_rmse": "root mean squared error of the method's finite estimates",
+    **{
+        f"method_{name}_se": f"Monte Carlo standard error of method_{name}"
+        for name in ("bias", "empirical_se", "model_se", "rmse")
+    },
 }
 LONG_NAMES = {
     **AXES,
@@ -80,4 +96,5 @@ LONG_NAMES = {
     **BY_CELL,
 }
 # A swept key becomes a dimension, and xarray would take `method`, `drop` and `tolerance` for its own keywords.
-RESERVED = {*LONG_NAMES, "replication", "method", "drop", "tolerance"} - {"theta", "n"}
+# A key may be called `lower` or `upper`. The sets' ends are then not stored.
+RESERVED = {*LONG_NAMES, "replication", "method", "drop", "tolerance"} - {"theta", "n", "lower", "upper"}

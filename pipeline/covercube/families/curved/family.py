@@ -15,6 +15,7 @@ from covercube.families.schema import require_inside
 
 class CurvedFamily(Family):
     ancillaries = ("affine", "signed_lr")
+    has_covariates = False
     default_methods = (*CLASSICAL, "pstarstar")
     chunk = 32768
 

@@ -74,8 +74,8 @@ def observe(model: ModelTable, source: DataSource, interest: str, options: Optio
         notes += ("Every method here assumes independent, homoskedastic errors.",)
     else:
         notes += (
-            "wald_robust, anderson_rubin_robust, kleibergen_robust and clr_robust allow for unequal variances and "
-            "clusters. The other methods assume independent, homoskedastic errors.",
+            "Only the methods called robust allow for unequal variances and clusters. The others assume independent, "
+            "homoskedastic errors.",
         )
     ancillaries = {"overidentification": float(np.sqrt(samples.roots[0, 0]))}
     ancillaries[options.ancillary] = float(samples.ancillary[0])

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from covercube.errors import InputError
+from covercube.methods.titles import title_of
 from covercube.reporting import cubes
 from covercube.reporting.cubes import Cube
 from covercube.reporting.files import write_file
@@ -40,40 +41,40 @@ _DOTS = (0, (1, 1.2))
 _DASHES = (0, (4, 1.5))
 _MIXED = (0, (5, 1.5, 1, 1.5))
 _LONG = (0, (8, 2))
-_STYLES: dict[str, tuple[str, str, Any, str]] = {
-    "wald": ("Wald", RED, _DASHES, "s"),
-    "wald_expected": ("Wald, expected", ORANGE, _DOTS, "D"),
-    "wald_tsls": ("Wald, 2SLS", ORANGE, _DOTS, "x"),
-    "score": ("score", _INDIGO, _DASHES, "d"),
-    "r": ("r", GREEN, _MIXED, "^"),
-    "lugannani_rice": ("Lugannani-Rice", PURPLE, _DOTS, "v"),
-    "barndorff_nielsen": ("r*", BLUE, _LONG, "o"),
-    "pstar": ("p*", SKY, _DASHES, "<"),
-    "pstarstar": ("p**", BLACK, "-", ">"),
-    "exact": ("exact", _OLIVE, "-", "P"),
-    "bootstrap": ("bootstrap", _WINE, "-", "X"),
-    "t": ("t", BLACK, "-", "P"),
-    "hc0": ("HC0", GREY, _DOTS, "x"),
-    "hc1": ("HC1", ORANGE, _DASHES, "D"),
-    "hc2": ("HC2", _OLIVE, _MIXED, "<"),
-    "hc3": ("HC3", SKY, "-", ">"),
-    "cr1": ("CR1", _TEAL, _DOTS, "p"),
-    "cr3": ("CR3", _BROWN, _LONG, "h"),
-    "bell_mccaffrey": ("Bell-McCaffrey", _INDIGO, "-", "d"),
-    "jackknife": ("jackknife", _TEAL, _LONG, "v"),
-    "wild_bootstrap": ("wild bootstrap", _WINE, _MIXED, "*"),
-    "wald_robust": ("Wald, robust", _BROWN, _DASHES, "x"),
-    "anderson_rubin_robust": ("Anderson-Rubin, robust", GREY, _MIXED, "d"),
-    "kleibergen_robust": ("K, robust", _TEAL, _DASHES, "p"),
-    "clr_robust": ("CLR, robust", _INDIGO, "-", "*"),
-    "anderson_rubin": ("Anderson-Rubin", BLACK, "-", "D"),
-    "kleibergen": ("K", SKY, "-", "<"),
-    "kleibergen_bound": ("K, bound", _INDIGO, _DOTS, ">"),
-    "clr": ("CLR", _WINE, _MIXED, "P"),
-    "likelihood_ratio_f": ("likelihood ratio, F", _OLIVE, _DASHES, "X"),
-    "liml": ("density of LIML", BLUE, "-", "o"),
-    "overidentification": ("over-identification", _INDIGO, "-", "p"),
-    "overidentification_lr": ("over-identification, χ²", GREY, _LONG, "h"),
+_STYLES: dict[str, tuple[str, Any, str]] = {
+    "wald": (RED, _DASHES, "s"),
+    "wald_expected": (ORANGE, _DOTS, "D"),
+    "wald_tsls": (ORANGE, _DOTS, "x"),
+    "score": (_INDIGO, _DASHES, "d"),
+    "r": (GREEN, _MIXED, "^"),
+    "lugannani_rice": (PURPLE, _DOTS, "v"),
+    "barndorff_nielsen": (BLUE, _LONG, "o"),
+    "pstar": (SKY, _DASHES, "<"),
+    "pstarstar": (BLACK, "-", ">"),
+    "exact": (_OLIVE, "-", "P"),
+    "bootstrap": (_WINE, "-", "X"),
+    "t": (BLACK, "-", "P"),
+    "hc0": (GREY, _DOTS, "x"),
+    "hc1": (ORANGE, _DASHES, "D"),
+    "hc2": (_OLIVE, _MIXED, "<"),
+    "hc3": (SKY, "-", ">"),
+    "cr1": (_TEAL, _DOTS, "p"),
+    "cr3": (_BROWN, _LONG, "h"),
+    "bell_mccaffrey": (_INDIGO, "-", "d"),
+    "jackknife": (_TEAL, _LONG, "v"),
+    "wild_bootstrap": (_WINE, _MIXED, "*"),
+    "wald_robust": (_BROWN, _DASHES, "x"),
+    "anderson_rubin_robust": (GREY, _MIXED, "d"),
+    "kleibergen_robust": (_TEAL, _DASHES, "p"),
+    "clr_robust": (_INDIGO, "-", "*"),
+    "anderson_rubin": (BLACK, "-", "D"),
+    "kleibergen": (SKY, "-", "<"),
+    "kleibergen_bound": (_INDIGO, _DOTS, ">"),
+    "clr": (_WINE, _MIXED, "P"),
+    "likelihood_ratio_f": (_OLIVE, _DASHES, "X"),
+    "liml": (BLUE, "-", "o"),
+    "overidentification": (_INDIGO, "-", "p"),
+    "overidentification_lr": (GREY, _LONG, "h"),
 }
 _OWN_COLOURS = (_INDIGO, _TEAL, "#AA4499", _BROWN, "#117733")
 _OWN_MARKERS = "*dhp1234"
@@ -86,7 +87,7 @@ def literal(text: str, width: int = 200) -> str:
 
 
 def label(method: str) -> str:
-    return _STYLES[method][0] if method in _STYLES else literal(method, 40)
+    return literal(title_of(method), 40)
 
 
 def labels_with_failures(cube: Cube) -> list[str]:
@@ -102,7 +103,7 @@ def labels_with_failures(cube: Cube) -> list[str]:
 def style(method: str, among: Sequence[str], marked: bool = True) -> dict[str, Any]:
     """A user's own methods are told apart by their order."""
     if method in _STYLES:
-        _, colour, dashes, marker = _STYLES[method]
+        colour, dashes, marker = _STYLES[method]
     else:
         place = [name for name in among if name not in _STYLES].index(method)
         colour = _OWN_COLOURS[place % 5]

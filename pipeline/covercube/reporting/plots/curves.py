@@ -9,11 +9,11 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from covercube.aggregation.pooling import undefined_bin
-from covercube.errors import InputError, suggest
+from covercube.errors import InputError, shown, suggest
 from covercube.numerics.arrays import Array
 from covercube.reporting import cubes
 from covercube.reporting.cubes import FEWEST, Cube
-from covercube.reporting.plots.canvas import GREY, Panels, facets, labels_with_failures, method_handles, style
+from covercube.reporting.plots.canvas import GREY, Panels, facets, labels_with_failures, literal, method_handles, style
 
 _MOST_MARKED = 30
 _SHADE = "#D9D9D9"
@@ -32,7 +32,7 @@ class _Curves:
         where: dict[str, Any],
     ) -> None:
         whole = cubes.as_cube(results)
-        cube = cubes.narrowed(whole, where, methods)
+        cube = cubes.with_intervals(cubes.narrowed(whole, where, methods))
         self.among = cubes.methods_of(whole)
         axes = [*cubes.cell_axes(cube), "a"]
         self.level = cubes.choose_level(cube, level)
@@ -48,7 +48,8 @@ class _Curves:
             cube, [axis for axis in axes if axis != self.against and not (axis == "a" and pooled)]
         )
         self.panels = Panels([cubes.describe_cell(cube, cell) for cell in self.cells], ax, columns)
-        self.x = cube[self.against].values
+        self.is_text = cubes.is_text(cube, self.against)
+        self.x = np.arange(cube.sizes[self.against]) if self.is_text else cube[self.against].values
         self.methods = cubes.methods_of(cube)
 
     def values(self, name: str, cell: dict[str, Any]) -> Array:
@@ -57,19 +58,27 @@ class _Curves:
             self.cube[self.prefix + key].sel(cell).transpose("ci_method", self.against).values
             for key in ("answered_count", name)
         )
-        return np.where(answers >= min(FEWEST, self.cube.attrs["replications"] / 10), 100 * values, np.nan)
+        return np.where(answers >= min(FEWEST, cubes.count_in(self.cube, cell) / 10), 100 * values, np.nan)
 
     def draw(self, ax: Any, middle: Array, lower: Array, upper: Array) -> None:
         for place, (name, *row) in enumerate(zip(self.methods, middle, lower, upper, strict=True)):
             look = style(name, self.among, len(self.x) <= _MOST_MARKED)
             if len(self.x) == 1:
                 ax.errorbar(place, row[0], np.abs([row[0] - row[1], row[2] - row[0]]), **look | {"markersize": 6})
+            elif self.is_text:
+                aside = 0.6 * ((place + 0.5) / len(self.methods) - 0.5)
+                reach = np.abs([row[0] - row[1], row[2] - row[0]])
+                ax.errorbar(self.x + aside, row[0], reach, **look | {"linestyle": "none", "markersize": 5})
             else:
                 ax.fill_between(self.x, row[1], row[2], color=look["color"], alpha=0.14, linewidth=0)
                 ax.plot(self.x, row[0], **look)
         if len(self.x) == 1:
             ax.set_xticks(range(len(self.methods)), labels_with_failures(self.cube), rotation=40, ha="right")
             ax.set_xlim(-0.7, len(self.methods) - 0.3)
+        elif self.is_text:
+            texts = [literal(shown(level), 60 // len(self.x)) for level in self.cube[self.against].values.tolist()]
+            ax.set_xticks(self.x, texts)
+            ax.set_xlim(-0.5, len(self.x) - 0.5)
         elif self.against != "a" and self.x.min() > 0 and self.x.max() / self.x.min() >= 50:
             ax.set_xscale("log")
             ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
@@ -82,10 +91,14 @@ class _Curves:
     def finish(self, y: str, more: Sequence[Any] = ()) -> Figure:
         x = f"a ({self.cube.attrs['ancillary']})" if self.against == "a" else cubes.axis_name(self.cube, self.against)
         if len(self.x) == 1:
-            return self.panels.finish(cubes.describe_cell(self.cube, {self.against: self.x[0]}), y, self.title)
+            return self.panels.finish(
+                cubes.describe_cell(self.cube, {self.against: self.cube[self.against].item()}), y, self.title
+            )
         handles = method_handles(self.methods, self.among, len(self.x) <= _MOST_MARKED)
         for handle, text in zip(handles, labels_with_failures(self.cube), strict=True):
             handle.set_label(text)
+            if self.is_text:
+                handle.set_linestyle("none")
         return self.panels.finish(x, y, self.title, [*handles, *more])
 
 
@@ -116,7 +129,7 @@ def _draw_undefined(ax: Any, curves: _Curves, cell: dict[str, Any]) -> Array:
     positions = left + width * (np.arange(len(middle)) + 1) / (len(middle) + 1)
     for name, x, *row in zip(curves.methods, positions, middle, lower, upper, strict=True):
         ax.errorbar(x, row[0], np.abs([[row[0] - row[1]], [row[2] - row[0]]]), **style(name, curves.among))
-    portion = float(found.bin_count) / curves.cube.attrs["replications"]
+    portion = float(found.bin_count) / cubes.count_in(curves.cube, cell)
     text = f"a\nundefined\n{100 * portion:.3g}%"
     ax.text(left + width / 2, 0.02, text, transform=ax.get_xaxis_transform(), ha="center", fontsize=7)
     ax.set_xticks([tick for tick in MaxNLocator(5).tick_values(starts[0], ends[-1]) if starts[0] <= tick <= ends[-1]])

@@ -18,6 +18,7 @@ from covercube.reporting.plots.canvas import (
     facets,
     label,
     labels_with_failures,
+    literal,
     method_handles,
     style,
 )
@@ -36,6 +37,8 @@ def heat_map(
 ) -> Figure:
     """Coverage over the true value and the ancillary, for each method. Red is too little; grey has no data."""
     cube = cubes.narrowed(cubes.as_cube(results), where, methods)
+    if "theta" not in cube.dims:
+        raise InputError("the heat map is over theta, which this study lacks. Plot the coverage instead.")
     level = cubes.choose_level(cube, level)
     names = cubes.methods_of(cube)
     cells, _, title = facets(cube, cubes.cell_axes(cube)[1:], max(MOST_PANELS // len(names), 1))
@@ -52,7 +55,7 @@ def heat_map(
     for panel, (cell, name) in zip(panels.axes, pairs, strict=True):
         grid = values.sel({**cell, "ci_method": name}).transpose("theta", "a").values
         image = panel.imshow(grid, norm=norm, cmap=shades, origin="lower", aspect="auto", interpolation="nearest")
-        panel.set_title(f"{label(name)}; {cubes.describe_cell(cube, cell)}", fontsize=9.5)
+        panel.set_title(f"{label(name)}; {literal(cubes.describe_cell(cube, cell))}", fontsize=9.5)
         across = (cube.a_upper.values[:-1], 0.5) if cubes.is_binned(cube) else (cube.a.values, 0)
         for axis, (ticks, shift) in ((panel.xaxis, across), (panel.yaxis, (cube.theta.values, 0))):
             places = np.arange(0, len(ticks), len(ticks) // 7 + 1)
@@ -80,8 +83,8 @@ def p_values(results: Any, *, methods: Sequence[str] | None = None, ax: Any = No
     cells, columns, title = facets(cube, cubes.case_axes(cube))
     panels = Panels([cubes.describe_cell(cube, cell) for cell in cells], ax, columns)
     x = np.concatenate([[0], cube.p_threshold, [1]])
-    band = _KS_95 / np.sqrt(cube.attrs["replications"])
     for panel, cell in zip(panels.axes, cells, strict=True):
+        band = _KS_95 / np.sqrt(cubes.count_in(cube, cell))
         panel.axhspan(-band, band, color="#D9D9D9", linewidth=0)
         panel.axhline(0, color=GREY, linewidth=0.6)
         for name in cubes.methods_of(cube):
@@ -132,13 +135,15 @@ def ancillary(results: Any, *, ax: Any = None, **where: Any) -> Figure:
     cube = cubes.narrowed(cubes.as_cube(results), where)
     if not cubes.is_binned(cube) or cube.sizes["a"] < 4:
         raise InputError("these results have too few bins of a to show its distribution. Give [ancillary] edges.")
-    cells, columns, title = facets(cube, cubes.cell_axes(cube)[1:])
+    # The lines are the values of theta, or of the first axis in a study without it.
+    first, *others = cubes.cell_axes(cube)
+    cells, columns, title = facets(cube, others)
     panels = Panels([cubes.describe_cell(cube, cell) for cell in cells], ax, columns)
     lower, upper = bin_spans(cube)
-    thetas = [cell["theta"] for cell in facets(cube, ["theta"], 8)[0]]
+    thetas = [cell[first] for cell in facets(cube, [first], 8)[0]]
     for panel, cell in zip(panels.axes, cells, strict=True):
         for place, theta in enumerate(thetas):
-            heights = cube.bin_count.sel({**cell, "theta": theta}).values / (upper - lower) / cube.attrs["replications"]
+            heights = (cube.bin_count / cubes.counts(cube)).sel({**cell, first: theta}).values / (upper - lower)
             look = {
                 "color": colormaps["viridis"](0.85 * place / max(len(thetas) - 1, 1)),
                 "linestyle": ("-", "--", "-.", ":")[place % 4],
@@ -148,6 +153,6 @@ def ancillary(results: Any, *, ax: Any = None, **where: Any) -> Figure:
                 heights[1:-1],
                 linewidth=1.3,
                 **look,
-                label=cubes.describe_cell(cube, {"theta": theta}),
+                label=literal(cubes.describe_cell(cube, {first: theta})),
             )
     return panels.finish(f"a ({cube.attrs['ancillary']})", "density", title, list(panels.axes[0].lines))

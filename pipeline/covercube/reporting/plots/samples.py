@@ -33,7 +33,9 @@ class _Simulations:
         if any(map(names_function, tables["model"].values())):
             raise InputError("this figure needs a curved, regression or iv model, not a simulator of your own.")
         # The study lists a user's own method by its file, whatever its name.
-        built_in = [name for name in cubes.methods_of(cube) if name in METHODS and name in tables["methods"]]
+        listed = tables["methods"]
+        meanings = listed if isinstance(listed, dict) else dict(zip(listed, listed, strict=True))
+        built_in = [meanings[name] for name in cubes.methods_of(cube) if str(meanings.get(name)) in METHODS]
         self.methods = [name for name in built_in if METHODS[name].has_set]
         if names_function(tables["ancillary"]["name"]):
             del tables["ancillary"]
@@ -55,6 +57,7 @@ class _Simulations:
         self.designs = [
             spec.design(tuple(values.index(cell[axis]) for axis, values in spec.axes.items())) for cell in self.cells
         ]
+        self.true_value = spec.true_value
         self.family = spec.family
         self.name = cubes.axis_name(cube, "theta")
 
@@ -102,11 +105,12 @@ def zip_plot(
     design = source.designs[0]
     level = cubes.choose_level(source.cube, level)
     panels = Panels([label(name) for name in names], ax)
+    truth = source.true_value(design.cell)
     samples = design.simulate(range(count))
     sets = [confidence_sets(METHODS[name], samples, [level])[0] for name in names]
-    low, high = _central(np.concatenate([[design.cell.theta], *(end for pieces in sets for end in pieces[1:])]))
+    low, high = _central(np.concatenate([[truth], *(end for pieces in sets for end in pieces[1:])]))
     for panel, name, (rows, lower, upper) in zip(panels.axes, names, sets, strict=True):
-        p_value = np.nan_to_num(METHODS[name].answer(samples.test(design.cell.theta)).p_value)
+        p_value = np.nan_to_num(METHODS[name].answer(samples.test(truth)).p_value)
         rank = (np.argsort(np.argsort(-p_value)) + 0.5) * 100 / count
         missed = p_value[rows] <= 1 - level
         panel.hlines(
@@ -116,7 +120,7 @@ def zip_plot(
             np.where(missed, RED, "#9CC3DD"),
             linewidth=min(130 / count, 2),
         )
-        panel.axvline(design.cell.theta, color="black", linewidth=0.8)
+        panel.axvline(truth, color="black", linewidth=0.8)
         panel.axhline(100 * level, color=GREY, linewidth=0.8)
         panel.set(xlim=(low, high), ylim=(0, 101))
     handles = [Line2D([], [], color=colour, label=text) for colour, text in (("#9CC3DD", "covers"), (RED, "misses"))]

@@ -9,7 +9,13 @@ from covercube.reporting import cubes
 from covercube.reporting.cubes import Cube
 from covercube.reporting.formats import Table
 from covercube.reporting.tables.coverage import bins_table, coverage_table, methods_table
-from covercube.reporting.tables.others import ancillary_table, densities_table, differences_table, estimates_table
+from covercube.reporting.tables.others import (
+    ancillary_table,
+    densities_table,
+    differences_table,
+    estimates_table,
+    performance_table,
+)
 
 _MOST_CLOSING_ROWS = 150
 
@@ -27,6 +33,7 @@ TABLES = {
     "bins": TableKind(bins_table),
     "methods": TableKind(methods_table),
     "estimates": TableKind(estimates_table, "bias", "an estimate"),
+    "performance": TableKind(performance_table, "method_bias", "a run of this version, which summarises them again"),
     "differences": TableKind(differences_table, "coverage_difference", 'keep = "replications"'),
     "densities": TableKind(
         densities_table, "density_ks", "[ancillary] given, a density method or one endogenous regressor"
@@ -39,11 +46,13 @@ TABLES = {
 
 def build_table(cube: Cube, name: str | None, level: float | None, all_levels: bool = False) -> Table:
     if (name := name or "coverage") not in TABLES:
-        raise InputError(f'"{name}" is not a table. {suggest(name, TABLES)}')
+        raise InputError(f'"{name}" is not a table. {suggest(name, [*TABLES, "replications"])}')
     build, variable, need = TABLES[name]
     if variable not in cube:
         raise InputError(f'these results have no table "{name}". It needs {need}.')
-    return build(cube if all_levels and level is None else cube.sel(level=[cubes.choose_level(cube, level)]))
+    table = build(cube if all_levels and level is None else cube.sel(level=[cubes.choose_level(cube, level)]))
+    has_methods = any(column.key == "ci_method" for column in table.columns)
+    return replace(table, methods=cubes.methods_of(cube)) if has_methods else table
 
 
 def row_count(cube: Cube) -> int:

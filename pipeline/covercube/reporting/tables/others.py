@@ -6,6 +6,7 @@ from dataclasses import replace
 from covercube.reporting import cubes
 from covercube.reporting.cubes import Cube
 from covercube.reporting.formats import Table
+from covercube.reporting.measures import heading_of
 from covercube.reporting.tables.rows import TableRows, caption_of
 
 
@@ -16,7 +17,7 @@ def estimates_table(cube: Cube) -> Table:
         for key, heading in (("bias", "bias"), ("empirical_se", "empirical SE"), ("rmse", "RMSE"))
     ]
     robust = [rows.column("median_bias", "median bias", False), rows.column("estimate_iqr", "IQR", False)]
-    lost = bool((cube.finite_count < cube.attrs["replications"]).any())
+    lost = bool((cube.finite_count < cubes.counts(cube)).any())
     notes = ["Bias, empirical SE and RMSE are over the finite estimates only."] if lost else []
     if not cube.attrs["estimator_has_moments"]:
         notes.append("This estimator has no moments: its bias, empirical SE and RMSE do not settle. Quote the medians.")
@@ -26,6 +27,20 @@ def estimates_table(cube: Cube) -> Table:
     ]
     columns.append(rows.column("finite_count", "finite" if lost else "", exact=True))
     return Table(cube.attrs["title"], caption_of(cube, "Performance of the estimate"), columns, notes)
+
+
+def performance_table(cube: Cube) -> Table:
+    axes = cubes.case_axes(cube)
+    rows = TableRows(cube, [*axes, "level", "ci_method"])
+    prefix = cubes.overall_prefix(cube)
+    columns = rows.labels()
+    for key in ("method_bias", "method_empirical_se", "method_model_se", "method_rmse", f"{prefix}mean_length"):
+        if key in cube:
+            columns.append(rows.column(key, heading_of(key) if cube[key].notnull().any() else "", rate=False))
+    columns += [rows.column(f"{prefix}coverage", "coverage"), rows.column("method_finite_count", "", exact=True)]
+    caption = caption_of(cube, "Performance of each method, with the coverage of its {level}sets in per cent")
+    notes = ["Bias, empirical SE, model SE and RMSE are over the method's finite estimates."]
+    return Table(cube.attrs["title"], caption, columns, notes, len(axes) + 1)
 
 
 def differences_table(cube: Cube) -> Table:
@@ -39,6 +54,7 @@ def differences_table(cube: Cube) -> Table:
             one,
             values=[one.values[place] for place in kept],
             errors=one.errors and [one.errors[place] for place in kept],
+            words=one.words and [one.words[place] for place in kept],
         )
         for one in (*rows.labels(), rows.column("coverage_difference", "difference"))
     ]
@@ -69,7 +85,7 @@ def densities_table(cube: Cube) -> Table:
 def ancillary_table(cube: Cube) -> Table:
     rows = TableRows(cube, [*cubes.cell_axes(cube)[1:], "theta", "other_theta"])
     notes = [
-        f"If a is ancillary, the distance stays below {1.36 * math.sqrt(2 / cube.attrs['replications']):.2g} in 95% "
+        f"If a is ancillary, the distance stays below {1.36 * math.sqrt(2 / int(cubes.counts(cube).min())):.2g} in 95% "
         "of cases."
     ]
     columns = [*rows.labels(), rows.column("ancillary_ks", "KS", rate=False)]

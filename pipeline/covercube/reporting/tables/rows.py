@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from covercube.methods.titles import title_of
 from covercube.reporting import cubes, worst
 from covercube.reporting.cubes import Cube
 from covercube.reporting.formats import Column
@@ -37,6 +38,9 @@ class TableRows:
                     )
                 )
                 columns += [Column(name, "", self.values(name), is_exact=True) for name in ("a", "a_lower", "a_upper")]
+            elif axis in ("ci_method", "other_method", "density"):
+                names = self.values(axis)
+                columns.append(Column(axis, heading, names, words=list(map(title_of, names))))
             else:
                 columns.append(
                     Column(
@@ -65,6 +69,8 @@ class TableRows:
         columns = []
         if f"{prefix}power" in cube:
             columns.append(self.column(f"{prefix}power", "power"))
+        if f"{prefix}mean_length" in cube:
+            columns.append(self.column(f"{prefix}mean_length", "", rate=False))
         if f"{prefix}median_length" in cube:
             columns.append(self.column(f"{prefix}median_length", "median length", rate=False))
         for name, heading in (_SHAPES | {"failure_rate": "failed", "fallback_rate": "fallback"}).items():
@@ -75,4 +81,4 @@ class TableRows:
 
 def caption_of(cube: Cube, text: str) -> str:
     level = f"{100 * float(cube.level[0]):g}% " if cube.sizes["level"] == 1 else ""
-    return f"{text.format(level=level)}, ± one Monte Carlo error. {cube.attrs['replications']:,} replications per cell."
+    return f"{text.format(level=level)}, ± one Monte Carlo error. {cubes.describe_counts(cube)}."

@@ -1,0 +1,122 @@
+"""The table of a paper: some axes down the side, others across, and under each of those some measures."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from covercube.errors import InputError, shown, suggest
+from covercube.methods.titles import title_of
+from covercube.reporting import cubes
+from covercube.reporting.cubes import Cube
+from covercube.reporting.formats import Column, Table, decimals_for
+from covercube.reporting.measures import Measure, measure
+from covercube.reporting.tables.rows import TableRows
+
+Names = Sequence[str] | str | None
+_MOST_COLUMNS = 500
+
+
+def _listed(names: Names) -> list[str]:
+    return [name.strip() for name in (names.split(",") if isinstance(names, str) else names or ()) if name.strip()]
+
+
+def wide_table(cube: Cube, rows: Names, columns: Names, measures: Names, level: float | None) -> Table:
+    """An axis that is not named goes down the side if it has several levels, so no cell is left out or averaged."""
+    down, across = ([_axis(cube, name) for name in _listed(names)] for names in (rows, columns))
+    if twice := [axis for axis in (*down, *across) if [*down, *across].count(axis) > 1]:
+        raise InputError(f'the rows and columns name "{twice[0]}" twice. Keep one.')
+    if "level" not in (*down, *across) or level is not None:
+        cube = cube.sel(level=[cubes.choose_level(cube, level)])
+    chosen = [measure(cube, name) for name in dict.fromkeys(_listed(measures) or ["coverage"])]
+    dimensions = dict.fromkeys(str(axis) for one in chosen for axis in one.values.dims)
+    if columns is None and "ci_method" in dimensions and "ci_method" not in down:
+        across = ["ci_method"]
+    unnamed = [axis for axis in dimensions if axis not in (*down, *across)]
+    down += [axis for axis in unnamed if cube.sizes[axis] > 1]
+    fixed = [axis for axis in unnamed if axis not in down]
+    if math.prod(cube.sizes[axis] for axis in across) * len(chosen) > _MOST_COLUMNS:
+        raise InputError(f"the table would have over {_MOST_COLUMNS} columns. Move an axis to the rows.")
+
+    side = TableRows(cube, down)
+    table = side.labels()
+    for place in np.ndindex(*(cube.sizes[axis] for axis in across)):
+        at = dict(zip(across, place, strict=True))
+        levels = {axis: cube[axis].values.tolist()[index] for axis, index in at.items()}
+        for one in chosen:
+            table.append(_column(side, one, at | dict.fromkeys(fixed, 0), levels, len(chosen) > 1))
+    cell = {axis: cube[axis].item() for axis in fixed if axis in cubes.case_axes(cube)}
+    caption = [
+        _subject(cube, chosen),
+        *([cubes.describe_cell(cube, cell)] if cell else []),
+        cubes.describe_counts(cube),
+    ]
+    methods = cubes.methods_of(cube) if "ci_method" in dimensions else []
+    return Table(cube.attrs["title"], "; ".join(caption) + ".", table, _notes(cube, chosen), min(len(down), 1), methods)
+
+
+def _axis(cube: Cube, name: str) -> str:
+    axis = "ci_method" if name == "method" else cubes.axis_key(cube, name)
+    if axis not in cube.dims or (axis == "a" and cubes.is_binned(cube)):
+        known = [*cubes.case_axes(cube), "method", "level"]
+        raise InputError(f'"{name}" is not an axis of these measures. {suggest(name, known)}')
+    return axis
+
+
+def _column(side: TableRows, one: Measure, at: dict[str, int], levels: dict[str, Any], is_spanned: bool) -> Column:
+    values = side.values(one.values.isel(at, missing_dims="ignore"))
+    errors = None if one.errors is None else side.values(one.errors.isel(at, missing_dims="ignore"))
+    key = " ".join(
+        [
+            one.name,
+            *(shown(value) if isinstance(value, str) else f"{axis}={shown(value)}" for axis, value in levels.items()),
+        ]
+    )
+    words = [
+        title_of(value) if axis.endswith("method") else cubes.describe_cell(side.cube, {axis: value})
+        for axis, value in levels.items()
+    ]
+    heading = ", ".join(words)
+    return Column(
+        key,
+        one.heading if is_spanned or not heading else heading,
+        values,
+        errors,
+        is_exact=one.values.dtype.kind == "i",
+        words=_words(one, values),
+        span=heading if is_spanned else "",
+    )
+
+
+def _words(one: Measure, values: list[float]) -> list[str] | None:
+    """All of a measure has the decimals of its typical Monte Carlo error."""
+    if one.errors is None or not (positive := one.errors.values[one.errors.values > 0]).size:
+        return [f"{100 * value:.3g}" if not math.isnan(value) else "-" for value in values] if one.is_rate else None
+    scale = 100 if one.is_rate else 1
+    decimals = max(decimals_for(2 * scale * float(np.median(positive))), 1 if one.is_rate else 0)
+    if decimals > 9:
+        return None
+    return ["-" if math.isnan(value) else f"{round(scale * value, decimals) + 0.0:.{decimals}f}" for value in values]
+
+
+def _subject(cube: Cube, chosen: Sequence[Measure]) -> str:
+    words = ", ".join(f"{one.heading} in per cent" if one.is_rate else one.heading for one in chosen)
+    has_level = cube.sizes["level"] == 1 and any("level" in one.values.dims for one in chosen)
+    at_level = f", at the {100 * cube.level.item():g}% level" if has_level else ""
+    return words[0].upper() + words[1:] + at_level
+
+
+def _notes(cube: Cube, chosen: Sequence[Measure]) -> list[str]:
+    largest = [
+        f"{(100 if one.is_rate else 1) * float(one.errors.max()):.2g} for {one.heading}"
+        for one in chosen
+        if one.errors is not None and one.errors.notnull().any()
+    ]
+    notes = [f"Monte Carlo errors are at most {', '.join(largest)}."] if largest else []
+    rates = cube[f"{cubes.overall_prefix(cube)}failure_rate"]
+    most = rates.max([axis for axis in rates.dims if axis != "ci_method"]).values.tolist()
+    for name, rate in zip(cubes.methods_of(cube), most, strict=True):
+        if rate > 0:
+            notes.append(f"{title_of(name)} has no answer in up to {100 * rate:.3g}% of samples, which are left out.")
+    return notes

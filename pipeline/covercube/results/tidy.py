@@ -1,0 +1,65 @@
+"""The stored replications as tidy rows: one for each replication and method, a chunk at a time."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from covercube.aggregation.tallies import verdicts
+from covercube.errors import InputError
+from covercube.fitting.status import Status
+from covercube.numerics.arrays import Arrays
+from covercube.results.stored import Stored
+from covercube.study.spec import Index
+from covercube.study.variables import FIT
+
+_STATUSES = np.array([status.name.lower() for status in Status], object)
+
+
+def frames(
+    stored: Stored, chosen: Mapping[str, Sequence[Any]], methods: Sequence[str], level: float
+) -> Iterator[pd.DataFrame]:
+    """`chosen` has the levels that are wanted of each axis, in order."""
+    spec = stored.spec
+    if not stored.keeps_replications:
+        raise InputError('these results have keep = "summary", so no replication is stored. Run it without that.')
+    if stored.inventory is None:
+        raise InputError("this folder has an unfinished run. Run its study again to finish it.")
+    places = [[levels.index(one) for one in chosen[axis]] for axis, levels in spec.axes.items()]
+    for position in np.ndindex(*map(len, places)):
+        cell = tuple(own[place] for own, place in zip(places, position, strict=True))
+        for number in range(-(-stored.count(cell) // stored.chunk)):
+            fit = stored.load(cell, FIT, number)
+            parts = [_columns(stored, cell, method, number, fit, level) for method in methods]
+            columns = {name: np.stack([part[name] for part in parts], axis=1).ravel() for name in parts[0]}
+            count = len(fit["estimate"])
+            labels = {
+                "replication": np.repeat(number * stored.chunk + np.arange(count), len(methods)),
+                "method": np.tile(np.array(methods, object), count),
+                "level": level,
+            }
+            # An axis keeps its name, and a column of the same name gives way.
+            columns = {f"{name}_" if name in spec.axes else name: column for name, column in columns.items()}
+            frame = pd.DataFrame({**spec.coordinates(cell), **labels, **columns})
+            yield frame.astype({"covered": "boolean"})
+
+
+def _columns(stored: Stored, cell: Index, method: str, number: int, fit: Arrays, level: float) -> Arrays:
+    spec = stored.spec
+    arrays = stored.load(cell, method, number)
+    place = stored.rules.levels.index(level)
+    nothing = np.full(len(fit["estimate"]), np.nan)
+    has_model_estimate = method in spec.built_in and spec.built_in[method].has_model_estimate
+    answered, accepted = verdicts(stored.rules, arrays["p_value"], arrays.get("covered"))
+    columns = {
+        "truth": np.full(len(nothing), spec.true_value(spec.cell(cell), method)),
+        "estimate": arrays.get("method_estimate", fit["estimate"] if has_model_estimate else nothing),
+        "standard_error": arrays.get("method_standard_error", nothing),
+        **{name: arrays[name][place] if name in arrays else nothing for name in ("lower", "upper", "length")},
+        "p_value": arrays["p_value"],
+        "covered": np.where(answered, accepted[place], np.nan),
+        "status": _STATUSES[arrays["status"]],
+        "ancillary": fit["ancillary"],
+    }
+    return columns if spec.null is None else columns | {"null_p_value": arrays["null_p_value"]}

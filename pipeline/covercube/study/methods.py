@@ -1,0 +1,103 @@
+"""The `methods` of a study: a list, or a table of labels whose entries may have arguments and a truth."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from covercube.errors import InputError, listing, shown
+from covercube.families.base import Family
+from covercube.methods.base import Method
+from covercube.methods.registry import METHODS, YIELDING, method_name
+from covercube.plugins.functions import UserFunction, names_function
+from covercube.study.keys import MAX_METHODS, checked_label
+
+
+@dataclass
+class Listed:
+    """`labels` has, for a name that needs them, the built-in `method` that it stands for and its own `truth`."""
+
+    names: list[str] = field(default_factory=list)
+    own: dict[str, UserFunction] = field(default_factory=dict)
+    labels: dict[str, dict[str, str]] = field(default_factory=dict)
+
+    @property
+    def built_in(self) -> dict[str, Method]:
+        return {name: built_in_method(name, self.labels) for name in self.names if name not in self.own}
+
+
+def built_in_method(name: str, labels: Mapping[str, Mapping[str, str]]) -> Method:
+    return METHODS[labels.get(name, {}).get("method", name)]
+
+
+def read_methods(entries: Any, folder: Path, family: Family) -> Listed:
+    if entries is None:
+        return Listed()
+    # A user's own simulator has no built-in methods, so all their names are free.
+    taken = METHODS.keys() - YIELDING if family.default_methods else set()
+    if isinstance(entries, Mapping):
+        listed = _read_table(entries, folder, taken)
+    else:
+        listed = _read_list(list(entries) if isinstance(entries, list | tuple) else [entries], folder, taken)
+    if not listed.names:
+        raise InputError("it is empty. Fill it in.")
+    if len(listed.names) > MAX_METHODS:
+        raise InputError(f"there are more than {MAX_METHODS}. Use fewer, or split the study.")
+    return listed
+
+
+def _read_list(entries: list[Any], folder: Path, taken: set[str]) -> Listed:
+    names: dict[str, None] = {}
+    own: dict[str, UserFunction] = {}
+    taken = taken | {method_name(str(entry)) for entry in entries if not names_function(entry)}
+    for entry in entries:
+        if not names_function(entry):
+            names[method_name(str(entry))] = None
+            continue
+        function = UserFunction.of(entry, folder)
+        if function.name in taken or own.get(function.name, function) != function or function.name.startswith("["):
+            raise InputError(
+                f'the name "{function.name}" is taken by another method. Rename your function, or give the methods as '
+                "a table of labels."
+            )
+        names[function.name] = None
+        own[function.name] = function
+    return Listed(list(names), own)
+
+
+def _read_table(table: Mapping[str, Any], folder: Path, taken: set[str]) -> Listed:
+    listed = Listed()
+    for template, entry in table.items():
+        keys = dict(entry) if isinstance(entry, Mapping) else {"function": entry}
+        if "function" not in keys:
+            raise InputError(f'"{template}" lacks the key "function". Name a built-in method, or "file.py:function".')
+        function = keys.pop("function")
+        truth = {"truth": str(keys.pop("truth"))} if "truth" in keys else {}
+        built_in = None if names_function(function) else method_name(str(function))
+        if built_in and keys:
+            raise InputError(f'"{template}" has {listing(keys)}, but the built-in {built_in} takes no argument.')
+        for label, arguments in itertools.islice(_expanded(template, keys), MAX_METHODS + 1):
+            if label in listed.names:
+                hint = f' Put an argument in it, as in "Name({{{next(iter(keys))}}})".' if keys else " Rename one."
+                raise InputError(f'two methods have the label "{label}".{hint}')
+            if checked_label(label, "it").startswith("[") or (label in taken and label != built_in):
+                raise InputError(f'the label "{label}" starts with [ or is another method\'s name. Choose another.')
+            listed.names.append(label)
+            if not built_in:
+                listed.own[label] = UserFunction.of(function, folder, label, arguments)
+            if meaning := truth | ({"method": built_in} if built_in and built_in != label else {}):
+                listed.labels[label] = meaning
+    return listed
+
+
+def _expanded(template: str, arguments: Mapping[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """A list gives one method for each of its values."""
+    choices = [value if isinstance(value, list) else [value] for value in arguments.values()]
+    if [] in choices:
+        raise InputError(f'"{template}" has an empty list. Give each argument a value.')
+    for values in itertools.product(*choices):
+        label = template
+        for name, value in zip(arguments, values, strict=True):
+            label = label.replace(f"{{{name}}}", shown(value))
+        yield label, dict(zip(arguments, values, strict=True))

@@ -1,0 +1,94 @@
+"""A study's [settings], [grid] and scenarios: where each name gets its value."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from covercube.errors import InputError, located, notify
+from covercube.families.base import Family, whole
+from covercube.study import keys, model
+from covercube.study.spec import SCENARIO
+from covercube.study.variables import RESERVED
+
+# A cube needs a dimension, so a study without any has this one scenario.
+_ONLY_SCENARIO = "all"
+
+
+def read_scenarios(file: keys.StudyFile, folder: Path, table: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    scenarios: dict[str, dict[str, Any]] = {}
+    if file.scenario and SCENARIO in (*file.grid, *file.settings):
+        raise InputError(f'"{SCENARIO}" is the dimension of the scenarios, so it cannot be a key too. Rename it.')
+    for one in file.scenario:
+        if keys.checked_label(one.label, "[[scenario]] label") in scenarios:
+            raise InputError(f'two scenarios have the label "{one.label}". Rename one.')
+        with located(f'the scenario "{one.label}"'):
+            if both := [name for name in (*one.settings, *one.covariates) if name in (*file.grid, *file.nuisance)]:
+                raise InputError(f'"{both[0]}" is in both [grid] and the scenario. Keep one.')
+            settings = dict(one.settings)
+            if "n" in settings:
+                settings["n"] = _size(settings["n"], "n, the sample size,")
+            parts = {
+                "settings": settings,
+                "covariates": model.read_files(one.covariates, folder, table),
+                "simulate_from": one.simulate_from,
+            }
+        scenarios[one.label] = {key: part for key, part in parts.items() if part}
+    for name in file.settings:
+        if scenarios and all(name in one.get("settings", {}) for one in scenarios.values()):
+            notify(
+                f"[settings] {name} is not used, since every scenario sets it. Write it in the scenarios to change it."
+            )
+    return scenarios if scenarios or file.grid else {_ONLY_SCENARIO: {}}
+
+
+def _size(value: Any, what: str) -> int:
+    if type(value) not in (int, float):
+        raise InputError(f"{what} must be a whole number, not {value!r:.40}.")
+    return whole(value, what)
+
+
+def vectors_as_covariates(family: Family, settings: Mapping[str, Any], covariates: Mapping[str, Any]) -> dict[str, Any]:
+    """A vector that the model's formulas use has a value for each observation."""
+    if not family.has_covariates:
+        return {}
+    vectors = {name: value for name, value in settings.items() if isinstance(value, list)}
+    return {name: value for name, value in vectors.items() if name in (*family.symbols, *covariates)}
+
+
+def read_values(
+    family: Family, file: keys.StudyFile, inherited: Mapping[str, Any], scenarios: Mapping[str, Any]
+) -> tuple[dict[str, Any], dict[str, list[Any]]]:
+    """The settings and the grid. Without scenarios n is always an axis, even where it is given as a setting."""
+    own = file.settings
+    grid = {name: keys.levels_of_axis(entry, name) for name, entry in file.grid.items()}
+    # A scenario's covariates may imply another n.
+    settings = {**({} if scenarios else family.defaults), **inherited, **own}
+    for name in grid:
+        if name in own and name != "theta":
+            raise InputError(f'"{name}" is in both [grid] and [settings]. Keep one.')
+        if name in RESERVED or not re.fullmatch(r"[^\W\d]\w*", name) or name.startswith("__"):
+            raise InputError(
+                f'[grid] cannot sweep "{name}": that cannot be a dimension of the results. Rename the symbol.'
+            )
+    first: dict[str, list[Any]] = {}
+    if "theta" in grid:
+        first["theta"] = [float(theta) for theta in sorted(set(keys.numbers(file.grid["theta"], "grid", "theta")))]
+    if "n" in grid or ("n" in settings and not scenarios):
+        first["n"] = [_size(n, "[grid] n, the sample size,") for n in grid.get("n", [settings.get("n")])]
+    elif "n" in settings:
+        settings["n"] = _size(settings["n"], "[settings] n, the sample size,")
+    grid = first | {name: levels for name, levels in grid.items() if name not in first}
+    interest = family.interest
+    elsewhere = {*grid, *(name for one in scenarios.values() for name in one.get("settings", {}))} - {"theta"}
+    if interest in elsewhere or (interest in own and own[interest] not in grid.get("theta", [])):
+        raise InputError(
+            f'"{interest}" is the interest parameter, so it takes its value from [grid] theta. Remove it elsewhere.'
+        )
+    # A nuisance parameter may itself be called theta.
+    settings = {
+        name: value
+        for name, value in settings.items()
+        if name != interest and (name == "theta" or name not in (*grid, *file.nuisance))
+    }
+    return settings, grid | ({SCENARIO: list(scenarios)} if scenarios else {})
