@@ -15,6 +15,7 @@ from unittest import mock
 
 import baselines
 import numpy as np
+import own_loop
 from measuring import Row, command, end_to_end, in_process, microseconds, require_agreement
 from robust import advice, linear
 
@@ -230,6 +231,17 @@ def own_methods() -> Iterator[Row]:
         )
 
 
+def own_study() -> Iterator[Row]:
+    """The loop runs before and after, since the machine's speed drifts by more than the margin."""
+    count = 120_000
+    before, theirs = microseconds(own_loop.plain_loop, count // 2)
+    usage, cube = end_to_end(own_loop.study(count), "--workers", 1)
+    loop = (before + microseconds(own_loop.plain_loop, count // 2)[0]) / 2
+    require_agreement(cube, theirs, count // 2)
+    yield "the user's plain loop, µs", loop, ""
+    yield "one worker's CPU time over the loop's", 1e6 * usage.cpu_seconds / count / loop, "≤ 1.15"
+
+
 def waiting() -> Iterator[Row]:
     calcium = [ROOT / "docs" / "examples" / f"calcium.{ending}" for ending in ("toml", "csv")]
     with tempfile.TemporaryDirectory() as folder:
@@ -293,6 +305,7 @@ GROUPS = {
         instruments,
         scale,
         own_methods,
+        own_study,
         waiting,
         advice,
         billion,

@@ -154,3 +154,34 @@ def test_instruments_with_unequal_variances_get_a_robust_test():
     audit = cc.audit(model, {"z": z, "x": x, "y": x + (u + v) * abs(z)})
     assert audit.recommended == "clr_robust" and audit.coverage["clr"].verdict == "no"
     assert set(audit.summary.coverage.dims) == {"theta", "n", "pi1", "a", "ci_method", "level"}
+
+
+def panel(seed, drift):
+    """20 units in 12 years, sorted by year. Within each unit x has a trend, and so may the errors."""
+    generator = np.random.default_rng(seed)
+    year, unit = np.divmod(np.arange(240), 20)
+    x = generator.normal(size=20)[unit] * (year - 5.5) / 3 + generator.normal(size=240) / 2
+    errors = drift * generator.normal(size=20)[unit] * (year - 5.5) / 3 + np.exp(0.3 * x) * generator.normal(size=240)
+    return pd.DataFrame({"x": x, "unit": unit, "y": x + unit + errors})
+
+
+def test_panel_with_fixed_effects_is_checked_within_its_units():
+    drifting = examined(panel(0, drift=1), "y ~ x + C(unit)")
+    assert "--cluster unit" in drifting.warnings[-1] + drifting.warnings[-2]
+    assert [world.name for world in drifting.worlds if world.name != "variances"] == ["slopes"]
+    assert not any(
+        "unit" in warning for seed in range(10) for warning in examined(panel(seed, 0), "y ~ x + C(unit)").warnings
+    )
+
+
+def test_wrong_cluster_gets_no_recommendation():
+    audit = cc.audit("inv ~ value", r_data("plm", "Grunfeld"), interest="value", cluster="year", methods=["cr3"])
+    assert audit.recommended is None and "--cluster firm" in audit.advice
+
+
+def test_lone_rows_of_a_control_are_not_small_variances():
+    z, u, v = np.random.default_rng(0).normal(size=(3, 300))
+    data = {"z": z, "x": z + v, "y": z + u + v, "k": np.append(np.arange(100), 100 + np.arange(200) // 10)}
+    model = cc.Model(family="iv", endogenous=["x"], instruments=["z"], controls=["C(k)"])
+    with np.errstate(all="ignore"):
+        assert Question.of(model, data).observe("x", 0, None).examine().warnings == []

@@ -58,7 +58,7 @@ def test_samples_without_an_ancillary_are_a_bin_of_their_own(folder):
     assert own["answered_count"] == len(covered) and own["coverage"] == pytest.approx(covered.mean(), abs=1e-3)
     overall = rows(folder)[0]
     assert (overall["worst_bin"], overall["worst_bin_coverage"]) == ("a undefined", own["coverage"])
-    assert "given a undefined" in findings(cc.open(folder), 0.95)[0].text
+    assert "given a undefined" in findings(cc.open(folder), 0.95)[0].conditional
     assert "a undefined" in rows(folder, "methods")[0]["lowest_coverage_at"]
     assert any("undefined" in text.get_text() for text in cc.plot.coverage(folder).axes[0].texts)
 
@@ -72,7 +72,7 @@ def test_failures_are_also_counted_as_misses(folder):
         "failed as missed" in cc.show(folder, table=table).split("\n")[3] for table in ("coverage", "bins", "methods")
     )
     finding = findings(cc.open(folder), 0.95)[1]
-    assert "counted as misses" in finding.text and finding.verdict == "holds only where it answers"
+    assert "counted as misses" in finding.remarks and finding.verdict == "holds only where it answers"
 
 
 def test_thin_bins_are_pooled_so_the_worst_is_as_bad_as_any_wide_bin(run):

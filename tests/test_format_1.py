@@ -72,4 +72,31 @@ def test_folder_extends_to_the_arrays_of_a_fresh_run(name, run, computed):
     assert {rows for _, rows, _ in computed} == {range(stored, stored + 20)}
     assert_same_to_rounding(extended, run(larger, "fresh"))
     if tables["keep"] == "replications":
-        assert_same_to_rounding(replications("old"), replications("fresh"))
+        # A method that format 1 began goes on without the variables of format 2.
+        old = replications("old")
+        fresh = replications("fresh")
+        assert set(fresh.data_vars) - set(old.data_vars) <= {
+            "lower",
+            "upper",
+            "method_estimate",
+            "method_standard_error",
+        }
+        assert_same_to_rounding(old, fresh[list(old.data_vars)])
+
+
+def test_folder_takes_a_labelled_answer_and_a_target(run, computed):
+    def z_test(sample):
+        return cc.Answer(sample.estimate, sample.standard_error)
+
+    unpack("regression-normal", "old")
+    tables = tomllib.loads(Path("old/study.toml").read_text())
+    methods = {name: name for name in tables["methods"]} | {"z": z_test}
+    stored = tables["replications"]
+    study = cc.Study(
+        **tables | {"methods": methods, "replications": {"coverage_se": 1e-4, "min": stored, "max": 2 * stored}}
+    )
+    cube = run(study, "old")
+    assert {names for _, rows, names in computed if rows.start == 0} == {("z",)}
+    assert cc.verify("old") == [] and (cube.replication_count == 2 * stored).all()
+    assert_same_to_rounding(cube, run(study, "fresh"))
+    assert cube.method_bias.sel(ci_method="z").values == pytest.approx(cube.bias.values)

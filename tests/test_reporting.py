@@ -161,7 +161,11 @@ def test_report_works_from_the_summary_alone_and_keeps_text_as_text(folder, comm
     page = Path("page.html").read_text("utf-8")
     assert "<script" not in page and AWKWARD in html.unescape(page) and not re.search(r"(src|href)=\"(?!data:|#)", page)
     assert (
-        page.index("wald") < page.index("<img") < page.index("<table") < page.index("replications = 1500")
+        page.index("<table")
+        < page.index("Wald")
+        < page.index("<img")
+        < page.rindex("<table")
+        < page.index("replications = 1500")
         and page.count("<img") >= 6
     )
 

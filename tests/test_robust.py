@@ -131,6 +131,7 @@ def test_cluster_labels_change_nothing_and_reach_a_function():
         return 0.0, float(sample["g"][0].removeprefix("site"))
 
     numbers = cc.infer("y ~ x", data, interest="x", cluster="g")
+    assert cc.infer("y ~ x", data.assign(g=data.g + 10**17), interest="x", cluster="g").methods == numbers.methods
     labelled = data.assign(g=[f"site {9 - g}" for g in data.g])
     assert cc.infer("y ~ x", labelled, interest="x", cluster="g").methods == numbers.methods
     assert cc.infer("y ~ x", labelled, interest="x", cluster="g", methods=[own]).methods["own"].set.length == 9
@@ -139,7 +140,7 @@ def test_cluster_labels_change_nothing_and_reach_a_function():
 def test_all_parameters_get_the_methods_that_apply():
     results = cc.infer("y ~ x", sample(5), methods=["hc3"])
     assert list(results["x"].methods) == ["hc3"] and "hc3" not in results["sigma"].methods
-    assert "Left out hc3" in results["sigma"].notes[-1]
+    assert "Left out HC3" in results["sigma"].notes[-1]
 
 
 @pytest.mark.parametrize(
@@ -147,6 +148,7 @@ def test_all_parameters_get_the_methods_that_apply():
     [
         ({"g": 1}, {"cluster": "g"}, "only one cluster"),
         ({"g": [np.nan, *range(39)]}, {"cluster": "g"}, 'label "g" is missing in row 1'),
+        ({"g": ["1.1", "1.10"] * 20}, {"cluster": "g"}, "are the same number"),
         ({}, {"cluster": "group"}, 'no column "group"'),
         ({}, {"methods": ["cr1"]}, "needs clusters"),
         ({"z": np.arange(40) == 6}, {"methods": ["hc3"]}, "row 7 has a leverage of 1"),

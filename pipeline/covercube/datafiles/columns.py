@@ -60,6 +60,10 @@ class Records(ABC):
     def category(self, name: str, is_forced: bool) -> NumberColumn | None:
         """The column as a category, if it holds labels."""
 
+    @abstractmethod
+    def cells(self, name: str) -> list[Any]:
+        """The column as it stands, with None where a cell is empty."""
+
     def pairing_notes(self, names: Sequence[str]) -> tuple[str, ...]:
         """Refuse, or remark on, columns whose rows may not belong together."""
         return ()

@@ -43,6 +43,10 @@ class FrameRecords(Records):
         self._value_labels = value_labels or {}
         self.row_numbers = np.arange(1, max(map(len, self._columns), default=0) + 1)
 
+    def cells(self, name: str) -> list[Any]:
+        series = self._columns[self.position(name)]
+        return list(series.astype(object).where(series.notna(), None).tolist())
+
     def read(self, names: Sequence[str]) -> dict[str, NumberColumn]:
         columns = {name: self._columns[self.position(name)] for name in names}
         texts = [cell for column in columns.values() if _holds_objects(column) for cell in column]

@@ -120,6 +120,9 @@ class SheetRecords(Records):
     def _cells(self, position: int) -> list[Any]:
         return [row[position] if position < len(row) else None for row in self._rows]
 
+    def cells(self, name: str) -> list[Any]:
+        return self._cells(self.position(name))
+
     def read(self, names: Sequence[str]) -> dict[str, NumberColumn]:
         columns = {name: self._cells(self.position(name)) for name in names}
         marks = self._file_marks([cell for cells in columns.values() for cell in cells])

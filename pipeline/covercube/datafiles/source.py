@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from covercube.datafiles.categories import Roles, without_unused
+from covercube.datafiles.categories import Roles, read_labels, without_unused
 from covercube.datafiles.columns import NumberColumn, Records, loose
 from covercube.datafiles.layout import SheetRecords, find_records
-from covercube.datafiles.numbers import EPOCH
+from covercube.datafiles.numbers import EPOCH, is_missing
 from covercube.datafiles.sheets import Sheet, text_sheets, workbook_sheets
 from covercube.datafiles.text import decode, read_bytes
 from covercube.datafiles.totals import check_totals
@@ -22,6 +22,7 @@ from covercube.numerics.arrays import Array, Arrays
 
 # Every family is accurate for data within this many powers of ten from 1.
 _MOST_DECADES = 32
+_EXACT_INTEGERS = 2**53
 _FORMATS = "CSV, xlsx, Stata, SPSS or Parquet"
 
 
@@ -142,12 +143,29 @@ class DataSource:
 
 
 def _groups(records: Records, name: str, row_numbers: Array) -> NumberColumn:
-    column = records.category(name, True) or records.read([name])[name]
+    column = records.category(name, True) or _numbered_groups(records, name)
     values = column.values[np.searchsorted(records.row_numbers, row_numbers)]
     if column.levels is None or np.isnan(values).any():
         return NumberColumn(values, len(values))
     values, levels = without_unused(values, column.levels)
     return NumberColumn(values, len(values), levels=levels)
+
+
+def _numbered_groups(records: Records, name: str) -> NumberColumn:
+    """Labels that differ may be one double, as 1.1 and 1.10 are, or two numbers of 18 digits."""
+    column = records.read([name])[name]
+    cells = records.cells(name)
+    spellings: dict[float, str] = {}
+    for value, cell in set(zip(column.values.tolist(), cells, strict=False)):
+        if not np.isnan(value) and (other := spellings.setdefault(value, text := str(cell).strip())) != text:
+            if abs(value) >= _EXACT_INTEGERS:
+                return read_labels(name, [None if is_missing(cell) else str(cell).strip() for cell in cells])
+            first, second = sorted([other, text])
+            raise InputError(
+                f'column "{name}" has the labels "{first}" and "{second}", which are the same number. Spell them alike '
+                "if they are one group, and otherwise put a letter before each label."
+            )
+    return column
 
 
 def _is_evenly_spaced(days: Array) -> bool:

@@ -12,6 +12,10 @@ from covercube.inference.verdicts import NO, UNDECIDED, Coverage
 from covercube.methods.base import Method, Robustness
 from covercube.methods.titles import title_of
 
+# A set that falls this far short of its level is not worth reporting.
+_FAR_SHORT = 0.2
+_REPORT_ANYWAY = "Report it with that figure, or audit a higher level."
+_TRY_OTHERS = "Audit other methods, or change the model."
 _OUTLYING = (
     "Your ancillary is more extreme than any in a trial simulation. So the model fits your data badly, no simulated "
     "sample is really like yours, and what follows may not hold."
@@ -110,7 +114,7 @@ class Adviser:
             remedy = worst.remedy
         return [
             f"{opening} The closest is {found}, which covers as little as {figure}{where}.",
-            remedy or "Report it with that figure, or audit a higher level.",
+            remedy or (_REPORT_ANYWAY if one.lowest > self.inference.level - _FAR_SHORT else _TRY_OTHERS),
         ]
 
 

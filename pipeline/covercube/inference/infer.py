@@ -131,7 +131,9 @@ class Question:
                 continue
             require_offered(family, [design.cell], f'methods has "{name}"', need)
             if reason := design.refusal(need):
-                raise InputError(f'methods has "{name}", which these data cannot have: {reason}. Remove it.')
+                raise InputError(
+                    f'methods has "{name}", which these data cannot have: {reason}. Choose another method.'
+                )
         if len(reasons) == len(names):
             usual = dict.fromkeys([*(family.audited_methods if for_audit else ()), *family.default_methods])
             names = [name for name in usual if not family.refusal(METHODS[name].need, design.cell)]

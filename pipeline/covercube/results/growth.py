@@ -115,6 +115,10 @@ def _differences(stored: Spec, asked: Spec) -> Iterator[str]:
         yield from _compare("bootstrap_size", stored.bootstrap_size, asked.bootstrap_size)
 
 
+def _cut(text: str) -> str:
+    return text if len(text) <= 60 else f"{text[:56]} ..."
+
+
 def _compare(place: str, old: Any, new: Any) -> Iterator[str]:
     if isinstance(old, Mapping) and isinstance(new, Mapping):
         for key in {**old, **new}:
@@ -124,5 +128,5 @@ def _compare(place: str, old: Any, new: Any) -> Iterator[str]:
     elif (old.replace(" ", "") if isinstance(old, str) else old) != (
         new.replace(" ", "") if isinstance(new, str) else new
     ):
-        there, here = ("not set" if value is None else f"{json.dumps(value):.60}" for value in (old, new))
+        there, here = ("not set" if value is None else _cut(json.dumps(value)) for value in (old, new))
         yield f"{place} is {there} there and {here} here"

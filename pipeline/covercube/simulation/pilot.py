@@ -31,7 +31,9 @@ def try_out(spec: Spec) -> list[str]:
         design = spec.design(index)
         for method in spec.built_in_methods:
             if reason := design.refusal(method.need):
-                raise InputError(f'methods has "{method.name}", which this design cannot have: {reason}. Remove it.')
+                raise InputError(
+                    f'methods has "{method.name}", which this design cannot have: {reason}. Choose another method.'
+                )
         doubts += design.doubts()
         if any(method.robustness for method in spec.built_in_methods):
             doubts += design.simulate(range(1), "pilot").robust_doubts()

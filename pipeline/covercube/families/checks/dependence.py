@@ -14,6 +14,9 @@ _MOST_CORRELATION = 0.95
 # A column can mark clusters if they have this many rows on average.
 _LEAST_SIZE = 1.5
 _NOTABLE = 0.1
+_CLEARLY_LARGER = 1.5
+# A column with fewer groups is a term that the model lacks, rather than its clusters.
+FEWEST_CLUSTERS = 5
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,33 @@ def suspect_columns(residuals: Residuals, columns: Arrays) -> list[tuple[str, Gr
             found.append((name, groups, sharing(residuals, groups)))
     suspects = [entry for entry in found if entry[2].p_value * len(found) < WARNED and _matters(residuals, *entry[1:])]
     return sorted(suspects, key=lambda entry: (entry[2].p_value, -entry[1].count))
+
+
+def within_loading(residuals: Residuals, groups: Grouping) -> Array | None:
+    """The part of the estimate's weights that varies within groups, with a mean square of 1; None if that is slight."""
+    if (weights := residuals.weights) is None:
+        return None
+    within = weights - groups.means(weights)
+    return within / np.sqrt(np.mean(within**2)) if within @ within > _NOTABLE / 2 * weights @ weights else None
+
+
+def dependent_terms(residuals: Residuals, even: Residuals, categories: Arrays) -> list[tuple[str, Grouping, Sharing]]:
+    """The model's own categories within whose levels the errors go with the estimate's weights, the surest first.
+
+    A term for each level removes a shift, but not a trend or a slow drift. `even` is free of unequal variances.
+    """
+    found = []
+    for name, labels in categories.items():
+        groups = Grouping(labels)
+        if groups.count < FEWEST_CLUSTERS or (loading := within_loading(residuals, groups)) is None:
+            continue
+        slopes = sharing(even, groups, loading)
+        scores = loading * residuals.errors
+        # Variances that the check of them has missed would raise both of these alike.
+        is_larger = np.sum(groups.sums(scores) ** 2) > _CLEARLY_LARGER * scores @ scores
+        if is_larger and slopes.p_value * len(categories) < WARNED:
+            found.append((name, groups, slopes))
+    return sorted(found, key=lambda entry: entry[2].p_value)
 
 
 def _matters(residuals: Residuals, groups: Grouping, found: Sharing) -> bool:

@@ -7,12 +7,18 @@ from typing import Any
 import numpy as np
 
 from covercube.families.base import Examination, World
-from covercube.families.checks.dependence import serial_correlation, sharing, suspect_columns
+from covercube.families.checks.dependence import (
+    FEWEST_CLUSTERS,
+    dependent_terms,
+    serial_correlation,
+    sharing,
+    suspect_columns,
+    within_loading,
+)
 from covercube.families.checks.residuals import LEAST_FREEDOM, WARNED, Residuals, p_text
 from covercube.families.checks.tails import tails
 from covercube.families.checks.variances import PERMUTATIONS, unequal_variances
 from covercube.families.checks.wording import (
-    FEWEST_CLUSTERS,
     MOST_SUSPECTS,
     leverage_warnings,
     serial_warning,
@@ -42,6 +48,8 @@ class Examiner:
     clusters: tuple[str, Grouping] | None
     # The columns that the model does not use.
     others: Arrays
+    # Those that it uses as categories.
+    categories: Arrays
     # Whether the model's errors are normal, and whether it could have correlated ones.
     is_normal: bool
     has_time: bool
@@ -107,42 +115,42 @@ class Examiner:
         labels = unused_name("found_cluster", self.taken)
         covariates: dict[str, Any] = {labels: groups.codes.tolist()} if is_new else {}
         truth = {"cluster": labels} if is_new else {}
-        share = sharing(even, groups).upper
+        prefix = "other_" if is_new and self.clusters else ""
+        # Where the model has a term for each cluster, the unequal variances must not make it seem to have none.
+        share = sharing(self.residuals, groups).upper and sharing(even, groups).upper
         if share > 0:
             description = f'clusters by "{name}" that share {100 * share:.0f}% of the variance'
-            self._add_world(
-                "clusters", description, remedy, truth | {"cluster_correlation": f"{share:.3f}"}, covariates
-            )
-        if (weights := self.residuals.weights) is None:
-            return
-        within = weights - groups.means(weights)
-        if not within @ within > 0.05 * weights @ weights:
-            return
-        loading = within / np.sqrt(np.mean(within**2))
-        slopes = sharing(even, groups, loading)
-        if slopes.correlation > 0:
+            correlation = {"cluster_correlation": f"{share:.3f}"}
+            self._add_world(f"{prefix}clusters", description, remedy, truth | correlation, covariates)
+        loading = within_loading(self.residuals, groups)
+        if loading is not None and (slopes := sharing(even, groups, loading)).correlation > 0:
             column = unused_name("row_loading", self.taken)
             truth |= {"cluster_correlation": f"{slopes.upper:.3f}", "cluster_loading": column}
             covariates |= {column: np.round(loading, 6).tolist()}
-            self._add_world(
-                "slopes", f'an effect that differs between the clusters of "{name}"', remedy, truth, covariates
-            )
+            description = f'an effect that differs between the clusters of "{name}"'
+            self._add_world(f"{prefix}slopes", description, remedy, truth, covariates)
 
     def _check_columns(self, even: Residuals) -> bool:
         suspects = suspect_columns(even, self.others)
+        terms = dependent_terms(self.residuals, even, self.categories)
         if self.clusters:
             suspects = [entry for entry in suspects if not _is_explained(even, self.clusters[1], entry[1])]
+            terms = [entry for entry in terms if not _is_nested(entry[1], self.clusters[1])]
         for name, groups, found in suspects[:MOST_SUSPECTS]:
-            remedy = (
-                f"audit again with --cluster {_quoted(name)}" if self.has_robust else "no interval here allows for that"
+            self.warnings.append(sharing_warning(name, groups, found, self._cluster_remedy(name)))
+        for name, _, found in terms[:MOST_SUSPECTS]:
+            self.warnings.append(
+                f'Rows with the same "{name}" have dependent errors, though the model has a term for it '
+                f"({p_text(found.p_value)}). In a panel that is usual: {self._cluster_remedy(name)}."
             )
-            self.warnings.append(sharing_warning(name, groups, found, remedy))
-        clustered = [entry for entry in suspects if entry[1].count >= FEWEST_CLUSTERS]
-        if clustered and not self.clusters:
+        if clustered := [entry for entry in (*suspects, *terms) if entry[1].count >= FEWEST_CLUSTERS]:
             name, groups, _ = clustered[0]
             remedy = f"Audit again with --cluster {_quoted(name)}." if self.has_robust else _NO_CLUSTER_METHOD
             self._add_clusters(even, name, groups, remedy, is_new=True)
-        return bool(suspects)
+        return bool(suspects or terms)
+
+    def _cluster_remedy(self, name: str) -> str:
+        return f"audit again with --cluster {_quoted(name)}" if self.has_robust else "no interval here allows for that"
 
     def _check_neighbours(self, even: Residuals) -> None:
         correlation, p_value = serial_correlation(even)
@@ -171,6 +179,10 @@ class Examiner:
             self._add_world("tails", f"errors shaped like {found.law}", remedy, {"errors": found.law}, {})
 
 
+def _is_nested(groups: Grouping, clusters: Grouping) -> bool:
+    return Grouping(groups.codes * clusters.count + clusters.codes).count == groups.count
+
+
 def _is_explained(even: Residuals, clusters: Grouping, groups: Grouping) -> bool:
     """Whether the groups share no more than their overlap with the model's own clusters accounts for.
 
@@ -181,7 +193,7 @@ def _is_explained(even: Residuals, clusters: Grouping, groups: Grouping) -> bool
     owners = Grouping(cells.sums(groups.codes) / cells.sizes)
     crossed = np.sum(owners.sums(parts) ** 2) - parts @ parts
     variance = 2 * (np.sum(owners.sums(parts**2) ** 2) - np.sum(parts**4))
-    return cells.count == groups.count or not crossed > 4 * np.sqrt(variance)
+    return _is_nested(groups, clusters) or not crossed > 4 * np.sqrt(variance)
 
 
 def _quoted(name: str) -> str:

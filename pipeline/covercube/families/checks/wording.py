@@ -5,16 +5,15 @@ from collections.abc import Collection
 import numpy as np
 
 from covercube.errors import listing
-from covercube.families.checks.dependence import Sharing
+from covercube.families.checks.dependence import FEWEST_CLUSTERS, Sharing
 from covercube.families.checks.residuals import Residuals, p_text
 from covercube.numerics.grouping import Grouping
 
 # A leverage is high above this, and above this many times the mean.
 _HIGH_LEVERAGE = 0.5
 _TIMES_THE_MEAN = 3.0
-# A column with fewer groups is a term that the model lacks, rather than its clusters.
-FEWEST_CLUSTERS = 5
 MOST_SUSPECTS = 3
+_AS_A_TERM = "If it is a predictor, and no consequence of the one in question, add it as a term."
 
 
 def unused_name(name: str, taken: Collection[str]) -> str:
@@ -43,8 +42,8 @@ def sharing_warning(name: str, groups: Grouping, found: Sharing, remedy: str) ->
         f"{groups.count:,} groups, {p_text(found.p_value)}), and the model does not use that column."
     )
     if groups.count < FEWEST_CLUSTERS:
-        return f"{opening} Add it as a term."
-    return f"{opening} If its groups are subjects, sites or the like, {remedy}. If it is a predictor, add it as a term."
+        return f"{opening} {_AS_A_TERM}"
+    return f"{opening} If its groups are subjects, sites or the like, {remedy}. {_AS_A_TERM}"
 
 
 def serial_warning(correlation: float, p_value: float, remedy: str) -> str:

@@ -95,6 +95,7 @@ class Replicas:
             taken=keys["covariates"],
             clusters=(self.model.cluster, clusters) if self.model.cluster and clusters else None,
             others=others,
+            categories={name: self.data.data.columns[name] for name in self.data.category_names},
             is_normal=False,
             has_time=False,
             has_robust=True,
@@ -108,6 +109,8 @@ class Replicas:
         coordinates, residuals = (part[0] for part in samples.design.reduced(samples.drawn, samples.replications))
         contrast = np.array([1, -samples.sandwich.two_stage[0]])
         errors = contrast @ (residuals + coordinates @ columns.basis.T)
+        if columns.categories:
+            errors = _evened(errors, columns.categories.level_sizes)
         fitted = columns.basis @ coordinates[1]
         indexes = {f'"{name}"': column for name, column in (self.data.controls | self.data.instruments).items()}
         return Residuals.of(
@@ -118,3 +121,11 @@ class Replicas:
             indexes | {"the first stage's fit": fitted},
             self.data.data.row_numbers,
         )
+
+
+def _evened(errors: Array, sizes: Array) -> Array:
+    """Residuals within a level of m rows have the variance 1 - 1/m. A lone row has none, and borrows one."""
+    is_alone = sizes == 1
+    evened = errors * np.sqrt(sizes / np.maximum(sizes - 1, 1))
+    evened[is_alone] = np.random.default_rng(0).choice(evened[~is_alone], is_alone.sum())
+    return np.asarray(evened)

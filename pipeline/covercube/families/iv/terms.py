@@ -36,6 +36,7 @@ class Variables:
     rounding: dict[str, float]
     data: CompleteRows
     notes: tuple[str, ...]
+    category_names: tuple[str, ...]
 
     @property
     def control_count(self) -> int:
@@ -91,7 +92,9 @@ def read_variables(model: ModelTable, source: DataSource, outcomes: Sequence[str
                 rounding[name] = rounding[name] / left
     notes = data.notes + tuple(f'"{name}" is a category, with {len(own):,} levels.' for name, own in levels.items())
     data = with_groupings(data, source, [model.cluster] if model.cluster else [])
-    return Variables(parts[0], parts[1], parts[2], categories, has_intercept and not groupings, rounding, data, notes)
+    return Variables(
+        parts[0], parts[1], parts[2], categories, has_intercept and not groupings, rounding, data, notes, tuple(levels)
+    )
 
 
 def _twice(name: str) -> InputError:
@@ -138,6 +141,8 @@ class Categories:
         finest, *others = sorted(groupings, key=np.max, reverse=True)
         self._finest = Grouping(finest)
         self.rank = self._finest.count
+        # For each row, the size of its level in the finest grouping.
+        self.level_sizes = self._finest.sizes[self._finest.codes]
         self._others = None
         if sum(int(groups.max()) + 1 for groups in others) > MAX_LEVELS:
             raise InputError(f"[model] controls: beside the largest category, keep the levels within {MAX_LEVELS:,}.")

@@ -9,10 +9,9 @@ from scipy.special import chdtrc
 from covercube.distributions.registry import LAWS
 from covercube.distributions.responses import Disturbed
 from covercube.families.base import Examination, World
-from covercube.families.checks.dependence import serial_correlation, sharing, suspect_columns
+from covercube.families.checks.dependence import FEWEST_CLUSTERS, serial_correlation, sharing, suspect_columns
 from covercube.families.checks.residuals import LEAST_FREEDOM, WARNED, Residuals, p_text, slopes_of
 from covercube.families.checks.wording import (
-    FEWEST_CLUSTERS,
     MOST_SUSPECTS,
     leverage_warnings,
     serial_warning,

@@ -18,6 +18,7 @@ from covercube.numerics.arrays import EPSILON, Array, Arrays
 _LARGEST = 1e120
 # Robust errors get a warning if they cannot see this share of the estimate's variance.
 _UNSEEN = 0.01
+_FEW_CLUSTERS = 5
 
 
 class DrawnSamples(ProfiledSamples):
@@ -87,15 +88,21 @@ class DrawnSamples(ProfiledSamples):
     def robust_doubts(self) -> list[str]:
         design = self.design
         regressors = self.least_squares.regressors
+        doubts = []
+        if design.clusters and design.clusters.count < _FEW_CLUSTERS:
+            doubts.append(
+                f"With {design.clusters.count} clusters, every clustered interval is rough, and CR1 is too short."
+            )
         if design.is_redrawn or not (share := float(regressors.unseen_share[0])) > _UNSEEN:
-            return []
+            return doubts
         if design.clusters:
             cause = f'rests on single clusters of "{design.model.cluster}", as when only one is treated'
         else:
             cause = f"rests on row {listing(design.row_numbers[np.isnan(regressors.slack[0])])}, with a leverage of 1"
         return [
+            *doubts,
             f"{100 * share:.0f}% of the variance of {design.interest} {cause}. Residuals cannot show that part, "
-            "so robust intervals are too short, or have no answer."
+            "so robust intervals are too short, or have no answer.",
         ]
 
     def resample(self, row: int, theta: Array, value: float) -> "DrawnSamples":

@@ -35,6 +35,7 @@ def examine(samples: DrawnSamples, keys: dict[str, Any], others: Arrays) -> Exam
         taken={*model.uses, *model.parameters, *keys["covariates"], *model.predictors.predictors},
         clusters=(model.cluster, design.clusters) if model.cluster and design.clusters else None,
         others=others,
+        categories={name: column for name, column in samples.columns(0).items() if name in model.predictors.levels},
         is_normal=model.fitted.errors == "normal",
         has_time=True,
         has_robust=model.linear_mean is not None and design.interest in model.linear_mean.coefficients,

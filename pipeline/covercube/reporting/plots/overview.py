@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from covercube.errors import InputError, listing, shown, suggest
+from covercube.errors import InputError, shown, suggest
 from covercube.numerics.arrays import Array
 from covercube.reporting import cubes
 from covercube.reporting.cubes import Cube
@@ -15,6 +15,7 @@ from covercube.reporting.measures import measure as find_measure
 from covercube.reporting.plots.canvas import GREY, Panels, facets, label, literal, method_handles, style
 
 _MOST_STEPS = 2000
+_MOST_LISTED = 8
 _MOST_LOLLIPOP_PANELS = 24
 # Each axis has this share of the nested-loop plot's data height for its steps.
 _STRIP = 0.2
@@ -96,7 +97,8 @@ def nested_loop(
     for row, axis in enumerate(varying, 1):
         floor = bottom - row * strip
         panel.stairs(floor + 0.45 * strip * places[axis] / (cube.sizes[axis] - 1), edges, baseline=None, color=GREY)
-        levels = listing(map(shown, cube[axis].values.tolist()), 8)
+        texts = list(map(shown, cube[axis].values.tolist()))
+        levels = "; ".join(texts if len(texts) <= _MOST_LISTED else [*texts[:2], "…", texts[-1]])
         panel.text(
             0.005 * count,
             floor + 0.55 * strip,
@@ -142,4 +144,4 @@ def lollipop(
     limits = np.array([panel.get_xlim() for panel in panels.axes])
     for panel in panels.axes:
         panel.set_xlim(limits.min(), limits.max())
-    return panels.finish(chosen.heading, "", title)
+    return panels.finish(chosen.heading, "method", title)

@@ -33,7 +33,7 @@ TABLES = {
     "bins": TableKind(bins_table),
     "methods": TableKind(methods_table),
     "estimates": TableKind(estimates_table, "bias", "an estimate"),
-    "performance": TableKind(performance_table, "method_bias", "a run of this version, which summarises them again"),
+    "performance": TableKind(performance_table, "method_bias", "format 2, which a folder gets when it next grows"),
     "differences": TableKind(differences_table, "coverage_difference", 'keep = "replications"'),
     "densities": TableKind(
         densities_table, "density_ks", "[ancillary] given, a density method or one endogenous regressor"
@@ -51,8 +51,8 @@ def build_table(cube: Cube, name: str | None, level: float | None, all_levels: b
     if variable not in cube:
         raise InputError(f'these results have no table "{name}". It needs {need}.')
     table = build(cube if all_levels and level is None else cube.sel(level=[cubes.choose_level(cube, level)]))
-    has_methods = any(column.key == "ci_method" for column in table.columns)
-    return replace(table, methods=cubes.methods_of(cube)) if has_methods else table
+    named = [name for column in table.columns if column.key in ("ci_method", "density") for name in column.values]
+    return replace(table, methods=list(dict.fromkeys(named)))
 
 
 def row_count(cube: Cube) -> int:
