@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -232,12 +233,15 @@ def own_methods() -> Iterator[Row]:
 
 
 def own_study() -> Iterator[Row]:
-    """The loop runs before and after, since the machine's speed drifts by more than the margin."""
-    count = 120_000
-    before, theirs = microseconds(own_loop.plain_loop, count // 2)
-    usage, cube = end_to_end(own_loop.study(count), "--workers", 1)
-    loop = (before + microseconds(own_loop.plain_loop, count // 2)[0]) / 2
-    require_agreement(cube, theirs, count // 2)
+    """The two run side by side, since the machine's speed drifts by more than the margin."""
+    count = 150_000
+    with ThreadPoolExecutor() as pool:
+        running = pool.submit(end_to_end, own_loop.study(count), "--workers", 1)
+        began = time.thread_time()
+        theirs = own_loop.plain_loop(count)
+        loop = 1e6 * (time.thread_time() - began) / count
+        usage, cube = running.result()
+    require_agreement(cube, theirs, count)
     yield "the user's plain loop, µs", loop, ""
     yield "one worker's CPU time over the loop's", 1e6 * usage.cpu_seconds / count / loop, "≤ 1.15"
 

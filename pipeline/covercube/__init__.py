@@ -53,7 +53,9 @@ def __getattr__(name: str) -> Any:
         return import_module("covercube.plot")
     for home, names in _HOMES.items():
         if name in names:
-            return getattr(import_module(f"covercube.{home}"), name)
+            # A user's method asks for cc.Answer in every replication.
+            globals()[name] = getattr(import_module(f"covercube.{home}"), name)
+            return globals()[name]
     raise AttributeError(f"module 'covercube' has no attribute {name!r}")
 
 
