@@ -6,6 +6,7 @@ import sys
 import time
 from itertools import combinations, pairwise
 from pathlib import Path
+from statistics import NormalDist
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ ROOT = Path(__file__).parents[1]
 CASES = ROOT / "tests" / "cases"
 CLASSICAL = ["wald", "r", "lugannani_rice", "barndorff_nielsen"]
 CURVED = [*CLASSICAL, "wald_expected", "pstar", "pstarstar", "exact"]
+Z = NormalDist().inv_cdf(0.975)
 COVERCUBE = [sys.executable, "-m", "covercube"]
 
 
@@ -110,3 +112,16 @@ def done_so_far(folder):
         return cc.status(folder).done
     except cc.InputError:
         return 0
+
+
+def model(distribution, parameters, interest, event=None, **keys):
+    """A likelihood with one sample."""
+    sample = {"distribution": distribution} | ({"event": event} if event else {})
+    return cc.Model(
+        family="likelihood", parameters=parameters.split(), interest=interest, samples={"y": sample}, **keys
+    )
+
+
+def ends(result, method):
+    (piece,) = result.methods[method].set
+    return piece

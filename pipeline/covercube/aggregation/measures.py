@@ -28,6 +28,7 @@ def wilson(hits: Array, total: Array) -> tuple[Array, Array]:
     return np.where(hits == 0, 0 * half, middle - half), np.where(hits == total, 1 + 0 * half, middle + half)
 
 
+@np.errstate(divide="ignore")
 def falls_short(coverage: Any, count: Any, level: Any, comparisons: int) -> Any:
     """Where the misses are surely over the tolerated rate: at 2.5% over all comparisons, by Bonferroni's bound."""
     allowed = np.minimum(TOLERATED * (1 - level), 1.0)

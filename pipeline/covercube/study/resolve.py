@@ -9,13 +9,12 @@ from typing import Any
 from covercube.errors import InputError, listing, located, notify, suggest
 from covercube.families.base import Cell, Family, require_settings
 from covercube.families.schema import require_inside, validated
-from covercube.formulas.parsing import Formula
 from covercube.methods.registry import METHODS
 from covercube.plugins.functions import UserFunction, names_function
 from covercube.study import keys, model
 from covercube.study.catalogue import Document, plain
 from covercube.study.methods import read_methods
-from covercube.study.spec import ANCILLARY, SCENARIO, Spec, with_text
+from covercube.study.spec import ANCILLARY, SCENARIO, Spec, parsed, with_text
 from covercube.study.values import read_scenarios, read_values, vectors_as_covariates
 
 # The cells of a study, by the family that each has.
@@ -136,6 +135,8 @@ def checked_cells(spec: Spec) -> CellsByFamily:
         sizes = " × ".join(f"{len(values):,}" for values in spec.axes.values())
         raise InputError(f"[grid] has {sizes} cells. Keep it within {keys.MAX_CELLS:,}, or split the study.")
     _require_used(spec, {spec.family_at(index) for index in spec.indices()})
+    # Methods with one truth need one check, unless only some are built in.
+    methods = {(spec.truth_formula(name), name in spec.built_in): name for name in reversed(spec.methods)}.values()
     cells: CellsByFamily = {}
     for index in spec.indices():
         family = spec.family_at(index)
@@ -143,7 +144,7 @@ def checked_cells(spec: Spec) -> CellsByFamily:
         with located(f'the scenario "{spec.coordinates(index)[SCENARIO]}"' if len(spec.scenarios) > 1 else ""):
             _require_values(family, cell)
             family.check(cell)
-            for method in spec.methods:
+            for method in methods:
                 _require_truth(spec, family, cell, method)
         cells.setdefault(family, []).append(cell)
     return cells
@@ -154,7 +155,7 @@ def _truth_names(spec: Spec) -> dict[str, tuple[str, ...]]:
     names = {}
     for text in filter(None, map(spec.truth_formula, ["", *spec.methods])):
         with located(f'truth = "{text}"'):
-            names[text] = Formula.parse(text).names
+            names[text] = parsed(text).names
     return names
 
 
@@ -193,7 +194,7 @@ def _require_truth(spec: Spec, family: Family, cell: Cell, method: str) -> None:
         return
     known = [*cell.values, *([] if math.isnan(cell.theta) else ["theta", family.interest])]
     for formula in filter(None, (spec.truth, text)):
-        for name in Formula.parse(formula).names:
+        for name in parsed(formula).names:
             if name not in known:
                 raise InputError(
                     f'truth = "{formula}" uses "{name}", which is no number of the cell. {suggest(name, known)}'

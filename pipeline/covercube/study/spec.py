@@ -168,7 +168,7 @@ class Spec:
         if (text := self.truth_formula(method)) is None:
             return cell.theta
         values = {**cell.values, self.family.interest: cell.theta, "theta": cell.values.get("theta", cell.theta)}
-        return float(_parsed(text).evaluate(values))
+        return float(parsed(text).evaluate(values))
 
     def has_estimates(self, method: str) -> bool:
         """Whether a method's estimate and standard error are stored. Most built-in ones only repeat the model's."""
@@ -258,7 +258,7 @@ class Spec:
         return cls(**{**record, "functions": functions})
 
 
-_parsed = cache(Formula.parse)
+parsed = cache(Formula.parse)
 
 
 def _storable(arguments: Mapping[str, Any]) -> dict[str, Any]:
