@@ -209,7 +209,7 @@ def test_built_in_family_takes_labels_vectors_and_its_own_truths(run):
         assert own.marginal_coverage.sel(scenario=scenario, ci_method=method) == pytest.approx(0.95, abs=0.014)
     assert own.method_bias.sel(scenario="doubled").values == pytest.approx([1, 0, 1], abs=0.02)
     assert own.method_model_se.sel(scenario="four", ci_method="Usual") == pytest.approx(14**-0.5, abs=0.01)
-    assert cc.plot.zip_plot(own, scenario="four").axes[0].has_data()
+    assert [panel.get_title() for panel in cc.plot.zip_plot(own, scenario="four").axes] == ["Usual", "Twice", "Wald"]
 
 
 def test_keys_that_are_now_variables_can_still_be_swept(run):
@@ -326,3 +326,30 @@ def test_worked_example_matches_statsmodels():
             assert found["DerSimonian-Laird"]["method_estimate"][row] == pytest.approx(peer.mean_effect_re)
             assert found["DerSimonian-Laird"]["method_standard_error"][row] == pytest.approx(peer.sd_eff_w_re)
             assert found["Hartung-Knapp"]["method_standard_error"][row] == pytest.approx(peer.sd_eff_w_re_hksj)
+
+
+def test_what_an_answer_lacks_is_a_failure_and_never_filled_in(run):
+    def no_p_value(sample):
+        return cc.Answer(0.0, 1.0, p_value=np.nan)
+
+    def sometimes(sample):
+        return cc.Answer(0.0, 0.2**0.5 if sample.data[0] > 0.3 else None)
+
+    @cc.vectorised
+    def forgot_the_axis(sample):
+        return cc.Answer(sample.data.mean(), 1.0)
+
+    cube = run(paper(methods=[no_p_value, sometimes, forgot_the_axis], scenario=SCENARIOS[:1]).replace(law="normal"))
+    assert cube.marginal_failure_rate.values.ravel() == pytest.approx([1, 0.5, 0], abs=0.12)
+    assert cube.method_empirical_se.sel(ci_method="forgot_the_axis").item() == pytest.approx(0.2**0.5, abs=0.08)
+    assert cube.method_model_se_se.sel(ci_method="sometimes") == 0
+    assert "failed" in cc.show(cube, table="performance").split("\n")[3]
+
+
+def test_settings_that_nothing_reads_are_named(capsys):
+    cc.check(paper(scenario=[{"label": "a", "settings": {"sizes": [3], "shfted": True}}, SCENARIOS[0]]))
+    cc.check(cc.Study(model="parabola", grid={"theta": 0, "n": 9, "law": ["a", "b"]}, methods=[median], replications=9))
+    notices = capsys.readouterr().err
+    assert 'does not take "shfted"' in notices and 'No formula uses "law"' in notices
+    with pytest.raises(cc.InputError, match='every scenario sets "sizes"'):
+        paper().replace(sizes=3)

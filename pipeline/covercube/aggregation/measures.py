@@ -12,6 +12,8 @@ _Z = 1.959963984540054
 TOLERATED = 1.2
 # Nor does it hold if it has no answer in this share of the samples.
 MOST_FAILURES = 0.1
+# A variance below this share of the squared mean is rounding error, as that of a constant is.
+_ROUNDING = 1e-14
 
 
 def proportion(hits: Array, total: Array) -> tuple[Array, Array]:
@@ -71,7 +73,8 @@ def paired_difference(pairs: Array) -> Arrays:
 def mean_with_error(count: Array, total: Array, squares: Array) -> tuple[Array, Array]:
     """The mean of some values and its standard error, from their sum and the sum of their squares."""
     mean = total / count
-    return mean, np.sqrt(np.maximum(squares / count - mean**2, 0) / (count - 1))
+    variance = squares / count - mean**2
+    return mean, np.sqrt(np.where(variance < _ROUNDING * mean**2, 0, variance) / (count - 1))
 
 
 def method_performance(errors: Array, variances: Array) -> Arrays:

@@ -165,9 +165,11 @@ def _by_bin(spec: Spec, cells: Arrays) -> _Table:
         by_level |= {name: shapes[..., kind] / shapes[..., tallies.SETS] for name, kind in kinds.items()}
         by_level["median_length"] = cells["median_length"]
         by_level |= _mean_length(cells, shapes)
+    # A bare estimate is a failure, unless the method never gives more.
+    failed = np.where(answered[:, -1:, :, 0] > 0, total - answered[..., 0], statuses[..., Status.FAILED])
     by_method = {
         "answered_count": answered[..., 0],
-        "failure_rate": statuses[..., Status.FAILED] / total,
+        "failure_rate": failed / total,
         "fallback_rate": (statuses[..., Status.FALLBACK] + statuses[..., Status.BOUNDARY]) / total,
         "ks": cells["ks"],
         "ks_pvalue": ks_tail(cells["ks"], cells["ks_sizes"]),

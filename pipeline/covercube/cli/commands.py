@@ -25,6 +25,8 @@ def _value(text: str) -> Any:
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
+        if text in ("True", "False"):
+            return text == "True"
         if re.fullmatch(r"[-+]?\.\d+", text):
             return float(text)
         if re.fullmatch(r"\[[^][]*\]|[^][\s(,]+(,[^][\s(,]+)+", text):

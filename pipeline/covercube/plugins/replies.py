@@ -88,17 +88,22 @@ class Replies:
             raise ValueError("an Answer needs standard_error ≥ 0, df > 0 and a p_value from 0 to 1")
         if answer.standard_error is not None and answer.estimate is None:
             raise ValueError("an Answer with a standard_error needs an estimate")
+        # Where a method's own p-value has failed, no other interval stands in for it.
+        if answer.p_value is None or not np.isnan(p_value):
+            self._record_interval(place, answer, estimate)
+        self.depends_on_value |= answer.p_value is not None
+        self.estimate[place] = estimate
+        self.standard_error[place] = error
+        self.df[place] = freedom
+        self.numbers[place] = p_value
+
+    def _record_interval(self, place: int, answer: Answer, estimate: float) -> None:
         if answer.limits is not None:
             self.record_sets(place, self._read_limits(answer.limits))
         elif answer.standard_error is not None:
             self._by_error[place] = True
         elif answer.p_value is None:
             self.is_estimator[place] = not np.isnan(estimate)
-        self.depends_on_value |= answer.p_value is not None
-        self.estimate[place] = estimate
-        self.standard_error[place] = error
-        self.df[place] = freedom
-        self.numbers[place] = p_value
 
     def _read_limits(self, limits: Any) -> list[Intervals | None]:
         count = len(self.levels)
@@ -130,7 +135,9 @@ def _is_pair(reply: Any) -> bool:
 
 
 def split_answer(answer: Answer, count: int) -> list[Answer]:
-    """A vectorised method's Answer, for each sample. A number stands for all."""
+    """A vectorised method's Answer, for each sample. One standard error, df or limit may stand for all."""
+    if count > 1 and any(part is not None and np.ndim(part) == 0 for part in (answer.estimate, answer.p_value)):
+        raise ValueError("a vectorised method's estimate and p_value need an entry for each sample")
     parts: list[Any] = []
     for part in (answer.estimate, answer.standard_error, answer.df, answer.p_value):
         parts.append([None] * count if part is None else np.broadcast_to(part, count).tolist())

@@ -145,7 +145,7 @@ def _spanning_line(table: Table, padded: list[list[str]]) -> list[str]:
     first = 0
     for span, count in table.spans():
         width = len("  ".join(column[0] for column in padded[first : first + count]))
-        padded[first] = [" " * (len(span) - width) + text for text in padded[first]]
+        padded[first] = [text.rjust(len(text) + len(span) - width) for text in padded[first]]
         words.append(one_line(span).rjust(width))
         first += count
     return ["  ".join(words).rstrip()] if words else []

@@ -28,6 +28,7 @@ def remarks(cube: Cube) -> list[str]:
         notes.append(
             "fallback: per cent in which r stood in, as the adjustment was undefined or a maximum lay at an edge."
         )
+    has_sets = cubes.study_tables(cube)["sets"]
     is_estimator = cubes.is_estimator(cube).values
     for place, name in enumerate(cubes.methods_of(cube)):
         own = cube[[f"{prefix}answered_count", f"{prefix}ks"]].isel(ci_method=place)
@@ -37,6 +38,14 @@ def remarks(cube: Cube) -> list[str]:
             notes.append(f"{title_of(name)} never answered, so it has no coverage.")
         elif own[f"{prefix}ks"].isnull().all():
             notes.append(f"{title_of(name)} gives limits but no p-value, so it has no KS distance.")
+        elif (
+            has_sets
+            and f"{prefix}median_length" in cube
+            and cube[f"{prefix}median_length"].isel(ci_method=place).isnull().all()
+        ):
+            notes.append(
+                f"{title_of(name)} has no sets. Those of a p-value are sought around the model's own estimate."
+            )
     has_estimates = cube.finite_count.any() or ("method_finite_count" in cube and cube.method_finite_count.any())
     if not has_estimates and (cube[f"{prefix}ks"].notnull().any() or not cube[f"{prefix}answered_count"].any()):
         notes.append(

@@ -50,6 +50,8 @@ def grow(stored: Spec, asked: Spec, with_limits: Collection[str], recompute: Col
                 f"The folder has no record of the helpers that {key} uses. If you have edited one since, its "
                 "stored results are stale: use --recompute for a method, and a new folder otherwise."
             )
+    if stored.target and not asked.target:
+        notify(f"The folder has the target coverage_se = {stored.target['coverage_se']:g}, which new cells reach too.")
     union = replace(
         asked,
         replications=max(stored.replications, asked.replications),

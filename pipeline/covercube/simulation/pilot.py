@@ -9,7 +9,7 @@ from covercube.errors import InputError, notify
 from covercube.numerics.arrays import Array
 from covercube.simulation.block import ancillary, compute
 from covercube.simulation.results import Results
-from covercube.study.spec import Spec
+from covercube.study.spec import Index, Spec
 from covercube.study.variables import FIT
 
 _CHECKED_CELLS = 64
@@ -27,6 +27,7 @@ def try_out(spec: Spec) -> list[str]:
     if not can_simulate(spec):
         return []
     doubts = []
+    notices = []
     for index in spec.spread(_CHECKED_CELLS):
         design = spec.design(index)
         for method in spec.built_in_methods:
@@ -34,6 +35,7 @@ def try_out(spec: Spec) -> list[str]:
                 raise InputError(
                     f'methods has "{method.name}", which this design cannot have: {reason}. Choose another method.'
                 )
+        notices += spec.family_at(index).doubts(design.cell) + _idle_levels(spec, index)
         doubts += design.doubts()
         if any(method.robustness for method in spec.built_in_methods):
             doubts += design.simulate(range(1), "pilot").robust_doubts()
@@ -41,26 +43,24 @@ def try_out(spec: Spec) -> list[str]:
     models = {key: one for key, one in spec.functions.items() if key.startswith("[model]")}
     compute(replace(spec, methods=methods, functions=models), design, range(1), methods)
     doubts = list(dict.fromkeys(doubts))[:_MOST_DOUBTS]
-    for doubt in (*spec.family_at(index).doubts(design.cell), *_idle_levels(spec), *doubts):
+    for doubt in (*dict.fromkeys(notices), *doubts):
         notify(doubt)
     return doubts
 
 
-def _idle_levels(spec: Spec) -> list[str]:
-    """Text, truth values and vectors that only a user's function could read, in a study that has none."""
-    if spec.functions:
-        return []
-    indices = spec.spread(_CHECKED_CELLS)
-    tables = repr([spec.simulate_from, *(one.get("simulate_from") for one in spec.scenarios.values())])
-    names = {
-        name
-        for index in indices
-        for name, value in spec.cell(index).settings.items()
-        if type(value) not in (int, float)
-    }
-    used = {*spec.covariates, *(name for one in spec.scenarios.values() for name in one.get("covariates", {}))}
-    idle = [name for name in sorted(names - used) if repr(name) not in tables and not spec.family.takes(name)]
-    return [f'Nothing uses "{name}", so it changes only the random numbers.' for name in idle]
+def _idle_levels(spec: Spec, index: Index) -> list[str]:
+    """Text, truth values and vectors that neither a built-in family nor, by its name, a user's function uses."""
+    family = spec.family_at(index)
+    scenarios = spec.scenarios.values()
+    tables = repr([spec.simulate_from, *(one.get("simulate_from") for one in scenarios)])
+    covariates = {*spec.covariates, *(name for one in scenarios for name in one.get("covariates", {}))}
+    names = [name for name, value in spec.cell(index).settings.items() if type(value) not in (int, float)]
+    idle = [name for name in names if not (family.takes(name) or name in covariates or repr(name) in tables)]
+    return [
+        f'No formula uses "{name}", so it changes only the random numbers, unless a function of yours reads it.'
+        for name in idle
+        if not any(name.encode() in function.pickled for function in spec.functions.values())
+    ]
 
 
 def can_simulate(spec: Spec) -> bool:

@@ -120,6 +120,10 @@ def _changed(document: Document, changes: Mapping[str, Any]) -> Document:
                 is_vector = isinstance(tables["settings"].get(name), list)
                 swept = (isinstance(value, list | dict) and not is_vector) or name in ("theta", "n", *tables["grid"])
                 sections = ["grid" if swept else "settings"]
+                if not swept and _is_in_every_scenario(name, tables.get("scenario")):
+                    raise InputError(
+                        f'every scenario sets "{name}", so a setting would change nothing. Change it there.'
+                    )
             # A value moves between the two tables, and bins give way to given values.
             rival = {"grid": ("settings", name), "settings": ("grid", name)}.get(sections[0]) if sections else None
             rival = {
@@ -130,6 +134,11 @@ def _changed(document: Document, changes: Mapping[str, Any]) -> Document:
                 _section(tables, [rival[0]]).pop(rival[1], None)
             _section(tables, sections)[name] = value
     return Document(tables, document.name, document.folder)
+
+
+def _is_in_every_scenario(name: str, scenarios: Any) -> bool:
+    is_list = isinstance(scenarios, list) and bool(scenarios) and _holds_tables(scenarios)
+    return is_list and all(name in one.get("settings", {}) for one in scenarios)
 
 
 def _holds_tables(value: Any) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from covercube.errors import InputError, located, notify
+from covercube.errors import InputError, located
 from covercube.families.base import Family, whole
 from covercube.study import keys, model
 from covercube.study.spec import SCENARIO
@@ -34,11 +34,6 @@ def read_scenarios(file: keys.StudyFile, folder: Path, table: Mapping[str, Any])
                 "simulate_from": one.simulate_from,
             }
         scenarios[one.label] = {key: part for key, part in parts.items() if part}
-    for name in file.settings:
-        if scenarios and all(name in one.get("settings", {}) for one in scenarios.values()):
-            notify(
-                f"[settings] {name} is not used, since every scenario sets it. Write it in the scenarios to change it."
-            )
     return scenarios if scenarios or file.grid else {_ONLY_SCENARIO: {}}
 
 

@@ -77,7 +77,7 @@ _STYLES: dict[str, tuple[str, Any, str]] = {
     "overidentification_lr": (GREY, _LONG, "h"),
 }
 _OWN_COLOURS = (_INDIGO, _TEAL, "#AA4499", _BROWN, "#117733")
-_OWN_MARKERS = "*dhp1234"
+_OWN_MARKERS = "*dhpoXsv"
 _DETACHED: ContextVar[bool] = ContextVar("detached", default=False)
 
 

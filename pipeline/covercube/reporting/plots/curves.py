@@ -207,7 +207,8 @@ def power(
     **where: Any,
 ) -> Figure:
     """The share of samples that reject the study's `null` value."""
-    require(results, "power", "Set null in the study.")
+    if "theta" not in require(results, "power", "Set null in the study.").dims and against == "theta":
+        against = None
     curves = _Curves(results, against, level, methods, ax, where)
     for panel, cell in zip(curves.panels.axes, curves.cells, strict=True):
         panel.axhline(100 * (1 - curves.level), color=GREY, linewidth=0.8, zorder=1)

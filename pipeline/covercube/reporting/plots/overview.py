@@ -124,9 +124,11 @@ def lollipop(
     chosen = _Chosen(results, measure, level, methods, where)
     cube = chosen.cube
     cells, columns, title = facets(cube, chosen.axes, _MOST_LOLLIPOP_PANELS)
-    panels = Panels(
-        [cubes.describe_cell(cube, cell) for cell in cells], ax, columns, height=0.75 + 0.24 * len(chosen.methods)
-    )
+    varying = [axis for axis in chosen.axes if cube.sizes[axis] > 1] or chosen.axes
+    titles = [cubes.describe_cell(cube, {axis: cell[axis] for axis in varying}) for cell in cells]
+    if fixed := {axis: cube[axis].item() for axis in chosen.axes if axis not in varying}:
+        title += f"\n{cubes.describe_cell(cube, fixed)}"
+    panels = Panels(titles, ax, columns, height=0.75 + 0.24 * len(chosen.methods))
     root = chosen.ideal or 0.0
     for panel, cell in zip(panels.axes, cells, strict=True):
         place = tuple(cube[axis].values.tolist().index(cell[axis]) for axis in chosen.axes)

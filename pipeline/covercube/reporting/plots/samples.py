@@ -32,15 +32,17 @@ class _Simulations:
         tables = cubes.study_tables(cube)
         if any(map(names_function, tables["model"].values())):
             raise InputError("this figure needs a curved, regression or iv model, not a simulator of your own.")
-        # The study lists a user's own method by its file, whatever its name.
         listed = tables["methods"]
-        meanings = listed if isinstance(listed, dict) else dict(zip(listed, listed, strict=True))
-        built_in = [meanings[name] for name in cubes.methods_of(cube) if str(meanings.get(name)) in METHODS]
-        self.methods = [name for name in built_in if METHODS[name].has_set]
+        entries = listed if isinstance(listed, dict) else dict(zip(listed, listed, strict=True))
+        functions = {name: one["function"] if isinstance(one, dict) else one for name, one in entries.items()}
+        built_in = {name: entries[name] for name in entries if not names_function(functions[name])}
         if names_function(tables["ancillary"]["name"]):
             del tables["ancillary"]
-        tables.update(methods=["r"], sets=False)
+        tables.update(methods=built_in or ["r"], sets=False)
         spec = Study(**tables)._spec
+        # Any built-in method can be drawn, and the study's own go by their labels.
+        self.known = METHODS | {name: spec.built_in[name] for name in built_in}
+        self.methods = [name for name in cubes.methods_of(cube) if name in built_in and self.known[name].has_set]
         values = where.pop("a", None)
         self.cube = cubes.narrowed(cube, where)
         if values is None and not cubes.is_binned(cube):
@@ -65,11 +67,14 @@ class _Simulations:
         names = (
             self.methods
             if methods is None
-            else [method_name(one) for one in ([methods] if isinstance(methods, str) else methods)]
+            else [
+                one if one in self.known else method_name(one)
+                for one in ([methods] if isinstance(methods, str) else methods)
+            ]
         )
-        if not names or not all(METHODS[name].has_set for name in names):
+        if not names or not all(self.known[name].has_set for name in names):
             raise InputError("this figure needs a built-in method that gives sets. Name one with methods=.")
-        for needed in (need, *(METHODS[name].need for name in names)):
+        for needed in (need, *(self.known[name].need for name in names)):
             require_offered(
                 self.family, [design.cell for design in self.designs], f'this figure needs "{needed}"', needed
             )
@@ -105,12 +110,12 @@ def zip_plot(
     design = source.designs[0]
     level = cubes.choose_level(source.cube, level)
     panels = Panels([label(name) for name in names], ax)
-    truth = source.true_value(design.cell)
+    truths = {name: source.true_value(design.cell, name) for name in names}
     samples = design.simulate(range(count))
-    sets = [confidence_sets(METHODS[name], samples, [level])[0] for name in names]
-    low, high = _central(np.concatenate([[truth], *(end for pieces in sets for end in pieces[1:])]))
+    sets = [confidence_sets(source.known[name], samples, [level])[0] for name in names]
+    low, high = _central(np.concatenate([list(truths.values()), *(end for pieces in sets for end in pieces[1:])]))
     for panel, name, (rows, lower, upper) in zip(panels.axes, names, sets, strict=True):
-        p_value = np.nan_to_num(METHODS[name].answer(samples.test(truth)).p_value)
+        p_value = np.nan_to_num(source.known[name].answer(samples.test(truths[name])).p_value)
         rank = (np.argsort(np.argsort(-p_value)) + 0.5) * 100 / count
         missed = p_value[rows] <= 1 - level
         panel.hlines(
@@ -120,7 +125,7 @@ def zip_plot(
             np.where(missed, RED, "#9CC3DD"),
             linewidth=min(130 / count, 2),
         )
-        panel.axvline(truth, color="black", linewidth=0.8)
+        panel.axvline(truths[name], color="black", linewidth=0.8)
         panel.axhline(100 * level, color=GREY, linewidth=0.8)
         panel.set(xlim=(low, high), ylim=(0, 101))
     handles = [Line2D([], [], color=colour, label=text) for colour, text in (("#9CC3DD", "covers"), (RED, "misses"))]
@@ -177,7 +182,7 @@ def belt(
     panels = Panels([label(name) for name in names], ax)
     ends = []
     for panel, name in zip(panels.axes, names, strict=True):
-        rows, lower, upper = confidence_sets(METHODS[name], samples, [level])[0]
+        rows, lower, upper = confidence_sets(source.known[name], samples, [level])[0]
         lower, upper = (end.clip(low - 2 * (high - low), high + 2 * (high - low)) for end in (lower, upper))
         colour = style(name, names)["color"]
         panel.bar(
@@ -222,7 +227,7 @@ def sample_space(
         samples = design.simulate(range(count))
         space = design.sample_space(samples)
         points = space.samples
-        missed = ~(METHODS[name].answer(samples.test(design.cell.theta)).p_value > 1 - level)
+        missed = ~(source.known[name].answer(samples.test(design.cell.theta)).p_value > 1 - level)
         panel.plot(*points[~missed].T, ".", color="#9CC3DD", markersize=2)
         panel.plot(*points[missed].T, "x", color=RED, markersize=2.5, markeredgewidth=0.6)
         panel.plot(*space.curve.T, color="black", linewidth=1.3)

@@ -39,7 +39,7 @@ TABLES = {
         densities_table, "density_ks", "[ancillary] given, a density method or one endogenous regressor"
     ),
     "ancillary": TableKind(
-        ancillary_table, "ancillary_ks", "bins rather than given values, and at most 128 values of theta"
+        ancillary_table, "ancillary_ks", "bins rather than given values, and 1 to 128 values of theta"
     ),
 }
 

@@ -19,6 +19,8 @@ def estimates_table(cube: Cube) -> Table:
     robust = [rows.column("median_bias", "median bias", False), rows.column("estimate_iqr", "IQR", False)]
     lost = bool((cube.finite_count < cubes.counts(cube)).any())
     notes = ["Bias, empirical SE and RMSE are over the finite estimates only."] if lost else []
+    if not cube.finite_count.any():
+        notes.append('The model has no estimate of its own. The table "performance" has those of the methods.')
     if not cube.attrs["estimator_has_moments"]:
         notes.append("This estimator has no moments: its bias, empirical SE and RMSE do not settle. Quote the medians.")
     columns = [
@@ -38,8 +40,12 @@ def performance_table(cube: Cube) -> Table:
         if key in cube:
             columns.append(rows.column(key, heading_of(key) if cube[key].notnull().any() else "", rate=False))
     columns += [rows.column(f"{prefix}coverage", "coverage"), rows.column("method_finite_count", "", exact=True)]
+    has_failures = bool((cube[f"{prefix}failure_rate"] > 0).any())
+    columns.append(rows.column(f"{prefix}failure_rate", "failed" if has_failures else ""))
     caption = caption_of(cube, "Performance of each method, with the coverage of its {level}sets in per cent")
     notes = ["Bias, empirical SE, model SE and RMSE are over the method's finite estimates."]
+    if has_failures:
+        notes.append("failed: per cent of replications without an interval. Coverage and length are among the others.")
     return Table(cube.attrs["title"], caption, columns, notes, len(axes) + 1)
 
 
