@@ -37,7 +37,7 @@ def test_null_that_is_asked_for_keeps_its_status():
 
 @pytest.mark.slow
 def test_audit_does_not_hold_an_undefined_p_value_against_a_method(client):
-    audit = cc.audit(CASES / "cool.toml", CASES / "cool.csv", replications=3000, client=client)
+    audit = cc.audit(CASES / "cool.toml", CASES / "cool.csv", client=client)
     assert audit.recommended == "barndorff_nielsen" and "[14.28, 19.05]" in audit.advice
 
 

@@ -70,7 +70,9 @@ def test_folder_extends_to_the_arrays_of_a_fresh_run(name, run, computed):
     larger = cc.Study(**tables | {"replications": stored + 20})
     extended = run(larger, "old")
     assert {rows for _, rows, _ in computed} == {range(stored, stored + 20)}
-    assert_same_to_rounding(extended, run(larger, "fresh"))
+    # Format 1 did not store a method's own standard error.
+    unstored = ["method_model_se", "method_model_se_se"]
+    assert_same_to_rounding(extended.drop_vars(unstored), run(larger, "fresh").drop_vars(unstored))
     if tables["keep"] == "replications":
         # A method that format 1 began goes on without the variables of format 2.
         old = replications("old")

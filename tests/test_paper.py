@@ -315,6 +315,7 @@ def test_worked_example_compiles_with_pdflatex(command, folder):
     assert command("replay", "results/meta", "--at", "scenario=One large trial,law=skewed", "--replication", 3)[0] == 0
 
 
+@pytest.mark.filterwarnings("ignore:invalid value")
 def test_worked_example_matches_statsmodels():
     from statsmodels.stats.meta_analysis import combine_effects
 

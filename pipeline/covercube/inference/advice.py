@@ -94,7 +94,9 @@ class Adviser:
         return sentences
 
     def _no_recommendation(self, coverage: Mapping[str, Coverage], worlds: Sequence[World]) -> list[str]:
-        closest = max(coverage, key=lambda name: coverage[name].lowest_failed_as_missed)
+        highest = max(one.lowest_failed_as_missed for one in coverage.values())
+        close = [name for name, one in coverage.items() if one.lowest_failed_as_missed >= highest - one.lowest_se]
+        closest = min(close, key=lambda name: (self._rank(name), -coverage[name].lowest_failed_as_missed))
         one = coverage[closest]
         figure = f"{100 * one.lowest_failed_as_missed:.1f}%"
         found = f"{title_of(closest)}, {self.inference.methods[closest].set}"
