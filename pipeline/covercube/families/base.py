@@ -249,6 +249,10 @@ class Family(ABC):
         """Whether a setting or grid key of this name has any effect."""
         return name in self.symbols
 
+    def long_chunk(self, cell: Cell) -> int:
+        """For a cell with very many replications, where files can cost more than a cheap fit."""
+        return self.chunk
+
     def doubts(self, cell: Cell) -> list[str]:
         """What looks like a mistake in a cell that can be run all the same."""
         return []

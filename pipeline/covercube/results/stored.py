@@ -22,6 +22,7 @@ from covercube_storage.errors import Damaged, Failed, Refused
 from covercube_storage.folder import FORMAT, Folder
 from covercube_storage.replications import ReplicationCube, Variable
 
+_MANY_REPLICATIONS = 2**17
 _METHOD = ("ci_method",)
 _LEVEL = ("ci_method", "level")
 _FLAGS = {
@@ -78,8 +79,11 @@ def chunk_length(spec: Spec) -> int:
     """Fixed when the folder is made. A chunk is the smallest block, so slow methods get short ones."""
     if any(method.refits for method in spec.built_in_methods):
         return 256
-    is_slow = spec.sets or spec.functions or spec.resampling_methods
-    return min(2048, spec.family.chunk) if is_slow else spec.family.chunk
+    if spec.sets or spec.functions or spec.resampling_methods:
+        return min(2048, spec.family.chunk)
+    if spec.replications < _MANY_REPLICATIONS:
+        return spec.family.chunk
+    return min(spec.family_at(index).long_chunk(spec.cell(index)) for index in spec.indices())
 
 
 def variables_of(spec: Spec, column: str, is_format_1: bool = False) -> list[str]:

@@ -22,6 +22,7 @@ from covercube.numerics.arrays import Arrays
 
 # One draw of a redrawn design may be singular by chance, as a constant dummy is, so this many more are tried.
 _FURTHER_DRAWS = 8
+_FEW_ROWS = 500
 
 
 class RegressionFamily(Family):
@@ -40,6 +41,10 @@ class RegressionFamily(Family):
         family.interest = interest
         family.default_methods = family._usual_methods()
         return family
+
+    def long_chunk(self, cell: Cell) -> int:
+        is_cheap = self.model.has_closed_form and not self.model.covariates.redrawn and cell.n <= _FEW_ROWS
+        return 8 * self.chunk if is_cheap else self.chunk
 
     def _usual_methods(self) -> tuple[str, ...]:
         model = self.model
