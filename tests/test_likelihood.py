@@ -13,17 +13,14 @@ from covercube.fitting.status import Status
 from covercube.methods.registry import METHODS
 from support import CLASSICAL, ROOT, Z, assert_covers, assert_same_results, design_of, ends, model, reference, simulate
 
+# The kernels take a minute to compile.
+pytestmark = pytest.mark.slow
 REFERENCE = reference("likelihood")
 NODAL = ROOT / "docs" / "examples" / "nodal.csv"
-QUICK = ("urine", "median_dose", "meta_eight", "gehan", "proportion", "dose_response", "meta_five")
 
 
 def cases(key, **wanted):
-    return [
-        pytest.param(case, id=case["name"], marks=() if case["name"] in QUICK else pytest.mark.slow)
-        for case in REFERENCE[key]
-        if wanted.items() <= case.items()
-    ]
+    return [pytest.param(case, id=case["name"]) for case in REFERENCE[key] if wanted.items() <= case.items()]
 
 
 @pytest.mark.parametrize("case", cases("data"))
@@ -135,7 +132,6 @@ def test_no_heterogeneity_gives_the_fixed_effect_interval_and_a_set_from_zero(me
     assert spread.methods["r"].p_value == pytest.approx(1, abs=1e-5) and spread.methods["wald"].status == "failed"
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("meta", ["meta_analysis", META_REGRESSION])
 def test_true_value_on_a_bound_gives_a_likelihood_ratio_that_is_mostly_zero(meta):
     """With equal variances, r² = S - 5 - 5 log(S / 5) where S, which is χ²(4), exceeds 5."""
@@ -148,7 +144,6 @@ def test_true_value_on_a_bound_gives_a_likelihood_ratio_that_is_mostly_zero(meta
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("first", "second"), [(0, 4), (3, 0), (2, 7), (12, 0), (0, 0), (12, 5), (5, 12), (12, 12)])
 def test_risk_difference_with_empty_cells_matches_a_search_along_the_constraint(first, second):
     samples = {name: {"distribution": f"binomial(12, p{name})"} for name in "ab"}
@@ -168,7 +163,6 @@ def test_risk_difference_with_empty_cells_matches_a_search_along_the_constraint(
     assert [squared_root(end) for end in inner] == pytest.approx([Z**2] * len(inner), abs=1e-4)
 
 
-@pytest.mark.slow
 def test_underdispersed_counts_give_the_poisson_fit():
     data = {"y": [4, 5, 6, 5, 7, 6, 8, 7, 8, 9], "x": np.arange(10)}
     wide, plain = (cc.infer("y ~ x", data, law=law, interest="x") for law in ("negative_binomial", "poisson"))
@@ -176,7 +170,6 @@ def test_underdispersed_counts_give_the_poisson_fit():
     assert ends(wide, "wald") == pytest.approx(ends(plain, "wald"))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("distribution", "regression", "response"),
     [
@@ -280,7 +273,6 @@ def test_study_grows_replays_and_shows_its_data_to_a_function(run):
     assert result.methods["r*"].p_value == pytest.approx(again.methods["barndorff_nielsen"]["p_value"], rel=1e-6)
 
 
-@pytest.mark.slow
 def test_audit_of_censored_data_draws_from_the_kaplan_meier_estimate(client):
     case = next(case for case in REFERENCE["data"] if case["name"] == "gehan")
     audit = cc.audit(case["model"], case["data"], client=client, out="audit")
@@ -291,7 +283,6 @@ def test_audit_of_censored_data_draws_from_the_kaplan_meier_estimate(client):
     assert audit.recommended == "barndorff_nielsen"
 
 
-@pytest.mark.slow
 def test_audit_does_not_depend_on_the_origin_of_a_covariate(client):
     generator = np.random.default_rng(1)
     x = np.arange(25.0)
@@ -303,7 +294,6 @@ def test_audit_does_not_depend_on_the_origin_of_a_covariate(client):
     assert lowest == pytest.approx([0.947, 0.947], abs=0.012)
 
 
-@pytest.mark.slow
 def test_misspecified_study_has_the_coverage_that_the_variance_ratio_implies():
     """Counts with twice the Poisson variance leave an interval 1/√2 of its due width."""
     truth = {"samples": {"y": {"distribution": "negative_binomial(mean=mu, size=mu)"}}}

@@ -10,8 +10,10 @@ import covercube as cc
 from covercube.fitting.status import Status
 from support import Z, design_of, ends, model, simulate
 
+# The kernels take a minute to compile.
+pytestmark = pytest.mark.slow
 
-@pytest.mark.slow
+
 @pytest.mark.parametrize(("n", "origin"), [(12, 0), (16, 2000), (60, 0)])
 def test_infinite_estimates_are_those_that_a_linear_programme_finds(n, origin):
     """A coefficient is undetermined if some direction changes it and fits no row worse (Konis 2007)."""
@@ -43,7 +45,6 @@ def test_infinite_estimates_are_those_that_a_linear_programme_finds(n, origin):
                 assert np.isfinite(estimates[name][row]), (row, name)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("link", "x", "y"),
     [
@@ -70,7 +71,6 @@ def test_links_that_reach_a_probability_of_one_match_a_grid_search(link, x, y):
     assert [2 * (top - profile(end)) for end in ends(result, "r")] == pytest.approx([Z**2] * 2, abs=1e-4)
 
 
-@pytest.mark.slow
 def test_median_dose_under_separation_and_without_a_slope():
     dose = model("binomial(4, expit(a + b*x))", "a b", "-a / b")
     separated = cc.infer(dose, {"x": [1, 2, 3, 4], "y": [0, 0, 4, 4]})
