@@ -53,7 +53,7 @@ def test_coverage_over_the_whole_sample_space_matches_reference(case):
 
 @pytest.mark.parametrize("case", cases("coverage", exact=False))
 def test_simulated_coverage_matches_reference(case):
-    count = 8000 if case["name"] in QUICK else 100_000
+    count = 100_000
     _, methods = simulate(cc.Study(**case["study"], replications=count, seed=1))
     on_bound = np.mean(methods["wald"]["status"] == Status.BOUNDARY)
     assert on_bound == pytest.approx(case["estimate_on_boundary"], abs=4 * (0.25 / count + 0.25 / 40_000) ** 0.5)
