@@ -117,8 +117,8 @@ class Examiner:
         truth = {"cluster": labels} if is_new else {}
         prefix = "other_" if is_new and self.clusters else ""
         # Where the model has a term for each cluster, the unequal variances must not make it seem to have none.
-        share = sharing(self.residuals, groups).upper and sharing(even, groups).upper
-        if share > 0:
+        is_absorbed = sharing(self.residuals, groups).upper == 0
+        if not is_absorbed and (share := sharing(even, groups).upper) > 0:
             description = f'clusters by "{name}" that share {100 * share:.0f}% of the variance'
             correlation = {"cluster_correlation": f"{share:.3f}"}
             self._add_world(f"{prefix}clusters", description, remedy, truth | correlation, covariates)
