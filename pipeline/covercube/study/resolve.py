@@ -150,18 +150,18 @@ def checked_cells(spec: Spec) -> CellsByFamily:
     return cells
 
 
-def _truth_names(spec: Spec) -> dict[str, tuple[str, ...]]:
-    """The names in each truth, under its text."""
-    names = {}
+def _truth_names(spec: Spec) -> set[str]:
+    """The names that the study's truths use."""
+    names: set[str] = set()
     for text in filter(None, map(spec.truth_formula, ["", *spec.methods])):
         with located(f'truth = "{text}"'):
-            names[text] = parsed(text).names
+            names.update(parsed(text).names)
     return names
 
 
 def _require_used(spec: Spec, families: set[Family]) -> None:
     """A number that nothing uses is a slip. Text, truth values and vectors may be meant for a user's functions."""
-    known = {"theta", "n", *(name for names in _truth_names(spec).values() for name in names)}
+    known = {"theta", "n", *_truth_names(spec)}
     places = [("[settings]", spec.settings), ("[grid]", {name: levels[0] for name, levels in spec.grid.items()})]
     places += [(f'the scenario "{label}"', one.get("settings", {})) for label, one in spec.scenarios.items()]
     for place, values in places:
