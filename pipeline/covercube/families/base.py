@@ -1,5 +1,6 @@
 """What every family offers to the stages above it."""
 
+import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -35,12 +36,14 @@ class Cell:
     """One combination of the grid. `values` holds n, the settings and the other swept keys, where they are numbers.
 
     `others` holds those that are text or vectors. A user's own simulator may have no n, and NaN for theta.
+    `like` has the responses whose whole ancillary is held fixed, and `given` is then only its label.
     """
 
     theta: float
     values: Mapping[str, float]
     given: float | None = None
     others: Mapping[str, str | Sequence[float]] = field(default_factory=dict)
+    like: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
     @cached_property
     def settings(self) -> dict[str, Any]:
@@ -60,7 +63,11 @@ class Cell:
     def key(self) -> str:
         """The cell's identity, from which its random streams follow."""
         named = sorted((name, float(value) + 0.0) for name, value in self.values.items())
-        key = repr((float(self.theta) + 0.0, named, None if self.given is None else float(self.given) + 0.0))
+        given: float | str | None = None if self.given is None else float(self.given) + 0.0
+        if self.like:
+            responses = np.concatenate([self.like[name] for name in sorted(self.like)]).astype("<f8")
+            given = hashlib.sha256(responses.tobytes()).hexdigest()
+        key = repr((float(self.theta) + 0.0, named, given))
         for name, value in sorted(self.others.items()):
             key += repr((name, value if isinstance(value, str) else [float(entry) + 0.0 for entry in value]))
         return key
@@ -195,6 +202,13 @@ class Examination:
     scope: str = "The model's fit was not checked."
 
 
+class Integral(NamedTuple):
+    """A probability, and the number of independent samples that would give it as precisely."""
+
+    value: float
+    worth: float
+
+
 @dataclass(frozen=True)
 class Observation:
     """A model fitted to real data."""
@@ -215,6 +229,10 @@ class Observation:
     inert: Collection[str] = ()
     # The interest at these values of the parameters, if it is not one of them.
     interest_at: Callable[[Mapping[str, float]], float] | None = None
+    # What a study takes as its cells' `like`, where the family can offer that.
+    responses: Arrays = field(default_factory=dict)
+    # For a method that moves and stretches with the data: from its set, its coverage given their whole ancillary.
+    conditional_coverage: Callable[[Sequence[tuple[float, float]]], Integral] | None = None
 
 
 class Family(ABC):
@@ -230,6 +248,8 @@ class Family(ABC):
     has_covariates: ClassVar[bool] = True
     ancillaries: tuple[str, ...]
     default_methods: tuple[str, ...]
+    # Those among them that a study has only if it lists them.
+    slow_methods: tuple[str, ...] = ()
     # Those that an audit has beside the defaults, where they apply.
     audited_methods: tuple[str, ...] = ()
     # The number of replications in a chunk of the cube: fewer where a replication is slower.
@@ -291,7 +311,7 @@ class Family(ABC):
 
     @abstractmethod
     def refusal(self, need: str, cell: Cell) -> str | None:
-        """Why the model cannot offer what a method needs, or "sets", "given" or an ancillary; else None."""
+        """Why the model cannot offer what a method needs, or "sets", "given", "like" or an ancillary; else None."""
 
     def densities(self, methods: Sequence[str], cell: Cell) -> tuple[str, ...]:
         """The densities of the estimate against which a study with these methods measures it."""

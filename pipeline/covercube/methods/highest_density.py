@@ -1,6 +1,7 @@
 """Accept θ if the estimate lies in the highest-density region of its law given the ancillary and θ.
 
-The three methods differ only in that law (van Garderen and Sowell 2016, section 6).
+The three methods differ only in that law (van Garderen and Sowell 2016, section 6). In a linear regression `exact` has
+equal tails instead, as Fisher's (1934) interval does.
 """
 
 from typing import Protocol
@@ -17,13 +18,13 @@ class DensityTest(Protocol):
     root: Array
     status: Array
 
-    def density_tail(self, density: str) -> Array:
-        """The mass of the values that are no likelier than the estimate; NaN where there is no law."""
+    def conditional_p_value(self, density: str) -> Array:
+        """NaN where there is no law."""
 
 
 def _method(name: str, summary: str, preference: int = 0) -> Method:
     def answer(test: DensityTest) -> Evidence:
-        p_value = test.density_tail(name)
+        p_value = test.conditional_p_value(name)
         status = test.status
         if (undefined := np.isnan(p_value)).any():
             p_value[undefined] = chi_tail(1)(test.root[undefined])
@@ -35,4 +36,6 @@ def _method(name: str, summary: str, preference: int = 0) -> Method:
 
 PSTAR = _method("pstar", "highest-density region of the p* formula (also p*)")
 PSTARSTAR = _method("pstarstar", "the same for p**, which drops impossible estimates (also p**)")
-EXACT = _method("exact", "the same for the exact conditional density", preference=4)
+EXACT = _method(
+    "exact", "from the exact law given the ancillary, in curved families and linear regression", preference=4
+)

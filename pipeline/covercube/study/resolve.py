@@ -99,7 +99,8 @@ def resolve(document: Document) -> Spec:
 
 
 def _default_methods(cells: CellsByFamily) -> list[str]:
-    if not (usual := next(iter(cells)).default_methods):
+    first = next(iter(cells))
+    if not (usual := [name for name in first.default_methods if name not in first.slow_methods]):
         raise InputError('the top level lacks the key "methods". A simulator of your own needs methods of your own.')
     return [
         name

@@ -218,10 +218,14 @@ def _orientation(functions: Functions, lower: float, upper: float) -> float:
 
     Where the curve is straight, it is the sign that makes v's first non-zero entry positive.
     """
-    probes = _ladder(lower, upper)
-    inside = np.minimum(probes - lower, upper - probes) > min(0.01, (upper - lower) / 20)
-    probes = probes[np.lexsort((np.abs(probes - 0.7), ~inside))][:8]
-    geometry = geometry_at(functions, probes)
+    geometry = geometry_at(functions, probes(lower, upper))
     bent = geometry[np.abs(geometry[:, BEND]) > 1e-12 * geometry[:, INFORMATION], BEND]
-    entries = np.nan_to_num(geometry[:, NORMAL : NORMAL + 2]).ravel()
+    entries = np.nan_to_num(vector(geometry, NORMAL)).ravel()
     return float(np.sign([*bent, *entries[entries != 0], 1.0][0]))
+
+
+def probes(lower: float, upper: float) -> Array:
+    """A few ordinary values in a piece of the curve, which depend on its ends alone."""
+    values = _ladder(lower, upper)
+    inside = np.minimum(values - lower, upper - values) > min(0.01, (upper - lower) / 20)
+    return np.asarray(values[np.lexsort((np.abs(values - 0.7), ~inside))][:8])

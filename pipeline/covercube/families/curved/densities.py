@@ -6,15 +6,15 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from covercube.families.curved import layout, masses, mesh
+from covercube.families.curved import layout, masses, mesh, vector_support
 from covercube.families.curved.curve import Curve, Points, geometry_at, new_scratch, vector
+from covercube.families.curved.frames import Frames
 from covercube.families.curved.masses import Cells, subdivide
 from covercube.families.curved.terms import (
     ESTIMATE,
-    FIRST,
     NEGLIGIBLE,
     NOTHING,
-    SECOND,
+    STATISTICS,
     WEIGHT,
     Density,
     node_terms,
@@ -25,7 +25,7 @@ from covercube.numerics.interpolation import Interpolant
 from covercube.numerics.inverse_table import PROBABILITIES
 
 DENSITIES = ("pstar", "pstarstar", "exact")
-# Bounds on a panel's error times its share of the mass: for p-values, and for the ends of simulated sets.
+# Bounds on a panel's error times its share of the mass: for tables and real data, and for single simulated samples.
 FINE = 2e-9
 COARSE = 2e-6
 _MOST_PANELS = 4096
@@ -33,48 +33,87 @@ _TAILS = np.clip(PROBABILITIES, 1e-10, 1 - 1e-12)
 
 
 class Densities:
-    """One of the three densities of a model, for any a and θ."""
+    """One of the three densities of a model, for any θ and any a. Each a is an array, even if of one entry."""
 
-    def __init__(self, curve: Curve, name: str, points: Points, reaches: Array) -> None:
+    def __init__(self, curve: Curve, frames: Frames, name: str, points: Points, reaches: Array) -> None:
         self.curve = curve
         self.functions = curve.functions
         self.points = points
         orientations = curve.orientation(points.theta)
-        self._density = Density(self.functions, points, reaches, orientations, name != "pstar", name == "exact")
+        self._density = Density(self.functions, frames, points, reaches, orientations, name != "pstar", name == "exact")
         self._scratch = new_scratch(self.functions)
-        self._marks = mesh.Marks(np.empty(_MOST_PANELS, bool), np.empty(_MOST_PANELS), np.empty(_MOST_PANELS))
-        self._panels = np.empty((_MOST_PANELS, 5, 4))
+        self.width = STATISTICS + len(self._scratch.statistic)
+        self._room = mesh.Room(
+            chosen=np.empty(_MOST_PANELS, bool),
+            values=np.empty(_MOST_PANELS),
+            oriented=np.empty(_MOST_PANELS),
+            nodes=np.empty((len(points.theta), self.width)),
+            panels=np.empty((_MOST_PANELS, 5, self.width)),
+            level=np.empty(1),
+        )
 
     def naturals(self, theta: Array | list[float]) -> Array:
         return np.ascontiguousarray(vector(geometry_at(self.functions, theta), layout.NATURAL))
 
     def terms(self, u: Array, a: Array) -> Array:
-        """(u, c, t₁, t₂) at each estimate, whether or not it is in the support."""
-        out = np.empty((len(u), 4))
-        oriented = a * self.curve.orientation(u)
-        terms_all(self.functions, self._density.exact, np.ascontiguousarray(u), oriented, self._scratch, out)
+        """(u, c, t) at each estimate, whether or not it is in the support. There is one a, or a row for each."""
+        out = np.empty((len(u), self.width))
+        oriented = a * self.curve.orientation(u)[:, None]
+        terms_all(self._density, np.ascontiguousarray(u), oriented, self._scratch, out)
         return out
 
-    def nodes(self, a: float) -> Array:
-        out = np.empty((len(self.points.theta), 4))
-        node_terms(self._density, float(a), self._scratch, out)
+    def _aimed(self, a: Array) -> float:
+        """As `frames.aim`."""
+        if len(a) == 1:
+            return float(a[0])
+        if length := float(np.linalg.norm(a)):
+            self._density.frames.direction[:] = a / length
+        return length
+
+    def nodes(self, a: Array) -> Array:
+        out = np.empty_like(self._room.nodes)
+        if len(a) == 1:
+            node_terms(self._density, self._aimed(a), self._scratch, out)
+        else:
+            everywhere = np.ones(len(out), bool)
+            vector_support.node_terms(self._density, self._aimed(a), everywhere, self._scratch, self._room.values, out)
         return out
 
-    def panels(self, a: float, naturals: Array, tolerance: float, nodes: Array | None = None) -> Array:
+    def panels(self, a: Array, naturals: Array, tolerance: float, nodes: Array | None = None) -> Array:
         nodes = self.nodes(a) if nodes is None else nodes
-        count = mesh.build(
-            self._density, nodes, float(a), naturals, tolerance, self._scratch, self._marks, self._panels
-        )
-        return self._panels[:count].copy()
+        count = mesh.build(self._density, nodes, self._aimed(a), naturals, tolerance, self._scratch, self._room)
+        return self._room.panels[:count].copy()
 
-    def law(self, a: float, natural: Array, cells: int = 32, tolerance: float = FINE) -> "ConditionalLaw":
+    def law(self, a: Array, natural: Array, cells: int = 32, tolerance: float = FINE) -> "ConditionalLaw":
         panels = self.panels(a, natural[None], tolerance)
         return ConditionalLaw(panels[np.argsort(panels[:, 0, ESTIMATE])], natural, cells)
+
+    def tails(self, u: Array, a: Array, naturals: Array) -> Array:
+        """For each row, on a mesh of its own: the mass of the estimates that are no likelier than u."""
+        meshes = [self.panels(one, natural[None], FINE) for one, natural in zip(a, naturals, strict=True)]
+        return masses_below(*stacked(meshes), naturals, log_density(self.terms(u, a), naturals)[:, None])[:, 0]
+
+    def quick_tails(self, u: Array, a: Array, naturals: Array) -> Array:
+        """The same for a study with a vector ancillary, in one kernel and to fewer digits."""
+        out = np.empty(len(u))
+        vector_support.tails(
+            self._density, u, self.curve.orientation(u), a, naturals, COARSE, self._scratch, self._room, out
+        )
+        return out
+
+
+def stacked(meshes: list[Array]) -> tuple[Array, Array]:
+    """All the panels, and where each mesh starts and ends among them."""
+    ends = np.cumsum([0] + [len(panels) for panels in meshes])
+    return np.concatenate(meshes), np.column_stack([ends[:-1], ends[1:]])
 
 
 def log_density(terms: Array, naturals: Array) -> Array:
     """log f + κ(θ), before normalising."""
-    return np.asarray(terms[:, WEIGHT] + naturals[..., 0] * terms[:, FIRST] + naturals[..., 1] * terms[:, SECOND])
+    level = terms[:, WEIGHT]
+    for index in range(naturals.shape[-1]):
+        level = level + naturals[..., index] * terms[:, STATISTICS + index]
+    return np.asarray(level)
 
 
 def masses_below(panels: Array, bounds: Array, naturals: Array, levels: Array) -> Array:
@@ -137,7 +176,7 @@ class ConditionalLaw:
         if not self.possible:
             return np.full(len(_TAILS), np.nan)
         peak, cells = self._cut
-        ends = log_density(self.panels[:, ::4].reshape(-1, 4), self.natural) - peak
+        ends = log_density(self.panels[:, ::4].reshape(2 * len(self.panels), -1), self.natural) - peak
         levels = np.unique(np.concatenate([cells.levels, ends, np.linspace(-NEGLIGIBLE, 0, 64)]))
         levels = levels[levels >= -NEGLIGIBLE]
         whole_mesh = np.array([[0, len(self.panels)]])

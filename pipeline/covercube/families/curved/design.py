@@ -7,10 +7,10 @@ from covercube.families.base import (
     SampleSpace,
 )
 from covercube.families.curved import layout
-from covercube.families.curved.curve import geometry_at, new_scratch, vector
-from covercube.families.curved.geometry import place_all
+from covercube.families.curved.curve import geometry_at, vector
 from covercube.families.curved.samples import CurvedSamples
-from covercube.families.curved.tables import CurvedTables
+from covercube.families.curved.tables import CurvedTables, stack_statistics
+from covercube.families.curved.terms import STATISTICS
 from covercube.numerics.arrays import Array, Arrays
 
 _QUADRATURE_POINTS = 2**16
@@ -18,7 +18,7 @@ _QUADRATURE_POINTS = 2**16
 
 class CurvedDesign(CurvedTables):
     def draw(self, generator: np.random.Generator, count: int) -> Arrays:
-        if self.cell.given is not None:
+        if self.is_conditional:
             return self._placed(self.given_law("exact").quantile(generator.random(count)))
         drawn = {}
         columns = []
@@ -32,17 +32,14 @@ class CurvedDesign(CurvedTables):
 
     def _placed(self, estimate: Array) -> Arrays:
         """The samples that have these estimates and the cell's a."""
-        statistics = np.empty((len(estimate), 2))
-        functions = self.curve.functions
-        oriented = (self.cell.given or 0.0) * self.curve.orientation(estimate)
-        place_all(functions, estimate, oriented, new_scratch(functions), statistics)
-        return {"statistics": statistics, "estimate": estimate}
+        terms = self.densities("pstarstar").terms(estimate, self.given)
+        return {"statistics": np.ascontiguousarray(terms[:, STATISTICS:]), "estimate": estimate}
 
     def fit(self, drawn: Arrays, replications: range) -> CurvedSamples:
         return CurvedSamples(self, drawn, replications)
 
     def quadrature(self) -> CurvedSamples | None:
-        if self.cell.given is None:
+        if not self.is_conditional:
             return None
         midpoints = (np.arange(_QUADRATURE_POINTS) + 0.5) / _QUADRATURE_POINTS
         return self.fit(self._placed(self.given_law("exact").quantile(midpoints)), range(_QUADRATURE_POINTS))
@@ -73,8 +70,3 @@ class CurvedDesign(CurvedTables):
     def _means(self, thetas: Array) -> Array:
         """Points of the model's curve in the space of the statistics."""
         return self._uncentred(vector(geometry_at(self.curve.functions, thetas), layout.MEAN))
-
-
-def stack_statistics(columns: list[Array]) -> Array:
-    """One row per sample. A lone statistic gets a column of zeros, so kernels always have two."""
-    return np.column_stack(columns if len(columns) > 1 else [*columns, np.zeros_like(columns[0])])

@@ -23,6 +23,8 @@ class CurvedFamily(Family):
         self.model = CurvedModel(table)
         self.table = self.model.table
         self.interest = self.model.interest
+        if self.model.dimension > 2:
+            self.slow_methods = ("pstarstar",)
 
     @property
     def symbols(self) -> dict[str, str]:
@@ -37,17 +39,20 @@ class CurvedFamily(Family):
             raise InputError("a gamma sample whose shape depends on theta is drawn whole. Keep its size within 1e6.")
 
     def refusal(self, need: str, cell: Cell) -> str | None:
-        if need in (*DENSITIES, "given", "signed_lr") and (reason := self.model.refusal_of_scalar()):
-            return reason
+        if need in ("given", "signed_lr") and (reason := self.model.refusal_of_scalar()):
+            return f'{reason}; [ancillary] like = "data.csv" holds all of it fixed' if need == "given" else reason
         if need == "given" and self.model.dimension == 1:
             return "with one sufficient statistic the model has no ancillary"
-        if need in ("exact", "given") and any(one.law.needs_data(one.free) for one in self.model.samples.values()):
+        lacks_density = any(one.law.needs_data(one.free) for one in self.model.samples.values())
+        if lacks_density and (need in ("exact", "given") or (need == "like" and self.model.dimension > 1)):
             return "the sufficient statistic of a gamma whose shape depends on theta has no closed-form density"
-        offered = ("likelihood", "information", "slope", "departure", "sets", "given", *DENSITIES, *self.ancillaries)
-        return None if need in offered else "it is not a method for curved families"
+        offered = ("likelihood", "information", "slope", "departure", "sets", "given", "like")
+        return None if need in (*offered, *DENSITIES, *self.ancillaries) else "it is not a method for curved families"
 
     def densities(self, methods: Sequence[str], cell: Cell) -> tuple[str, ...]:
-        return tuple(name for name in DENSITIES if cell.given is not None or name in methods)
+        if cell.given is not None:
+            return tuple(name for name in DENSITIES if not self.refusal(name, cell))
+        return () if self.model.dimension > 2 else tuple(name for name in DENSITIES if name in methods)
 
     def design(self, cell: Cell, options: Options) -> CurvedDesign:
         return CurvedDesign(self.model, self.model.laws(cell), cell, options)

@@ -65,6 +65,7 @@ def _geometry(source: Source, curve: _Curve) -> None:
         curve.acceleration,
         curve.tangent,
         curve.covariance.diagonal(),
+        [0, *(curve.covariance[index, index - 1] for index in range(1, dimension))],
     )
     for offset, vector in enumerate(vectors):
         out |= {layout.NATURAL + offset + layout.STRIDE * index: entry for index, entry in enumerate(vector)}
@@ -73,7 +74,8 @@ def _geometry(source: Source, curve: _Curve) -> None:
     if dimension == 2:
         normal = sympy.Matrix([-curve.velocity[1], curve.velocity[0]]) * volume
         dual = sympy.Matrix([-curve.tangent[1], curve.tangent[0]]) / (volume * information)
-        out |= dict(enumerate([*normal, *dual], layout.NORMAL))
+        out |= {layout.NORMAL: normal[0], layout.NORMAL + layout.STRIDE: normal[1]}
+        out |= dict(enumerate(dual, layout.DUAL))
         out[layout.BEND] = normal.dot(curve.acceleration)
         out[layout.TWIST] = dual.dot(curve.derivative(curve.covariance) * dual) / 2
     elif dimension > 2:

@@ -52,8 +52,8 @@ def height(point: Array, t: Array) -> float:
 
 @inlined
 def step_off(point: Array, x: float, t: Array) -> None:
-    t[0] = point[MEAN] + x * point[NORMAL]
-    t[1] = point[MEAN + STRIDE] + x * point[NORMAL + 1]
+    for index in range(len(t)):
+        t[index] = point[MEAN + STRIDE * index] + x * point[NORMAL + STRIDE * index]
 
 
 @inlined
@@ -82,7 +82,7 @@ def place(functions: Functions, point: Array, a: float, scratch: Scratch) -> tup
         near, far = 0.0, math.inf
         for _ in range(100):
             root = signed_root(functions, point, x, scratch)
-            stretch = root / pull(point, scratch.result, point[NORMAL], point[NORMAL + 1])
+            stretch = root / pull(point, scratch.result, point[NORMAL], point[NORMAL + STRIDE])
             step = (a - root) * stretch
             if abs(a - root) < 1e-8:
                 x += step
@@ -100,11 +100,3 @@ def place(functions: Functions, point: Array, a: float, scratch: Scratch) -> tup
 def locate_all(functions: Functions, thetas: Array, scratch: Scratch, out: Array) -> None:
     for index in range(len(thetas)):
         locate(functions, thetas[index], scratch.argument, out[index])
-
-
-@kernel
-def place_all(functions: Functions, thetas: Array, a: Array, scratch: Scratch, out: Array) -> None:
-    for index in range(len(thetas)):
-        locate(functions, thetas[index], scratch.argument, scratch.here)
-        place(functions, scratch.here, a[index], scratch)
-        out[index, 0], out[index, 1] = scratch.statistic[0], scratch.statistic[1]

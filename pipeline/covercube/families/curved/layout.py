@@ -6,11 +6,12 @@ from covercube.numerics.arrays import Array
 
 # κ, the expected information i, and v·η'', which is i times Efron's curvature.
 CUMULANT, INFORMATION, BEND = 0, 1, 2
-# With two statistics: v (two entries), A = Σ⁻¹v (two entries), A'Σ'A / 2 and √(det Σ / i).
-NORMAL, DUAL, TWIST, VOLUME = 3, 5, 7, 8
-# Then for each statistic: η, τ, η', η'', C = τ' and its variance. A lone statistic is followed by zeros.
-NATURAL, MEAN, VELOCITY, ACCELERATION, TANGENT, VARIANCE = range(9, 15)
-STRIDE = 6
+# With two statistics: A = Σ⁻¹v (two entries), A'Σ'A / 2 and √(det Σ / i).
+DUAL, TWIST, VOLUME = 3, 5, 6
+# Then for each statistic: η, τ, η', η'', C = τ', its variance, its covariance with the one before, and v.
+# A lone statistic is followed by zeros. Among three or more, `frames` fills in v, v·η'' and the volume.
+NATURAL, MEAN, VELOCITY, ACCELERATION, TANGENT, VARIANCE, COVARIANCE, NORMAL = range(7, 15)
+STRIDE = 8
 # What `embedding` computes at a statistic t: the unrestricted maximum of l, log h(t), and then η̃(t).
 SATURATED, CARRIER, UNRESTRICTED = 0, 1, 2
 

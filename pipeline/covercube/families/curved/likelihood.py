@@ -56,7 +56,7 @@ def _ancillary(functions: Functions, t: Array, ratio: float, scratch: Scratch) -
         return x, x * point[TWIST]
     root = math.sqrt(2.0 * (embed(functions, t, scratch) - height(point, t)))
     along = pull(point, scratch.result, point[TANGENT], point[TANGENT + STRIDE])
-    return math.copysign(root, x), -ratio * along / pull(point, scratch.result, point[NORMAL], point[NORMAL + 1])
+    return math.copysign(root, x), -ratio * along / pull(point, scratch.result, point[NORMAL], point[NORMAL + STRIDE])
 
 
 @kernel
@@ -78,7 +78,7 @@ def fit_all(functions: Functions, atlas: Atlas, statistics: Array, search: bool,
         out.observed[row] = observed
         out.ancillary[row], twist = _ancillary(functions, t, ratio, scratch)
         for index in range(len(t)):
-            across = twist * point[NORMAL + index] if index < 2 else 0.0
+            across = twist * point[NORMAL + STRIDE * index]
             out.natural[index, row] = point[NATURAL + STRIDE * index]
             out.direction[index, row] = (ratio * point[TANGENT + STRIDE * index] + across) * scale
 

@@ -64,7 +64,7 @@ def _peak(panels: Array, natural: Array) -> float:
 
 
 @helper
-def _masses_below(panels: Array, natural: Array, levels: Array, out: Array, steps: Array) -> None:
+def shares_below(panels: Array, natural: Array, levels: Array, out: Array, steps: Array) -> None:
     """The share of the mass that lies below each of the increasing levels of log f + κ."""
     peak = _peak(panels, natural)
     total = 0.0
@@ -97,7 +97,7 @@ def _masses_below(panels: Array, natural: Array, levels: Array, out: Array, step
 def masses_below(panels: Array, bounds: Array, naturals: Array, levels: Array, out: Array, steps: Array) -> None:
     """For each row: the mesh panels[bounds[row, 0]:bounds[row, 1]] under η = naturals[row], at levels[row]."""
     for row in range(len(bounds)):
-        _masses_below(panels[bounds[row, 0] : bounds[row, 1]], naturals[row], levels[row], out[row], steps)
+        shares_below(panels[bounds[row, 0] : bounds[row, 1]], naturals[row], levels[row], out[row], steps)
 
 
 @kernel

@@ -10,13 +10,17 @@ from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import helper, kernel
 
 
-class Marks(NamedTuple):
+class Room(NamedTuple):
     """The arrays in which a mesh is built, with an entry for each node or panel."""
 
     chosen: Array
     values: Array
     # Each panel's a, with the sign of its piece of the curve.
     oriented: Array
+    nodes: Array
+    panels: Array
+    # One level of log f.
+    level: Array
 
 
 @helper
@@ -68,7 +72,7 @@ def _mark_coarse(panels: Array, natural: Array, tolerance: float, masses: Array,
 def _fill(density: Density, panel: Array, a: float, first: int, stride: int, scratch: Scratch) -> None:
     for point in range(first, 4, stride):
         u = panel[0, ESTIMATE] + (panel[4, ESTIMATE] - panel[0, ESTIMATE]) * point / 4
-        terms_at(density.functions, density.exact, u, a, scratch, panel[point])
+        terms_at(density, u, a, scratch, panel[point])
 
 
 @kernel
@@ -79,27 +83,31 @@ def build(
     naturals: Array,
     tolerance: float,
     scratch: Scratch,
-    room: Marks,
-    out: Array,
+    room: Room,
 ) -> int:
-    """Make panels in `out`, in no order, that are accurate for each η(θ) in `naturals`. Returns how many."""
-    functions = density.functions
+    """Make panels in `room`, in no order, that are accurate for each η(θ) in `naturals`. Returns how many."""
     points = density.points
-    marks, values, oriented = room
+    marks = room.chosen
+    values = room.values
+    oriented = room.oriented
+    out = room.panels
     for index in range(len(marks)):
         marks[index] = False
     for natural in naturals:
         _mark_wanted(nodes, natural, values, marks)
     count = 0
     for node in range(len(nodes) - 1):
-        if points.joined[node] and (marks[node] or marks[node + 1]):
+        is_left_out = math.isnan(nodes[node, ESTIMATE] + nodes[node + 1, ESTIMATE])
+        if points.joined[node] and (marks[node] or marks[node + 1]) and not is_left_out:
             oriented[count] = a * density.orientations[node]
             for end in range(2):
-                u = points.theta[node + end]
+                u = nodes[node + end, ESTIMATE]
                 if nodes[node + end, WEIGHT] == -math.inf:
-                    inside = points.theta[node + 1 - end]
-                    u = find_edge(functions, points, inside, u, oriented[count], density.rivals, scratch)
-                terms_at(functions, density.exact, u, oriented[count], scratch, out[count, 4 * end])
+                    u = find_edge(density, nodes[node + 1 - end, ESTIMATE], u, oriented[count], scratch)
+                    terms_at(density, u, oriented[count], scratch, out[count, 4 * end])
+                else:
+                    for term in range(out.shape[2]):
+                        out[count, 4 * end, term] = nodes[node + end, term]
             _fill(density, out[count], oriented[count], 1, 1, scratch)
             count += 1
     for _ in range(50):
@@ -111,7 +119,7 @@ def build(
         for index in range(before):
             if marks[index] and count < len(out):
                 left, right = out[index], out[count]
-                for term in range(4):
+                for term in range(out.shape[2]):
                     right[0, term] = left[2, term]
                     right[2, term] = left[3, term]
                     right[4, term] = left[4, term]

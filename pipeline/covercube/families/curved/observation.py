@@ -10,9 +10,10 @@ from covercube.distributions.statistics import SampleLaw
 from covercube.errors import InputError
 from covercube.families.base import Cell, Observation, Options, plausible_values, require_settings
 from covercube.families.curved.curve import rough_estimate
-from covercube.families.curved.design import CurvedDesign, stack_statistics
+from covercube.families.curved.design import CurvedDesign
 from covercube.families.curved.model import CurvedModel, SampleFormulas
 from covercube.families.curved.samples import CurvedSamples
+from covercube.families.curved.tables import statistics_of
 from covercube.fitting.status import Status
 from covercube.numerics.arrays import Array
 
@@ -32,7 +33,7 @@ def observe(model: CurvedModel, source: DataSource, settings: Mapping[str, float
             values[sample.size.name] = len(columns[name])
     require_settings({name: model.symbols[name] for name in model.constants}, values)
     laws = {name: _law(name, sample, columns[name], values, model.interest) for name, sample in model.samples.items()}
-    statistics = stack_statistics([part for name, law in laws.items() for part in law.reduce(columns[name][None])])
+    statistics = statistics_of(laws, columns)
     drawn = {"statistics": statistics} | {f"data of {name}": column[None] for name, column in columns.items()}
 
     def fitted(guess: float, ancillary: str) -> CurvedSamples:
@@ -56,7 +57,9 @@ def observe(model: CurvedModel, source: DataSource, settings: Mapping[str, float
             "n": [values["n"]],
         },
     }
-    return Observation(samples, model.interest, ancillaries, lambda needs: replica, {"theta": guess}, notes=notes)
+    return Observation(
+        samples, model.interest, ancillaries, lambda needs: replica, {"theta": guess}, notes=notes, responses=columns
+    )
 
 
 def _first_estimate(fit: Callable[[float], CurvedSamples], rough: float) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from covercube.families.base import Samples
 from covercube.families.curved import layout, likelihood
 from covercube.families.curved.curve import geometry_at, heights, new_scratch, vector
-from covercube.families.curved.densities import COARSE, DENSITIES, FINE, log_density, masses_below
+from covercube.families.curved.densities import COARSE, DENSITIES, FINE, log_density, masses_below, stacked
 from covercube.families.curved.search import list_maxima
 from covercube.families.curved.tables import CurvedTables
 from covercube.families.curved.terms import mark_plausible
@@ -65,6 +65,13 @@ class CurvedSamples(Samples):
         self.status[rows] = np.where(lost, Status.FAILED, Status.BOUNDARY)
         self.expected[rows] = self.ancillary[rows] = np.nan
 
+    @cached_property
+    def whole_ancillary(self) -> Array:
+        """With a row for each sample."""
+        if self.design.is_conditional:
+            return np.where(np.isnan(self.ancillary[:, None]), np.nan, self.design.given)
+        return self.design.whole_ancillaries(self.estimate, self.statistics, self.ancillary)
+
     @property
     def domain(self) -> list[list[float]]:
         return list(np.column_stack([self.design.curve.floors, self.design.curve.ceilings]).tolist())
@@ -118,12 +125,12 @@ class CurvedSamples(Samples):
         """A copy with a mesh for each sample that suits all its plausible θ, which are added to `wanted`."""
         densities = self.design.densities(name)
         naturals = np.ascontiguousarray(vector(densities.points.geometry, layout.NATURAL))
-        observed = densities.terms(self.estimate, self.ancillary)
+        observed = densities.terms(self.estimate, self.whole_ancillary)
         tolerance, most = (COARSE, _ANCHORS) if self.design.simulated else (FINE, len(naturals))
         meshes = []
-        for row, a in enumerate(self.ancillary):
-            if np.isnan(a):
-                meshes.append(np.empty((0, 5, 4)))
+        for row, a in enumerate(self.whole_ancillary):
+            if np.isnan(a[0]):
+                meshes.append(np.empty((0, 5, densities.width)))
                 continue
             nodes = densities.nodes(a)
             mark_plausible(nodes, naturals, observed[row], depth, wanted[row])
@@ -132,13 +139,8 @@ class CurvedSamples(Samples):
             anchors = np.concatenate([anchors[stride // 2 :: stride], self.fitted.natural[None, :, row]])
             meshes.append(densities.panels(a, anchors, tolerance, nodes))
         ready = copy.copy(self)
-        ready.meshes = _stacked(meshes)
+        ready.meshes = stacked(meshes)
         return ready
-
-
-def _stacked(meshes: list[Array]) -> tuple[Array, Array]:
-    ends = np.cumsum([0] + [len(panels) for panels in meshes])
-    return np.concatenate(meshes), np.column_stack([ends[:-1], ends[1:]])
 
 
 class CurvedTest(Test):
@@ -193,16 +195,18 @@ class CurvedTest(Test):
     def small_root(self) -> float:
         return 4 * self._width
 
-    def density_tail(self, density: str) -> Array:
+    def conditional_p_value(self, density: str) -> Array:
         """From the cell's table at the true θ; otherwise, and where the table has no law, by integration."""
         fit = self.fit
         design = self.fit.design
         values = np.broadcast_to(self.values, self._indices.shape)
-        if not (design.simulated and np.ndim(self.values) == 0 and self.values == design.cell.theta):
+        has_table = design.simulated and (design.model.dimension <= 2 or design.is_conditional)
+        if not (has_table and np.ndim(self.values) == 0 and self.values == design.cell.theta):
             return self._integrated(density, self._indices, values)
         a = fit.ancillary[self.rows]
         if density == "exact":
-            level = log_density(design.densities(density).terms(fit.estimate[self.rows], a), design.natural)
+            terms = design.densities(density).terms(fit.estimate[self.rows], fit.whole_ancillary[self.rows])
+            level = log_density(terms, design.natural)
         else:
             level = 0.5 * (np.log(fit.observed[self.rows]) - self.root**2) + design.truth[layout.CUMULANT]
         tail = design.thresholds(density)(a, level)
@@ -214,13 +218,11 @@ class CurvedTest(Test):
         fit = self.fit
         densities = self.fit.design.densities(density)
         naturals = densities.naturals(values)
-        a = fit.ancillary[rows]
-        if fit.meshes is not None:
-            panels = fit.meshes[0]
-            bounds = fit.meshes[1][rows]
-        else:
-            panels, bounds = _stacked(
-                [densities.panels(one, natural[None], FINE) for one, natural in zip(a, naturals, strict=True)]
-            )
+        a = fit.whole_ancillary[rows]
+        if fit.meshes is None:
+            is_routine = fit.design.simulated and fit.design.model.dimension > 2
+            tails = densities.quick_tails if is_routine else densities.tails
+            return tails(fit.estimate[rows], a, naturals)
         levels = log_density(densities.terms(fit.estimate[rows], a), naturals)
-        return masses_below(panels, bounds, naturals, levels[:, None])[:, 0]
+        panels, bounds = fit.meshes
+        return masses_below(panels, bounds[rows], naturals, levels[:, None])[:, 0]

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from covercube.families.curved.curve import Curve, Points, geometry_at, new_scratch
+from covercube.families.curved.frames import Frames, locate_line
 from covercube.families.curved.geometry import embed, locate, signed_root, step_off
 from covercube.families.curved.layout import (
     BEND,
@@ -22,21 +23,30 @@ from covercube.families.curved.layout import (
     Functions,
     Scratch,
 )
+from covercube.families.curved.terms import Density
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import helper, inlined, kernel
 
-_GOLDEN = (3 - math.sqrt(5)) / 2
+GOLDEN = (3 - math.sqrt(5)) / 2
+_STEPS_FOR_A_TABLE = 30
+_STEPS_FOR_A_SAMPLE = 12
+# Between two of the curve's points, a threat is taken to rise by less than one over this.
+CLOSE = 0.7
 _FAR = 1e12
 
 
 @inlined
 def _threat(here: Array, rival: Array, side: float) -> float:
     """1/x at which the rival catches up; 0 for a rival so near that the ratio is rounding noise."""
-    first, second = rival[NATURAL] - here[NATURAL], rival[NATURAL + STRIDE] - here[NATURAL + STRIDE]
-    divergence = rival[CUMULANT] - here[CUMULANT] - first * here[MEAN] - second * here[MEAN + STRIDE]
+    divergence = rival[CUMULANT] - here[CUMULANT]
+    gain = 0.0
+    for start in range(0, len(here) - NATURAL, STRIDE):
+        change = rival[NATURAL + start] - here[NATURAL + start]
+        divergence -= change * here[MEAN + start]
+        gain += change * here[NORMAL + start]
     if not divergence > 1e-8 * (1.0 + abs(here[CUMULANT])):
         return 0.0
-    return side * (first * here[NORMAL] + second * here[NORMAL + 1]) / divergence
+    return side * gain / divergence
 
 
 @helper
@@ -44,8 +54,8 @@ def _worst_between(functions: Functions, low: float, best: float, high: float, s
     """Golden-section search for the largest threat around the tabulated rival `best`."""
     locate(functions, best, scratch.argument, scratch.there)
     worst = _threat(scratch.here, scratch.there, side)
-    for _ in range(30):
-        trial = best + _GOLDEN * (high - best if high - best > best - low else low - best)
+    for _ in range(_STEPS_FOR_A_TABLE if functions.dimension == 2 else _STEPS_FOR_A_SAMPLE):
+        trial = best + GOLDEN * (high - best if high - best > best - low else low - best)
         locate(functions, trial, scratch.argument, scratch.there)
         threat = _threat(scratch.here, scratch.there, side)
         if threat > worst:
@@ -58,7 +68,8 @@ def _worst_between(functions: Functions, low: float, best: float, high: float, s
 
 
 @helper
-def _worst_threat(functions: Functions, points: Points, side: float, scratch: Scratch) -> float:
+def worst_threat(functions: Functions, points: Points, side: float, sought: float, scratch: Scratch) -> float:
+    """Against scratch.here. It is rough where it is far from the threat `sought`, unless that is 0."""
     here = scratch.here
     count = len(points.theta)
     # On a straight curve the bend is ±0, and the reach must not become 1/-0.
@@ -67,27 +78,32 @@ def _worst_threat(functions: Functions, points: Points, side: float, scratch: Sc
     threat = _threat(here, points.geometry[0], side)
     for node in range(count):
         after = _threat(here, points.geometry[min(node + 1, count - 1)], side)
-        if threat > 0.7 * worst and threat > before and (threat >= after or not points.joined[node]):
+        if threat > CLOSE * worst and threat > before and (threat >= after or not points.joined[node]):
             low = points.theta[node - 1 if points.joined[node - 1] else node]
             high = points.theta[node + 1 if points.joined[node] else node]
-            worst = max(worst, _worst_between(functions, low, points.theta[node], high, side, scratch))
+            if sought == 0.0 or CLOSE * sought < threat < sought / CLOSE:
+                threat = _worst_between(functions, low, points.theta[node], high, side, scratch)
+            worst = max(worst, threat)
         before = threat if points.joined[node] else -math.inf
         threat = after
     return worst
 
 
 @inlined
-def _in_sample_space(functions: Functions, x: float, scratch: Scratch) -> bool:
+def in_sample_space(functions: Functions, x: float, scratch: Scratch) -> bool:
     step_off(scratch.here, x, scratch.statistic)
     return math.isfinite(embed(functions, scratch.statistic, scratch))
 
 
 @helper
-def reach(functions: Functions, points: Points, theta: float, side: float, rivals: bool, scratch: Scratch) -> float:
+def reach(density: Density, theta: float, side: float, scratch: Scratch) -> float:
     """The reach at θ. Without `rivals`, only the edge of the sample space limits it, as in p*."""
-    locate(functions, theta, scratch.argument, scratch.here)
-    outside = min(1.0 / _worst_threat(functions, points, side, scratch), _FAR) if rivals else _FAR
-    if _in_sample_space(functions, side * outside, scratch):
+    functions = density.functions
+    locate_line(functions, density.frames, theta, scratch)
+    outside = _FAR
+    if density.rivals:
+        outside = min(1.0 / worst_threat(functions, density.points, side, 0.0, scratch), _FAR)
+    if in_sample_space(functions, side * outside, scratch):
         if outside == _FAR:
             return math.inf
         return abs(signed_root(functions, scratch.here, side * outside, scratch)) if functions.signed else outside
@@ -96,29 +112,21 @@ def reach(functions: Functions, points: Points, theta: float, side: float, rival
     inside = 1e-6
     for _ in range(48):
         middle = math.sqrt(inside * outside)
-        inside, outside = (middle, outside) if _in_sample_space(functions, side * middle, scratch) else (inside, middle)
+        inside, outside = (middle, outside) if in_sample_space(functions, side * middle, scratch) else (inside, middle)
     return inside
 
 
 @helper
-def find_edge(
-    functions: Functions,
-    points: Points,
-    inside: float,
-    outside: float,
-    a: float,
-    rivals: bool,
-    scratch: Scratch,
-) -> float:
+def find_edge(density: Density, inside: float, outside: float, a: float, scratch: Scratch) -> float:
     """The last possible estimate on the way from `inside` to `outside`, by the Illinois method."""
     side = math.copysign(1.0, a)
-    spare = 1.0 - abs(a) / reach(functions, points, inside, side, rivals, scratch)
-    lack = 1.0 - abs(a) / reach(functions, points, outside, side, rivals, scratch)
+    spare = 1.0 - abs(a) / reach(density, inside, side, scratch)
+    lack = 1.0 - abs(a) / reach(density, outside, side, scratch)
     moved_inside = False
     for step in range(60):
         share = spare / (spare - lack)
         trial = inside + (share if 0.0 < share < 1.0 else 0.5) * (outside - inside)
-        margin = 1.0 - abs(a) / reach(functions, points, trial, side, rivals, scratch)
+        margin = 1.0 - abs(a) / reach(density, trial, side, scratch)
         if margin > 0.0:
             inside = trial
             spare = margin
@@ -134,21 +142,22 @@ def find_edge(
 
 
 @kernel
-def _reach_all(functions: Functions, points: Points, thetas: Array, rivals: bool, scratch: Scratch, out: Array) -> None:
+def _reach_all(density: Density, thetas: Array, scratch: Scratch, out: Array) -> None:
     for index in range(len(thetas)):
         for column in range(2):
-            out[index, column] = reach(functions, points, thetas[index], 2.0 * column - 1.0, rivals, scratch)
+            out[index, column] = reach(density, thetas[index], 2.0 * column - 1.0, scratch)
 
 
-def tabulate_reach(curve: Curve, rivals: bool) -> tuple[Points, Array]:
+def tabulate_reach(curve: Curve, frames: Frames, rivals: bool) -> tuple[Points, Array]:
     """The curve's points with their reach for x < 0 and x > 0. Points are added where a gap first opens."""
     functions = curve.functions
     theta, _, joined = curve.points
+    density = Density(functions, frames, curve.points, np.empty((0, 2)), np.empty(0), rivals, exact=False)
 
     def at(values: Array) -> Array:
         out = np.full((len(values), 2), np.inf)
         if functions.dimension == 2:
-            _reach_all(functions, curve.points, values.ravel(), rivals, new_scratch(functions), out)
+            _reach_all(density, values.ravel(), new_scratch(functions), out)
         return out
 
     reaches = at(theta)

@@ -1,18 +1,20 @@
 """A curved model at one cell: its curve, and the tables of its conditional densities."""
 
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
 from covercube.distributions.statistics import SampleLaw
 from covercube.errors import InputError
 from covercube.families.base import DATA_SEGMENT, MOST_NUMBERS, Cell, Design, Options, power_of_two
-from covercube.families.curved import layout
-from covercube.families.curved.curve import geometry_at, heights, new_scratch, tabulate, vector
+from covercube.families.curved import layout, likelihood
+from covercube.families.curved.curve import Points, geometry_at, heights, new_scratch, tabulate, vector
 from covercube.families.curved.densities import ConditionalLaw, Densities, log_density
+from covercube.families.curved.frames import Frames, tabulate_frames, vector_ancillaries
 from covercube.families.curved.model import CurvedModel
 from covercube.families.curved.search import chart, list_maxima
 from covercube.families.curved.support import tabulate_reach
+from covercube.families.curved.vector_support import least_reaches
 from covercube.numerics.arrays import EPSILON, Array, Arrays
 from covercube.numerics.inverse_table import InverseTable
 
@@ -59,15 +61,58 @@ class CurvedTables(Design):
         self.segment = power_of_two(MOST_NUMBERS / 8 / raw, 1024) if raw else 4096
         self.batch = power_of_two(MOST_NUMBERS / (raw + 1), 32768)
         # These are built on first use, once per design.
-        self._reach = cache(lambda rivals: tabulate_reach(self.curve, rivals))
-        self.densities = cache(lambda name: Densities(self.curve, name, *self._reach(name != "pstar")))
+        self._reach = cache(self._tabulated_reach)
+        self.densities = cache(lambda name: Densities(self.curve, self.frames, name, *self._reach(name != "pstar")))
         self.thresholds = cache(self._threshold_table)
         self._quantiles = cache(self._quantile_table)
-        self.given_law = cache(lambda name: self.law(name, cell.given or 0.0))
+        self.given_law = cache(lambda name: self.law(name, self.given))
         if self.simulated:
             self._require_identified(typical)
-        if cell.given is not None:
+        if self.is_conditional:
             self.given_law("exact")
+
+    @property
+    def is_conditional(self) -> bool:
+        """With one statistic there is nothing to hold fixed."""
+        return self.cell.given is not None and self.model.dimension > 1
+
+    @cached_property
+    def frames(self) -> Frames:
+        return tabulate_frames(self.curve)
+
+    def _tabulated_reach(self, rivals: bool) -> tuple[Points, Array]:
+        if self.model.dimension > 2:
+            return self.curve.points, least_reaches(self.curve.points)
+        return tabulate_reach(self.curve, self.frames, rivals)
+
+    def whole_ancillaries(self, estimate: Array, statistics: Array, scalar: Array) -> Array:
+        """A row for each sample: the scalar ancillary, or else the vector. It is NaN where the scalar is."""
+        if self.model.dimension <= 2:
+            return scalar[:, None]
+        a = np.full((len(estimate), self.model.dimension - 1), np.nan)
+        rows = np.flatnonzero(~np.isnan(scalar))
+        a[rows] = vector_ancillaries(self.curve.functions, self.frames, estimate[rows], statistics[rows])
+        return np.asarray(a * self.curve.orientation(estimate)[:, None])
+
+    @cached_property
+    def given(self) -> Array:
+        """The whole ancillary that the cell holds fixed."""
+        if not (self.cell.like and self.is_conditional):
+            return np.array([self.cell.given or 0.0])
+        statistics = statistics_of(self.laws, {name: np.array(column) for name, column in self.cell.like.items()})
+        functions = self.curve.functions
+        # The data may lie far from this cell's θ, where its own table of the curve is coarse.
+        around = tabulate(functions, self.model.branches, self.model.sign, statistics[0], self.cell.theta)
+        fit = likelihood.new_fits(*statistics.shape)
+        likelihood.fit_all(functions, chart(around, None), statistics, True, new_scratch(functions), fit)
+        theta = self.curve.points.theta
+        if np.isnan(fit.observed[0]) or not theta[0] < fit.estimate[0] < theta[-1]:
+            raise InputError(
+                f"[ancillary] like: at theta = {self.cell.theta:g} these data have no regular maximum within reach, "
+                "and so no ancillary. Choose true values nearer their estimate, or use edges."
+            )
+        scalar = fit.ancillary * self.curve.orientation(fit.estimate)
+        return np.asarray(self.whole_ancillaries(fit.estimate, statistics, scalar)[0])
 
     def _require_identified(self, mean: Array) -> None:
         functions = self.curve.functions
@@ -81,15 +126,20 @@ class CurvedTables(Design):
                 "Narrow [model] domain so that it holds only one of them."
             )
 
-    def law(self, density: str, a: float) -> ConditionalLaw:
+    def law(self, density: str, a: Array) -> ConditionalLaw:
         """The density given a, at the cell's θ."""
         law = self.densities(density).law(a, self.natural)
+        if not law.possible and self.cell.like:
+            raise InputError(
+                f"[ancillary] like: no sample at theta = {self.cell.theta:g} has the ancillary of these data. "
+                "Choose true values nearer their estimate."
+            )
         if not law.possible:
             points, reaches = self._reach(True)
             turned = np.where(self.curve.orientation(points.theta)[:, None] > 0, reaches, reaches[:, ::-1])
             lowest, highest = np.median(turned, axis=0) if np.isinf(turned).all(axis=0).any() else turned.max(axis=0)
             raise InputError(
-                f"a = {a:g} cannot occur in this model: no sample has it. The {self.options.ancillary} ancillary "
+                f"a = {a[0]:g} cannot occur in this model: no sample has it. The {self.options.ancillary} ancillary "
                 f"lies between about {-lowest:.4g} and {highest:.4g}; choose a value inside."
             )
         return law
@@ -97,31 +147,40 @@ class CurvedTables(Design):
     def _only_a(self) -> float | None:
         return 0.0 if self.curve.functions.dimension == 1 else self.cell.given
 
+    def _whole(self, a: float) -> Array:
+        """A table is by the scalar, which stands for the whole ancillary where that is fixed."""
+        return np.array([a]) if self.cell.given is None else self.given
+
     def _threshold_table(self, name: str) -> InverseTable:
         law = self.densities(name).law
         only = self._only_a()
         cells = 4 if only is None else 32
-        return InverseTable(lambda a: law(a, self.natural, cells).threshold_row(), _P_VALUE_TOLERANCE, only)
+        return InverseTable(
+            lambda a: law(self._whole(a), self.natural, cells).threshold_row(), _P_VALUE_TOLERANCE, only
+        )
 
     def _quantile_table(self, name: str) -> InverseTable:
         law = self.densities(name).law
-        return InverseTable(lambda a: law(a, self.natural, 8, 1e-6).quantile_row(), _CDF_TOLERANCE, self._only_a())
+        return InverseTable(
+            lambda a: law(self._whole(a), self.natural, 8, 1e-6).quantile_row(), _CDF_TOLERANCE, self._only_a()
+        )
 
     def estimate_cdf(self, density: str, estimate: Array, ancillary: Array) -> Array:
         if self.cell.given is None:
             return self._quantiles(density)(ancillary, estimate)
         return self.given_law(density).cdf(estimate)
 
-    def _law_at(self, name: str, a: float | None) -> tuple[ConditionalLaw, float]:
+    def _law_at(self, name: str, a: float | None) -> tuple[ConditionalLaw, Array]:
         if a is None and self.curve.functions.dimension > 1:
             raise InputError("this density is conditional. Give the value of the ancillary as a=.")
-        return self.law(name, a or 0.0), a or 0.0
+        whole = self._whole(a or 0.0)
+        return self.law(name, whole), whole
 
     def density(self, name: str, values: Array, a: float | None, cumulative: bool) -> Array:
-        law, a = self._law_at(name, a)
+        law, whole = self._law_at(name, a)
         if cumulative:
             return law.cdf(values)
-        heights = log_density(self.densities(name).terms(values, np.full(len(values), a)), self.natural)
+        heights = log_density(self.densities(name).terms(values, whole), self.natural)
         return np.where(law.holds(values), np.exp(heights - law.log_total), 0.0)
 
     def norming_constant(self, name: str, a: float | None) -> float:
@@ -142,3 +201,13 @@ class CurvedTables(Design):
                 segment = power_of_two(MOST_NUMBERS / law.size, DATA_SEGMENT)
                 data[name] = law.expand(columns, self.streams.draw(f"data of {name}", replications, segment, law.noise))
         return data
+
+
+def stack_statistics(columns: list[Array]) -> Array:
+    """One row per sample. A lone statistic gets a column of zeros, so kernels always have two."""
+    return np.column_stack(columns if len(columns) > 1 else [*columns, np.zeros_like(columns[0])])
+
+
+def statistics_of(laws: dict[str, SampleLaw], columns: Arrays) -> Array:
+    """One row, for one set of real data."""
+    return stack_statistics([part for name, law in laws.items() for part in law.reduce(columns[name][None])])

@@ -1,6 +1,6 @@
 """The terms of a density of the estimate given the ancillary.
 
-At the estimate u, log f = c(u) + η(θ)·t(u, a) - κ(θ). The terms (u, c, t₁, t₂) serve every θ for the price of a
+At the estimate u, log f = c(u) + η(θ)·t(u, a) - κ(θ). The terms (u, c, t₁, t₂, ...) serve every θ for the price of a
 dot product.
 """
 
@@ -8,13 +8,14 @@ import math
 from typing import NamedTuple
 
 from covercube.families.curved.curve import Points
-from covercube.families.curved.geometry import embed, height, locate, place
+from covercube.families.curved.frames import Frames, aim, locate_line
+from covercube.families.curved.geometry import embed, height, place
 from covercube.families.curved.layout import BEND, CARRIER, INFORMATION, VOLUME, Functions, Scratch
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import helper, inlined, kernel
 
-# The places of the four terms in a row.
-ESTIMATE, WEIGHT, FIRST, SECOND = 0, 1, 2, 3
+# The places of the terms in a row. The statistics come last.
+ESTIMATE, WEIGHT, STATISTICS = 0, 1, 2
 # Densities this far below the peak, in logarithms, are left out.
 NEGLIGIBLE = 32.0
 NOTHING = -1e30
@@ -24,6 +25,7 @@ class Density(NamedTuple):
     """Which density, and the curve's points with their reach and orientation."""
 
     functions: Functions
+    frames: Frames
     points: Points
     reaches: Array
     orientations: Array
@@ -46,31 +48,34 @@ def _write_terms(
         weight = 0.5 * math.log(observed) - height(point, t)
     out[ESTIMATE] = u
     out[WEIGHT] = weight if NOTHING < weight < math.inf else NOTHING
-    out[FIRST] = t[0]
-    out[SECOND] = t[1]
+    for index in range(len(t)):
+        out[STATISTICS + index] = t[index]
 
 
 @helper
-def terms_at(functions: Functions, exact: bool, u: float, a: float, scratch: Scratch, out: Array) -> None:
-    locate(functions, u, scratch.argument, scratch.here)
-    _write_terms(functions, exact, u, scratch.here, a, scratch, out)
+def terms_at(density: Density, u: float, a: float, scratch: Scratch, out: Array) -> None:
+    locate_line(density.functions, density.frames, u, scratch)
+    _write_terms(density.functions, density.exact, u, scratch.here, a, scratch, out)
 
 
 @inlined
 def level_at(terms: Array, natural: Array) -> float:
     """log f + κ(θ)."""
-    return terms[WEIGHT] + natural[0] * terms[FIRST] + natural[1] * terms[SECOND]
+    level = terms[WEIGHT] + natural[0] * terms[STATISTICS] + natural[1] * terms[STATISTICS + 1]
+    for index in range(2, len(natural)):
+        level += natural[index] * terms[STATISTICS + index]
+    return level
 
 
 @kernel
-def terms_all(functions: Functions, exact: bool, u: Array, a: Array, scratch: Scratch, out: Array) -> None:
+def terms_all(density: Density, u: Array, a: Array, scratch: Scratch, out: Array) -> None:
     for index in range(len(u)):
-        terms_at(functions, exact, u[index], a[index], scratch, out[index])
+        terms_at(density, u[index], aim(density.frames, a[index]), scratch, out[index])
 
 
 @kernel
 def node_terms(density: Density, a: float, scratch: Scratch, out: Array) -> None:
-    """The terms at the curve's points. c is -inf outside the support."""
+    """The terms at the curve's points, for a scalar ancillary. c is -inf outside the support."""
     for node in range(len(out)):
         oriented = a * density.orientations[node]
         u = density.points.theta[node]
@@ -87,7 +92,7 @@ def node_terms(density: Density, a: float, scratch: Scratch, out: Array) -> None
         else:
             out[node, ESTIMATE] = u
             out[node, WEIGHT] = -math.inf
-            out[node, FIRST] = out[node, SECOND] = 0.0
+            out[node, STATISTICS] = out[node, STATISTICS + 1] = 0.0
 
 
 @kernel
