@@ -246,6 +246,8 @@ class Family(ABC):
     # Whether every cell must have a theta and an n, and whether a vector in a formula can be a covariate.
     needs_theta_and_n: ClassVar[bool] = True
     has_covariates: ClassVar[bool] = True
+    # Whether some of its models can be simulated `like` real data.
+    may_have_exact_ancillary: ClassVar[bool] = False
     ancillaries: tuple[str, ...]
     default_methods: tuple[str, ...]
     # Those among them that a study has only if it lists them.

@@ -131,13 +131,24 @@ def _shortfall(name: str, coverage: Coverage) -> str:
 
 
 def assumptions(
-    replica: Replica, varied: Mapping[str, Sequence[World]], fixed: Sequence[str], examination: Examination
+    replica: Replica,
+    varied: Mapping[str, Sequence[World]],
+    fixed: Sequence[str],
+    examination: Examination,
+    unconditional: Sequence[str],
 ) -> str:
-    """`fixed` are the other parameters that may matter, but were not varied."""
+    """`fixed` are the other parameters that may matter, but were not varied.
+
+    `unconditional` are the methods that are not judged given an exact ancillary.
+    """
     spec = replica.study._spec
     window = replica.windows[replica.centre["theta"]]
     if spec.given:
         samples = f" and exactly your {spec.ancillary} ancillary, {window.observed:.4g}"
+    elif replica.is_exact:
+        samples = " and exactly your ancillary: the whole pattern of your residuals"
+        if unconditional:
+            samples += ". The robust methods are judged over all samples, since that pattern puts the model in doubt"
     elif spec.edges:
         between = f"{window.lower:.4g} and {window.upper:.4g}"
         samples = f" and the {spec.ancillary} ancillary between {between} (yours is {window.observed:.4g})"

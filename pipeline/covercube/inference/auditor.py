@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from covercube.aggregation.pooling import overall_counts
+from covercube.aggregation.pooling import bin_counts, overall_counts
 from covercube.errors import InputError
 from covercube.families.base import Observation, World
 from covercube.inference.advice import Adviser, assumptions
@@ -16,10 +16,13 @@ from covercube.inference.infer import Question, judge
 from covercube.inference.nuisance import nuisance_worlds
 from covercube.inference.replica import replicate
 from covercube.inference.verdicts import UNDECIDED, Counts, Coverage, coverage_of
+from covercube.methods.base import Method
 from covercube.study.study import Study
 
 MODEL = "model"
-_REFITTED_REPLICATIONS = 2000
+# The model's samples that have the whole ancillary of the data.
+_LIKE = "like"
+_SLOW_REPLICATIONS = 2000
 # A study with an open verdict grows by this factor, at most so many times, and not beyond so many simulated rows.
 _GROWTH = 4
 _MOST_GROWTHS = 2
@@ -79,6 +82,10 @@ class Auditor:
             self._examination = observation.examine()
         self._adviser = Adviser(self.inference, self._examination, built_in)
         self._studies = {MODEL: self._sized(self.replica.study, self.replica.is_conditional)}
+        self._integrals: dict[str, Counts] = {}
+        self._simulated_like: list[str] = []
+        if self.replica.is_exact:
+            self._condition_exactly(observation, built_in)
         self._studies |= {world.name: self._study(world) for world in self._examination.worlds}
         self._varied: dict[str, list[World]] = {}
         for name, worlds in nuisance_worlds(question, observation, keys, bool(choice.methods.own)).items():
@@ -86,12 +93,30 @@ class Auditor:
                 self._varied[name] = proper
         self._fixed = [name for name in observation.nuisance if name not in (*self._varied, *observation.inert)]
 
+    def _condition_exactly(self, observation: Observation, built_in: Mapping[str, Method]) -> None:
+        """Where the residuals speak against the model, a robust method is not judged given them under that model."""
+        is_doubted = bool(self._examination.worlds or self._examination.calls_for)
+        for name, result in self.inference.methods.items():
+            method = built_in.get(name)
+            if method and method.robustness and is_doubted:
+                continue
+            if method and not method.resamples and result.set is not None and observation.conditional_coverage:
+                value, worth = observation.conditional_coverage(list(result.set))
+                total = np.array([worth])
+                self._integrals[name] = Counts(total, total, value * total, int(worth))
+            else:
+                self._simulated_like.append(name)
+        if self._simulated_like:
+            like = self.replica.study.replace(**{"ancillary.like": observation.responses})
+            self._studies[_LIKE] = self._sized(like, is_conditional=True)
+
     def _sized(self, study: Study, is_conditional: bool = False) -> Study:
         if not self._may_grow:
             return study
         spec = study._spec
-        if any(method.refits for method in spec.built_in_methods):
-            return study.replace(replications=_REFITTED_REPLICATIONS)
+        has_tables = spec.given is not None
+        if any(method.refits or (method.integrates and not has_tables) for method in spec.built_in_methods):
+            return study.replace(replications=_SLOW_REPLICATIONS)
         return study.replace(replications=3 * spec.family.chunk // 2 if is_conditional else spec.family.chunk)
 
     def _study(self, world: World) -> Study:
@@ -120,8 +145,12 @@ class Auditor:
             for trial in waiting:
                 trial.cube = run(trial.study, trial.folder)
             coverage = self._coverage(trials)
-            verdicts = [coverage[name].verdicts for name in self._adviser.contenders(coverage)]
-            open_worlds = [name for name in trials if any(one[name] == UNDECIDED for one in verdicts)]
+            open_worlds = dict.fromkeys(
+                self._trial_of(method, world)
+                for method in self._adviser.contenders(coverage)
+                for world, verdict in coverage[method].verdicts.items()
+                if verdict == UNDECIDED and not (world == MODEL and method in self._integrals)
+            )
             can_grow = self._may_grow and growths < _MOST_GROWTHS
             if not (can_grow and (waiting := [trials[name] for name in open_worlds if trials[name].grow()])):
                 break
@@ -131,7 +160,8 @@ class Auditor:
             coverage,
             self._adviser.best(coverage),
             self._adviser.advice(coverage, self.replica, worlds),
-            assumptions(self.replica, self._varied, self._fixed, self._examination) + self._uncounted(trials[MODEL]),
+            assumptions(self.replica, self._varied, self._fixed, self._examination, self._unconditional())
+            + self._uncounted(trials[MODEL]),
             folder,
             trials[MODEL].cube,
             list(self._examination.warnings),
@@ -139,20 +169,31 @@ class Auditor:
             [world.name for world in self._examination.worlds],
         )
 
+    def _trial_of(self, method: str, world: str) -> str:
+        return _LIKE if world == MODEL and method in self._simulated_like else world
+
+    def _unconditional(self) -> list[str]:
+        """The methods that are judged over all samples, though others are judged exactly."""
+        return [name for name in self.inference.methods if name not in (*self._integrals, *self._simulated_like)]
+
     def _coverage(self, trials: Mapping[str, _Trial]) -> dict[str, Coverage]:
         level = self.inference.level
-        top = trials[MODEL].selected(level)
-        counts = {
-            name: self.replica.counts(top) if name == MODEL else overall_counts(trial.selected(level))
-            for name, trial in trials.items()
-        }
-        central = counts[MODEL].sel(self.replica.centre)
-        marginal = top.sel(self.replica.centre).get("marginal_coverage")
+        cubes = {name: trial.selected(level) for name, trial in trials.items()}
+        pooling = {MODEL: self.replica.counts, _LIKE: bin_counts}
+        counts = {name: pooling.get(name, overall_counts)(cube) for name, cube in cubes.items()}
+        marginal = cubes[MODEL].sel(self.replica.centre).get("marginal_coverage")
         coverage = {}
         for method in self.inference.methods:
-            worlds = {name: _counts(counts[name], method, trial.replications) for name, trial in trials.items()}
+            sources = {world: self._trial_of(method, world) for world in trials if world != _LIKE}
+            worlds = {
+                world: _counts(counts[name], method, trials[name].replications) for world, name in sources.items()
+            }
+            top = sources[MODEL]
+            central = _counts(counts[top].sel(self.replica.centre), method, trials[top].replications)
+            if method in self._integrals:
+                worlds[MODEL] = central = self._integrals[method]
             overall = math.nan if marginal is None else float(marginal.sel(ci_method=method))
-            coverage[method] = coverage_of(worlds, _counts(central, method, trials[MODEL].replications), overall, level)
+            coverage[method] = coverage_of(worlds, central, overall, level)
         return coverage
 
     def _uncounted(self, top: _Trial) -> str:

@@ -33,7 +33,10 @@ def _design(
     cell = spec.cell((0, 0))
     offered = spec.family.densities(list(METHODS), cell)
     if not offered:
-        raise InputError("this model has no density of its estimate. Curved families and iv with one regressor do.")
+        raise InputError(
+            "this model has no density of its estimate given one number. Curved families with at most two statistics "
+            "have one, and so has iv with one regressor."
+        )
     name = canonical(kind) if kind else offered[-1]
     if name not in offered:
         raise InputError(f'"{kind}" is not a density of this model. {suggest(name, offered)}')

@@ -28,6 +28,7 @@ from covercube.study.methods import Listed, read_methods
 from covercube.study.resolve import require_offered
 
 _MANY_CLUSTERS = 50
+_MANY_ROWS = 60
 _STATUS_NOTES = {
     Status.FALLBACK: "the adjustment is undefined at an end of the set, so r stands in",
     Status.BOUNDARY: "a maximum is on a kink, at the domain's edge or at infinity, where the usual theory is doubtful",
@@ -141,6 +142,11 @@ class Question:
             if for_audit and observation.diagnostics.get("clusters", 0) > _MANY_CLUSTERS:
                 slow = [name for name in names if METHODS[name].resamples]
                 reasons |= dict.fromkeys(slow, f"with over {_MANY_CLUSTERS} clusters it is slow to audit")
+            if for_audit and observation.diagnostics.get("n", 0) > _MANY_ROWS:
+                slow = [name for name in names if METHODS[name].integrates]
+                reasons |= dict.fromkeys(
+                    slow, f"with over {_MANY_ROWS} rows it is slow to audit, and r* is close to it"
+                )
         notes = [
             f"Left out {_titles(name for name in reasons if reasons[name] == reason)}: {reason}."
             for reason in dict.fromkeys(reasons.values())

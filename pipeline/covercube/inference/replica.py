@@ -1,4 +1,4 @@
-"""The study behind an audit: the user's own design, and the bins that hold samples like theirs."""
+"""The study behind an audit: the user's own design, and the samples in it that are like theirs."""
 
 import math
 from collections.abc import Mapping
@@ -39,6 +39,8 @@ class Replica:
     windows: dict[float, Window]
     # Whether the observed ancillary lies beyond all those of a trial simulation.
     is_outlying: bool = False
+    # Whether the whole ancillary can be held fixed, by `like` or an integral. `study` is then over all samples.
+    is_exact: bool = False
 
     @property
     def is_conditional(self) -> bool:
@@ -74,10 +76,14 @@ def replicate(observation: Observation, keys: Mapping[str, Any], shared: Mapping
         for axis, values in spec.grid.items()
     }
     observed = {theta: float(samples.ancillary_at(theta)[0]) for theta in spec.grid["theta"]}
-    if not spec.family.refusal("given", spec.cell(spec.spread(1)[0])):
+    cell = spec.cell(spec.spread(1)[0])
+    if not spec.family.refusal("given", cell):
         study = study.replace(ancillary={"name": name, "given": [observed[centre["theta"]]]})
         (a,) = study._spec.axes["a"]
         return Replica(study, centre, dict.fromkeys(observed, Window(a, a, a)))
+    if observation.ancillaries and not spec.simulate_from and not spec.family.refusal("like", cell):
+        windows = {theta: Window(a, -math.inf, math.inf) for theta, a in observed.items()}
+        return Replica(study.replace(ancillary={"name": name, "edges": []}), centre, windows, is_exact=True)
     pilot = np.sort(pilot_ancillaries(spec, _PILOT))
     windows = {theta: _window(pilot, a) for theta, a in observed.items()}
     edges = {end for window in windows.values() for end in (window.lower, window.upper) if math.isfinite(end)}

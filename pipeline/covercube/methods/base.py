@@ -190,6 +190,8 @@ class Method:
     resamples: bool = False
     # It maximises the likelihood of each of those samples, which is slow.
     refits: bool = False
+    # It may take an integral for each sample, which is slow too.
+    integrates: bool = False
     # Among equally robust methods that hold in an audit, the highest has the strongest theory.
     preference: int = 0
     robustness: Robustness = Robustness.NONE

@@ -56,7 +56,7 @@ def grow(stored: Spec, asked: Spec, with_limits: Collection[str], recompute: Col
         asked,
         replications=max(stored.replications, asked.replications),
         grid={name: _extended(values, asked.grid[name]) for name, values in stored.grid.items()},
-        given=None if stored.given is None else _extended(stored.given, asked.given or []),
+        given=stored.given if stored.like or stored.given is None else _extended(stored.given, asked.given or []),
         edges=stored.edges if asked.edges is None else asked.edges,
         methods=_extended(stored.methods, asked.methods),
         levels=_extended(stored.levels, asked.levels),

@@ -100,13 +100,15 @@ def _built_in(spec: Spec, name: str, test: Test, null: Test | None) -> Arrays:
 
 
 def quadrature_coverage(spec: Spec, design: Design, thresholds: Array) -> Array:
-    """Each method's coverage at each level, without Monte Carlo error. NaN for a user's own."""
+    """Each method's coverage at each level, without Monte Carlo error. NaN where only simulation can tell."""
     samples = design.quadrature()
     out = np.full((len(spec.methods), len(thresholds)), np.nan)
-    assert samples is not None
+    if samples is None:
+        return out
     tests = cache(samples.test)
     for place, name in enumerate(spec.methods):
-        if name not in spec.functions:
+        has_other_truth = spec.like and spec.truth_formula(name)
+        if name in spec.built_in and not spec.built_in[name].resamples and not has_other_truth:
             p_value = spec.built_in[name].answer(tests(spec.true_value(design.cell, name))).p_value.astype(np.float32)
             out[place] = (p_value > thresholds[:, None]).sum(axis=1) / np.count_nonzero(~np.isnan(p_value))
     return out

@@ -24,6 +24,8 @@ def identity(spec: Spec) -> dict[str, Any]:
     }
     if spec.nuisance:
         parts["[nuisance]"] = spec.nuisance
+    if spec.like:
+        parts["[ancillary] like"] = spec.like
     if spec.truth:
         parts["truth"] = spec.truth
     return dict(json.loads(json.dumps(parts)))

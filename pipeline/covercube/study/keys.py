@@ -133,6 +133,7 @@ class AncillaryTable(Schema):
     name: Any = None
     edges: Any = None
     given: Any = None
+    like: Any = None
 
 
 class ScenarioTable(Schema):

@@ -13,6 +13,7 @@ from covercube.methods.registry import METHODS
 from covercube.plugins.functions import UserFunction, names_function
 from covercube.study import keys, model
 from covercube.study.catalogue import Document, plain
+from covercube.study.like import read_like
 from covercube.study.methods import read_methods
 from covercube.study.spec import ANCILLARY, SCENARIO, Spec, parsed, with_text
 from covercube.study.values import read_scenarios, read_values, vectors_as_covariates
@@ -30,6 +31,10 @@ def resolve(document: Document) -> Spec:
     base = model.definition(file.model, document.folder)
     if base.simulate_from and not file.simulate_from:
         notify(f"The [simulate_from] of {base.name} is no part of its model. Copy it into this study to use it.")
+    like = None if file.ancillary.like is None else read_like(file, base, document.folder)
+    if like:
+        file = like.file
+        base = like.base
     covariates = model.read_files(
         {k: v for k, v in base.covariates.items() if k not in file.covariates}, base.folder, base.table
     )
@@ -64,9 +69,10 @@ def resolve(document: Document) -> Spec:
         elif name not in family.ancillaries:
             raise InputError(f'"{name}" is not an ancillary of this model. {suggest(str(name), family.ancillaries)}')
     edges = file.ancillary.edges
-    given = file.ancillary.given
+    given = like.label if like else file.ancillary.given
     if given is not None and (edges is not None or ANCILLARY in functions):
-        raise InputError("[ancillary] given cannot go with edges or with a user's own ancillary. Remove one.")
+        key = "like" if like else "given"
+        raise InputError(f"[ancillary] {key} cannot go with edges or with a user's own ancillary. Remove one.")
     with located("methods"):
         methods = read_methods(file.methods, document.folder, family)
     spec = Spec(
@@ -85,6 +91,7 @@ def resolve(document: Document) -> Spec:
         truth=None if file.truth == "theta" else file.truth,
         labels=methods.labels,
         target=target,
+        like=like.responses if like else {},
         **{
             key: getattr(file, key)
             for key in ("seed", "simulate_from", "nuisance", "levels", "keep", "sets", "null", "bootstrap_size")
@@ -211,7 +218,9 @@ def check(spec: Spec) -> None:
     asked = {f'methods has "{name}"': method.need for name, method in spec.built_in.items()}
     if ANCILLARY not in spec.functions:
         asked[f'[ancillary] name is "{spec.ancillary}"'] = spec.ancillary
-    if spec.given is not None:
+    if spec.like:
+        asked["[ancillary] has like"] = "like"
+    elif spec.given is not None:
         asked["[ancillary] has given"] = "given"
     if spec.sets and spec.built_in:
         asked["sets is true"] = "sets"

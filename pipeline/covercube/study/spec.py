@@ -25,7 +25,7 @@ Index = tuple[int, ...]
 ANCILLARY = "[ancillary] name"
 SCENARIO = "scenario"
 # A record leaves these out at their defaults, so that an older study's stays as it was.
-_OPTIONAL = ("nuisance", "scenarios", "truth", "labels", "target")
+_OPTIONAL = ("nuisance", "scenarios", "truth", "labels", "target", "like")
 
 
 def with_text(table: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
@@ -71,6 +71,8 @@ class Spec:
     labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     # From `replications`, a cell doubles until it has this `coverage_se`, or this `max`.
     target: Mapping[str, Any] = field(default_factory=dict)
+    # The responses whose whole ancillary is held fixed. `given` then has one value, which labels it.
+    like: Mapping[str, list[float]] = field(default_factory=dict)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The family holds machine code, so each process builds its own."""
@@ -158,7 +160,8 @@ class Spec:
         if self.scenarios:
             values = self.family_at(index).defaults | values
         others = {name: value for name, value in values.items() if isinstance(value, str | list)}
-        return Cell(theta, {name: value for name, value in values.items() if name not in others}, given, others)
+        numbers = {name: value for name, value in values.items() if name not in others}
+        return Cell(theta, numbers, given, others, self.like)
 
     def truth_formula(self, method: str = "") -> str | None:
         return self.labels.get(method, {}).get("truth", self.truth)
@@ -223,7 +226,9 @@ class Spec:
     def to_toml(self) -> str:
         """A study file that gives the same results."""
         named = self.functions[ANCILLARY].reference if ANCILLARY in self.functions else self.ancillary
-        ancillary = {"name": named, "edges": self.edges, "given": self.given}
+        ancillary: dict[str, Any] = {"name": named, "edges": self.edges, "given": self.given}
+        if self.like:
+            ancillary = {"name": named, "like": self.like}
         tables = {
             "title": self.title,
             "seed": self.seed,

@@ -15,6 +15,8 @@ from covercube.study.keys import StudyFile
 from covercube.study.model import Model
 from covercube.study.resolve import resolve
 
+_CONDITIONS = ("edges", "given", "like")
+
 
 class Study:
     """A checked study. The keywords are the keys of a study file; see docs/study-file.md.
@@ -124,14 +126,12 @@ def _changed(document: Document, changes: Mapping[str, Any]) -> Document:
                     raise InputError(
                         f'every scenario sets "{name}", so a setting would change nothing. Change it there.'
                     )
-            # A value moves between the two tables, and bins give way to given values.
-            rival = {"grid": ("settings", name), "settings": ("grid", name)}.get(sections[0]) if sections else None
-            rival = {
-                "ancillary.given": ("ancillary", "edges"),
-                "ancillary.edges": ("ancillary", "given"),
-            }.get(key, rival)
-            if rival and name != "theta":
-                _section(tables, [rival[0]]).pop(rival[1], None)
+            # A value moves between the two tables, and one way to condition takes the place of another.
+            if sections and sections[0] in ("grid", "settings") and name != "theta":
+                _section(tables, ["settings" if sections[0] == "grid" else "grid"]).pop(name, None)
+            if sections == ["ancillary"] and name in _CONDITIONS:
+                for rival in _CONDITIONS:
+                    _section(tables, sections).pop(rival, None)
             _section(tables, sections)[name] = value
     return Document(tables, document.name, document.folder)
 
@@ -159,7 +159,9 @@ def _anchored(value: Any, key: str) -> Any:
         return {name: _anchored(entry, name) for name, entry in value.items()}
     if isinstance(value, list):
         return [_anchored(entry, key) for entry in value]
-    is_path = isinstance(value, str) and (key.endswith("file") or ".py:" in value or value.lower().endswith(".toml"))
+    is_path = isinstance(value, str) and (
+        key.endswith(("file", "like")) or ".py:" in value or value.lower().endswith(".toml")
+    )
     return os.path.abspath(os.path.expanduser(value)) if is_path and key != "title" else value
 
 

@@ -18,6 +18,7 @@ from covercube.families.curved.terms import (
     WEIGHT,
     Density,
     node_terms,
+    rivals_of,
     terms_all,
 )
 from covercube.numerics.arrays import Array
@@ -40,7 +41,9 @@ class Densities:
         self.functions = curve.functions
         self.points = points
         orientations = curve.orientation(points.theta)
-        self._density = Density(self.functions, frames, points, reaches, orientations, name != "pstar", name == "exact")
+        self._density = Density(
+            self.functions, frames, points, rivals_of(points), reaches, orientations, name != "pstar", name == "exact"
+        )
         self._scratch = new_scratch(self.functions)
         self.width = STATISTICS + len(self._scratch.statistic)
         self._room = mesh.Room(

@@ -16,6 +16,7 @@ from covercube.families.schema import require_inside
 class CurvedFamily(Family):
     ancillaries = ("affine", "signed_lr")
     has_covariates = False
+    may_have_exact_ancillary = True
     default_methods = (*CLASSICAL, "pstarstar")
     chunk = 32768
 

@@ -7,7 +7,7 @@ from covercube.families.curved.layout import Scratch
 from covercube.families.curved.support import find_edge
 from covercube.families.curved.terms import ESTIMATE, NEGLIGIBLE, NOTHING, WEIGHT, Density, level_at, terms_at
 from covercube.numerics.arrays import Array
-from covercube.numerics.compiling import helper, kernel
+from covercube.numerics.compiling import helper, inlined, kernel
 
 
 class Room(NamedTuple):
@@ -75,6 +75,21 @@ def _fill(density: Density, panel: Array, a: float, first: int, stride: int, scr
         terms_at(density, u, a, scratch, panel[point])
 
 
+@inlined
+def _all_possible(nodes: Array) -> bool:
+    return min(nodes[0, WEIGHT], nodes[1, WEIGHT], nodes[2, WEIGHT]) > -math.inf
+
+
+@helper
+def _start_end(density: Density, node: Array, other: Array, a: float, scratch: Scratch, out: Array) -> None:
+    """One end of a new panel: the node, or else the edge of the support between it and the other."""
+    if node[WEIGHT] == -math.inf:
+        terms_at(density, find_edge(density, other[ESTIMATE], node[ESTIMATE], a, scratch), a, scratch, out)
+    else:
+        for term in range(len(out)):
+            out[term] = node[term]
+
+
 @kernel
 def build(
     density: Density,
@@ -96,20 +111,20 @@ def build(
     for natural in naturals:
         _mark_wanted(nodes, natural, values, marks)
     count = 0
-    for node in range(len(nodes) - 1):
-        is_left_out = math.isnan(nodes[node, ESTIMATE] + nodes[node + 1, ESTIMATE])
-        if points.joined[node] and (marks[node] or marks[node + 1]) and not is_left_out:
-            oriented[count] = a * density.orientations[node]
-            for end in range(2):
-                u = nodes[node + end, ESTIMATE]
-                if nodes[node + end, WEIGHT] == -math.inf:
-                    u = find_edge(density, nodes[node + 1 - end, ESTIMATE], u, oriented[count], scratch)
-                    terms_at(density, u, oriented[count], scratch, out[count, 4 * end])
-                else:
-                    for term in range(out.shape[2]):
-                        out[count, 4 * end, term] = nodes[node + end, term]
+    first = 0
+    while first < len(nodes) - 1:
+        last = first + 1
+        is_left_out = math.isnan(nodes[first, ESTIMATE] + nodes[last, ESTIMATE])
+        if points.joined[first] and (marks[first] or marks[last]) and not is_left_out:
+            # A mesh for each sample starts coarser than one for a table.
+            if density.functions.dimension > 2 and points.joined[last] and _all_possible(nodes[first : last + 2]):
+                last += 1
+            oriented[count] = a * density.orientations[first]
+            _start_end(density, nodes[first], nodes[last], oriented[count], scratch, out[count, 0])
+            _start_end(density, nodes[last], nodes[first], oriented[count], scratch, out[count, 4])
             _fill(density, out[count], oriented[count], 1, 1, scratch)
             count += 1
+        first = last
     for _ in range(50):
         before = count
         for index in range(before):

@@ -23,7 +23,7 @@ from covercube.families.curved.layout import (
     Functions,
     Scratch,
 )
-from covercube.families.curved.terms import Density
+from covercube.families.curved.terms import Density, Rivals, rivals_of
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import helper, inlined, kernel
 
@@ -33,6 +33,8 @@ _STEPS_FOR_A_SAMPLE = 12
 # Between two of the curve's points, a threat is taken to rise by less than one over this.
 CLOSE = 0.7
 _FAR = 1e12
+# A divergence below this share of κ is rounding noise.
+_NOISE = 1e-8
 
 
 @inlined
@@ -44,7 +46,7 @@ def _threat(here: Array, rival: Array, side: float) -> float:
         change = rival[NATURAL + start] - here[NATURAL + start]
         divergence -= change * here[MEAN + start]
         gain += change * here[NORMAL + start]
-    if not divergence > 1e-8 * (1.0 + abs(here[CUMULANT])):
+    if not divergence > _NOISE * (1.0 + abs(here[CUMULANT])):
         return 0.0
     return side * gain / divergence
 
@@ -68,24 +70,47 @@ def _worst_between(functions: Functions, low: float, best: float, high: float, s
 
 
 @helper
-def worst_threat(functions: Functions, points: Points, side: float, sought: float, scratch: Scratch) -> float:
-    """Against scratch.here. It is rough where it is far from the threat `sought`, unless that is 0."""
+def _all_threats(here: Array, rivals: Rivals, side: float) -> None:
+    """`_threat` of each of the curve's points, in loops that the processor takes several at a time."""
+    divergences = rivals.divergences
+    threats = rivals.threats
+    cumulant = here[CUMULANT]
+    for node in range(len(threats)):
+        divergences[node] = rivals.cumulants[node] - cumulant
+        threats[node] = 0.0
+    for index in range(len(rivals.naturals)):
+        naturals = rivals.naturals[index]
+        natural = here[NATURAL + STRIDE * index]
+        mean = here[MEAN + STRIDE * index]
+        normal = here[NORMAL + STRIDE * index]
+        for node in range(len(threats)):
+            divergences[node] -= (naturals[node] - natural) * mean
+            threats[node] += (naturals[node] - natural) * normal
+    noise = _NOISE * (1.0 + abs(cumulant))
+    for node in range(len(threats)):
+        threat = side * threats[node] / divergences[node]
+        threats[node] = threat if divergences[node] > noise else 0.0
+
+
+@helper
+def worst_threat(density: Density, side: float, sought: float, scratch: Scratch) -> float:
+    """Against scratch.here. Unless the threat `sought` is 0, it only has to lie on the right side of that."""
     here = scratch.here
-    count = len(points.theta)
+    theta, _, joined = density.points
+    threats = density.rivals.threats
+    _all_threats(here, density.rivals, side)
     # On a straight curve the bend is ±0, and the reach must not become 1/-0.
     worst = abs(max(side * here[BEND] / here[INFORMATION], 0.0))
-    before = -math.inf
-    threat = _threat(here, points.geometry[0], side)
-    for node in range(count):
-        after = _threat(here, points.geometry[min(node + 1, count - 1)], side)
-        if threat > CLOSE * worst and threat > before and (threat >= after or not points.joined[node]):
-            low = points.theta[node - 1 if points.joined[node - 1] else node]
-            high = points.theta[node + 1 if points.joined[node] else node]
-            if sought == 0.0 or CLOSE * sought < threat < sought / CLOSE:
-                threat = _worst_between(functions, low, points.theta[node], high, side, scratch)
-            worst = max(worst, threat)
-        before = threat if points.joined[node] else -math.inf
-        threat = after
+    for node in range(len(theta)):
+        threat = threats[node]
+        if threat > CLOSE * max(worst, CLOSE * sought):
+            before = node - 1 if joined[node - 1] else node
+            after = node + 1 if joined[node] else node
+            if (threat > threats[before] or before == node) and threat >= threats[after]:
+                rise = threat - min(threats[before], threats[after])
+                if sought == 0.0 or threat < sought < threat + rise:
+                    threat = _worst_between(density.functions, theta[before], theta[node], theta[after], side, scratch)
+                worst = max(worst, threat)
     return worst
 
 
@@ -97,12 +122,12 @@ def in_sample_space(functions: Functions, x: float, scratch: Scratch) -> bool:
 
 @helper
 def reach(density: Density, theta: float, side: float, scratch: Scratch) -> float:
-    """The reach at θ. Without `rivals`, only the edge of the sample space limits it, as in p*."""
+    """The reach at θ. Unless the maximum must be global, only the edge of the sample space limits it, as in p*."""
     functions = density.functions
     locate_line(functions, density.frames, theta, scratch)
     outside = _FAR
-    if density.rivals:
-        outside = min(1.0 / worst_threat(functions, density.points, side, 0.0, scratch), _FAR)
+    if density.is_global:
+        outside = min(1.0 / worst_threat(density, side, 0.0, scratch), _FAR)
     if in_sample_space(functions, side * outside, scratch):
         if outside == _FAR:
             return math.inf
@@ -123,6 +148,7 @@ def find_edge(density: Density, inside: float, outside: float, a: float, scratch
     spare = 1.0 - abs(a) / reach(density, inside, side, scratch)
     lack = 1.0 - abs(a) / reach(density, outside, side, scratch)
     moved_inside = False
+    tolerance = 1e-10 if density.functions.dimension == 2 else 1e-7
     for step in range(60):
         share = spare / (spare - lack)
         trial = inside + (share if 0.0 < share < 1.0 else 0.5) * (outside - inside)
@@ -136,7 +162,7 @@ def find_edge(density: Density, inside: float, outside: float, a: float, scratch
             lack = margin
             spare = spare if moved_inside or step == 0 else spare / 2
         moved_inside = margin > 0.0
-        if 0.0 < margin < 1e-10 or abs(outside - inside) < 1e-15 * abs(inside):
+        if 0.0 < margin < tolerance or abs(outside - inside) < 1e-15 * abs(inside):
             break
     return inside
 
@@ -148,11 +174,13 @@ def _reach_all(density: Density, thetas: Array, scratch: Scratch, out: Array) ->
             out[index, column] = reach(density, thetas[index], 2.0 * column - 1.0, scratch)
 
 
-def tabulate_reach(curve: Curve, frames: Frames, rivals: bool) -> tuple[Points, Array]:
+def tabulate_reach(curve: Curve, frames: Frames, is_global: bool) -> tuple[Points, Array]:
     """The curve's points with their reach for x < 0 and x > 0. Points are added where a gap first opens."""
     functions = curve.functions
     theta, _, joined = curve.points
-    density = Density(functions, frames, curve.points, np.empty((0, 2)), np.empty(0), rivals, exact=False)
+    density = Density(
+        functions, frames, curve.points, rivals_of(curve.points), np.empty((0, 2)), np.empty(0), is_global, exact=False
+    )
 
     def at(values: Array) -> Array:
         out = np.full((len(values), 2), np.inf)

@@ -80,10 +80,10 @@ class CurvedTables(Design):
     def frames(self) -> Frames:
         return tabulate_frames(self.curve)
 
-    def _tabulated_reach(self, rivals: bool) -> tuple[Points, Array]:
+    def _tabulated_reach(self, is_global: bool) -> tuple[Points, Array]:
         if self.model.dimension > 2:
             return self.curve.points, least_reaches(self.curve.points)
-        return tabulate_reach(self.curve, self.frames, rivals)
+        return tabulate_reach(self.curve, self.frames, is_global)
 
     def whole_ancillaries(self, estimate: Array, statistics: Array, scalar: Array) -> Array:
         """A row for each sample: the scalar ancillary, or else the vector. It is NaN where the scalar is."""

@@ -7,10 +7,12 @@ dot product.
 import math
 from typing import NamedTuple
 
-from covercube.families.curved.curve import Points
+import numpy as np
+
+from covercube.families.curved.curve import Points, vector
 from covercube.families.curved.frames import Frames, aim, locate_line
 from covercube.families.curved.geometry import embed, height, place
-from covercube.families.curved.layout import BEND, CARRIER, INFORMATION, VOLUME, Functions, Scratch
+from covercube.families.curved.layout import BEND, CARRIER, CUMULANT, INFORMATION, NATURAL, VOLUME, Functions, Scratch
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import helper, inlined, kernel
 
@@ -21,16 +23,32 @@ NEGLIGIBLE = 32.0
 NOTHING = -1e30
 
 
+class Rivals(NamedTuple):
+    """η, with a row for each statistic, and κ at the curve's points; and room for two more numbers at each."""
+
+    naturals: Array
+    cumulants: Array
+    divergences: Array
+    threats: Array
+
+
+def rivals_of(points: Points) -> Rivals:
+    count = len(points.theta)
+    naturals = np.ascontiguousarray(vector(points.geometry, NATURAL).T)
+    return Rivals(naturals, points.geometry[:, CUMULANT].copy(), np.empty(count), np.empty(count))
+
+
 class Density(NamedTuple):
     """Which density, and the curve's points with their reach and orientation."""
 
     functions: Functions
     frames: Frames
     points: Points
+    rivals: Rivals
     reaches: Array
     orientations: Array
     # Whether only global maxima count, and whether the density is the exact one rather than a saddlepoint.
-    rivals: bool
+    is_global: bool
     exact: bool
 
 

@@ -46,11 +46,11 @@ def _danger(density: Density, a: float, least_reach: float, scratch: Scratch) ->
     """At scratch.here. It is infinite outside the sample space."""
     if not in_sample_space(density.functions, a, scratch):
         return math.inf
-    if not density.rivals:
+    if not density.is_global:
         return 0.0
     if abs(a) < CLOSE * least_reach:
         return abs(a) / least_reach
-    return abs(a) * worst_threat(density.functions, density.points, math.copysign(1.0, a), 1 / abs(a), scratch)
+    return abs(a) * worst_threat(density, math.copysign(1.0, a), 1 / abs(a), scratch)
 
 
 @helper

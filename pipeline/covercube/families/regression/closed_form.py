@@ -13,8 +13,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from covercube.families.base import Cell, Options
-from covercube.families.profile import LEAST_WINDOW, ProfileTest
-from covercube.families.regression.drawn import DrawnSamples
+from covercube.families.profile import LEAST_WINDOW
+from covercube.families.regression.drawn import DrawnSamples, RegressionTest
 from covercube.families.regression.model import RegressionModel
 from covercube.families.regression.setting import RegressionSetting
 from covercube.fitting.least_squares import LeastSquares, Regressors
@@ -193,7 +193,7 @@ class ClosedFormSamples(DrawnSamples):
         return ClosedFormSamples(self.design, drawn, range(len(drawn["response"])))
 
 
-class ClosedFormTest(ProfileTest):
+class ClosedFormTest(RegressionTest):
     def tail(self, root: Array) -> Array:
         """The usual table would have to be compiled."""
         return np.asarray(2 * ndtr(-np.abs(root)))

@@ -6,11 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from covercube.errors import listing
-from covercube.families.profile import ProfiledSamples
+from covercube.families.profile import ProfiledSamples, ProfileTest
+from covercube.families.regression.exact import Configurations
 from covercube.families.regression.setting import RegressionSetting
 from covercube.fitting.least_squares import LeastSquares
 from covercube.fitting.status import Status
 from covercube.methods import sandwich
+from covercube.methods.base import Method, Pieces, Rows
 from covercube.numerics import precision
 from covercube.numerics.arrays import EPSILON, Array, Arrays
 
@@ -51,6 +53,16 @@ class DrawnSamples(ProfiledSamples):
         design = self.design
         regressors = design.regressors(self.varying_columns) if design.is_redrawn else design.typical_regressors
         return LeastSquares(regressors, self.less_offset())
+
+    @cached_property
+    def configurations(self) -> Configurations:
+        return Configurations(self)
+
+    def solve(self, method: Method, alpha: float) -> Pieces | None:
+        return self.configurations.sets(alpha) if method.need == "exact" else super().solve(method, alpha)
+
+    def test(self, values: Array | float, rows: Rows = slice(None)) -> "RegressionTest":
+        return RegressionTest(self, values, rows)
 
     def less_offset(self) -> Array:
         """The responses, less the part of a linear mean that has no parameter."""
@@ -115,3 +127,10 @@ class DrawnSamples(ProfiledSamples):
             "covariates": self.covariates[None, row if len(self.covariates) > 1 else 0],
         }
         return self.refit(drawn, value)
+
+
+class RegressionTest(ProfileTest):
+    fit: DrawnSamples
+
+    def conditional_p_value(self, density: str) -> Array:
+        return self.fit.configurations.p_values(self._indices, self.values)

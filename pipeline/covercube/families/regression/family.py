@@ -11,6 +11,7 @@ from covercube.datafiles.source import DataSource
 from covercube.errors import InputError, suggest
 from covercube.families.base import CLASSICAL, Cell, Family, Observation, Options
 from covercube.families.reading import levels_in
+from covercube.families.regression import equivariance
 from covercube.families.regression.closed_form import ClosedFormDesign
 from covercube.families.regression.design import RegressionDesign
 from covercube.families.regression.identification import require_identified, require_separate_terms
@@ -23,11 +24,12 @@ from covercube.numerics.arrays import Arrays
 # One draw of a redrawn design may be singular by chance, as a constant dummy is, so this many more are tried.
 _FURTHER_DRAWS = 8
 _FEW_ROWS = 500
+_LEAST_SQUARES = ("t", "hc0", "hc1", "hc2", "hc3", "cr1", "cr3", "bell_mccaffrey", "jackknife")
 
 
 class RegressionFamily(Family):
     ancillaries = ("information_ratio", "robust_ratio", "leverage")
-    audited_methods = (*CLASSICAL, "t", "hc0", "hc1", "hc2", "hc3", "cr1", "cr3", "bell_mccaffrey", "jackknife")
+    may_have_exact_ancillary = True
     chunk = 4096
 
     def __init__(self, model: RegressionModel) -> None:
@@ -40,7 +42,15 @@ class RegressionFamily(Family):
         family = copy.copy(self)
         family.interest = interest
         family.default_methods = family._usual_methods()
+        family.audited_methods = (
+            (*CLASSICAL, "exact", *_LEAST_SQUARES) if family._exact_is_not_t() else (*CLASSICAL, *_LEAST_SQUARES)
+        )
         return family
+
+    def _exact_is_not_t(self) -> bool:
+        model = self.model
+        is_unweighted = len(model.fitted.scale.names) == 1 and model.fitted.scale.names[0] in model.parameters
+        return not (model.fitted.errors == "normal" and is_unweighted and self.interest in model.fitted.mean.names)
 
     def long_chunk(self, cell: Cell) -> int:
         is_cheap = self.model.has_closed_form and not self.model.covariates.redrawn and cell.n <= _FEW_ROWS
@@ -112,7 +122,9 @@ class RegressionFamily(Family):
         if need in ("information", "slope") and not self.model.has_information(cell.values):
             return "correlated errors without a variance have no finite expected information"
         if need == "given":
-            return "only a curved family can be simulated given its ancillary. Use edges"
+            return "only a curved family can be simulated given a value of its ancillary. Use edges, or like"
+        if need in ("exact", "like"):
+            return equivariance.refusal(self.model, cell.values)
         if need == "clusters" and not self.model.cluster:
             return 'it needs clusters. Name their column with --cluster, or as cluster = "name" in [model]'
         if need in ("least_squares", "leverage", "clusters", "robust_ratio"):

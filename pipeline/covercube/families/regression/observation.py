@@ -10,6 +10,7 @@ from covercube.datafiles.source import CompleteRows, DataSource
 from covercube.errors import InputError, listing
 from covercube.families.base import Cell, Observation, Options, plausible_values, require_settings
 from covercube.families.reading import Reader, as_covariates, finite, require_finite_terms, require_rows, with_groupings
+from covercube.families.regression import equivariance
 from covercube.families.regression.closed_form import ClosedFormDesign
 from covercube.families.regression.design import RegressionDesign
 from covercube.families.regression.drawn import DrawnSamples
@@ -35,6 +36,7 @@ def observe(
     columns = model.columns(values, {name: column for name, column in data.columns.items() if name in used})
     fitting = _Fitting(model, Cell(values.get(interest, np.nan), values), options, interest, columns, response, data)
     samples, level = fitting.in_closed_form() if model.has_closed_form else fitting.by_search()
+    samples.design.is_observed = True
     samples.design.coded = data.levels
     samples.design.row_numbers = data.row_numbers
     if samples.status[0] == Status.FAILED:
@@ -64,6 +66,7 @@ def observe(
     thetas = plausible_values(estimates[interest], float(samples.errors["observed"][0]), *samples.bounds)
     has_ancillary = samples.design.has_information or options.ancillary != "information_ratio"
     coefficients = model.linear_terms.coefficients
+    is_equivariant = not (model.truth or equivariance.refusal(model, values))
     return Observation(
         samples,
         interest,
@@ -74,7 +77,9 @@ def observe(
         notes=data.notes + _kinks(model),
         examine=lambda: examine(samples, replica_at(thetas[2:3]), source.other_groups(data.names, data.row_numbers)),
         nuisance=sorted(others, key=lambda name: name in coefficients),
-        inert=_inert(model),
+        inert=others if is_equivariant else _inert(model),
+        responses={model.response: response},
+        conditional_coverage=(lambda pieces: samples.configurations.coverage(pieces)) if is_equivariant else None,
     )
 
 

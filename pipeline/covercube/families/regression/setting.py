@@ -6,18 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from covercube.errors import listing
-from covercube.families.base import MOST_NUMBERS, Cell, Design, Options, power_of_two
+from covercube.errors import InputError, listing
+from covercube.families.base import MOST_NUMBERS, Cell, Design, Options, Samples, power_of_two
 from covercube.families.disturbances import clusters_of
+from covercube.families.regression.exact import Configurations
 from covercube.families.regression.model import RegressionModel
 from covercube.fitting.least_squares import Regressors
+from covercube.fitting.status import Status
 from covercube.formulas.parsing import HIDDEN
 from covercube.numerics.arrays import Array, Arrays
 from covercube.numerics.grouping import Grouping
 
+_QUADRATURE_POINTS = 4096
+
 
 class RegressionSetting(Design):
     """`columns` are typical data. The values in the cell that name parameters are true, or else guesses."""
+
+    # Whether its one sample is real data.
+    is_observed = False
 
     def __init__(self, model: RegressionModel, cell: Cell, options: Options, interest: str, columns: Arrays) -> None:
         super().__init__(cell, options)
@@ -57,11 +64,30 @@ class RegressionSetting(Design):
         model = self.model
         columns = model.realise(self.values, self.options.seed, generator, count)
         draw = model.true.drawing(self.values)
-        errors = draw(generator, (count, self.cell.n))
+        errors = self.like.draw_errors(generator, count) if self.cell.like else draw(generator, (count, self.cell.n))
         if shared := model.true.shared:
             errors = shared.added_to(errors, draw, generator, self.groupings[shared.cluster], self.values | columns)
         drawn = {"response": model.true.respond(self.values | columns, errors)}
         return drawn | {"covariates": self.stack(columns, count)} if model.covariates.redrawn else drawn
+
+    @cached_property
+    def like(self) -> Configurations:
+        """The data whose configuration the cell holds fixed."""
+        samples: Any = self.fit({"response": np.array([self.cell.like[self.model.response]])}, range(1))
+        if samples.status[0] != Status.OK:
+            raise InputError(
+                "[ancillary] like: these data have no regular maximum, and so no configuration. Use edges."
+            )
+        configurations: Configurations = samples.configurations
+        return configurations
+
+    def quadrature(self) -> Samples | None:
+        """A method that moves and stretches with the data depends on the pivot alone."""
+        if not self.cell.like:
+            return None
+        count = power_of_two(MOST_NUMBERS / self.cell.n, _QUADRATURE_POINTS)
+        responses = self.model.true.respond(self.values | self.typical, self.like.even_errors(count))
+        return self.fit({"response": responses}, range(count))
 
     def regressors(self, columns: Arrays, scale: Array | float = 1.0) -> Regressors:
         """Those of a linear mean, each row divided by its scale."""

@@ -49,7 +49,9 @@ class _Simulations:
             values = cube.a.values
         elif values is None and given and not spec.family.refusal("given", spec.cell(spec.spread(1)[0])):
             values = 0.0
-        if values is not None:
+        if spec.like:
+            cubes.narrowed(cube, {"a": values})
+        elif values is not None:
             spec = replace(spec, given=np.atleast_1d(values).astype(float).tolist(), edges=None)
             require_offered(spec.family, [spec.cell(spec.spread(1)[0])], "a value of a is asked for", "given")
         grid = self.cube[cubes.cell_axes(cube)].assign_coords({} if values is None else {"a": spec.given})
