@@ -9,6 +9,7 @@ from covercube.methods.titles import title_of
 from covercube.reporting import cubes, worst
 from covercube.reporting.cubes import Cube
 from covercube.reporting.formats import with_error
+from covercube.reporting.stretch import lowest_stretch
 
 HOLDS = "holds"
 ON_AVERAGE = "holds only on average"
@@ -28,6 +29,8 @@ class Finding:
     verdict: str
     overall: str = "-"
     conditional: str = "-"
+    # The samples in that stretch of the ancillary.
+    samples: str = "-"
     remarks: str = ""
 
 
@@ -46,11 +49,18 @@ def _lowest(own: Cube, found: Cube) -> str:
         found = found.assign(coverage=found.coverage.where(found.short))
     spot = worst.lowest_over(found, axes)
     place = cubes.describe_cell(own, {axis: spot[axis].item() for axis in cubes.cell_axes(own)})
-    if "lower" in spot:
-        place += f", given {cubes.describe_bin(float(spot.lower), float(spot.upper))}"
-    elif "a" in axes:
+    if "a" in axes:
         place += f", given a = {float(spot.a):g}"
     return f"{with_error(100 * float(spot.coverage), 100 * float(spot.coverage_se))}% at {place}"
+
+
+def _stretch(own: Cube) -> tuple[str, str]:
+    """Its coverage with its place, and its samples."""
+    if (found := lowest_stretch(own)) is None or np.isnan(found.coverage):
+        return "-", "-"
+    place = f"{cubes.describe_cell(own, found.cell)}, given {cubes.describe_bin(found.lower, found.upper)}"
+    share = "" if found.share is None else f" ({100 * found.share:.3g}%)"
+    return f"{with_error(100 * found.coverage, 100 * found.coverage_se)}% at {place}", f"{found.samples:,}{share}"
 
 
 def _judge(own: Cube, name: str, level: float) -> Finding:
@@ -62,7 +72,7 @@ def _judge(own: Cube, name: str, level: float) -> Finding:
             return Finding(name, ESTIMATOR)
         return Finding(name, UNKNOWN, remarks="It never gave an answer.")
     sentences = []
-    overall = conditional = "-"
+    overall = conditional = samples = "-"
     overall_short = False
     given_short = False
     if binned:
@@ -74,7 +84,7 @@ def _judge(own: Cube, name: str, level: float) -> Finding:
     if cubes.has_several_bins(own) or not binned:
         found = worst.worst_bins(own, comparisons=int(own.coverage.count()))
         given_short = bool(found.short.any())
-        conditional = _lowest(own, found)
+        conditional, samples = _stretch(own)
     if (highest := float(own[f"{prefix}coverage"].max())) > 1 - (1 - level) / 2 and most * (1 - level) > 50:
         sentences.append(f"It is conservative in places, covering up to {100 * highest:.1f}%.")
     for rate, words in (("failure_rate", "gives no answer"), ("fallback_rate", "falls back on r")):
@@ -94,7 +104,7 @@ def _judge(own: Cube, name: str, level: float) -> Finding:
     if verdict == HOLDS and np.sqrt(level / (1 - level) / most) > _TOO_NOISY:
         verdict = UNKNOWN
         sentences = [*sentences, "There are too few replications to tell."]
-    return Finding(name, verdict, overall, conditional, " ".join(sentences))
+    return Finding(name, verdict, overall, conditional, samples, " ".join(sentences))
 
 
 def criterion(cube: Cube, level: float) -> str:
@@ -103,5 +113,7 @@ def criterion(cube: Cube, level: float) -> str:
         "by more than Monte Carlo "
         "error explains given the number of comparisons. "
         f"A bin with fewer than {cubes.well_filled(cube):,} answers is pooled with its neighbours. "
+        "The stretch of the ancillary with the lowest coverage is chosen on a random half of the replications, and "
+        "its coverage is measured on the other half. "
         "Coverage is among the samples that a method answered."
     )

@@ -16,7 +16,7 @@ def worst_bins(cube: Cube, comparisons: int = 1) -> Cube:
     It has `coverage`, `coverage_se` and the run's ends `lower` and `upper`, which are NaN for the samples whose
     ancillary is undefined. `short` says whether any run surely falls short, given so many comparisons.
     """
-    worst = _worst_runs(cube, comparisons)
+    worst = worst_runs(bin_counts(cube), cubes.well_filled(cube), comparisons)
     if not cubes.has_undefined(cube):
         return worst
     counts = undefined_counts(cube)
@@ -35,26 +35,26 @@ def worst_bins(cube: Cube, comparisons: int = 1) -> Cube:
 
 
 @np.errstate(all="ignore")
-def _worst_runs(cube: Cube, comparisons: int) -> Cube:
-    counts = bin_counts(cube)
+def worst_runs(counts: Cube, least: int, comparisons: int) -> Cube:
+    """As `worst_bins`, from counts by bin. A run needs at least so many answers, or else all that there are."""
     layout = counts.covered.transpose(..., "level", "a")
     covered = layout.values
     answered = counts.answered.broadcast_like(layout).transpose(*layout.dims).values
-    lower, upper = cube.a_lower.values, cube.a_upper.values
+    lower, upper = counts.a_lower.values, counts.a_upper.values
     # Given values are no neighbours, nor are bins with a gap between them.
     breaks = np.flatnonzero((lower[1:] != upper[:-1]) | (lower[1:] == upper[1:])) + 1
     shape = covered.shape[:-1]
     found = {name: np.full(shape, np.nan) for name in ("coverage", "coverage_se", "lower", "upper")}
     short = np.zeros(shape, bool)
     for stretch in np.split(np.arange(len(lower)), breaks):
-        enough = np.clip(answered[..., stretch].sum(axis=-1, keepdims=True), 1, cubes.well_filled(cube))
+        enough = np.clip(answered[..., stretch].sum(axis=-1, keepdims=True), 1, least)
         # From the right, so that a run does not begin with empty bins.
         for first in stretch[::-1]:
             run = slice(first, stretch[-1] + 1)
             hits = covered[..., run].cumsum(axis=-1)
             totals = answered[..., run].cumsum(axis=-1)
             shares = np.where(totals >= enough, hits / totals, np.nan)
-            short |= falls_short(shares, totals, cube.level.values[:, None], comparisons).any(axis=-1)
+            short |= falls_short(shares, totals, counts.level.values[:, None], comparisons).any(axis=-1)
             last = np.nan_to_num(shares, nan=np.inf).argmin(axis=-1)
             lowest = _at(shares, last)
             is_lower = lowest < np.nan_to_num(found["coverage"], nan=np.inf)
@@ -62,7 +62,7 @@ def _worst_runs(cube: Cube, comparisons: int) -> Cube:
             run_values = {"coverage": lowest, "coverage_se": error, "lower": lower[first], "upper": upper[first + last]}
             found = {name: np.where(is_lower, run_values[name], found[name]) for name in found}
     template = layout.isel(a=0, drop=True)
-    return type(cube)({name: template.copy(data=values) for name, values in {**found, "short": short}.items()})
+    return type(counts)({name: template.copy(data=values) for name, values in {**found, "short": short}.items()})
 
 
 def _at(values: Any, places: Any) -> Any:
