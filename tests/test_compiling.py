@@ -1,13 +1,22 @@
 """What the kernels assume of Numba, and the key under which their machine code is kept."""
 
+import os
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
 import grimp
 import numba
 import numpy as np
 import pytest
 import sympy
 
+from covercube.formulas.loading import load_generated
+from covercube.formulas.printing import HEADER
 from covercube.numerics.compiling import helper, kernel
 from covercube.numerics.sources import reachable
+from disks import need_mounts
 from support import ROOT
 
 
@@ -43,3 +52,85 @@ def test_cache_key_covers_every_module_that_the_import_graph_reaches():
         if file(module).exists() and "@kernel" in file(module).read_text("utf-8"):
             upstream = {file(other) for other in graph.find_upstream_modules(module) if file(other).exists()}
             assert upstream <= reachable(file(module)), module
+
+
+@pytest.fixture
+def cache(monkeypatch, tmp_path):
+    monkeypatch.setenv("COVERCUBE_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+def tripled(x):
+    return 3 * x
+
+
+def compilations():
+    """How much a new process would compile, of one kernel and one model, and how often it would write the model."""
+    written = []
+
+    def write():
+        written.append(1)
+        return f"{HEADER}\n@generated\ndef model(point, constants, rows, out, n):\n    return 7.0 * n\n"
+
+    compiled = kernel(tripled)
+    module = load_generated("a test of the cache", Path(__file__), write)
+    del sys.modules[module.__name__]
+    assert compiled(2.0) == 6 and module.model.ctypes(None, None, None, None, 2) == 14
+    return len(compiled.stats.cache_misses) + 1 - module.model.cache_hits, len(written)
+
+
+def files_in(cache):
+    return sorted(path for path in cache.rglob("*") if path.is_file())
+
+
+@pytest.mark.parametrize(
+    "harm",
+    [
+        lambda own, other: b"",
+        lambda own, other: own[:-9],
+        lambda own, other: own[:-40] + bytes([own[-40] ^ 1]) + own[-39:],
+        lambda own, other: other,
+    ],
+    ids=["empty", "truncated", "flipped", "exchanged"],
+)
+def test_damaged_cache_costs_one_compilation(harm, cache):
+    assert compilations() == (2, 1)
+    contents = [path.read_bytes() for path in files_in(cache)]
+    for place, path in enumerate(files_in(cache)):
+        path.write_bytes(harm(contents[place], contents[place - 1]))
+    assert compilations() == (2, 1)
+    assert compilations() == (0, 0)
+
+
+def test_cache_that_cannot_be_made_is_named_once(cache, capsys):
+    cache.write_text("a file")
+    assert compilations() == compilations() == (2, 1)
+    assert capsys.readouterr().err.count("Set COVERCUBE_CACHE") == 1
+
+
+IN_NEW_PROCESS = [sys.executable, "-c", "import test_compiling; print(test_compiling.compilations())"]
+
+
+@pytest.mark.slow
+def test_machines_with_different_processors_share_a_cache_but_no_file_of_code(cache):
+    assert compilations() == (2, 1)
+    before = {path: path.read_bytes() for path in files_in(cache)}
+    other = os.environ | {"NUMBA_CPU_NAME": "generic", "PYTHONPATH": str(ROOT / "tests")}
+    assert subprocess.check_output(IN_NEW_PROCESS, env=other, text=True).strip() == "(2, 0)"
+    assert len(files_in(cache)) == len(before) + 2 and all(path.read_bytes() == before[path] for path in before)
+    assert compilations() == (0, 0)
+
+
+@pytest.mark.service
+def test_full_cache_disk_is_named_and_a_read_only_one_is_used(cache):
+    need_mounts()
+    assert compilations() == (2, 1)
+    run = shlex.join(IN_NEW_PROCESS)
+    script = f"""mount --bind -o ro cache cache; {run}
+        mount -t tmpfs -o size=4k none cache; head -c 4096 /dev/zero > cache/filler; {run}; find cache -type f"""
+    result = subprocess.run(
+        ["unshare", "--mount", "sh", "-ec", script],
+        env=os.environ | {"PYTHONPATH": str(ROOT / "tests")}, capture_output=True, text=True, check=False,
+    )  # fmt: skip
+    assert result.stdout.splitlines() == ["(0, 0)", "(2, 1)", "cache/filler"], result.stderr
+    assert result.stderr.count("No space left") == 1

@@ -1,6 +1,5 @@
 """Real processes are killed at random moments. Running again must give the arrays of an unbroken run."""
 
-import os
 import random
 import signal
 import subprocess
@@ -10,7 +9,8 @@ from pathlib import Path
 import pytest
 
 import covercube as cc
-from services import family, free_port, is_gone, need
+from disks import need_mounts
+from services import family, free_port, is_gone
 from support import COVERCUBE, assert_same_results, covercube, done_so_far, wait_until
 
 pytestmark = pytest.mark.slow
@@ -88,9 +88,7 @@ def test_run_stops_when_every_worker_keeps_dying():
 @pytest.mark.service
 def test_full_disk_stops_cleanly_and_resumes(unbroken):
     """A small file system, private to one process, fills up once the study is under way."""
-    need("unshare")
-    if os.geteuid() or subprocess.run(["unshare", "--mount", "true"], check=False).returncode:
-        pytest.skip("mounting needs root")
+    need_mounts()
     run = " ".join(map(str, [*COVERCUBE, "run", *STUDY, "--out", "disk/out"]))
     script = f"""mkdir disk; mount -t tmpfs -o size=20m none disk; {run} & job=$!
         until [ -e disk/out/covercube-state/cells/0-0 ]; do sleep 0.1; done; cat /dev/zero > disk/filler

@@ -1,16 +1,13 @@
-"""Keep generated source in the cache folder, where Numba can keep its machine code too."""
+"""Generated source as a module, by way of the cache."""
 
 import hashlib
-import importlib.util
-import os
 import sys
-import tempfile
 import threading
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
 
-from covercube.numerics.compiling import cache_folder
+from covercube.numerics.cache import read_cached, write_cached
 from covercube.numerics.sources import source_digest
 
 _LOADING = threading.Lock()
@@ -25,26 +22,19 @@ def load_generated(key: object, writer: Path, write: Callable[[], str]) -> Modul
     name = f"covercube_model_{hashlib.sha256(identity.encode()).hexdigest()[:24]}"
     with _LOADING:
         if name not in sys.modules:
-            path = cache_folder() / "models" / f"{name}.py"
-            if not path.exists():
-                _write_whole(path, write())
-            _import(name, path)
+            if (source := read_cached(f"sources/{name}")) is None:
+                source = write().encode()
+                write_cached(f"sources/{name}", source)
+            _import(name, source)
         return sys.modules[name]
 
 
-def _write_whole(path: Path, source: str) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.NamedTemporaryFile("w", dir=path.parent, delete=False, encoding="utf-8") as draft:
-        draft.write(source)
-    os.replace(draft.name, path)
-
-
-def _import(name: str, path: Path) -> None:
-    spec = importlib.util.spec_from_file_location(name, path)
-    assert spec is not None and spec.loader is not None
-    sys.modules[name] = module = importlib.util.module_from_spec(spec)
+def _import(name: str, source: bytes) -> None:
+    sys.modules[name] = module = ModuleType(name)
+    # The machine code is kept under this too, since another SymPy may write other source for the same key.
+    vars(module)["SOURCE_DIGEST"] = hashlib.sha256(source).hexdigest()
     try:
-        spec.loader.exec_module(module)
+        exec(compile(source, f"<{name}>", "exec"), vars(module))
     except BaseException:
         del sys.modules[name]
         raise

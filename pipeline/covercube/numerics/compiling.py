@@ -1,23 +1,19 @@
 """How kernels are compiled, where they are cached, and how they call a model's generated functions."""
 
-import atexit
-import os
-import shutil
-import tempfile
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-import platformdirs
 from llvmlite import ir
 from numba.core import event
+from numba.core.ccallback import CFunc
 from numba.extending import intrinsic, overload
 
 from covercube.errors import notify
+from covercube.numerics.cache import MachineCode
 from covercube.numerics.sources import source_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -53,41 +49,20 @@ class _Announcer(event.Listener):
 event.register("numba:compile", _Announcer())
 
 
-@cache
-def cache_folder() -> Path:
-    """Where machine code is kept: $COVERCUBE_CACHE, the user's cache folder, or a temporary one."""
-    folder = Path(os.environ.get("COVERCUBE_CACHE") or platformdirs.user_cache_dir("covercube"))
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        folder = Path(tempfile.mkdtemp(prefix="covercube-"))
-        atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return folder
+def _machine_code(function: Callable[..., Any], sources: str) -> MachineCode:
+    return MachineCode(f"{function.__module__} {function.__qualname__} {function.__code__.co_firstlineno} {sources}")
 
 
-@contextmanager
-def _cached_in(folder: Path) -> Iterator[None]:
-    previous = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(folder)
-    try:
-        yield
-    finally:
-        numba.config.CACHE_DIR = previous
-
-
-def _kernel_folder(function: Callable[..., Any]) -> Path:
-    return cache_folder() / "kernels" / f"{source_digest(Path(function.__code__.co_filename))}-{numba.__version__}"
+def _sources(function: Callable[..., Any]) -> str:
+    """A hash of all that a function may call: the modules that its own imports, and that they import in turn."""
+    return source_digest(Path(function.__code__.co_filename))
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls, and keep the machine code.
-
-    Numba notices a change only in the function's own file. The cache is therefore named after all the
-    sources that a kernel may call: those that its module imports, and that they import in turn.
-    """
-    with _cached_in(_kernel_folder(function)):
-        compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    """Compile a function that Python calls, and keep the machine code."""
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    # Numba has no public way to give a function another cache; a test watches this one.
+    compiled._cache = _machine_code(function, _sources(function))
     if function.__module__.startswith("covercube.families"):
         _ANNOUNCED.add(id(compiled))
     return cast(Function, compiled)
@@ -127,15 +102,22 @@ def hook(default: Function) -> Function:
 @cache
 def address_of(function: Callable[..., float]) -> int:
     """Compile one of covercube's own functions to a C function that `call` can reach."""
-    with _cached_in(_kernel_folder(function)):
-        _KEPT.append(numba.cfunc(_CALLABLE, cache=True, error_model="numpy")(function))
+    _KEPT.append(_c_function(function, _sources(function)))
     return int(_KEPT[-1].address)
 
 
 def generated(function: Callable[..., float]) -> Any:
     """Compile a model's function (point, constants, rows, out, n) to a C function that `call` can reach."""
-    with _cached_in(cache_folder() / "models"):
-        return numba.cfunc(_CALLABLE, cache=True, error_model="numpy")(function)
+    return _c_function(function, function.__globals__["SOURCE_DIGEST"])
+
+
+def _c_function(function: Callable[..., float], sources: str) -> Any:
+    """As numba.cfunc, which would compile before the cache could be set."""
+    signature = (_CALLABLE.args, _CALLABLE.return_type)
+    compiled: Any = CFunc(function, signature, locals={}, options={"error_model": "numpy"})
+    compiled._cache = _machine_code(function, sources)
+    compiled.compile()
+    return compiled
 
 
 @intrinsic
