@@ -8,9 +8,9 @@ import xarray as xr
 
 import covercube as cc
 from covercube.execution import tasks
+from covercube_storage.disk import Disk
 from covercube_storage.errors import Failed
 from covercube_storage.folder import Folder
-from covercube_storage.place import Place
 from support import assert_same_results, replications, small_study, snapshot
 
 
@@ -116,15 +116,15 @@ def test_second_run_says_who_holds_the_folder(run):
 
 def fail_at(monkeypatch, number, error):
     """Make the write with this number, and every later one, fail. Returns the list of writes so far."""
-    writes, put = [], Place.put
+    writes, put = [], Disk.put
 
-    def failing(place, key, content):
+    def failing(disk, key, content):
         writes.append(key)
         if len(writes) > number:
             raise error
-        put(place, key, content)
+        put(disk, key, content)
 
-    monkeypatch.setattr(Place, "put", failing)
+    monkeypatch.setattr(Disk, "put", failing)
     return writes
 
 
@@ -176,7 +176,7 @@ def test_unfinished_parts_are_nan_and_status_counts(run, monkeypatch):
     [
         "replications.zarr/p_value/c.1.0.1.0",
         "replications.zarr/estimate/c.0.0.0",
-        "summary.zarr/coverage/c/0/0/0/0/0",
+        "summary.zarr/coverage/c.0.0.0.0.0",
         "covercube-state/cells/1-0",
     ],
 )

@@ -11,9 +11,12 @@ LEVEL = -1
 _RESIDUE = 0x48674BC7
 
 
+def sealed(content: bytes) -> bytes:
+    return content + google_crc32c.value(content).to_bytes(4, "little")
+
+
 def encode(content: bytes | memoryview) -> bytes:
-    packed = bytes(zstd.compress(content, LEVEL))
-    return packed + google_crc32c.value(packed).to_bytes(4, "little")
+    return sealed(bytes(zstd.compress(content, LEVEL)))
 
 
 def is_sound(stored: bytes | None) -> bool:

@@ -11,3 +11,7 @@ class Failed(Exception):
 
 class Damaged(Failed):
     """A file is missing or fails its checksum."""
+
+
+class LostManifest(Damaged):
+    """A study has started in the folder, but neither copy of its manifest can be read."""

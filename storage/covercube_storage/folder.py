@@ -3,11 +3,12 @@
 import hashlib
 import json
 import os
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from covercube_storage import codec
-from covercube_storage.errors import Damaged, Failed, Refused
+from covercube_storage.errors import Damaged, Failed, LostManifest, Refused
 from covercube_storage.lock import STATE, Lock
 from covercube_storage.place import Place
 
@@ -15,7 +16,14 @@ FORMAT = 2
 # The manifest says what all the other files mean, so it is kept twice.
 MANIFESTS = (f"{STATE}/manifest", f"{STATE}/manifest-copy")
 _RECORDS = f"{STATE}/cells"
-_HARMLESS = {STATE, ".DS_Store", "Thumbs.db", "lost+found"}
+STUDY = "study.toml"
+# What operating systems, file managers and file servers put into a folder unasked.
+_LITTER = re.compile(
+    r"\.DS_Store|\._.*|\.localized|Icon\r|\.Spotlight-V100|\.fseventsd|\.TemporaryItems|\.Trash.*|\.directory"
+    r"|Thumbs\.db|desktop\.ini|\$RECYCLE\.BIN|System Volume Information|lost\+found|@eaDir|\.snapshots?"
+    r"|\.nfs[0-9a-f.]+|\.smbdelete.*|\.fuse_hidden.*|\.ipynb_checkpoints",
+    re.IGNORECASE,
+)
 
 
 def digest(content: bytes | None) -> str:
@@ -30,16 +38,26 @@ class Folder:
     def manifest(self) -> dict[str, Any] | None:
         """What the folder holds, or None if no study has started here."""
         copies = [self.place.get(key) for key in MANIFESTS]
-        if not any(copies):
-            return None
         if not (sound := [content for content in copies if codec.is_sound(content)]):
-            raise Failed(f"{self.name}: both copies of the manifest are damaged. Run its study.toml into a new folder.")
+            if not (any(copies) or self.recorded_cells() or (b"" in copies and self.place.get(STUDY))):
+                return None
+            # A run that began since the first look wrote its manifest before anything else.
+            if not codec.is_sound(content := self.place.get(MANIFESTS[0])):
+                raise LostManifest(f"{self.name}: both copies of the manifest are missing or damaged")
+            sound = [content]
         manifest: dict[str, Any] = json.loads(codec.decode(sound[0], "the manifest"))
         if manifest["format"] > FORMAT:
             raise Refused(
                 f"{self.name} has format {manifest['format']}, and this covercube reads up to {FORMAT}. Upgrade it."
             )
         return manifest
+
+    def has_lost_manifest(self) -> bool:
+        try:
+            self.manifest()
+        except LostManifest:
+            return True
+        return False
 
     def save_manifest(self, manifest: Mapping[str, Any]) -> None:
         content = codec.encode(json.dumps({"format": FORMAT, **manifest}).encode())
@@ -49,10 +67,12 @@ class Folder:
     def require_usable(self) -> None:
         """Refuse a folder that cannot be read, or that holds someone's own files."""
         try:
-            foreign = sorted(set(self.place.entries()) - _HARMLESS) if self.manifest() is None else []
+            names = self.place.entries() if self.manifest() is None else []
+        except Damaged:
+            raise
         except Failed as error:
             raise Refused(f"{error} Choose another --out.") from None
-        if foreign:
+        if foreign := sorted(name for name in names if name != STATE and not _LITTER.fullmatch(name)):
             raise Refused(
                 f'{self.name} holds "{foreign[0]}" but no study that can be continued, so it is left as it is. '
                 "Choose a new or empty folder with --out."
@@ -61,11 +81,13 @@ class Folder:
     def lock(self) -> Lock:
         return Lock(self.place)
 
-    def recorded_cells(self) -> Iterator[tuple[int, ...]]:
-        for key in self.place.keys(_RECORDS):
-            parts = key.rpartition("/")[2].split("-")
-            if all(part.isdigit() for part in parts):
-                yield tuple(map(int, parts))
+    def ignores_case(self) -> bool:
+        """As most disks of macOS and Windows do. It can be told only while the folder is locked."""
+        return self.place.is_local and os.path.isdir(os.path.join(self.place.url, STATE.upper()))
+
+    def recorded_cells(self) -> list[tuple[int, ...]]:
+        keys = self.place.keys(_RECORDS, "[0-9]+(-[0-9]+)*")
+        return [tuple(map(int, key.rpartition("/")[2].split("-"))) for key in keys]
 
     @staticmethod
     def record_key(cell: Sequence[int]) -> str:
@@ -84,5 +106,11 @@ class Folder:
         except Damaged:
             return {}, b""
 
-    def save_record(self, cell: Sequence[int], record: Mapping[str, Any], attached: bytes = b"") -> None:
-        self.place.put(self.record_key(cell), codec.encode(json.dumps(record).encode() + b"\n" + attached))
+    def save_records(self, records: Mapping[tuple[int, ...], tuple[Mapping[str, Any], bytes]]) -> None:
+        """By cell, the record and the bytes to attach."""
+        self.place.put_all(
+            {
+                self.record_key(cell): codec.encode(json.dumps(record).encode() + b"\n" + attached)
+                for cell, (record, attached) in records.items()
+            }
+        )

@@ -24,6 +24,8 @@ STATE = "covercube-state"
 _LOCKS = f"{STATE}/lock"
 HEARTBEAT = 5.0
 STALE = 60.0
+# Where a rename is not one step, as on some shares, the file is gone for a moment in each heartbeat.
+_SECOND_LOOK = 0.2
 
 
 @dataclass(frozen=True)
@@ -60,9 +62,13 @@ def _namespace() -> str:
 
 
 def _user() -> str:
-    with suppress(OSError, KeyError):
+    with suppress(OSError, KeyError, ImportError):
         return getpass.getuser()
     return "a user"
+
+
+def _keys(place: Place) -> list[str]:
+    return sorted(place.keys(_LOCKS, "[0-9]{9}"))
 
 
 def _read(place: Place, key: str) -> Holder | None:
@@ -74,13 +80,15 @@ def _read(place: Place, key: str) -> Holder | None:
 
 def current_holder(place: Place) -> Holder | None:
     """The live run that holds the folder, if any."""
-    holders = (_read(place, key) for key in place.keys(_LOCKS))
+    holders = (_read(place, key) for key in _keys(place))
     return next((holder for holder in holders if holder and holder.alive), None)
 
 
 def is_held(place: Place, key: str, token: str) -> bool:
     """Whether this place shows the lock that a run took: the same folder, and the run has not ended."""
-    holder = _read(place, key)
+    if (holder := _read(place, key)) is None:
+        time.sleep(_SECOND_LOOK)
+        holder = _read(place, key)
     return holder is not None and holder.token == token
 
 
@@ -109,14 +117,14 @@ class Lock:
 
     def __enter__(self) -> "Lock":
         place = self._place
-        old = sorted(place.keys(_LOCKS))
+        old = _keys(place)
         if not current_holder(place):
             self.key = f"{_LOCKS}/{int(old[-1].rpartition('/')[2]) + 1 if old else 0:09d}"
             if place.create(self.key, self._content()):
-                rivals = [key for key in place.keys(_LOCKS) if key != self.key and key not in old]
+                # A rival that found this file still empty took it for a dead run's. It has a file of its own by now.
+                rivals = [key for key in _keys(place) if key != self.key and key not in old]
                 if not rivals and not any((holder := _read(place, key)) and holder.alive for key in old):
-                    for key in old:
-                        place.delete(key)
+                    place.delete(*old)
                     self._heart.start()
                     return self
                 place.delete(self.key)

@@ -1,10 +1,11 @@
-"""Zarr builds a store in memory; its files are then written one by one, in an order that survives a crash."""
+"""Zarr builds a store in memory; its files are then written in an order that survives a crash."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from covercube_storage.codec import LEVEL
+from covercube_storage.place import Place
 
 ROOT = "zarr.json"
 
@@ -16,7 +17,7 @@ def compressors() -> list[Any]:
 
 
 def build(fill: Callable[[Any], object]) -> dict[str, bytes]:
-    """The files of the store that `fill` writes, with consolidated metadata in the root, which comes last."""
+    """The files of the store that `fill` writes, with consolidated metadata in the root."""
     import zarr
 
     files: dict[str, Any] = {}
@@ -26,4 +27,12 @@ def build(fill: Callable[[Any], object]) -> dict[str, bytes]:
         warnings.filterwarnings("ignore", message=".*[Cc]onsolidated metadata.*")
         fill(store)
         zarr.consolidate_metadata(store)
-    return {key: files[key].to_bytes() for key in sorted(files, key=lambda key: key == ROOT)}
+    return {key: content.to_bytes() for key, content in files.items()}
+
+
+def write(place: Place, name: str, files: Mapping[str, bytes]) -> None:
+    """Write files, among them those of the store `name`: chunks, then what describes them, and its root last."""
+    root = f"{name}/{ROOT}"
+    place.put_all({key: content for key, content in files.items() if not key.endswith(ROOT)})
+    place.put_all({key: content for key, content in files.items() if key.endswith(ROOT) and key != root})
+    place.put_all({key: content for key, content in files.items() if key == root})

@@ -1,46 +1,38 @@
 """A local folder or an S3 prefix, as a flat store of files that are written whole or not at all."""
 
 import os
-import secrets
+import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from datetime import timedelta
 from functools import cached_property
-from pathlib import Path
-from typing import Any
+from pathlib import Path, PurePosixPath
+from typing import TYPE_CHECKING
 
-from obstore.exceptions import AlreadyExistsError, BaseError
-from obstore.store import LocalStore, S3Store
-
+from covercube_storage.disk import Disk
 from covercube_storage.errors import Failed, Refused
 
-_RETRIES: Any = {
-    "max_retries": 8,
-    "retry_timeout": timedelta(seconds=20),
-    "backoff": {"init_backoff": timedelta(milliseconds=200), "max_backoff": timedelta(seconds=4), "base": 2},
-}
+if TYPE_CHECKING:
+    from covercube_storage.bucket import Bucket
+
+# A write mostly waits, and a device flushes many files in about the time of one.
+_THREADS = 16
 
 
-def _replace_file(path: str, content: bytes) -> None:
-    """A name that ends in # and digits is one that obstore leaves out of its listings."""
-    staged = f"{path}#{secrets.randbits(60)}"
-    if not os.path.isdir(folder := os.path.dirname(path)):
-        os.makedirs(folder, exist_ok=True)
-    try:
-        with open(staged, "wb") as file:
-            file.write(content)
-        os.replace(staged, path)
-    except BaseException:
-        with suppress(OSError):
-            os.unlink(staged)
-        raise
+def _each(action: Callable[[str], None], keys: Collection[str]) -> None:
+    if len(keys) > 2:
+        with ThreadPoolExecutor(_THREADS) as pool:
+            list(pool.map(action, keys))
+    else:
+        for key in keys:
+            action(key)
 
 
 class Place:
-    """Only `url` is sent to workers. They take S3 credentials from their own environment.
+    """What has been put or deleted is on the device when the call returns.
 
-    Local files are read and written directly, which is several times faster than by way of obstore's threads.
+    Only `url` is sent to workers. They find S3 credentials for themselves.
     """
 
     def __init__(self, url: str | os.PathLike[str]) -> None:
@@ -49,44 +41,33 @@ class Place:
         if self.is_local and ("://" in self.name or not self.name or "\0" in self.name):
             raise Refused(f'"{self.name}" is not a folder. Give a local path or an s3:// URL.')
         self.url = str(Path(self.name).expanduser().absolute()) if self.is_local else self.name.rstrip("/")
+        self._errors: tuple[type[Exception], ...] = (OSError, ValueError)
 
     @cached_property
-    def _store(self) -> Any:
+    def _files(self) -> "Disk | Bucket":
         if self.is_local:
-            return LocalStore(self.url)
-        endpoint = next(
-            (
-                os.environ[key]
-                for key in ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
-                if key in os.environ
-            ),
-            "",
-        )
-        config: Any = {"endpoint": endpoint} if endpoint else {}
-        return S3Store.from_url(
-            self.url,
-            client_options={"allow_http": endpoint.startswith("http://")},
-            retry_config=_RETRIES,
-            **config,
-        )
+            return Disk(self.url)
+        # boto3 takes a fifth of a second to import.
+        from covercube_storage import bucket
+
+        self._errors += bucket.ERRORS
+        return bucket.Bucket(self.url)
 
     @contextmanager
     def _explained(self, action: str) -> Iterator[None]:
         try:
             yield
-        except (BaseError, OSError, ValueError) as error:
-            hint = "" if self.is_local else " Check the bucket, AWS_ENDPOINT_URL and the AWS credentials."
-            raise Failed(f"{self.name}: cannot {action}: {str(error).splitlines()[0][:400]}.{hint}") from None
-
-    @property
-    def _absent(self) -> bool:
-        return self.is_local and "_store" not in self.__dict__ and not os.path.isdir(self.url)
+        except self._errors as error:
+            hint = " Check the bucket, AWS_ENDPOINT_URL and the AWS credentials; for SSO, run `aws sso login`."
+            reason = str(error).partition("\n")[0][:400].rstrip(".")
+            raise Failed(f"{self.name}: cannot {action}: {reason}.{'' if self.is_local else hint}") from None
 
     def make(self) -> bool:
         """Make a local folder. Returns whether it was missing."""
-        if missing := self._absent:
+        if missing := self.is_local and not os.path.isdir(self.url):
             with self._explained("make the folder"):
                 os.makedirs(self.url, exist_ok=True)
+                Disk(os.path.dirname(self.url)).flush_names("")
         return missing
 
     def remove_if_empty(self, *keys: str) -> None:
@@ -95,51 +76,55 @@ class Place:
                 with suppress(OSError):
                     os.rmdir(os.path.join(self.url, key))
 
-    def get(self, key: str) -> bytes | None:
-        with self._explained(f"read {key}"), suppress(FileNotFoundError):
-            if not self.is_local:
-                return bytes(self._store.get(key).bytes())
-            with suppress(NotADirectoryError), open(os.path.join(self.url, key), "rb", buffering=0) as file:
-                return file.read()
-        return None
+    def get(self, key: str, start: int = 0, length: int | None = None) -> bytes | None:
+        with self._explained(f"read {key}"):
+            return self._files.get(key, start, length)
 
     def put(self, key: str, content: bytes) -> None:
-        with self._explained(f"write {key}"):
-            if self.is_local:
-                _replace_file(os.path.join(self.url, key), content)
-            else:
-                self._store.put(key, content, use_multipart=False)
+        self.put_all({key: content})
+
+    def put_all(self, files: Mapping[str, bytes]) -> None:
+        """In no particular order."""
+        self._change("write", files, lambda key: self._files.put(key, files[key]))
+
+    def delete(self, *keys: str) -> None:
+        self._change("delete", keys, lambda key: self._files.delete(key))
+
+    def _change(self, verb: str, keys: Collection[str], change: Callable[[str], None]) -> None:
+        def change_one(key: str) -> None:
+            with self._explained(f"{verb} {key}"):
+                change(key)
+
+        if not keys:
+            return
+        with self._explained(f"{verb} files"):
+            files = self._files
+            _each(change_one, keys)
+            if isinstance(files, Disk):
+                folders = {PurePosixPath(folder) for folder in {key.rpartition("/")[0] for key in keys}}
+                above = {str(one) for folder in folders for one in (folder, *folder.parents)}
+                _each(files.flush_names, above - {"."})
+                files.flush_names("")
 
     def create(self, key: str, content: bytes) -> bool:
-        """Write the file unless it exists, atomically. Returns whether it was written."""
-        with self._explained(f"write {key}"), suppress(AlreadyExistsError):
-            self._store.put(key, content, mode="create")
-            return True
-        return False
+        """Write the file unless it exists. Of two writers only one succeeds, but a reader may find it still empty."""
+        with self._explained(f"write {key}"):
+            return self._files.create(key, content)
 
-    def delete(self, key: str) -> None:
-        with self._explained(f"delete {key}"), suppress(FileNotFoundError):
-            self._store.delete(key)
-
-    def keys(self, prefix: str) -> Iterator[str]:
+    def keys(self, prefix: str, pattern: str = r"[^#]+") -> list[str]:
+        """The files whose path below `prefix` matches. File managers and backup tools leave others everywhere."""
+        wanted = re.compile(f"{re.escape(prefix)}/(?:{pattern})")
         with self._explained(f"list {prefix}"):
-            if not self._absent:
-                for batch in self._store.list(prefix, chunk_size=1000):
-                    yield from (entry["path"] for entry in batch)
+            return [key for key in self._files.keys(prefix) if wanted.fullmatch(key)]
 
     def entries(self) -> list[str]:
         """The names at the top of the folder."""
         with self._explained("list the folder"):
-            if self.is_local:
-                return os.listdir(self.url) if os.path.lexists(self.url) else []
-            listed = self._store.list_with_delimiter()
-            return [
-                *listed["common_prefixes"],
-                *(entry["path"] for entry in listed["objects"] if entry["path"]),
-            ]
+            return self._files.entries()
 
     def free_bytes(self) -> float:
         if not self.is_local:
             return float("inf")
         path = Path(self.url)
-        return shutil.disk_usage(next(one for one in (path, *path.parents) if one.exists())).free
+        with self._explained("find the free space"):
+            return shutil.disk_usage(next((one for one in (path, *path.parents) if one.exists()), path)).free

@@ -1,21 +1,24 @@
-"""replications.zarr: one value per replication, in chunks that each belong to one block.
+"""replications.zarr: one value per replication, in chunks that each belong to one block, and many chunks to a file.
 
 Zarr writes the metadata. Chunks are coded here, since its array interface costs milliseconds for each.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from covercube_storage import codec, memory
+from covercube_storage import codec, memory, shards
+from covercube_storage.errors import Damaged
 from covercube_storage.place import Place
 
 NAME = "replications.zarr"
 # Labels are stored in chunks of a fixed length, so metadata from before a resize still reads them.
 _LABELS_PER_CHUNK = 4096
+_HELD_INDEXES = 256
 
 
 @dataclass(frozen=True)
@@ -28,42 +31,98 @@ class Variable:
     attributes: Mapping[str, Any] = field(default_factory=dict)
 
 
+class Address(NamedTuple):
+    """Of a chunk: its variable, its position on the axes before `replication`, and its number along that."""
+
+    name: str
+    position: tuple[int, ...]
+    chunk: int
+
+
 @dataclass(frozen=True)
 class ReplicationCube:
+    """A file holds `shard` chunks. Where that is 1 it is the bare chunk, without an index."""
+
     place: Place
     variables: Mapping[str, Variable]
     chunk: int
+    shard: int
 
-    @staticmethod
-    def key(name: str, index: Sequence[int], chunk: int) -> str:
-        return f"{NAME}/{name}/c.{'.'.join(map(str, (*index, chunk)))}"
+    def key(self, name: str, index: Sequence[int], chunk: int) -> str:
+        """The file that holds the chunk."""
+        return f"{NAME}/{name}/c.{'.'.join(map(str, (*index, chunk // self.shard)))}"
 
     def read(self, name: str, index: Sequence[int], chunk: int, optional: bool = False) -> NDArray[Any]:
         """An `optional` chunk that is absent holds the fill value."""
         key = self.key(name, index, chunk)
         variable = self.variables[name]
-        if (content := self.place.get(key)) is None and optional:
+        if self.shard == 1:
+            content = self.place.get(key)
+        else:
+            extent = self._extents(key).get(chunk % self.shard)
+            content = self.place.get(key, *extent) if extent else None
+        if content is None and optional:
             return np.full(self.chunk, variable.fill, variable.dtype)
-        return np.frombuffer(codec.decode(content, key), variable.dtype)
+        return np.frombuffer(codec.decode(content, f"chunk {chunk} in {key}"), variable.dtype)
 
-    def write(self, name: str, index: Sequence[int], start: int, values: NDArray[Any], optional: bool = False) -> None:
-        """Write values that lie in one chunk. What that chunk holds before `start` is kept."""
-        chunk, offset = divmod(start, self.chunk)
-        whole = np.empty(self.chunk, self.variables[name].dtype)
+    @cached_property
+    def _extents(self) -> Callable[[str], Mapping[int, tuple[int, int]]]:
+        """The index of a shard, which is read once for all its chunks."""
+
+        def read_index(key: str) -> Mapping[int, tuple[int, int]]:
+            if (start := self.place.get(key, 0, shards.index_bytes(self.shard))) is None:
+                return {}
+            if (found := shards.extents(start, self.shard)) is None:
+                raise Damaged(f"{key} fails its checksum")
+            return found
+
+        return lru_cache(_HELD_INDEXES)(read_index)
+
+    def neighbours(self, address: Address) -> dict[Address, bytes] | None:
+        """All the chunks in the file of this one, as they are stored. None if its index is damaged."""
+        if (content := self.place.get(self.key(*address))) is None:
+            return {}
+        if self.shard == 1:
+            return {address: content}
+        if (found := shards.extents(content, self.shard)) is None:
+            return None
+        first = address.chunk // self.shard * self.shard
+        return {
+            address._replace(chunk=first + place): content[offset : offset + length]
+            for place, (offset, length) in found.items()
+        }
+
+    def encoded(self, address: Address, offset: int, values: NDArray[Any], optional: bool = False) -> bytes:
+        """The chunk with these values from `offset` on. What it holds before that is kept."""
+        variable = self.variables[address.name]
+        whole = np.empty(self.chunk, variable.dtype)
         if offset:
-            whole[:offset] = self.read(name, index, chunk, optional)[:offset]
+            # The shard is about to change, so its index must not be remembered.
+            whole[:offset] = replace(self).read(*address, optional)[:offset]
         whole[offset : offset + len(values)] = values
-        whole[offset + len(values) :] = self.variables[name].fill
-        self.place.put(self.key(name, index, chunk), codec.encode(whole.data.cast("B")))
+        whole[offset + len(values) :] = variable.fill
+        return codec.encode(whole.data.cast("B"))
+
+    def files(self, chunks: Mapping[Address, bytes]) -> dict[str, bytes]:
+        """The files that hold these chunks and no others."""
+        grouped: dict[str, dict[int, bytes]] = {}
+        for address, content in chunks.items():
+            grouped.setdefault(self.key(*address), {})[address.chunk % self.shard] = content
+        return {key: one[0] if self.shard == 1 else shards.join(one, self.shard) for key, one in grouped.items()}
 
     def discard(self, cell_axes: int, methods: set[int]) -> None:
         """Delete the chunks of these positions on the first axis after the cell's."""
         for name, variable in self.variables.items():
             if variable.axes:
-                for key in list(self.place.keys(f"{NAME}/{name}")):
-                    parts = key.rpartition("/")[2].split(".")
-                    if parts[0] == "c" and int(parts[1 + cell_axes]) in methods:
-                        self.place.delete(key)
+                keys = stored_files(self.place, name, cell_axes + len(variable.axes))
+                self.place.delete(*(key for key, position in keys.items() if position[cell_axes] in methods))
+
+    def _codecs(self, axes: int) -> dict[str, Any]:
+        single = (1,) * axes
+        layout: dict[str, Any] = {"chunks": (*single, self.chunk), "compressors": memory.compressors()}
+        if self.shard > 1:
+            layout["shards"] = {"shape": (*single, self.chunk * self.shard), "index_location": "start"}
+        return layout
 
     def describe(
         self,
@@ -73,7 +132,7 @@ class ReplicationCube:
         attributes: Mapping[str, Any],
         long_names: Mapping[str, str],
     ) -> dict[str, bytes]:
-        """The files other than chunks of results, in the order in which to write them."""
+        """The files other than chunks of results."""
         import zarr
 
         def fill(store: Any) -> None:
@@ -96,17 +155,18 @@ class ReplicationCube:
                 group.create_array(
                     name,
                     shape=(*(len(labels[axis]) for axis in axes), count),
-                    chunks=(*(1 for _ in axes), self.chunk),
                     dtype=variable.dtype,
                     fill_value=variable.fill,
-                    compressors=memory.compressors(),
                     chunk_key_encoding={"name": "default", "separator": "."},
                     dimension_names=(*axes, "replication"),
                     attributes={**variable.attributes, **marker},
+                    **self._codecs(len(axes)),
                 )
 
-        files = memory.build(fill)
-        return {
-            f"{NAME}/{key}": files[key]
-            for key in sorted(files, key=lambda key: (key.endswith(memory.ROOT), key == memory.ROOT))
-        }
+        return {f"{NAME}/{key}": content for key, content in memory.build(fill).items()}
+
+
+def stored_files(place: Place, name: str, axes: int) -> dict[str, tuple[int, ...]]:
+    """The files of a variable that has this many axes before `replication`, each with its position on them."""
+    keys = place.keys(f"{NAME}/{name}", "c" + r"\.[0-9]+" * (axes + 1))
+    return {key: tuple(map(int, key.rpartition("/")[2].split(".")[1:-1])) for key in keys}

@@ -8,25 +8,25 @@ from covercube_storage.errors import Damaged
 from covercube_storage.place import Place
 
 NAME = "summary.zarr"
+# The root, and each array's metadata and its one chunk. Stored summaries have slashes or dots in that one's name.
+_FILES = r"zarr\.json|[^/]+/(zarr\.json|c([./]0)*)"
 
 
 def serialise(dataset: Any) -> dict[str, bytes]:
-    encoding = {
-        name: {"compressors": memory.compressors(), "chunks": array.shape} for name, array in dataset.variables.items()
-    }
+    # With dots, a chunk needs no folder for each of its axes.
+    shared = {"compressors": memory.compressors(), "chunk_key_encoding": {"name": "default", "separator": "."}}
+    encoding = {name: {**shared, "chunks": array.shape} for name, array in dataset.variables.items()}
     files = memory.build(lambda store: dataset.to_zarr(store, zarr_format=3, consolidated=False, encoding=encoding))
     return {f"{NAME}/{key}": content for key, content in files.items()}
 
 
 def write(place: Place, files: dict[str, bytes]) -> None:
     place.delete(f"{NAME}/{memory.ROOT}")
-    stale = set(place.keys(NAME)) - files.keys()
-    for key in stale:
-        place.delete(key)
+    stale = set(place.keys(NAME, _FILES)) - files.keys()
+    place.delete(*stale)
     for key in sorted(stale, key=len, reverse=True):
         place.remove_if_empty(*(key.rsplit("/", depth)[0] for depth in range(1, key.count("/"))))
-    for key, content in files.items():
-        place.put(key, content)
+    memory.write(place, NAME, files)
 
 
 def read(place: Place) -> Any | None:
@@ -38,7 +38,7 @@ def read(place: Place) -> Any | None:
     for _ in range(5):
         if (root := place.get(f"{NAME}/{memory.ROOT}")) is None:
             return None
-        files = {key.removeprefix(f"{NAME}/"): place.get(key) for key in place.keys(NAME)}
+        files = {key.removeprefix(f"{NAME}/"): place.get(key) for key in place.keys(NAME, _FILES)}
         if place.get(f"{NAME}/{memory.ROOT}") == root == files.get(memory.ROOT):
             break
     else:

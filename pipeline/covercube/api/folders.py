@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from covercube.errors import InputError
+from covercube.errors import InputError, path_text
 from covercube.results.opening import open_summary
 
 if TYPE_CHECKING:
@@ -44,17 +44,25 @@ def verify(folder: Folder, repair: bool = False, *, study: "Study | None" = None
     from covercube.execution.clusters import choose_cluster
     from covercube.execution.runner import Request, execute
     from covercube.results.damage import find_damage
-    from covercube.results.stored import opened
+    from covercube.results.recovery import restore_manifest
+    from covercube.results.stored import opened, storage_errors
+    from covercube_storage import folder as storage
 
+    name = path_text(folder, "the folder")
+    with storage_errors(name):
+        if was_lost := storage.Folder(name).has_lost_manifest():
+            if not repair:
+                return list(storage.MANIFESTS)
+            restore_manifest(storage.Folder(name))
     with opened(folder) as stored:
         damage = find_damage(stored)
-        if repair and damage:
+        if repair and (damage or was_lost):
             chunks = [one.chunk for one in damage if one.chunk]
             request = Request(_with_functions(stored, study), "", coverage_figure, damaged=chunks)
             with choose_cluster(**where) as cluster:
                 execute(request, os.fspath(folder), cluster)
             return verify(folder)
-    return [one.key for one in damage]
+    return list(dict.fromkeys(one.key for one in damage))
 
 
 def replay(folder: Folder, at: Mapping[str, Any], replication: int, *, study: "Study | None" = None) -> "Replay":

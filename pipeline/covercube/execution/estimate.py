@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from covercube.aggregation.tallies import Rules
 from covercube.errors import InputError
-from covercube.results.stored import bytes_per_replication, chunk_length
+from covercube.results.stored import bytes_per_replication, chunk_length, files_per_shard, shard_length
 from covercube.simulation.block import compute
 from covercube.simulation.pilot import DEFAULT_BINS, can_simulate, try_out
 from covercube.study.spec import Spec
@@ -18,6 +18,8 @@ from covercube.study.variables import FIT
 # Starting the workers, summarising and drawing take about this long.
 _START_SECONDS = 5
 _MOST_TALLY_BYTES = 10**9
+# The summary, the cubes' metadata, the manifests, study.toml and the figure are about this many.
+_OTHER_FILES = 200
 
 
 def require_memory(spec: Spec) -> None:
@@ -46,6 +48,7 @@ class Estimate:
     disk_bytes: int
     cpu_seconds: float
     not_run: tuple[str, ...]
+    files: int = 0
 
     def __str__(self) -> str:
         from dask.system import CPU_COUNT
@@ -56,6 +59,7 @@ class Estimate:
             f"replications  {self.replications:,}",
             f"blocks        about {self.blocks:,}",
             f"disk          about {tqdm.format_sizeof(self.disk_bytes, 'B')}",
+            f"files         about {self.files:,}",
         ]
         if math.isnan(self.cpu_seconds):
             lines.append("time          unknown, as the simulator was not run")
@@ -103,7 +107,15 @@ def estimate(spec: Spec) -> Estimate:
         * len(spec.methods)
         * (20_000 if spec.keep == "replications" else min(4 * spec.replications + 4000, 400_000))
     )
-    return Estimate(spec.cell_count, total, blocks, size + summary, seconds, not_run)
+    return Estimate(spec.cell_count, total, blocks, size + summary, seconds, not_run, file_count(spec))
+
+
+def file_count(spec: Spec) -> int:
+    """In a new folder, once the study is complete. Each cell has its shards and its record."""
+    chunk = chunk_length(spec)
+    shards = -(-spec.replications // (chunk * shard_length(chunk)))
+    per_shard = sum(files_per_shard(spec, column) for column in (FIT, *spec.methods))
+    return spec.cell_count * (shards * per_shard + 1) + _OTHER_FILES
 
 
 @np.errstate(all="ignore")

@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from tqdm import tqdm
 
 from covercube.errors import InputError, listing, located, notify
@@ -19,16 +20,18 @@ from covercube.execution.blocks import Blocks
 from covercube.execution.clusters import Cluster
 from covercube.execution.estimate import require_memory
 from covercube.execution.fanout import FanOut
+from covercube.execution.storing import ReadyShards, StoredBlock, gather_shard, store_block, waiting_shards
 from covercube.execution.summarise import doubled_counts, summarise
-from covercube.results.growth import grow
+from covercube.results import draws
+from covercube.results.growth import grow, same_study
 from covercube.results.ledger import Ledger, Work
-from covercube.results.stored import Stored, bytes_per_replication, chunk_length, storage_errors
+from covercube.results.stored import Stored, bytes_per_replication, chunk_length, shard_length, storage_errors
 from covercube.simulation import pilot
 from covercube.study import resolve
 from covercube.study.spec import Index, Spec
-from covercube.study.variables import FIT
+from covercube.study.variables import FIT, LONG_NAMES
 from covercube.version import __version__
-from covercube_storage import summary
+from covercube_storage import memory, parcels, replications, summary
 from covercube_storage.errors import Failed
 from covercube_storage.folder import Folder, digest
 from covercube_storage.lock import Lock
@@ -69,10 +72,12 @@ def execute(request: Request, url: str, cluster: Cluster) -> Any:
             doubts = pilot.try_out(spec)
             edges = pilot.with_edges(spec).edges
         _require_room(stored, ledger)
+        warned = _warn_of_other_draws(stored, ledger)
         fan_out = FanOut(cluster)
         fan_out.require_version()
 
         lock = held.enter_context(_locked(folder))
+        _require_distinct_names(folder, spec)
         fan_out.require_folder(folder.place.url, lock)
         # Another run may have come and gone since the plan was made.
         if before is not None or folder.manifest() is not None:
@@ -84,11 +89,14 @@ def execute(request: Request, url: str, cluster: Cluster) -> Any:
                 f"Recomputing {listing(name or 'the estimates' for name in outdated if outdated[name] == reason)}, "
                 f"since {reason}."
             )
+        stored.check_draws = stored.check_draws or draws.check_draws()
         open_cells = list(stored.spec.indices())
         for number in itertools.count():
             files = _begin(stored, ledger)
             job = tasks.Job(__version__, lock.key, lock.token, pickle.dumps(stored), number)
-            _compute(stored, ledger, fan_out, job, lock, request)
+            _gather_leftovers(ledger, fan_out, job, lock)
+            _compute(stored, ledger, fan_out, job, lock, request, warned)
+            parcels.discard_all(folder.place)
             if not (stored.spec.target and (counts := doubled_counts(stored, fan_out, job, open_cells))):
                 break
             open_cells = sorted(counts)
@@ -107,12 +115,13 @@ def _say(request: Request, message: str) -> None:
 def _plan(folder: Folder, request: Request) -> tuple[Stored, Ledger, dict[str, str]]:
     """What the folder is to hold, what it has of that, and which columns are outdated. Nothing is written."""
     if (stored := Stored.read(folder)) is None:
-        stored = Stored(folder.place.url, request.spec, chunk_length(request.spec))
+        chunk = chunk_length(request.spec)
+        stored = Stored(folder.place.url, request.spec, chunk, shard=shard_length(chunk))
         return stored, Ledger(stored), {}
     ledger = Ledger(stored)
     with located(folder.name):
-        growth = grow(stored.spec, request.spec, ledger.with_limits(), request.recompute)
-        unchanged = growth.spec.to_record() == stored.spec.to_record() and not growth.outdated
+        growth = grow(stored.spec, request.spec, ledger.with_limits(), request.recompute, stored.versions("Python"))
+        unchanged = same_study(growth.spec, stored.spec) and not growth.outdated
         stored = ledger.stored = replace(
             stored,
             spec=growth.spec,
@@ -160,6 +169,34 @@ def _require_room(stored: Stored, ledger: Ledger) -> None:
         )
 
 
+def _warn_of_other_draws(stored: Stored, ledger: Ledger) -> set[str]:
+    """Before a folder is extended. Returns the methods of the generator that the user has been warned of."""
+    if not any(ledger.all_missing()):
+        return set()
+    versions = stored.versions("numpy")
+    if differing := draws.differing(stored.check_draws):
+        notify(draws.warning(f"NumPy {np.__version__}", differing, versions))
+    elif not stored.check_draws and versions and np.__version__ not in versions:
+        notify(
+            f"The folder was run with NumPy {listing(versions)} and has no check draws, so it cannot tell whether "
+            f"NumPy {np.__version__} draws the same numbers."
+        )
+    return set(differing)
+
+
+def _require_distinct_names(folder: Folder, spec: Spec) -> None:
+    """Each axis and each variable of a cube is a folder of its name."""
+    taken = LONG_NAMES.keys() - {"theta", "n", "lower", "upper"} | spec.axes.keys()
+    if spec.sets or spec.own_methods:
+        taken |= {"lower", "upper"}
+    for name in spec.axes:
+        if (twins := [one for one in taken if one != name and one.lower() == name.lower()]) and folder.ignores_case():
+            raise InputError(
+                f'the disk of {folder.name} does not tell the axis "{name}" from "{twins[0]}", which the results '
+                "also have. Give one of them another name."
+            )
+
+
 @contextmanager
 def _locked(folder: Folder) -> Iterator[Lock]:
     """A refusal leaves no empty folder behind."""
@@ -191,6 +228,7 @@ def _begin(stored: Stored, ledger: Ledger) -> dict[str, bytes]:
     """The manifest comes first: all else that is written here can be made again from it."""
     stored.inventory = None
     stored.save()
+    ledger.drop_outdated()
     ledger.flush(force=True)
     if stored.discarding:
         stored.cube.discard(
@@ -200,21 +238,51 @@ def _begin(stored: Stored, ledger: Ledger) -> dict[str, bytes]:
         stored.discarding = []
         stored.save()
     files = dict(stored.descriptions())
-    for key, content in files.items():
-        stored.folder.place.put(key, content)
+    memory.write(stored.folder.place, replications.NAME, files)
     return files
 
 
-def _compute(stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, lock: Lock, request: Request) -> None:
+def _gather_leftovers(ledger: Ledger, fan_out: FanOut, job: tasks.Job, lock: Lock) -> None:
+    """What a stopped run left in parcels goes into its shards first, where a block can go on from half a chunk."""
+    if not (shards := waiting_shards(ledger, ledger.stored.spec.indices())):
+        return
+    queue = iter([(gather_shard, shard) for shard in shards])
+    for event in fan_out.run(job, lambda: next(queue, None)):
+        lock.require()
+        if event:
+            (_, shard), _ = event
+            ledger.mark_gathered(shard.cell, shard.number)
+    ledger.flush(force=True)
+
+
+def _compute(
+    stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, lock: Lock, request: Request, warned: set[str]
+) -> None:
     works = list(ledger.all_missing())
     blocks = Blocks(works, stored.chunk, request.block_size)
     if not blocks.left:
         return _say(request, "Every replication is stored already. Summarising.")
     _say(request, _describe(works, stored))
 
-    def next_block() -> tuple[Callable[..., Any], list[Work], float] | None:
+    ready = ReadyShards(ledger)
+
+    def next_task() -> tuple[Any, ...] | None:
+        if shard := ready.take():
+            return gather_shard, shard
         block = blocks.take(fan_out.workers)
-        return (tasks.run_block, block, 2 * blocks.seconds(fan_out.workers)) if block else None
+        return (store_block, block, 2 * blocks.seconds(fan_out.workers)) if block else None
+
+    def take_in(task: tuple[Any, ...], result: Any) -> int:
+        """Returns the number of replications that the task finished."""
+        if task[0] is gather_shard:
+            ledger.mark_gathered(task[1].cell, task[1].number)
+            return 0
+        if differing := sorted(set(result.other_draws) - warned):
+            notify(draws.warning("a worker's NumPy", differing, stored.versions("numpy") or [np.__version__]))
+            warned.update(differing)
+        count = _record(result, stored, ledger, blocks, fan_out.workers)
+        ready.look_at({finished.work.cell for finished in result.block.finished})
+        return count
 
     layout = "{percentage:3.0f}% |{bar:30}| {n_fmt} of {total_fmt}, {elapsed} spent, {remaining} left"
     interval = 0.2 if sys.stderr.isatty() else 10
@@ -228,9 +296,9 @@ def _compute(stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, lo
         miniters=0,
     ) as bar:
         try:
-            for event in fan_out.run(job, next_block):
+            for event in fan_out.run(job, next_task):
                 lock.require()
-                bar.update(_record(event[1], stored, ledger, blocks, fan_out.workers) if event else 0)
+                bar.update(take_in(*event) if event else 0)
                 ledger.flush()
         except BaseException:
             with suppress(Failed):
@@ -253,10 +321,14 @@ def _describe(works: Sequence[Work], folder: Stored) -> str:
     return f"Computing {', and '.join(parts)}."
 
 
-def _record(block: tasks.Block, stored: Stored, ledger: Ledger, blocks: Blocks, workers: int) -> int:
+def _record(result: StoredBlock, stored: Stored, ledger: Ledger, blocks: Blocks, workers: int) -> int:
+    block = result.block
     if block.environment not in stored.environments:
         stored.environments = sorted([*stored.environments, block.environment])
         stored.save()
+    # Parts first: an interrupt in between must not leave work on record without the parcel that holds it.
+    for delivery in result.deliveries:
+        ledger.add_part(delivery)
     for finished in block.finished:
         ledger.add(finished)
     count = sum(finished.work.stop - finished.work.start for finished in block.finished)

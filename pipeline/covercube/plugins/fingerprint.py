@@ -1,6 +1,8 @@
 """Notice when the code of a user's function changes."""
 
+import dataclasses
 import dis
+import enum
 import functools
 import hashlib
 import inspect
@@ -10,13 +12,14 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePath
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 
-from covercube.plugins.imports import Helper, all_code, find_helpers, imported_names, is_users_file
+from covercube.plugins.imports import Helper, find_helpers, imported_names, is_users_file
+from covercube.plugins.syntax import all_code, function_text
 
 # Stored fingerprints have these public names under the module that first held them.
 _STORED_NAMES = {
@@ -34,9 +37,11 @@ class Reach:
 
 
 def trace(function: Callable[..., Any]) -> Reach:
-    """The fingerprint is a hash of the code. If the function reaches more than that shows, "+" and a hash follow.
+    """The fingerprint is "code+helpers/tree", three hashes.
 
-    Stored results are compared by the first hash, so what it covers must never change.
+    The first is of the bytecode. The second is there if the function reaches more than the first shows. Both belong
+    to one version of Python, and stored results are compared by them, so what they cover must never change. The
+    third covers as much as both, by syntax trees, and is the same in every version.
     """
     core = _Walk(thorough=False).describe(function)
     walk = _Walk(thorough=True)
@@ -45,16 +50,30 @@ def trace(function: Callable[..., Any]) -> Reach:
     fingerprint = _hashed(core)
     if helpers or whole != core:
         fingerprint += "+" + _hashed(whole + "".join(helper.name + helper.digest for helper in helpers))
-    return Reach(fingerprint, walk.modules, helpers)
+    portable = _PortableWalk().describe(function) + "".join(one.name + one.portable_digest for one in helpers)
+    return Reach(f"{fingerprint}/{_hashed(portable)}", walk.modules, helpers)
+
+
+def _of_bytecode(fingerprint: str) -> str:
+    return fingerprint.partition("/")[0]
+
+
+def _of_tree(fingerprint: str) -> str:
+    return fingerprint.partition("/")[2]
 
 
 def without_helpers(fingerprint: str) -> str:
-    return fingerprint.partition("+")[0]
+    return _of_bytecode(fingerprint).partition("+")[0]
+
+
+def is_known_unchanged(stored: str, current: str) -> bool:
+    """Whether the function and all its helpers are as they were."""
+    return _of_bytecode(stored) == _of_bytecode(current) or _of_tree(stored) == _of_tree(current) != ""
 
 
 def is_unchanged(stored: str, current: str) -> bool:
-    """A stored fingerprint may lack the second hash. Then only the function's own code can be compared."""
-    return stored in (current, without_helpers(current))
+    """As far as can be told. A stored fingerprint may be the first hash alone, or have been lost."""
+    return is_known_unchanged(stored, current) or stored in (without_helpers(current), "")
 
 
 def _hashed(text: str) -> str:
@@ -70,6 +89,7 @@ class _Walk:
 
     def __init__(self, thorough: bool) -> None:
         self._thorough = thorough
+        self._finds_helpers = thorough
         self.modules: dict[str, ModuleType] = {}
         self.helpers: set[Helper] = set()
         self._seen: dict[int, Any] = {}
@@ -114,7 +134,7 @@ class _Walk:
         if isinstance(value, dict):
             return self.describe([list(item) for item in value.items()])
         if isinstance(value, CodeType):
-            return self.describe([value.co_varnames[: value.co_argcount], list(_instructions(value))])
+            return self._code(value)
         if isinstance(value, functools.partial):
             return self.describe([value.func, value.args, value.keywords])
         if inspect.ismethod(value):
@@ -124,9 +144,7 @@ class _Walk:
         if isinstance(value, FunctionType) and self._is_users(value.__module__):
             return self._function(value)
         if isinstance(value, type) and self._is_users(value.__module__):
-            hidden = ("__", "_abc") if self._thorough else "_"
-            members = {name: one for name, one in vars(value).items() if callable(one) or not name.startswith(hidden)}
-            return self.describe([value.__bases__, members])
+            return self.describe([value.__bases__, self._class_members(value)])
         if self._thorough and isinstance(value, np.vectorize):
             return self.describe(value.pyfunc)
         if wrapped := getattr(value, "py_func", None) or getattr(value, "__wrapped__", None):
@@ -135,11 +153,24 @@ class _Walk:
             return self.describe([type(value), getattr(value, "__dict__", None)])
         if hasattr(value, "__qualname__"):
             name = f"{getattr(value, '__module__', '')}.{value.__qualname__}"
-            return _STORED_NAMES.get(name, name)
+            return self._library_name(_STORED_NAMES.get(name, name))
+        return self._content(value)
+
+    def _code(self, code: CodeType) -> str:
+        return self.describe([code.co_varnames[: code.co_argcount], list(_instructions(code))])
+
+    def _class_members(self, kind: type) -> dict[str, Any]:
+        hidden = ("__", "_abc") if self._thorough else "_"
+        return {name: one for name, one in vars(kind).items() if callable(one) or not name.startswith(hidden)}
+
+    def _library_name(self, name: str) -> str:
+        return name
+
+    def _content(self, value: Any) -> str:
         return _by_content(value)
 
     def _function(self, function: FunctionType) -> str:
-        if self._thorough:
+        if self._finds_helpers:
             imported = imported_names(function.__code__, function.__globals__.get("__package__") or "")
             self.helpers |= find_helpers(imported, Path(function.__globals__.get("__file__") or "").parent)
         names = frozenset(_names(function.__code__))
@@ -158,6 +189,53 @@ class _Walk:
             getattr(function, "covercube_vectorised", False),
         ]
         return self.describe(own) + "".join(f"{name}={self.describe(value, names)}" for name, value in reached.items())
+
+
+class _PortableWalk(_Walk):
+    """A thorough walk without what differs between versions of Python, or between operating systems."""
+
+    def __init__(self) -> None:
+        super().__init__(thorough=True)
+        self._finds_helpers = False
+
+    def _code(self, code: CodeType) -> str:
+        """A function without source has only its bytecode, and another Python then counts as a change."""
+        return function_text(code) or super()._code(code)
+
+    def _class_members(self, kind: type) -> dict[str, Any]:
+        """Of what Python writes into a dataclass, a named tuple or an enumeration, only what it was written from."""
+        members = {name: one for name, one in super()._class_members(kind).items() if not _is_generated(name, one)}
+        if dataclasses.is_dataclass(kind):
+            members["__dataclass_fields__"] = [
+                [field.name, *(one for one in (field.default, field.default_factory) if one is not dataclasses.MISSING)]
+                for field in dataclasses.fields(kind)
+            ]
+        if issubclass(kind, enum.Enum):
+            members = {name: one for name, one in members.items() if not re.fullmatch("_[^_].*_", name)}
+        return members
+
+    def _once(self, value: Any, names: frozenset[str]) -> str:
+        if isinstance(value, enum.Enum):
+            return self.describe([type(value), value.name, value.value])
+        return super()._once(value, names)
+
+    def _library_name(self, name: str) -> str:
+        """Libraries move their functions between private modules."""
+        return re.sub(r"\._[a-z]\w*(?=\.)", "", name)
+
+    def _content(self, value: Any) -> str:
+        return value.as_posix() if isinstance(value, PurePath) else _by_content(value).replace("\r\n", "\n")
+
+
+def _is_generated(name: str, member: Any) -> bool:
+    if name == "__annotate_func__" or type(member).__name__ == "_tuplegetter":
+        return True
+    function = inspect.unwrap(getattr(member, "__func__", member)) if name.startswith("_") else None
+    if not isinstance(function, FunctionType):
+        return False
+    home = function.__globals__.get("__name__", "")
+    is_dataclass_method = function.__code__.co_qualname.startswith("__create_fn__.")
+    return is_dataclass_method or home in ("collections", "dataclasses", "enum") or home.startswith("namedtuple_")
 
 
 def _by_content(value: Any) -> str:

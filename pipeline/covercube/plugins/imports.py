@@ -17,14 +17,19 @@ from typing import NamedTuple
 
 from covercube.datafiles.text import decode, read_bytes
 from covercube.errors import InputError, notify
+from covercube.plugins.syntax import all_code, tree_text
 
 
 class Helper(NamedTuple):
-    """A module, the folder from which it is imported, and a hash of its code without the comments."""
+    """A module, the folder from which it is imported, and two hashes of its code without the comments.
+
+    `digest` is for one version of Python, and `portable_digest` for all.
+    """
 
     name: str
     root: str
     digest: str
+    portable_digest: str
 
 
 # The helpers as they were when this process last made them importable.
@@ -42,13 +47,6 @@ def is_users_file(file: str | None) -> bool:
     if file is None or not file.endswith(".py"):
         return False
     return not any(Path(file).resolve().is_relative_to(folder) for folder in _library_folders())
-
-
-def all_code(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from all_code(constant)
 
 
 def imported_names(code: CodeType, package: str) -> Iterator[str]:
@@ -94,7 +92,8 @@ def find_helpers(names: Iterable[str], folder: Path) -> set[Helper]:
         except SyntaxError as error:
             raise InputError(f"{path}: line {error.lineno} is not valid Python ({error.msg}). Correct it.") from None
         depth = name.count(".") if spec.submodule_search_locations is None else name.count(".") + 1
-        helpers.add(Helper(name, str(path.parents[depth]), hashlib.sha256(ast.dump(tree).encode()).hexdigest()))
+        digests = [hashlib.sha256(text.encode()).hexdigest() for text in (ast.dump(tree), tree_text(tree))]
+        helpers.add(Helper(name, str(path.parents[depth]), *digests))
     return helpers
 
 

@@ -2,12 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import groupby
+
+import numpy as np
 
 from covercube.results.ledger import Ledger
 from covercube.results.stored import Stored
 from covercube.study.spec import Index
 from covercube_storage import codec
+from covercube_storage.errors import Damaged
 from covercube_storage.folder import MANIFESTS, digest
+from covercube_storage.parcels import unwrap
+from covercube_storage.replications import Address
 
 
 @dataclass(frozen=True)
@@ -37,17 +43,40 @@ def _damage(stored: Stored) -> Iterator[Damage]:
             yield Damage(folder.record_key(cell))
         if stored.keeps_replications:
             for column in stored.columns:
-                for start, stop in ledger.done(cell, column):
-                    for number in range(start // stored.chunk, -(-stop // stored.chunk)):
-                        yield from _damaged_chunks(stored, cell, column, number, stop - number * stored.chunk)
+                yield from _damaged_column(stored, ledger, cell, column)
 
 
-def _damaged_chunks(stored: Stored, cell: Index, column: str, number: int, count: int) -> Iterator[Damage]:
-    for name, positions in stored.positions(cell, column):
-        for position in positions:
-            key = stored.cube.key(name, position, number)
-            content = stored.folder.place.get(key)
-            sound = codec.is_sound(content) or (content is None and stored.is_optional(column, name))
-            # A sound chunk can still be an older, shorter version of itself.
-            if not sound or (name == "status" and (stored.cube.read(name, position, number)[:count] < 0).any()):
-                yield Damage(key, (cell, column, number))
+def _damaged_column(stored: Stored, ledger: Ledger, cell: Index, column: str) -> Iterator[Damage]:
+    # For each chunk that should be in its shard, how many replications it has at least.
+    counts = {
+        number: stop - number * stored.chunk
+        for start, stop in ledger.done(cell, column)
+        for number in range(start // stored.chunk, -(-stop // stored.chunk))
+    }
+    for part in ledger.parts(cell, column):
+        for number in part.chunks:
+            counts.pop(number, None)
+        try:
+            unwrap(stored.folder.place, part)
+        except Damaged:
+            yield from (Damage(part.key, (cell, column, number)) for number in part.chunks)
+    for _, numbers in groupby(counts, lambda number: number // stored.shard):
+        in_shard = {number: counts[number] for number in numbers}
+        for name, positions in stored.positions(cell, column):
+            for position in positions:
+                for number in _damaged_chunks(stored, column, name, position, in_shard):
+                    yield Damage(stored.cube.key(name, position, number), (cell, column, number))
+
+
+def _damaged_chunks(stored: Stored, column: str, name: str, position: Index, counts: dict[int, int]) -> Iterator[int]:
+    """Among these chunks of one file."""
+    chunks = stored.cube.neighbours(Address(name, position, min(counts)))
+    if chunks is None:
+        yield from counts
+        return
+    for number, count in counts.items():
+        content = chunks.get(Address(name, position, number))
+        sound = codec.is_sound(content) or (content is None and stored.is_optional(column, name))
+        # A sound chunk can still be an older, shorter version of itself. Its statuses then end in -1.
+        if not sound or (name == "status" and (np.frombuffer(codec.decode(content, name), "i1")[:count] < 0).any()):
+            yield number

@@ -2,12 +2,13 @@
 
 import json
 import shlex
+import sys
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from covercube.errors import InputError, listing, notify, suggest
-from covercube.plugins.fingerprint import is_unchanged, without_helpers
+from covercube.plugins.fingerprint import is_known_unchanged, is_unchanged, without_helpers
 from covercube.study.identity import identity
 from covercube.study.spec import Spec
 from covercube.study.variables import FIT
@@ -20,12 +21,16 @@ class Growth:
     outdated: dict[str, str]
 
 
-def grow(stored: Spec, asked: Spec, with_limits: Collection[str], recompute: Collection[str]) -> Growth:
-    """`with_limits` are the stored methods that gave limits rather than p-values."""
+def grow(
+    stored: Spec, asked: Spec, with_limits: Collection[str], recompute: Collection[str], pythons: Collection[str] = ()
+) -> Growth:
+    """`with_limits` are the stored methods that gave limits rather than p-values. `pythons` computed the results."""
+    shared = sorted(stored.functions.keys() & asked.functions.keys())
+    doubt = "" if all(_same_code(stored, asked, key) for key in shared) else _other_python(pythons)
     if differences := list(_differences(stored, asked)):
         raise InputError(
             f"it holds another study: {'; '.join(differences[:4])}. Choose another folder with --out, "
-            "or make the study agree."
+            f"or make the study agree.{doubt}"
         )
     for name in recompute:
         if name not in asked.methods:
@@ -42,13 +47,15 @@ def grow(stored: Spec, asked: Spec, with_limits: Collection[str], recompute: Col
             "arguments or its truth. To replace only "
             f"those, add {' '.join(f'--recompute {shlex.quote(name)}' for name in unconfirmed)} (in Python, "
             f"recompute={unconfirmed}). "
-            "To keep both, give it another name."
+            f"To keep both, give it another name.{doubt}"
         )
-    for key in sorted(stored.functions.keys() & asked.functions.keys() - set(recompute)):
-        if stored.functions[key].fingerprint != asked.functions[key].fingerprint:
+    for key in shared:
+        before = stored.functions[key].fingerprint
+        if key not in recompute and not is_known_unchanged(before, asked.functions[key].fingerprint):
             notify(
-                f"The folder has no record of the helpers that {key} uses. If you have edited one since, its "
-                "stored results are stale: use --recompute for a method, and a new folder otherwise."
+                f"The folder has no record of the {'helpers' if before else 'code'} that {key} uses. If you have "
+                "edited any since, its stored results are stale: use --recompute for a method, and a new folder "
+                "otherwise."
             )
     if stored.target and not asked.target:
         notify(f"The folder has the target coverage_se = {stored.target['coverage_se']:g}, which new cells reach too.")
@@ -83,6 +90,27 @@ def grow(stored: Spec, asked: Spec, with_limits: Collection[str], recompute: Col
     return Growth(union, outdated | {name: "that was asked for" for name in recompute if name in stored.methods})
 
 
+def _other_python(pythons: Collection[str]) -> str:
+    """What to add where a function seems to have changed."""
+    minors = {".".join(version.split(".")[:2]) for version in pythons}
+    if not (others := sorted(minors - {f"{sys.version_info.major}.{sys.version_info.minor}"})):
+        return ""
+    return (
+        f" If you have changed no code, go on under Python {listing(others)}, which the folder was run with. Another "
+        "Python knows a function only if its source can be read, and only once this release has extended the folder."
+    )
+
+
+def same_study(first: Spec, second: Spec) -> bool:
+    """Apart from fingerprints, which differ between versions of Python for the same code."""
+
+    def record(spec: Spec) -> dict[str, Any]:
+        functions = {key: replace(one, fingerprint="") for key, one in spec.functions.items()}
+        return replace(spec, functions=functions).to_record()
+
+    return record(first) == record(second)
+
+
 def _stricter(old: Mapping[str, Any], new: Mapping[str, Any]) -> Mapping[str, Any]:
     if not (old and new):
         return old or new
@@ -99,7 +127,10 @@ def _same_code(stored: Spec, asked: Spec, key: str) -> bool:
 
 
 def _differences(stored: Spec, asked: Spec) -> Iterator[str]:
-    yield from _compare("", identity(stored), identity(asked))
+    unchanged = {
+        key: one for key, one in asked.functions.items() if key in stored.functions and _same_code(stored, asked, key)
+    }
+    yield from _compare("", identity(replace(stored, functions={**stored.functions, **unchanged})), identity(asked))
     for key in sorted(stored.functions.keys() & asked.functions.keys()):
         before, now = stored.functions[key].fingerprint, asked.functions[key].fingerprint
         if key.startswith("[") and without_helpers(before) == without_helpers(now) and not is_unchanged(before, now):

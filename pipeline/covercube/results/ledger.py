@@ -1,4 +1,4 @@
-"""Which replications are finished. The client alone writes this, and only after a block's data are written."""
+"""Which replications are finished. The client alone writes this, and only after a block's data are flushed."""
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,10 +10,13 @@ from covercube.aggregation.tallies import Tally, add_packed, pack
 from covercube.plugins.notes import Notes
 from covercube.results.stored import Stored
 from covercube.study.spec import Index
+from covercube_storage.parcels import Delivery, Part
 
 Span = tuple[int, int]
 # A cell's record is rewritten at most this often, in seconds. A crash loses the blocks of that time.
 _FLUSH_INTERVAL = 0.5
+# A record with its tallies can take megabytes.
+_SAVED_TOGETHER = 128
 
 
 class Work(NamedTuple):
@@ -52,7 +55,10 @@ def _with_span(spans: Sequence[Sequence[int]], new: Span) -> list[list[int]]:
 
 
 class Ledger:
-    """A record maps each column of a cell to its epoch, its finished spans, its notes and whether it gave limits."""
+    """A record maps each column of a cell to its epoch, its finished spans, its notes and whether it gave limits.
+
+    It also lists the parts of parcels that hold finished work which is not yet in its shard.
+    """
 
     def __init__(self, stored: Stored) -> None:
         self.stored = stored
@@ -61,6 +67,8 @@ class Ledger:
             found = pool.map(lambda cell: stored.folder.record_or_nothing(cell)[0], cells)
             self._records: dict[Index, dict[str, Any]] = dict(zip(cells, found, strict=True))
         self._tallies: dict[Index, dict[str, Tally]] = {}
+        self._packed: dict[Index, bytes] = {}
+        self._spent_parcels: set[str] = set()
         self._unsaved: set[Index] = set()
         self._saved_at = time.monotonic()
 
@@ -104,16 +112,62 @@ class Ledger:
                 )
             add_packed(self._tallies[cell], finished.tallies)
         for column in columns:
-            entry = record.setdefault(
-                column, {"epoch": self.stored.epochs.get(column, 0), "done": [], "notes": {}, "limits": False}
-            )
+            entry = self._entry(cell, column)
             entry["done"] = _with_span(entry["done"], (start, stop))
             entry["limits"] |= column in finished.with_limits
             if column in finished.notes:
                 Notes(entry["notes"]).merge(finished.notes[column].entries)
         self._unsaved.add(cell)
         if cell in self._tallies and not self.missing(cell):
-            self._save(cell)
+            self._packed[cell] = pack(self._tallies.pop(cell))
+
+    def add_part(self, delivery: Delivery) -> None:
+        self._entry(delivery.cell, delivery.column).setdefault("parts", []).append(list(delivery.part))
+
+    def _entry(self, cell: Index, column: str) -> dict[str, Any]:
+        """Outdated entries have been dropped by the time that work is added."""
+        empty = {"epoch": self.stored.epochs.get(column, 0), "done": [], "notes": {}, "limits": False}
+        return self._records.setdefault(cell, {}).setdefault(column, empty)
+
+    def parts(self, cell: Index, column: str) -> list[Part]:
+        return [Part(*part) for part in self.record(cell).get(column, {}).get("parts", [])]
+
+    def waiting_shards(self, cell: Index) -> dict[int, dict[str, list[Part]]]:
+        """The cell's parts, by the number of their shard and by column."""
+        shards: dict[int, dict[str, list[Part]]] = {}
+        for column in self.record(cell):
+            for part in self.parts(cell, column):
+                shards.setdefault(part.chunks[0] // self.stored.shard, {}).setdefault(column, []).append(part)
+        return shards
+
+    def mark_gathered(self, cell: Index, shard: int) -> None:
+        """The shard's parcels are deleted once the saved record no longer lists them."""
+        for column, parts in self.waiting_shards(cell)[shard].items():
+            keys = {part.key for part in parts}
+            self._keep_parts(cell, column, [part for part in self.parts(cell, column) if part.key not in keys])
+            self._spent_parcels |= keys
+
+    def _keep_parts(self, cell: Index, column: str, parts: Sequence[Part]) -> None:
+        entry = self._records[cell][column]
+        entry["parts"] = [list(part) for part in parts]
+        if not parts:
+            del entry["parts"]
+        self._unsaved.add(cell)
+
+    def drop_outdated(self) -> None:
+        """Take earlier epochs off the records, so that these are right even without the manifest."""
+        for cell, record in self._records.items():
+            if len(current := self.record(cell)) < len(record):
+                self._records[cell] = current
+                self._unsaved.add(cell)
+
+    def latest_epochs(self) -> dict[str, int]:
+        epochs: dict[str, int] = {}
+        for record in self._records.values():
+            for column, entry in record.items():
+                if entry["epoch"] > epochs.get(column, 0):
+                    epochs[column] = entry["epoch"]
+        return epochs
 
     def forget(self, cell: Index, column: str, chunk: int) -> None:
         """Take a chunk off the record. Notes cannot be divided, so a column that has some goes whole."""
@@ -123,18 +177,24 @@ class Ledger:
             lacking = _with_span(gaps(entry["done"], count), (chunk * size, min((chunk + 1) * size, count)))
             entry["done"] = [] if entry["notes"] else [list(span) for span in gaps(lacking, count)]
             entry["notes"] = {}
-            self._unsaved.add(cell)
+            self._keep_parts(cell, column, [part for part in self.parts(cell, column) if chunk not in part.chunks])
 
     def flush(self, force: bool = False) -> None:
         if self._unsaved and (force or time.monotonic() - self._saved_at > _FLUSH_INTERVAL):
-            with ThreadPoolExecutor(1 if self.stored.folder.place.is_local else 16) as pool:
-                list(pool.map(self._save, sorted(self._unsaved)))
+            folder = self.stored.folder
+            cells = sorted(self._unsaved)
+            for start in range(0, len(cells), _SAVED_TOGETHER):
+                batch = cells[start : start + _SAVED_TOGETHER]
+                folder.save_records({cell: (self._records[cell], self._attachment(cell)) for cell in batch})
+            self._unsaved.clear()
+            self._packed.clear()
+            folder.place.delete(*self._spent_parcels)
+            self._spent_parcels.clear()
             self._saved_at = time.monotonic()
 
-    def _save(self, cell: Index) -> None:
-        self.stored.folder.save_record(
-            cell, self._records[cell], pack(self._tallies[cell]) if cell in self._tallies else b""
-        )
-        self._unsaved.discard(cell)
-        if not self.missing(cell):
-            self._tallies.pop(cell, None)
+    def _attachment(self, cell: Index) -> bytes:
+        if self.stored.keeps_replications:
+            return b""
+        if cell in self._tallies:
+            return pack(self._tallies[cell])
+        return self._packed[cell] if cell in self._packed else self.stored.folder.record_or_nothing(cell)[1]

@@ -5,22 +5,24 @@ from typing import Any
 
 from covercube.errors import InputError, RunError, notify, path_text
 from covercube_storage import summary
-from covercube_storage.errors import Damaged, Failed, Refused
+from covercube_storage.errors import Damaged, Failed, LostManifest, Refused
 from covercube_storage.folder import FORMAT, Folder
 
 
 def open_summary(url: str | os.PathLike[str]) -> Any:
     """The folder may hold summary.zarr alone, and the path may end in that name."""
-    name = path_text(url, "the folder").rstrip("/") or "/"
-    name = (name.removesuffix(summary.NAME).rstrip("/") or ".") if os.path.basename(name) == summary.NAME else name
+    name = path_text(url, "the folder").rstrip("/" + os.sep) or "/"
+    if os.path.basename(name) == summary.NAME:
+        name = os.path.dirname(name) or "."
     try:
         folder = Folder(name)
         cube = summary.read(folder.place)
-        manifest = folder.manifest()
+        manifest = _manifest(folder, cube is not None)
     except Refused as error:
         raise InputError(str(error)) from None
     except Damaged as error:
-        raise RunError(f"{name}: {error}. Restore it with: covercube verify {name} --repair") from None
+        reason = str(error).removeprefix(f"{name}: ")
+        raise RunError(f"{name}: {reason}. Restore it with: covercube verify {name} --repair") from None
     except Failed as error:
         raise RunError(str(error)) from None
     if cube is None and manifest is None:
@@ -38,3 +40,14 @@ def open_summary(url: str | os.PathLike[str]) -> Any:
         notify(f"{name} has an unfinished run. This is the whole summary of the study that its attributes give.")
     cube.encoding["source"] = folder.place.url
     return cube
+
+
+def _manifest(folder: Folder, has_summary: bool) -> dict[str, Any] | None:
+    """A summary is complete in itself, so it opens without."""
+    try:
+        return folder.manifest()
+    except LostManifest as error:
+        if not has_summary:
+            raise
+        notify(f"{error}. Restore it with: covercube verify {folder.name} --repair")
+        return None

@@ -1,15 +1,16 @@
 """How far a folder's study is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from covercube.results.ledger import Ledger
 from covercube.results.stored import Stored
+from covercube.study.variables import FIT
 from covercube_storage.lock import current_holder
 
 
 @dataclass(frozen=True)
 class Progress:
-    """How far a study is. `done` counts the replications that every method has finished."""
+    """How far a study is. `by_method` has the replications that each method has finished, and `done` is their mean."""
 
     title: str
     done: int
@@ -18,6 +19,7 @@ class Progress:
     cells: int
     complete: bool
     running: str | None
+    by_method: dict[str, int] = field(default_factory=dict)
 
     def __str__(self) -> str:
         if self.running:
@@ -26,32 +28,37 @@ class Progress:
             state = "complete"
         else:
             state = "stopped; run the study again to go on"
-        return (
-            f"{self.title}\n{self.done:,} of {self.total:,} replications done "
-            f"({self.done * 1000 // self.total / 10:g}%), "
-            f"{self.cells_done:,} of {self.cells:,} cells: {state}"
-        )
+        lines = [
+            self.title,
+            f"{self.done:,} of {self.total:,} replications done ({self.done * 1000 // self.total / 10:g}%), "
+            f"{self.cells_done:,} of {self.cells:,} cells: {state}",
+        ]
+        if len(set(self.by_method.values())) > 1:
+            width = max(map(len, self.by_method))
+            lines += [f"  {name:<{width}}  {count:,} stored" for name, count in self.by_method.items()]
+        return "\n".join(lines)
 
 
 def progress(stored: Stored) -> Progress:
     spec = stored.spec
     ledger = Ledger(stored)
-    lacking = []
-    for cell in spec.indices():
-        count = reached = 0
-        for start, stop in sorted((work.start, work.stop) for work in ledger.missing(cell)):
-            count = count + max(stop - max(start, reached), 0)
-            reached = max(reached, stop)
-        lacking.append(count)
     total = sum(map(stored.count, spec.indices()))
+    finished = dict.fromkeys(stored.columns, total)
+    unfinished_cells = set()
+    for work in ledger.all_missing():
+        unfinished_cells.add(work.cell)
+        for column in work.columns:
+            finished[column] -= work.stop - work.start
+    by_method = {name: finished[name] for name in spec.methods}
     holder = current_holder(stored.folder.place)
-    complete = stored.inventory is not None and not any(lacking)
     return Progress(
         spec.title,
-        total - sum(lacking),
+        # No replication is done without its fit.
+        min(sum(by_method.values()) // len(by_method), finished[FIT]),
         total,
-        lacking.count(0),
+        spec.cell_count - len(unfinished_cells),
         spec.cell_count,
-        complete,
+        stored.inventory is not None and not unfinished_cells,
         str(holder) if holder else None,
+        by_method,
     )

@@ -2,6 +2,7 @@
 
 import os
 import platform
+import re
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -19,10 +20,14 @@ from covercube.study.spec import ANCILLARY, Index, Spec
 from covercube.study.variables import FIT, LONG_NAMES
 from covercube.version import __version__
 from covercube_storage.errors import Damaged, Failed, Refused
-from covercube_storage.folder import FORMAT, Folder
-from covercube_storage.replications import ReplicationCube, Variable
+from covercube_storage.folder import FORMAT, STUDY, Folder
+from covercube_storage.parcels import Outbox
+from covercube_storage.replications import Address, ReplicationCube, Variable
 
 _MANY_REPLICATIONS = 2**17
+# A shard's index takes 16 bytes for each chunk that it may hold, and one task gathers all its replications.
+_MOST_CHUNKS_IN_SHARD = 512
+_MOST_REPLICATIONS_IN_SHARD = 2**20
 _METHOD = ("ci_method",)
 _LEVEL = ("ci_method", "level")
 _FLAGS = {
@@ -86,6 +91,11 @@ def chunk_length(spec: Spec) -> int:
     return min(spec.family_at(index).long_chunk(spec.cell(index)) for index in spec.indices())
 
 
+def shard_length(chunk: int) -> int:
+    """The chunks in one file. It does not depend on the count, so a trial can grow into a large study."""
+    return min(_MOST_CHUNKS_IN_SHARD, _MOST_REPLICATIONS_IN_SHARD // chunk)
+
+
 def variables_of(spec: Spec, column: str, is_format_1: bool = False) -> list[str]:
     if column == FIT:
         return ["estimate", "ancillary"]
@@ -112,6 +122,11 @@ def bytes_per_replication(spec: Spec, column: str) -> int:
     return sum(np.dtype(one.dtype).itemsize * (len(spec.levels) if "level" in one.axes else 1) for one in variables)
 
 
+def files_per_shard(spec: Spec, column: str) -> int:
+    variables = [_VARIABLES[name] for name in variables_of(spec, column) if spec.keep == "replications"]
+    return sum(len(spec.levels) if "level" in one.axes else 1 for one in variables)
+
+
 @dataclass
 class Stored:
     """A column's epoch rises when it must be recomputed; work recorded under an earlier one does not count."""
@@ -131,11 +146,16 @@ class Stored:
     format_1_methods: list[str] = field(default_factory=list)
     # The cells that have grown toward the study's target, each with its count.
     counts: dict[Index, int] = field(default_factory=dict)
+    # The chunks in each file of the cube. A manifest that does not say has a file for each.
+    shard: int = 1
+    # What NumPy's generator gave when the folder was begun; see `draws`.
+    check_draws: dict[str, list[float]] = field(default_factory=dict)
 
     _SAVED = ("chunk", "epochs", "discarding", "environments", "inventory")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        for_workers = partial(Stored, format_1_methods=self.format_1_methods, counts=self.counts)
+        needed = ("format_1_methods", "counts", "shard", "check_draws")
+        for_workers = partial(Stored, **{key: getattr(self, key) for key in needed})
         return for_workers, (self.url, self.spec, self.chunk, self.with_limits)
 
     @classmethod
@@ -148,6 +168,8 @@ class Stored:
             **{key: manifest[key] for key in cls._SAVED},
             format_1_methods=manifest["study"]["methods"] if manifest["format"] == 1 else manifest["format_1_methods"],
             counts={tuple(cell): count for cell, count in manifest.get("counts", [])},
+            shard=manifest.get("shard", 1),
+            check_draws=manifest.get("check_draws", {}),
         )
 
     @classmethod
@@ -157,7 +179,7 @@ class Stored:
         return stored
 
     def save(self) -> None:
-        saved = {key: getattr(self, key) for key in (*self._SAVED, "format_1_methods")}
+        saved = {key: getattr(self, key) for key in (*self._SAVED, "format_1_methods", "shard", "check_draws")}
         self.folder.save_manifest({"study": self.spec.to_record(), **saved, "counts": sorted(self.counts.items())})
 
     def count(self, cell: Index) -> int:
@@ -167,6 +189,10 @@ class Stored:
     @property
     def most_replications(self) -> int:
         return max([self.spec.replications, *self.counts.values()])
+
+    def versions(self, library: str) -> list[str]:
+        """Those that the stored results were computed with."""
+        return sorted(set(re.findall(rf"\b{library} ([^\s,;]+)", " ".join(self.environments))))
 
     def variables(self, column: str) -> list[str]:
         return variables_of(self.spec, column, column in self.format_1_methods)
@@ -202,9 +228,12 @@ class Stored:
     @cached_property
     def cube(self) -> ReplicationCube:
         names = {name for column in self.columns for name in self.variables(column)}
-        return ReplicationCube(
-            self.folder.place, {name: one for name, one in _VARIABLES.items() if name in names}, self.chunk
-        )
+        variables = {name: one for name, one in _VARIABLES.items() if name in names}
+        return ReplicationCube(self.folder.place, variables, self.chunk, self.shard)
+
+    @cached_property
+    def outbox(self) -> Outbox:
+        return Outbox(self.cube)
 
     def positions(self, cell: Index, column: str) -> Iterator[tuple[str, list[Index]]]:
         """Each variable of the column, with its position in the cube: one, or one for each level in order."""
@@ -222,9 +251,14 @@ class Stored:
         return "level" in _VARIABLES[name].axes and not self.spec.sets and column not in self.with_limits
 
     def write(self, cell: Index, column: str, start: int, arrays: Arrays) -> None:
+        """Put results that lie in one chunk into the outbox. They are stored once that has been sent."""
+        number, offset = divmod(start, self.chunk)
+        chunks = {}
         for name, positions in self.positions(cell, column):
             for position, values in zip(positions, np.atleast_2d(arrays[name]), strict=True):
-                self.cube.write(name, position, start, values, self.is_optional(column, name))
+                address = Address(name, position, number)
+                chunks[address] = self.cube.encoded(address, offset, values, self.is_optional(column, name))
+        self.outbox.hold(cell, column, chunks, -(-self.count(cell) // self.chunk))
 
     def load(self, cell: Index, column: str, chunk: int, skipped: Collection[str] = ()) -> Arrays:
         arrays = {}
@@ -250,7 +284,7 @@ class Stored:
     def descriptions(self) -> Mapping[str, bytes]:
         """study.toml, and the metadata of the replications' cube."""
         spec = self.spec
-        files = {"study.toml": self.spec.to_toml().encode()}
+        files = {STUDY: self.spec.to_toml().encode()}
         if not self.keeps_replications:
             return files
         labels: dict[str, Any] = {**spec.axes, "ci_method": spec.methods}

@@ -1,0 +1,68 @@
+"""The tasks that write replications, and when a shard is ready to be gathered."""
+
+from collections import deque
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from covercube.execution import tasks
+from covercube.results import draws
+from covercube.results.cells import OpenStudy
+from covercube.results.ledger import Ledger, Work
+from covercube.study.spec import Index
+from covercube_storage import parcels
+from covercube_storage.parcels import Delivery, Part
+
+
+class StoredBlock(NamedTuple):
+    block: tasks.Block
+    deliveries: list[Delivery]
+    # The methods of the worker's generator that fail the folder's check draws.
+    other_draws: list[str]
+
+
+class WaitingShard(NamedTuple):
+    cell: Index
+    number: int
+    parts: Mapping[str, list[Part]]
+
+
+def store_block(context: OpenStudy, works: Sequence[Work], seconds: float) -> StoredBlock:
+    """Run a block. Its results are on the device when this returns."""
+    outbox = context.stored.outbox
+    try:
+        block = tasks.run_block(context, works, seconds)
+        return StoredBlock(block, outbox.send(), draws.differing(context.stored.check_draws))
+    finally:
+        outbox.clear()
+
+
+def gather_shard(context: OpenStudy, shard: WaitingShard) -> None:
+    for parts in shard.parts.values():
+        parcels.gather(context.stored.cube, parts)
+
+
+def waiting_shards(ledger: Ledger, cells: Iterable[Index]) -> list[WaitingShard]:
+    return [WaitingShard(cell, *entry) for cell in cells for entry in ledger.waiting_shards(cell).items()]
+
+
+class ReadyShards:
+    """The shards that have parcels and lack no work. Each is handed out once."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self._queue: deque[WaitingShard] = deque()
+        self._seen: set[tuple[Index, int]] = set()
+
+    def look_at(self, cells: Iterable[Index]) -> None:
+        length = self._ledger.stored.chunk * self._ledger.stored.shard
+        for shard in waiting_shards(self._ledger, cells):
+            start = shard.number * length
+            lacks_work = any(
+                work.start < start + length and start < work.stop for work in self._ledger.missing(shard.cell)
+            )
+            if not lacks_work and (shard.cell, shard.number) not in self._seen:
+                self._seen.add((shard.cell, shard.number))
+                self._queue.append(shard)
+
+    def take(self) -> WaitingShard | None:
+        return self._queue.popleft() if self._queue else None

@@ -1,0 +1,117 @@
+"""Make a lost manifest again, from the study's text, the cubes' metadata and the ledger."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from covercube.datafiles.text import decode
+from covercube.errors import InputError, RunError, listing, notify
+from covercube.results.growth import grow
+from covercube.results.ledger import Ledger
+from covercube.results.stored import Stored, chunk_length, variables_of
+from covercube.study.catalogue import Document, parse_toml
+from covercube.study.resolve import resolve
+from covercube.study.spec import Index, Spec
+from covercube_storage import memory, replications, summary
+from covercube_storage.folder import STUDY, Folder
+
+
+def restore_manifest(folder: Folder) -> None:
+    with folder.lock():
+        # Another repair may have come first.
+        if folder.has_lost_manifest():
+            stored = _recovered(folder)
+            stored.save()
+            if names := [function.name for function in stored.spec.functions.values()]:
+                notify(
+                    f"The fingerprints of {listing(names)} were lost with the manifest, so their code is taken to be "
+                    "unchanged. If you have edited one, use --recompute for a method, and a new folder otherwise."
+                )
+
+
+def _recovered(folder: Folder) -> Stored:
+    of_cube = _metadata(folder, replications.NAME).get("attributes", {})
+    of_summary = _metadata(folder, summary.NAME).get("attributes", {})
+    # The cube's copy comes first, since people edit study.toml.
+    spec = _spec(folder, of_cube.get("study") or decode(folder.place.get(STUDY) or b""))
+    outdated: dict[str, str] = {}
+    if spec.keep == "replications":
+        chunk, shard = _layout(folder)
+    else:
+        chunk, shard = chunk_length(spec), 1
+        if "study" in of_summary:
+            # Tallies mean nothing under other bins or levels than they were counted with.
+            try:
+                growth = grow(_spec(folder, of_summary["study"]), spec, (), ())
+            except InputError as error:
+                raise _beyond_repair(folder, f"{STUDY} does not agree with the summary ({error})") from None
+            spec, outdated = growth.spec, growth.outdated
+    stored = Stored(folder.place.url, spec, chunk, shard=shard)
+    ledger = Ledger(stored)
+    epochs = ledger.latest_epochs()
+    stored.epochs = epochs | {name: epochs.get(name, 0) + 1 for name in outdated}
+    versions = {line for one in (of_cube, of_summary) for line in one.get("versions", "").splitlines()}
+    is_format_1 = (of_cube or of_summary).get("covercube_format") == 1
+    return replace(
+        stored,
+        environments=sorted(versions),
+        counts=_counts(stored, ledger),
+        format_1_methods=[name for name in spec.methods if is_format_1 or _lacks_format_2(stored, ledger, name)],
+    )
+
+
+def _beyond_repair(folder: Folder, reason: str) -> RunError:
+    return RunError(f"{folder.name} has lost its manifest, and {reason}. Run the study into a new folder.")
+
+
+def _metadata(folder: Folder, node: str) -> dict[str, Any]:
+    """Of a Zarr group or array. Empty if it cannot be read."""
+    try:
+        return dict(json.loads(folder.place.get(f"{node}/{memory.ROOT}") or b""))
+    except (ValueError, TypeError):
+        return {}
+
+
+def _spec(folder: Folder, text: str) -> Spec:
+    try:
+        return resolve(Document(parse_toml(text), STUDY, Path(folder.place.url)))
+    except InputError as error:
+        raise _beyond_repair(folder, f"its {STUDY} cannot be used ({error})") from None
+
+
+def _layout(folder: Folder) -> tuple[int, int]:
+    """The replications in a chunk, and the chunks in a file."""
+    for name in ("estimate", "ancillary", "p_value"):
+        if array := _metadata(folder, f"{replications.NAME}/{name}"):
+            in_file = array["chunk_grid"]["configuration"]["chunk_shape"][-1]
+            chunk = array["codecs"][0].get("configuration", {}).get("chunk_shape", [in_file])[-1]
+            return chunk, in_file // chunk
+    raise _beyond_repair(folder, f"the metadata of {replications.NAME} too")
+
+
+def _counts(stored: Stored, ledger: Ledger) -> dict[Index, int]:
+    """A cell that had begun to grow toward the target goes on to the end of that doubling."""
+    spec = stored.spec
+    counts = {}
+    for cell in spec.indices() if spec.target else ():
+        reached = max((stop for column in stored.columns for _, stop in ledger.done(cell, column)), default=0)
+        if reached > spec.replications:
+            doublings = ((reached - 1) // spec.replications).bit_length()
+            counts[cell] = max(min(spec.replications * 2**doublings, spec.target["max"]), reached)
+    return counts
+
+
+def _lacks_format_2(stored: Stored, ledger: Ledger, method: str) -> bool:
+    """Whether a method has results, but no file of the variables that format 1 did not have."""
+    spec = stored.spec
+    added = set(variables_of(spec, method)) - set(variables_of(spec, method, is_format_1=True))
+    if not added or stored.shard > 1 or not stored.keeps_replications:
+        return False
+    axes = len(spec.axes)
+    files = [
+        replications.stored_files(stored.folder.place, name, axes + len(stored.cube.variables[name].axes))
+        for name in added
+    ]
+    has_files = any(position[axes] == spec.methods.index(method) for one in files for position in one.values())
+    return not has_files and any(ledger.done(cell, method) for cell in spec.indices())

@@ -1,0 +1,84 @@
+"""Files under a prefix of an S3 bucket."""
+
+import os
+from contextlib import suppress
+from datetime import timedelta
+from typing import Any
+from urllib.parse import urlsplit
+
+import boto3
+from botocore.exceptions import BotoCoreError, ClientError
+from obstore.auth.boto3 import Boto3CredentialProvider
+from obstore.exceptions import AlreadyExistsError, BaseError
+from obstore.store import S3Store
+
+ERRORS = (BaseError, BotoCoreError, ClientError)
+_REQUEST_TIMEOUT = timedelta(seconds=30)
+# boto3 renews credentials 10 to 15 minutes before they lapse, so obstore must not keep them for longer.
+_CREDENTIALS_LIFE = timedelta(minutes=10)
+
+
+def _access() -> dict[str, Any]:
+    """The endpoint and the credentials, as the AWS command line would find them."""
+    session = boto3.Session(region_name=os.environ.get("AWS_REGION"))
+    access: dict[str, Any] = {}
+    # obstore's own variable for a public bucket.
+    if os.environ.get("AWS_SKIP_SIGNATURE", "").lower() in ("true", "1", "on", "yes", "y"):
+        endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
+    elif session.get_credentials() is None:
+        raise ValueError("there are no AWS credentials. Set AWS_PROFILE, or AWS_ACCESS_KEY_ID and its secret")
+    else:
+        access["credential_provider"] = provider = Boto3CredentialProvider(session, ttl=_CREDENTIALS_LIFE)
+        # An expired login is reported more clearly here than from inside a request.
+        provider()
+        endpoint = session.client("s3").meta.endpoint_url
+    # obstore works out Amazon's usual addresses itself, and has one more variable for the others.
+    is_usual = not endpoint or urlsplit(endpoint).netloc in (
+        "s3.amazonaws.com",
+        f"s3.{session.region_name}.amazonaws.com",
+    )
+    if endpoint := os.environ.get("AWS_ENDPOINT") if is_usual else endpoint:
+        access["endpoint"] = endpoint
+    return access
+
+
+class Bucket:
+    def __init__(self, url: str) -> None:
+        access = _access()
+        retries: Any = {
+            "max_retries": 8,
+            # No attempt starts after this, so it has to outlast requests that time out.
+            "retry_timeout": 3.5 * _REQUEST_TIMEOUT,
+            "backoff": {"init_backoff": timedelta(milliseconds=200), "max_backoff": timedelta(seconds=4), "base": 2},
+        }
+        options: Any = {"allow_http": access.get("endpoint", "").startswith("http://"), "timeout": _REQUEST_TIMEOUT}
+        self._store = S3Store.from_url(url, client_options=options, retry_config=retries, **access)
+
+    def get(self, key: str, start: int, length: int | None) -> bytes | None:
+        with suppress(FileNotFoundError):
+            if length is None:
+                return bytes(self._store.get(key).bytes())[start:]
+            return bytes(self._store.get_range(key, start=start, length=length))
+        return None
+
+    def put(self, key: str, content: bytes) -> None:
+        self._store.put(key, content, use_multipart=False)
+
+    def create(self, key: str, content: bytes) -> bool:
+        try:
+            self._store.put(key, content, mode="create")
+        except AlreadyExistsError:
+            # A request that is sent again finds what it wrote the first time.
+            return self.get(key, 0, None) == content
+        return True
+
+    def delete(self, key: str) -> None:
+        with suppress(FileNotFoundError):
+            self._store.delete(key)
+
+    def keys(self, prefix: str) -> list[str]:
+        return [entry["path"] for batch in self._store.list(prefix, chunk_size=1000) for entry in batch]
+
+    def entries(self) -> list[str]:
+        listed = self._store.list_with_delimiter()
+        return [*listed["common_prefixes"], *(entry["path"] for entry in listed["objects"] if entry["path"])]
