@@ -78,7 +78,7 @@ class Processes(ExitStack):
         wait_until(lambda: answers(port))
         return process
 
-    def worker(self, name, address, prefix=(), **environment):
+    def worker(self, name, address, prefix=(), nanny=False, **environment):
         return self.start(
             name,
             [
@@ -88,7 +88,7 @@ class Processes(ExitStack):
                 address,
                 "--host=127.0.0.1",
                 "--nthreads=1",
-                "--no-nanny",
+                "--nanny" if nanny else "--no-nanny",
                 *_NO_DASHBOARD,
             ],
             **environment,

@@ -62,21 +62,25 @@ def audit(
     out: str | os.PathLike[str] | None = None,
     law: str | None = None,
     cluster: str | None = None,
+    job_queue: str | None = None,
     **options: Any,
 ) -> "Audit":
     """Each method's set beside the coverage that it has for samples like these data, and which to report.
 
     The model's study goes to the results folder `out`, and those of further worlds below it. Without
-    `replications` they grow until the advice is decided. Further `options` are those of `run`.
+    `replications` they grow until the advice is decided. Further `options` are those of `run`. As `cluster` is
+    a column here, a job queue is named by `job_queue`.
     """
     from covercube.api.running import runner
     from covercube.inference.auditor import Auditor
 
     require_level(level)
+    if job_queue is None and any(options.get(key) is not None for key in ("jobs", "cluster_options")):
+        raise InputError('in an audit, cluster is a column of the data. Name the job queue as in job_queue="slurm".')
     question = Question.of(model, data, law, cluster, to_simulate=True)
     if len(names := question.interests(interest)) > 1:
         raise InputError(f"an audit is of one parameter. Choose it with --interest: {listing(names, 40)}.")
     auditor = Auditor(question, question.observe(names[0], seed, ancillary), methods, level, replications)
     name = auditor.replica.study.name.replace("study", "audit")
-    with runner(**options) as run:
+    with runner(cluster=job_queue, **options) as run:
         return auditor.audit(os.path.join("results", name) if out is None else path_text(out, "out"), run)

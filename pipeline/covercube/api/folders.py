@@ -38,10 +38,10 @@ def verify(folder: Folder, repair: bool = False, *, study: "Study | None" = None
     """The files that are missing or fail their checksum. With `repair` they are first computed again.
 
     `study` supplies functions that came from a notebook or a script. `where` is as for `run`: workers,
-    scheduler, client or slurm.
+    scheduler, client, or cluster with its jobs and cluster_options.
     """
     from covercube.api.running import coverage_figure
-    from covercube.execution.clusters import choose_cluster
+    from covercube.execution.choice import choose_cluster
     from covercube.execution.runner import Request, execute
     from covercube.results.damage import find_damage
     from covercube.results.stored import opened

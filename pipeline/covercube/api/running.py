@@ -6,7 +6,8 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from covercube.errors import InputError, located, path_text
-from covercube.execution.clusters import Cluster, NoCluster, choose_cluster
+from covercube.execution.choice import choose_cluster
+from covercube.execution.clusters import Cluster, NoCluster
 from covercube.execution.estimate import Estimate, estimate, is_quick
 from covercube.execution.runner import Request, execute
 from covercube.study.study import Study, as_study
@@ -22,6 +23,9 @@ def run(
     workers: int | None = None,
     scheduler: str | None = None,
     client: Any = None,
+    cluster: str | None = None,
+    jobs: int | None = None,
+    cluster_options: Mapping[str, Any] | None = None,
     slurm: Mapping[str, Any] | None = None,
     recompute: Collection[str] = (),
     block_size: int | None = None,
@@ -30,16 +34,19 @@ def run(
     """Compute what the folder `out` lacks of the study, and return the summary cube.
 
     `out` is a path or an s3:// URL, by default results/<study name>. The work runs on all local cores, unless
-    one of these is given: a number of `workers`, the address of a `scheduler`, a distributed `client`, or
-    `slurm` (`jobs` and the keywords of dask_jobqueue.SLURMCluster). `recompute` names methods whose stored
-    results are to be replaced. `block_size` fixes the replications in a task; it never changes a result.
+    one of these is given: a number of `workers`, the address of a `scheduler`, a distributed `client`, or a job
+    queue as `cluster`: "slurm", "pbs", "sge", "lsf" or "htcondor". A queue gets `jobs` jobs, and `cluster_options`
+    are the keywords of its class in dask-jobqueue. `slurm={"jobs": 20, ...}` is short for those three.
+
+    `recompute` names methods whose stored results are to be replaced. `block_size` fixes the replications in a
+    task; it never changes a result.
     """
     study = as_study(study)
     _require_block_size(block_size)
     folder = default_folder(study) if out is None else path_text(out, "out")
     names = [recompute] if isinstance(recompute, str) else list(recompute)
-    with choose_cluster(workers, scheduler, client, slurm) as cluster:
-        return run_on(cluster, study, folder, recompute=names, block_size=block_size, quiet=quiet)
+    with choose_cluster(workers, scheduler, client, slurm, cluster, jobs, cluster_options) as chosen:
+        return run_on(chosen, study, folder, recompute=names, block_size=block_size, quiet=quiet)
 
 
 def _require_block_size(block_size: int | None) -> None:

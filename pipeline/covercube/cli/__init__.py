@@ -16,6 +16,9 @@ def program() -> int:
     gc.set_threshold(200_000)
     # No matrix here is large, and idle BLAS threads spin on cores that the workers need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Windows would give a file or a pipe its local code page, which has no θ or ≤.
+    if sys.platform == "win32" and "PYTHONIOENCODING" not in os.environ and isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
     try:
         return main()
     finally:

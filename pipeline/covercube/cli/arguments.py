@@ -4,6 +4,7 @@ import argparse
 import re
 from typing import Any
 
+from covercube.execution.queue_options import QUEUES
 from covercube.version import __version__
 
 _METHODS = "LR means Lugannani-Rice, never the likelihood ratio, which is r. `covercube list` names the methods."
@@ -26,14 +27,16 @@ def _study(parser: argparse.ArgumentParser) -> None:
     )  # fmt: skip
 
 
-def _cluster(parser: argparse.ArgumentParser) -> None:
+def _cluster(parser: argparse.ArgumentParser, queue_flag: str = "--cluster") -> None:
     where = parser.add_mutually_exclusive_group()
     where.add_argument("--workers", type=int, metavar="N", help="local processes (default: one per core)")
     where.add_argument("--scheduler", metavar="ADDRESS", help="a running Dask scheduler")
-    where.add_argument("--slurm", type=int, metavar="JOBS", help="submit this many SLURM jobs as workers")
+    where.add_argument(queue_flag, dest="job_queue", choices=list(QUEUES), help="submit the workers to this job queue")
+    where.add_argument("--slurm", type=int, metavar="JOBS", help=f"short for {queue_flag} slurm --jobs JOBS")
+    parser.add_argument("--jobs", type=int, metavar="N", help="how many jobs to keep in the queue (default: 1)")
     parser.add_argument(
-        "--slurm-option", action="append", default=[], metavar="KEY=VALUE",
-        help="a keyword of dask_jobqueue.SLURMCluster, as in queue=short or cores=8",
+        "--cluster-option", "--slurm-option", action="append", default=[], metavar="KEY=VALUE",
+        help="a keyword of the queue's class in dask-jobqueue, as in queue=short or cores=8",
     )  # fmt: skip
 
 
@@ -133,7 +136,8 @@ def build_parser() -> argparse.ArgumentParser:
     audit.add_argument("--replications", type=count, metavar="N", help="per true value (default: as the verdicts need)")
     audit.add_argument("--json", action="store_true", help="print JSON")
     audit.add_argument("--out", metavar="FOLDER", help="where the study goes (default: under results/)")
-    _cluster(audit)
+    # Its --cluster is a column of the data.
+    _cluster(audit, "--job-queue")
     audit.add_argument("--quiet", action="store_true", help="show no progress")
 
     reproduce = command("reproduce", "rebuild a paper's tables and figures, beside its printed numbers")

@@ -1,41 +1,16 @@
 """Each command calls its function in the Python interface, and prints the result."""
 
 import re
-import tomllib
 from argparse import Namespace
-from collections.abc import Iterable
 from typing import Any
 
 import covercube as cc
+from covercube.cli.pairs import read_pairs, read_queue_options
 from covercube.errors import InputError, notify
 
 
-def _pairs(entries: Iterable[str], option: str) -> dict[str, Any]:
-    pairs = {}
-    for entry in entries:
-        key, equals, text = (part.strip() for part in entry.partition("="))
-        if not (key and equals and text):
-            raise InputError(f'{option} has "{entry}". Write KEY=VALUE.')
-        pairs[key] = _value(text)
-    return pairs
-
-
-def _value(text: str) -> Any:
-    """As in TOML, but text needs no quotes and a list no brackets."""
-    try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except (ValueError, RecursionError):
-        if text in ("True", "False"):
-            return text == "True"
-        if re.fullmatch(r"[-+]?\.\d+", text):
-            return float(text)
-        if re.fullmatch(r"\[[^][]*\]|[^][\s(,]+(,[^][\s(,]+)+", text):
-            return [_value(part.strip()) for part in text.strip("[]").split(",")]
-        return text
-
-
 def _study(options: Namespace) -> "cc.Study":
-    changes = _pairs(options.set, "--set")
+    changes = read_pairs(options.set, "--set")
     return cc.Study.load(
         options.study,
         changes | ({} if options.replications is None else {"replications": options.replications}),
@@ -43,10 +18,19 @@ def _study(options: Namespace) -> "cc.Study":
 
 
 def _cluster(options: Namespace) -> dict[str, Any]:
-    if options.slurm_option and options.slurm is None:
-        raise InputError("--slurm-option needs --slurm JOBS.")
-    slurm = None if options.slurm is None else {"jobs": options.slurm, **_pairs(options.slurm_option, "--slurm-option")}
-    return {"workers": options.workers, "scheduler": options.scheduler, "slurm": slurm}
+    is_audit = options.command == "audit"
+    keywords = read_queue_options(options.cluster_option)
+    if options.slurm is not None:
+        if options.jobs is not None:
+            raise InputError("--slurm and --jobs each give the number of jobs. Drop --jobs.")
+        return {"slurm": {"jobs": options.slurm, **keywords}}
+    if options.job_queue is not None:
+        queue = {"job_queue" if is_audit else "cluster": options.job_queue}
+        return {**queue, "jobs": options.jobs, "cluster_options": keywords}
+    if keywords or options.jobs is not None:
+        way = "--job-queue slurm: an audit's --cluster is a column of the data" if is_audit else "--cluster slurm"
+        raise InputError(f"--jobs, --cluster-option and --slurm-option need a job queue. Name one, as in {way}.")
+    return {"workers": options.workers, "scheduler": options.scheduler}
 
 
 def _question(options: Namespace) -> dict[str, Any]:
@@ -135,7 +119,7 @@ def do_replay(options: Namespace) -> None:
     print(
         cc.replay(
             options.folder,
-            _pairs(filter(None, re.split(r",(?=\s*\w+\s*=)", options.at.rstrip(","))), "--at"),
+            read_pairs(filter(None, re.split(r",(?=\s*\w+\s*=)", options.at.rstrip(","))), "--at"),
             options.replication,
         )
     )

@@ -6,19 +6,25 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import suppress
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from covercube.errors import InputError, RunError, notify
-from covercube.execution.clusters import Cluster
-from covercube.execution.tasks import Job, perform, unseen_folder
-from covercube.version import __version__
+from covercube.execution.clusters import GO_ON, Cluster, WorkersDied
+from covercube.execution.stalls import Stalls
+from covercube.execution.tasks import Job, perform, sees_folder, unseen_folder
+from covercube.execution.versions import require_versions
 from covercube_storage.lock import Lock
 
 _TICK = 0.2
 _ROLL_CALL = 2.0
 _PATIENCE = 30.0
-_GO_ON = "Finished work is kept: run the same command again to go on."
+
+
+class _Submitted(NamedTuple):
+    task: tuple[Any, ...]
+    remote: Any
+    when: float
 
 
 async def _relay(remote: Any, local: Future[Any]) -> None:
@@ -41,40 +47,15 @@ class FanOut:
 
     def require_version(self) -> None:
         """Ask the workers that are there. One that joins later is checked by its first task."""
-
-        def installed() -> str:
-            try:
-                from covercube.version import __version__
-            except ImportError:
-                return "no covercube"
-            return f"covercube {__version__}"
-
-        for worker, found in self._ask(installed).items():
-            if found != f"covercube {__version__}":
-                raise InputError(
-                    f"the worker at {worker} has {found}, and this is {__version__}. "
-                    "Install the same version on every worker."
-                )
+        if not self._cluster.is_local:
+            require_versions(self._client)
 
     def require_folder(self, url: str, lock: Lock) -> None:
-        key = lock.key
-        token = lock.token
-
-        def sees() -> bool:
-            from covercube_storage.errors import Failed
-            from covercube_storage.lock import is_held
-            from covercube_storage.place import Place
-
-            with suppress(Failed):
-                return is_held(Place(url), key, token)
-            return False
-
-        for worker, seen in self._ask(sees).items():
+        if self._cluster.is_local:
+            return
+        for worker, seen in self._client.run(sees_folder, url, lock.key, lock.token, on_error="ignore").items():
             if not seen:
                 raise InputError(unseen_folder(worker, url))
-
-    def _ask(self, question: Callable[[], Any]) -> dict[str, Any]:
-        return {} if self._cluster.is_local else dict(self._client.run(question, on_error="ignore"))
 
     def run(
         self, job: Job, next_task: Callable[[], tuple[Any, ...] | None]
@@ -83,11 +64,13 @@ class FanOut:
 
         `next_task` gives (function, *arguments), or None if there is nothing to start for now.
         """
+        job = replace(job, scratch=self._cluster.scratch)
         if self._client is None:
             while task := next_task():
                 yield task, perform(job, *task)
             return
-        pending: dict[Future[Any], tuple[Any, tuple[Any, ...]]] = {}
+        stalls = Stalls(self._cluster, job.token)
+        pending: dict[Future[Any], _Submitted] = {}
         arrived: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
         try:
             while True:
@@ -98,23 +81,27 @@ class FanOut:
                     )
                     local: Future[Any] = Future()
                     self._client.loop.add_callback(_relay, remote, local)
-                    pending[local] = remote, task
+                    pending[local] = _Submitted(task, remote, time.monotonic())
                     local.add_done_callback(arrived.put)
                 if not pending:
                     return
+                stalls.watch(oldest_task=next(iter(pending.values())).when)
                 try:
                     local = arrived.get(timeout=_TICK)
                 except queue.Empty:
                     yield None
                 else:
-                    yield pending.pop(local)[1], self._result(local)
+                    yield pending.pop(local).task, self._result(local)
+        except WorkersDied as error:
+            advice = "Check the memory, and any method of your own for a crash or an exit."
+            raise RunError(" ".join(filter(None, [str(error), stalls.last_words(), advice, GO_ON]))) from None
         except Exception as error:
             if self._client.status != "running" and not isinstance(error, InputError | RunError):
-                raise RunError(f"the connection to the scheduler was lost. {_GO_ON}") from None
+                raise RunError(f"the connection to the scheduler was lost. {GO_ON}") from None
             raise
         finally:
-            for remote, _ in pending.values():
-                remote.release()
+            for submitted in pending.values():
+                submitted.remote.release()
 
     @staticmethod
     def _result(local: Future[Any]) -> Any:
@@ -125,23 +112,20 @@ class FanOut:
         try:
             return local.result()
         except KilledWorker:
-            raise RunError(
-                "one block has killed several workers in turn. Check their memory, and any method of your own. "
-                f"{_GO_ON}"
-            ) from None
+            raise WorkersDied("one block has killed several workers in turn.") from None
         except (CancelledError, asyncio.CancelledError):
-            raise RunError(f"the scheduler was lost, or it cancelled the work. {_GO_ON}") from None
+            raise RunError(f"the scheduler was lost, or it cancelled the work. {GO_ON}") from None
 
     def _watch(self) -> None:
         self._cluster.watch()
         if self._client.status != "running":
-            raise RunError(f"the connection to the scheduler was lost. {_GO_ON}")
+            raise RunError(f"the connection to the scheduler was lost. {GO_ON}")
         if self._cluster.is_local or time.monotonic() - self._counted < _ROLL_CALL:
             return
         try:
             threads = sum(self._client.sync(self._client.scheduler.ncores, callback_timeout=_PATIENCE).values())
         except (OSError, TimeoutError):
-            raise RunError(f"the scheduler has stopped answering. {_GO_ON}") from None
+            raise RunError(f"the scheduler has stopped answering. {GO_ON}") from None
         if not threads and not self._waiting:
             notify("The cluster has no workers. Waiting for one to join; Ctrl-C stops.")
         self.workers = max(threads, 1)

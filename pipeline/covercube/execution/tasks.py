@@ -4,25 +4,34 @@ import pickle
 import socket
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from covercube.aggregation.tallies import Tally, pack
-from covercube.errors import InputError
+from covercube.errors import InputError, shown
+from covercube.execution.versions import PYTHON, require_same
+from covercube.plugins.marks import current_mark, shown_in
 from covercube.plugins.notes import Notes
+from covercube.plugins.processes import allow_processes
 from covercube.results.cells import OpenStudy
 from covercube.results.ledger import Finished, Work
 from covercube.results.stored import environment
 from covercube.simulation.block import compute
 from covercube.study.variables import FIT
 from covercube.version import __version__
-from covercube_storage.lock import is_held
+from covercube_storage import lock
+from covercube_storage.errors import Failed
+from covercube_storage.place import Place
 
 # Designs hold the kernels' scratch space, so threads must not share them.
 _THREAD = threading.local()
+# Python has one set of warning filters for a whole process, and a user's function may change them as it runs.
+# So its warnings can be counted only if a worker's threads take turns.
+_USERS_CODE = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -35,23 +44,38 @@ class Job:
     stored: bytes
     # The counts of the cells change from round to round.
     round: int = 0
+    python: str = PYTHON
+    # The cluster's folder for passing files, if it has one.
+    scratch: str = ""
 
 
 def perform(job: Job, task: Callable[..., Any], *arguments: Any) -> Any:
     """Run a task, once it is certain that this worker is in step with the run."""
-    if job.version != __version__:
-        raise InputError(
-            f"a worker on {socket.gethostname()} runs covercube {__version__}, not {job.version}. "
-            "Install the same version."
-        )
+    worker = f"a worker on {socket.gethostname()}"
+    require_same(worker, "Python", PYTHON, job.python)
+    require_same(worker, "covercube", __version__, job.version)
     if getattr(_THREAD, "job", None) != (job.token, job.round):
         _THREAD.context = OpenStudy(pickle.loads(job.stored))
         _THREAD.job = (job.token, job.round)
-    place = _THREAD.context.stored.folder.place
-    if not is_held(place, job.lock, job.token):
+    context = _THREAD.context
+    place = context.stored.folder.place
+    if not lock.is_held(place, job.lock, job.token):
         raise InputError(unseen_folder(socket.gethostname(), place.url))
-    with np.errstate(all="ignore"):
-        return task(_THREAD.context, *arguments)
+    with np.errstate(all="ignore"), _hosting_users_code(job) if context.spec.functions else nullcontext():
+        return task(context, *arguments)
+
+
+@contextmanager
+def _hosting_users_code(job: Job) -> Iterator[None]:
+    allow_processes()
+    with _USERS_CODE, shown_in(job.scratch, job.token):
+        yield
+
+
+def sees_folder(url: str, key: str, token: str) -> bool:
+    with suppress(Failed):
+        return lock.is_held(Place(url), key, token)
+    return False
 
 
 def unseen_folder(worker: str, url: str) -> str:
@@ -86,6 +110,8 @@ def _run_work(context: OpenStudy, work: Work, deadline: float) -> Finished:
     finished = Finished(work)
     methods = [name for name in columns if name != FIT]
     tallies: dict[str, Tally] = {}
+    axes = zip(context.spec.axes.items(), cell, strict=True)
+    current_mark().cell = ",".join(f"{name}={shown(values[place])}" for (name, values), place in axes)
     while start < end and (start == work.start or time.monotonic() < deadline):
         stop = min((start // stored.chunk + 1) * stored.chunk, end)
         results = compute(context.spec, context.design(cell), range(start, stop), methods)

@@ -1,7 +1,8 @@
 """A worker process of the local cluster.
 
 It is started as a module, not by multiprocessing, which would run a script without a __main__ guard again.
-It reads the scheduler's address from standard input, and ends when that closes, as it does if the run is killed.
+Its arguments are a folder for passing files and the name of its process group. The scheduler's address comes on
+standard input, so that the worker can start before the scheduler does.
 """
 
 import asyncio
@@ -9,12 +10,14 @@ import gc
 import logging
 import os
 import sys
-import threading
+
+from covercube.execution.lifetime import join_group
 
 
-def _exit_with_parent() -> None:
-    sys.stdin.read()
-    os._exit(0)
+def _let_go_of_input() -> None:
+    """Nothing here may wait on that pipe. A forked child would hang on it, and on Windows so would loading a DLL."""
+    with open(os.devnull, "rb") as nothing:
+        os.dup2(nothing.fileno(), sys.stdin.fileno())
 
 
 async def _serve(address: str, folder: str) -> None:
@@ -39,8 +42,10 @@ def main() -> None:
     gc.enable()
 
     if address := sys.stdin.readline().strip():
-        threading.Thread(target=_exit_with_parent, daemon=True).start()
-        asyncio.run(_serve(address, sys.argv[1]))
+        folder, group = sys.argv[1:]
+        join_group(group)
+        _let_go_of_input()
+        asyncio.run(_serve(address, folder))
     os._exit(0)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from covercube.methods.base import Evidence, Method, Test
 from covercube.numerics.arrays import Array
 from covercube.plugins.answer import Answer
+from covercube.plugins.marks import Mark, current_mark
 from covercube.plugins.notes import Problem
 from covercube.plugins.replies import Replies, read_intervals, split_answer
 from covercube.plugins.sample import GROUP, Group, Sample, is_vectorised
@@ -35,6 +36,7 @@ class _GroupCall:
     levels: Sequence[float]
     replies: Replies
     caught: list[warnings.WarningMessage]
+    mark: Mark
     asked_each_level: bool = False
 
 
@@ -47,16 +49,22 @@ class Caller:
         self.is_method = is_method
         self.problems: list[Problem] = []
 
+    @property
+    def _title(self) -> str:
+        if self.is_method:
+            return f'the method "{self.name}"'
+        return "the estimator" if self.name == "estimate" else "the ancillary"
+
     def call(self, fit: Any, values: Array | float, rows: Array, levels: Sequence[float]) -> Replies:
         """Entry i of the replies is for the sample rows[i] at values[i]."""
         replies = Replies(len(rows), levels)
         values = np.broadcast_to(values, len(rows))
         rewind = fit.design.streams.by_replication(f"function {self.name}")
-        with _recorded_warnings() as caught:
+        mark = current_mark()
+        with _recorded_warnings() as caught, mark.inside(self._title):
             for places in _by_group(rows):
-                request = _GroupCall(
-                    Group(fit, int(rows[places[0]]) // GROUP * GROUP, rewind, levels), levels, replies, caught
-                )
+                group = Group(fit, int(rows[places[0]]) // GROUP * GROUP, rewind, levels)
+                request = _GroupCall(group, levels, replies, caught, mark)
                 if is_vectorised(self.function):
                     for value in np.unique(values[places]).tolist():
                         chosen = places[values[places] == value]
@@ -112,6 +120,8 @@ class Caller:
                 self.problems.append(Problem("warning", _IGNORES_LEVEL, request.group.replications[row]))
 
     def _one(self, request: _GroupCall, place: int, row: int, value: float) -> None:
+        replication = request.group.replications[row]
+        request.mark.move(replication, replication)
         reply = self.function(Sample(request.group, row, value, request.levels[0]))
         if isinstance(reply, Answer) and self.is_method:
             request.replies.record_answer(place, reply)
@@ -145,6 +155,8 @@ class Caller:
     def _ask(self, request: _GroupCall, rows: slice, value: float) -> Array | list[Answer]:
         """A vectorised function's numbers or Answers by sample, or its limits by level, end and sample."""
         count = rows.stop - rows.start
+        replications = request.group.replications[rows]
+        request.mark.move(replications[0], replications[-1])
 
         def ask(level: float) -> Any:
             return self.function(Sample(request.group, rows, value, level))

@@ -12,6 +12,7 @@ from covercube.families.schema import WHOLE_LINE, require_inside
 from covercube.methods.base import Fit, Method, Rows, Scan, Test
 from covercube.numerics.arrays import Array, Arrays
 from covercube.plugins.calling import Caller
+from covercube.plugins.marks import current_mark
 from covercube.plugins.notes import Problem
 from covercube.plugins.sample import GROUP, copied
 
@@ -116,8 +117,11 @@ class _CustomDesign(Design):
     def simulate(self, replications: range, purpose: str = "samples") -> Samples:
         rewind = self.streams.by_replication(purpose)
         data = np.empty(len(replications), object)
-        for row, replication in enumerate(replications):
-            data[row] = self._sample(rewind(replication), replication)
+        mark = current_mark()
+        with mark.inside("the simulator"):
+            for row, replication in enumerate(replications):
+                mark.move(replication, replication)
+                data[row] = self._sample(rewind(replication), replication)
         return self.fit({"data": data}, replications)
 
     def _sample(self, generator: np.random.Generator, replication: int) -> Any:

@@ -1,0 +1,79 @@
+"""The keywords for dask-jobqueue: the user's, then those of its configuration files, then covercube's defaults."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from covercube.errors import InputError, notify
+from covercube.execution.clusters import NO_DASHBOARD, ONE_THREAD
+
+# Each title begins the name of a class in dask-jobqueue.
+QUEUES = {"slurm": "SLURM", "pbs": "PBS", "sge": "SGE", "lsf": "LSF", "htcondor": "HTCondor"}
+_OLD_NAMES = {
+    "job_script_prologue": "env_extra",
+    "job_extra_directives": "job_extra",
+    "job_directives_skip": "header_skip",
+    "worker_extra_args": "extra",
+}
+# dask-jobqueue would take a text for one of these as a list of its letters.
+LIST_OPTIONS = (*_OLD_NAMES, *_OLD_NAMES.values(), "submit_command_extra", "cancel_command_extra")
+_NO_WORKER_DASHBOARD = ("--no-dashboard", "--dashboard-address=127.0.0.1:0")
+
+
+def complete_options(queue: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """A job has one core, one worker and 1 GB for each core, and no dashboard, unless the user says otherwise."""
+    import dask
+
+    options = {str(key).replace("-", "_"): value for key, value in given.items()}
+    section = f"jobqueue.{options.get('config_name') or queue}"
+    if dask.config.get(section, None) is None:
+        raise InputError(
+            f"Dask's configuration has no section {section}. Add it to jobqueue.yaml, or drop config_name."
+        )
+    if options.pop("n_workers", None):
+        notify("The option n_workers has no effect. The number of workers is the jobs times their cores.")
+
+    def setting(key: str, default: Any) -> Any:
+        if options.get(key) is not None:
+            return options[key]
+        return dask.config.get(f"{section}.{key}", None) or default
+
+    for key, value in options.items():
+        if key not in LIST_OPTIONS and isinstance(value, list | tuple):
+            raise InputError(f'the option {key} takes one value, not a list. Write it as text: "short,long".')
+    for key in LIST_OPTIONS:
+        if isinstance(value := setting(key, None), str):
+            options[key] = [value]
+    options["cores"] = _count("cores", setting("cores", 1))
+    options["processes"] = _count("processes", setting("processes", options["cores"]))
+    if options["processes"] > options["cores"]:
+        raise InputError("the option processes is above cores, which leaves a worker no thread. Raise cores.")
+    options["memory"] = setting("memory", f"{options['cores']}GB")
+
+    def lines(key: str) -> list[str]:
+        return [str(line) for line in setting(key, None) or setting(_OLD_NAMES[key], [])]
+
+    options["job_script_prologue"] = [*(f"export {key}=1" for key in ONE_THREAD), *lines("job_script_prologue")]
+    options["worker_extra_args"] = [*_NO_WORKER_DASHBOARD, *lines("worker_extra_args")]
+    if not isinstance(scheduler := setting("scheduler_options", {}), Mapping):
+        raise InputError("the option scheduler_options takes a table, such as {port = 8786}.")
+    options["scheduler_options"] = {**NO_DASHBOARD, **scheduler}
+    if "security" not in options and dask.config.get("distributed.comm.require-encryption"):
+        from distributed import Security
+
+        options["security"] = Security()
+    if queue == "htcondor":
+        options["disk"] = setting("disk", "1GB")
+        if not isinstance(setting("job_extra_directives", {}), Mapping):
+            raise InputError('HTCondor\'s job_extra_directives takes a table, such as {universe = "vanilla"}.')
+    if queue == "sge" and options["cores"] > 1 and not any("-pe" in line for line in lines("job_extra_directives")):
+        notify(
+            f"SGE is not told of a job's {options['cores']} cores. Unless resource_spec asks for them, name your "
+            f'site\'s parallel environment, as in job_extra_directives="-pe smp {options["cores"]}".'
+        )
+    return options
+
+
+def _count(key: str, value: Any) -> int:
+    if type(value) is not int or value < 1:
+        raise InputError(f"the option {key} is {value!r}, but must be a whole number, 1 or more.")
+    return value

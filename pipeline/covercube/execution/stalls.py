@@ -1,0 +1,77 @@
+"""Name the call of a user's function that does not return, or that ends its worker."""
+
+import asyncio
+import time
+from contextlib import suppress
+
+from covercube.errors import notify
+from covercube.execution.clusters import Cluster
+from covercube.plugins.marks import Call, open_calls
+
+# Workers are asked no more often than this, and only once a task has been out for as long.
+_LOOK_SECONDS = 10.0
+_LONG_CALL_SECONDS = 25.0
+# A worker that is stuck in compiled code never answers. Its nanny does.
+_ANSWER_SECONDS = 3.0
+# A dead worker's machine can be asked only once its nanny has started another.
+_RESTART_SECONDS = 15.0
+
+
+class Stalls:
+    """Watches over the tasks of the run with this token. Each function is told of once for each kind of trouble."""
+
+    def __init__(self, cluster: Cluster, token: str) -> None:
+        self._cluster = cluster
+        self._token = token
+        self._looked = 0.0
+        self._first_seen: dict[Call, float] = {}
+        self._deaths: list[Call] = []
+        self._told: set[tuple[str, bool]] = set()
+
+    def watch(self, oldest_task: float) -> None:
+        """`oldest_task` is when the task that has been out longest was submitted."""
+        if time.monotonic() - max(oldest_task, self._looked) < _LOOK_SECONDS:
+            return
+        self._look()
+        for call, since in self._first_seen.items():
+            seconds = self._looked - since
+            if (call.function, call.has_died) in self._told or not (call.has_died or seconds >= _LONG_CALL_SECONDS):
+                continue
+            self._told.add((call.function, call.has_died))
+            if call.has_died:
+                notify(f"\nA worker has died in {call.function}, on {call.place}. Its block will be tried again.")
+            else:
+                notify(
+                    f"\nFor {seconds:.0f} s or more, a worker has been in {call.function}, on {call.place}. "
+                    "The run waits for that call. If it loops for ever, Ctrl-C stops the run and keeps finished work."
+                )
+
+    def last_words(self) -> str:
+        """A sentence on the call in which most workers have died; "" if none died in a user's function."""
+        deadline = time.monotonic() + (0 if self._cluster.is_local else _RESTART_SECONDS)
+        self._look()
+        while not self._deaths and time.monotonic() < deadline:
+            time.sleep(1)
+            self._look()
+        places = [f"{call.function}, on {call.place}" for call in self._deaths]
+        if not places:
+            return ""
+        place = max(sorted(places), key=places.count)
+        count = places.count(place)
+        return f"One died in {place}." if count == 1 else f"{count} of them died in {place}."
+
+    def _look(self) -> None:
+        calls = set(open_calls(self._cluster.scratch, self._token))
+        if not self._cluster.is_local:
+            calls |= self._cluster.client.sync(self._ask, nanny=True)
+            calls |= self._cluster.client.sync(self._ask, nanny=False)
+        self._looked = time.monotonic()
+        self._first_seen = {call: self._first_seen.get(call, self._looked) for call in sorted(calls)}
+        self._deaths += [call for call in calls if call.has_died and call not in self._deaths]
+
+    async def _ask(self, nanny: bool) -> set[Call]:
+        with suppress(OSError, TimeoutError):
+            question = self._cluster.client.run(open_calls, "", self._token, nanny=nanny, on_error="ignore")
+            answers = await asyncio.wait_for(question, _ANSWER_SECONDS)
+            return {Call(*call) for calls in answers.values() for call in calls}
+        return set()

@@ -1,0 +1,140 @@
+"""Which call of a user's function a thread is in, kept where it can be read if that call never returns.
+
+The mark is a small file that is mapped into memory. Moving it costs no system call, another process can read it
+while this one is stuck, and it outlives a process that dies.
+"""
+
+import mmap
+import os
+import socket
+import struct
+import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+
+from covercube.errors import RunError
+
+# The first and last replication; how many functions have been entered, the process and its start; three texts.
+_RECORD = struct.Struct("qq qqd 256s 256s 1024s")
+_NO_CALL = -1
+# The system's figure for the start of a process moves a little when the clock is set.
+_START_SLACK = 2.0
+
+
+class Call(NamedTuple):
+    """A call that has not returned. Two readings are equal only if it is the same call, and in the same state."""
+
+    file: str
+    serial: int
+    function: str
+    cell: str
+    first: int
+    last: int
+    has_died: bool
+
+    @property
+    def place(self) -> str:
+        one = self.first == self.last
+        replications = f"replication {self.first}" if one else f"replications {self.first} to {self.last}"
+        return f"{replications} at {self.cell}" if self.cell else replications
+
+
+class Mark:
+    def __init__(self, memory: bytearray | mmap.mmap) -> None:
+        self.cell = ""
+        self._memory = memory
+        self._replications = memoryview(memory)[:16].cast("q")
+        self._serial = 0
+        self._process = (os.getpid(), psutil.Process().create_time(), socket.gethostname().encode())
+        self._write("")
+
+    @contextmanager
+    def inside(self, function: str) -> Iterator[None]:
+        """A user's function may itself call `infer` with another, so the mark is then put back."""
+        before = bytes(self._memory)
+        self._write(function)
+        try:
+            yield
+        finally:
+            self._memory[:] = before
+
+    def _write(self, function: str) -> None:
+        self._serial += 1
+        texts = (function.encode(), self.cell.encode())
+        _RECORD.pack_into(self._memory, 0, _NO_CALL, _NO_CALL, self._serial, *self._process, *texts)
+
+    def move(self, first: int, last: int) -> None:
+        self._replications[0] = first
+        self._replications[1] = last
+
+    def release(self) -> None:
+        self._replications.release()
+
+
+class _Thread(threading.local):
+    def __init__(self) -> None:
+        # Outside a run, nobody reads the mark.
+        self.mark = Mark(bytearray(_RECORD.size))
+
+
+_THREAD = _Thread()
+
+
+def current_mark() -> Mark:
+    return _THREAD.mark
+
+
+@contextmanager
+def shown_in(folder: str, run: str) -> Iterator[None]:
+    """Keep this thread's mark in a file of that folder, or of the temporary folder."""
+    try:
+        descriptor, path = tempfile.mkstemp(".mark", f"covercube-{run}-", folder or None)
+        with open(descriptor, "r+b") as file:
+            file.write(bytes(_RECORD.size))
+            file.flush()
+            memory = mmap.mmap(file.fileno(), _RECORD.size)
+    except OSError as error:
+        raise RunError(
+            f"a worker on {socket.gethostname()} cannot write to its temporary folder ({error}). "
+            "Make room there, or set TMPDIR."
+        ) from None
+    before = _THREAD.mark
+    _THREAD.mark = Mark(memory)
+    try:
+        yield
+    finally:
+        _THREAD.mark.release()
+        _THREAD.mark = before
+        memory.close()
+        with suppress(OSError):
+            os.unlink(path)
+
+
+def open_calls(folder: str, run: str) -> list[Call]:
+    """This machine's calls for that run. The file of a process that has died is removed, so it is told of once."""
+    calls = []
+    for path in Path(folder or tempfile.gettempdir()).glob(f"covercube-{run}-*.mark"):
+        # A file may be going, or not yet filled.
+        with suppress(OSError, struct.error):
+            first, last, serial, pid, started, *texts = _RECORD.unpack(path.read_bytes())
+            host, function, cell = (text.rstrip(b"\0").decode(errors="ignore") for text in texts)
+            if host != socket.gethostname():
+                continue
+            has_died = not _is_running(pid, started)
+            if first != _NO_CALL:
+                calls.append(Call(path.name, serial, function, cell, first, last, has_died))
+            if has_died:
+                path.unlink()
+    return calls
+
+
+def _is_running(pid: int, started: float) -> bool:
+    with suppress(psutil.Error):
+        process = psutil.Process(pid)
+        return abs(process.create_time() - started) < _START_SLACK and process.status() != psutil.STATUS_ZOMBIE
+    return False
