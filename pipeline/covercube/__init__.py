@@ -11,7 +11,7 @@ from covercube.version import __version__
 if TYPE_CHECKING:
     from covercube import plot
     from covercube.api.data import audit, infer
-    from covercube.api.folders import open, replay, status, verify
+    from covercube.api.folders import open, recondition, replay, status, verify
     from covercube.api.output import report, show, to_frame
     from covercube.api.running import check, run
     from covercube.api.starting import available, new
@@ -26,14 +26,14 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Answer", "ConfidenceSet", "InputError", "Model", "RunError", "Sample", "Study", "__version__", "audit",
-    "available", "check", "density", "infer", "new", "norming_constant", "open", "plot", "replay", "report",
-    "reproduce", "run", "show", "status", "to_frame", "vectorised", "verify",
+    "available", "check", "density", "infer", "new", "norming_constant", "open", "plot", "recondition", "replay",
+    "report", "reproduce", "run", "show", "status", "to_frame", "vectorised", "verify",
 ]  # fmt: skip
 
 # Each name is imported on first use, so that `covercube --help` does not wait for NumPy, Numba and Dask.
 _HOMES = {
     "api.data": ("audit", "infer"),
-    "api.folders": ("open", "replay", "status", "verify"),
+    "api.folders": ("open", "recondition", "replay", "status", "verify"),
     "api.output": ("report", "show", "to_frame"),
     "api.running": ("check", "run"),
     "api.starting": ("available", "new"),

@@ -1,7 +1,7 @@
 """Opening and looking after a results folder."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -77,6 +77,47 @@ def replay(folder: Folder, at: Mapping[str, Any], replication: int, *, study: "S
         spec = _with_functions(stored, study)
         needed = [key for key, one in spec.functions.items() if one.path or key.startswith("[")]
         return replay_one(spec.reloaded(needed), at, replication, stored.count)
+
+
+def recondition(
+    folder: Folder,
+    by: str | Callable[..., Any],
+    *,
+    edges: Sequence[float] | None = None,
+    name: str | None = None,
+    study: "Study | None" = None,
+    **where: Any,
+) -> "xr.Dataset":
+    """Bin a finished study by another statistic, into FOLDER/given/NAME, and return that summary. No method runs.
+
+    `by` is an ancillary of the family, a function or "file.py:function", or a formula in `estimate`,
+    `standard_error` and `ancillary`. `study` and `where` are as for `verify`.
+    """
+    from covercube.api.running import coverage_figure
+    from covercube.execution import runner
+    from covercube.execution.choice import choose_cluster
+    from covercube.execution.clusters import NoCluster
+    from covercube.results import reconditioned
+    from covercube.results.stored import opened
+    from covercube.study.catalogue import plain
+    from covercube.study.keys import increasing_edges
+    from covercube.study.statistic import Statistic
+
+    with opened(folder) as stored:
+        reconditioned.require_possible(stored)
+        stored = replace(stored, spec=_with_functions(stored, study))
+        statistic = Statistic.read(by, stored.spec)
+    is_own = isinstance(by, str) and by.strip() == stored.spec.ancillary
+    label = reconditioned.checked_label(
+        (stored.spec.ancillary if is_own else statistic.label) if name is None else name
+    )
+    bounds = None if edges is None else increasing_edges(plain(edges))
+    is_chosen = any(option is not None for option in where.values())
+    with choose_cluster(**where) as cluster:
+        is_brief = not is_chosen and reconditioned.is_brief(stored, statistic)
+        return runner.recondition(
+            stored, label, statistic, bounds, NoCluster() if is_brief else cluster, coverage_figure
+        )
 
 
 def _with_functions(stored: "Stored", study: "Study | None") -> "Spec":

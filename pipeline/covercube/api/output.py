@@ -68,15 +68,16 @@ def to_frame(results: Any, *, level: float | None = None) -> "pd.DataFrame":
 
 
 def _frames(results: Any, level: float | None) -> Iterator["pd.DataFrame"]:
-    from covercube.results.stored import opened
+    from covercube.results.reconditioned import read_either
+    from covercube.results.stored import storage_errors
     from covercube.results.tidy import frames
 
     cube = as_cube(results)
     if (folder := cube.encoding.get("source")) is None:
         raise InputError("this cube does not know its folder, which holds the replications. Give the folder.")
     chosen = {axis: cube[axis].values.tolist() for axis in case_axes(cube)}
-    with opened(folder) as stored:
-        yield from frames(stored, chosen, methods_of(cube), choose_level(cube, level))
+    with storage_errors(folder):
+        yield from frames(read_either(folder), chosen, methods_of(cube), choose_level(cube, level))
 
 
 def report(results: Any, out: str | os.PathLike[str] | None = None) -> Path:

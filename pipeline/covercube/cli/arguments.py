@@ -18,6 +18,11 @@ def count(text: str) -> int:
     return int(value)
 
 
+def numbers(text: str) -> list[float]:
+    """With commas between them, and brackets or none."""
+    return [float(part) for part in text.strip().strip("[]").split(",") if part.strip()]
+
+
 def _study(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("study", metavar="STUDY", help="a .toml file or a built-in name")
     parser.add_argument("--replications", type=count, metavar="N", help="per cell, in place of the study's")
@@ -115,6 +120,17 @@ def build_parser() -> argparse.ArgumentParser:
     show.add_argument("--level", type=float, metavar="L", help="default: nearest 0.95; in CSV and JSON, all")
     report = command("report", "write one self-contained HTML page", folder=True)
     report.add_argument("--out", metavar="FILE", help="default: report.html in the folder")
+
+    recondition = command(
+        "recondition", "bin a finished study by another statistic, without running a method", folder=True
+    )
+    recondition.add_argument(
+        "--by", required=True, metavar="NAME",
+        help="an ancillary, file.py:function, or a formula in estimate, standard_error and ancillary",
+    )  # fmt: skip
+    recondition.add_argument("--edges", type=numbers, metavar="A,B", help="as in --edges=-1,0,1 (default: about 20)")
+    recondition.add_argument("--name", metavar="LABEL", help="the result goes to FOLDER/given/LABEL")
+    _cluster(recondition)
 
     command("status", "say how much of a study is done", folder=True)
     verify = command("verify", "check every stored file; exit with 1 while there is damage", folder=True)

@@ -97,6 +97,16 @@ def do_report(options: Namespace) -> None:
     print(cc.report(options.folder, options.out))
 
 
+def do_recondition(options: Namespace) -> None:
+    from covercube.reporting.formats import as_text
+    from covercube.reporting.tables.catalogue import closing_table
+
+    cube = cc.recondition(options.folder, options.by, edges=options.edges, name=options.name, **_cluster(options))
+    folder = f"{options.folder.rstrip('/')}/given/{cube.attrs['reconditioned']}"
+    print(as_text(closing_table(cube)), flush=True)
+    notify(f"Results and coverage.png are in {folder}. For a full page: covercube report {folder}")
+
+
 def do_status(options: Namespace) -> None:
     print(cc.status(options.folder))
 

@@ -20,6 +20,7 @@ from covercube.execution.blocks import Blocks
 from covercube.execution.clusters import Cluster
 from covercube.execution.estimate import require_memory
 from covercube.execution.fanout import FanOut
+from covercube.execution.reconditioning import FIGURE, Reconditioner
 from covercube.execution.storing import ReadyShards, StoredBlock, gather_shard, store_block, waiting_shards
 from covercube.execution.summarise import doubled_counts, summarise
 from covercube.results import draws
@@ -29,14 +30,13 @@ from covercube.results.stored import Stored, bytes_per_replication, chunk_length
 from covercube.simulation import pilot
 from covercube.study import resolve
 from covercube.study.spec import Index, Spec
+from covercube.study.statistic import Statistic
 from covercube.study.variables import FIT, LONG_NAMES
 from covercube.version import __version__
 from covercube_storage import memory, parcels, replications, summary
 from covercube_storage.errors import Failed
 from covercube_storage.folder import Folder, digest
 from covercube_storage.lock import Lock
-
-FIGURE = "coverage.png"
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,30 @@ def execute(request: Request, url: str, cluster: Cluster) -> Any:
             _require_room(stored, ledger)
         cube = summarise(stored, ledger, fan_out, job, lock.require)
         cube.attrs["doubts"] = json.dumps(doubts)
+        Reconditioner(stored, ledger, fan_out, lock, request.draw, doubts).refresh()
         return _finish(stored, cube, files, request)
+
+
+def recondition(
+    stored: Stored,
+    label: str,
+    statistic: Statistic,
+    edges: list[float] | None,
+    cluster: Cluster,
+    draw: Callable[[Any], bytes],
+) -> Any:
+    """Summarise a complete folder by this statistic, and return that cube."""
+    with storage_errors(stored.url), _stopping_cleanly():
+        cluster.prepare(stored.spec.cell_count * -(-stored.most_replications // stored.chunk))
+        fan_out = FanOut(cluster)
+        fan_out.require_version()
+        with _locked(stored.folder) as lock:
+            fan_out.require_folder(stored.folder.place.url, lock)
+            if Stored.require(stored.folder).inventory != stored.inventory:
+                raise InputError(f"{stored.url} has just been run again. Give the same command once more.")
+            own = read_summary(stored)
+            doubts = [] if own is None else json.loads(own.attrs.get("doubts", "[]"))
+            return Reconditioner(stored, Ledger(stored), fan_out, lock, draw, doubts).summarise(label, statistic, edges)
 
 
 def _say(request: Request, message: str) -> None:

@@ -27,13 +27,12 @@ def summarise(stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, t
     has_distances = "theta" in spec.grid and spec.given is None and thetas <= _MOST_THETAS
     distances = np.zeros((thetas, *shape)) if has_distances else None
     waiting: list[tuple[Any, ...]] = [
-        (summarise_cells, batch) for batch in _batches(cells, stored.most_replications, fan_out.workers)
+        (summarise_cells, batch) for batch in batches(cells, stored.most_replications, fan_out.workers)
     ]
     if distances is not None and thetas > 1:
         lines = list(itertools.product(*map(range, shape[1:])))
         waiting += [
-            (compare_ancillaries, batch)
-            for batch in _batches(lines, stored.most_replications * thetas, fan_out.workers)
+            (compare_ancillaries, batch) for batch in batches(lines, stored.most_replications * thetas, fan_out.workers)
         ]
     stacked: Arrays = {}
     queue = iter(waiting)
@@ -55,7 +54,7 @@ def doubled_counts(stored: Stored, fan_out: FanOut, job: tasks.Job, cells: Seque
     """The next count of each of these cells that has not reached the study's target."""
     spec = stored.spec
     cells = [cell for cell in cells if stored.count(cell) < spec.target["max"]]
-    queue = iter([(coverage_errors, batch) for batch in _batches(cells, stored.most_replications, fan_out.workers)])
+    queue = iter([(coverage_errors, batch) for batch in batches(cells, stored.most_replications, fan_out.workers)])
     counts = {}
     for (_, batch), errors in filter(None, fan_out.run(job, lambda: next(queue, None))):
         for cell, error in zip(batch, errors, strict=True):
@@ -66,7 +65,7 @@ def doubled_counts(stored: Stored, fan_out: FanOut, job: tasks.Job, cells: Seque
     return counts
 
 
-def _batches(items: Sequence[Index], replications: int, workers: int) -> list[Sequence[Index]]:
+def batches(items: Sequence[Any], replications: int, workers: int) -> list[Sequence[Any]]:
     size = max(min(len(items) // (4 * workers), 2**21 // replications, 200), 1)
     return [items[start : start + size] for start in range(0, len(items), size)]
 

@@ -137,5 +137,6 @@ def write_page(cube: Cube) -> str:
         tables=_tables(cube, level),
         remarks=remarks(cube),
         study=_portable(cube.attrs["study"]),
+        statistic=cube.attrs["ancillary"] if "reconditioned" in cube.attrs else "",
         versions=cube.attrs["versions"],
     )

@@ -121,9 +121,7 @@ def _compare(context: OpenStudy, line: Index) -> Array:
         )
 
     def read(cell: Index, number: int) -> Array:
-        return stored.cube.read("ancillary", cell, number)[: stored.count(cell) - number * stored.chunk].astype(
-            np.float32
-        )
+        return stored.ancillaries(cell, number).astype(np.float32)
 
     reader = cache(read) if stored.most_replications * len(cells) <= 8 * _HELD else read
 

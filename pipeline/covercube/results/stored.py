@@ -15,7 +15,7 @@ import numpy as np
 from covercube.aggregation.tallies import Rules
 from covercube.errors import InputError, RunError, path_text
 from covercube.fitting.status import Status
-from covercube.numerics.arrays import Arrays
+from covercube.numerics.arrays import Array, Arrays
 from covercube.study.spec import ANCILLARY, Index, Spec
 from covercube.study.variables import FIT, LONG_NAMES
 from covercube.version import __version__
@@ -271,6 +271,9 @@ class Stored:
             ]
             arrays[name] = np.array(rows) if "level" in _VARIABLES[name].axes else rows[0].copy()
         return arrays
+
+    def ancillaries(self, cell: Index, chunk: int) -> Array:
+        return self.load(cell, FIT, chunk, skipped=["estimate"])["ancillary"]
 
     def attributes(self) -> dict[str, Any]:
         spec = self.spec

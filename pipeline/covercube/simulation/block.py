@@ -80,6 +80,15 @@ def ancillary(spec: Spec, samples: Samples, rows: slice, results: Results) -> Ar
     return replies.numbers
 
 
+@np.errstate(all="ignore")
+def standard_errors(design: Design, replications: range) -> tuple[Array, Array]:
+    """The estimates, and their standard errors by the observed information."""
+    starts = range(0, len(replications), design.batch)
+    fits = (design.simulate(replications[start : start + design.batch]) for start in starts)
+    estimate, error = np.hstack([[fit.estimate, fit.wald("observed")[1]] for fit in fits])
+    return estimate, error
+
+
 def _note(results: Results, key: str, problems: Sequence[Problem]) -> None:
     for problem in problems:
         results.notes.setdefault(FIT, Notes()).add(problem.kind, f"{key}: {problem.message}", problem.replication)

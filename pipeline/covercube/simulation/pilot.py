@@ -13,7 +13,7 @@ from covercube.study.spec import Index, Spec
 from covercube.study.variables import FIT
 
 _CHECKED_CELLS = 64
-_SAMPLED_CELLS = 12
+SAMPLED_CELLS = 12
 DEFAULT_BINS = 20
 _MOST_DOUBTS = 3
 
@@ -70,7 +70,7 @@ def can_simulate(spec: Spec) -> bool:
 @np.errstate(all="ignore")
 def pilot_ancillaries(spec: Spec, count: int) -> Array:
     """About `count` ancillaries from across the grid, from a random stream of their own."""
-    cells = spec.spread(_SAMPLED_CELLS)
+    cells = spec.spread(SAMPLED_CELLS)
     results = Results({})
     size = -(-count // len(cells))
     parts = [
@@ -87,9 +87,14 @@ def with_edges(spec: Spec) -> Spec:
     """The study with about twenty round edges, unless it has edges or given values."""
     if spec.edges is not None or spec.given is not None:
         return spec
-    values = pilot_ancillaries(spec, min(spec.family.chunk // 2, 6000))
+    return replace(spec, edges=round_edges(pilot_ancillaries(spec, min(spec.family.chunk // 2, 6000))))
+
+
+def round_edges(values: Array) -> list[float]:
+    """For the bulk of these values."""
+    values = values[np.isfinite(values)]
     if not len(values) or np.ptp(np.quantile(values, [0.002, 0.998])) <= 1e-7 * np.abs(values).mean():
-        return replace(spec, edges=[])
+        return []
     low, first, third, high = np.quantile(values, [0.002, 0.25, 0.75, 0.998])
     if third - first > 1e-7 * (high - low):
         # A long tail must not leave the bulk in one bin.
@@ -100,4 +105,4 @@ def with_edges(spec: Spec) -> Spec:
         key=lambda step: abs(math.log((high - low) / step / DEFAULT_BINS)),
     )
     multiples = range(math.floor(low / step) + 1, math.floor(high / step) + 1)
-    return replace(spec, edges=[round(multiple * step, 1 - power) + 0.0 for multiple in multiples])
+    return [round(multiple * step, 1 - power) + 0.0 for multiple in multiples]

@@ -1,0 +1,214 @@
+"""A folder's replications with another statistic in the place of their ancillary. Its files are in given/LABEL."""
+
+import json
+import re
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from covercube.errors import InputError
+from covercube.numerics.arrays import Array, Arrays
+from covercube.results.cells import OpenStudy
+from covercube.results.stored import Stored
+from covercube.simulation.block import compute, standard_errors
+from covercube.study.spec import ANCILLARY, Index, Spec, parsed
+from covercube.study.statistic import STANDARD_ERROR, Statistic
+from covercube.study.variables import FIT
+from covercube_storage import codec
+from covercube_storage.folder import Folder
+from covercube_storage.place import Place
+
+GIVEN = "given"
+RECORD = "statistic.json"
+VALUES = "values"
+LABEL = r"\w[\w.-]{0,79}"
+# The values of a statistic that is not stored are kept for this many replications in a file. Any chunk divides it.
+_IN_A_FILE = 2**16
+# A sample is the stored one if its estimate is, to this share of the estimates' range. Nearly all must be.
+_SAME_ESTIMATE = 1e-4
+_MOST_DIFFERENT = 0.02
+_BRIEF_READING = 10**7
+_BRIEF_DRAWING = 10**4
+_BRIEF_CELLS = 500
+
+
+class Span(NamedTuple):
+    cell: Index
+    start: int
+    stop: int
+
+
+@dataclass
+class Reconditioned(Stored):
+    """Its spec has the new edges, and everything else is the folder's own."""
+
+    label: str = ""
+    statistic: Statistic = field(default_factory=Statistic)
+
+    @classmethod
+    def of(cls, stored: Stored, label: str, statistic: Statistic, edges: list[float] | None) -> "Reconditioned":
+        own: dict[str, Any] = {one.name: getattr(stored, one.name) for one in fields(Stored)}
+        functions = {**stored.spec.functions, **({ANCILLARY: statistic.function} if statistic.function else {})}
+        own["spec"] = replace(stored.spec, edges=edges, functions=functions)
+        return cls(**own, label=label, statistic=statistic)
+
+    @classmethod
+    def recorded(cls, stored: Stored, label: str) -> "Reconditioned":
+        try:
+            record = json.loads(stored.folder.place.get(f"{GIVEN}/{label}/{RECORD}") or b"")
+            view = cls.of(stored, label, Statistic.from_record(record), record["edges"])
+            view.mark = record["mark"]
+        except (ValueError, KeyError, TypeError):
+            raise InputError(f"its {RECORD} cannot be read.") from None
+        return view
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        stored = Stored(**{one.name: getattr(self, one.name) for one in fields(Stored)})
+        return Reconditioned.of, (stored, self.label, self.statistic, self.spec.edges)
+
+    @cached_property
+    def mark(self) -> str:
+        return self.statistic.mark
+
+    @cached_property
+    def place(self) -> Place:
+        return Place(f"{self.url}/{GIVEN}/{self.label}")
+
+    def record(self) -> bytes:
+        return json.dumps({**self.statistic.to_record(), "edges": self.spec.edges, "mark": self.mark}).encode()
+
+    def spans(self) -> Iterator[Span]:
+        """One for each file of values."""
+        for cell in [] if self.statistic.is_stored else self.spec.indices():
+            for start in range(0, self.count(cell), _IN_A_FILE):
+                yield self._span(cell, start)
+
+    def _span(self, cell: Index, start: int) -> Span:
+        return Span(cell, start, min(start + _IN_A_FILE, self.count(cell)))
+
+    def key(self, span: Span) -> str:
+        return f"{VALUES}/{'-'.join(map(str, (self.mark, *span.cell, span.start, span.stop)))}"
+
+    @cached_property
+    def _values(self) -> Any:
+        @lru_cache(maxsize=1)
+        def read(key: str) -> Array:
+            return np.frombuffer(codec.decode(self.place.get(key), f"{GIVEN}/{self.label}/{key}"), "<f8")
+
+        return read
+
+    def stored_fit(self, cell: Index, chunk: int) -> Arrays:
+        return super().load(cell, FIT, chunk)
+
+    def evaluated(self, cell: Index, quantities: Arrays) -> Array:
+        """The formula, for each sample."""
+        at = self.spec.cell(cell)
+        values = parsed(self.statistic.formula).evaluate({"theta": at.theta, **at.values, **quantities})
+        return np.asarray(values * np.ones(len(quantities["estimate"])))
+
+    def load(self, cell: Index, column: str, chunk: int, skipped: Collection[str] = ()) -> Arrays:
+        if column != FIT:
+            return super().load(cell, column, chunk, skipped)
+        fit = self.stored_fit(cell, chunk)
+        if self.statistic.is_stored:
+            return fit | {"ancillary": self.evaluated(cell, fit)}
+        first, offset = divmod(chunk * self.chunk, _IN_A_FILE)
+        values = self._values(self.key(self._span(cell, first * _IN_A_FILE)))
+        return fit | {"ancillary": values[offset : offset + self.chunk].copy()}
+
+    def ancillaries(self, cell: Index, chunk: int) -> Array:
+        return self.load(cell, FIT, chunk)["ancillary"]
+
+    def densities(self, index: Index) -> tuple[str, ...]:
+        """They are the laws of the estimate given the study's own ancillary, and no other."""
+        return super().densities(index) if self.statistic.formula == "ancillary" else ()
+
+    @cached_property
+    def drawing(self) -> Spec:
+        return self.statistic.drawing(self.spec)
+
+
+def require_possible(stored: Stored) -> None:
+    name = stored.folder.name
+    if not stored.keeps_replications:
+        raise InputError(
+            f'{name} has keep = "summary". It holds only counts by bin, and not which samples each method covered, '
+            "so it cannot be binned again. Run its study into a new folder, without that key or with the statistic "
+            "as its [ancillary] name."
+        )
+    if stored.spec.given is not None:
+        raise InputError(
+            f"{name} was simulated given its ancillary, so a is already one of its axes. Recondition a study that "
+            "has neither given nor like."
+        )
+    if stored.inventory is None:
+        raise InputError(f"{name} has an unfinished run. Run its study again to finish it.")
+
+
+def checked_label(label: Any) -> str:
+    if not (isinstance(label, str) and re.fullmatch(LABEL, label)) or label.endswith((".", ".zarr")):
+        raise InputError(f"{label!r:.60} cannot name a folder. Use up to 80 letters, digits, _, - and inner dots.")
+    return label
+
+
+def is_brief(stored: Stored, statistic: Statistic) -> bool:
+    """Whether workers would take longer to start than they save."""
+    total = sum(map(stored.count, stored.spec.indices()))
+    return (
+        total <= (_BRIEF_READING if statistic.is_stored else _BRIEF_DRAWING) and stored.spec.cell_count <= _BRIEF_CELLS
+    )
+
+
+def labels(stored: Stored) -> list[str]:
+    return sorted(key.split("/")[1] for key in stored.folder.place.keys(GIVEN, f"{LABEL}/{re.escape(RECORD)}"))
+
+
+def read_either(url: str) -> Stored:
+    """A results folder, or one of its given/LABEL."""
+    parts = re.fullmatch(rf"(.+)[/\\]{GIVEN}[/\\]({LABEL})", url)
+    if parts and Place(url).get(RECORD) is not None:
+        return Reconditioned.recorded(Stored.require(Folder(parts[1])), parts[2])
+    return Stored.require(Folder(url))
+
+
+def compute_values(context: OpenStudy, spans: list[Span]) -> list[str]:
+    """On a worker: draw these samples again and store their statistic, unless that is done. Returns its errors."""
+    view = context.stored
+    assert isinstance(view, Reconditioned)
+    errors = []
+    for span in spans:
+        if not codec.is_sound(view.place.get(view.key(span))):
+            values, messages = _drawn_again(view, span)
+            view.place.put(view.key(span), codec.encode(values.astype("<f8").tobytes()))
+            errors += messages
+    return errors
+
+
+def _drawn_again(view: Reconditioned, span: Span) -> tuple[Array, list[str]]:
+    chunks = [view.stored_fit(span.cell, start // view.chunk) for start in range(span.start, span.stop, view.chunk)]
+    stored = {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
+    design = view.drawing.design(span.cell)
+    rows = range(span.start, span.stop)
+    if view.statistic.formula:
+        estimate, error = standard_errors(design, rows)
+        _require_same(estimate, stored["estimate"])
+        return view.evaluated(span.cell, stored | {STANDARD_ERROR: error}), []
+    results = compute(view.drawing, design, rows, [])
+    _require_same(results.columns[FIT]["estimate"], stored["estimate"])
+    notes = results.notes[FIT].entries.values() if FIT in results.notes else ()
+    messages = [note["message"] for note in notes if note["message"].startswith(ANCILLARY)]
+    return results.columns[FIT]["ancillary"], [message.removeprefix(f"{ANCILLARY}: ") for message in messages]
+
+
+def _require_same(drawn: Array, stored: Array) -> None:
+    finite = stored[np.isfinite(stored)]
+    spread = np.ptp(np.quantile(finite, [0.1, 0.9])) if len(finite) else 0.0
+    is_same = np.isclose(drawn, stored, rtol=1e-8, atol=_SAME_ESTIMATE * spread, equal_nan=True)
+    if np.mean(~is_same) > _MOST_DIFFERENT and np.sum(~is_same) > 1:
+        raise InputError(
+            "the samples that are drawn again do not give the stored estimates. Either this NumPy draws other numbers, "
+            "or a simulator of yours has randomness beside its rng. A formula in estimate and ancillary still works."
+        )

@@ -1,0 +1,94 @@
+"""A statistic by which a finished study can be binned again."""
+
+import hashlib
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from covercube.errors import InputError, located, suggest
+from covercube.plugins.functions import UserFunction, names_function
+from covercube.study.resolve import checked_cells, require_offered
+from covercube.study.spec import ANCILLARY, Spec, parsed
+
+STORED = ("estimate", "ancillary")
+STANDARD_ERROR = "standard_error"
+
+
+@dataclass(frozen=True)
+class Statistic:
+    """One of a formula, an ancillary of the family, and a user's function."""
+
+    formula: str = ""
+    ancillary: str = ""
+    function: UserFunction | None = None
+
+    @classmethod
+    def read(cls, by: Any, spec: Spec) -> "Statistic":
+        if names_function(by):
+            function = UserFunction.of(by, Path())
+            function.check()
+            return cls(function=function.loaded())
+        if not isinstance(by, str):
+            raise InputError('"by" must be the name of an ancillary, "file.py:function", a function or a formula.')
+        if by.strip() == spec.ancillary:
+            return cls(formula="ancillary")
+        if by.strip() in spec.family.ancillaries:
+            for family, cells in checked_cells(spec).items():
+                require_offered(family, cells, f'"{by.strip()}" is asked for', by.strip())
+            return cls(ancillary=by.strip())
+        with located(f'by = "{by}"'):
+            _require_known(parsed(by).names, spec)
+        return cls(formula=by.strip())
+
+    @property
+    def title(self) -> str:
+        return self.function.name if self.function else self.formula or self.ancillary
+
+    @property
+    def is_stored(self) -> bool:
+        """Whether it needs no sample to be drawn again."""
+        return bool(self.formula) and STANDARD_ERROR not in parsed(self.formula).names
+
+    @property
+    def mark(self) -> str:
+        """It changes whenever the values may."""
+        code = self.function.fingerprint if self.function else ""
+        return hashlib.sha256(repr((self.formula, self.ancillary, code)).encode()).hexdigest()[:8]
+
+    @property
+    def label(self) -> str:
+        """A name for its folder. Formulas with the same words are told apart."""
+        words = "_".join(re.findall(r"[A-Za-z0-9_]+", self.title))[:40]
+        return words if words == self.title else f"{words or 'statistic'}-{self.mark[:4]}"
+
+    def drawing(self, spec: Spec) -> Spec:
+        """A study of the same samples, without methods, and with this as its ancillary unless it is a formula."""
+        functions = {key: one for key, one in spec.functions.items() if key.startswith("[model]")}
+        if self.function:
+            functions[ANCILLARY] = self.function
+        return replace(spec, methods=[], functions=functions, ancillary=self.ancillary or spec.family.ancillaries[0])
+
+    def to_record(self) -> dict[str, str]:
+        reference = self.function.reference if self.function else ""
+        return {"formula": self.formula, "ancillary": self.ancillary, "function": reference}
+
+    @classmethod
+    def from_record(cls, record: dict[str, str]) -> "Statistic":
+        """A function is not yet loaded."""
+        function = UserFunction.of(record["function"], Path()) if record["function"] else None
+        return cls(record["formula"], record["ancillary"], function)
+
+
+def _require_known(names: tuple[str, ...], spec: Spec) -> None:
+    quantities = (*STORED, STANDARD_ERROR)
+    cells = [spec.cell(index) for index in spec.indices()]
+    numbers = set.intersection(*(set(cell.values) for cell in cells)) | ({"theta"} & spec.grid.keys())
+    for name in names:
+        if name not in (*quantities, *numbers):
+            known = [*quantities, *spec.family.ancillaries, *sorted(numbers)]
+            if name in known:
+                raise InputError(f'"{name}" can only stand alone. In a formula, the study\'s own is called ancillary.')
+            raise InputError(f'"{name}" is neither an ancillary nor a quantity of a sample. {suggest(name, known)}')
+    if not set(names) & set(quantities):
+        raise InputError("it is the same for all samples of a cell. Use estimate, standard_error or ancillary in it.")
