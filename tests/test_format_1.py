@@ -10,7 +10,11 @@ import xarray as xr
 
 import covercube as cc
 import stored_functions
-from support import ROOT, replications
+from covercube.results.growth import same_study
+from covercube.results.recovery import restore_manifest
+from covercube.results.stored import Stored
+from covercube_storage.folder import MANIFESTS, Folder
+from support import ROOT, replications, snapshot
 
 STORED = ROOT / "tests" / "format_1"
 FOLDERS = ["replications", "summary", *sorted(path.stem for path in STORED.glob("*.zip"))]
@@ -63,7 +67,7 @@ def test_folder_opens_whole(name):
 @pytest.mark.parametrize("name", MARKED)
 def test_folder_extends_to_the_arrays_of_a_fresh_run(name, run, computed):
     if name.startswith("own") and sys.version_info[:2] != (3, 11):
-        pytest.skip("a function's fingerprint is of its bytecode, and so of one version of Python")
+        pytest.skip("format 1 knows a function by its bytecode, and so under one version of Python")
     unpack(name, "old")
     tables = with_functions(tomllib.loads(Path("old/study.toml").read_text()))
     stored = tables["replications"]
@@ -84,6 +88,39 @@ def test_folder_extends_to_the_arrays_of_a_fresh_run(name, run, computed):
             "method_standard_error",
         }
         assert_same_to_rounding(old, fresh[list(old.data_vars)])
+
+
+@pytest.mark.parametrize(
+    "name", [name if name == "own-simulator" else pytest.param(name, marks=pytest.mark.slow) for name in FOLDERS]
+)
+def test_lost_manifest_is_rebuilt_as_it_was(name):
+    unpack(name, "old")
+    before = Stored.require(Folder("old"))
+    for key in MANIFESTS:
+        Path("old", key).write_bytes(b"")
+    restore_manifest(Folder("old"))
+    after = Stored.require(Folder("old"))
+    assert same_study(after.spec, before.spec) and list(after.spec.axes) == list(before.spec.axes)
+    assert (after.shard, after.format_1_methods) == (1, before.format_1_methods) and cc.verify("old") == []
+    assert after.chunk == before.chunk or not before.keeps_replications
+    assert cc.status("old").done == cc.status("old").total
+
+
+def test_grown_folder_with_own_functions_goes_on_after_losing_its_manifest(run, client, capsys):
+    if sys.version_info[:2] != (3, 11):
+        pytest.skip("format 1 knows a function by its bytecode, and so under one version of Python")
+    unpack("own-simulator", "old")
+    tables = with_functions(tomllib.loads(Path("old/study.toml").read_text()))
+    untouched = snapshot("old")
+    run(cc.Study(**tables), "old")
+    assert snapshot("old") == untouched
+    grown = run(cc.Study(**tables | {"replications": tables["replications"] + 20}), "old")
+    for key in MANIFESTS:
+        Path("old", key).unlink()
+    assert cc.verify("old", repair=True, client=client) == [] and cc.open("old").equals(grown)
+    assert "were lost with the manifest" in capsys.readouterr().err
+    run(cc.Study(**tables | {"replications": tables["replications"] + 30}), "old")
+    assert all(function.fingerprint for function in Stored.require(Folder("old")).spec.functions.values())
 
 
 def test_folder_takes_a_labelled_answer_and_a_target(run, computed):

@@ -9,6 +9,7 @@ from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from numcodecs import VLenUTF8
 from numpy.typing import NDArray
 
 from covercube_storage import codec, memory, shards
@@ -164,6 +165,12 @@ class ReplicationCube:
                 )
 
         return {f"{NAME}/{key}": content for key, content in memory.build(fill).items()}
+
+
+def labels(place: Place, axis: str) -> list[str]:
+    """Those of an axis of text, as far as its first chunk goes."""
+    key = f"{NAME}/{axis}/c/0"
+    return [label for label in VLenUTF8().decode(codec.decode(place.get(key), key)) if label]
 
 
 def stored_files(place: Place, name: str, axes: int) -> dict[str, tuple[int, ...]]:

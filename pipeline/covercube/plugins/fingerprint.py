@@ -211,7 +211,7 @@ class _PortableWalk(_Walk):
                 for field in dataclasses.fields(kind)
             ]
         if issubclass(kind, enum.Enum):
-            members = {name: one for name, one in members.items() if not re.fullmatch("_[^_].*_", name)}
+            members = {name: one for name, one in members.items() if _is_method(one)} | dict(kind.__members__)
         return members
 
     def _once(self, value: Any, names: frozenset[str]) -> str:
@@ -225,6 +225,10 @@ class _PortableWalk(_Walk):
 
     def _content(self, value: Any) -> str:
         return value.as_posix() if isinstance(value, PurePath) else _by_content(value).replace("\r\n", "\n")
+
+
+def _is_method(member: Any) -> bool:
+    return isinstance(member, FunctionType | staticmethod | classmethod | property) or hasattr(member, "__wrapped__")
 
 
 def _is_generated(name: str, member: Any) -> bool:

@@ -58,18 +58,13 @@ def function_text(code: CodeType) -> str | None:
 
     A file may have been edited since it was imported, and its text must then not stand for the function.
     """
-    source = _source(code)
     flags = code.co_flags & __future__.annotations.compiler_flag
-    tree, compiled = _compiled(source, flags)
-    if code not in compiled:
+    if (definition := _definitions(_source(code), flags).get(code)) is None:
         return None
-    found = [node for node in ast.walk(tree) if isinstance(node, Definition) and _defines(node, code)]
-    if len(found) != 1:
-        return None
-    arguments = found[0].args
+    arguments = definition.args
     # Defaults enter a fingerprint by their values.
     names = [arguments.posonlyargs, arguments.args, arguments.vararg, arguments.kwonlyargs, arguments.kwarg]
-    return tree_text([type(found[0]).__name__, names, found[0].body])
+    return tree_text([type(definition).__name__, names, definition.body])
 
 
 def _source(code: CodeType) -> str:
@@ -83,26 +78,31 @@ def _source(code: CodeType) -> str:
 
 
 @lru_cache(maxsize=16)
-def _compiled(source: str, flags: int) -> tuple[ast.Module, list[CodeType]]:
-    """A file is compiled whole, and a notebook's cell a statement at a time. The two can differ in their bytecode."""
-    flags |= ast.PyCF_ALLOW_TOP_LEVEL_AWAIT
+def _definitions(source: str, flags: int) -> dict[CodeType, Definition]:
+    """The code of each function in the source, with its node.
+
+    A line can hold several lambdas, and code does not say which it came from. So a copy is compiled too, in which
+    each function has one more argument that is named after its node.
+    """
     # Python has given its warnings about this source once already.
     with warnings.catch_warnings(action="ignore"):
         try:
-            tree = ast.parse(source)
-            units = [tree, *(ast.Module([statement], []) for statement in tree.body)]
-            compiled = [compile(unit, "<source>", "exec", flags, dont_inherit=True) for unit in units]
+            tree, copy = ast.parse(source), ast.parse(source)
+            nodes = {}
+            for number, (node, twin) in enumerate(zip(ast.walk(tree), list(ast.walk(copy)), strict=True)):
+                if isinstance(node, Definition) and isinstance(twin, Definition):
+                    nodes[name := f"node {number}"] = node
+                    twin.args.kwonlyargs.append(ast.copy_location(ast.arg(name), twin))
+                    twin.args.kw_defaults.append(None)
+            pairs = list(zip(_compiled(tree, flags), _compiled(copy, flags), strict=True))
         except (SyntaxError, ValueError):
-            return ast.Module([], []), []
-    return tree, [code for unit in compiled for code in all_code(unit)]
+            return {}
+    return {code: nodes[name] for code, marked in pairs for name in marked.co_varnames if name in nodes}
 
 
-def _defines(node: Definition, code: CodeType) -> bool:
-    if not isinstance(node, ast.Lambda):
-        first = min(one.lineno for one in (node, *node.decorator_list))
-        return (node.name, first) == (code.co_name, code.co_firstlineno)
-    if ("<lambda>", node.lineno) != (code.co_name, code.co_firstlineno):
-        return False
-    # A line can hold several lambdas. One's own has an instruction that spans just its body.
-    body = node.body
-    return (body.lineno, body.end_lineno, body.col_offset, body.end_col_offset) in code.co_positions()
+def _compiled(tree: ast.Module, flags: int) -> Iterator[CodeType]:
+    """A file is compiled whole, and a notebook's cell a statement at a time. The two can differ in their bytecode."""
+    for unit in (tree, *(ast.Module([statement], []) for statement in tree.body)):
+        yield from all_code(
+            compile(unit, "<source>", "exec", flags | ast.PyCF_ALLOW_TOP_LEVEL_AWAIT, dont_inherit=True)
+        )

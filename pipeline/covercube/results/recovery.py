@@ -14,6 +14,7 @@ from covercube.study.catalogue import Document, parse_toml
 from covercube.study.resolve import resolve
 from covercube.study.spec import Index, Spec
 from covercube_storage import memory, replications, summary
+from covercube_storage.errors import Damaged
 from covercube_storage.folder import STUDY, Folder
 
 
@@ -38,6 +39,7 @@ def _recovered(folder: Folder) -> Stored:
     outdated: dict[str, str] = {}
     if spec.keep == "replications":
         chunk, shard = _layout(folder)
+        spec = replace(spec, methods=_methods(folder, spec))
     else:
         chunk, shard = chunk_length(spec), 1
         if "study" in of_summary:
@@ -74,10 +76,34 @@ def _metadata(folder: Folder, node: str) -> dict[str, Any]:
 
 
 def _spec(folder: Folder, text: str) -> Spec:
+    """Reading a study sorts its values. The text has them as they grew, which is how the folder numbers them."""
     try:
-        return resolve(Document(parse_toml(text), STUDY, Path(folder.place.url)))
+        tables = parse_toml(text)
+        spec = resolve(Document(tables, STUDY, Path(folder.place.url)))
     except InputError as error:
         raise _beyond_repair(folder, f"its {STUDY} cannot be used ({error})") from None
+    grid = tables.get("grid", {})
+    return replace(
+        spec,
+        grid={name: _in_order(values, grid.get(name)) for name, values in spec.grid.items()},
+        given=spec.given and _in_order(spec.given, tables["ancillary"]["given"]),
+        levels=_in_order(spec.levels, tables.get("levels")),
+    )
+
+
+def _in_order(values: list[Any], written: Any) -> list[Any]:
+    if not isinstance(written, list):
+        return values
+    places = {value: place for place, value in enumerate(written)}
+    return sorted(values, key=lambda value: places.get(value, len(places)))
+
+
+def _methods(folder: Folder, spec: Spec) -> list[str]:
+    """In the cube's order. TOML puts the methods that have arguments last."""
+    try:
+        return _in_order(spec.methods, replications.labels(folder.place, "ci_method"))
+    except Damaged as error:
+        raise _beyond_repair(folder, str(error)) from None
 
 
 def _layout(folder: Folder) -> tuple[int, int]:

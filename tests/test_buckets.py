@@ -1,0 +1,129 @@
+"""S3: requests that time out, and credentials from a profile or from SSO. Every address is on loopback."""
+
+import hashlib
+import json
+import os
+import re
+import threading
+from datetime import timedelta
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+import pytest
+
+from covercube_storage.errors import Failed
+from covercube_storage.place import Place
+
+
+class StandIn(BaseHTTPRequestHandler):
+    """Answers as a bucket does, and as the SSO portal. It leaves the first `stalls` requests unanswered."""
+
+    def do_GET(self):
+        if self.path.startswith("/federation/credentials"):
+            assert self.headers["x-amz-sso_bearer_token"] == "made-up-token"
+            keys = {"accessKeyId": "FROMSSO", "secretAccessKey": "s", "sessionToken": "t", "expiration": 4 * 10**12}
+            self.answer(200, json.dumps({"roleCredentials": keys}).encode())
+        elif not self.stalled():
+            self.answer(200, self.server.files[self.path])
+
+    def do_PUT(self):
+        content = self.rfile.read(int(self.headers["Content-Length"]))
+        if self.headers["If-None-Match"] and self.path in self.server.files:
+            self.answer(412, b"")
+        elif not self.stalled():
+            self.server.files[self.path] = content
+            self.answer(500 if self.server.failures and self.server.failures.pop() else 200, b"")
+
+    def stalled(self):
+        self.server.signers += re.findall(r"Credential=(\w+)/\d+/([\w-]+)", self.headers.get("Authorization", ""))
+        if not self.server.stalls:
+            return False
+        self.server.stalls -= 1
+        # Until the client gives up and closes the connection.
+        self.rfile.read(1)
+        return True
+
+    def answer(self, status, content):
+        self.send_response(status)
+        self.send_header("Content-Length", str(len(content)))
+        self.send_header("ETag", '"1"')
+        self.send_header("Last-Modified", self.date_time_string())
+        self.end_headers()
+        self.wfile.write(content)
+
+    def log_message(self, *arguments):
+        pass
+
+
+@pytest.fixture
+def server(monkeypatch, tmp_path):
+    with ThreadingHTTPServer(("127.0.0.1", 0), StandIn) as started:
+        vars(started).update(files={}, signers=[], stalls=0, failures=[], url=f"http://127.0.0.1:{started.server_port}")
+        threading.Thread(target=started.serve_forever, args=(0.01,), daemon=True).start()
+        for key in [key for key in os.environ if key.startswith("AWS_")]:
+            monkeypatch.delenv(key)
+        for key in ("HOME", "USERPROFILE"):
+            monkeypatch.setenv(key, str(tmp_path))
+        monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        monkeypatch.setenv("AWS_ENDPOINT_URL", started.url)
+        # botocore works this path out when it is imported.
+        for provider in ("credentials.SSOProvider", "tokens.SSOTokenProvider"):
+            monkeypatch.setattr(f"botocore.{provider}._SSO_TOKEN_CACHE_DIR", str(tmp_path / ".aws/sso/cache"))
+        Path(".aws/sso/cache").mkdir(parents=True)
+        yield started
+        started.shutdown()
+
+
+@pytest.fixture
+def keys(monkeypatch, server):
+    monkeypatch.setenv("AWS_ACCESS_KEY_ID", "FROMVARIABLES")
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "made-up")
+    monkeypatch.setenv("AWS_REGION", "eu-west-1")
+
+
+@pytest.mark.slow
+def test_write_and_read_that_time_out_are_sent_again(server, keys, monkeypatch):
+    monkeypatch.setattr("covercube_storage.bucket._REQUEST_TIMEOUT", timedelta(seconds=1))
+    place = Place("s3://bucket/study")
+    server.stalls = 1
+    place.put("file", b"content")
+    server.stalls = 1
+    assert place.get("file") == b"content" and server.signers == [("FROMVARIABLES", "eu-west-1")] * 4
+
+
+def test_lock_whose_answer_was_lost_is_still_ones_own(server, keys):
+    place = Place("s3://bucket/study")
+    server.failures = [True]
+    assert place.create("lock", b"mine") and not place.create("lock", b"another's")
+
+
+def test_profile_gives_the_keys_and_the_region(server, monkeypatch):
+    Path(".aws/config").write_text("[profile work]\nregion = eu-north-1\n")
+    Path(".aws/credentials").write_text("[work]\naws_access_key_id = FROMPROFILE\naws_secret_access_key = made-up\n")
+    with pytest.raises(Failed, match=r"no AWS credentials\. Set AWS_PROFILE"):
+        Place("s3://bucket/study").put("file", b"")
+    monkeypatch.setenv("AWS_PROFILE", "wrok")
+    with pytest.raises(Failed, match=r"\(wrok\) could not be found"):
+        Place("s3://bucket/study").put("file", b"")
+    monkeypatch.setenv("AWS_PROFILE", "work")
+    Place("s3://bucket/study").put("file", b"content")
+    assert server.signers == [("FROMPROFILE", "eu-north-1")]
+
+
+def test_sso_login_gives_the_keys(server, monkeypatch):
+    Path(".aws/config").write_text(
+        "[default]\nsso_session = work\nsso_account_id = 1\nsso_role_name = reader\nregion = eu-north-1\n"
+        f"[sso-session work]\nsso_region = eu-north-1\nsso_start_url = {server.url}\n"
+    )
+    with pytest.raises(Failed, match=r"SSO Token.*aws sso login"):
+        Place("s3://bucket/study").put("file", b"")
+    login = {"accessToken": "made-up-token", "expiresAt": "2999-01-01T00:00:00Z"}
+    Path(f".aws/sso/cache/{hashlib.sha1(b'work').hexdigest()}.json").write_text(json.dumps(login))
+    Place("s3://bucket/study").put("file", b"content")
+    assert server.signers == [("FROMSSO", "eu-north-1")]
+
+
+def test_public_bucket_needs_no_credentials(server, monkeypatch):
+    monkeypatch.setenv("AWS_SKIP_SIGNATURE", "true")
+    server.files["/bucket/study/file"] = b"content"
+    assert Place("s3://bucket/study").get("file") == b"content" and not server.signers
