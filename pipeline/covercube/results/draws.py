@@ -12,15 +12,18 @@ import numpy as np
 from covercube.errors import listing
 from covercube.numerics.streams import Streams
 
-# Enough to reach the rarer branches of a rejection method.
-_SIZE = 2000
+# A change may touch only a rare branch: NumPy 2.5 alters one in some thousands of binomials near n = 1,000.
+_SIZE = 10_000
 # CPUs and C libraries differ by rounding error, which is no reason to warn.
-_TOLERANCE = 1e-7
+_TOLERANCE = 1e-6
 # Every method of the generator, since a user's function may call any. NumPy chooses its algorithm by the
 # arguments, so there are some for each range.
 _ARGUMENTS: dict[str, list[tuple[Any, ...]]] = {
     "beta": [(0.001, 0.002), (0.4, 0.7), (2, 5)],
-    "binomial": [(1, 0.3), (1, 0.8), (40, 0.2), (100, 0.4), (5000, 0.7)],
+    "binomial": [
+        (1, 0.3), (1, 0.8), (40, 0.2), (100, 0.4), (1000, 0.4), (1000, 0.5), (2000, 0.3), (3000, 0.7), (5000, 0.4),
+        (10**5, 0.01), (10**17, 1e-17),
+    ],
     "chisquare": [(1,), (9,)],
     "choice": [(1000,)],
     "dirichlet": [([0.05, 0.02],), ([1, 2, 3],)],
@@ -57,7 +60,7 @@ _ARGUMENTS: dict[str, list[tuple[Any, ...]]] = {
     "wald": [(1, 0.5), (2, 100)],
     "weibull": [(1.5,)],
     "zipf": [(2.5,)],
-}
+}  # fmt: skip
 _COLUMNS = np.tile(np.arange(50), (40, 1))
 # The calls that take more than their arguments and a size.
 _KEYWORDS: dict[str, list[dict[str, Any]]] = {
