@@ -67,8 +67,9 @@ services:
     command: [covercube, run, "${STUDY:-parabola}", "--scheduler=tcp://scheduler:8786", "--out=s3://results/${OUT:-parabola}"]
     working_dir: /studies
     volumes: [".:/studies:ro"]
+    # Not on the workers: `docker compose run` would scale them back to the number above.
     depends_on:
-      worker:
+      scheduler:
         condition: service_started
       bucket:
         condition: service_completed_successfully

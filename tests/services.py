@@ -13,6 +13,8 @@ import pytest
 
 from support import wait_until
 
+LOOPBACK = {"127.0.0.1", "::ffff:127.0.0.1", "127.0.1.1", "::1"}
+
 
 def need(*programs):
     if missing := [name for name in programs if not shutil.which(name)]:

@@ -1,4 +1,4 @@
-"""A remote scheduler, TLS, S3, the Compose file and SLURM."""
+"""A remote scheduler, TLS, workers that are out of step, S3 and the Compose file."""
 
 import json
 import os
@@ -6,13 +6,15 @@ import re
 import socket
 import subprocess
 import sys
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 import xarray as xr
 
 import covercube as cc
-from services import answers, free_port, kill, need
+from covercube.execution import tasks
+from services import LOOPBACK, answers, free_port, kill, need
 from support import (
     COVERCUBE,
     ROOT,
@@ -23,8 +25,6 @@ from support import (
     small_study,
     wait_until,
 )
-
-LOOPBACK = {"127.0.0.1", "::ffff:127.0.0.1", "127.0.1.1", "::1"}
 
 
 @pytest.mark.slow
@@ -75,16 +75,76 @@ def test_workers_that_are_out_of_step_are_refused(target, value, message, run, m
     assert not Path("out", "study.toml").exists()
 
 
+def test_late_worker_with_another_python_unpickles_nothing():
+    job = tasks.Job(cc.__version__, "lock", "token", b"not a pickle", python="3.2")
+    with pytest.raises(cc.InputError, match=r"has Python 3\.\d+, and this run has Python 3\.2\."):
+        tasks.perform(job, print)
+
+
+@pytest.fixture(scope="module")
+def other_python(tmp_path_factory):
+    """The PATH for an environment that has another Python, Dask and no covercube."""
+    need("uv")
+    wanted = f">=3.11,!={sys.version_info.major}.{sys.version_info.minor}.*"
+    found = subprocess.run(["uv", "python", "find", "--system", "--no-project", wanted], capture_output=True, text=True)
+    if found.returncode:
+        pytest.skip("needs a second Python, which .ci/run installs")
+    folder = tmp_path_factory.mktemp("other") / "env"
+    subprocess.run(["uv", "venv", "--quiet", "--no-project", "--python", found.stdout.strip(), folder], check=True)
+    packages = [f"{name}=={version(name)}" for name in ("dask", "distributed")]
+    subprocess.run(["uv", "pip", "install", "--quiet", "--python", folder, *packages], check=True)
+    return str(folder / "bin")
+
+
+@pytest.mark.service
+@pytest.mark.filterwarnings("ignore:Mismatched versions")
+def test_worker_with_another_python_is_refused_and_survives(other_python, processes):
+    """It joins the first run while that waits, and is there before the second."""
+    processes.scheduler(port := free_port())
+    address = f"tcp://127.0.0.1:{port}"
+    client = processes.start("client", [*COVERCUBE, "run", "parabola", "--scheduler", address])
+    wait_until(lambda: "no workers" in processes.log("client"))
+    worker = processes.worker("worker", address, PATH=other_python)
+    message = rf"the worker at \S+ has Python 3\.\d+, and this run has Python 3\.{sys.version_info.minor}\."
+    assert client.wait(60) == 2 and re.search(message, processes.log("client")), processes.log("client")
+    with pytest.raises(cc.InputError, match=message):
+        cc.run(small_study(), "out", scheduler=address)
+    assert worker.poll() is None
+
+
+@pytest.mark.service
+@pytest.mark.filterwarnings("ignore:Mismatched versions")
+def test_scheduler_without_covercube_is_refused(other_python, processes):
+    processes.scheduler(port := free_port(), PATH=other_python)
+    with pytest.raises(cc.InputError, match=r"the scheduler at .* has no covercube"):
+        cc.run(small_study(), "out", scheduler=f"tcp://127.0.0.1:{port}")
+
+
+@pytest.mark.service
+def test_compose_study_leaves_the_number_of_workers_alone():
+    """`docker compose run` brings each service that it depends on to the scale in the file."""
+    services = compose_services()
+    needed, waiting = set(), ["study"]
+    while waiting:
+        needed.add(name := waiting.pop())
+        waiting += services[name].get("depends_on", {})
+    assert needed == {"study", "scheduler", "bucket", "s3"}
+
+
+def compose_services():
+    need("docker-compose")
+    command = ["docker-compose", "--file", ROOT / "docker-compose.yml", "config", "--format", "json"]
+    environment = os.environ | {"COVERCUBE_S3_SECRET": os.urandom(8).hex()}
+    return json.loads(subprocess.check_output(command, env=environment))["services"]
+
+
 class Compose:
     """The services of docker-compose.yml as plain processes, with loopback for their hosts and free ports."""
 
     def __init__(self, processes, monkeypatch):
         need("docker-compose", "weed")
         self.processes, self.ports = processes, {port: free_port() for port in ("8333", "9333", "8786")}
-        command = ["docker-compose", "--file", ROOT / "docker-compose.yml", "config", "--format", "json"]
-        self.services = json.loads(
-            subprocess.check_output(command, env=os.environ | {"COVERCUBE_S3_SECRET": os.urandom(8).hex()})
-        )["services"]
+        self.services = compose_services()
         for key in [key for key in os.environ if key.startswith("AWS_")]:
             monkeypatch.delenv(key)
         for key, value in self.services["study"]["environment"].items():
@@ -171,62 +231,3 @@ def test_s3_is_stopped_and_restarted(processes, monkeypatch):
         assert (result := covercube(*study, "--out", folder)).returncode == 0, result.stderr
     xr.testing.assert_equal(cc.open(url), cc.open("local"))
     xr.testing.assert_equal(from_s3(url), replications("local"))
-
-
-@pytest.fixture
-def slurm(processes, monkeypatch, tmp_path):
-    """One node, whose daemons and keys belong to this test."""
-    need("slurmctld", "slurmd", "munged")
-    if os.geteuid():
-        pytest.skip("SLURM's daemons need root")
-    host, key = socket.gethostname().partition(".")[0], tmp_path / "munge.key"
-    if socket.gethostbyname(socket.gethostname()) not in LOOPBACK:
-        pytest.skip("SLURM would listen on this host's public address")
-    key.write_bytes(os.urandom(128))
-    key.chmod(0o600)
-    Path("slurm.conf").write_text(f"""
-        ClusterName=test
-        SlurmctldHost={host}(127.0.0.1)
-        SlurmctldPort={free_port()}
-        SlurmdPort={free_port()}
-        CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
-        AuthInfo=socket={tmp_path}/munge
-        SlurmUser=root
-        StateSaveLocation={tmp_path}/state
-        SlurmdSpoolDir={tmp_path}/spool
-        SlurmctldPidFile={tmp_path}/slurmctld.pid
-        SlurmdPidFile={tmp_path}/slurmd.pid
-        ProctrackType=proctrack/linuxproc
-        SelectType=select/cons_tres
-        SelectTypeParameters=CR_CPU
-        SlurmdParameters=config_overrides
-        NodeName={host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=4000
-        PartitionName=main Nodes=ALL Default=YES
-    """)
-    monkeypatch.setenv("SLURM_CONF", str(tmp_path / "slurm.conf"))
-    files = [f"--{name}-file={tmp_path}/munge.{name}" for name in ("key", "pid", "seed", "log")]
-    processes.start("munged", ["munged", "--foreground", "--force", f"--socket={tmp_path}/munge", *files])
-    wait_until(Path("munge").exists)
-    for daemon in ("slurmctld", "slurmd"):
-        processes.start(daemon, [daemon, "-D"])
-    wait_until(lambda: "idle" in subprocess.run(["sinfo"], capture_output=True, text=True, check=False).stdout, 60)
-    assert processes.listening() <= LOOPBACK
-    yield
-    wait_until(lambda: not subprocess.check_output(["squeue", "--noheader"]).strip(), 60)
-
-
-@pytest.mark.service
-def test_slurm_jobs_give_the_arrays_of_a_local_run(slurm, run):
-    Path("study.toml").write_text(small_study(replications=100_000).to_toml())
-    options = [
-        "--slurm-option",
-        "queue=main",
-        "--slurm-option",
-        "interface=lo",
-        "--slurm-option",
-        f"python={sys.executable}",
-    ]
-    result = covercube("run", "study.toml", "--out", "slurm", "--slurm", 2, *options)
-    assert result.returncode == 0, result.stderr
-    run("study.toml", "local")
-    assert_same_results("slurm", "local")

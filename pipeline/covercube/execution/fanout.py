@@ -1,6 +1,7 @@
 """Keep a bounded window of tasks on a Dask cluster, so that the client's memory is flat in the study's size."""
 
 import asyncio
+import platform
 import queue
 import time
 import uuid
@@ -13,7 +14,7 @@ from covercube.errors import InputError, RunError, notify
 from covercube.execution.clusters import GO_ON, Cluster, WorkersDied
 from covercube.execution.stalls import Stalls
 from covercube.execution.tasks import Job, perform, sees_folder, unseen_folder
-from covercube.execution.versions import require_versions
+from covercube.execution.versions import require_on_scheduler, require_on_workers
 from covercube_storage.lock import Lock
 
 _TICK = 0.2
@@ -44,11 +45,26 @@ class FanOut:
         self.workers = cluster.expected
         self._counted = 0.0
         self._waiting = False
+        self._has_checked_workers = cluster.is_local
 
     def require_version(self) -> None:
-        """Ask the workers that are there. One that joins later is checked by its first task."""
+        """Ask the workers that are there. If there are none, the first are asked as they come.
+
+        Any that join after those are checked by their first task.
+        """
         if not self._cluster.is_local:
-            require_versions(self._client)
+            require_on_scheduler(self._client)
+            self._has_checked_workers = require_on_workers(self._client) > 0
+
+    def _check_first_workers(self) -> Iterator[None]:
+        """A worker without covercube would die of a real task. An adaptive cluster starts none until it has a task."""
+        greeting = self._client.submit(platform.python_version, pure=False)
+        while not greeting.done():
+            self._watch()
+            time.sleep(_TICK)
+            yield None
+        require_on_workers(self._client)
+        self._has_checked_workers = True
 
     def require_folder(self, url: str, lock: Lock) -> None:
         if self._cluster.is_local:
@@ -73,6 +89,8 @@ class FanOut:
         pending: dict[Future[Any], _Submitted] = {}
         arrived: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
         try:
+            if not self._has_checked_workers:
+                yield from self._check_first_workers()
             while True:
                 self._watch()
                 while len(pending) < 2 * self.workers and (task := next_task()):

@@ -11,6 +11,8 @@ from typing import Any
 from covercube.errors import InputError
 from covercube.version import __version__
 
+_VERSION = "covercube.version:__version__"
+
 
 def _feature_release(version: str) -> str:
     """3.11.7 and 3.11.9 share their bytecode, as 3.11."""
@@ -28,11 +30,23 @@ def require_same(worker: str, program: str, theirs: str | None, ours: str) -> No
         )
 
 
-def require_versions(client: Any) -> None:
-    """Ask the workers that are there. One that leaves meanwhile is passed over."""
-    for address, python in client.run(platform.python_version, on_error="ignore").items():
+def require_on_scheduler(client: Any) -> None:
+    """A scheduler unpacks each task, but runs none, so any version will do."""
+    try:
+        client.run_on_scheduler(pkgutil.resolve_name, _VERSION)
+    except ImportError:
+        raise InputError(
+            f"the scheduler at {client.scheduler.address} has no covercube. Install it there too."
+        ) from None
+
+
+def require_on_workers(client: Any) -> int:
+    """Ask the workers that are there, and return their number. One that leaves meanwhile is passed over."""
+    pythons = client.run(platform.python_version, on_error="ignore")
+    for address, python in pythons.items():
         require_same(f"the worker at {address}", "Python", _feature_release(python), PYTHON)
-    for address, answer in client.run(pkgutil.resolve_name, "covercube.version:__version__", on_error="return").items():
+    for address, answer in client.run(pkgutil.resolve_name, _VERSION, on_error="return").items():
         if isinstance(answer, str | ImportError):
             found = answer if isinstance(answer, str) else None
             require_same(f"the worker at {address}", "covercube", found, __version__)
+    return len(pythons)
