@@ -71,30 +71,15 @@ class Processes(ExitStack):
     def log(self, name):
         return (self.root / f"{name}.log").read_text()
 
-    def scheduler(self, port, *more, **environment):
-        process = self.start(
-            "scheduler",
-            ["dask", "scheduler", "--host=127.0.0.1", f"--port={port}", *_NO_DASHBOARD, *more],
-            **environment,
-        )
+    def scheduler(self, port, *more, python=sys.executable, **environment):
+        options = ["--host=127.0.0.1", f"--port={port}", *_NO_DASHBOARD, *more]
+        process = self.start("scheduler", [python, "-m", "dask", "scheduler", *options], **environment)
         wait_until(lambda: answers(port))
         return process
 
-    def worker(self, name, address, prefix=(), nanny=False, **environment):
-        return self.start(
-            name,
-            [
-                *prefix,
-                "dask",
-                "worker",
-                address,
-                "--host=127.0.0.1",
-                "--nthreads=1",
-                "--nanny" if nanny else "--no-nanny",
-                *_NO_DASHBOARD,
-            ],
-            **environment,
-        )
+    def worker(self, name, address, prefix=(), nanny=False, python=sys.executable, **environment):
+        options = ["--host=127.0.0.1", "--nthreads=1", "--nanny" if nanny else "--no-nanny", *_NO_DASHBOARD]
+        return self.start(name, [*prefix, python, "-m", "dask", "worker", address, *options], **environment)
 
     def listening(self):
         members = [member for process in self.started if process.poll() is None for member in family(process)]

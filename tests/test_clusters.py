@@ -83,7 +83,7 @@ def test_late_worker_with_another_python_unpickles_nothing():
 
 @pytest.fixture(scope="module")
 def other_python(tmp_path_factory):
-    """The PATH for an environment that has another Python, Dask and no covercube."""
+    """Another version of Python, with Dask and without covercube."""
     need("uv")
     wanted = f">=3.11,!={sys.version_info.major}.{sys.version_info.minor}.*"
     found = subprocess.run(["uv", "python", "find", "--system", "--no-project", wanted], capture_output=True, text=True)
@@ -93,7 +93,7 @@ def other_python(tmp_path_factory):
     subprocess.run(["uv", "venv", "--quiet", "--no-project", "--python", found.stdout.strip(), folder], check=True)
     packages = [f"{name}=={version(name)}" for name in ("dask", "distributed")]
     subprocess.run(["uv", "pip", "install", "--quiet", "--python", folder, *packages], check=True)
-    return str(folder / "bin")
+    return folder / "bin" / "python"
 
 
 @pytest.mark.service
@@ -104,7 +104,7 @@ def test_worker_with_another_python_is_refused_and_survives(other_python, proces
     address = f"tcp://127.0.0.1:{port}"
     client = processes.start("client", [*COVERCUBE, "run", "parabola", "--scheduler", address])
     wait_until(lambda: "no workers" in processes.log("client"))
-    worker = processes.worker("worker", address, PATH=other_python)
+    worker = processes.worker("worker", address, python=other_python)
     message = rf"the worker at \S+ has Python 3\.\d+, and this run has Python 3\.{sys.version_info.minor}\."
     assert client.wait(60) == 2 and re.search(message, processes.log("client")), processes.log("client")
     with pytest.raises(cc.InputError, match=message):
@@ -115,7 +115,7 @@ def test_worker_with_another_python_is_refused_and_survives(other_python, proces
 @pytest.mark.service
 @pytest.mark.filterwarnings("ignore:Mismatched versions")
 def test_scheduler_without_covercube_is_refused(other_python, processes):
-    processes.scheduler(port := free_port(), PATH=other_python)
+    processes.scheduler(port := free_port(), python=other_python)
     with pytest.raises(cc.InputError, match=r"the scheduler at .* has no covercube"):
         cc.run(small_study(), "out", scheduler=f"tcp://127.0.0.1:{port}")
 

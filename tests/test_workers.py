@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import sys
 import time
 import warnings
 from pathlib import Path
@@ -17,14 +18,16 @@ from services import family, free_port, is_gone
 from support import COVERCUBE, covercube, simulate, small_study, wait_until
 
 STARTERS = """
-import concurrent.futures, multiprocessing, os, subprocess, sys
+import concurrent.futures, multiprocessing, os, subprocess, sys, time
 import joblib
 
 def half(number):
     return number / 2
 
 def with_fork_or_default(sample):
-    with multiprocessing.Pool(1) as pool:
+    with multiprocessing.Pool(2) as pool:
+        # Leaving the block must end a process that is busy.
+        pool.apply_async(time.sleep, [600])
         return pool.apply(half, [1])
 
 def with_spawn(sample):
@@ -93,15 +96,12 @@ def _leave_nothing(_in_empty_folder):
         psutil.Process(pid).kill()
 
 
-@pytest.fixture
-def nanny(processes):
-    """The address of a scheduler with one worker, which runs under a nanny."""
-    processes.scheduler(port := free_port())
-    temporary = Path("elsewhere").absolute()
-    temporary.mkdir()
-    # With a temporary folder of its own, it is as if on another machine.
-    processes.worker("worker", address := f"tcp://127.0.0.1:{port}", nanny=True, TMPDIR=str(temporary))
-    return address
+def remote(processes, nanny, **scheduler_environment):
+    """The address of a scheduler, and its worker. With its own temporary folder, that is as if on another machine."""
+    processes.scheduler(port := free_port(), **scheduler_environment)
+    address = f"tcp://127.0.0.1:{port}"
+    Path("elsewhere").mkdir()
+    return address, processes.worker("worker", address, nanny=nanny, TMPDIR=os.path.abspath("elsewhere"))
 
 
 def assert_all_answered(folder):
@@ -120,9 +120,10 @@ def test_local_method_may_start_processes_and_none_is_left():
 
 
 @pytest.mark.slow
-def test_method_under_a_nanny_may_start_processes_and_is_named_when_stuck(nanny, monkeypatch):
+def test_method_under_a_nanny_may_start_processes_and_is_named_when_stuck(processes, monkeypatch):
+    address, nanny = remote(processes, nanny=True)
     write_study(*POOLS, replications=1, grid={"theta": 0, "n": 50})
-    cc.run("study.toml", "out", scheduler=nanny)
+    cc.run("study.toml", "out", scheduler=address)
     assert_all_answered("out")
 
     def stop(message):
@@ -134,7 +135,20 @@ def test_method_under_a_nanny_may_start_processes_and_is_named_when_stuck(nanny,
     monkeypatch.setattr(stalls, "notify", stop)
     write_study("stuck")
     with pytest.raises(InterruptedError, match='in the method "stuck", on replication 7 at theta=1,n=50'):
-        cc.run("study.toml", "stuck", scheduler=nanny)
+        cc.run("study.toml", "stuck", scheduler=address)
+    assert len(survivors()) >= 3
+    # On Windows, a worker that is stuck in compiled code does not notice the end of its nanny.
+    if sys.platform != "win32":
+        nanny.kill()
+        wait_until(lambda: not survivors(), 15)
+
+
+@pytest.mark.slow
+def test_method_may_end_a_pool_in_a_worker_without_a_nanny(processes):
+    address, _ = remote(processes, nanny=False)
+    write_study("with_fork_or_default", replications=1, grid={"theta": 0, "n": 50})
+    assert covercube("run", "study.toml", "--out", "out", "--scheduler", address).returncode == 0
+    assert_all_answered("out")
 
 
 @pytest.mark.slow
@@ -148,13 +162,13 @@ def test_method_that_ends_its_worker_is_named_and_leaves_no_orphan():
 
 
 @pytest.mark.slow
-def test_method_that_ends_its_worker_under_a_nanny_is_named(processes, monkeypatch):
-    processes.scheduler(port := free_port(), DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES="0")
-    Path("elsewhere").mkdir()
-    processes.worker("worker", address := f"tcp://127.0.0.1:{port}", nanny=True, TMPDIR=os.path.abspath("elsewhere"))
+def test_method_that_ends_its_worker_under_a_nanny_is_named_and_leaves_no_orphan(processes):
+    address, _ = remote(processes, nanny=True, DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES="0")
     write_study("fatal")
     with pytest.raises(cc.RunError, match='in the method "fatal", on replication 7 at theta=1,n=50'):
         cc.run("study.toml", "out", scheduler=address)
+    assert recorded()
+    wait_until(lambda: not survivors(), 15)
 
 
 @pytest.mark.slow

@@ -1,7 +1,10 @@
-"""A local worker, and every process that a user's function starts in it, end with the run, even one that is killed.
+"""No process that a user's function starts outlives its worker, and no local worker outlives its run, however they end.
 
-The system does the ending, since a worker that is stuck in compiled code can do nothing. On Windows they share a
-job object, which the run alone holds open. Elsewhere they share a process group with a shell that waits for the run.
+The system does the ending, since a worker that is stuck in compiled code can do nothing. On Windows the processes
+share a job object, and end when its last handle closes. Elsewhere they share a process group with a shell, which
+ends them when a pipe closes.
+
+A run makes a `ProcessGroup` for each local worker, which then calls `join_group`. A nanny's worker calls `lead_group`.
 """
 
 import os
@@ -21,18 +24,24 @@ if sys.platform == "win32":
     _THIS_PROCESS = wintypes.HANDLE(-1)
     _KERNEL.CreateJobObjectW.restype = wintypes.HANDLE
 
-    def _job_object(name: str) -> wintypes.HANDLE:
+    def _job_object(name: str | None) -> wintypes.HANDLE:
         """It is made by the first process that asks for it."""
         handle = wintypes.HANDLE(_KERNEL.CreateJobObjectW(None, name))
         if not _KERNEL.SetInformationJobObject(handle, _EXTENDED_LIMITS, _KILL_ON_CLOSE, len(_KILL_ON_CLOSE)):
             raise ctypes.WinError(ctypes.get_last_error())
         return handle
 
-    def join_group(name: str) -> None:
-        handle = _job_object(name)
-        if not _KERNEL.AssignProcessToJobObject(handle, _THIS_PROCESS):
+    def _enter(job: wintypes.HANDLE) -> None:
+        if not _KERNEL.AssignProcessToJobObject(job, _THIS_PROCESS):
             raise ctypes.WinError(ctypes.get_last_error())
-        _KERNEL.CloseHandle(handle)
+
+    def join_group(name: str) -> None:
+        job = _job_object(name)
+        _enter(job)
+        _KERNEL.CloseHandle(job)
+
+    def lead_group() -> None:
+        _enter(_job_object(None))
 
     class ProcessGroup:
         def __init__(self, name: str, command: list[str], output: int, environment: dict[str, str]) -> None:
@@ -52,16 +61,33 @@ if sys.platform == "win32":
                 self.leader.communicate()
 
 else:
+    import multiprocessing
     import signal
     import time
 
     import psutil
 
-    _TIDY_SECONDS = 1.0
+    # multiprocessing's resource tracker outlives SIGTERM, to remove semaphores and shared memory.
+    _TIDY_SECONDS = 1
+    _GUARD = f"read line; trap '' TERM; kill -s TERM 0; sleep {_TIDY_SECONDS}; kill -s KILL 0"
+
+    def _end_group_with(pipe: int) -> None:
+        os.posix_spawn("/bin/sh", ["sh", "-c", _GUARD], os.environ, file_actions=[(os.POSIX_SPAWN_DUP2, pipe, 0)])
 
     def join_group(name: str) -> None:
-        """The shell inherits standard input, which closes when the run ends."""
-        os.posix_spawn("/bin/sh", ["sh", "-c", "read line; kill -s KILL 0"], {})
+        """The run holds the other end of standard input."""
+        _end_group_with(sys.stdin.fileno())
+
+    def lead_group() -> None:
+        """The group ends with the worker, and with the nanny, whose own group it leaves."""
+        os.setpgrp()
+        if nanny := multiprocessing.parent_process():
+            _end_group_with(nanny.sentinel)
+        reading, writing = os.pipe()
+        _end_group_with(reading)
+        os.close(reading)
+        # A forked child must not hold the pipe open. A file may be closed twice, as it is in that child's children.
+        os.register_at_fork(after_in_child=os.fdopen(writing, "wb", buffering=0).close)
 
     class ProcessGroup:
         def __init__(self, name: str, command: list[str], output: int, environment: dict[str, str]) -> None:
@@ -70,7 +96,6 @@ else:
             )
 
         def end(self) -> None:
-            """multiprocessing's resource tracker outlives SIGTERM, to remove semaphores and shared memory."""
             members = []
             with suppress(psutil.Error):
                 members = psutil.Process(self.leader.pid).children(recursive=True)

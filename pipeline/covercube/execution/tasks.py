@@ -13,10 +13,10 @@ import numpy as np
 
 from covercube.aggregation.tallies import Tally, pack
 from covercube.errors import InputError, shown
+from covercube.execution.children import allow_children
 from covercube.execution.versions import PYTHON, require_same
 from covercube.plugins.marks import current_mark, shown_in
 from covercube.plugins.notes import Notes
-from covercube.plugins.processes import allow_processes
 from covercube.results.cells import OpenStudy
 from covercube.results.ledger import Finished, Work
 from covercube.results.stored import environment
@@ -67,8 +67,8 @@ def perform(job: Job, task: Callable[..., Any], *arguments: Any) -> Any:
 
 @contextmanager
 def _hosting_users_code(job: Job) -> Iterator[None]:
-    allow_processes()
     with _USERS_CODE, shown_in(job.scratch, job.token):
+        allow_children()
         yield
 
 

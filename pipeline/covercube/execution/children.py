@@ -1,8 +1,11 @@
 """Let a user's function start processes of its own on a worker."""
 
 import multiprocessing
+import os
 import pickle
+import signal
 import sys
+from functools import cache
 from multiprocessing.reduction import ForkingPickler
 from operator import attrgetter
 from types import FunctionType
@@ -10,11 +13,19 @@ from typing import Any
 
 import cloudpickle
 
+from covercube.execution.lifetime import lead_group
 
-def allow_processes() -> None:
+
+@cache
+def allow_children() -> None:
+    """Once for each worker."""
     # A Dask nanny makes its worker a daemon, and multiprocessing lets no daemon have children.
     if multiprocessing.current_process().daemon:
         multiprocessing.current_process().daemon = False
+        lead_group()
+    if sys.platform != "win32":
+        # A pool ends its processes by SIGTERM, which a forked copy of `dask worker` would catch.
+        os.register_at_fork(after_in_child=lambda: signal.signal(signal.SIGTERM, signal.SIG_DFL))
     ForkingPickler.reducer_override = _by_value  # type: ignore[method-assign]
 
 
