@@ -242,7 +242,7 @@ def test_a_like_folder_has_one_a_and_grows_from_its_own_study_file(kind, run, co
     assert [rows for _, rows, _ in computed] == [range(200), range(200, 300)]
     tables = tomllib.loads(Path("out/study.toml").read_text())
     next(iter(tables["ancillary"]["like"].values()))[0] += 0.1
-    with pytest.raises(cc.InputError, match="another study.*like"):
+    with pytest.raises(cc.InputError, match=r"another study.*like"):
         run(cc.Study(**tables), "out")
 
 
