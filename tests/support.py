@@ -41,6 +41,7 @@ def small_study(**changes):
     return cc.Study(**keys | changes)
 
 
+@np.errstate(all="ignore")
 def design_of(study):
     """The first cell."""
     spec = study._spec.loaded()

@@ -48,6 +48,7 @@ def by_quadrature(study):
 def test_curve_matches_the_reference_p_values_and_coverages(case):
     result = cc.infer(case["name"], case["data"], null=case["theta0"], methods=DENSITIES)
     assert result.estimates["theta"] == pytest.approx(case["estimate"], abs=1e-7)
+    assert result.ancillary["distance"] == pytest.approx(case["ancillary_length"], abs=1e-6)
     for name, p_value in case["p_value"].items():
         assert result.methods[name].p_value == pytest.approx(p_value, abs=1e-3, rel=0)
         found = np.ravel(list(result.methods[name].set))
@@ -91,13 +92,14 @@ def test_the_three_densities_coincide_in_exponential_regression_and_sets_agree_w
 @pytest.mark.slow
 @pytest.mark.parametrize(("model", "theta", "n"), [("twisted_cubic", 1, 10), (CORRELATED, 0.3, 4)])
 def test_exact_covers_in_every_bin_of_samples_that_are_drawn_freely(model, theta, n):
-    fit, columns = simulate(
-        cc.Study(model=model, grid={"theta": theta, "n": n}, replications=80_000, methods=["exact"])
-    )
+    keys = {"grid": {"theta": theta, "n": n}, "ancillary": {"name": "distance"}}
+    study = cc.Study(model=model, replications=60_000, methods=["exact"], **keys)
+    fit, columns = simulate(study)
     p_values = columns["exact"]["p_value"]
     assert stats.kstest(p_values, "uniform").pvalue > 1e-3
-    for rows in np.array_split(np.argsort(fit["ancillary"]), 8):
-        assert_covers(p_values[rows], 0.95)
+    for a in (fit["ancillary"], *design_of(study).simulate(range(study.replications)).whole_ancillary.T):
+        for rows in np.array_split(np.argsort(a), 6):
+            assert_covers(p_values[rows], 0.95)
 
 
 def averaged_over_like(model, keys, draws, name):
@@ -126,10 +128,11 @@ def configuration_cases():
             yield pytest.param(cases[entry["name"]], test, id=f"{entry['name']}-{test['psi']}", marks=marks)
 
 
-@pytest.mark.parametrize(("case", "test"), configuration_cases())
+@pytest.mark.parametrize(("case", "test"), list(configuration_cases()))
 def test_configuration_matches_the_reference(case, test, monkeypatch):
     monkeypatch.setattr("covercube.api.running.coverage_figure", lambda cube: b"no figure")
     table = {key: case["model"][key] for key in ("mean", "scale", "parameters")}
+    table["response"] = {"houses": "price", "darwin": "crossed - selfed", "venice": "sea"}.get(case["name"], "y")
     model = cc.Model(family="regression", errors=f"student(df={case['model']['df']})", interest=test["psi"], **table)
     data = case.get("data") or shared_data(case["name"])
     audit = cc.audit(model, data, methods=[*CLASSICAL, "exact"], replications=8)

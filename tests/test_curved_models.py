@@ -208,7 +208,7 @@ def test_model_without_ancillary_has_one_bin_and_rstar_is_nearly_exact(run):
     np.testing.assert_allclose(results["barndorff_nielsen"]["p_value"], 2 * np.minimum(tail, 1 - tail), atol=2e-3)
 
 
-def test_vector_ancillary_keeps_the_likelihood_methods_and_refuses_the_rest():
+def test_vector_ancillary_keeps_the_likelihood_methods_and_refuses_a_scalar():
     samples = {
         "x": "exponential(rate=theta)",
         "y": "exponential(rate=theta^2)",
@@ -217,7 +217,7 @@ def test_vector_ancillary_keeps_the_likelihood_methods_and_refuses_the_rest():
     study = curved(samples, [0, np.inf], 1.3, replications=40_000)
     assert study.methods == CLASSICAL
     assert_covers(simulate(study)[1]["barndorff_nielsen"]["p_value"], 0.95, slack=0.002)
-    for changes in ({"methods": ["pstar"]}, {"ancillary": {"given": [0]}}):
+    for changes in ({"ancillary": {"name": "signed_lr"}}, {"ancillary": {"given": [0]}}):
         with pytest.raises(cc.InputError, match="the ancillary is a vector"):
             study.replace(**changes)
     with pytest.raises(cc.InputError, match="no closed-form density"):

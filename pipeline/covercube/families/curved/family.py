@@ -14,7 +14,7 @@ from covercube.families.schema import require_inside
 
 
 class CurvedFamily(Family):
-    ancillaries = ("affine", "signed_lr")
+    ancillaries = ("affine", "signed_lr", "distance")
     has_covariates = False
     may_have_exact_ancillary = True
     default_methods = (*CLASSICAL, "pstarstar")
@@ -42,6 +42,8 @@ class CurvedFamily(Family):
     def refusal(self, need: str, cell: Cell) -> str | None:
         if need in ("given", "signed_lr") and (reason := self.model.refusal_of_scalar()):
             return f'{reason}; [ancillary] like = "data.csv" holds all of it fixed' if need == "given" else reason
+        if need == "distance" and self.model.dimension <= 2:
+            return "it is the length of a vector ancillary, which needs three or more sufficient statistics"
         if need == "given" and self.model.dimension == 1:
             return "with one sufficient statistic the model has no ancillary"
         lacks_density = any(one.law.needs_data(one.free) for one in self.model.samples.values())

@@ -23,8 +23,9 @@ _HIGHER = 1e-6
 
 def observe(model: CurvedModel, source: DataSource, settings: Mapping[str, float], options: Options) -> Observation:
     reason = model.refusal_of_scalar()
-    ancillary_names = ["affine"] if reason else ["affine", "signed_lr"]
+    ancillary_names = ["affine", "distance"] if reason else ["affine", "signed_lr"]
     if options.ancillary not in ancillary_names:
+        reason = reason or "its ancillary is not a vector"
         raise InputError(f'this model cannot have the ancillary "{options.ancillary}": {reason}. Use "affine".')
     columns, notes = source.ragged(list(model.samples))
     values = {**settings, "n": float(sum(map(len, columns.values())))}

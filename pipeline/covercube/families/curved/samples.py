@@ -53,6 +53,8 @@ class CurvedSamples(Samples):
         self.status = np.zeros(len(self.estimate), np.int8)
         if len(edge := np.flatnonzero(np.isnan(self.observed))):
             self._settle_edges(edge)
+        if design.options.ancillary == "distance" and design.cell.given is None:
+            self.ancillary = np.linalg.norm(self.whole_ancillary, axis=1)
         self.meshes: tuple[Array, Array] | None = None
 
     def _settle_edges(self, rows: Array) -> None:
