@@ -130,7 +130,7 @@ def test_bad_requests_are_named_and_leave_nothing(run):
             cc.recondition("out", by, **keys)
     assert not [path for path in snapshot("out") if "given" in path]
     run(small_study(keep="summary"), "tallied")
-    with pytest.raises(cc.InputError, match='keep = "summary".*only counts'):
+    with pytest.raises(cc.InputError, match=r'keep = "summary".*only counts'):
         cc.recondition("tallied", "estimate")
 
 

@@ -13,8 +13,9 @@ from covercube.fitting.bounds import rates, stretch, unstretch
 from covercube.fitting.objective import Objective, differentiate, evaluate, is_degenerate, metric, rounding
 from covercube.fitting.status import BOUNDARY, FAILED, OK
 from covercube.numerics.arrays import Array
-from covercube.numerics.compiling import helper, inlined
+from covercube.numerics.compiling import helper
 from covercube.numerics.linear import copy, eliminate, factorise, solve
+from covercube.numerics.records import record
 
 # Thresholds on g'j⁻¹g, twice the gain that a step promises. After a step below _CONVERGED the error is as
 # small, in standard errors. Below _TRUSTED a Newton step is taken even if rounding hides its gain.
@@ -35,6 +36,7 @@ _HALVINGS = 8
 _RIDGE_TRIES = 4
 
 
+@record
 class Ascent(NamedTuple):
     """Which parameters move and within what bounds, and the arrays in which an ascent works.
 
@@ -73,14 +75,14 @@ def new_ascent(bounds: Array, free: list[int], ridge: list[int]) -> Ascent:
     )
 
 
-@inlined
+@helper
 def _rescale(matrix: Array, free: Array, a: int, rate: float) -> None:
     for b in free:
         matrix[a, b] *= rate
         matrix[b, a] *= rate
 
 
-@inlined
+@helper
 def _factor_safely(objective: Objective, ascent: Ascent, theta: Array) -> None:
     """Factor an indefinite information as L D L', with each pivot d replaced by max(|d|, a share of the metric's).
 
@@ -100,7 +102,7 @@ def _factor_safely(objective: Objective, ascent: Ascent, theta: Array) -> None:
         ascent.factor[row, row] = max(abs(pivot), least)
 
 
-@inlined
+@helper
 def _newton_step(objective: Objective, ascent: Ascent, theta: Array) -> tuple[float, bool]:
     """Find the step in stretched coordinates. Returns g'j⁻¹g, and whether j was positive definite."""
     differentiate(objective, theta, ascent.gradient, ascent.information)
@@ -116,7 +118,7 @@ def _newton_step(objective: Objective, ascent: Ascent, theta: Array) -> tuple[fl
     return solve(ascent.factor, ascent.free, ascent.gradient, ascent.step), concave
 
 
-@inlined
+@helper
 def _return_to_ridge(objective: Objective, ascent: Ascent, theta: Array, level: float) -> float:
     """One step in the ridge's parameters, which follows a curved ridge where Newton's step leaves it."""
     ridge = ascent.ridge
@@ -133,7 +135,7 @@ def _return_to_ridge(objective: Objective, ascent: Ascent, theta: Array, level: 
     return evaluate(objective, theta)
 
 
-@inlined
+@helper
 def _line_search(objective: Objective, ascent: Ascent, theta: Array, floor: float, is_recorded: bool) -> float:
     """Shorten the step until the likelihood is above `floor`, and move there. Returns it, or -inf."""
     bounds = ascent.bounds
@@ -161,7 +163,7 @@ def _line_search(objective: Objective, ascent: Ascent, theta: Array, floor: floa
     return -math.inf
 
 
-@inlined
+@helper
 def _information_is_steady(ascent: Ascent) -> bool:
     steady = True
     for index in range(len(ascent.free)):
@@ -171,7 +173,7 @@ def _information_is_steady(ascent: Ascent) -> bool:
     return steady
 
 
-@inlined
+@helper
 def _allowed_loss(level: float, promised: float, concave: bool, noise: float) -> float:
     """Near the top, rounding can make a good step look like a loss of a few times `noise`."""
     trusted = max(_TRUSTED, 8 * noise)

@@ -6,10 +6,12 @@ import numpy as np
 
 from covercube.fitting.status import FAILED
 from covercube.numerics.arrays import Array
+from covercube.numerics.records import record
 
 _MOST_MODES = 6
 
 
+@record
 class Maxima(NamedTuple):
     """Each array has a row for each sample."""
 

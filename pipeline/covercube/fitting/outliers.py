@@ -10,13 +10,14 @@ from covercube.numerics.compiling import helper
 from covercube.numerics.linear import dot
 
 # With heavy tails, the variance of a start is reweighted this often. From an exact fit, it begins far too small.
-REWEIGHTINGS = 2
-REWEIGHTINGS_FROM_SUBSET = 8
+# Numba would compile a function again for each plain integer that it is called with.
+REWEIGHTINGS = np.int64(2)
+REWEIGHTINGS_FROM_SUBSET = np.int64(8)
 SHRINKAGE_FROM_SUBSET = 0.01
 
 
 @helper
-def robust_variance(residuals: Array, freedom: float, shrinkage: float, reweightings: int) -> float:
+def robust_variance(residuals: Array, freedom: float, shrinkage: float, reweightings: np.int64) -> float:
     """The residuals' mean square; with heavy tails, steps of the EM algorithm from `shrinkage` times that."""
     variance = dot(residuals, residuals) / len(residuals) * shrinkage
     if math.isfinite(freedom):

@@ -14,8 +14,9 @@ from covercube.fitting.maxima import Maxima
 from covercube.fitting.objective import Objective, evaluate, has_walls, refine, restart, smooth
 from covercube.fitting.status import BOUNDARY, FAILED, OK
 from covercube.numerics.arrays import Array
-from covercube.numerics.compiling import helper, inlined, merged
+from covercube.numerics.compiling import helper
 from covercube.numerics.linear import copy
+from covercube.numerics.records import record
 
 # A mode within this of the highest log likelihood so far is recorded.
 _HIGH = 12.0
@@ -31,6 +32,7 @@ _WIDEST_SMOOTHING = 1e-2
 _SMOOTHINGS = 6
 
 
+@record
 class Search(NamedTuple):
     """Where to start and how often to climb, and the arrays in which the search works."""
 
@@ -67,7 +69,7 @@ def new_search(
     )
 
 
-@inlined
+@helper
 def _record_mode(modes: Array, value: float) -> None:
     for slot in range(len(modes)):
         if math.isnan(modes[slot]) or abs(modes[slot] - value) <= _SAME_MODE * abs(modes[slot]):
@@ -75,14 +77,14 @@ def _record_mode(modes: Array, value: float) -> None:
             return
 
 
-@inlined
+@helper
 def _margin(status: int, best_status: int) -> float:
     if status == FAILED:
         return _FAILURE_HANDICAP
     return -_FAILURE_HANDICAP if best_status == FAILED else _BETTER
 
 
-@merged
+@helper
 def _ascend_past_kinks(objective: Objective, search: Search, start: Array) -> tuple[float, int]:
     """Newton's steps zigzag across a kink, and stall against a wall. So it is smoothed, by less and less."""
     copy(start, search.point)
@@ -121,7 +123,7 @@ def climb(objective: Objective, search: Search, start: Array, found: Maxima, row
         copy(search.ascent.move, found.moves[row])
 
 
-@merged
+@helper
 def _climb_from_best(objective: Objective, search: Search, ranks: Array, found: Maxima, row: int) -> None:
     for _ in range(search.most_ascents):
         top = 0
@@ -134,7 +136,7 @@ def _climb_from_best(objective: Objective, search: Search, ranks: Array, found: 
         climb(objective, search, search.starts[top], found, row)
 
 
-@merged
+@helper
 def maximise(objective: Objective, search: Search, value: float, found: Maxima, row: int) -> None:
     """Improve on this row of `found`. Unless `value` is NaN, the interest parameter starts there."""
     count = len(search.candidates)

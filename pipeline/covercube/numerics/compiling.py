@@ -14,6 +14,7 @@ from numba.extending import intrinsic, overload
 
 from covercube.errors import notify
 from covercube.numerics.cache import MachineCode
+from covercube.numerics.pipeline import HelperCompiler, KernelCompiler
 from covercube.numerics.sources import source_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -21,6 +22,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Kernels never allocate, so Numba's reference counting is switched off. It would otherwise cost two
 # atomic operations for every array in every call. Numba has no public switch for that; a test watches this one.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_HELPER = {"no_cpython_wrapper": True, "pipeline_class": HelperCompiler, **_OPTIONS}
 _DOUBLES = numba.types.CPointer(numba.float64)
 # What `call` can reach: a function of four arrays and a count, which returns a number.
 _CALLABLE = numba.float64(_DOUBLES, _DOUBLES, _DOUBLES, _DOUBLES, numba.intp)
@@ -40,7 +42,7 @@ class _Announcer(event.Listener):
         is_ours = id(started.data["dispatcher"]) in _ANNOUNCED
         if is_ours and not self.spoke and threading.current_thread() is threading.main_thread():
             self.spoke = True
-            notify("Compiling. This can take about a minute, and the result is kept for later runs.")
+            notify("Compiling. This takes 10 to 20 seconds, and the result is kept for later runs.")
 
     def on_end(self, ended: Any) -> None:
         pass
@@ -60,7 +62,7 @@ def _sources(function: Callable[..., Any]) -> str:
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and keep the machine code."""
-    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled = numba.njit(nogil=True, pipeline_class=KernelCompiler, **_OPTIONS)(function)
     # Numba has no public way to give a function another cache; a test watches this one.
     compiled._cache = _machine_code(function, _sources(function))
     if function.__module__.startswith("covercube.families"):
@@ -70,23 +72,17 @@ def kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, numba.njit(**_HELPER)(function))
 
 
 def inlined(function: Function) -> Function:
     """A helper so small or so hot that it is always copied into its caller."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+    return cast(Function, numba.njit(forceinline=True, **_HELPER)(function))
 
 
 def summing(function: Function) -> Function:
     """A small helper whose sums may be taken in any order, so that the processor adds several terms at once."""
-    options = {"forceinline": True, "fastmath": {"reassoc", "contract"}, **_OPTIONS}
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **options)(function))
-
-
-def merged(function: Function) -> Function:
-    """A large step of its caller, compiled as part of it. Numba optimises all that lies below each level anew."""
-    return cast(Function, numba.njit(inline="always", no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, numba.njit(forceinline=True, fastmath={"reassoc", "contract"}, **_HELPER)(function))
 
 
 def hook(default: Function) -> Function:
@@ -95,7 +91,7 @@ def hook(default: Function) -> Function:
     def choose(owner: Any, *_: Any) -> Any:
         return getattr(owner.instance_class, default.__name__, default)
 
-    overload(default, strict=False, jit_options={"forceinline": True, "no_cpython_wrapper": True, **_OPTIONS})(choose)
+    overload(default, strict=False, jit_options=_HELPER)(choose)
     return default
 
 

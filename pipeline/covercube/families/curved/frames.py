@@ -30,6 +30,7 @@ from covercube.families.curved.layout import (
 )
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import helper, inlined
+from covercube.numerics.records import record
 
 # F is tabulated at this many steps between two points of the curve. It then turns by under 0.01 in a step.
 _STEPS = 16
@@ -37,6 +38,7 @@ _STEPS = 16
 _APART = 1e-3
 
 
+@record
 class Frames(NamedTuple):
     """F at increasing values of θ, v at the curve's points, and the direction d that is in use."""
 

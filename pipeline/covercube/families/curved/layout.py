@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from covercube.numerics.arrays import Array
+from covercube.numerics.records import record
 
 # κ, the expected information i, and v·η'', which is i times Efron's curvature.
 CUMULANT, INFORMATION, BEND = 0, 1, 2
@@ -16,6 +17,7 @@ STRIDE = 8
 SATURATED, CARRIER, UNRESTRICTED = 0, 1, 2
 
 
+@record
 class Functions(NamedTuple):
     """The addresses of a model's generated functions, with the constants of one cell."""
 
@@ -28,6 +30,7 @@ class Functions(NamedTuple):
     signed: bool
 
 
+@record
 class Scratch(NamedTuple):
     """Room for a kernel's calls to the generated functions."""
 

@@ -23,8 +23,10 @@ from covercube.families.curved.layout import (
 from covercube.families.curved.search import Atlas, maximise, observed_information
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import helper, inlined, kernel
+from covercube.numerics.records import record
 
 
+@record
 class Fits(NamedTuple):
     """An entry for each sample. The last two have a row for each statistic."""
 

@@ -8,8 +8,10 @@ from covercube.families.curved.support import find_edge
 from covercube.families.curved.terms import ESTIMATE, NEGLIGIBLE, NOTHING, WEIGHT, Density, level_at, terms_at
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import helper, inlined, kernel
+from covercube.numerics.records import record
 
 
+@record
 class Room(NamedTuple):
     """The arrays in which a mesh is built, with an entry for each node or panel."""
 

@@ -15,6 +15,7 @@ from covercube.families.curved.geometry import height, locate, slope
 from covercube.families.curved.layout import INFORMATION, Functions, Scratch
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import helper, inlined, kernel
+from covercube.numerics.records import record
 
 # Newton's method stops after a step this small, in squared standard errors. Its error is then as small.
 _CONVERGED = 1e-11
@@ -25,6 +26,7 @@ _BOXES = 1600
 _ATLAS_RADIUS = 5.0
 
 
+@record
 class Atlas(NamedTuple):
     """Score lines, and the candidate intervals of each box. The last box is everything outside.
 

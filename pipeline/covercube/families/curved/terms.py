@@ -15,6 +15,7 @@ from covercube.families.curved.geometry import embed, height, place
 from covercube.families.curved.layout import BEND, CARRIER, CUMULANT, INFORMATION, NATURAL, VOLUME, Functions, Scratch
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import helper, inlined, kernel
+from covercube.numerics.records import record
 
 # The places of the terms in a row. The statistics come last.
 ESTIMATE, WEIGHT, STATISTICS = 0, 1, 2
@@ -23,6 +24,7 @@ NEGLIGIBLE = 32.0
 NOTHING = -1e30
 
 
+@record
 class Rivals(NamedTuple):
     """η, with a row for each statistic, and κ at the curve's points; and room for two more numbers at each."""
 
@@ -38,6 +40,7 @@ def rivals_of(points: Points) -> Rivals:
     return Rivals(naturals, points.geometry[:, CUMULANT].copy(), np.empty(count), np.empty(count))
 
 
+@record
 class Density(NamedTuple):
     """Which density, and the curve's points with their reach and orientation."""
 

@@ -13,8 +13,9 @@ from covercube.fitting.outliers import REWEIGHTINGS
 from covercube.fitting.search import Search, climb, maximise
 from covercube.fitting.status import OK
 from covercube.numerics.arrays import Array
-from covercube.numerics.compiling import call, inlined, kernel
+from covercube.numerics.compiling import call, helper, kernel
 from covercube.numerics.linear import copy, factorise, hold, solve
+from covercube.numerics.records import record
 
 # At an irregular maximum this share of the metric is added to an information, which may have lost its rank.
 _RIDGE = 1e-8
@@ -43,6 +44,7 @@ class Description(NamedTuple):
     path: Array
 
 
+@record
 class Room(NamedTuple):
     tangent: Tangent
     weights: Array
@@ -84,7 +86,7 @@ def refine_all(objective: LikelihoodObjective, batch: Batch, thetas: Array, leve
             copy(objective.likelihood.predictors[k], predictors[index, k])
 
 
-@inlined
+@helper
 def _variance(room: Room, information: Array, held: Array, is_regular: bool, out: Array) -> float:
     """g'j⁻¹g for the direction g, with j⁻¹g in `out`. It overwrites j."""
     if not is_regular:

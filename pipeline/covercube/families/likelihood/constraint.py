@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from covercube.fitting.bounds import rates, stretch, unstretch
 from covercube.numerics.arrays import EPSILON, Array
-from covercube.numerics.compiling import call, helper, inlined
+from covercube.numerics.compiling import call, helper
+from covercube.numerics.records import record
 
 # The address of a ψ that is the pivot itself.
 PLAIN = 0
@@ -21,6 +22,7 @@ _SHARE_OF_ROOM = 0.99
 _NEAR_ENOUGH = 1e3
 
 
+@record
 class Constraint(NamedTuple):
     address: int
     constants: Array
@@ -33,20 +35,20 @@ class Constraint(NamedTuple):
     hessian: Array
 
 
-@inlined
+@helper
 def interest_at(constraint: Constraint, theta: Array) -> float:
     if constraint.address == PLAIN:
         return theta[constraint.pivot]
     return call(constraint.address, theta, constraint.constants, constraint.gradient, constraint.hessian, 0)
 
 
-@inlined
+@helper
 def is_curved(constraint: Constraint) -> bool:
     """Whether a formula is being held."""
     return constraint.address != PLAIN and not math.isnan(constraint.target[0])
 
 
-@inlined
+@helper
 def _rounding(constraint: Constraint, theta: Array) -> float:
     size = abs(constraint.target[0])
     for a in range(len(theta)):
@@ -115,7 +117,7 @@ def approach(constraint: Constraint, theta: Array) -> bool:
     return False
 
 
-@inlined
+@helper
 def pivot_slope(constraint: Constraint, a: int) -> float:
     if a == constraint.pivot or constraint.gradient[a] == 0.0:
         return 0.0

@@ -16,10 +16,12 @@ from covercube.families.likelihood.likelihood import (
 )
 from covercube.families.likelihood.workspace import FITTED_ROWS, PREDICTORS, Likelihood
 from covercube.numerics.arrays import Array
-from covercube.numerics.compiling import inlined
+from covercube.numerics.compiling import helper
 from covercube.numerics.linear import copy, log_determinant, log_factored_determinant
+from covercube.numerics.records import record
 
 
+@record
 class Tangent(NamedTuple):
     """The parameters by number, and the arrays in which Q is worked out."""
 
@@ -47,14 +49,14 @@ def new_tangent(likelihood: Likelihood, size: int, pivot: int) -> Tangent:
     )
 
 
-@inlined
+@helper
 def differentiate_at(likelihood: Likelihood, room: Tangent, theta: Array) -> None:
     predict(likelihood, theta)
     log_likelihood(likelihood, theta)
     derivatives(likelihood, theta, room.gradient, room.information)
 
 
-@inlined
+@helper
 def _keep_fitted(likelihood: Likelihood, room: Tangent) -> None:
     for k in range(PREDICTORS):
         copy(likelihood.predictors[k], likelihood.rows[FITTED_ROWS + k])
@@ -67,7 +69,7 @@ def _keep_fitted(likelihood: Likelihood, room: Tangent) -> None:
                 kept[i] = slopes[i] * error
 
 
-@inlined
+@helper
 def _canonical(likelihood: Likelihood, room: Tangent, theta: Array, phi: Array, slopes: Array) -> None:
     """φ and φ_θ at the point that was predicted last."""
     for index, part in enumerate(likelihood.parts):
@@ -76,7 +78,7 @@ def _canonical(likelihood: Likelihood, room: Tangent, theta: Array, phi: Array, 
     chain_matrix(likelihood, likelihood.matrix, room.fitted_slopes, False, slopes)
 
 
-@inlined
+@helper
 def departure(likelihood: Likelihood, constraint: Constraint, room: Tangent, full: Array, constrained: Array) -> float:
     """Q up to its sign, for the current sample."""
     differentiate_at(likelihood, room, full)

@@ -16,7 +16,7 @@ from covercube.families.likelihood.workspace import (
     Likelihood,
 )
 from covercube.numerics.arrays import EPSILON, Array
-from covercube.numerics.compiling import call, helper, inlined
+from covercube.numerics.compiling import call, helper
 from covercube.numerics.linear import copy, fill, quick_dot, weighted_dot
 
 # The metric keeps this much where a row has no information: on a count under separation, on a spread in an exact fit.
@@ -34,14 +34,14 @@ def load(likelihood: Likelihood, batch: Batch, row: int, is_first: bool) -> None
             copy(own[index], likelihood.rows[COVARIATE_ROWS + index])
 
 
-@inlined
+@helper
 def run(likelihood: Likelihood, address: int, index: int, theta: Array) -> float:
     """Call a generated function on the part with this number."""
     rows = likelihood.rows
     return call(address, theta, likelihood.spans[index], rows, rows, rows.shape[1])
 
 
-@inlined
+@helper
 def predict(likelihood: Likelihood, theta: Array) -> None:
     """The predictors and their slopes."""
     rows = likelihood.rows
@@ -66,7 +66,7 @@ def predict(likelihood: Likelihood, theta: Array) -> None:
                 out[i] = slope[i] * column[i]
 
 
-@inlined
+@helper
 def log_likelihood(likelihood: Likelihood, theta: Array) -> float:
     """After `predict`: l without its constant, or -inf. It leaves each row's score and information."""
     level = 0.0
@@ -75,7 +75,7 @@ def log_likelihood(likelihood: Likelihood, theta: Array) -> float:
     return level if math.isfinite(level) else -math.inf
 
 
-@inlined
+@helper
 def chain_vector(likelihood: Likelihood, vector: Array, slopes: Array, out: Array) -> None:
     """Σ vector × J, for the terms' values in `slopes`."""
     fill(out, 0.0)
@@ -85,7 +85,7 @@ def chain_vector(likelihood: Likelihood, vector: Array, slopes: Array, out: Arra
             out[term.parameter] += quick_dot(vector[term.predictor][start:stop], slopes[place][start:stop])
 
 
-@inlined
+@helper
 def chain_matrix(likelihood: Likelihood, matrix: Array, left: Array, is_symmetric: bool, out: Array) -> None:
     """Σ left' × matrix × J. If it `is_symmetric`, half the sums are spared."""
     for row in out:
@@ -103,7 +103,7 @@ def chain_matrix(likelihood: Likelihood, matrix: Array, left: Array, is_symmetri
                     out[other.parameter, one.parameter] += total
 
 
-@inlined
+@helper
 def derivatives(likelihood: Likelihood, theta: Array, gradient: Array, information: Array) -> None:
     """After `log_likelihood`: the gradient and the observed information."""
     chain_vector(likelihood, likelihood.vector, likelihood.slopes, gradient)
@@ -135,7 +135,7 @@ def natural_metric(likelihood: Likelihood, weights: Array, out: Array) -> None:
     chain_matrix(likelihood, weights, likelihood.slopes, True, out)
 
 
-@inlined
+@helper
 def resolution(likelihood: Likelihood) -> float:
     """After `predict`: the rounding error of a row's log likelihood, at its largest."""
     worst = 0.0

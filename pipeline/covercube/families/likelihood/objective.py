@@ -15,14 +15,16 @@ from covercube.families.likelihood.scoring import Scoring, fit_goals
 from covercube.families.likelihood.workspace import CORNER_WIDTH, EXTRA, RESPONSE_ROW, Likelihood
 from covercube.fitting.outliers import REWEIGHTINGS, REWEIGHTINGS_FROM_SUBSET, SHRINKAGE_FROM_SUBSET
 from covercube.numerics.arrays import Array
-from covercube.numerics.compiling import helper, inlined
+from covercube.numerics.compiling import helper
 from covercube.numerics.linear import copy, fill
+from covercube.numerics.records import record
 
 # Past this resolution a spread has shrunk to the rounding error of its response, as on the way to l = +inf.
 _COLLAPSED = 2e-3
 _EMPHASIS = 1e6
 
 
+@record
 class LikelihoodObjective(NamedTuple):
     likelihood: Likelihood
     constraint: Constraint
@@ -83,13 +85,13 @@ class LikelihoodObjective(NamedTuple):
         return resolution(self.likelihood) > _COLLAPSED
 
 
-@inlined
+@helper
 def noise(likelihood: Likelihood) -> float:
     """The rounding error of the log likelihood."""
     return resolution(likelihood) * math.sqrt(likelihood.rows.shape[1])
 
 
-@inlined
+@helper
 def _evaluate(objective: LikelihoodObjective, theta: Array) -> float:
     constraint = objective.constraint
     if not meet(constraint, theta):
@@ -104,7 +106,7 @@ def _evaluate(objective: LikelihoodObjective, theta: Array) -> float:
 
 
 @helper
-def refined(objective: LikelihoodObjective, theta: Array, shrinkage: float, reweightings: int) -> float:
+def refined(objective: LikelihoodObjective, theta: Array, shrinkage: float, reweightings: np.int64) -> float:
     if not approach(objective.constraint, theta):
         return -math.inf
     fit_goals(objective.likelihood, objective.constraint, objective.scoring, theta, shrinkage, reweightings)

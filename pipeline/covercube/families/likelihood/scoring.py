@@ -14,8 +14,9 @@ from covercube.families.likelihood.workspace import CRUDE_ROW, EXTRA, LOCATION, 
 from covercube.fitting.bounds import rates, stretch, unstretch
 from covercube.fitting.outliers import robust_variance
 from covercube.numerics.arrays import Array
-from covercube.numerics.compiling import helper, inlined
+from covercube.numerics.compiling import helper
 from covercube.numerics.linear import copy, factorise, solve
+from covercube.numerics.records import record
 
 _MOST_STEPS = 30
 _MOST_TRIES = 30
@@ -30,6 +31,7 @@ _LARGEST_FALL = 30.0
 _RIDGE = 1e-12
 
 
+@record
 class Scoring(NamedTuple):
     """The parameters that least squares moves, and the arrays in which it works."""
 
@@ -61,8 +63,8 @@ def new_scoring(easy: list[int], size: int, n: int) -> Scoring:
     )
 
 
-@inlined
-def _set_goals(likelihood: Likelihood, room: Scoring, shrinkage: float, reweightings: int) -> None:
+@helper
+def _set_goals(likelihood: Likelihood, room: Scoring, shrinkage: float, reweightings: np.int64) -> None:
     at = likelihood.predictors
     crude = likelihood.rows[CRUDE_ROW]
     for part in likelihood.parts:
@@ -101,7 +103,7 @@ def _misfit(likelihood: Likelihood, room: Scoring) -> float:
     return total
 
 
-@inlined
+@helper
 def _gauss_newton(likelihood: Likelihood, constraint: Constraint, room: Scoring, theta: Array) -> float:
     """Find the step in stretched coordinates, and return what it promises."""
     chain_vector(likelihood, room.pulls, likelihood.slopes, room.right)
@@ -122,7 +124,12 @@ def _gauss_newton(likelihood: Likelihood, constraint: Constraint, room: Scoring,
 
 @helper
 def fit_goals(
-    likelihood: Likelihood, constraint: Constraint, room: Scoring, theta: Array, shrinkage: float, reweightings: int
+    likelihood: Likelihood,
+    constraint: Constraint,
+    room: Scoring,
+    theta: Array,
+    shrinkage: float,
+    reweightings: np.int64,
 ) -> None:
     """Move the easy parameters of a θ that meets the constraint. The last two are as for `robust_variance`."""
     bounds = constraint.bounds

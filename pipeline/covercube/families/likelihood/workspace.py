@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from covercube.numerics.arrays import Array
+from covercube.numerics.records import record
 
 # The predictors of `distributions.responses`.
 PREDICTORS = 3
@@ -40,6 +41,7 @@ TERM = np.dtype([(name, np.int64) for name in ("predictor", "parameter", "slope"
 BEND = np.dtype([(name, np.int64) for name in ("start", "stop", "bend", "first", "second", "left", "right")])
 
 
+@record
 class Likelihood(NamedTuple):
     """A compiled model at one cell, and its current sample."""
 
@@ -61,6 +63,7 @@ class Likelihood(NamedTuple):
 CORNER_WIDTH = 2
 
 
+@record
 class Batch(NamedTuple):
     """By sample, row and observation. One sample's covariates may serve all."""
 

@@ -20,7 +20,7 @@ from covercube.fitting.maxima import Maxima
 from covercube.fitting.search import Search, climb, maximise
 from covercube.fitting.status import OK
 from covercube.numerics.arrays import Array
-from covercube.numerics.compiling import inlined, kernel
+from covercube.numerics.compiling import helper, kernel
 from covercube.numerics.linear import copy, factorise, hold, solve
 
 
@@ -61,7 +61,7 @@ def maximise_all(
             climb(objective, search, hints[index], found, index)
 
 
-@inlined
+@helper
 def _variance(room: Ascent, interest: int, held: Array) -> float:
     """The interest parameter's entry of the inverse of `room.information`."""
     hold(room.information, held)

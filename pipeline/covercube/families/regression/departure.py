@@ -11,10 +11,12 @@ import numpy as np
 from covercube.families.regression.correlation import colour, whiten
 from covercube.families.regression.likelihood import Likelihood, derivatives, log_likelihood
 from covercube.numerics.arrays import Array
-from covercube.numerics.compiling import inlined
+from covercube.numerics.compiling import helper
 from covercube.numerics.linear import copy, dot, log_determinant, log_factored_determinant
+from covercube.numerics.records import record
 
 
+@record
 class Tangent(NamedTuple):
     """The arrays in which Q is worked out."""
 
@@ -42,7 +44,7 @@ def new_tangent(size: int, n: int) -> Tangent:
     )
 
 
-@inlined
+@helper
 def _log_information(likelihood: Likelihood, room: Tangent, theta: Array, free: Array) -> float:
     """Evaluate the likelihood at θ, and return log det j over the free parameters."""
     log_likelihood(likelihood, theta)
@@ -50,7 +52,7 @@ def _log_information(likelihood: Likelihood, room: Tangent, theta: Array, free: 
     return log_factored_determinant(room.information, free, room.factor)
 
 
-@inlined
+@helper
 def _set_directions(likelihood: Likelihood, room: Tangent) -> None:
     """V_a = -scale W⁻¹ ∂z/∂θ_a, here times -1 / √j_aa.
 
@@ -65,7 +67,7 @@ def _set_directions(likelihood: Likelihood, room: Tangent) -> None:
             direction[i] *= error / likelihood.terms.precision[i]
 
 
-@inlined
+@helper
 def _canonical(likelihood: Likelihood, room: Tangent, phi: Array, slopes: Array) -> None:
     """φ and φ_θ at the point whose derivatives were taken last.
 
@@ -93,7 +95,7 @@ def _canonical(likelihood: Likelihood, room: Tangent, phi: Array, slopes: Array)
             slopes[a, b] = total
 
 
-@inlined
+@helper
 def departure(
     likelihood: Likelihood,
     room: Tangent,

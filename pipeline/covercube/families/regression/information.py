@@ -13,13 +13,15 @@ from covercube.families.regression.correlation import ALPHA, ALPHA_SLOPE, BETA, 
 from covercube.families.regression.likelihood import Likelihood
 from covercube.families.regression.workspace import Terms, Whitening
 from covercube.numerics.arrays import Array
-from covercube.numerics.compiling import helper, inlined
+from covercube.numerics.compiling import helper
 from covercube.numerics.linear import dot
+from covercube.numerics.records import record
 
 # The state of the recursion is u, z, and then the random part of M for each parameter.
 _U, _Z, _FIRST_PARAMETER = 0, 1, 2
 
 
+@record
 class Expectation(NamedTuple):
     """The arrays in which the expected information is worked out."""
 
@@ -48,7 +50,7 @@ def new_expectation(size: int, n: int) -> Expectation:
     )
 
 
-@inlined
+@helper
 def expected_information(likelihood: Likelihood, moments: Moments, room: Expectation, out: Array) -> None:
     """At the point that was standardised last."""
     terms = likelihood.terms
@@ -89,7 +91,7 @@ def _add_memory(terms: Terms, whitening: Whitening, moments: Moments, room: Expe
         _advance_covariance(moments, room, out)
 
 
-@inlined
+@helper
 def _set_transition(terms: Terms, step: Array, t: int, room: Expectation) -> None:
     """From z_t = α u_t + β u_{t-1} + γ z_{t-1} and its derivative in each parameter."""
     room.from_u[_U] = -step[BETA] / step[ALPHA]
@@ -107,7 +109,7 @@ def _set_transition(terms: Terms, step: Array, t: int, room: Expectation) -> Non
         room.from_error[place] = room.scale[a, t]
 
 
-@inlined
+@helper
 def _advance_mean(moments: Moments, t: int, room: Expectation) -> None:
     u_mean, z_mean = room.mean[_U], room.mean[_Z]
     for a in range(len(room.mean)):
@@ -117,7 +119,7 @@ def _advance_mean(moments: Moments, t: int, room: Expectation) -> None:
         room.mean[a] = known + room.from_error[a] * moments.mean
 
 
-@inlined
+@helper
 def _advance_covariance(moments: Moments, room: Expectation, out: Array) -> None:
     """C becomes F C F' + Var(z) e e', where F is the transition and e is `from_error`."""
     covariance = room.covariance

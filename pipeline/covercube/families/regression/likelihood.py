@@ -6,10 +6,12 @@ from typing import NamedTuple
 from covercube.families.regression.correlation import set_filter, transposed, whiten
 from covercube.families.regression.workspace import BY_RHO, Errors, Inputs, Terms, Whitening
 from covercube.numerics.arrays import EPSILON, Array
-from covercube.numerics.compiling import call, helper, inlined
+from covercube.numerics.compiling import call, helper
 from covercube.numerics.linear import copy, dot
+from covercube.numerics.records import record
 
 
+@record
 class Likelihood(NamedTuple):
     """A compiled model at one cell, and its current sample."""
 
@@ -26,7 +28,7 @@ class Likelihood(NamedTuple):
     whitening: Whitening
 
 
-@inlined
+@helper
 def load(inputs: Inputs, responses: Array, covariates: Array, row: int) -> None:
     """Make this sample the current one. One set of covariates may serve all."""
     copy(responses[row], inputs.response)
@@ -52,7 +54,7 @@ def _whiten_all(correlation: int, terms: Terms, errors: Errors, whitening: White
     return log_determinant
 
 
-@inlined
+@helper
 def standardise(likelihood: Likelihood, theta: Array) -> float:
     """Compute z and ∂z/∂θ, and return log |∂z/∂y|."""
     terms = likelihood.terms
@@ -63,7 +65,7 @@ def standardise(likelihood: Likelihood, theta: Array) -> float:
     return log_determinant - terms.total_log_scale[0]
 
 
-@inlined
+@helper
 def add_log_kernel(likelihood: Likelihood, log_jacobian: float, z: Array) -> float:
     """log_jacobian + Σ log f(z), or -inf. Fills in S and S'."""
     errors = likelihood.errors
@@ -71,7 +73,7 @@ def add_log_kernel(likelihood: Likelihood, log_jacobian: float, z: Array) -> flo
     return level if math.isfinite(level) else -math.inf
 
 
-@inlined
+@helper
 def log_likelihood(likelihood: Likelihood, theta: Array) -> float:
     """l without its constant, or -inf."""
     return add_log_kernel(likelihood, standardise(likelihood, theta), likelihood.errors.z)
@@ -105,7 +107,7 @@ def _through_rho(score: Array, rho_slopes: Array, whitening: Whitening, gradient
     return dot(score, whitening.z_by_rho) + slope
 
 
-@inlined
+@helper
 def derivatives(likelihood: Likelihood, theta: Array, gradient: Array, information: Array) -> None:
     """After `log_likelihood`: the gradient and the observed information.
 
@@ -139,7 +141,7 @@ def gauss_newton(slopes: Array, free: Array, out: Array) -> None:
             out[a, b] = out[b, a] = dot(slopes[a], slopes[b])
 
 
-@inlined
+@helper
 def resolution(likelihood: Likelihood) -> float:
     """After `standardise`: the rounding error of a response, in units of its scale, at its largest."""
     worst = 0.0

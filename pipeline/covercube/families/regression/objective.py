@@ -21,14 +21,16 @@ from covercube.families.regression.likelihood import (
 from covercube.families.regression.workspace import CORNER_WIDTH, Errors
 from covercube.fitting.outliers import REWEIGHTINGS, REWEIGHTINGS_FROM_SUBSET, SHRINKAGE_FROM_SUBSET, robust_variance
 from covercube.numerics.arrays import Array
-from covercube.numerics.compiling import helper, inlined
+from covercube.numerics.compiling import helper
 from covercube.numerics.linear import copy, dot, factorise, solve
+from covercube.numerics.records import record
 
 # Past this resolution a scale has shrunk to the rounding error of its response, as on the way to l = +inf.
 _COLLAPSED = 2e-3
 NO_MULTIPLIER = -1
 
 
+@record
 class LeastSquares(NamedTuple):
     """The free parameters in which the mean is linear, with the arrays for fitting them."""
 
@@ -55,6 +57,7 @@ def new_least_squares(linear: list[int], bounds: Array, n: int) -> LeastSquares:
     )
 
 
+@record
 class RegressionObjective(NamedTuple):
     likelihood: Likelihood
     least_squares: LeastSquares
@@ -114,7 +117,7 @@ def _may_hide_modes(z: Array, freedom: float) -> bool:
     return len(z) > freedom + 1 or worst > 0.6 * freedom
 
 
-@inlined
+@helper
 def _dot_over(rows: Array, left: Array, right: Array) -> float:
     total = 0.0
     for row in rows:
@@ -122,7 +125,7 @@ def _dot_over(rows: Array, left: Array, right: Array) -> float:
     return total
 
 
-@inlined
+@helper
 def _fit_all(fit: LeastSquares, errors: Errors, theta: Array) -> None:
     gauss_newton(errors.slopes, fit.linear, fit.gram)
     for a in fit.linear:
@@ -130,7 +133,7 @@ def _fit_all(fit: LeastSquares, errors: Errors, theta: Array) -> None:
     _solve_within_bounds(fit, errors.z, errors.slopes, theta)
 
 
-@inlined
+@helper
 def _fit_subset(fit: LeastSquares, errors: Errors, theta: Array, rows: Array) -> None:
     for a in fit.linear:
         fit.right[a] = -_dot_over(rows, errors.slopes[a], errors.z)
@@ -157,9 +160,9 @@ def _solve_within_bounds(fit: LeastSquares, z: Array, slopes: Array, theta: Arra
         theta[a] = value
 
 
-@inlined
+@helper
 def _fit_scale(
-    objective: RegressionObjective, theta: Array, log_jacobian: float, shrinkage: float, reweightings: int
+    objective: RegressionObjective, theta: Array, log_jacobian: float, shrinkage: float, reweightings: np.int64
 ) -> float:
     """After the linear fit: move the multiplier to the residuals' size, and return the log likelihood there."""
     residuals = objective.least_squares.residuals

@@ -6,6 +6,7 @@ import numpy as np
 
 from covercube.families.regression.correlation import FILTER_WIDTH
 from covercube.numerics.arrays import Array
+from covercube.numerics.records import record
 
 # The generated functions read rows of length n from one buffer. The covariates' rows follow these two.
 RESPONSE_ROW, WEIGHT_ROW, FIRST_COVARIATE_ROW = 0, 1, 2
@@ -19,6 +20,7 @@ CORNER_WIDTH = -2
 BY_RHO = -1
 
 
+@record
 class Inputs(NamedTuple):
     """The current sample. The other arrays are views of `buffer`."""
 
@@ -29,6 +31,7 @@ class Inputs(NamedTuple):
     covariates: Array
 
 
+@record
 class Terms(NamedTuple):
     """The model's formulas at a point θ. The other arrays are views of `buffer`; a single number has length 1."""
 
@@ -44,6 +47,7 @@ class Terms(NamedTuple):
     rho_slopes: Array
 
 
+@record
 class Errors(NamedTuple):
     """z = W u, where W undoes the correlation. Without any, `z` and `slopes` are the arrays of Terms."""
 
@@ -54,6 +58,7 @@ class Errors(NamedTuple):
     curve: Array
 
 
+@record
 class Whitening(NamedTuple):
     """W, and how things change with ρ through it."""
 

@@ -1,0 +1,60 @@
+"""Optimise a kernel once, together with its helpers.
+
+Numba optimises each function with all that it calls, twice over, and makes machine code of the whole. For helpers
+that lie five deep that is ten times the work, though only the kernel's machine code is ever run.
+The methods that are replaced here are private to Numba, and have been for ten years. A test watches them.
+"""
+
+from typing import Any
+
+import llvmlite.binding as llvm
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+
+
+class _HelperLibrary(JITCodeLibrary):
+    def _optimize_final_module(self) -> None:
+        """That is left to the kernel."""
+
+    def _finalize_final_module(self) -> None:
+        """Callers get a copy of the functions. The engine gets only the variable that Numba will look for."""
+        self._finalized = True
+        self._get_module_for_linking()
+        names = [one.name for one in self._final_module.global_variables if "NumbaEnv" in one.name]
+        self._final_module: Any = llvm.parse_assembly(
+            "\n".join(f'@"{name}" = common global ptr null' for name in names)
+        )
+        super()._finalize_final_module()
+
+
+class _KernelLibrary(JITCodeLibrary):
+    def add_ir_module(self, module: Any) -> None:
+        """The wrapper for Python writes the records, so it must stay apart from code that takes them as fixed."""
+        for function in module.functions:
+            if function.name.startswith("_ZN7cpython"):
+                function.attributes.add("noinline")
+                function.attributes.add("optnone")
+        super().add_ir_module(module)
+
+    def _optimize_final_module(self) -> None:
+        triple, processor, features = self.codegen.magic_tuple()
+        machine = llvm.Target.from_triple(triple).create_target_machine(processor, features)
+        options = llvm.create_pipeline_tuning_options(speed_level=3)
+        options.loop_vectorization = True
+        # Most loops are over a few parameters. Unrolled, they take longer to compile and are no faster.
+        options.loop_unrolling = False
+        builder = llvm.create_pass_builder(machine, options)
+        builder.getModulePassManager().run(self._final_module, builder)
+
+
+class HelperCompiler(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _HelperLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
+
+
+class KernelCompiler(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _KernelLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(function)
