@@ -137,6 +137,8 @@ def _cell_seconds(spec: Spec, usable: dict, index: tuple[int, ...], methods: lis
         warm = time.process_time()
         compute(trial, design, range(size), methods)
         spent = time.process_time() - warm
-        if spent > 0.02 or size >= min(spec.replications, 16384):
+        # A small batch is mostly the overhead of its calls, unless a replication is very slow.
+        is_telling = spent > 0.4 or (spent > 0.02 and size >= 256)
+        if is_telling or size >= min(spec.replications, 16384):
             return warm - began + 1.3 * spent / size * spec.replications
         size *= 8

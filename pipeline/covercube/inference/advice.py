@@ -146,7 +146,7 @@ def assumptions(
     if spec.given:
         samples = f" and exactly your {spec.ancillary} ancillary, {window.observed:.4g}"
     elif replica.is_exact:
-        samples = " and exactly your ancillary: the whole pattern of your residuals"
+        samples = " and exactly your ancillary, that is, the whole pattern in which your data depart from the fit"
         if unconditional:
             samples += ". The robust methods are judged over all samples, since that pattern puts the model in doubt"
     elif spec.edges:

@@ -70,6 +70,7 @@ class Auditor:
         built_in = choice.methods.built_in
         self.inference = judge(question, observation, choice, None, level)
         self._may_grow = replications is None
+        self._has_chosen_methods = bool(methods)
         self._shared: dict[str, Any] = {
             "methods": methods or choice.methods.names,
             "levels": [level],
@@ -106,6 +107,10 @@ class Auditor:
                 self._integrals[name] = Counts(total, total, value * total, int(worth))
             else:
                 self._simulated_like.append(name)
+        # The exact interval is slow to simulate, and its coverage under the model is known.
+        if not self._has_chosen_methods and (slow := [name for name in self._integrals if built_in[name].integrates]):
+            quick = [name for name in self.inference.methods if name not in slow]
+            self._studies[MODEL] = self._sized(self.replica.study.replace(methods=quick))
         if self._simulated_like:
             like = self.replica.study.replace(**{"ancillary.like": observation.responses})
             self._studies[_LIKE] = self._sized(like, is_conditional=True)
@@ -185,15 +190,18 @@ class Auditor:
         coverage = {}
         for method in self.inference.methods:
             sources = {world: self._trial_of(method, world) for world in trials if world != _LIKE}
-            worlds = {
+            top = sources.pop(MODEL)
+            if method in self._integrals:
+                model = central = self._integrals[method]
+            else:
+                model = _counts(counts[top], method, trials[top].replications)
+                central = _counts(counts[top].sel(self.replica.centre), method, trials[top].replications)
+            others = {
                 world: _counts(counts[name], method, trials[name].replications) for world, name in sources.items()
             }
-            top = sources[MODEL]
-            central = _counts(counts[top].sel(self.replica.centre), method, trials[top].replications)
-            if method in self._integrals:
-                worlds[MODEL] = central = self._integrals[method]
-            overall = math.nan if marginal is None else float(marginal.sel(ci_method=method))
-            coverage[method] = coverage_of(worlds, central, overall, level)
+            is_simulated = marginal is not None and method in marginal.ci_method
+            overall = float(marginal.sel(ci_method=method)) if is_simulated else math.nan
+            coverage[method] = coverage_of({MODEL: model, **others}, central, overall, level)
         return coverage
 
     def _uncounted(self, top: _Trial) -> str:
