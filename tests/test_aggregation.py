@@ -1,6 +1,7 @@
 """The summary cube against plain NumPy and SciPy on the stored replications."""
 
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,8 +11,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import covercube as cc
-from covercube.aggregation import buckets, order
+from covercube.aggregation import buckets, order, sifting
 from covercube.aggregation.kolmogorov import ks_tail
+from covercube.execution import summarise
+from covercube.execution.fanout import FanOut
+from covercube.results import cells
 from support import replications, small_study
 
 EDGES = [-0.5, 0, 0.5, 40]
@@ -135,8 +139,9 @@ def test_cubes_open_in_plain_xarray_without_a_warning(run):
 @given(
     st.lists(st.one_of(st.floats(0, 1, width=32), st.sampled_from([0, 0.5, 1])), min_size=1, max_size=300),
     st.sampled_from([1, 5]),
+    st.sampled_from([3, 40, 1000]),
 )
-def test_streamed_order_statistics_are_exact_with_ties_and_in_any_number_of_passes(values, passes):
+def test_streamed_order_statistics_are_exact_with_ties_and_in_any_number_of_parts(values, parts, budget):
     values, scale = np.array(values, np.float32), buckets.probabilities(7)
     groups, histogram = np.zeros(len(values), np.uint16), np.zeros((1, scale.size), np.int64)
     buckets.count(scale, groups, values, histogram)
@@ -144,10 +149,9 @@ def test_streamed_order_statistics_are_exact_with_ties_and_in_any_number_of_pass
         order.UniformDistance(scale, histogram),
         order.Quantiles(scale, histogram, np.array([0.25, 0.5])),
     )
-    for statistic in (distance, quantiles):
-        for sieve in statistic.sieves(passes):
-            sieve.add(groups, values)
-            statistic.refine(sieve.ranked())
+    chunks = [[(groups[rows], values[rows])] for rows in np.array_split(np.arange(len(values)), parts)]
+    with mock.patch.multiple(sifting, BUDGET=budget, _MOST_BYTES_IN_MEMORY=budget):
+        sifting.make_exact(lambda function: map(function, chunks), [(distance, tuple), (quantiles, tuple)])
     assert distance.value[0] == pytest.approx(stats.kstest(values.astype(float), "uniform").statistic, abs=1e-12)
     np.testing.assert_allclose(quantiles.value[0], np.quantile(values.astype(float), [0.25, 0.5]), atol=1e-12)
 
@@ -156,3 +160,19 @@ def test_streamed_order_statistics_are_exact_with_ties_and_in_any_number_of_pass
 def test_ks_tail_matches_scipy(n):
     distances = np.minimum(np.array([0.3, 0.6, 0.9, 1.36, 1.6, 2.5]) / np.sqrt(n), 0.99)
     np.testing.assert_allclose(ks_tail(distances, np.full(6, n)), stats.kstwo.sf(distances, n), rtol=2e-4)
+
+
+def test_cell_that_workers_share_has_the_summary_of_one_worker(run, monkeypatch):
+    study = small_study(grid={"theta": 1, "n": 50}, replications=70_000, methods=["wald", "pstarstar"])
+    alone = run(study, "alone")
+    parts = []
+    read = cells.OpenStudy.read
+    monkeypatch.setattr(cells, "PART", 32768)
+    monkeypatch.setattr(sifting, "BUDGET", 500)
+    monkeypatch.setattr(summarise, "summarise_cells", None)
+    monkeypatch.setattr(cells.OpenStudy, "read", lambda *arguments: parts.append(arguments[2]) or read(*arguments))
+    monkeypatch.setattr(FanOut, "workers", property(lambda self: 3, lambda self, value: None), raising=False)
+    xr.testing.assert_equal(run(study, "shared"), alone)
+    assert sorted(parts) == [0, 0, 1, 1, 2, 2]
+    p_values = replications("shared").p_value.sel(ci_method="pstarstar").values.ravel().astype(float)
+    assert alone.marginal_ks.sel(ci_method="pstarstar").item() == pytest.approx(stats.kstest(p_values, "uniform")[0])

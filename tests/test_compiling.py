@@ -5,6 +5,7 @@ import shlex
 import subprocess
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import grimp
 import numba
@@ -15,6 +16,7 @@ import sympy
 from covercube.formulas.loading import load_generated
 from covercube.formulas.printing import HEADER
 from covercube.numerics.compiling import helper, kernel
+from covercube.numerics.records import record
 from covercube.numerics.sources import reachable
 from disks import need_mounts
 from support import ROOT
@@ -35,6 +37,39 @@ def test_numba_still_lets_reference_counting_be_switched_off():
 @kernel
 def doubled(x):
     return 2 * x
+
+
+@record
+class Inner(NamedTuple):
+    values: np.ndarray
+    is_doubled: bool
+
+
+@record
+class Outer(NamedTuple):
+    start: float
+    inner: Inner
+
+
+@helper
+def inner_total(inner):
+    total = 0.0
+    for value in inner.values:
+        total += 2 * value if inner.is_doubled else value
+    return total
+
+
+@kernel
+def outer_total(outer):
+    return outer.start + inner_total(outer.inner)
+
+
+def test_numba_still_lets_helpers_wait_for_their_kernel_and_records_be_read(cache):
+    """If this fails, see numerics/pipeline.py."""
+    assert outer_total(Outer(0.5, Inner(np.arange(4.0), True))) == 12.5
+    assert outer_total(Outer(1.0, Inner(np.ones(3), False))) == 4
+    assert "define" not in inner_total.inspect_llvm(inner_total.signatures[0])
+    assert "noinline optnone" in outer_total.inspect_llvm(outer_total.signatures[0])
 
 
 def test_other_peoples_compilations_are_left_alone():

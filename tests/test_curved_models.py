@@ -244,3 +244,19 @@ def test_density_with_a_pole_at_its_edge_does_not_stall_the_table():
         {"x": "inverse_gaussian(mean=theta, shape=theta^2)"}, [0, np.inf], 1, 2, replications=3000, methods=["exact"]
     )
     assert_covers(simulate(study)[1]["exact"]["p_value"], 0.95)
+
+
+@np.errstate(all="ignore")
+def test_first_replications_need_no_table_and_agree_with_it():
+    study = cc.Study(model="parabola", grid={"theta": 0.5, "n": 50}, replications=1200, methods=["pstarstar"])
+    design = design_of(study)
+    few = design.simulate(range(300))
+    p_values = few.test(0.5).conditional_p_value("pstarstar")
+    shares = design.estimate_cdf("pstarstar", few.estimate, few.ancillary)
+    assert design.thresholds.cache_info().currsize == design._quantiles.cache_info().currsize == 0
+    laws = [design.law("pstarstar", a) for a in few.whole_ancillary]
+    assert shares == pytest.approx([law.cdf(few.estimate[[row]])[0] for row, law in enumerate(laws)], abs=1e-3)
+    assert np.abs(few.test(0.5)._tabulated("pstarstar", slice(None)) - p_values).mean() < 3e-5
+    whole = design.simulate(range(1200)).test(0.5).conditional_p_value("pstarstar")
+    assert (whole[:300] == p_values).all()
+    assert (whole[1000:] == design.simulate(range(1000, 1200)).test(0.5).conditional_p_value("pstarstar")).all()

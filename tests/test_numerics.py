@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from covercube.methods.clr import conditional_tail
+from covercube.numerics import elementary
+from covercube.numerics.compiling import kernel
 from covercube.numerics.interpolation import Interpolant
 from covercube.numerics.inverse_table import PROBABILITIES, InverseTable
 from covercube.numerics.tails import chi_tail, f_tail
@@ -44,3 +46,21 @@ def test_conditional_tail_matches_adaptive_quadrature(x, strength, k):
 
     expected = stats.chi2.sf(x, 1) + integrate.quad(given_first, 0, np.sqrt(x), epsabs=1e-11, limit=200)[0]
     assert conditional_tail(np.array([x]), np.array([x + strength]), k)[0] == pytest.approx(expected, abs=1e-7)
+
+
+@kernel
+def _exp_and_log(x, out):
+    for i in range(len(x)):
+        out[0, i] = elementary.exp(x[i])
+        out[1, i] = elementary.log(x[i])
+
+
+@np.errstate(all="ignore")
+def test_exp_and_log_match_numpy_to_the_last_digits_and_at_every_edge():
+    generator = np.random.default_rng(0)
+    edges = [0, -0.0, 1, -1, np.inf, -np.inf, np.nan, 5e-324, 1.7976931348623157e308, 709.78, 709.79, -745.1, -745.2]
+    sizes = 10 ** generator.uniform(-323, 308, 20_000)
+    x = np.concatenate([edges, generator.uniform(-750, 712, 20_000), sizes, -sizes, 1 + np.minimum(sizes, 0.5)])
+    out = np.empty((2, len(x)))
+    _exp_and_log(x, out)
+    np.testing.assert_allclose(out, [np.exp(x), np.log(x)], rtol=5e-16, atol=1e-323)

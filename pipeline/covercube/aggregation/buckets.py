@@ -5,7 +5,7 @@ distinct values however many replications fall in it.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -14,8 +14,6 @@ import numpy as np
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import inlined, kernel
 
-# One pass over a stream keeps about this many distinct values.
-BUDGET = 2**20
 _ZERO = 0x80000000
 _ONE = 0xBF800000
 
@@ -130,41 +128,53 @@ class Ranked(NamedTuple):
     counts: Array
 
 
-@dataclass
-class Sieve:
+class Counted(NamedTuple):
+    """Distinct keys in order, and how often each occurs. A key has a group above the ordered bits of a value."""
+
+    keys: Array
+    counts: Array
+
+    @classmethod
+    def merge(cls, parts: Sequence["Counted"]) -> "Counted":
+        if len(parts) == 1:
+            return parts[0]
+        keys, counts = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+        # A stable sort makes use of each part's own order.
+        order = np.argsort(keys, kind="stable")
+        keys = keys[order]
+        firsts = np.flatnonzero(np.diff(keys, prepend=-1))
+        return cls(keys[firsts], np.add.reduceat(counts[order], firsts))
+
+    @property
+    def values(self) -> Array:
+        return _from_ordered(self.keys & 0xFFFFFFFF)
+
+    def ranked(self, scale: Scale, histogram: Array) -> Ranked:
+        """The keys must be all those of their buckets."""
+        groups = self.keys >> 32
+        values = self.values
+        below = np.empty_like(self.keys)
+        _rank(scale, groups, *_single(values), np.require(self.counts, requirements="W"), histogram, below)
+        return Ranked(groups, values, below, self.counts)
+
+
+class Sieve(NamedTuple):
     """Keeps the values that fall in wanted[group, bucket]. If `pooled`, the last row is all groups together."""
 
     scale: Scale
-    histogram: Array
     wanted: Array
     pooled: bool
 
-    def __post_init__(self) -> None:
-        self._keys, self._counts = np.empty(0, np.int64), np.empty(0, np.int64)
-        self._fresh: list[Array] = []
-
-    def add(self, groups: Array, values: Array) -> None:
+    def keys(self, groups: Array, values: Array) -> Array:
         out = np.empty(2 * len(values), np.int64)
-        self._fresh.append(out[: _select(self.scale, groups, *_single(values), self.wanted, self.pooled, out)].copy())
-        if sum(map(len, self._fresh)) > max(len(self._keys) // 4, BUDGET // 16):
-            self._merge()
+        wanted = np.require(self.wanted, requirements="W")
+        return out[: _select(self.scale, groups, *_single(values), wanted, self.pooled, out)].copy()
 
-    def _merge(self) -> None:
-        keys, counts = np.unique(np.concatenate([self._keys[:0], *self._fresh]), return_counts=True)
-        self._fresh = []
-        places = np.searchsorted(self._keys, keys)
-        known = np.append(self._keys, -1)[places] == keys
-        self._counts[places[known]] += counts[known]
-        self._keys = np.insert(self._keys, places[~known], keys[~known])
-        self._counts = np.insert(self._counts, places[~known], counts[~known])
 
-    def ranked(self) -> Ranked:
-        self._merge()
-        groups = self._keys >> 32
-        values = _from_ordered(self._keys & 0xFFFFFFFF)
-        below = np.empty_like(self._keys)
-        _rank(self.scale, groups, *_single(values), self._counts, self.histogram, below)
-        return Ranked(groups, values, below, self._counts)
+def bucket_numbers(scale: Scale, values: Array) -> Array:
+    places = np.empty(len(values), np.uint32)
+    _count(scale, np.zeros(len(values), np.uint16), *_single(values), places, np.zeros(scale.size, np.int64))
+    return places
 
 
 def loads(scale: Scale, wanted: Array, histogram: Array) -> Array:

@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 
 from covercube.aggregation import buckets
-from covercube.aggregation.order import PairDistances, Quantiles, Statistic, UniformDistance, make_exact
+from covercube.aggregation.order import PairDistances, Quantiles, Statistic, UniformDistance
+from covercube.aggregation.sifting import OverParts, Pick, make_exact
 from covercube.aggregation.tallies import Rules, Tally, power_sums, verdicts
 from covercube.numerics.arrays import Array, Arrays
 from covercube.study.variables import FIT
@@ -35,18 +36,31 @@ class Chunk:
             tallies.setdefault(name, Tally()).add_method(rules, self.groups, results)
 
 
-def from_replications(chunks: Callable[[], Iterable[Chunk]], rules: Rules, methods: Sequence[str]) -> Arrays:
+def from_replications(over_parts: OverParts, rules: Rules, methods: Sequence[str]) -> Arrays:
     pairs = np.zeros((len(methods), len(methods), len(rules.levels) + 1), np.int64)
 
     def tally(batch: Sequence[str]) -> dict[str, Tally]:
         tallies: dict[str, Tally] = {}
-        for chunk in chunks():
-            replace(chunk, methods={name: chunk.methods[name] for name in batch}).add_to(tallies, rules)
-            if methods[0] in batch:
-                pairs[:] += _disagreements(chunk, rules, methods)
+        for part, part_pairs in over_parts(partial(_tally_part, rules, methods, batch)):
+            pairs[:] += part_pairs
+            for column, counts in part.items():
+                tallies.setdefault(column, Tally()).add(counts)
         return tallies
 
-    return from_tallies(tally, rules, methods, chunks) | {"pairs": pairs}
+    return from_tallies(tally, rules, methods, over_parts) | {"pairs": pairs}
+
+
+def _tally_part(
+    rules: Rules, methods: Sequence[str], batch: Sequence[str], chunks: Iterable[Chunk]
+) -> tuple[dict[str, Tally], Array | int]:
+    """The tallies of a batch of methods. The first batch also counts the disagreements of all."""
+    tallies: dict[str, Tally] = {}
+    pairs: Array | int = 0
+    for chunk in chunks:
+        replace(chunk, methods={name: chunk.methods[name] for name in batch}).add_to(tallies, rules)
+        if methods[0] in batch:
+            pairs += _disagreements(chunk, rules, methods)
+    return tallies, pairs
 
 
 def _disagreements(chunk: Chunk, rules: Rules, methods: Sequence[str]) -> Array:
@@ -62,7 +76,7 @@ def from_tallies(
     tally: Callable[[Sequence[str]], Mapping[str, Tally]],
     rules: Rules,
     methods: Sequence[str],
-    chunks: Callable[[], Iterable[Chunk]] | None = None,
+    over_parts: OverParts | None = None,
 ) -> Arrays:
     """Counts and order statistics. Those by method are [group, method, ...]; ranked ones add a pooled group.
 
@@ -72,7 +86,7 @@ def from_tallies(
     by_method: list[Arrays] = []
     for start in range(0, len(methods), size):
         batch = methods[start : start + size]
-        out, found = _summarise(tally(batch), rules, batch, chunks)
+        out, found = _summarise(tally(batch), rules, batch, over_parts)
         by_method += found
     ungrouped = ("p_value_cdf", "error moments", "variance moments")
     for key in {key for one in by_method for key in one}:
@@ -83,7 +97,7 @@ def from_tallies(
 
 
 def _summarise(
-    tallies: Mapping[str, Tally], rules: Rules, methods: Sequence[str], chunks: Callable[[], Iterable[Chunk]] | None
+    tallies: Mapping[str, Tally], rules: Rules, methods: Sequence[str], over_parts: OverParts | None
 ) -> tuple[Arrays, list[Arrays]]:
     """The results of the fit, and those of each method."""
     fit = tallies[FIT]
@@ -98,12 +112,12 @@ def _summarise(
         for level in levels
         if f"lengths {level}" in tallies[name]
     }
-    if chunks:
-        picks: list[tuple[Statistic, Callable[[Chunk], tuple[Array, Array]]]] = [(quantiles, _pick_errors)]
+    if over_parts:
+        picks: list[tuple[Statistic, Pick]] = [(quantiles, _pick_errors)]
         picks += [(one, partial(_pick, name, "p_value", ...)) for name, one in distances.items()]
         picks += [(one, partial(_pick_transform, name)) for name, one in densities.items()]
         picks += [(one, partial(_pick, name, "length", level)) for (name, level), one in medians.items()]
-        make_exact(chunks, picks)
+        make_exact(over_parts, picks)
 
     cuts = np.searchsorted(buckets.edges(rules.p_scale), P_THRESHOLDS - 1e-12) - 1
     by_method = []
@@ -148,17 +162,18 @@ def _pick_errors(chunk: Chunk) -> tuple[Array, Array]:
     return np.zeros_like(chunk.groups), chunk.errors
 
 
-def ancillary_distances(chunks: Callable[[], Iterable[tuple[int, Array]]], count: int, rules: Rules) -> Array:
-    """KS distances between `count` cells, from a stream of (which cell, some of its ancillaries)."""
+def ancillary_distances(parts: Callable[[], Iterable[Iterable[tuple[int, Array]]]], count: int, rules: Rules) -> Array:
+    """KS distances between `count` cells, from a stream, in parts, of (which cell, some of its ancillaries)."""
 
     def pick(chunk: tuple[int, Array]) -> tuple[Array, Array]:
         return np.full(len(chunk[1]), chunk[0], np.uint16), chunk[1]
 
     histogram = np.zeros((count, rules.ancillary_scale.size), np.int64)
-    for chunk in chunks():
-        buckets.count(rules.ancillary_scale, *pick(chunk), histogram)
+    for part in parts():
+        for chunk in part:
+            buckets.count(rules.ancillary_scale, *pick(chunk), histogram)
     distances = PairDistances(rules.ancillary_scale, histogram)
-    make_exact(chunks, [(distances, pick)])
+    make_exact(lambda function: map(function, parts()), [(distances, pick)])
     return distances.value
 
 

@@ -2,13 +2,10 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from covercube.aggregation.buckets import BUDGET, Ranked, Scale, Sieve, edges, loads
+from covercube.aggregation.buckets import Ranked, Scale, edges
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import kernel
 
@@ -25,33 +22,8 @@ class Statistic(ABC):
         self.histogram = np.concatenate([histogram, histogram.sum(axis=0, keepdims=True)]) if self.pooled else histogram
         self.sizes = self.histogram.sum(axis=1)
 
-    @cached_property
-    def loads(self) -> Array:
-        return loads(self.scale, self.wanted, self.histogram)
-
-    def sieves(self, passes: int) -> Iterator[Sieve]:
-        """The wanted buckets, in runs of about equal load."""
-        parts = self.loads * passes // (self.loads[-1] + 1)
-        for part in range(passes):
-            yield Sieve(self.scale, self.histogram, self.wanted & (parts == part), self.pooled)
-
     @abstractmethod
     def refine(self, ranked: Ranked) -> None: ...
-
-
-def make_exact(
-    chunks: Callable[[], Iterable[Any]],
-    statistics: Sequence[tuple[Statistic, Callable[[Any], tuple[Array, Array]]]],
-) -> None:
-    """Refine all the statistics in shared passes. Each has a function that picks its groups and values from a chunk."""
-    passes = 1 + int(sum(statistic.loads[-1] for statistic, _ in statistics)) // BUDGET
-    for sieves in zip(*(statistic.sieves(passes) for statistic, _ in statistics), strict=True):
-        active = [(sieve, *pair) for sieve, pair in zip(sieves, statistics, strict=True)]
-        for chunk in chunks():
-            for sieve, _, pick in active:
-                sieve.add(*pick(chunk))
-        for sieve, statistic, _ in active:
-            statistic.refine(sieve.ranked())
 
 
 @kernel

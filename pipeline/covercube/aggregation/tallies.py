@@ -134,6 +134,10 @@ class Tally(dict[str, Array]):
             self[name] = np.zeros(shape, np.int64)
         return self[name]
 
+    def add(self, other: "Tally") -> None:
+        for name, counts in other.items():
+            self[name] = self[name] + counts if name in self else counts
+
     def add_fit(self, rules: Rules, groups: Array, errors: Array, ancillary: Array, transforms: Arrays) -> None:
         """`transforms` are the estimates under each density's distribution function."""
         whole = np.zeros(len(groups), np.uint16)

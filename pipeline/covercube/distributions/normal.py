@@ -23,6 +23,7 @@ from covercube.distributions.statistics import (
     residual_carrier,
 )
 from covercube.numerics.arrays import Array, Arrays
+from covercube.numerics.special import plus
 
 
 class NormalErrors(ErrorLaw):
@@ -33,7 +34,7 @@ class NormalErrors(ErrorLaw):
     def log_kernel(z: Array, arguments: Array, score: Array, curve: Array, n: int) -> float:
         total = 0.0
         for i in range(n):
-            total -= 0.5 * z[i] * z[i]
+            total = plus(total, -0.5 * z[i] * z[i])
             score[i] = -z[i]
             curve[i] = -1.0
         return total

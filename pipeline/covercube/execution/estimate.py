@@ -133,9 +133,11 @@ def _cell_seconds(spec: Spec, usable: dict, index: tuple[int, ...], methods: lis
     size = 4
     trial = replace(spec, methods=methods, functions=usable, ancillary=spec.family.ancillaries[0])
     while True:
-        compute(trial, design, range(size), methods)
+        # The last replications are the typical ones: a cell's first may do without its tables.
+        rows = range(max(spec.replications - size, 0), max(spec.replications, size))
+        compute(trial, design, rows, methods)
         warm = time.process_time()
-        compute(trial, design, range(size), methods)
+        compute(trial, design, rows, methods)
         spent = time.process_time() - warm
         # A small batch is mostly the overhead of its calls, unless a replication is very slow.
         is_telling = spent > 0.4 or (spent > 0.02 and size >= 256)

@@ -1,6 +1,7 @@
 """Keep a bounded window of tasks on a Dask cluster, so that the client's memory is flat in the study's size."""
 
 import asyncio
+import math
 import platform
 import queue
 import time
@@ -74,7 +75,7 @@ class FanOut:
                 raise InputError(unseen_folder(worker, url))
 
     def run(
-        self, job: Job, next_task: Callable[[], tuple[Any, ...] | None]
+        self, job: Job, next_task: Callable[[], tuple[Any, ...] | None], most_at_once: float = math.inf
     ) -> Iterator[tuple[tuple[Any, ...], Any] | None]:
         """Yield each task with its result as it comes, and None at each tick while there is none.
 
@@ -93,7 +94,7 @@ class FanOut:
                 yield from self._check_first_workers()
             while True:
                 self._watch()
-                while len(pending) < 2 * self.workers and (task := next_task()):
+                while len(pending) < min(2 * self.workers, most_at_once) and (task := next_task()):
                     remote = self._client.submit(
                         perform, job, *task, key=f"{task[0].__name__}-{uuid.uuid4().hex}", pure=False
                     )

@@ -1,15 +1,23 @@
 """The aggregation stage of a run: cells are summarised on the workers, and gathered here."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from covercube.aggregation.cell import from_replications
 from covercube.execution import tasks
 from covercube.execution.fanout import FanOut
 from covercube.numerics.arrays import Array, Arrays
-from covercube.results.cells import compare_ancillaries, coverage_errors, summarise_cells
+from covercube.results.cells import (
+    by_quadrature,
+    compare_ancillaries,
+    coverage_errors,
+    on_part,
+    parts_of,
+    summarise_cells,
+)
 from covercube.results.ledger import Ledger
 from covercube.results.stored import Stored
 from covercube.results.summary import build_summary
@@ -17,6 +25,8 @@ from covercube.study.spec import Index
 
 # ancillary_ks has an entry for every two values of theta, so it is left out beyond this many.
 _MOST_THETAS = 128
+# The tallies of a large cell's part take tens of megabytes, so no more parts than this are under way at once.
+_MOST_PARTS = 16
 
 
 def summarise(stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, tick: Callable[[], None]) -> Any:
@@ -26,15 +36,23 @@ def summarise(stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, t
     thetas = shape[0]
     has_distances = "theta" in spec.grid and spec.given is None and thetas <= _MOST_THETAS
     distances = np.zeros((thetas, *shape)) if has_distances else None
-    waiting: list[tuple[Any, ...]] = [
-        (summarise_cells, batch) for batch in batches(cells, stored.most_replications, fan_out.workers)
-    ]
+    stacked: Arrays = {}
+
+    def keep(cell: Index, arrays: Arrays) -> None:
+        for name, values in arrays.items():
+            _slot(stacked, name, len(cells), values)[np.ravel_multi_index(cell, shape)] = values
+
+    waiting: list[tuple[Any, ...]] = []
+    if stored.keeps_replications and len(cells) < min(fan_out.workers, len(parts_of(stored, cells[0])), _MOST_PARTS):
+        for cell in cells:
+            keep(cell, _summarise_together(stored, cell, fan_out, job, tick))
+    else:
+        waiting += [(summarise_cells, batch) for batch in batches(cells, stored.most_replications, fan_out.workers)]
     if distances is not None and thetas > 1:
         lines = list(itertools.product(*map(range, shape[1:])))
         waiting += [
             (compare_ancillaries, batch) for batch in batches(lines, stored.most_replications * thetas, fan_out.workers)
         ]
-    stacked: Arrays = {}
     queue = iter(waiting)
     for event in fan_out.run(job, lambda: next(queue, None)):
         tick()
@@ -43,11 +61,29 @@ def summarise(stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, t
         (task, batch), results = event
         for index, result in zip(batch, results, strict=True):
             if task is summarise_cells:
-                for name, values in result.items():
-                    _slot(stacked, name, len(cells), values)[np.ravel_multi_index(index, shape)] = values
+                keep(index, result)
             elif distances is not None:
                 distances[:, :, *index] = result
     return build_summary(stored, ledger, stacked, distances)
+
+
+def _summarise_together(
+    stored: Stored, cell: Index, fan_out: FanOut, job: tasks.Job, tick: Callable[[], None]
+) -> Arrays:
+    """One large cell, whose parts are shared among the workers."""
+
+    def results(waiting: list[tuple[Any, ...]]) -> Iterator[Any]:
+        queue = iter(waiting)
+        for event in fan_out.run(job, lambda: next(queue, None), _MOST_PARTS):
+            tick()
+            if event:
+                yield event[1]
+
+    def over_parts(function: Callable[..., Any]) -> Iterator[Any]:
+        return results([(on_part, function, cell, numbers) for numbers in parts_of(stored, cell)])
+
+    (integrals,) = results([(by_quadrature, cell)])
+    return from_replications(over_parts, stored.rules, stored.spec.methods) | integrals
 
 
 def doubled_counts(stored: Stored, fan_out: FanOut, job: tasks.Job, cells: Sequence[Index]) -> dict[Index, int]:

@@ -271,6 +271,11 @@ class Family(ABC):
         """Whether a setting or grid key of this name has any effect."""
         return name in self.symbols
 
+    @property
+    def is_slow(self) -> bool:
+        """Whether a fit takes so long that a chunk of them would keep other workers waiting."""
+        return False
+
     def long_chunk(self, cell: Cell) -> int:
         """For a cell with very many replications, where files can cost more than a cheap fit."""
         return self.chunk

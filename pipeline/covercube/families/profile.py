@@ -1,10 +1,12 @@
 """Samples of a model with nuisance parameters, judged by their profile likelihood."""
 
+import threading
 from abc import abstractmethod
 from collections.abc import Collection, Iterator
 from functools import cached_property
 
 import numpy as np
+from tqdm import tqdm
 
 from covercube.families.base import Samples
 from covercube.fitting.maxima import Maxima
@@ -23,6 +25,8 @@ _ROUGHLY_OUTWARD = np.concatenate([[1, 2, 3], 4.5 * 2.0 ** np.arange(4), 64 * 32
 # A profile with one mode is followed in these stages, until the p-value is this share of the level.
 _STAGES = ((1.0, 2.0, 3.0, 4.5), (6.0, 8.0), (11.0, 16.0, 24.0, 40.0), (64.0, 256.0, 1e3), (4e3, 3e4, 1e6, 2e7))
 _FAR_BELOW = 1e-2
+# A test of more values than this for each sample is a scan. That of real data is fitted in parts of this size.
+_FEW_VALUES = 12
 
 
 class ProfiledSamples(Samples):
@@ -36,6 +40,8 @@ class ProfiledSamples(Samples):
     window: Array
     # The worst status of a constrained maximum at which the model can still be simulated.
     usable_status = Status.OK
+    # The last scan's rows and values, with its maxima.
+    _scanned: tuple[bytes, Maxima] | None = None
 
     def fit_all(self, value: float) -> None:
         """`value` is tested at once, since its constrained maximum is one more start for the full one."""
@@ -70,11 +76,33 @@ class ProfiledSamples(Samples):
     def resample(self, row: int, theta: Array, value: float) -> "ProfiledSamples":
         """Samples drawn at θ, from the same random numbers whatever θ, so that the p-value function is steady."""
 
+    def profile(self, rows: Array, values: Array) -> Maxima:
+        """As `constrain`. Most methods scan the same values for their sets, so the last scan is kept."""
+        if len(values) <= _FEW_VALUES * len(self.replications):
+            return self.constrain(rows, values)
+        key = rows.tobytes() + values.tobytes()
+        if self._scanned is None or self._scanned[0] != key:
+            constrain = self._constrain_in_sight if len(self.replications) == 1 else self.constrain
+            self._scanned = (key, constrain(rows, values))
+        return self._scanned[1]
+
+    def _constrain_in_sight(self, rows: Array, values: Array) -> Maxima:
+        """With a bar of progress, if it takes long. A worker's threads stay silent."""
+        is_silent = threading.current_thread() is not threading.main_thread()
+        layout = "Fitting the profile likelihood: {percentage:3.0f}%, {remaining} left"
+        starts = range(0, len(values), _FEW_VALUES)
+        parts = [
+            self.constrain(rows[start : start + _FEW_VALUES], values[start : start + _FEW_VALUES])
+            for start in tqdm(starts, disable=is_silent, delay=2, mininterval=1, leave=False, bar_format=layout)
+        ]
+        return Maxima(*map(np.concatenate, zip(*parts, strict=True)))
+
     def improve(self, rows: Array, constrained: Maxima) -> None:
         """Search again from each constrained maximum that is higher than the full one."""
         higher = (constrained.level > self.maxima.level[rows] + _HIGHER) & (constrained.status != Status.FAILED)
         if higher.any():
             self.maxima.put(rows[higher], self.maximise(rows[higher], constrained.parameters[higher]))
+            self._scanned = None
             self.describe()
 
     @abstractmethod
@@ -172,7 +200,7 @@ class ProfileTest(Test):
     def constrained(self) -> Maxima:
         if np.ndim(self.values) == 0 and self.values == self.fit.value:
             return self.fit.at_value.take(self.rows)
-        return self.fit.constrain(self._indices, self.values * np.ones(len(self._indices)))
+        return self.fit.profile(self._indices, self.values * np.ones(len(self._indices)))
 
     @cached_property
     def status(self) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import helper
-from covercube.numerics.linear import dot
+from covercube.numerics.linear import quick_dot
 
 # With heavy tails, the variance of a start is reweighted this often. From an exact fit, it begins far too small.
 # Numba would compile a function again for each plain integer that it is called with.
@@ -19,7 +19,7 @@ SHRINKAGE_FROM_SUBSET = 0.01
 @helper
 def robust_variance(residuals: Array, freedom: float, shrinkage: float, reweightings: np.int64) -> float:
     """The residuals' mean square; with heavy tails, steps of the EM algorithm from `shrinkage` times that."""
-    variance = dot(residuals, residuals) / len(residuals) * shrinkage
+    variance = quick_dot(residuals, residuals) / len(residuals) * shrinkage
     if math.isfinite(freedom):
         for _ in range(reweightings):
             total = 0.0

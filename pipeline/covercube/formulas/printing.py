@@ -14,9 +14,10 @@ from covercube.formulas.symbolic import Compiled, Expression
 HEADER = """\
 import math
 
-from covercube.numerics import special
+from covercube.numerics import elementary, special
 from covercube.numerics.compiling import generated
 """
+_INDENT = "    "
 
 
 class _Printer(PythonCodePrinter):
@@ -38,13 +39,23 @@ class _Printer(PythonCodePrinter):
         return f"({base}**({self._print(expr.exp)}))"
 
 
+class _RowPrinter(_Printer):
+    """For the body of a loop."""
+
+    def _print_exp(self, expr: Any) -> str:
+        return f"elementary.exp({self._print(expr.args[0])})"
+
+    def _print_log(self, expr: Any) -> str:
+        return f"elementary.log({self._print(expr.args[0])})"
+
+
 class Source:
     """The body of one generated function, written a statement at a time."""
 
     def __init__(self, name: str, result: str = "0.0") -> None:
         self._result = result
         self._lines = ["", "", "@generated", f"def {name}(point, constants, rows, out, n):"]
-        self._indent = "    "
+        self._indent = _INDENT
         self._temporaries: Iterator[Any] = sympy.numbered_symbols("x", real=True)
 
     def line(self, text: str) -> None:
@@ -60,18 +71,19 @@ class Source:
         """Write each target, computing shared subexpressions once."""
         values = [sympy.sympify(value, strict=True) for value in targets.values()]
         shared, values = sympy.cse(values, symbols=self._temporaries)
+        printer = _Printer() if self._indent == _INDENT else _RowPrinter()
         for symbol, value in shared:
-            self.line(f"{symbol.name} = {_Printer().doprint(value)}")
+            self.line(f"{symbol.name} = {printer.doprint(value)}")
         for target, value in zip(targets, values, strict=True):
-            self.line(f"{target} {operator} {_Printer().doprint(value)}")
+            self.line(f"{target} {operator} {printer.doprint(value)}")
 
     def open(self, header: str = "for i in range(n):") -> None:
         """Start a loop or a branch."""
         self.line(header)
-        self._indent += "    "
+        self._indent += _INDENT
 
     def close(self) -> None:
-        self._indent = self._indent[:-4]
+        self._indent = self._indent.removesuffix(_INDENT)
 
     def __str__(self) -> str:
         return "\n".join([*self._lines, f"    return {self._result}"]) + "\n"

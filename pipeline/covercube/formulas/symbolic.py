@@ -116,6 +116,10 @@ class times(Compiled):
         return self.args[0]
 
 
+class plus(Compiled):
+    """A running total and its next term. The terms may be added in any order."""
+
+
 class logistic_top(Compiled):
     pass
 

@@ -23,10 +23,12 @@ def tied_estimates(fit: Fit) -> list[float]:
     fit, scan = fit.survey(R, 0.05)
     first = np.zeros(1, int)
     error = float(fit.wald("observed")[1][0])
-    values = np.unique(scan.values[scan.rows == 0])
+    own = scan.values[scan.rows == 0]
+    values, places = np.unique(own, return_index=True)
     # Two scanned values may differ by rounding alone, and would then bracket nothing.
-    values = values[np.diff(values, prepend=-np.inf) > 1e-3 * error]
-    squares = fit.test(values, np.zeros(len(values), int)).root ** 2
+    is_apart = np.diff(values, prepend=-np.inf) > 1e-3 * error
+    values = values[is_apart]
+    squares = fit.test(own, np.zeros(len(own), int)).root[places[is_apart]] ** 2
 
     def square(share: float, lower: float, upper: float) -> float:
         return float(fit.test(np.array([lower + share * (upper - lower)]), first).root[0] ** 2)

@@ -85,6 +85,11 @@ def summing(function: Function) -> Function:
     return cast(Function, numba.njit(forceinline=True, fastmath={"reassoc", "contract"}, **_HELPER)(function))
 
 
+def fused(function: Function) -> Function:
+    """A small helper in which a product and a sum may be rounded once, as one instruction."""
+    return cast(Function, numba.njit(forceinline=True, fastmath={"contract"}, **_HELPER)(function))
+
+
 def hook(default: Function) -> Function:
     """Let compiled code call the method of this name on a named tuple's class, or else `default`."""
 

@@ -2,7 +2,8 @@
 
 import math
 
-from covercube.numerics.compiling import helper, inlined
+from covercube.numerics import elementary
+from covercube.numerics.compiling import helper, inlined, summing
 
 # From here on, the asymptotic series of the polygamma functions are good to rounding error.
 _ASYMPTOTIC = 15.0
@@ -10,9 +11,14 @@ _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730)
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
-@helper
+@summing
+def plus(total: float, term: float) -> float:
+    return total + term
+
+
+@inlined
 def expit(x: float) -> float:
-    return 1.0 / (1.0 + math.exp(-x))
+    return 1.0 / (1.0 + elementary.exp(-x))
 
 
 @inlined
@@ -100,12 +106,12 @@ def sign(x: float) -> float:
     return 0.0 if x == 0.0 else math.copysign(1.0, x)
 
 
-@helper
+@inlined
 def log_base(x: float) -> float:
     """log x, but finite at 0 and at infinity, so that x^b log x is 0 there rather than NaN."""
     if x == 0.0:
         return -1e150
-    return 1e150 if x == math.inf else math.log(x)
+    return 1e150 if x == math.inf else elementary.log(x)
 
 
 @inlined

@@ -1,7 +1,8 @@
 """Read one cell of a folder, and summarise it. This runs on a worker."""
 
-from collections.abc import Iterator, Sequence
-from functools import cache, lru_cache
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache, lru_cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from covercube.study.variables import FIT
 # A cell of up to this many replications is read once and held; a larger one is read again in each pass.
 _HELD = 2**17
 _HELD_BYTES = 2**27
+PART = 2**21
 _UNUSED = ("lower", "upper")
 
 
@@ -48,30 +50,48 @@ class OpenStudy:
             methods,
         )
 
+    def read(self, cell: Index, number: int) -> Chunk:
+        stored = self.stored
+        return self.chunk(cell, {column: stored.load(cell, column, number, _UNUSED) for column in stored.columns})
+
     def chunk_numbers(self, cell: Index) -> range:
         return range(-(-self.stored.count(cell) // self.stored.chunk))
 
 
 def summarise_cells(context: OpenStudy, cells: Sequence[Index]) -> list[Arrays]:
-    return [_summarise(context, cell) for cell in cells]
+    return [_summarise(context, cell) | by_quadrature(context, cell) for cell in cells]
 
 
 def _summarise(context: OpenStudy, cell: Index) -> Arrays:
     stored = context.stored
     spec = context.spec
+    if not stored.keeps_replications:
+        return aggregate.from_tallies(lambda batch: _tallies(stored, cell, [FIT, *batch]), stored.rules, spec.methods)
+    size = stored.count(cell) * sum(bytes_per_replication(spec, column) for column in stored.columns)
+    read = partial(context.read, cell)
+    reader = cache(read) if stored.count(cell) <= _HELD and size <= _HELD_BYTES else read
+    parts = parts_of(stored, cell)
+    return aggregate.from_replications(
+        lambda function: (function(map(reader, numbers)) for numbers in parts), stored.rules, spec.methods
+    )
 
-    def read(number: int) -> Chunk:
-        return context.chunk(cell, {column: stored.load(cell, column, number, _UNUSED) for column in stored.columns})
 
-    if stored.keeps_replications:
-        size = stored.count(cell) * sum(bytes_per_replication(spec, column) for column in stored.columns)
-        reader = cache(read) if stored.count(cell) <= _HELD and size <= _HELD_BYTES else read
-        out = aggregate.from_replications(lambda: map(reader, context.chunk_numbers(cell)), stored.rules, spec.methods)
-    else:
-        out = aggregate.from_tallies(lambda batch: _tallies(stored, cell, [FIT, *batch]), stored.rules, spec.methods)
-    if spec.given is not None:
-        out["quadrature_coverage"] = quadrature_coverage(spec, context.design(cell), stored.rules.thresholds)
-    return out
+def by_quadrature(context: OpenStudy, cell: Index) -> Arrays:
+    if context.spec.given is None:
+        return {}
+    thresholds = context.stored.rules.thresholds
+    return {"quadrature_coverage": quadrature_coverage(context.spec, context.design(cell), thresholds)}
+
+
+def parts_of(stored: Stored, cell: Index) -> list[range]:
+    """The numbers of the cell's chunks, in parts that one task can take."""
+    numbers = range(-(-stored.count(cell) // stored.chunk))
+    step = PART // stored.chunk
+    return [numbers[start : start + step] for start in numbers[::step]]
+
+
+def on_part(context: OpenStudy, function: Callable[[Iterable[Chunk]], Any], cell: Index, numbers: range) -> Any:
+    return function(context.read(cell, number) for number in numbers)
 
 
 def _tallies(stored: Stored, cell: Index, columns: Sequence[str]) -> dict[str, Tally]:
@@ -125,7 +145,10 @@ def _compare(context: OpenStudy, line: Index) -> Array:
 
     reader = cache(read) if stored.most_replications * len(cells) <= 8 * _HELD else read
 
-    def chunks() -> Iterator[tuple[int, Array]]:
-        return ((cell[0], reader(cell, number)) for cell in cells for number in context.chunk_numbers(cell))
+    def parts() -> Iterator[Iterator[tuple[int, Array]]]:
+        chunks = [(cell, number) for cell in cells for number in context.chunk_numbers(cell)]
+        step = PART // min(stored.chunk, stored.most_replications)
+        for start in range(0, len(chunks), step):
+            yield ((cell[0], reader(cell, number)) for cell, number in chunks[start : start + step])
 
-    return aggregate.ancillary_distances(chunks, len(cells), stored.rules)
+    return aggregate.ancillary_distances(parts, len(cells), stored.rules)

@@ -84,6 +84,8 @@ def chunk_length(spec: Spec) -> int:
     """Fixed when the folder is made. A chunk is the smallest block, so slow methods get short ones."""
     if any(method.refits for method in spec.built_in_methods):
         return 256
+    if spec.family.is_slow:
+        return 1024
     if spec.sets or spec.functions or spec.resampling_methods:
         return min(2048, spec.family.chunk)
     if spec.replications < _MANY_REPLICATIONS:

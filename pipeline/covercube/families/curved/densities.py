@@ -31,6 +31,8 @@ FINE = 2e-9
 COARSE = 2e-6
 _MOST_PANELS = 4096
 _TAILS = np.clip(PROBABILITIES, 1e-10, 1 - 1e-12)
+# From a function's values at 0, 1/4, ..., 1 to the coefficients of x, ..., x⁵ in its integral from 0.
+_INTEGRATED_QUARTIC = np.linalg.inv(np.vander(np.linspace(0, 1, 5), increasing=True)).T / np.arange(1, 6)
 
 
 class Densities:
@@ -95,6 +97,21 @@ class Densities:
         """For each row, on a mesh of its own: the mass of the estimates that are no likelier than u."""
         meshes = [self.panels(one, natural[None], FINE) for one, natural in zip(a, naturals, strict=True)]
         return masses_below(*stacked(meshes), naturals, log_density(self.terms(u, a), naturals)[:, None])[:, 0]
+
+    def shares_before(self, u: Array, a: Array, natural: Array) -> Array:
+        """For each row, on a rough mesh of its own: the mass of the estimates below u. NaN where a has no law."""
+        panels, bounds = stacked([self.panels(one, natural[None], COARSE) for one in a])
+        rows = np.repeat(np.arange(len(u)), bounds[:, 1] - bounds[:, 0])
+        levels = log_density(panels.reshape(-1, self.width), natural).reshape(-1, 5)
+        peaks = np.full(len(u), NOTHING / 2)
+        np.maximum.at(peaks, rows, levels.max(axis=1))
+        starts = panels[:, 0, ESTIMATE]
+        widths = panels[:, 4, ESTIMATE] - starts
+        # The quartic through a panel's five heights is integrated from its start to a share of its width.
+        integrals = np.exp(levels - peaks[rows, None]) @ _INTEGRATED_QUARTIC * widths[:, None]
+        shares = np.nan_to_num((u[rows] - starts) / widths).clip(0, 1)
+        below = (integrals * shares[:, None] ** np.arange(1, 6)).sum(axis=1)
+        return np.clip(np.bincount(rows, below, len(u)) / np.bincount(rows, integrals.sum(axis=1), len(u)), 0, 1)
 
     def quick_tails(self, u: Array, a: Array, naturals: Array) -> Array:
         """The same for a study with a vector ancillary, in one kernel and to fewer digits."""
@@ -186,9 +203,12 @@ class ConditionalLaw:
         (shares,) = masses_below(self.panels, whole_mesh, self.natural[None], peak + levels[None])
         # On these two scales the relation is nearly straight, from the peak to the far tail.
         depths = np.sqrt(levels[-1] - levels)
-        return np.asarray(peak + levels[-1] - np.interp(_straighten(_TAILS), _straighten(shares), depths) ** 2)
+        return np.asarray(peak + levels[-1] - np.interp(_STRAIGHT_TAILS, _straighten(shares), depths) ** 2)
 
 
 def _straighten(probability: Array) -> Array:
     """The normal quantile of half the probability, which is -√2 times the depth under a normal law."""
     return np.asarray(ndtri(np.maximum.accumulate(np.maximum(probability, 1e-300)) / 2))
+
+
+_STRAIGHT_TAILS = _straighten(_TAILS)

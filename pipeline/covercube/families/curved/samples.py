@@ -10,7 +10,7 @@ from covercube.families.curved import layout, likelihood
 from covercube.families.curved.curve import geometry_at, heights, new_scratch, vector
 from covercube.families.curved.densities import COARSE, DENSITIES, FINE, log_density, masses_below, stacked
 from covercube.families.curved.search import list_maxima
-from covercube.families.curved.tables import CurvedTables
+from covercube.families.curved.tables import INTEGRATED_REPLICATIONS, CurvedTables
 from covercube.families.curved.terms import mark_plausible
 from covercube.fitting.status import Status
 from covercube.methods.base import Fit, Method, Rows, Scan, Test
@@ -25,6 +25,7 @@ _MARGIN = 8.0
 _AROUND = np.array([-4.5, -3, -2, -1, 0, 1, 2, 3, 4.5])
 _MOST_MAXIMA = 6
 _ANCHORS = 6
+_FEW_SAMPLES = 1024
 
 
 class CurvedSamples(Samples):
@@ -46,7 +47,8 @@ class CurvedSamples(Samples):
         if known:
             self.estimate[:] = drawn["estimate"]
         scratch = new_scratch(curve.functions)
-        likelihood.fit_all(curve.functions, design.atlas, self.statistics, not known, scratch, self.fitted)
+        atlas = design.boxed_atlas if len(self.estimate) > _FEW_SAMPLES else design.atlas
+        likelihood.fit_all(curve.functions, atlas, self.statistics, not known, scratch, self.fitted)
         self.ancillary *= curve.orientation(self.estimate) if len(curve.floors) > 1 else curve.orientations[0]
         if design.cell.given is not None:
             self.ancillary[:] = design.cell.given
@@ -198,23 +200,35 @@ class CurvedTest(Test):
         return 4 * self._width
 
     def conditional_p_value(self, density: str) -> Array:
-        """From the cell's table at the true θ; otherwise, and where the table has no law, by integration."""
+        """From the cell's table at the true θ; by integration otherwise, and for its first replications."""
         fit = self.fit
         design = self.fit.design
         values = np.broadcast_to(self.values, self._indices.shape)
         has_table = design.simulated and (design.model.dimension <= 2 or design.is_conditional)
         if not (has_table and np.ndim(self.values) == 0 and self.values == design.cell.theta):
             return self._integrated(density, self._indices, values)
-        a = fit.ancillary[self.rows]
-        if density == "exact":
-            terms = design.densities(density).terms(fit.estimate[self.rows], fit.whole_ancillary[self.rows])
-            level = log_density(terms, design.natural)
+        is_early = self._indices < INTEGRATED_REPLICATIONS - fit.replications.start
+        if design.has_one_a or not is_early.any():
+            tail = self._tabulated(density, self.rows)
         else:
-            level = 0.5 * (np.log(fit.observed[self.rows]) - self.root**2) + design.truth[layout.CUMULANT]
-        tail = design.thresholds(density)(a, level)
-        if len(left := np.flatnonzero(np.isnan(tail) & ~np.isnan(a))):
+            tail = np.full(len(is_early), np.nan)
+            if not is_early.all():
+                tail[~is_early] = self._tabulated(density, self._indices[~is_early])
+        if len(left := np.flatnonzero(np.isnan(tail) & ~np.isnan(fit.ancillary[self.rows]))):
             tail[left] = self._integrated(density, self._indices[left], values[left])
         return tail
+
+    def _tabulated(self, density: str, rows: Rows) -> Array:
+        """At the cell's θ. NaN where the table has no law."""
+        fit = self.fit
+        design = fit.design
+        if density == "exact":
+            terms = design.densities(density).terms(fit.estimate[rows], fit.whole_ancillary[rows])
+            level = log_density(terms, design.natural)
+        else:
+            root = self.root if rows is self.rows else fit.test(self.values, rows).root
+            level = 0.5 * (np.log(fit.observed[rows]) - root**2) + design.truth[layout.CUMULANT]
+        return design.thresholds(density)(fit.ancillary[rows], level)
 
     def _integrated(self, density: str, rows: Array, values: Array) -> Array:
         fit = self.fit

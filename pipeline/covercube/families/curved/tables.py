@@ -12,7 +12,7 @@ from covercube.families.curved.curve import Points, geometry_at, heights, new_sc
 from covercube.families.curved.densities import ConditionalLaw, Densities, log_density
 from covercube.families.curved.frames import Frames, tabulate_frames, vector_ancillaries
 from covercube.families.curved.model import CurvedModel
-from covercube.families.curved.search import chart, list_maxima
+from covercube.families.curved.search import Atlas, chart, list_maxima
 from covercube.families.curved.support import tabulate_reach
 from covercube.families.curved.vector_support import least_reaches
 from covercube.numerics.arrays import EPSILON, Array, Arrays
@@ -23,6 +23,9 @@ _P_VALUE_TOLERANCE = 1e-5
 _CDF_TOLERANCE = 5e-4
 # Past this resolution the curve cannot be told from one with a pole.
 _COARSEST = 5e-4
+# A cell's first replications are integrated one by one, since a table costs as much as several thousand of them.
+# The rule goes by a replication's number, so its p-value does not depend on how many follow.
+INTEGRATED_REPLICATIONS = 1024
 
 
 class CurvedTables(Design):
@@ -56,7 +59,7 @@ class CurvedTables(Design):
             )
         typical = vector(self.truth, layout.MEAN).copy() if observed is None else observed
         self.curve = tabulate(functions, model.branches, model.sign, typical, cell.theta)
-        self.atlas = chart(self.curve, self.truth if self.simulated and cell.given is None else None)
+        self.atlas = chart(self.curve, None)
         raw = sum(law.size for law in laws.values() if law.needs_data(law.free))
         self.segment = power_of_two(MOST_NUMBERS / 8 / raw, 1024) if raw else 4096
         self.batch = power_of_two(MOST_NUMBERS / (raw + 1), 32768)
@@ -75,6 +78,15 @@ class CurvedTables(Design):
     def is_conditional(self) -> bool:
         """With one statistic there is nothing to hold fixed."""
         return self.cell.given is not None and self.model.dimension > 1
+
+    @cached_property
+    def boxed_atlas(self) -> Atlas:
+        """It finds the same maxima as `atlas`, sooner, but takes a millisecond to make."""
+        return chart(self.curve, self.truth) if self.simulated and self.cell.given is None else self.atlas
+
+    @property
+    def has_one_a(self) -> bool:
+        return self._only_a() is not None
 
     @cached_property
     def frames(self) -> Frames:
@@ -166,9 +178,11 @@ class CurvedTables(Design):
         )
 
     def estimate_cdf(self, density: str, estimate: Array, ancillary: Array) -> Array:
-        if self.cell.given is None:
-            return self._quantiles(density)(ancillary, estimate)
-        return self.given_law(density).cdf(estimate)
+        if self.cell.given is not None:
+            return self.given_law(density).cdf(estimate)
+        if len(estimate) <= INTEGRATED_REPLICATIONS and not self.has_one_a:
+            return self.densities(density).shares_before(estimate, ancillary[:, None], self.natural)
+        return self._quantiles(density)(ancillary, estimate)
 
     def _law_at(self, name: str, a: float | None) -> tuple[ConditionalLaw, Array]:
         if a is None and self.curve.functions.dimension > 1:

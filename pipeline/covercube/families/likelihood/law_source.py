@@ -16,7 +16,7 @@ from covercube.families.likelihood.workspace import (
 )
 from covercube.formulas import tails
 from covercube.formulas.printing import HEADER, Source, cell_of, slot
-from covercube.formulas.symbolic import Expression, sharing_exponentials
+from covercube.formulas.symbolic import Expression, plus, sharing_exponentials
 
 OVER_SPAN = "for i in range(int(constants[0]), int(constants[1])):"
 _T = slot("t")
@@ -52,7 +52,7 @@ def _function(name: str, observed: Results, censored: Results | None = None) -> 
     for header, results in zip(headers, branches, strict=True):
         source.open(header)
         values = {target: value.xreplace(kept) for target, value in results.items()}
-        source.assign(values | {"total": slot("total") + values.get("total", 0)})
+        source.assign(values | {"total": plus(slot("total"), values.get("total", 0))})
         source.close()
     return str(source)
 

@@ -52,6 +52,10 @@ class RegressionFamily(Family):
         is_unweighted = len(model.fitted.scale.names) == 1 and model.fitted.scale.names[0] in model.parameters
         return not (model.fitted.errors == "normal" and is_unweighted and self.interest in model.fitted.mean.names)
 
+    @property
+    def is_slow(self) -> bool:
+        return self.model.linear_mean is None
+
     def long_chunk(self, cell: Cell) -> int:
         is_cheap = self.model.has_closed_form and not self.model.covariates.redrawn and cell.n <= _FEW_ROWS
         return 8 * self.chunk if is_cheap else self.chunk

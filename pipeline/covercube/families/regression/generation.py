@@ -18,7 +18,7 @@ from covercube.families.regression.workspace import (
 )
 from covercube.formulas.parsing import Formula
 from covercube.formulas.printing import HEADER, Source, cell_of, slot
-from covercube.formulas.symbolic import Expression, expression, positive
+from covercube.formulas.symbolic import Expression, expression, plus, positive
 
 
 class _Regression:
@@ -85,7 +85,7 @@ class _Regression:
         if self.looped:
             slope = cell_of("out", f"({FIRST_SLOPE_ROW}+a)")
             self._for_looped(source, f"{slope} = -{self.looped_column} * {precision}")
-        sums = {name: slot(name) + value for name, value in totals.items()}
+        sums = {name: plus(slot(name), value) for name, value in totals.items() if value != 0}
         source.assign({cell_of("out", index).name: value for index, value in rows.items()} | sums)
         source.close()
         tail = {0: slot("t0"), 1 + size: self.rho}
@@ -106,7 +106,7 @@ class _Regression:
             bend = scale[a].diff(self.theta[b])
             second = precision * (mean[a] * scale[b] + mean[b] * scale[a] - mean[a].diff(self.theta[b]))
             sums[name] = cell_of("rows", WEIGHT_ROW) * (second + u * (scale[a] * scale[b] - bend)) - bend
-        source.assign({name: value for name, value in sums.items() if value != 0}, "+=")
+        source.assign({name: plus(slot(name), value) for name, value in sums.items() if value != 0})
         for b in self.written:
             if self.looped and scale[b] != 0:
                 weight = source.let(cell_of("rows", WEIGHT_ROW) * precision * scale[b])

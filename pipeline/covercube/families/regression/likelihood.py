@@ -7,7 +7,7 @@ from covercube.families.regression.correlation import set_filter, transposed, wh
 from covercube.families.regression.workspace import BY_RHO, Errors, Inputs, Terms, Whitening
 from covercube.numerics.arrays import EPSILON, Array
 from covercube.numerics.compiling import call, helper
-from covercube.numerics.linear import copy, dot
+from covercube.numerics.linear import copy, dot, quick_dot, weighted_dot
 from covercube.numerics.records import record
 
 
@@ -83,12 +83,9 @@ def log_likelihood(likelihood: Likelihood, theta: Array) -> float:
 def _through_errors(errors: Errors, total_log_scale_slopes: Array, gradient: Array, information: Array) -> None:
     """The gradient Σ S ∂z - Σ ∂log scale, and the lower triangle of -Σ S' ∂z ∂z'."""
     for a in range(len(gradient)):
-        gradient[a] = dot(errors.score, errors.slopes[a]) - total_log_scale_slopes[a]
+        gradient[a] = quick_dot(errors.score, errors.slopes[a]) - total_log_scale_slopes[a]
         for b in range(a + 1):
-            total = 0.0
-            for i in range(len(errors.z)):
-                total += errors.curve[i] * errors.slopes[a, i] * errors.slopes[b, i]
-            information[a, b] = -total
+            information[a, b] = -weighted_dot(errors.curve, errors.slopes[a], errors.slopes[b])
 
 
 @helper
@@ -138,7 +135,7 @@ def gauss_newton(slopes: Array, free: Array, out: Array) -> None:
     for row in range(len(free)):
         for column in range(row + 1):
             a, b = free[row], free[column]
-            out[a, b] = out[b, a] = dot(slopes[a], slopes[b])
+            out[a, b] = out[b, a] = quick_dot(slopes[a], slopes[b])
 
 
 @helper

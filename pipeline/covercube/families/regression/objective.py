@@ -22,7 +22,7 @@ from covercube.families.regression.workspace import CORNER_WIDTH, Errors
 from covercube.fitting.outliers import REWEIGHTINGS, REWEIGHTINGS_FROM_SUBSET, SHRINKAGE_FROM_SUBSET, robust_variance
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import helper
-from covercube.numerics.linear import copy, dot, factorise, solve
+from covercube.numerics.linear import copy, dot, factorise, quick_dot, solve
 from covercube.numerics.records import record
 
 # Past this resolution a scale has shrunk to the rounding error of its response, as on the way to l = +inf.
@@ -129,7 +129,7 @@ def _dot_over(rows: Array, left: Array, right: Array) -> float:
 def _fit_all(fit: LeastSquares, errors: Errors, theta: Array) -> None:
     gauss_newton(errors.slopes, fit.linear, fit.gram)
     for a in fit.linear:
-        fit.right[a] = -dot(errors.slopes[a], errors.z)
+        fit.right[a] = -quick_dot(errors.slopes[a], errors.z)
     _solve_within_bounds(fit, errors.z, errors.slopes, theta)
 
 
@@ -177,8 +177,9 @@ def _fit_scale(
             theta[a] += log_growth / slope
         if objective.least_squares.bounds[a, 0] < theta[a] < objective.least_squares.bounds[a, 1]:
             log_jacobian -= len(residuals) * log_growth
+            precision = 1 / math.sqrt(variance)
             for i in range(len(residuals)):
-                residuals[i] /= math.sqrt(variance)
+                residuals[i] *= precision
         else:
             theta[a] = objective.plain_multiplier
     return add_log_kernel(objective.likelihood, log_jacobian, residuals)

@@ -1,0 +1,85 @@
+"""Make order statistics exact by one more look at the values, in bounded memory.
+
+The values in the buckets that matter are sifted out, part by part. If they are many, they wait in a temporary file,
+and are ranked a run of buckets at a time.
+"""
+
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import IO, Any
+
+import numpy as np
+
+from covercube.aggregation.buckets import Counted, Sieve, bucket_numbers, loads
+from covercube.aggregation.order import Statistic
+from covercube.numerics.arrays import Array
+
+# About this many distinct values are ranked at once.
+BUDGET = 2**19
+_MOST_BYTES_IN_MEMORY = 2**23
+
+# Takes its groups and values from a chunk.
+Pick = Callable[[Any], tuple[Array, Array]]
+# Calls a function on the chunks of each part of a stream, here or on other workers, and gives the results in any order.
+OverParts = Callable[[Callable[[Iterable[Any]], Any]], Iterable[Any]]
+
+
+def make_exact(over_parts: OverParts, statistics: Sequence[tuple[Statistic, Pick]]) -> None:
+    sieves = [(Sieve(one.scale, one.wanted, one.pooled), pick) for one, pick in statistics]
+    with tempfile.SpooledTemporaryFile(_MOST_BYTES_IN_MEMORY) as file:
+        piles = [_Pile(statistic, file) for statistic, _ in statistics]
+        for sifted in over_parts(partial(_sift, sieves)):
+            for pile, counted in zip(piles, sifted, strict=True):
+                pile.add(counted)
+        for pile, (statistic, _) in zip(piles, statistics, strict=True):
+            for counted in pile.runs():
+                statistic.refine(counted.ranked(statistic.scale, statistic.histogram))
+
+
+def _sift(sieves: Sequence[tuple[Sieve, Pick]], chunks: Iterable[Any]) -> list[Counted]:
+    kept: list[list[Array]] = [[] for _ in sieves]
+    for chunk in chunks:
+        for keys, (sieve, pick) in zip(kept, sieves, strict=True):
+            keys.append(sieve.keys(*pick(chunk)))
+    return [Counted(*np.unique(np.concatenate(keys), return_counts=True)) for keys in kept]
+
+
+class _Pile:
+    """One statistic's sifted values, sorted into runs of buckets with about equal loads."""
+
+    def __init__(self, statistic: Statistic, file: IO[bytes]) -> None:
+        self._scale = statistic.scale
+        self._file = file
+        self._run_of_bucket: Array | None = None
+        if statistic.sizes.sum() > BUDGET:
+            self._run_of_bucket = loads(statistic.scale, statistic.wanted, statistic.histogram) // BUDGET
+        # For each run, where its pieces start in the file, and their lengths.
+        self._pieces: dict[int, list[tuple[int, int]]] = {}
+
+    def add(self, counted: Counted) -> None:
+        if self._run_of_bucket is None:
+            return self._write(0, counted)
+        runs = self._run_of_bucket[bucket_numbers(self._scale, counted.values)]
+        for run in np.flatnonzero(np.bincount(runs)).tolist():
+            self._write(run, Counted(*(array[runs == run] for array in counted)))
+        return None
+
+    def _write(self, run: int, counted: Counted) -> None:
+        self._pieces.setdefault(run, []).append((self._file.tell(), self._file.write(np.stack(counted).tobytes())))
+
+    def _read(self, start: int, length: int) -> Counted:
+        self._file.seek(start)
+        return Counted(*np.frombuffer(self._file.read(length), np.int64).reshape(2, -1))
+
+    def runs(self) -> Iterator[Counted]:
+        """Every part may hold the same values, so pieces are merged whenever they have filled the budget."""
+        for pieces in self._pieces.values():
+            merged = self._read(*pieces[0])
+            waiting: list[Counted] = []
+            for piece in pieces[1:]:
+                waiting.append(self._read(*piece))
+                if sum(len(one.keys) for one in waiting) > BUDGET:
+                    merged = Counted.merge([merged, *waiting])
+                    waiting = []
+            yield Counted.merge([merged, *waiting])
