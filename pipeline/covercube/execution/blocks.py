@@ -10,6 +10,7 @@ _SHORTEST = 2.0
 _LONGEST = 30.0
 # With many workers, blocks lengthen so that no more than this many finish in a second.
 _BLOCKS_PER_SECOND = 30
+_FEW_CHUNKS = 4
 
 
 class Blocks:
@@ -33,12 +34,19 @@ class Blocks:
         while self._queue and room > 0:
             work = self._queue.popleft()
             stop = min(work.stop, int(-(-(work.start + room) // self._chunk) * self._chunk))
+            if self._is_kept_whole(work, workers):
+                stop = work.stop
             if stop < work.stop:
                 self._queue.appendleft(work._replace(start=stop))
             block.append(work._replace(stop=stop))
             room -= stop - work.start
             self.left -= stop - work.start
         return block
+
+    def _is_kept_whole(self, work: Work, workers: int) -> bool:
+        """Each worker that shares a cell must set it up, so a small one is shared only when cells run short."""
+        is_small = work.stop - work.start <= _FEW_CHUNKS * self._chunk
+        return is_small and not self._fixed and len(self._queue) >= workers
 
     def learn(self, replications: int, seconds: float, left: list[Work], workers: int) -> None:
         """Take in a finished block's speed, and the work that it handed back."""

@@ -53,13 +53,16 @@ class LocalCluster(Cluster):
             )
             self.callback(self._stop_workers)
         wanted = self._wanted or min(CPU_COUNT, most_workers)
-        self._workers += [self._start_worker() for _ in range(wanted - len(self._workers))]
+        while len(self._workers) < wanted:
+            self._workers.append(self._start_worker())
         self.expected = len(self._workers)
 
     def _start_worker(self) -> ProcessGroup:
         """Its own group keeps Ctrl-C from reaching it."""
         name = f"covercube-{uuid.uuid4().hex}"
         command = [sys.executable, "-P", "-m", "covercube.execution.worker", self.scratch, name]
+        if not self._workers:
+            command.append("rehearse")
         # What a user's function prints must not mix with results. A windowed Python has no standard error.
         output = subprocess.DEVNULL if sys.__stderr__ is None else 2
         environment = {

@@ -1,8 +1,9 @@
 """A worker process of the local cluster.
 
 It is started as a module, not by multiprocessing, which would run a script without a __main__ guard again.
-Its arguments are a folder for passing files and the name of its process group. The scheduler's address comes on
-standard input, so that the worker can start before the scheduler does.
+Its arguments are a folder for passing files and the name of its process group. With "rehearse" after those, it
+compiles the summary's kernels while the client compiles the model's. The scheduler's address comes on standard input,
+so that the worker can start before the scheduler does.
 """
 
 import asyncio
@@ -41,8 +42,12 @@ def main() -> None:
     gc.set_threshold(20_000)
     gc.enable()
 
+    folder, group, *duties = sys.argv[1:]
+    if "rehearse" in duties:
+        from covercube.aggregation.rehearsal import rehearse
+
+        rehearse()
     if address := sys.stdin.readline().strip():
-        folder, group = sys.argv[1:]
         join_group(group)
         _let_go_of_input()
         asyncio.run(_serve(address, folder))

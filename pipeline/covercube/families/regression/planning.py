@@ -1,5 +1,6 @@
 """How to search a regression's likelihood: which parameters are easy, and where the others start."""
 
+import hashlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -25,6 +26,9 @@ _MOST_ROWS = 48
 _MOST_ASCENTS = 12
 # Tails as heavy as a Student law's with this many degrees of freedom get more starts from outliers.
 _VERY_HEAVY = 2.5
+# Choosing candidates takes a tenth of a second, and a cell is set up several times on its way to a run.
+_CANDIDATES: dict[tuple[object, ...], tuple[Array, Array]] = {}
+_MOST_KEPT = 256
 
 
 class Roles(NamedTuple):
@@ -65,7 +69,13 @@ class Planner:
         base[linear] = 0.0
         if fixed and not np.isnan(self.guess[self.interest]):
             base[self.interest] = self.guess[self.interest]
-        candidates, neighbours = self._candidates(base, awkward, linear, is_scaled=bool(multipliers))
+        inputs = (likelihood.constants, self.bounds, self.guess, self.response, self.covariates)
+        key = (likelihood.residuals, likelihood.correlation, tuple(free), *map(_digest, inputs))
+        if (found := _CANDIDATES.get(key)) is None:
+            if len(_CANDIDATES) >= _MOST_KEPT:
+                _CANDIDATES.clear()
+            found = _CANDIDATES[key] = self._candidates(base, awkward, linear, is_scaled=bool(multipliers))
+        candidates, neighbours = found
 
         ascents = min(1 + 3 * len(awkward), _MOST_ASCENTS)
         subsets = np.zeros((0, 0), np.int64)
@@ -144,6 +154,10 @@ class Planner:
             return np.where(is_absurd[:, None], np.nan, np.concatenate(parts, axis=1))
 
         return shape
+
+
+def _digest(array: Array) -> bytes:
+    return hashlib.sha256(array.tobytes()).digest()
 
 
 def _orthonormal(columns: list[Array]) -> list[Array]:
