@@ -1,7 +1,10 @@
 """What a careful user would write without covercube. Each returns its coverage at 95%, by method."""
 
+import shutil
+import subprocess
 import warnings
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 from scipy import optimize, special
@@ -138,6 +141,19 @@ def scipy_student(count: int) -> Coverage:
     root, departure, wald = np.array(rows).T
     p_values = _third_order(root, departure) | {"wald": 2 * special.ndtr(-np.abs(wald))}
     return {name: float(np.mean(p_value > 0.05)) for name, p_value in p_values.items()}
+
+
+def has_simdesign() -> bool:
+    if not shutil.which("Rscript"):
+        return False
+    return subprocess.run(["Rscript", "-e", "library(SimDesign)"], capture_output=True).returncode == 0
+
+
+def simdesign_student(count: int) -> tuple[float, Coverage]:
+    """The same regression, with R's own measure of its CPU microseconds per replication."""
+    command = ["Rscript", str(Path(__file__).with_name("simdesign.R")), str(count)]
+    seconds, wald, root = map(float, subprocess.check_output(command, text=True).split())
+    return 1e6 * seconds / count, {"wald": wald, "r": root}
 
 
 def ivmodels_tests(count: int) -> Coverage:

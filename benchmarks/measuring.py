@@ -1,22 +1,25 @@
 """Timing a command with all its processes, or a function in this one."""
 
 import os
+import pkgutil
 import resource
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import psutil
 
 import covercube as cc
 from covercube.simulation.block import compute
 
+ROOT = Path(__file__).parents[1]
 # What is measured, the figure, and the target, which starts with ≤ or ≥ where there is one.
 Row = tuple[str, float, str]
 
@@ -50,12 +53,19 @@ def command(*arguments: object, **environment: str) -> Usage:
     return Usage(seconds, cpu, max(peaks.values(), default=0), sum(peaks.values()))
 
 
-def end_to_end(study: cc.Study, *options: object) -> tuple[Usage, Any]:
+def parabola_study(replications: int, **changes: Any) -> cc.Study:
+    methods = ["wald", "r", "lugannani_rice", "barndorff_nielsen", "pstarstar"]
+    return cc.Study.load("parabola").replace(
+        **{"theta": 0, "n": 50, "methods": methods, "replications": replications} | changes
+    )
+
+
+def end_to_end(study: cc.Study, *options: object, **environment: str) -> tuple[Usage, Any]:
     """`covercube run` from start to exit, into a new folder, once the kernels are compiled."""
     cc.check(study)
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "study.toml").write_text(study.to_toml(), "utf-8")
-        usage = command("run", f"{folder}/study.toml", "--out", f"{folder}/out", *options)
+        usage = command("run", f"{folder}/study.toml", "--out", f"{folder}/out", *options, **environment)
         return usage, cc.open(f"{folder}/out")
 
 
@@ -77,6 +87,22 @@ def in_process(study: cc.Study) -> float:
             compute(spec, design, range(start, min(start + spec.family.chunk, count)), spec.methods)
 
     return min(microseconds(work, study.replications)[0] for _ in range(2))
+
+
+@contextmanager
+def stopwatch(target: str, clock: Callable[[], float] = time.perf_counter) -> Iterator[list[float]]:
+    """The seconds of each call of the function with this dotted name."""
+    function = pkgutil.resolve_name(target)
+    spent = []
+
+    def timed(*arguments: Any) -> Any:
+        began = clock()
+        result = function(*arguments)
+        spent.append(clock() - began)
+        return result
+
+    with mock.patch(target, timed):
+        yield spent
 
 
 def require_agreement(cube: Any, theirs: Mapping[str, float], count: int) -> None:

@@ -1,6 +1,6 @@
 """Measure covercube against its targets, each beside its baseline in the same run.
 
-uv run python benchmarks/run.py            every group but `advice` and `billion`
+uv run python benchmarks/run.py            every group but `advice`, `reproduce` and `billion`
 uv run python benchmarks/run.py GROUP...   some groups
 """
 
@@ -10,28 +10,28 @@ import tempfile
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
-from typing import Any
-from unittest import mock
 
 import baselines
 import numpy as np
 import own_loop
-from measuring import Row, command, end_to_end, in_process, microseconds, require_agreement
+from conditioning import conditioning
+from flushing import flushing
+from measuring import (
+    ROOT,
+    Row,
+    command,
+    end_to_end,
+    in_process,
+    microseconds,
+    parabola_study,
+    require_agreement,
+    stopwatch,
+)
 from robust import advice, linear
+from waiting import cells, waiting
 
 import covercube as cc
 from covercube.execution.blocks import Blocks
-from covercube.simulation.block import compute
-
-ROOT = Path(__file__).parents[1]
-FIVE = ["wald", "r", "lugannani_rice", "barndorff_nielsen", "pstarstar"]
-
-
-def _parabola(replications: int, **changes: Any) -> cc.Study:
-    return cc.Study.load("parabola").replace(
-        **{"theta": 0, "n": 50, "methods": FIVE, "replications": replications} | changes
-    )
 
 
 def parabola() -> Iterator[Row]:
@@ -45,25 +45,16 @@ def parabola() -> Iterator[Row]:
         ("replications", 10**7, ("≤ 2", "", "≥ 2")),
         ("summary", 4 * 10**8, ("", "≤ 15", "≥ 6")),
     ):
-        usage, cube = end_to_end(_parabola(count, keep=keep))
+        usage, cube = end_to_end(parabola_study(count, keep=keep))
         require_agreement(cube, theirs, 2**21)
         require_agreement(cube, its_coverage, 2**23)
         cost, name = 1e6 * usage.cpu_seconds / count, f"{count // 10**6} million, keep {keep}"
         yield f"{name}: µs", cost, targets[0]
         yield f"{name}: times the cost of drawing", cost / drawing, targets[1]
         yield f"{name}: times faster than the script", script / cost, targets[2]
+        if keep == "summary":
+            yield f"{name}: times the cost of the script that judges p** at 95% only", cost / lean, "≤ 1"
         yield f"{name}: largest process, MB", usage.largest, "≤ 500"
-
-
-def conditioning() -> Iterator[Row]:
-    free = in_process(_parabola(10**6))
-    given = [in_process(_parabola(10**6, ancillary={"given": a})) for a in (-4, -0.5, 0, 3)]
-    yield "cost under `given` over the unconditional, worst of four a", max(given) / free, "≤ 2"
-    yield (
-        "sets of five methods at three levels, θ = 1, ms",
-        in_process(_parabola(2048, sets=True, theta=1)) / 1000,
-        "≤ 1",
-    )
 
 
 def _trend(n: int, correlation: str | None, mean: str = "b0 + b1*x") -> cc.Study:
@@ -96,6 +87,12 @@ def regression() -> Iterator[Row]:
     yield "SciPy loop, µs", loop, ""
     yield "Student regression, n = 5, 12 million: µs", cost, "≤ 30"
     yield "times faster than the loop", loop / cost, "≥ 250"
+    if baselines.has_simdesign():
+        peer, theirs = baselines.simdesign_student(10_000)
+        usage, cube = end_to_end(study.replace(methods=list(theirs), replications=5 * 10**6))
+        require_agreement(cube, theirs, 10_000)
+        yield "SimDesign, Wald and r, µs", peer, ""
+        yield "covercube with those two methods, 5 million: times faster", peer / (usage.cpu_seconds / 5), ""
     for name, correlation in (("independent", None), ("AR(1)", "ar1(rho)")):
         yield (
             f"time at n = 1,000 over n = 100, {name}",
@@ -142,25 +139,21 @@ def likelihood() -> Iterator[Row]:
 def workers() -> Iterator[Row]:
     study = cc.Study.load("logistic_normal").replace(replications=6_000_000)
     one, two = (end_to_end(study, "--workers", count)[0] for count in (1, 2))
-    yield "logistic curve, 6 million: two workers over one, in speed", one.seconds / two.seconds, "≥ 1.8"
+    yield "logistic curve, 6 million: two workers over one, in speed", one.seconds / two.seconds, "≥ 1.85"
     yield "the same run: CPU time of two workers over one", two.cpu_seconds / one.cpu_seconds, ""
-    yield "CPU time outside simulating, fitting and judging, %", _overhead(study), "≤ 15"
+    student = cc.Study.load("student_slope").replace(replications=12_000_000)
+    yield "`student_slope`, 3 million: % of CPU time in Dask, storage and the summary", _overhead(student), "≤ 15"
 
 
 def _overhead(study: cc.Study) -> float:
     """The worker is a thread of this process, so that its statistics can be timed in the run itself."""
     from distributed import Client
 
-    spent = []
-
-    def timed(*arguments: Any) -> Any:
-        began = time.thread_time()
-        results = compute(*arguments)
-        spent.append(time.thread_time() - began)
-        return results
-
     loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
-    with tempfile.TemporaryDirectory() as folder, mock.patch("covercube.execution.tasks.compute", timed):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        stopwatch("covercube.execution.tasks.compute", time.thread_time) as spent,
+    ):
         began = time.process_time()
         with Client(processes=False, n_workers=1, threads_per_worker=1, **loopback) as client:
             cc.run(study.replace(replications=study.replications // 4), folder, client=client, quiet=True)
@@ -186,14 +179,20 @@ def instruments() -> Iterator[Row]:
 
 
 def scale() -> Iterator[Row]:
-    small, large = (end_to_end(_parabola(count))[0] for count in (5 * 10**6, 5 * 10**7))
-    yield (
-        "growth of peak memory from 5 to 50 million kept replications, %",
-        100 * (large.total / small.total - 1),
-        "≤ 10",
-    )
-    cells = _parabola(100, theta={"start": 0, "stop": 2, "num": 100}, n=list(range(50, 550, 5)), methods=["wald", "r"])
-    yield "10,000 cells of 100 replications: CPU ms per cell", end_to_end(cells)[0].cpu_seconds / 10, "≤ 20"
+    small, large = (end_to_end(parabola_study(count))[0] for count in (5 * 10**6, 5 * 10**7))
+    growth = 100 * (large.total / small.total - 1)
+    yield "growth of peak memory from 5 to 50 million kept replications, %", growth, "≤ 10"
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        stopwatch("covercube.execution.runner.summarise") as summary,
+        stopwatch("covercube.aggregation.cell.make_exact") as exact,
+    ):
+        began = time.perf_counter()
+        cc.run(parabola_study(5 * 10**7), folder, workers=2, quiet=True)
+        seconds = time.perf_counter() - began
+    yield "50 million kept replications, two workers: s", seconds, ""
+    yield "% of that in making KS distances and quantiles exact", 100 * sum(exact) / seconds, "≤ 25"
+    yield "% of that in the whole summary", 100 * sum(summary) / seconds, ""
     rate = _block_rate()
     yield "blocks per second of the client and the scheduler", rate, ""
     yield "projection: workers kept busy with the longest blocks", rate * Blocks.seconds(10**6), "≥ 1000"
@@ -205,7 +204,7 @@ def _block_rate() -> float:
     for blocks in (20, 20, 2020):
         with tempfile.TemporaryDirectory() as folder:
             began = time.process_time()
-            cc.run(_parabola(32768 * blocks, methods=["wald"]), folder, block_size=1, quiet=True)
+            cc.run(parabola_study(32768 * blocks, methods=["wald"]), folder, block_size=1, quiet=True)
             spent.append(time.process_time() - began)
     return 2000 / (spent[2] - spent[1])
 
@@ -220,14 +219,14 @@ def _plain_interval(sample: cc.Sample) -> tuple[float, float]:
 
 
 def own_methods() -> Iterator[Row]:
-    base = in_process(_parabola(50_000, methods=["wald"]))
+    base = in_process(parabola_study(50_000, methods=["wald"]))
     for name, function in (
         ("returns a constant", _plain_p_value),
         ("reads data, fit and generator", _plain_interval),
     ):
         yield (
             f"a plain method that {name}: µs added",
-            in_process(_parabola(50_000, methods=["wald", function], levels=[0.95])) - base,
+            in_process(parabola_study(50_000, methods=["wald", function], levels=[0.95])) - base,
             "≤ 20",
         )
 
@@ -246,44 +245,17 @@ def own_study() -> Iterator[Row]:
     yield "one worker's CPU time over the loop's", 1e6 * usage.cpu_seconds / count / loop, "≤ 1.15"
 
 
-def waiting() -> Iterator[Row]:
-    calcium = [ROOT / "docs" / "examples" / f"calcium.{ending}" for ending in ("toml", "csv")]
+def reproduce() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
-        for name, target in (("first time", "≤ 40"), ("once compiled", "≤ 8")):
-            yield (
-                f"the README's study, {name}, s",
-                command("run", "parabola", "--out", f"{folder}/{name}", COVERCUBE_CACHE=f"{folder}/cache").seconds,
-                target,
-            )
-        yield (
-            "`infer` on the calcium data, first time, s",
-            command("infer", *calcium, COVERCUBE_CACHE=f"{folder}/cache").seconds,
-            "",
-        )
-        yield (
-            "`infer` on the calcium data, once compiled, s",
-            command("infer", *calcium, COVERCUBE_CACHE=f"{folder}/cache").seconds,
-            "≤ 3",
-        )
-        yield (
-            "`audit` on the calcium data, s",
-            command("audit", *calcium, "--out", f"{folder}/audit", COVERCUBE_CACHE=f"{folder}/cache").seconds,
-            "≤ 60",
-        )
-        yield "`--help`, s", command("--help").seconds, "≤ 0.3"
-        yield (
-            "`reproduce --quick`, s",
-            command("reproduce", "--quick", "--out", f"{folder}/quick").seconds,
-            "≤ 300",
-        )
+        yield "`reproduce --quick`, s", command("reproduce", "--quick", "--out", f"{folder}/quick").seconds, "≤ 300"
         yield "`reproduce`, s", command("reproduce", "--out", f"{folder}/full").seconds, "≤ 1800"
 
 
 def billion() -> Iterator[Row]:
-    usage, _ = end_to_end(_parabola(10**9, keep="summary"), "--workers", 2)
+    usage, _ = end_to_end(parabola_study(10**9, keep="summary"), "--workers", 2)
     yield "five methods, two workers: s", usage.seconds, "≤ 600"
     yield "five methods, two workers: MB in all processes", usage.total, "≤ 1000"
-    usage, cube = end_to_end(_parabola(10**9, keep="summary", methods=["exact"]), "--workers", 2)
+    usage, cube = end_to_end(parabola_study(10**9, keep="summary", methods=["exact"]), "--workers", 2)
     yield "`exact`: s", usage.seconds, ""
     for level in cube.level.values:
         yield (
@@ -297,24 +269,19 @@ def billion() -> Iterator[Row]:
     yield "`exact`: largest bias in any bin at any level, in standard errors", abs(scores).max().item(), "≤ 4"
 
 
-GROUPS = {
-    group.__name__: group
-    for group in (
-        parabola,
-        conditioning,
-        regression,
-        likelihood,
-        linear,
-        workers,
-        instruments,
-        scale,
-        own_methods,
-        own_study,
-        waiting,
-        advice,
-        billion,
-    )
-}
+_USUAL = (
+    waiting, cells, parabola, conditioning, regression, likelihood, linear, workers, instruments, scale, own_methods,
+    own_study, flushing,
+)  # fmt: skip
+GROUPS = {group.__name__: group for group in (*_USUAL, advice, reproduce, billion)}
+
+
+def _verdict(figure: float, target: str) -> str:
+    if not target:
+        return ""
+    bound = float(target[2:])
+    is_met = figure >= bound if target.startswith("≥") else figure <= bound
+    return "yes" if is_met else "**no**"
 
 
 def main(names: list[str]) -> None:
@@ -323,19 +290,10 @@ def main(names: list[str]) -> None:
     for folder in ("pipeline", "storage"):
         compileall.compile_dir(ROOT / folder, quiet=1)
     print("| group | measure | figure | target | met |\n|---|---|---:|---|---|")
-    for name in names or list(GROUPS)[:-2]:
+    for name in names or [group.__name__ for group in _USUAL]:
         for measure, figure, target in GROUPS[name]():
-            met = (
-                ""
-                if not target
-                else "yes"
-                if (figure - float(target[2:])) * (1 if target[0] == "≥" else -1) >= 0
-                else "**no**"
-            )
-            print(
-                f"| {name} | {measure} | {figure:{',.0f' if abs(figure) >= 100 else '.3g'}} | {target} | {met} |",
-                flush=True,
-            )
+            shown = f"{figure:,.0f}" if abs(figure) >= 100 else f"{figure:.3g}"
+            print(f"| {name} | {measure} | {shown} | {target} | {_verdict(figure, target)} |", flush=True)
 
 
 if __name__ == "__main__":
