@@ -44,8 +44,7 @@ class FrameRecords(Records):
         self.row_numbers = np.arange(1, max(map(len, self._columns), default=0) + 1)
 
     def cells(self, name: str) -> list[Any]:
-        series = self._columns[self.position(name)]
-        return list(series.astype(object).where(series.notna(), None).tolist())
+        return _cells(self._columns[self.position(name)])
 
     def read(self, names: Sequence[str]) -> dict[str, NumberColumn]:
         columns = {name: self._columns[self.position(name)] for name in names}
@@ -76,7 +75,7 @@ class FrameRecords(Records):
         is_categorical = isinstance(series.dtype, pd.CategoricalDtype)
         if not (is_categorical or labels or _holds_objects(series) or series.dtype.kind == "b"):
             return None
-        cells = series.astype(object).where(series.notna(), None).tolist()
+        cells = _cells(series)
         if is_categorical:
             # A level is kept whatever its spelling, since the type itself says what is missing.
             names = {level: label_of(level) or str(level) for level in series.cat.categories}
@@ -96,7 +95,7 @@ class FrameRecords(Records):
         if isinstance(series.dtype, pd.PeriodDtype):
             series = series.dt.to_timestamp()
         if _holds_objects(series):
-            return read_cells(name, series.astype(object).where(series.notna(), None).tolist(), self.row_numbers, marks)
+            return read_cells(name, _cells(series), self.row_numbers, marks)
         if series.dtype.kind == "M":
             days = (pd.to_datetime(series, utc=True) - EPOCH) / _DAY
             return NumberColumn(days.to_numpy(float, na_value=np.nan), len(series), is_dates=True)
@@ -128,6 +127,11 @@ class FrameRecords(Records):
                 )
             return (f'"{name}" and "{other_name}" have different indexes. Their rows are paired by position.',)
         return ()
+
+
+def _cells(series: pd.Series) -> list[Any]:
+    """With None where a value is missing."""
+    return list(series.astype(object).where(series.notna(), None).tolist())
 
 
 def _holds_objects(series: pd.Series) -> bool:

@@ -34,7 +34,8 @@ def find_records(
     if not scores:
         raise InputError("there are no data. Check the file.")
     place, index = max(scores, key=scores.__getitem__)
-    matches, _ = best = scores[place, index]
+    best = scores[place, index]
+    matches, _ = best
     rivals = {sheets[other].name for (other, _), score in scores.items() if score == best}
     if matches == len(wanted) and len(rivals) > 1:
         raise InputError(f"the sheets {listing(sorted(rivals))} all have these columns. Keep only one of them.")
@@ -124,12 +125,12 @@ class SheetRecords(Records):
         return self._cells(self.position(name))
 
     def read(self, names: Sequence[str]) -> dict[str, NumberColumn]:
-        columns = {name: self._cells(self.position(name)) for name in names}
+        columns = {name: self.cells(name) for name in names}
         marks = self._file_marks([cell for cells in columns.values() for cell in cells])
         return {name: read_cells(name, cells, self.row_numbers, marks) for name, cells in columns.items()}
 
     def category(self, name: str, is_forced: bool) -> NumberColumn | None:
-        cells = self._cells(self.position(name))
+        cells = self.cells(name)
         return read_labels(name, list(map(label_of, cells))) if holds_labels(name, cells, is_forced) else None
 
     def _file_marks(self, used: list[Any]) -> set[str]:

@@ -40,6 +40,7 @@ _NUMERIC = Real | Decimal | np.bool_
 _ISO_DATE = re.compile(r"[0-9]{4}[-/][0-9]{2}[-/][0-9]{2}([T ][0-9:.]+(Z|[-+][0-9:]+)?)?")
 _OTHER_DATE = re.compile(r"[0-9]{1,4}([-./ ])\w{1,9}\1[0-9]{2,4}( .*)?|[0-9]{4}-[0-9]{2}")
 CATEGORY_ADVICE = "A category can stand only as a term of a linear predictor, or of iv's controls or instruments."
+_NOT_FINITE = "which is not finite. Correct it, or leave it empty if it is missing."
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
@@ -55,10 +56,12 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 # As programs write numbers and gaps. A long column of nothing else is read without a look at each cell's spelling.
 _PLAIN_GAPS = ("", "NA")
 _PLAIN = re.compile(r"-?[0-9]+(?:\.[0-9]+)?(?:[eE][-+]?[0-9]{1,2})?|NA|")
+# With fewer characters than this, and two digits of exponent, a number cannot overflow.
+_PLAIN_LENGTH = 100
 
 
 def are_plain(cells: Sequence[Any]) -> bool:
-    return set(map(type, cells)) == {str} and max(map(len, cells)) < 100 and all(map(_PLAIN.fullmatch, cells))
+    return set(map(type, cells)) == {str} and max(map(len, cells)) < _PLAIN_LENGTH and all(map(_PLAIN.fullmatch, cells))
 
 
 def _tidy(cell: str) -> str:
@@ -115,7 +118,8 @@ def read_cells(name: str, cells: Sequence[Any], row_numbers: Array, file_marks: 
     marks = decimal_marks(cells) or file_marks
     if marks == {"."} and are_plain(cells):
         values = np.array([math.nan if cell in _PLAIN_GAPS else float(cell) for cell in cells])
-        return NumberColumn(values, next((len(cells) - place for place, cell in enumerate(reversed(cells)) if cell), 0))
+        empty_at_end = next((place for place, cell in enumerate(reversed(cells)) if cell), len(cells))
+        return NumberColumn(values, len(cells) - empty_at_end)
     values = np.full(len(cells), np.nan)
     dated = np.zeros(len(cells), bool)
 
@@ -136,9 +140,9 @@ def read_cells(name: str, cells: Sequence[Any], row_numbers: Array, file_marks: 
         except InputError as error:
             raise refusal(index, error) from None
         dated[index] = moment is not None
-    is_plain = ~dated & ~np.isnan(values)
-    if dated.any() and is_plain.any():
-        rarer = dated if dated.sum() <= is_plain.sum() else is_plain
+    undated = ~dated & ~np.isnan(values)
+    if dated.any() and undated.any():
+        rarer = dated if dated.sum() <= undated.sum() else undated
         raise refusal(int(rarer.argmax()), "so the column mixes dates and numbers. Make it all one or the other.")
     notes = (duration_note(name),) if any(isinstance(cell, timedelta) for cell in cells) else ()
     written = [index for index, cell in enumerate(cells) if not is_blank(cell)]
@@ -186,7 +190,7 @@ def _number(cell: Any, marks: set[str]) -> float:
         mark = next(iter(marks & readings or readings))
         value = float(re.sub(rf"[^-+e0-9{mark}]", "", text).replace(",", "."))
     if math.isinf(value):
-        raise InputError("which is not finite. Correct it, or leave it empty if it is missing.")
+        raise InputError(_NOT_FINITE)
     return value
 
 
@@ -194,5 +198,5 @@ def _why_no_number(text: str) -> str:
     if _OTHER_DATE.fullmatch(text):
         return "which looks like a date. Write dates as 2024-01-31, where day and month cannot be confused."
     if text.lstrip("+-") in ("inf", "infinity"):
-        return "which is not finite. Correct it, or leave it empty if it is missing."
+        return _NOT_FINITE
     return "which is not a number. Correct it, or leave it empty if it is missing. For a category, write C(column)."

@@ -23,6 +23,8 @@ from covercube.numerics.arrays import Array, Arrays
 # Every family is accurate for data within this many powers of ten from 1.
 _MOST_DECADES = 32
 _EXACT_INTEGERS = 2**53
+# Months and years differ a little in length, so a step of time may be off the usual one by this share.
+_UNEVEN_STEP = 0.2
 _FORMATS = "CSV, xlsx, Stata, SPSS or Parquet"
 
 
@@ -157,7 +159,11 @@ def _numbered_groups(records: Records, name: str) -> NumberColumn:
     cells = records.cells(name)
     spellings: dict[float, str] = {}
     for value, cell in set(zip(column.values.tolist(), cells, strict=False)):
-        if not np.isnan(value) and (other := spellings.setdefault(value, text := str(cell).strip())) != text:
+        if np.isnan(value):
+            continue
+        text = str(cell).strip()
+        other = spellings.setdefault(value, text)
+        if other != text:
             if abs(value) >= _EXACT_INTEGERS:
                 return read_labels(name, [None if is_missing(cell) else str(cell).strip() for cell in cells])
             first, second = sorted([other, text])
@@ -169,9 +175,8 @@ def _numbered_groups(records: Records, name: str) -> NumberColumn:
 
 
 def _is_evenly_spaced(days: Array) -> bool:
-    """Months and years differ a little in length."""
     steps = np.diff(days)
-    return bool((np.abs(steps - np.median(steps)) < 0.2 * np.abs(np.median(steps))).all())
+    return bool((np.abs(steps - np.median(steps)) < _UNEVEN_STEP * np.abs(np.median(steps))).all())
 
 
 def _open_file(path: Path) -> Records | list[Sheet]:

@@ -16,6 +16,9 @@ _SUMS = re.compile(r"(grand_|sub_?)?totals?([_(].*)?|sum")
 _SUMS_OR_MEANS = re.compile(rf"{_SUMS.pattern}|mean|average|all|overall")
 # These may follow a row of means.
 _OTHER_STATISTICS = re.compile(r"std|sd|se|var|variance|median|min|max|count|n")
+# A total may be off by a little over half a unit of its last digit, or by this share of itself.
+_HALF_DIGIT = 0.51
+_RELATIVE_ERROR = 1e-6
 
 
 def check_totals(records: Records, columns: Iterable[NumberColumn]) -> tuple[str, ...]:
@@ -71,5 +74,5 @@ def _is_sum_or_mean(value: float, parts: Array) -> bool:
     """To the digits with which the value is written."""
     parts = parts[~np.isnan(parts)]
     decimals = len(np.format_float_positional(value).partition(".")[2])
-    tolerance = max(0.51 * 10.0**-decimals, 1e-6 * abs(value))
+    tolerance = max(_HALF_DIGIT * 10.0**-decimals, _RELATIVE_ERROR * abs(value))
     return len(parts) > 0 and min(abs(value - parts.sum()), abs(value - parts.mean())) <= tolerance

@@ -20,6 +20,9 @@ from covercube.distributions.responses import (
 from covercube.numerics.arrays import Array
 from covercube.numerics.counts import quantiles
 
+# A probability is kept this far from 0 and 1, so that its probit is finite.
+_LEAST_PROBABILITY = 1e-12
+
 
 class BinomialResponse(ResponseLaw):
     """The predictors are logit p and the number of trials."""
@@ -46,7 +49,7 @@ class BinomialResponse(ResponseLaw):
 
     def disturbed(self, known: Mapping[str, Array]) -> Disturbed:
         trials = self.largest(known) * np.ones_like(known["p"])
-        probit = special.ndtri(np.clip(known["p"], 1e-12, 1 - 1e-12))
+        probit = special.ndtri(np.clip(known["p"], _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY))
         slope = trials * np.exp(-(probit**2) / 2) / np.sqrt(2 * np.pi)
         law = "binomial({trials}, pnorm({probit} * sqrt(1 + {spread}^2) + {spread} * {noise}))"
         return Disturbed(law, {"trials": trials, "probit": probit}, slope, 1 - 1 / np.maximum(trials, 1))

@@ -27,10 +27,13 @@ class Values(NamedTuple):
     is_whole: bool = False
 
     def holds(self, values: Array) -> Array:
-        inside = (values > self.lower) & (values < self.upper)
         if self.includes_ends:
             inside = np.isfinite(values) & (values >= self.lower) & (values <= self.upper)
-        return np.asarray(inside & (values == np.round(values)) if self.is_whole else inside)
+        else:
+            inside = (values > self.lower) & (values < self.upper)
+        if self.is_whole:
+            inside = inside & (values == np.round(values))
+        return np.asarray(inside)
 
 
 REAL = Values(-math.inf, math.inf, "finite")

@@ -6,13 +6,13 @@ A statistic is a sample mean. Which ones a sample has depends on which of its tw
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
+from covercube.distributions.responses import Expression
 from covercube.numerics.arrays import Array, Arrays
 
-Expression = Any
 Item = TypeVar("Item")
 
 
