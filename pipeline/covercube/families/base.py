@@ -20,6 +20,8 @@ CLASSICAL = ("wald", "r", "lugannani_rice", "barndorff_nielsen")
 # Raw data are drawn for this many replications at a time, and at most this many numbers are held at once.
 DATA_SEGMENT = 64
 MOST_NUMBERS = 2**21
+# A count may be off by this share of itself, as 0.1 * 30 is by rounding.
+_COUNT_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -336,8 +338,8 @@ class Family(ABC):
 
 
 def whole(value: float, what: str, least: int = 1) -> int:
-    """The value as a count. It may be off by rounding, as 0.1 * 30 is."""
-    if not (least <= value <= 1e12 and abs(value - round(value)) <= 1e-14 * value):
+    """The value as a count."""
+    if not (least <= value <= 1e12 and abs(value - round(value)) <= _COUNT_ROUNDING * value):
         raise InputError(f"{what} is {value:g}, but must be a whole number from {least} to 1e12.")
     return round(value)
 

@@ -46,7 +46,8 @@ class LinearTerms:
         columns = self.columns(values, n)
         if not all(np.isfinite(column).all() for column in columns.values()):
             return ""
-        named, rounding = {}, {}
+        named = {}
+        rounding = {}
         for coefficient, column in columns.items():
             term = self.term(coefficient)
             label = coefficient if HIDDEN + coefficient in term.names else str(term)

@@ -13,6 +13,8 @@ _SAFETY = 4.0
 _NEGLIGIBLE_SPREAD = 1e-10
 # The information, scaled to a unit diagonal, is singular if its smallest eigenvalue is below this.
 _SINGULAR = 1e-13
+# A parameter takes part in a direction of length 1 if its entry is above this.
+_LEAST_PART = 1e-4
 
 
 def dependence(columns: Arrays, rounding: Mapping[str, float], intercept: bool) -> str:
@@ -55,14 +57,15 @@ def tangled(information: Array, names: Sequence[str]) -> list[str]:
     values, vectors = np.linalg.eigh(information / scale / scale[:, None])
     if values[0] > _SINGULAR:
         return []
-    return [name for name, weight in zip(names, vectors[:, 0], strict=True) if abs(weight) > 1e-4]
+    return [name for name, weight in zip(names, vectors[:, 0], strict=True) if abs(weight) > _LEAST_PART]
 
 
 def not_identified(names: Sequence[str], when: str, cause: str = "") -> InputError:
     subject = f"the parameter {names[0]} is" if len(names) == 1 else f"the parameters {listing(names)} are"
+    among = f"Among the covariates, {cause}. " if cause else ""
     return InputError(
         f"{subject} not identified {when}: other values give the same distribution, to double precision. "
-        f"{f'Among the covariates, {cause}. ' if cause else ''}Remove a term or a parameter, "
+        f"{among}Remove a term or a parameter, "
         "or change the design. If a covariate lies far from 0, as a year does, centre it."
     )
 

@@ -43,7 +43,7 @@ def roles_in(predictors: Collection[Predictor], amounts: Collection[str] = ()) -
     forced = {variable.label for variable in variables if variable.is_forced}
     bare = {variable.label for variable in variables if variable.is_column}
     numeric = {*amounts, *(name for formula in formulas for name in formula.names)}
-    return Roles(frozenset(bare - numeric | forced), frozenset(forced), frozenset(forced & numeric))
+    return Roles(frozenset((bare - numeric) | forced), frozenset(forced), frozenset(forced & numeric))
 
 
 def design_columns(predictor: Predictor, levels: Levels, most: int, before: Sequence[Term] = ()) -> list[Column]:

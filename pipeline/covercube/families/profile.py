@@ -25,6 +25,8 @@ _ROUGHLY_OUTWARD = np.concatenate([[1, 2, 3], 4.5 * 2.0 ** np.arange(4), 64 * 32
 # A profile with one mode is followed in these stages, until the p-value is this share of the level.
 _STAGES = ((1.0, 2.0, 3.0, 4.5), (6.0, 8.0), (11.0, 16.0, 24.0, 40.0), (64.0, 256.0, 1e3), (4e3, 3e4, 1e6, 2e7))
 _FAR_BELOW = 1e-2
+# A mode within this many standard errors of the estimate is the estimate's own.
+_SAME_MODE = 0.1
 # A test of more values than this for each sample is a scan. That of real data is fitted in parts of this size.
 _FEW_VALUES = 12
 
@@ -155,12 +157,14 @@ class ProfiledSamples(Samples):
         lower, upper = self.bounds
         multiples = _ROUGHLY_OUTWARD if method.resamples else _OUTWARD
         parts = [centre[:, None], self.outward(centre, error, np.concatenate([-multiples, multiples]))]
-        modes = np.where(np.abs(modes - centre[:, None]) > 0.1 * error[:, None], modes, np.nan)
+        modes = np.where(np.abs(modes - centre[:, None]) > _SAME_MODE * error[:, None], modes, np.nan)
         steps = (0,) if method.resamples else (-4, -2, -1, 0, 1, 2, 4)
         parts += [modes + step * error[:, None] for step in steps]
         # The way back from an edge lies among the values that the search starts from.
         others = np.append(np.unique(starts), np.linspace(lower, upper, 18) if np.isfinite(upper - lower) else [])
-        parts.append(np.tile(others[:: len(others) // (4 if method.resamples else 60) + 1], (len(centre), 1)))
+        most = 4 if method.resamples else 60
+        stride = len(others) // most + 1
+        parts.append(np.tile(others[::stride], (len(centre), 1)))
         return np.where(np.isfinite(centre[:, None]), np.concatenate(parts, axis=1), np.nan)
 
     def until_rejected(self, method: Method, alpha: float, centre: Array, error: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, ndtr
@@ -13,8 +14,12 @@ from covercube.numerics.grouping import Grouping
 _MOST_CORRELATION = 0.95
 # A column can mark clusters if they have this many rows on average.
 _LEAST_SIZE = 1.5
+# A correlation, or a rise in the estimate's variance, counts above this.
 _NOTABLE = 0.1
+# Errors are dependent within groups only if the groups' squared sums are this many times the rows' squares.
 _CLEARLY_LARGER = 1.5
+# Below this share of its usual size, a trace is rounding error.
+_NEGLIGIBLE = 1e-8
 # A column with fewer groups is a term that the model lacks, rather than its clusters.
 FEWEST_CLUSTERS = 5
 
@@ -28,6 +33,14 @@ class Sharing:
     upper: float
 
 
+class Suspect(NamedTuple):
+    """A column, its groups, and what those share."""
+
+    name: str
+    groups: Grouping
+    shared: Sharing
+
+
 def sharing(residuals: Residuals, groups: Grouping, loading: Array | None = None) -> Sharing:
     """From S = Σ_g (Σ loading × e)², by the method of moments.
 
@@ -39,7 +52,7 @@ def sharing(residuals: Residuals, groups: Grouping, loading: Array | None = None
     first, second = (float(trace[0]) for trace in design.traces(loading[None], groups))
     freedom = design.freedom
     excess = second - first**2 / freedom
-    if not (first > 1e-8 * len(errors) and excess > 1e-8 * second):
+    if not (first > _NEGLIGIBLE * len(errors) and excess > _NEGLIGIBLE * second):
         # The model's own terms take up all that the groups share.
         return Sharing(1.0, 0.0, 0.0)
     ratio = float(np.sum(groups.sums(loading * errors) ** 2) / (errors @ errors))
@@ -54,16 +67,16 @@ def sharing(residuals: Residuals, groups: Grouping, loading: Array | None = None
     return Sharing(p_value, max(correlation, 0.0), min(shared / (shared + 1 - correlation), _MOST_CORRELATION))
 
 
-def suspect_columns(residuals: Residuals, columns: Arrays) -> list[tuple[str, Grouping, Sharing]]:
+def suspect_columns(residuals: Residuals, columns: Arrays) -> list[Suspect]:
     """The columns whose groups share their residuals, the surest first. Rows without a label are one group."""
     rows = len(residuals.values)
     found = []
     for name, labels in columns.items():
         groups = Grouping(np.nan_to_num(labels, nan=np.inf))
         if 1 < groups.count <= rows / _LEAST_SIZE and not _follows_from(residuals.responses, groups):
-            found.append((name, groups, sharing(residuals, groups)))
-    suspects = [entry for entry in found if entry[2].p_value * len(found) < WARNED and _matters(residuals, *entry[1:])]
-    return sorted(suspects, key=lambda entry: (entry[2].p_value, -entry[1].count))
+            found.append(Suspect(name, groups, sharing(residuals, groups)))
+    suspects = [one for one in found if one.shared.p_value * len(found) < WARNED and _matters(residuals, one)]
+    return sorted(suspects, key=lambda one: (one.shared.p_value, -one.groups.count))
 
 
 def within_loading(residuals: Residuals, groups: Grouping) -> Array | None:
@@ -74,7 +87,7 @@ def within_loading(residuals: Residuals, groups: Grouping) -> Array | None:
     return within / np.sqrt(np.mean(within**2)) if within @ within > _NOTABLE / 2 * weights @ weights else None
 
 
-def dependent_terms(residuals: Residuals, even: Residuals, categories: Arrays) -> list[tuple[str, Grouping, Sharing]]:
+def dependent_terms(residuals: Residuals, even: Residuals, categories: Arrays) -> list[Suspect]:
     """The model's own categories within whose levels the errors go with the estimate's weights, the surest first.
 
     A term for each level removes a shift, but not a trend or a slow drift. `even` is free of unequal variances.
@@ -89,15 +102,16 @@ def dependent_terms(residuals: Residuals, even: Residuals, categories: Arrays) -
         # Variances that the check of them has missed would raise both of these alike.
         is_larger = np.sum(groups.sums(scores) ** 2) > _CLEARLY_LARGER * scores @ scores
         if is_larger and slopes.p_value * len(categories) < WARNED:
-            found.append((name, groups, slopes))
-    return sorted(found, key=lambda entry: entry[2].p_value)
+            found.append(Suspect(name, groups, slopes))
+    return sorted(found, key=lambda one: one.shared.p_value)
 
 
-def _matters(residuals: Residuals, groups: Grouping, found: Sharing) -> bool:
+def _matters(residuals: Residuals, suspect: Suspect) -> bool:
     """In many rows the slightest sharing shows. It counts if it is large, or adds much to the estimate's variance."""
-    if (weights := residuals.weights) is None or found.correlation > _NOTABLE:
+    correlation = suspect.shared.correlation
+    if (weights := residuals.weights) is None or correlation > _NOTABLE:
         return True
-    return bool(found.correlation * (np.sum(groups.sums(weights) ** 2) / (weights @ weights) - 1) > _NOTABLE)
+    return bool(correlation * (np.sum(suspect.groups.sums(weights) ** 2) / (weights @ weights) - 1) > _NOTABLE)
 
 
 def _follows_from(responses: Array, groups: Grouping) -> bool:

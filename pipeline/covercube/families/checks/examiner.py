@@ -31,6 +31,8 @@ from covercube.numerics.grouping import Grouping
 
 # Below this p-value a robust method is preferred, even if the usual one holds with the variances as fitted.
 _DOUBTED = 0.05
+# Groups share more than the model's clusters account for if the excess is this many standard errors.
+_UNEXPLAINED = 4
 _NO_CLUSTER_METHOD = "Only the coefficients of a linear mean have intervals that allow for clusters."
 _SMALLEST_P = 1 / (PERMUTATIONS + 1)
 
@@ -134,8 +136,9 @@ class Examiner:
         suspects = suspect_columns(even, self.others)
         terms = dependent_terms(self.residuals, even, self.categories)
         if self.clusters:
-            suspects = [entry for entry in suspects if not _is_explained(even, self.clusters[1], entry[1])]
-            terms = [entry for entry in terms if not _is_nested(entry[1], self.clusters[1])]
+            _, clusters = self.clusters
+            suspects = [one for one in suspects if not _is_explained(even, clusters, one.groups)]
+            terms = [one for one in terms if not _is_nested(one.groups, clusters)]
         for name, groups, found in suspects[:MOST_SUSPECTS]:
             self.warnings.append(sharing_warning(name, groups, found, self._cluster_remedy(name)))
         for name, _, found in terms[:MOST_SUSPECTS]:
@@ -143,7 +146,7 @@ class Examiner:
                 f'Rows with the same "{name}" have dependent errors, though the model has a term for it '
                 f"({p_text(found.p_value)}). In a panel that is usual: {self._cluster_remedy(name)}."
             )
-        if clustered := [entry for entry in (*suspects, *terms) if entry[1].count >= FEWEST_CLUSTERS]:
+        if clustered := [one for one in (*suspects, *terms) if one.groups.count >= FEWEST_CLUSTERS]:
             name, groups, _ = clustered[0]
             remedy = f"Audit again with --cluster {_quoted(name)}." if self.has_robust else _NO_CLUSTER_METHOD
             self._add_clusters(even, name, groups, remedy, is_new=True)
@@ -193,7 +196,7 @@ def _is_explained(even: Residuals, clusters: Grouping, groups: Grouping) -> bool
     owners = Grouping(cells.sums(groups.codes) / cells.sizes)
     crossed = np.sum(owners.sums(parts) ** 2) - parts @ parts
     variance = 2 * (np.sum(owners.sums(parts**2) ** 2) - np.sum(parts**4))
-    return _is_nested(groups, clusters) or not crossed > 4 * np.sqrt(variance)
+    return _is_nested(groups, clusters) or not crossed > _UNEXPLAINED * np.sqrt(variance)
 
 
 def _quoted(name: str) -> str:

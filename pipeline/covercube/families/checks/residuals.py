@@ -13,7 +13,9 @@ from covercube.numerics.arrays import Array, Arrays
 WARNED = 0.005
 # With fewer degrees of freedom than this, residuals show nothing.
 LEAST_FREEDOM = 4
+# A slope adds nothing if less than this share of its length lies apart from those before it.
 _REDUNDANT = 1e-11
+# The relative step of a central difference.
 _STEP = 1e-6
 
 

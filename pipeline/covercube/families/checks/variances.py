@@ -21,6 +21,11 @@ _OPEN = 0.1
 _OPEN_IF_HARMFUL = 0.1
 # No row is given a variance further than this factor from the mean.
 _MOST_RATIO = 1000.0
+# Scoring stops once no log variance moves by this much.
+_SETTLED = 1e-6
+_MOST_STEPS = 200
+# Two indexes count as one if a singular value is below this share of the largest.
+_COLLINEAR = 1e-6
 _INFLUENCE = "a row's weight in the estimate"
 
 
@@ -90,12 +95,12 @@ def unequal_variances(residuals: Residuals) -> Variances | None:
 def _log_linear(squares: Array, indexes: Array, seen: Array) -> Array:
     """Harvey's (1976) variances, exp(a + b'index), by Fisher's scoring on the rows that are `seen`."""
     columns = np.column_stack([np.ones(len(squares)), indexes])
-    solver = np.linalg.pinv(columns[seen], rcond=1e-6)
+    solver = np.linalg.pinv(columns[seen], rcond=_COLLINEAR)
     shares = squares[seen] / squares[seen].mean()
     logs = np.zeros(len(squares))
-    for _ in range(200):
+    for _ in range(_MOST_STEPS):
         step = columns @ (solver @ (shares * np.exp(-logs[seen]) - 1))
         logs += step / max(2 * np.abs(step).max(), 1)
-        if np.abs(step).max() < 1e-6:
+        if np.abs(step).max() < _SETTLED:
             break
     return np.asarray(np.exp(logs).clip(1 / _MOST_RATIO, _MOST_RATIO))

@@ -134,9 +134,8 @@ class InstrumentDesign(InstrumentSetting):
         inside = np.concatenate(
             [drawn["inside"][:, :regressors], frames["inside"] @ drawn["inside"][:, regressors:]], axis=1
         )
-        data = (basis @ inside + frames["outside"] @ drawn["outside"]) @ self.form.factor + basis[
-            :, :regressors
-        ] @ self.form.mean
+        errors = (basis @ inside + frames["outside"] @ drawn["outside"]) @ self.form.factor
+        data = errors + basis[:, :regressors] @ self.form.mean
         columns = {name: data[:, :, index] for index, name in enumerate(self.names)}
         return columns | {
             f"z{index + 1}": np.broadcast_to(np.sqrt(n) * column, data.shape[:2])

@@ -9,7 +9,7 @@ from covercube.datafiles.source import DataSource
 from covercube.errors import InputError, suggest
 from covercube.families.base import CLASSICAL, Cell, Family, Observation, Options, whole
 from covercube.families.iv.design import InstrumentDesign, ReducedForm
-from covercube.families.iv.model import MAX_VARIABLES, ModelTable, require_enough
+from covercube.families.iv.model import MAX_VARIABLES, ROW_NEEDS, ModelTable, require_enough
 from covercube.families.iv.observation import observe
 from covercube.families.iv.rows import MAX_ROWS, RowDesign, RowModel
 from covercube.families.schema import validated
@@ -64,12 +64,9 @@ class InstrumentFamily(Family):
         return tuple(self.model.endogenous)
 
     def _regressors(self, cell: Cell) -> int:
-        form = self.model.reduced_form
-        return (
-            len(form.coefficients) + 1
-            if form
-            else whole(cell.values["m"], "m, the number of endogenous variables,", 2) - 1
-        )
+        if form := self.model.reduced_form:
+            return len(form.coefficients) + 1
+        return whole(cell.values["m"], "m, the number of endogenous variables,", 2) - 1
 
     def _instruments(self, cell: Cell) -> float:
         if "k" in cell.values or not self.rows:
@@ -107,11 +104,11 @@ class InstrumentFamily(Family):
 
     def refusal(self, need: str, cell: Cell) -> str | None:
         regressors = self._regressors(cell)
-        if need in ("departure", "rows", "robust_moments", "effective_f") and regressors > 1:
+        if need in ("departure", *ROW_NEEDS) and regressors > 1:
             return "it needs exactly one endogenous regressor"
         if need in ("conditioning", "sets", "strength") and self.model.joint and regressors > 1:
             return "it is for one coefficient, not for a joint test"
-        if need in ("rows", "robust_moments", "effective_f") and cell.n > MAX_ROWS and not self.model.endogenous:
+        if need in ROW_NEEDS and cell.n > MAX_ROWS and not self.model.endogenous:
             return f"it needs each sample's rows, and so n within {MAX_ROWS:,}"
         if need == "restrictions" and self._instruments(cell) <= regressors:
             return "it needs more instruments than endogenous regressors"

@@ -8,6 +8,8 @@ from covercube.errors import InputError
 from covercube.families.schema import Number, Schema, Text
 
 MAX_VARIABLES = 10
+# These need each sample's rows, and not only its sufficient statistics.
+ROW_NEEDS = ("rows", "robust_moments", "effective_f")
 # A list of terms, or one text that joins them with +.
 _Terms = Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
 

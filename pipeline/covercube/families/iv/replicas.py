@@ -10,7 +10,7 @@ import scipy.linalg
 from covercube.families.base import Examination, plausible_values
 from covercube.families.checks.examiner import Examiner
 from covercube.families.checks.residuals import Residuals
-from covercube.families.iv.model import ModelTable
+from covercube.families.iv.model import ROW_NEEDS, ModelTable
 from covercube.families.iv.samples import InstrumentSamples
 from covercube.families.iv.terms import Variables
 from covercube.families.reading import as_covariates
@@ -20,7 +20,6 @@ from covercube.numerics.arrays import Array, Arrays
 _STRENGTHS = np.array([-2.0, 0, 2.0])
 # With several regressors, pi1 scales all directions at once. A concentration of 0 would erase the strong ones.
 _LEAST_JOINT_CONCENTRATION = 0.1
-_ROW_NEEDS = {"rows", "robust_moments", "effective_f"}
 
 
 def first_stage(samples: InstrumentSamples) -> tuple[Array, Array]:
@@ -47,12 +46,14 @@ class Replicas:
 
     @property
     def centre(self) -> dict[str, float]:
-        return {"theta": float(self.samples.estimate[0]), "pi1": self._strengths(first_stage(self.samples)[0][0])[1]}
+        roots, _ = first_stage(self.samples)
+        _, central, _ = self._strengths(roots[0])
+        return {"theta": float(self.samples.estimate[0]), "pi1": central}
 
     def keys(self, needs: Collection[str]) -> dict[str, Any]:
         """Rows are drawn, on the data's own instruments, only if a method needs them."""
         samples = self.samples
-        has_rows = bool(_ROW_NEEDS & set(needs))
+        has_rows = any(need in ROW_NEEDS for need in needs)
         n = samples.design.cell.n if has_rows else samples.n
         roots, directions = first_stage(samples)
         strengths = self._strengths(roots[0])
@@ -83,7 +84,7 @@ class Replicas:
         samples = self.samples
         if samples.regressors > 1:
             return Examination(scope="With several endogenous regressors, the residuals are not checked.")
-        keys = self.keys(_ROW_NEEDS)
+        keys = self.keys(ROW_NEEDS)
         # Where the errors are not the model's, the effective F measures the strength.
         root = samples.design.instruments * float(samples.sandwich.effective_f[0])
         keys["grid"] |= {"theta": keys["grid"]["theta"][::2], "pi1": self._strengths(root)}

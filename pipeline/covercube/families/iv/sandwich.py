@@ -80,7 +80,8 @@ class Sandwich(NamedTuple):
     def statistics(self, angles: Array, rows: Array) -> RobustStatistics:
         anderson_rubin, slope, length, rank = self._forms(angles, rows)
         k = self.coefficients.shape[2]
-        return RobustStatistics(anderson_rubin, anderson_rubin if k == 1 else slope**2 / length, rank, k)
+        kleibergen = anderson_rubin if k == 1 else slope**2 / length
+        return RobustStatistics(anderson_rubin, kleibergen, rank, k)
 
     def slopes(self, angles: Array, rows: Array) -> Array:
         """g'WD, which is minus half the slope of AR by the angle."""

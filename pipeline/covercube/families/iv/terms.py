@@ -1,6 +1,6 @@
 """The controls and instruments as columns. Controls that are categories are partialled out, and never all built."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +21,8 @@ MAX_LEVELS = 2_000
 _MOST_COLUMNS = 1_000
 # A combination of indicators adds nothing if its sum of squares is below this share of the largest count.
 _REDUNDANT = 1e-9
+# A column is collinear with the categories if they leave less than this share of its length.
+_LEAST_LEFT = 1e-13
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ def read_variables(model: ModelTable, source: DataSource, outcomes: Sequence[str
     controls, keeps_intercept = _predictor("controls", model.controls, source, outcomes)
     instruments, _ = _predictor("instruments", model.instruments, source, outcomes)
     if shared := set(map(frozenset, controls.terms)) & set(map(frozenset, instruments.terms)):
-        raise _twice(":".join(variable.label for variable in shared.pop()))
+        raise _twice(_label(shared.pop()))
     variables = [*controls.variables, *instruments.variables]
     roles = roles_in([controls, instruments], outcomes)
     names = [name for variable in variables for name in variable.formula.names]
@@ -73,11 +75,10 @@ def read_variables(model: ModelTable, source: DataSource, outcomes: Sequence[str
         control_columns = design_columns(slopes, levels, _MOST_COLUMNS, before)
     with located("[model] instruments"):
         instrument_columns = design_columns(instruments, levels, _MOST_COLUMNS, [*before, *slopes.terms])
-    parts = [
-        {column.name: column.evaluate(data.columns) for column in control_columns},
-        {column.name: column.evaluate(data.columns) for column in instrument_columns},
-        {name: data.columns[name] for name in outcomes},
-    ]
+    control_values = {column.name: column.evaluate(data.columns) for column in control_columns}
+    instrument_values = {column.name: column.evaluate(data.columns) for column in instrument_columns}
+    outcome_values = {name: data.columns[name] for name in outcomes}
+    parts = [control_values, instrument_values, outcome_values]
     rounding = {name: data.rounding.get(name, DOUBLE_ROUNDING) for part in parts for name in part}
     categories = None
     if groupings:
@@ -86,15 +87,27 @@ def read_variables(model: ModelTable, source: DataSource, outcomes: Sequence[str
             for name, column in part.items():
                 part[name] = categories.residuals(column[None])[0]
                 left = float(np.linalg.norm(part[name]) / np.linalg.norm(column))
-                if not left > max(1e-13, rounding[name] / 2):
-                    named = listing(":".join(variable.label for variable in term) for term in groupings)
+                if not left > max(_LEAST_LEFT, rounding[name] / 2):
+                    named = listing(map(_label, groupings))
                     raise InputError(f'the column "{name}" is collinear with {named}. Remove it from the model.')
                 rounding[name] = rounding[name] / left
     notes = data.notes + tuple(f'"{name}" is a category, with {len(own):,} levels.' for name, own in levels.items())
     data = with_groupings(data, source, [model.cluster] if model.cluster else [])
     return Variables(
-        parts[0], parts[1], parts[2], categories, has_intercept and not groupings, rounding, data, notes, tuple(levels)
+        controls=control_values,
+        instruments=instrument_values,
+        outcomes=outcome_values,
+        categories=categories,
+        has_intercept=has_intercept and not groupings,
+        rounding=rounding,
+        data=data,
+        notes=notes,
+        category_names=tuple(levels),
     )
+
+
+def _label(term: Iterable[Variable]) -> str:
+    return ":".join(variable.label for variable in term)
 
 
 def _twice(name: str) -> InputError:
@@ -125,7 +138,7 @@ def _groups(term: Term, columns: Arrays) -> Array:
     rows = np.column_stack([columns[variable.label] for variable in term])
     groups = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
     if groups.max() >= MAX_LEVELS:
-        name = ":".join(variable.label for variable in term)
+        name = _label(term)
         raise InputError(f'[model] controls: "{name}" has {groups.max() + 1:,} levels. Keep it within {MAX_LEVELS:,}.')
     return np.asarray(groups)
 

@@ -26,6 +26,8 @@ from covercube.numerics.grouping import Grouping
 # Overdispersion is left open below this p-value.
 _OPEN = 0.05
 _MOST_SPREAD = 3.0
+# A row is fitted without error if its variance is below this share of the largest.
+_NO_VARIANCE = 1e-9
 _FOR_UNLIMITED = "Use the negative binomial law, or add the terms that are missing."
 _FOR_LIMITED = "Add the terms that are missing, or fit the proportions by least squares with a robust interval."
 _NO_METHOD = "no interval here allows for that: sum each group to one row"
@@ -53,7 +55,7 @@ def examine(
 
     mean, variance = at({})
     # A row that is fitted without error, as under separation, has nothing to show.
-    scale = np.where(variance > 1e-9 * variance.max(), np.sqrt(variance), np.inf)
+    scale = np.where(variance > _NO_VARIANCE * variance.max(), np.sqrt(variance), np.inf)
     slopes = slopes_of(lambda point: at(point)[0], values, model.parameters) / scale[:, None]
     name = model.interest.name if model.interest else None
     interest = model.parameters.index(name) if name in model.parameters else None
@@ -77,8 +79,8 @@ def examine(
         if p_value < 2 * WARNED:
             warnings.append(f"The counts are overdispersed ({p_text(p_value)}): they have {description}. {remedy}")
     suspects = suspect_columns(residuals, others)
-    warnings += [sharing_warning(*entry, _NO_METHOD) for entry in suspects[:MOST_SUSPECTS]]
-    clustered = [entry for entry in suspects if entry[1].count >= FEWEST_CLUSTERS]
+    warnings += [sharing_warning(*suspect, _NO_METHOD) for suspect in suspects[:MOST_SUSPECTS]]
+    clustered = [suspect for suspect in suspects if suspect.groups.count >= FEWEST_CLUSTERS]
     if clustered and disturbed:
         name, groups, _ = clustered[0]
         size_of_loading = math.sqrt(np.mean(loading**2))

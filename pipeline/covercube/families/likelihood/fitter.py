@@ -151,7 +151,7 @@ class Fitter:
 
     def log_constant(self, batch: Batch, theta: Array) -> float:
         """What the kernels leave out of the first sample's log likelihood."""
-        self.describe(batch, Points(np.zeros(1, int), theta[None], np.zeros((1, len(theta)), bool), np.ones(1, bool)))
+        self.describe(batch, _one_point(theta, is_regular=True))
         total = 0.0
         for part, span, own in zip(self.compiled, self.likelihood.spans, self.spans.values(), strict=True):
             total += batches.call_part(part.functions.constant.address, span, self.likelihood.rows)
@@ -212,10 +212,20 @@ class Fitter:
 
     def metric(self, batch: Batch, theta: Array) -> Array:
         """The natural metric of the first sample, which is singular where the parameters are not identified."""
-        self.describe(batch, Points(np.zeros(1, int), theta[None], np.zeros((1, len(theta)), bool), np.zeros(1, bool)))
+        self.describe(batch, _one_point(theta, is_regular=False))
         return self.room.metric.copy()
 
     def determinants(self, batch: Batch, rows: Array, fits: Maxima, constrained: Maxima) -> Array:
         out = np.empty(len(rows))
         batches.depart_all(self.likelihood, self.constraint, self.room.tangent, batch, rows, fits, constrained, out)
         return out
+
+
+def _one_point(theta: Array, is_regular: bool) -> Points:
+    """θ for the first sample, with no parameter held."""
+    return Points(
+        rows=np.zeros(1, int),
+        theta=theta[None],
+        held=np.zeros((1, len(theta)), bool),
+        is_regular=np.array([is_regular]),
+    )

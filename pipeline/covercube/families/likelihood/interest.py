@@ -11,12 +11,18 @@ import numpy as np
 from covercube.errors import InputError, listing
 from covercube.fitting.edges import limits, stretched, unstretched
 from covercube.formulas.parsing import Formula
-from covercube.formulas.ranges import Range, range_of
+from covercube.formulas.ranges import ANYTHING, Range, range_of
 from covercube.formulas.terms import split_linear
 from covercube.numerics.arrays import Array
 
 # Where ψ is heading is judged from this many further moves of the parameters, and from twice as many.
 _FAR = 100
+# ψ diverges if the second stretch moves it by this share of the first, and by more than the search's error.
+_UNDIMINISHED = 0.9
+_RELATIVE_ERROR = 1e-6
+_ABSOLUTE_ERROR = 1e-9
+# A change of sign is a root, and no pole, if ψ comes this close to theta there, relative to their size.
+_IS_ROOT = 1e-9
 _MAGNITUDES = 10 ** np.arange(-40, 40.01, 0.125)
 
 
@@ -52,7 +58,7 @@ class Interest:
 
     def bounds(self, settings: Mapping[str, float]) -> Range:
         """A setting without a value may have any."""
-        ranges = dict.fromkeys(self.formula.names, (-math.inf, math.inf))
+        ranges = dict.fromkeys(self.formula.names, ANYTHING)
         ranges |= {name: (value, value) for name, value in settings.items()}
         return range_of(self.formula, {**ranges, **self.domains})
 
@@ -72,7 +78,8 @@ class Interest:
         position = stretched(theta, bounds)
         far, further = (self.value(unstretched(position + k * course, bounds), settings) for k in (_FAR, 2 * _FAR))
         growth = np.abs(further - far)
-        diverges = np.isinf(far) | (growth > np.maximum(0.9 * np.abs(far - here), 1e-6 * np.abs(here) + 1e-9))
+        noise = _RELATIVE_ERROR * np.abs(here) + _ABSOLUTE_ERROR
+        diverges = np.isinf(far) | (growth > np.maximum(_UNDIMINISHED * np.abs(far - here), noise))
         # 0/0 has no estimate. Under separation a ratio of infinite coefficients has many, and `here` is one.
         is_bounded = np.isfinite(limits(theta, course, bounds)).all(axis=-1)
         finite_limit = np.where(np.isfinite(at_edges) | is_bounded, at_edges, here)
@@ -108,8 +115,7 @@ class Interest:
         for left, right in pairwise(signed):
             if (gaps[left] > 0) != (gaps[right] > 0):
                 root = brentq(excess, values[left], values[right], xtol=1e-300, rtol=1e-15, maxiter=500, disp=False)
-                # The sign also changes at a pole.
-                if abs(excess(root)) <= 1e-9 * max(abs(theta), min(abs(gaps[left]), abs(gaps[right]))):
+                if abs(excess(root)) <= _IS_ROOT * max(abs(theta), min(abs(gaps[left]), abs(gaps[right]))):
                     roots.append(root)
         return {name: _only(roots, name, f"{self.name} = {theta:g}")}
 

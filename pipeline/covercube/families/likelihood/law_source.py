@@ -117,9 +117,9 @@ class _Law:
         """The saturated model's l without the constant, and that constant. A censored row has 0 for both."""
         censored: Results | None = {} if self.is_censored else None
         saturated = self.law.saturated(_T, _AT) - self.constant
-        return _function("saturated", {"total": saturated}, censored) + _function(
-            "constant", {"total": self.constant}, censored
-        )
+        saturated_source = _function("saturated", {"total": saturated}, censored)
+        constant_source = _function("constant", {"total": self.constant}, censored)
+        return saturated_source + constant_source
 
 
 def write_law(law: ResponseLaw, free: Sequence[int], is_censored: bool) -> str:

@@ -117,8 +117,10 @@ class LikelihoodModel:
                 raise InputError(f"{process.place} cannot use round beside a parameter. Move it to [covariates].")
             if own := set(process.names) & self.fitted.keys():
                 raise InputError(f'{process.place} uses "{min(own)}", which is a sample. It may use only covariates.')
-            known = {f"{key} of {process.law_name}": process.arguments[key] for key in _whole_arguments(process)}
-            known |= {"size": process.size} | ({"censoring": process.censoring} if process.censoring else {})
+            known = {f"{key} of {process.law_name}": formula for key, formula in process.whole_arguments.items()}
+            known["size"] = process.size
+            if process.censoring:
+                known["censoring"] = process.censoring
             for key, formula in known.items():
                 if self.has_parameter(formula):
                     raise InputError(f"{process.place}: the {key} cannot depend on a parameter. Use a setting.")
@@ -198,7 +200,3 @@ class LikelihoodModel:
 
     def event_name(self, sample: str) -> str:
         return self.fitted[sample].event or ("event" if len(self.fitted) == 1 else f"{sample}_event")
-
-
-def _whole_arguments(process: Process) -> list[str]:
-    return [key for key, allowed in process.law.arguments.items() if allowed.is_whole]

@@ -39,6 +39,8 @@ _MOST_ASCENTS = 12
 _LONGEST_AWKWARD_FORM = 4
 # The spreads of a candidate lie within this many powers of e of the responses'.
 _SPREAD_RANGE = 14.0
+# Its locations lie within this many of those spreads of the responses.
+_LOCATION_RANGE = 1e3
 # Beyond this many observations, heavy tails get no starts from outliers.
 _MOST_FOR_OUTLIERS = 500
 # Where a law cannot have its linear forms at 0, they start at the first of these that it can have.
@@ -47,6 +49,8 @@ _FORM_VALUES = (0.0, 0.5, -0.5, 1e-3, -1e-3, 1e3, -1e3)
 _SIZES = np.geomspace(1e-5, 1e10, 150)
 _RESCUE_VALUES = np.concatenate([_SIZES, -_SIZES, np.linspace(0, 1, 101), 1 - _SIZES[:40]])
 _RANDOM_RESCUES = 200
+# A wall is sought at this many random points.
+_WALL_TRIALS = 200
 
 
 class Plan(NamedTuple):
@@ -91,7 +95,8 @@ class Planner:
         ridge = [index for index in easy if awkward and np.isinf(self._bounds[index]).all()]
         ascent = new_ascent(self._bounds, [*easy, *awkward], ridge)
         search = new_search(ascent, self.constraint.pivot, candidates, neighbours, ascents, len(subsets))
-        return Plan(objective, search, not (awkward or len(subsets) or has_walls or objective.kink_scale))
+        has_one_mode = not (awkward or len(subsets) or has_walls or objective.kink_scale)
+        return Plan(objective, search, has_one_mode)
 
     def _objective(self, likelihood: Likelihood, easy: list[int]) -> LikelihoodObjective:
         scoring = new_scoring(easy, len(self._bounds), likelihood.rows.shape[1])
@@ -182,7 +187,8 @@ class Planner:
         """Whether values within the bounds can make a count's mean negative, or its probability exceed 1."""
         if not any(part.law.is_discrete and part.module.BENDS for part in self.compiled):
             return False
-        steps = np.random.default_rng(0).normal(size=(200, len(self._base))) * np.geomspace(0.1, 3, 200)[:, None]
+        lengths = np.geomspace(0.1, 3, _WALL_TRIALS)[:, None]
+        steps = np.random.default_rng(0).normal(size=(_WALL_TRIALS, len(self._base))) * lengths
         thetas = unstretched(stretched(self._base, self._bounds) + steps, self._bounds)
         return bool(np.isnan(self._refined(thetas, [])[1][:, LOCATION]).any())
 
@@ -245,7 +251,7 @@ class Planner:
             parts = [np.arcsinh(residuals), 0.4 * np.arcsinh(log_spreads), 0.2 * np.arcsinh(extras)]
             is_absurd = (
                 ~np.isfinite(levels)
-                | (np.abs(residuals).max(axis=1) > 1e3)
+                | (np.abs(residuals).max(axis=1) > _LOCATION_RANGE)
                 | (np.abs(log_spreads).max(axis=1, initial=0) > _SPREAD_RANGE)
             )
             return np.where(is_absurd[:, None], np.nan, np.concatenate(parts, axis=1) / np.sqrt(len(crude)))

@@ -61,6 +61,11 @@ class Process:
         return list(dict.fromkeys(name for formula in self.arguments.values() for name in formula.names))
 
     @property
+    def whole_arguments(self) -> dict[str, Formula]:
+        """Those that must be whole numbers, as the number of trials."""
+        return {key: self.arguments[key] for key, allowed in self.law.arguments.items() if allowed.is_whole}
+
+    @property
     def formulas(self) -> list[Formula]:
         return [*self.arguments.values(), *([self.censoring] if self.censoring else [])]
 

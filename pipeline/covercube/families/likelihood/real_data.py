@@ -137,8 +137,11 @@ class RealData:
                 sample, sample, given, law.support.holds(given), f"{law.support.words} under {process.law_name}"
             )
             largest = np.ravel(law.largest(process.known(values)))
-            limit = "0 or 1. For counts, write cbind(successes, failures)" if _has_one_trial(process) else ""
-            self._require(sample, sample, given, given <= largest, limit or "at most its number of trials")
+            if _has_one_trial(process):
+                limit = "0 or 1. For counts, write cbind(successes, failures)"
+            else:
+                limit = "at most its number of trials"
+            self._require(sample, sample, given, given <= largest, limit)
             responses[sample] = (law.transform.forward(given)[None], self._observed(sample, values)[None])
         self._require_events(responses)
         return responses
@@ -213,7 +216,9 @@ class RealData:
             name: {key: value for key, value in keys.items() if key != "size"}
             for name, keys in model.truth.get("samples", {}).items()
         }
-        return model.table | {"interest": interest, "samples": samples}, covariates, {"samples": truth} if truth else {}
+        table = model.table | {"interest": interest, "samples": samples}
+        simulate_from = {"samples": truth} if truth else {}
+        return table, covariates, simulate_from
 
 
 def _event(text: str) -> tuple[str, str | None]:
@@ -224,10 +229,9 @@ def _event(text: str) -> tuple[str, str | None]:
 
 def _has_one_trial(process: Process) -> bool:
     """Then the response may be two labels."""
-    counts = [process.arguments[key] for key, allowed in process.law.arguments.items() if allowed.is_whole]
     return (
         process.law.is_discrete
-        and not any(count.names for count in counts)
+        and not any(count.names for count in process.whole_arguments.values())
         and bool(process.law.largest(process.known({})) == 1)
     )
 

@@ -28,7 +28,7 @@ _POLE = 1e9
 _SHARES = 0.5 ** np.arange(1, 16)
 
 
-class Source(Protocol):
+class Maker(Protocol):
     """What samples need of the design that made them."""
 
     fitter: Fitter
@@ -42,14 +42,14 @@ class Source(Protocol):
 class LikelihoodSamples(ProfiledSamples):
     usable_status = Status.BOUNDARY
 
-    def __init__(self, design: Design, source: Source, drawn: Arrays, replications: range, value: float) -> None:
+    def __init__(self, design: Design, maker: Maker, drawn: Arrays, replications: range, value: float) -> None:
         self.design = design
-        self.source = source
-        self.fitter = fitter = source.fitter
+        self.maker = maker
+        self.fitter = fitter = maker.fitter
         self.drawn = drawn
         self.replications = replications
         self.bounds = fitter.interest.bounds(fitter.settings)
-        self.ends = source.ends
+        self.ends = maker.ends
         covariates = drawn.get("covariates", fitter.covariates)
         self.batch = Batch(np.ascontiguousarray(drawn["data"]), np.ascontiguousarray(covariates))
         self.fit_all(value)
@@ -176,7 +176,7 @@ class LikelihoodSamples(ProfiledSamples):
         )
 
     def data(self, rows: slice) -> Arrays:
-        return self.source.data(self.drawn, rows)
+        return self.maker.data(self.drawn, rows)
 
     def survey(self, method: Method, alpha: float) -> tuple[Fit, Scan]:
         fitter = self.fitter
@@ -196,7 +196,7 @@ class LikelihoodSamples(ProfiledSamples):
     def _from_edge(self, method: Method) -> Array:
         """Values for samples without a standard error. Beyond the last point of the ascent the profile is flat."""
         reached = self._reached[:, None]
-        everyone = np.where(self.status == Status.FAILED, np.nan, 1.0)[:, None]
+        unless_failed = np.where(self.status == Status.FAILED, np.nan, 1.0)[:, None]
         bounds = np.array(self.bounds)
         natural = np.where(self._natural_error > 0, self._natural_error, np.abs(self._reached) / 20)[:, None]
         parts = [reached * _SHARES, reached + natural * _NATURAL_STEPS, reached - natural * _NATURAL_STEPS]
@@ -204,10 +204,11 @@ class LikelihoodSamples(ProfiledSamples):
         if np.isfinite(bounds).any():
             position = stretched(inward(reached, bounds[None]), bounds)
             parts += [unstretched(position + sign * _STRETCHED_STEPS, bounds) for sign in (-1, 1)]
-            parts += [unstretched(sign * _WHOLE_STEPS, bounds) * everyone for sign in (-1, 1)]
+            parts += [unstretched(sign * _WHOLE_STEPS, bounds) * unless_failed for sign in (-1, 1)]
         elif not self.fitter.interest.is_plain:
-            parts += [sign * np.exp(power * _WHOLE_STEPS[:24]) * everyone for sign in (-1, 1) for power in (-1, 1)]
-        values = np.hstack([reached, np.hstack(parts)[:, :: 3 if method.resamples else 1]])
+            parts += [sign * np.exp(power * _WHOLE_STEPS[:24]) * unless_failed for sign in (-1, 1) for power in (-1, 1)]
+        stride = 3 if method.resamples else 1
+        values = np.hstack([reached, np.hstack(parts)[:, ::stride]])
         is_beyond = np.where(self.estimate[:, None] == bounds[1], values > reached, values < reached)
         return np.where(np.isin(self.estimate, bounds)[:, None] & is_beyond, np.nan, values)
 
@@ -223,5 +224,5 @@ class LikelihoodSamples(ProfiledSamples):
         return np.where(constrained.level == -np.inf, np.inf, described.slope * np.sqrt(described.expected))
 
     def resample(self, row: int, theta: Array, value: float) -> "LikelihoodSamples":
-        drawn = self.source.resample(self.drawn, row, self.replications[row], theta)
-        return LikelihoodSamples(self.design, self.source, drawn, range(len(drawn["data"])), value)
+        drawn = self.maker.resample(self.drawn, row, self.replications[row], theta)
+        return LikelihoodSamples(self.design, self.maker, drawn, range(len(drawn["data"])), value)

@@ -11,8 +11,10 @@ from covercube.formulas.ranges import ANYTHING, Range
 from covercube.formulas.terms import replaced, split_linear, total
 
 MAX_VARIABLES = 40
-# The generated code is differentiated in the variables, which are these three kinds of name but the last.
-PARAMETER, FORM, KNOWN = (f"{HIDDEN}{kind} " for kind in ("parameter", "form", "known"))
+# A numbered name starts with its kind. Parameters and forms are the variables, in which the code is differentiated.
+PARAMETER = f"{HIDDEN}parameter "
+FORM = f"{HIDDEN}form "
+KNOWN = f"{HIDDEN}known "
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from covercube.families.base import Cell
 from covercube.families.likelihood.interest import Interest
 from covercube.families.likelihood.model import LikelihoodModel
 from covercube.families.schema import require_inside
-from covercube.formulas.ranges import range_of
+from covercube.formulas.ranges import ANYTHING, range_of
 
 
 def closed_ends(model: LikelihoodModel, name: str) -> list[float]:
@@ -21,7 +21,7 @@ def closed_ends(model: LikelihoodModel, name: str) -> list[float]:
         for process in model.fitted.values():
             for key, formula in process.arguments.items():
                 if process.law.arguments[key] == POSITIVE and name in formula.names:
-                    ranges = {other: model.domains.get(other, (-math.inf, math.inf)) for other in formula.names}
+                    ranges = {other: model.domains.get(other, ANYTHING) for other in formula.names}
                     lower, upper = range_of(formula, ranges | {name: (end, end)})
                     is_proper &= upper > 0 and lower < math.inf
         if is_proper:

@@ -60,6 +60,7 @@ class Likelihood(NamedTuple):
     slopes: Array
 
 
+# The place of that width in a row of `spans`.
 CORNER_WIDTH = 2
 
 
