@@ -43,7 +43,9 @@ class Adviser:
         robustness = method.robustness if method else Robustness.NONE
         wanted = self.examination.calls_for
         is_suited = robustness >= wanted if wanted else robustness == Robustness.NONE
-        return not is_suited, len(self.inference.methods[name].set or ()), -method.preference if method else 0
+        pieces = len(self.inference.methods[name].set or ())
+        preference = method.preference if method else 0
+        return not is_suited, pieces, -preference
 
     def best(self, coverage: Mapping[str, Coverage]) -> str | None:
         def stray(name: str) -> float:
@@ -114,10 +116,9 @@ class Adviser:
         else:
             where = f", with {worst.description}"
             remedy = worst.remedy
-        return [
-            f"{opening} The closest is {found}, which covers as little as {figure}{where}.",
-            remedy or (_REPORT_ANYWAY if one.lowest > self.inference.level - _FAR_SHORT else _TRY_OTHERS),
-        ]
+        if not remedy:
+            remedy = _REPORT_ANYWAY if one.lowest > self.inference.level - _FAR_SHORT else _TRY_OTHERS
+        return [f"{opening} The closest is {found}, which covers as little as {figure}{where}.", remedy]
 
 
 def _or_one(coverage: float) -> float:

@@ -74,8 +74,10 @@ class Audit(Displayed):
 
     def _layout(self) -> tuple[Sequence[str], Sequence[Sequence[str]], Sequence[str]]:
         has_failures = any(not one.failed_as_missed >= one.at_estimate for one in self.coverage.values())
-        header = ["method", "coverage %", *(["failed as missed"] if has_failures else []), "lowest nearby"]
-        header += [*self._departures, "holds", f"{100 * self.inference.level:g}% set"]
+        header = ["method", "coverage %"]
+        if has_failures:
+            header.append("failed as missed")
+        header += ["lowest nearby", *self._departures, "holds", f"{100 * self.inference.level:g}% set"]
         rows = []
         for name, one in self.coverage.items():
             rates = [Rate(one.at_estimate, one.at_estimate_se)]

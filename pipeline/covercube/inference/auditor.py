@@ -46,6 +46,7 @@ class _Trial:
         return self.cube.sel({**self.study.grid, "level": level})
 
     def grow(self) -> bool:
+        """Ask for more replications. False if that would be too many."""
         spec = self.study._spec
         wanted = _GROWTH * spec.replications
         if wanted * spec.cell_count * spec.grid["n"][0] > _MOST_ROWS:
@@ -156,8 +157,10 @@ class Auditor:
                 for world, verdict in coverage[method].verdicts.items()
                 if verdict == UNDECIDED and not (world == MODEL and method in self._integrals)
             )
-            can_grow = self._may_grow and growths < _MOST_GROWTHS
-            if not (can_grow and (waiting := [trials[name] for name in open_worlds if trials[name].grow()])):
+            if not self._may_grow or growths == _MOST_GROWTHS:
+                break
+            waiting = [trials[name] for name in open_worlds if trials[name].grow()]
+            if not waiting:
                 break
         worlds = [*self._examination.worlds, *(world for own in self._varied.values() for world in own)]
         return Audit(
@@ -192,7 +195,8 @@ class Auditor:
             sources = {world: self._trial_of(method, world) for world in trials if world != _LIKE}
             top = sources.pop(MODEL)
             if method in self._integrals:
-                model = central = self._integrals[method]
+                model = self._integrals[method]
+                central = model
             else:
                 model = _counts(counts[top], method, trials[top].replications)
                 central = _counts(counts[top].sel(self.replica.centre), method, trials[top].replications)

@@ -218,9 +218,8 @@ def judge(
             results[name] = replace(results[name], standard_error=error, df=freedom)
         verdicts[name] = verdict
     notes += _status_notes(verdicts, null) + _piece_notes(results, functions)
-    estimates = {name: float(values[0]) for name, values in samples.estimates.items()} | {
-        observation.interest: float(samples.estimate[0])
-    }
+    estimates = {name: float(values[0]) for name, values in samples.estimates.items()}
+    estimates[observation.interest] = float(samples.estimate[0])
 
     def p_values(name: str, values: Any) -> Any:
         with np.errstate(all="ignore"):

@@ -19,6 +19,8 @@ from covercube.study.study import Study
 # Without exact conditioning, a window holds this share of the ancillary's law to each side of the observed value.
 _HALF_WINDOW = 0.125
 _PILOT = 2000
+# An ancillary is constant if its range is within this share of its size.
+_CONSTANT = 1e-7
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,7 @@ def replicate(observation: Observation, keys: Mapping[str, Any], shared: Mapping
 
 
 def _window(pilot: Array, a: float) -> Window:
-    if np.isnan(a) or not len(pilot) or np.ptp(pilot) <= 1e-7 * np.abs(pilot).mean():
+    if np.isnan(a) or not len(pilot) or np.ptp(pilot) <= _CONSTANT * np.abs(pilot).mean():
         return Window(a, -math.inf, math.inf)
     rank = np.searchsorted(pilot, a) / len(pilot)
     lower = np.quantile(pilot, rank - _HALF_WINDOW) if rank > _HALF_WINDOW else -math.inf

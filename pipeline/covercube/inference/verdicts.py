@@ -68,7 +68,18 @@ def coverage_of(worlds: Mapping[str, Counts], centre: Counts, overall: float, le
     strict = Rate(*(part.item() for part in proportion(centre.covered, centre.samples)))
     lowest = least(list(by_world.values()))
     return Coverage(
-        *at_estimate, *lowest, overall, verdict == YES, *strict, strictest.value, verdict, by_world, verdicts
+        at_estimate=at_estimate.value,
+        at_estimate_se=at_estimate.error,
+        lowest=lowest.value,
+        lowest_se=lowest.error,
+        overall=overall,
+        holds=verdict == YES,
+        failed_as_missed=strict.value,
+        failed_as_missed_se=strict.error,
+        lowest_failed_as_missed=strictest.value,
+        verdict=verdict,
+        by_world=by_world,
+        verdicts=verdicts,
     )
 
 

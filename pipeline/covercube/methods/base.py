@@ -209,4 +209,5 @@ class Method:
         if self.wald_kind:
             return fit.wald(self.wald_kind)
         nothing = np.full(len(fit.estimate), np.nan)
-        return fit.estimate if self.has_model_estimate else nothing, nothing
+        estimate = fit.estimate if self.has_model_estimate else nothing
+        return estimate, nothing

@@ -11,6 +11,8 @@ from covercube.numerics.arrays import Array
 
 # Discrete samples tie. Two roots are equal if their signed squares are this close, which is above the search's error.
 _TIED = 1e-8
+# That margin grows with r² up to this, so that it stays finite for an infinite root.
+_LARGEST_SQUARE = 1e6
 
 
 class ResampledTest(Protocol):
@@ -24,7 +26,7 @@ class ResampledTest(Protocol):
 def _counts(root: float, roots: Array) -> tuple[int, int, int]:
     """How many of the roots are at least this one, how many at most, and how many there are."""
     excess = roots * np.abs(roots) - root * abs(root)
-    tolerance = _TIED * (1 + min(root**2, 1e6))
+    tolerance = _TIED * (1 + min(root**2, _LARGEST_SQUARE))
     return int(np.sum(excess >= -tolerance)), int(np.sum(excess <= tolerance)), int(np.sum(~np.isnan(roots)))
 
 

@@ -58,5 +58,5 @@ def resamples(name: str) -> bool:
     return name in METHODS and METHODS[name].resamples
 
 
-# A user's own function may have one of these names, as it could before they were built in. Its own then counts.
+# A user's own function may have one of these names, since stored studies may use them so. Its own then counts.
 YIELDING = frozenset(name for name, method in METHODS.items() if method.robustness or method in (T, SCORE))

@@ -12,6 +12,8 @@ _TIED = 1e-7
 _PROMISING = 2.0
 # Maxima within this many standard errors of each other count as one.
 _APART = 0.1
+# Scanned values within this many standard errors may differ by rounding alone, and would then bracket nothing.
+_SAME_VALUE = 1e-3
 
 
 def tied_estimates(fit: Fit) -> list[float]:
@@ -25,8 +27,7 @@ def tied_estimates(fit: Fit) -> list[float]:
     error = float(fit.wald("observed")[1][0])
     own = scan.values[scan.rows == 0]
     values, places = np.unique(own, return_index=True)
-    # Two scanned values may differ by rounding alone, and would then bracket nothing.
-    is_apart = np.diff(values, prepend=-np.inf) > 1e-3 * error
+    is_apart = np.diff(values, prepend=-np.inf) > _SAME_VALUE * error
     values = values[is_apart]
     squares = fit.test(own, np.zeros(len(own), int)).root[places[is_apart]] ** 2
 
