@@ -27,6 +27,10 @@ from covercube.study.spec import Index
 _MOST_THETAS = 128
 # The tallies of a large cell's part take tens of megabytes, so no more parts than this are under way at once.
 _MOST_PARTS = 16
+# A task takes at most so many replications and items, and each worker should get several tasks.
+_MOST_REPLICATIONS_IN_BATCH = 2**21
+_MOST_ITEMS_IN_BATCH = 200
+_BATCHES_PER_WORKER = 4
 
 
 def summarise(stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, tick: Callable[[], None]) -> Any:
@@ -67,6 +71,7 @@ def summarise(stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, t
     return build_summary(stored, ledger, stacked, distances)
 
 
+@np.errstate(all="ignore")
 def _summarise_together(
     stored: Stored, cell: Index, fan_out: FanOut, job: tasks.Job, tick: Callable[[], None]
 ) -> Arrays:
@@ -102,7 +107,9 @@ def doubled_counts(stored: Stored, fan_out: FanOut, job: tasks.Job, cells: Seque
 
 
 def batches(items: Sequence[Any], replications: int, workers: int) -> list[Sequence[Any]]:
-    size = max(min(len(items) // (4 * workers), 2**21 // replications, 200), 1)
+    """Each item stands for this many `replications`."""
+    even_share = len(items) // (_BATCHES_PER_WORKER * workers)
+    size = max(min(even_share, _MOST_REPLICATIONS_IN_BATCH // replications, _MOST_ITEMS_IN_BATCH), 1)
     return [items[start : start + size] for start in range(0, len(items), size)]
 
 
