@@ -93,6 +93,7 @@ def _select(scale: Scale, groups: Array, values: Array, bits: Array, wanted: Arr
 
 @kernel
 def _rank(scale: Scale, groups: Array, values: Array, bits: Array, counts: Array, histogram: Array, out: Array) -> None:
+    """For each distinct value, in order within its group, how many of the group's values lie below it."""
     group = bucket = before = within = -1
     for index in range(len(values)):
         if groups[index] != group:

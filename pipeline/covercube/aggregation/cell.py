@@ -7,13 +7,15 @@ from functools import partial
 import numpy as np
 
 from covercube.aggregation import buckets
-from covercube.aggregation.order import PairDistances, Quantiles, Statistic, UniformDistance
+from covercube.aggregation.order import OrderStatistic, PairDistances, Quantiles, UniformDistance
 from covercube.aggregation.sifting import OverParts, Pick, make_exact
 from covercube.aggregation.tallies import Rules, Tally, power_sums, verdicts
 from covercube.numerics.arrays import Array, Arrays
 from covercube.study.variables import FIT
 
 P_THRESHOLDS = np.concatenate([[0.005, 0.01], np.arange(1, 40) / 40])
+# A threshold and the bucket's edge that stands for it may differ by this much.
+_ROUNDING = 1e-12
 
 # Methods are summarised together while their histograms take no more than this.
 _BATCH_BYTES = 2**27
@@ -105,7 +107,11 @@ def _summarise(
     spread = 1 / np.sqrt(max(fit["errors"].sum(), 1))
     quantiles = Quantiles(rules.error_scale, fit["errors"], np.array([0.25, 0.5 - spread, 0.5, 0.5 + spread, 0.75]))
     distances = {name: UniformDistance(rules.p_scale, tallies[name]["p_values"]) for name in methods}
-    densities = {key[8:]: UniformDistance(rules.p_scale, fit[key]) for key in fit if key.startswith("density ")}
+    densities = {
+        key.removeprefix("density "): UniformDistance(rules.p_scale, fit[key])
+        for key in fit
+        if key.startswith("density ")
+    }
     medians = {
         (name, level): Quantiles(rules.length_scale, tallies[name][f"lengths {level}"], np.array([0.5]))
         for name in methods
@@ -113,13 +119,13 @@ def _summarise(
         if f"lengths {level}" in tallies[name]
     }
     if over_parts:
-        picks: list[tuple[Statistic, Pick]] = [(quantiles, _pick_errors)]
+        picks: list[tuple[OrderStatistic, Pick]] = [(quantiles, _pick_errors)]
         picks += [(one, partial(_pick, name, "p_value", ...)) for name, one in distances.items()]
         picks += [(one, partial(_pick_transform, name)) for name, one in densities.items()]
         picks += [(one, partial(_pick, name, "length", level)) for (name, level), one in medians.items()]
         make_exact(over_parts, picks)
 
-    cuts = np.searchsorted(buckets.edges(rules.p_scale), P_THRESHOLDS - 1e-12) - 1
+    cuts = np.searchsorted(buckets.edges(rules.p_scale), P_THRESHOLDS - _ROUNDING) - 1
     by_method = []
     for name, distance in distances.items():
         found = {

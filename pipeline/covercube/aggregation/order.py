@@ -10,7 +10,7 @@ from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import kernel
 
 
-class Statistic(ABC):
+class OrderStatistic(ABC):
     """`value` starts as what the histogram says. `refine` makes it exact from the `wanted` buckets."""
 
     value: Array
@@ -52,7 +52,7 @@ def _bound_distance(histogram: Array, sizes: Array, cuts: Array, lower: Array, u
         upper[group] = most
 
 
-class UniformDistance(Statistic):
+class UniformDistance(OrderStatistic):
     """The KS distance from the uniform law, for each group and then for all together."""
 
     def __init__(self, scale: Scale, histogram: Array) -> None:
@@ -69,7 +69,7 @@ class UniformDistance(Statistic):
         np.maximum.at(self.value, groups, distance)
 
 
-class Quantiles(Statistic):
+class Quantiles(OrderStatistic):
     """Quantiles as NumPy defines them, by group and then for all together. `shares` has a row for each of those."""
 
     def __init__(self, scale: Scale, histogram: Array, shares: Array) -> None:
@@ -130,7 +130,7 @@ def _refine_pairs(starts: Array, values: Array, before: Array, after: Array, out
                     out[first, second] = out[second, first] = max(out[first, second], after[index] - before[other])
 
 
-class PairDistances(Statistic):
+class PairDistances(OrderStatistic):
     """The two-sample KS distance between every two groups."""
 
     pooled = False

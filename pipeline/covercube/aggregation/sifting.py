@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 from covercube.aggregation.buckets import Counted, Sieve, bucket_numbers, loads
-from covercube.aggregation.order import Statistic
+from covercube.aggregation.order import OrderStatistic
 from covercube.numerics.arrays import Array
 
 # About this many distinct values are ranked at once.
@@ -25,7 +25,7 @@ Pick = Callable[[Any], tuple[Array, Array]]
 OverParts = Callable[[Callable[[Iterable[Any]], Any]], Iterable[Any]]
 
 
-def make_exact(over_parts: OverParts, statistics: Sequence[tuple[Statistic, Pick]]) -> None:
+def make_exact(over_parts: OverParts, statistics: Sequence[tuple[OrderStatistic, Pick]]) -> None:
     sieves = [(Sieve(one.scale, one.wanted, one.pooled), pick) for one, pick in statistics]
     with tempfile.SpooledTemporaryFile(_MOST_BYTES_IN_MEMORY) as file:
         piles = [_Pile(statistic, file) for statistic, _ in statistics]
@@ -46,9 +46,12 @@ def _sift(sieves: Sequence[tuple[Sieve, Pick]], chunks: Iterable[Any]) -> list[C
 
 
 class _Pile:
-    """One statistic's sifted values, sorted into runs of buckets with about equal loads."""
+    """One statistic's sifted values, sorted into runs of buckets with about equal loads.
 
-    def __init__(self, statistic: Statistic, file: IO[bytes]) -> None:
+    Piles share a file and write wherever it stands, so all must be filled before any is read.
+    """
+
+    def __init__(self, statistic: OrderStatistic, file: IO[bytes]) -> None:
         self._scale = statistic.scale
         self._file = file
         self._run_of_bucket: Array | None = None
@@ -59,14 +62,17 @@ class _Pile:
 
     def add(self, counted: Counted) -> None:
         if self._run_of_bucket is None:
-            return self._write(0, counted)
+            self._write(0, counted)
+            return
         runs = self._run_of_bucket[bucket_numbers(self._scale, counted.values)]
         for run in np.flatnonzero(np.bincount(runs)).tolist():
-            self._write(run, Counted(*(array[runs == run] for array in counted)))
-        return None
+            inside = runs == run
+            self._write(run, Counted(counted.keys[inside], counted.counts[inside]))
 
     def _write(self, run: int, counted: Counted) -> None:
-        self._pieces.setdefault(run, []).append((self._file.tell(), self._file.write(np.stack(counted).tobytes())))
+        start = self._file.tell()
+        length = self._file.write(np.stack(counted).tobytes())
+        self._pieces.setdefault(run, []).append((start, length))
 
     def _read(self, start: int, length: int) -> Counted:
         self._file.seek(start)

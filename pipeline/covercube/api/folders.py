@@ -107,10 +107,10 @@ def recondition(
         reconditioned.require_possible(stored)
         stored = replace(stored, spec=_with_functions(stored, study))
         statistic = Statistic.read(by, stored.spec)
-    is_own = isinstance(by, str) and by.strip() == stored.spec.ancillary
-    label = reconditioned.checked_label(
-        (stored.spec.ancillary if is_own else statistic.label) if name is None else name
-    )
+    if name is None:
+        is_own = isinstance(by, str) and by.strip() == stored.spec.ancillary
+        name = stored.spec.ancillary if is_own else statistic.label
+    label = reconditioned.checked_label(name)
     bounds = None if edges is None else increasing_edges(plain(edges))
     is_chosen = any(option is not None for option in where.values())
     with choose_cluster(**where) as cluster:

@@ -89,6 +89,8 @@ def report(results: Any, out: str | os.PathLike[str] | None = None) -> Path:
 
     cube = as_cube(results)
     folder = Path(results if isinstance(results, str | os.PathLike) and os.path.isdir(results) else "")
-    path = (folder.parent if folder.name == "summary.zarr" else folder) / "report.html" if out is None else Path(out)
+    if folder.name == "summary.zarr":
+        folder = folder.parent
+    path = folder / "report.html" if out is None else Path(out)
     write_file(path, write_page(cube))
     return path

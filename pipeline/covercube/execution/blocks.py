@@ -1,5 +1,6 @@
 """Cut the missing work into blocks that each take a few seconds."""
 
+import math
 from collections import deque
 from collections.abc import Iterable
 
@@ -11,6 +12,9 @@ _LONGEST = 30.0
 # With many workers, blocks lengthen so that no more than this many finish in a second.
 _BLOCKS_PER_SECOND = 30
 _FEW_CHUNKS = 4
+# One fast block may be a fluke, so the next is at most this many times as large.
+_MOST_GROWTH = 8
+_LEAST_MEASURED_SECONDS = 1e-3
 
 
 class Blocks:
@@ -33,7 +37,7 @@ class Blocks:
         block = []
         while self._queue and room > 0:
             work = self._queue.popleft()
-            stop = min(work.stop, int(-(-(work.start + room) // self._chunk) * self._chunk))
+            stop = min(work.stop, math.ceil((work.start + room) / self._chunk) * self._chunk)
             if self._is_kept_whole(work, workers):
                 stop = work.stop
             if stop < work.stop:
@@ -50,6 +54,7 @@ class Blocks:
 
     def learn(self, replications: int, seconds: float, left: list[Work], workers: int) -> None:
         """Take in a finished block's speed, and the work that it handed back."""
-        self._size = min(replications * self.seconds(workers) / max(seconds, 1e-3), 8 * max(self._size, replications))
+        fitting = replications * self.seconds(workers) / max(seconds, _LEAST_MEASURED_SECONDS)
+        self._size = min(fitting, _MOST_GROWTH * max(self._size, replications))
         self._queue.extendleft(reversed(left))
         self.left += sum(work.stop - work.start for work in left)

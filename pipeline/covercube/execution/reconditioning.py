@@ -24,6 +24,8 @@ from covercube_storage import summary
 from covercube_storage.lock import Lock
 
 FIGURE = "coverage.png"
+# Drawing a sample again is taken to cost as much as summarising this many stored ones.
+_DRAWING_COST = 32
 
 
 @dataclass(frozen=True)
@@ -40,9 +42,8 @@ class Reconditioner:
     def summarise(self, label: str, statistic: Statistic, edges: list[float] | None) -> Any:
         stored = self.stored
         if not statistic.is_stored:
-            stored = replace(
-                stored, spec=stored.spec.reloaded([key for key in stored.spec.functions if "[model]" in key])
-            )
+            of_model = [key for key in stored.spec.functions if "[model]" in key]
+            stored = replace(stored, spec=stored.spec.reloaded(of_model))
         view = Reconditioned.of(stored, label, statistic, edges)
         errors = self._compute_values(view)
         trial = np.concatenate([view.ancillaries(cell, 0) for cell in view.spec.spread(SAMPLED_CELLS)])
@@ -83,12 +84,14 @@ class Reconditioner:
         return tasks.Job(__version__, self.lock.key, self.lock.token, pickle.dumps(view), uuid.uuid4().int)
 
     def _compute_values(self, view: Reconditioned) -> list[str]:
-        waiting = iter(batches(list(view.spans()), 32 * view.most_replications, self.fan_out.workers))
+        waiting = iter(batches(list(view.spans()), _DRAWING_COST * view.most_replications, self.fan_out.workers))
         queue = ((compute_values, spans) for spans in waiting)
         errors: list[str] = []
         for event in self.fan_out.run(self._job(view), lambda: next(queue, None)):
             self.lock.require()
-            errors += event[1][:1] if event else []
+            if event:
+                _, messages = event
+                errors += messages[:1]
         return errors
 
     def refresh(self) -> None:

@@ -38,6 +38,9 @@ from covercube_storage.errors import Failed
 from covercube_storage.folder import Folder, digest
 from covercube_storage.lock import Lock
 
+# Of the results' bytes. It is on the low side, so that a study that would fit is not refused.
+_LEFT_BY_COMPRESSION = 0.8
+
 
 @dataclass(frozen=True)
 class Request:
@@ -182,7 +185,7 @@ def read_summary(stored: Stored) -> Any:
 
 def _require_room(stored: Stored, ledger: Ledger) -> None:
     sizes = {column: bytes_per_replication(stored.spec, column) for column in stored.columns}
-    needed = 0.8 * sum(
+    needed = _LEFT_BY_COMPRESSION * sum(
         (work.stop - work.start) * sum(sizes[column] for column in work.columns) for work in ledger.all_missing()
     )
     if needed > (free := stored.folder.place.free_bytes()):
@@ -331,16 +334,16 @@ def _compute(
     return ledger.flush(force=True)
 
 
-def _describe(works: Sequence[Work], folder: Stored) -> str:
+def _describe(works: Sequence[Work], stored: Stored) -> str:
     added = [work for work in works if FIT not in work.columns]
-    stored = sum(work.stop - work.start for work in added)
-    new = sum(work.stop - work.start for work in works) - stored
+    old = sum(work.stop - work.start for work in added)
+    new = sum(work.stop - work.start for work in works) - old
     parts = []
     if new:
-        parts.append(f"{new:,} of {sum(map(folder.count, folder.spec.indices())):,} replications")
+        parts.append(f"{new:,} of {sum(map(stored.count, stored.spec.indices())):,} replications")
     if added:
         methods = sorted({name for work in added for name in work.columns})
-        parts.append(f"{listing(methods)} for {stored:,} stored replications")
+        parts.append(f"{listing(methods)} for {old:,} stored replications")
     return f"Computing {', and '.join(parts)}."
 
 

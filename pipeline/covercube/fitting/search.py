@@ -88,7 +88,8 @@ def _margin(status: int, best_status: int) -> float:
 def _ascend_past_kinks(objective: Objective, search: Search, start: Array) -> tuple[float, int]:
     """Newton's steps zigzag across a kink, and stall against a wall. So it is smoothed, by less and less."""
     copy(start, search.point)
-    level, status = -math.inf, FAILED
+    level = -math.inf
+    status = FAILED
     smoothed_status = FAILED
     is_walled = has_walls(objective)
     # Beside a wall one more ascent, without smoothing, tells whether the maximum is regular after all.

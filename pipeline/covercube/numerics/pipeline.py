@@ -2,7 +2,7 @@
 
 Numba optimises each function with all that it calls, twice over, and makes machine code of the whole. For helpers
 that lie five deep that is ten times the work, though only the kernel's machine code is ever run.
-The methods that are replaced here are private to Numba, and have been for ten years. A test watches them.
+The methods that are replaced here are private to Numba. A test watches them.
 """
 
 from typing import Any

@@ -68,7 +68,8 @@ def without_helpers(fingerprint: str) -> str:
 
 def is_known_unchanged(stored: str, current: str) -> bool:
     """Whether the function and all its helpers are as they were."""
-    return _of_bytecode(stored) == _of_bytecode(current) or _of_tree(stored) == _of_tree(current) != ""
+    has_same_tree = _of_tree(stored) != "" and _of_tree(stored) == _of_tree(current)
+    return _of_bytecode(stored) == _of_bytecode(current) or has_same_tree
 
 
 def is_unchanged(stored: str, current: str) -> bool:

@@ -33,9 +33,10 @@ def lowest_stretch(own: Cube, seed: int = 0) -> Stretch | None:
     counts = _with_undefined(own)
     first = _random_half(counts, np.random.default_rng(seed))
     least = cubes.well_filled(own) // 2
-    found = worst.worst_runs(first.isel(a=slice(own.sizes["a"])), least, int(own.coverage.count()))
+    comparisons = int(own.coverage.count())
+    found = worst.worst_runs(first.isel(a=slice(own.sizes["a"])), least, comparisons)
     if counts.sizes["a"] > own.sizes["a"]:
-        found = _or_undefined(found, first.isel(a=[-1]), least, int(own.coverage.count()))
+        found = _or_undefined(found, first.isel(a=[-1]), least, comparisons)
     if found.short.any():
         found = found.assign(coverage=found.coverage.where(found.short))
     if not found.coverage.count():

@@ -9,6 +9,9 @@ from covercube.aggregation.pooling import bin_counts, overall_counts, share, und
 from covercube.reporting import cubes
 from covercube.reporting.cubes import Cube
 
+# A run of all the bins has the marginal coverage, to within this.
+_ROUNDING = 1e-12
+
 
 def worst_bins(cube: Cube, comparisons: int = 1) -> Cube:
     """For each cell, method and level, the lowest coverage in any well-filled run of neighbouring bins.
@@ -31,7 +34,9 @@ def worst_bins(cube: Cube, comparisons: int = 1) -> Cube:
     everything = worst.assign(
         coverage=cube.marginal_coverage, coverage_se=cube.marginal_coverage_se, lower=-np.inf, upper=np.inf
     )
-    return found.where(found.coverage <= cube.marginal_coverage + 1e-12, everything).assign(short=worst.short | short)
+    return found.where(found.coverage <= cube.marginal_coverage + _ROUNDING, everything).assign(
+        short=worst.short | short
+    )
 
 
 @np.errstate(all="ignore")

@@ -32,7 +32,8 @@ class OpenStudy:
         self.design = lru_cache(maxsize=3)(self.spec.design)
 
     def chunk(self, cell: Index, columns: dict[str, Arrays], with_fit: bool = True) -> Chunk:
-        estimate, ancillary = columns[FIT]["estimate"], columns[FIT]["ancillary"]
+        estimate = columns[FIT]["estimate"]
+        ancillary = columns[FIT]["ancillary"]
         names = self.stored.densities(cell) if with_fit else ()
         transforms = {
             name: self.design(cell).estimate_cdf(name, estimate, ancillary).astype(np.float32) for name in names
@@ -53,9 +54,6 @@ class OpenStudy:
     def read(self, cell: Index, number: int) -> Chunk:
         stored = self.stored
         return self.chunk(cell, {column: stored.load(cell, column, number, _UNUSED) for column in stored.columns})
-
-    def chunk_numbers(self, cell: Index) -> range:
-        return range(-(-self.stored.count(cell) // self.stored.chunk))
 
 
 def summarise_cells(context: OpenStudy, cells: Sequence[Index]) -> list[Arrays]:
@@ -85,7 +83,7 @@ def by_quadrature(context: OpenStudy, cell: Index) -> Arrays:
 
 def parts_of(stored: Stored, cell: Index) -> list[range]:
     """The numbers of the cell's chunks, in parts that one task can take."""
-    numbers = range(-(-stored.count(cell) // stored.chunk))
+    numbers = stored.chunk_numbers(cell)
     step = PART // stored.chunk
     return [numbers[start : start + step] for start in numbers[::step]]
 
@@ -112,7 +110,7 @@ def _coverage_error(context: OpenStudy, cell: Index) -> float:
     for method in context.spec.methods:
         answered = covered = 0
         if stored.keeps_replications:
-            for number in context.chunk_numbers(cell):
+            for number in stored.chunk_numbers(cell):
                 arrays = stored.load(cell, method, number, _UNUSED)
                 has_answer, accepted = verdicts(stored.rules, arrays["p_value"], arrays.get("covered"))
                 answered += int(has_answer.sum())
@@ -146,7 +144,7 @@ def _compare(context: OpenStudy, line: Index) -> Array:
     reader = cache(read) if stored.most_replications * len(cells) <= 8 * _HELD else read
 
     def parts() -> Iterator[Iterator[tuple[int, Array]]]:
-        chunks = [(cell, number) for cell in cells for number in context.chunk_numbers(cell)]
+        chunks = [(cell, number) for cell in cells for number in stored.chunk_numbers(cell)]
         step = PART // min(stored.chunk, stored.most_replications)
         for start in range(0, len(chunks), step):
             yield ((cell[0], reader(cell, number)) for cell, number in chunks[start : start + step])

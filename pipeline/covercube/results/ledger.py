@@ -86,9 +86,8 @@ class Ledger:
         together: dict[tuple[Span, ...], list[str]] = {}
         record = self.record(cell)
         for column in self.stored.columns:
-            together.setdefault(gaps(record.get(column, {}).get("done", []), self.stored.count(cell)), []).append(
-                column
-            )
+            lacking = gaps(record.get(column, {}).get("done", []), self.stored.count(cell))
+            together.setdefault(lacking, []).append(column)
         return [Work(cell, *span, tuple(columns)) for spans, columns in together.items() for span in spans]
 
     def all_missing(self) -> Iterator[Work]:

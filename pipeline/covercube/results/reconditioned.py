@@ -30,6 +30,9 @@ _IN_A_FILE = 2**16
 # A sample is the stored one if its estimate is, to this share of the estimates' range. Nearly all must be.
 _SAME_ESTIMATE = 1e-4
 _MOST_DIFFERENT = 0.02
+# Where the estimates have no range, they may still differ by this share of their size.
+_ROUNDING = 1e-8
+# One process does the work alone up to so many replications, read or drawn again, and so many cells.
 _BRIEF_READING = 10**7
 _BRIEF_DRAWING = 10**4
 _BRIEF_CELLS = 500
@@ -51,7 +54,9 @@ class Reconditioned(Stored):
     @classmethod
     def of(cls, stored: Stored, label: str, statistic: Statistic, edges: list[float] | None) -> "Reconditioned":
         own: dict[str, Any] = {one.name: getattr(stored, one.name) for one in fields(Stored)}
-        functions = {**stored.spec.functions, **({ANCILLARY: statistic.function} if statistic.function else {})}
+        functions = dict(stored.spec.functions)
+        if statistic.function:
+            functions[ANCILLARY] = statistic.function
         own["spec"] = replace(stored.spec, edges=edges, functions=functions)
         return cls(**own, label=label, statistic=statistic)
 
@@ -82,7 +87,9 @@ class Reconditioned(Stored):
 
     def spans(self) -> Iterator[Span]:
         """One for each file of values."""
-        for cell in [] if self.statistic.is_stored else self.spec.indices():
+        if self.statistic.is_stored:
+            return
+        for cell in self.spec.indices():
             for start in range(0, self.count(cell), _IN_A_FILE):
                 yield self._span(cell, start)
 
@@ -157,9 +164,8 @@ def checked_label(label: Any) -> str:
 def is_brief(stored: Stored, statistic: Statistic) -> bool:
     """Whether workers would take longer to start than they save."""
     total = sum(map(stored.count, stored.spec.indices()))
-    return (
-        total <= (_BRIEF_READING if statistic.is_stored else _BRIEF_DRAWING) and stored.spec.cell_count <= _BRIEF_CELLS
-    )
+    most = _BRIEF_READING if statistic.is_stored else _BRIEF_DRAWING
+    return total <= most and stored.spec.cell_count <= _BRIEF_CELLS
 
 
 def labels(stored: Stored) -> list[str]:
@@ -194,19 +200,19 @@ def _drawn_again(view: Reconditioned, span: Span) -> tuple[Array, list[str]]:
     rows = range(span.start, span.stop)
     if view.statistic.formula:
         estimate, error = standard_errors(design, rows)
-        _require_same(estimate, stored["estimate"])
+        _require_same_samples(estimate, stored["estimate"])
         return view.evaluated(span.cell, stored | {STANDARD_ERROR: error}), []
     results = compute(view.drawing, design, rows, [])
-    _require_same(results.columns[FIT]["estimate"], stored["estimate"])
+    _require_same_samples(results.columns[FIT]["estimate"], stored["estimate"])
     notes = results.notes[FIT].entries.values() if FIT in results.notes else ()
     messages = [note["message"] for note in notes if note["message"].startswith(ANCILLARY)]
     return results.columns[FIT]["ancillary"], [message.removeprefix(f"{ANCILLARY}: ") for message in messages]
 
 
-def _require_same(drawn: Array, stored: Array) -> None:
+def _require_same_samples(drawn: Array, stored: Array) -> None:
     finite = stored[np.isfinite(stored)]
     spread = np.ptp(np.quantile(finite, [0.1, 0.9])) if len(finite) else 0.0
-    is_same = np.isclose(drawn, stored, rtol=1e-8, atol=_SAME_ESTIMATE * spread, equal_nan=True)
+    is_same = np.isclose(drawn, stored, rtol=_ROUNDING, atol=_SAME_ESTIMATE * spread, equal_nan=True)
     if np.mean(~is_same) > _MOST_DIFFERENT and np.sum(~is_same) > 1:
         raise InputError(
             "the samples that are drawn again do not give the stored estimates. Either this NumPy draws other numbers, "

@@ -41,14 +41,16 @@ def _recovered(folder: Folder) -> Stored:
         chunk, shard = _layout(folder)
         spec = replace(spec, methods=_methods(folder, spec))
     else:
-        chunk, shard = chunk_length(spec), 1
+        chunk = chunk_length(spec)
+        shard = 1
         if "study" in of_summary:
             # Tallies mean nothing under other bins or levels than they were counted with.
             try:
                 growth = grow(_spec(folder, of_summary["study"]), spec, (), ())
             except InputError as error:
                 raise _beyond_repair(folder, f"{STUDY} does not agree with the summary ({error})") from None
-            spec, outdated = growth.spec, growth.outdated
+            spec = growth.spec
+            outdated = growth.outdated
     stored = Stored(folder.place.url, spec, chunk, shard=shard)
     ledger = Ledger(stored)
     epochs = ledger.latest_epochs()

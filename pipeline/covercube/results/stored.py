@@ -1,5 +1,6 @@
 """A study as it lies in its results folder: the manifest, and where each result goes in the cube."""
 
+import math
 import os
 import platform
 import re
@@ -188,6 +189,9 @@ class Stored:
         """The replications that the cell is to have."""
         return max(self.counts.get(cell, 0), self.spec.replications)
 
+    def chunk_numbers(self, cell: Index) -> range:
+        return range(math.ceil(self.count(cell) / self.chunk))
+
     @property
     def most_replications(self) -> int:
         return max([self.spec.replications, *self.counts.values()])
@@ -260,7 +264,7 @@ class Stored:
             for position, values in zip(positions, np.atleast_2d(arrays[name]), strict=True):
                 address = Address(name, position, number)
                 chunks[address] = self.cube.encoded(address, offset, values, self.is_optional(column, name))
-        self.outbox.hold(cell, column, chunks, -(-self.count(cell) // self.chunk))
+        self.outbox.hold(cell, column, chunks, len(self.chunk_numbers(cell)))
 
     def load(self, cell: Index, column: str, chunk: int, skipped: Collection[str] = ()) -> Arrays:
         arrays = {}

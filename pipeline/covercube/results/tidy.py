@@ -29,7 +29,7 @@ def frames(
     places = [[levels.index(one) for one in chosen[axis]] for axis, levels in spec.axes.items()]
     for position in np.ndindex(*map(len, places)):
         cell = tuple(own[place] for own, place in zip(places, position, strict=True))
-        for number in range(-(-stored.count(cell) // stored.chunk)):
+        for number in stored.chunk_numbers(cell):
             fit = stored.load(cell, FIT, number)
             parts = [_columns(stored, cell, method, number, fit, level) for method in methods]
             columns = {name: np.stack([part[name] for part in parts], axis=1).ravel() for name in parts[0]}

@@ -114,7 +114,7 @@ class Densities:
         return np.clip(np.bincount(rows, below, len(u)) / np.bincount(rows, integrals.sum(axis=1), len(u)), 0, 1)
 
     def quick_tails(self, u: Array, a: Array, naturals: Array) -> Array:
-        """The same for a study with a vector ancillary, in one kernel and to fewer digits."""
+        """As `tails`, for a study with a vector ancillary, in one kernel and to fewer digits."""
         out = np.empty(len(u))
         vector_support.tails(
             self._density, u, self.curve.orientation(u), a, naturals, COARSE, self._scratch, self._room, out

@@ -2,10 +2,7 @@
 
 import numpy as np
 
-from covercube.families.base import (
-    Samples,
-    SampleSpace,
-)
+from covercube.families.base import Samples, SampleSpace
 from covercube.families.curved import layout
 from covercube.families.curved.curve import geometry_at, vector
 from covercube.families.curved.samples import CurvedSamples
@@ -14,6 +11,8 @@ from covercube.families.curved.terms import STATISTICS
 from covercube.numerics.arrays import Array, Arrays
 
 _QUADRATURE_POINTS = 2**16
+# An estimate is possible if the sample that is placed at it is fitted there, to within this many standard errors.
+_SAME_ESTIMATE = 1e-4
 
 
 class CurvedDesign(CurvedTables):
@@ -49,7 +48,7 @@ class CurvedDesign(CurvedTables):
             return super().with_estimates(values)
         drawn = self._placed(values)
         found = self.fit({"statistics": drawn["statistics"]}, range(len(values)))
-        possible = np.abs(found.estimate - values) * np.sqrt(found.expected) < 1e-4
+        possible = np.abs(found.estimate - values) * np.sqrt(found.expected) < _SAME_ESTIMATE
         return self.fit({name: part[possible] for name, part in drawn.items()}, range(possible.sum()))
 
     def sample_space(self, samples: Samples) -> SampleSpace:

@@ -25,6 +25,7 @@ _MARGIN = 8.0
 _AROUND = np.array([-4.5, -3, -2, -1, 0, 1, 2, 3, 4.5])
 _MOST_MAXIMA = 6
 _ANCHORS = 6
+# A batch of more samples than this repays the making of the boxed atlas.
 _FEW_SAMPLES = 1024
 
 
@@ -152,7 +153,7 @@ class CurvedTest(Test):
 
     @cached_property
     def _indices(self) -> Array:
-        return np.arange(len(self.fit.estimate)) if isinstance(self.rows, slice) else self.rows
+        return np.arange(len(self.fit.estimate))[self.rows] if isinstance(self.rows, slice) else self.rows
 
     @cached_property
     def _compared(self) -> tuple[Array, Array]:
@@ -202,7 +203,7 @@ class CurvedTest(Test):
     def conditional_p_value(self, density: str) -> Array:
         """From the cell's table at the true θ; by integration otherwise, and for its first replications."""
         fit = self.fit
-        design = self.fit.design
+        design = fit.design
         values = np.broadcast_to(self.values, self._indices.shape)
         has_table = design.simulated and (design.model.dimension <= 2 or design.is_conditional)
         if not (has_table and np.ndim(self.values) == 0 and self.values == design.cell.theta):
@@ -232,7 +233,7 @@ class CurvedTest(Test):
 
     def _integrated(self, density: str, rows: Array, values: Array) -> Array:
         fit = self.fit
-        densities = self.fit.design.densities(density)
+        densities = fit.design.densities(density)
         naturals = densities.naturals(values)
         a = fit.whole_ancillary[rows]
         if fit.meshes is None:

@@ -34,7 +34,11 @@ _STEPS_FOR_A_SAMPLE = 12
 CLOSE = 0.7
 _FAR = 1e12
 # A divergence below this share of κ is rounding noise.
-_NOISE = 1e-8
+NOISE = 1e-8
+# An edge is found once |a| is within this share of the reach there, or its bracket is down to rounding error.
+_MARGIN_FOR_A_TABLE = 1e-10
+_MARGIN_FOR_A_SAMPLE = 1e-7
+_NARROWEST = 1e-15
 
 
 @inlined
@@ -46,7 +50,7 @@ def _threat(here: Array, rival: Array, side: float) -> float:
         change = rival[NATURAL + start] - here[NATURAL + start]
         divergence -= change * here[MEAN + start]
         gain += change * here[NORMAL + start]
-    if not divergence > _NOISE * (1.0 + abs(here[CUMULANT])):
+    if not divergence > NOISE * (1.0 + abs(here[CUMULANT])):
         return 0.0
     return side * gain / divergence
 
@@ -86,7 +90,7 @@ def _all_threats(here: Array, rivals: Rivals, side: float) -> None:
         for node in range(len(threats)):
             divergences[node] -= (naturals[node] - natural) * mean
             threats[node] += (naturals[node] - natural) * normal
-    noise = _NOISE * (1.0 + abs(cumulant))
+    noise = NOISE * (1.0 + abs(cumulant))
     for node in range(len(threats)):
         threat = side * threats[node] / divergences[node]
         threats[node] = threat if divergences[node] > noise else 0.0
@@ -148,7 +152,7 @@ def find_edge(density: Density, inside: float, outside: float, a: float, scratch
     spare = 1.0 - abs(a) / reach(density, inside, side, scratch)
     lack = 1.0 - abs(a) / reach(density, outside, side, scratch)
     moved_inside = False
-    tolerance = 1e-10 if density.functions.dimension == 2 else 1e-7
+    tolerance = _MARGIN_FOR_A_TABLE if density.functions.dimension == 2 else _MARGIN_FOR_A_SAMPLE
     for step in range(60):
         share = spare / (spare - lack)
         trial = inside + (share if 0.0 < share < 1.0 else 0.5) * (outside - inside)
@@ -162,7 +166,7 @@ def find_edge(density: Density, inside: float, outside: float, a: float, scratch
             lack = margin
             spare = spare if moved_inside or step == 0 else spare / 2
         moved_inside = margin > 0.0
-        if 0.0 < margin < tolerance or abs(outside - inside) < 1e-15 * abs(inside):
+        if 0.0 < margin < tolerance or abs(outside - inside) < _NARROWEST * abs(inside):
             break
     return inside
 

@@ -21,6 +21,11 @@ from covercube.numerics.inverse_table import InverseTable
 # Mean errors allowed in a piece of a table before it is halved once more, which divides them by 4 to 8.
 _P_VALUE_TOLERANCE = 1e-5
 _CDF_TOLERANCE = 5e-4
+# The tolerance of the meshes from which the table of quantiles is made.
+_CDF_MESH_TOLERANCE = 1e-6
+# Two values of θ are twins if their log likelihoods agree so closely at such a squared distance, in standard errors.
+_SAME_HEIGHT = 1e-12
+_LEAST_SQUARED_DISTANCE = 1e-4
 # Past this resolution the curve cannot be told from one with a pole.
 _COARSEST = 5e-4
 # A cell's first replications are integrated one by one, since a table costs as much as several thousand of them.
@@ -131,8 +136,8 @@ class CurvedTables(Design):
         maxima = np.full((1, 16), np.nan)
         list_maxima(functions, self.atlas, mean[None], new_scratch(functions), maxima)
         drop = heights(self.truth[None], mean) - heights(geometry_at(functions, maxima[0]), mean)
-        apart = (maxima[0] - self.cell.theta) ** 2 * self.truth[layout.INFORMATION] > 1e-4
-        if len(twins := maxima[0][apart & (np.abs(drop) < 1e-12)]):
+        apart = (maxima[0] - self.cell.theta) ** 2 * self.truth[layout.INFORMATION] > _LEAST_SQUARED_DISTANCE
+        if len(twins := maxima[0][apart & (np.abs(drop) < _SAME_HEIGHT)]):
             raise InputError(
                 f"theta is not identified: {self.cell.theta:g} and {twins[0]:.6g} give the same distribution. "
                 "Narrow [model] domain so that it holds only one of them."
@@ -174,7 +179,9 @@ class CurvedTables(Design):
     def _quantile_table(self, name: str) -> InverseTable:
         law = self.densities(name).law
         return InverseTable(
-            lambda a: law(self._whole(a), self.natural, 8, 1e-6).quantile_row(), _CDF_TOLERANCE, self._only_a()
+            lambda a: law(self._whole(a), self.natural, 8, _CDF_MESH_TOLERANCE).quantile_row(),
+            _CDF_TOLERANCE,
+            self._only_a(),
         )
 
     def estimate_cdf(self, density: str, estimate: Array, ancillary: Array) -> Array:

@@ -13,7 +13,7 @@ from covercube.families.curved.curve import Points, vector
 from covercube.families.curved.frames import aim, locate_line
 from covercube.families.curved.geometry import height
 from covercube.families.curved.layout import CUMULANT, MEAN, NATURAL, STRIDE, Scratch
-from covercube.families.curved.support import CLOSE, GOLDEN, in_sample_space, worst_threat
+from covercube.families.curved.support import CLOSE, GOLDEN, NOISE, in_sample_space, worst_threat
 from covercube.families.curved.terms import ESTIMATE, STATISTICS, WEIGHT, Density, level_at, terms_at
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import helper, kernel
@@ -35,7 +35,7 @@ def least_reaches(points: Points) -> Array:
         square = change**2 @ vector(here, layout.VARIANCE)
         square += 2 * (change[:, 1:] * change[:, :-1]) @ vector(here, layout.COVARIANCE)[1:]
         square -= (change @ vector(here, layout.TANGENT)) ** 2 / here[layout.INFORMATION]
-        apart = divergence > 1e-8 * (1 + abs(here[layout.CUMULANT]))
+        apart = divergence > NOISE * (1 + abs(here[layout.CUMULANT]))
         threats = np.sqrt(np.abs(square[apart])) / divergence[apart]
         reaches[node] = 1 / threats.max(initial=here[layout.BEND] / here[layout.INFORMATION])
     return reaches

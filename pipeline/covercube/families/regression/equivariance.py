@@ -13,6 +13,8 @@ from covercube.numerics.arrays import Array
 # The scale is tried at these values of its parameter, on this many made-up rows.
 _TRIALS = np.array([0.5, 1.0, 1.5, 2.0])
 _ROWS = 5
+# The logarithm of the scale must follow a stretch's to this relative error.
+_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,8 @@ def stretch_of(model: RegressionModel, values: Mapping[str, float]) -> Stretch |
     for is_power, domains in ((True, (WHOLE_LINE, [[0, math.inf]])), (False, (WHOLE_LINE,))):
         unit = Stretch(name, 1.0, is_power).log_sigma(_TRIALS)
         power = float(logs[-1, 0] / unit[-1])
-        if power != 0 and np.allclose(logs, power * unit[:, None], 1e-10, 0) and model.domain(name) in domains:
+        follows = power != 0 and np.allclose(logs, power * unit[:, None], rtol=_TOLERANCE, atol=0)
+        if follows and model.domain(name) in domains:
             return Stretch(name, power, is_power)
     return None
 

@@ -34,9 +34,11 @@ _MANY_POINTS = 2**20
 _MOST_ERRORS = 2**25
 _ADAPTING_POINTS = 2**13
 _POOL = 2**17
-# A sample of a study takes twice the points until this many are effective.
+# A sample of a study takes twice the points until this many are effective, or it has the most.
 _ENOUGH = 500
-_EXACTLY = 1e15
+_MOST_ROUGH_POINTS = 2**15
+# A law in closed form counts as an integral with this many effective points.
+_CLOSED_FORM_WORTH = 1e15
 
 
 class PivotLaw(Protocol):
@@ -67,7 +69,7 @@ class _Tabulated:
 class _Normal:
     """Under normal errors the pivot does not depend on the configuration: it gives the t, χ² or z interval."""
 
-    worth = _EXACTLY
+    worth = _CLOSED_FORM_WORTH
 
     def __init__(self, freedom: float, is_about_scale: bool) -> None:
         self._freedom = freedom
@@ -174,7 +176,7 @@ class Configurations:
         count = _FEW_POINTS
         proposal = Proposal.at_fit(pivots, self._ridges(pivots))
         points, weights = proposal.weighted(pool.block(number, count))
-        while effective_count(weights) < _ENOUGH and count < _ADAPTING_POINTS * 4:
+        while effective_count(weights) < _ENOUGH and count < _MOST_ROUGH_POINTS:
             proposal = proposal.moved(points, weights)
             count *= 2
             points, weights = proposal.weighted(pool.block(number, count))

@@ -28,7 +28,11 @@ _RIDGE_SHARE = 0.25
 _MOST_RIDGES = 96
 # Beyond this log s, z has no digits left. The mass there is below 1e-10.
 _FURTHEST = 25.0
+# A proposal is moved again only if the last move multiplied its effective points by more than the least gain.
 _MOST_ADAPTATIONS = 6
+_LEAST_GAIN = 1.02
+# Rows whose log volume is this far below the largest are nearly dependent, and make no ridge.
+_LOG_VOLUME_RANGE = 15
 _MOST_NUMBERS = 2**18
 
 
@@ -133,7 +137,7 @@ class Ridges:
             weights = np.random.default_rng(0).lognormal(0, 1, (_MOST_RIDGES // 3, n))
             rows = np.array([qr(basis.T * weight, mode="r", pivoting=True)[1][:p] for weight in weights])
         log_volumes = np.linalg.slogdet(basis[rows])[1]
-        usable = log_volumes > log_volumes.max() - 15
+        usable = log_volumes > log_volumes.max() - _LOG_VOLUME_RANGE
         self.rows = rows[usable]
         self.log_volumes = log_volumes[usable]
         self.inverses = np.linalg.inv(basis[self.rows])
@@ -165,7 +169,7 @@ class Proposal:
             if gain > 1:
                 best = trial
                 weights = new_weights
-            if not gain > 1.02:
+            if not gain > _LEAST_GAIN:
                 break
         return best
 

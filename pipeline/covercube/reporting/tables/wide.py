@@ -92,7 +92,9 @@ def _column(side: TableRows, one: Measure, at: dict[str, int], levels: dict[str,
 def _words(one: Measure, values: list[float]) -> list[str] | None:
     """All of a measure has the decimals of its typical Monte Carlo error."""
     if one.errors is None or not (positive := one.errors.values[one.errors.values > 0]).size:
-        return [f"{100 * value:.3g}" if not math.isnan(value) else "-" for value in values] if one.is_rate else None
+        if not one.is_rate:
+            return None
+        return ["-" if math.isnan(value) else f"{100 * value:.3g}" for value in values]
     scale = 100 if one.is_rate else 1
     decimals = max(decimals_for(2 * scale * float(np.median(positive))), 1 if one.is_rate else 0)
     if decimals > 9:
