@@ -40,10 +40,15 @@ def _in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.fixture
-def run(client, monkeypatch):
-    """cc.run without coverage.png, which takes longer than a small study."""
+@pytest.fixture(autouse=True)
+def _without_figure_or_flushing(monkeypatch):
+    """Each takes longer than a small study. A run in a process of its own has both."""
     monkeypatch.setattr("covercube.api.running.coverage_figure", lambda cube: b"no figure")
+    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
+
+
+@pytest.fixture
+def run(client):
     return lambda study, out=None, **options: cc.run(study, out, client=client, **options)
 
 

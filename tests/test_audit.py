@@ -16,11 +16,6 @@ from support import ROOT, reference
 CHICKS = ROOT / "docs" / "examples" / "chicks.csv"
 
 
-@pytest.fixture(autouse=True)
-def _no_figures(monkeypatch):
-    monkeypatch.setattr("covercube.api.running.coverage_figure", lambda cube: b"no figure")
-
-
 def sound(seed, n=50):
     generator = np.random.default_rng(seed)
     x, z, errors = generator.normal(size=(3, n))
@@ -111,16 +106,17 @@ def test_verdict_needs_evidence(covered, answered, verdict):
     assert coverage_of({"model": counts}, counts, np.nan, 0.95).verdict == verdict
 
 
-def test_open_verdict_gets_more_replications_unless_they_are_fixed():
+@pytest.mark.slow
+def test_open_verdict_gets_more_replications_unless_they_are_fixed(client):
     @cc.vectorised
     def by_hand(sample):
         return 2 * ndtr(-abs(sample.estimate - sample.value) / sample.standard_error)
 
     # By the t law, Wald's interval covers 94.0% here. A user's own is simulated, where the built-in one is integrated.
-    data = sound(0, 62)
-    cc.audit("y ~ x + z", data, interest="x", methods=[by_hand], out="open")
+    question = {"model": "y ~ x + z", "data": sound(0, 62), "interest": "x", "methods": [by_hand], "client": client}
+    cc.audit(**question, out="open")
     assert cc.open("open/worlds/like").attrs["replications"] > 3 * 4096 / 2
-    fixed = cc.audit("y ~ x + z", data, interest="x", methods=[by_hand], replications=150, out="fixed")
+    fixed = cc.audit(**question, replications=150, out="fixed")
     assert fixed.summary.attrs["replications"] == 150 and fixed.coverage["by_hand"].verdict == "undecided"
     assert fixed.recommended is None and "more replications" in fixed.advice
 
@@ -150,6 +146,16 @@ def test_overdispersion_is_simulated_at_its_size(law):
     audit = cc.audit(formula, {"x": x, "y": counts(True)}, law=law, interest="x", methods=["r"])
     # Either law doubles the variance, so that the interval covers 2Φ(1.96/√2) - 1.
     assert "overdispersed" in audit.warnings[0] and audit.coverage["r"].lowest == pytest.approx(0.834, abs=0.05)
+
+
+@pytest.mark.slow
+def test_negative_binomial_with_hidden_clusters_gets_a_warning_and_no_poisson_world():
+    generator = np.random.default_rng(0)
+    site = np.arange(200) % 10
+    x = generator.normal(size=200)
+    y = generator.poisson(5 * np.exp(generator.normal(size=10)[site]) * generator.gamma(4, 0.25, 200))
+    found = examined({"x": x, "y": y, "site": site}, "y ~ x", "negative_binomial")
+    assert not found.worlds and any('"site"' in warning for warning in found.warnings)
 
 
 @pytest.mark.slow

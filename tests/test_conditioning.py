@@ -129,8 +129,7 @@ def configuration_cases():
 
 
 @pytest.mark.parametrize(("case", "test"), list(configuration_cases()))
-def test_configuration_matches_the_reference(case, test, monkeypatch):
-    monkeypatch.setattr("covercube.api.running.coverage_figure", lambda cube: b"no figure")
+def test_configuration_matches_the_reference(case, test):
     table = {key: case["model"][key] for key in ("mean", "scale", "parameters")}
     table["response"] = {"houses": "price", "darwin": "crossed - selfed", "venice": "sea"}.get(case["name"], "y")
     model = cc.Model(family="regression", errors=f"student(df={case['model']['df']})", interest=test["psi"], **table)
@@ -269,11 +268,11 @@ def test_like_names_what_is_wrong(keys, message):
         cc.Study(**{"model": "student_regression", "replications": 10, "ancillary": {"like": LINE}} | keys)
 
 
-def test_audit_simulates_samples_like_the_data_for_a_curve_and_for_a_method_of_your_own(monkeypatch, client):
+@pytest.mark.slow
+def test_audit_simulates_samples_like_the_data_for_a_curve_and_for_a_method_of_your_own(client):
     def own_wald(sample):
         return 2 * stats.norm.sf(abs(sample.estimate - sample.value) / sample.standard_error)
 
-    monkeypatch.setattr("covercube.api.running.coverage_figure", lambda cube: b"no figure")
     options = {"replications": 1500, "client": client, "quiet": True}
     audit = cc.audit("student_regression", LINE, methods=["wald", cc.vectorised(own_wald)], out="line", **options)
     own = audit.coverage["own_wald"]

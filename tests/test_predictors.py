@@ -219,3 +219,12 @@ def test_two_hundred_coefficients_match_statsmodels(law):
     assert result.methods["r"].p_value == pytest.approx(stats.chi2.sf(square, 1), rel=1e-6)
     if law == "normal":
         assert result.methods["r*"].p_value == pytest.approx(2 * stats.t.sf(abs(full.tvalues["x"]), 1000), rel=0.1)
+
+
+def test_long_numbers_stay_apart_as_levels():
+    ids = 1234567890120.0 + np.arange(12) % 3
+    y = np.arange(12.0) ** 2
+    estimates = cc.infer("y ~ C(id)", {"id": ids, "y": y}, interest="Intercept", methods=["t"]).estimates
+    assert list(estimates.values())[:3] == pytest.approx(
+        [y[::3].mean(), *(y[k::3].mean() - y[::3].mean() for k in (1, 2))]
+    )

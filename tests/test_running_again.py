@@ -133,7 +133,6 @@ def fail_at(monkeypatch, number, error):
 def test_failure_at_any_write_resumes_to_the_same_arrays(keep, stride, run, monkeypatch):
     # So that writes come in one order, and hundreds of runs do not wait for the device.
     monkeypatch.setattr("covercube_storage.place._THREADS", 1)
-    monkeypatch.setattr("os.fsync", lambda descriptor: None)
     first = small_study(keep=keep, replications=50, methods=["r"], grid={"theta": 0, "n": 50})
     second, before = first.replace(replications=90, theta=[0, 1]), run(first, "start")
     shutil.copytree("start", "whole")

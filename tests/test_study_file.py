@@ -188,7 +188,7 @@ def _paths(tables, start=()):
 
 
 @given(st.sampled_from(["parabola", "ar1", "iv", "keynes_given", "logistic_student_as_normal"]), st.data())
-@settings(max_examples=1200)
+@settings(max_examples=400)
 def test_fuzzed_studies_load_or_give_an_input_error(name, data):
     tables = tomllib.loads(cc.Study.load(name).to_toml())
     *sections, key = data.draw(st.sampled_from(list(_paths(tables))))

@@ -243,7 +243,6 @@ def test_warnings_are_counted_exactly_by_a_worker_with_two_threads(monkeypatch, 
                 time.sleep(0.0002)
         return 0.5
 
-    monkeypatch.setattr("covercube.api.running.coverage_figure", lambda cube: b"no figure")
     loopback = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with Client(
         processes=False, n_workers=1, threads_per_worker=2, host="127.0.0.1", protocol="tcp://", set_as_default=False,

@@ -38,11 +38,11 @@ def make_exact(over_parts: OverParts, statistics: Sequence[tuple[OrderStatistic,
 
 
 def _sift(sieves: Sequence[tuple[Sieve, Pick]], chunks: Iterable[Any]) -> list[Counted]:
-    kept: list[list[Array]] = [[] for _ in sieves]
+    kept: list[list[Counted]] = [[] for _ in sieves]
     for chunk in chunks:
-        for keys, (sieve, pick) in zip(kept, sieves, strict=True):
-            keys.append(sieve.keys(*pick(chunk)))
-    return [Counted(*np.unique(np.concatenate(keys), return_counts=True)) for keys in kept]
+        for found, (sieve, pick) in zip(kept, sieves, strict=True):
+            found.append(Counted(*np.unique(sieve.keys(*pick(chunk)), return_counts=True)))
+    return [Counted.merge(found) for found in kept]
 
 
 class _Pile:

@@ -39,7 +39,8 @@ def label_of(cell: Any) -> str | None:
     if is_blank(cell) or (is_missing(cell) and cell.strip().lower() not in _ANSWERS):
         return None
     if isinstance(cell, float):
-        return f"{cell + 0.0:.12g}"
+        # With all its digits, or two long identifiers would be one level.
+        return repr(float(cell) + 0.0).removesuffix(".0")
     text = " ".join(str(cell).split())
     return text.capitalize() if text.lower() in LOGICAL else text
 

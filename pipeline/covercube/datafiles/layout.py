@@ -143,7 +143,8 @@ class SheetRecords(Records):
         numeric = [cells for cells in columns if all(is_number(cell) or is_missing(cell) for cell in cells)]
         marks = decimal_marks(cell for cells in numeric for cell in cells)
         if marks == {","} and any(isinstance(cell, str) and is_number(cell) and "." in cell for cell in used):
-            self.notes += ("Another column has decimal commas, so points are taken to mark thousands.",)
+            note = "Another column has decimal commas, so points are taken to mark thousands."
+            self.notes = tuple(dict.fromkeys([*self.notes, note]))
         return marks if marks or self._delimiter == ";" else unproven_marks(used)
 
     def labels(self) -> list[Sequence[Any]]:

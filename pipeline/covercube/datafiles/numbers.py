@@ -87,7 +87,7 @@ def is_date(cell: Any) -> bool:
 
 def _is_span(cell: str) -> bool:
     """As in "20 to 29" or "2019-20"."""
-    return " to " in cell or len(cell.strip()) == len("2019-20")
+    return " to " in cell or bool(re.fullmatch(r"\d{4}\D\d{2}", cell.strip()))
 
 
 def _readings(cell: str) -> set[str]:

@@ -26,6 +26,9 @@ class NegativeBinomialResponse(PoissonResponse):
         cdf = special.betaincc(start + 1, k, share)
         return quantiles(generator.random(size), start, np.exp(log_mass), cdf, k * share, share)
 
+    def disturbed(self, known: Mapping[str, Array]) -> None:  # type: ignore[override]
+        """Its size already allows for a mean that is random."""
+
     def predictors(self, positives: frozenset[Expression], *arguments: Expression) -> Predictors:
         from covercube.formulas.links import log_of
 

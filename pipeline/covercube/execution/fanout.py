@@ -6,7 +6,7 @@ import platform
 import queue
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -121,6 +121,16 @@ class FanOut:
         finally:
             for submitted in pending.values():
                 submitted.remote.release()
+
+    def run_all(
+        self, job: Job, tasks: Iterable[tuple[Any, ...]], tick: Callable[[], None], most_at_once: float = math.inf
+    ) -> Iterator[tuple[tuple[Any, ...], Any]]:
+        """As `run`, for tasks that are known beforehand. `tick` is called several times a second, and may raise."""
+        waiting = iter(tasks)
+        for event in self.run(job, lambda: next(waiting, None), most_at_once):
+            tick()
+            if event:
+                yield event
 
     @staticmethod
     def _result(local: Future[Any]) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from covercube.errors import InputError, notify
+from covercube.errors import InputError, RunError, notify
 from covercube.execution import tasks
 from covercube.execution.fanout import FanOut
 from covercube.execution.summarise import batches, summarise
@@ -84,29 +84,24 @@ class Reconditioner:
         return tasks.Job(__version__, self.lock.key, self.lock.token, pickle.dumps(view), uuid.uuid4().int)
 
     def _compute_values(self, view: Reconditioned) -> list[str]:
-        waiting = iter(batches(list(view.spans()), _DRAWING_COST * view.most_replications, self.fan_out.workers))
-        queue = ((compute_values, spans) for spans in waiting)
-        errors: list[str] = []
-        for event in self.fan_out.run(self._job(view), lambda: next(queue, None)):
-            self.lock.require()
-            if event:
-                _, messages = event
-                errors += messages[:1]
-        return errors
+        spans = batches(list(view.spans()), _DRAWING_COST * view.most_replications, self.fan_out.workers)
+        done = self.fan_out.run_all(self._job(view), [(compute_values, batch) for batch in spans], self.lock.require)
+        return [messages[0] for _, messages in done if messages]
 
     def refresh(self) -> None:
         for label in reconditioned.labels(self.stored):
             try:
                 view = Reconditioned.recorded(self.stored, label)
+                view.statistic.require_defined(self.stored.spec)
                 function = view.statistic.function
                 statistic = replace(view.statistic, function=function.loaded()) if function else view.statistic
                 if statistic.mark != view.mark:
                     notify(f"{GIVEN}/{label}: the code of its statistic has changed, so all of it is computed again.")
                 self.summarise(label, statistic, view.spec.edges)
-            except InputError as error:
+            except (InputError, RunError) as error:
                 self._mark_outdated(label, error)
 
-    def _mark_outdated(self, label: str, error: InputError) -> None:
+    def _mark_outdated(self, label: str, error: Exception) -> None:
         notify(f"{GIVEN}/{label} could not be brought up to date: {error} Recondition the folder again.")
         place = Reconditioned.of(self.stored, label, Statistic(), None).place
         if (cube := summary.read(place)) is not None:

@@ -100,7 +100,7 @@ def execute(request: Request, url: str, cluster: Cluster) -> Any:
             _gather_leftovers(ledger, fan_out, job, lock)
             _compute(stored, ledger, fan_out, job, lock, request, warned)
             parcels.discard_all(folder.place)
-            if not (stored.spec.target and (counts := doubled_counts(stored, fan_out, job, open_cells))):
+            if not (stored.spec.target and (counts := doubled_counts(stored, fan_out, job, open_cells, lock.require))):
                 break
             open_cells = sorted(counts)
             stored = ledger.stored = replace(stored, counts=stored.counts | counts)
@@ -272,12 +272,8 @@ def _gather_leftovers(ledger: Ledger, fan_out: FanOut, job: tasks.Job, lock: Loc
     """What a stopped run left in parcels goes into its shards first, where a block can go on from half a chunk."""
     if not (shards := waiting_shards(ledger, ledger.stored.spec.indices())):
         return
-    queue = iter([(gather_shard, shard) for shard in shards])
-    for event in fan_out.run(job, lambda: next(queue, None)):
-        lock.require()
-        if event:
-            (_, shard), _ = event
-            ledger.mark_gathered(shard.cell, shard.number)
+    for (_, shard), _ in fan_out.run_all(job, [(gather_shard, shard) for shard in shards], lock.require):
+        ledger.mark_gathered(shard.cell, shard.number)
     ledger.flush(force=True)
 
 

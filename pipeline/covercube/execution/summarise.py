@@ -57,12 +57,7 @@ def summarise(stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, t
         waiting += [
             (compare_ancillaries, batch) for batch in batches(lines, stored.most_replications * thetas, fan_out.workers)
         ]
-    queue = iter(waiting)
-    for event in fan_out.run(job, lambda: next(queue, None)):
-        tick()
-        if event is None:
-            continue
-        (task, batch), results = event
+    for (task, batch), results in fan_out.run_all(job, waiting, tick):
         for index, result in zip(batch, results, strict=True):
             if task is summarise_cells:
                 keep(index, result)
@@ -78,11 +73,7 @@ def _summarise_together(
     """One large cell, whose parts are shared among the workers."""
 
     def results(waiting: list[tuple[Any, ...]]) -> Iterator[Any]:
-        queue = iter(waiting)
-        for event in fan_out.run(job, lambda: next(queue, None), _MOST_PARTS):
-            tick()
-            if event:
-                yield event[1]
+        return (result for _, result in fan_out.run_all(job, waiting, tick, _MOST_PARTS))
 
     def over_parts(function: Callable[..., Any]) -> Iterator[Any]:
         return results([(on_part, function, cell, numbers) for numbers in parts_of(stored, cell)])
@@ -91,13 +82,15 @@ def _summarise_together(
     return from_replications(over_parts, stored.rules, stored.spec.methods) | integrals
 
 
-def doubled_counts(stored: Stored, fan_out: FanOut, job: tasks.Job, cells: Sequence[Index]) -> dict[Index, int]:
+def doubled_counts(
+    stored: Stored, fan_out: FanOut, job: tasks.Job, cells: Sequence[Index], tick: Callable[[], None]
+) -> dict[Index, int]:
     """The next count of each of these cells that has not reached the study's target."""
     spec = stored.spec
     cells = [cell for cell in cells if stored.count(cell) < spec.target["max"]]
-    queue = iter([(coverage_errors, batch) for batch in batches(cells, stored.most_replications, fan_out.workers)])
+    waiting = [(coverage_errors, batch) for batch in batches(cells, stored.most_replications, fan_out.workers)]
     counts = {}
-    for (_, batch), errors in filter(None, fan_out.run(job, lambda: next(queue, None))):
+    for (_, batch), errors in fan_out.run_all(job, waiting, tick):
         for cell, error in zip(batch, errors, strict=True):
             if error > spec.target["coverage_se"]:
                 # From the first count, so that a cell that stopped at an earlier `max` falls in step again.

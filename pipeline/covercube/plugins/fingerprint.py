@@ -58,7 +58,7 @@ def _of_bytecode(fingerprint: str) -> str:
     return fingerprint.partition("/")[0]
 
 
-def _of_tree(fingerprint: str) -> str:
+def of_tree(fingerprint: str) -> str:
     return fingerprint.partition("/")[2]
 
 
@@ -68,7 +68,7 @@ def without_helpers(fingerprint: str) -> str:
 
 def is_known_unchanged(stored: str, current: str) -> bool:
     """Whether the function and all its helpers are as they were."""
-    has_same_tree = _of_tree(stored) != "" and _of_tree(stored) == _of_tree(current)
+    has_same_tree = of_tree(stored) != "" and of_tree(stored) == of_tree(current)
     return _of_bytecode(stored) == _of_bytecode(current) or has_same_tree
 
 

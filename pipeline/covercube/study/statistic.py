@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from covercube.errors import InputError, located, suggest
+from covercube.plugins.fingerprint import of_tree
 from covercube.plugins.functions import UserFunction, names_function
 from covercube.study.resolve import checked_cells, require_offered
 from covercube.study.spec import ANCILLARY, Spec, parsed
@@ -33,13 +34,18 @@ class Statistic:
             raise InputError('"by" must be the name of an ancillary, "file.py:function", a function or a formula.')
         if by.strip() == spec.ancillary:
             return cls(formula="ancillary")
-        if by.strip() in spec.family.ancillaries:
+        statistic = cls(ancillary=by.strip()) if by.strip() in spec.family.ancillaries else cls(formula=by.strip())
+        statistic.require_defined(spec)
+        return statistic
+
+    def require_defined(self, spec: Spec) -> None:
+        """In every cell of the study."""
+        if self.ancillary:
             for family, cells in checked_cells(spec).items():
-                require_offered(family, cells, f'"{by.strip()}" is asked for', by.strip())
-            return cls(ancillary=by.strip())
-        with located(f'by = "{by}"'):
-            _require_known(parsed(by).names, spec)
-        return cls(formula=by.strip())
+                require_offered(family, cells, f'"{self.ancillary}" is asked for', self.ancillary)
+        elif not self.function:
+            with located(f'by = "{self.formula}"'):
+                _require_known(parsed(self.formula).names, spec)
 
     @property
     def title(self) -> str:
@@ -53,7 +59,7 @@ class Statistic:
     @property
     def mark(self) -> str:
         """It changes whenever the values may."""
-        code = self.function.fingerprint if self.function else ""
+        code = of_tree(self.function.fingerprint) if self.function else ""
         return hashlib.sha256(repr((self.formula, self.ancillary, code)).encode()).hexdigest()[:8]
 
     @property
