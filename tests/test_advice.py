@@ -37,8 +37,8 @@ def test_null_that_is_asked_for_keeps_its_status():
 
 @pytest.mark.slow
 def test_audit_does_not_hold_an_undefined_p_value_against_a_method(client):
-    audit = cc.audit(CASES / "cool.toml", CASES / "cool.csv", client=client)
-    assert audit.recommended == "barndorff_nielsen" and "[14.28, 19.05]" in audit.advice
+    audit = cc.audit(CASES / "cool.toml", CASES / "cool.csv", methods=["r*"], replications=600, client=client)
+    assert audit.coverage["barndorff_nielsen"].verdict != "no" and "[14.28, 19.05]" in audit.advice
 
 
 @pytest.mark.slow

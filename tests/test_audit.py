@@ -42,6 +42,7 @@ def test_schools_get_no_interval_that_assumes_equal_variances(command):
     assert cc.open("out").sizes["theta"] == 5 and cc.verify("out") == cc.verify("out/worlds/variances") == []
 
 
+@pytest.mark.slow
 def test_chicks_are_found_to_be_clusters():
     blind = cc.audit("weight ~ Time + C(Diet)", CHICKS, interest="Diet", methods=["t", "hc3"])
     assert blind.recommended is None and "--cluster Chick" in blind.advice
@@ -53,6 +54,7 @@ def test_chicks_are_found_to_be_clusters():
     assert audit.recommended == "bell_mccaffrey" and not any('"Chick"' in warning for warning in audit.warnings)
 
 
+@pytest.mark.slow
 def test_slopes_that_differ_between_subjects_are_a_world():
     audit = cc.audit(
         "Reaction ~ Days", r_data("lme4", "sleepstudy"), interest="Days", cluster="Subject", methods=["t", "cr1"]
@@ -68,6 +70,7 @@ def test_sound_data_get_the_exact_interval():
     assert all(one.holds == (one.verdict == "yes") for one in audit.coverage.values())
 
 
+@pytest.mark.slow
 def test_checks_seldom_cry_wolf():
     findings = [examined(sound(seed)) for seed in range(200)]
     # The rates are about 0.025 and 0.2, with standard errors of 0.011 and 0.028.
@@ -107,7 +110,9 @@ def test_verdict_needs_evidence(covered, answered, verdict):
 
 
 @pytest.mark.slow
-def test_open_verdict_gets_more_replications_unless_they_are_fixed(client):
+def test_open_verdict_gets_more_replications_unless_they_are_fixed(client, monkeypatch):
+    monkeypatch.setattr("covercube.inference.auditor._MOST_GROWTHS", 1)
+
     @cc.vectorised
     def by_hand(sample):
         return 2 * ndtr(-abs(sample.estimate - sample.value) / sample.standard_error)

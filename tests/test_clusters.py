@@ -14,6 +14,7 @@ import xarray as xr
 
 import covercube as cc
 from covercube.execution import tasks
+from covercube.numerics.cache import cache_folder
 from services import LOOPBACK, answers, free_port, kill, need
 from support import (
     COVERCUBE,
@@ -196,7 +197,7 @@ def from_s3(url):
 
 
 @pytest.mark.service
-def test_compose_services_give_the_arrays_of_a_local_run(processes, monkeypatch, tmp_path):
+def test_compose_services_give_the_arrays_of_a_local_run(processes, monkeypatch):
     compose = Compose(processes, monkeypatch)
     assert all(service["user"] == "1000:1000" for service in compose.services.values())
     assert {port["host_ip"] for service in compose.services.values() for port in service.get("ports", [])} == {
@@ -204,7 +205,7 @@ def test_compose_services_give_the_arrays_of_a_local_run(processes, monkeypatch,
     }
     compose.start("scheduler")
     for name in ("one", "two"):
-        compose.start("worker", name, COVERCUBE_CACHE=str(tmp_path / f"cache-{name}"))
+        compose.start("worker", name, COVERCUBE_CACHE=str(cache_folder()))
     compose.start_s3()
     assert processes.listening() <= LOOPBACK
     assert compose.start("study").wait(300) == 0, processes.log("study")

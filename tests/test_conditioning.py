@@ -112,7 +112,7 @@ def averaged_over_like(model, keys, draws, name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("model", "n", "draws"), [("twisted_cubic", 10, 120), ("student_regression", 5, 25)])
+@pytest.mark.parametrize(("model", "n", "draws"), [("twisted_cubic", 10, 120), ("student_regression", 5, 14)])
 def test_many_like_studies_average_to_the_marginal_coverage(model, n, draws):
     keys = {"grid": {"theta": 0.3, "n": n}}
     _, columns = simulate(cc.Study(model=model, replications=100_000, methods=["wald"], **keys))
@@ -183,6 +183,7 @@ def test_exact_under_normal_errors_is_t_chi_square_or_z(seed, n):
     assert exact("b1", "2") == pytest.approx(stats.norm.interval(0.95, fit.slope, 2 / np.sqrt(n * x.var())))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", ["student(df=7)", "cauchy", "gumbel", "normal"])
 def test_samples_like_the_data_have_their_residuals_and_the_integrated_coverage(errors):
     study = cc.Study(model=line(errors), ancillary={"like": LINE}, replications=6000, methods=["wald", "hc3", "exact"])

@@ -76,6 +76,7 @@ def test_points_match_reference(point):
             np.testing.assert_allclose(found.set.pieces, expected, atol=1e-3, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", DESIGNS, ids=lambda entry: f"{entry['model']} {entry['theta']} {entry['ancillary']}")
 def test_marginal_and_binned_coverage_match_quadrature(entry):
     fit, results = simulate(study_of(entry, 150_000))

@@ -49,6 +49,7 @@ def example(name, client, monkeypatch):
     return runpy.run_path("example.py")["cube"]
 
 
+@pytest.mark.slow
 def test_t_interval_example_covers_at_its_level(client, monkeypatch):
     own = example("t_interval", client, monkeypatch).sel(ci_method="t_interval")
     assert (abs(own.marginal_coverage - own.level) < 4 * own.marginal_coverage_se).all()

@@ -160,6 +160,7 @@ def test_simulator_that_raises_stops_the_run_before_any_folder(run, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_new_level_needs_no_recomputation_of_a_p_value(run, capsys):
     first = small_study(methods=[own_wald, limits], replications=40, null=0.5)
     run(first, "grown")
@@ -274,6 +275,7 @@ def test_simulator_with_its_own_seed_is_noticed(simulator, doubt, run):
     assert doubt in table if doubt else "The simulator gave" not in table and "generator" not in table
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("statement", ["import own_tools.inner as inner", "from own_tools import inner"])
 def test_module_that_a_method_imports_is_part_of_its_code(statement, run, monkeypatch):
     monkeypatch.setattr("sys.path", [*sys.path])

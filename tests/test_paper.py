@@ -152,6 +152,7 @@ def test_draws_follow_a_scenarios_values_and_not_its_label_or_place():
     assert (first == second).all() and (first == plain).all()
 
 
+@pytest.mark.slow
 def test_folder_grows_along_the_new_dimensions(run, computed):
     grid = {"mu": 0.3, "law": ["skewed"], "shifted": False}
     run(paper(grid=grid, scenario=SCENARIOS[:1], methods={"Mean(1)": {"function": mean, "weight": 1}}), "grown")
@@ -168,6 +169,7 @@ def test_folder_grows_along_the_new_dimensions(run, computed):
         run(whole.replace(methods={"Median": {"function": median, "truth": "0"}}), "grown")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keep", ["replications", "summary"])
 def test_each_cell_doubles_until_it_has_its_error(keep, run, monkeypatch):
     methods = {"Shrunk": {"function": mean, "weight": 0.5}, "Median": median}

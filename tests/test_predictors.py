@@ -72,7 +72,7 @@ def test_category_among_the_controls(file):
     assert result.methods["anderson_rubin"].set.pieces[0] == pytest.approx((0.02427, 0.58299), abs=1e-5)
 
 
-@pytest.mark.parametrize("firms", [40, pytest.param(2000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("firms", [40, 2000])
 def test_anderson_rubin_with_crossed_and_nested_categories_is_the_f_test(firms):
     generator = np.random.default_rng(2)
     n = 3 * firms
@@ -85,10 +85,14 @@ def test_anderson_rubin_with_crossed_and_nested_categories_is_the_f_test(firms):
     controls = "C(firm) + C(sector) + C(year) + w + I(w^2)"
     table = {"family": "iv", "endogenous": ["x"], "instruments": ["judge"], "controls": controls}
     result = cc.infer(table, data, methods="anderson_rubin")
-    terms = "y ~ C(firm) + C(year) + w + I(w**2)"
-    _, p_value, _ = (
-        smf.ols(f"{terms} + judge", data).fit(method="qr").compare_f_test(smf.ols(terms, data).fit(method="qr"))
+    columns = pd.get_dummies(data.assign(square=data.w**2), columns=["year", "judge"], drop_first=True, dtype=float)
+    within = columns - columns.groupby("firm").transform("mean")
+    without, whole = (
+        smf.ols(f"y ~ 0 + {' + '.join(within.filter(regex=names))}", within).fit().ssr
+        for names in ("^(w|square|year)", "^(w|square|year|judge)")
     )
+    freedom = n - firms - 9
+    p_value = stats.f.sf((without - whole) / 3 / (whole / freedom), 3, freedom)
     assert result.methods["anderson_rubin"].p_value == pytest.approx(p_value, rel=1e-7)
 
 

@@ -88,6 +88,7 @@ def test_a_formula_bins_as_pandas_does_and_its_folder_is_like_any_other(run, com
     assert formula in cc.report("out/given/z").read_text() and cc.verify("out") == []
 
 
+@pytest.mark.slow
 def test_it_follows_the_study_as_that_grows(run, capsys):
     def passing(sample):
         return sample.estimate
@@ -141,6 +142,7 @@ def test_samples_that_are_not_the_stored_ones_are_refused(run, monkeypatch):
         cc.recondition("out", "standard_error")
 
 
+@pytest.mark.slow
 def test_lowest_stretch_is_no_lucky_minimum(run):
     study = small_study(methods=["exact", "r"], grid={"theta": 0, "n": 50}, replications=60_000, ancillary={})
     cube = run(study, "out").sel(level=[0.95])

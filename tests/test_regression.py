@@ -246,6 +246,7 @@ def test_set_has_a_piece_around_each_high_mode():
     assert len(found) == 2 and 0 in found and 50 in found
 
 
+@pytest.mark.slow
 def test_frequency_is_found_among_hundreds_of_modes():
     model = cc.Model(
         family="regression",

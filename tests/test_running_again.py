@@ -14,6 +14,7 @@ from covercube_storage.folder import Folder
 from support import assert_same_results, replications, small_study, snapshot
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "study",
     [
@@ -51,6 +52,7 @@ def test_new_grid_values_and_methods_leave_the_old_alone(keep, run, computed):
     xr.testing.assert_equal(grown.sel(order), run(larger, "fresh"))
 
 
+@pytest.mark.slow
 def test_new_bins_and_levels_need_only_the_aggregation(run, computed, capsys):
     run(small_study(), "grown")
     computed.clear()
@@ -128,10 +130,10 @@ def fail_at(monkeypatch, number, error):
     return writes
 
 
-@pytest.mark.parametrize("stride", [37, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.slow
 @pytest.mark.parametrize("keep", ["replications", "summary"])
-def test_failure_at_any_write_resumes_to_the_same_arrays(keep, stride, run, monkeypatch):
-    # So that writes come in one order, and hundreds of runs do not wait for the device.
+def test_failure_at_any_write_resumes_to_the_same_arrays(keep, run, monkeypatch):
+    # So that writes come in one order.
     monkeypatch.setattr("covercube_storage.place._THREADS", 1)
     first = small_study(keep=keep, replications=50, methods=["r"], grid={"theta": 0, "n": 50})
     second, before = first.replace(replications=90, theta=[0, 1]), run(first, "start")
@@ -139,7 +141,10 @@ def test_failure_at_any_write_resumes_to_the_same_arrays(keep, stride, run, monk
     with monkeypatch.context() as patch:
         writes = fail_at(patch, 10**6, None)
         after = run(second, "whole")
-    for number in range(0, len(writes), stride):
+    for number, key in enumerate(writes):
+        # The summary's variables are over a hundred files that are all written alike.
+        if key.startswith("summary.zarr/") and key.count("/") > 1 and number % 20:
+            continue
         shutil.copytree("start", folder := f"broken-{number}")
         with monkeypatch.context() as patch, pytest.raises(cc.RunError, match="No space left"):
             fail_at(patch, number, Failed("No space left on device."))
@@ -173,6 +178,7 @@ def test_unfinished_parts_are_nan_and_status_counts(run, monkeypatch):
     assert (progress.done, progress.total, progress.complete) == (300, 600, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "key",
     [
