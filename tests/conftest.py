@@ -1,5 +1,9 @@
+import gc
 import logging
 import os
+
+# As in the command line: idle BLAS threads would spin on the other test process's core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import hypothesis
 import matplotlib
@@ -8,6 +12,7 @@ import pytest
 import covercube as cc
 from covercube.execution import tasks
 
+gc.set_threshold(200_000)
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 matplotlib.use("agg")
 hypothesis.settings.register_profile(

@@ -79,6 +79,7 @@ def test_sets_beside_a_kink_end_where_a_brute_force_profile_says(interest):
     assert [least_squares(end) for end in result.methods["r"].set.pieces[0]] == pytest.approx([bound] * 2, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "curve", ["exp(h*log(x/ec50))", "10^(h*(log10(x) - log10(ec50)))", "(x/ec50)^h", "(ec50/x)^(-h)"]
 )

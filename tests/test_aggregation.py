@@ -70,6 +70,7 @@ def test_summary_equals_numpy_and_scipy_on_the_stored_p_values(run):
     assert empty.coverage.isnull().all() and empty.ks.isnull().all() and (empty.answered_count == 0).all()
 
 
+@pytest.mark.slow
 def test_tallies_give_the_same_coverage_and_bound_the_ks_distance(run):
     study = small_study(replications=70_000, methods=["r", "pstarstar"])
     whole, tallied = run(study, "whole"), run(study.replace(keep="summary"), "tallied", block_size=1)

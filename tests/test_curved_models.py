@@ -158,6 +158,7 @@ def test_p_values_match_brute_force_on_the_raw_data(name):
             )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ancillary", ["affine", "signed_lr"])
 @pytest.mark.parametrize(
     ("samples", "domain", "theta"),

@@ -94,6 +94,7 @@ def test_marginal_and_binned_coverage_match_quadrature(entry):
                 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", DESIGNS, ids=lambda entry: f"{entry['model']} {entry['theta']} {entry['ancillary']}")
 def test_coverage_at_fixed_a_matches_quadrature(entry, run):
     cube = run(study_of(entry, 8000, given=entry["at_fixed_a"]["a"])).sel(level=0.95).squeeze(["theta", "n"])
@@ -164,6 +165,7 @@ def test_impossible_ancillary_is_refused(run, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", [DESIGNS[2], DESIGNS[5], DESIGNS[8]], ids=lambda entry: entry["model"])
 def test_simulated_sets_agree_with_p_values(entry):
     study = study_of(entry, 300).replace(sets=True, levels=[0.95])
@@ -184,6 +186,7 @@ def test_simulated_sets_agree_with_p_values(entry):
             assert np.quantile(np.abs(p_values - 0.05), 0.5 if METHODS[name].erratic else 1) < 5e-4, name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", REFERENCE["coverage"]["set_shapes"], ids=lambda entry: str(entry["theta"]))
 def test_shapes_of_sets_match_quadrature(entry, run):
     cube = run(study_of(entry, 2000, methods=["pstarstar"]).replace(sets=True, levels=[0.95]))

@@ -158,6 +158,7 @@ def lose_manifests(folder, harm=b""):
         Path(folder, key).unlink() if harm is None else Path(folder, key).write_bytes(harm)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("keep", "harm"), [("replications", b""), ("summary", None)])
 def test_lost_manifests_are_rebuilt_without_computing(keep, harm, run, client, command, computed):
     target = {"coverage_se": 0.012, "min": 100, "max": 700}

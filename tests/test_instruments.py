@@ -93,6 +93,7 @@ def study_of(entry, methods, joint=False, count=60_000, **keys):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "entry",
     REFERENCE["coverage"],
@@ -128,6 +129,7 @@ def test_anderson_rubin_is_exact_and_k_over_rejects_with_irrelevant_instruments(
     assert_covers(results["kleibergen"]["p_value"], 1 - 0.078, slack=5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", REFERENCE["density"], ids=lambda entry: f"{entry['k']} {entry['pi1']}")
 def test_liml_density_matches_reference(entry, run):
     where = {

@@ -52,6 +52,7 @@ def test_the_studys_own_ancillary_gives_its_own_summary(run, no_methods):
     xr.testing.assert_equal(cc.open("out/given/affine"), cube)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("study", "by"),
     [
@@ -75,6 +76,7 @@ def test_another_statistic_gives_the_summary_of_a_study_with_it(study, by, run, 
     assert set(expected.data_vars) - set(found.data_vars) <= {"density_ks", "marginal_density_ks"}
 
 
+@pytest.mark.slow
 def test_a_formula_bins_as_pandas_does_and_its_folder_is_like_any_other(run, command):
     run(small_study(sets=True), "out")
     formula = "abs(estimate - theta) / standard_error"

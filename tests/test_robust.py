@@ -221,6 +221,7 @@ def test_equal_clusters_with_a_shared_covariate_make_bell_mccaffrey_exact():
     assert np.mean(results["t"]["p_value"] > 0.05) < 0.7
 
 
+@pytest.mark.slow
 def test_redrawn_study_matches_infer_on_its_samples_and_grows(run):
     study = cc.Study.load("cameron_gelbach_miller").replace(n=150, replications=50, sets=True, bootstrap_size=99)
     run(study.replace(replications=13), "grown")

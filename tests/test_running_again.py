@@ -40,6 +40,7 @@ def test_more_replications_computes_only_the_rest(keep, run, computed):
     assert_same_results("grown", "fresh")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keep", ["replications", "summary"])
 def test_new_grid_values_and_methods_leave_the_old_alone(keep, run, computed):
     run(small_study(keep=keep), "grown")
