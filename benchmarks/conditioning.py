@@ -3,11 +3,13 @@
 import tempfile
 from collections.abc import Iterator
 
+import numpy as np
 from measuring import Row, command, in_process, parabola_study
 
 import covercube as cc
 
 
+@np.errstate(all="ignore")
 def _like_over_free(model: str, theta: float, n: int, replications: int) -> float:
     """For the worst of three data sets that the model itself gives."""
     free = cc.Study(model=model, grid={"theta": theta, "n": n}, replications=replications)

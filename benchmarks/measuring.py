@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import numpy as np
 import psutil
 
 import covercube as cc
@@ -77,6 +78,7 @@ def microseconds(work: Callable[[int], Any], count: int) -> tuple[float, Any]:
     return 1e6 * (time.process_time() - began) / count, result
 
 
+@np.errstate(all="ignore")
 def in_process(study: cc.Study) -> float:
     """CPU microseconds per replication of simulating, fitting and judging the first cell, with its tables built."""
     spec = study._spec.loaded()

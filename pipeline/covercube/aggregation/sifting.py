@@ -16,8 +16,8 @@ from covercube.aggregation.order import OrderStatistic
 from covercube.numerics.arrays import Array
 
 # About this many distinct values are ranked at once.
-BUDGET = 2**19
-_MOST_BYTES_IN_MEMORY = 2**23
+BUDGET = 2**18
+_MOST_BYTES_IN_MEMORY = 2**21
 
 # Takes its groups and values from a chunk.
 Pick = Callable[[Any], tuple[Array, Array]]

@@ -58,15 +58,17 @@ def _require_block_size(block_size: int | None) -> None:
 def runner(
     recompute: Collection[str] = (), block_size: int | None = None, quiet: bool = False, **where: Any
 ) -> Iterator[Callable[[Study, str], "xr.Dataset"]]:
-    """A function that runs studies on one cluster. Unless that was chosen, a brief study runs in this process."""
+    """A function that runs studies on one cluster. Until workers are needed, a brief one runs in this process."""
     _require_block_size(block_size)
     names = [recompute] if isinstance(recompute, str) else list(recompute)
-    is_chosen = any(option is not None for option in where.values())
+    has_workers = any(option is not None for option in where.values())
     seen: set[str] = set()
     with choose_cluster(**where) as cluster:
 
         def run_one(study: Study, folder: str) -> "xr.Dataset":
-            is_brief = not is_chosen and is_quick(study._spec)
+            nonlocal has_workers
+            is_brief = not has_workers and is_quick(study._spec)
+            has_workers = not is_brief
             options = {"recompute": [] if folder in seen else names, "block_size": block_size}
             seen.add(folder)
             return run_on(NoCluster() if is_brief else cluster, study, folder, quiet=quiet or is_brief, **options)

@@ -72,7 +72,7 @@ class Reconditioner:
         spec = self.stored.spec
         name = spec.ancillary if view.statistic.formula == "ancillary" else view.statistic.title
         return {
-            "title": f"{spec.title}, given a = {name}",
+            "title": f"{spec.title}; binned again by {name}",
             "study": spec.to_toml(),
             "ancillary": name,
             "reconditioned": view.label,
