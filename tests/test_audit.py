@@ -1,6 +1,7 @@
 """The audit's checks, worlds, verdicts and advice."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from scipy.special import ndtr
 import covercube as cc
 from covercube.inference.infer import Question
 from covercube.inference.verdicts import Counts, coverage_of
-from support import ROOT, reference
+from support import ROOT, model, reference
 
 CHICKS = ROOT / "docs" / "examples" / "chicks.csv"
 
@@ -154,13 +155,47 @@ def test_overdispersion_is_simulated_at_its_size(law):
 
 
 @pytest.mark.slow
-def test_negative_binomial_with_hidden_clusters_gets_a_warning_and_no_poisson_world():
+def test_skewed_cluster_effects_are_simulated_with_their_variance():
+    generator = np.random.default_rng(0)
+    site = np.arange(1000) // 5
+    effects = generator.exponential(size=200)
+    data = {"x": generator.normal(size=1000), "y": effects[site] * generator.gamma(100, 0.01, 1000), "site": site}
+    (world,) = examined(data, "y ~ x", "gamma").worlds
+    law = world.keys["simulate_from"]["samples"]["y"]["distribution"]
+    spread = float(re.search(r"([\d.]+) \* row_noise", law)[1])
+    assert np.expm1(spread**2) == pytest.approx(effects.var() / effects.mean() ** 2, rel=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("law", ["negative_binomial", "gamma", "binomial"])
+def test_hidden_clusters_cost_what_the_design_effect_says(law):
+    generator = np.random.default_rng(0)
+    site = np.arange(600) // 5
+    x = generator.normal(size=120)[site]
+    y = 20 * generator.gamma(10, 0.1, 120)[site] * generator.gamma(20, 0.05, 600)
+    if law == "negative_binomial":
+        y = generator.poisson(y)
+    elif law == "binomial":
+        y = generator.binomial(1, generator.beta(0.5, 0.5, 120)[site])
+    data = pd.DataFrame({"x": x, "y": y, "site": site})
+    audit = cc.audit("y ~ x", data, law=law, interest="x", methods=["r"], replications=2000)
+    # x is constant within a site, so its estimate's variance is that of the sites' means.
+    design_effect = 5 * data.groupby("site").y.mean().var() / data.y.var()
+    expected = 2 * ndtr(1.96 / np.sqrt(design_effect)) - 1
+    assert audit.coverage["r"].by_world["clusters"].value == pytest.approx(expected, abs=0.04)
+    assert audit.recommended is None and "category" not in audit.advice
+
+
+@pytest.mark.slow
+def test_nothing_is_recommended_beside_clusters_that_cannot_be_simulated():
     generator = np.random.default_rng(0)
     site = np.arange(200) % 10
-    x = generator.normal(size=200)
-    y = generator.poisson(5 * np.exp(generator.normal(size=10)[site]) * generator.gamma(4, 0.25, 200))
-    found = examined({"x": x, "y": y, "site": site}, "y ~ x", "negative_binomial")
-    assert not found.worlds and any('"site"' in warning for warning in found.warnings)
+    data = {"x": generator.normal(size=200), "y": np.exp(generator.normal(size=10)[site] + generator.normal(size=200))}
+    lognormal = model("lognormal(a + b*x, v)", "a b v", "b")
+    assert cc.audit(lognormal, data, methods=["barndorff_nielsen"]).recommended == "barndorff_nielsen"
+    audit = cc.audit(lognormal, data | {"site": site}, methods=["barndorff_nielsen"])
+    assert audit.recommended is None and audit.coverage["barndorff_nielsen"].verdict == "undecided"
+    assert 'clusters by "site"' in audit.advice
 
 
 @pytest.mark.slow

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import covercube as cc
+from covercube.fitting.status import Status
 from support import CLASSICAL, assert_covers, design_of, reference, shared_data, simulate
 
 REFERENCE = reference("regression")
@@ -238,6 +239,21 @@ def test_global_maximum_is_missed_in_at_most_0_2_per_cent(entry):
         )
     # The slow search must itself come close, or it would show nothing.
     assert np.median(gaps) > -1e-3 and np.mean(gaps > 1e-4) <= 0.002
+
+
+def test_a_formula_that_loses_its_digits_near_zero_is_fitted_by_its_shape():
+    """(x^l - 1)/l is rounding noise at l = 1e-15. The oracle is least squares at each l on a grid, by expm1."""
+    x = np.repeat([0.45, 1.3, 2.4, 4, 6.1, 8.05, 11.15, 13.15, 15], 2)
+    model = cc.Model(family="regression", mean="a + b*(x^l - 1)/l", scale="s", parameters=list("abls"), interest="l")
+    keys = {"settings": {"a": 1, "b": 1, "s": 0.8}, "grid": {"theta": 0.3}, "covariates": {"x": x.tolist()}}
+    design = design_of(cc.Study(model=model, replications=200, methods=["r"], **keys))
+    with np.errstate(all="ignore"):
+        samples = design.simulate(range(200))
+    powers = np.arange(-2, 3, 0.002) + 0.001
+    correlations = np.corrcoef(samples.batch.responses, np.expm1(np.outer(powers, np.log(x))))[:200, 200:]
+    best = powers[np.argmax(correlations**2, axis=1)]
+    assert np.all(samples.maxima.status == Status.OK)
+    np.testing.assert_allclose(samples.estimate, best, atol=0.002)
 
 
 def test_set_has_a_piece_around_each_high_mode():

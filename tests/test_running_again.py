@@ -7,7 +7,9 @@ import pytest
 import xarray as xr
 
 import covercube as cc
+from covercube.api.running import run_on, runner
 from covercube.execution import tasks
+from covercube.execution.clusters import NoCluster
 from covercube_storage.disk import Disk
 from covercube_storage.errors import Failed
 from covercube_storage.folder import Folder
@@ -161,15 +163,34 @@ def test_failure_at_any_write_resumes_to_the_same_arrays(keep, run, monkeypatch)
         assert cc.verify(folder) == []
 
 
-def test_unfinished_parts_are_nan_and_status_counts(run, monkeypatch):
+@pytest.mark.slow
+def test_nested_folders_resume_together_to_the_arrays_of_separate_runs(monkeypatch):
+    monkeypatch.setattr("covercube_storage.place._THREADS", 1)
+    outer = small_study(replications=50, methods=["r"], grid={"theta": 0, "n": 50})
+    inner = outer.replace(replications=90, theta=[1])
+    run_on(NoCluster(), outer, "outer")
+    run_on(NoCluster(), inner, "inner")
+    for number in (*range(12), 30, 100):
+        studies = {f"broken-{number}": outer, f"broken-{number}/worlds/one": inner}
+        with monkeypatch.context() as patch, pytest.raises((cc.RunError, cc.InputError)), runner() as run_all:
+            fail_at(patch, number, Failed("No space left on device."))
+            run_all(studies)
+        with runner() as run_all:
+            run_all(studies)
+        for folder, alone in zip(studies, ("outer", "inner"), strict=True):
+            assert_same_results(folder, alone)
+
+
+def test_unfinished_parts_are_nan_and_status_counts(monkeypatch):
     compute = tasks.compute
     monkeypatch.setattr(
         tasks,
         "compute",
         lambda spec, design, *rest: 1 / 0 if design.cell.theta else compute(spec, design, *rest),
     )
+    # In this process: on a worker, news of the failure may overtake that of the block before it.
     with pytest.raises(ZeroDivisionError):
-        run(small_study(), "out")
+        run_on(NoCluster(), small_study(), "out")
     stored, progress = replications("out"), cc.status("out")
     assert (
         stored.p_value.sel(theta=0).notnull().all()

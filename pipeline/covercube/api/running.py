@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 from covercube.errors import InputError, located, path_text
 from covercube.execution.choice import choose_cluster
 from covercube.execution.clusters import Cluster, NoCluster
-from covercube.execution.estimate import Estimate, estimate, is_quick
-from covercube.execution.runner import Request, execute
+from covercube.execution.estimate import Estimate, are_quick, estimate
+from covercube.execution.runner import Request, execute, execute_all
 from covercube.study.study import Study, as_study
 
 if TYPE_CHECKING:
@@ -57,29 +57,36 @@ def _require_block_size(block_size: int | None) -> None:
 @contextmanager
 def runner(
     recompute: Collection[str] = (), block_size: int | None = None, quiet: bool = False, **where: Any
-) -> Iterator[Callable[[Study, str], "xr.Dataset"]]:
-    """A function that runs studies on one cluster. Until workers are needed, a brief one runs in this process."""
+) -> Iterator[Callable[[Mapping[str, Study]], dict[str, "xr.Dataset"]]]:
+    """A function that runs studies, by folder, on one cluster. Until workers are needed, it uses this process."""
     _require_block_size(block_size)
     names = [recompute] if isinstance(recompute, str) else list(recompute)
     has_workers = any(option is not None for option in where.values())
     seen: set[str] = set()
     with choose_cluster(**where) as cluster:
 
-        def run_one(study: Study, folder: str) -> "xr.Dataset":
+        def run_all(studies: Mapping[str, Study]) -> dict[str, "xr.Dataset"]:
             nonlocal has_workers
-            is_brief = not has_workers and is_quick(study._spec)
-            has_workers = not is_brief
-            options = {"recompute": [] if folder in seen else names, "block_size": block_size}
-            seen.add(folder)
-            return run_on(NoCluster() if is_brief else cluster, study, folder, quiet=quiet or is_brief, **options)
+            has_workers = has_workers or not are_quick([study._spec for study in studies.values()])
+            options = {"block_size": block_size, "quiet": quiet or not has_workers}
+            requests = {
+                folder: _request(study, recompute=[] if folder in seen else names, **options)
+                for folder, study in studies.items()
+            }
+            seen.update(studies)
+            return execute_all(requests, cluster if has_workers else NoCluster())
 
-        yield run_one
+        yield run_all
 
 
 def run_on(cluster: Cluster, study: Study, folder: str, **options: Any) -> "xr.Dataset":
+    return execute(_request(study, **options), folder, cluster)
+
+
+def _request(study: Study, **options: Any) -> Request:
     with located(study._document.name):
         spec = study._spec.loaded()
-    return execute(Request(spec, study._document.name, coverage_figure, **options), folder, cluster)
+    return Request(spec, study._document.name, coverage_figure, **options)
 
 
 def default_folder(study: Study) -> str:

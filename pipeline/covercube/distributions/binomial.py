@@ -50,9 +50,16 @@ class BinomialResponse(ResponseLaw):
     def disturbed(self, known: Mapping[str, Array]) -> Disturbed:
         trials = self.largest(known) * np.ones_like(known["p"])
         probit = special.ndtri(np.clip(known["p"], _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY))
-        slope = trials * np.exp(-(probit**2) / 2) / np.sqrt(2 * np.pi)
+        density = np.exp(-(probit**2) / 2) / np.sqrt(2 * np.pi)
+
+        def noise_variance(spread: float) -> Array:
+            """The probability's variance is Φ₂(h, h; s² / (1 + s²)) - Φ(h)², which Owen's T gives."""
+            variance = 2 * (special.owens_t(probit, 1) - special.owens_t(probit, 1 / np.sqrt(1 + 2 * spread**2)))
+            return np.asarray(variance / density**2)
+
         law = "binomial({trials}, pnorm({probit} * sqrt(1 + {spread}^2) + {spread} * {noise}))"
-        return Disturbed(law, {"trials": trials, "probit": probit}, slope, 1 - 1 / np.maximum(trials, 1))
+        own_share = 1 - 1 / np.maximum(trials, 1)
+        return Disturbed(law, {"trials": trials, "probit": probit}, trials * density, own_share, noise_variance)
 
     def crude(self, t: Array, known: Mapping[str, Array]) -> Array:
         return np.asarray(np.log((t + 0.5) / (self.largest(known) - t + 0.5)))

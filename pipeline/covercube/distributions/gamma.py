@@ -9,7 +9,10 @@ from scipy import special
 from covercube.distributions.base import Law
 from covercube.distributions.responses import (
     LOGARITHM,
+    NOISY_MEAN,
     POSITIVE,
+    REMAINING_SHAPE,
+    Disturbed,
     Expression,
     Information,
     Predictors,
@@ -99,6 +102,10 @@ class GammaResponse(ResponseLaw):
         # With a small shape the value itself would underflow, so a variable of the next shape is thinned.
         larger = special.gammaincinv(shape + 1, generator.random(size))
         return np.asarray(np.log(larger / rate) - generator.standard_exponential(size) / shape)
+
+    def disturbed(self, known: Mapping[str, Array]) -> Disturbed:
+        columns = {"mean": known["shape"] / known["rate"], "shape": known["shape"]}
+        return Disturbed(f"gamma({REMAINING_SHAPE}, {REMAINING_SHAPE} / ({NOISY_MEAN}))", columns, columns["mean"], 0.0)
 
     def predictors(self, positives: frozenset[Expression], *arguments: Expression) -> Predictors:
         from covercube.formulas.links import log_of

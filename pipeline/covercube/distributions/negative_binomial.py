@@ -8,7 +8,17 @@ from scipy import special
 
 from covercube.distributions.base import Law
 from covercube.distributions.poisson import PoissonResponse
-from covercube.distributions.responses import NOT_NEGATIVE, POSITIVE, Expression, Information, Predictors, Values
+from covercube.distributions.responses import (
+    NOISY_MEAN,
+    NOT_NEGATIVE,
+    POSITIVE,
+    REMAINING_SHAPE,
+    Disturbed,
+    Expression,
+    Information,
+    Predictors,
+    Values,
+)
 from covercube.numerics.arrays import Array
 from covercube.numerics.counts import quantiles
 
@@ -26,8 +36,9 @@ class NegativeBinomialResponse(PoissonResponse):
         cdf = special.betaincc(start + 1, k, share)
         return quantiles(generator.random(size), start, np.exp(log_mass), cdf, k * share, share)
 
-    def disturbed(self, known: Mapping[str, Array]) -> None:  # type: ignore[override]
-        """Its size already allows for a mean that is random."""
+    def disturbed(self, known: Mapping[str, Array]) -> Disturbed:
+        columns = {"mean": known["mean"], "shape": known["size"]}
+        return Disturbed(f"negative_binomial({NOISY_MEAN}, {REMAINING_SHAPE})", columns, known["mean"], 0.0)
 
     def predictors(self, positives: frozenset[Expression], *arguments: Expression) -> Predictors:
         from covercube.formulas.links import log_of

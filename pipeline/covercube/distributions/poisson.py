@@ -9,6 +9,7 @@ from scipy import special
 from covercube.distributions.base import Law
 from covercube.distributions.responses import (
     COUNT,
+    NOISY_MEAN,
     NOT_NEGATIVE,
     Disturbed,
     Expression,
@@ -34,7 +35,7 @@ class PoissonResponse(ResponseLaw):
         return quantiles(generator.random(size), start, mass, special.gammaincc(start + 1, mean), mean, 0.0)
 
     def disturbed(self, known: Mapping[str, Array]) -> Disturbed:
-        return Disturbed("poisson({mean} * exp({spread} * {noise} - {spread}^2 / 2))", known, known["mean"], 1.0)
+        return Disturbed(f"poisson({NOISY_MEAN})", known, known["mean"], 1.0)
 
     def crude(self, t: Array, known: Mapping[str, Array]) -> Array:
         return np.asarray(np.log(t + 0.5))

@@ -73,17 +73,31 @@ class Information(NamedTuple):
     matrix: list[list[Expression]]
 
 
-class Disturbed(NamedTuple):
-    """A count whose mean is random, with the same expectation.
+def _lognormal_variance(spread: float) -> float:
+    return math.expm1(spread**2)
 
-    `law` is a formula in the {names} of `columns`, a standard normal {noise} and its {spread}. A small
-    spread s moves the mean by s × slope × noise, and adds s² × slope² × own_share to the count's variance.
+
+class Disturbed(NamedTuple):
+    """A response whose mean is random, with the same expectation.
+
+    `law` is a formula in the {names} of `columns`, a standard normal {noise} and its {spread}. A spread s gives the
+    mean the variance slope² × noise_variance(s), and adds `own_share` of that to the response's variance.
     """
 
     law: str
     columns: Mapping[str, Array]
     slope: Array
     own_share: Array | float
+    # It is s² for a small s. The default is that of NOISY_MEAN.
+    noise_variance: Callable[[float], Array | float] = _lognormal_variance
+
+
+# The {mean} times a log-normal factor whose own mean is 1.
+NOISY_MEAN = "{mean} * exp({spread} * {noise} - {spread}^2 / 2)"
+# A gamma factor of this {shape} shrinks to make room for that one: their joint second moment stays 1 + 1/shape.
+# Where no room is left, it keeps the least variance.
+_LEAST_VARIANCE = "1e-4"
+REMAINING_SHAPE = "(1 / max((1 + 1 / {shape}) * exp(-{spread}^2) - 1, " + _LEAST_VARIANCE + "))"
 
 
 class ResponseLaw(ABC):
@@ -109,7 +123,7 @@ class ResponseLaw(ABC):
         return t
 
     def disturbed(self, known: Mapping[str, Array]) -> Disturbed | None:
-        """For a law whose mean fixes its variance, so that an audit can simulate overdispersion and clusters."""
+        """So that an audit can simulate clusters and, where the mean fixes the variance, overdispersion."""
         return None
 
     def largest(self, known: Mapping[str, Array]) -> Array | float:

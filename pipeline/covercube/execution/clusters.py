@@ -77,8 +77,10 @@ class RemoteCluster(Cluster):
         try:
             client = Client(self._address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, RuntimeError, AssertionError, TimeoutError) as error:
+            # Dask names its own connector object before the system's reason.
+            reason = str(error.__cause__ or error).rpartition(">: ")[2]
             raise InputError(
-                f"the scheduler at {self._address} does not answer ({error.__cause__ or error}). Check the address, "
+                f"the scheduler at {self._address} does not answer ({reason}). Check the address, "
                 "that `dask scheduler` runs there, and Dask's TLS settings."
             ) from None
         self.callback(close_quietly, client)

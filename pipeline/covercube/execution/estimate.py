@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -88,7 +89,7 @@ def estimate(spec: Spec) -> Estimate:
         needed = spec.target_level * (1 - spec.target_level) / spec.target["coverage_se"] ** 2
         doublings = max(math.ceil(math.log2(needed / spec.replications)), 0)
         spec = replace(spec, replications=min(spec.replications * 2**doublings, spec.target["max"]))
-    not_run = tuple(one.reference for one in spec.functions.values() if not one.pickled)
+    not_run = tuple(dict.fromkeys(one.reference for one in spec.functions.values() if not one.pickled))
     total = spec.cell_count * spec.replications
     chunk = chunk_length(spec)
     seconds = math.nan
@@ -119,11 +120,16 @@ def file_count(spec: Spec) -> int:
 
 
 @np.errstate(all="ignore")
-def is_quick(spec: Spec) -> bool:
+def are_quick(specs: Iterable[Spec]) -> bool:
     """Whether one process would be done about as soon as workers could start. A user's code is left to workers."""
-    if spec.functions:
-        return False
-    return spec.cell_count * _cell_seconds(spec, {}, spec.spread(1)[0], spec.methods) < _START_SECONDS
+    seconds = 0.0
+    for spec in specs:
+        if spec.functions:
+            return False
+        seconds += spec.cell_count * _cell_seconds(spec, {}, spec.spread(1)[0], spec.methods)
+        if seconds > _START_SECONDS:
+            return False
+    return True
 
 
 def _cell_seconds(spec: Spec, usable: dict, index: tuple[int, ...], methods: list[str]) -> float:

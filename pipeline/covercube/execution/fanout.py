@@ -23,8 +23,19 @@ _ROLL_CALL = 2.0
 _PATIENCE = 30.0
 
 
+# A function, and its arguments after the study.
+Task = tuple[Any, ...]
+
+
+class Done(NamedTuple):
+    job: Job
+    task: Task
+    result: Any
+
+
 class _Submitted(NamedTuple):
-    task: tuple[Any, ...]
+    job: Job
+    task: Task
     remote: Any
     when: float
 
@@ -44,6 +55,7 @@ class FanOut:
         self._cluster = cluster
         self._client = cluster.client
         self.workers = cluster.expected
+        self._watcher = uuid.uuid4().hex
         self._counted = 0.0
         self._waiting = False
         self._has_checked_workers = cluster.is_local
@@ -75,18 +87,18 @@ class FanOut:
                 raise InputError(unseen_folder(worker, url))
 
     def run(
-        self, job: Job, next_task: Callable[[], tuple[Any, ...] | None], most_at_once: float = math.inf
-    ) -> Iterator[tuple[tuple[Any, ...], Any] | None]:
+        self, next_task: Callable[[], tuple[Job, Task] | None], most_at_once: float = math.inf
+    ) -> Iterator[Done | None]:
         """Yield each task with its result as it comes, and None at each tick while there is none.
 
-        `next_task` gives (function, *arguments), or None if there is nothing to start for now.
+        `next_task` gives None if there is nothing to start for now.
         """
-        job = replace(job, scratch=self._cluster.scratch)
         if self._client is None:
-            while task := next_task():
-                yield task, perform(job, *task)
+            while taken := next_task():
+                job, task = taken
+                yield Done(job, task, perform(self._watched(job), *task))
             return
-        stalls = Stalls(self._cluster, job.token)
+        stalls = Stalls(self._cluster, self._watcher)
         pending: dict[Future[Any], _Submitted] = {}
         arrived: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
         try:
@@ -94,13 +106,14 @@ class FanOut:
                 yield from self._check_first_workers()
             while True:
                 self._watch()
-                while len(pending) < min(2 * self.workers, most_at_once) and (task := next_task()):
+                while len(pending) < min(2 * self.workers, most_at_once) and (taken := next_task()):
+                    job, task = taken
                     remote = self._client.submit(
-                        perform, job, *task, key=f"{task[0].__name__}-{uuid.uuid4().hex}", pure=False
+                        perform, self._watched(job), *task, key=f"{task[0].__name__}-{uuid.uuid4().hex}", pure=False
                     )
                     local: Future[Any] = Future()
                     self._client.loop.add_callback(_relay, remote, local)
-                    pending[local] = _Submitted(task, remote, time.monotonic())
+                    pending[local] = _Submitted(job, task, remote, time.monotonic())
                     local.add_done_callback(arrived.put)
                 if not pending:
                     return
@@ -110,7 +123,8 @@ class FanOut:
                 except queue.Empty:
                     yield None
                 else:
-                    yield pending.pop(local).task, self._result(local)
+                    submitted = pending.pop(local)
+                    yield Done(submitted.job, submitted.task, self._result(local))
         except WorkersDied as error:
             advice = "Check the memory, and any method of your own for a crash or an exit."
             raise RunError(" ".join(filter(None, [str(error), stalls.last_words(), advice, GO_ON]))) from None
@@ -123,14 +137,17 @@ class FanOut:
                 submitted.remote.release()
 
     def run_all(
-        self, job: Job, tasks: Iterable[tuple[Any, ...]], tick: Callable[[], None], most_at_once: float = math.inf
-    ) -> Iterator[tuple[tuple[Any, ...], Any]]:
+        self, job: Job, tasks: Iterable[Task], tick: Callable[[], None], most_at_once: float = math.inf
+    ) -> Iterator[tuple[Task, Any]]:
         """As `run`, for tasks that are known beforehand. `tick` is called several times a second, and may raise."""
-        waiting = iter(tasks)
-        for event in self.run(job, lambda: next(waiting, None), most_at_once):
+        waiting = ((job, task) for task in tasks)
+        for done in self.run(lambda: next(waiting, None), most_at_once):
             tick()
-            if event:
-                yield event
+            if done:
+                yield done.task, done.result
+
+    def _watched(self, job: Job) -> Job:
+        return replace(job, scratch=self._cluster.scratch, watcher=self._watcher)
 
     @staticmethod
     def _result(local: Future[Any]) -> Any:

@@ -2,12 +2,12 @@
 
 import itertools
 import json
+import math
 import pickle
 import signal
-import sys
 import threading
-from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,16 +16,16 @@ from tqdm import tqdm
 
 from covercube.errors import InputError, listing, located, notify
 from covercube.execution import tasks
-from covercube.execution.blocks import Blocks
 from covercube.execution.clusters import Cluster
+from covercube.execution.computing import Backlog, compute
 from covercube.execution.estimate import require_memory
 from covercube.execution.fanout import FanOut
 from covercube.execution.reconditioning import FIGURE, Reconditioner
-from covercube.execution.storing import ReadyShards, StoredBlock, gather_shard, store_block, waiting_shards
+from covercube.execution.storing import gather_shard, waiting_shards
 from covercube.execution.summarise import doubled_counts, summarise
 from covercube.results import draws
 from covercube.results.growth import grow, same_study
-from covercube.results.ledger import Ledger, Work
+from covercube.results.ledger import Ledger
 from covercube.results.stored import Stored, bytes_per_replication, chunk_length, shard_length, storage_errors
 from covercube.simulation import pilot
 from covercube.study import resolve
@@ -58,57 +58,155 @@ class Request:
 
 def execute(request: Request, url: str, cluster: Cluster) -> Any:
     """Bring the folder up to the request, and return the summary cube."""
-    with storage_errors(url), _stopping_cleanly(), ExitStack() as held:
-        folder = Folder(url)
-        folder.require_usable()
-        before = folder.manifest()
-        stored, ledger, outdated = _plan(folder, request)
-        complete = stored.inventory is not None and request.damaged is None and not any(ledger.all_missing())
-        if complete and (cube := _finished_summary(stored)) is not None:
-            _say(request, f"{folder.name} already holds all of this study.")
-            return cube
-        spec = stored.spec
-        with located(request.source):
-            require_memory(spec)
-        cluster.prepare(spec.cell_count * -(-spec.target.get("max", spec.replications) // stored.chunk))
-        with located(request.source):
-            doubts = pilot.try_out(spec)
-            edges = pilot.with_edges(spec).edges
-        _require_room(stored, ledger)
-        warned = _warn_of_other_draws(stored, ledger)
+    return execute_all({url: request}, cluster)[url]
+
+
+def execute_all(requests: Mapping[str, Request], cluster: Cluster) -> dict[str, Any]:
+    """As `execute`, by folder. Their blocks share the workers, so a small study leaves none of them idle."""
+    cubes: dict[str, Any] = {}
+    runs: dict[str, _Run] = {}
+    with storage_errors(*requests), _stopping_cleanly(), ExitStack() as held:
+        for url, request in requests.items():
+            with storage_errors(url):
+                run = _Run(request, Folder(url))
+                cubes[url] = run.finished_summary()
+            if cubes[url] is None:
+                runs[url] = run
+        if not runs:
+            return cubes
+        cluster.prepare(sum(run.most_blocks() for run in runs.values()))
+        for run in runs.values():
+            run.try_out()
+        _require_room(list(runs.values()))
         fan_out = FanOut(cluster)
         fan_out.require_version()
+        for run in runs.values():
+            run.take_folder(held, fan_out)
+        growing = list(runs.values())
+        while growing:
+            compute([run.begin_round() for run in growing], fan_out, all(run.request.quiet for run in growing))
+            growing = [run for run in growing if run.end_round()]
+            _require_room(growing)
+        for url, run in runs.items():
+            with storage_errors(url):
+                cubes[url] = run.finish()
+        return cubes
 
-        lock = held.enter_context(_locked(folder))
-        _require_distinct_names(folder, spec)
-        fan_out.require_folder(folder.place.url, lock)
+
+class _Run:
+    """One folder on its way through a run. The methods come in the order of their stages."""
+
+    # Set by try_out.
+    _doubts: list[str]
+    _edges: list[float] | None
+    _warned: set[str]
+    # Set by take_folder.
+    _fan_out: FanOut
+    _lock: Lock
+    _open_cells: list[Index]
+    _rounds: Iterator[int]
+    # Set by begin_round.
+    _files: dict[str, bytes]
+    _job: tasks.Job
+
+    def __init__(self, request: Request, folder: Folder) -> None:
+        folder.require_usable()
+        self.request = request
+        self.folder = folder
+        self._is_new = folder.manifest() is None
+        self._ledger, self._outdated = _plan(folder, request)
+
+    @property
+    def _stored(self) -> Stored:
+        return self._ledger.stored
+
+    def finished_summary(self) -> Any | None:
+        """None if there is anything to do."""
+        inventory = self._stored.inventory
+        if inventory is None or self.request.damaged is not None or any(self._ledger.all_missing()):
+            return None
+        if any(digest(self.folder.place.get(key)) != mark for key, mark in inventory.items()):
+            return None
+        cube = read_summary(self._stored)
+        if cube is not None and not self.request.quiet:
+            notify(f"{self.folder.name} already holds all of this study.")
+        return cube
+
+    def most_blocks(self) -> int:
+        spec = self._stored.spec
+        return spec.cell_count * math.ceil(spec.target.get("max", spec.replications) / self._stored.chunk)
+
+    def missing_bytes(self) -> float:
+        stored = self._stored
+        sizes = {column: bytes_per_replication(stored.spec, column) for column in stored.columns}
+        return _LEFT_BY_COMPRESSION * sum(
+            (work.stop - work.start) * sum(sizes[column] for column in work.columns)
+            for work in self._ledger.all_missing()
+        )
+
+    def try_out(self) -> None:
+        """All that can be refused before anything is written."""
+        spec = self._stored.spec
+        with located(self.request.source):
+            require_memory(spec)
+            self._doubts = pilot.try_out(spec)
+            self._edges = pilot.with_edges(spec).edges
+        self._warned = _warn_of_other_draws(self._stored, self._ledger)
+
+    def take_folder(self, held: ExitStack, fan_out: FanOut) -> None:
+        folder = self.folder
+        self._fan_out = fan_out
+        self._lock = held.enter_context(_locked(folder))
+        _require_distinct_names(folder, self._stored.spec)
+        fan_out.require_folder(folder.place.url, self._lock)
         # Another run may have come and gone since the plan was made.
-        if before is not None or folder.manifest() is not None:
-            stored, ledger, outdated = _plan(folder, request)
-        if stored.spec.edges is None:
-            stored = ledger.stored = replace(stored, spec=replace(stored.spec, edges=edges))
-        for reason in dict.fromkeys(outdated.values()):
-            notify(
-                f"Recomputing {listing(name or 'the estimates' for name in outdated if outdated[name] == reason)}, "
-                f"since {reason}."
-            )
-        stored.check_draws = stored.check_draws or draws.check_draws()
-        open_cells = list(stored.spec.indices())
-        for number in itertools.count():
-            files = _begin(stored, ledger)
-            job = tasks.Job(__version__, lock.key, lock.token, pickle.dumps(stored), number)
-            _gather_leftovers(ledger, fan_out, job, lock)
-            _compute(stored, ledger, fan_out, job, lock, request, warned)
-            parcels.discard_all(folder.place)
-            if not (stored.spec.target and (counts := doubled_counts(stored, fan_out, job, open_cells, lock.require))):
-                break
-            open_cells = sorted(counts)
-            stored = ledger.stored = replace(stored, counts=stored.counts | counts)
-            _require_room(stored, ledger)
-        cube = summarise(stored, ledger, fan_out, job, lock.require)
-        cube.attrs["doubts"] = json.dumps(doubts)
-        Reconditioner(stored, ledger, fan_out, lock, request.draw, doubts).refresh()
-        return _finish(stored, cube, files, request)
+        if not self._is_new or folder.manifest() is not None:
+            self._ledger, self._outdated = _plan(folder, self.request)
+        if self._stored.spec.edges is None:
+            self._ledger.stored = replace(self._stored, spec=replace(self._stored.spec, edges=self._edges))
+        for reason in dict.fromkeys(self._outdated.values()):
+            names = [name or "the estimates" for name, own in self._outdated.items() if own == reason]
+            notify(f"Recomputing {listing(names)}, since {reason}.")
+        self._stored.check_draws = self._stored.check_draws or draws.check_draws()
+        self._open_cells = list(self._stored.spec.indices())
+        self._rounds = itertools.count()
+        # The next folder may lie within this one, and a folder that holds anything but a study is refused.
+        if folder.manifest() is None:
+            self._stored.save()
+
+    def begin_round(self) -> Backlog:
+        lock = self._lock
+        self._files = _begin(self._stored, self._ledger)
+        self._job = tasks.Job(__version__, lock.key, lock.token, pickle.dumps(self._stored), next(self._rounds))
+        _gather_leftovers(self._ledger, self._fan_out, self._job, lock)
+        return Backlog(self._ledger, self._job, lock, self.request.block_size, self._warned)
+
+    def end_round(self) -> bool:
+        """Whether some cells need more replications to reach the study's target."""
+        stored = self._stored
+        parcels.discard_all(self.folder.place)
+        if not stored.spec.target:
+            return False
+        if counts := doubled_counts(stored, self._fan_out, self._job, self._open_cells, self._lock.require):
+            self._open_cells = sorted(counts)
+            self._ledger.stored = replace(stored, counts=stored.counts | counts)
+        return bool(counts)
+
+    def finish(self) -> Any:
+        stored = self._stored
+        draw = self.request.draw
+        place = self.folder.place
+        cube = summarise(stored, self._ledger, self._fan_out, self._job, self._lock.require)
+        cube.attrs["doubts"] = json.dumps(self._doubts)
+        Reconditioner(stored, self._ledger, self._fan_out, self._lock, draw, self._doubts).refresh()
+        written = summary.serialise(cube)
+        summary.write(place, written)
+        cube = read_summary(stored)
+        written[FIGURE] = draw(cube)
+        place.put(FIGURE, written[FIGURE])
+        stored.inventory = {key: digest(content) for key, content in (self._files | written).items()}
+        stored.save()
+        return cube
 
 
 def recondition(
@@ -121,7 +219,7 @@ def recondition(
 ) -> Any:
     """Summarise a complete folder by this statistic, and return that cube."""
     with storage_errors(stored.url), _stopping_cleanly():
-        cluster.prepare(stored.spec.cell_count * -(-stored.most_replications // stored.chunk))
+        cluster.prepare(stored.spec.cell_count * math.ceil(stored.most_replications / stored.chunk))
         fan_out = FanOut(cluster)
         fan_out.require_version()
         with _locked(stored.folder) as lock:
@@ -133,17 +231,12 @@ def recondition(
             return Reconditioner(stored, Ledger(stored), fan_out, lock, draw, doubts).summarise(label, statistic, edges)
 
 
-def _say(request: Request, message: str) -> None:
-    if not request.quiet:
-        notify(message)
-
-
-def _plan(folder: Folder, request: Request) -> tuple[Stored, Ledger, dict[str, str]]:
-    """What the folder is to hold, what it has of that, and which columns are outdated. Nothing is written."""
+def _plan(folder: Folder, request: Request) -> tuple[Ledger, dict[str, str]]:
+    """The ledger of what the folder is to hold, and which columns are outdated. Nothing is written."""
     if (stored := Stored.read(folder)) is None:
         chunk = chunk_length(request.spec)
         stored = Stored(folder.place.url, request.spec, chunk, shard=shard_length(chunk))
-        return stored, Ledger(stored), {}
+        return Ledger(stored), {}
     ledger = Ledger(stored)
     with located(folder.name):
         growth = grow(stored.spec, request.spec, ledger.with_limits(), request.recompute, stored.versions("Python"))
@@ -167,13 +260,7 @@ def _plan(folder: Folder, request: Request) -> tuple[Stored, Ledger, dict[str, s
             raise InputError(f"{error} To go on without it, choose another folder with --out.") from None
         if not unchanged:
             resolve.check(stored.spec)
-    return stored, ledger, growth.outdated
-
-
-def _finished_summary(stored: Stored) -> Any | None:
-    place = stored.folder.place
-    inventory = stored.inventory or {}
-    return read_summary(stored) if all(digest(place.get(key)) == mark for key, mark in inventory.items()) else None
+    return ledger, growth.outdated
 
 
 def read_summary(stored: Stored) -> Any:
@@ -183,14 +270,15 @@ def read_summary(stored: Stored) -> Any:
     return cube
 
 
-def _require_room(stored: Stored, ledger: Ledger) -> None:
-    sizes = {column: bytes_per_replication(stored.spec, column) for column in stored.columns}
-    needed = _LEFT_BY_COMPRESSION * sum(
-        (work.stop - work.start) * sum(sizes[column] for column in work.columns) for work in ledger.all_missing()
-    )
-    if needed > (free := stored.folder.place.free_bytes()):
+def _require_room(runs: Sequence[_Run]) -> None:
+    """The folders of one run are on one disk."""
+    if not runs:
+        return
+    needed = sum(run.missing_bytes() for run in runs)
+    place = runs[0].folder.place
+    if needed > (free := place.free_bytes()):
         raise InputError(
-            f"{stored.url} will not fit on the disk: it needs about {tqdm.format_sizeof(needed, 'B')}, and "
+            f"{place.url} will not fit on the disk: it needs about {tqdm.format_sizeof(needed, 'B')}, and "
             f'{tqdm.format_sizeof(free, "B")} is free. Choose another --out, or set keep = "summary".'
         )
 
@@ -275,96 +363,3 @@ def _gather_leftovers(ledger: Ledger, fan_out: FanOut, job: tasks.Job, lock: Loc
     for (_, shard), _ in fan_out.run_all(job, [(gather_shard, shard) for shard in shards], lock.require):
         ledger.mark_gathered(shard.cell, shard.number)
     ledger.flush(force=True)
-
-
-def _compute(
-    stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, lock: Lock, request: Request, warned: set[str]
-) -> None:
-    works = list(ledger.all_missing())
-    blocks = Blocks(works, stored.chunk, request.block_size)
-    if not blocks.left:
-        return _say(request, "Every replication is stored already. Summarising.")
-    _say(request, _describe(works, stored))
-
-    ready = ReadyShards(ledger)
-
-    def next_task() -> tuple[Any, ...] | None:
-        if shard := ready.take():
-            return gather_shard, shard
-        block = blocks.take(fan_out.workers)
-        return (store_block, block, 2 * blocks.seconds(fan_out.workers)) if block else None
-
-    def take_in(task: tuple[Any, ...], result: Any) -> int:
-        """Returns the number of replications that the task finished."""
-        if task[0] is gather_shard:
-            ledger.mark_gathered(task[1].cell, task[1].number)
-            return 0
-        if differing := sorted(set(result.other_draws) - warned):
-            notify(draws.warning("a worker's NumPy", differing, stored.versions("numpy") or [np.__version__]))
-            warned.update(differing)
-        count = _record(result, stored, ledger, blocks, fan_out.workers)
-        ready.look_at({finished.work.cell for finished in result.block.finished})
-        return count
-
-    layout = "{percentage:3.0f}% |{bar:30}| {n_fmt} of {total_fmt}, {elapsed} spent, {remaining} left"
-    interval = 0.2 if sys.stderr.isatty() else 10
-    with tqdm(
-        total=blocks.left,
-        disable=request.quiet,
-        unit_scale=True,
-        bar_format=layout,
-        mininterval=interval,
-        maxinterval=60,
-        miniters=0,
-    ) as bar:
-        try:
-            for event in fan_out.run(job, next_task):
-                lock.require()
-                bar.update(take_in(*event) if event else 0)
-                ledger.flush()
-        except BaseException:
-            with suppress(Failed):
-                lock.require()
-                ledger.flush(force=True)
-            raise
-    return ledger.flush(force=True)
-
-
-def _describe(works: Sequence[Work], stored: Stored) -> str:
-    added = [work for work in works if FIT not in work.columns]
-    old = sum(work.stop - work.start for work in added)
-    new = sum(work.stop - work.start for work in works) - old
-    parts = []
-    if new:
-        parts.append(f"{new:,} of {sum(map(stored.count, stored.spec.indices())):,} replications")
-    if added:
-        methods = sorted({name for work in added for name in work.columns})
-        parts.append(f"{listing(methods)} for {old:,} stored replications")
-    return f"Computing {', and '.join(parts)}."
-
-
-def _record(result: StoredBlock, stored: Stored, ledger: Ledger, blocks: Blocks, workers: int) -> int:
-    block = result.block
-    if block.environment not in stored.environments:
-        stored.environments = sorted([*stored.environments, block.environment])
-        stored.save()
-    # Parts first: an interrupt in between must not leave work on record without the parcel that holds it.
-    for delivery in result.deliveries:
-        ledger.add_part(delivery)
-    for finished in block.finished:
-        ledger.add(finished)
-    count = sum(finished.work.stop - finished.work.start for finished in block.finished)
-    blocks.learn(count, block.seconds, block.left, workers)
-    return count
-
-
-def _finish(stored: Stored, cube: Any, files: dict[str, bytes], request: Request) -> Any:
-    place = stored.folder.place
-    written = summary.serialise(cube)
-    summary.write(place, written)
-    cube = read_summary(stored)
-    written[FIGURE] = request.draw(cube)
-    place.put(FIGURE, written[FIGURE])
-    stored.inventory = {key: digest(content) for key, content in (files | written).items()}
-    stored.save()
-    return cube

@@ -18,11 +18,11 @@ _RESTART_SECONDS = 15.0
 
 
 class Stalls:
-    """Watches over the tasks of the run with this token. Each function is told of once for each kind of trouble."""
+    """Watches over the tasks that name this watcher. Each function is told of once for each kind of trouble."""
 
-    def __init__(self, cluster: Cluster, token: str) -> None:
+    def __init__(self, cluster: Cluster, watcher: str) -> None:
         self._cluster = cluster
-        self._token = token
+        self._watcher = watcher
         self._looked = 0.0
         self._first_seen: dict[Call, float] = {}
         self._deaths: list[Call] = []
@@ -61,7 +61,7 @@ class Stalls:
         return f"One died in {place}." if count == 1 else f"{count} of them died in {place}."
 
     def _look(self) -> None:
-        calls = set(open_calls(self._cluster.scratch, self._token))
+        calls = set(open_calls(self._cluster.scratch, self._watcher))
         if not self._cluster.is_local:
             calls |= self._cluster.client.sync(self._ask, nanny=True)
             calls |= self._cluster.client.sync(self._ask, nanny=False)
@@ -71,7 +71,7 @@ class Stalls:
 
     async def _ask(self, nanny: bool) -> set[Call]:
         with suppress(OSError, TimeoutError):
-            question = self._cluster.client.run(open_calls, "", self._token, nanny=nanny, on_error="ignore")
+            question = self._cluster.client.run(open_calls, "", self._watcher, nanny=nanny, on_error="ignore")
             answers = await asyncio.wait_for(question, _ANSWER_SECONDS)
             return {Call(*call) for calls in answers.values() for call in calls}
         return set()

@@ -47,6 +47,8 @@ class Job:
     python: str = PYTHON
     # The cluster's folder for passing files, if it has one.
     scratch: str = ""
+    # The name under which the calls of a user's functions are shown there.
+    watcher: str = ""
 
 
 def perform(job: Job, task: Callable[..., Any], *arguments: Any) -> Any:
@@ -67,7 +69,7 @@ def perform(job: Job, task: Callable[..., Any], *arguments: Any) -> Any:
 
 @contextmanager
 def _hosting_users_code(job: Job) -> Iterator[None]:
-    with _USERS_CODE, shown_in(job.scratch, job.token):
+    with _USERS_CODE, shown_in(job.scratch, job.watcher):
         allow_children()
         yield
 

@@ -202,6 +202,8 @@ class Examination:
     calls_for: Robustness = Robustness.NONE
     # A sentence on what was checked.
     scope: str = "The model's fit was not checked."
+    # A dependence between rows that was found, but that no world has. No method can then be shown to hold.
+    untried: str = ""
 
 
 class Integral(NamedTuple):

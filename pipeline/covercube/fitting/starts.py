@@ -22,6 +22,10 @@ _ORDINARY_VALUES = (0.01, 0.1, 1, -1, 10)
 # A candidate is kept if its shape is this far from the others, and changes this much at the next value.
 _DISTINCT = 0.05
 _RESPONSIVE = 1e-3
+# A step of _NUDGE of the way to the next candidate must still change the shape by over _LAST_DIGITS. Otherwise the
+# formula has lost its digits, as (1 + x)^b - 1 has for b = 1e-15, and an ascent would fit rounding errors.
+_NUDGE = 1e-7
+_LAST_DIGITS = 1e-13
 # Shapes further apart than this can have a mode between them. A lone parameter gets candidates until none are.
 _UNRELATED = 0.7
 _LONGEST_LADDER = 3000
@@ -132,15 +136,18 @@ def _keep_distinct(shape: Shape, ladders: list[Array], trials: Array) -> tuple[A
     """Of the trials at which the most parameters affect the shape, some that are far apart; and their shapes."""
     last = _lengths(ladders) - 1
     trials = np.unique(trials.clip(0, last), axis=0)
-    shapes = shape(_values(ladders, trials))
+    values = _values(ladders, trials)
+    shapes = shape(values)
     is_sound = np.isfinite(shapes).all(axis=1)
     if not is_sound.any():
         return trials[:0], shapes[:0]
-    effects = [
-        np.linalg.norm(shape(_values(ladders, np.minimum(trials + move, last))) - shapes, axis=1)
-        for move in np.eye(len(ladders), dtype=int)
-    ]
-    responsive = np.count_nonzero(np.array(effects) > _RESPONSIVE, axis=0)
+    responses = []
+    for move in np.eye(len(ladders), dtype=int):
+        following = _values(ladders, np.minimum(trials + move, last))
+        effect = np.linalg.norm(shape(following) - shapes, axis=1)
+        small_effect = np.linalg.norm(shape(values + _NUDGE * (following - values)) - shapes, axis=1)
+        responses.append((effect > _RESPONSIVE) & (small_effect > _LAST_DIGITS))
+    responsive = np.count_nonzero(responses, axis=0)
     best = np.flatnonzero(is_sound & (responsive == responsive[is_sound].max()))
     kept = best[_farthest_points(shapes[best], is_lone=len(ladders) == 1)]
     return trials[kept], shapes[kept]

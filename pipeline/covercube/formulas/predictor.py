@@ -18,6 +18,12 @@ _ADVICE = {
     "~": "Write only what stands to the right of it",
     "−": 'Type it as "-"',
 }
+# For R's functions that there are not.
+_INSTEAD = {
+    "poly": "Write the powers, as in x + I(x^2)",
+    "relevel": "The first level is the base, so rename it to sort first, or pass a pandas Categorical",
+    "scale": "Write the arithmetic, as in I((x - 50) / 10)",
+}
 
 
 @dataclass(frozen=True)
@@ -194,6 +200,8 @@ class _Reader:
             self.place += 1
         tokens = self.tokens[first : self.place]
         inside = self.text[tokens[0].end() : tokens[-1].start()]
+        if function in _INSTEAD:
+            raise InputError(f"there is no {function}(...). {_INSTEAD[function]}.")
         if function == "offset":
             self.offsets.append(Formula.parse(inside))
             return []

@@ -73,6 +73,12 @@ class Adviser:
             sentences.append(
                 "Too few simulated samples were like yours to judge any method. Ask for more replications."
             )
+        elif untried := self.examination.untried:
+            sentences.append(
+                f"No interval is recommended. Your residuals show {untried}, which the audit cannot simulate in this "
+                "model. The figures above assume independent rows, and may be far too high. Reduce dependent rows to "
+                "one, by their sum or mean, and audit again."
+            )
         elif best := self.best(coverage):
             sentences += self._recommendation(best, {name: coverage[name] for name in judged})
         else:
@@ -87,10 +93,13 @@ class Adviser:
 
     def _recommendation(self, best: str, coverage: Mapping[str, Coverage]) -> list[str]:
         one = coverage[best]
+        result = self.inference.methods[best]
         sentences = [
-            f"Report {title_of(best)}: {self.inference.methods[best].set}. For samples like yours it covers "
+            f"Report {title_of(best)}: {result.set}. For samples like yours it covers "
             f"{100 * one.at_estimate:.1f}% of the time, and at least {100 * one.lowest:.1f}% in every world tried."
         ]
+        if math.isfinite(result.standard_error):
+            sentences.append(f"The estimate's standard error by {title_of(best)} is {result.standard_error:.4g}.")
         if short := [_shortfall(title_of(name), other) for name, other in coverage.items() if other.verdict == NO]:
             sentences.append(f"These fall short of {self._level}: {listing(short, 20)}.")
         return sentences

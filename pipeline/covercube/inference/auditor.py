@@ -15,7 +15,7 @@ from covercube.inference.audit import Audit
 from covercube.inference.infer import Question, judge
 from covercube.inference.nuisance import nuisance_worlds
 from covercube.inference.replica import replicate
-from covercube.inference.verdicts import UNDECIDED, Counts, Coverage, coverage_of
+from covercube.inference.verdicts import UNDECIDED, Counts, Coverage, coverage_of, unproven
 from covercube.methods.base import Method
 from covercube.study.study import Study
 
@@ -140,16 +140,17 @@ class Auditor:
         self._studies[world.name] = study
         return True
 
-    def audit(self, folder: str, run: Callable[[Study, str], Any]) -> Audit:
-        """`run` brings a folder up to a study, and returns its summary."""
+    def audit(self, folder: str, run: Callable[[Mapping[str, Study]], Mapping[str, Any]]) -> Audit:
+        """`run` brings each folder up to its study, and returns their summaries."""
         trials = {
             name: _Trial(study, folder if name == MODEL else f"{folder.rstrip('/')}/worlds/{name}")
             for name, study in self._studies.items()
         }
         waiting = list(trials.values())
         for growths in range(_MOST_GROWTHS + 1):
+            cubes = run({trial.folder: trial.study for trial in waiting})
             for trial in waiting:
-                trial.cube = run(trial.study, trial.folder)
+                trial.cube = cubes[trial.folder]
             coverage = self._coverage(trials)
             open_worlds = dict.fromkeys(
                 self._trial_of(method, world)
@@ -157,11 +158,13 @@ class Auditor:
                 for world, verdict in coverage[method].verdicts.items()
                 if verdict == UNDECIDED and not (world == MODEL and method in self._integrals)
             )
-            if not self._may_grow or growths == _MOST_GROWTHS:
+            if not self._may_grow or growths == _MOST_GROWTHS or self._examination.untried:
                 break
             waiting = [trials[name] for name in open_worlds if trials[name].grow()]
             if not waiting:
                 break
+        if self._examination.untried:
+            coverage = {method: unproven(one) for method, one in coverage.items()}
         worlds = [*self._examination.worlds, *(world for own in self._varied.values() for world in own)]
         return Audit(
             self.inference,

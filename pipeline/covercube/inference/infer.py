@@ -197,6 +197,8 @@ def judge(
     value = float(samples.estimate[0]) if null is None else float(null)
     notes = [*question.notes, *observation.notes, *samples.doubts(), *choice.notes]
     notes += _robust_notes(question, observation, built_in)
+    if observation.interest not in question.family.parameters and "wald" in built_in:
+        notes.append("Wald: by the delta method. Unlike r, it changes with the scale on which the interest is written.")
     if twins := tied_estimates(samples):
         notes.append(describe_tie(observation, twins))
     results = ByMethod()

@@ -71,7 +71,8 @@ def replicate(observation: Observation, keys: Mapping[str, Any], shared: Mapping
         if twins := tied_estimates(samples):
             raise InputError(f"there is no one fitted model to simulate from. {describe_tie(observation, twins)}")
     name = samples.design.options.ancillary
-    study = Study(**keys, **shared, title=f"Audit of {observation.interest}", ancillary={"name": name})
+    world = "as [simulate_from] says" if keys.get("simulate_from") else "if the model is right"
+    study = Study(**keys, **shared, title=f"Audit of {observation.interest}, {world}", ancillary={"name": name})
     spec = study._spec
     centre = {
         axis: min(values, key=lambda value: abs(value - observation.centre.get(axis, 0)))

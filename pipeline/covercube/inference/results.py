@@ -147,8 +147,15 @@ class Inference(Displayed):
     def to_json(self) -> str:
         return json.dumps(self.to_dict())
 
+    @property
+    def _has_own_errors(self) -> bool:
+        return any(math.isfinite(one.standard_error) for one in self.methods.values())
+
     def heading(self) -> list[str]:
         error = f" (standard error {self.standard_error:.4g})" if math.isfinite(self.standard_error) else ""
+        if error and self._has_own_errors:
+            # Those of least squares divide by n - p, and not by n.
+            error += ", by maximum likelihood"
         others = ", ".join(f"{name} = {value:.6g}" for name, value in self.estimates.items() if name != self.interest)
         facts = [
             f"{_DIAGNOSTICS[name]} {value:{'.0f' if value % 1 == 0 else '.5g'}}"
@@ -173,13 +180,16 @@ class Inference(Displayed):
             [title_of(name), "-" if math.isnan(one.p_value) else f"{one.p_value:.4g}", one.status, one.describe_set()]
             for name, one in self.methods.items()
         ]
-        if any(math.isfinite(one.standard_error) for one in self.methods.values()):
+        if self._has_own_errors:
             header[1:1] = ["standard error", "df"]
             for row, one in zip(rows, self.methods.values(), strict=True):
                 row[1:1] = [f"{value:.4g}" if math.isfinite(value) else "-" for value in (one.standard_error, one.df)]
         notes = [*self.notes, *names_note(self.methods)]
         if self.null is None:
-            notes.append(f"0 is outside the domain of {self.interest}, so p-values need a null value.")
+            notes.append(
+                f"0 is outside the domain of {self.interest}, so p-values need a null value. "
+                "Give one by --null, or null= in Python."
+            )
         return self.heading(), [header, *rows], notes
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -81,6 +81,11 @@ def coverage_of(worlds: Mapping[str, Counts], centre: Counts, overall: float, le
         by_world=by_world,
         verdicts=verdicts,
     )
+
+
+def unproven(coverage: Coverage) -> Coverage:
+    """When a world could not be tried, a method may still fail but cannot be said to hold."""
+    return replace(coverage, holds=False, verdict=UNDECIDED) if coverage.holds else coverage
 
 
 def least(rates: list[Rate]) -> Rate:

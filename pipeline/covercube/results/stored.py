@@ -57,14 +57,15 @@ _VARIABLES = {
 
 
 @contextmanager
-def storage_errors(folder: str = "FOLDER") -> Iterator[None]:
-    """Turn the storage package's errors into covercube's."""
+def storage_errors(*folders: str) -> Iterator[None]:
+    """Turn the storage package's errors, in any of these folders, into covercube's."""
     try:
         yield
     except Refused as error:
         raise InputError(str(error)) from None
     except Damaged as error:
-        raise RunError(f"{error}. Restore it with: covercube verify {folder} --repair") from None
+        commands = "; ".join(f"covercube verify {folder} --repair" for folder in folders or ["FOLDER"])
+        raise RunError(f"{error}. Restore it with: {commands}") from None
     except Failed as error:
         raise RunError(f"{error} Finished work is kept: mend the cause and run the same command again.") from None
 

@@ -26,6 +26,11 @@ def is_shorthand(model: Any) -> bool:
 
 def expand(text: str, law: str | None) -> Definition:
     law = str(law or "normal").lower().replace("-", "_")
+    if law.startswith("quasi"):
+        raise InputError(
+            f'"{law}" has no likelihood. For overdispersed counts, use negative_binomial. For proportions, fit them by '
+            "least squares, with a robust interval."
+        )
     if law not in _LAWS:
         raise InputError(f'"{law}" is not a law for a formula with ~. {suggest(law, _LAWS)} A model file has more.')
     response, _, terms = (part.strip() for part in text.partition("~"))

@@ -20,6 +20,7 @@ from covercube.families.checks.tails import tails
 from covercube.families.checks.variances import PERMUTATIONS, unequal_variances
 from covercube.families.checks.wording import (
     MOST_SUSPECTS,
+    NEIGHBOURS,
     leverage_warnings,
     serial_warning,
     sharing_warning,
@@ -60,6 +61,7 @@ class Examiner:
     warnings: list[str] = field(default_factory=list)
     worlds: list[World] = field(default_factory=list)
     calls_for: Robustness = Robustness.NONE
+    untried: str = ""
     # Later worlds keep the unequal variances: these keys of [simulate_from] and [covariates], and this scale.
     _truth: dict[str, str] = field(default_factory=dict)
     _covariates: dict[str, Any] = field(default_factory=dict)
@@ -81,7 +83,8 @@ class Examiner:
             self._check_neighbours(even)
         if self.is_normal:
             self._check_tails(even, is_simulated=not is_grouped)
-        return Examination(self.warnings, self.worlds, self.calls_for, "The checks cannot show that the mean is right.")
+        scope = "The checks cannot show that the mean is right."
+        return Examination(self.warnings, self.worlds, self.calls_for, scope, self.untried)
 
     def _add_world(
         self, name: str, description: str, remedy: str, truth: Mapping[str, str], covariates: Mapping[str, Any]
@@ -167,6 +170,8 @@ class Examiner:
             description = f"neighbouring errors with the correlation {correlation:.2f}"
             truth = {"correlation": f"ar1({correlation:.3f})"}
             self._add_world("serial", description, f"Mend the mean, or {remedy}.", truth, {})
+        else:
+            self.untried = NEIGHBOURS
 
     def _check_tails(self, even: Residuals, is_simulated: bool) -> None:
         found = tails(even)

@@ -13,6 +13,7 @@ from covercube.numerics.grouping import Grouping
 _HIGH_LEVERAGE = 0.5
 _TIMES_THE_MEAN = 3.0
 MOST_SUSPECTS = 3
+NEIGHBOURS = "a correlation between neighbouring rows"
 _AS_A_TERM = "If it is a predictor, and no consequence of the one in question, add it as a term."
 
 

@@ -9,10 +9,17 @@ from scipy.special import chdtrc
 from covercube.distributions.registry import LAWS
 from covercube.distributions.responses import Disturbed
 from covercube.families.base import Examination, World
-from covercube.families.checks.dependence import FEWEST_CLUSTERS, serial_correlation, sharing, suspect_columns
+from covercube.families.checks.dependence import (
+    FEWEST_CLUSTERS,
+    serial_correlation,
+    sharing,
+    suspect_columns,
+    within_loading,
+)
 from covercube.families.checks.residuals import LEAST_FREEDOM, WARNED, Residuals, p_text, slopes_of
 from covercube.families.checks.wording import (
     MOST_SUSPECTS,
+    NEIGHBOURS,
     leverage_warnings,
     serial_warning,
     sharing_warning,
@@ -30,7 +37,7 @@ _MOST_SPREAD = 3.0
 _NO_VARIANCE = 1e-9
 _FOR_UNLIMITED = "Use the negative binomial law, or add the terms that are missing."
 _FOR_LIMITED = "Add the terms that are missing, or fit the proportions by least squares with a robust interval."
-_NO_METHOD = "no interval here allows for that: sum each group to one row"
+_NO_METHOD = "no interval here allows for that: reduce each group to one row"
 
 
 def examine(
@@ -66,46 +73,63 @@ def examine(
     disturbed = process.law.disturbed(known)
     warnings = leverage_warnings(residuals)
     worlds = []
-    if disturbed:
+    if disturbed and np.any(disturbed.own_share):
         loading = disturbed.slope / scale
         size = (int(np.clip(2e6 // len(ones), 50, 1000)), len(ones))
         simulated = (process.law.draw(np.random.default_rng(0), size, *known.values()) - mean) / scale
-        p_value, spread = _overdispersion(residuals, simulated, loading**2 * disturbed.own_share)
+        weights = loading**2 * disturbed.own_share
+        p_value, noise_variance = _overdispersion(residuals, simulated, weights)
         times = residuals.errors @ residuals.errors / residuals.regressors.freedom
         description = f"{times:.2g} times the variance that the {law.name} law allows"
         remedy = _FOR_UNLIMITED if np.all(np.isinf(process.law.largest(known))) else _FOR_LIMITED
         if p_value < _OPEN:
+            spread = _spread(disturbed, noise_variance, weights**2)
             worlds.append(World("overdispersion", description, _disturbed(model, keys, disturbed, spread), remedy))
         if p_value < 2 * WARNED:
             warnings.append(f"The counts are overdispersed ({p_text(p_value)}): they have {description}. {remedy}")
     suspects = suspect_columns(residuals, others)
     warnings += [sharing_warning(*suspect, _NO_METHOD) for suspect in suspects[:MOST_SUSPECTS]]
     clustered = [suspect for suspect in suspects if suspect.groups.count >= FEWEST_CLUSTERS]
+    untried = f'clusters by "{clustered[0].name}"' if clustered and not disturbed else ""
     if clustered and disturbed:
         name, groups, _ = clustered[0]
+        loading = disturbed.slope / scale
         size_of_loading = math.sqrt(np.mean(loading**2))
         share = sharing(residuals, groups, loading / size_of_loading).correlation
-        spread = math.sqrt(share * np.mean(residuals.errors**2)) / size_of_loading
-        remedy = f'Sum each group of "{name}" to one row, or add it as a term.'
+        spread = _spread(disturbed, share * float(np.mean(residuals.errors**2)) / size_of_loading**2, loading**4)
+        # A term for each group would take up an effect that is constant within them.
+        as_a_term = "" if within_loading(residuals, groups) is None else ", or add the column as a category"
+        remedy = f'Reduce each group of "{name}" to one row, by its sum or mean{as_a_term}.'
         worlds.append(
             World("clusters", f'clusters by "{name}"', _disturbed(model, keys, disturbed, spread, groups), remedy)
         )
     correlation, p_value = serial_correlation(residuals)
     if p_value < WARNED and not suspects:
         warnings.append(serial_warning(correlation, p_value, "no interval here allows for that"))
-    return Examination(warnings, worlds, scope="The checks cannot show that the model is right.")
+        untried = NEIGHBOURS
+    return Examination(warnings, worlds, scope="The checks cannot show that the model is right.", untried=untried)
 
 
 def _overdispersion(residuals: Residuals, simulated: Array, weights: Array) -> tuple[float, float]:
-    """The score test's p-value, by a χ² law with the moments of Σ w e² in simulated residuals; and the spread."""
+    """The score test's p-value, by a χ² law with the simulated moments of Σ w e²; and the noise's variance."""
     if not weights.any():
         return 1.0, 0.0
     design = residuals.regressors
     null = LeastSquares(design, simulated).residuals ** 2 @ weights
     observed = residuals.errors**2 @ weights
     freedom = 2 * null.mean() ** 2 / null.var()
-    squared_spread = max(observed - null.mean(), 0) / (weights**2 @ np.nan_to_num(design.slack[0]) ** 2)
-    return float(chdtrc(freedom, freedom * observed / null.mean())), math.sqrt(math.log1p(squared_spread))
+    noise_variance = max(observed - null.mean(), 0) / (weights**2 @ np.nan_to_num(design.slack[0]) ** 2)
+    return float(chdtrc(freedom, freedom * observed / null.mean())), float(noise_variance)
+
+
+def _spread(disturbed: Disturbed, noise_variance: float, weights: Array) -> float:
+    """The spread at which the rows' noise has this variance, on weighted average."""
+    from scipy.optimize import brentq
+
+    def excess(spread: float) -> float:
+        return float(np.sum(weights * (disturbed.noise_variance(spread) - noise_variance)))
+
+    return float(brentq(excess, 0, _MOST_SPREAD)) if excess(_MOST_SPREAD) > 0 else _MOST_SPREAD
 
 
 def _disturbed(
@@ -120,7 +144,7 @@ def _disturbed(
     if groups:
         covariates[names["cluster"]] = groups.codes.tolist()
         noise["per"] = names["cluster"]
-    law = disturbed.law.format(**names, spread=f"{min(spread, _MOST_SPREAD):.4g}")
+    law = disturbed.law.format(**names, spread=f"{spread:.4g}")
     return keys | {
         "covariates": keys["covariates"] | covariates | {names["noise"]: noise},
         "simulate_from": {"samples": {sample: {"distribution": law}}},

@@ -58,8 +58,9 @@ class LikelihoodModel:
     ) -> None:
         if "cluster" in table:
             raise InputError(
-                "clusters are for a regression and for iv: no interval of the likelihood family allows for them. Sum "
-                "each cluster to one row, add it as a term with C(), or fit a linear mean."
+                "clusters are for a regression and for iv: no interval of the likelihood family allows for them. "
+                "Reduce each cluster to one row, or fit a linear mean. If the term in question varies within clusters, "
+                "you may add them as a term with C()."
             )
         self._keys = keys = validated(_ModelTable, table, "model")
         self.table = keys.model_dump(exclude_none=True)

@@ -1,6 +1,7 @@
 """Regression as a family: y = mean + scale × error, with nuisance parameters."""
 
 import copy
+import re
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -77,7 +78,13 @@ class RegressionFamily(Family):
         return self.model.ends(name)
 
     def interest_named(self, text: str) -> str:
-        return super().interest_named(self.model.parameter_named(text))
+        name = self.model.parameter_named(text)
+        if name not in self.parameters and re.search(r"[-+*/(]", text) and any(one in text for one in self.parameters):
+            raise InputError(
+                f'"{text}" is not a parameter. In a regression the interest is one parameter, and no formula. '
+                f"{suggest(text, self.parameters)} For a contrast, make one of its levels the first."
+            )
+        return super().interest_named(name)
 
     def with_data(self, source: DataSource, settings: Mapping[str, float]) -> "RegressionFamily":
         model = self.model

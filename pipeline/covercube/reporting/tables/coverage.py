@@ -16,6 +16,7 @@ from covercube.reporting.tables.rows import TableRows, caption_of
 # Simulation and quadrature disagree beyond this many standard errors, plus the quadrature's own error.
 _DISAGREEMENT = 4.0
 _QUADRATURE_ERROR = 2e-4
+_SIDES = "too low: the true value lies below the set. too high: above it."
 
 
 def _places(rows: TableRows, found: Cube, axes: Sequence[str]) -> list[str]:
@@ -44,7 +45,7 @@ def coverage_table(cube: Cube) -> Table:
         rows.coverage("worst_bin_coverage", "worst bin" if binned else "", found),
         Column("worst_bin", "which is" if binned else "", _places(rows, found, [])),
     ]
-    notes = []
+    notes = [] if binned else [_SIDES]
     if binned:
         notes.append(
             f"The worst bin of a ({cube.attrs['ancillary']}) has at least {cubes.well_filled(cube):,} answers, "
@@ -77,7 +78,7 @@ def disagreements(cube: Cube) -> Any:
 def bins_table(cube: Cube) -> Table:
     axes = cubes.cell_axes(cube)
     rows = TableRows(cubes.with_undefined_bin(cube), [*axes, "level", "a", "ci_method"])
-    notes = remarks(cube)
+    notes = [_SIDES, *remarks(cube)]
     columns = [
         *rows.labels(),
         rows.column("answered_count", "answers" if cubes.is_binned(cube) else "", exact=True),

@@ -116,6 +116,9 @@ def _notes(cube: Cube, chosen: Sequence[Measure]) -> list[str]:
         if one.errors is not None and one.errors.notnull().any()
     ]
     notes = [f"Monte Carlo errors are at most {', '.join(largest)}."] if largest else []
+    lacks_lengths = any(one.name.endswith("length") and one.values.isnull().any() for one in chosen)
+    if lacks_lengths and not cubes.study_tables(cube)["sets"]:
+        notes.append("A method that gives only p-values, as the built-in ones do, has lengths only with sets = true.")
     rates = cube[f"{cubes.overall_prefix(cube)}failure_rate"]
     most = rates.max([axis for axis in rates.dims if axis != "ci_method"]).values.tolist()
     for name, rate in zip(cubes.methods_of(cube), most, strict=True):
