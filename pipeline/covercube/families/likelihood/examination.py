@@ -1,13 +1,14 @@
 """The audit's checks of a likelihood with one sample: overdispersion, leverage, and rows that share their errors."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc
 
 from covercube.distributions.registry import LAWS
-from covercube.distributions.responses import Disturbed
+from covercube.distributions.responses import Disturbed, ResponseLaw
 from covercube.families.base import Examination, World
 from covercube.families.checks.dependence import (
     FEWEST_CLUSTERS,
@@ -70,44 +71,75 @@ def examine(
     if residuals.regressors.freedom < LEAST_FREEDOM or not residuals.errors.any():
         return Examination(scope="There are too few residuals to check the model.")
     known = {key: np.ravel(argument) * ones for key, argument in process.known(values).items()}
-    disturbed = process.law.disturbed(known)
-    warnings = leverage_warnings(residuals)
-    worlds = []
-    if disturbed and np.any(disturbed.own_share):
-        loading = disturbed.slope / scale
-        size = (int(np.clip(2e6 // len(ones), 50, 1000)), len(ones))
-        simulated = (process.law.draw(np.random.default_rng(0), size, *known.values()) - mean) / scale
-        weights = loading**2 * disturbed.own_share
+    return _Fit(model, keys, law.name, process.law, known, mean, scale, residuals).examination(others)
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """The law's arguments, the mean and the standard deviation of each row at the estimate; and Pearson's residuals."""
+
+    model: LikelihoodModel
+    keys: dict[str, Any]
+    law_name: str
+    law: ResponseLaw
+    arguments: Arrays
+    mean: Array
+    scale: Array
+    residuals: Residuals
+
+    def examination(self, others: Arrays) -> Examination:
+        disturbed = self.law.disturbed(self.arguments)
+        warnings = leverage_warnings(self.residuals)
+        worlds: list[World] = []
+        untried = ""
+        if disturbed and np.any(disturbed.own_share):
+            found = self._check_dispersion(disturbed)
+            warnings += found.warnings
+            worlds += found.worlds
+        suspects = suspect_columns(self.residuals, others)
+        warnings += [sharing_warning(*suspect, _NO_METHOD) for suspect in suspects[:MOST_SUSPECTS]]
+        clustered = [suspect for suspect in suspects if suspect.groups.count >= FEWEST_CLUSTERS]
+        if clustered and disturbed:
+            worlds.append(self._clustered_world(disturbed, clustered[0].name, clustered[0].groups))
+        elif clustered:
+            untried = f'clusters by "{clustered[0].name}"'
+        correlation, p_value = serial_correlation(self.residuals)
+        if p_value < WARNED and not suspects:
+            warnings.append(serial_warning(correlation, p_value, "no interval here allows for that"))
+            untried = NEIGHBOURS
+        return Examination(warnings, worlds, scope="The checks cannot show that the model is right.", untried=untried)
+
+    def _check_dispersion(self, disturbed: Disturbed) -> Examination:
+        residuals = self.residuals
+        n = len(self.mean)
+        size = (int(np.clip(2e6 // n, 50, 1000)), n)
+        simulated = (self.law.draw(np.random.default_rng(0), size, *self.arguments.values()) - self.mean) / self.scale
+        weights = (disturbed.slope / self.scale) ** 2 * disturbed.own_share
         p_value, noise_variance = _overdispersion(residuals, simulated, weights)
         times = residuals.errors @ residuals.errors / residuals.regressors.freedom
-        description = f"{times:.2g} times the variance that the {law.name} law allows"
-        remedy = _FOR_UNLIMITED if np.all(np.isinf(process.law.largest(known))) else _FOR_LIMITED
+        description = f"{times:.2g} times the variance that the {self.law_name} law allows"
+        remedy = _FOR_UNLIMITED if np.all(np.isinf(self.law.largest(self.arguments))) else _FOR_LIMITED
+        warnings = []
+        worlds = []
         if p_value < _OPEN:
             spread = _spread(disturbed, noise_variance, weights**2)
-            worlds.append(World("overdispersion", description, _disturbed(model, keys, disturbed, spread), remedy))
+            keys = _disturbed(self.model, self.keys, disturbed, spread)
+            worlds.append(World("overdispersion", description, keys, remedy))
         if p_value < 2 * WARNED:
             warnings.append(f"The counts are overdispersed ({p_text(p_value)}): they have {description}. {remedy}")
-    suspects = suspect_columns(residuals, others)
-    warnings += [sharing_warning(*suspect, _NO_METHOD) for suspect in suspects[:MOST_SUSPECTS]]
-    clustered = [suspect for suspect in suspects if suspect.groups.count >= FEWEST_CLUSTERS]
-    untried = f'clusters by "{clustered[0].name}"' if clustered and not disturbed else ""
-    if clustered and disturbed:
-        name, groups, _ = clustered[0]
-        loading = disturbed.slope / scale
+        return Examination(warnings, worlds)
+
+    def _clustered_world(self, disturbed: Disturbed, name: str, groups: Grouping) -> World:
+        residuals = self.residuals
+        loading = disturbed.slope / self.scale
         size_of_loading = math.sqrt(np.mean(loading**2))
         share = sharing(residuals, groups, loading / size_of_loading).correlation
         spread = _spread(disturbed, share * float(np.mean(residuals.errors**2)) / size_of_loading**2, loading**4)
         # A term for each group would take up an effect that is constant within them.
         as_a_term = "" if within_loading(residuals, groups) is None else ", or add the column as a category"
         remedy = f'Reduce each group of "{name}" to one row, by its sum or mean{as_a_term}.'
-        worlds.append(
-            World("clusters", f'clusters by "{name}"', _disturbed(model, keys, disturbed, spread, groups), remedy)
-        )
-    correlation, p_value = serial_correlation(residuals)
-    if p_value < WARNED and not suspects:
-        warnings.append(serial_warning(correlation, p_value, "no interval here allows for that"))
-        untried = NEIGHBOURS
-    return Examination(warnings, worlds, scope="The checks cannot show that the model is right.", untried=untried)
+        keys = _disturbed(self.model, self.keys, disturbed, spread, groups)
+        return World("clusters", f'clusters by "{name}"', keys, remedy)
 
 
 def _overdispersion(residuals: Residuals, simulated: Array, weights: Array) -> tuple[float, float]:

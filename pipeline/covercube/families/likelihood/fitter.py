@@ -15,7 +15,9 @@ from covercube.families.likelihood.constraint import PLAIN, Constraint
 from covercube.families.likelihood.departure import new_tangent
 from covercube.families.likelihood.interest import Interest
 from covercube.families.likelihood.model import LikelihoodModel
-from covercube.families.likelihood.planning import Plan, Planner
+from covercube.families.likelihood.obstacles import awkward_parameters
+from covercube.families.likelihood.planning import Plan, plan_rescue, plan_search
+from covercube.families.likelihood.scouting import Scout
 from covercube.families.likelihood.structure import PARAMETER, number_of
 from covercube.families.likelihood.workspace import CRUDE_ROW, DATA_ROWS, EVENT_ROW, PREDICTORS, RESPONSE_ROW, Batch
 from covercube.fitting.edges import courses
@@ -65,13 +67,14 @@ class Fitter:
             metric=np.zeros((size, size)),
             direction=np.zeros(size),
         )
-        whole = {formula.name for process in model.fitted.values() for formula in process.arguments.values()}
-        self.planner = Planner(
+        arguments = {formula.name for process in model.fitted.values() for formula in process.arguments.values()}
+        whole = [place for place, name in enumerate(self.names) if name in arguments and self._has_natural_domain(name)]
+        self.scout = Scout(
             self.compiled,
             list(self.sizes.values()),
             Batch(self.data(responses, columns), self.covariates),
             self.constraint,
-            [place for place, name in enumerate(self.names) if name in whole and self._has_natural_domain(name)],
+            awkward_parameters(self.compiled, self.constraint.bounds, whole),
             self.guess,
             np.isin(self.names, interest.involved),
         )
@@ -161,15 +164,15 @@ class Fitter:
 
     @cached_property
     def full_plan(self) -> Plan:
-        return self.planner.plan(self.likelihood, np.nan)
+        return plan_search(self.scout, self.likelihood, np.nan)
 
     @cached_property
     def constrained_plan(self) -> Plan:
         known = self.guess
         if np.isnan(known).any():
-            known = np.where(np.isnan(known), self.planner.generic_points[0], known)
+            known = np.where(np.isnan(known), self.scout.generic_points[0], known)
         value = float(np.nan_to_num(self.interest.value(known, self.settings)))
-        plan = self.planner.plan(self.likelihood, value, self.interest.has_walls)
+        plan = plan_search(self.scout, self.likelihood, value, self.interest.has_walls)
         # A curved surface can cut a hill with one top in several places.
         return plan._replace(has_one_mode=plan.has_one_mode and len(self.interest.involved) == 1)
 
@@ -181,7 +184,7 @@ class Fitter:
         hints = np.ascontiguousarray(np.where(np.isfinite(hints).all(axis=1, keepdims=True), hints, np.nan))
         batches.maximise_all(plan.objective, plan.search, batch, rows, values, hints, plan.has_one_mode, found)
         if plan.objective.is_walled and len(lost := np.flatnonzero(found.status == FAILED)):
-            rescue = self.planner.rescue(plan)
+            rescue = plan_rescue(self.scout, plan)
             again = found.take(lost)
             no_hints = np.full_like(hints[lost], np.nan)
             batches.maximise_all(
@@ -199,7 +202,7 @@ class Fitter:
     @cached_property
     def units(self) -> Array:
         """The size of each parameter's standard error at an ordinary point."""
-        metric = self.metric(self.planner.typical, self.planner.generic_points[0])
+        metric = self.metric(self.scout.typical, self.scout.generic_points[0])
         return np.asarray(np.nan_to_num(metric.diagonal() ** -0.5, posinf=0))
 
     def courses(self, found: Maxima) -> Array:
@@ -208,7 +211,7 @@ class Fitter:
     def trial_points(self) -> Iterator[Array]:
         """The guess first, since the others take a search."""
         yield self.guess
-        yield from self.planner.generic_points
+        yield from self.scout.generic_points
 
     def metric(self, batch: Batch, theta: Array) -> Array:
         """The natural metric of the first sample, which is singular where the parameters are not identified."""

@@ -28,7 +28,7 @@ def require_identified(fitter: Fitter, draws: Sequence[Columns], when: str, roun
                 raise collinear_terms(clauses[0], when, f"samples.{sample}")
     names = None
     for columns in draws:
-        batch = Batch(fitter.planner.typical.data, fitter.stack(columns, 1))
+        batch = Batch(fitter.scout.typical.data, fitter.stack(columns, 1))
         for theta in fitter.trial_points():
             metric = fitter.metric(batch, theta)
             if np.isfinite(metric).all() and not (names := tangled(metric, fitter.names)):

@@ -41,7 +41,7 @@ def observe(data: RealData, interest_name: str, options: Options) -> Observation
         require_identified(fitter, [columns], "by these data", data.rounding)
         cell = Cell(np.nan, values)
         design = LikelihoodDesign(cell, options, fitter, simulator, {}, typical, testable_ends(model, interest, values))
-        return design.fit({"data": fitter.planner.typical.data}, range(1))
+        return design.fit({"data": fitter.scout.typical.data}, range(1))
 
     samples = fitted(values)
     has_one_mode = samples.fitter.full_plan.has_one_mode
