@@ -95,7 +95,7 @@ def recondition(
     """
     from covercube.api.running import coverage_figure
     from covercube.execution import runner
-    from covercube.execution.choice import choose_cluster
+    from covercube.execution.choice import choose_cluster, is_chosen
     from covercube.execution.clusters import NoCluster
     from covercube.results import reconditioned
     from covercube.results.stored import opened
@@ -112,9 +112,8 @@ def recondition(
         name = stored.spec.ancillary if is_own else statistic.label
     label = reconditioned.checked_label(name)
     bounds = None if edges is None else increasing_edges(plain(edges))
-    is_chosen = any(option is not None for option in where.values())
     with choose_cluster(**where) as cluster:
-        is_brief = not is_chosen and reconditioned.is_brief(stored, statistic)
+        is_brief = not is_chosen(where) and reconditioned.is_brief(stored, statistic)
         return runner.recondition(
             stored, label, statistic, bounds, NoCluster() if is_brief else cluster, coverage_figure
         )

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from covercube.errors import InputError, located, path_text
-from covercube.execution.choice import choose_cluster
+from covercube.execution.choice import choose_cluster, is_chosen
 from covercube.execution.clusters import Cluster, NoCluster
 from covercube.execution.estimate import Estimate, are_quick, estimate
 from covercube.execution.runner import Request, execute, execute_all
@@ -61,7 +61,7 @@ def runner(
     """A function that runs studies, by folder, on one cluster. Until workers are needed, it uses this process."""
     _require_block_size(block_size)
     names = [recompute] if isinstance(recompute, str) else list(recompute)
-    has_workers = any(option is not None for option in where.values())
+    has_workers = is_chosen(where)
     seen: set[str] = set()
     with choose_cluster(**where) as cluster:
 

@@ -33,17 +33,17 @@ class Blocks:
 
     def take(self, workers: int) -> list[Work]:
         """The next block; empty if nothing is left. Blocks shrink near the end, so that workers finish together."""
-        room = self._fixed or max(min(self._size, self.left / (2 * max(workers, 1))), 1)
+        wanted = self._fixed or max(min(self._size, self.left / (2 * max(workers, 1))), 1)
         block = []
-        while self._queue and room > 0:
+        while self._queue and wanted > 0:
             work = self._queue.popleft()
-            stop = min(work.stop, math.ceil((work.start + room) / self._chunk) * self._chunk)
+            stop = min(work.stop, math.ceil((work.start + wanted) / self._chunk) * self._chunk)
             if self._is_kept_whole(work, workers):
                 stop = work.stop
             if stop < work.stop:
                 self._queue.appendleft(work._replace(start=stop))
             block.append(work._replace(stop=stop))
-            room -= stop - work.start
+            wanted -= stop - work.start
             self.left -= stop - work.start
         return block
 

@@ -9,6 +9,11 @@ from covercube.execution.local import LocalCluster
 from covercube.execution.queues import QueueCluster
 
 
+def is_chosen(where: Mapping[str, Any]) -> bool:
+    """Whether the user said where to run. If not, brief work stays in this process."""
+    return any(option is not None for option in where.values())
+
+
 def choose_cluster(
     workers: int | None = None,
     scheduler: str | None = None,

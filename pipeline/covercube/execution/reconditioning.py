@@ -48,7 +48,7 @@ class Reconditioner:
         errors = self._compute_values(view)
         trial = np.concatenate([view.ancillaries(cell, 0) for cell in view.spec.spread(SAMPLED_CELLS)])
         if np.isnan(trial).all():
-            view.place.delete(*map(view.key, view.spans()))
+            view.place.delete(*map(view.key, view.files()))
             view.place.remove_if_empty(VALUES, "")
             cause = f" It raised {errors[0]}" if errors else " The model may have no such quantity"
             raise InputError(f'"{statistic.title}" is undefined in every sample that was tried.{cause}.')
@@ -61,7 +61,7 @@ class Reconditioner:
         cube.attrs |= self._attributes(view)
         summary.write(view.place, summary.serialise(cube))
         view.place.put(RECORD, view.record())
-        view.place.delete(*set(view.place.keys(VALUES)) - set(map(view.key, view.spans())))
+        view.place.delete(*set(view.place.keys(VALUES)) - set(map(view.key, view.files())))
         cube = summary.read(view.place)
         assert cube is not None
         view.place.put(FIGURE, self.draw(cube))
@@ -84,8 +84,8 @@ class Reconditioner:
         return tasks.Job(__version__, self.lock.key, self.lock.token, pickle.dumps(view), uuid.uuid4().int)
 
     def _compute_values(self, view: Reconditioned) -> list[str]:
-        spans = batches(list(view.spans()), _DRAWING_COST * view.most_replications, self.fan_out.workers)
-        done = self.fan_out.run_all(self._job(view), [(compute_values, batch) for batch in spans], self.lock.require)
+        files = batches(list(view.files()), _DRAWING_COST * view.most_replications, self.fan_out.workers)
+        done = self.fan_out.run_all(self._job(view), [(compute_values, batch) for batch in files], self.lock.require)
         return [messages[0] for _, messages in done if messages]
 
     def refresh(self) -> None:

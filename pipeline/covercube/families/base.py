@@ -364,7 +364,7 @@ def plausible_values(estimate: float, error: float, lower: float, upper: float) 
     if not 0 < error < np.inf:
         return []
     steps = np.arange(-2, 3)
-    room = np.where(steps < 0, estimate - lower, upper - estimate)
-    moves = np.sign(steps) * np.minimum(np.abs(steps) * error, room * (1 - 0.5 ** np.abs(steps)).clip(1e-9))
+    to_edge = np.where(steps < 0, estimate - lower, upper - estimate)
+    moves = np.sign(steps) * np.minimum(np.abs(steps) * error, to_edge * (1 - 0.5 ** np.abs(steps)).clip(1e-9))
     digits = 2 - int(np.floor(np.log10(np.abs(np.diff(moves)).min())))
     return [round(float(estimate + move), digits) for move in moves]

@@ -147,10 +147,10 @@ class ProfiledSamples(Samples):
 
     def outward(self, centre: Array, error: Array, multiples: Array) -> Array:
         """A row of values for each sample, at these multiples of its error. Steps shrink toward a finite edge."""
-        room = np.where(multiples < 0, centre[:, None] - self.bounds[0], self.bounds[1] - centre[:, None])
+        to_edge = np.where(multiples < 0, centre[:, None] - self.bounds[0], self.bounds[1] - centre[:, None])
         reach = error[:, None] * np.abs(multiples)
-        squeezed = -room * np.expm1(-np.minimum(reach / room, 20))
-        return np.asarray(centre[:, None] + np.sign(multiples) * np.where(np.isfinite(room), squeezed, reach))
+        squeezed = -to_edge * np.expm1(-np.minimum(reach / to_edge, 20))
+        return np.asarray(centre[:, None] + np.sign(multiples) * np.where(np.isfinite(to_edge), squeezed, reach))
 
     def everywhere(self, method: Method, centre: Array, error: Array, modes: Array, starts: Array) -> Array:
         """Values over the whole domain, around the other modes, and among the search's `starts`."""

@@ -32,8 +32,8 @@ def unstretched(w: Array, bounds: Array) -> Array:
 
 def inward(theta: Array, bounds: Array) -> Array:
     """The point, but just inside any bound that it lies on, so that an ascent can start there."""
-    room = np.maximum(_TOUCHING / 10 * np.abs(np.nan_to_num(bounds, posinf=0, neginf=0)), _TOUCHING_ZERO / 10)
-    return np.asarray(np.clip(theta, bounds[:, 0] + room[:, 0], bounds[:, 1] - room[:, 1]))
+    margin = np.maximum(_TOUCHING / 10 * np.abs(np.nan_to_num(bounds, posinf=0, neginf=0)), _TOUCHING_ZERO / 10)
+    return np.asarray(np.clip(theta, bounds[:, 0] + margin[:, 0], bounds[:, 1] - margin[:, 1]))
 
 
 def touching(theta: Array, bounds: Array) -> Array:

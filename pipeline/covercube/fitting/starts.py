@@ -94,8 +94,8 @@ def _resolved(shape: Shape, values: Array) -> Array:
 
     for _ in range(10):
         middles = ((values[1:] + values[:-1]) / 2)[jumps()]
-        room = max(_LONGEST_LADDER - len(values), 0) // 2
-        middles = middles[np.argsort(np.abs(middles))][:room]
+        most_added = max(_LONGEST_LADDER - len(values), 0) // 2
+        middles = middles[np.argsort(np.abs(middles))][:most_added]
         if not len(middles):
             break
         values = np.unique(np.concatenate([values, middles]))

@@ -38,7 +38,9 @@ _BRIEF_DRAWING = 10**4
 _BRIEF_CELLS = 500
 
 
-class Span(NamedTuple):
+class ValueFile(NamedTuple):
+    """The replications of a cell whose values of the statistic are stored together."""
+
     cell: Index
     start: int
     stop: int
@@ -85,19 +87,18 @@ class Reconditioned(Stored):
     def record(self) -> bytes:
         return json.dumps({**self.statistic.to_record(), "edges": self.spec.edges, "mark": self.mark}).encode()
 
-    def spans(self) -> Iterator[Span]:
-        """One for each file of values."""
+    def files(self) -> Iterator[ValueFile]:
         if self.statistic.is_stored:
             return
         for cell in self.spec.indices():
             for start in range(0, self.count(cell), _IN_A_FILE):
-                yield self._span(cell, start)
+                yield self._file(cell, start)
 
-    def _span(self, cell: Index, start: int) -> Span:
-        return Span(cell, start, min(start + _IN_A_FILE, self.count(cell)))
+    def _file(self, cell: Index, start: int) -> ValueFile:
+        return ValueFile(cell, start, min(start + _IN_A_FILE, self.count(cell)))
 
-    def key(self, span: Span) -> str:
-        return f"{VALUES}/{'-'.join(map(str, (self.mark, *span.cell, span.start, span.stop)))}"
+    def key(self, file: ValueFile) -> str:
+        return f"{VALUES}/{'-'.join(map(str, (self.mark, *file.cell, file.start, file.stop)))}"
 
     @cached_property
     def _values(self) -> Any:
@@ -123,7 +124,7 @@ class Reconditioned(Stored):
         if self.statistic.is_stored:
             return fit | {"ancillary": self.evaluated(cell, fit)}
         first, offset = divmod(chunk * self.chunk, _IN_A_FILE)
-        values = self._values(self.key(self._span(cell, first * _IN_A_FILE)))
+        values = self._values(self.key(self._file(cell, first * _IN_A_FILE)))
         return fit | {"ancillary": values[offset : offset + self.chunk].copy()}
 
     def ancillaries(self, cell: Index, chunk: int) -> Array:
@@ -180,28 +181,28 @@ def read_either(url: str) -> Stored:
     return Stored.require(Folder(url))
 
 
-def compute_values(context: OpenStudy, spans: list[Span]) -> list[str]:
+def compute_values(context: OpenStudy, files: list[ValueFile]) -> list[str]:
     """On a worker: draw these samples again and store their statistic, unless that is done. Returns its errors."""
     view = context.stored
     assert isinstance(view, Reconditioned)
     errors = []
-    for span in spans:
-        if not codec.is_sound(view.place.get(view.key(span))):
-            values, messages = _drawn_again(view, span)
-            view.place.put(view.key(span), codec.encode(values.astype("<f8").tobytes()))
+    for file in files:
+        if not codec.is_sound(view.place.get(view.key(file))):
+            values, messages = _drawn_again(view, file)
+            view.place.put(view.key(file), codec.encode(values.astype("<f8").tobytes()))
             errors += messages
     return errors
 
 
-def _drawn_again(view: Reconditioned, span: Span) -> tuple[Array, list[str]]:
-    chunks = [view.stored_fit(span.cell, start // view.chunk) for start in range(span.start, span.stop, view.chunk)]
+def _drawn_again(view: Reconditioned, file: ValueFile) -> tuple[Array, list[str]]:
+    chunks = [view.stored_fit(file.cell, start // view.chunk) for start in range(file.start, file.stop, view.chunk)]
     stored = {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
-    design = view.drawing.design(span.cell)
-    rows = range(span.start, span.stop)
+    design = view.drawing.design(file.cell)
+    rows = range(file.start, file.stop)
     if view.statistic.formula:
         estimate, error = standard_errors(design, rows)
         _require_same_samples(estimate, stored["estimate"])
-        return view.evaluated(span.cell, stored | {STANDARD_ERROR: error}), []
+        return view.evaluated(file.cell, stored | {STANDARD_ERROR: error}), []
     results = compute(view.drawing, design, rows, [])
     _require_same_samples(results.columns[FIT]["estimate"], stored["estimate"])
     notes = results.notes[FIT].entries.values() if FIT in results.notes else ()

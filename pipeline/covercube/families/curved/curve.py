@@ -15,16 +15,36 @@ from covercube.numerics.arrays import Array
 _TURN = 0.15
 # They are this many standard errors apart near the sample, and further with distance from it.
 _SPACING = 0.35
+# The spacing grows by this share of the distance. The share itself grows with each standard error, up to 1.
+_WIDENING = 0.1
+_FURTHER_WIDENING = 0.004
 # Beyond this many standard errors the curve is left out: its arithmetic has no digits left.
 _HORIZON = 1e5
 _MOST_POINTS = 3000
+_MOST_HALVINGS = 80
+# An interval is not halved below this share of θ, nor, around 0, below this share of the parameter's unit.
+_LAST_DIGITS = 1e-13
+_FINEST = 1e-30
+# An interval that cannot be halved, and is still this many standard errors long, holds a pole.
+_POLE_LENGTH = 0.01
+# With less information than this, a point has no direction.
+_LEAST_INFORMATION = 1e-200
+# A peak of the information exceeds its neighbours by this share, which rounding cannot.
+_LEAST_PEAK = 1e-9
+# The curve is straight where its bend is below this share of the information.
+_STRAIGHT = 1e-12
 _LADDER = 4.0 ** np.arange(-20, 21)
+# Around the guess, the ladder's steps are at least this share of it.
+_LEAST_STEP = 1e-7
 # A parameter or a standard error further than this many powers of ten from 1 gets a ladder of its own.
 _ORDINARY_DECADES = 8
 _EVERY_MAGNITUDE = 2.0 ** np.arange(-300, 301)
 _ZOOMS = 9
 _SWEEP = np.sinh(np.linspace(-12, 12, 12_000))
 _MOST_FEATURES = 16
+# Probes lie nearest to this value, and keep this far from the ends. Stored ancillaries owe their signs to both.
+_ORDINARY_VALUE = 0.7
+_PROBE_MARGIN = 0.01
 
 
 class Points(NamedTuple):
@@ -84,12 +104,12 @@ def tabulate(functions: Functions, branches: list[list[float]], sign: int, t: Ar
     theta = np.unique(np.concatenate([theta, _features(functions, branches), _own_ladder(functions, branches, guess)]))
     geometry = geometry_at(functions, theta)
     uppers = np.array([upper for _, upper in branches])
-    finest = 1e-30 * min([1.0, *_extreme_units(functions, guess)])
-    for _ in range(80):
+    finest = _FINEST * min([1.0, *_extreme_units(functions, guess)])
+    for _ in range(_MOST_HALVINGS):
         distance, roughness = _survey(theta, geometry, t)
         same_branch = np.diff(np.searchsorted(uppers, theta)) == 0
         nearest = np.fmin(distance[1:], distance[:-1])
-        divisible = np.diff(theta) > 1e-13 * np.abs(theta[1:]) + finest
+        divisible = np.diff(theta) > _LAST_DIGITS * np.abs(theta[1:]) + finest
         wanted = np.flatnonzero(same_branch & divisible & ~(roughness <= 1) & _within_reach(distance))
         wanted = np.sort(wanted[np.argsort(nearest[wanted])][: max(_MOST_POINTS - len(theta), 0) // 4])
         if not len(wanted):
@@ -99,8 +119,8 @@ def tabulate(functions: Functions, branches: list[list[float]], sign: int, t: Ar
         geometry = np.insert(geometry, wanted + 1, geometry_at(functions, middles), axis=0)
     distance, roughness = _survey(theta, geometry, t)
     near = distance < _HORIZON
-    # An interval that cannot be halved and is still long holds a pole.
-    pole = (np.diff(theta) <= 1e-13 * np.abs(theta[1:])) & (_lengths(theta, geometry) > 0.01) & (roughness > 1)
+    indivisible = np.diff(theta) <= _LAST_DIGITS * np.abs(theta[1:])
+    pole = indivisible & (_lengths(theta, geometry) > _POLE_LENGTH) & (roughness > 1)
     joined = (np.diff(np.searchsorted(uppers, theta)) == 0) & near[1:] & near[:-1] & ~pole
     if not joined.any():
         raise InputError(
@@ -113,7 +133,7 @@ def tabulate(functions: Functions, branches: list[list[float]], sign: int, t: Ar
 def _ladder(lower: float, upper: float, guess: float = 0.0) -> Array:
     """Values of every magnitude, in from each edge and out from 0 and from the guess."""
     both_ways = np.concatenate([-_LADDER, _LADDER])
-    parts = [both_ways, guess * (1 + both_ways[np.abs(both_ways) > 1e-7])]
+    parts = [both_ways, guess * (1 + both_ways[np.abs(both_ways) > _LEAST_STEP])]
     parts += [edge + both_ways * (max(abs(edge) * 1e3, 1)) for edge in (lower, upper) if np.isfinite(edge)]
     if np.isfinite(upper - lower):
         parts.append(np.linspace(lower, upper, 18))
@@ -157,7 +177,7 @@ def _features(functions: Functions, branches: list[list[float]]) -> Array:
     """Peaks of the information. The ladder can step over one that lies far from 0 between two flat stretches."""
     theta = np.concatenate([_SWEEP[(lower < _SWEEP) & (upper > _SWEEP)] for lower, upper in branches])
     information = geometry_at(functions, theta)[:, INFORMATION]
-    peaks = np.flatnonzero(information[1:-1] > (1 + 1e-9) * np.fmax(information[:-2], information[2:])) + 1
+    peaks = np.flatnonzero(information[1:-1] > (1 + _LEAST_PEAK) * np.fmax(information[:-2], information[2:])) + 1
     return np.asarray(theta[peaks[np.argsort(-information[peaks])[:_MOST_FEATURES]]])
 
 
@@ -176,11 +196,11 @@ def _within_reach(distance: Array) -> Array:
 def _survey(theta: Array, geometry: Array, t: Array) -> tuple[Array, Array]:
     """Each point's distance from the sample, NaN if invalid, and by what factor each interval is too coarse."""
     information = geometry[:, INFORMATION]
-    valid = np.isfinite(geometry).all(axis=1) & (information > 1e-200)
+    valid = np.isfinite(geometry).all(axis=1) & (information > _LEAST_INFORMATION)
     level = np.where(valid, heights(geometry, t), np.nan)
     distance = np.sqrt(2 * (np.fmax.reduce(level) - level))
     nearest = np.minimum(distance[1:], distance[:-1])
-    allowed = _SPACING + nearest * np.minimum(0.1 + 0.004 * nearest, 1)
+    allowed = _SPACING + nearest * np.minimum(_WIDENING + _FURTHER_WIDENING * nearest, 1)
     turning = np.abs(geometry[:, BEND]) / np.sqrt(information)
     # A sharp bend between two straight stretches shows only in their directions.
     velocity, tangent = (
@@ -219,7 +239,7 @@ def _orientation(functions: Functions, lower: float, upper: float) -> float:
     Where the curve is straight, it is the sign that makes v's first non-zero entry positive.
     """
     geometry = geometry_at(functions, probes(lower, upper))
-    bent = geometry[np.abs(geometry[:, BEND]) > 1e-12 * geometry[:, INFORMATION], BEND]
+    bent = geometry[np.abs(geometry[:, BEND]) > _STRAIGHT * geometry[:, INFORMATION], BEND]
     entries = np.nan_to_num(vector(geometry, NORMAL)).ravel()
     return float(np.sign([*bent, *entries[entries != 0], 1.0][0]))
 
@@ -227,5 +247,5 @@ def _orientation(functions: Functions, lower: float, upper: float) -> float:
 def probes(lower: float, upper: float) -> Array:
     """A few ordinary values in a piece of the curve, which depend on its ends alone."""
     values = _ladder(lower, upper)
-    inside = np.minimum(values - lower, upper - values) > min(0.01, (upper - lower) / 20)
-    return np.asarray(values[np.lexsort((np.abs(values - 0.7), ~inside))][:8])
+    inside = np.minimum(values - lower, upper - values) > min(_PROBE_MARGIN, (upper - lower) / 20)
+    return np.asarray(values[np.lexsort((np.abs(values - _ORDINARY_VALUE), ~inside))][:8])

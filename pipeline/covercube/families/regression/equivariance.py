@@ -13,12 +13,12 @@ from covercube.numerics.arrays import Array
 # The scale is tried at these values of its parameter, on this many made-up rows.
 _TRIALS = np.array([0.5, 1.0, 1.5, 2.0])
 _ROWS = 5
-# The logarithm of the scale must follow a stretch's to this relative error.
+# The logarithm of the scale must follow a scale factor's to this relative error.
 _TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True)
-class Stretch:
+class ScaleFactor:
     """The scale is σ times something known, where σ is value^power or else exp(power × (value - 1))."""
 
     parameter: str
@@ -36,7 +36,7 @@ def scale_parameters(model: RegressionModel) -> list[str]:
     return [name for name in model.parameters if name not in model.linear_terms.coefficients]
 
 
-def stretch_of(model: RegressionModel, values: Mapping[str, float]) -> Stretch | None:
+def scale_factor_of(model: RegressionModel, values: Mapping[str, float]) -> ScaleFactor | None:
     """None unless one parameter lies outside the linear terms, and stretches all rows alike."""
     if len(names := scale_parameters(model)) != 1:
         return None
@@ -48,11 +48,11 @@ def stretch_of(model: RegressionModel, values: Mapping[str, float]) -> Stretch |
         sizes = np.abs(scale.evaluate({**rows, name: _TRIALS[:, None]}) * np.ones((len(_TRIALS), _ROWS)))
         logs = np.log(sizes / sizes[1])
     for is_power, domains in ((True, (WHOLE_LINE, [[0, math.inf]])), (False, (WHOLE_LINE,))):
-        unit = Stretch(name, 1.0, is_power).log_sigma(_TRIALS)
+        unit = ScaleFactor(name, 1.0, is_power).log_sigma(_TRIALS)
         power = float(logs[-1, 0] / unit[-1])
         follows = power != 0 and np.allclose(logs, power * unit[:, None], rtol=_TOLERANCE, atol=0)
         if follows and model.domain(name) in domains:
-            return Stretch(name, power, is_power)
+            return ScaleFactor(name, power, is_power)
     return None
 
 
@@ -65,6 +65,6 @@ def refusal(model: RegressionModel, values: Mapping[str, float]) -> str | None:
         return "it needs a mean that is linear in its parameters, with no bounds on them"
     if not model.linear_mean:
         return "it needs a mean with at least one coefficient"
-    if others and not stretch_of(model, values):
+    if others and not scale_factor_of(model, values):
         return "it needs a scale that is known, or that one free parameter multiplies, as sigma or exp(log_sigma) does"
     return None

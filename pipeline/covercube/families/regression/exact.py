@@ -18,7 +18,7 @@ from scipy.special import chdtr, chdtrc, chdtri, ndtr, ndtri, stdtr, stdtrit
 
 from covercube.distributions.normal import NormalErrors
 from covercube.families.base import Integral
-from covercube.families.regression.equivariance import stretch_of
+from covercube.families.regression.equivariance import scale_factor_of
 from covercube.families.regression.pivots import Noise, Pivots, Proposal, Ridges, effective_count
 from covercube.families.regression.rejection import Sampler, normal_errors
 from covercube.fitting.least_squares import LeastSquares
@@ -118,10 +118,10 @@ class Configurations:
     def __init__(self, samples: Any) -> None:
         self._samples = samples
         self._design = design = samples.design
-        self.stretch = stretch_of(design.model, design.cell.values)
-        self._is_about_scale = self.stretch is not None and self.stretch.parameter == design.interest
+        self.scale_factor = scale_factor_of(design.model, design.cell.values)
+        self._is_about_scale = self.scale_factor is not None and self.scale_factor.parameter == design.interest
         columns = samples.varying_columns
-        values = design.values | columns | ({self.stretch.parameter: 1.0} if self.stretch else {})
+        values = design.values | columns | ({self.scale_factor.parameter: 1.0} if self.scale_factor else {})
         self._known_scale = design.model.fitted.scale.evaluate(values) * np.ones((1, design.cell.n))
         self._responses = samples.less_offset() / self._known_scale
         self._fit = LeastSquares(design.regressors(columns, self._known_scale), self._responses)
@@ -130,7 +130,7 @@ class Configurations:
 
     @cached_property
     def _unit(self) -> Array:
-        return self._fit.length if self.stretch else np.ones(len(self._responses))
+        return self._fit.length if self.scale_factor else np.ones(len(self._responses))
 
     def pivots(self, row: int) -> Pivots:
         """Around the maximum-likelihood fit. Any other fit would give the same law."""
@@ -139,7 +139,7 @@ class Configurations:
         fitted = self._design.model.fitted
         residuals = (self._samples.responses[row] - fitted.mean.evaluate(values)) / fitted.scale.evaluate(values)
         basis = self._fit.regressors.basis
-        return Pivots(basis[row if len(basis) > 1 else 0], residuals, self._design.law, self.stretch is not None)
+        return Pivots(basis[row if len(basis) > 1 else 0], residuals, self._design.law, self.scale_factor is not None)
 
     @cached_property
     def _estimates(self) -> dict[str, Array]:
@@ -165,7 +165,7 @@ class Configurations:
         own = row if len(regressors.inverse) > 1 else 0
         direction = regressors.inverse[own, regressors.interest] / regressors.spread[own]
         gap = points[:, : pivots.p] @ direction * np.exp(-log_scales) + along @ direction
-        return np.asarray(gap / length if self.stretch else gap)
+        return np.asarray(gap / length if self.scale_factor else gap)
 
     def _rough_row(self, row: int) -> Array:
         if not self._is_usable[row]:
@@ -197,7 +197,7 @@ class Configurations:
     def fine_law(self) -> _Normal | _Tabulated:
         """That of the first sample."""
         if self._is_normal:
-            return _Normal(self._fit.regressors.freedom if self.stretch else math.inf, self._is_about_scale)
+            return _Normal(self._fit.regressors.freedom if self.scale_factor else math.inf, self._is_about_scale)
         if not self._is_usable[0]:
             return _Tabulated(np.full((1, len(_SCORES)), np.nan))
         points, weights = self._fine_points()
@@ -214,8 +214,8 @@ class Configurations:
         return _Tabulated(np.array([self._rough_row(row) for row in range(len(self._responses))]))
 
     def _scores(self, rows: Array, values: Array | float) -> Array:
-        if self.stretch and self._is_about_scale:
-            pivots = np.log(self._unit[rows]) - self.stretch.log_sigma(values)
+        if self.scale_factor and self._is_about_scale:
+            pivots = np.log(self._unit[rows]) - self.scale_factor.log_sigma(values)
         else:
             pivots = (self._fit.estimate[rows] - values) / self._errors[rows]
         return np.where(self._is_usable[rows], self._law.scores(rows, pivots), np.nan)
@@ -230,8 +230,8 @@ class Configurations:
     def sets(self, alpha: float) -> Pieces:
         rows = np.flatnonzero(self._is_usable)
         quantiles = np.array([self._law.quantiles(rows, score) for score in (ndtri(alpha / 2), -ndtri(alpha / 2))])
-        if self.stretch and self._is_about_scale:
-            ends = self.stretch.value(np.log(self._unit[rows]) - quantiles)
+        if self.scale_factor and self._is_about_scale:
+            ends = self.scale_factor.value(np.log(self._unit[rows]) - quantiles)
         else:
             ends = self._fit.estimate[rows] - quantiles * self._errors[rows]
         return Pieces(rows, ends.min(axis=0), ends.max(axis=0))
