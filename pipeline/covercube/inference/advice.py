@@ -115,7 +115,8 @@ class Adviser:
             return [
                 f"No method is shown to hold {self._level} for samples like yours. The closest is {found}, which "
                 f"covers as little as {figure} ± {100 * one.lowest_se:.1f}. Report it with that figure, "
-                "or ask for more replications."
+                "or ask for more replications.",
+                *_passed_over(one, coverage),
             ]
         opening = f"No method holds {self._level} for samples like yours."
         worst = min(worlds, key=lambda world: _or_one(one.by_world[world.name].value), default=None)
@@ -127,7 +128,23 @@ class Adviser:
             remedy = worst.remedy
         if not remedy:
             remedy = _REPORT_ANYWAY if one.lowest > self.inference.level - _FAR_SHORT else _TRY_OTHERS
-        return [f"{opening} The closest is {found}, which covers as little as {figure}{where}.", remedy]
+        closest_text = f"The closest is {found}, which covers as little as {figure}{where}."
+        return [opening, closest_text, remedy, *_passed_over(one, coverage)]
+
+
+def _passed_over(closest: Coverage, coverage: Mapping[str, Coverage]) -> list[str]:
+    """A sentence on the methods that look better than the closest in the table, which leaves out their failures."""
+    others = [
+        f"{title_of(name)} ({100 * other.lowest_failed_as_missed:.1f}%)"
+        for name, other in coverage.items()
+        if other.lowest > closest.lowest and other.lowest_failed_as_missed < closest.lowest_failed_as_missed
+    ]
+    if not others:
+        return []
+    return [
+        "These look better in the table, but are worse once samples without an answer count as misses: "
+        f"{listing(others, 20)}."
+    ]
 
 
 def _or_one(coverage: float) -> float:
