@@ -36,6 +36,14 @@ _CHILDREN = 1200
 _LATER_ROUNDS = 4
 _CANDIDATES_OF_ONE = 40
 _CANDIDATES_OF_SEVERAL = 240
+_MOST_ASCENTS = 12
+# A shape is judged on this many observations of a sample.
+SHAPE_ROWS = 48
+
+
+def ascents_for(awkward_count: int) -> int:
+    """How many candidates to ascend from, when least squares cannot place this many parameters."""
+    return min(1 + 3 * awkward_count, _MOST_ASCENTS)
 
 
 def plain_value(lower: float, upper: float) -> float:

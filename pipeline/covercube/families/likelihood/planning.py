@@ -10,8 +10,7 @@ from covercube.families.likelihood.scouting import Scout
 from covercube.families.likelihood.workspace import Likelihood
 from covercube.fitting.ascent import new_ascent
 from covercube.fitting.search import Search, new_search
-
-_MOST_ASCENTS = 12
+from covercube.fitting.starts import ascents_for
 
 
 class Plan(NamedTuple):
@@ -34,7 +33,7 @@ def plan_search(scout: Scout, likelihood: Likelihood, value: float, has_walls: b
     objective = scout.objective(likelihood, easy)._replace(
         subsets=subsets, is_walled=has_walls, kink_scale=kink_scale(scout.compiled, scout.typical)
     )
-    ascents = max(min(1 + 3 * len(awkward), _MOST_ASCENTS), min(len(subsets), 8))
+    ascents = max(ascents_for(len(awkward)), min(len(subsets), 8))
     # Linear parameters that multiply awkward ones form a curved ridge with them.
     ridge = [index for index in easy if awkward and np.isinf(scout.bounds[index]).all()]
     ascent = new_ascent(scout.bounds, [*easy, *awkward], ridge)

@@ -23,11 +23,9 @@ from covercube.families.likelihood.workspace import (
     Likelihood,
 )
 from covercube.fitting.edges import stretched, unstretched
-from covercube.fitting.starts import Shape, ladder, plain_value, spread_candidates
+from covercube.fitting.starts import SHAPE_ROWS, Shape, ladder, plain_value, spread_candidates
 from covercube.numerics.arrays import Array
 
-# A shape is judged on this many observations of each part.
-_MOST_ROWS = 48
 # The spreads of a candidate lie within this many powers of e of the responses'.
 _SPREAD_RANGE = 14.0
 # Its locations lie within this many of those spreads of the responses.
@@ -71,7 +69,7 @@ class Scout:
         generator = np.random.default_rng(0)
         starts = np.cumsum([0, *self.sizes[:-1]])
         kept = [
-            start + np.sort(generator.permutation(n)[:_MOST_ROWS]) for start, n in zip(starts, self.sizes, strict=True)
+            start + np.sort(generator.permutation(n)[:SHAPE_ROWS]) for start, n in zip(starts, self.sizes, strict=True)
         ]
         batch = Batch(*(np.ascontiguousarray(array[:, :, np.concatenate(kept)]) for array in self.typical))
         return new_likelihood(self.compiled, list(map(len, kept))), batch
@@ -146,7 +144,7 @@ class Scout:
         """The predictors, once the easy parameters have done what they can."""
         crude = self._thinned[1].data[0, CRUDE_ROW]
         spread = float(np.std(crude)) or float(np.abs(crude).max()) or 1.0
-        sizes = [min(size, _MOST_ROWS) for size in self.sizes]
+        sizes = [min(size, SHAPE_ROWS) for size in self.sizes]
         is_discrete = np.repeat([part.law.is_discrete for part in self.compiled], sizes)
         has_spread = np.repeat([LOG_SPREAD in part.free for part in self.compiled], sizes)
         has_extra = np.repeat([EXTRA in part.free for part in self.compiled], sizes)

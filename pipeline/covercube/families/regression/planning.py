@@ -16,14 +16,11 @@ from covercube.families.regression.workspace import view_terms
 from covercube.fitting.ascent import new_ascent
 from covercube.fitting.outliers import subsets_of
 from covercube.fitting.search import Search, new_search
-from covercube.fitting.starts import Shape, ladder, plain_value, spread_candidates
+from covercube.fitting.starts import SHAPE_ROWS, Shape, ascents_for, ladder, plain_value, spread_candidates
 from covercube.numerics.arrays import Array
 
 # The scales of a candidate lie within this many powers of e of their typical size, or twice that without a multiplier.
 _SCALE_RANGE = 9.0
-# A shape is judged on this many observations.
-_MOST_ROWS = 48
-_MOST_ASCENTS = 12
 # Tails as heavy as a Student law's with this many degrees of freedom get more starts from outliers.
 _VERY_HEAVY = 2.5
 # Choosing candidates takes a tenth of a second, and a cell is set up several times on its way to a run.
@@ -77,7 +74,7 @@ class Planner:
             found = _CANDIDATES[key] = self._candidates(base, awkward, linear, is_scaled=bool(multipliers))
         candidates, neighbours = found
 
-        ascents = min(1 + 3 * len(awkward), _MOST_ASCENTS)
+        ascents = ascents_for(len(awkward))
         subsets = np.zeros((0, 0), np.int64)
         is_plain = not awkward and bool(multipliers) and self._is_unbounded(linear)
         if linear and math.isfinite(self.law.tail_freedom) and not (is_plain and self.law.has_one_mode(n)):
@@ -122,7 +119,7 @@ class Planner:
         """The mean, the scale and the correlation, but for what the linear parameters and the multiplier can undo."""
         n = len(self.response)
         # At evenly spaced rows, different frequencies would look alike.
-        rows = np.union1d(np.random.default_rng(0).permutation(n)[:_MOST_ROWS], [0, n - 1])
+        rows = np.union1d(np.random.default_rng(0).permutation(n)[:SHAPE_ROWS], [0, n - 1])
         likelihood = self.likelihood_of(len(rows))
         likelihood.inputs.covariates[:] = self.covariates[:, rows]
         typical = float(np.sqrt(np.mean(self.response**2))) or 1.0
