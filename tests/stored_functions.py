@@ -1,4 +1,4 @@
-"""The functions whose fingerprints and results are in format_1/own-*.zip. Changing their code breaks those tests."""
+"""The functions whose fingerprints and results are in format_1 and format_2. Changing their code breaks those tests."""
 
 import math
 
@@ -34,3 +34,21 @@ def coin(sample):
 @cc.vectorised
 def first_response(sample):
     return 1 / (1 + sample["y"][:, 0] ** 2)
+
+
+def two_arms(rng, effect, sizes, law):
+    errors = [rng.normal(size=int(size)) if law == "normal" else rng.exponential(size=int(size)) - 1 for size in sizes]
+    return {"control": errors[0], "treated": effect + errors[1]}
+
+
+def welch(sample):
+    arms = [sample["control"], sample["treated"]]
+    variances = [arm.var(ddof=1) / len(arm) for arm in arms]
+    df = sum(variances) ** 2 / sum(variance**2 / (len(arm) - 1) for variance, arm in zip(variances, arms, strict=True))
+    return cc.Answer(estimate=arms[1].mean() - arms[0].mean(), standard_error=math.sqrt(sum(variances)), df=df)
+
+
+def resampled(sample):
+    control, treated = (sample.rng.choice(sample[arm], (40, len(sample[arm]))) for arm in ("control", "treated"))
+    differences = treated.mean(axis=1) - control.mean(axis=1)
+    return cc.Answer(estimate=differences.mean(), standard_error=differences.std())

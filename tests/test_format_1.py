@@ -1,19 +1,17 @@
 """Folders that the first release wrote open whole, and extend with the same draws."""
 
-import shutil
 import sys
-import tomllib
 from pathlib import Path
 
 import pytest
 import xarray as xr
 
 import covercube as cc
-import stored_functions
 from covercube.results.growth import same_study
 from covercube.results.recovery import restore_manifest
 from covercube.results.stored import Stored
 from covercube_storage.folder import MANIFESTS, Folder
+from stored_folders import assert_same_to_rounding, stored_tables, unpack
 from support import ROOT, replications, snapshot
 
 STORED = ROOT / "tests" / "format_1"
@@ -30,31 +28,9 @@ QUICK = {
 MARKED = [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in FOLDERS]
 
 
-def unpack(name, folder):
-    if (STORED / name).is_dir():
-        shutil.copytree(STORED / name, folder)
-    else:
-        shutil.unpack_archive(STORED / f"{name}.zip", folder)
-
-
-def with_functions(entry):
-    """The tables of a study, with each stored function in place of its name."""
-    if isinstance(entry, dict):
-        return {key: with_functions(value) for key, value in entry.items()}
-    if isinstance(entry, list):
-        return [with_functions(value) for value in entry]
-    if isinstance(entry, str) and entry.startswith("python:"):
-        return getattr(stored_functions, entry.removeprefix("python:"))
-    return entry
-
-
-def assert_same_to_rounding(first, second):
-    xr.testing.assert_allclose(first, second, rtol=2e-5, atol=2e-6)
-
-
 @pytest.mark.parametrize("name", MARKED)
 def test_folder_opens_whole(name):
-    unpack(name, "old")
+    unpack(STORED / name, "old")
     written = xr.open_zarr("old/summary.zarr").load()
     assert cc.verify("old") == [] and cc.status("old").complete
     for variable in written.variables.values():
@@ -68,8 +44,8 @@ def test_folder_opens_whole(name):
 def test_folder_extends_to_the_arrays_of_a_fresh_run(name, run, computed):
     if name.startswith("own") and sys.version_info[:2] != (3, 11):
         pytest.skip("format 1 knows a function by its bytecode, and so under one version of Python")
-    unpack(name, "old")
-    tables = with_functions(tomllib.loads(Path("old/study.toml").read_text()))
+    unpack(STORED / name, "old")
+    tables = stored_tables("old")
     stored = tables["replications"]
     larger = cc.Study(**tables | {"replications": stored + 20})
     extended = run(larger, "old")
@@ -94,7 +70,7 @@ def test_folder_extends_to_the_arrays_of_a_fresh_run(name, run, computed):
     "name", [name if name == "own-simulator" else pytest.param(name, marks=pytest.mark.slow) for name in FOLDERS]
 )
 def test_lost_manifest_is_rebuilt_as_it_was(name):
-    unpack(name, "old")
+    unpack(STORED / name, "old")
     before = Stored.require(Folder("old"))
     for key in MANIFESTS:
         Path("old", key).write_bytes(b"")
@@ -109,8 +85,8 @@ def test_lost_manifest_is_rebuilt_as_it_was(name):
 def test_grown_folder_with_own_functions_goes_on_after_losing_its_manifest(run, client, capsys):
     if sys.version_info[:2] != (3, 11):
         pytest.skip("format 1 knows a function by its bytecode, and so under one version of Python")
-    unpack("own-simulator", "old")
-    tables = with_functions(tomllib.loads(Path("old/study.toml").read_text()))
+    unpack(STORED / "own-simulator", "old")
+    tables = stored_tables("old")
     untouched = snapshot("old")
     run(cc.Study(**tables), "old")
     assert snapshot("old") == untouched
@@ -127,8 +103,8 @@ def test_folder_takes_a_labelled_answer_and_a_target(run, computed):
     def z_test(sample):
         return cc.Answer(sample.estimate, sample.standard_error)
 
-    unpack("regression-normal", "old")
-    tables = tomllib.loads(Path("old/study.toml").read_text())
+    unpack(STORED / "regression-normal", "old")
+    tables = stored_tables("old")
     methods = {name: name for name in tables["methods"]} | {"z": z_test}
     stored = tables["replications"]
     study = cc.Study(

@@ -8,8 +8,8 @@ import xarray as xr
 
 import covercube as cc
 from covercube.reporting.stretch import lowest_stretch
-from support import replications, small_study, snapshot
-from test_format_1 import unpack
+from stored_folders import unpack
+from support import ROOT, replications, small_study, snapshot
 
 STATISTICS = """
 import numpy as np
@@ -109,7 +109,7 @@ def test_it_follows_the_study_as_that_grows(run, capsys):
 
 @pytest.mark.parametrize("name", ["regression-normal", "iv", pytest.param("replications", marks=pytest.mark.slow)])
 def test_a_folder_of_format_1_is_reconditioned_and_left_as_it_was(name, run):
-    unpack(name, "old")
+    unpack(ROOT / "tests" / "format_1" / name, "old")
     before = snapshot("old")
     cube = cc.recondition("old", "standard_error")
     assert before.items() <= snapshot("old").items() and cube.sizes["a"] > 5
