@@ -128,7 +128,7 @@ def test_cubes_open_in_plain_xarray_without_a_warning(run):
         warnings.simplefilter("error")
         cubes = [xr.open_zarr(f"out/{name}.zarr").load() for name in ("summary", "replications")]
     for cube in cubes:
-        assert cube.attrs["covercube_format"] == 2 and all(
+        assert cube.attrs["covercube_format"] == 3 and all(
             array.attrs["long_name"] for array in cube.variables.values()
         )
         assert cube.sel(theta=0.3, sigma2=2, ci_method="r").theta == 0.3

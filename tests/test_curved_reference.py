@@ -54,7 +54,7 @@ def observed(point):
 
 @pytest.mark.parametrize("point", REFERENCE["points"], ids=lambda point: f"{point['model']} {point['label']}")
 def test_points_match_reference(point):
-    from covercube.inference.infer import Question
+    from covercube.inference.question import Question
 
     result = cc.infer(*observed(point), methods=CURVED, null=point["theta0"], ancillary=point["ancillary"])
     assert result.estimates["theta"] == pytest.approx(point["mle"], abs=1e-6)

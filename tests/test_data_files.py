@@ -180,8 +180,12 @@ def test_category_of_numbers_stays_one_in_parquet():
         read("data.parquet")
 
 
-def test_dates_out_of_order_are_remarked_on_where_order_matters():
-    months = pd.date_range("2024-01-01", periods=5, freq="MS")
-    for dates, is_even in ((months, True), (months[[0, 2, 1, 3, 4]], False)):
-        notes = DataSource({"x": dates, "y": Y}).complete(["x", "y"], in_sequence=True).notes
-        assert any("out of order" in note for note in notes) != is_even
+def test_dates_out_of_order_are_refused_where_order_matters():
+    months = pd.date_range("2024-01-01", periods=6, freq="MS")
+
+    def notes(order):
+        return " ".join(DataSource({"x": months[order], "y": Y}).complete(["x", "y"], in_sequence=True).notes)
+
+    assert "unevenly" not in notes([0, 1, 2, 3, 4]) + notes([4, 3, 2, 1, 0]) and "unevenly" in notes([0, 1, 2, 3, 5])
+    with pytest.raises(cc.InputError, match="out of order in row 3"):
+        notes([0, 2, 1, 3, 4])

@@ -6,7 +6,7 @@ from scipy import integrate, optimize, special, stats
 
 import covercube as cc
 from covercube.distributions.registry import FOR_RESPONSES
-from covercube.inference.infer import Question
+from covercube.inference.question import Question
 
 pytestmark = pytest.mark.slow
 X = np.linspace(-1, 1, 14)

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import covercube as cc
+from covercube.families.design_matrix import Coding
 from covercube.families.predictors import LinearPredictors
 from covercube.formulas.parsing import Formula
 from covercube.formulas.ranges import range_of
@@ -29,9 +30,9 @@ FRAME["b"] = np.repeat(["no", "yes"], 45)
     ["x + a", "a * b", "a:x", "x + a:x", "a + b - 1", "0 + x*a", "a / x", "(x + a + b)^2", "a*b*x - a:b:x", "b + a:b"],
 )
 def test_design_columns_are_patsys(terms):
-    levels = {name: {level: place for place, level in enumerate(sorted(set(FRAME[name])))} for name in "ab"}
-    coded = {name: FRAME[name].map(levels[name]).to_numpy(float) for name in "ab"} | {"x": FRAME.x.to_numpy()}
-    ours = LinearPredictors({"eta": terms}, levels)
+    labels = {name: sorted(set(FRAME[name])) for name in "ab"}
+    coded = {name: FRAME[name].map(labels[name].index).to_numpy(float) for name in "ab"} | {"x": FRAME.x.to_numpy()}
+    ours = LinearPredictors({"eta": terms}, Coding(labels, coded))
     theirs = smf.ols(f"y ~ {terms.replace('^', '**')}", FRAME)
     expected = {
         frozenset(name.replace("T.", "").split(":")): one
@@ -132,7 +133,7 @@ def test_levels_keep_their_own_order_or_are_sorted(column, levels, n):
         ("y ~ relevel(a, ref='west')", {}, "first level is the base"),
         ("y ~ a", {"interest": "a[north] - a[west]"}, "one parameter, and no formula"),
         ("a ~ x", {"law": "binomial"}, "needs exactly two"),
-        ("y ~ __import__('os')", {}, "cannot hold"),
+        ("y ~ __import__('os')", {}, "cannot call"),
         ("parabola", {"law": "poisson"}, "names its own"),
     ],
 )

@@ -12,7 +12,7 @@ from covercube_storage.errors import Damaged, Failed, LostManifest, Refused
 from covercube_storage.lock import STATE, Lock
 from covercube_storage.place import Place
 
-FORMAT = 2
+FORMAT = 3
 # The manifest says what all the other files mean, so it is kept twice.
 MANIFESTS = (f"{STATE}/manifest", f"{STATE}/manifest-copy")
 _RECORDS = f"{STATE}/cells"

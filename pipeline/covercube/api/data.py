@@ -4,8 +4,10 @@ import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from covercube.datafiles.source import DataSource
 from covercube.errors import InputError, listing, path_text
-from covercube.inference.infer import Question, judge, require_level
+from covercube.inference.infer import judge, require_level
+from covercube.inference.question import Question, numbering_rows
 from covercube.inference.results import Inference, Inferences
 
 if TYPE_CHECKING:
@@ -25,28 +27,31 @@ def infer(
     bootstrap_size: int = 999,
     law: str | None = None,
     cluster: str | None = None,
+    weights: str | None = None,
 ) -> Inference | Inferences:
     """The estimates, the observed ancillary, and each method's p-value and confidence set.
 
     `model` is a Model, a built-in name, a file, or a formula such as "y ~ x + z" with a `law`. `data` is a file, a
-    DataFrame or a dict of columns. `cluster` names the column whose groups of rows may share their errors.
+    DataFrame or a dict of columns. `cluster` names the column whose groups of rows may share their errors, and
+    `weights` the column of a regression's weights.
     `null` is 0 by default. With interest="all", or a model that names no interest,
     the result is a dict by parameter.
     """
     require_level(level)
-    question = Question.of(model, data, law, cluster)
     results = Inferences()
-    names = question.interests(interest)
-    for name in names:
-        testable = (
-            len(names) == 1 or null is None or any(low < null < high for low, high in question.family.domain(name))
-        )
-        observation = question.observe(name, seed, ancillary, bootstrap_size)
-        choice = question.methods(observation, methods, may_skip=len(names) > 1)
-        results[name] = judge(question, observation, choice, null if testable else None, level)
+    with numbering_rows(source := DataSource(data)):
+        question = Question.of(model, source, law, cluster, weights)
+        names = question.interests(interest)
+        for name in names:
+            domain = question.family.domain(name)
+            testable = len(names) == 1 or null is None or any(low < null < high for low, high in domain)
+            observation = question.observe(name, seed, ancillary, bootstrap_size)
+            choice = question.methods(observation, methods, may_skip=len(names) > 1)
+            result = judge(question, observation, choice, null if testable else None, level)
+            results[result.interest] = result
     # A parameter may itself be called "all".
     asked_for_all = interest == "all" and "all" not in names
-    return results if len(names) > 1 or asked_for_all else results[names[0]]
+    return results if len(names) > 1 or asked_for_all else result
 
 
 def audit(
@@ -62,6 +67,7 @@ def audit(
     out: str | os.PathLike[str] | None = None,
     law: str | None = None,
     cluster: str | None = None,
+    weights: str | None = None,
     job_queue: str | None = None,
     **options: Any,
 ) -> "Audit":
@@ -77,10 +83,12 @@ def audit(
     require_level(level)
     if job_queue is None and any(options.get(key) is not None for key in ("jobs", "cluster_options")):
         raise InputError('in an audit, cluster is a column of the data. Name the job queue as in job_queue="slurm".')
-    question = Question.of(model, data, law, cluster, to_simulate=True)
-    if len(names := question.interests(interest)) > 1:
-        raise InputError(f"an audit is of one parameter. Choose it with --interest: {listing(names, 40)}.")
-    auditor = Auditor(question, question.observe(names[0], seed, ancillary), methods, level, replications)
+    with numbering_rows(source := DataSource(data)):
+        question = Question.of(model, source, law, cluster, weights, to_simulate=True)
+        if len(names := question.interests(interest)) > 1:
+            titles = listing(map(question.family.predictors.title, names), 40)
+            raise InputError(f"an audit is of one parameter. Choose it with --interest: {titles}.")
+        auditor = Auditor(question, question.observe(names[0], seed, ancillary), methods, level, replications)
     name = auditor.replica.study.name.replace("study", "audit")
     with runner(cluster=job_queue, **options) as run:
         return auditor.audit(os.path.join("results", name) if out is None else path_text(out, "out"), run)

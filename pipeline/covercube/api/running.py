@@ -68,7 +68,7 @@ def runner(
         def run_all(studies: Mapping[str, Study]) -> dict[str, "xr.Dataset"]:
             nonlocal has_workers
             has_workers = has_workers or not are_quick([study._spec for study in studies.values()])
-            options = {"block_size": block_size, "quiet": quiet or not has_workers}
+            options = {"block_size": block_size, "quiet": quiet or not has_workers, "is_world": True}
             requests = {
                 folder: _request(study, recompute=[] if folder in seen else names, **options)
                 for folder, study in studies.items()

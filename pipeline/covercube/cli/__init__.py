@@ -6,7 +6,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from covercube.cli.arguments import build_parser
+from covercube.cli.arguments import build_parser, with_values_attached
 from covercube.errors import InputError, RunError, notify
 
 
@@ -27,7 +27,7 @@ def program() -> int:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit with 0 when done, 2 if the input is wrong, and 1 for anything else."""
-    options = build_parser().parse_args(arguments)
+    options = build_parser().parse_args(with_values_attached(sys.argv[1:] if arguments is None else arguments))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Sequence
 from typing import Any
 
 from covercube.execution.queue_options import QUEUES
@@ -21,6 +22,18 @@ def count(text: str) -> int:
 def numbers(text: str) -> list[float]:
     """With commas between them, and brackets or none."""
     return [float(part) for part in text.strip().strip("[]").split(",") if part.strip()]
+
+
+def with_values_attached(arguments: Sequence[str]) -> list[str]:
+    """argparse takes -Intercept/x, -1e-3 and -1,0 for options. But the only option with one dash is -h."""
+    attached: list[str] = []
+    for word in arguments:
+        is_value = re.match(r"-[^-]", word) and word != "-h" and "~" not in word
+        if is_value and attached and re.fullmatch(r"--[\w-]+", attached[-1]):
+            attached[-1] += f"={word}"
+        else:
+            attached.append(word)
+    return attached
 
 
 def _study(parser: argparse.ArgumentParser) -> None:
@@ -55,6 +68,7 @@ def _data(parser: argparse.ArgumentParser) -> None:
         help="for a formula: normal (the default), binomial, poisson, negative_binomial or gamma",
     )
     parser.add_argument("--cluster", metavar="COLUMN", help="the column whose groups of rows may share their errors")
+    parser.add_argument("--weights", metavar="COLUMN", help="the weights of a regression, as in R's lm")
     parser.add_argument("--methods", metavar="A,B", help="built-in names, or file.py:function")
     parser.add_argument("--level", type=float, default=0.95, metavar="L", help="the confidence level (default: 0.95)")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="for random numbers (default: 0)")
@@ -128,7 +142,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--by", required=True, metavar="NAME",
         help="an ancillary, file.py:function, or a formula in estimate, standard_error and ancillary",
     )  # fmt: skip
-    recondition.add_argument("--edges", type=numbers, metavar="A,B", help="as in --edges=-1,0,1 (default: about 20)")
+    recondition.add_argument("--edges", type=numbers, metavar="A,B", help="as in --edges -1,0,1 (default: about 20)")
     recondition.add_argument("--name", metavar="LABEL", help="the result goes to FOLDER/given/LABEL")
     _cluster(recondition)
 

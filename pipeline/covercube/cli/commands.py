@@ -39,7 +39,7 @@ def _question(options: Namespace) -> dict[str, Any]:
         "methods": methods,
         **{
             key: getattr(options, key)
-            for key in ("model", "data", "interest", "level", "seed", "ancillary", "law", "cluster")
+            for key in ("model", "data", "interest", "level", "seed", "ancillary", "law", "cluster", "weights")
         },
     }
 

@@ -1,6 +1,7 @@
 """Columns whose values are labels and not amounts."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,6 +16,15 @@ from covercube.numerics.arrays import Array
 
 # Among numbers these words mark a missing value, but in a category they are answers.
 _ANSWERS = ("none", "missing", "null")
+# So are these, in just this spelling: sodium, and a name.
+_NAMES = ("Na", "Nan")
+_DASHES = re.compile(r"[-−–—]+")
+# A genotype repeats each letter, and the case of each is its allele: Aa, aaBb, A/a.
+_GENOTYPE = re.compile(r"(?:([^\W\d_])[/|]?\1[ ;,]?)+")
+# The signs that sort before the digits in an English locale, in their order (the Unicode CLDR's root collation).
+_SIGNS = " _-–—,;:!?.'‘’\"“”()[]{}@*/\\&#%`^°+±<=>|~−≤≥$£¥€"
+# Letters that sort as others, though Unicode gives them no accent to remove.
+_BASE_LETTERS = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "æ": "ae", "œ": "oe"})
 _AMOUNT_WITH_UNIT = re.compile(r"[$€£]\s?[-0-9.,]+|[-0-9.,]+\s?[^-0-9.,\s]+")
 _MOST_AMOUNTS = 10
 TRUTH_VALUES = ("False", "True")
@@ -26,7 +36,7 @@ class Roles:
 
     possible: frozenset[str] = frozenset()
     forced: frozenset[str] = frozenset()
-    # Forced ones that also stand in arithmetic, and so must hold numbers.
+    # Those that stand in arithmetic, and so must hold numbers.
     amounts: frozenset[str] = frozenset()
 
     def renamed(self, columns: Mapping[str, str]) -> "Roles":
@@ -36,13 +46,22 @@ class Roles:
 
 def label_of(cell: Any) -> str | None:
     """None for a missing value."""
-    if is_blank(cell) or (is_missing(cell) and cell.strip().lower() not in _ANSWERS):
+    if is_blank(cell) or (is_missing(cell) and cell.strip().lower() not in _ANSWERS and cell.strip() not in _NAMES):
         return None
     if isinstance(cell, float):
         # With all its digits, or two long identifiers would be one level.
         return repr(float(cell) + 0.0).removesuffix(".0")
     text = " ".join(str(cell).split())
     return text.capitalize() if text.lower() in LOGICAL else text
+
+
+def labels_of(cells: Sequence[Any]) -> list[str | None]:
+    """A column's labels. A dash is a level beside a plus, as in -, + and ++, or beside a single mark such as x."""
+    labels = {cell: label_of(cell) for cell in set(cells)}
+    others = set(filter(None, labels.values()))
+    if len(others) == 1 or any(re.fullmatch(r"[-+/±()\d]*[+±][-+/)]*", label) for label in others):
+        labels |= {cell: cell.strip() for cell in labels if isinstance(cell, str) and _DASHES.fullmatch(cell.strip())}
+    return [labels[cell] for cell in cells]
 
 
 def holds_labels(name: str, cells: Sequence[Any], is_forced: bool) -> bool:
@@ -63,20 +82,44 @@ def holds_labels(name: str, cells: Sequence[Any], is_forced: bool) -> bool:
 
 
 def sorted_levels(labels: Sequence[str | None]) -> list[str]:
-    return sorted({label for label in labels if label is not None}, key=lambda label: (label.casefold(), label))
+    """As R sorts them in an English locale: signs, digits, letters; then by accents; then lower case first."""
+    return sorted({label for label in labels if label is not None}, key=_collation_key)
 
 
-def read_labels(name: str, labels: Sequence[str | None], order: Sequence[str] | None = None) -> NumberColumn:
+def _collation_key(label: str) -> tuple[list[int], str, str]:
+    with_accents = unicodedata.normalize("NFD", label.casefold())
+    bare = [letter for letter in with_accents.translate(_BASE_LETTERS) if not unicodedata.combining(letter)]
+    places = [_SIGNS.index(letter) - len(_SIGNS) if letter in _SIGNS else ord(letter) for letter in bare]
+    return places, with_accents, label.swapcase()
+
+
+def read_labels(labels: Sequence[str | None], order: Sequence[str] | None = None) -> NumberColumn:
     """Each value is the place of its label among the levels, which are sorted unless they have an order."""
     levels = list(dict.fromkeys(order)) if order else sorted_levels(labels)
     places: dict[str | None, float] = {level: place for place, level in enumerate(levels)}
     values = np.array([places.get(label, np.nan) for label in labels], float)
-    spellings = Counter(level.casefold() for level in levels)
-    notes: tuple[str, ...] = ()
-    if alike := [level for level in levels if spellings[level.casefold()] > 1]:
-        notes = (f'In "{name}", these levels differ only in letter case, and are kept apart: {listing(alike)}.',)
     length = int(np.flatnonzero(~np.isnan(values)).max(initial=-1)) + 1
-    return NumberColumn(values, length, notes=notes, levels=tuple(levels))
+    return NumberColumn(values, length, levels=tuple(levels), has_own_order=bool(order))
+
+
+def require_one_spelling(name: str, column: NumberColumn, row_numbers: Array) -> None:
+    """Refuse labels that differ only in letter case, unless they are genotypes or the data declare their levels."""
+    levels = column.levels or ()
+    spellings = Counter(level.casefold() for level in levels)
+    for plain, count in spellings.items():
+        are_alleles = len(spellings) == 1 and len(plain) == 1
+        if count == 1 or column.has_own_order or are_alleles or _GENOTYPE.fullmatch(plain):
+            continue
+        rows = {
+            level: row_numbers[np.flatnonzero(column.values == place)]
+            for place, level in enumerate(levels)
+            if level.casefold() == plain
+        }
+        rare, *_, usual = sorted(rows, key=lambda level: len(rows[level]))
+        raise InputError(
+            f'column "{name}" has "{rare}" in row {listing(rows[rare])}, and "{usual}" elsewhere. Spell them alike if '
+            "they are one level, and otherwise let them differ by more than letter case."
+        )
 
 
 def levels_of_numbers(values: Array) -> dict[str, float]:

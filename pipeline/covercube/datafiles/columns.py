@@ -34,6 +34,8 @@ class NumberColumn:
     notes: tuple[str, ...] = ()
     # In a category, each value is a place among these.
     levels: tuple[str, ...] | None = None
+    # Whether the data declare those levels, as a pandas Categorical and value labels do.
+    has_own_order: bool = False
 
 
 class Records(ABC):

@@ -1,6 +1,8 @@
 """Typed data: data frames, dicts of columns, and Parquet, Stata and SPSS files. A number never becomes text."""
 
 import io
+import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -10,7 +12,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from covercube.datafiles.categories import holds_labels, label_of, read_labels
+from covercube.datafiles.categories import holds_labels, label_of, labels_of, read_labels
 from covercube.datafiles.columns import DOUBLE_ROUNDING, NumberColumn, Records, padded
 from covercube.datafiles.numbers import (
     CATEGORY_ADVICE,
@@ -21,25 +23,33 @@ from covercube.datafiles.numbers import (
     read_cells,
     unproven_marks,
 )
+from covercube.datafiles.sheets import require_values
 from covercube.errors import InputError, listing
 
 _DAY = pd.Timedelta(days=1)
+# Stata's formats for counts of periods. Each starts from 1960, but a year is itself.
+_STATA_PERIODS = {"y": "years", "h": "half-years", "q": "quarters", "m": "months", "w": "weeks"}
 # For each column with value labels, the label of each code.
 ValueLabels = Mapping[str, Mapping[Any, str]]
 
 
 class FrameRecords(Records):
-    """The columns may differ in length. `indexes` has the index of each that came as a Series of its own."""
+    """The columns may differ in length. `indexes` has the index of each that came as a Series of its own.
+
+    `units` says what some columns count, where that is not plain to see.
+    """
 
     def __init__(
         self,
         columns: Sequence[tuple[Any, pd.Series]],
         value_labels: ValueLabels | None = None,
         indexes: Mapping[str, pd.Index] | None = None,
+        units: Mapping[str, str] | None = None,
     ) -> None:
         self.header = [str(name) for name, _ in columns]
         self._columns = [column for _, column in columns]
         self._indexes = indexes or {}
+        self._units = units or {}
         self._value_labels = value_labels or {}
         self.row_numbers = np.arange(1, max(map(len, self._columns), default=0) + 1)
 
@@ -65,22 +75,25 @@ class FrameRecords(Records):
         if is_categorical and len(codes) > 2:
             raise _category_refusal(name, [f"{code:g}" for code in codes])
         notes = column.notes + _label_notes(name, codes, labels)
+        if unit := self._units.get(self.header[self.position(name)]):
+            notes += (f'Column "{name}" counts {unit}, as in Stata.',)
         return replace(column, values=padded(column.values, len(self.row_numbers)), length=len(series), notes=notes)
 
     def category(self, name: str, is_forced: bool) -> NumberColumn | None:
         series = self._columns[self.position(name)]
         labels = self._value_labels.get(self.header[self.position(name)], {})
         if str(series.dtype).startswith("dictionary"):
-            series = series.astype(object).astype("category")
+            series = _as_categorical(series)
         is_categorical = isinstance(series.dtype, pd.CategoricalDtype)
         if not (is_categorical or labels or _holds_objects(series) or series.dtype.kind == "b"):
             return None
         cells = _cells(series)
+        require_values(name, cells, self.row_numbers[: len(cells)])
         if is_categorical:
             # A level is kept whatever its spelling, since the type itself says what is missing.
             names = {level: label_of(level) or str(level) for level in series.cat.categories}
         elif labels and _is_labelled(codes := sorted(set(cells) - {None}), labels, is_forced):
-            names = {code: labels.get(code) or str(label_of(code)) for code in codes}
+            names = _distinct_labels(codes, labels)
         elif holds_labels(name, cells, is_forced):
             names = {}
         else:
@@ -88,13 +101,14 @@ class FrameRecords(Records):
                 note = f'Column "{name}" holds numbers as text, used as amounts. For a category, write C({name}).'
                 self.notes = tuple(dict.fromkeys([*self.notes, note]))
             return None
-        column = read_labels(name, [names.get(cell) or label_of(cell) for cell in cells], list(names.values()))
+        column = read_labels(list(map(names.get, cells)) if names else labels_of(cells), list(names.values()))
         return replace(column, values=padded(column.values, len(self.row_numbers)), length=len(series))
 
     def _numbers(self, name: str, series: pd.Series, marks: set[str]) -> NumberColumn:
         if isinstance(series.dtype, pd.PeriodDtype):
-            series = series.dt.to_timestamp()
+            return _periods(name, series)
         if _holds_objects(series):
+            require_values(name, _cells(series), self.row_numbers[: len(series)])
             return read_cells(name, _cells(series), self.row_numbers, marks)
         if series.dtype.kind == "M":
             days = (pd.to_datetime(series, utc=True) - EPOCH) / _DAY
@@ -134,6 +148,27 @@ def _cells(series: pd.Series) -> list[Any]:
     return list(series.astype(object).where(series.notna(), None).tolist())
 
 
+def _as_categorical(series: pd.Series) -> pd.Series:
+    """A column of Arrow's dictionary type, with its levels in the dictionary's order."""
+    import pyarrow
+
+    return pd.Series(pyarrow.array(series).to_pandas())
+
+
+def _periods(name: str, series: pd.Series) -> NumberColumn:
+    """Years, quarters, months and the like are counted in those units."""
+    counts = np.array([np.nan if period is pd.NaT else period.ordinal for period in series], float)
+    note = f'Column "{name}" counts its periods since {series.min()}.'
+    return NumberColumn(counts - np.fmin.reduce(counts), len(series), notes=(note,))
+
+
+def _distinct_labels(codes: Sequence[Any], labels: Mapping[Any, str]) -> dict[Any, str]:
+    """Codes that share a label stay apart, each with its code behind the label."""
+    names = {code: labels.get(code) or str(label_of(code)) for code in codes}
+    counts = Counter(names.values())
+    return {code: name if counts[name] == 1 else f"{name} ({label_of(code)})" for code, name in names.items()}
+
+
 def _holds_objects(series: pd.Series) -> bool:
     """Whether each cell has a type of its own, as text and decimals do."""
     return series.dtype.kind not in "biufMm"
@@ -161,19 +196,27 @@ def _label_notes(name: str, codes: Sequence[float], labels: Mapping[Any, str]) -
     return ()
 
 
-def from_frame(frame: pd.DataFrame, value_labels: ValueLabels | None = None) -> FrameRecords:
+def from_frame(
+    frame: pd.DataFrame, value_labels: ValueLabels | None = None, units: Mapping[str, str] | None = None
+) -> FrameRecords:
     """A named index counts among the columns."""
     levels = [
         (name, pd.Series(frame.index.get_level_values(level)))
         for level, name in enumerate(frame.index.names)
         if name is not None and name not in frame.columns
     ]
-    return FrameRecords([*levels, *frame.items()], value_labels)
+    return FrameRecords([*levels, *frame.items()], value_labels, units=units)
 
 
 def from_mapping(columns: Mapping[str, Any]) -> FrameRecords:
     indexes = {str(name): column.index for name, column in columns.items() if isinstance(column, pd.Series)}
-    return FrameRecords([(name, pd.Series(column)) for name, column in columns.items()], indexes=indexes)
+    return FrameRecords([(name, _as_series(column)) for name, column in columns.items()], indexes=indexes)
+
+
+def _as_series(column: Any) -> pd.Series:
+    """pandas would round a list of long whole numbers to doubles, if one is missing."""
+    is_whole = isinstance(column, list | tuple) and any(type(cell) is int and abs(cell) > 2**53 for cell in column)
+    return pd.Series(column, dtype=object if is_whole else None)
 
 
 def from_file(content: bytes) -> FrameRecords:
@@ -186,18 +229,35 @@ def _from_parquet(content: bytes) -> FrameRecords:
     """pandas reads a category of numbers back as plain numbers, though the file records what it was."""
     import pyarrow.parquet
 
-    frame = pd.read_parquet(io.BytesIO(content))
+    # With NumPy's own types, whole numbers would be rounded to doubles if one is missing.
+    frame = pd.read_parquet(io.BytesIO(content), dtype_backend="numpy_nullable")
     recorded = (pyarrow.parquet.read_schema(io.BytesIO(content)).pandas_metadata or {}).get("columns", [])
     categories = [column["name"] for column in recorded if column["pandas_type"] == "categorical"]
     return from_frame(frame.astype({name: "category" for name in categories if name in frame.columns}))
 
 
 def _from_stata(content: bytes) -> FrameRecords:
-    """pandas reads the values in their storage types, but does not say which column has which labels."""
+    """pandas reads the values in their storage types, but does not say which column has which labels or format."""
     import pyreadstat
 
     _, about = pyreadstat.read_dta(io.BytesIO(content), metadataonly=True)
-    return from_frame(pd.read_stata(io.BytesIO(content), convert_categoricals=False), about.variable_value_labels)
+    frame = pd.read_stata(io.BytesIO(content), convert_categoricals=False, convert_dates=False)
+    formats = {
+        name: found[1] or "d"
+        for name, text in about.original_variable_types.items()
+        if (found := re.match(r"%-?(?:t([yhqmwdcC])|d)", text or ""))
+    }
+    for name, kind in formats.items():
+        if kind not in _STATA_PERIODS:
+            frame[name] = pd.to_datetime(
+                frame[name].astype(float), unit="D" if kind == "d" else "ms", origin="1960-01-01"
+            )
+    units = {
+        name: _STATA_PERIODS[kind] + ("" if kind == "y" else " since 1960")
+        for name, kind in formats.items()
+        if kind in _STATA_PERIODS
+    }
+    return from_frame(frame, about.variable_value_labels, units)
 
 
 def _from_spss(content: bytes) -> FrameRecords:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from covercube.datafiles.categories import holds_labels, label_of, read_labels
+from covercube.datafiles.categories import holds_labels, labels_of, read_labels
 from covercube.datafiles.columns import NumberColumn, Records, loose
 from covercube.datafiles.numbers import decimal_marks, is_blank, is_missing, is_number, read_cells, unproven_marks
-from covercube.datafiles.sheets import Sheet
+from covercube.datafiles.sheets import Sheet, require_values
 from covercube.errors import InputError, listing
 
 # The header may stand below this many rows of titles and notes.
@@ -23,7 +23,10 @@ NumberedRows = dict[int, list[Any]]
 def find_records(
     sheets: Sequence[Sheet], names: Sequence[str], found: dict[tuple[int, int], "SheetRecords"]
 ) -> "SheetRecords":
-    """Those under the row that names most of the columns. `found` keeps them, by sheet and row, for the next call."""
+    """Those under the row that names most of the columns. `found` keeps them, by sheet and row, for the next call.
+
+    A hidden sheet is never read, since its owner does not see it.
+    """
     wanted = {loose(name) for name in names}
     scores = {
         (place, index): (len(wanted & {loose(cell) for cell in row}), _is_heading(sheet.rows, index))
@@ -33,12 +36,13 @@ def find_records(
     }
     if not scores:
         raise InputError("there are no data. Check the file.")
-    place, index = max(scores, key=scores.__getitem__)
-    best = scores[place, index]
-    matches, _ = best
-    rivals = {sheets[other].name for (other, _), score in scores.items() if score == best}
-    if matches == len(wanted) and len(rivals) > 1:
+    complete = {place for (place, _), (matches, _) in scores.items() if matches == len(wanted)}
+    hidden = {place for place, sheet in enumerate(sheets) if sheet.is_hidden}
+    if complete and complete <= hidden:
+        raise InputError(f'only the hidden sheet "{sheets[min(complete)].name}" has these columns. Unhide it.')
+    if len(rivals := {sheets[place].name for place in complete - hidden}) > 1:
         raise InputError(f"the sheets {listing(sorted(rivals))} all have these columns. Keep only one of them.")
+    place, index = max(scores, key=lambda key: (key[0] not in hidden, scores[key]))
     # Whether a marked row is a comment depends on the columns that are wanted.
     if (place, index) not in found or found[place, index].has_marked_rows:
         found[place, index] = SheetRecords(sheets[place], index, wanted)
@@ -77,6 +81,8 @@ class SheetRecords(Records):
         self._require_width(rows)
         self._rows = list(rows.values())
         self.row_numbers = np.array(list(rows), int)
+        if hidden := sorted(sheet.hidden_rows & rows.keys()):
+            self.notes += (f"Row {listing(hidden)} is hidden or filtered out in the sheet, and is used all the same.",)
 
     def _has_row_names(self, rows: list[list[Any]]) -> bool:
         if not (self._delimiter and rows) or any(len(row) != len(self.header) + 1 for row in rows):
@@ -122,7 +128,9 @@ class SheetRecords(Records):
         return [row[position] if position < len(row) else None for row in self._rows]
 
     def cells(self, name: str) -> list[Any]:
-        return self._cells(self.position(name))
+        cells = self._cells(self.position(name))
+        require_values(name, cells, self.row_numbers)
+        return cells
 
     def read(self, names: Sequence[str]) -> dict[str, NumberColumn]:
         columns = {name: self.cells(name) for name in names}
@@ -131,7 +139,7 @@ class SheetRecords(Records):
 
     def category(self, name: str, is_forced: bool) -> NumberColumn | None:
         cells = self.cells(name)
-        return read_labels(name, list(map(label_of, cells))) if holds_labels(name, cells, is_forced) else None
+        return read_labels(labels_of(cells)) if holds_labels(name, cells, is_forced) else None
 
     def _file_marks(self, used: list[Any]) -> set[str]:
         """The columns in use speak first, and then other columns of numbers. Free text proves nothing."""

@@ -1,7 +1,9 @@
 """A user's data, from which a model takes the columns that it names."""
 
+import copy
 import os
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
@@ -10,10 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from covercube.datafiles.categories import Roles, read_labels, without_unused
+from covercube.datafiles.categories import Roles, require_one_spelling, without_unused
 from covercube.datafiles.columns import NumberColumn, Records, loose
+from covercube.datafiles.groups import in_rows, long_identifiers, read_groups
 from covercube.datafiles.layout import SheetRecords, find_records
-from covercube.datafiles.numbers import EPOCH, is_missing
+from covercube.datafiles.numbers import EPOCH
+from covercube.datafiles.order import standard_order
 from covercube.datafiles.sheets import Sheet, text_sheets, workbook_sheets
 from covercube.datafiles.text import decode, read_bytes
 from covercube.datafiles.totals import check_totals
@@ -22,7 +26,6 @@ from covercube.numerics.arrays import Array, Arrays
 
 # Every family is accurate for data within this many powers of ten from 1.
 _MOST_DECADES = 32
-_EXACT_INTEGERS = 2**53
 # Months and years differ a little in length, so a step of time may be off the usual one by this share.
 _UNEVEN_STEP = 0.2
 _FORMATS = "CSV, xlsx, Stata, SPSS or Parquet"
@@ -50,6 +53,42 @@ class DataSource:
         with located(self.name):
             self._source = _open_file(Path(source)) if isinstance(source, str | os.PathLike) else _in_memory(source)
         self._found: dict[tuple[int, int], SheetRecords] = {}
+        self._skipped: Collection[int] = ()
+        self._is_standardised = False
+
+    def without(self, row_numbers: Collection[int]) -> "DataSource":
+        """The data without these rows. The caller says why."""
+        source = copy.copy(self)
+        source._skipped = row_numbers
+        return source
+
+    def in_standard_order(self) -> "DataSource":
+        """The data in an order that is the same however they were sorted, unless their sequence is part of a model."""
+        source = copy.copy(self)
+        source._is_standardised = True
+        return source
+
+    def with_numbering(self, text: str) -> str:
+        """A message that gives the number of a row, with a sentence on how rows are numbered."""
+        if not re.search(r"\b[Rr]ow \d", text):
+            return text
+        if isinstance(self._source, Records):
+            return f"{text} (Row 1 is the first observation.)"
+        return f"{text} (Row 1 is the file's first line, not its first observation.)"
+
+    def require(self, names: Sequence[str]) -> None:
+        """Refuse a name that is no column."""
+        with located(self.name):
+            for name in names:
+                self._records(names).position(name)
+
+    def is_column(self, text: str, beside: Sequence[str]) -> bool:
+        """Whether text that could be arithmetic names a column. "y - z" does not name y_z, if there are y and z."""
+        if not self.has(text, beside):
+            return False
+        parts = [part for part in text.split("-") if part.strip()]
+        is_difference = len(parts) > 1 and all(self.has(part, beside) for part in parts)
+        return not is_difference or text in self._records([*beside, text]).header
 
     def has(self, name: str, beside: Sequence[str]) -> bool:
         """Whether the table that holds the columns `beside` has this one."""
@@ -79,19 +118,17 @@ class DataSource:
             holes = [name for name, column in values.items() if np.isnan(column).any()]
             if missing.all():
                 raise InputError(f"no row has a value in all of {listing(holes or names)}. Check these columns.")
-            kept = np.flatnonzero(~missing)
+            kept = np.flatnonzero(~missing & ~np.isin(row_numbers, list(self._skipped)))
             if in_sequence and len(gaps := np.flatnonzero(missing[kept[0] : kept[-1]])):
                 raise InputError(
                     f"row {row_numbers[kept[0] + gaps[0]]} has a missing value (in {listing(holes)}). With correlated "
                     "errors a gap would join observations that are not neighbours. Fill it, or use an unbroken stretch."
                 )
             notes += records.pairing_notes(names)
-        for name, column in columns.items():
-            if in_sequence and column.is_dates and not _is_evenly_spaced(values[name][kept]):
-                notes += (
-                    f'The dates in "{name}" are out of order or unevenly spaced, but the correlation takes the rows '
-                    "as equal steps in time. Sort them, and check for gaps.",
-                )
+            for name in (name for name, column in columns.items() if in_sequence and column.is_dates):
+                notes += _spacing_notes(name, values[name][kept], row_numbers[kept])
+        if self._is_standardised and not in_sequence:
+            kept = kept[self._standard_order(columns, kept, row_numbers)]
         if missing.any():
             dropped = f"Dropped {missing.sum()} of {length} rows for missing values in {listing(holes)}"
             notes += (f"{dropped} (row {listing(row_numbers[missing])}).",)
@@ -102,6 +139,13 @@ class DataSource:
             if column.levels is not None:
                 values[name], levels[name] = without_unused(values[name], column.levels)
         return CompleteRows(values, row_numbers[kept], rounding, notes, levels, tuple(names))
+
+    def _standard_order(self, columns: Mapping[str, NumberColumn], kept: Array, row_numbers: Array) -> Array:
+        """Columns that are not used may still mark clusters, so they decide among rows that are otherwise alike."""
+        amounts = [column.values[kept] for column in columns.values() if column.levels is None]
+        categories = [column.values[kept] for column in columns.values() if column.levels is not None]
+        others = self.other_groups(list(columns), row_numbers[kept]).values()
+        return standard_order(amounts, [*categories, *others])
 
     def ragged(self, names: Sequence[str]) -> tuple[Arrays, tuple[str, ...]]:
         """Columns that may differ in length, each without its missing values, and notes on those."""
@@ -118,7 +162,10 @@ class DataSource:
     def groups(self, name: str, beside: Sequence[str], row_numbers: Array) -> NumberColumn:
         """A column that says which of these rows belong together, whether by labels or by numbers."""
         with located(self.name):
-            column = _groups(self._records([*beside, name]), name, row_numbers)
+            records = self._records([*beside, name])
+            whole = read_groups(records, name)
+            require_one_spelling(name, whole, records.row_numbers)
+            column = in_rows(whole, np.searchsorted(records.row_numbers, row_numbers))
             if len(missing := row_numbers[np.isnan(column.values)]):
                 raise InputError(
                     f'the cluster label "{name}" is missing in row {listing(missing)}. Fill it in, or remove such rows.'
@@ -127,15 +174,23 @@ class DataSource:
 
     def other_groups(self, used: Sequence[str], row_numbers: Array) -> Arrays:
         """The columns beside those `used` that hold labels or whole numbers, which may be NaN in some of these rows."""
+        found = self._others(used, row_numbers, read_groups)
+        return {name: column for name, column in found.items() if not (np.nan_to_num(column) % 1).any()}
+
+    def other_amounts(self, used: Sequence[str], row_numbers: Array) -> Arrays:
+        """Likewise, those that hold numbers or dates."""
+        return self._others(used, row_numbers, lambda records, name: records.read([name])[name])
+
+    def _others(self, used: Sequence[str], row_numbers: Array, read: Callable[[Records, str], NumberColumn]) -> Arrays:
         records = self._records(used)
+        taken = {records.header[records.position(name)] for name in used}
+        places = np.searchsorted(records.row_numbers, row_numbers)
         found = {}
         for name in records.header:
-            if name and loose(name) not in map(loose, used):
+            if name and name not in taken:
                 # A column that cannot be read is no fault while no model uses it.
                 with suppress(InputError):
-                    values = _groups(records, name, row_numbers).values
-                    if not (np.nan_to_num(values) % 1).any():
-                        found[name] = values
+                    found[name] = read(records, name).values[places]
         return found
 
     def _records(self, names: Sequence[str]) -> Records:
@@ -144,39 +199,24 @@ class DataSource:
         return find_records(self._source, names, self._found)
 
 
-def _groups(records: Records, name: str, row_numbers: Array) -> NumberColumn:
-    column = records.category(name, True) or _numbered_groups(records, name)
-    values = column.values[np.searchsorted(records.row_numbers, row_numbers)]
-    if column.levels is None or np.isnan(values).any():
-        return NumberColumn(values, len(values))
-    values, levels = without_unused(values, column.levels)
-    return NumberColumn(values, len(values), levels=levels)
+def are_even(steps: Array) -> bool:
+    """Whether these steps of time are all about as long."""
+    usual = np.median(steps)
+    return bool((np.abs(steps - usual) < _UNEVEN_STEP * abs(usual)).all())
 
 
-def _numbered_groups(records: Records, name: str) -> NumberColumn:
-    """Labels that differ may be one double, as 1.1 and 1.10 are, or two numbers of 18 digits."""
-    column = records.read([name])[name]
-    cells = records.cells(name)
-    spellings: dict[float, str] = {}
-    for value, cell in set(zip(column.values.tolist(), cells, strict=False)):
-        if np.isnan(value):
-            continue
-        text = str(cell).strip()
-        other = spellings.setdefault(value, text)
-        if other != text:
-            if abs(value) >= _EXACT_INTEGERS:
-                return read_labels(name, [None if is_missing(cell) else str(cell).strip() for cell in cells])
-            first, second = sorted([other, text])
-            raise InputError(
-                f'column "{name}" has the labels "{first}" and "{second}", which are the same number. Spell them alike '
-                "if they are one group, and otherwise put a letter before each label."
-            )
-    return column
-
-
-def _is_evenly_spaced(days: Array) -> bool:
+def _spacing_notes(name: str, days: Array, row_numbers: Array) -> tuple[str, ...]:
+    """On the dates of rows whose errors are correlated. Weekends and holidays may leave them unevenly spaced."""
     steps = np.diff(days)
-    return bool((np.abs(steps - np.median(steps)) < _UNEVEN_STEP * np.abs(np.median(steps))).all())
+    usual = np.median(steps) if len(steps) else 0.0
+    if (backward := steps * np.sign(usual) < 0).any():
+        raise InputError(
+            f'the dates in "{name}" are out of order in row {listing(row_numbers[1:][backward])}, but correlated '
+            "errors take the rows as steps in time. Sort them."
+        )
+    if not len(steps) or are_even(steps):
+        return ()
+    return (f'The dates in "{name}" are unevenly spaced, but the correlation takes the rows as equal steps in time.',)
 
 
 def _open_file(path: Path) -> Records | list[Sheet]:
@@ -215,9 +255,13 @@ def _read(records: Records, names: Sequence[str], roles: Roles) -> tuple[dict[st
         name: records.category(name, name in roles.forced) for name in names if name in roles.possible - roles.amounts
     }
     amounts = records.read([name for name in names if not categories.get(name)])
+    categories |= {
+        name: long_identifiers(records, name, amounts[name]) for name in amounts.keys() & roles.forced - roles.amounts
+    }
     columns = {name: categories.get(name) or amounts[name] for name in names}
     notes = records.notes + (check_totals(records, amounts.values()) if amounts else ())
     for name, column in columns.items():
+        require_one_spelling(name, column, records.row_numbers)
         notes += column.notes
         size = np.fmax.reduce(np.abs(column.values), initial=0)
         if size and abs(np.log10(size)) > _MOST_DECADES:

@@ -54,6 +54,8 @@ class Request:
     quiet: bool = False
     # When repairing: the (cell, column, chunk) to compute again. Every other file is then rewritten too.
     damaged: Sequence[tuple[Index, str, int]] | None = None
+    # An audit says once what is doubtful in the data, so its worlds keep their own doubts to their folders.
+    is_world: bool = False
 
 
 def execute(request: Request, url: str, cluster: Cluster) -> Any:
@@ -149,7 +151,7 @@ class _Run:
         spec = self._stored.spec
         with located(self.request.source):
             require_memory(spec)
-            self._doubts = pilot.try_out(spec)
+            self._doubts = pilot.try_out(spec, self.request.is_world)
             self._edges = pilot.with_edges(spec).edges
         self._warned = _warn_of_other_draws(self._stored, self._ledger)
 

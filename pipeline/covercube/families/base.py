@@ -11,6 +11,7 @@ import numpy as np
 
 from covercube.datafiles.source import DataSource
 from covercube.errors import InputError, nearest, suggest
+from covercube.families.predictors import LinearPredictors
 from covercube.families.schema import WHOLE_LINE
 from covercube.methods.base import Fit, Robustness
 from covercube.numerics.arrays import Array, Arrays
@@ -31,6 +32,8 @@ class Options:
     seed: int = 0
     ancillary: str = ""
     bootstrap_size: int = 999
+    # Whether all cells take the same random numbers.
+    common_draws: bool = False
 
 
 @dataclass(frozen=True)
@@ -101,6 +104,10 @@ class Samples(Fit):
         """The same, for the methods that allow for unequal variances or clusters."""
         return []
 
+    def robust_refusal(self) -> str | None:
+        """Why a robust standard error would be far too small in this design; else None."""
+        return None
+
     def constrained_points(self, values: list[float]) -> dict[float, dict[str, float]]:
         """For one sample, all the parameters' best values at each of these values of the interest that has any."""
         return {}
@@ -137,7 +144,7 @@ class Design:
     def __init__(self, cell: Cell, options: Options) -> None:
         self.cell = cell
         self.options = options
-        self.streams = Streams(options.seed, cell.key)
+        self.streams = Streams(options.seed, "" if options.common_draws else cell.key)
 
     def draw(self, generator: np.random.Generator, count: int) -> Arrays:
         """Simulate `count` samples, or their sufficient statistics. A design has this or its own `simulate`."""
@@ -231,6 +238,8 @@ class Observation:
     nuisance: Sequence[str] = ()
     # Those among them on which no built-in method's coverage depends.
     inert: Collection[str] = ()
+    # All the parameters, with the intercept two of its conditional standard errors below and above its estimate.
+    shifted: Callable[[], Sequence[Mapping[str, float]]] = tuple
     # The interest at these values of the parameters, if it is not one of them.
     interest_at: Callable[[Mapping[str, float]], float] | None = None
     # What a study takes as its cells' `like`, where the family can offer that.
@@ -252,6 +261,8 @@ class Family(ABC):
     has_covariates: ClassVar[bool] = True
     # Whether some of its models can be simulated `like` real data.
     may_have_exact_ancillary: ClassVar[bool] = False
+    # Whether its papers study how r* and Lugannani-Rice break down, so that a user who names them gets the formulas.
+    shows_broken_corrections: ClassVar[bool] = False
     ancillaries: tuple[str, ...]
     default_methods: tuple[str, ...]
     # Those among them that a study has only if it lists them.
@@ -292,6 +303,11 @@ class Family(ABC):
     def parameters(self) -> tuple[str, ...]:
         """The names that real data can give an interval for."""
         return (self.interest,)
+
+    @property
+    def predictors(self) -> LinearPredictors:
+        """The model's `linear` table."""
+        return LinearPredictors({})
 
     def domain(self, name: str) -> list[list[float]]:
         return WHOLE_LINE
@@ -337,6 +353,11 @@ class Family(ABC):
     ) -> Observation:
         """Fit real data."""
         raise InputError("this model only simulates. Real data need a model of another family.")
+
+
+def nuisance_key(parameter: str) -> str:
+    """In a study's [nuisance] theta is the interest, so another parameter of that name stands in backticks."""
+    return "`theta`" if parameter == "theta" else parameter
 
 
 def whole(value: float, what: str, least: int = 1) -> int:

@@ -103,8 +103,8 @@ class Basis:
     def mean(self) -> Formula:
         return with_products(self.terms.rest, dict(zip(self.order, self.names, strict=True)))
 
-    def columns(self, values: Mapping[str, Any]) -> Arrays:
-        original = self.terms.columns(values, int(values["n"]))
+    def columns(self, values: Mapping[str, Any], n: int) -> Arrays:
+        original = self.terms.columns(values, n)
         matrix = np.stack(np.broadcast_arrays(*(original[name] for name in self.order)), axis=-1)
         return dict(zip(self.names, np.moveaxis(matrix @ self.transform, -1, 0), strict=True))
 

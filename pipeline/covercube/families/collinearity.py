@@ -1,6 +1,6 @@
 """Name the columns that are linear combinations of others, as far as their stored digits can tell."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -31,24 +31,39 @@ def dependence(columns: Arrays, rounding: Mapping[str, float], intercept: bool) 
         names = ["the intercept", *names]
         matrix = np.column_stack([np.ones(len(matrix)), matrix])
         errors = np.append(EPSILON, errors)
+    for index, parts in combinations(matrix, errors):
+        others = [names[part] for part in parts]
+        if np.ptp(matrix[:, index]) == 0:
+            alike = f", and so collinear with {listing(others)}" if others and not intercept else ""
+            return f"the column {names[index]} is constant{alike}"
+        digits = int(-np.log10(errors[: index + 1].max()))
+        stored = f", to the {digits} digits with which they are stored" if digits < 10 else ""
+        return f"the column {names[index]} is collinear with {listing(others)}{stored}"
+    return ""
+
+
+def combinations(matrix: Array, errors: Array) -> Iterator[tuple[int, list[int]]]:
+    """Each column that adds nothing to those before it, with the columns of which it is a combination.
+
+    `errors` has the relative error with which each column was stored.
+    """
     unit = unit_columns(matrix)
     triangle = np.asarray(np.linalg.qr(unit, mode="r"))
-    for index, remainder in enumerate(np.abs(triangle.diagonal())):
-        weights = np.linalg.solve(triangle[:index, :index], triangle[:index, index])
-        noise = _SAFETY * (errors[index] + np.abs(weights) @ errors[:index])
+    kept: list[int] = []
+    for index in range(unit.shape[1]):
+        place = len(kept)
+        remainder = abs(triangle[place, place]) if place < len(triangle) else 0.0
+        weights = np.linalg.solve(triangle[:place, :place], triangle[:place, place])
+        noise = _SAFETY * (errors[index] + np.abs(weights) @ errors[kept])
         # The factorisation's own error grows with the number of rows.
         noise += EPSILON * np.sqrt(len(unit)) * (1 + np.abs(weights).sum())
         if errors[index] > EPSILON:
             noise = max(noise, _NEGLIGIBLE_SPREAD * np.linalg.norm(unit[:, index] - unit[:, index].mean()))
-        if remainder <= noise:
-            others = [name for name, weight in zip(names, weights, strict=False) if abs(weight) > 10 * noise]
-            if np.ptp(matrix[:, index]) == 0:
-                alike = f", and so collinear with {listing(others)}" if others and not intercept else ""
-                return f"the column {names[index]} is constant{alike}"
-            digits = int(-np.log10(errors[: index + 1].max()))
-            stored = f", to the {digits} digits with which they are stored" if digits < 10 else ""
-            return f"the column {names[index]} is collinear with {listing(others)}{stored}"
-    return ""
+        if remainder > noise:
+            kept.append(index)
+        else:
+            yield index, [part for part, weight in zip(kept, weights, strict=True) if abs(weight) > 10 * noise]
+            triangle = np.asarray(np.linalg.qr(np.delete(triangle, place, axis=1), mode="r"))
 
 
 def tangled(information: Array, names: Sequence[str]) -> list[str]:

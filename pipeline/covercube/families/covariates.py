@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from covercube.datafiles.categories import TRUTH_VALUES, Roles, levels_of_numbers, sorted_levels
+from covercube.datafiles.categories import TRUTH_VALUES, Roles, sorted_levels
 from covercube.distributions.registry import FOR_COVARIATES
 from covercube.errors import InputError, listing, located
-from covercube.families.predictors import Levels
+from covercube.families.design_matrix import Coding
 from covercube.families.schema import Number, Schema, Text, validated
 from covercube.formulas.parsing import Formula, parse_call
+from covercube.formulas.terms import with_codes
 from covercube.numerics.arrays import Array, Arrays
 from covercube.numerics.streams import Streams
 
@@ -29,6 +30,7 @@ class _DrawTable(Schema):
 class _ChoiceTable(Schema):
     choose: list[Any] = Field(min_length=1)
     weights: list[Number] | None = None
+    levels: list[Text] | None = None
     redraw: bool = False
     per: Text | None = None
 
@@ -97,7 +99,7 @@ class Covariates:
 
     def _read(self, name: str, entry: Any) -> Array | Formula:
         with located(f"[covariates] {name}"):
-            return Formula.parse(entry) if isinstance(entry, str) else self._list(name, entry, 1e300)
+            return Formula.parse(entry, with_labels=True) if isinstance(entry, str) else self._list(name, entry, 1e300)
 
     def _list(self, name: str, entry: Any, largest: float) -> Array:
         kinds = set(map(type, entry)) if isinstance(entry, list) else set()
@@ -131,6 +133,8 @@ class Covariates:
                     raise InputError("give one weight for each value, none negative and not all 0.")
                 # A time of censoring may be infinite.
                 values = self._list(name, choice.choose, math.inf)
+                if choice.levels:
+                    values = self._coded(name, list(map(str, choice.choose)), choice.levels)
                 return _Choice(values, weights / weights.sum(), choice.redraw, choice.per)
         table = validated(_DrawTable, entry, section)
         with located(f"[covariates] {name}"):
@@ -144,21 +148,24 @@ class Covariates:
         if self.redraws([name]):
             raise InputError(f'{place} "{name}", which is redrawn. Groups must be the same in every sample.')
 
-    def levels(self, roles: Roles, groupings: Collection[str] = ()) -> Levels:
-        """Of those that are categories in a model whose columns have these roles. `groupings` may hold labels too."""
-        levels: dict[str, Mapping[str, float]] = {}
-        for name, source in self.sources.items():
-            labels = self.labels.get(name)
+    def coding(self, roles: Roles, groupings: Collection[str] = ()) -> Coding:
+        """For a model whose columns have these roles. `groupings` may hold labels too."""
+        for name, labels in self.labels.items():
             is_grouping = name in groupings or any(_per(other) == name for other in self.sources.values())
-            in_formula = any(name in self._symbols(other) for other in self.sources)
-            is_amount = in_formula or name in roles.amounts or not (name in roles.possible or is_grouping)
-            if labels and is_amount and tuple(labels) != TRUTH_VALUES:
+            is_compared = any(name in formula.categories for formula in self.formulas)
+            in_arithmetic = name in roles.amounts or any(name in self._amounts(other) for other in self.sources)
+            is_amount = in_arithmetic or not (name in roles.possible or is_grouping or is_compared)
+            if is_amount and tuple(labels) != TRUTH_VALUES:
                 raise InputError(f"[covariates] {name} holds labels, so it can be only a term of a linear predictor.")
-            if labels and name in roles.possible:
-                levels[name] = {label: float(place) for place, label in enumerate(labels)}
-            elif name in roles.forced and isinstance(source, np.ndarray | _Choice):
-                levels[name] = levels_of_numbers(source.values if isinstance(source, _Choice) else source)
-        return levels
+        return Coding(
+            labels={name: labels for name, labels in self.labels.items() if name in roles.possible},
+            columns={name: source for name, source in self.sources.items() if isinstance(source, np.ndarray)},
+            choices={name: source.values for name, source in self.sources.items() if isinstance(source, _Choice)},
+        )
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return [source for source in self.sources.values() if isinstance(source, Formula)]
 
     @property
     def redrawn(self) -> bool:
@@ -207,7 +214,7 @@ class Covariates:
                         _, firsts, groups = np.unique(known[source.per], return_index=True, return_inverse=True)
                         column = column[:, firsts[groups.ravel()]]
                 elif isinstance(source, Formula):
-                    column = source.evaluate(known) * np.ones((1, n))
+                    column = with_codes(source, self.labels).evaluate(known) * np.ones((1, n))
                 elif len(source) != n:
                     raise InputError(f"it has {len(source)} values, but n is {n}. Make them agree.")
                 else:
@@ -229,6 +236,10 @@ class Covariates:
         if isinstance(source, _Draw):
             return [symbol for formula in source.arguments for symbol in formula.names]
         return list(source.names) if isinstance(source, Formula) else []
+
+    def _amounts(self, name: str) -> Collection[str]:
+        source = self.sources[name]
+        return source.amounts if isinstance(source, Formula) else self._symbols(name)
 
     def uses(self, name: str) -> bool:
         return any(name in self.inputs(other) for other in self.sources)

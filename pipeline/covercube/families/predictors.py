@@ -1,139 +1,94 @@
 """A model's `linear` table: predictors in R's notation, spelled out as coefficients times columns."""
 
-import itertools
-import math
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from covercube.datafiles.categories import TRUTH_VALUES, Roles
 from covercube.errors import InputError, listing, located
+from covercube.families.design_matrix import Coding, Column, aliased, design_columns, empty_cells, roles_in
 from covercube.formulas.parsing import HIDDEN, Formula
-from covercube.formulas.predictor import Predictor, Term, Variable
+from covercube.formulas.predictor import Predictor, Variable
 from covercube.formulas.terms import substituted, total, with_products
-from covercube.numerics.arrays import Array, Arrays
+from covercube.numerics.arrays import Arrays
 
 MAX_COEFFICIENTS = 200
-# For each category, its levels in order, each with the number that stands for it in the column.
-Levels = Mapping[str, Mapping[str, float]]
-
-
-class Column(NamedTuple):
-    """One column of a design matrix: each variable itself, or whether it has the given value."""
-
-    name: str
-    factors: tuple[tuple[Variable, float | None], ...]
-
-    def evaluate(self, values: Mapping[str, Any]) -> Array:
-        product = np.ones(1)
-        for variable, level in self.factors:
-            column = variable.formula.evaluate(values)
-            product = product * (column if level is None else column == level)
-        return product
-
-
-def roles_in(predictors: Collection[Predictor], amounts: Collection[str] = ()) -> Roles:
-    """A column that stands in arithmetic, or among `amounts`, is a category only under C()."""
-    variables = [variable for predictor in predictors for variable in predictor.variables]
-    formulas = [variable.formula for variable in variables if not variable.is_column]
-    formulas += [offset for predictor in predictors for offset in predictor.offsets]
-    forced = {variable.label for variable in variables if variable.is_forced}
-    bare = {variable.label for variable in variables if variable.is_column}
-    numeric = {*amounts, *(name for formula in formulas for name in formula.names)}
-    return Roles(frozenset((bare - numeric) | forced), frozenset(forced), frozenset(forced & numeric))
-
-
-def design_columns(predictor: Predictor, levels: Levels, most: int, before: Sequence[Term] = ()) -> list[Column]:
-    """By R's rule: a category loses its first level if the term without it is in the model, or among `before`."""
-    spanned = [frozenset(term) for term in before]
-    columns: list[Column] = []
-    for term in predictor.terms:
-        choices = [list(_choices(variable, term, spanned, levels)) for variable in term]
-        if len(columns) + math.prod(map(len, choices)) > most:
-            counts = [f"{one.label} has {len(levels[one.label]):,} levels" for one in term if one.label in levels]
-            raise InputError(
-                f"there are more than {most:,} coefficients{''.join(f'; {count}' for count in counts)}. "
-                "Merge levels, or remove terms."
-            )
-        for chosen in itertools.product(*reversed(choices)):
-            name = ":".join(label for label, _ in reversed(chosen)) or "Intercept"
-            columns.append(Column(name, tuple(factor for _, factor in chosen)))
-        spanned.append(frozenset(term))
-        if all(variable.label in levels for variable in term):
-            # The columns of categories alone add up to the intercept.
-            spanned.append(frozenset())
-    return columns
-
-
-def _choices(
-    variable: Variable, term: Term, spanned: Sequence[frozenset[Variable]], levels: Levels
-) -> Iterator[tuple[str, tuple[Variable, float | None]]]:
-    if not (variable.is_column and variable.label in levels):
-        yield variable.label, (variable, None)
-        return
-    own = list(levels[variable.label].items())
-    if len(own) < 2:
-        raise InputError(f'the category "{variable.label}" has only the level "{own[0][0]}" here. Remove the term.')
-    rest = frozenset(term) - {variable}
-    has_margin = any(rest <= other for other in spanned) if rest else rest in spanned
-    for label, value in own[1:] if has_margin else own:
-        yield f"{variable.label}[{label}]", (variable, value)
+# n is the size of a sample. The coefficient of a column with one of these names is called I(name).
+_TAKEN = ("n", "Intercept")
 
 
 class LinearPredictors:
     """The first predictor's coefficients have the names of their columns, and a later one's start with its own name.
 
     In the formulas a design column is its coefficient's name, hidden. So is a covariate that has a coefficient's name.
+    Without a `coding` it is a draft, in which every column is taken for an amount.
     """
 
-    def __init__(self, table: Mapping[str, str], levels: Levels | None = None) -> None:
-        self.levels = levels or {}
+    def __init__(self, table: Mapping[str, str], coding: Coding | None = None) -> None:
+        self.coding = coding or Coding()
         self.predictors: dict[str, Predictor] = {}
         self.coefficients: dict[str, Column] = {}
+        # The columns that are left out, each with the coefficients of those that it follows from.
+        self._aliased: dict[str, tuple[Column, list[str]]] = {}
         self._products: dict[str, dict[str, str]] = {}
         for symbol, text in table.items():
             with located(f"[model] linear.{symbol}"):
                 predictor = Predictor.parse(text)
+                if coding:
+                    predictor = predictor.with_codes(coding.labels)
                 prefix = f"{symbol}." if self.predictors else ""
-                columns = design_columns(predictor, self.levels, MAX_COEFFICIENTS - len(self.coefficients))
-                # n is the size of a sample.
-                named = {prefix + ("I(n)" if column.name == "n" else column.name): column for column in columns}
-                if len(named) < len(columns):
+                columns = design_columns(predictor, self.coding, MAX_COEFFICIENTS - len(self.coefficients))
+                named = {prefix + _coefficient_name(column): column for column in columns}
+                if coding and len(named) < len(columns):
                     raise InputError("two terms give coefficients of the same name. Remove or rename one.")
+            for name, parts in aliased(named, self.coding).items():
+                self._aliased[name] = (named.pop(name), parts)
             self.predictors[symbol] = predictor
             self.coefficients |= named
             self._products[symbol] = {name: HIDDEN + name for name in named}
 
     def roles(self, formulas: Collection[Formula]) -> Roles:
         """`formulas` are the model's others, as they were written."""
-        return roles_in(self.predictors.values(), {name for formula in formulas for name in formula.names})
+        return roles_in(self.predictors.values(), formulas)
+
+    @cached_property
+    def variables(self) -> list[Variable]:
+        return [variable for predictor in self.predictors.values() for variable in predictor.variables]
+
+    @cached_property
+    def categories(self) -> dict[str, dict[str, float]]:
+        """The levels of each column that is a category in some term."""
+        return {one.label: levels for one in self.variables if one.is_column and (levels := self.coding.levels(one))}
 
     @cached_property
     def bare(self) -> list[str]:
         """The columns that stand alone in a term. They cannot be settings."""
-        variables = [variable for predictor in self.predictors.values() for variable in predictor.variables]
-        return [variable.label for variable in variables if variable.is_column]
+        return [variable.label for variable in self.variables if variable.is_column]
 
     def spelled_out(self, formula: Formula) -> Formula:
-        clashes = {name: Formula.symbol(HIDDEN + name) for name in self.bare if name in self.coefficients}
+        clashes = {name: Formula.symbol(HIDDEN + name) for name in self.bare if self._is_own_coefficient(name)}
         meanings = {
             symbol: with_products(substituted(total(predictor.offsets), clashes), self._products[symbol])
             for symbol, predictor in self.predictors.items()
         }
         return substituted(formula, clashes | meanings) if meanings else formula
 
+    def _is_own_coefficient(self, column: str) -> bool:
+        return column in self.coefficients and column not in _TAKEN
+
     def inputs(self, names: Collection[str]) -> list[str]:
-        """The names of a spelled-out formula, with the columns and settings behind each design column in its place."""
+        """The names of a spelled-out formula, with the columns and settings behind each design column in its place.
+
+        Those behind a column that is left out count too, so that the rows in use do not depend on that.
+        """
         found: list[str] = []
         for name in names:
-            if not name.startswith(HIDDEN):
-                found.append(name)
-            else:
-                factors = self.coefficients[name.removeprefix(HIDDEN)].factors
-                found += [used for variable, _ in factors for used in variable.formula.names]
+            found += self.coefficients[name.removeprefix(HIDDEN)].inputs if name.startswith(HIDDEN) else [name]
+        if any(name.startswith(HIDDEN) for name in names):
+            found += [used for column, _ in self._aliased.values() for used in column.inputs]
         return list(dict.fromkeys(found))
 
     def columns(self, settings: Mapping[str, Any], covariates: Arrays, rows: int) -> Arrays:
@@ -142,7 +97,7 @@ class LinearPredictors:
         design = {
             HIDDEN + name: column.evaluate(values) * np.ones(rows)
             for name, column in self.coefficients.items()
-            if all(used in values for used in self.inputs([HIDDEN + name]))
+            if all(used in values for used in column.inputs)
         }
         return {name: column for name, column in covariates.items() if name not in self.coefficients} | design
 
@@ -151,7 +106,7 @@ class LinearPredictors:
         given = {}
         for key, column in columns.items():
             name = key.removeprefix(HIDDEN)
-            if name in coded and (name in self.levels or tuple(coded[name]) != TRUTH_VALUES):
+            if name in coded and (name in self.categories or tuple(coded[name]) != TRUTH_VALUES):
                 given[name] = np.array(list(coded[name]))[column.astype(int)]
             elif key == name or name in self.bare:
                 given[name] = column
@@ -162,6 +117,8 @@ class LinearPredictors:
         for symbol, predictor in self.predictors.items():
             if symbol not in used:
                 raise InputError(f'[model] has linear.{symbol}, which no formula uses. Use "{symbol}" in one.')
+            if any("Intercept" in offset.names for offset in predictor.offsets):
+                raise InputError(f'[model] linear.{symbol} has an offset in "Intercept". Rename that column.')
             for name in (name for variable in predictor.variables for name in variable.formula.names):
                 if name in parameters or name in self.predictors.keys() - self.bare:
                     raise InputError(
@@ -175,43 +132,109 @@ class LinearPredictors:
                 place = f'[model] linear.{symbol} has "{variable.label}"'
                 if variable.is_column and variable.label not in covariates:
                     raise InputError(f"{place}, which is not a covariate. Add it to [covariates].")
-                if variable.is_forced and variable.label not in self.levels:
+                if variable.is_forced and not self.coding.levels(variable):
                     raise InputError(f"{place} as a category, but its levels are not known. Give it as a list.")
 
     @cached_property
-    def _aliases(self) -> dict[str, str]:
-        """The column of a category with two levels names its coefficient."""
-        aliases = {}
-        for column, levels in self.levels.items():
-            own = [name for level in levels if (name := f"{column}[{level}]") in self.coefficients]
-            if len(own) == 1:
-                aliases[column] = own[0]
-        return aliases
+    def _synonyms(self) -> dict[str, str]:
+        """Other names of coefficients. The column of a category with one coefficient names that."""
+        synonyms = {"n": "I(n)"} if "I(n)" in self.coefficients else {}
+        for column, levels in self.categories.items():
+            own = [name for level in levels if (name := f"{column}[{level}]") in (*self.coefficients, *self._aliased)]
+            if len(own) == 1 and column not in self.coefficients:
+                synonyms[column] = own[0]
+        return synonyms
+
+    def title(self, parameter: str) -> str:
+        """What a user who has real data calls the parameter."""
+        return "n" if parameter == "I(n)" and "n" in self.bare else parameter
 
     def coefficient(self, text: str) -> str:
-        """The coefficient that the text names, whatever its spaces and letter case; else the text."""
-        names = {name: name for name in self.coefficients} | self._aliases
+        """The coefficient that the text names, whatever its spaces, letter case and order of factors; else the text."""
+        names = {name: name for name in (*self.coefficients, *self._aliased)} | self._synonyms
         if text in names:
             return names[text]
         alike = {name for spelling, name in names.items() if _bare_spelling(spelling) == _bare_spelling(text)}
-        if text in self.levels and (own := [name for name in names if name.startswith(f"{text}[")]):
+        if text in self.categories and (own := [name for name in names if name.startswith(f"{text}[")]):
             raise InputError(f'the category "{text}" has several coefficients. Choose one: {listing(own)}.')
         return alike.pop() if len(alike) == 1 else text
 
+    @cached_property
+    def confounded(self) -> dict[str, str]:
+        """The coefficients that the data cannot estimate, each with the column that is left out on its account.
+
+        A main effect is not confounded with its own interaction: leaving that out only chooses another base.
+        """
+        found = {}
+        for name, (column, parts) in self._aliased.items():
+            found[name] = name
+            found |= {part: name for part in parts if not self.coefficients[part].variables <= column.variables}
+        return found
+
+    def require_estimable(self, names: Collection[str]) -> None:
+        for name in (name for name in names if name in self.confounded):
+            left_out = self.confounded[name]
+            column, parts = self._aliased[left_out]
+            cause = f"is collinear with {listing(parts)}" if parts else "is 0 in every row"
+            raise InputError(
+                f"the coefficient {name} is not identified: the column of {left_out} {cause}. "
+                f"{self._empty_cells(column)} Remove a term, or merge levels.".replace("  ", " ")
+            )
+
+    def _empty_cells(self, column: Column) -> str:
+        return empty_cells(column.categories, self.coding) if len(column.categories) > 1 else ""
+
+    def depends_on_bases(self, parameter: str) -> bool:
+        """Whether a coefficient would be another quantity, and not only change its sign, if levels were renamed."""
+        if (own := self.coefficients.get(parameter)) is None:
+            return False
+        others = [*self.coefficients.values(), *(column for column, _ in self._aliased.values())]
+        return parameter in self.confounded or any(
+            variable.is_column and (variable not in own.variables or len(self.categories[variable.label]) > 2)
+            for column in others
+            if own.variables <= column.variables
+            for variable in column.categories
+        )
+
     def formula(self, text: str) -> Formula:
         """A formula in the parameters, in which a coefficient's name needs no backticks."""
-        awkward = sorted((name for name in self.coefficients if not name.isidentifier()), key=len, reverse=True)
+        names = (*self.coefficients, *self._aliased)
+        awkward = sorted((name for name in names if not name.isidentifier()), key=len, reverse=True)
         if awkward:
             pattern = rf"`[^`]*`|(?<![\w.])({'|'.join(map(re.escape, awkward))})(?![\w.])"
             text = re.sub(pattern, lambda found: f"`{found[1]}`" if found[1] else found[0], text)
-        return substituted(Formula.parse(text), {key: Formula.symbol(name) for key, name in self._aliases.items()})
+        return substituted(Formula.parse(text), {key: Formula.symbol(name) for key, name in self._synonyms.items()})
 
     def notes(self) -> tuple[str, ...]:
-        return tuple(
-            f'"{name}" is a category, with the levels {listing(levels)}. The first is the base.'
-            for name, levels in self.levels.items()
-        )
+        notes = []
+        for name, levels in self.categories.items():
+            has_base = all(
+                level != min(levels.values())
+                for column in self.coefficients.values()
+                for variable, level in column.factors
+                if variable.label == name
+            )
+            base = " The first is the base." if has_base else ""
+            notes.append(f'"{name}" is a category, with the levels {listing(levels)}.{base}')
+        if self._aliased:
+            cells = dict.fromkeys(self._empty_cells(column) for column, _ in self._aliased.values())
+            sentences = [
+                f"Left out {listing(self._aliased)}, as R does: the other terms leave nothing to estimate.",
+                *cells,
+            ]
+            if tangled := [name for name in self.confounded if name not in self._aliased]:
+                sentences.append(f"So the estimates of {listing(tangled)} are not effects of their own.")
+            notes.append(" ".join(filter(None, sentences)))
+        return tuple(notes)
 
 
-def _bare_spelling(name: str) -> str:
-    return re.sub(r"[\s`]|\bc\((\w+)\)", lambda found: found[1] or "", name.casefold())
+def _coefficient_name(column: Column) -> str:
+    if not column.factors:
+        return column.name
+    return f"I({column.name})" if column.name in _TAKEN else column.name
+
+
+def _bare_spelling(name: str) -> list[str]:
+    """R writes the coefficient of a comparison with TRUE behind it."""
+    unspaced = re.sub(r"[\s`]|\bc\((\w+)\)", lambda found: found[1] or "", name.casefold())
+    return sorted(re.sub(r"(?<=\))true$", "", factor).replace("'", '"') for factor in unspaced.split(":"))

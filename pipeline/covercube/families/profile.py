@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 from tqdm import tqdm
 
-from covercube.families.base import Samples
+from covercube.families.base import Samples, nuisance_key
+from covercube.families.continuation import ProfilePath
 from covercube.fitting.maxima import Maxima
 from covercube.fitting.status import Status
 from covercube.methods.base import Method, Rows, Scan, Test
@@ -29,6 +30,8 @@ _FAR_BELOW = 1e-2
 _SAME_MODE = 0.1
 # A test of more values than this for each sample is a scan. That of real data is fitted in parts of this size.
 _FEW_VALUES = 12
+# Two maxima tie if their log likelihoods agree to this.
+_TIED = 1e-7
 
 
 class ProfiledSamples(Samples):
@@ -44,6 +47,9 @@ class ProfiledSamples(Samples):
     usable_status = Status.OK
     # The last scan's rows and values, with its maxima.
     _scanned: tuple[bytes, Maxima] | None = None
+    # For real data whose likelihood may have several modes: the profile, as far as it is known.
+    _continuation: ProfilePath | None = None
+    is_followed = False
 
     def fit_all(self, value: float) -> None:
         """`value` is tested at once, since its constrained maximum is one more start for the full one."""
@@ -63,6 +69,10 @@ class ProfiledSamples(Samples):
     def constrain(self, rows: Array, values: Array) -> Maxima:
         """The maxima with the interest parameter held at these values."""
 
+    def ascend(self, values: Array | None, starts: Array) -> Maxima:
+        """For the first sample, the maximum that each start leads to, with no search. `values` hold the interest."""
+        raise NotImplementedError
+
     @abstractmethod
     def describe(self) -> None:
         """Set the estimate, its errors, the status, the ancillary and the window from `maxima`."""
@@ -81,12 +91,23 @@ class ProfiledSamples(Samples):
     def profile(self, rows: Array, values: Array) -> Maxima:
         """As `constrain`. Most methods scan the same values for their sets, so the last scan is kept."""
         if len(values) <= _FEW_VALUES * len(self.replications):
-            return self.constrain(rows, values)
+            return self._followed(values, self.constrain(rows, values))
         key = rows.tobytes() + values.tobytes()
         if self._scanned is None or self._scanned[0] != key:
             constrain = self._constrain_in_sight if len(self.replications) == 1 else self.constrain
-            self._scanned = (key, constrain(rows, values))
+            self._scanned = (key, self._followed(values, constrain(rows, values)))
         return self._scanned[1]
+
+    def _followed(self, values: Array, found: Maxima) -> Maxima:
+        if self.is_followed:
+            self._continuation = self._continuation or ProfilePath(self.last_interest, self.maxima, self.ascend)
+            self._continuation.improve(values, found)
+        return found
+
+    @property
+    def last_interest(self) -> float:
+        """The interest of the first sample where its ascent stopped, which is finite even if the estimate is not."""
+        return float(self.estimate[0])
 
     def _constrain_in_sight(self, rows: Array, values: Array) -> Maxima:
         """With a bar of progress, if it takes long. A worker's threads stay silent."""
@@ -103,9 +124,12 @@ class ProfiledSamples(Samples):
         """Search again from each constrained maximum that is higher than the full one."""
         higher = (constrained.level > self.maxima.level[rows] + _HIGHER) & (constrained.status != Status.FAILED)
         if higher.any():
-            self.maxima.put(rows[higher], self.maximise(rows[higher], constrained.parameters[higher]))
-            self._scanned = None
-            self.describe()
+            self._move_to(rows[higher], self.maximise(rows[higher], constrained.parameters[higher]))
+
+    def _move_to(self, rows: Array, maxima: Maxima) -> None:
+        self.maxima.put(rows, maxima)
+        self._scanned = self._continuation = None
+        self.describe()
 
     @abstractmethod
     def named(self, theta: Array) -> Arrays:
@@ -124,12 +148,32 @@ class ProfiledSamples(Samples):
     def nuisance_table(self, thetas: list[float], names: Collection[str]) -> dict[str, list[float]]:
         """A study's [nuisance]. A model with these values is like the data, whatever the origin of a covariate."""
         points = self.constrained_points(thetas)
-        # A study has no place for another parameter called theta.
-        table = {name: [point[name] for point in points.values()] for name in names if name != "theta"}
+        table = {nuisance_key(name): [point[name] for point in points.values()] for name in names}
         return {"theta": list(points), **table} if points else {}
 
-    def improve_along_profile(self) -> None:
-        """For one sample, whose profile may reveal a higher mode."""
+    def search_further(self, nonlinear: Collection[int]) -> None:
+        """For real data whose likelihood may have several modes. From here on the profile is followed.
+
+        `nonlinear` are the places of the unbounded parameters that are no coefficients of a linear form.
+        """
+        self.is_followed = self.status[0] != Status.FAILED
+        self._improve_along_profile()
+        for place in nonlinear if self.status[0] == Status.OK else ():
+            self._prefer_positive(place)
+
+    def _prefer_positive(self, place: int) -> None:
+        """A width that the model only squares fits as well with either sign. Take the positive, and note the other."""
+        mirrored = self.maxima.parameters[:1].copy()
+        mirrored[0, place] *= -1
+        twin = self.ascend(None, mirrored.copy())
+        is_tie = twin.status[0] == Status.OK and abs(twin.level[0] - self.maxima.level[0]) < _TIED
+        if is_tie and np.sign(twin.parameters[0, place]) == np.sign(mirrored[0, place]):
+            modes = np.unique(np.append(twin.modes[0], self.maxima.modes[0]))[: twin.modes.shape[1]]
+            self._move_to(np.zeros(1, int), twin if mirrored[0, place] > 0 else self.maxima.take(slice(1)))
+            self.maxima.modes[0] = np.append(modes, np.full(len(twin.modes[0]) - len(modes), np.nan))
+
+    def _improve_along_profile(self) -> None:
+        """The profile may reveal a higher mode."""
         scan = self.survey(R, 0.05)[1]
         if len(scan.rows):
             profile = self.test(scan.values, scan.rows).constrained

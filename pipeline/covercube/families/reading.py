@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from covercube.datafiles.categories import Roles, levels_of_numbers
+from covercube.datafiles.categories import Roles
 from covercube.datafiles.columns import DOUBLE_ROUNDING
 from covercube.datafiles.source import CompleteRows, DataSource
 from covercube.errors import InputError, listing, located
 from covercube.families.covariates import Covariates, as_entry
-from covercube.families.predictors import Levels, LinearPredictors
-from covercube.formulas.parsing import Formula
-from covercube.formulas.terms import blame
+from covercube.families.design_matrix import Coding
+from covercube.families.predictors import LinearPredictors
+from covercube.formulas.parsing import HIDDEN, Formula
+from covercube.formulas.terms import blame, with_codes
 from covercube.numerics.arrays import Array, Arrays
 
 
@@ -39,25 +40,47 @@ class Reader:
             for name in self.covariates.behind(names)
             if isinstance(origin := self.covariates.sources[name], Formula) and not self.source.has(name, used)
         }
-        inputs = [name for name in self._inputs(names, derived) if name not in (*self.settings, "n", "i")]
+        needed = {*names, *self._inputs(names, derived)}
+        derived = {name: formula for name, formula in derived.items() if name in needed}
+        counters = {name: self._counters(formula, used) for name, formula in derived.items()}
+        inputs = [
+            part for name, one in derived.items() for part in one.names if part not in (*self.settings, *counters[name])
+        ]
         wanted = [name for name in dict.fromkeys([*used, *names, *inputs]) if name not in derived]
-        data = self.source.complete(wanted, self.in_sequence, self.roles, self.is_ragged)
-        n = len(data.row_numbers)
-        values: dict[str, Any] = {**self.settings, "n": n, "i": np.arange(1, n + 1), **data.columns}
+        compared = {name for formula in (*formulas.values(), *derived.values()) for name in formula.categories}
+        roles = replace(self.roles, possible=self.roles.possible | compared)
+        data = self.source.complete(wanted, self.in_sequence, roles, self.is_ragged)
+        rows = data.row_numbers
+        counts = {"n": len(rows), "i": np.argsort(np.argsort(rows)) + 1}
+        values: dict[str, Any] = {**self.settings, **data.columns}
         rounding = dict(data.rounding)
+
+        def evaluated(place: str, formula: Formula, more: Mapping[str, Any]) -> Array:
+            with located(place):
+                formula = with_codes(formula, data.levels)
+            return finite(place, formula, {**values, **more}, rows)
+
         for name, formula in derived.items():
-            if name in (*names, *inputs):
-                values[name] = finite(f"[covariates] {name}", formula, values, data.row_numbers)
-                rounding[name] = max([DOUBLE_ROUNDING, *(rounding.get(part, 0) for part in formula.names)])
-        found = {place: finite(place, formula, values, data.row_numbers) for place, formula in formulas.items()}
+            values[name] = evaluated(f"[covariates] {name}", formula, {key: counts[key] for key in counters[name]})
+            rounding[name] = max([DOUBLE_ROUNDING, *(rounding.get(part, 0) for part in formula.names)])
+        found = {place: evaluated(place, formula, {}) for place, formula in formulas.items()}
         columns = {name: values[name] for name in names}
         return found, replace(data, columns=columns, rounding=rounding)
 
+    def _counters(self, formula: Formula, beside: Sequence[str]) -> list[str]:
+        """Which of i and n count rows in a formula of [covariates]. A column of that name comes first.
+
+        But where i is the number of the row, as in i / n, n is the number of rows.
+        """
+        if "i" in formula.names and not self.source.has("i", beside):
+            return ["i", "n"]
+        return [] if self.source.has("n", beside) else ["n"]
+
     def _response(self, place: str, text: str, beside: Sequence[str]) -> Formula:
-        if text.isidentifier() or self.source.has(text, beside):
+        if text.isidentifier() or self.source.is_column(text, beside):
             return Formula.symbol(text)
         with located(place):
-            return Formula.parse(text)
+            return Formula.parse(text, with_labels=True)
 
     @staticmethod
     def _inputs(names: Sequence[str], derived: Mapping[str, Formula]) -> list[str]:
@@ -86,14 +109,9 @@ def with_groupings(data: CompleteRows, source: DataSource, names: Sequence[str])
     return data
 
 
-def levels_in(data: CompleteRows, roles: Roles) -> Levels:
-    levels: dict[str, Mapping[str, float]] = {}
-    for name, column in data.columns.items():
-        if name in data.levels:
-            levels[name] = {label: float(place) for place, label in enumerate(data.levels[name])}
-        elif name in roles.forced:
-            levels[name] = levels_of_numbers(column)
-    return levels
+def coding_of(*parts: CompleteRows) -> Coding:
+    labels = {name: levels for part in parts for name, levels in part.levels.items() if name in part.columns}
+    return Coding(labels, {name: column for part in parts for name, column in part.columns.items()})
 
 
 def as_covariates(data: CompleteRows) -> dict[str, Any]:
@@ -101,10 +119,31 @@ def as_covariates(data: CompleteRows) -> dict[str, Any]:
 
 
 def require_finite_terms(predictors: LinearPredictors, values: Mapping[str, Any], row_numbers: Array) -> None:
+    """In a draft a label has no number yet, so its formula waits."""
     for symbol, predictor in predictors.predictors.items():
-        for formula in (*(variable.formula for variable in predictor.variables), *predictor.offsets):
-            if all(name in values for name in formula.names):
+        for formula in predictor.formulas:
+            if all(name in values for name in formula.names) and not formula.categories:
                 finite(f"[model] linear.{symbol}", formula, values, row_numbers)
+
+
+def require_positive_at_bounds(
+    what: str, formula: Formula, ends: Mapping[str, Sequence[float]], values: Mapping[str, Any], row_numbers: Array
+) -> None:
+    """Refuse covariates that keep a formula's only parameter from a bound that belongs to its domain.
+
+    With the variance tau2 + v, and tau2 from 0, every v must be positive. `ends` has such bounds for each parameter.
+    """
+    parameters = [name for name in formula.names if name in ends]
+    covariates = [name for name in formula.names if name not in ends and np.size(values[name]) > 1]
+    for end in ends[parameters[0]] if len(parameters) == 1 and covariates else ():
+        at_end = np.ravel(formula.evaluate({**values, parameters[0]: end}))
+        if (is_wrong := ~(at_end > 0)).any() and at_end.any():
+            row = int(is_wrong.argmax())
+            found = listing(f'"{name.removeprefix(HIDDEN)}" is {np.ravel(values[name])[row]:g}' for name in covariates)
+            raise InputError(
+                f"{found} in row {row_numbers[row]}. So {what}, {formula}, is not positive at {parameters[0]} = "
+                f"{end:g}, which the model allows. Correct that value."
+            )
 
 
 def finite(place: str, formula: Formula, values: Mapping[str, Any], row_numbers: Array) -> Array:

@@ -69,6 +69,11 @@ def new_search(
     )
 
 
+def without_candidates(search: Search) -> Search:
+    """A search that climbs only from the starts that it is handed."""
+    return search._replace(candidates=search.candidates[:1], neighbours=np.zeros((1, 0), np.int64), most_ascents=0)
+
+
 @helper
 def _record_mode(modes: Array, value: float) -> None:
     for slot in range(len(modes)):

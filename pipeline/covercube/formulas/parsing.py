@@ -1,30 +1,27 @@
-"""Read a formula into a syntax tree that holds only numbers, names, arithmetic and listed functions."""
+"""A formula: a syntax tree that holds only numbers, names, labels, arithmetic and listed functions."""
 
 import ast
 import operator
 import re
-import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from covercube.errors import InputError, suggest
+from covercube.formulas.syntax import MAX_NESTING, as_arithmetic, callee, constant, read_tree
 
-MAX_LENGTH = 2000
-MAX_NESTING = 12
-MAX_OPERATIONS = 300
-MAX_CONSTANT = 1e100
 MAX_EXPONENT = 100
 # The names that covercube adds to a formula start with this, which no name of a user's can hold.
 HIDDEN = "`"
 
-# These take two arguments, and the other functions one.
 EXTREMES = {"min": np.minimum, "max": np.maximum}
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **EXTREMES,
+    "ifelse": lambda test, yes, no: np.where(np.isnan(test), np.nan, np.where(test == 1, yes, no))[()],
     "expit": lambda x: 1 / (1 + np.exp(-x)),
     "lgamma": special.gammaln,
     "pnorm": special.ndtr,
@@ -34,6 +31,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "asin", "acos", "atan")},
     **{name: getattr(np, name) for name in ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")},
 }
+# The other functions take one argument.
+_ARGUMENTS = {"min": ("x", "y"), "max": ("x", "y"), "ifelse": ("test", "yes", "no")}
 OPERATORS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -49,11 +48,6 @@ COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
 }
-_TOKEN = re.compile(
-    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|`(?P<quoted>[^`]+)`"
-    r"|(?P<name>[^\W\d][\w.]*)|(?P<sign>\*\*|[<>=!]=|[-+*/^(),=<>])|(?P<other>\S))"
-)
-_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "²": "^2", "³": "^3", "≤": "<=", "≥": ">="})
 
 
 @dataclass(frozen=True)
@@ -64,8 +58,9 @@ class Formula:
     names: tuple[str, ...]
 
     @classmethod
-    def parse(cls, text: str | float) -> "Formula":
-        return cls._checked(_read(str(text)))
+    def parse(cls, text: str | float, with_labels: bool = False) -> "Formula":
+        """`with_labels` allows a category to be compared with a label, as in site == "north"."""
+        return cls._checked(read_tree(str(text)), with_labels)
 
     @classmethod
     def symbol(cls, name: str) -> "Formula":
@@ -73,9 +68,14 @@ class Formula:
         return cls(ast.Name(name), (name,))
 
     @classmethod
-    def _checked(cls, tree: ast.expr) -> "Formula":
+    def _checked(cls, tree: ast.expr, with_labels: bool = False) -> "Formula":
         names: dict[str, None] = {}
-        return cls(_check(tree, names), tuple(names))
+        formula = cls(_check(tree, names), tuple(names))
+        if formula.categories and not with_labels:
+            raise InputError(
+                "a label can be compared only in a linear predictor, a response or [covariates]. Move the comparison."
+            )
+        return formula
 
     @property
     def key(self) -> str:
@@ -86,6 +86,21 @@ class Formula:
     def name(self) -> str | None:
         """The symbol, if the formula is nothing more."""
         return self.tree.id if isinstance(self.tree, ast.Name) else None
+
+    @property
+    def is_comparison(self) -> bool:
+        """Whether its value is true or false."""
+        return isinstance(self.tree, ast.Compare)
+
+    @cached_property
+    def categories(self) -> frozenset[str]:
+        """The names that are compared with a label."""
+        return frozenset(found[0] for found in map(compared_label, ast.walk(self.tree)) if found)
+
+    @property
+    def amounts(self) -> frozenset[str]:
+        """The names that stand for numbers."""
+        return frozenset(_amounts(self.tree))
 
     def __str__(self) -> str:
         return re.sub(r"(?<=\d)\.0\b", "", ast.unparse(self.tree)).replace(" ** ", "^").replace(HIDDEN, "")
@@ -101,7 +116,7 @@ class Formula:
 
 def parse_call(text: str, signatures: Mapping[str, tuple[str, ...]]) -> tuple[str, dict[str, Formula]]:
     """Read "normal(mean=m, var=2)", "student(7)" or "cauchy" as a name and its arguments."""
-    tree = _read(text)
+    tree = read_tree(text)
     if isinstance(tree, ast.Name):
         tree = ast.Call(tree, [], [])
     if not isinstance(tree, ast.Call) or not isinstance(tree.func, ast.Name):
@@ -121,67 +136,33 @@ def parse_call(text: str, signatures: Mapping[str, tuple[str, ...]]) -> tuple[st
     return name, {key: Formula._checked(given[key]) for key in keys}
 
 
-def callee(node: ast.Call) -> str:
-    return node.func.id if isinstance(node.func, ast.Name) else ""
+def compared_label(node: ast.AST) -> tuple[str, str] | None:
+    """The category and the label, if the node is such a comparison."""
+    match node:
+        case ast.Compare(ast.Name(name), [ast.Eq() | ast.NotEq()], [ast.Constant(str(label))]):
+            return name, label
+    return None
 
 
-def _read(text: str) -> ast.expr:
-    """Parse with Python's grammar, after renaming the symbols so that "lambda" or "my.x" can be one."""
-    if len(text) > MAX_LENGTH:
-        raise InputError(f"the formula has {len(text):,} characters. Shorten it to {MAX_LENGTH:,}.")
-    names: list[str] = []
-    words = []
-    depth = 0
-    for token in _TOKEN.finditer(unicodedata.normalize("NFC", text).rstrip()):
-        word = token.group(token.lastgroup or 0)
-        if token.lastgroup != "quoted" and (plain := word.translate(_TYPOGRAPHY)) != word:
-            raise InputError(f'the formula has "{word}". Type it as "{plain}".')
-        if token.lastgroup == "other":
-            raise InputError(
-                f"a formula cannot hold {word!r}: it is arithmetic, not Python. Use numbers, names, "
-                "+ - * / ^ and functions such as exp. Put a name that has spaces in `backticks`."
-            )
-        if token.lastgroup in ("name", "quoted"):
-            names.append(word)
-            word = f"_{len(names) - 1}"
-        elif token.lastgroup == "number":
-            word = repr(_constant(float(word)).value)
-        if word == "(":
-            depth += 1
-        elif word == ")":
-            depth -= 1
-        if depth > MAX_NESTING:
-            raise InputError(f"the formula nests brackets more than {MAX_NESTING} deep. Simplify it.")
-        words.append("**" if word == "^" else word)
-    if sum(word in ("+", "-", "*", "/", "**", "(") for word in words) > MAX_OPERATIONS:
-        raise InputError(f"the formula has more than {MAX_OPERATIONS} operations. Simplify it.")
-    try:
-        tree = ast.parse(" ".join(words), mode="eval").body
-    except (SyntaxError, RecursionError, MemoryError):
-        raise InputError(
-            f'cannot read the formula "{text[:80]}". Check its brackets, and write each product with *.'
-        ) from None
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Name):
-            node.id = names[int(node.id[1:])]
-        elif isinstance(node, ast.keyword) and node.arg:
-            node.arg = names[int(node.arg[1:])]
-    return tree
-
-
-def _constant(value: float) -> ast.Constant:
-    if not abs(value) <= MAX_CONSTANT:
-        raise InputError(
-            f"a constant in the formula is undefined or larger than {MAX_CONSTANT:g}. Correct or rescale it."
-        )
-    return ast.Constant(float(value))
+def _amounts(node: ast.AST) -> Iterator[str]:
+    if isinstance(node, ast.Name):
+        yield node.id
+    elif not compared_label(node):
+        for part in node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node):
+            yield from _amounts(part)
 
 
 def _check(node: ast.expr, names: dict[str, None], depth: int = 0) -> ast.expr:
     """Refuse all but the allowed nodes, note the names, and work out the constant parts."""
     if depth > MAX_NESTING:
         raise InputError(f"the formula nests functions and powers more than {MAX_NESTING} deep. Simplify it.")
+    node = as_arithmetic(node)
+    if found := compared_label(node):
+        names[found[0]] = None
+        return node
     match node:
+        case ast.Constant(value=str()):
+            raise InputError('a label can only be compared with a column, as in site == "north" or site != "north".')
         case ast.Constant():
             return node
         case ast.Name():
@@ -199,21 +180,21 @@ def _check(node: ast.expr, names: dict[str, None], depth: int = 0) -> ast.expr:
             node.left = parts[0]
             node.comparators = parts[1:]
         case ast.Compare():
-            raise InputError("a comparison has two sides. Write a < x < b as (a < x) * (x < b).")
+            raise InputError("a comparison has two sides. Write a < x < b as a < x & x < b.")
         case ast.Call(func=ast.Name()):
             if callee(node) not in FUNCTIONS:
                 raise InputError(
                     f'a formula cannot call "{callee(node)}", nor any Python. {suggest(callee(node), FUNCTIONS)}'
                 )
-            arguments = ["x", "y"] if callee(node) in EXTREMES else ["x"]
+            arguments = _ARGUMENTS.get(callee(node), ("x",))
             if len(node.args) != len(arguments) or node.keywords:
-                count = "two arguments" if callee(node) in EXTREMES else "one argument"
+                count = ("one argument", "two arguments", "three arguments")[len(arguments) - 1]
                 raise InputError(f"{callee(node)} takes {count}. Write {callee(node)}({', '.join(arguments)}).")
             node.args = parts = [_check(argument, names, depth + 1) for argument in node.args]
         case _:
             raise InputError("the formula is not one arithmetic expression. Check its commas and brackets.")
     if all(isinstance(part, ast.Constant) for part in parts):
-        return _constant(Formula(node, ()).evaluate({}))
+        return constant(Formula(node, ()).evaluate({}))
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow) and isinstance(node.right, ast.Constant):
         check_exponent(_evaluate(node.right, {}))
     return node

@@ -9,7 +9,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from covercube.formulas.parsing import FUNCTIONS, Formula, callee
+from covercube.formulas.parsing import FUNCTIONS, Formula
+from covercube.formulas.syntax import callee
 
 Range = tuple[float, float]
 ANYTHING = (-math.inf, math.inf)

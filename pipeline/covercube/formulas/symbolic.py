@@ -8,7 +8,8 @@ from typing import Any
 import sympy
 
 from covercube.errors import InputError
-from covercube.formulas.parsing import OPERATORS, Formula, callee, check_exponent
+from covercube.formulas.parsing import OPERATORS, Formula, check_exponent
+from covercube.formulas.syntax import callee
 
 Expression = Any
 LOG_ROOT_TWO_PI = sympy.Float(math.log(2 * math.pi) / 2, 17)
@@ -140,6 +141,7 @@ _LOG_BASES = {"log": sympy.E, "log2": 2.0, "log10": 10.0}
 _SPELLED_OUT: dict[str, Any] = {
     "abs": lambda x: x * sign(x),
     "expit": expit,
+    "ifelse": lambda test, yes, no: test * yes + (1 - test) * no,
     "expm1": lambda x: sympy.exp(x) - 1,
     "log1p": lambda x: sympy.log(1 + x),
     "lgamma": lgamma,

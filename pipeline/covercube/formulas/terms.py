@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from covercube.errors import listing
-from covercube.formulas.parsing import EXTREMES, HIDDEN, Formula, callee
+from covercube.errors import InputError, listing, suggest
+from covercube.formulas.parsing import EXTREMES, HIDDEN, Formula, compared_label
+from covercube.formulas.syntax import callee
 
 # A longer sum is split in halves, since Python limits how deep a walk of its tree can go.
 _LONGEST_CHAIN = 48
@@ -75,6 +76,32 @@ def replaced(formula: Formula, replacement: Callable[[Formula], Formula | None])
 
 def substituted(formula: Formula, meanings: Mapping[str, Formula]) -> Formula:
     return replaced(formula, lambda part: meanings.get(part.name or ""))
+
+
+def with_codes(formula: Formula, labels: Mapping[str, Sequence[str]]) -> Formula:
+    """The formula with each label as the number that stands for it: its place among its category's `labels`."""
+
+    def coded(part: Formula) -> Formula | None:
+        if not (isinstance(part.tree, ast.Compare) and (found := compared_label(part.tree))):
+            return None
+        name, label = found
+        return _as_formula(ast.Compare(part.tree.left, part.tree.ops, [ast.Constant(_code(name, label, labels))]))
+
+    return replaced(formula, coded) if formula.categories else formula
+
+
+def _code(name: str, label: str, labels: Mapping[str, Sequence[str]]) -> float:
+    if name not in labels:
+        try:
+            return float(label)
+        except ValueError:
+            raise InputError(f'"{name}" holds numbers, so it cannot be "{label}". Compare it with a number.') from None
+    levels = list(labels[name])
+    # Data files are read with single spaces, and with one spelling of true and false.
+    tidy = label.capitalize() if label in ("TRUE", "FALSE") else " ".join(label.split())
+    if label not in levels and tidy not in levels:
+        raise InputError(f'"{name}" has no level "{label}" in the rows that are used. {suggest(label, levels)}')
+    return float(levels.index(label if label in levels else tidy))
 
 
 def _undefined_part(formula: Formula, values: Mapping[str, Any]) -> Formula:

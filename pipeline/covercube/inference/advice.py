@@ -8,7 +8,7 @@ from covercube.errors import listing
 from covercube.families.base import Examination, World
 from covercube.inference.replica import Replica
 from covercube.inference.results import Inference
-from covercube.inference.verdicts import NO, UNDECIDED, Coverage
+from covercube.inference.verdicts import MODEL, NO, UNDECIDED, Coverage, Rate, worst_world
 from covercube.methods.base import Method, Robustness
 from covercube.methods.titles import title_of
 
@@ -32,7 +32,8 @@ class Adviser:
 
     @property
     def _usable(self) -> list[str]:
-        return [name for name, result in self.inference.methods.items() if result.set]
+        """A correction that has broken down on these data is not what its coverage is about."""
+        return [name for name, result in self.inference.methods.items() if result.set and not result.has_broken_down]
 
     def _rank(self, name: str) -> tuple[bool, int, int]:
         """The lowest is best: of the kind that the data call for, in the fewest pieces, with the strongest theory.
@@ -66,7 +67,7 @@ class Adviser:
 
     def advice(self, coverage: Mapping[str, Coverage], replica: Replica, worlds: Sequence[World]) -> str:
         sentences = [_OUTLYING] if replica.is_outlying else []
-        judged = [name for name in self._usable if not math.isnan(coverage[name].lowest)]
+        judged = [name for name in self._usable if not math.isnan(coverage[name].lowest_failed_as_missed)]
         if all(math.isnan(one.at_estimate) and one.failed_as_missed == 0 for one in coverage.values()):
             sentences.append("No method gave an answer in the simulation.")
         elif not judged:
@@ -91,49 +92,52 @@ class Adviser:
     def _level(self) -> str:
         return f"{100 * self.inference.level:g}%"
 
+    def _named(self, method: str) -> str:
+        """The method's set, with the estimate around which it lies if that is not the model's."""
+        result = self.inference.methods[method]
+        is_own = self.inference.has_own_estimate(method)
+        return f"{result.set}, around its own estimate {result.describe_estimate()}" if is_own else str(result.set)
+
     def _recommendation(self, best: str, coverage: Mapping[str, Coverage]) -> list[str]:
         one = coverage[best]
         result = self.inference.methods[best]
+        samples = "For samples like yours" if one.is_conditional else "If the model is right"
         sentences = [
-            f"Report {title_of(best)}: {result.set}. For samples like yours it covers "
+            f"Report {title_of(best)}: {self._named(best)}. {samples} it covers "
             f"{100 * one.at_estimate:.1f}% of the time, and at least {100 * one.lowest:.1f}% in every world tried."
         ]
         if math.isfinite(result.standard_error):
             sentences.append(f"The estimate's standard error by {title_of(best)} is {result.standard_error:.4g}.")
-        if short := [_shortfall(title_of(name), other) for name, other in coverage.items() if other.verdict == NO]:
+        if short := [f"{title_of(name)} ({_lowest(other)})" for name, other in coverage.items() if other.verdict == NO]:
             sentences.append(f"These fall short of {self._level}: {listing(short, 20)}.")
         return sentences
 
     def _no_recommendation(self, coverage: Mapping[str, Coverage], worlds: Sequence[World]) -> list[str]:
-        highest = max(one.lowest_failed_as_missed for one in coverage.values())
-        close = [name for name, one in coverage.items() if one.lowest_failed_as_missed >= highest - one.lowest_se]
-        closest = min(close, key=lambda name: (self._rank(name), -coverage[name].lowest_failed_as_missed))
+        """The closest is chosen, and quoted, with the samples that have no answer counted as misses."""
+        rates = {name: _strictest(one)[1] for name, one in coverage.items()}
+        highest = max(rate.value for rate in rates.values())
+        close = [name for name, rate in rates.items() if rate.value >= highest - rate.error]
+        closest = min(close, key=lambda name: (self._rank(name), -rates[name].value))
         one = coverage[closest]
-        figure = f"{100 * one.lowest_failed_as_missed:.1f}%"
-        found = f"{title_of(closest)}, {self.inference.methods[closest].set}"
+        found = f"The closest is {title_of(closest)}, {self._named(closest)}, which covers as little as {_lowest(one)}"
         if one.verdict == UNDECIDED:
             return [
-                f"No method is shown to hold {self._level} for samples like yours. The closest is {found}, which "
-                f"covers as little as {figure} ± {100 * one.lowest_se:.1f}. Report it with that figure, "
-                "or ask for more replications.",
+                f"No method is shown to hold {self._level} for samples like yours. {found}. Report it with that "
+                "figure, or ask for more replications.",
                 *_passed_over(one, coverage),
             ]
-        opening = f"No method holds {self._level} for samples like yours."
-        worst = min(worlds, key=lambda world: _or_one(one.by_world[world.name].value), default=None)
-        if worst is None or one.by_world[worst.name].value != one.lowest:
-            where = ""
-            remedy = ""
-        else:
-            where = f", with {worst.description}"
-            remedy = worst.remedy
-        if not remedy:
-            remedy = _REPORT_ANYWAY if one.lowest > self.inference.level - _FAR_SHORT else _TRY_OTHERS
-        closest_text = f"The closest is {found}, which covers as little as {figure}{where}."
-        return [opening, closest_text, remedy, *_passed_over(one, coverage)]
+        worst = next((world for world in worlds if world.name == _strictest(one)[0]), None)
+        is_near = one.lowest_failed_as_missed > self.inference.level - _FAR_SHORT
+        return [
+            f"No method holds {self._level} for samples like yours.",
+            f"{found}, with {worst.description}." if worst else f"{found}.",
+            (worst and worst.remedy) or (_REPORT_ANYWAY if is_near else _TRY_OTHERS),
+            *_passed_over(one, coverage),
+        ]
 
 
 def _passed_over(closest: Coverage, coverage: Mapping[str, Coverage]) -> list[str]:
-    """A sentence on the methods that look better than the closest in the table, which leaves out their failures."""
+    """A sentence on the methods that look better than the closest while their failures are left out."""
     others = [
         f"{title_of(name)} ({100 * other.lowest_failed_as_missed:.1f}%)"
         for name, other in coverage.items()
@@ -141,20 +145,27 @@ def _passed_over(closest: Coverage, coverage: Mapping[str, Coverage]) -> list[st
     ]
     if not others:
         return []
-    return [
-        "These look better in the table, but are worse once samples without an answer count as misses: "
-        f"{listing(others, 20)}."
-    ]
+    return [f"These look better, but are worse once samples without an answer count as misses: {listing(others, 20)}."]
 
 
-def _or_one(coverage: float) -> float:
-    return 1.0 if math.isnan(coverage) else coverage
+def _strictest(coverage: Coverage) -> tuple[str, Rate]:
+    world = worst_world(coverage.by_world_failed_as_missed)
+    return world, coverage.by_world_failed_as_missed[world]
 
 
-def _shortfall(name: str, coverage: Coverage) -> str:
-    if coverage.lowest_failed_as_missed < coverage.lowest - coverage.lowest_se:
-        return f"{name} ({100 * coverage.lowest_failed_as_missed:.1f}% with its failures)"
-    return f"{name} ({100 * coverage.lowest:.1f}%)"
+def _lowest(coverage: Coverage) -> str:
+    """The lowest coverage in any world, with what it counts."""
+    world, rate = _strictest(coverage)
+    figure = f"{100 * rate.value:.1f}%"
+    failures = "" if figure == f"{100 * coverage.lowest:.1f}%" else " with its failures"
+    return figure + failures + (" in samples like yours" if world == MODEL and coverage.is_conditional else "")
+
+
+def _either(descriptions: Sequence[str]) -> str:
+    """Joined by "or", with the words that they start with said once, unless they name a value."""
+    first, *others = descriptions
+    shared = "" if "=" in first else first.rpartition(" ")[0] + " "
+    return " or ".join([first, *(other.removeprefix(shared) for other in others)])
 
 
 def assumptions(
@@ -169,18 +180,9 @@ def assumptions(
     `unconditional` are the methods that are not judged given an exact ancillary.
     """
     spec = replica.study._spec
-    window = replica.windows[replica.centre["theta"]]
-    if spec.given:
-        samples = f" and exactly your {spec.ancillary} ancillary, {window.observed:.4g}"
-    elif replica.is_exact:
-        samples = " and exactly your ancillary, that is, the whole pattern in which your data depart from the fit"
-        if unconditional:
-            samples += ". The robust methods are judged over all samples, since that pattern puts the model in doubt"
-    elif spec.edges:
-        between = f"{window.lower:.4g} and {window.upper:.4g}"
-        samples = f" and the {spec.ancillary} ancillary between {between} (yours is {window.observed:.4g})"
-    else:
-        samples = ""
+    samples = f" and {replica.likeness}" if replica.likeness else ""
+    if replica.is_exact and unconditional:
+        samples += ". The robust methods are judged over all samples, since those residuals put the model in doubt"
     if len(set(replica.windows.values())) > 1 and spec.edges:
         samples += " at the estimate. It is measured again at each nearby value, in your data as in the simulation"
     truth = "the model is right, its error law included"
@@ -193,7 +195,7 @@ def assumptions(
         if len(values) > 1
     )
     if varied:
-        values = "; ".join(" or ".join(world.description for world in own) for own in varied.values())
+        values = "; ".join(_either([world.description for world in own]) for own in varied.values())
         nearby += f". It also means, over all samples: {values}"
     others = "take the values that then fit your data best" if spec.nuisance else "equal their estimates"
     sentences = [

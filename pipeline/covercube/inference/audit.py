@@ -3,17 +3,32 @@
 import json
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from covercube.inference.results import Displayed, Inference, finite_or_none
-from covercube.inference.verdicts import Coverage, Rate, least
+from covercube.inference.verdicts import MODEL, Coverage, Rate, worst_world
 from covercube.methods.titles import names_note, title_of
 
+# Behind a figure that counts only the samples like the observed one.
+_MARK = "†"
+# The coverage over all samples is shown too if it differs from that by this much, beyond three standard errors.
+_NOTABLE = 0.01
 
-def _percent(rate: Rate) -> str:
-    return "-" if math.isnan(rate.value) else f"{100 * rate.value:.1f} ± {100 * rate.error:.1f}"
+
+def _percent(rate: Rate, is_conditional: bool = False) -> str:
+    mark = _MARK if is_conditional else ""
+    return "-" if math.isnan(rate.value) else f"{100 * rate.value:.1f} ± {100 * rate.error:.1f}{mark}"
+
+
+def _lowest(one: Coverage, rates: Mapping[str, Rate]) -> str:
+    world = worst_world(rates)
+    return _percent(rates[world], one.is_conditional and world == MODEL)
+
+
+def _differs_overall(one: Coverage) -> bool:
+    return abs(one.overall - one.at_estimate) > _NOTABLE + 3 * math.hypot(one.overall_se, one.at_estimate_se)
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,14 +47,20 @@ class Audit(Displayed):
     worlds: dict[str, str] = field(default_factory=dict)
     # Those among them in which the model is wrong.
     _departures: Sequence[str] = ()
+    # What the samples like the observed one share with it.
+    _likeness: str = ""
 
     def to_dict(self) -> dict[str, Any]:
         """As `audit --json` prints it: None stands for an infinite end or a missing number."""
         methods = {
             name: {
+                "estimate": finite_or_none(self.inference.methods[name].estimate),
                 "set": self.inference.methods[name].set_to_json(),
                 "coverage": finite_or_none(one.at_estimate),
                 "coverage_se": finite_or_none(one.at_estimate_se),
+                "is_conditional": one.is_conditional,
+                "overall": finite_or_none(one.overall),
+                "lowest_failed_as_missed": finite_or_none(one.lowest_failed_as_missed),
                 "lowest": finite_or_none(one.lowest),
                 "lowest_se": finite_or_none(one.lowest_se),
                 "verdict": one.verdict,
@@ -72,23 +93,36 @@ class Audit(Displayed):
         ]
         return [*self.inference.notes, *errors]
 
+    def _columns(self) -> dict[str, list[str]]:
+        """Every figure that the advice quotes is in one of these."""
+        every = list(self.coverage.values())
+        columns = {
+            "coverage %": [_percent(Rate(one.at_estimate, one.at_estimate_se), one.is_conditional) for one in every]
+        }
+        if any(map(_differs_overall, every)):
+            columns["all samples"] = [_percent(Rate(one.overall, one.overall_se)) for one in every]
+        if any(not one.failed_as_missed >= one.at_estimate for one in every):
+            rates = [Rate(one.failed_as_missed, one.failed_as_missed_se) for one in every]
+            columns["failed as missed"] = [
+                _percent(rate, one.is_conditional) for rate, one in zip(rates, every, strict=True)
+            ]
+        columns["lowest nearby"] = [
+            _lowest(one, {world: rate for world, rate in one.by_world.items() if world not in self._departures})
+            for one in every
+        ]
+        columns |= {world: [_percent(one.by_world[world]) for one in every] for world in self._departures}
+        if any(f"{one.lowest:.1%}" != f"{one.lowest_failed_as_missed:.1%}" for one in every):
+            columns["lowest with failures"] = [_lowest(one, one.by_world_failed_as_missed) for one in every]
+        return columns | {"holds": [one.verdict for one in every]}
+
     def _layout(self) -> tuple[Sequence[str], Sequence[Sequence[str]], Sequence[str]]:
-        has_failures = any(not one.failed_as_missed >= one.at_estimate for one in self.coverage.values())
-        header = ["method", "coverage %"]
-        if has_failures:
-            header.append("failed as missed")
-        header += ["lowest nearby", *self._departures, "holds", f"{100 * self.inference.level:g}% set"]
-        rows = []
-        for name, one in self.coverage.items():
-            rates = [Rate(one.at_estimate, one.at_estimate_se)]
-            if has_failures:
-                rates.append(Rate(one.failed_as_missed, one.failed_as_missed_se))
-            rates.append(least([rate for world, rate in one.by_world.items() if world not in self._departures]))
-            rates += [one.by_world[world] for world in self._departures]
-            rows.append(
-                [title_of(name), *map(_percent, rates), one.verdict, self.inference.methods[name].describe_set()]
-            )
+        columns = {"method": list(map(title_of, self.coverage)), **self._columns()}
+        lines = [list(columns), *zip(*columns.values(), strict=True)]
+        header, *rows = ([*line, *sets] for line, sets in zip(lines, self.inference.set_columns(), strict=True))
+        is_marked = any(one.is_conditional for one in self.coverage.values())
+        legend = f"{_MARK} Conditional: only among samples like yours, which have {self._likeness}."
         paragraphs = [
+            *[legend] * is_marked,
             self.advice,
             *(f"Warning: {warning}" for warning in self.warnings),
             self.assumptions,

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,14 @@ from covercube.errors import InputError
 from covercube.families.base import Observation, World
 from covercube.inference.advice import Adviser, assumptions
 from covercube.inference.audit import Audit
-from covercube.inference.infer import Question, judge
+from covercube.inference.infer import judge
 from covercube.inference.nuisance import nuisance_worlds
+from covercube.inference.question import Question
 from covercube.inference.replica import replicate
-from covercube.inference.verdicts import UNDECIDED, Counts, Coverage, coverage_of, unproven
+from covercube.inference.verdicts import MODEL, UNDECIDED, Counts, Coverage, Rate, coverage_of, unproven
 from covercube.methods.base import Method
 from covercube.study.study import Study
 
-MODEL = "model"
 # The model's samples that have the whole ancillary of the data.
 _LIKE = "like"
 _SLOW_REPLICATIONS = 2000
@@ -70,12 +70,19 @@ class Auditor:
         options = observation.samples.design.options
         built_in = choice.methods.built_in
         self.inference = judge(question, observation, choice, None, level)
+        self._numbered = question.source.with_numbering
+        if not choice.methods.own:
+            # With the rows in one order, and the same random numbers in every cell, no verdict depends on how the
+            # data were sorted or named. But a user's own method may rely on the order that the rows have.
+            question = question.in_standard_order()
+            observation = question.observe(observation.interest, options.seed, options.ancillary)
         self._may_grow = replications is None
         self._has_chosen_methods = bool(methods)
         self._shared: dict[str, Any] = {
             "methods": methods or choice.methods.names,
             "levels": [level],
             "seed": options.seed,
+            "common_draws": True,
             "replications": 1 if replications is None else replications,
         }
         keys = observation.replica([options.ancillary, *(method.need for method in built_in.values())])
@@ -175,9 +182,10 @@ class Auditor:
             + self._uncounted(trials[MODEL]),
             folder,
             trials[MODEL].cube,
-            list(self._examination.warnings),
+            list(map(self._numbered, self._examination.warnings)),
             {world.name: trials[world.name].folder for world in worlds},
             [world.name for world in self._examination.worlds],
+            self.replica.likeness,
         )
 
     def _trial_of(self, method: str, world: str) -> str:
@@ -192,7 +200,7 @@ class Auditor:
         cubes = {name: trial.selected(level) for name, trial in trials.items()}
         pooling = {MODEL: self.replica.counts, _LIKE: bin_counts}
         counts = {name: pooling.get(name, overall_counts)(cube) for name, cube in cubes.items()}
-        marginal = cubes[MODEL].sel(self.replica.centre).get("marginal_coverage")
+        at_estimate = cubes[MODEL].sel(self.replica.centre)
         coverage = {}
         for method in self.inference.methods:
             sources = {world: self._trial_of(method, world) for world in trials if world != _LIKE}
@@ -206,9 +214,11 @@ class Auditor:
             others = {
                 world: _counts(counts[name], method, trials[name].replications) for world, name in sources.items()
             }
-            is_simulated = marginal is not None and method in marginal.ci_method
-            overall = float(marginal.sel(ci_method=method)) if is_simulated else math.nan
-            coverage[method] = coverage_of({MODEL: model, **others}, central, overall, level)
+            is_conditional = (
+                method not in self._unconditional() if self.replica.is_exact else self.replica.is_conditional
+            )
+            found = coverage_of({MODEL: model, **others}, central, _overall(at_estimate, method), level)
+            coverage[method] = replace(found, is_conditional=is_conditional)
         return coverage
 
     def _uncounted(self, top: _Trial) -> str:
@@ -221,6 +231,14 @@ class Auditor:
             f" Unlike yours, {100 * share:.3g}% of the samples at the estimate have no regular maximum, and so no "
             "ancillary. They are not counted there; `covercube show` has their coverage."
         )
+
+
+def _overall(cell: Any, method: str) -> Rate:
+    """The coverage over all samples, where those were simulated."""
+    if "marginal_coverage" not in cell or method not in cell.ci_method:
+        return Rate(math.nan, math.nan)
+    own = cell.sel(ci_method=method)
+    return Rate(float(own.marginal_coverage), float(own.marginal_coverage_se))
 
 
 def _counts(dataset: Any, method: str, replications: int) -> Counts:

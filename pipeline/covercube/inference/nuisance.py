@@ -11,7 +11,7 @@ from scipy.special import ndtr
 
 from covercube.errors import InputError
 from covercube.families.base import Observation, Samples, World, plausible_values
-from covercube.inference.infer import Question
+from covercube.inference.question import Question
 from covercube.methods.inversion import confidence_sets
 from covercube.methods.likelihood_root import R
 
@@ -24,10 +24,21 @@ _TWO_ERRORS = float(1 - 2 * ndtr(-2))
 def nuisance_worlds(
     question: Question, observation: Observation, keys: Mapping[str, Any], has_own_methods: bool
 ) -> dict[str, list[World]]:
-    """By parameter. `keys` are those of the study around the estimate."""
+    """By parameter. `keys` are those of the study around the estimate.
+
+    A coefficient that is measured from a base level is not varied, or the worlds would depend on the levels' names.
+    In place of all those, the intercept moves alone.
+    """
+    predictors = question.family.predictors
     names = [name for name in observation.nuisance if has_own_methods or name not in observation.inert]
     worlds: dict[str, list[World]] = {}
-    for place, name in enumerate(names[:MOST_VARIED]):
+    if predictors.depends_on_bases("Intercept") and observation.interest != "Intercept":
+        for side, point in zip(("low", "high"), observation.shifted(), strict=False):
+            description = f"every row's linear predictor two standard errors {side}er"
+            world = World(f"level-{side}", description, _keys_at(observation, keys, point))
+            worlds.setdefault("Intercept", []).append(world)
+    names = [name for name in names if not predictors.depends_on_bases(name)]
+    for place, name in enumerate(names[: MOST_VARIED - len(worlds)]):
         # The audit's assumptions name the parameters that could be varied.
         with suppress(InputError):
             samples = question.observe(name, observation.samples.design.options.seed, None).samples
@@ -36,7 +47,11 @@ def nuisance_worlds(
                 points = samples.constrained_points([value])
                 if points:
                     point = points[value]
-                    world = World(f"{folder}-{side}", f"{name} = {value:.3g}", _keys_at(observation, keys, point))
+                    world = World(
+                        f"{folder}-{side}",
+                        f"{predictors.title(name)} = {value:.3g}",
+                        _keys_at(observation, keys, point),
+                    )
                     worlds.setdefault(name, []).append(world)
     return worlds
 
@@ -56,6 +71,6 @@ def _ends(samples: Samples) -> Iterator[tuple[str, float]]:
 
 def _keys_at(observation: Observation, keys: Mapping[str, Any], point: Mapping[str, float]) -> dict[str, Any]:
     theta = observation.interest_at(point) if observation.interest_at else point[observation.interest]
-    names = [*keys["settings"], *(name for name in keys["nuisance"] if name != "theta")]
+    names = [*keys["settings"], *(name.strip("`") for name in keys["nuisance"] if name != "theta")]
     settings = keys["settings"] | {name: point[name] for name in names if name in point}
     return {**keys, "settings": settings, "nuisance": {}, "grid": keys["grid"] | {"theta": [theta]}}

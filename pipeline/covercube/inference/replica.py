@@ -49,6 +49,20 @@ class Replica:
         """Whether some samples are unlike the observed one."""
         return bool(self.study._spec.edges or self.study._spec.given)
 
+    @property
+    def likeness(self) -> str:
+        """What the samples like the observed one share with it."""
+        spec = self.study._spec
+        window = self.windows[self.centre["theta"]]
+        if spec.given:
+            return f"exactly your {spec.ancillary} ancillary, {window.observed:.4g}"
+        if self.is_exact:
+            return "the same residuals but for their scale" if spec.family.has_covariates else "your ancillary"
+        between = f"{window.lower:.4g} and {window.upper:.4g}"
+        return (
+            f"the {spec.ancillary} ancillary between {between} (yours is {window.observed:.4g})" if spec.edges else ""
+        )
+
     def counts(self, cube: Any) -> Any:
         """Each cell's counts among the samples like the observed one."""
         if not self.is_conditional:

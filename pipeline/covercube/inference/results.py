@@ -15,6 +15,10 @@ from covercube.methods.registry import canonical
 from covercube.methods.titles import names_note, title_of
 from covercube.numerics.arrays import Array, as_numbers
 
+# The status of a correction that has broken down, where its formula is given all the same.
+UNRELIABLE = "unreliable"
+# Two estimates are the same if they differ by less than this share of their size, or of their standard error.
+_SAME_ESTIMATE = 1e-6
 _DIAGNOSTICS = {
     "n": "observations",
     "clusters": "clusters",
@@ -74,9 +78,15 @@ class MethodResult:
     # For a method that has its own standard error: that, and its degrees of freedom.
     standard_error: float = math.nan
     df: float = math.nan
+    # The estimate around which the set lies.
+    estimate: float = math.nan
+    has_broken_down: bool = False
 
     def set_to_json(self) -> list[list[float | None]] | None:
         return None if self.set is None else [[finite_or_none(end) for end in piece] for piece in self.set]
+
+    def describe_estimate(self) -> str:
+        return "-" if math.isnan(self.estimate) else f"{self.estimate:.4g}"
 
     def describe_set(self) -> str:
         return "none" if self.set is None else str(self.set)
@@ -116,6 +126,7 @@ class Inference(Displayed):
         """As `infer --json` prints it: None stands for an infinite end or a missing number."""
         methods: dict[str, dict[str, Any]] = {
             name: {
+                "estimate": finite_or_none(result.estimate),
                 "p_value": finite_or_none(result.p_value),
                 "set": result.set_to_json(),
                 "status": result.status,
@@ -151,10 +162,24 @@ class Inference(Displayed):
     def _has_own_errors(self) -> bool:
         return any(math.isfinite(one.standard_error) for one in self.methods.values())
 
+    def has_own_estimate(self, method: str) -> bool:
+        """Whether the method's set lies around another estimate than the model's."""
+        own = self.methods[method].estimate
+        headline = self.estimates[self.interest]
+        if math.isnan(own) or own == headline:
+            return False
+        return not abs(own - headline) <= _SAME_ESTIMATE * np.fmax(abs(own), self.standard_error)
+
+    def set_columns(self) -> list[list[str]]:
+        """The header and a row for each method: its set, behind its estimate if any method has one of its own."""
+        rows = [["estimate", f"{100 * self.level:g}% set"]]
+        rows += [[one.describe_estimate(), one.describe_set()] for one in self.methods.values()]
+        return rows if any(map(self.has_own_estimate, self.methods)) else [row[1:] for row in rows]
+
     def heading(self) -> list[str]:
         error = f" (standard error {self.standard_error:.4g})" if math.isfinite(self.standard_error) else ""
-        if error and self._has_own_errors:
-            # Those of least squares divide by n - p, and not by n.
+        # The standard errors of least squares divide by n - p, and not by n.
+        if (error and self._has_own_errors) or any(map(self.has_own_estimate, self.methods)):
             error += ", by maximum likelihood"
         others = ", ".join(f"{name} = {value:.6g}" for name, value in self.estimates.items() if name != self.interest)
         facts = [
@@ -170,15 +195,11 @@ class Inference(Displayed):
         return [line for line in lines if line]
 
     def _layout(self) -> tuple[Sequence[str], Sequence[Sequence[str]], Sequence[str]]:
-        header = [
-            "method",
-            "p-value" if self.null is None else f"p-value at {self.null:g}",
-            "status",
-            f"{100 * self.level:g}% set",
-        ]
+        set_header, *sets = self.set_columns()
+        header = ["method", "p-value" if self.null is None else f"p-value at {self.null:g}", "status", *set_header]
         rows = [
-            [title_of(name), "-" if math.isnan(one.p_value) else f"{one.p_value:.4g}", one.status, one.describe_set()]
-            for name, one in self.methods.items()
+            [title_of(name), "-" if math.isnan(one.p_value) else f"{one.p_value:.4g}", one.status, *own]
+            for (name, one), own in zip(self.methods.items(), sets, strict=True)
         ]
         if self._has_own_errors:
             header[1:1] = ["standard error", "df"]

@@ -10,6 +10,8 @@ import numpy as np
 from covercube.aggregation.measures import MOST_FAILURES, TOLERATED, falls_short, proportion
 from covercube.numerics.arrays import Array
 
+# The world in which the model is right, around the estimate.
+MODEL = "model"
 YES = "yes"
 NO = "no"
 UNDECIDED = "undecided"
@@ -55,15 +57,20 @@ class Coverage:
     # Each world's lowest coverage, and its verdict.
     by_world: Mapping[str, Rate] = field(default_factory=dict)
     verdicts: Mapping[str, str] = field(default_factory=dict)
+    # Each world's lowest coverage, with the samples that have no answer counted as misses.
+    by_world_failed_as_missed: Mapping[str, Rate] = field(default_factory=dict)
+    # Whether the world MODEL counts only samples like the observed one. `overall` counts all, at the estimate.
+    is_conditional: bool = False
+    overall_se: float = math.nan
 
 
 @np.errstate(all="ignore")
-def coverage_of(worlds: Mapping[str, Counts], centre: Counts, overall: float, level: float) -> Coverage:
+def coverage_of(worlds: Mapping[str, Counts], centre: Counts, overall: Rate, level: float) -> Coverage:
     comparisons = sum(len(counts.samples) for counts in worlds.values())
     verdicts = {name: _verdict(counts, level, comparisons) for name, counts in worlds.items()}
     verdict = next(one for one in (NO, UNDECIDED, YES) if one in verdicts.values())
     by_world = {name: _lowest(counts, counts.answered) for name, counts in worlds.items()}
-    strictest = least([_lowest(counts, counts.samples) for counts in worlds.values()])
+    with_failures = {name: _lowest(counts, counts.samples) for name, counts in worlds.items()}
     at_estimate = Rate(*(part.item() for part in proportion(centre.covered, centre.answered)))
     strict = Rate(*(part.item() for part in proportion(centre.covered, centre.samples)))
     lowest = least(list(by_world.values()))
@@ -72,11 +79,13 @@ def coverage_of(worlds: Mapping[str, Counts], centre: Counts, overall: float, le
         at_estimate_se=at_estimate.error,
         lowest=lowest.value,
         lowest_se=lowest.error,
-        overall=overall,
+        overall=overall.value,
+        overall_se=overall.error,
         holds=verdict == YES,
         failed_as_missed=strict.value,
         failed_as_missed_se=strict.error,
-        lowest_failed_as_missed=strictest.value,
+        lowest_failed_as_missed=least(list(with_failures.values())).value,
+        by_world_failed_as_missed=with_failures,
         verdict=verdict,
         by_world=by_world,
         verdicts=verdicts,
@@ -92,8 +101,13 @@ def least(rates: list[Rate]) -> Rate:
     return min((rate for rate in rates if not math.isnan(rate.value)), default=Rate(math.nan, math.nan))
 
 
+def worst_world(rates: Mapping[str, Rate]) -> str:
+    """The first of those with the lowest coverage."""
+    return min(rates, key=lambda name: np.nan_to_num(rates[name].value, nan=np.inf))
+
+
 def _lowest(counts: Counts, total: Array) -> Rate:
-    judged = counts.answered >= _FEWEST
+    judged = total >= _FEWEST
     return least([Rate(*pair) for pair in np.transpose(proportion(counts.covered, total))[judged].tolist()])
 
 

@@ -2,9 +2,15 @@
 
 import numpy as np
 
+from covercube.fitting.status import Status
 from covercube.methods.base import Evidence, Method, Test
 from covercube.methods.third_order import correction
 from covercube.numerics.arrays import Array
+
+# The correction may shrink r by all its size, as few degrees of freedom nearly do, but swell it only by this share.
+_MOST_GROWTH = 0.5
+# A smaller |r| counts as this.
+_LEAST_REACH = 0.5
 
 
 def _shift(root: Array, departure: Array) -> Array:
@@ -18,6 +24,20 @@ def modified_root(test: Test) -> tuple[Array, Array]:
     """r* and its statuses."""
     shift, status = correction(test, _shift)
     return test.root + shift, status
+
+
+def has_broken_down(test: Test) -> Array:
+    """Where r* - r has moved too far from its value at the estimate to be a refinement of r.
+
+    Theory has it move by a share of order 1/n of r. Beside a zero of Q, or a flat or bimodal likelihood, it explodes.
+    """
+    shift, status = correction(test, _shift)
+    rows = np.arange(len(test.fit.estimate))[test.rows]
+    estimates, places = np.unique(rows, return_inverse=True)
+    at_estimate, _ = correction(test.fit.test(test.fit.estimate[estimates], estimates), _shift)
+    outward = (shift - at_estimate[places]) * np.sign(test.root)
+    reach = np.maximum(np.abs(test.root), _LEAST_REACH)
+    return np.asarray((status == Status.OK) & ((outward > _MOST_GROWTH * reach) | (outward < -reach)))
 
 
 def answer(test: Test) -> Evidence:

@@ -201,6 +201,8 @@ class Method:
     wald_kind: str | None = None
     # Whether its sets lie around the maximum-likelihood estimate.
     has_model_estimate: bool = True
+    # For real data, the estimate around which its set lies, if that is another and it has no standard error.
+    centre: Callable[[Any], float] | None = None
 
     def estimates(self, fit: Fit) -> tuple[Array, Array]:
         """Its estimate and its standard error, each NaN where it has none."""

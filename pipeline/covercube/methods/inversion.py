@@ -166,6 +166,8 @@ def _crossings(method: Method, fit: Fit, points: _Scanned, gap: Array, alpha: Ar
         if len(new := np.flatnonzero((share > 0) & (share < 1))):
             test = fit.test(start[which[new]] + share[new] * width[which[new]], points.rows[gap[which[new]]])
             p_value[new] = method.answer(test).p_value
+        # A value without an answer is not rejected, so a failure cannot cut a set short.
+        p_value = np.where(np.isnan(p_value), 1.0, p_value)
         ratio = np.log(np.fmax(p_value, 1e-30) / alpha[which])
         # A tie is a miss, and for a step function it is a whole stretch of values, not a root.
         return np.where(p_value > alpha[which], ratio, np.minimum(ratio, -1e-3 if method.resamples else 0.0))

@@ -5,7 +5,7 @@ g = δ - βπ has the covariance W⁻¹, and D = π - CWg is the part of π that
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import chdtrc
@@ -64,7 +64,33 @@ def _method(name: str, summary: str, p_value: Callable[[RobustStatistics], Array
     def answer(test: RobustTest) -> Evidence:
         return Evidence.of(p_value(test.robust), test.offset, test.status)
 
-    return Method(name, summary, "robust_moments", answer, preference=preference, robustness=Robustness.CLUSTERS)
+    return Method(
+        name,
+        summary,
+        "robust_moments",
+        answer,
+        preference=preference,
+        robustness=Robustness.CLUSTERS,
+        centre=continuously_updated,
+    )
+
+
+def continuously_updated(fit: Any) -> float:
+    """The β with the least AR in the first sample, at which K and CLR are 0 (Hansen, Heaton and Yaron 1996)."""
+    from scipy.optimize import minimize_scalar
+
+    fit, scan = fit.survey(ANDERSON_RUBIN_ROBUST, 0.05)
+
+    def statistic(values: Array) -> Array:
+        return np.nan_to_num(fit.test(values, np.zeros(len(values), int)).robust.anderson_rubin, nan=np.inf)
+
+    values = np.unique(scan.values)
+    best = int(statistic(values).argmin())
+    lower, upper = values[max(best - 1, 0)], values[min(best + 1, len(values) - 1)]
+    found = minimize_scalar(
+        lambda share: statistic(np.array([lower + share * (upper - lower)]))[0], bounds=(0, 1), options={"xatol": 1e-9}
+    )
+    return float(lower + found.x * (upper - lower))
 
 
 def _two_stage(fit: RobustFit) -> Studentised:

@@ -8,8 +8,9 @@ from covercube.methods.likelihood_root import R
 
 # Two maxima tie if r² between them is below this, which is about the error of the search.
 _TIED = 1e-7
-# A dip of r² among the scanned values is followed to its bottom if it comes below this.
-_PROMISING = 2.0
+# A dip of r² among the scanned values is followed to its bottom if it comes below this. A narrow one is seen only
+# from its side, and inversion would find a piece of the 99% set from there.
+_PROMISING = 12.0
 # Maxima within this many standard errors of each other count as one.
 _APART = 0.1
 # Scanned values within this many standard errors may differ by rounding alone, and would then bracket nothing.

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 
+from covercube.errors import listing
+
 _TITLES = {
     "wald": "Wald",
     "wald_expected": "Wald, expected",
@@ -50,3 +52,7 @@ def names_note(names: Iterable[str]) -> list[str]:
     if all(title_of(name) == name for name in names):
         return []
     return [f"In files and commands, these methods are: {', '.join(names)}."]
+
+
+def titles_of(names: Iterable[str]) -> str:
+    return listing(map(title_of, names), 12)

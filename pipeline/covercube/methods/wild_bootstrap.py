@@ -82,6 +82,7 @@ WILD_BOOTSTRAP = Method(
     answer,
     resamples=True,
     has_model_estimate=False,
+    centre=lambda fit: float(fit.least_squares.estimate[0]),
     preference=2,
     robustness=Robustness.CLUSTERS,
 )

@@ -13,9 +13,10 @@ from covercube.results.stored import Stored, chunk_length, variables_of
 from covercube.study.catalogue import Document, parse_toml
 from covercube.study.resolve import resolve
 from covercube.study.spec import Index, Spec
+from covercube.study.stored_notation import respelled
 from covercube_storage import memory, replications, summary
 from covercube_storage.errors import Damaged
-from covercube_storage.folder import STUDY, Folder
+from covercube_storage.folder import FORMAT, STUDY, Folder
 
 
 def restore_manifest(folder: Folder) -> None:
@@ -35,7 +36,8 @@ def _recovered(folder: Folder) -> Stored:
     of_cube = _metadata(folder, replications.NAME).get("attributes", {})
     of_summary = _metadata(folder, summary.NAME).get("attributes", {})
     # The cube's copy comes first, since people edit study.toml.
-    spec = _spec(folder, of_cube.get("study") or decode(folder.place.get(STUDY) or b""))
+    stored_format = (of_cube or of_summary).get("covercube_format", FORMAT)
+    spec = _spec(folder, of_cube.get("study") or decode(folder.place.get(STUDY) or b""), stored_format)
     outdated: dict[str, str] = {}
     if spec.keep == "replications":
         chunk, shard = _layout(folder)
@@ -46,7 +48,7 @@ def _recovered(folder: Folder) -> Stored:
         if "study" in of_summary:
             # Tallies mean nothing under other bins or levels than they were counted with.
             try:
-                growth = grow(_spec(folder, of_summary["study"]), spec, (), ())
+                growth = grow(_spec(folder, of_summary["study"], stored_format), spec, (), ())
             except InputError as error:
                 raise _beyond_repair(folder, f"{STUDY} does not agree with the summary ({error})") from None
             spec = growth.spec
@@ -56,7 +58,7 @@ def _recovered(folder: Folder) -> Stored:
     epochs = ledger.latest_epochs()
     stored.epochs = epochs | {name: epochs.get(name, 0) + 1 for name in outdated}
     versions = {line for one in (of_cube, of_summary) for line in one.get("versions", "").splitlines()}
-    is_format_1 = (of_cube or of_summary).get("covercube_format") == 1
+    is_format_1 = stored_format == 1
     return replace(
         stored,
         environments=sorted(versions),
@@ -77,10 +79,10 @@ def _metadata(folder: Folder, node: str) -> dict[str, Any]:
         return {}
 
 
-def _spec(folder: Folder, text: str) -> Spec:
+def _spec(folder: Folder, text: str, stored_format: int) -> Spec:
     """Reading a study sorts its values. The text has them as they grew, which is how the folder numbers them."""
     try:
-        tables = parse_toml(text)
+        tables = respelled(parse_toml(text), stored_format)
         spec = resolve(Document(tables, STUDY, Path(folder.place.url)))
     except InputError as error:
         raise _beyond_repair(folder, f"its {STUDY} cannot be used ({error})") from None

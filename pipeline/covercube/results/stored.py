@@ -18,6 +18,7 @@ from covercube.errors import InputError, RunError, path_text
 from covercube.fitting.status import Status
 from covercube.numerics.arrays import Array, Arrays
 from covercube.study.spec import ANCILLARY, Index, Spec
+from covercube.study.stored_notation import respelled
 from covercube.study.variables import FIT, LONG_NAMES
 from covercube.version import __version__
 from covercube_storage.errors import Damaged, Failed, Refused
@@ -168,7 +169,7 @@ class Stored:
             return None
         return cls(
             folder.place.url,
-            Spec.from_record(manifest["study"]),
+            Spec.from_record(respelled(manifest["study"], manifest["format"])),
             **{key: manifest[key] for key in cls._SAVED},
             format_1_methods=manifest["study"]["methods"] if manifest["format"] == 1 else manifest["format_1_methods"],
             counts={tuple(cell): count for cell, count in manifest.get("counts", [])},

@@ -19,7 +19,7 @@ _MOST_DOUBTS = 3
 
 
 @np.errstate(all="ignore")
-def try_out(spec: Spec) -> list[str]:
+def try_out(spec: Spec, is_silent: bool = False) -> list[str]:
     """Set up cells from all over the grid, and say what looks wrong in them.
 
     One replication compiles the kernels once for all local workers.
@@ -43,7 +43,7 @@ def try_out(spec: Spec) -> list[str]:
     models = {key: one for key, one in spec.functions.items() if key.startswith("[model]")}
     compute(replace(spec, methods=methods, functions=models), design, range(1), methods)
     doubts = list(dict.fromkeys(doubts))[:_MOST_DOUBTS]
-    for doubt in (*dict.fromkeys(notices), *doubts):
+    for doubt in () if is_silent else (*dict.fromkeys(notices), *doubts):
         notify(doubt)
     return doubts
 

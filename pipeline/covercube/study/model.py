@@ -29,6 +29,7 @@ STUDY_ONLY = (
     "levels",
     "keep",
     "sets",
+    "common_draws",
     "null",
     "bootstrap_size",
     "grid",

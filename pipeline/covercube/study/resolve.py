@@ -91,6 +91,7 @@ def resolve(document: Document) -> Spec:
         truth=None if file.truth == "theta" else file.truth,
         labels=methods.labels,
         target=target,
+        common_draws=file.common_draws,
         like=like.responses if like else {},
         **{
             key: getattr(file, key)
@@ -132,7 +133,9 @@ def _check_nuisance(
     for name, row in table.items():
         if len(row) != len(thetas):
             raise InputError(f"[nuisance] {name} has {len(row)} values, and theta has {len(thetas)}. Make them agree.")
-        if name != "theta" and (name in (*grid, *settings, family.interest) or not family.takes(name)):
+        setting = name.strip("`")
+        is_set = name in grid or setting in (*settings, family.interest)
+        if name != "theta" and (is_set or not family.takes(setting)):
             raise InputError(
                 f'[nuisance] has "{name}", which is set elsewhere or which no formula uses. Remove it from one place.'
             )

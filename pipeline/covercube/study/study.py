@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,9 @@ from covercube.study.identity import identity
 from covercube.study.keys import StudyFile
 from covercube.study.model import Model
 from covercube.study.resolve import resolve
+from covercube.study.stored_notation import respelled
+from covercube_storage.errors import Damaged, Failed, Refused
+from covercube_storage.folder import STUDY, Folder
 
 _CONDITIONS = ("edges", "given", "like")
 
@@ -49,7 +53,10 @@ class Study:
     @classmethod
     def load(cls, name: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> "Study":
         """A built-in study by name, or a .toml file. `changes` are as for `replace`, and may have dotted keys."""
-        return cls._of(_changed(catalogue.read(name, "study"), changes or {}))
+        document = catalogue.read(name, "study")
+        if Path(document.name).name == STUDY:
+            document = _as_stored(document)
+        return cls._of(_changed(document, changes or {}))
 
     def replace(self, **changes: Any) -> "Study":
         """A study with other values for some keys, settings or grid axes. A list sweeps a setting."""
@@ -107,6 +114,17 @@ class Study:
 
 def as_study(study: Study | str | os.PathLike[str]) -> Study:
     return study if isinstance(study, Study) else Study.load(study)
+
+
+def _as_stored(document: Document) -> Document:
+    """The study.toml of a results folder means what it meant in that folder's format."""
+    try:
+        manifest = Folder(document.folder).manifest()
+    except (Damaged, Failed, Refused):
+        # A run into that folder says what is wrong with it.
+        return document
+    with located(document.name):
+        return replace(document, tables=respelled(document.tables, manifest["format"])) if manifest else document
 
 
 def _changed(document: Document, changes: Mapping[str, Any]) -> Document:

@@ -1,6 +1,7 @@
 """Do rows share their errors: within groups, or with their neighbours?"""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from scipy.special import chdtrc, ndtr
 
 from covercube.families.checks.residuals import WARNED, Residuals
+from covercube.families.checks.sorting import DataColumns, is_sorted_by
 from covercube.numerics.arrays import Array, Arrays
 from covercube.numerics.grouping import Grouping
 
@@ -20,6 +22,8 @@ _NOTABLE = 0.1
 _CLEARLY_LARGER = 1.5
 # Below this share of its usual size, a trace is rounding error.
 _NEGLIGIBLE = 1e-8
+# A group's residuals show its effect if the fit leaves this share of it. Of two treated clusters, each keeps half.
+_LEAST_SEEN = 0.25
 # A column with fewer groups is a term that the model lacks, rather than its clusters.
 FEWEST_CLUSTERS = 5
 
@@ -87,6 +91,22 @@ def within_loading(residuals: Residuals, groups: Grouping) -> Array | None:
     return within / np.sqrt(np.mean(within**2)) if within @ within > _NOTABLE / 2 * weights @ weights else None
 
 
+def shown_loading(residuals: Residuals, groups: Grouping, loading: Array) -> Array:
+    """The loading, but no larger in any group than in those whose residuals can show their own effect.
+
+    The fit passes through the effect of a lone treated cluster. All that is known of its spread is that of the others.
+    """
+    lengths = groups.sums(loading**2)
+    fitted = groups.sums(residuals.regressors.basis[0] * loading[:, None], axis=0)
+    is_seen = np.vecdot(fitted, fitted) < (1 - _LEAST_SEEN) * lengths
+    if not is_seen.any():
+        return loading
+    sizes = np.sqrt(lengths / groups.sizes)
+    largest = sizes[is_seen].max()
+    capped = loading * (largest / np.maximum(sizes, largest))[groups.codes]
+    return np.asarray(capped / np.sqrt(np.mean(capped**2)))
+
+
 def dependent_terms(residuals: Residuals, even: Residuals, categories: Arrays) -> list[Suspect]:
     """The model's own categories within whose levels the errors go with the estimate's weights, the surest first.
 
@@ -120,14 +140,16 @@ def _follows_from(responses: Array, groups: Grouping) -> bool:
     return bool(np.count_nonzero(np.diff(groups.codes[order])) == groups.count - 1)
 
 
-def serial_correlation(residuals: Residuals) -> tuple[float, float]:
-    """The residuals' correlation at lag 1, less its mean under independence, and its one-sided p-value."""
-    steps = np.diff(residuals.responses)
-    if (steps >= 0).all() or (steps <= 0).all():
-        # Rows that were sorted by the response are in no order of time.
+def serial_correlation(residuals: Residuals, columns: DataColumns, keys: Sequence[Array] = ()) -> tuple[float, float]:
+    """The residuals' correlation at lag 1, less its mean under independence, and its one-sided p-value.
+
+    There is none if the rows were sorted by the response, or by one of the `keys` that follow from it.
+    """
+    order = np.argsort(residuals.row_numbers)
+    if any(is_sorted_by(key, columns, order) for key in (residuals.responses, *keys)):
         return 0.0, 1.0
     design = residuals.regressors
-    errors = residuals.errors
-    basis = design.basis[0]
+    errors = residuals.errors[order]
+    basis = design.basis[0][order]
     excess = errors[1:] @ errors[:-1] / (errors @ errors) + np.sum(basis[1:] * basis[:-1]) / design.freedom
     return float(min(excess, _MOST_CORRELATION)), float(ndtr(-excess * math.sqrt(design.freedom + 2)))

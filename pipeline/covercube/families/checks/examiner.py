@@ -12,11 +12,13 @@ from covercube.families.checks.dependence import (
     dependent_terms,
     serial_correlation,
     sharing,
+    shown_loading,
     suspect_columns,
     within_loading,
 )
 from covercube.families.checks.residuals import LEAST_FREEDOM, WARNED, Residuals, p_text
-from covercube.families.checks.tails import tails
+from covercube.families.checks.sorting import DataColumns
+from covercube.families.checks.tails import Tails, tails
 from covercube.families.checks.variances import PERMUTATIONS, unequal_variances
 from covercube.families.checks.wording import (
     MOST_SUSPECTS,
@@ -35,6 +37,8 @@ _DOUBTED = 0.05
 # Groups share more than the model's clusters account for if the excess is this many standard errors.
 _UNEXPLAINED = 4
 _NO_CLUSTER_METHOD = "Only the coefficients of a linear mean have intervals that allow for clusters."
+# An effect that differs between clusters is left open below this p-value.
+_OPEN = 0.1
 _SMALLEST_P = 1 / (PERMUTATIONS + 1)
 
 
@@ -49,15 +53,16 @@ class Examiner:
     taken: Collection[str]
     # The cluster that the model names, with its groups.
     clusters: tuple[str, Grouping] | None
-    # The columns that the model does not use.
-    others: Arrays
-    # Those that it uses as categories.
+    columns: DataColumns
+    # The columns that the model uses as categories.
     categories: Arrays
     # Whether the model's errors are normal, and whether it could have correlated ones.
     is_normal: bool
     has_time: bool
     # Whether the model has methods that allow for unequal variances and clusters.
     has_robust: bool
+    # How to fit the same mean under a law that is skewed to the right, where there is one.
+    skewed_law: str = ""
     warnings: list[str] = field(default_factory=list)
     worlds: list[World] = field(default_factory=list)
     calls_for: Robustness = Robustness.NONE
@@ -105,7 +110,7 @@ class Examiner:
         self._covariates = {name: np.round(found.scale, 6).tolist()}
         factor = found.scale.max() / found.scale.min()
         spread = f"standard deviations that change with {found.index}, by a factor of {factor:.1f}"
-        remedy = "Let the model's scale depend on a covariate, or transform the response."
+        remedy = "In a model file, let the scale depend on a covariate."
         self._add_world("variances", spread, remedy, {}, {})
         if found.p_value < _DOUBTED:
             self.calls_for = Robustness.VARIANCES
@@ -127,8 +132,10 @@ class Examiner:
             description = f'clusters by "{name}" that share {100 * share:.0f}% of the variance'
             correlation = {"cluster_correlation": f"{share:.3f}"}
             self._add_world(f"{prefix}clusters", description, remedy, truth | correlation, covariates)
-        loading = within_loading(self.residuals, groups)
-        if loading is not None and (slopes := sharing(even, groups, loading)).correlation > 0:
+        if (loading := within_loading(self.residuals, groups)) is None:
+            return
+        loading = shown_loading(self.residuals, groups, loading)
+        if (slopes := sharing(even, groups, loading)).p_value < _OPEN:
             column = unused_name("row_loading", self.taken)
             truth |= {"cluster_correlation": f"{slopes.upper:.3f}", "cluster_loading": column}
             covariates |= {column: np.round(loading, 6).tolist()}
@@ -136,7 +143,7 @@ class Examiner:
             self._add_world(f"{prefix}slopes", description, remedy, truth, covariates)
 
     def _check_columns(self, even: Residuals) -> bool:
-        suspects = suspect_columns(even, self.others)
+        suspects = suspect_columns(even, self.columns.groups)
         terms = dependent_terms(self.residuals, even, self.categories)
         if self.clusters:
             _, clusters = self.clusters
@@ -159,7 +166,7 @@ class Examiner:
         return f"audit again with --cluster {_quoted(name)}" if self.has_robust else "no interval here allows for that"
 
     def _check_neighbours(self, even: Residuals) -> None:
-        correlation, p_value = serial_correlation(even)
+        correlation, p_value = serial_correlation(even, self.columns)
         if not p_value < WARNED:
             return
         remedy = (
@@ -169,7 +176,10 @@ class Examiner:
         if self.has_time:
             description = f"neighbouring errors with the correlation {correlation:.2f}"
             truth = {"correlation": f"ar1({correlation:.3f})"}
-            self._add_world("serial", description, f"Mend the mean, or {remedy}.", truth, {})
+            order = np.argsort(self.residuals.row_numbers)
+            covariates = {**self.keys["covariates"], **self._covariates}
+            in_time = {name: _reordered(entry, order) for name, entry in covariates.items()}
+            self._add_world("serial", description, f"Mend the mean, or {remedy}.", truth, in_time)
         else:
             self.untried = NEIGHBOURS
 
@@ -177,14 +187,28 @@ class Examiner:
         found = tails(even)
         if not found.p_value < WARNED:
             return
-        worst = self.residuals.row_numbers[np.abs(even.errors).argmax()]
-        remedy = 'Transform the response, or use heavier tails, such as errors = "student(5)".'
+        worst = np.abs(even.errors).argmax()
+        remedy = self._remedy_for(found)
         self.warnings.append(
             f"The residuals are not normal (skewness {found.skewness:.2g}, excess kurtosis {found.kurtosis:.2g}, "
-            f"{p_text(found.p_value, _SMALLEST_P)}). Check row {worst}. {remedy if self.has_time else ''}".strip()
+            f"{p_text(found.p_value, _SMALLEST_P)}). Check row {self.residuals.row_numbers[worst]}, whose response is "
+            f"{self.residuals.responses[worst]:.4g}. {remedy}".strip()
         )
         if is_simulated:
             self._add_world("tails", f"errors shaped like {found.law}", remedy, {"errors": found.law}, {})
+
+    def _remedy_for(self, found: Tails) -> str:
+        """It must estimate the same mean. A transformed response does not, nor do heavy tails under skewness."""
+        if not found.is_skewed:
+            return 'In a model file, errors = "student(5)" allows for heavy tails and estimates the same mean.'
+        return self.skewed_law if found.skewness > 0 else ""
+
+
+def _reordered(entry: Any, order: Array) -> Any:
+    """A covariate that is a list of numbers or of labels, with its rows in this order."""
+    if isinstance(entry, Mapping):
+        return {**entry, "values": _reordered(entry["values"], order)}
+    return [entry[place] for place in order.tolist()]
 
 
 def _is_nested(groups: Grouping, clusters: Grouping) -> bool:

@@ -6,6 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from covercube.datafiles.columns import DOUBLE_ROUNDING
+from covercube.families.collinearity import combinations
 from covercube.fitting.least_squares import LeastSquares, Regressors
 from covercube.numerics.arrays import Array, Arrays
 
@@ -13,10 +15,9 @@ from covercube.numerics.arrays import Array, Arrays
 WARNED = 0.005
 # With fewer degrees of freedom than this, residuals show nothing.
 LEAST_FREEDOM = 4
-# A slope adds nothing if less than this share of its length lies apart from those before it.
-_REDUNDANT = 1e-11
-# The relative step of a central difference.
+# The relative step of a central difference, and the relative error that it leaves.
 _STEP = 1e-6
+DIFFERENCE_ERROR = 1e-8
 
 
 @dataclass(frozen=True)
@@ -34,12 +35,19 @@ class Residuals:
 
     @classmethod
     def of(
-        cls, values: Array, slopes: Array, interest: int | None, responses: Array, indexes: Arrays, row_numbers: Array
+        cls,
+        values: Array,
+        slopes: Array,
+        interest: int | None,
+        responses: Array,
+        indexes: Arrays,
+        row_numbers: Array,
+        error: float = DOUBLE_ROUNDING,
     ) -> "Residuals":
-        """Without the slopes that add nothing, as those of a parameter at infinity do."""
+        """Without the slopes that add nothing within their relative `error`, as those of a parameter at infinity."""
         slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
-        triangle = np.asarray(np.linalg.qr(slopes, mode="r"))
-        kept = np.flatnonzero(np.abs(triangle.diagonal()) > _REDUNDANT * np.linalg.norm(slopes, axis=0)).tolist()
+        redundant = dict(combinations(slopes, np.full(slopes.shape[1], error))) if slopes.size else {}
+        kept = [place for place in range(slopes.shape[1]) if place not in redundant]
         place = kept.index(interest) if interest in kept else None
         return cls(values, slopes[:, kept], place, responses, indexes, row_numbers)
 

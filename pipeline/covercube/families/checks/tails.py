@@ -22,9 +22,14 @@ class Tails:
     kurtosis: float
 
     @property
+    def is_skewed(self) -> bool:
+        """Whether a gamma law with this skewness has most of the kurtosis."""
+        return 1.5 * self.skewness**2 > self.kurtosis / 2
+
+    @property
     def law(self) -> str:
-        """A gamma law with this skewness, unless that leaves most of the kurtosis; then a Student law with that."""
-        if 1.5 * self.skewness**2 > self.kurtosis / 2:
+        """A gamma law with this skewness, or else a Student law with this kurtosis."""
+        if self.is_skewed:
             return f"gamma({4 / self.skewness**2:.3g}, 1)"
         return f"student({4 + 6 / self.kurtosis:.3g})"
 

@@ -29,6 +29,7 @@ def leverage_warnings(residuals: Residuals) -> list[str]:
     rows = np.flatnonzero(leverage > max(_HIGH_LEVERAGE, _TIMES_THE_MEAN * design.p / design.n))
     if not len(rows):
         return []
+    rows = rows[np.argsort(residuals.row_numbers[rows])]
     return [
         f"Row {listing(residuals.row_numbers[rows])} has a high leverage, "
         f"{listing(f'{value:.2f}' for value in leverage[rows])}: the fit follows such a row, so its residual says "

@@ -17,6 +17,7 @@ class CurvedFamily(Family):
     ancillaries = ("affine", "signed_lr", "distance")
     has_covariates = False
     may_have_exact_ancillary = True
+    shows_broken_corrections = True
     default_methods = (*CLASSICAL, "pstarstar")
     chunk = 32768
 

@@ -23,6 +23,7 @@ class InstrumentFamily(Family):
     audited_methods = (*default_methods, *_ROBUST)
     chunk = 32768
     has_moments = False
+    shows_broken_corrections = True
 
     def __init__(self, table: Mapping[str, Any], covariates: Mapping[str, Any], truth: Mapping[str, Any]) -> None:
         self.model = model = validated(ModelTable, table, "model")

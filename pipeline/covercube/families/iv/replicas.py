@@ -10,11 +10,12 @@ import scipy.linalg
 from covercube.families.base import Examination, plausible_values
 from covercube.families.checks.examiner import Examiner
 from covercube.families.checks.residuals import Residuals
+from covercube.families.checks.sorting import DataColumns
 from covercube.families.iv.model import ROW_NEEDS, ModelTable
 from covercube.families.iv.samples import InstrumentSamples
 from covercube.families.iv.terms import Variables
 from covercube.families.reading import as_covariates
-from covercube.numerics.arrays import Array, Arrays
+from covercube.numerics.arrays import Array
 
 # An audit tries concentrations this many standard errors below and above the estimated one.
 _STRENGTHS = np.array([-2.0, 0, 2.0])
@@ -80,7 +81,7 @@ class Replicas:
         }
         return {"model": model, "covariates": covariates, "grid": grid}
 
-    def examine(self, others: Arrays) -> Examination:
+    def examine(self, columns: DataColumns) -> Examination:
         samples = self.samples
         if samples.regressors > 1:
             return Examination(scope="With several endogenous regressors, the residuals are not checked.")
@@ -95,7 +96,7 @@ class Replicas:
             scale="1",
             taken=keys["covariates"],
             clusters=(self.model.cluster, clusters) if self.model.cluster and clusters else None,
-            others=others,
+            columns=columns,
             categories={name: self.data.data.columns[name] for name in self.data.category_names},
             is_normal=False,
             has_time=False,

@@ -69,7 +69,10 @@ class RowModel:
         given = {name: column[0] for name, column in realised.items()}
         given |= {name: np.array(labels)[given[name].astype(int)] for name, labels in covariates.labels.items()}
         if model.instruments:
-            source = DataSource(given, "[covariates]")
+            import pandas as pd
+
+            ordered = {name: pd.Categorical(given[name], labels) for name, labels in covariates.labels.items()}
+            source = DataSource(given | ordered, "[covariates]")
             variables = read_variables(model, source, [])
             if cause := dependence(
                 variables.controls | variables.instruments, variables.rounding, variables.has_intercept

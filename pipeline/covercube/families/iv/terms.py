@@ -10,9 +10,10 @@ import scipy.sparse
 from covercube.datafiles.columns import DOUBLE_ROUNDING
 from covercube.datafiles.source import CompleteRows, DataSource
 from covercube.errors import InputError, listing, located
+from covercube.families.design_matrix import design_columns, roles_in
 from covercube.families.iv.model import ModelTable
-from covercube.families.predictors import design_columns, roles_in
-from covercube.families.reading import finite, levels_in, with_groupings
+from covercube.families.reading import coding_of, finite, with_groupings
+from covercube.formulas.parsing import Formula
 from covercube.formulas.predictor import INTERCEPT, Predictor, Term, Variable
 from covercube.numerics.arrays import Array, Arrays, rows_times
 from covercube.numerics.grouping import Grouping
@@ -59,22 +60,25 @@ def read_variables(model: ModelTable, source: DataSource, outcomes: Sequence[str
     instruments, _ = _predictor("instruments", model.instruments, source, outcomes)
     if shared := set(map(frozenset, controls.terms)) & set(map(frozenset, instruments.terms)):
         raise _twice(_label(shared.pop()))
-    variables = [*controls.variables, *instruments.variables]
-    roles = roles_in([controls, instruments], outcomes)
-    names = [name for variable in variables for name in variable.formula.names]
+    roles = roles_in([controls, instruments], list(map(Formula.symbol, outcomes)))
+    names = [name for formula in (*controls.formulas, *instruments.formulas) for name in formula.names]
     data = source.complete(list(dict.fromkeys([*names, *outcomes])), roles=roles)
-    levels = levels_in(data, roles)
+    coding = coding_of(data)
+    controls, instruments = (predictor.with_codes(coding.labels) for predictor in (controls, instruments))
+    variables = [*controls.variables, *instruments.variables]
     for variable in variables:
         finite(f'the term "{variable.label}"', variable.formula, data.columns, data.row_numbers)
+    categorical = {one: own for one in variables if one.is_column and (own := coding.levels(one))}
+    levels = {variable.label: own for variable, own in categorical.items()}
 
-    groupings = [term for term in controls.terms if all(variable.label in levels for variable in term)]
+    groupings = [term for term in controls.terms if all(variable in categorical for variable in term)]
     has_intercept = model.intercept and keeps_intercept
     before = [*groupings, INTERCEPT] if groupings or has_intercept else []
     slopes = Predictor.of([term for term in controls.terms if term not in groupings])
     with located("[model] controls"):
-        control_columns = design_columns(slopes, levels, _MOST_COLUMNS, before)
+        control_columns = design_columns(slopes, coding, _MOST_COLUMNS, before)
     with located("[model] instruments"):
-        instrument_columns = design_columns(instruments, levels, _MOST_COLUMNS, [*before, *slopes.terms])
+        instrument_columns = design_columns(instruments, coding, _MOST_COLUMNS, [*before, *slopes.terms])
     control_values = {column.name: column.evaluate(data.columns) for column in control_columns}
     instrument_values = {column.name: column.evaluate(data.columns) for column in instrument_columns}
     outcome_values = {name: data.columns[name] for name in outcomes}
@@ -121,7 +125,7 @@ def _predictor(key: str, entries: Sequence[str], source: DataSource, outcomes: S
     for entry in entries:
         if entry in outcomes or entries.count(entry) > 1:
             raise _twice(entry)
-        if entry.isidentifier() or source.has(entry, outcomes) or not set(entry) & set("+-*:/(`"):
+        if entry.isidentifier() or source.is_column(entry, outcomes) or not set(entry) & set("+-*:/(`%"):
             terms.append((Variable.column(entry),))
             continue
         with located(f"[model] {key}"):

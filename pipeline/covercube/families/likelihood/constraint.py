@@ -20,6 +20,8 @@ _MOST_HALVINGS = 60
 _SHARE_OF_ROOM = 0.99
 # Where Newton's method stalls, it has succeeded if it is within this many rounding errors.
 _NEAR_ENOUGH = 1e3
+# Over that many, ψ counts as straight if it follows its slope to this share.
+_STRAIGHT = 0.1
 
 
 @record
@@ -57,6 +59,26 @@ def _rounding(constraint: Constraint, theta: Array) -> float:
 
 
 @helper
+def _has_met(constraint: Constraint, theta: Array) -> bool:
+    """Whether Newton's method has stalled on rounding error alone.
+
+    Where terms cancel, as in a difference of two risks at 0, that is far above the size of ψ. It shows in this way:
+    a step that is many times too long still changes ψ as the slope says, which it would not at a fold or an asymptote.
+    """
+    pivot = constraint.pivot
+    gap = constraint.target[0] - interest_at(constraint, theta)
+    if abs(gap) <= _NEAR_ENOUGH * _rounding(constraint, theta):
+        return True
+    here = theta[pivot]
+    theta[pivot] = here + _NEAR_ENOUGH * gap / constraint.gradient[pivot]
+    overshoot = (interest_at(constraint, theta) - constraint.target[0]) / gap
+    is_inside = constraint.bounds[pivot, 0] < theta[pivot] < constraint.bounds[pivot, 1]
+    theta[pivot] = here
+    interest_at(constraint, theta)
+    return is_inside and abs(overshoot / _NEAR_ENOUGH - 1) < _STRAIGHT
+
+
+@helper
 def meet(constraint: Constraint, theta: Array) -> bool:
     """Move the pivot until ψ has its target, if it has one. Where that fails the pivot stays."""
     target = constraint.target[0]
@@ -89,7 +111,7 @@ def meet(constraint: Constraint, theta: Array) -> bool:
         if not abs(new_gap) < abs(gap):
             break
         gap = new_gap
-    if abs(target - interest_at(constraint, theta)) <= _NEAR_ENOUGH * _rounding(constraint, theta):
+    if _has_met(constraint, theta):
         return True
     theta[pivot] = start
     return False

@@ -17,7 +17,8 @@ from covercube.families.checks.dependence import (
     suspect_columns,
     within_loading,
 )
-from covercube.families.checks.residuals import LEAST_FREEDOM, WARNED, Residuals, p_text, slopes_of
+from covercube.families.checks.residuals import DIFFERENCE_ERROR, LEAST_FREEDOM, WARNED, Residuals, p_text, slopes_of
+from covercube.families.checks.sorting import DataColumns
 from covercube.families.checks.wording import (
     MOST_SUSPECTS,
     NEIGHBOURS,
@@ -36,8 +37,11 @@ _OPEN = 0.05
 _MOST_SPREAD = 3.0
 # A row is fitted without error if its variance is below this share of the largest.
 _NO_VARIANCE = 1e-9
-_FOR_UNLIMITED = "Use the negative binomial law, or add the terms that are missing."
-_FOR_LIMITED = "Add the terms that are missing, or fit the proportions by least squares with a robust interval."
+_FOR_UNLIMITED = "Use the negative binomial law, which estimates the same means."
+_FOR_LIMITED = (
+    "No interval here allows for that in log odds. A robust one from least squares on the proportions does, but it is "
+    "for a difference in risk."
+)
 _NO_METHOD = "no interval here allows for that: reduce each group to one row"
 
 
@@ -47,7 +51,7 @@ def examine(
     responses: Array,
     row_numbers: Array,
     keys: dict[str, Any],
-    others: Arrays,
+    columns: DataColumns,
 ) -> Examination:
     """`values` has the settings, the columns and finite estimates. `keys` are those of a study at the estimate."""
     (process, *more) = model.fitted.values()
@@ -67,11 +71,11 @@ def examine(
     slopes = slopes_of(lambda point: at(point)[0], values, model.parameters) / scale[:, None]
     name = model.interest.name if model.interest else None
     interest = model.parameters.index(name) if name in model.parameters else None
-    residuals = Residuals.of((responses - mean) / scale, slopes, interest, responses, {}, row_numbers)
+    residuals = Residuals.of((responses - mean) / scale, slopes, interest, responses, {}, row_numbers, DIFFERENCE_ERROR)
     if residuals.regressors.freedom < LEAST_FREEDOM or not residuals.errors.any():
         return Examination(scope="There are too few residuals to check the model.")
     known = {key: np.ravel(argument) * ones for key, argument in process.known(values).items()}
-    return _Fit(model, keys, law.name, process.law, known, mean, scale, residuals).examination(others)
+    return _Fit(model, keys, law.name, process.law, known, mean, scale, residuals).examination(columns)
 
 
 @dataclass(frozen=True)
@@ -87,7 +91,7 @@ class _Fit:
     scale: Array
     residuals: Residuals
 
-    def examination(self, others: Arrays) -> Examination:
+    def examination(self, columns: DataColumns) -> Examination:
         disturbed = self.law.disturbed(self.arguments)
         warnings = leverage_warnings(self.residuals)
         worlds: list[World] = []
@@ -96,14 +100,15 @@ class _Fit:
             found = self._check_dispersion(disturbed)
             warnings += found.warnings
             worlds += found.worlds
-        suspects = suspect_columns(self.residuals, others)
+        suspects = suspect_columns(self.residuals, columns.groups)
         warnings += [sharing_warning(*suspect, _NO_METHOD) for suspect in suspects[:MOST_SUSPECTS]]
         clustered = [suspect for suspect in suspects if suspect.groups.count >= FEWEST_CLUSTERS]
         if clustered and disturbed:
             worlds.append(self._clustered_world(disturbed, clustered[0].name, clustered[0].groups))
         elif clustered:
             untried = f'clusters by "{clustered[0].name}"'
-        correlation, p_value = serial_correlation(self.residuals)
+        shares = self.residuals.responses / self.law.largest(self.arguments)
+        correlation, p_value = serial_correlation(self.residuals, columns, [shares])
         if p_value < WARNED and not suspects:
             warnings.append(serial_warning(correlation, p_value, "no interval here allows for that"))
             untried = NEIGHBOURS
@@ -136,7 +141,8 @@ class _Fit:
         share = sharing(residuals, groups, loading / size_of_loading).correlation
         spread = _spread(disturbed, share * float(np.mean(residuals.errors**2)) / size_of_loading**2, loading**4)
         # A term for each group would take up an effect that is constant within them.
-        as_a_term = "" if within_loading(residuals, groups) is None else ", or add the column as a category"
+        is_between = within_loading(residuals, groups) is None
+        as_a_term = "" if is_between else ". Or add the column as a category, which gives the effect within a group"
         remedy = f'Reduce each group of "{name}" to one row, by its sum or mean{as_a_term}.'
         keys = _disturbed(self.model, self.keys, disturbed, spread, groups)
         return World("clusters", f'clusters by "{name}"', keys, remedy)

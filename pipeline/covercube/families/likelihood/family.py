@@ -16,6 +16,7 @@ from covercube.families.likelihood.observation import observe
 from covercube.families.likelihood.real_data import RealData
 from covercube.families.likelihood.simulation import Simulator
 from covercube.families.likelihood.truth import testable_ends, true_parameters
+from covercube.families.predictors import LinearPredictors
 
 # One draw of a redrawn design may be singular by chance, as a constant dummy is, so this many more are tried.
 _FURTHER_DRAWS = 8
@@ -30,10 +31,17 @@ class LikelihoodFamily(Family):
         self.model = model
         self.table = model.table
         self.interest = model.interest.name if model.interest else ""
+        # For counts, r* promises no coverage at every true value, and the score test often comes nearest.
+        if all(process.law.is_discrete for process in model.fitted.values()):
+            self.audited_methods = (*CLASSICAL, "score")
 
     @property
     def parameters(self) -> tuple[str, ...]:
         return self.model.parameters
+
+    @property
+    def predictors(self) -> LinearPredictors:
+        return self.model.predictors
 
     def domain(self, name: str) -> list[list[float]]:
         return [list(self.model.interest_named(name).bounds({}))]
@@ -48,8 +56,8 @@ class LikelihoodFamily(Family):
         model = self.model
         if not model.predictors.predictors:
             return self
-        levels = RealData(model, source, settings).levels
-        return LikelihoodFamily(LikelihoodModel(model.table, model.covariates.table, model.truth, levels))
+        coding = RealData(model, source, settings).coding
+        return LikelihoodFamily(LikelihoodModel(model.table, model.covariates.table, model.truth, coding))
 
     @cached_property
     def _uses(self) -> dict[str, str]:

@@ -2,12 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from covercube.families.basis import Basis
+from covercube.families.continuation import keep_higher
 from covercube.families.likelihood import batches
 from covercube.families.likelihood.assembly import compile_interest, compile_parts, covariate_count, new_likelihood
 from covercube.families.likelihood.batches import Description, Points, Room
@@ -19,15 +21,27 @@ from covercube.families.likelihood.obstacles import awkward_parameters
 from covercube.families.likelihood.planning import Plan, plan_rescue, plan_search
 from covercube.families.likelihood.scouting import Scout
 from covercube.families.likelihood.structure import PARAMETER, number_of
-from covercube.families.likelihood.workspace import CRUDE_ROW, DATA_ROWS, EVENT_ROW, PREDICTORS, RESPONSE_ROW, Batch
+from covercube.families.likelihood.workspace import (
+    CRUDE_ROW,
+    DATA_ROWS,
+    EVENT_ROW,
+    LOCATION,
+    PREDICTORS,
+    RESPONSE_ROW,
+    Batch,
+)
 from covercube.fitting.edges import courses
 from covercube.fitting.maxima import Maxima, no_maxima
+from covercube.fitting.search import without_candidates
 from covercube.fitting.status import BOUNDARY, FAILED
 from covercube.numerics.arrays import Array, Arrays
 
 # For each sample of the model: its covariates and design columns; or its responses, as t, and which are observed.
 Columns = Mapping[str, Arrays]
 Responses = Mapping[str, tuple[Array, Array]]
+# A count whose mean or probability has a logarithm or a logit beyond this is as good as certain.
+_CERTAIN = 25.0
+_MOST_PIVOTS = 4
 
 
 class Fitter:
@@ -168,22 +182,57 @@ class Fitter:
 
     @cached_property
     def constrained_plan(self) -> Plan:
+        return self._plan_with_pivot(self.interest.pivot)
+
+    @cached_property
+    def _other_plans(self) -> list[Plan]:
+        return [self._plan_with_pivot(name) for name in self.interest.other_pivots[: _MOST_PIVOTS - 1]]
+
+    def _plan_with_pivot(self, name: str) -> Plan:
         known = self.guess
         if np.isnan(known).any():
             known = np.where(np.isnan(known), self.scout.generic_points[0], known)
         value = float(np.nan_to_num(self.interest.value(known, self.settings)))
-        plan = plan_search(self.scout, self.likelihood, value, self.interest.has_walls)
+        scout = self.scout
+        if name != self.interest.pivot:
+            scout = replace(scout, constraint=self.constraint._replace(pivot=self.names.index(name)))
+        plan = plan_search(scout, self.likelihood, value, self.interest.has_walls(name))
         # A curved surface can cut a hill with one top in several places.
         return plan._replace(has_one_mode=plan.has_one_mode and len(self.interest.involved) == 1)
 
-    def maximise(self, batch: Batch, rows: Array, hints: Array, values: Array | None = None) -> Maxima:
-        """With `values`, ψ is held at them. Each row of `hints` is one more start, or NaN."""
+    @cached_property
+    def guess_is_separated(self) -> bool:
+        """Whether the guess makes some count certain, as the last values of an ascent under separation do."""
+        counts = [self.spans[name] for name, process in self.model.fitted.items() if process.law.is_discrete]
+        if not counts or np.isnan(self.guess).any():
+            return False
+        self.describe(self.scout.typical, _one_point(self.guess, is_regular=True))
+        locations = np.concatenate([self.likelihood.predictors[LOCATION, span] for span in counts])
+        return bool((np.abs(locations[np.isfinite(locations)]) > _CERTAIN).any())
+
+    def try_other_pivots(self, batch: Batch, rows: Array, values: Array, found: Maxima, is_open: Array) -> None:
+        """Improve the open ones among these constrained maxima, by holding ψ with another of its parameters.
+
+        An ascent stalls where the surface of constant ψ folds back, or branches, as seen from the pivot.
+        """
+        places = np.flatnonzero(is_open)
+        for plan in self._other_plans if len(places) else ():
+            again = no_maxima(len(places), len(self.names))
+            starts = found.parameters[places]
+            batches.maximise_all(plan.objective, plan.search, batch, rows[places], values[places], starts, False, again)
+            keep_higher(found, places, again)
+
+    def maximise(
+        self, batch: Batch, rows: Array, hints: Array, values: Array | None = None, is_local: bool = False
+    ) -> Maxima:
+        """With `values`, ψ is held at them. Each row of `hints` is one more start, or the only one, or NaN."""
         found = no_maxima(len(rows), len(self.names))
         plan = self.full_plan if values is None else self.constrained_plan
         values = np.full(len(rows), np.nan) if values is None else values
         hints = np.ascontiguousarray(np.where(np.isfinite(hints).all(axis=1, keepdims=True), hints, np.nan))
-        batches.maximise_all(plan.objective, plan.search, batch, rows, values, hints, plan.has_one_mode, found)
-        if plan.objective.is_walled and len(lost := np.flatnonzero(found.status == FAILED)):
+        search = without_candidates(plan.search) if is_local else plan.search
+        batches.maximise_all(plan.objective, search, batch, rows, values, hints, plan.has_one_mode, found)
+        if plan.objective.is_walled and not is_local and len(lost := np.flatnonzero(found.status == FAILED)):
             rescue = plan_rescue(self.scout, plan)
             again = found.take(lost)
             no_hints = np.full_like(hints[lost], np.nan)
@@ -217,6 +266,11 @@ class Fitter:
         """The natural metric of the first sample, which is singular where the parameters are not identified."""
         self.describe(batch, _one_point(theta, is_regular=False))
         return self.room.metric.copy()
+
+    def conditional_error(self, batch: Batch, parameters: Array, name: str) -> float:
+        """About the standard error that one of the model's parameters would have if the others were known."""
+        direction = np.linalg.solve(self.transform, np.eye(len(self.names))[self.names.index(name)])
+        return float((direction @ self.metric(batch, self._in_basis(parameters)) @ direction) ** -0.5)
 
     def determinants(self, batch: Batch, rows: Array, fits: Maxima, constrained: Maxima) -> Array:
         out = np.empty(len(rows))

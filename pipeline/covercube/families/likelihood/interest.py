@@ -1,5 +1,6 @@
 """The interest parameter ψ: one of the parameters, or a formula in them."""
 
+import ast
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -46,14 +47,30 @@ class Interest:
         return name in split_linear(self.formula, [name], [name])[0].names
 
     @cached_property
-    def pivot(self) -> str:
-        """The parameter that follows from ψ and the others. One that can give ψ any value is best."""
-        return min(self.involved, key=lambda name: (not self.is_linear_in(name), np.isfinite(self.domains[name]).sum()))
+    def _pivots(self) -> list[str]:
+        """One that can give ψ any value is best. Next comes one that appears once, since ψ seldom turns back in it."""
+        names = [node.id for node in ast.walk(self.formula.tree) if isinstance(node, ast.Name)]
+
+        def drawbacks(name: str) -> tuple[bool, int, int]:
+            is_linear = self.is_linear_in(name)
+            return not is_linear, 0 if is_linear else names.count(name), int(np.isfinite(self.domains[name]).sum())
+
+        return sorted(self.involved, key=drawbacks)
 
     @property
-    def has_walls(self) -> bool:
-        """Whether some values of the other parameters may leave the pivot no value."""
-        is_free = self.is_linear_in(self.pivot) and np.isinf(self.domains[self.pivot]).all()
+    def pivot(self) -> str:
+        """The parameter that follows from ψ and the others."""
+        return self._pivots[0]
+
+    @property
+    def other_pivots(self) -> list[str]:
+        """Those to try where the first may have failed. It cannot, if it is unbounded and only added to the rest."""
+        linear, _ = split_linear(self.formula, [self.pivot], self.involved)
+        return [] if linear.names and not self.has_walls(self.pivot) else self._pivots[1:]
+
+    def has_walls(self, pivot: str) -> bool:
+        """Whether some values of the other parameters may leave this one no value."""
+        is_free = self.is_linear_in(pivot) and np.isinf(self.domains[pivot]).all()
         return len(self.involved) > 1 and not is_free
 
     def bounds(self, settings: Mapping[str, float]) -> Range:

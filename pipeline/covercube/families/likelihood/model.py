@@ -11,10 +11,11 @@ from covercube.distributions.responses import PROBABILITY, REAL
 from covercube.errors import InputError, located, suggest
 from covercube.families.base import whole
 from covercube.families.covariates import Covariates
+from covercube.families.design_matrix import Coding
 from covercube.families.likelihood.interest import Interest
 from covercube.families.likelihood.process import Process, SampleTable
 from covercube.families.likelihood.structure import Part
-from covercube.families.predictors import Levels, LinearPredictors
+from covercube.families.predictors import LinearPredictors
 from covercube.families.schema import Domain, Schema, Text, validated
 from covercube.formulas.parsing import Formula
 from covercube.formulas.ranges import ANYTHING, Range
@@ -46,14 +47,14 @@ class _TruthTable(Schema):
 
 
 class LikelihoodModel:
-    """`levels` are those of real data. In a draft they are not yet known, so neither are all the parameters."""
+    """`coding` is that of real data. In a draft it is not yet known, so neither are all the parameters."""
 
     def __init__(
         self,
         table: Mapping[str, Any],
         covariates: Mapping[str, Any],
         truth: Mapping[str, Any],
-        levels: Levels | None = None,
+        coding: Coding | None = None,
         is_draft: bool = False,
     ) -> None:
         if "cluster" in table:
@@ -61,6 +62,11 @@ class LikelihoodModel:
                 "clusters are for a regression and for iv: no interval of the likelihood family allows for them. "
                 "Reduce each cluster to one row, or fit a linear mean. If the term in question varies within clusters, "
                 "you may add them as a term with C()."
+            )
+        if "weights" in table:
+            raise InputError(
+                "weights are those of lm, for a regression. For proportions, write cbind(successes, failures) as the "
+                "response; for rates, take the counts as the response and add offset(log(exposure))."
             )
         self._keys = keys = validated(_ModelTable, table, "model")
         self.table = keys.model_dump(exclude_none=True)
@@ -70,9 +76,9 @@ class LikelihoodModel:
         true = fitted | self._read_truth(fitted)
         written = [formula for process in (*fitted.values(), *true.values()) for formula in process.formulas]
         self.roles = LinearPredictors(keys.linear or {}).roles(written)
-        if levels is None and not is_draft:
-            levels = self.covariates.levels(self.roles)
-        self.predictors = LinearPredictors(keys.linear or {}, levels)
+        if coding is None and not is_draft:
+            coding = self.covariates.coding(self.roles)
+        self.predictors = LinearPredictors(keys.linear or {}, coding)
         self.predictors.check(keys.parameters, [name for process in fitted.values() for name in process.names])
         self.fitted = {name: process.spelled_out(self.predictors) for name, process in fitted.items()}
         self.true = {name: process.spelled_out(self.predictors) for name, process in true.items()}
@@ -170,6 +176,7 @@ class LikelihoodModel:
 
     def interest_named(self, text: str) -> Interest:
         name = text if text in self.parameters else self.predictors.coefficient(text)
+        self.predictors.require_estimable([name])
         if name in self.parameters:
             return Interest(name, Formula.symbol(name), self.domains)
         hint = f'"{text}" is no parameter, nor a formula in any. {suggest(text, self.parameters)}'
@@ -177,6 +184,7 @@ class LikelihoodModel:
             raise InputError(f"the interest {hint}")
         with located("the interest"):
             formula = self.predictors.formula(text)
+        self.predictors.require_estimable(formula.names)
         if not self.has_parameter(formula):
             raise InputError(f"the interest {hint}")
         if formula.calls("round") or set(formula.names) & self.covariates.sources.keys() - set(self.parameters):

@@ -48,8 +48,11 @@ def observe(data: RealData, interest_name: str, options: Options) -> Observation
     # A first fit tells the search where to hold ψ, and its profile may reveal a higher mode.
     if samples.status[0] == Status.OK and not has_one_mode:
         samples = fitted(values | _reached(samples))
-    if not has_one_mode:
-        samples.improve_along_profile()
+    fitter = samples.fitter
+    if not (has_one_mode and interest.is_plain):
+        samples.search_further(
+            [place for place in sorted(fitter.scout.awkward) if np.isinf(fitter.bounds[place]).all()]
+        )
     if samples.status[0] == Status.FAILED:
         raise InputError(
             "the likelihood has no maximum that could be found: it may grow without limit, as when a sample's values "
@@ -64,8 +67,6 @@ def observe(data: RealData, interest_name: str, options: Options) -> Observation
     used = {*model.inputs(formulas), *interest.formula.names, *model.covariates.symbols}
     constants = used - {*covariates, *model.parameters, "n"}
     settings = {name: value for name, value in values.items() if name in constants}
-    if "theta" in model.parameters and interest.pivot != "theta":
-        settings["theta"] = _reached(samples)["theta"]
     replica: dict[str, Any] = {
         "model": table,
         "simulate_from": truth,
@@ -98,6 +99,7 @@ def observe(data: RealData, interest_name: str, options: Options) -> Observation
         examine=examined,
         # A variance or a shape has a bound, and matters more than a coefficient.
         nuisance=sorted(others, key=lambda name: bool(np.isinf(model.domains[name]).all())),
+        shifted=lambda: _shifted(samples, centre),
         interest_at=lambda point: float(interest.formula.evaluate({**values, **point})),
     )
 
@@ -116,6 +118,14 @@ def _reached(samples: LikelihoodSamples) -> dict[str, float]:
     last = samples.fitter.parameters(samples.maxima.parameters[0])
     estimates = np.array([values[0] for values in samples.estimates.values()])
     return dict(zip(samples.fitter.names, np.where(np.isfinite(estimates), estimates, last).tolist(), strict=True))
+
+
+def _shifted(samples: LikelihoodSamples, theta: float) -> list[dict[str, float]]:
+    """Around the best values at this value of ψ. Moving the intercept alone moves every level of a category alike."""
+    if not (point := samples.constrained_points([theta]).get(theta)):
+        return []
+    error = samples.fitter.conditional_error(samples.batch, np.array(list(point.values())), "Intercept")
+    return [point | {"Intercept": point["Intercept"] + steps * error} for steps in (-2, 2) if np.isfinite(error)]
 
 
 def _nearby(samples: LikelihoodSamples) -> list[float]:

@@ -9,13 +9,23 @@ import numpy as np
 
 from covercube.datafiles.categories import TRUTH_VALUES
 from covercube.datafiles.source import CompleteRows, DataSource
-from covercube.errors import InputError, listing
+from covercube.distributions.responses import POSITIVE
+from covercube.errors import InputError, listing, located
+from covercube.families.checks.sorting import DataColumns
+from covercube.families.design_matrix import Coding
 from covercube.families.likelihood.model import LikelihoodModel
 from covercube.families.likelihood.process import Process
-from covercube.families.predictors import Levels
-from covercube.families.reading import Reader, as_covariates, finite, levels_in, require_finite_terms
+from covercube.families.likelihood.truth import closed_ends
+from covercube.families.reading import (
+    Reader,
+    as_covariates,
+    coding_of,
+    finite,
+    require_finite_terms,
+    require_positive_at_bounds,
+)
 from covercube.formulas.parsing import HIDDEN
-from covercube.numerics.arrays import Array, Arrays
+from covercube.numerics.arrays import Array
 
 
 class RealData:
@@ -36,8 +46,8 @@ class RealData:
         self.notes = tuple(dict.fromkeys(self.notes))
 
     @property
-    def levels(self) -> Levels:
-        return {name: own for rows in self._rows.values() for name, own in levels_in(rows, self.model.roles).items()}
+    def coding(self) -> Coding:
+        return coding_of(*self._rows.values())
 
     @property
     def n(self) -> int:
@@ -125,6 +135,12 @@ class RealData:
             require_finite_terms(self.model.predictors, {**constants, **rows.columns}, rows.row_numbers)
             values = {**constants, **self.model.predictors.columns(constants, rows.columns, len(rows.row_numbers))}
             process.check(values, rows.row_numbers, "row {}")
+            with located(self._source.name):
+                for key in (key for key, allowed in process.law.arguments.items() if allowed == POSITIVE):
+                    formula = process.arguments[key]
+                    names = set(formula.names) & set(self.model.parameters)
+                    ends = {name: closed_ends(self.model, name) for name in names}
+                    require_positive_at_bounds(f"{process.law_name}'s {key}", formula, ends, values, rows.row_numbers)
             part = self.model.parts[sample]
             for form in part.forms:
                 for name in form.coefficients:
@@ -183,10 +199,10 @@ class RealData:
                 )
             self.notes += (f"There are no events: every count of {names} is 0.",)
 
-    def for_checks(self, sample: str) -> tuple[Array, Array, Arrays]:
-        """A sample's responses and row numbers, and the columns that the model does not use."""
+    def for_checks(self, sample: str) -> tuple[Array, Array, DataColumns]:
+        """A sample's responses and row numbers, and the other columns of the data."""
         rows = self._rows[sample]
-        return self._given[sample], rows.row_numbers, self._source.other_groups(rows.names, rows.row_numbers)
+        return self._given[sample], rows.row_numbers, DataColumns.of(self._source, rows)
 
     def as_study(self, interest: str) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
         """The [model], [covariates] and [simulate_from] tables that simulate samples like these."""

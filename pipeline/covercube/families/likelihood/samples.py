@@ -57,9 +57,9 @@ class LikelihoodSamples(ProfiledSamples):
     def maximise(self, rows: Array, hints: Array | None = None) -> Maxima:
         bounds = self.fitter.bounds
         if hints is None:
-            # An ascent from an edge would take it for a maximum.
+            # An ascent from an edge would take it for a maximum, and one from near infinity would not show its way.
             start = self.fitter.guess
-            is_inside = not touching(start, bounds).any()
+            is_inside = not (touching(start, bounds).any() or self.fitter.guess_is_separated)
             hints = np.tile(start if is_inside else np.full(len(bounds), np.nan), (len(rows), 1))
         return self._checked(self.fitter.maximise(self.batch, rows, inward(hints, bounds)))
 
@@ -70,10 +70,22 @@ class LikelihoodSamples(ProfiledSamples):
         hints = full + self._path[rows] * (values - self.estimate[rows])[:, None]
         hints = np.where((hints <= bounds[:, 0]) | (hints >= bounds[:, 1]), full, hints)
         found = self.fitter.maximise(self.batch, rows, hints, values)
+        # Real data are worth a try with every pivot. In a study a sample is, if its ascent has failed or stalled.
+        has_stalled = (found.status != Status.OK) & ~self.fitter.courses(found).any(axis=1)
+        self.fitter.try_other_pivots(self.batch, rows, values, found, self.is_followed | has_stalled)
         found = self._checked(found, np.isin(values, self.bounds))
         # No values of the other parameters make the data possible, so this one is rejected.
         found.status[(found.level == -np.inf) & (self.status[rows] != Status.FAILED)] = Status.BOUNDARY
         return found
+
+    def ascend(self, values: Array | None, starts: Array) -> Maxima:
+        rows = np.zeros(len(starts), int)
+        found = self.fitter.maximise(self.batch, rows, inward(starts, self.fitter.bounds), values, is_local=True)
+        return self._checked(found, False if values is None else np.isin(values, self.bounds))
+
+    @property
+    def last_interest(self) -> float:
+        return float(self._reached[0])
 
     def _checked(self, found: Maxima, is_held_on_edge: Array | bool = False) -> Maxima:
         """Beside a bound other than 0, rounding can hold a parameter still, so that its maximum looks regular."""

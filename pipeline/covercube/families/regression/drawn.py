@@ -20,6 +20,8 @@ from covercube.numerics.arrays import EPSILON, Array, Arrays
 _LARGEST = 1e120
 # Robust errors get a warning if they cannot see this share of the estimate's variance.
 _UNSEEN = 0.01
+# Beyond this share, their intervals cover less than 90% where they claim 95%.
+_MOSTLY_UNSEEN = 0.3
 _FEW_CLUSTERS = 5
 
 
@@ -51,8 +53,10 @@ class DrawnSamples(ProfiledSamples):
     @cached_property
     def least_squares(self) -> LeastSquares:
         design = self.design
-        regressors = design.regressors(self.varying_columns) if design.is_redrawn else design.typical_regressors
-        return LeastSquares(regressors, self.less_offset())
+        scale = design.scale_by_weights(self.varying_columns)
+        responses = self.less_offset() / scale if np.any(scale != 1) else self.less_offset()
+        regressors = design.regressors(self.varying_columns, scale) if design.is_redrawn else design.typical_regressors
+        return LeastSquares(regressors, responses)
 
     @cached_property
     def configurations(self) -> Configurations:
@@ -98,24 +102,32 @@ class DrawnSamples(ProfiledSamples):
         return doubts
 
     def robust_doubts(self) -> list[str]:
+        clusters = self.design.clusters
+        doubts = []
+        if clusters and clusters.count < _FEW_CLUSTERS:
+            doubts.append(f"With {clusters.count} clusters, every clustered interval is rough, and CR1 is too short.")
+        if clause := self._unseen_variance(_UNSEEN):
+            doubts.append(
+                f"{clause}. Residuals cannot show that part, so robust intervals are too short, or have no answer."
+            )
+        return doubts
+
+    def robust_refusal(self) -> str | None:
+        terms = self.design.model.linear_mean
+        is_unseen = terms and self.design.interest in terms.coefficients and self._unseen_variance(_MOSTLY_UNSEEN)
+        return "no set is given, since it would be far too short" if is_unseen else None
+
+    def _unseen_variance(self, least: float) -> str:
+        """A clause on the share of the estimate's variance that no residual shows, if it is above `least`."""
         design = self.design
         regressors = self.least_squares.regressors
-        doubts = []
-        if design.clusters and design.clusters.count < _FEW_CLUSTERS:
-            doubts.append(
-                f"With {design.clusters.count} clusters, every clustered interval is rough, and CR1 is too short."
-            )
-        if design.is_redrawn or not (share := float(regressors.unseen_share[0])) > _UNSEEN:
-            return doubts
+        if design.is_redrawn or not (share := float(regressors.unseen_share[0])) > least:
+            return ""
         if design.clusters:
-            cause = f'rests on single clusters of "{design.model.cluster}", as when only one is treated'
+            cause = f'single clusters of "{design.model.cluster}", as when only one is treated'
         else:
-            cause = f"rests on row {listing(design.row_numbers[np.isnan(regressors.slack[0])])}, with a leverage of 1"
-        return [
-            *doubts,
-            f"{100 * share:.0f}% of the variance of {design.interest} {cause}. Residuals cannot show that part, "
-            "so robust intervals are too short, or have no answer.",
-        ]
+            cause = f"row {listing(np.sort(design.row_numbers[np.isnan(regressors.slack[0])]))}, with a leverage of 1"
+        return f"{100 * share:.0f}% of the variance of {design.interest} rests on {cause}"
 
     def resample(self, row: int, theta: Array, value: float) -> "DrawnSamples":
         design = self.design

@@ -11,7 +11,8 @@ import numpy as np
 from covercube.datafiles.source import DataSource
 from covercube.errors import InputError, suggest
 from covercube.families.base import CLASSICAL, Cell, Family, Observation, Options
-from covercube.families.reading import levels_in
+from covercube.families.predictors import LinearPredictors
+from covercube.families.reading import coding_of
 from covercube.families.regression import equivariance
 from covercube.families.regression.closed_form import ClosedFormDesign
 from covercube.families.regression.design import RegressionDesign
@@ -20,6 +21,7 @@ from covercube.families.regression.model import RegressionModel
 from covercube.families.regression.observation import observe, read
 from covercube.families.regression.setting import RegressionSetting
 from covercube.families.schema import require_inside
+from covercube.formulas.parsing import Formula
 from covercube.numerics.arrays import Arrays
 
 # One draw of a redrawn design may be singular by chance, as a constant dummy is, so this many more are tried.
@@ -50,8 +52,9 @@ class RegressionFamily(Family):
 
     def _exact_is_not_t(self) -> bool:
         model = self.model
-        is_unweighted = len(model.fitted.scale.names) == 1 and model.fitted.scale.names[0] in model.parameters
-        return not (model.fitted.errors == "normal" and is_unweighted and self.interest in model.fitted.mean.names)
+        names = Formula.parse(model.table["scale"]).names
+        is_constant = len(names) == 1 and names[0] in model.parameters
+        return not (model.fitted.errors == "normal" and is_constant and self.interest in model.fitted.mean.names)
 
     @property
     def is_slow(self) -> bool:
@@ -70,6 +73,10 @@ class RegressionFamily(Family):
     @property
     def parameters(self) -> tuple[str, ...]:
         return self.model.parameters
+
+    @property
+    def predictors(self) -> LinearPredictors:
+        return self.model.predictors
 
     def domain(self, name: str) -> list[list[float]]:
         return self.model.domain(name)
@@ -90,8 +97,8 @@ class RegressionFamily(Family):
         model = self.model
         if not model.predictors.predictors:
             return self
-        levels = levels_in(read(model, source, settings)[1], model.roles)
-        return RegressionFamily(RegressionModel(model.table, model.covariates.table, model.truth, levels))
+        coding = coding_of(read(model, source, settings)[1])
+        return RegressionFamily(RegressionModel(model.table, model.covariates.table, model.truth, coding))
 
     @cached_property
     def symbols(self) -> dict[str, str]:
@@ -154,13 +161,14 @@ class RegressionFamily(Family):
     def design(self, cell: Cell, options: Options) -> RegressionSetting:
         model = self.model
         columns = self._typical(cell, options.seed)
-        values: dict[str, Any] = {**cell.values, self.interest: cell.theta, **columns}
+        known = {**cell.values, self.interest: cell.theta}
+        values: dict[str, Any] = known | columns
         when = f"at the true values (theta = {cell.theta:g})"
         model.true.check(values, when)
         draws = [columns]
         if model.covariates.redrawn:
             generators = [np.random.default_rng(seed) for seed in range(1, 1 + _FURTHER_DRAWS)]
-            draws += [model.realise(values, options.seed, generator, 1) for generator in generators]
+            draws += [model.realise(known, options.seed, generator, 1) for generator in generators]
         if model.has_closed_form:
             design = ClosedFormDesign(model, cell, options, self.interest, columns)
             require_separate_terms(design, draws, when)

@@ -17,6 +17,7 @@ from covercube.families.regression.planning import Plan, Planner, Roles
 from covercube.families.regression.setting import RegressionSetting
 from covercube.fitting.edges import inward
 from covercube.fitting.maxima import Maxima, no_maxima
+from covercube.fitting.search import without_candidates
 from covercube.formulas.terms import has_kink
 from covercube.numerics.arrays import Array, Arrays
 from covercube.numerics.compiling import address_of
@@ -77,7 +78,7 @@ class RegressionFitter(RegressionSetting):
         stacked = super().stack(columns, count)
         if not self.basis:
             return stacked
-        further = np.stack(list(self.basis.columns(self.values | columns).values()), axis=-2)
+        further = np.stack(list(self.basis.columns(self.values | columns, self.cell.n).values()), axis=-2)
         return np.concatenate([stacked, np.broadcast_to(further, (count, *further.shape[-2:]))], axis=1)
 
     def parameters(self, fitted: Array) -> Arrays:
@@ -93,13 +94,16 @@ class RegressionFitter(RegressionSetting):
     def constrained_plan(self) -> Plan:
         return self._planner.plan(self.likelihood, fixed=True)
 
-    def maximise(self, batch: Batch, rows: Array, values: Array | None = None, hints: Array | None = None) -> Maxima:
-        """With `values`, the interest parameter is held at them. Each row of `hints` is one more start."""
+    def maximise(
+        self, batch: Batch, rows: Array, values: Array | None = None, hints: Array | None = None, is_local: bool = False
+    ) -> Maxima:
+        """With `values`, the interest is held at them. Each row of `hints` is one more start, or the only one."""
         found = no_maxima(len(rows), len(self.names))
         plan = self.full_plan if values is None else self.constrained_plan
         values = np.full(len(rows), np.nan) if values is None else values
         hints = found.parameters[:0] if hints is None else hints
-        batches.maximise_all(plan.objective, plan.search, batch, rows, values, hints, found)
+        search = without_candidates(plan.search) if is_local else plan.search
+        batches.maximise_all(plan.objective, search, batch, rows, values, hints, found)
         return found
 
     def describe(self, batch: Batch, rows: Array, points: Array, held: Array) -> Description:

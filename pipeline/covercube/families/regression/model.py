@@ -10,14 +10,16 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
-from covercube.errors import InputError, suggest
+from covercube.errors import InputError, located, suggest
 from covercube.families.basis import Basis, LinearTerms
 from covercube.families.covariates import Covariates
+from covercube.families.design_matrix import Coding
 from covercube.families.disturbances import DisturbanceKeys, SharedPart
-from covercube.families.predictors import Levels, LinearPredictors
+from covercube.families.predictors import LinearPredictors
 from covercube.families.regression.process import Process
 from covercube.families.schema import WHOLE_LINE, Domain, Schema, Text, validated
 from covercube.formulas.loading import load_generated
+from covercube.formulas.parsing import Formula
 from covercube.formulas.terms import is_factor, split_linear
 from covercube.numerics.arrays import Arrays
 
@@ -37,6 +39,7 @@ class _ModelTable(Schema):
     interest: str | None = None
     domain: dict[str, Domain] = Field(default_factory=dict)
     cluster: Text | None = None
+    weights: Text | None = None
 
 
 class _TruthTable(DisturbanceKeys):
@@ -45,25 +48,29 @@ class _TruthTable(DisturbanceKeys):
 
 
 class RegressionModel:
-    """`levels` are those of real data. In a draft they are not yet known, so neither are all the parameters."""
+    """`coding` is that of real data. In a draft it is not yet known, so neither are all the parameters."""
 
     def __init__(
         self,
         table: Mapping[str, Any],
         covariates: Mapping[str, Any],
         truth: Mapping[str, Any],
-        levels: Levels | None = None,
+        coding: Coding | None = None,
         is_draft: bool = False,
     ) -> None:
         self._keys = model = validated(_ModelTable, table, "model")
         self.table = model.model_dump(exclude_none=True)
         other = validated(_TruthTable, truth, "simulate_from")
         self.response = model.response
-        self.fitted = self.true = Process.read("[model]", model.mean, model.scale, model.errors, model.correlation)
+        with located("[model] weights"):
+            weights = Formula.parse(model.weights or 1)
+        # The formula of the scale, with the weights.
+        self.scale = f"({model.scale}) / sqrt({model.weights})" if model.weights else model.scale
+        self.fitted = self.true = Process.read("[model]", model.mean, self.scale, model.errors, model.correlation)
         if truth:
             self.true = Process.read_truth(
                 other.mean or model.mean,
-                other.scale or model.scale,
+                other.scale or self.scale,
                 other.errors or model.errors,
                 other.correlation or model.correlation,
                 SharedPart.read(other, model.cluster),
@@ -76,20 +83,25 @@ class RegressionModel:
         self.covariates = Covariates(covariates)
         written = [formula for _, formula in (*self.fitted.formulas, *self.true.formulas)]
         self.roles = LinearPredictors(model.linear or {}).roles(written)
-        if levels is None and not is_draft:
-            levels = self.covariates.levels(self.roles, self.groupings)
-        self.predictors = LinearPredictors(model.linear or {}, levels)
+        if coding is None and not is_draft:
+            coding = self.covariates.coding(self.roles, self.groupings)
+        self.predictors = LinearPredictors(model.linear or {}, coding)
         self.predictors.check(model.parameters, [name for _, one in self.fitted.formulas for name in one.names])
         self.fitted = self.fitted.spelled_out(self.predictors)
         self.true = self.true.spelled_out(self.predictors) if truth else self.fitted
         self.parameters = (*self.predictors.coefficients, *model.parameters)
+        self.weights = self.predictors.spelled_out(weights)
+        if estimated := set(self.weights.names) & set(self.parameters):
+            raise InputError(f'[model] weights are known, but "{min(estimated)}" is a parameter. Put it in the scale.')
         self.interest = self.parameter_named(model.interest or "")
         self._check_parameters()
         if not (is_draft and model.linear):
             self._check_names()
 
     def parameter_named(self, text: str) -> str:
-        return text if text in self.parameters else self.predictors.coefficient(text)
+        name = text if text in self.parameters else self.predictors.coefficient(text)
+        self.predictors.require_estimable([name])
+        return name
 
     def _check_parameters(self) -> None:
         names = self.parameters

@@ -7,9 +7,18 @@ from typing import Any
 import numpy as np
 
 from covercube.datafiles.source import CompleteRows, DataSource
-from covercube.errors import InputError, listing
+from covercube.errors import InputError, listing, located
 from covercube.families.base import Cell, Observation, Options, plausible_values, require_settings
-from covercube.families.reading import Reader, as_covariates, finite, require_finite_terms, require_rows, with_groupings
+from covercube.families.checks.sorting import DataColumns
+from covercube.families.reading import (
+    Reader,
+    as_covariates,
+    finite,
+    require_finite_terms,
+    require_positive_at_bounds,
+    require_rows,
+    with_groupings,
+)
 from covercube.families.regression import equivariance
 from covercube.families.regression.closed_form import ClosedFormDesign
 from covercube.families.regression.design import RegressionDesign
@@ -20,7 +29,7 @@ from covercube.families.regression.model import RegressionModel
 from covercube.families.regression.process import Process
 from covercube.families.regression.samples import RegressionSamples
 from covercube.fitting.status import Status
-from covercube.formulas.parsing import HIDDEN
+from covercube.formulas.parsing import HIDDEN, Formula
 from covercube.formulas.terms import has_kink, is_factor
 from covercube.numerics.arrays import Array, Arrays
 
@@ -34,6 +43,9 @@ def observe(
     model.require_enough(n := len(response))
     values = {**settings, "n": n}
     columns = model.columns(values, {name: column for name, column in data.columns.items() if name in used})
+    with located(source.name):
+        ends = {name: model.ends(name) for name in model.parameters}
+        require_positive_at_bounds("the scale", model.fitted.scale, ends, values | columns, data.row_numbers)
     fitting = _Fitting(model, Cell(values.get(interest, np.nan), values), options, interest, columns, response, data)
     samples, level = fitting.in_closed_form() if model.has_closed_form else fitting.by_search()
     samples.design.is_observed = True
@@ -51,13 +63,11 @@ def observe(
     def replica_at(thetas: list[float]) -> dict[str, Any]:
         simulated = _names(model, [model.fitted, model.true])
         nuisance = samples.nuisance_table(thetas, others)
-        constants = {
-            name: value for name, value in {**settings, **estimates}.items() if name == "theta" or name not in nuisance
-        }
+        constants = {name: value for name, value in settings.items() if name not in estimates}
         return {
             "model": {**model.table, "interest": interest},
             "simulate_from": model.truth,
-            "settings": {name: value for name, value in constants.items() if name in simulated and name != interest},
+            "settings": {name: value for name, value in constants.items() if name in simulated and name != "n"},
             "nuisance": nuisance,
             "covariates": as_covariates(data),
             "grid": {"theta": nuisance.get("theta", []), "n": [n]},
@@ -75,7 +85,7 @@ def observe(
         centre={"theta": estimates[interest]},
         diagnostics={"n": n, **_cluster_count(samples), "log_likelihood": level},
         notes=data.notes + _kinks(model),
-        examine=lambda: examine(samples, replica_at(thetas[2:3]), source.other_groups(data.names, data.row_numbers)),
+        examine=lambda: examine(samples, replica_at(thetas[2:3]), DataColumns.of(source, data)),
         nuisance=sorted(others, key=lambda name: name in coefficients),
         inert=others if is_equivariant else _inert(model),
         responses={model.response: response},
@@ -129,7 +139,8 @@ class _Fitting:
             estimates = {name: float(value[0]) for name, value in first.estimates.items()}
             design = self._design(Cell(estimates[self.interest], {**self.cell.values, **estimates}))
         samples = RegressionSamples(design, drawn, range(1), np.nan)
-        samples.improve_along_profile()
+        is_free = np.isinf(design.bounds).all(axis=1) & ~np.isin(design.names, self.model.linear_terms.coefficients)
+        samples.search_further(np.flatnonzero(is_free).tolist())
         return samples, float(samples.maxima.level[0] + self.cell.n * design.law.log_constant)
 
     def _design(self, cell: Cell) -> RegressionDesign:
@@ -156,20 +167,43 @@ def _names(model: RegressionModel, processes: Sequence[Process]) -> list[str]:
 
 
 def read(model: RegressionModel, source: DataSource, settings: Mapping[str, float]) -> tuple[Array, CompleteRows]:
-    """The response, and every name that is neither estimated nor set."""
+    """The response, and every name that is neither estimated nor set. Without a column n, that counts the rows."""
     known = {*model.parameters, *settings, "n"}
     for process in (model.fitted, model.true):
         shared = process.shared.correlation.names if process.shared else ()
         require_settings(dict.fromkeys((*process.error_names, *process.rho.names, *shared), process.section), known)
     known -= set(model.predictors.bare)
-    names = [name for name in _names(model, [model.fitted, model.true]) if name not in known]
+    used = _names(model, [model.fitted, model.true])
+    if "n" in used and source.has("n", [model.response, *(name for name in used if name not in known)]):
+        known.discard("n")
+    names = [name for name in used if name not in known]
     in_sequence = bool(model.fitted.correlation or model.true.correlation)
     reader = Reader(source, settings, model.covariates, model.roles, in_sequence)
     responses, data = reader.read({"[model] response": model.response}, names)
+    if len(weightless := _weightless_rows(model, settings, data, in_sequence)):
+        responses, data = replace(reader, source=source.without(weightless)).read(
+            {"[model] response": model.response}, names
+        )
+        data = replace(data, notes=(*data.notes, f"Dropped row {listing(weightless)}, whose weight is 0, as lm does."))
     require_finite_terms(model.predictors, {**settings, **data.columns}, data.row_numbers)
     constants = [name for name in _names(model, [model.fitted]) if name not in (*model.parameters, *names)]
     notes = data.notes + reader.shadowed(constants, [model.response, *names]) + model.predictors.notes()
     return responses["[model] response"], replace(data, notes=notes)
+
+
+def _weightless_rows(
+    model: RegressionModel, settings: Mapping[str, float], data: CompleteRows, in_sequence: bool
+) -> Array:
+    """Refuse weights that are negative, or that leave nothing. With correlated errors no row can be left out."""
+    rows = data.row_numbers
+    text = model.table.get("weights", 1)
+    weights = finite("weights", Formula.parse(text), {**settings, "n": len(rows), **data.columns}, rows)
+    if (wrong := weights <= 0 if in_sequence or not weights.any() else weights < 0).any():
+        raise InputError(
+            f'the weight "{text}" is {weights[wrong][0]:g} in row {listing(rows[wrong])}, but must be positive. '
+            "Correct the data."
+        )
+    return np.asarray(np.sort(rows[weights == 0]))
 
 
 def _require_defined(design: RegressionDesign, points: Sequence[Array], columns: Arrays, row_numbers: Array) -> None:

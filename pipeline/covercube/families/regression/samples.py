@@ -41,6 +41,16 @@ class RegressionSamples(DrawnSamples):
             hints[:, self.design.interest_index] = values
         return self.design.maximise(self.batch, rows, values, hints)
 
+    def ascend(self, values: Array | None, starts: Array) -> Maxima:
+        if values is not None:
+            starts[:, self.design.interest_index] = values
+        rows = np.zeros(len(starts), int)
+        return self.design.maximise(self.batch, rows, values, inward(starts, self.design.bounds), is_local=True)
+
+    @property
+    def last_interest(self) -> float:
+        return float(self.maxima.parameters[0, self.design.interest_index])
+
     def describe(self) -> None:
         design = self.design
         points = self.maxima.parameters

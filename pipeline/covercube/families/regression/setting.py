@@ -100,7 +100,11 @@ class RegressionSetting(Design):
 
     @cached_property
     def typical_regressors(self) -> Regressors:
-        return self.regressors(self.typical)
+        return self.regressors(self.typical, self.scale_by_weights(self.typical))
+
+    def scale_by_weights(self, columns: Arrays) -> Array:
+        """1/√w, by which least squares divides each row."""
+        return np.asarray(self.model.weights.evaluate(self.values | columns) ** -0.5)
 
     def refusal(self, need: str) -> str | None:
         if need != "leverage" or self.is_redrawn:

@@ -19,6 +19,7 @@ from covercube.reporting import cubes
 from covercube.reporting.cubes import Cube
 from covercube.reporting.plots.canvas import GREY, RED, Panels, facets, label, style
 from covercube.study.resolve import require_offered
+from covercube.study.stored_notation import respelled
 from covercube.study.study import Study
 
 _MOST_ESTIMATES = 2**17
@@ -29,7 +30,7 @@ class _Simulations:
 
     def __init__(self, results: Any, where: dict[str, Any], most: int, given: bool = False) -> None:
         cube: Cube = cubes.as_cube(results)
-        tables = cubes.study_tables(cube)
+        tables = respelled(cubes.study_tables(cube), cube.attrs["covercube_format"])
         if any(map(names_function, tables["model"].values())):
             raise InputError("this figure needs a curved, regression or iv model, not a simulator of your own.")
         listed = tables["methods"]

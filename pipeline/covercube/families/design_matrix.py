@@ -1,0 +1,176 @@
+"""The columns of a linear predictor, by the rules of R's model.matrix, and those that R's lm leaves out as aliased."""
+
+import itertools
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from covercube.datafiles.categories import TRUTH_VALUES, Roles, levels_of_numbers
+from covercube.datafiles.columns import DOUBLE_ROUNDING
+from covercube.errors import InputError, listing
+from covercube.families.collinearity import combinations
+from covercube.formulas.parsing import Formula
+from covercube.formulas.predictor import INTERCEPT, Predictor, Term, Variable
+from covercube.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Coding:
+    """What is known of a model's covariates before any sample is drawn."""
+
+    # The levels of each covariate that holds labels. Its numbers are places among them.
+    labels: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    # The covariates that are the same in every sample.
+    columns: Mapping[str, Array] = field(default_factory=dict)
+    # The values from which others are chosen.
+    choices: Mapping[str, Array] = field(default_factory=dict)
+
+    def levels(self, variable: Variable) -> dict[str, float]:
+        """A category's levels in order, each with the number that stands for it. An amount has none."""
+        name = variable.label
+        if variable.formula.is_comparison or (variable.is_column and name in self.labels):
+            labels = TRUTH_VALUES if variable.formula.is_comparison else self.labels[name]
+            return {label: float(place) for place, label in enumerate(labels)}
+        values = self.columns.get(name, self.choices.get(name))
+        return levels_of_numbers(values) if variable.is_forced and values is not None else {}
+
+
+class Column(NamedTuple):
+    """One column of a design matrix: each variable itself, or whether it has the given value."""
+
+    name: str
+    factors: tuple[tuple[Variable, float | None], ...]
+
+    def evaluate(self, values: Mapping[str, Any]) -> Array:
+        product = np.ones(1)
+        for variable, level in self.factors:
+            column = variable.formula.evaluate(values)
+            product = product * (column if level is None else np.where(np.isnan(column), np.nan, column == level))
+        return product
+
+    @property
+    def variables(self) -> frozenset[Variable]:
+        return frozenset(variable for variable, _ in self.factors)
+
+    @property
+    def categories(self) -> list[Variable]:
+        return [variable for variable, level in reversed(self.factors) if level is not None]
+
+    @property
+    def inputs(self) -> list[str]:
+        """The covariates and settings that it is made from."""
+        return [name for variable, _ in self.factors for name in variable.formula.names]
+
+
+def roles_in(predictors: Collection[Predictor], others: Collection[Formula] = ()) -> Roles:
+    """A column that stands in arithmetic, here or in the `others`, is a category only under C()."""
+    variables = [variable for predictor in predictors for variable in predictor.variables]
+    formulas = [variable.formula for variable in variables if not variable.is_column]
+    formulas += [*others, *(offset for predictor in predictors for offset in predictor.offsets)]
+    forced = {variable.label for variable in variables if variable.is_forced}
+    bare = {variable.label for variable in variables if variable.is_column and not variable.is_forced}
+    compared = {name for formula in formulas for name in formula.categories}
+    amounts = {name for formula in formulas for name in formula.amounts}
+    return Roles(frozenset((bare | forced | compared) - amounts), frozenset(forced - bare), frozenset(amounts))
+
+
+def design_columns(predictor: Predictor, coding: Coding, most: int, before: Sequence[Term] = ()) -> list[Column]:
+    """The columns in R's order. The terms `before` are in the model too, and come first."""
+    levels = {variable: own for variable in predictor.variables if (own := coding.levels(variable))}
+    columns: list[Column] = []
+    for term, contrasted in zip(predictor.terms, _contrasted(predictor, levels, before), strict=True):
+        choices = [factors_of(variable, levels.get(variable, {}), variable in contrasted) for variable in term]
+        if len(columns) + math.prod(map(len, choices)) > most:
+            counts = [f"{one.label} has {len(levels[one]):,} levels" for one in term if one in levels]
+            raise InputError(
+                f"there are more than {most:,} coefficients{''.join(f'; {count}' for count in counts)}. "
+                "Merge levels, or remove terms."
+            )
+        columns += _in_order(term, choices, predictor.order or term)
+    return columns
+
+
+def columns_of_all_levels(predictor: Predictor, coding: Coding) -> list[Column]:
+    """Each term's columns with no level for a base. Of two levels that stand alone, one says as much as both."""
+    columns: list[Column] = []
+    for term in filter(None, predictor.terms):
+        levels = list(map(coding.levels, term))
+        is_pair = len(term) == 1 and len(levels[0]) == 2
+        columns += _in_order(term, [factors_of(*pair, is_pair) for pair in zip(term, levels, strict=True)], term)
+    return columns
+
+
+def _contrasted(predictor: Predictor, categories: Collection[Variable], before: Sequence[Term]) -> list[set[Variable]]:
+    """For each term, the categories that lose their first level: those without which it is part of an earlier term.
+
+    In a model without an intercept, the first of all these keeps that level.
+    """
+    earlier = [frozenset(), *map(frozenset, before)]
+    lacks_intercept = INTERCEPT not in (*before, *predictor.terms)
+    contrasted = []
+    for term in predictor.terms:
+        own = {one for one in term if one in categories and any(set(term) - {one} <= other for other in earlier)}
+        if own and lacks_intercept:
+            own.remove(min(own, key=(predictor.order or term).index))
+            lacks_intercept = False
+        contrasted.append(own)
+        earlier.append(frozenset(term))
+    return contrasted
+
+
+def factors_of(variable: Variable, levels: Mapping[str, float], is_contrasted: bool) -> dict[str, float | None]:
+    """A variable's parts of the coefficients' names, each with its level, or with None for an amount."""
+    if not levels:
+        return {variable.label: None}
+    if len(levels) < 2:
+        raise InputError(f'the category "{variable.label}" has only the level "{min(levels)}" here. Remove the term.')
+    if is_contrasted and variable.formula.is_comparison:
+        return {variable.label: 1.0}
+    return {f"{variable.label}[{label}]": value for label, value in list(levels.items())[is_contrasted:]}
+
+
+def _in_order(term: Term, choices: Sequence[Mapping[str, float | None]], order: Sequence[Variable]) -> list[Column]:
+    """Every product of the choices. The variable that is first in `order` changes fastest."""
+    places = sorted(range(len(term)), key=lambda place: order.index(term[place]), reverse=True)
+    columns = []
+    for chosen in itertools.product(*(choices[place] for place in places)):
+        labels = [label for _, label in sorted(zip(places, chosen, strict=True))]
+        factors = [(variable, own[label]) for variable, own, label in zip(term, choices, labels, strict=True)]
+        columns.append(Column(":".join(labels) or "Intercept", tuple(reversed(factors))))
+    return columns
+
+
+def aliased(columns: Mapping[str, Column], coding: Coding) -> dict[str, list[str]]:
+    """The columns that a category makes redundant, each with the earlier columns that it follows from.
+
+    Collinear amounts are not among them, since those are more likely a slip. Nor are redrawn columns.
+    """
+    known = {name: column for name, column in columns.items() if all(used in coding.columns for used in column.inputs)}
+    lengths = {len(coding.columns[used]) for column in known.values() for used in column.inputs}
+    if len(lengths) != 1 or not any(column.categories for column in known.values()):
+        return {}
+    ones = np.ones(lengths.pop())
+    matrix = np.column_stack([column.evaluate(coding.columns) * ones for column in known.values()])
+    if not np.isfinite(matrix).all():
+        return {}
+    names = list(known)
+    return {
+        names[index]: [names[part] for part in parts]
+        for index, parts in combinations(matrix, np.full(len(names), DOUBLE_ROUNDING))
+        if any(known[names[part]].categories for part in (index, *parts))
+    }
+
+
+def empty_cells(categories: Sequence[Variable], coding: Coding) -> str:
+    """A sentence on the combinations of these categories' levels that no row has; "" if there are none."""
+    values = np.column_stack([variable.formula.evaluate(coding.columns) for variable in categories])
+    filled = set(map(tuple, np.unique(values, axis=0).tolist()))
+    cells = [
+        " with ".join(f"{one.label} = {label}" for one, (label, _) in zip(categories, cell, strict=True))
+        for cell in itertools.product(*(coding.levels(variable).items() for variable in categories))
+        if tuple(value for _, value in cell) not in filled
+    ]
+    return f"No row has {listing(cells)}." if cells else ""

@@ -1,0 +1,55 @@
+"""Tell the ends of a set from the places where the fit has failed."""
+
+import numpy as np
+
+from covercube.families.base import Samples
+from covercube.fitting.status import Status
+from covercube.methods.base import Method
+from covercube.methods.confidence_set import ConfidenceSet
+
+# An end is tried this share of its distance from the estimate to each side, or less beside an edge of the domain.
+_STEP = 1e-6
+_SHARE_OF_ROOM = 1e-4
+# Beside a regular maximum the profile likelihood is continuous, so across such a step r does not move by this much.
+_JUMP = 0.05
+
+
+def is_inverted(method: Method, samples: Samples, level: float) -> bool:
+    """Whether the method's set comes from a scan of its p-values, which are not resampled."""
+    return not method.resamples and samples.solve(method, 1 - level) is None
+
+
+def false_ends(method: Method, samples: Samples, found: ConfidenceSet) -> list[float]:
+    """The ends beside which the method has no answer, or at which the profile likelihood jumps.
+
+    A supremum at infinity may really jump, as that of a median dose does under separation.
+    """
+    edges = np.ravel(samples.domain)
+    ends = np.array([end for piece in found for end in piece if samples.can_test(end) and end not in edges])
+    if not len(ends):
+        return []
+    estimate, error = (float(part[0]) for part in samples.wald("observed"))
+    distances = np.abs(ends - estimate) if np.isfinite(estimate) else np.abs(ends)
+    room = np.abs(ends[:, None] - edges).min(axis=1)
+    steps = np.minimum(_STEP * np.fmax(distances, error), _SHARE_OF_ROOM * room)
+    test = samples.test(np.concatenate([ends - steps, ends + steps]), np.zeros(2 * len(ends), int))
+    is_false = np.isnan(method.answer(test).p_value).reshape(2, -1).any(axis=0)
+    below, above = test.root.reshape(2, -1)
+    is_regular = np.where(np.abs(below) < np.abs(above), *(test.status == Status.OK).reshape(2, -1))
+    return list(ends[is_false | (is_regular & (np.abs(above - below) > _JUMP))].tolist())
+
+
+def unanswered_stretches(method: Method, samples: Samples, found: ConfidenceSet, level: float) -> dict[float, float]:
+    """The edges of the domain that the set reaches only for lack of answers, each with the last value that has one."""
+    edges = [end for piece in found for end in piece if any(end in branch for branch in samples.domain)]
+    if not edges:
+        return {}
+    fit, scan = samples.survey(method, 1 - level)
+    answered = scan.values[~np.isnan(method.answer(fit.test(scan.values, scan.rows)).p_value)]
+    stretches = {}
+    for edge in edges:
+        sign = 1 if edge > answered.mean() else -1
+        last = sign * np.max(sign * answered)
+        if np.max(sign * scan.values) > sign * last:
+            stretches[edge] = float(last)
+    return stretches

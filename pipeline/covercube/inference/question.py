@@ -1,0 +1,175 @@
+"""A model and a data set, as `infer` and `audit` are given them, and the methods that suit the two."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from covercube.datafiles.source import DataSource
+from covercube.errors import InputError, listing, located, suggest
+from covercube.families.base import Cell, Family, Observation, Options
+from covercube.methods.registry import METHODS
+from covercube.methods.titles import titles_of
+from covercube.study import model as models
+from covercube.study import shorthand
+from covercube.study.catalogue import plain
+from covercube.study.methods import Listed, read_methods
+from covercube.study.resolve import require_offered
+
+_MANY_CLUSTERS = 50
+_MANY_ROWS = 60
+
+
+class Choice(NamedTuple):
+    """The methods, and notes on those that are left out."""
+
+    methods: Listed
+    notes: Sequence[str] = ()
+    # Whether the user named them.
+    is_asked: bool = False
+    is_for_audit: bool = False
+
+
+@dataclass(frozen=True)
+class Question:
+    """A model and a data set, read and checked."""
+
+    definition: models.Definition
+    family: Family
+    source: DataSource
+    notes: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls,
+        model: Any,
+        data: Any,
+        law: str | None = None,
+        cluster: str | None = None,
+        weights: str | None = None,
+        to_simulate: bool = False,
+    ) -> "Question":
+        is_shorthand = shorthand.is_shorthand(model)
+        if law is not None and not is_shorthand:
+            raise InputError('a law goes with a formula such as "y ~ x". This model names its own, so leave it out.')
+        columns = {key: name for key, name in (("cluster", cluster), ("weights", weights)) if name is not None}
+        for key, name in columns.items():
+            if not (isinstance(name, str) and name):
+                raise InputError(f"{key} is the name of one column of the data.")
+        definition = shorthand.expand(model, law, columns.values()) if is_shorthand else models.definition(model)
+        if cluster and definition.table.get("family") in ("curved", "custom"):
+            raise InputError("cluster is the name of one column, in a regression or an iv model.")
+        if weights and definition.table.get("family") in ("curved", "custom", "iv"):
+            raise InputError("weights are those of lm, for a regression. This model cannot take them.")
+        source = data if isinstance(data, DataSource) else DataSource(data)
+        if weights and not weights.isidentifier() and source.is_column(weights, []):
+            columns["weights"] = f"`{weights}`"
+        definition = replace(definition, table={**definition.table, **columns})
+        if is_shorthand:
+            shorthand.require_columns(model, source, columns.get("weights"))
+        with located(definition.name):
+            functions = models.model_functions(definition.table, definition.folder)
+            truth = definition.simulate_from if to_simulate else {}
+            family = models.build_family(
+                definition.table, models.without_files(definition.covariates), truth, functions, is_draft=True
+            )
+        unused = list(definition.study_keys)
+        if definition.simulate_from and not to_simulate:
+            unused.append("simulate_from")
+        notes = (f"Of {definition.name}, these keys of a study are not used: {listing(unused, 12)}.",) if unused else ()
+        return cls(definition, family.with_data(source, definition.settings), source, notes)
+
+    def in_standard_order(self) -> "Question":
+        return replace(self, source=self.source.in_standard_order())
+
+    def interests(self, interest: str | None) -> list[str]:
+        """The named parameter, else the model's own; all of them for "all", or if the model names none."""
+        names = self.family.parameters
+        if interest not in (None, "all"):
+            return [self.family.interest_named(str(interest))]
+        chosen = interest or self.family.interest
+        if chosen in ("", "all") and chosen not in names:
+            return [name for name in names if name not in self.family.predictors.confounded]
+        return [chosen]
+
+    @np.errstate(all="ignore")
+    def observe(self, interest: str, seed: int, ancillary: str | None, bootstrap_size: int = 999) -> Observation:
+        family = self.family.about(interest)
+        if ancillary not in (None, *family.ancillaries):
+            raise InputError(
+                f'"{ancillary}" is not an ancillary of this model. {suggest(str(ancillary), family.ancillaries)}'
+            )
+        if type(seed) is not int or seed < 0 or not 9 <= bootstrap_size <= 10**6:
+            raise InputError(
+                "the seed must be a whole number from 0, and the bootstrap's size one from 9 to a million."
+            )
+        options = Options(seed, ancillary or family.ancillaries[0], bootstrap_size)
+        observation = family.observe(self.source, self.definition.settings, interest, options)
+        cells = [observation.samples.design.cell]
+        require_offered(family, cells, f'"{options.ancillary}" is asked for', options.ancillary)
+        if reason := family.refusal("sets", cells[0]):
+            raise InputError(f"this model cannot have a confidence set: {reason}. Remove that from [model].")
+        return observation
+
+    def methods(
+        self,
+        observation: Observation,
+        asked: Any,
+        for_audit: bool = False,
+        may_skip: bool = False,
+    ) -> Choice:
+        """With `may_skip`, a method that serves only the model's other parameters is left out, and not refused."""
+        family = self.family.about(observation.interest)
+        design = observation.samples.design
+        with located("methods"):
+            listed = read_methods(plain(asked) or None, Path(), family)
+            listed.own = {name: function.loaded() for name, function in listed.own.items()}
+        if any("truth" in meaning for meaning in listed.labels.values()):
+            raise InputError("methods: a truth is for a study. With real data, every method is about the interest.")
+        names = listed.names
+        reasons = {}
+        for name, method in listed.built_in.items():
+            need = method.need
+            if may_skip and (reason := family.refusal(need, design.cell)) and self._serves_any(need, design.cell):
+                reasons[name] = reason
+                continue
+            require_offered(family, [design.cell], f'methods has "{name}"', need)
+            if reason := design.refusal(need):
+                raise InputError(
+                    f'methods has "{name}", which these data cannot have: {reason}. Choose another method.'
+                )
+        is_asked = len(reasons) < len(names)
+        if not is_asked:
+            usual = dict.fromkeys([*(family.audited_methods if for_audit else ()), *family.default_methods])
+            names = [name for name in usual if not family.refusal(METHODS[name].need, design.cell)]
+            reasons |= {name: reason for name in names if (reason := design.refusal(METHODS[name].need))}
+            if for_audit and observation.diagnostics.get("clusters", 0) > _MANY_CLUSTERS:
+                slow = [name for name in names if METHODS[name].resamples]
+                reasons |= dict.fromkeys(slow, f"with over {_MANY_CLUSTERS} clusters it is slow to audit")
+            if for_audit and observation.diagnostics.get("n", 0) > _MANY_ROWS:
+                slow = [name for name in names if METHODS[name].integrates]
+                reasons |= dict.fromkeys(
+                    slow, f"with over {_MANY_ROWS} rows it is slow to audit, and r* is close to it"
+                )
+        notes = [
+            f"Left out {titles_of(name for name in reasons if reasons[name] == reason)}: {reason}."
+            for reason in dict.fromkeys(reasons.values())
+        ]
+        return Choice(
+            replace(listed, names=[name for name in names if name not in reasons]), notes, is_asked, for_audit
+        )
+
+    def _serves_any(self, need: str, cell: Cell) -> bool:
+        return not all(self.family.about(name).refusal(need, cell) for name in self.family.parameters)
+
+
+@contextmanager
+def numbering_rows(source: DataSource) -> Iterator[None]:
+    """Say how the rows are numbered in any error that names one."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(source.with_numbering(str(error))) from None
