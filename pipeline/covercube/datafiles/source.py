@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from covercube.datafiles.categories import Roles, require_one_spelling, without_unused
+from covercube.datafiles.categories import TRUTH_VALUES, Roles, require_one_spelling, without_unused
 from covercube.datafiles.columns import NumberColumn, Records, loose
 from covercube.datafiles.groups import in_rows, long_identifiers, read_groups
 from covercube.datafiles.layout import SheetRecords, find_records
@@ -136,6 +136,9 @@ class DataSource:
         values = {name: column[kept] for name, column in values.items()}
         levels = {}
         for name, column in columns.items():
+            # Where true and false stand in arithmetic they stay 1 and 0, even if only one of them is left.
+            if column.levels is not None and name in (roles or Roles()).amounts and np.ptp(values[name]) == 0:
+                continue
             if column.levels is not None:
                 values[name], levels[name] = without_unused(values[name], column.levels)
         return CompleteRows(values, row_numbers[kept], rounding, notes, levels, tuple(names))
@@ -249,11 +252,18 @@ def _in_memory(source: Any) -> Records:
     raise InputError("give a file's path, a pandas DataFrame or a dict of columns.")
 
 
+def _category(records: Records, name: str, roles: Roles) -> NumberColumn | None:
+    """True and false can be a category in one term and 1 and 0 in another. No other labels can."""
+    if name not in roles.amounts:
+        return records.category(name, name in roles.forced)
+    is_logical = any(str(cell).strip().lower() == "true" for cell in set(records.cells(name)))
+    column = records.category(name, False) if is_logical else None
+    return column if column and column.levels == TRUTH_VALUES else None
+
+
 def _read(records: Records, names: Sequence[str], roles: Roles) -> tuple[dict[str, NumberColumn], tuple[str, ...]]:
     """The columns, and all that the user should know of how they were read."""
-    categories = {
-        name: records.category(name, name in roles.forced) for name in names if name in roles.possible - roles.amounts
-    }
+    categories = {name: _category(records, name, roles) for name in names if name in roles.possible}
     amounts = records.read([name for name in names if not categories.get(name)])
     categories |= {
         name: long_identifiers(records, name, amounts[name]) for name in amounts.keys() & roles.forced - roles.amounts

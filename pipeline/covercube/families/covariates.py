@@ -161,6 +161,7 @@ class Covariates:
             labels={name: labels for name, labels in self.labels.items() if name in roles.possible},
             columns={name: source for name, source in self.sources.items() if isinstance(source, np.ndarray)},
             choices={name: source.values for name, source in self.sources.items() if isinstance(source, _Choice)},
+            amounts=roles.amounts,
         )
 
     @property

@@ -27,6 +27,20 @@ class Coding:
     columns: Mapping[str, Array] = field(default_factory=dict)
     # The values from which others are chosen.
     choices: Mapping[str, Array] = field(default_factory=dict)
+    # The covariates that stand in arithmetic somewhere. Of those with labels, only true and false can.
+    amounts: frozenset[str] = frozenset()
+
+    def factors(self, variable: Variable, is_contrasted: bool) -> dict[str, float | None]:
+        """A variable's parts of the coefficients' names, each with its level, or with None for an amount."""
+        levels = self.levels(variable)
+        name = variable.label
+        if not levels:
+            return {name: None}
+        if len(levels) < 2:
+            raise InputError(f'the category "{name}" has only the level "{min(levels)}" here. Remove the term.')
+        if is_contrasted and (variable.formula.is_comparison or (name in self.labels and name in self.amounts)):
+            return {name: 1.0}
+        return {f"{name}[{label}]": value for label, value in list(levels.items())[is_contrasted:]}
 
     def levels(self, variable: Variable) -> dict[str, float]:
         """A category's levels in order, each with the number that stands for it. An amount has none."""
@@ -66,7 +80,7 @@ class Column(NamedTuple):
 
 
 def roles_in(predictors: Collection[Predictor], others: Collection[Formula] = ()) -> Roles:
-    """A column that stands in arithmetic, here or in the `others`, is a category only under C()."""
+    """A column in arithmetic, here or in the `others`, is a category only under C(), or if it is true or false."""
     variables = [variable for predictor in predictors for variable in predictor.variables]
     formulas = [variable.formula for variable in variables if not variable.is_column]
     formulas += [*others, *(offset for predictor in predictors for offset in predictor.offsets)]
@@ -74,7 +88,7 @@ def roles_in(predictors: Collection[Predictor], others: Collection[Formula] = ()
     bare = {variable.label for variable in variables if variable.is_column and not variable.is_forced}
     compared = {name for formula in formulas for name in formula.categories}
     amounts = {name for formula in formulas for name in formula.amounts}
-    return Roles(frozenset((bare | forced | compared) - amounts), frozenset(forced - bare), frozenset(amounts))
+    return Roles(frozenset(bare | forced | compared), frozenset(forced - bare), frozenset(amounts))
 
 
 def design_columns(predictor: Predictor, coding: Coding, most: int, before: Sequence[Term] = ()) -> list[Column]:
@@ -82,7 +96,7 @@ def design_columns(predictor: Predictor, coding: Coding, most: int, before: Sequ
     levels = {variable: own for variable in predictor.variables if (own := coding.levels(variable))}
     columns: list[Column] = []
     for term, contrasted in zip(predictor.terms, _contrasted(predictor, levels, before), strict=True):
-        choices = [factors_of(variable, levels.get(variable, {}), variable in contrasted) for variable in term]
+        choices = [coding.factors(variable, variable in contrasted) for variable in term]
         if len(columns) + math.prod(map(len, choices)) > most:
             counts = [f"{one.label} has {len(levels[one]):,} levels" for one in term if one in levels]
             raise InputError(
@@ -97,39 +111,27 @@ def columns_of_all_levels(predictor: Predictor, coding: Coding) -> list[Column]:
     """Each term's columns with no level for a base. Of two levels that stand alone, one says as much as both."""
     columns: list[Column] = []
     for term in filter(None, predictor.terms):
-        levels = list(map(coding.levels, term))
-        is_pair = len(term) == 1 and len(levels[0]) == 2
-        columns += _in_order(term, [factors_of(*pair, is_pair) for pair in zip(term, levels, strict=True)], term)
+        is_pair = len(term) == 1 and len(coding.levels(term[0])) == 2
+        columns += _in_order(term, [coding.factors(variable, is_pair) for variable in term], term)
     return columns
 
 
 def _contrasted(predictor: Predictor, categories: Collection[Variable], before: Sequence[Term]) -> list[set[Variable]]:
     """For each term, the categories that lose their first level: those without which it is part of an earlier term.
 
-    In a model without an intercept, the first of all these keeps that level.
+    In a model without an intercept, the first category of all keeps that level.
     """
     earlier = [frozenset(), *map(frozenset, before)]
     lacks_intercept = INTERCEPT not in (*before, *predictor.terms)
     contrasted = []
     for term in predictor.terms:
         own = {one for one in term if one in categories and any(set(term) - {one} <= other for other in earlier)}
-        if own and lacks_intercept:
-            own.remove(min(own, key=(predictor.order or term).index))
+        if lacks_intercept and (first := [one for one in predictor.order or term if one in term and one in categories]):
+            own.discard(first[0])
             lacks_intercept = False
         contrasted.append(own)
         earlier.append(frozenset(term))
     return contrasted
-
-
-def factors_of(variable: Variable, levels: Mapping[str, float], is_contrasted: bool) -> dict[str, float | None]:
-    """A variable's parts of the coefficients' names, each with its level, or with None for an amount."""
-    if not levels:
-        return {variable.label: None}
-    if len(levels) < 2:
-        raise InputError(f'the category "{variable.label}" has only the level "{min(levels)}" here. Remove the term.')
-    if is_contrasted and variable.formula.is_comparison:
-        return {variable.label: 1.0}
-    return {f"{variable.label}[{label}]": value for label, value in list(levels.items())[is_contrasted:]}
 
 
 def _in_order(term: Term, choices: Sequence[Mapping[str, float | None]], order: Sequence[Variable]) -> list[Column]:

@@ -109,9 +109,10 @@ def with_groupings(data: CompleteRows, source: DataSource, names: Sequence[str])
     return data
 
 
-def coding_of(*parts: CompleteRows) -> Coding:
+def coding_of(roles: Roles, *parts: CompleteRows) -> Coding:
     labels = {name: levels for part in parts for name, levels in part.levels.items() if name in part.columns}
-    return Coding(labels, {name: column for part in parts for name, column in part.columns.items()})
+    columns = {name: column for part in parts for name, column in part.columns.items()}
+    return Coding(labels, columns, amounts=roles.amounts)
 
 
 def as_covariates(data: CompleteRows) -> dict[str, Any]:

@@ -12,9 +12,9 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from covercube.datafiles.categories import sorted_levels
+from covercube.datafiles.categories import TRUTH_VALUES, sorted_levels
 from covercube.families.covariates import Covariates
-from covercube.families.design_matrix import Coding, Column, design_columns, factors_of, roles_in
+from covercube.families.design_matrix import Coding, Column, design_columns, roles_in
 from covercube.families.predictors import MAX_COEFFICIENTS
 from covercube.formulas.parsing import Formula
 from covercube.formulas.predictor import INTERCEPT, Predictor, Term, Variable
@@ -62,7 +62,12 @@ def _with_stored_columns(study: Mapping[str, Any]) -> dict[str, Any]:
     scenario: Mapping[str, Any] = next(iter(study.get("scenario") or study.get("scenarios", {}).values()), {})
     known = Covariates(covariates | scenario.get("covariates", {}))
     linear = model["linear"] = dict(model["linear"])
-    coding = known.coding(roles_in(list(map(Predictor.parse, linear.values()))), groupings=known.labels)
+    # Any formula of the model may have used a column of true and false as an amount.
+    words = re.findall(
+        r"[^\W\d][\w.]*", repr([{**model, "linear": None, "interest": None}, study.get("simulate_from")])
+    )
+    truths = [Formula.symbol(name) for name in words if tuple(known.labels.get(name, ())) == TRUTH_VALUES]
+    coding = known.coding(roles_in(list(map(Predictor.parse, linear.values())), truths), groupings=known.labels)
     for symbol, text in linear.items():
         predictor = Predictor.parse(text)
         stored = list(_stored_columns(text, predictor, coding))
@@ -70,6 +75,8 @@ def _with_stored_columns(study: Mapping[str, Any]) -> dict[str, Any]:
         today = design_columns(predictor, coding, 100 * MAX_COEFFICIENTS)
         if {one.name for one, _ in stored} == {one.name for one in today} and len(offsets) == len(predictor.offsets):
             continue
+        for name in coding.amounts & coding.labels.keys() & coding.columns.keys():
+            covariates[name] = coding.columns[name].tolist()
         terms = ["0"]
         for column, labels in stored:
             terms.append(":".join(f"`{label}`" for label in labels) or "1")
@@ -90,15 +97,19 @@ def _stored_columns(text: str, predictor: Predictor, coding: Coding) -> Iterator
     terms = list(dict.fromkeys([INTERCEPT] * _has_outer_intercept(text) + list(predictor.terms)))
     spanned: list[frozenset[Variable]] = []
     for term in terms:
-        levels = [coding.levels(forced.get(one.label, one)) if one.is_column else {} for one in term]
-        choices = []
-        for variable, own in zip(term, levels, strict=True):
+        choices: list[Mapping[str, float | None]] = []
+        for variable in term:
+            category = forced.get(variable.label, variable)
             rest = frozenset(term) - {variable}
-            choices.append(factors_of(variable, own, any(rest <= one for one in spanned) if rest else rest in spanned))
+            has_margin = any(rest <= one for one in spanned) if rest else rest in spanned
+            is_amount = not variable.is_column or (variable.label in coding.amounts and not category.is_forced)
+            choices.append({variable.label: None} if is_amount else coding.factors(category, has_margin))
         for labels in itertools.product(*choices):
             factors = tuple((one, own[label]) for one, own, label in zip(term, choices, labels, strict=True))
             yield Column(":".join(labels) or "Intercept", factors), list(labels)
-        spanned += [frozenset(term), frozenset()] if all(levels) else [frozenset(term)]
+        spanned += (
+            [frozenset(term), frozenset()] if all(None not in own.values() for own in choices) else [frozenset(term)]
+        )
 
 
 def _has_outer_intercept(text: str) -> bool:

@@ -63,12 +63,16 @@ def read_variables(model: ModelTable, source: DataSource, outcomes: Sequence[str
     roles = roles_in([controls, instruments], list(map(Formula.symbol, outcomes)))
     names = [name for formula in (*controls.formulas, *instruments.formulas) for name in formula.names]
     data = source.complete(list(dict.fromkeys([*names, *outcomes])), roles=roles)
-    coding = coding_of(data)
+    coding = coding_of(roles, data)
     controls, instruments = (predictor.with_codes(coding.labels) for predictor in (controls, instruments))
     variables = [*controls.variables, *instruments.variables]
     for variable in variables:
         finite(f'the term "{variable.label}"', variable.formula, data.columns, data.row_numbers)
-    categorical = {one: own for one in variables if one.is_column and (own := coding.levels(one))}
+    categorical = {
+        one: own
+        for one in variables
+        if one.is_column and one.label not in roles.amounts - roles.forced and (own := coding.levels(one))
+    }
     levels = {variable.label: own for variable, own in categorical.items()}
 
     groupings = [term for term in controls.terms if all(variable in categorical for variable in term)]

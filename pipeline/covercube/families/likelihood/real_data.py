@@ -47,7 +47,7 @@ class RealData:
 
     @property
     def coding(self) -> Coding:
-        return coding_of(*self._rows.values())
+        return coding_of(self.model.roles, *self._rows.values())
 
     @property
     def n(self) -> int:

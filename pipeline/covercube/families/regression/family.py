@@ -97,7 +97,7 @@ class RegressionFamily(Family):
         model = self.model
         if not model.predictors.predictors:
             return self
-        coding = coding_of(read(model, source, settings)[1])
+        coding = coding_of(model.roles, read(model, source, settings)[1])
         return RegressionFamily(RegressionModel(model.table, model.covariates.table, model.truth, coding))
 
     @cached_property
