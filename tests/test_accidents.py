@@ -230,14 +230,9 @@ def test_slopes_are_a_world_only_with_evidence():
     assert np.mean([has_slopes(seed) for seed in range(40)]) < 0.25
 
 
-def test_common_draws_give_every_cell_the_same_errors(run):
+def test_draws_by_theta_follow_from_its_size_alone(run):
     table = {"family": "regression", "mean": "m", "scale": "s", "parameters": ["m", "s"], "interest": "m"}
-    keys = {
-        "model": table,
-        "grid": {"theta": [0, 5], "n": 6},
-        "settings": {"s": 1},
-        "replications": 50,
-        "methods": ["t"],
-    }
-    common, apart = (run(cc.Study(**keys, common_draws=flag)).bias.values.ravel() for flag in (True, False))
-    assert common[0] == pytest.approx(common[1]) and apart[0] != pytest.approx(apart[1])
+    grid = {"theta": [-5, 0, 5], "n": 6, "s": [1, 2]}
+    cube = run(cc.Study(model=table, grid=grid, replications=50, methods=["t"], draws_by_theta=True))
+    (low, middle, high) = (cube.bias / cube.s).squeeze().transpose("theta", "s").values
+    assert [*low, high[1]] == pytest.approx([high[0]] * 3) and middle[0] != pytest.approx(high[0])

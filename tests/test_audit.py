@@ -178,7 +178,8 @@ def test_hidden_clusters_cost_what_the_design_effect_says(law):
     elif law == "binomial":
         y = generator.binomial(1, generator.beta(0.5, 0.5, 120)[site])
     data = pd.DataFrame({"x": x, "y": y, "site": site})
-    audit = cc.audit("y ~ x", data, law=law, interest="x", methods=["r"], replications=2000)
+    replications = 8000 if law == "gamma" else 2000
+    audit = cc.audit("y ~ x", data, law=law, interest="x", methods=["r"], replications=replications)
     # x is constant within a site, so its estimate's variance is that of the sites' means.
     design_effect = 5 * data.groupby("site").y.mean().var() / data.y.var()
     expected = 2 * ndtr(1.96 / np.sqrt(design_effect)) - 1

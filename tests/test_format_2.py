@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 import covercube as cc
+from covercube_storage.folder import MANIFESTS
 from stored_folders import assert_same_to_rounding, stored_tables, unpack
 from support import ROOT, replications
 
@@ -78,3 +79,17 @@ def test_reconditioned_summaries_grow_with_their_folder(run, client):
     ]:
         fresh = cc.recondition("fresh", by, edges=edges, name=label, client=client)
         assert_same_to_rounding(cc.open(f"old/given/{label}"), fresh)
+
+
+@pytest.mark.parametrize("name", ["comparison-as-amount", "levels-by-code-point"])
+def test_respelled_folder_is_drawn_replayed_and_repaired(name, run, client):
+    unpack(STORED / name, "old")
+    before = cc.open("old")
+    again = cc.replay("old", {}, 7)
+    assert again.estimates[before.attrs["interest"]] == pytest.approx(replications("old").estimate.values.ravel()[7])
+    assert cc.plot.zip_plot("old").axes
+    for key in MANIFESTS:
+        Path("old", key).unlink()
+    assert cc.verify("old", repair=True, client=client) == []
+    assert_same_to_rounding(cc.open("old"), before)
+    assert run(study_of(Path("old"), replications=300), "old").attrs["covercube_format"] == 3

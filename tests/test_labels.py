@@ -57,6 +57,15 @@ def test_codes_that_share_a_label_stay_apart():
     assert levels("data.sav") == (["Oak (1)", "Elm", "Oak (3)"], 12)
 
 
+def test_code_for_no_answer_is_not_an_amount():
+    frame = pd.DataFrame({"y": Y, "age": [*range(20, 31), 99.0]})
+    pyreadstat.write_sav(frame, "data.sav", variable_value_labels={"age": {99: "Refused"}})
+    with pytest.raises(cc.InputError, match='99 = "Refused", which looks like a missing value'):
+        cc.infer("y ~ age", "data.sav")
+    pyreadstat.write_sav(frame, "data.sav", variable_value_labels={"age": {99: "99 or older"}})
+    assert cc.infer("y ~ age", "data.sav", interest="age").diagnostics["n"] == 12
+
+
 @pytest.mark.parametrize("form", ["csv", "parquet", "frame", "dict"])
 def test_long_identifiers_stay_apart(form):
     identifiers = [2**53, 2**53 + 1, 10**17 + 1, None] * 3

@@ -29,6 +29,12 @@ from covercube.errors import InputError, listing
 _DAY = pd.Timedelta(days=1)
 # Stata's formats for counts of periods. Each starts from 1960, but a year is itself.
 _STATA_PERIODS = {"y": "years", "h": "half-years", "q": "quarters", "m": "months", "w": "weeks"}
+# Value labels that say why there is no answer.
+_NO_ANSWER = re.compile(
+    r"missing|refus|don.?t know|do not know|no answer|not (applicable|stated|known|asked)|inapplicable|unknown"
+    r"|^(n/?a|dk)$",
+    re.IGNORECASE,
+)
 # For each column with value labels, the label of each code.
 ValueLabels = Mapping[str, Mapping[Any, str]]
 
@@ -191,6 +197,11 @@ def _label_notes(name: str, codes: Sequence[float], labels: Mapping[Any, str]) -
     labelled = [f'{code:g} = "{labels[code]}"' for code in codes if code in labels]
     if len(labelled) > 2:
         raise _category_refusal(name, labelled)
+    if unanswered := [f'{code:g} = "{labels[code]}"' for code in codes if _NO_ANSWER.search(labels.get(code, ""))]:
+        raise InputError(
+            f'column "{name}" has the code {unanswered[0]}, which looks like a missing value. Declare it one, or '
+            "remove its label if it is an amount."
+        )
     if labelled:
         return (f'Column "{name}" has labelled codes, which are used as numbers: {listing(labelled)}.',)
     return ()

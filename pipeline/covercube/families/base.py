@@ -32,8 +32,8 @@ class Options:
     seed: int = 0
     ancillary: str = ""
     bootstrap_size: int = 999
-    # Whether all cells take the same random numbers.
-    common_draws: bool = False
+    # Whether a cell's random numbers follow from the size of its theta alone.
+    draws_by_theta: bool = False
 
 
 @dataclass(frozen=True)
@@ -144,7 +144,7 @@ class Design:
     def __init__(self, cell: Cell, options: Options) -> None:
         self.cell = cell
         self.options = options
-        self.streams = Streams(options.seed, "" if options.common_draws else cell.key)
+        self.streams = Streams(options.seed, f"{abs(cell.theta):.12g}" if options.draws_by_theta else cell.key)
 
     def draw(self, generator: np.random.Generator, count: int) -> Arrays:
         """Simulate `count` samples, or their sufficient statistics. A design has this or its own `simulate`."""

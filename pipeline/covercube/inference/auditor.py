@@ -70,9 +70,11 @@ class Auditor:
         options = observation.samples.design.options
         built_in = choice.methods.built_in
         self.inference = judge(question, observation, choice, None, level)
+        # The sets are those of the data as they stand, and so are their integrals.
+        as_given = observation
         self._numbered = question.source.with_numbering
         if not choice.methods.own:
-            # With the rows in one order, and the same random numbers in every cell, no verdict depends on how the
+            # With the rows in one order, and random numbers that follow from no name, no verdict depends on how the
             # data were sorted or named. But a user's own method may rely on the order that the rows have.
             question = question.in_standard_order()
             observation = question.observe(observation.interest, options.seed, options.ancillary)
@@ -82,7 +84,7 @@ class Auditor:
             "methods": methods or choice.methods.names,
             "levels": [level],
             "seed": options.seed,
-            "common_draws": True,
+            "draws_by_theta": True,
             "replications": 1 if replications is None else replications,
         }
         keys = observation.replica([options.ancillary, *(method.need for method in built_in.values())])
@@ -94,7 +96,7 @@ class Auditor:
         self._integrals: dict[str, Counts] = {}
         self._simulated_like: list[str] = []
         if self.replica.is_exact:
-            self._condition_exactly(observation, built_in)
+            self._condition_exactly(observation, built_in, as_given)
         self._studies |= {world.name: self._study(world) for world in self._examination.worlds}
         self._varied: dict[str, list[World]] = {}
         for name, worlds in nuisance_worlds(question, observation, keys, bool(choice.methods.own)).items():
@@ -102,15 +104,17 @@ class Auditor:
                 self._varied[name] = proper
         self._fixed = [name for name in observation.nuisance if name not in (*self._varied, *observation.inert)]
 
-    def _condition_exactly(self, observation: Observation, built_in: Mapping[str, Method]) -> None:
+    def _condition_exactly(
+        self, observation: Observation, built_in: Mapping[str, Method], as_given: Observation
+    ) -> None:
         """Where the residuals speak against the model, a robust method is not judged given them under that model."""
         is_doubted = bool(self._examination.worlds or self._examination.calls_for)
         for name, result in self.inference.methods.items():
             method = built_in.get(name)
             if method and method.robustness and is_doubted:
                 continue
-            if method and not method.resamples and result.set is not None and observation.conditional_coverage:
-                value, worth = observation.conditional_coverage(list(result.set))
+            if method and not method.resamples and result.set is not None and as_given.conditional_coverage:
+                value, worth = as_given.conditional_coverage(list(result.set))
                 total = np.array([worth])
                 self._integrals[name] = Counts(total, total, value * total, int(worth))
             else:

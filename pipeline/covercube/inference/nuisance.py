@@ -17,6 +17,8 @@ from covercube.methods.likelihood_root import R
 
 # Each parameter that is varied costs two more studies.
 MOST_VARIED = 3
+# A world's theta is rounded to this many digits of the range of nearby values.
+_DIGITS = 4
 _TWO_ERRORS = float(1 - 2 * ndtr(-2))
 
 
@@ -71,6 +73,9 @@ def _ends(samples: Samples) -> Iterator[tuple[str, float]]:
 
 def _keys_at(observation: Observation, keys: Mapping[str, Any], point: Mapping[str, float]) -> dict[str, Any]:
     theta = observation.interest_at(point) if observation.interest_at else point[observation.interest]
+    # The random numbers follow from theta, so the search's own error must not show in it.
+    if reach := np.ptp(keys["grid"]["theta"]):
+        theta = round(theta, _DIGITS - math.floor(math.log10(reach)))
     names = [*keys["settings"], *(name.strip("`") for name in keys["nuisance"] if name != "theta")]
     settings = keys["settings"] | {name: point[name] for name in names if name in point}
     return {**keys, "settings": settings, "nuisance": {}, "grid": keys["grid"] | {"theta": [theta]}}

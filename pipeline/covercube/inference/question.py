@@ -11,6 +11,7 @@ import numpy as np
 from covercube.datafiles.source import DataSource
 from covercube.errors import InputError, listing, located, suggest
 from covercube.families.base import Cell, Family, Observation, Options
+from covercube.methods.base import Robustness
 from covercube.methods.registry import METHODS
 from covercube.methods.titles import titles_of
 from covercube.study import model as models
@@ -146,6 +147,8 @@ class Question:
             usual = dict.fromkeys([*(family.audited_methods if for_audit else ()), *family.default_methods])
             names = [name for name in usual if not family.refusal(METHODS[name].need, design.cell)]
             reasons |= {name: reason for name in names if (reason := design.refusal(METHODS[name].need))}
+            if not (for_audit or may_skip):
+                self._require_clustered(names, observation.interest)
             if for_audit and observation.diagnostics.get("clusters", 0) > _MANY_CLUSTERS:
                 slow = [name for name in names if METHODS[name].resamples]
                 reasons |= dict.fromkeys(slow, f"with over {_MANY_CLUSTERS} clusters it is slow to audit")
@@ -161,6 +164,14 @@ class Question:
         return Choice(
             replace(listed, names=[name for name in names if name not in reasons]), notes, is_asked, for_audit
         )
+
+    def _require_clustered(self, names: Sequence[str], interest: str) -> None:
+        cluster = self.definition.table.get("cluster")
+        if cluster and all(METHODS[name].robustness < Robustness.CLUSTERS for name in names):
+            raise InputError(
+                f'no interval for {interest} allows for the clusters of "{cluster}": those are for the coefficients of '
+                "a linear mean. An audit shows what ignoring them costs, and --methods gives such intervals."
+            )
 
     def _serves_any(self, need: str, cell: Cell) -> bool:
         return not all(self.family.about(name).refusal(need, cell) for name in self.family.parameters)

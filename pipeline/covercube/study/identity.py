@@ -26,8 +26,8 @@ def identity(spec: Spec) -> dict[str, Any]:
         parts["[nuisance]"] = spec.nuisance
     if spec.like:
         parts["[ancillary] like"] = spec.like
-    if spec.common_draws:
-        parts["common_draws"] = True
+    if spec.draws_by_theta:
+        parts["draws_by_theta"] = True
     if spec.truth:
         parts["truth"] = spec.truth
     return dict(json.loads(json.dumps(parts)))

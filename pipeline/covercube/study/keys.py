@@ -158,7 +158,7 @@ class StudyFile(Schema):
     ] = Field(default=[0.9, 0.95, 0.99])
     keep: Literal["replications", "summary"] = "replications"
     sets: bool = False
-    common_draws: bool = False
+    draws_by_theta: bool = False
     null: Number | None = None
     bootstrap_size: int = Field(default=999, ge=9, le=10**6)
     grid: dict[str, Any] = Field(default_factory=dict, max_length=MAX_AXES)

@@ -29,7 +29,7 @@ STUDY_ONLY = (
     "levels",
     "keep",
     "sets",
-    "common_draws",
+    "draws_by_theta",
     "null",
     "bootstrap_size",
     "grid",

@@ -91,7 +91,7 @@ def resolve(document: Document) -> Spec:
         truth=None if file.truth == "theta" else file.truth,
         labels=methods.labels,
         target=target,
-        common_draws=file.common_draws,
+        draws_by_theta=file.draws_by_theta,
         like=like.responses if like else {},
         **{
             key: getattr(file, key)

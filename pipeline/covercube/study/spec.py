@@ -25,7 +25,7 @@ Index = tuple[int, ...]
 ANCILLARY = "[ancillary] name"
 SCENARIO = "scenario"
 # A record leaves these out at their defaults, so that an older study's stays as it was.
-_OPTIONAL = ("nuisance", "scenarios", "truth", "labels", "target", "like", "common_draws")
+_OPTIONAL = ("nuisance", "scenarios", "truth", "labels", "target", "like", "draws_by_theta")
 
 
 def with_text(table: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
@@ -73,8 +73,8 @@ class Spec:
     target: Mapping[str, Any] = field(default_factory=dict)
     # The responses whose whole ancillary is held fixed. `given` then has one value, which labels it.
     like: Mapping[str, list[float]] = field(default_factory=dict)
-    # Whether all cells take the same random numbers.
-    common_draws: bool = False
+    # Whether a cell's random numbers follow from the size of its theta alone.
+    draws_by_theta: bool = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The family holds machine code, so each process builds its own."""
@@ -185,7 +185,7 @@ class Spec:
 
     def design(self, index: Index) -> Design:
         ancillary = self.family.ancillaries[0] if ANCILLARY in self.functions else self.ancillary
-        options = Options(self.seed, ancillary, self.bootstrap_size, self.common_draws)
+        options = Options(self.seed, ancillary, self.bootstrap_size, self.draws_by_theta)
         return self.family_at(index).design(self.cell(index), options)
 
     def loaded(self) -> "Spec":
@@ -237,7 +237,7 @@ class Spec:
             "seed": self.seed,
             "replications": {**self.target, "min": self.replications} if self.target else self.replications,
             "truth": self.truth,
-            "common_draws": self.common_draws or None,
+            "draws_by_theta": self.draws_by_theta or None,
             "methods": self._methods_entry(),
             **{key: getattr(self, key) for key in ("levels", "keep", "sets", "null", "bootstrap_size")},
             "model": self.model,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
-from covercube.families.checks.residuals import WARNED, Residuals
+from covercube.families.checks.residuals import LEAST_FREEDOM, WARNED, Residuals
 from covercube.families.checks.sorting import DataColumns, is_sorted_by
 from covercube.numerics.arrays import Array, Arrays
 from covercube.numerics.grouping import Grouping
@@ -45,16 +45,17 @@ class Suspect(NamedTuple):
     shared: Sharing
 
 
-def sharing(residuals: Residuals, groups: Grouping, loading: Array | None = None) -> Sharing:
+def sharing(residuals: Residuals, groups: Grouping, loading: Array | None = None, absorbed: int = 0) -> Sharing:
     """From S = Σ_g (Σ loading × e)², by the method of moments.
 
     With B = W'MW for the loadings W, E S = σ² [(1 - ρ) tr B + ρ tr B²] and E e'e = σ² [(1 - ρ) ν + ρ tr B].
+    `absorbed` counts the means that were taken from the residuals beforehand.
     """
     design = residuals.regressors
     errors = residuals.errors
     loading = np.ones(len(errors)) if loading is None else loading
     first, second = (float(trace[0]) for trace in design.traces(loading[None], groups))
-    freedom = design.freedom
+    freedom = design.freedom - absorbed
     excess = second - first**2 / freedom
     if not (first > _NEGLIGIBLE * len(errors) and excess > _NEGLIGIBLE * second):
         # The model's own terms take up all that the groups share.
@@ -105,6 +106,20 @@ def shown_loading(residuals: Residuals, groups: Grouping, loading: Array) -> Arr
     largest = sizes[is_seen].max()
     capped = loading * (largest / np.maximum(sizes, largest))[groups.codes]
     return np.asarray(capped / np.sqrt(np.mean(capped**2)))
+
+
+def slopes_p_value(residuals: Residuals, groups: Grouping, loading: Array) -> float:
+    """Of an effect that differs between the groups, along a loading that varies only within them.
+
+    Each group's mean is removed first, since large shifts between groups would hide it.
+    """
+    values = residuals.values - groups.means(residuals.values)
+    slopes = residuals.slopes - groups.means(residuals.slopes.T).T
+    varies = np.linalg.norm(slopes, axis=0) > _NEGLIGIBLE * np.linalg.norm(residuals.slopes, axis=0)
+    within = Residuals.of(values, slopes[:, varies], None, residuals.responses, {}, residuals.row_numbers, _NEGLIGIBLE)
+    if within.regressors.freedom - groups.count < LEAST_FREEDOM:
+        return 1.0
+    return sharing(within, groups, loading, groups.count).p_value
 
 
 def dependent_terms(residuals: Residuals, even: Residuals, categories: Arrays) -> list[Suspect]:

@@ -13,6 +13,7 @@ from covercube.families.checks.dependence import (
     serial_correlation,
     sharing,
     shown_loading,
+    slopes_p_value,
     suspect_columns,
     within_loading,
 )
@@ -135,7 +136,8 @@ class Examiner:
         if (loading := within_loading(self.residuals, groups)) is None:
             return
         loading = shown_loading(self.residuals, groups, loading)
-        if (slopes := sharing(even, groups, loading)).p_value < _OPEN:
+        slopes = sharing(even, groups, loading)
+        if slopes.upper > 0 and min(slopes.p_value, slopes_p_value(even, groups, loading)) < _OPEN:
             column = unused_name("row_loading", self.taken)
             truth |= {"cluster_correlation": f"{slopes.upper:.3f}", "cluster_loading": column}
             covariates |= {column: np.round(loading, 6).tolist()}

@@ -83,7 +83,9 @@ def observe(data: RealData, interest_name: str, options: Options) -> Observation
 
     def examined() -> Examination:
         sample = next(iter(model.fitted))
-        at_estimate = replica | {"grid": {"theta": [centre], "n": [data.n]}}
+        at_estimate = replica | {
+            "grid": {"theta": [min(thetas, key=lambda theta: abs(theta - centre), default=centre)], "n": [data.n]}
+        }
         fitted_values = {**values, **columns[sample], **_reached(samples)}
         given, rows, unused = data.for_checks(sample)
         return examine(model, fitted_values, given, rows, at_estimate, unused)
