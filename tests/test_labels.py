@@ -51,6 +51,12 @@ def test_labels_that_differ_in_case_alone_are_named():
     assert levels({"y": Y, "g": pd.Categorical(["Co", "CO"] * 6, ["Co", "CO"])}) == (["Co", "CO"], 12)
 
 
+@pytest.mark.parametrize("slip", ["north.", "ｎorth", "north\u200b"])
+def test_label_that_is_mistyped_is_named(slip):
+    with pytest.raises(cc.InputError, match=f'"{slip}" in row 13, and "north" elsewhere'):
+        levels(as_csv([*["north", "south"] * 5, "south", slip]))
+
+
 def test_codes_that_share_a_label_stay_apart():
     frame = pd.DataFrame({"y": Y, "g": [1.0, 2, 3] * 4})
     pyreadstat.write_sav(frame, "data.sav", variable_value_labels={"g": {1: "Oak", 2: "Elm", 3: "Oak"}})

@@ -103,9 +103,9 @@ def read_labels(labels: Sequence[str | None], order: Sequence[str] | None = None
 
 
 def require_one_spelling(name: str, column: NumberColumn, row_numbers: Array) -> None:
-    """Refuse labels that differ only in letter case, unless they are genotypes or the data declare their levels."""
+    """Refuse labels that look like one label typed in two ways, unless they are genotypes or declared levels."""
     levels = column.levels or ()
-    spellings = Counter(level.casefold() for level in levels)
+    spellings = Counter(map(_plain_spelling, levels))
     for plain, count in spellings.items():
         are_alleles = len(spellings) == 1 and len(plain) == 1
         if count == 1 or column.has_own_order or are_alleles or _GENOTYPE.fullmatch(plain):
@@ -113,13 +113,18 @@ def require_one_spelling(name: str, column: NumberColumn, row_numbers: Array) ->
         rows = {
             level: row_numbers[np.flatnonzero(column.values == place)]
             for place, level in enumerate(levels)
-            if level.casefold() == plain
+            if _plain_spelling(level) == plain
         }
         rare, *_, usual = sorted(rows, key=lambda level: len(rows[level]))
         raise InputError(
             f'column "{name}" has "{rare}" in row {listing(rows[rare])}, and "{usual}" elsewhere. Spell them alike if '
-            "they are one level, and otherwise let them differ by more than letter case."
+            "they are one level, and otherwise let them differ by more than letter case or a final dot."
         )
+
+
+def _plain_spelling(label: str) -> str:
+    """Without letter case, a final dot or comma, wide forms of letters, and characters that cannot be seen."""
+    return "".join(filter(str.isprintable, unicodedata.normalize("NFKC", label))).casefold().rstrip(".,;") or label
 
 
 def levels_of_numbers(values: Array) -> dict[str, float]:
