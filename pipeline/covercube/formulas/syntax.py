@@ -40,6 +40,8 @@ def read_tree(text: str) -> ast.expr:
         word = token.group(token.lastgroup or 0)
         if token.lastgroup not in ("quoted", "label") and (plain := word.translate(_TYPOGRAPHY)) != word:
             raise InputError(f'the formula has "{word}". Type it as "{plain}".')
+        if word == "%" and (operator := re.search(r"%(?!in%)[^%\s]*%", text)):
+            raise InputError(f"a formula cannot hold R's operator {operator[0]}. Make that term a column of the data.")
         if token.lastgroup == "other":
             raise InputError(
                 f"a formula cannot hold {word!r}: it is arithmetic, not Python. Use numbers, names, "

@@ -72,14 +72,17 @@ def sharing(residuals: Residuals, groups: Grouping, loading: Array | None = None
     return Sharing(p_value, max(correlation, 0.0), min(shared / (shared + 1 - correlation), _MOST_CORRELATION))
 
 
-def suspect_columns(residuals: Residuals, columns: Arrays) -> list[Suspect]:
-    """The columns whose groups share their residuals, the surest first. Rows without a label are one group."""
+def suspect_columns(residuals: Residuals, columns: Arrays, loading: Array | None = None) -> list[Suspect]:
+    """The columns whose groups share their residuals, the surest first. Rows without a label are one group.
+
+    `loading` is how far each residual moves with its group's effect, if they do not all move alike.
+    """
     rows = len(residuals.values)
     found = []
     for name, labels in columns.items():
         groups = Grouping(np.nan_to_num(labels, nan=np.inf))
         if 1 < groups.count <= rows / _LEAST_SIZE and not _follows_from(residuals.responses, groups):
-            found.append(Suspect(name, groups, sharing(residuals, groups)))
+            found.append(Suspect(name, groups, sharing(residuals, groups, loading)))
     suspects = [one for one in found if one.shared.p_value * len(found) < WARNED and _matters(residuals, one)]
     return sorted(suspects, key=lambda one: (one.shared.p_value, -one.groups.count))
 

@@ -100,7 +100,9 @@ class _Fit:
             found = self._check_dispersion(disturbed)
             warnings += found.warnings
             worlds += found.worlds
-        suspects = suspect_columns(self.residuals, columns.groups)
+        # With this loading, a column that the model's own terms take up has nothing to show.
+        loading = disturbed.slope / self.scale if disturbed else np.ones(len(self.mean))
+        suspects = suspect_columns(self.residuals, columns.groups, loading / math.sqrt(np.mean(loading**2)))
         warnings += [sharing_warning(*suspect, _NO_METHOD) for suspect in suspects[:MOST_SUSPECTS]]
         clustered = [suspect for suspect in suspects if suspect.groups.count >= FEWEST_CLUSTERS]
         if clustered and disturbed:
