@@ -1,6 +1,7 @@
 import gc
 import logging
 import os
+import tempfile
 
 # As in the command line: idle BLAS threads would spin on the other test process's core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -14,6 +15,9 @@ from covercube.execution import tasks
 
 gc.set_threshold(200_000)
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+# The files that tests run are not to be remembered as the user's own.
+_STATE = tempfile.TemporaryDirectory()
+os.environ["XDG_STATE_HOME"] = _STATE.name
 matplotlib.use("agg")
 hypothesis.settings.register_profile(
     "seeded",

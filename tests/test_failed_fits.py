@@ -141,3 +141,11 @@ def test_curved_family_shows_a_broken_formula_only_by_name():
     assert usual.methods["r*"].status == "fallback" and usual.methods["r*"].set == usual.methods["r"].set
     named = cc.infer("parabola", data, methods=["r*"]).methods["r*"]
     assert named.status != "ok" and named.set != usual.methods["r"].set
+
+
+@pytest.mark.slow
+def test_difference_of_two_groups_without_events_has_no_estimate_and_the_whole_line():
+    data = {"y": [0, 0, 0, 0, 3, 5], "arm": list("aabbcc")}
+    flat, rising = (cc.infer("y ~ arm", data, law="poisson", interest=name) for name in ("arm[b]", "arm[c]"))
+    assert np.isnan(flat.estimates["arm[b]"]) and ends(flat, "r") == (-np.inf, np.inf)
+    assert rising.estimates["arm[c]"] == np.inf and np.isfinite(ends(rising, "r")[0])

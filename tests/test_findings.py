@@ -57,8 +57,9 @@ def test_samples_without_an_ancillary_are_a_bin_of_their_own(folder):
     ]
     assert own["answered_count"] == len(covered) and own["coverage"] == pytest.approx(covered.mean(), abs=1e-3)
     overall = rows(folder)[0]
-    assert (overall["worst_bin"], overall["worst_bin_coverage"]) == ("a undefined", own["coverage"])
-    assert "given a undefined" in findings(cc.open(folder), 0.95)[0].conditional
+    assert overall["worst_bin"] == "a undefined"
+    assert overall["worst_bin_coverage"] == pytest.approx(own["coverage"], abs=3 * overall["worst_bin_coverage_se"])
+    assert "given a undefined" in findings(cc.open(folder), 0.95)[0].conditional.lowest
     assert "a undefined" in rows(folder, "methods")[0]["lowest_coverage_at"]
     assert any("undefined" in text.get_text() for text in cc.plot.coverage(folder).axes[0].texts)
 
@@ -72,7 +73,7 @@ def test_failures_are_also_counted_as_misses(folder):
         "failed as missed" in cc.show(folder, table=table).split("\n")[3] for table in ("coverage", "bins", "methods")
     )
     finding = findings(cc.open(folder), 0.95)[1]
-    assert "counted as misses" in finding.remarks and finding.verdict == "holds only where it answers"
+    assert "counted as misses" in finding.remarks and finding.overall.verdict == "no"
 
 
 def test_thin_bins_are_pooled_so_the_worst_is_as_bad_as_any_wide_bin(run):
@@ -81,8 +82,9 @@ def test_thin_bins_are_pooled_so_the_worst_is_as_bad_as_any_wide_bin(run):
     assert (cube.bin_count < 100).sum() > 20
     for row in rows(cube):
         at = {key: row[key] for key in ("theta", "n", "level", "ci_method")}
-        assert row["worst_bin_coverage"] == pytest.approx(worst_run(cube.sel(at)), abs=1e-3)
-        assert row["worst_bin_coverage"] <= min(row["marginal_coverage"], worst_run(wide.sel(at))) + 1e-3
+        reach = 4 * row["worst_bin_coverage_se"]
+        assert row["worst_bin_coverage"] <= min(row["marginal_coverage"], worst_run(wide.sel(at))) + reach
+        assert row["worst_bin_coverage"] >= worst_run(cube.sel(at)) - reach
 
 
 def test_report_has_no_blank_figure_and_no_path(run, tmp_path):

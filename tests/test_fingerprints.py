@@ -8,16 +8,13 @@ import os
 import shutil
 import subprocess
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
-import covercube as cc
-from covercube.plugins.fingerprint import is_unchanged, trace
-from covercube.results.stored import Stored
-from covercube_storage.folder import Folder
-from support import ROOT, small_study
+from covercube.plugins.fingerprint import is_edited, trace
+from covercube.plugins.syntax import function_text
+from support import ROOT
 
 # Each has a function `own` whose result depends on NUMBER.
 SOURCES = {
@@ -46,7 +43,7 @@ SOURCES = {
 
 
 def tree_hash(function):
-    return trace(function).fingerprint.partition("/")[2]
+    return trace(function).fingerprint
 
 
 def from_file(source, name="mine.py"):
@@ -65,7 +62,7 @@ def write_helpers():
 @pytest.mark.parametrize("source", SOURCES.values(), ids=SOURCES)
 def test_tree_hash_sees_a_changed_number_and_uses_no_bytecode(source, monkeypatch):
     write_helpers()
-    monkeypatch.setattr("covercube.plugins.fingerprint._Walk._code", lambda walk, code: os.urandom(8).hex())
+    monkeypatch.setattr("covercube.plugins.fingerprint._Walk._code", lambda walk, code: function_text(code) or 1 / 0)
     first = tree_hash(from_file(source.replace("NUMBER", "3")))
     assert first == tree_hash(from_file("# A comment.\n" + source.replace("NUMBER", "3")))
     assert first != tree_hash(from_file(source.replace("NUMBER", "4")))
@@ -84,41 +81,19 @@ def test_notebook_cell_has_the_tree_hash_of_a_file(monkeypatch):
 def test_file_that_was_edited_after_its_import_does_not_stand_for_the_function():
     old = from_file("def own(sample):\n    return 3\n")
     new = from_file("def own(sample):\n    return 4\n")
-    assert not is_unchanged(trace(old).fingerprint, trace(new).fingerprint)
+    assert is_edited(trace(old).fingerprint, trace(new).fingerprint)
 
 
 def test_function_without_source_is_known_by_its_bytecode():
     first, again, other = (trace(eval(f"lambda sample: {number}", {})).fingerprint for number in (3, 3, 4))
-    assert is_unchanged(first, again) and not is_unchanged(first, other)
+    assert first == again != other
 
 
-def simulate(rng, theta, n):
-    return rng.normal(theta, size=n)
-
-
-def coin(sample):
-    return sample.rng.random()
-
-
-def test_folder_of_another_python_extends_by_the_tree_or_says_why_not(run):
-    def store_fingerprints(edit):
-        stored = Stored.require(Folder("out"))
-        functions = {key: replace(one, fingerprint=edit(one.fingerprint)) for key, one in stored.spec.functions.items()}
-        replace(stored, spec=replace(stored.spec, functions=functions), environments=["Python 3.9.2, numpy 2"]).save()
-
-    study = small_study(model=simulate, methods=[coin], ancillary={}, replications=20)
-    run(study, "out")
-    store_fingerprints(lambda fingerprint: "other/" + fingerprint.partition("/")[2])
-    assert run(study.replace(replications=30), "out").attrs["replications"] == 30
-    store_fingerprints(lambda fingerprint: "other")
-    with pytest.raises(cc.InputError, match=r"simulate has changed.*go on under Python 3\.9"):
-        run(study.replace(replications=40), "out")
-
-
-# With stand-ins for one name of NumPy and for guessing encodings, another Python needs no packages.
+# With stand-ins for a few names of NumPy and for guessing encodings, another Python needs no packages.
 ELSEWHERE = """
 import json, os, sys, types
 sys.modules["numpy"] = types.SimpleNamespace(vectorize=type("vectorize", (), {}))
+sys.modules["covercube.plugins.generators"] = types.SimpleNamespace(GENERATORS=())
 import covercube.datafiles.text
 covercube.datafiles.text.decode = bytes.decode
 from covercube.plugins.fingerprint import trace
@@ -126,7 +101,7 @@ hashes = {}
 for name in sys.argv[1:]:
     names = {"__name__": "__main__", "__file__": os.path.abspath(name)}
     exec(compile(open(name, encoding="utf-8").read(), names["__file__"], "exec"), names)
-    hashes[name] = trace(names["own"]).fingerprint.partition("/")[2]
+    hashes[name] = trace(names["own"]).fingerprint
 print(json.dumps(hashes))
 """
 

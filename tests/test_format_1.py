@@ -1,6 +1,5 @@
 """Folders that the first release wrote open whole, and extend with the same draws."""
 
-import sys
 from pathlib import Path
 
 import pytest
@@ -42,8 +41,6 @@ def test_folder_opens_whole(name):
 
 @pytest.mark.parametrize("name", MARKED)
 def test_folder_extends_to_the_arrays_of_a_fresh_run(name, run, computed):
-    if name.startswith("own") and sys.version_info[:2] != (3, 11):
-        pytest.skip("format 1 knows a function by its bytecode, and so under one version of Python")
     unpack(STORED / name, "old")
     tables = stored_tables("old")
     stored = tables["replications"]
@@ -82,11 +79,13 @@ def test_lost_manifest_is_rebuilt_as_it_was(name):
     assert cc.status("old").done == cc.status("old").total
 
 
-def test_grown_folder_with_own_functions_goes_on_after_losing_its_manifest(run, client, capsys):
-    if sys.version_info[:2] != (3, 11):
-        pytest.skip("format 1 knows a function by its bytecode, and so under one version of Python")
+def test_grown_folder_with_own_functions_goes_on_after_losing_its_manifest(run, client):
     unpack(STORED / "own-simulator", "old")
     tables = stored_tables("old")
+    before = replications("old")
+    # The check of the stored replications shows that one method is a test, so the folder is summarised again.
+    assert run(cc.Study(**tables), "old").marginal_rejection_rate.sel(ci_method="coin").notnull().all()
+    xr.testing.assert_equal(replications("old"), before)
     untouched = snapshot("old")
     run(cc.Study(**tables), "old")
     assert snapshot("old") == untouched
@@ -94,7 +93,6 @@ def test_grown_folder_with_own_functions_goes_on_after_losing_its_manifest(run, 
     for key in MANIFESTS:
         Path("old", key).unlink()
     assert cc.verify("old", repair=True, client=client) == [] and cc.open("old").equals(grown)
-    assert "were lost with the manifest" in capsys.readouterr().err
     run(cc.Study(**tables | {"replications": tables["replications"] + 30}), "old")
     assert all(function.fingerprint for function in Stored.require(Folder("old")).spec.functions.values())
 

@@ -91,5 +91,6 @@ def test_respelled_folder_is_drawn_replayed_and_repaired(name, run, client):
     for key in MANIFESTS:
         Path("old", key).unlink()
     assert cc.verify("old", repair=True, client=client) == []
-    assert_same_to_rounding(cc.open("old"), before)
+    # Format 2 took this error from the normal law.
+    assert_same_to_rounding(*(cube.drop_vars("method_empirical_se_se") for cube in (cc.open("old"), before)))
     assert run(study_of(Path("old"), replications=300), "old").attrs["covercube_format"] == 3

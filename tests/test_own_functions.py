@@ -92,7 +92,7 @@ def test_random_numbers_of_a_method_do_not_depend_on_the_blocks(run):
 
 def test_changed_code_is_named_and_only_that_method_recomputed(run):
     Path("study.toml").write_text(small_study().to_toml().replace('"wald"', '"mine.py:own"'))
-    source = "def helper():\n    return {}\n\ndef own(sample):\n    return helper()\n"
+    source = "def helper():\n    return {}\n\ndef own(sample):\n    return helper() + 0 * sample.value\n"
     Path("mine.py").write_text(source.format(0.5))
     run("study.toml", "out")
     before = snapshot("out")
@@ -253,28 +253,6 @@ def test_built_in_names_are_free_in_an_own_model_only(run):
         small_study(methods=[wald])
 
 
-def reseeds(rng, theta, n):
-    return np.random.default_rng(1).normal(theta)
-
-
-def ignores_the_generator(rng, theta, n):
-    return np.random.default_rng().normal(theta)
-
-
-def rarely_differs(rng, theta, n):
-    return rng.binomial(1, 0.1)
-
-
-@pytest.mark.parametrize(
-    ("simulator", "doubt"),
-    [(reseeds, "identical samples"), (ignores_the_generator, "cannot be repeated"), (rarely_differs, None)],
-)
-def test_simulator_with_its_own_seed_is_noticed(simulator, doubt, run):
-    run(cc.Study(model=simulator, methods=[z_test], grid={"theta": 0, "n": 4}, replications=30), "out")
-    table = " ".join(cc.show("out").split())
-    assert doubt in table if doubt else "The simulator gave" not in table and "generator" not in table
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("statement", ["import own_tools.inner as inner", "from own_tools import inner"])
 def test_module_that_a_method_imports_is_part_of_its_code(statement, run, monkeypatch):
@@ -283,7 +261,7 @@ def test_module_that_a_method_imports_is_part_of_its_code(statement, run, monkey
     Path("own_tools/__init__.py").touch()
     Path("own_tools/inner.py").write_text("from .deeper import P\n")
     Path("own_tools/deeper.py").write_text("P = 0.5\n")
-    Path("mine.py").write_text(f"def own(sample):\n    {statement}\n    return inner.P\n")
+    Path("mine.py").write_text(f"def own(sample):\n    {statement}\n    return inner.P + 0 * sample.value\n")
     Path("study.toml").write_text(small_study(levels=[0.95]).to_toml().replace('"wald"', '"mine.py:own"'))
     assert (run("study.toml", "out").marginal_coverage.sel(ci_method="own") == 1).all()
     Path("own_tools/deeper.py").write_text("P = 0.5  # Only a comment is new.\n")

@@ -79,9 +79,10 @@ def test_measures_match_morris_white_and_crowther_by_pandas(folder, run):
         n = len(rows)
         errors = rows.estimate - rows.truth
         model = np.sqrt((rows.standard_error**2).mean())
+        spread_of_squares = ((errors - errors.mean()) ** 2).std(ddof=0)
         expected = {
             "method_bias": (errors.mean(), errors.sem()),
-            "method_empirical_se": (rows.estimate.std(), rows.estimate.std() / np.sqrt(2 * (n - 1))),
+            "method_empirical_se": (rows.estimate.std(), spread_of_squares / np.sqrt(n) / (2 * rows.estimate.std())),
             "method_model_se": (model, np.sqrt((rows.standard_error**2).var() / (4 * n * model**2))),
             "method_rmse": (np.sqrt((errors**2).mean()), (errors**2).sem() / (2 * np.sqrt((errors**2).mean()))),
             "marginal_mean_length": ((rows.upper - rows.lower).mean(), (rows.upper - rows.lower).sem()),

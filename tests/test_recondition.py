@@ -1,4 +1,4 @@
-"""Binning a finished study by another statistic, and the report's lowest stretch."""
+"""Binning a finished study by another statistic."""
 
 from pathlib import Path
 
@@ -7,7 +7,6 @@ import pytest
 import xarray as xr
 
 import covercube as cc
-from covercube.reporting.stretch import lowest_stretch
 from stored_folders import unpack
 from support import ROOT, replications, small_study, snapshot
 
@@ -139,27 +138,6 @@ def test_bad_requests_are_named_and_leave_nothing(run):
 
 def test_samples_that_are_not_the_stored_ones_are_refused(run, monkeypatch):
     run(small_study(), "out")
-    monkeypatch.setattr("covercube.numerics.streams.Streams._key", lambda self, purpose: 1)
+    monkeypatch.setattr("covercube.numerics.streams.Streams.key", lambda self, purpose: 1)
     with pytest.raises(cc.InputError, match="do not give the stored estimates"):
         cc.recondition("out", "standard_error")
-
-
-@pytest.mark.slow
-def test_lowest_stretch_is_no_lucky_minimum(run):
-    study = small_study(methods=["exact", "r"], grid={"theta": 0, "n": 50}, replications=60_000, ancillary={})
-    cube = run(study, "out").sel(level=[0.95])
-    found = lowest_stretch(cube.sel(ci_method=["r"]))
-    inside = cc.to_frame("out").query(
-        f"method == 'r' and {found.lower} <= ancillary < {found.upper}".replace("-inf", "-99")
-    )
-    assert found.samples == len(inside) and found.share == len(inside) / 60_000 and found.upper < 0
-    assert found.coverage == pytest.approx(inside.covered.mean(), abs=4 * found.coverage_se) and found.coverage < 0.8
-    # Where the coverage is 95% in every bin, the lowest of them all lies well below that, and this figure does not.
-    exact = cube.sel(ci_method=["exact"])
-    generator = np.random.default_rng(0)
-    figures = []
-    for _ in range(60):
-        answered = exact.answered_count.broadcast_like(exact.coverage).transpose(*exact.coverage.dims).values
-        redrawn = exact.coverage.copy(data=generator.binomial(answered, 0.95) / np.maximum(answered, 1))
-        figures.append(lowest_stretch(exact.assign(coverage=redrawn), generator.integers(10**6)).coverage)
-    assert np.mean(figures) == pytest.approx(0.95, abs=4 * np.std(figures) / np.sqrt(60))

@@ -24,8 +24,8 @@ def own_p_value(sample):
 @pytest.fixture
 def short_shards(monkeypatch):
     """Four chunks of 16 replications."""
-    monkeypatch.setattr("covercube.execution.runner.chunk_length", lambda spec: 16)
-    monkeypatch.setattr("covercube.execution.runner.shard_length", lambda chunk: 4)
+    monkeypatch.setattr("covercube.execution.planning.chunk_length", lambda spec: 16)
+    monkeypatch.setattr("covercube.execution.planning.shard_length", lambda chunk: 4)
 
 
 def study(replications):

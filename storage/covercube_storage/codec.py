@@ -26,4 +26,7 @@ def is_sound(stored: bytes | None) -> bool:
 def decode(stored: bytes | None, key: str) -> bytes:
     if stored is None or not is_sound(stored):
         raise Damaged(f"{key} {'is missing' if stored is None else 'fails its checksum'}")
-    return bytes(zstd.decompress(memoryview(stored)[:-4]))
+    try:
+        return bytes(zstd.decompress(memoryview(stored)[:-4]))
+    except RuntimeError:
+        raise Damaged(f"{key} is not compressed with zstd") from None

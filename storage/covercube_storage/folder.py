@@ -7,7 +7,8 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from covercube_storage import codec
+from covercube_storage import codec, memory, replications, summary
+from covercube_storage.disk import DRAFT
 from covercube_storage.errors import Damaged, Failed, LostManifest, Refused
 from covercube_storage.lock import STATE, Lock
 from covercube_storage.place import Place
@@ -17,6 +18,9 @@ FORMAT = 3
 MANIFESTS = (f"{STATE}/manifest", f"{STATE}/manifest-copy")
 _RECORDS = f"{STATE}/cells"
 STUDY = "study.toml"
+FIGURE = "coverage.png"
+GIVEN = "given"
+_WRITTEN_BELOW = (STATE, replications.NAME, summary.NAME, GIVEN)
 # What operating systems, file managers and file servers put into a folder unasked.
 _LITTER = re.compile(
     r"\.DS_Store|\._.*|\.localized|Icon\r|\.Spotlight-V100|\.fseventsd|\.TemporaryItems|\.Trash.*|\.directory"
@@ -39,7 +43,7 @@ class Folder:
         """What the folder holds, or None if no study has started here."""
         copies = [self.place.get(key) for key in MANIFESTS]
         if not (sound := [content for content in copies if codec.is_sound(content)]):
-            if not (any(copies) or self.recorded_cells() or (b"" in copies and self.place.get(STUDY))):
+            if not (any(copies) or self.recorded_cells() or self._has_results(b"" in copies)):
                 return None
             # A run that began since the first look wrote its manifest before anything else.
             if not codec.is_sound(content := self.place.get(MANIFESTS[0])):
@@ -51,6 +55,11 @@ class Folder:
                 f"{self.name} has format {manifest['format']}, and this covercube reads up to {FORMAT}. Upgrade it."
             )
         return manifest
+
+    def _has_results(self, has_empty_manifest: bool) -> bool:
+        """study.toml alone may be the user's own file."""
+        roots = (self.place.get(f"{name}/{memory.ROOT}") for name in (replications.NAME, summary.NAME))
+        return bool(self.place.get(STUDY)) and (has_empty_manifest or any(roots))
 
     def has_lost_manifest(self) -> bool:
         try:
@@ -77,6 +86,12 @@ class Folder:
                 f'{self.name} holds "{foreign[0]}" but no study that can be continued, so it is left as it is. '
                 "Choose a new or empty folder with --out."
             )
+
+    def drafts(self) -> list[str]:
+        """Half-written files, which a process leaves if it is killed. A live run's lock has its own."""
+        draft = rf"(?!lock/).*{DRAFT}"
+        inner = [key for name in _WRITTEN_BELOW for key in self.place.keys(name, draft)]
+        return [*inner, *(name for name in self.place.entries() if re.fullmatch(rf"(?:{STUDY}|{FIGURE}){DRAFT}", name))]
 
     def lock(self) -> Lock:
         return Lock(self.place)
@@ -110,7 +125,7 @@ class Folder:
         """By cell, the record and the bytes to attach."""
         self.place.put_all(
             {
-                self.record_key(cell): codec.encode(json.dumps(record).encode() + b"\n" + attached)
+                self.record_key(cell): codec.encode(json.dumps(record, sort_keys=True).encode() + b"\n" + attached)
                 for cell, (record, attached) in records.items()
             }
         )

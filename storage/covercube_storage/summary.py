@@ -53,7 +53,10 @@ def read(place: Place) -> Any | None:
             raise Damaged(f"{NAME}/{name} is missing or fails its checksum")
     wrap = zarr.buffer.default_buffer_prototype().buffer.from_bytes
     store = zarr.storage.MemoryStore({key: wrap(content) for key, content in files.items() if content is not None})
-    cube = xr.open_zarr(store, chunks=None).load().drop_encoding()
+    try:
+        cube = xr.open_zarr(store, chunks=None).load().drop_encoding()
+    except Exception as error:  # Metadata has no checksum, and Zarr raises many kinds of error for what is wrong in it.
+        raise Damaged(f"{NAME} has metadata that Zarr cannot use ({type(error).__name__}: {error!s:.200})") from None
     # Stored summaries may have the attribute under a name that SciPy's netCDF writer takes for its own.
     for variable in cube.variables.values():
         if "dimensions" in variable.attrs:

@@ -1,6 +1,6 @@
 """Summarise one cell, from its tallies alone or from a stream of its replications."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,7 +9,7 @@ import numpy as np
 from covercube.aggregation import buckets
 from covercube.aggregation.order import OrderStatistic, PairDistances, Quantiles, UniformDistance
 from covercube.aggregation.sifting import OverParts, Pick, make_exact
-from covercube.aggregation.tallies import Rules, Tally, power_sums, verdicts
+from covercube.aggregation.tallies import Rules, Tally, coverage_verdicts, power_sums
 from covercube.numerics.arrays import Array, Arrays
 from covercube.study.variables import FIT
 
@@ -30,6 +30,8 @@ class Chunk:
     ancillary: Array
     transforms: Arrays
     methods: Mapping[str, Arrays]
+    # The methods whose limits say whether they cover, though they give p-values too.
+    judged_by_limits: Collection[str] = ()
 
     def add_to(self, tallies: dict[str, Tally], rules: Rules, with_fit: bool = True) -> None:
         if with_fit:
@@ -67,7 +69,7 @@ def _tally_part(
 
 def _disagreements(chunk: Chunk, rules: Rules, methods: Sequence[str]) -> Array:
     """For two methods that both answered: at each level how often only the first covered; last, how often at all."""
-    judged = [verdicts(rules, chunk.methods[name]["p_value"], chunk.methods[name].get("covered")) for name in methods]
+    judged = [coverage_verdicts(rules, chunk.methods[name], name in chunk.judged_by_limits) for name in methods]
     first = np.packbits([[*accepted, answered] for answered, accepted in judged], axis=2)
     second = first[:, -1:] & ~first
     second[:, -1] = first[:, -1]
@@ -90,7 +92,7 @@ def from_tallies(
         batch = methods[start : start + size]
         out, found = _summarise(tally(batch), rules, batch, over_parts)
         by_method += found
-    ungrouped = ("p_value_cdf", "error moments", "variance moments")
+    ungrouped = ("p_value_cdf", "error moments", "variance moments", "infinite standard errors")
     for key in {key for one in by_method for key in one}:
         like = next(one[key] for one in by_method if key in one)
         absent = np.full_like(like, np.nan if like.dtype.kind == "f" else 0)
@@ -139,9 +141,13 @@ def _summarise(
         found |= {key: tallies[name][key] for key in ("null", "shapes") if key in tallies[name]}
         if (name, 0) in medians:
             found["median_length"] = np.hstack([medians[name, level].value for level in levels])
-        found |= {
-            key: tallies[name].moments(key)[0] for key in ("error moments", "variance moments") if key in tallies[name]
-        }
+        if "shapes" in tallies[name]:
+            found["outcomes by limits"] = tallies[name].outcomes_by_limits()
+            found["outcomes by p-values"] = tallies[name].outcomes_by_p_values()
+        if "error moments" in tallies[name]:
+            found["error moments"] = tallies[name].error_moments()
+            found["variance moments"] = tallies[name].moments("variance moments")[0]
+            found["infinite standard errors"] = tallies[name].get("infinite standard errors", np.zeros(1, int))[0]
         if "length moments 0" in tallies[name]:
             found["length moments"] = np.stack(
                 [tallies[name].moments(f"length moments {level}") for level in levels], axis=1

@@ -1,17 +1,10 @@
 """Rates and moments with their Monte Carlo errors (Morris, White and Crowther 2019, table 6)."""
 
-from statistics import NormalDist
-from typing import Any
-
 import numpy as np
 
 from covercube.numerics.arrays import Array, Arrays
 
 _Z = 1.959963984540054
-# A method holds its level unless it misses more than this many times as often as it should.
-TOLERATED = 1.2
-# Nor does it hold if it has no answer in this share of the samples.
-MOST_FAILURES = 0.1
 # A variance below this share of the squared mean is rounding error, as that of a constant is.
 _ROUNDING = 1e-14
 
@@ -30,20 +23,10 @@ def wilson(hits: Array, total: Array) -> tuple[Array, Array]:
     return np.where(hits == 0, 0 * half, middle - half), np.where(hits == total, 1 + 0 * half, middle + half)
 
 
-@np.errstate(divide="ignore")
-def falls_short(coverage: Any, count: Any, level: Any, comparisons: int) -> Any:
-    """Where the misses are surely over the tolerated rate: at 2.5% over all comparisons, by Bonferroni's bound."""
-    allowed = np.minimum(TOLERATED * (1 - level), 1.0)
-    reach = NormalDist().inv_cdf(1 - 0.025 / max(comparisons, 1)) * (allowed * (1 - allowed) / count) ** 0.5
-    return 1 - coverage > allowed + reach
-
-
 def performance(count: Array, sums: Array, quantiles: Array) -> Arrays:
     """From the sums of the first four powers of the errors, and five quantiles of them."""
-    first, second, third, fourth = np.moveaxis(sums, -1, 0) / count
-    variance = np.maximum(second - first**2, 0)
-    central = fourth - 4 * first * third + 6 * first**2 * second - 3 * first**4
-    deviation = np.sqrt(variance * count / (count - 1))
+    first, second, _, fourth = np.moveaxis(sums, -1, 0) / count
+    deviation = np.sqrt(np.maximum(second - first**2, 0) * count / (count - 1))
     lower, below, median, above, upper = np.moveaxis(quantiles, -1, 0)
     return {
         "finite_count": count,
@@ -53,12 +36,19 @@ def performance(count: Array, sums: Array, quantiles: Array) -> Arrays:
         # The quantiles at 1/2 ± 1/√n lie two standard errors of the median to each side of it.
         "median_bias_se": (above - below) / 4,
         "empirical_se": deviation,
-        # By the delta method, which unlike the usual formula does not assume normal estimates.
-        "empirical_se_se": np.sqrt(np.maximum(central - variance**2, 0) / count) / (2 * deviation),
+        "empirical_se_se": _deviation_error(count, sums, deviation),
         "rmse": np.sqrt(second),
         "rmse_se": np.sqrt(np.maximum(fourth - second**2, 0) / (count - 1) / second) / 2,
         "estimate_iqr": upper - lower,
     }
+
+
+def _deviation_error(count: Array, sums: Array, deviation: Array) -> Array:
+    """By the delta method and the fourth central moment. The usual formula assumes normal estimates."""
+    first, second, third, fourth = np.moveaxis(sums, -1, 0) / count
+    variance = np.maximum(second - first**2, 0)
+    central = fourth - 4 * first * third + 6 * first**2 * second - 3 * first**4
+    return np.where(deviation == 0, 0, np.sqrt(np.maximum(central - variance**2, 0) / count) / (2 * deviation))
 
 
 def paired_difference(pairs: Array) -> Arrays:
@@ -77,9 +67,12 @@ def mean_with_error(count: Array, total: Array, squares: Array) -> tuple[Array, 
     return mean, np.sqrt(np.where(variance < _ROUNDING * mean**2, 0, variance) / (count - 1))
 
 
-def method_performance(errors: Array, variances: Array) -> Arrays:
-    """Along the last axis, `errors` has a count, Σ e, Σ e² and Σ e⁴, and `variances` a count, Σ se² and Σ se⁴."""
-    count, first, second, fourth = np.moveaxis(errors, -1, 0)
+def method_performance(errors: Array, variances: Array, infinite: Array) -> Arrays:
+    """Along the last axis, `errors` has a count and Σ e to Σ e⁴, and `variances` a count, Σ se² and Σ se⁴.
+
+    `infinite` counts the standard errors that are, and so are not in those sums.
+    """
+    count, first, second, _, fourth = np.moveaxis(errors, -1, 0)
     bias, bias_error = mean_with_error(count, first, second)
     deviation = bias_error * np.sqrt(count)
     squared, squared_error = mean_with_error(count, second, fourth)
@@ -89,9 +82,9 @@ def method_performance(errors: Array, variances: Array) -> Arrays:
         "method_bias": bias,
         "method_bias_se": bias_error,
         "method_empirical_se": deviation,
-        "method_empirical_se_se": deviation / np.sqrt(2 * (count - 1)),
-        "method_model_se": np.sqrt(variance),
-        "method_model_se_se": variance_error / (2 * np.sqrt(variance)),
+        "method_empirical_se_se": _deviation_error(count, errors[..., 1:], deviation),
+        "method_model_se": np.where(infinite > 0, np.inf, np.sqrt(variance)),
+        "method_model_se_se": np.where(infinite > 0, np.nan, variance_error / (2 * np.sqrt(variance))),
         "method_rmse": np.sqrt(squared),
         "method_rmse_se": squared_error / (2 * np.sqrt(squared)),
     }

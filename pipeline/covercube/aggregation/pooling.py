@@ -49,6 +49,10 @@ def undefined_bin(cube: Any) -> Any:
     variables = {"bin_count": counts.samples, "answered_count": counts.answered}
     for name, (rate, total) in _RATES.items():
         variables[rate], variables[f"{rate}_se"] = share(counts[name], counts[total])
+    if "rejection_rate" in cube:
+        rejected = [(cube[f"{prefix}rejection_rate"] * cube[f"{prefix}answered_count"]) for prefix in ("marginal_", "")]
+        hits = (rejected[0] - rejected[1].sum("a")).round()
+        variables["rejection_rate"], variables["rejection_rate_se"] = share(hits, counts.answered)
     bounds = xr.apply_ufunc(wilson, counts.covered, counts.answered, output_core_dims=[[], []])
     variables["coverage_lower"], variables["coverage_upper"] = bounds
     return xr.Dataset({name: array for name, array in variables.items() if name in cube})

@@ -1,6 +1,6 @@
 """Lay the cells' results out as the summary cube."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,8 +8,10 @@ import numpy as np
 from covercube.aggregation import measures, tallies
 from covercube.aggregation.cell import P_THRESHOLDS
 from covercube.aggregation.kolmogorov import ks_tail
+from covercube.aggregation.meaning import has_power, has_sets, levels_with_coverage
 from covercube.fitting.status import Status
 from covercube.numerics.arrays import Array, Arrays
+from covercube.plugins.traits import Traits
 from covercube.study.spec import Spec
 from covercube.study.variables import LONG_NAMES
 
@@ -23,15 +25,21 @@ _METHOD = ("ci_method",)
 _LEVEL = ("ci_method", "level")
 
 
-def assemble(spec: Spec, cells: Arrays, ancillary_ks: Array | None, attributes: Mapping[str, Any]) -> "xr.Dataset":
+def assemble(
+    spec: Spec, traits: Mapping[str, Traits], cells: Arrays, ancillary_ks: Array | None, attributes: Mapping[str, Any]
+) -> "xr.Dataset":
     """`cells` holds what `aggregation.cell` gives, stacked along a first axis in the order of spec.indices()."""
     import xarray as xr
 
     axes = tuple(spec.axes)
     shape = tuple(map(len, spec.axes.values()))
     given = spec.given is not None
+    kinds = [traits.get(name, Traits.NONE) for name in spec.methods]
+    has_coverage = _at_levels(
+        spec, [levels_with_coverage(spec, *pair) for pair in zip(spec.methods, kinds, strict=True)]
+    )
     table: _Table = {}
-    for name, (dims, values) in _by_bin(spec, cells).items():
+    for name, (dims, values) in _by_bin(spec, kinds, has_coverage, cells).items():
         if given:
             table[name] = (dims, values[:, 0])
         else:
@@ -47,8 +55,9 @@ def assemble(spec: Spec, cells: Arrays, ancillary_ks: Array | None, attributes: 
     table["replication_count"] = ((), cells["replication_count"])
     table |= {name: (_METHOD, values) for name, values in _by_method(spec, cells).items()}
     if "pairs" in cells:
+        both = has_coverage[:, None] & has_coverage
         table |= {
-            name: (("ci_method", "other_method", "level"), one)
+            name: (("ci_method", "other_method", "level"), np.where(both, one, np.nan))
             for name, one in measures.paired_difference(cells["pairs"]).items()
         }
     for name, dims in (("quadrature_coverage", _LEVEL), ("error_count", _METHOD), ("warning_count", _METHOD)):
@@ -95,12 +104,43 @@ def assemble(spec: Spec, cells: Arrays, ancillary_ks: Array | None, attributes: 
 
 def _by_method(spec: Spec, cells: Arrays) -> Arrays:
     shape = (len(cells["finite"]), len(spec.methods))
-    errors = cells.get("error moments", np.full((*shape, 4), np.nan)).copy()
-    of_the_model = np.column_stack([cells["finite"], cells["powers"][:, [0, 1, 3]]])
+    errors = cells.get("error moments", np.full((*shape, 5), np.nan)).copy()
+    of_the_model = np.column_stack([cells["finite"], cells["powers"]])
     for place, name in enumerate(spec.methods):
         if name in spec.built_in and spec.built_in[name].has_model_estimate and np.isnan(errors[:, place]).all():
             errors[:, place] = of_the_model
-    return measures.method_performance(errors, cells.get("variance moments", np.full((*shape, 3), np.nan)))
+    variances = cells.get("variance moments", np.full((*shape, 3), np.nan))
+    return measures.method_performance(errors, variances, cells.get("infinite standard errors", np.zeros(shape)))
+
+
+def _at_levels(spec: Spec, levels: Sequence[Sequence[float]]) -> Array:
+    """By method and level, whether it is among that method's."""
+    return np.array([np.isin(sorted(spec.levels), own) for own in levels])
+
+
+def _where(arrays: Arrays, is_meaningful: Array) -> Arrays:
+    return (
+        arrays if is_meaningful.all() else {name: np.where(is_meaningful, one, np.nan) for name, one in arrays.items()}
+    )
+
+
+def _rejections(kinds: Sequence[Traits], cells: Arrays) -> Arrays:
+    outcomes = _pooled(cells["outcomes by p-values"])
+    total = outcomes.sum(axis=-1)
+    rate, error = measures.proportion(total - outcomes[..., tallies.COVERED], total)
+    return _where({"rejection_rate": rate, "rejection_rate_se": error}, np.array([[one.is_test] for one in kinds]))
+
+
+def _outcomes(kinds: Sequence[Traits], cells: Arrays) -> tuple[Array, Array]:
+    """The counts that coverage comes from, and by cell and method whether they are complete."""
+    outcomes = cells["outcomes"].copy()
+    is_whole = np.ones((len(outcomes), len(kinds)), bool)
+    for place in np.flatnonzero([one.is_test_with_limits for one in kinds]):
+        by_limits = cells["outcomes by limits"][:, :, place]
+        # Tallies of format 2 did not count limits where there was a p-value.
+        is_whole[:, place] = (by_limits.sum(axis=-1) == cells["shapes"][:, :, place, :, tallies.SETS]).all(axis=(1, 2))
+        outcomes[is_whole[:, place], :, place] = by_limits[is_whole[:, place]]
+    return _pooled(outcomes), is_whole
 
 
 def _mean_length(cells: Arrays, shapes: Array) -> Arrays:
@@ -134,9 +174,9 @@ def _pooled(counts: Array) -> Array:
     return np.concatenate([counts, counts.sum(axis=1, keepdims=True)], axis=1)
 
 
-def _by_bin(spec: Spec, cells: Arrays) -> _Table:
+def _by_bin(spec: Spec, kinds: Sequence[Traits], has_coverage: Array, cells: Arrays) -> _Table:
     """Arrays indexed [cell, group, ...]: the bins, the unbinned replications, and all together."""
-    outcomes = _pooled(cells["outcomes"])
+    outcomes, is_whole = _outcomes(kinds, cells)
     statuses = _pooled(cells["statuses"])
     answered = outcomes.sum(axis=-1)
     total = statuses.sum(axis=-1)
@@ -152,19 +192,23 @@ def _by_bin(spec: Spec, cells: Arrays) -> _Table:
     for name in ("lower_miss", "lower_miss_se", "upper_miss", "upper_miss_se"):
         by_level[name][unsided] = np.nan
     by_level["coverage_lower"], by_level["coverage_upper"] = measures.wilson(outcomes[..., tallies.COVERED], answered)
+    by_level = _where(by_level, has_coverage & is_whole[:, None, :, None])
+    levels = sorted(spec.levels)
+    if any(one.is_test for one in kinds):
+        by_level |= _rejections(kinds, cells)
     if "null" in cells:
         null = _pooled(cells["null"])
-        by_level["power"], by_level["power_se"] = measures.proportion(null[..., 1], null[..., 0])
+        power, error = measures.proportion(null[..., 1], null[..., 0])
+        by_level |= _where(
+            {"power": power, "power_se": error},
+            np.array([[has_power(one, level) for level in levels] for one in kinds]),
+        )
     if "shapes" in cells and (spec.sets or cells["shapes"].any()):
         shapes = _pooled(cells["shapes"])
-        kinds = {
-            "unbounded_rate": tallies.UNBOUNDED,
-            "empty_rate": tallies.EMPTY,
-            "disjoint_rate": tallies.DISJOINT,
-        }
-        by_level |= {name: shapes[..., kind] / shapes[..., tallies.SETS] for name, kind in kinds.items()}
-        by_level["median_length"] = cells["median_length"]
-        by_level |= _mean_length(cells, shapes)
+        rates = {"unbounded_rate": tallies.UNBOUNDED, "empty_rate": tallies.EMPTY, "disjoint_rate": tallies.DISJOINT}
+        of_sets = {name: shapes[..., kind] / shapes[..., tallies.SETS] for name, kind in rates.items()}
+        of_sets |= {"median_length": cells["median_length"]} | _mean_length(cells, shapes)
+        by_level |= _where(of_sets, np.array([[has_sets(one, level) for level in levels] for one in kinds]))
     # A bare estimate is a failure, unless the method never gives more.
     failed = np.where(answered[:, -1:, :, 0] > 0, total - answered[..., 0], statuses[..., Status.FAILED])
     by_method = {

@@ -183,18 +183,13 @@ class Tally(dict[str, Array]):
             return
         for level in range(levels):
             covered, length, pieces = (results[name][level] for name in ("covered", "length", "pieces"))
-            missed = np.isnan(p_value) & (covered == 0)
             has_set = pieces >= 0
-            outcomes = (
-                np.isnan(p_value) & (covered == 1),
-                missed & (side > 0),
-                missed & (side < 0),
-                missed & (side == 0),
-            )
-            for kind, (outcome, shape) in enumerate(
-                zip(outcomes, (has_set, np.isinf(length), pieces == 0, pieces > 1), strict=True)
-            ):
-                add("limits", level, kind, outcome)
+            missed = covered == 0
+            outcomes = (covered == 1, missed & (side > 0), missed & (side < 0), missed & (side == 0))
+            shapes = (has_set, np.isinf(length), pieces == 0, pieces > 1)
+            for kind, (outcome, shape) in enumerate(zip(outcomes, shapes, strict=True)):
+                add("limits", level, kind, outcome & np.isnan(p_value))
+                add("limits beside p-values", level, kind, outcome & ~np.isnan(p_value))
                 add("shapes", level, kind, shape)
             if has_set.any():
                 self._add_moments(f"length moments {level}", rules.groups, groups, length.astype(float), (1, 2))
@@ -209,9 +204,10 @@ class Tally(dict[str, Array]):
         whole = np.zeros(len(errors), np.uint16)
         if not np.isnan(errors).all():
             self._add_moments("error moments", 1, whole, errors, (1, 2, 4))
-            self._add_moments(
-                "variance moments", 1, whole, np.where(np.isfinite(errors), standard_errors, np.nan), (2, 4)
-            )
+            self._add_moments("error cubes", 1, whole, errors, (3,))
+            standard_errors = np.where(np.isfinite(errors), standard_errors, np.nan)
+            self._add_moments("variance moments", 1, whole, standard_errors, (2, 4))
+            self.slot("infinite standard errors", 1)[0] += np.count_nonzero(standard_errors >= _LARGEST)
 
     def _add_moments(self, name: str, size: int, groups: Array, values: Array, powers: Sequence[int]) -> None:
         """Of the finite values."""
@@ -221,7 +217,7 @@ class Tally(dict[str, Array]):
             values = values[finite]
         self.slot(f"{name} count", size)[:] += np.bincount(groups, minlength=size)
         squares = values * values
-        by_power = {1: values, 2: squares, 4: squares * squares}
+        by_power = {1: values, 2: squares, 3: squares * values, 4: squares * squares}
         for power, counters in zip(powers, self.slot(name, len(powers), size, *sums.SHAPE), strict=True):
             sums.add(groups, by_power[power], counters)
 
@@ -229,16 +225,32 @@ class Tally(dict[str, Array]):
         """By group: the count, and then the sum of each power."""
         return np.column_stack([self[f"{name} count"], sums.totals(self[name]).T])
 
+    def error_moments(self) -> Array:
+        """The count of a method's finite estimates, and the sums of the first four powers of their errors."""
+        count, first, second, fourth = self.moments("error moments")[0]
+        if "error cubes" in self and self["error cubes count"][0] == count:
+            third = self.moments("error cubes")[0, 1]
+        else:
+            # Tallies of format 2 lack the cubes. Those of a symmetric law stand in.
+            third = 3 * second * first / count - 2 * first**3 / count**2
+        return np.array([count, first, second, third, fourth])
+
     def statuses(self) -> Array:
         """Counts by group and Status."""
         return np.asarray(self["misses"].sum(axis=(2, 3)))
 
     def outcomes(self) -> Array:
-        """Counts by group, level and outcome: COVERED, TOO_LOW, TOO_HIGH, UNSIDED."""
+        """Counts by group, level and outcome: COVERED, TOO_LOW, TOO_HIGH, UNSIDED. A p-value comes before limits."""
+        return self.outcomes_by_p_values() + self.get("limits", 0)
+
+    def outcomes_by_limits(self) -> Array:
+        return np.asarray(self["limits"] + self.get("limits beside p-values", 0))
+
+    def outcomes_by_p_values(self) -> Array:
         by_misses = self["misses"][:, : Status.FAILED, :-1].sum(axis=1)
         missed = np.cumsum(by_misses[:, :0:-1], axis=1)[:, ::-1]
         covered = by_misses.sum(axis=(1, 2))[:, None] - missed.sum(axis=2)
-        return np.stack([covered, missed[..., 2], missed[..., 0], missed[..., 1]], axis=2) + self.get("limits", 0)
+        return np.stack([covered, missed[..., 2], missed[..., 0], missed[..., 1]], axis=2)
 
 
 def verdicts(rules: Rules, p_value: Array, covered: Array | None) -> tuple[Array, Array]:
@@ -248,6 +260,12 @@ def verdicts(rules: Rules, p_value: Array, covered: Array | None) -> tuple[Array
     if covered is None:
         return answered, accepted
     return answered | (covered[0] >= 0), np.where(answered, accepted, covered == 1)
+
+
+def coverage_verdicts(rules: Rules, results: Mapping[str, Array], by_limits: bool) -> tuple[Array, Array]:
+    """`verdicts` on the true value. With `by_limits`, the p-values are a test's, and play no part."""
+    p_value = np.full_like(results["p_value"], np.nan) if by_limits else results["p_value"]
+    return verdicts(rules, p_value, results.get("covered"))
 
 
 def pack(tallies: Mapping[str, Tally]) -> bytes:

@@ -89,6 +89,5 @@ def audit(
             titles = listing(map(question.family.predictors.title, names), 40)
             raise InputError(f"an audit is of one parameter. Choose it with --interest: {titles}.")
         auditor = Auditor(question, question.observe(names[0], seed, ancillary), methods, level, replications)
-    name = auditor.replica.study.name.replace("study", "audit")
     with runner(cluster=job_queue, **options) as run:
-        return auditor.audit(os.path.join("results", name) if out is None else path_text(out, "out"), run)
+        return auditor.audit(os.path.join("results", auditor.name) if out is None else path_text(out, "out"), run)

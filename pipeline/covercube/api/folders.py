@@ -11,11 +11,14 @@ from covercube.results.opening import open_summary
 if TYPE_CHECKING:
     import xarray as xr
 
+    from covercube.execution.clusters import Cluster
     from covercube.results.progress import Progress
     from covercube.results.replay import Replay
     from covercube.results.stored import Stored
     from covercube.study.spec import Spec
     from covercube.study.study import Study
+
+    AnyStudy = Study | str | os.PathLike[str]
 
 Folder = str | os.PathLike[str]
 
@@ -34,41 +37,82 @@ def status(folder: Folder) -> "Progress":
         return progress(stored)
 
 
-def verify(folder: Folder, repair: bool = False, *, study: "Study | None" = None, **where: Any) -> list[str]:
-    """The files that are missing or fail their checksum. With `repair` they are first computed again.
+def verify(folder: Folder, repair: bool = False, *, study: "AnyStudy | None" = None, **where: Any) -> list[str]:
+    """The files that are missing or wrong, in given/ and worlds/ too. With `repair` they are first computed again.
 
-    `study` supplies functions that came from a notebook or a script. `where` is as for `run`: workers,
-    scheduler, client, or cluster with its jobs and cluster_options.
+    A repair runs a user's functions only if `study` supplies them. `where` is as for `run`: workers, scheduler,
+    client, or cluster with its jobs and cluster_options.
     """
-    from covercube.api.running import coverage_figure
     from covercube.execution.choice import choose_cluster
-    from covercube.execution.runner import Request, execute
+    from covercube.results.stored import storage_errors
+    from covercube.results.verifying import worlds
+    from covercube_storage import folder as storage
+
+    name = path_text(folder, "the folder").rstrip("/" + os.sep) or "/"
+    with storage_errors(name):
+        inner = {f"{path}/": f"{name}/{path}" for path in worlds(storage.Folder(name))}
+    folders = {"": name, **inner}
+    if repair:
+        with choose_cluster(**where) as cluster:
+            for url in folders.values():
+                # A chunk that another CPU has computed again does not give its shard's checksum. All of that goes next.
+                if _repair(url, study, cluster):
+                    _repair(url, study, cluster)
+    return [prefix + key for prefix, url in folders.items() for key in _damaged_keys(url)]
+
+
+def _damaged_keys(url: str) -> list[str]:
+    from covercube.results.damage import find_damage
+    from covercube.results.stored import opened, storage_errors
+    from covercube.results.verifying import damaged_summaries
+    from covercube_storage import folder as storage
+
+    with storage_errors(url):
+        if storage.Folder(url).has_lost_manifest():
+            return list(storage.MANIFESTS)
+    with opened(url) as stored:
+        given = [f"{storage.GIVEN}/{label}/{key}" for label, keys in damaged_summaries(stored).items() for key in keys]
+        return [*dict.fromkeys(one.key for one in find_damage(stored)), *given]
+
+
+def _repair(url: str, study: "AnyStudy | None", cluster: "Cluster") -> bool:
+    """Returns whether it computed any chunk again."""
+    from covercube.api.running import coverage_figure
+    from covercube.execution.planning import Request
+    from covercube.execution.runner import execute, sweep
+    from covercube.results import reconditioned
     from covercube.results.damage import find_damage
     from covercube.results.recovery import restore_manifest
     from covercube.results.stored import opened, storage_errors
+    from covercube.results.verifying import damaged_summaries
     from covercube_storage import folder as storage
 
-    name = path_text(folder, "the folder")
-    with storage_errors(name):
-        if was_lost := storage.Folder(name).has_lost_manifest():
-            if not repair:
-                return list(storage.MANIFESTS)
-            restore_manifest(storage.Folder(name))
-    with opened(folder) as stored:
+    with storage_errors(url):
+        if was_lost := storage.Folder(url).has_lost_manifest():
+            restore_manifest(storage.Folder(url))
+    with opened(url) as stored:
         damage = find_damage(stored)
-        if repair and (damage or was_lost):
-            chunks = [one.chunk for one in damage if one.chunk]
-            request = Request(_with_functions(stored, study), "", coverage_figure, damaged=chunks)
-            with choose_cluster(**where) as cluster:
-                execute(request, os.fspath(folder), cluster)
-            return verify(folder)
-    return list(dict.fromkeys(one.key for one in damage))
+        summaries = damaged_summaries(stored)
+        if not (damage or summaries or was_lost):
+            sweep(stored.folder)
+            return False
+        request = Request(
+            _with_functions(stored, study),
+            "",
+            coverage_figure,
+            damaged=[one.chunk for one in damage if one.chunk],
+            sound_labels=set(reconditioned.labels(stored)) - summaries.keys() if stored.inventory else (),
+            may_run_files=study is not None,
+        )
+        execute(request, url, cluster)
+        return bool(request.damaged)
 
 
-def replay(folder: Folder, at: Mapping[str, Any], replication: int, *, study: "Study | None" = None) -> "Replay":
+def replay(folder: Folder, at: Mapping[str, Any], replication: int, *, study: "AnyStudy | None" = None) -> "Replay":
     """Compute one replication of the cell `at` again: its data, its estimates and each method's answer.
 
-    It runs the Python files that the study names. `study` supplies functions from a notebook or a script.
+    It runs the Python files that the folder names, if you have run them before. `study` supplies any others, and
+    functions from a notebook or a script.
     """
     from covercube.results.replay import replay as replay_one
     from covercube.results.stored import opened
@@ -76,7 +120,7 @@ def replay(folder: Folder, at: Mapping[str, Any], replication: int, *, study: "S
     with opened(folder) as stored:
         spec = _with_functions(stored, study)
         needed = [key for key, one in spec.functions.items() if one.path or key.startswith("[")]
-        return replay_one(spec.reloaded(needed), at, replication, stored.count)
+        return replay_one(replace(stored, spec=spec.reloaded(needed)), at, replication)
 
 
 def recondition(
@@ -85,13 +129,13 @@ def recondition(
     *,
     edges: Sequence[float] | None = None,
     name: str | None = None,
-    study: "Study | None" = None,
+    study: "AnyStudy | None" = None,
     **where: Any,
 ) -> "xr.Dataset":
     """Bin a finished study by another statistic, into FOLDER/given/NAME, and return that summary. No method runs.
 
     `by` is an ancillary of the family, a function or "file.py:function", or a formula in `estimate`,
-    `standard_error` and `ancillary`. `study` and `where` are as for `verify`.
+    `standard_error` and `ancillary`. `study` is as for `replay`, and `where` as for `verify`.
     """
     from covercube.api.running import coverage_figure
     from covercube.execution import runner
@@ -119,14 +163,15 @@ def recondition(
         )
 
 
-def _with_functions(stored: "Stored", study: "Study | None") -> "Spec":
-    from covercube.plugins.fingerprint import is_unchanged
+def _with_functions(stored: "Stored", study: "AnyStudy | None") -> "Spec":
+    from covercube.plugins.fingerprint import is_edited
+    from covercube.study.study import as_study
 
     functions = dict(stored.spec.functions)
     if study is not None:
-        for key, function in study._spec.loaded().functions.items():
+        for key, function in as_study(study)._spec.loaded().functions.items():
             if key in functions:
-                if not is_unchanged(functions[key].fingerprint, function.fingerprint):
+                if is_edited(functions[key].fingerprint, function.fingerprint):
                     raise InputError(
                         f'the code of "{function.name}" has changed since its results were stored. Restore it.'
                     )

@@ -9,7 +9,8 @@ from covercube.errors import InputError, located, path_text
 from covercube.execution.choice import choose_cluster, is_chosen
 from covercube.execution.clusters import Cluster, NoCluster
 from covercube.execution.estimate import Estimate, are_quick, estimate
-from covercube.execution.runner import Request, execute, execute_all
+from covercube.execution.planning import Request
+from covercube.execution.runner import execute, execute_all
 from covercube.study.study import Study, as_study
 
 if TYPE_CHECKING:
@@ -70,7 +71,7 @@ def runner(
             has_workers = has_workers or not are_quick([study._spec for study in studies.values()])
             options = {"block_size": block_size, "quiet": quiet or not has_workers, "is_world": True}
             requests = {
-                folder: _request(study, recompute=[] if folder in seen else names, **options)
+                folder: _request(study, recompute=[] if folder in seen else names, is_checked=folder in seen, **options)
                 for folder, study in studies.items()
             }
             seen.update(studies)
@@ -94,10 +95,12 @@ def default_folder(study: Study) -> str:
 
 
 def coverage_figure(cube: "xr.Dataset") -> bytes:
+    from covercube.reporting.cubes import pure_tests
     from covercube.reporting.plots.canvas import render
-    from covercube.reporting.plots.curves import coverage
+    from covercube.reporting.plots.curves import coverage, rejection_rate
 
-    return render(lambda: coverage(cube))
+    draw = rejection_rate if len(pure_tests(cube)) == cube.sizes["ci_method"] else coverage
+    return render(lambda: draw(cube))
 
 
 def check(study: Study | str | os.PathLike[str]) -> Estimate:

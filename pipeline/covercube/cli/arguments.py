@@ -58,6 +58,14 @@ def _cluster(parser: argparse.ArgumentParser, queue_flag: str = "--cluster") -> 
     )  # fmt: skip
 
 
+def _recompute(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--recompute", action="append", default=[], metavar="METHOD", help="replace its stored results")
+
+
+def _trusted_study(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--study", metavar="FILE", help="a study whose Python files may be run, as FOLDER/study.toml")
+
+
 def _data(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help='a .toml file, a built-in name or a formula such as "y ~ x + z"')
     parser.add_argument("data", metavar="DATA", help="a CSV, TSV, xlsx, Stata or Parquet file")
@@ -100,7 +108,7 @@ def build_parser() -> argparse.ArgumentParser:
     _study(run)
     run.add_argument("--out", metavar="FOLDER", help="a path or an s3:// URL (default: results/<study name>)")
     _cluster(run)
-    run.add_argument("--recompute", action="append", default=[], metavar="METHOD", help="replace its stored results")
+    _recompute(run)
     run.add_argument(
         "--block-size", type=count, metavar="N", help="replications per task (default: a few seconds' worth)"
     )
@@ -144,17 +152,20 @@ def build_parser() -> argparse.ArgumentParser:
     )  # fmt: skip
     recondition.add_argument("--edges", type=numbers, metavar="A,B", help="as in --edges -1,0,1 (default: about 20)")
     recondition.add_argument("--name", metavar="LABEL", help="the result goes to FOLDER/given/LABEL")
+    _trusted_study(recondition)
     _cluster(recondition)
 
     command("status", "say how much of a study is done", folder=True)
     verify = command("verify", "check every stored file; exit with 1 while there is damage", folder=True)
     verify.add_argument("--repair", action="store_true", help="compute the damaged files again")
+    _trusted_study(verify)
     _cluster(verify)
     replay = command("replay", "compute one replication again, with its data", folder=True)
     replay.add_argument(
         "--at", default="", metavar="theta=0,n=50", help="the cell; an axis with one value may be left out"
     )
     replay.add_argument("--replication", type=count, required=True, metavar="I", help="counted from 0")
+    _trusted_study(replay)
 
     infer = command("infer", "give each method's p-value and confidence set for a data set", epilog=_METHODS)
     _data(infer)
@@ -166,6 +177,7 @@ def build_parser() -> argparse.ArgumentParser:
     audit.add_argument("--replications", type=count, metavar="N", help="per true value (default: as the verdicts need)")
     audit.add_argument("--json", action="store_true", help="print JSON")
     audit.add_argument("--out", metavar="FOLDER", help="where the study goes (default: under results/)")
+    _recompute(audit)
     # Its --cluster is a column of the data.
     _cluster(audit, "--job-queue")
     audit.add_argument("--quiet", action="store_true", help="show no progress")

@@ -101,7 +101,9 @@ def do_recondition(options: Namespace) -> None:
     from covercube.reporting.formats import as_text
     from covercube.reporting.tables.catalogue import closing_table
 
-    cube = cc.recondition(options.folder, options.by, edges=options.edges, name=options.name, **_cluster(options))
+    cube = cc.recondition(
+        options.folder, options.by, edges=options.edges, name=options.name, study=options.study, **_cluster(options)
+    )
     folder = f"{options.folder.rstrip('/')}/given/{cube.attrs['reconditioned']}"
     print(as_text(closing_table(cube)), flush=True)
     notify(f"Results and coverage.png are in {folder}. For a full page: covercube report {folder}")
@@ -115,13 +117,12 @@ def do_verify(options: Namespace) -> int:
     damaged = cc.verify(options.folder)
     for key in damaged:
         print(f"damaged or missing: {key}")
-    if damaged and options.repair:
-        damaged = cc.verify(options.folder, repair=True, **_cluster(options))
-        print(f"{len(damaged):,} files could not be repaired." if damaged else "Repaired. Every file is sound.")
-    else:
-        print(
-            f"To compute them again: covercube verify {options.folder} --repair" if damaged else "Every file is sound."
-        )
+    if options.repair:
+        remaining = cc.verify(options.folder, repair=True, study=options.study, **_cluster(options))
+        if damaged:
+            print(f"{len(remaining):,} files could not be repaired." if remaining else "Repaired. Every file is sound.")
+            return int(bool(remaining))
+    print(f"To compute them again: covercube verify {options.folder} --repair" if damaged else "Every file is sound.")
     return int(bool(damaged))
 
 
@@ -131,6 +132,7 @@ def do_replay(options: Namespace) -> None:
             options.folder,
             read_pairs(filter(None, re.split(r",(?=\s*\w+\s*=)", options.at.rstrip(","))), "--at"),
             options.replication,
+            study=options.study,
         )
     )
 
@@ -153,6 +155,7 @@ def do_audit(options: Namespace) -> None:
         **_question(options),
         replications=options.replications,
         out=options.out,
+        recompute=options.recompute,
         quiet=options.quiet,
         **_cluster(options),
     )

@@ -15,7 +15,7 @@ from covercube.datafiles.columns import NumberColumn
 from covercube.errors import InputError
 from covercube.numerics.arrays import Array
 
-_MISSING = {
+MISSING = {
     "",
     ".",
     "-",
@@ -105,7 +105,7 @@ def decimal_marks(cells: Iterable[Any]) -> set[str]:
 
 
 def is_missing(cell: Any) -> bool:
-    return is_blank(cell) or (isinstance(cell, str) and _tidy(cell).lower() in _MISSING)
+    return is_blank(cell) or (isinstance(cell, str) and _tidy(cell).lower() in MISSING)
 
 
 def unproven_marks(cells: Iterable[Any]) -> set[str]:

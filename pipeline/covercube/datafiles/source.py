@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +15,13 @@ import numpy as np
 
 from covercube.datafiles.categories import TRUTH_VALUES, Roles, require_one_spelling, without_unused
 from covercube.datafiles.columns import NumberColumn, Records, loose
+from covercube.datafiles.files import complete_rows, open_file
 from covercube.datafiles.groups import in_rows, long_identifiers, read_groups
 from covercube.datafiles.layout import SheetRecords, find_records
 from covercube.datafiles.numbers import EPOCH
 from covercube.datafiles.order import standard_order
-from covercube.datafiles.sheets import Sheet, text_sheets, workbook_sheets
-from covercube.datafiles.text import decode, read_bytes
+from covercube.datafiles.sheets import Sheet
+from covercube.datafiles.text import read_bytes
 from covercube.datafiles.totals import check_totals
 from covercube.errors import InputError, listing, located
 from covercube.numerics.arrays import Array, Arrays
@@ -28,7 +30,6 @@ from covercube.numerics.arrays import Array, Arrays
 _MOST_DECADES = 32
 # Months and years differ a little in length, so a step of time may be off the usual one by this share.
 _UNEVEN_STEP = 0.2
-_FORMATS = "CSV, xlsx, Stata, SPSS or Parquet"
 
 
 @dataclass(frozen=True)
@@ -51,10 +52,23 @@ class DataSource:
     def __init__(self, source: Any, name: str = "the data") -> None:
         self.name = os.fspath(source) if isinstance(source, str | os.PathLike) else name
         with located(self.name):
-            self._source = _open_file(Path(source)) if isinstance(source, str | os.PathLike) else _in_memory(source)
+            self._given = read_bytes(Path(source)) if isinstance(source, str | os.PathLike) else _in_memory(source)
         self._found: dict[tuple[int, int], SheetRecords] = {}
         self._skipped: Collection[int] = ()
         self._is_standardised = False
+
+    @cached_property
+    def _source(self) -> Records | list[Sheet]:
+        if not isinstance(self._given, bytes):
+            return self._given
+        with located(self.name):
+            return open_file(Path(self.name), self._given)
+
+    def require_at_most(self, most: int) -> None:
+        """Refuse a file of text that surely has more observations, before it is read."""
+        text = self._given if isinstance(self._given, bytes) else b""
+        if text.count(b"\n") >= most and (count := complete_rows(text)) > most:
+            raise InputError(f"{self.name}: there are {count:,} observations. Keep them within {most:,}.")
 
     def without(self, row_numbers: Collection[int]) -> "DataSource":
         """The data without these rows. The caller says why."""
@@ -128,7 +142,7 @@ class DataSource:
             for name in (name for name, column in columns.items() if in_sequence and column.is_dates):
                 notes += _spacing_notes(name, values[name][kept], row_numbers[kept])
         if self._is_standardised and not in_sequence:
-            kept = kept[self._standard_order(columns, kept, row_numbers)]
+            kept = kept[self._standard_order(columns, kept, row_numbers, roles or Roles())]
         if missing.any():
             dropped = f"Dropped {missing.sum()} of {length} rows for missing values in {listing(holes)}"
             notes += (f"{dropped} (row {listing(row_numbers[missing])}).",)
@@ -143,10 +157,14 @@ class DataSource:
                 values[name], levels[name] = without_unused(values[name], column.levels)
         return CompleteRows(values, row_numbers[kept], rounding, notes, levels, tuple(names))
 
-    def _standard_order(self, columns: Mapping[str, NumberColumn], kept: Array, row_numbers: Array) -> Array:
+    def _standard_order(
+        self, columns: Mapping[str, NumberColumn], kept: Array, row_numbers: Array, roles: Roles
+    ) -> Array:
         """Columns that are not used may still mark clusters, so they decide among rows that are otherwise alike."""
-        amounts = [column.values[kept] for column in columns.values() if column.levels is None]
-        categories = [column.values[kept] for column in columns.values() if column.levels is not None]
+        # Numbers that stand only under C() are labels too.
+        labels = {name for name, column in columns.items() if column.levels is not None} | roles.forced - roles.amounts
+        amounts = [column.values[kept] for name, column in columns.items() if name not in labels]
+        categories = [column.values[kept] for name, column in columns.items() if name in labels]
         others = self.other_groups(list(columns), row_numbers[kept]).values()
         return standard_order(amounts, [*categories, *others])
 
@@ -220,26 +238,6 @@ def _spacing_notes(name: str, days: Array, row_numbers: Array) -> tuple[str, ...
     if not len(steps) or are_even(steps):
         return ()
     return (f'The dates in "{name}" are unevenly spaced, but the correlation takes the rows as equal steps in time.',)
-
-
-def _open_file(path: Path) -> Records | list[Sheet]:
-    content = read_bytes(path)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("this is an old Excel (.xls) or an encrypted file. Save it as .xlsx or CSV.")
-    try:
-        if content.startswith(b"PK\x03\x04"):
-            return workbook_sheets(content)
-        if content.startswith((b"PAR1", b"$FL2", b"$FL3")) or path.suffix.lower() == ".dta":
-            # Text needs no pandas, which takes half a second to import.
-            from covercube.datafiles.frames import from_file
-
-            return from_file(content)
-    except Exception as error:  # Each reader has its own errors for a damaged file.
-        raise InputError(f"cannot read the file ({error}). Save it again as {_FORMATS}.") from None
-    try:
-        return text_sheets(decode(content))
-    except InputError:
-        raise InputError(f"the file is not text, nor in a format that can be read. Save it as {_FORMATS}.") from None
 
 
 def _in_memory(source: Any) -> Records:

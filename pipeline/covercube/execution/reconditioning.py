@@ -1,9 +1,11 @@
 """Summarise a folder by another statistic, and keep those summaries up with its study. No method runs."""
 
 import json
+import math
 import pickle
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,19 +15,24 @@ from covercube.errors import InputError, RunError, notify
 from covercube.execution import tasks
 from covercube.execution.fanout import FanOut
 from covercube.execution.summarise import batches, summarise
-from covercube.results import reconditioned
+from covercube.plugins.functions import NAME_THE_STUDY
 from covercube.results.ledger import Ledger
-from covercube.results.reconditioned import GIVEN, RECORD, VALUES, Reconditioned, compute_values
+from covercube.results.opening import RECORD
+from covercube.results.reconditioned import VALUES, Reconditioned, compute_values, has_stale_values
 from covercube.results.stored import Stored
 from covercube.simulation.pilot import SAMPLED_CELLS, round_edges
 from covercube.study.statistic import Statistic
 from covercube.version import __version__
-from covercube_storage import summary
+from covercube_storage import memory, summary
+from covercube_storage.errors import Damaged
+from covercube_storage.folder import FIGURE, GIVEN, digest
 from covercube_storage.lock import Lock
 
-FIGURE = "coverage.png"
+_OUTDATED = "The study has been run again since this summary was made. Recondition its folder again."
 # Drawing a sample again is taken to cost as much as summarising this many stored ones.
 _DRAWING_COST = 32
+# So many files of a function's values are checked before any is used again.
+_CHECKED_FILES = 16
 
 
 @dataclass(frozen=True)
@@ -59,12 +66,17 @@ class Reconditioner:
             view = Reconditioned.of(stored, label, statistic, stored.spec.edges if is_own else round_edges(trial))
         cube = summarise(view, self.ledger, self.fan_out, self._job(view), self.lock.require)
         cube.attrs |= self._attributes(view)
-        summary.write(view.place, summary.serialise(cube))
+        # No summary may stand without its record, or beside that of another statistic.
+        view.place.delete(f"{summary.NAME}/{memory.ROOT}")
         view.place.put(RECORD, view.record())
+        written = summary.serialise(cube)
+        summary.write(view.place, written)
         view.place.delete(*set(view.place.keys(VALUES)) - set(map(view.key, view.files())))
         cube = summary.read(view.place)
         assert cube is not None
-        view.place.put(FIGURE, self.draw(cube))
+        written[FIGURE] = self.draw(cube)
+        view.place.put(FIGURE, written[FIGURE])
+        view.place.put(RECORD, view.record({key: digest(content) for key, content in written.items()}))
         cube.encoding["source"] = view.place.url
         return cube
 
@@ -84,17 +96,28 @@ class Reconditioner:
         return tasks.Job(__version__, self.lock.key, self.lock.token, pickle.dumps(view), uuid.uuid4().int)
 
     def _compute_values(self, view: Reconditioned) -> list[str]:
+        if view.statistic.function:
+            every = list(view.files())
+            checked = every[:: math.ceil(len(every) / _CHECKED_FILES)]
+            if next(self.fan_out.run_all(self._job(view), [(has_stale_values, checked)], self.lock.require))[1]:
+                notify(f'"{view.statistic.title}" gives other values than it did, so all of it is computed again.')
+                view.place.delete(*view.place.keys(VALUES))
         files = batches(list(view.files()), _DRAWING_COST * view.most_replications, self.fan_out.workers)
         done = self.fan_out.run_all(self._job(view), [(compute_values, batch) for batch in files], self.lock.require)
         return [messages[0] for _, messages in done if messages]
 
-    def refresh(self) -> None:
-        for label in reconditioned.labels(self.stored):
+    def refresh(self, labels: Collection[str], may_run_files: bool) -> None:
+        for label in labels:
             try:
                 view = Reconditioned.recorded(self.stored, label)
+                own = [one for key, one in view.spec.functions.items() if key.startswith("[model]")]
+                if not may_run_files and not view.statistic.is_stored and (own or view.statistic.function):
+                    raise InputError(f"that would run Python code. {NAME_THE_STUDY}")
                 view.statistic.require_defined(self.stored.spec)
                 function = view.statistic.function
-                statistic = replace(view.statistic, function=function.loaded()) if function else view.statistic
+                statistic = (
+                    replace(view.statistic, function=function.loaded_from_folder()) if function else view.statistic
+                )
                 if statistic.mark != view.mark:
                     notify(f"{GIVEN}/{label}: the code of its statistic has changed, so all of it is computed again.")
                 self.summarise(label, statistic, view.spec.edges)
@@ -104,7 +127,7 @@ class Reconditioner:
     def _mark_outdated(self, label: str, error: Exception) -> None:
         notify(f"{GIVEN}/{label} could not be brought up to date: {error} Recondition the folder again.")
         place = Reconditioned.of(self.stored, label, Statistic(), None).place
-        if (cube := summary.read(place)) is not None:
-            doubt = "The study has been run again since this summary was made. Recondition its folder again."
-            cube.attrs["doubts"] = json.dumps([*self.doubts, doubt])
-            summary.write(place, summary.serialise(cube))
+        with suppress(Damaged):
+            if (cube := summary.read(place)) is not None:
+                cube.attrs["out_of_date"] = _OUTDATED
+                summary.write(place, summary.serialise(cube))

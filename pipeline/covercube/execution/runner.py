@@ -6,12 +6,12 @@ import math
 import pickle
 import signal
 import threading
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from tqdm import tqdm
 
 from covercube.errors import InputError, listing, located, notify
@@ -20,42 +20,29 @@ from covercube.execution.clusters import Cluster
 from covercube.execution.computing import Backlog, compute
 from covercube.execution.estimate import require_memory
 from covercube.execution.fanout import FanOut
-from covercube.execution.reconditioning import FIGURE, Reconditioner
+from covercube.execution.planning import Request, plan, require_distinct_names, warn_of_other_draws
+from covercube.execution.rechecking import columns_to_check, recheck, require_sound_files
+from covercube.execution.reconditioning import Reconditioner
 from covercube.execution.storing import gather_shard, waiting_shards
 from covercube.execution.summarise import doubled_counts, summarise
-from covercube.results import draws
-from covercube.results.growth import grow, same_study
+from covercube.plugins.traits import Traits
+from covercube.results import draws, reconditioned
 from covercube.results.ledger import Ledger
-from covercube.results.stored import Stored, bytes_per_replication, chunk_length, shard_length, storage_errors
+from covercube.results.recheck import Outcome
+from covercube.results.stored import Stored, bytes_per_replication, storage_errors
 from covercube.simulation import pilot
-from covercube.study import resolve
-from covercube.study.spec import Index, Spec
+from covercube.study.spec import SIMULATOR, Index
 from covercube.study.statistic import Statistic
-from covercube.study.variables import FIT, LONG_NAMES
+from covercube.study.variables import FIT
 from covercube.version import __version__
 from covercube_storage import memory, parcels, replications, summary
-from covercube_storage.errors import Failed
-from covercube_storage.folder import Folder, digest
+from covercube_storage.errors import Failed, Refused
+from covercube_storage.folder import FIGURE, Folder, digest
 from covercube_storage.lock import Lock
 
 # Of the results' bytes. It is on the low side, so that a study that would fit is not refused.
 _LEFT_BY_COMPRESSION = 0.8
-
-
-@dataclass(frozen=True)
-class Request:
-    """`source` is what messages call the study. `draw` turns the summary into the bytes of the figure."""
-
-    spec: Spec
-    source: str
-    draw: Callable[[Any], bytes]
-    recompute: Collection[str] = ()
-    block_size: int | None = None
-    quiet: bool = False
-    # When repairing: the (cell, column, chunk) to compute again. Every other file is then rewritten too.
-    damaged: Sequence[tuple[Index, str, int]] | None = None
-    # An audit says once what is doubtful in the data, so its worlds keep their own doubts to their folders.
-    is_world: bool = False
+_OF_OLD_FORMATS = (Traits.NONE, Traits.GIVES_LIMITS)
 
 
 def execute(request: Request, url: str, cluster: Cluster) -> Any:
@@ -65,25 +52,31 @@ def execute(request: Request, url: str, cluster: Cluster) -> Any:
 
 def execute_all(requests: Mapping[str, Request], cluster: Cluster) -> dict[str, Any]:
     """As `execute`, by folder. Their blocks share the workers, so a small study leaves none of them idle."""
-    cubes: dict[str, Any] = {}
-    runs: dict[str, _Run] = {}
     with storage_errors(*requests), _stopping_cleanly(), ExitStack() as held:
+        runs: dict[str, _Run] = {}
+        cubes: dict[str, Any] = {}
         for url, request in requests.items():
             with storage_errors(url):
-                run = _Run(request, Folder(url))
-                cubes[url] = run.finished_summary()
-            if cubes[url] is None:
-                runs[url] = run
-        if not runs:
+                runs[url] = _Run(request, Folder(url))
+                cubes[url] = runs[url].finished_summary()
+        unfinished = [run for url, run in runs.items() if cubes[url] is None]
+        fan_out = None
+        if unfinished or any(run.columns_to_check for run in runs.values()):
+            cluster.prepare(max(sum(run.most_blocks() for run in unfinished), 1))
+            for run in unfinished:
+                run.try_out()
+            _require_room(unfinished)
+            fan_out = FanOut(cluster)
+            fan_out.require_version()
+        for url in [url for url, cube in cubes.items() if cube is not None]:
+            with storage_errors(url):
+                if runs[url].confirm(fan_out):
+                    del runs[url]
+        if fan_out is None:
             return cubes
-        cluster.prepare(sum(run.most_blocks() for run in runs.values()))
-        for run in runs.values():
-            run.try_out()
-        _require_room(list(runs.values()))
-        fan_out = FanOut(cluster)
-        fan_out.require_version()
-        for run in runs.values():
-            run.take_folder(held, fan_out)
+        for url, run in runs.items():
+            with storage_errors(url):
+                run.take_folder(held, fan_out)
         growing = list(runs.values())
         while growing:
             compute([run.begin_round() for run in growing], fan_out, all(run.request.quiet for run in growing))
@@ -116,7 +109,13 @@ class _Run:
         self.request = request
         self.folder = folder
         self._is_new = folder.manifest() is None
-        self._ledger, self._outdated = _plan(folder, request)
+        self._plan = plan(folder, request)
+        # Of computing stored replications again, once that is done.
+        self._outcome: Outcome | None = None
+
+    @property
+    def _ledger(self) -> Ledger:
+        return self._plan.ledger
 
     @property
     def _stored(self) -> Stored:
@@ -129,10 +128,32 @@ class _Run:
             return None
         if any(digest(self.folder.place.get(key)) != mark for key, mark in inventory.items()):
             return None
-        cube = read_summary(self._stored)
-        if cube is not None and not self.request.quiet:
+        return read_summary(self._stored)
+
+    @property
+    def columns_to_check(self) -> list[str]:
+        before = self._plan.before
+        return [] if before is None or self.request.is_checked else columns_to_check(before, self.request.recompute)
+
+    def confirm(self, fan_out: FanOut | None) -> bool:
+        """Whether the summary of a finished folder stands. If not, the run goes on, and summarises it again."""
+        if fan_out and (before := self._plan.before) and (columns := self.columns_to_check):
+            job = tasks.Job(__version__, "", uuid.uuid4().hex, pickle.dumps(before))
+            self._outcome = recheck(before, columns, fan_out, job, lambda: None)
+            if any(traits.is_test or traits.has_fixed_level for traits in self._new_traits().values()):
+                self.try_out()
+                return False
+        # The folder may be another's, or in use.
+        with suppress(InputError, Refused):
+            sweep(self.folder)
+        if not self.request.quiet:
             notify(f"{self.folder.name} already holds all of this study.")
-        return cube
+        return True
+
+    def _new_traits(self) -> dict[str, Traits]:
+        """What the check has shown of the methods that formats 1 and 2 stored, which did not record that."""
+        found = self._outcome.traits if self._outcome else {}
+        return {name: traits for name, traits in found.items() if self._stored.traits_of(name) in _OF_OLD_FORMATS}
 
     def most_blocks(self) -> int:
         spec = self._stored.spec
@@ -153,21 +174,22 @@ class _Run:
             require_memory(spec)
             self._doubts = pilot.try_out(spec, self.request.is_world)
             self._edges = pilot.with_edges(spec).edges
-        self._warned = _warn_of_other_draws(self._stored, self._ledger)
+        self._warned = warn_of_other_draws(self._stored, self._ledger)
 
     def take_folder(self, held: ExitStack, fan_out: FanOut) -> None:
         folder = self.folder
         self._fan_out = fan_out
         self._lock = held.enter_context(_locked(folder))
-        _require_distinct_names(folder, self._stored.spec)
+        require_distinct_names(folder, self._stored.spec)
         fan_out.require_folder(folder.place.url, self._lock)
         # Another run may have come and gone since the plan was made.
         if not self._is_new or folder.manifest() is not None:
-            self._ledger, self._outdated = _plan(folder, self.request)
+            self._plan = plan(folder, self.request)
+            self._check_stored()
         if self._stored.spec.edges is None:
             self._ledger.stored = replace(self._stored, spec=replace(self._stored.spec, edges=self._edges))
-        for reason in dict.fromkeys(self._outdated.values()):
-            names = [name or "the estimates" for name, own in self._outdated.items() if own == reason]
+        for reason in dict.fromkeys(self._plan.outdated.values()):
+            names = [name or "the estimates" for name, own in self._plan.outdated.items() if own == reason]
             notify(f"Recomputing {listing(names)}, since {reason}.")
         self._stored.check_draws = self._stored.check_draws or draws.check_draws()
         self._open_cells = list(self._stored.spec.indices())
@@ -176,15 +198,44 @@ class _Run:
         if folder.manifest() is None:
             self._stored.save()
 
+    def _check_stored(self) -> None:
+        """Nothing is added to results that are damaged or stale."""
+        if (before := self._plan.before) is None or self.request.is_checked:
+            return
+        lock = self._lock
+        job = tasks.Job(__version__, lock.key, lock.token, pickle.dumps(before), round=-1)
+        if self.request.damaged is None:
+            kept = [column for column in before.columns if column not in self._plan.outdated]
+            require_sound_files(before, kept, self._fan_out, job, lock.require)
+        if not self._outcome and (columns := self.columns_to_check):
+            damaged = {cell for cell, _, _ in self.request.damaged or ()}
+            is_edited = self._plan.is_simulator_edited
+            self._outcome = recheck(
+                before, columns, self._fan_out, job, lock.require, is_simulator_edited=is_edited, damaged=damaged
+            )
+            for cell in self._outcome.redrawn:
+                self._ledger.forget_data(cell)
+        traits = self._new_traits()
+        for cell in before.spec.indices() if traits else ():
+            self._ledger.add_traits(cell, traits)
+
     def begin_round(self) -> Backlog:
         lock = self._lock
         self._files = _begin(self._stored, self._ledger)
-        self._job = tasks.Job(__version__, lock.key, lock.token, pickle.dumps(self._stored), next(self._rounds))
+        self._open_job()
         _gather_leftovers(self._ledger, self._fan_out, self._job, lock)
         return Backlog(self._ledger, self._job, lock, self.request.block_size, self._warned)
 
+    def _open_job(self) -> None:
+        """A worker opens the study anew for each job."""
+        lock = self._lock
+        self._job = tasks.Job(__version__, lock.key, lock.token, pickle.dumps(self._stored), next(self._rounds))
+
     def end_round(self) -> bool:
         """Whether some cells need more replications to reach the study's target."""
+        if (traits := self._ledger.traits()) != self._stored.traits:
+            self._ledger.stored = replace(self._stored, traits=traits)
+            self._open_job()
         stored = self._stored
         parcels.discard_all(self.folder.place)
         if not stored.spec.target:
@@ -200,12 +251,16 @@ class _Run:
         place = self.folder.place
         cube = summarise(stored, self._ledger, self._fan_out, self._job, self._lock.require)
         cube.attrs["doubts"] = json.dumps(self._doubts)
-        Reconditioner(stored, self._ledger, self._fan_out, self._lock, draw, self._doubts).refresh()
+        labels = [label for label in reconditioned.labels(stored) if label not in self.request.sound_labels]
+        reconditioner = Reconditioner(stored, self._ledger, self._fan_out, self._lock, draw, self._doubts)
+        reconditioner.refresh(labels, self.request.may_run_files)
         written = summary.serialise(cube)
         summary.write(place, written)
         cube = read_summary(stored)
         written[FIGURE] = draw(cube)
         place.put(FIGURE, written[FIGURE])
+        place.delete(*self.folder.drafts())
+        stored.replacing = []
         stored.inventory = {key: digest(content) for key, content in (self._files | written).items()}
         stored.save()
         return cube
@@ -228,41 +283,24 @@ def recondition(
             fan_out.require_folder(stored.folder.place.url, lock)
             if Stored.require(stored.folder).inventory != stored.inventory:
                 raise InputError(f"{stored.url} has just been run again. Give the same command once more.")
+            if not statistic.is_stored and SIMULATOR in stored.spec.functions:
+                stored = replace(
+                    stored, spec=stored.spec.reloaded([key for key in stored.spec.functions if key[0] == "["])
+                )
+                job = tasks.Job(__version__, lock.key, lock.token, pickle.dumps(stored))
+                recheck(stored, [FIT], fan_out, job, lock.require)
             own = read_summary(stored)
             doubts = [] if own is None else json.loads(own.attrs.get("doubts", "[]"))
-            return Reconditioner(stored, Ledger(stored), fan_out, lock, draw, doubts).summarise(label, statistic, edges)
+            ledger = Ledger(stored)
+            stored = replace(stored, traits=ledger.traits())
+            return Reconditioner(stored, ledger, fan_out, lock, draw, doubts).summarise(label, statistic, edges)
 
 
-def _plan(folder: Folder, request: Request) -> tuple[Ledger, dict[str, str]]:
-    """The ledger of what the folder is to hold, and which columns are outdated. Nothing is written."""
-    if (stored := Stored.read(folder)) is None:
-        chunk = chunk_length(request.spec)
-        stored = Stored(folder.place.url, request.spec, chunk, shard=shard_length(chunk))
-        return Ledger(stored), {}
-    ledger = Ledger(stored)
-    with located(folder.name):
-        growth = grow(stored.spec, request.spec, ledger.with_limits(), request.recompute, stored.versions("Python"))
-        unchanged = same_study(growth.spec, stored.spec) and not growth.outdated
-        stored = ledger.stored = replace(
-            stored,
-            spec=growth.spec,
-            with_limits=frozenset(ledger.with_limits()),
-            epochs=stored.epochs | {name: stored.epochs.get(name, 0) + 1 for name in growth.outdated},
-            discarding=[*stored.discarding, *growth.outdated] if stored.keeps_replications else [],
-            inventory=stored.inventory if unchanged else None,
-            format_1_methods=[name for name in stored.format_1_methods if name not in growth.outdated],
-        )
-        for damage in request.damaged or ():
-            ledger.forget(*damage)
-        needed = {column for work in ledger.all_missing() for column in work.columns}
-        needed |= {key for key in stored.spec.functions if key.startswith("[") and needed}
-        try:
-            stored = ledger.stored = replace(stored, spec=stored.spec.reloaded(needed))
-        except InputError as error:
-            raise InputError(f"{error} To go on without it, choose another folder with --out.") from None
-        if not unchanged:
-            resolve.check(stored.spec)
-    return ledger, growth.outdated
+def sweep(folder: Folder) -> None:
+    """Delete the half-written files that kills have left."""
+    if folder.drafts():
+        with _locked(folder):
+            folder.place.delete(*folder.drafts())
 
 
 def read_summary(stored: Stored) -> Any:
@@ -283,34 +321,6 @@ def _require_room(runs: Sequence[_Run]) -> None:
             f"{place.url} will not fit on the disk: it needs about {tqdm.format_sizeof(needed, 'B')}, and "
             f'{tqdm.format_sizeof(free, "B")} is free. Choose another --out, or set keep = "summary".'
         )
-
-
-def _warn_of_other_draws(stored: Stored, ledger: Ledger) -> set[str]:
-    """Before a folder is extended. Returns the methods of the generator that the user has been warned of."""
-    if not any(ledger.all_missing()):
-        return set()
-    versions = stored.versions("numpy")
-    if differing := draws.differing(stored.check_draws):
-        notify(draws.warning(f"NumPy {np.__version__}", differing, versions))
-    elif not stored.check_draws and versions and np.__version__ not in versions:
-        notify(
-            f"The folder was run with NumPy {listing(versions)} and has no check draws, so it cannot tell whether "
-            f"NumPy {np.__version__} draws the same numbers."
-        )
-    return set(differing)
-
-
-def _require_distinct_names(folder: Folder, spec: Spec) -> None:
-    """Each axis and each variable of a cube is a folder of its name."""
-    taken = LONG_NAMES.keys() - {"theta", "n", "lower", "upper"} | spec.axes.keys()
-    if spec.sets or spec.own_methods:
-        taken |= {"lower", "upper"}
-    for name in spec.axes:
-        if (twins := [one for one in taken if one != name and one.lower() == name.lower()]) and folder.ignores_case():
-            raise InputError(
-                f'the disk of {folder.name} does not tell the axis "{name}" from "{twins[0]}", which the results '
-                "also have. Give one of them another name."
-            )
 
 
 @contextmanager

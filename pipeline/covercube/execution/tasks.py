@@ -1,7 +1,9 @@
 """What a worker does. Each task is a plain function that a test can call without a cluster."""
 
 import pickle
+import random
 import socket
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -12,15 +14,19 @@ from typing import Any
 import numpy as np
 
 from covercube.aggregation.tallies import Tally, pack
-from covercube.errors import InputError, shown
+from covercube.errors import InputError
 from covercube.execution.children import allow_children
 from covercube.execution.versions import PYTHON, require_same
-from covercube.plugins.marks import current_mark, shown_in
+from covercube.plugins.marks import shown_in
 from covercube.plugins.notes import Notes
+from covercube.plugins.traits import add_traits
 from covercube.results.cells import OpenStudy
+from covercube.results.evidence import FIRST, Evidence
 from covercube.results.ledger import Finished, Work
 from covercube.results.stored import environment
 from covercube.simulation.block import compute
+from covercube.simulation.results import Results
+from covercube.study.spec import Spec
 from covercube.study.variables import FIT
 from covercube.version import __version__
 from covercube_storage import lock
@@ -32,11 +38,15 @@ _THREAD = threading.local()
 # Python has one set of warning filters for a whole process, and a user's function may change them as it runs.
 # So its warnings can be counted only if a worker's threads take turns.
 _USERS_CODE = threading.Lock()
+_DASKS_GENERATOR = random.Random()
 
 
 @dataclass(frozen=True)
 class Job:
-    """What every task of a run carries: the pickled Stored, and the lock that shows the run to be live."""
+    """What every task of a run carries: the pickled Stored, and the lock that shows the run to be live.
+
+    A job that only reads needs no lock, and has "" for it.
+    """
 
     version: str
     lock: str
@@ -61,7 +71,7 @@ def perform(job: Job, task: Callable[..., Any], *arguments: Any) -> Any:
         _THREAD.job = (job.token, job.round)
     context = _THREAD.context
     place = context.stored.folder.place
-    if not lock.is_held(place, job.lock, job.token):
+    if not (lock.is_held(place, job.lock, job.token) if job.lock else context.stored.folder.manifest()):
         raise InputError(unseen_folder(socket.gethostname(), place.url))
     with np.errstate(all="ignore"), _hosting_users_code(job) if context.spec.functions else nullcontext():
         return task(context, *arguments)
@@ -71,6 +81,9 @@ def perform(job: Job, task: Callable[..., Any], *arguments: Any) -> Any:
 def _hosting_users_code(job: Job) -> Iterator[None]:
     with _USERS_CODE, shown_in(job.scratch, job.watcher):
         allow_children()
+        # Dask's own thread would draw from Python's global generator, between its seeding and its use.
+        for name in sys.modules.keys() & {"dask.sizeof", "distributed.utils_comm"}:
+            vars(sys.modules[name])["random"] = _DASKS_GENERATOR
         yield
 
 
@@ -112,20 +125,32 @@ def _run_work(context: OpenStudy, work: Work, deadline: float) -> Finished:
     finished = Finished(work)
     methods = [name for name in columns if name != FIT]
     tallies: dict[str, Tally] = {}
-    axes = zip(context.spec.axes.items(), cell, strict=True)
-    current_mark().cell = ",".join(f"{name}={shown(values[place])}" for (name, values), place in axes)
+    finished.evidence = {column: Evidence() for column in columns}
+    context.mark_cell(cell)
     while start < end and (start == work.start or time.monotonic() < deadline):
         stop = min((start // stored.chunk + 1) * stored.chunk, end)
         results = compute(context.spec, context.design(cell), range(start, stop), methods)
         if stored.keeps_replications:
             for column in columns:
                 stored.write(cell, column, start, results.columns[column])
+                checksums = stored.checksums(cell, column, start, results.columns[column])
+                finished.evidence[column].checksums[start, stop] = checksums
         else:
             context.chunk(cell, results.columns, FIT in columns).add_to(tallies, stored.rules, FIT in columns)
         for column, notes in results.notes.items():
             finished.notes.setdefault(column, Notes()).merge(notes.entries)
-        finished.with_limits |= results.with_limits
+        add_traits(finished.traits, results.traits)
+        if context.spec.functions:
+            _keep_evidence(context.spec, finished.evidence, results, is_first=start == work.start)
         start = stop
     finished.work = work._replace(stop=start)
     finished.tallies = pack(tallies)
     return finished
+
+
+def _keep_evidence(spec: Spec, evidence: dict[str, Evidence], results: Results, is_first: bool) -> None:
+    """What a later run needs, to tell whether the user's functions have changed."""
+    for column in evidence.keys() & {FIT, *spec.own_methods} if is_first else ():
+        evidence[column].first = {name: one[..., :FIRST] for name, one in results.columns[column].items()}
+    if FIT in evidence and results.data_digests:
+        evidence[FIT].add_digests(results.data_digests, is_first)

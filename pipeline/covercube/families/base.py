@@ -17,6 +17,8 @@ from covercube.methods.base import Fit, Robustness
 from covercube.numerics.arrays import Array, Arrays
 from covercube.numerics.streams import Streams
 
+# In a regression, and in the likelihood family.
+MAX_OBSERVATIONS = 10**6
 CLASSICAL = ("wald", "r", "lugannani_rice", "barndorff_nielsen")
 # Raw data are drawn for this many replications at a time, and at most this many numbers are held at once.
 DATA_SEGMENT = 64

@@ -4,11 +4,12 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from covercube.aggregation.verdicts import NO, UNDECIDED
 from covercube.errors import listing
 from covercube.families.base import Examination, World
 from covercube.inference.replica import Replica
 from covercube.inference.results import Inference
-from covercube.inference.verdicts import MODEL, NO, UNDECIDED, Coverage, Rate, worst_world
+from covercube.inference.verdicts import MODEL, Coverage, Rate
 from covercube.methods.base import Method, Robustness
 from covercube.methods.titles import title_of
 
@@ -53,8 +54,8 @@ class Adviser:
             """The worlds are only estimates, so among robust methods the one with most to spare is safest."""
             one = coverage[name]
             if name in self.built_in and self.built_in[name].robustness:
-                return -one.lowest
-            return max(abs(one.at_estimate - self.inference.level), abs(one.lowest - self.inference.level))
+                return -one.minimum
+            return max(abs(one.at_estimate - self.inference.level), abs(one.minimum - self.inference.level))
 
         holding = [name for name in self._usable if coverage[name].holds]
         return min(holding, key=lambda name: (self._rank(name), stray(name)), default=None)
@@ -104,7 +105,7 @@ class Adviser:
         samples = "For samples like yours" if one.is_conditional else "If the model is right"
         sentences = [
             f"Report {title_of(best)}: {self._named(best)}. {samples} it covers "
-            f"{100 * one.at_estimate:.1f}% of the time, and at least {100 * one.lowest:.1f}% in every world tried."
+            f"{100 * one.at_estimate:.1f}% of the time, and {100 * one.lowest:.1f}% in the worst world tried."
         ]
         if math.isfinite(result.standard_error):
             sentences.append(f"The estimate's standard error by {title_of(best)} is {result.standard_error:.4g}.")
@@ -149,7 +150,7 @@ def _passed_over(closest: Coverage, coverage: Mapping[str, Coverage]) -> list[st
 
 
 def _strictest(coverage: Coverage) -> tuple[str, Rate]:
-    world = worst_world(coverage.by_world_failed_as_missed)
+    world = coverage.order_failed_as_missed[0]
     return world, coverage.by_world_failed_as_missed[world]
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from covercube.inference.results import Displayed, Inference, finite_or_none
-from covercube.inference.verdicts import MODEL, Coverage, Rate, worst_world
+from covercube.inference.verdicts import MODEL, Coverage, Rate
 from covercube.methods.titles import names_note, title_of
 
 # Behind a figure that counts only the samples like the observed one.
@@ -22,8 +22,7 @@ def _percent(rate: Rate, is_conditional: bool = False) -> str:
     return "-" if math.isnan(rate.value) else f"{100 * rate.value:.1f} ± {100 * rate.error:.1f}{mark}"
 
 
-def _lowest(one: Coverage, rates: Mapping[str, Rate]) -> str:
-    world = worst_world(rates)
+def _in_world(one: Coverage, rates: Mapping[str, Rate], world: str) -> str:
     return _percent(rates[world], one.is_conditional and world == MODEL)
 
 
@@ -107,12 +106,14 @@ class Audit(Displayed):
                 _percent(rate, one.is_conditional) for rate, one in zip(rates, every, strict=True)
             ]
         columns["lowest nearby"] = [
-            _lowest(one, {world: rate for world, rate in one.by_world.items() if world not in self._departures})
+            _in_world(one, one.by_world, next(world for world in one.order if world not in self._departures))
             for one in every
         ]
         columns |= {world: [_percent(one.by_world[world]) for one in every] for world in self._departures}
         if any(f"{one.lowest:.1%}" != f"{one.lowest_failed_as_missed:.1%}" for one in every):
-            columns["lowest with failures"] = [_lowest(one, one.by_world_failed_as_missed) for one in every]
+            columns["lowest with failures"] = [
+                _in_world(one, one.by_world_failed_as_missed, one.order_failed_as_missed[0]) for one in every
+            ]
         return columns | {"holds": [one.verdict for one in every]}
 
     def _layout(self) -> tuple[Sequence[str], Sequence[Sequence[str]], Sequence[str]]:

@@ -1,5 +1,6 @@
 """Which interval can be trusted on these data? Simulate every world that they leave open, until that is decided."""
 
+import hashlib
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from covercube.aggregation.pooling import bin_counts, overall_counts
+from covercube.aggregation.verdicts import UNDECIDED, Counts
 from covercube.errors import InputError
 from covercube.families.base import Observation, World
 from covercube.inference.advice import Adviser, assumptions
@@ -16,8 +18,10 @@ from covercube.inference.infer import judge
 from covercube.inference.nuisance import nuisance_worlds
 from covercube.inference.question import Question
 from covercube.inference.replica import replicate
-from covercube.inference.verdicts import MODEL, UNDECIDED, Counts, Coverage, Rate, coverage_of, unproven
+from covercube.inference.verdicts import MODEL, Coverage, Rate, coverage_of, unproven
 from covercube.methods.base import Method
+from covercube.methods.titles import titles_of
+from covercube.results.verifying import WORLDS
 from covercube.study.study import Study
 
 # The model's samples that have the whole ancillary of the data.
@@ -27,6 +31,8 @@ _SLOW_REPLICATIONS = 2000
 _GROWTH = 4
 _MOST_GROWTHS = 2
 _MOST_ROWS = 4e9
+# The audit says so if r stands in for a method in this share of the samples.
+_OFTEN = 0.2
 
 
 @dataclass
@@ -104,6 +110,12 @@ class Auditor:
                 self._varied[name] = proper
         self._fixed = [name for name in observation.nuisance if name not in (*self._varied, *observation.inert)]
 
+    @property
+    def name(self) -> str:
+        """For the default folder. It follows from every world, as some details of the data enter only one of them."""
+        names = [f"{world} {study.name}" for world, study in self._studies.items()]
+        return f"audit-{hashlib.sha256(repr(names).encode()).hexdigest()[:8]}"
+
     def _condition_exactly(
         self, observation: Observation, built_in: Mapping[str, Method], as_given: Observation
     ) -> None:
@@ -154,7 +166,7 @@ class Auditor:
     def audit(self, folder: str, run: Callable[[Mapping[str, Study]], Mapping[str, Any]]) -> Audit:
         """`run` brings each folder up to its study, and returns their summaries."""
         trials = {
-            name: _Trial(study, folder if name == MODEL else f"{folder.rstrip('/')}/worlds/{name}")
+            name: _Trial(study, folder if name == MODEL else f"{folder.rstrip('/')}/{WORLDS}/{name}")
             for name, study in self._studies.items()
         }
         waiting = list(trials.values())
@@ -183,7 +195,8 @@ class Auditor:
             self._adviser.best(coverage),
             self._adviser.advice(coverage, self.replica, worlds),
             assumptions(self.replica, self._varied, self._fixed, self._examination, self._unconditional())
-            + self._uncounted(trials[MODEL]),
+            + self._uncounted(trials[MODEL])
+            + self._stand_ins(trials[MODEL]),
             folder,
             trials[MODEL].cube,
             list(map(self._numbered, self._examination.warnings)),
@@ -205,6 +218,8 @@ class Auditor:
         pooling = {MODEL: self.replica.counts, _LIKE: bin_counts}
         counts = {name: pooling.get(name, overall_counts)(cube) for name, cube in cubes.items()}
         at_estimate = cubes[MODEL].sel(self.replica.centre)
+        # As the draws do, this follows from no name or sign.
+        key = f"{self._shared['seed']} {abs(self.replica.centre['theta']):.4g}"
         coverage = {}
         for method in self.inference.methods:
             sources = {world: self._trial_of(method, world) for world in trials if world != _LIKE}
@@ -221,9 +236,25 @@ class Auditor:
             is_conditional = (
                 method not in self._unconditional() if self.replica.is_exact else self.replica.is_conditional
             )
-            found = coverage_of({MODEL: model, **others}, central, _overall(at_estimate, method), level)
+            worlds = {MODEL: model, **others}
+            found = coverage_of(worlds, central, _overall(at_estimate, method), level, key, method in self._integrals)
             coverage[method] = replace(found, is_conditional=is_conditional)
         return coverage
+
+    def _stand_ins(self, top: _Trial) -> str:
+        """A sentence on the adjusted methods whose simulated coverage is largely that of r."""
+        cell = top.cube.sel(self.replica.centre)
+        rates = cell.get("marginal_fallback_rate", cell.fallback_rate)
+        built_in = self._adviser.built_in
+        shares = {name: float(rates.sel(ci_method=name).max()) for name in top.study.methods if name in built_in}
+        often = [name for name, share in shares.items() if built_in[name].falls_back and share >= _OFTEN]
+        if not often:
+            return ""
+        return (
+            f" In {100 * max(shares[name] for name in often):.3g}% of the samples at the estimate r stood in for "
+            f"{titles_of(often)}, as a maximum lay at an edge or the adjustment was undefined. To that extent "
+            "their coverage is that of r, and says nothing of the adjusted set."
+        )
 
     def _uncounted(self, top: _Trial) -> str:
         if not top.study._spec.edges:

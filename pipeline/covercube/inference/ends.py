@@ -3,6 +3,7 @@
 import numpy as np
 
 from covercube.families.base import Samples
+from covercube.families.profile import ProfiledSamples
 from covercube.fitting.status import Status
 from covercube.methods.base import Method
 from covercube.methods.confidence_set import ConfidenceSet
@@ -12,6 +13,8 @@ _STEP = 1e-6
 _SHARE_OF_ROOM = 1e-4
 # Beside a regular maximum the profile likelihood is continuous, so across such a step r does not move by this much.
 _JUMP = 0.05
+# Where r is below this, the likelihood is at its supremum.
+_FLAT = 0.01
 
 
 def is_inverted(method: Method, samples: Samples, level: float) -> bool:
@@ -37,6 +40,17 @@ def false_ends(method: Method, samples: Samples, found: ConfidenceSet) -> list[f
     below, above = test.root.reshape(2, -1)
     is_regular = np.where(np.abs(below) < np.abs(above), *(test.status == Status.OK).reshape(2, -1))
     return list(ends[is_false | (is_regular & (np.abs(above - below) > _JUMP))].tolist())
+
+
+def is_undetermined(samples: Samples) -> bool:
+    """Whether an infinite estimate might as well be any number: the profile is as high at 0, and far beyond it.
+
+    That is so for the difference of two groups that both have no events.
+    """
+    if not (isinstance(samples, ProfiledSamples) and np.isinf(samples.estimate[0]) and np.isinf(samples.domain).all()):
+        return False
+    values = np.array([0.0, -samples.last_interest])
+    return bool((np.abs(samples.test(values, np.zeros(2, int)).root) < _FLAT).all())
 
 
 def unanswered_stretches(method: Method, samples: Samples, found: ConfidenceSet, level: float) -> dict[float, float]:

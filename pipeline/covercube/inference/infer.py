@@ -11,6 +11,7 @@ from covercube.errors import InputError, listing, number
 from covercube.families.base import Observation
 from covercube.families.schema import require_inside
 from covercube.fitting.status import Status
+from covercube.inference.ends import is_undetermined
 from covercube.inference.outcomes import Outcome, Trial
 from covercube.inference.question import Choice, Question
 from covercube.inference.results import UNRELIABLE, ByMethod, Inference, MethodResult
@@ -66,6 +67,11 @@ def judge(
         name: trial.own(Caller(name, own[name].function)) if name in own else trial.built_in(built_in[name])
         for name in choice.methods.names
     }
+    if choice.is_for_audit and (tests := [name for name, outcome in outcomes.items() if outcome.is_test]):
+        raise InputError(
+            f'the p-value of "{tests[0]}" does not read sample.value, so it is a test, and has no coverage to audit. '
+            "Give the p-value of sample.value, or limits."
+        )
     # An audit measures how short they are, and whoever names one gets a note.
     if not (choice.is_asked or choice.is_for_audit) and (reason := samples.robust_refusal()):
         outcomes |= {name: outcomes[name].withheld(reason) for name in outcomes if _is_sandwich(built_in[name])}
@@ -87,6 +93,9 @@ def judge(
         notes.append("r: the set is in pieces, since values far apart fit the data nearly as well as each other.")
     estimates = {name: float(values[0]) for name, values in samples.estimates.items()}
     estimates[observation.interest] = float(samples.estimate[0])
+    if is_undetermined(samples):
+        estimates[observation.interest] = math.nan
+        notes.append(f"The data do not determine {observation.interest}: every value of it fits them equally well.")
 
     def p_values(name: str, values: Any) -> Any:
         with np.errstate(all="ignore"):

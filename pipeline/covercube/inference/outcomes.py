@@ -8,13 +8,15 @@ import numpy as np
 from covercube.families.base import Samples
 from covercube.fitting.status import Status
 from covercube.inference import corrections
-from covercube.inference.ends import false_ends, is_inverted, unanswered_stretches
+from covercube.inference.ends import false_ends, is_inverted, is_undetermined, unanswered_stretches
 from covercube.methods.base import Method, Pieces
 from covercube.methods.confidence_set import ConfidenceSet
 from covercube.methods.inversion import confidence_sets
 from covercube.methods.likelihood_root import R
 from covercube.methods.titles import title_of
 from covercube.plugins.calling import Caller
+
+_IS_TEST = "its p-value does not read sample.value, so it tests a hypothesis of its own, and no set follows from it"
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Outcome:
     remarks: tuple[str, ...] = ()
     # Whether the method's correction has broken down within its set.
     has_broken_down: bool = False
+    # Whether it is a user's test of a hypothesis of its own, which has no set.
+    is_test: bool = False
 
     def withheld(self, reason: str) -> "Outcome":
         return Outcome(self.method, self.estimate, math.nan, Status.FAILED, None, Status.FAILED, (reason,))
@@ -49,7 +53,25 @@ class Trial:
         if method.name not in self._inverted:
             self._inverted[method.name] = self._with_checked_ends(self._by_inversion(method))
         outcome = self._inverted[method.name]
-        return self._guarded(outcome) if method.erratic and outcome.set is not None else outcome
+        return self._centred(self._guarded(outcome)) if method.erratic and outcome.set is not None else outcome
+
+    def _centred(self, outcome: Outcome) -> Outcome:
+        """A correction for many nuisance parameters can move its whole set off the estimate. It then has its own."""
+        from scipy.optimize import minimize_scalar
+
+        found = outcome.set
+        if not found or not math.isfinite(outcome.estimate) or outcome.estimate in found or outcome.method.centre:
+            return outcome
+        piece = min(found, key=lambda ends: np.abs(np.subtract(ends, outcome.estimate)).min())
+        if not np.isfinite(piece).all():
+            return replace(outcome, estimate=math.nan)
+
+        def evidence(value: float) -> float:
+            return -float(outcome.method.answer(self.samples.test(value)).p_value[0])
+
+        best = minimize_scalar(evidence, bounds=piece, options={"xatol": 1e-6 * (piece[1] - piece[0])})
+        remark = "the correction moves the set off the maximum-likelihood estimate. Its own is where the p-value is 1"
+        return replace(outcome, estimate=float(best.x), remarks=(*outcome.remarks, remark))
 
     def own(self, caller: Caller) -> Outcome:
         replies = caller.call(self.samples, self.value, np.zeros(1, int), [self.level])
@@ -58,11 +80,14 @@ class Trial:
         if replies.has_set[0]:
             p_value = float(replies.p_values(self.value)[0])
             outcome = Outcome(method, estimate, p_value, Status.OK, _as_set(replies.pieces()[0]), Status.OK)
+        elif replies.traits.is_test:
+            outcome = Outcome(method, estimate, float(replies.numbers[0]), Status.OK, None, Status.OK, is_test=True)
         elif replies.is_estimator[0]:
             outcome = Outcome(method, estimate, math.nan, Status.OK, None, Status.OK)
         else:
             outcome = replace(self._by_inversion(method), estimate=estimate)
-        return replace(outcome, remarks=tuple(problem.message for problem in caller.problems))
+        remarks = [problem.message for problem in caller.problems] + [_IS_TEST] * replies.traits.is_test
+        return replace(outcome, remarks=tuple(remarks))
 
     def _by_inversion(self, method: Method) -> Outcome:
         samples = self.samples
@@ -88,6 +113,8 @@ class Trial:
         method = outcome.method
         if not outcome.set or not is_inverted(method, self.samples, self.level):
             return outcome
+        if is_undetermined(self.samples):
+            return replace(outcome, estimate=math.nan, set=ConfidenceSet([(-math.inf, math.inf)]))
         if wrong := false_ends(method, self.samples, outcome.set):
             remark = f"the fit fails or jumps beside {wrong[0]:.4g}, so where the set ends is not known"
             return replace(outcome, set=None, set_status=Status.FAILED, remarks=(remark,))

@@ -10,7 +10,7 @@ import numpy as np
 
 from covercube.datafiles.source import DataSource
 from covercube.errors import InputError, listing, located, suggest
-from covercube.families.base import Cell, Family, Observation, Options
+from covercube.families.base import MAX_OBSERVATIONS, Cell, Family, Observation, Options
 from covercube.methods.base import Robustness
 from covercube.methods.registry import METHODS
 from covercube.methods.titles import titles_of
@@ -66,6 +66,8 @@ class Question:
         if weights and definition.table.get("family") in ("curved", "custom", "iv"):
             raise InputError("weights are those of lm, for a regression. This model cannot take them.")
         source = data if isinstance(data, DataSource) else DataSource(data)
+        if definition.table.get("family") in ("regression", "likelihood"):
+            source.require_at_most(MAX_OBSERVATIONS)
         if weights and not weights.isidentifier() and source.is_column(weights, []):
             columns["weights"] = f"`{weights}`"
         definition = replace(definition, table={**definition.table, **columns})

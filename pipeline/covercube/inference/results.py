@@ -187,8 +187,9 @@ class Inference(Displayed):
             for name, value in self.diagnostics.items()
         ]
         facts += [f"{name} a = {value:.4g}" for name, value in self.ancillary.items()]
+        estimate = self.estimates[self.interest]
         lines = [
-            f"{self.interest} = {self.estimates[self.interest]:.6g}{error}",
+            f"{self.interest} has no estimate" if math.isnan(estimate) else f"{self.interest} = {estimate:.6g}{error}",
             others and f"Other estimates: {others}",
             "; ".join(facts),
         ]

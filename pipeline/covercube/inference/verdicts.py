@@ -1,4 +1,4 @@
-"""Does a method hold its level? From the counts of an audit's studies to yes, no or undecided."""
+"""A method's coverage in each of an audit's worlds, its lowest, and its verdict."""
 
 import math
 from collections.abc import Mapping
@@ -7,30 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from covercube.aggregation.measures import MOST_FAILURES, TOLERATED, falls_short, proportion
-from covercube.numerics.arrays import Array
+from covercube.aggregation.halves import first_halves, upper_bound
+from covercube.aggregation.measures import proportion
+from covercube.aggregation.verdicts import FEWEST_JUDGED, UNDECIDED, YES, Counts, verdict, weakest
 
 # The world in which the model is right, around the estimate.
 MODEL = "model"
-YES = "yes"
-NO = "no"
-UNDECIDED = "undecided"
-# A cell with fewer answers in samples like the observed one is not judged.
-_FEWEST = 100
-# Nor need a method be shown to hold in a cell that gives less than this share of such samples.
-_RARE = 0.02
-# For a yes, the misses must surely be below this many times their nominal rate: by a one-sided bound at 95%.
-_SURELY_BELOW = 1.5
-_ONE_SIDED = 1.645
-
-
-class Counts(NamedTuple):
-    """One method in one world, with an entry for each cell. `samples` are those like the observed one."""
-
-    samples: Array
-    answered: Array
-    covered: Array
-    replications: int
 
 
 class Rate(NamedTuple):
@@ -62,18 +44,40 @@ class Coverage:
     # Whether the world MODEL counts only samples like the observed one. `overall` counts all, at the estimate.
     is_conditional: bool = False
     overall_se: float = math.nan
+    # The worlds from the worst to the best, without and with the failures as misses. A "lowest" is chosen on a random
+    # half of the replications and measured on the other, so it is not always the least of the figures above.
+    order: tuple[str, ...] = ()
+    order_failed_as_missed: tuple[str, ...] = ()
+    # The least coverage of any cell, by all its replications. It is too low, but ranks methods with the least noise.
+    minimum: float = math.nan
+
+
+class _Lowest(NamedTuple):
+    """Of one world: the bound by which its cell was chosen, and that cell's coverage."""
+
+    bound: float
+    rate: Rate
 
 
 @np.errstate(all="ignore")
-def coverage_of(worlds: Mapping[str, Counts], centre: Counts, overall: Rate, level: float) -> Coverage:
+def coverage_of(
+    worlds: Mapping[str, Counts], centre: Counts, overall: Rate, level: float, key: str = "", is_integral: bool = False
+) -> Coverage:
+    """`key` names the coins that halve the counts. With `is_integral`, those of the world MODEL are an integral."""
     comparisons = sum(len(counts.samples) for counts in worlds.values())
-    verdicts = {name: _verdict(counts, level, comparisons) for name, counts in worlds.items()}
-    verdict = next(one for one in (NO, UNDECIDED, YES) if one in verdicts.values())
-    by_world = {name: _lowest(counts, counts.answered) for name, counts in worlds.items()}
-    with_failures = {name: _lowest(counts, counts.samples) for name, counts in worlds.items()}
+    among_answers, among_all = {}, {}
+    for name, counts in worlds.items():
+        may_split = comparisons > 1 and not (is_integral and name == MODEL)
+        among_answers[name], among_all[name] = _lowest(counts, key, may_split)
+    by_world, with_failures = ({name: one.rate for name, one in found.items()} for found in (among_answers, among_all))
+    order, strict_order = (
+        tuple(sorted(found, key=lambda name: found[name].bound)) for found in (among_answers, among_all)
+    )
+    verdicts = {name: verdict(counts, level, comparisons, by_world[name].value) for name, counts in worlds.items()}
+    coverages = np.concatenate([(one.covered / one.answered)[one.answered >= FEWEST_JUDGED] for one in worlds.values()])
     at_estimate = Rate(*(part.item() for part in proportion(centre.covered, centre.answered)))
     strict = Rate(*(part.item() for part in proportion(centre.covered, centre.samples)))
-    lowest = least(list(by_world.values()))
+    lowest = by_world[order[0]]
     return Coverage(
         at_estimate=at_estimate.value,
         at_estimate_se=at_estimate.error,
@@ -81,14 +85,17 @@ def coverage_of(worlds: Mapping[str, Counts], centre: Counts, overall: Rate, lev
         lowest_se=lowest.error,
         overall=overall.value,
         overall_se=overall.error,
-        holds=verdict == YES,
+        holds=weakest(verdicts.values()) == YES,
         failed_as_missed=strict.value,
         failed_as_missed_se=strict.error,
-        lowest_failed_as_missed=least(list(with_failures.values())).value,
+        lowest_failed_as_missed=with_failures[strict_order[0]].value,
         by_world_failed_as_missed=with_failures,
-        verdict=verdict,
+        verdict=weakest(verdicts.values()),
         by_world=by_world,
         verdicts=verdicts,
+        order=order,
+        order_failed_as_missed=strict_order,
+        minimum=float(min(coverages, default=math.nan)),
     )
 
 
@@ -97,31 +104,18 @@ def unproven(coverage: Coverage) -> Coverage:
     return replace(coverage, holds=False, verdict=UNDECIDED) if coverage.holds else coverage
 
 
-def least(rates: list[Rate]) -> Rate:
-    return min((rate for rate in rates if not math.isnan(rate.value)), default=Rate(math.nan, math.nan))
-
-
-def worst_world(rates: Mapping[str, Rate]) -> str:
-    """The first of those with the lowest coverage."""
-    return min(rates, key=lambda name: np.nan_to_num(rates[name].value, nan=np.inf))
-
-
-def _lowest(counts: Counts, total: Array) -> Rate:
-    judged = total >= _FEWEST
-    return least([Rate(*pair) for pair in np.transpose(proportion(counts.covered, total))[judged].tolist()])
-
-
-def _verdict(counts: Counts, level: float, comparisons: int) -> str:
-    coverage, error = proportion(counts.covered, counts.answered)
-    judged = counts.answered >= _FEWEST
-    failed = counts.samples - counts.answered
-    fails_often = (failed >= MOST_FAILURES * counts.samples) & (counts.samples >= _FEWEST)
-    if fails_often.any() or falls_short(coverage, counts.answered, level, comparisons)[judged].any():
-        return NO
-    nominal = 1 - level
-    # A few samples with few misses would have too small an error of their own.
-    error = np.fmax(error, np.sqrt(level * nominal / counts.answered))
-    misses = 1 - coverage
-    is_shown = judged & (misses <= TOLERATED * nominal) & (misses + _ONE_SIDED * error <= _SURELY_BELOW * nominal)
-    matters = counts.samples >= _RARE * counts.replications
-    return YES if matters.any() and is_shown[matters].all() else UNDECIDED
+def _lowest(counts: Counts, key: str, may_split: bool) -> list[_Lowest]:
+    """Among the answers, and among all samples."""
+    whole = np.column_stack([counts.covered, counts.answered - counts.covered, counts.samples - counts.answered])
+    first = first_halves(whole, [key] * len(whole)) if may_split else whole
+    second = whole - first if may_split else whole
+    found = []
+    for kinds in (slice(2), slice(3)):
+        is_judged = whole[:, kinds].sum(axis=1) >= FEWEST_JUDGED
+        bounds = np.nan_to_num(
+            np.where(is_judged, upper_bound(first[:, 0], first[:, kinds].sum(axis=1)), np.nan), nan=np.inf
+        )
+        cell = bounds.argmin()
+        rate = Rate(*map(float, proportion(second[cell, 0], second[cell, kinds].sum())))
+        found.append(_Lowest(bounds[cell], rate if np.isfinite(bounds[cell]) else Rate(math.nan, math.nan)))
+    return found

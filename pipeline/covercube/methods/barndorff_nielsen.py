@@ -46,5 +46,11 @@ def answer(test: Test) -> Evidence:
 
 
 BARNDORFF_NIELSEN = Method(
-    "barndorff_nielsen", "Barndorff-Nielsen's r* (also BN, rstar, r*)", "departure", answer, erratic=True, preference=1
+    "barndorff_nielsen",
+    "Barndorff-Nielsen's r* (also BN, rstar, r*)",
+    "departure",
+    answer,
+    erratic=True,
+    falls_back=True,
+    preference=1,
 )

@@ -184,6 +184,8 @@ class Method:
     has_set: bool = True
     # The p-value swings through its whole range beside each zero of Q.
     erratic: bool = False
+    # It adjusts r, which stands in where the adjustment is undefined.
+    falls_back: bool = False
     # Its set can have pieces where the likelihood is low but flat.
     strays: bool = False
     # Each p-value comes from `bootstrap_size` samples. That makes a step function, so sets are rough.

@@ -31,7 +31,7 @@ def _method(name: str, summary: str, preference: int = 0) -> Method:
             status = with_fallback(status, undefined)
         return Evidence.of(p_value, test.offset, status)
 
-    return Method(name, summary, name, answer, integrates=True, preference=preference)
+    return Method(name, summary, name, answer, falls_back=True, integrates=True, preference=preference)
 
 
 PSTAR = _method("pstar", "highest-density region of the p* formula (also p*)")

@@ -30,4 +30,5 @@ LUGANNANI_RICE = Method(
     "departure",
     answer,
     erratic=True,
+    falls_back=True,
 )

@@ -16,13 +16,13 @@ class Streams:
     seed: int
     cell: str = ""
 
-    def _key(self, purpose: str) -> int:
+    def key(self, purpose: str) -> int:
         text = f"{self.seed}|{self.cell}|{purpose}"
         return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=16).digest(), "little")
 
     def generator(self, purpose: str, index: int = 0) -> np.random.Generator:
         """The stream with this number."""
-        sequence = np.random.SeedSequence(self._key(purpose), spawn_key=(index,))
+        sequence = np.random.SeedSequence(self.key(purpose), spawn_key=(index,))
         return np.random.Generator(np.random.SFC64(sequence))
 
     def draw(
@@ -44,7 +44,7 @@ class Streams:
 
         Setting Philox's counter is ten times cheaper than seeding a new generator.
         """
-        bits = np.random.Philox(key=self._key(purpose))
+        bits = np.random.Philox(key=self.key(purpose))
         generator = np.random.Generator(bits)
         state = bits.state
 

@@ -11,6 +11,7 @@ import numpy as np
 from covercube.methods.base import Evidence, Method, Test
 from covercube.numerics.arrays import Array
 from covercube.plugins.answer import Answer
+from covercube.plugins.generators import global_seeds
 from covercube.plugins.marks import Mark, current_mark
 from covercube.plugins.notes import Problem
 from covercube.plugins.replies import Replies, read_intervals, split_answer
@@ -18,7 +19,6 @@ from covercube.plugins.sample import GROUP, Group, Sample, is_vectorised
 
 _TRUTHS = (bool, np.bool_)
 _NUMBERS = (float, int, np.number, *_TRUTHS)
-_IGNORES_LEVEL = "UserWarning: the method never reads sample.level, so one interval stands for every level"
 
 
 @contextmanager
@@ -37,7 +37,12 @@ class _GroupCall:
     replies: Replies
     caught: list[warnings.WarningMessage]
     mark: Mark
-    asked_each_level: bool = False
+    seed: Callable[[int], None]
+
+    def sample(self, rows: int | slice, value: float, level: float) -> Sample:
+        """For the next call of the function, which then finds the global generators seeded."""
+        self.seed(self.group.replications[rows if isinstance(rows, int) else rows.start])
+        return Sample(self.group, rows, value, level)
 
 
 class Caller:
@@ -59,18 +64,25 @@ class Caller:
         """Entry i of the replies is for the sample rows[i] at values[i]."""
         replies = Replies(len(rows), levels)
         values = np.broadcast_to(values, len(rows))
-        rewind = fit.design.streams.by_replication(f"function {self.name}")
+        purpose = f"function {self.name}"
+        rewind = fit.design.streams.by_replication(purpose)
         mark = current_mark()
-        with _recorded_warnings() as caught, mark.inside(self._title):
+        with (
+            _recorded_warnings() as caught,
+            mark.inside(self._title),
+            global_seeds(fit.design.streams, purpose) as seed,
+        ):
             for places in _by_group(rows):
                 group = Group(fit, int(rows[places[0]]) // GROUP * GROUP, rewind, levels)
-                request = _GroupCall(group, levels, replies, caught, mark)
+                request = _GroupCall(group, levels, replies, caught, mark, seed)
                 if is_vectorised(self.function):
                     for value in np.unique(values[places]).tolist():
                         chosen = places[values[places] == value]
                         self._call_together(request, chosen, rows[chosen] % GROUP, value)
                 else:
                     self._call_each(request, places, rows[places] % GROUP, values[places])
+                replies.read_value |= group.read_value
+                replies.read_level |= group.read_level
         return replies
 
     def _call_each(self, request: _GroupCall, places: Array, rows: Array, values: Array) -> None:
@@ -78,7 +90,6 @@ class Caller:
         for place, row, value in zip(places.tolist(), rows.tolist(), values.tolist(), strict=True):
             for kind, message in _guarded(request.caught, call, request, place, row, value):
                 self.problems.append(Problem(kind, message, request.group.replications[row]))
-        self._mind_the_level(request, places, rows)
 
     def _call_together(self, request: _GroupCall, places: Array, rows: Array, value: float) -> None:
         """Where the whole group gives trouble, its samples are tried one by one, to find whose it is."""
@@ -101,7 +112,6 @@ class Caller:
                 self.problems.append(Problem(kind, message, group.replications[row]))
         if trouble:
             self._trace_warnings(request, rows, value, trouble)
-        self._mind_the_level(request, places, rows)
 
     def _trace_warnings(self, request: _GroupCall, rows: Array, value: float, trouble: list[tuple[str, str]]) -> None:
         replications = request.group.replications
@@ -114,22 +124,17 @@ class Caller:
         for row in rows.tolist():
             self.problems += [Problem(kind, text, replications[row]) for kind, text in alone[row] if kind == "warning"]
 
-    def _mind_the_level(self, request: _GroupCall, places: Array, rows: Array) -> None:
-        if len(request.levels) > 1 and not request.group.read_level and request.asked_each_level:
-            for row in rows[request.replies.gave_limits[places]].tolist():
-                self.problems.append(Problem("warning", _IGNORES_LEVEL, request.group.replications[row]))
-
     def _one(self, request: _GroupCall, place: int, row: int, value: float) -> None:
         replication = request.group.replications[row]
         request.mark.move(replication, replication)
-        reply = self.function(Sample(request.group, row, value, request.levels[0]))
+        reply = self.function(request.sample(row, value, request.levels[0]))
         if isinstance(reply, Answer) and self.is_method:
             request.replies.record_answer(place, reply)
             return
         reply = getattr(reply, "pvalue", reply)
         if reply is None or reply is np.ma.masked:
             return
-        request.replies.depends_on_value = True
+        request.replies.may_depend_on_value = True
         if isinstance(reply, _NUMBERS):
             request.replies.numbers[place] = self._checked(reply)
         elif isinstance(reply, np.ndarray) and reply.size == 1:
@@ -137,8 +142,7 @@ class Caller:
         elif not self.is_method:
             raise TypeError(f"it must return one number, not {reply!r:.60}")
         else:
-            request.asked_each_level = True
-            others = [self.function(Sample(request.group, row, value, level)) for level in request.levels[1:]]
+            others = [self.function(request.sample(row, value, level)) for level in request.levels[1:]]
             request.replies.record_sets(place, [read_intervals(one) for one in (reply, *others)])
 
     def _one_row(self, request: _GroupCall, place: int, row: int, value: float) -> None:
@@ -159,7 +163,7 @@ class Caller:
         request.mark.move(replications[0], replications[-1])
 
         def ask(level: float) -> Any:
-            return self.function(Sample(request.group, rows, value, level))
+            return self.function(request.sample(rows, value, level))
 
         def read(reply: Any) -> Array:
             reply = getattr(reply, "pvalue", reply)
@@ -178,10 +182,9 @@ class Caller:
 
         if isinstance(reply := ask(request.levels[0]), Answer) and self.is_method:
             return split_answer(reply, count)
-        request.replies.depends_on_value = True
+        request.replies.may_depend_on_value = True
         if (first := read(reply)).ndim == 1:
             return first
-        request.asked_each_level = True
         return np.array([first, *(read(ask(level)) for level in request.levels[1:])])
 
     def _are_sound(self, answer: Array) -> Array:

@@ -1,4 +1,8 @@
-"""Notice when the code of a user's function changes."""
+"""A hash of a function's syntax tree, and of all that it reaches in the user's own modules.
+
+It is there for an edit that touches only rare samples. Any other change shows when stored replications are computed
+again. Stored results are compared by it, so what it covers must not change.
+"""
 
 import dataclasses
 import dis
@@ -18,13 +22,11 @@ from typing import Any
 
 import numpy as np
 
+from covercube.plugins.generators import GENERATORS
 from covercube.plugins.imports import Helper, find_helpers, imported_names, is_users_file
 from covercube.plugins.syntax import all_code, function_text
 
-# Stored fingerprints have these public names under the module that first held them.
-_STORED_NAMES = {
-    f"covercube.plugins.sample.{name}": f"covercube.methods.plugin.{name}" for name in ("Sample", "vectorised")
-}
+_PLAIN = (bool, int, float, str, tuple)
 
 
 @dataclass(frozen=True)
@@ -37,60 +39,26 @@ class Reach:
 
 
 def trace(function: Callable[..., Any]) -> Reach:
-    """The fingerprint is "code+helpers/tree", three hashes.
-
-    The first is of the bytecode. The second is there if the function reaches more than the first shows. Both belong
-    to one version of Python, and stored results are compared by them, so what they cover must never change. The
-    third covers as much as both, by syntax trees, and is the same in every version.
-    """
-    core = _Walk(thorough=False).describe(function)
-    walk = _Walk(thorough=True)
-    whole = walk.describe(function)
+    walk = _Walk()
+    text = walk.describe(function)
     helpers = tuple(sorted(walk.helpers))
-    fingerprint = _hashed(core)
-    if helpers or whole != core:
-        fingerprint += "+" + _hashed(whole + "".join(helper.name + helper.digest for helper in helpers))
-    portable = _PortableWalk().describe(function) + "".join(one.name + one.portable_digest for one in helpers)
-    return Reach(f"{fingerprint}/{_hashed(portable)}", walk.modules, helpers)
+    text += "".join(helper.name + helper.digest for helper in helpers)
+    return Reach(hashlib.sha256(text.encode()).hexdigest()[:16], walk.modules, helpers)
 
 
-def _of_bytecode(fingerprint: str) -> str:
-    return fingerprint.partition("/")[0]
-
-
-def of_tree(fingerprint: str) -> str:
-    return fingerprint.partition("/")[2]
-
-
-def without_helpers(fingerprint: str) -> str:
-    return _of_bytecode(fingerprint).partition("+")[0]
-
-
-def is_known_unchanged(stored: str, current: str) -> bool:
-    """Whether the function and all its helpers are as they were."""
-    has_same_tree = of_tree(stored) != "" and of_tree(stored) == of_tree(current)
-    return _of_bytecode(stored) == _of_bytecode(current) or has_same_tree
-
-
-def is_unchanged(stored: str, current: str) -> bool:
-    """As far as can be told. A stored fingerprint may be the first hash alone, or have been lost."""
-    return is_known_unchanged(stored, current) or stored in (without_helpers(current), "")
-
-
-def _hashed(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
+def is_edited(stored: str, current: str) -> bool:
+    """A folder of format 1 has no fingerprints, and nor has one whose manifest was lost."""
+    return stored not in ("", current)
 
 
 class _Walk:
     """Describe a function by its code and all that it reaches in the user's own modules.
 
-    Comments, line numbers and unrelated functions in the same file do not enter. A library enters by name.
-    A `thorough` walk adds private attributes, and all the plain values of a module that the function holds.
+    Comments, line numbers, unrelated functions in the same file and the version of Python do not enter. A library
+    enters by name.
     """
 
-    def __init__(self, thorough: bool) -> None:
-        self._thorough = thorough
-        self._finds_helpers = thorough
+    def __init__(self) -> None:
         self.modules: dict[str, ModuleType] = {}
         self.helpers: set[Helper] = set()
         self._seen: dict[int, Any] = {}
@@ -112,20 +80,14 @@ class _Walk:
         if isinstance(value, set | frozenset):
             return f"{{{','.join(sorted(self.describe(entry) for entry in value))}}}"
         if isinstance(value, ModuleType):
-            used = sorted(self._members(value, names)) if self._is_users(value.__name__) else []
+            used = sorted(_members(value, names)) if self._is_users(value.__name__) else []
             return value.__name__ + "".join(self._once(getattr(value, name), names) for name in used)
         return self._once(value, names)
 
-    def _members(self, module: ModuleType, names: frozenset[str]) -> set[str]:
-        """A module can be passed on, or read by getattr, so the names in one function do not show all that is used."""
-        used = set(names & vars(module).keys())
-        if self._thorough and module.__name__ != "__main__":
-            plain = (bool, int, float, str, tuple)
-            used |= {name for name, one in vars(module).items() if isinstance(one, plain) and not name.startswith("__")}
-        return used
-
     def _once(self, value: Any, names: frozenset[str]) -> str:
-        if isinstance(value, bool | int | float | str | tuple):
+        if isinstance(value, enum.Enum):
+            return self.describe([type(value), value.name, value.value])
+        if isinstance(value, _PLAIN):
             return self.describe(value)
         if id(value) in self._seen:
             return "again"
@@ -145,35 +107,25 @@ class _Walk:
         if isinstance(value, FunctionType) and self._is_users(value.__module__):
             return self._function(value)
         if isinstance(value, type) and self._is_users(value.__module__):
-            return self.describe([value.__bases__, self._class_members(value)])
-        if self._thorough and isinstance(value, np.vectorize):
+            return self.describe([value.__bases__, _class_members(value)])
+        if isinstance(value, np.vectorize):
             return self.describe(value.pyfunc)
         if wrapped := getattr(value, "py_func", None) or getattr(value, "__wrapped__", None):
             return self.describe(wrapped)
         if self._is_users(type(value).__module__):
             return self.describe([type(value), getattr(value, "__dict__", None)])
         if hasattr(value, "__qualname__"):
-            name = f"{getattr(value, '__module__', '')}.{value.__qualname__}"
-            return self._library_name(_STORED_NAMES.get(name, name))
-        return self._content(value)
+            # Libraries move their functions between private modules.
+            return re.sub(r"\._[a-z]\w*(?=\.)", "", f"{getattr(value, '__module__', '')}.{value.__qualname__}")
+        return value.as_posix() if isinstance(value, PurePath) else _by_content(value).replace("\r\n", "\n")
 
     def _code(self, code: CodeType) -> str:
-        return self.describe([code.co_varnames[: code.co_argcount], list(_instructions(code))])
-
-    def _class_members(self, kind: type) -> dict[str, Any]:
-        hidden = ("__", "_abc") if self._thorough else "_"
-        return {name: one for name, one in vars(kind).items() if callable(one) or not name.startswith(hidden)}
-
-    def _library_name(self, name: str) -> str:
-        return name
-
-    def _content(self, value: Any) -> str:
-        return _by_content(value)
+        """A function without source has only its instructions, and another Python then counts as an edit."""
+        return function_text(code) or self.describe([code.co_varnames[: code.co_argcount], list(_instructions(code))])
 
     def _function(self, function: FunctionType) -> str:
-        if self._finds_helpers:
-            imported = imported_names(function.__code__, function.__globals__.get("__package__") or "")
-            self.helpers |= find_helpers(imported, Path(function.__globals__.get("__file__") or "").parent)
+        imported = imported_names(function.__code__, function.__globals__.get("__package__") or "")
+        self.helpers |= find_helpers(imported, Path(function.__globals__.get("__file__") or "").parent)
         names = frozenset(_names(function.__code__))
         reached = {
             name: function.__globals__[name]
@@ -192,40 +144,29 @@ class _Walk:
         return self.describe(own) + "".join(f"{name}={self.describe(value, names)}" for name, value in reached.items())
 
 
-class _PortableWalk(_Walk):
-    """A thorough walk without what differs between versions of Python, or between operating systems."""
+def _members(module: ModuleType, names: frozenset[str]) -> set[str]:
+    """A module can be passed on, or read by getattr, so the names in one function do not show all that is used."""
+    used = set(names & vars(module).keys())
+    if module.__name__ != "__main__":
+        used |= {name for name, one in vars(module).items() if isinstance(one, _PLAIN) and not name.startswith("__")}
+    return used
 
-    def __init__(self) -> None:
-        super().__init__(thorough=True)
-        self._finds_helpers = False
 
-    def _code(self, code: CodeType) -> str:
-        """A function without source has only its bytecode, and another Python then counts as a change."""
-        return function_text(code) or super()._code(code)
-
-    def _class_members(self, kind: type) -> dict[str, Any]:
-        """Of what Python writes into a dataclass, a named tuple or an enumeration, only what it was written from."""
-        members = {name: one for name, one in super()._class_members(kind).items() if not _is_generated(name, one)}
-        if dataclasses.is_dataclass(kind):
-            members["__dataclass_fields__"] = [
-                [field.name, *(one for one in (field.default, field.default_factory) if one is not dataclasses.MISSING)]
-                for field in dataclasses.fields(kind)
-            ]
-        if issubclass(kind, enum.Enum):
-            members = {name: one for name, one in members.items() if _is_method(one)} | dict(kind.__members__)
-        return members
-
-    def _once(self, value: Any, names: frozenset[str]) -> str:
-        if isinstance(value, enum.Enum):
-            return self.describe([type(value), value.name, value.value])
-        return super()._once(value, names)
-
-    def _library_name(self, name: str) -> str:
-        """Libraries move their functions between private modules."""
-        return re.sub(r"\._[a-z]\w*(?=\.)", "", name)
-
-    def _content(self, value: Any) -> str:
-        return value.as_posix() if isinstance(value, PurePath) else _by_content(value).replace("\r\n", "\n")
+def _class_members(kind: type) -> dict[str, Any]:
+    """Of what Python writes into a dataclass, a named tuple or an enumeration, only what it was written from."""
+    members = {
+        name: one
+        for name, one in vars(kind).items()
+        if (callable(one) or not name.startswith(("__", "_abc"))) and not _is_generated(name, one)
+    }
+    if dataclasses.is_dataclass(kind):
+        members["__dataclass_fields__"] = [
+            [field.name, *(one for one in (field.default, field.default_factory) if one is not dataclasses.MISSING)]
+            for field in dataclasses.fields(kind)
+        ]
+    if issubclass(kind, enum.Enum):
+        members = {name: one for name, one in members.items() if _is_method(one)} | dict(kind.__members__)
+    return members
 
 
 def _is_method(member: Any) -> bool:
@@ -244,6 +185,9 @@ def _is_generated(name: str, member: Any) -> bool:
 
 
 def _by_content(value: Any) -> str:
+    if type(value) in GENERATORS:
+        # The function draws from the global generator in its place.
+        return type(value).__name__
     if hasattr(value, "to_csv"):
         return str(value.to_csv())
     if hasattr(value, "tobytes") and getattr(value, "dtype", None) != "O":

@@ -12,13 +12,18 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import cloudpickle
+
 from covercube.datafiles.text import decode, read_bytes
 from covercube.errors import InputError, listing, located, suggest
+from covercube.numerics.streams import Streams
+from covercube.plugins import consent, generators
 from covercube.plugins.fingerprint import trace
 from covercube.plugins.imports import Helper, make_importable
 
 # A function that came from a notebook or a script is recorded under this prefix; it has no file to run.
 UNFILED = "python:"
+NAME_THE_STUDY = "If you trust it, name a study that lists it, as in --study FOLDER/study.toml (in Python, study=)."
 
 
 def names_function(entry: Any) -> bool:
@@ -81,6 +86,12 @@ class UserFunction:
                         f'it does not define "{self.defined_name}". {suggest(self.defined_name, functions)}'
                     )
 
+    def loaded_from_folder(self) -> "UserFunction":
+        """As `loaded`, for a function that only a results folder names."""
+        if not self.pickled and self.path is not None and not consent.was_named(self.path):
+            raise InputError(f"{self.path} is Python code that you have not run here. {NAME_THE_STUDY}")
+        return self.loaded()
+
     def loaded(self) -> "UserFunction":
         if self.pickled:
             return self
@@ -93,6 +104,7 @@ class UserFunction:
             function = _run_file(self.path).get(self.defined_name)
             if not callable(function):
                 raise InputError(f'"{self.defined_name}" is not a function in it. Check the name.')
+            consent.remember_named(self.path)
             return self._holding(function)
 
     def _require_arguments(self, function: Callable[..., Any]) -> None:
@@ -107,8 +119,6 @@ class UserFunction:
             ) from None
 
     def _holding(self, function: Callable[..., Any]) -> "UserFunction":
-        import cloudpickle
-
         if self.arguments:
             self._require_arguments(function)
             function = partial(function, **self.arguments)
@@ -121,7 +131,7 @@ class UserFunction:
             cloudpickle.register_pickle_by_value(module)
         try:
             return replace(
-                self, pickled=cloudpickle.dumps(function), fingerprint=reach.fingerprint, helpers=reach.helpers
+                self, pickled=generators.pickled(function), fingerprint=reach.fingerprint, helpers=reach.helpers
             )
         except Exception as error:
             raise InputError(
@@ -154,7 +164,10 @@ def _run_file(path: Path) -> dict[str, Any]:
     sys.modules[module.__name__] = module
     sys.path.insert(0, str(path.parent))
     try:
-        exec(code, module.__dict__)
+        # What the file draws as it runs, such as a design matrix, must be the same in every run.
+        with generators.global_seeds(Streams(0), "file") as seed:
+            seed(0)
+            exec(code, module.__dict__)
     except (Exception, SystemExit) as error:
         raise InputError(f"running it raised {type(error).__name__}: {error}. Correct the file.") from error
     finally:

@@ -16,20 +16,16 @@ from types import CodeType
 from typing import NamedTuple
 
 from covercube.datafiles.text import decode, read_bytes
-from covercube.errors import InputError, notify
+from covercube.errors import InputError
 from covercube.plugins.syntax import all_code, tree_text
 
 
 class Helper(NamedTuple):
-    """A module, the folder from which it is imported, and two hashes of its code without the comments.
-
-    `digest` is for one version of Python, and `portable_digest` for all.
-    """
+    """A module, the folder from which it is imported, and a hash of its syntax tree."""
 
     name: str
     root: str
     digest: str
-    portable_digest: str
 
 
 # The helpers as they were when this process last made them importable.
@@ -81,8 +77,6 @@ def find_helpers(names: Iterable[str], folder: Path) -> set[Helper]:
         if parent:
             waiting.append(parent)
         spec = _locate(name, folder)
-        if spec is None and not parent and name not in (*sys.stdlib_module_names, *sys.modules):
-            notify(f'Your code may import "{name}", which cannot be found from here. An edit to it will go unnoticed.')
         if spec is None or spec.origin is None or not is_users_file(spec.origin):
             continue
         path = Path(spec.origin)
@@ -92,8 +86,7 @@ def find_helpers(names: Iterable[str], folder: Path) -> set[Helper]:
         except SyntaxError as error:
             raise InputError(f"{path}: line {error.lineno} is not valid Python ({error.msg}). Correct it.") from None
         depth = name.count(".") if spec.submodule_search_locations is None else name.count(".") + 1
-        digests = [hashlib.sha256(text.encode()).hexdigest() for text in (ast.dump(tree), tree_text(tree))]
-        helpers.add(Helper(name, str(path.parents[depth]), *digests))
+        helpers.add(Helper(name, str(path.parents[depth]), hashlib.sha256(tree_text(tree).encode()).hexdigest()))
     return helpers
 
 

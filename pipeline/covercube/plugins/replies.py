@@ -10,6 +10,7 @@ from covercube.methods.base import Pieces
 from covercube.methods.confidence_set import ConfidenceSet
 from covercube.numerics.arrays import Array
 from covercube.plugins.answer import Answer
+from covercube.plugins.traits import Traits
 
 Intervals = Sequence[tuple[float, float]]
 
@@ -31,8 +32,11 @@ class Replies:
         # Where an Answer has left its limits to the standard error, and where it has an estimate alone.
         self._by_error = np.zeros(count, bool)
         self.is_estimator = np.zeros(count, bool)
-        # Whether some reply was not an Answer, or had its own p-value. Then another value needs another call.
-        self.depends_on_value = False
+        # Whether some reply was not an Answer, or had its own p-value. Only then can another value change it.
+        self.may_depend_on_value = False
+        # Whether some call read sample.value, and sample.level.
+        self.read_value = False
+        self.read_level = False
         # For each level, the intervals as (place, lower, upper).
         self._limits: list[list[tuple[int, float, float]]] = [[] for _ in levels]
 
@@ -43,6 +47,18 @@ class Replies:
     @property
     def has_set(self) -> Array:
         return np.asarray(self.gave_limits | self.studentised)
+
+    @property
+    def traits(self) -> Traits:
+        differ_by_level = self.studentised.any() or any(limits != self._limits[0] for limits in self._limits)
+        seen = {
+            Traits.GIVES_LIMITS: self.has_set.any(),
+            Traits.GIVES_P_VALUE: not np.isnan(self.numbers).all(),
+            Traits.READS_VALUE: self.read_value,
+            Traits.MET_LEVELS: self.has_set.any() and len(self.levels) > 1,
+            Traits.MINDS_LEVEL: self.read_level or differ_by_level,
+        }
+        return Traits(sum(trait.value for trait, is_seen in seen.items() if is_seen))
 
     @np.errstate(all="ignore")
     def p_values(self, values: Array | float) -> Array:
@@ -91,7 +107,7 @@ class Replies:
         # Where a method's own p-value has failed, no other interval stands in for it.
         if answer.p_value is None or not np.isnan(p_value):
             self._record_interval(place, answer, estimate)
-        self.depends_on_value |= answer.p_value is not None
+        self.may_depend_on_value |= answer.p_value is not None
         self.estimate[place] = estimate
         self.standard_error[place] = error
         self.df[place] = freedom

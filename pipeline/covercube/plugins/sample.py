@@ -43,6 +43,7 @@ class Group:
         self.rewind = rewind
         self.replications = fit.replications[self.rows]
         self.read_level = False
+        self.read_value = False
 
     @cached_property
     def data(self) -> Any:
@@ -60,7 +61,7 @@ class Group:
 class Sample:
     """What a user's own method or ancillary is given. `sample["x"]` is short for `sample.data["x"]`."""
 
-    __slots__ = ("_data", "_group", "_level", "_rng", "_row", "value")
+    __slots__ = ("_data", "_group", "_level", "_rng", "_row", "_value")
 
     def __init__(self, group: Group, row: int | slice, value: float, level: float) -> None:
         self._group = group
@@ -68,8 +69,13 @@ class Sample:
         self._level = level
         self._data: Any = None
         self._rng: np.random.Generator | None = None
-        #: The value that is under test: in a study, the method's truth.
-        self.value = value
+        self._value = value
+
+    @property
+    def value(self) -> float:
+        """The value that is under test: in a study, the method's truth. A p-value that ignores it is a test."""
+        self._group.read_value = True
+        return self._value
 
     @property
     def data(self) -> Any:

@@ -12,6 +12,7 @@ from covercube.families.schema import WHOLE_LINE, require_inside
 from covercube.methods.base import Fit, Method, Rows, Scan, Test
 from covercube.numerics.arrays import Array, Arrays
 from covercube.plugins.calling import Caller
+from covercube.plugins.generators import global_seeds
 from covercube.plugins.marks import current_mark
 from covercube.plugins.notes import Problem
 from covercube.plugins.sample import GROUP, copied
@@ -19,16 +20,6 @@ from covercube.plugins.sample import GROUP, copied
 _STEPS = np.concatenate([np.geomspace(1e-6, 1e-2, 4, endpoint=False), np.geomspace(1e-2, 100, 24), [1e3, 1e5, 1e9]])
 _AROUND = np.concatenate([-_STEPS[::-1], [0], _STEPS])
 _NEAR_EDGE = np.array([1e-9, 1e-6, 1e-3, 0.1, 0.5])
-_MOST_REPEATS = 100
-_USE_THE_GENERATOR = "Draw from the generator that it is given, and seed nothing inside it."
-_SEEDS_NUMPY = (
-    "The simulator seeds NumPy's global generator, so what it draws from that is identical in every sample. "
-    f"{_USE_THE_GENERATOR}"
-)
-_OTHER_RANDOMNESS = (
-    "The simulator draws from another source than the generator that it is given, so its results cannot be repeated, "
-    f"and workers may draw the same samples. {_USE_THE_GENERATOR}"
-)
 
 
 class CustomFamily(Family):
@@ -93,10 +84,10 @@ class CustomFamily(Family):
         return None if need == "none" else "a user's own simulator has no likelihood. Give your own method instead"
 
     def design(self, cell: Cell, options: Options) -> Design:
-        return _CustomDesign(self, cell, options)
+        return CustomDesign(self, cell, options)
 
 
-class _CustomDesign(Design):
+class CustomDesign(Design):
     segment = 1
     batch = GROUP
 
@@ -106,7 +97,7 @@ class _CustomDesign(Design):
         self._arguments = family.arguments(cell)
 
     @property
-    def _place(self) -> str:
+    def place(self) -> str:
         values = {
             **({} if np.isnan(self.cell.theta) else {"theta": self.cell.theta}),
             **self.cell.values,
@@ -115,16 +106,21 @@ class _CustomDesign(Design):
         return ", ".join(f"{name} = {shown(value):.40}" for name, value in values.items())
 
     def simulate(self, replications: range, purpose: str = "samples") -> Samples:
+        return self.fit({"data": self.data(replications, purpose)}, replications)
+
+    def data(self, replications: range, purpose: str = "samples") -> Array:
+        """What the simulator returns for each replication, in an array of objects."""
         rewind = self.streams.by_replication(purpose)
         data = np.empty(len(replications), object)
         mark = current_mark()
-        with mark.inside("the simulator"):
+        with mark.inside("the simulator"), global_seeds(self.streams, purpose) as seed:
             for row, replication in enumerate(replications):
                 mark.move(replication, replication)
-                data[row] = self._sample(rewind(replication), replication)
-        return self.fit({"data": data}, replications)
+                seed(replication)
+                data[row] = self.sample(rewind(replication), replication)
+        return data
 
-    def _sample(self, generator: np.random.Generator, replication: int) -> Any:
+    def sample(self, generator: np.random.Generator, replication: int) -> Any:
         assert self.family.simulate is not None
         try:
             # A simulator may fill and return the same array every time.
@@ -132,53 +128,20 @@ class _CustomDesign(Design):
         except Exception as error:
             # Leaving the sample out would bias the coverage.
             raise InputError(
-                f"[model] simulate raised {type(error).__name__}: {error} ({self._place}, "
+                f"[model] simulate raised {type(error).__name__}: {error} ({self.place}, "
                 f"replication {replication}). Mend the function or the grid."
             ) from error
 
     def doubts(self) -> list[str]:
-        return self._repeats() or ([_SEEDS_NUMPY] if self._seeds_numpy() else [])
-
-    def _seeds_numpy(self) -> bool:
-        """Whether NumPy's global generator ends up in one state, whatever its state before."""
-        saved = np.random.get_state()
-        rewind = self.streams.by_replication("pilot")
-        following = []
-        try:
-            for seed in (1, 2):
-                np.random.seed(seed)
-                self._sample(rewind(seed), seed)
-                following.append(np.random.random())
-        finally:
-            np.random.set_state(saved)
-        return following[0] == following[1]
-
-    def _repeats(self) -> list[str]:
-        """A discrete model may repeat a sample, so only a long run of one sample is remarked on."""
-        from dask.tokenize import tokenize
-
-        rewind = self.streams.by_replication("pilot")
-        first = None
-        uses_generator = False
-        for replication in range(_MOST_REPEATS):
-            untouched = rewind(replication).random()
-            generator = rewind(replication)
-            digest = tokenize(self._sample(generator, replication))
-            uses_generator |= generator.random() != untouched
-            if first not in (None, digest):
-                return [] if uses_generator else [_OTHER_RANDOMNESS]
-            first = digest
-        repeats = f"The simulator gave identical samples {_MOST_REPEATS} times running at {self._place}"
-        if uses_generator:
-            return [f"{repeats}. Unless the model has one likely sample there, it reseeds itself, and no figure holds."]
-        return [f"{repeats}, so no coverage or error there means anything. {_USE_THE_GENERATOR}"]
+        """Those of a simulator are found over all the cells of a trial."""
+        return []
 
     def fit(self, drawn: Arrays, replications: range) -> Samples:
         return CustomSamples(self, drawn["data"], replications)
 
 
 class CustomSamples(Samples):
-    def __init__(self, design: _CustomDesign, data: Array, replications: range) -> None:
+    def __init__(self, design: CustomDesign, data: Array, replications: range) -> None:
         self.design = design
         self._domain = design.family.domain("theta")
         self._data = data

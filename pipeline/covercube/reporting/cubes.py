@@ -1,6 +1,7 @@
 """Finding one's way in a summary cube: its cells, levels and methods."""
 
 import itertools
+import json
 import os
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,6 +13,7 @@ from covercube.aggregation.pooling import undefined_bin
 from covercube.errors import InputError, listing, number, shown, suggest
 from covercube.methods.titles import title_of
 from covercube.numerics.arrays import as_numbers
+from covercube.plugins.traits import Traits
 from covercube.results.opening import open_summary
 
 Cube = Any
@@ -80,10 +82,11 @@ def with_undefined_bin(cube: Cube) -> Cube:
 
     binned = cube[[name for name, array in cube.data_vars.items() if "a" in array.dims]]
     if not has_undefined(cube):
-        return binned
+        return binned.assign(unbinned_count=cube.unbinned_count)
     ends = {name: ("a", [np.nan]) for name in ("a_lower", "a_upper")}
     last = undefined_bin(cube).expand_dims(a=[np.nan]).assign_coords(ends)
-    return xr.concat([binned, last], "a", data_vars="all", coords="minimal", compat="override", join="exact")
+    both = xr.concat([binned, last], "a", data_vars="all", coords="minimal", compat="override", join="exact")
+    return both.assign(unbinned_count=cube.unbinned_count)
 
 
 def axis_key(cube: Cube, name: str) -> str:
@@ -183,10 +186,28 @@ def is_estimator(cube: Cube) -> Any:
     return somewhere(estimates > 0) & somewhere(failures < 1) & ~somewhere(answered > 0)
 
 
-def with_intervals(cube: Cube) -> Cube:
-    """Without the methods that are estimators, unless all are."""
-    estimators = is_estimator(cube).values
-    return cube if estimators.all() else cube.isel(ci_method=np.flatnonzero(~estimators))
+def traits(cube: Cube) -> dict[str, Traits]:
+    """Of the user's own methods. A summary of format 1 or 2 has none."""
+    return {name: Traits.named(names) for name, names in json.loads(cube.attrs.get("traits", "{}")).items()}
+
+
+def pure_tests(cube: Cube) -> list[str]:
+    """The methods that give a p-value of a hypothesis of their own, and no limits."""
+    found = [name for name, one in traits(cube).items() if one.is_test and not one.is_test_with_limits]
+    return [name for name in methods_of(cube) if name in found]
+
+
+def without(cube: Cube, methods: Any) -> Cube:
+    """`methods` says for each whether to leave it out. If that would leave none, all stay."""
+    return cube if np.all(methods) else cube.isel(ci_method=np.flatnonzero(~np.asarray(methods)))
+
+
+def with_coverage(cube: Cube) -> Cube:
+    """Without the estimators and the tests."""
+    if (is_test := np.isin(methods_of(cube), pure_tests(cube))).all():
+        raise InputError("these methods are tests, which have no coverage. Ask for their rejection_rate.")
+    cube = without(cube, is_test)
+    return without(cube, is_estimator(cube).values)
 
 
 def stored_name(cube: Cube, spelling: str) -> str:
@@ -226,16 +247,18 @@ def _describe_level(cube: Cube, axis: str, value: Any) -> str:
     return f"{axis_name(cube, axis)} = {f'{value:.10g}' if isinstance(value, float) else shown(value)}"
 
 
-def describe_bin(lower: float, upper: float) -> str:
+def describe_bin(cube: Cube, lower: float, upper: float) -> str:
     if np.isnan(lower):
         return "a undefined"
     if lower == upper:
         return f"a = {lower:g}"
+    if np.isinf(lower) and np.isinf(upper):
+        return "a defined" if cube.unbinned_count.any() else "any a"
     if np.isinf(lower):
-        return "any a" if np.isinf(upper) else f"a < {upper:g}"
+        return f"a < {upper:g}"
     return f"a ≥ {lower:g}" if np.isinf(upper) else f"{lower:g} ≤ a < {upper:g}"
 
 
 def bin_labels(cube: Cube) -> list[str]:
     ends = (np.atleast_1d(cube[name].values).tolist() for name in ("a_lower", "a_upper"))
-    return [describe_bin(lower, upper) for lower, upper in zip(*ends, strict=True)]
+    return [describe_bin(cube, lower, upper) for lower, upper in zip(*ends, strict=True)]

@@ -1,119 +1,158 @@
-"""A study's result in plain words: which methods hold their level, which fail, and where."""
+"""A study's result in plain words: which methods hold their level, which do not, and where."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from covercube.aggregation.measures import MOST_FAILURES, TOLERATED, falls_short
+from covercube.aggregation.pooling import bin_counts, overall_counts
+from covercube.aggregation.verdicts import (
+    MOST_FAILURES,
+    NO,
+    SURELY_BELOW,
+    TOLERATED,
+    UNDECIDED,
+    Counts,
+    verdict,
+    weakest,
+)
 from covercube.methods.titles import title_of
 from covercube.reporting import cubes, worst
 from covercube.reporting.cubes import Cube
 from covercube.reporting.formats import with_error
-from covercube.reporting.stretch import lowest_stretch
+from covercube.reporting.remarks import FAILURE_MARK, fixed_level, percent, with_fallback
 
-HOLDS = "holds"
-ON_AVERAGE = "holds only on average"
-FAILS = "fails"
-UNKNOWN = "cannot be judged"
-ESTIMATOR = "is an estimator"
-WHERE_ANSWERED = "holds only where it answers"
-# Where the Monte Carlo error is over this share of 1 - level, a failure could go unseen.
-_TOO_NOISY = 0.25
+# For a yes given the ancillary, a method must be shown to hold in each of about so many equal parts of its range.
+_PARTS = 5
+
+
+@dataclass(frozen=True)
+class Judgement:
+    """A verdict, and the lowest coverage with its place. Both are empty where the question does not arise."""
+
+    verdict: str = ""
+    lowest: str = ""
 
 
 @dataclass(frozen=True)
 class Finding:
-    """A row of the report's first table. `overall` and `conditional` are the lowest coverages, with their places."""
+    """A row of the report's first table."""
 
     method: str
-    verdict: str
-    overall: str = "-"
-    conditional: str = "-"
-    # The samples in that stretch of the ancillary.
-    samples: str = "-"
+    overall: Judgement = Judgement()
+    conditional: Judgement = Judgement()
     remarks: str = ""
 
 
 def findings(cube: Cube, level: float) -> list[Finding]:
     at_level = cube.sel(level=[level])
-    return [
-        _judge(at_level.isel(ci_method=[place]), title_of(name), level)
-        for place, name in enumerate(cubes.methods_of(cube))
-    ]
+    return [_judge(at_level.isel(ci_method=[place]), name) for place, name in enumerate(cubes.methods_of(cube))]
 
 
-def _lowest(own: Cube, found: Cube) -> str:
-    """The lowest coverage with its place; among the places that surely fall short, if there are any."""
-    axes = [str(axis) for axis in found.coverage.dims]
-    if "short" in found and found.short.any():
-        found = found.assign(coverage=found.coverage.where(found.short))
-    spot = worst.lowest_over(found, axes)
-    place = cubes.describe_cell(own, {axis: spot[axis].item() for axis in cubes.cell_axes(own)})
-    if "a" in axes:
-        place += f", given a = {float(spot.a):g}"
-    return f"{with_error(100 * float(spot.coverage), 100 * float(spot.coverage_se))}% at {place}"
-
-
-def _stretch(own: Cube) -> tuple[str, str]:
-    """Its coverage with its place, and its samples."""
-    if (found := lowest_stretch(own)) is None or np.isnan(found.coverage):
-        return "-", "-"
-    place = f"{cubes.describe_cell(own, found.cell)}, given {cubes.describe_bin(found.lower, found.upper)}"
-    share = "" if found.share is None else f" ({100 * found.share:.3g}%)"
-    return f"{with_error(100 * found.coverage, 100 * found.coverage_se)}% at {place}", f"{found.samples:,}{share}"
-
-
-def _judge(own: Cube, name: str, level: float) -> Finding:
+def _judge(own: Cube, method: str) -> Finding:
     """`own` is the cube of one method at one level."""
-    binned = cubes.is_binned(own)
+    name = title_of(method)
     prefix = cubes.overall_prefix(own)
-    if not (most := int(own[f"{prefix}answered_count"].max())):
-        if cubes.is_estimator(own).item():
-            return Finding(name, ESTIMATOR)
-        return Finding(name, UNKNOWN, remarks="It never gave an answer.")
-    sentences = []
-    overall = conditional = samples = "-"
-    overall_short = False
-    given_short = False
-    if binned:
-        short = falls_short(
-            own.marginal_coverage, own.marginal_answered_count, level, int(own.marginal_coverage.count())
-        )
-        overall_short = bool(short.any())
-        overall = _lowest(own, worst.marginal(own).assign(short=short))
-    if cubes.has_several_bins(own) or not binned:
-        found = worst.worst_bins(own, comparisons=int(own.coverage.count()))
-        given_short = bool(found.short.any())
-        conditional, samples = _stretch(own)
-    if (highest := float(own[f"{prefix}coverage"].max())) > 1 - (1 - level) / 2 and most * (1 - level) > 50:
-        sentences.append(f"It is conservative in places, covering up to {100 * highest:.1f}%.")
-    for rate, words in (("failure_rate", "gives no answer"), ("fallback_rate", "falls back on r")):
-        if (share := float(own[prefix + rate].max())) > 0:
-            sentences.append(f"It {words} in up to {100 * share:.2g}% of a cell's samples.".replace("1e+02", "100"))
-    if own[f"{prefix}failure_rate"].max() > 0:
-        strict = _lowest(own, worst.failed_as_missed(own, prefix))
-        sentences.append(f"With its failures counted as misses, it covers as little as {strict}.")
-    if overall_short or (given_short and not binned):
-        verdict = FAILS
-    elif given_short:
-        verdict = ON_AVERAGE
-    else:
-        verdict = HOLDS
-    if verdict == HOLDS and own[f"{prefix}failure_rate"].max() >= MOST_FAILURES:
-        verdict = WHERE_ANSWERED
-    if verdict == HOLDS and np.sqrt(level / (1 - level) / most) > _TOO_NOISY:
-        verdict = UNKNOWN
-        sentences = [*sentences, "There are too few replications to tell."]
-    return Finding(name, verdict, overall, conditional, samples, " ".join(sentences))
+    if cubes.is_estimator(own).item():
+        return Finding(name, remarks="It is an estimator, and has no coverage.")
+    if not own[f"{prefix}answered_count"].any():
+        return Finding(name, Judgement(NO), remarks="It never gave an answer.")
+    if method in cubes.pure_tests(own):
+        return Finding(name, remarks=" ".join([_rejections(own), *_failures(own, with_coverage=False)]))
+    if own[f"{prefix}coverage"].isnull().all():
+        return Finding(name, remarks=fixed_level(own))
+    overall = _overall(own) if cubes.is_binned(own) else Judgement()
+    conditional = _conditional(own) if cubes.has_several_bins(own) or not cubes.is_binned(own) else Judgement()
+    sentences = [*_conservative(own), *_failures(own, with_coverage=True), *with_fallback(own)]
+    if weakest(filter(None, (overall.verdict, conditional.verdict))) == UNDECIDED:
+        sentences.append("More replications may decide it.")
+    return Finding(name, overall, conditional, " ".join(sentences))
+
+
+def _counts(counts: Cube, own: Cube) -> Counts:
+    parts = (counts.answered + counts.failed, counts.answered, counts.covered, cubes.counts(own))
+    return Counts(
+        *(part.broadcast_like(counts.covered).transpose(*counts.covered.dims).values.ravel() for part in parts)
+    )
+
+
+def _overall(own: Cube) -> Judgement:
+    found = worst.lowest(worst.overall(own), cubes.case_axes(own))
+    counts = _counts(overall_counts(own), own)
+    return Judgement(verdict(counts, own.level.item(), len(counts.samples), found.coverage.item()), _figure(own, found))
+
+
+def _conditional(own: Cube) -> Judgement:
+    found = worst.lowest_run(own, cubes.cell_axes(own))
+    counts = _counts(_in_parts(own) if cubes.has_all_bins(own) else bin_counts(own), own)
+    by_parts = verdict(counts, own.level.item(), len(counts.samples), found.coverage.item())
+    if np.isnan(found.coverage.item()):
+        return Judgement(by_parts)
+    place = f", given {cubes.describe_bin(own, found.lower.item(), found.upper.item())}"
+    if cubes.is_binned(own):
+        cell = {axis: found[axis].item() for axis in cubes.cell_axes(own)}
+        place += f" ({percent(found.total.item() / cubes.count_in(own, cell))} of the samples)"
+    return Judgement(NO if found.short.item() else by_parts, _figure(own, found) + place)
+
+
+def _in_parts(own: Cube) -> Cube:
+    """The counts of neighbouring bins together. The samples whose ancillary is undefined are a part of their own."""
+    import xarray as xr
+
+    counts = worst.counts_with_undefined(own)
+    middles = (counts.samples.cumsum("a") - counts.samples / 2) / cubes.counts(own)
+    part = np.floor(_PARTS * middles).clip(0, _PARTS - 1).where(counts.a_lower.notnull(), _PARTS)
+    return xr.concat([counts.where(part == number, 0).sum("a") for number in range(_PARTS + 1)], "part")
+
+
+def _figure(own: Cube, found: Cube) -> str:
+    """A coverage with its cell."""
+    cell = {axis: found[axis].item() for axis in cubes.case_axes(own) if axis in found.coords}
+    has_failures = (own[f"{cubes.overall_prefix(own)}failure_rate"].sel(cell) > 0).any()
+    figure = with_error(100 * found.coverage.item(), 100 * found.coverage_se.item())
+    return f"{figure}%{FAILURE_MARK if has_failures else ''} at {cubes.describe_cell(own, cell)}"
+
+
+def _conservative(own: Cube) -> list[str]:
+    """Where it surely misses less than half as often as it may."""
+    found = worst.lowest(worst.overall(own), cubes.case_axes(own), highest=True)
+    if 1 - found.coverage.item() + 2 * found.coverage_se.item() < (1 - own.level.item()) / 2:
+        return [f"It is conservative in places, covering {_figure(own, found)}."]
+    return []
+
+
+def _failures(own: Cube, with_coverage: bool) -> list[str]:
+    if not (most := float(own[f"{cubes.overall_prefix(own)}failure_rate"].max())) > 0:
+        return []
+    sentences = [f"It gives no answer in up to {percent(most)} of a cell's samples."]
+    if with_coverage:
+        found = worst.lowest(worst.overall(own, failed_as_missed=True), cubes.case_axes(own))
+        figure = _figure(own, found).replace(FAILURE_MARK, "", 1)
+        sentences.append(f"With its failures counted as misses, its lowest coverage is {figure}.")
+    return sentences
+
+
+def _rejections(own: Cube) -> str:
+    return (
+        "It is a test: its p-value does not read sample.value. It has a rejection rate, which the table below "
+        f"gives at {100 * (1 - own.level.item()):.4g}% for each cell, and no verdict."
+    )
 
 
 def criterion(cube: Cube, level: float) -> str:
-    return (
-        f"A method falls short where it covers less than {100 * (1 - TOLERATED * (1 - level)):.4g}%, "
-        "by more than Monte Carlo "
-        "error explains given the number of comparisons. "
-        f"A bin with fewer than {cubes.well_filled(cube):,} answers is pooled with its neighbours. "
-        "The stretch of the ancillary with the lowest coverage is chosen on a random half of the replications, and "
-        "its coverage is measured on the other half. "
-        "Coverage is among the samples that a method answered."
-    )
+    tolerated, surely = (f"{100 * (1 - times * (1 - level)):.4g}%" for times in (TOLERATED, SURELY_BELOW))
+    sentences = [
+        f"No: somewhere it covers less than {tolerated}, by more than Monte Carlo error explains given the number of "
+        f"comparisons, or it has no answer in {percent(MOST_FAILURES)} of the samples.",
+        f"Yes: everywhere it covers at least {tolerated}, and surely more than {surely}.",
+        "Undecided: neither is shown.",
+        "The place with the lowest coverage is chosen on a random half of the replications, and its coverage is "
+        "measured on the other half.",
+    ]
+    if cubes.is_binned(cube) and cubes.has_several_bins(cube):
+        sentences.append(
+            f"Given the ancillary, a no may come from any run of bins with {cubes.well_filled(cube):,} answers, and a "
+            "yes needs each fifth of the samples."
+        )
+    if (cube[f"{cubes.overall_prefix(cube)}failure_rate"] > 0).any():
+        sentences.append(f"{FAILURE_MARK} Among the samples that the method answered, which are not all.")
+    return " ".join(sentences)

@@ -7,8 +7,8 @@ import math
 import re
 import textwrap
 import unicodedata
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import Any
 
@@ -32,12 +32,29 @@ class Column:
     words: list[str] | None = None
     # In a wide table, the heading above this column's and its neighbours'.
     span: str = ""
+    # For each row, what people read behind the figure.
+    marks: list[str] | None = None
+    # For each row, whether people are spared a figure that only a program may want.
+    hidden: list[bool] | None = None
+
+    def part(self, rows: Sequence[int]) -> "Column":
+        lists = {name: getattr(self, name) for name in ("values", "errors", "words", "marks", "hidden")}
+        parts: dict[str, Any] = {name: one and [one[row] for row in rows] for name, one in lists.items()}
+        return replace(self, **parts)
 
     @property
     def is_text(self) -> bool:
         return any(isinstance(value, str | bool) for value in self.values[:1])
 
     def texts(self) -> list[str]:
+        return [figure + mark for figure, mark in self.figures_and_marks()]
+
+    def figures_and_marks(self) -> list[tuple[str, str]]:
+        count = len(self.values)
+        rows = zip(self._figures(), self.marks or [""] * count, self.hidden or [False] * count, strict=True)
+        return [("-", "") if is_hidden else (figure, mark) for figure, mark, is_hidden in rows]
+
+    def _figures(self) -> list[str]:
         if self.words or self.is_text:
             return [one_line(shown(value)) for value in self.words or self.values]
         if self.is_exact:
@@ -120,11 +137,10 @@ def with_error(value: float, error: float) -> str:
 def as_text(table: Table) -> str:
     padded = []
     for column in table.shown:
-        texts = column.texts()
-        if column.errors is not None and not column.words:
-            parts = [text.partition(" ± ") for text in texts]
-            width = max((len(sign + error) for _, sign, error in parts), default=0)
-            texts = [value + (sign + error).ljust(width) for value, sign, error in parts]
+        # The figures are aligned, and their errors and marks hang to the right.
+        parts = [(*figure.partition(" ± "), mark) for figure, mark in column.figures_and_marks()]
+        width = 0 if column.is_text else max((len("".join(part[1:])) for part in parts), default=0)
+        texts = [value + "".join(rest).ljust(width) for value, *rest in parts]
         texts = [one_line(column.heading), *texts]
         width = max(map(len, texts))
         padded.append([text.ljust(width) if column.is_text else text.rjust(width) for text in texts])
@@ -220,6 +236,7 @@ _LATEX = {
     "ß": r"\ss{}",
     "ø": r"\o{}",
     "…": r"\dots{}",
+    "‡": r"$^\ddagger$",
 }
 _ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0304\u0307\u0308\u030a\u030b\u030c\u0327", "`'^~=.\"rHvc", strict=True))
 

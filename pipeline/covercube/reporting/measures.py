@@ -14,12 +14,13 @@ _HEADINGS = {
     "estimate_iqr": "IQR",
     "lower_miss": "too low",
     "upper_miss": "too high",
+    "fallback_rate": "fallback",
 }
 _RATES = ("coverage", "lower_miss", "upper_miss", "power", "quadrature_coverage", "p_value_cdf")
 
 
 class Measure(NamedTuple):
-    """`name` is as the user gave it. `errors` and `ideal` are None where it has none."""
+    """`name` is as the user gave it. `errors`, `ideal` and `left_out` are None where it has none."""
 
     name: str
     heading: str
@@ -27,6 +28,12 @@ class Measure(NamedTuple):
     errors: Any
     is_rate: bool
     ideal: Any
+    # The share of samples that it leaves out, as the method has failed on them.
+    left_out: Any
+
+
+def is_about_coverage(variable: str) -> bool:
+    return variable.removeprefix("marginal_").startswith(("coverage", "lower_miss", "upper_miss"))
 
 
 def heading_of(variable: str) -> str:
@@ -34,6 +41,21 @@ def heading_of(variable: str) -> str:
     if name not in _HEADINGS and name.endswith("_se"):
         return f"error of {heading_of(name.removesuffix('_se'))}"
     return _HEADINGS.get(name, name.replace("_", " "))
+
+
+def lost_estimates(cube: Cube) -> Any:
+    """By cell and method, the share of samples without a finite estimate. It is 0 for a method that has none."""
+    finite = cube.method_finite_count
+    has_estimates = finite.any([axis for axis in finite.dims if axis != "ci_method"])
+    return (1 - finite / cubes.counts(cube)).where(has_estimates, 0)
+
+
+def _left_out(cube: Cube, key: str) -> Any:
+    """The share of a cell's samples that this variable leaves out, as the method has failed on them."""
+    name = key.removeprefix("marginal_")
+    if "ci_method" not in cube[key].dims or name.endswith("_count") or name in ("failure_rate", "fallback_rate"):
+        return None
+    return lost_estimates(cube) if name.startswith("method_") else cube[f"{cubes.overall_prefix(cube)}failure_rate"]
 
 
 def measure(cube: Cube, name: str) -> Measure:
@@ -45,9 +67,12 @@ def measure(cube: Cube, name: str) -> Measure:
     if (key := next((key for key in candidates if key in cube.data_vars), None)) is None:
         known = [str(key).removeprefix("marginal_") for key in cube.data_vars]
         hint = "It needs sets = true, or a method that gives limits." if plain.endswith("length") else ""
+        if plain == "rejection_rate":
+            hint = "It needs a test: a method of your own whose p-value does not read sample.value."
         raise InputError(f'these results have no measure "{name}". {hint or suggest(plain, known)}')
     ideals = {"coverage": cube.level, "lower_miss": (1 - cube.level) / 2, "upper_miss": (1 - cube.level) / 2}
+    ideals["rejection_rate"] = 1 - cube.level
     ideal = 0 * cube.level if plain.endswith("bias") else ideals.get(plain)
     errors = cube.get(f"{key}_se")
-    is_rate = plain.startswith(_RATES) or plain.endswith("_rate")
-    return Measure(name, heading_of(key), cube[key], errors, is_rate, ideal)
+    is_rate = plain.startswith(_RATES) or plain.removesuffix("_se").endswith("_rate")
+    return Measure(name, heading_of(key), cube[key], errors, is_rate, ideal, _left_out(cube, key))

@@ -19,7 +19,7 @@ from covercube.reporting import cubes, findings
 from covercube.reporting.cubes import Cube
 from covercube.reporting.plots import curves, diagnostics, overview, samples
 from covercube.reporting.plots.canvas import render
-from covercube.reporting.remarks import remarks
+from covercube.reporting.remarks import cautions, remarks
 from covercube.reporting.tables.catalogue import TABLES, build_table, row_count
 
 _MOST_ROWS = 1500
@@ -53,6 +53,8 @@ def _wanted_figures(cube: Cube) -> Iterator[tuple[str, Callable[[], Any]]]:
     # Some figures describe one cell, as an example.
     first = {axis: cube[axis].values.tolist()[0] for axis in axes}
     yield "Coverage, with 95% Monte Carlo bands. The grey line is the nominal level.", partial(curves.coverage, cube)
+    caption = "Rejection rate of the tests. The grey line is their nominal size."
+    yield caption, partial(curves.rejection_rate, cube)
     if cubes.is_binned(cube) and cube.sizes["a"] > 1:
         for axis in axes:
             if cube.sizes[axis] > 2:
@@ -89,11 +91,13 @@ def _wanted_tables(cube: Cube) -> Iterator[tuple[str, str, int]]:
     cells = math.prod(cube.sizes[axis] for axis in cubes.cell_axes(cube))
     cases = math.prod(cube.sizes[axis] for axis in cubes.case_axes(cube))
     methods = cube.sizes["ci_method"]
-    yield "coverage", "Coverage", row_count(cube)
-    yield "methods", "Each method at its worst", methods
+    intervals = methods - len(cubes.pure_tests(cube))
+    yield "coverage", "Coverage" if intervals else "Rejection rates", row_count(cube)
+    if intervals:
+        yield "methods", "Each method at its worst", methods
     if cubes.is_binned(cube) and cubes.has_several_bins(cube):
-        yield "bins", "Coverage in each bin", cells * cube.sizes["a"] * methods
-    if methods > 1:
+        yield "bins", "In each bin", cells * cube.sizes["a"] * methods
+    if intervals > 1:
         yield "differences", "Paired differences", cases * methods * (methods - 1) // 2
     if "method_model_se" in cube and (cube.method_model_se.notnull().any() or cubes.is_estimator(cube).any()):
         yield "performance", "Each method's estimate", cases * methods
@@ -135,6 +139,7 @@ def write_page(cube: Cube) -> str:
         criterion=findings.criterion(cube, level),
         figures=_figures(cube),
         tables=_tables(cube, level),
+        cautions=cautions(cube),
         remarks=remarks(cube),
         study=_portable(cube.attrs["study"]),
         statistic=cube.attrs["ancillary"] if "reconditioned" in cube.attrs else "",

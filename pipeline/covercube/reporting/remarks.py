@@ -3,33 +3,112 @@
 import json
 import shlex
 
-from covercube.errors import shown
+from covercube.aggregation.meaning import USUAL_LEVEL
+from covercube.errors import listing, shown
 from covercube.methods.titles import title_of
 from covercube.reporting import cubes
 from covercube.reporting.cubes import Cube
 
+# Behind a figure that leaves out some samples, as the method has no answer for them.
+FAILURE_MARK = "‡"
+
+
+def percent(share: float) -> str:
+    """Only all is 100%."""
+    digits = next(digits for digits in range(2, 12) if share == 1 or float(f"{share:.{digits}g}") < 1)
+    return f"{float(f'{100 * share:.{digits}g}'):g}%"
+
+
+def cautions(cube: Cube) -> list[str]:
+    """What puts every figure of the study in doubt."""
+    return [*filter(None, [cube.attrs.get("out_of_date")]), *json.loads(cube.attrs.get("doubts", "[]"))]
+
 
 def remarks(cube: Cube) -> list[str]:
-    """What a reader must know about the failures, fallbacks and messages of the methods."""
+    """What a reader must know about the kinds, failures, fallbacks and messages of the methods."""
     prefix = cubes.overall_prefix(cube)
-    notes = list(json.loads(cube.attrs.get("doubts", "[]")))
+    notes = kinds(cube)
     if (cube[f"{prefix}failure_rate"] > 0).any():
         notes.append(
-            'failed: per cent of replications without an answer. Coverage is among the others; "failed as missed" '
-            "counts them as misses. Compare methods by that."
+            f"failed: per cent of replications without an answer. A figure with {FAILURE_MARK} is among the others; "
+            '"failed as missed" counts them as misses. Compare methods by that.'
         )
     if cubes.has_undefined(cube):
-        most = 100 * float((cube.unbinned_count / cubes.counts(cube)).max())
+        most = float((cube.unbinned_count / cubes.counts(cube)).max())
         notes.append(
-            f"a undefined: up to {most:.3g}% of a cell's samples have no ancillary, as when a maximum lies at an edge. "
-            "They form a bin of their own."
+            f"a undefined: up to {percent(most)} of a cell's samples have no ancillary, as when a maximum lies at an "
+            "edge. They form a bin of their own."
         )
     if (cube[f"{prefix}fallback_rate"] > 0).any():
         notes.append(
-            "fallback: per cent in which r stood in, as the adjustment was undefined or a maximum lay at an edge."
+            "fallback: per cent in which a maximum lay at an edge, or an adjustment of r was undefined. "
+            "There r stands in for a method that adjusts it."
         )
-    has_sets = cubes.study_tables(cube)["sets"]
+    return notes + _missing_figures(cube) + messages(cube)
+
+
+def kinds(cube: Cube) -> list[str]:
+    """Why a method has a rejection rate, or no figure at some level."""
+    notes = []
+    if tests := cubes.pure_tests(cube):
+        notes.append(
+            f"{listing(map(title_of, tests), 64)}: a p-value that does not read sample.value is a test. It has a "
+            "rejection rate, the share of p-values at or under 1 - level, in place of a coverage."
+        )
+    traits = cubes.traits(cube)
+    for name in cubes.methods_of(cube):
+        if name in traits and traits[name].is_test_with_limits:
+            notes.append(
+                f"{title_of(name)}: the coverage is that of its limits. Its p-value does not read sample.value, so it "
+                "is a test, and gives the rejection rate."
+            )
+            is_blank = cube[f"{cubes.overall_prefix(cube)}coverage"].sel(ci_method=name).isnull().all()
+            if is_blank and not traits[name].has_fixed_level:
+                notes[-1] += f" The stored tallies lack its limits: run the study with --recompute {shlex.quote(name)}."
+        if name in traits and traits[name].has_fixed_level:
+            notes.append(f"{title_of(name)}: {fixed_level(cube).replace('Its', 'its', 1)}")
+    return notes
+
+
+def fixed_level(cube: Cube) -> str:
+    usual = f"{100 * USUAL_LEVEL:g}%"
+    if USUAL_LEVEL in cubes.study_tables(cube)["levels"]:
+        return f"Its limits do not follow the level, so they are taken to be for {usual}, and stand under no other."
+    return (
+        "Its limits do not follow the level, so they stand under none. Use sample.level, or give the study one level."
+    )
+
+
+def infinite_errors(cube: Cube) -> list[str]:
+    names = [
+        name for name in cubes.methods_of(cube) if (cube.method_model_se.sel(ci_method=name) == float("inf")).any()
+    ]
+    return [f"{listing(map(title_of, names), 64)}: some standard errors are infinite, and so is the model SE."] * bool(
+        names
+    )
+
+
+def with_fallback(own: Cube) -> list[str]:
+    """A sentence for the cube of one method, if it has a fallback rate."""
+    from covercube.methods.registry import METHODS
+
+    if not (most := float(own[f"{cubes.overall_prefix(own)}fallback_rate"].max())) > 0:
+        return []
+    (name,) = cubes.methods_of(own)
+    listed = cubes.study_tables(own)["methods"]
+    entry = listed[name] if isinstance(listed, dict) else name
+    method = METHODS.get(entry["function"] if isinstance(entry, dict) else entry)
+    if method and method.falls_back:
+        return [f"It falls back on r in up to {percent(most)} of a cell's samples."]
+    return [f"In up to {percent(most)} of a cell's samples, it answers from a maximum that lies at an edge."]
+
+
+def _missing_figures(cube: Cube) -> list[str]:
+    prefix = cubes.overall_prefix(cube)
+    notes = []
+    has_sets = cubes.study_tables(cube)["sets"] and f"{prefix}median_length" in cube
     is_estimator = cubes.is_estimator(cube).values
+    tests = cubes.pure_tests(cube)
     for place, name in enumerate(cubes.methods_of(cube)):
         own = cube[[f"{prefix}answered_count", f"{prefix}ks"]].isel(ci_method=place)
         if is_estimator[place]:
@@ -38,19 +117,22 @@ def remarks(cube: Cube) -> list[str]:
             notes.append(f"{title_of(name)} never answered, so it has no coverage.")
         elif own[f"{prefix}ks"].isnull().all():
             notes.append(f"{title_of(name)} gives limits but no p-value, so it has no KS distance.")
-        elif (
-            has_sets
-            and f"{prefix}median_length" in cube
-            and cube[f"{prefix}median_length"].isel(ci_method=place).isnull().all()
-        ):
+        elif has_sets and name not in tests and cube[f"{prefix}median_length"].isel(ci_method=place).isnull().all():
             notes.append(
                 f"{title_of(name)} has no sets. Those of a p-value are sought around the model's own estimate."
             )
     has_estimates = cube.finite_count.any() or ("method_finite_count" in cube and cube.method_finite_count.any())
-    if not has_estimates and (cube[f"{prefix}ks"].notnull().any() or not cube[f"{prefix}answered_count"].any()):
+    has_p_values = cube[f"{prefix}ks"].drop_sel(ci_method=tests).notnull().any()
+    if not has_estimates and (has_p_values or not cube[f"{prefix}answered_count"].any()):
         notes.append(
             "The simulator has no [model] estimate. A p-value's tails and sets need one, as does sample.estimate."
         )
+    return notes
+
+
+def messages(cube: Cube) -> list[str]:
+    """What the user's functions raised or warned of."""
+    notes = []
     for entry in json.loads(cube.attrs.get("notes", "[]")):
         at = shlex.quote(",".join(f"{name}={shown(value)}" for name, value in entry["at"].items()))
         kind = entry["kind"] + "s" if entry["count"] > 1 else entry["kind"]

@@ -9,8 +9,10 @@ import numpy as np
 from covercube.aggregation import cell as aggregate
 from covercube.aggregation.cell import Chunk
 from covercube.aggregation.measures import proportion
-from covercube.aggregation.tallies import COVERED, Tally, add_packed, verdicts
+from covercube.aggregation.tallies import COVERED, Tally, add_packed, coverage_verdicts
+from covercube.errors import shown
 from covercube.numerics.arrays import Array, Arrays
+from covercube.plugins.marks import current_mark
 from covercube.results.stored import Stored, bytes_per_replication
 from covercube.simulation.block import quadrature_coverage
 from covercube.study.spec import Index
@@ -31,6 +33,10 @@ class OpenStudy:
         self.spec = stored.spec
         self.design = lru_cache(maxsize=3)(self.spec.design)
 
+    def mark_cell(self, cell: Index) -> None:
+        """Say where this thread is, in case a user's function does not return."""
+        current_mark().cell = ",".join(f"{name}={shown(value)}" for name, value in self.spec.coordinates(cell).items())
+
     def chunk(self, cell: Index, columns: dict[str, Arrays], with_fit: bool = True) -> Chunk:
         estimate = columns[FIT]["estimate"]
         ancillary = columns[FIT]["ancillary"]
@@ -49,6 +55,7 @@ class OpenStudy:
             ancillary,
             transforms,
             methods,
+            [name for name in methods if self.stored.traits_of(name).is_test_with_limits],
         )
 
     def read(self, cell: Index, number: int) -> Chunk:
@@ -64,7 +71,9 @@ def _summarise(context: OpenStudy, cell: Index) -> Arrays:
     stored = context.stored
     spec = context.spec
     if not stored.keeps_replications:
-        return aggregate.from_tallies(lambda batch: _tallies(stored, cell, [FIT, *batch]), stored.rules, spec.methods)
+        return aggregate.from_tallies(
+            lambda batch: stored_tallies(stored, cell, [FIT, *batch]), stored.rules, spec.methods
+        )
     size = stored.count(cell) * sum(bytes_per_replication(spec, column) for column in stored.columns)
     read = partial(context.read, cell)
     reader = cache(read) if stored.count(cell) <= _HELD and size <= _HELD_BYTES else read
@@ -92,7 +101,7 @@ def on_part(context: OpenStudy, function: Callable[[Iterable[Chunk]], Any], cell
     return function(context.read(cell, number) for number in numbers)
 
 
-def _tallies(stored: Stored, cell: Index, columns: Sequence[str]) -> dict[str, Tally]:
+def stored_tallies(stored: Stored, cell: Index, columns: Sequence[str]) -> dict[str, Tally]:
     tallies: dict[str, Tally] = {}
     add_packed(tallies, stored.folder.record(cell)[1], columns)
     return tallies
@@ -109,14 +118,16 @@ def _coverage_error(context: OpenStudy, cell: Index) -> float:
     errors = [0.0]
     for method in context.spec.methods:
         answered = covered = 0
+        by_limits = stored.traits_of(method).is_test_with_limits
         if stored.keeps_replications:
             for number in stored.chunk_numbers(cell):
                 arrays = stored.load(cell, method, number, _UNUSED)
-                has_answer, accepted = verdicts(stored.rules, arrays["p_value"], arrays.get("covered"))
+                has_answer, accepted = coverage_verdicts(stored.rules, arrays, by_limits)
                 answered += int(has_answer.sum())
                 covered += int(accepted[level].sum())
         else:
-            outcomes = _tallies(stored, cell, [method])[method].outcomes()[:, level]
+            tally = stored_tallies(stored, cell, [method])[method]
+            outcomes = (tally.outcomes_by_limits() if by_limits else tally.outcomes())[:, level]
             answered = int(outcomes.sum())
             covered = int(outcomes[:, COVERED].sum())
         # An estimator has no coverage to wait for.
@@ -135,7 +146,7 @@ def _compare(context: OpenStudy, line: Index) -> Array:
     cells = [(place, *line) for place in range(len(context.spec.grid["theta"]))]
     if not stored.keeps_replications:
         return aggregate.tallied_ancillary_distances(
-            (_tallies(stored, cell, [FIT])[FIT] for cell in cells), stored.rules
+            (stored_tallies(stored, cell, [FIT])[FIT] for cell in cells), stored.rules
         )
 
     def read(cell: Index, number: int) -> Array:

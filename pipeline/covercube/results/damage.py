@@ -1,12 +1,15 @@
-"""Find the files of a folder that are missing or fail their checksum."""
+"""Find the files of a folder that are missing, fail their checksum, or are not the ones that the run wrote."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 
 import numpy as np
 
+from covercube.results.cells import OpenStudy
+from covercube.results.evidence import add_checksums, checksum
 from covercube.results.ledger import Ledger
+from covercube.results.spans import Spans, within
 from covercube.results.stored import Stored
 from covercube.study.spec import Index
 from covercube_storage import codec
@@ -28,55 +31,88 @@ def find_damage(stored: Stored) -> list[Damage]:
     return list(_damage(stored))
 
 
+def require_sound(context: OpenStudy, cells: Sequence[Index], columns: Sequence[str]) -> None:
+    """On a worker: raise Damaged for the first wrong file among the replications of these cells."""
+    stored = context.stored
+    ledger = Ledger(stored, cells)
+    for cell in cells:
+        for damage in _damaged_replications(stored, ledger, cell, columns):
+            raise Damaged(f"{damage.key} is missing, fails its checksum, or is not the file that was written there")
+
+
 def _damage(stored: Stored) -> Iterator[Damage]:
     folder = stored.folder
     ledger = Ledger(stored)
-    stored = replace(stored, with_limits=frozenset(ledger.with_limits()))
+    stored = replace(stored, traits=ledger.traits())
     place = folder.place
     recorded = set(folder.recorded_cells())
     yield from (Damage(key) for key in MANIFESTS if not codec.is_sound(place.get(key)))
     yield from (Damage(key) for key, mark in (stored.inventory or {}).items() if digest(place.get(key)) != mark)
     for cell in stored.spec.indices():
-        if (stored.inventory is not None or cell in recorded) and not codec.is_sound(
-            place.get(folder.record_key(cell))
-        ):
-            yield Damage(folder.record_key(cell))
-        if stored.keeps_replications:
-            for column in stored.columns:
-                yield from _damaged_column(stored, ledger, cell, column)
+        key = folder.record_key(cell)
+        # A sound record that lacks work of a complete study is an earlier one, or that of another cell.
+        is_short = stored.inventory is not None and bool(ledger.missing(cell))
+        if is_short or (cell in recorded and not codec.is_sound(place.get(key))):
+            yield Damage(key)
+        yield from _damaged_replications(stored, ledger, cell, stored.columns)
+
+
+def _damaged_replications(stored: Stored, ledger: Ledger, cell: Index, columns: Sequence[str]) -> Iterator[Damage]:
+    for column in columns if stored.keeps_replications else ():
+        yield from _damaged_column(stored, ledger, cell, column)
 
 
 def _damaged_column(stored: Stored, ledger: Ledger, cell: Index, column: str) -> Iterator[Damage]:
-    # For each chunk that should be in its shard, how many replications it has at least.
+    # For each finished chunk, how many replications it has at least.
     counts = {
         number: stop - number * stored.chunk
         for start, stop in ledger.done(cell, column)
         for number in range(start // stored.chunk, -(-stop // stored.chunk))
     }
+    in_parcels: dict[Address, bytes] = {}
+    lost = set()
     for part in ledger.parts(cell, column):
-        for number in part.chunks:
-            counts.pop(number, None)
         try:
-            unwrap(stored.folder.place, part)
+            in_parcels |= unwrap(stored.folder.place, part)
         except Damaged:
+            lost |= {*part.chunks}
             yield from (Damage(part.key, (cell, column, number)) for number in part.chunks)
-    for _, numbers in groupby(counts, lambda number: number // stored.shard):
+    entry = ledger.record(cell).get(column, {})
+    length = stored.chunk * stored.shard
+    for shard, numbers in groupby(counts, lambda number: number // stored.shard):
         in_shard = {number: counts[number] for number in numbers}
+        summed = within(entry.get("summed", []), (shard * length, (shard + 1) * length))
+        # A repair that was stopped has yet to bring back a part of what the checksums are of.
+        can_sum = not lost and all(within(entry["done"], span) == [span] for span in summed)
         for name, positions in stored.positions(cell, column):
             for position in positions:
-                for number in _damaged_chunks(stored, column, name, position, in_shard):
-                    yield Damage(stored.cube.key(name, position, number), (cell, column, number))
+                first = Address(name, position, min(in_shard))
+                key = stored.cube.key(*first)
+                chunks = (stored.cube.neighbours(first) or {}) | in_parcels
+                contents = {number: chunks.get(first._replace(chunk=number)) for number in in_shard}
+                wrong = [one for one in in_shard if not _is_sound(stored, column, name, contents[one], in_shard[one])]
+                recorded = entry.get("checksums", {}).get(key, 0)
+                if can_sum and not wrong and recorded != _sum(stored, name, contents, summed):
+                    wrong = list(in_shard)
+                yield from (Damage(key, (cell, column, number)) for number in wrong if number not in lost)
 
 
-def _damaged_chunks(stored: Stored, column: str, name: str, position: Index, counts: dict[int, int]) -> Iterator[int]:
-    """Among these chunks of one file."""
-    chunks = stored.cube.neighbours(Address(name, position, min(counts)))
-    if chunks is None:
-        yield from counts
-        return
-    for number, count in counts.items():
-        content = chunks.get(Address(name, position, number))
-        sound = codec.is_sound(content) or (content is None and stored.is_optional(column, name))
-        # A sound chunk can still be an older, shorter version of itself. Its statuses then end in -1.
-        if not sound or (name == "status" and (np.frombuffer(codec.decode(content, name), "i1")[:count] < 0).any()):
-            yield number
+def _is_sound(stored: Stored, column: str, name: str, content: bytes | None, count: int) -> bool:
+    if content is None:
+        return stored.is_optional(column, name)
+    if not codec.is_sound(content):
+        return False
+    # A sound chunk can still be an older, shorter version of itself. Its statuses then end in -1.
+    return name != "status" or bool((np.frombuffer(codec.decode(content, name), "i1")[:count] >= 0).all())
+
+
+def _sum(stored: Stored, name: str, contents: dict[int, bytes | None], spans: Spans) -> int:
+    """The checksum of one file's chunks, over these spans."""
+    variable = stored.cube.variables[name]
+    total: dict[str, int] = {}
+    for number, content in contents.items():
+        first = number * stored.chunk
+        for start, stop in within(spans, (first, first + stored.chunk)) if content else ():
+            values = np.frombuffer(codec.decode(content, name), variable.dtype)[start - first : stop - first]
+            add_checksums(total, {name: checksum(values, variable.fill, start)})
+    return total.get(name, 0)

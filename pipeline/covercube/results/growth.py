@@ -2,15 +2,14 @@
 
 import json
 import shlex
-import sys
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from covercube.errors import InputError, listing, notify, suggest
-from covercube.plugins.fingerprint import is_known_unchanged, is_unchanged, without_helpers
+from covercube.plugins.fingerprint import is_edited
 from covercube.study.identity import identity
-from covercube.study.spec import Spec
+from covercube.study.spec import SIMULATOR, Spec
 from covercube.study.variables import FIT
 
 
@@ -19,25 +18,23 @@ class Growth:
     spec: Spec
     # The columns whose stored results no longer serve, each with the reason.
     outdated: dict[str, str]
+    # Then the stored results serve only if it still draws their samples.
+    is_simulator_edited: bool
 
 
-def grow(
-    stored: Spec, asked: Spec, with_limits: Collection[str], recompute: Collection[str], pythons: Collection[str] = ()
-) -> Growth:
-    """`with_limits` are the stored methods that gave limits rather than p-values. `pythons` computed the results."""
-    shared = sorted(stored.functions.keys() & asked.functions.keys())
-    doubt = "" if all(_same_code(stored, asked, key) for key in shared) else _other_python(pythons)
+def grow(stored: Spec, asked: Spec, with_limits: Collection[str], recompute: Collection[str]) -> Growth:
+    """`with_limits` are the stored methods that gave limits rather than p-values."""
     if differences := list(_differences(stored, asked)):
         raise InputError(
             f"it holds another study: {'; '.join(differences[:4])}. Choose another folder with --out, "
-            f"or make the study agree.{doubt}"
+            "or make the study agree."
         )
     for name in recompute:
         if name not in asked.methods:
             raise InputError(
                 f'cannot recompute "{name}", which the study does not list. {suggest(name, asked.methods)}'
             )
-    changed = [name for name in asked.own_methods if name in stored.functions and not _same_code(stored, asked, name)]
+    changed = [name for name in asked.own_methods if _is_edited(stored, asked, name)]
     changed += [
         name for name in asked.methods if name in stored.methods and stored.labels.get(name) != asked.labels.get(name)
     ]
@@ -47,16 +44,8 @@ def grow(
             "arguments or its truth. To replace only "
             f"those, add {' '.join(f'--recompute {shlex.quote(name)}' for name in unconfirmed)} (in Python, "
             f"recompute={unconfirmed}). "
-            f"To keep both, give it another name.{doubt}"
+            "To keep both, give it another name."
         )
-    for key in shared:
-        before = stored.functions[key].fingerprint
-        if key not in recompute and not is_known_unchanged(before, asked.functions[key].fingerprint):
-            notify(
-                f"The folder has no record of the {'helpers' if before else 'code'} that {key} uses. If you have "
-                "edited any since, its stored results are stale: use --recompute for a method, and a new folder "
-                "otherwise."
-            )
     if stored.target and not asked.target:
         notify(f"The folder has the target coverage_se = {stored.target['coverage_se']:g}, which new cells reach too.")
     union = replace(
@@ -87,22 +76,12 @@ def grow(
         outdated |= dict.fromkeys(stored.methods, "there is a new null value")
     if tallied and union.edges != stored.edges:
         outdated |= dict.fromkeys([FIT, *stored.methods], "the bins have changed and only tallies are kept")
-    return Growth(union, outdated | {name: "that was asked for" for name in recompute if name in stored.methods})
-
-
-def _other_python(pythons: Collection[str]) -> str:
-    """What to add where a function seems to have changed."""
-    minors = {".".join(version.split(".")[:2]) for version in pythons}
-    if not (others := sorted(minors - {f"{sys.version_info.major}.{sys.version_info.minor}"})):
-        return ""
-    return (
-        f" If you have changed no code, go on under Python {listing(others)}, which the folder was run with. Another "
-        "Python knows a function only if its source can be read, and only once this release has extended the folder."
-    )
+    outdated |= {name: "that was asked for" for name in recompute if name in stored.methods}
+    return Growth(union, outdated, _is_edited(stored, asked, SIMULATOR))
 
 
 def same_study(first: Spec, second: Spec) -> bool:
-    """Apart from fingerprints, which differ between versions of Python for the same code."""
+    """Apart from fingerprints, which a folder may lack."""
 
     def record(spec: Spec) -> dict[str, Any]:
         functions = {key: replace(one, fingerprint="") for key, one in spec.functions.items()}
@@ -122,19 +101,15 @@ def _extended(old: list[Any], new: list[Any]) -> list[Any]:
     return [float(value) for value in values] if any(isinstance(value, float) for value in values) else values
 
 
-def _same_code(stored: Spec, asked: Spec, key: str) -> bool:
-    return is_unchanged(stored.functions[key].fingerprint, asked.functions[key].fingerprint)
+def _is_edited(stored: Spec, asked: Spec, key: str) -> bool:
+    is_shared = key in stored.functions and key in asked.functions
+    return is_shared and is_edited(stored.functions[key].fingerprint, asked.functions[key].fingerprint)
 
 
 def _differences(stored: Spec, asked: Spec) -> Iterator[str]:
-    unchanged = {
-        key: one for key, one in asked.functions.items() if key in stored.functions and _same_code(stored, asked, key)
-    }
-    yield from _compare("", identity(replace(stored, functions={**stored.functions, **unchanged})), identity(asked))
-    for key in sorted(stored.functions.keys() & asked.functions.keys()):
-        before, now = stored.functions[key].fingerprint, asked.functions[key].fingerprint
-        if key.startswith("[") and without_helpers(before) == without_helpers(now) and not is_unchanged(before, now):
-            yield f"a helper of {key} has changed"
+    shared = stored.functions.keys() & asked.functions.keys()
+    accepted = {key: asked.functions[key] for key in shared if key == SIMULATOR or not _is_edited(stored, asked, key)}
+    yield from _compare("", identity(replace(stored, functions={**stored.functions, **accepted})), identity(asked))
     for label in stored.scenarios.keys() & asked.scenarios.keys():
         yield from _compare(f'the scenario "{label}"', stored.scenarios[label], asked.scenarios[label])
     for name in stored.grid.keys() & asked.grid.keys():

@@ -8,11 +8,14 @@ from typing import Any, NamedTuple
 
 from covercube.aggregation.tallies import Tally, add_packed, pack
 from covercube.plugins.notes import Notes
+from covercube.plugins.traits import Traits
+from covercube.results.evidence import DATA, Evidence
+from covercube.results.spans import Span, gaps, with_span, within, without_span
 from covercube.results.stored import Stored
 from covercube.study.spec import Index
+from covercube.study.variables import FIT
 from covercube_storage.parcels import Delivery, Part
 
-Span = tuple[int, int]
 # A cell's record is rewritten at most this often, in seconds. A crash loses the blocks of that time.
 _FLUSH_INTERVAL = 0.5
 # A record with its tallies can take megabytes.
@@ -34,35 +37,21 @@ class Finished:
 
     work: Work
     notes: dict[str, Notes] = field(default_factory=dict)
-    with_limits: set[str] = field(default_factory=set)
+    traits: dict[str, Traits] = field(default_factory=dict)
+    evidence: dict[str, Evidence] = field(default_factory=dict)
     tallies: bytes = b""
 
 
-def gaps(spans: Sequence[Sequence[int]], count: int) -> tuple[Span, ...]:
-    """What sorted spans leave of 0 to count."""
-    ends = [0, *(end for span in spans for end in span), count]
-    return tuple((start, stop) for start, stop in zip(ends[::2], ends[1::2], strict=True) if start < stop)
-
-
-def _with_span(spans: Sequence[Sequence[int]], new: Span) -> list[list[int]]:
-    merged: list[list[int]] = []
-    for start, stop in sorted([*map(tuple, spans), new]):
-        if merged and start <= merged[-1][1]:
-            merged[-1][1] = max(merged[-1][1], stop)
-        else:
-            merged.append([start, stop])
-    return merged
-
-
 class Ledger:
-    """A record maps each column of a cell to its epoch, its finished spans, its notes and whether it gave limits.
+    """A record maps each column of a cell to its epoch, its finished spans, its notes, its traits and its `Evidence`.
 
-    It also lists the parts of parcels that hold finished work which is not yet in its shard.
+    It also lists the parts of parcels that hold finished work which is not yet in its shard. With `cells`, only
+    their records are read.
     """
 
-    def __init__(self, stored: Stored) -> None:
+    def __init__(self, stored: Stored, cells: Sequence[Index] | None = None) -> None:
         self.stored = stored
-        cells = list(stored.folder.recorded_cells())
+        cells = stored.folder.recorded_cells() if cells is None else cells
         with ThreadPoolExecutor(1 if stored.folder.place.is_local else 16) as pool:
             found = pool.map(lambda cell: stored.folder.record_or_nothing(cell)[0], cells)
             self._records: dict[Index, dict[str, Any]] = dict(zip(cells, found, strict=True))
@@ -73,9 +62,11 @@ class Ledger:
         self._saved_at = time.monotonic()
 
     def record(self, cell: Index) -> dict[str, Any]:
-        epochs = self.stored.epochs
+        """Without the entries of an earlier epoch, or of a record that has been copied from another cell."""
         return {
-            name: entry for name, entry in self._records.get(cell, {}).items() if entry["epoch"] == epochs.get(name, 0)
+            name: entry
+            for name, entry in self._records.get(cell, {}).items()
+            if entry["epoch"] == self.stored.epochs.get(name, 0) and tuple(entry.get("cell", cell)) == cell
         }
 
     def done(self, cell: Index, column: str) -> list[list[int]]:
@@ -93,8 +84,31 @@ class Ledger:
     def all_missing(self) -> Iterator[Work]:
         return (work for cell in self.stored.spec.indices() for work in self.missing(cell))
 
-    def with_limits(self) -> set[str]:
-        return {name for cell in self._records for name, entry in self.record(cell).items() if entry["limits"]}
+    def traits(self) -> dict[str, Traits]:
+        """Of the user's own methods. Formats 1 and 2 recorded only whether one gave limits."""
+        names: dict[str, set[str]] = {}
+        for cell in self._records:
+            for column, entry in self.record(cell).items():
+                found = entry.get("traits", []) + ["gives_limits"] * entry.get("limits", False)
+                names.setdefault(column, set()).update(found)
+        return {column: Traits.named(found) for column, found in names.items() if found}
+
+    def add_traits(self, cell: Index, traits: Mapping[str, Traits]) -> None:
+        for column, entry in self.record(cell).items():
+            if column in traits:
+                entry["traits"] = sorted({*entry.get("traits", []), *traits[column].names})
+                self._unsaved.add(cell)
+
+    def forget_data(self, cell: Index) -> None:
+        """The digests of a simulator's samples, once it draws others that give the same results."""
+        if entry := self.record(cell).get(FIT):
+            for holder, key in (
+                (entry, "drawn"),
+                (entry, "data_digest"),
+                (entry.get("first", {}).get("values", {}), DATA),
+            ):
+                holder.pop(key, None)
+            self._unsaved.add(cell)
 
     def notes(self, cell: Index) -> Mapping[str, Mapping[str, Any]]:
         return {name: entry["notes"] for name, entry in self.record(cell).items() if entry["notes"]}
@@ -112,10 +126,11 @@ class Ledger:
             add_packed(self._tallies[cell], finished.tallies)
         for column in columns:
             entry = self._entry(cell, column)
-            entry["done"] = _with_span(entry["done"], (start, stop))
-            entry["limits"] |= column in finished.with_limits
+            entry["done"] = with_span(entry["done"], (start, stop))
+            finished.evidence.get(column, Evidence()).enter(entry, (start, stop))
             if column in finished.notes:
                 Notes(entry["notes"]).merge(finished.notes[column].entries)
+        self.add_traits(cell, finished.traits)
         self._unsaved.add(cell)
         if cell in self._tallies and not self.missing(cell):
             self._packed[cell] = pack(self._tallies.pop(cell))
@@ -125,7 +140,7 @@ class Ledger:
 
     def _entry(self, cell: Index, column: str) -> dict[str, Any]:
         """Outdated entries have been dropped by the time that work is added."""
-        empty = {"epoch": self.stored.epochs.get(column, 0), "done": [], "notes": {}, "limits": False}
+        empty = {"epoch": self.stored.epochs.get(column, 0), "cell": cell, "done": [], "notes": {}}
         return self._records.setdefault(cell, {}).setdefault(column, empty)
 
     def parts(self, cell: Index, column: str) -> list[Part]:
@@ -171,12 +186,22 @@ class Ledger:
     def forget(self, cell: Index, column: str, chunk: int) -> None:
         """Take a chunk off the record. Notes cannot be divided, so a column that has some goes whole."""
         if entry := self.record(cell).get(column):
-            count = self.stored.count(cell)
             size = self.stored.chunk
-            lacking = _with_span(gaps(entry["done"], count), (chunk * size, min((chunk + 1) * size, count)))
-            entry["done"] = [] if entry["notes"] else [list(span) for span in gaps(lacking, count)]
+            entry["done"] = [] if entry["notes"] else without_span(entry["done"], (chunk * size, (chunk + 1) * size))
             entry["notes"] = {}
+            self._forget_checksums(entry)
             self._keep_parts(cell, column, [part for part in self.parts(cell, column) if chunk not in part.chunks])
+
+    def _forget_checksums(self, entry: dict[str, Any]) -> None:
+        """Those of the shards that have no finished work left, and are written anew."""
+        length = self.stored.chunk * self.stored.shard
+        for shard in {int(key.rpartition(".")[2]) for key in entry.get("checksums", {})}:
+            span = (shard * length, (shard + 1) * length)
+            if not within(entry["done"], span):
+                entry["summed"] = without_span(entry["summed"], span)
+                entry["checksums"] = {
+                    key: one for key, one in entry["checksums"].items() if not key.endswith(f".{shard}")
+                }
 
     def flush(self, force: bool = False) -> None:
         if self._unsaved and (force or time.monotonic() - self._saved_at > _FLUSH_INTERVAL):

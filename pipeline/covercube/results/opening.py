@@ -1,12 +1,24 @@
 """Open the summary of a results folder."""
 
 import os
+import re
 from typing import Any
 
-from covercube.errors import InputError, RunError, notify, path_text
-from covercube_storage import summary
+from covercube.errors import InputError, RunError, listing, notify, path_text
+from covercube_storage import memory, replications, summary
 from covercube_storage.errors import Damaged, Failed, LostManifest, Refused
-from covercube_storage.folder import FORMAT, Folder
+from covercube_storage.folder import FORMAT, GIVEN, Folder
+
+# A summary by another statistic is in given/LABEL, with this file that says which.
+LABEL = r"\w[\w.-]{0,79}"
+RECORD = "statistic.json"
+_NO_RECORD = "This summary was never finished, so it has not been kept up with its study. Recondition the folder again."
+
+
+def folder_and_label(url: str) -> tuple[str, str] | None:
+    """If the path is that of a FOLDER/given/LABEL."""
+    parts = re.fullmatch(rf"(.+)[/\\]{GIVEN}[/\\]({LABEL})", url)
+    return (parts[1], parts[2]) if parts else None
 
 
 def open_summary(url: str | os.PathLike[str]) -> Any:
@@ -18,13 +30,19 @@ def open_summary(url: str | os.PathLike[str]) -> Any:
         folder = Folder(name)
         cube = summary.read(folder.place)
         manifest = _manifest(folder, cube is not None)
+        parts = folder_and_label(folder.place.url) if manifest is None else None
+        above = _manifest(Folder(parts[0]), has_summary=True) if parts else None
+        has_record = above is not None and folder.place.get(RECORD) is not None
     except Refused as error:
         raise InputError(str(error)) from None
     except Damaged as error:
         reason = str(error).removeprefix(f"{name}: ")
-        raise RunError(f"{name}: {reason}. Restore it with: covercube verify {name} --repair") from None
+        whole = (folder_and_label(name) or [name])[0]
+        raise RunError(f"{name}: {reason}. Restore it with: covercube verify {whole} --repair") from None
     except Failed as error:
         raise RunError(str(error)) from None
+    if cube is None and has_record:
+        raise RunError(f"{name} has no summary, as its run was stopped. Recondition the folder again.")
     if cube is None and manifest is None:
         raise InputError(f"{name} is not a results folder. Check the path, or run a study into it first.")
     if cube is None:
@@ -36,10 +54,23 @@ def open_summary(url: str | os.PathLike[str]) -> Any:
         raise InputError(
             f"{name} has format {cube.attrs['covercube_format']}, and this covercube reads up to {FORMAT}. Upgrade it."
         )
-    if manifest is not None and manifest["inventory"] is None:
-        notify(f"{name} has an unfinished run. This is the whole summary of the study that its attributes give.")
+    if warning := _unfinished(manifest or above) or (_NO_RECORD if above and not has_record else ""):
+        notify(f"{name}: {warning}")
+        cube.attrs["out_of_date"] = warning
     cube.encoding["source"] = folder.place.url
     return cube
+
+
+def _unfinished(manifest: dict[str, Any] | None) -> str:
+    """What every table, figure and page of an earlier summary must say."""
+    if manifest is None or manifest["inventory"] is not None:
+        return ""
+    if replacing := manifest.get("replacing"):
+        return (
+            f"An unfinished run is replacing the results of {listing(replacing)}. The figures here are the old ones. "
+            "Run the study again to finish it."
+        )
+    return "The folder has an unfinished run, and these figures are from before it. Run the study again to finish it."
 
 
 def _manifest(folder: Folder, has_summary: bool) -> dict[str, Any] | None:
@@ -49,5 +80,7 @@ def _manifest(folder: Folder, has_summary: bool) -> dict[str, Any] | None:
     except LostManifest as error:
         if not has_summary:
             raise
-        notify(f"{error}. Restore it with: covercube verify {folder.name} --repair")
+        # People pass a summary on with its study.toml alone.
+        if folder.recorded_cells() or folder.place.get(f"{replications.NAME}/{memory.ROOT}"):
+            notify(f"{error}. Restore it with: covercube verify {folder.name} --repair")
         return None

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -12,19 +12,20 @@ import numpy as np
 from covercube.errors import InputError
 from covercube.numerics.arrays import Array, Arrays
 from covercube.results.cells import OpenStudy
-from covercube.results.stored import Stored
+from covercube.results.comparison import differing_rows
+from covercube.results.evidence import FIRST
+from covercube.results.ledger import Ledger
+from covercube.results.opening import LABEL, RECORD, folder_and_label
+from covercube.results.stored import Stored, environment
 from covercube.simulation.block import compute, standard_errors
 from covercube.study.spec import ANCILLARY, Index, Spec, parsed
 from covercube.study.statistic import STANDARD_ERROR, Statistic
 from covercube.study.variables import FIT
-from covercube_storage import codec
-from covercube_storage.folder import Folder
+from covercube_storage import codec, memory, summary
+from covercube_storage.folder import GIVEN, Folder
 from covercube_storage.place import Place
 
-GIVEN = "given"
-RECORD = "statistic.json"
 VALUES = "values"
-LABEL = r"\w[\w.-]{0,79}"
 # The values of a statistic that is not stored are kept for this many replications in a file. Any chunk divides it.
 _IN_A_FILE = 2**16
 # A sample is the stored one if its estimate is, to this share of the estimates' range. Nearly all must be.
@@ -84,8 +85,10 @@ class Reconditioned(Stored):
     def place(self) -> Place:
         return Place(f"{self.url}/{GIVEN}/{self.label}")
 
-    def record(self) -> bytes:
-        return json.dumps({**self.statistic.to_record(), "edges": self.spec.edges, "mark": self.mark}).encode()
+    def record(self, inventory: Mapping[str, str] | None = None) -> bytes:
+        """`inventory` has the checksums of the summary's files, once they are written."""
+        keys = {**self.statistic.to_record(), "edges": self.spec.edges, "mark": self.mark, "inventory": inventory}
+        return json.dumps(keys).encode()
 
     def files(self) -> Iterator[ValueFile]:
         if self.statistic.is_stored:
@@ -170,15 +173,31 @@ def is_brief(stored: Stored, statistic: Statistic) -> bool:
 
 
 def labels(stored: Stored) -> list[str]:
-    return sorted(key.split("/")[1] for key in stored.folder.place.keys(GIVEN, f"{LABEL}/{re.escape(RECORD)}"))
+    """A summary may have lost its record, and a record its summary."""
+    files = "|".join(map(re.escape, (RECORD, f"{summary.NAME}/{memory.ROOT}")))
+    return sorted({key.split("/")[1] for key in stored.folder.place.keys(GIVEN, f"{LABEL}/(?:{files})")})
 
 
 def read_either(url: str) -> Stored:
     """A results folder, or one of its given/LABEL."""
-    parts = re.fullmatch(rf"(.+)[/\\]{GIVEN}[/\\]({LABEL})", url)
-    if parts and Place(url).get(RECORD) is not None:
-        return Reconditioned.recorded(Stored.require(Folder(parts[1])), parts[2])
-    return Stored.require(Folder(url))
+    if (parts := folder_and_label(url)) and Place(url).get(RECORD) is not None:
+        stored = Stored.require(Folder(parts[0]))
+        return Reconditioned.recorded(replace(stored, traits=Ledger(stored).traits()), parts[1])
+    stored = Stored.require(Folder(url))
+    return replace(stored, traits=Ledger(stored).traits())
+
+
+def has_stale_values(context: OpenStudy, files: list[ValueFile]) -> bool:
+    """On a worker: whether the user's function now gives other values for the first samples of these files."""
+    view = context.stored
+    assert isinstance(view, Reconditioned)
+    for file in files:
+        if codec.is_sound(content := view.place.get(view.key(file))):
+            values, _ = _drawn_again(view, file._replace(stop=min(file.start + FIRST, file.stop)))
+            stored = np.frombuffer(codec.decode(content, view.key(file)), "<f8")
+            if len(differing_rows({"a": values}, {"a": stored}, view.environments == [environment()])):
+                return True
+    return False
 
 
 def compute_values(context: OpenStudy, files: list[ValueFile]) -> list[str]:
@@ -196,7 +215,7 @@ def compute_values(context: OpenStudy, files: list[ValueFile]) -> list[str]:
 
 def _drawn_again(view: Reconditioned, file: ValueFile) -> tuple[Array, list[str]]:
     chunks = [view.stored_fit(file.cell, start // view.chunk) for start in range(file.start, file.stop, view.chunk)]
-    stored = {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
+    stored = {name: np.concatenate([chunk[name] for chunk in chunks])[: file.stop - file.start] for name in chunks[0]}
     design = view.drawing.design(file.cell)
     rows = range(file.start, file.stop)
     if view.statistic.formula:

@@ -1,19 +1,25 @@
-"""Make a lost manifest again, from the study's text, the cubes' metadata and the ledger."""
+"""Make a lost manifest again, from the study's text, the cubes and the ledger; and a lost ledger from the cubes."""
 
 import json
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from covercube.datafiles.text import decode
-from covercube.errors import InputError, RunError, listing, notify
+from covercube.errors import InputError, RunError
+from covercube.plugins.traits import Traits
+from covercube.results.evidence import Evidence
 from covercube.results.growth import grow
-from covercube.results.ledger import Ledger
+from covercube.results.ledger import Finished, Ledger, Work
 from covercube.results.stored import Stored, chunk_length, variables_of
 from covercube.study.catalogue import Document, parse_toml
 from covercube.study.resolve import resolve
 from covercube.study.spec import Index, Spec
 from covercube.study.stored_notation import respelled
+from covercube.study.variables import FIT
 from covercube_storage import memory, replications, summary
 from covercube_storage.errors import Damaged
 from covercube_storage.folder import FORMAT, STUDY, Folder
@@ -24,12 +30,50 @@ def restore_manifest(folder: Folder) -> None:
         # Another repair may have come first.
         if folder.has_lost_manifest():
             stored = _recovered(folder)
+            if stored.keeps_replications and not folder.recorded_cells():
+                stored = _with_ledger_from_cubes(stored)
             stored.save()
-            if names := [function.name for function in stored.spec.functions.values()]:
-                notify(
-                    f"The fingerprints of {listing(names)} were lost with the manifest, so their code is taken to be "
-                    "unchanged. If you have edited one, use --recompute for a method, and a new folder otherwise."
-                )
+
+
+def _with_ledger_from_cubes(stored: Stored) -> Stored:
+    """Enter each column of a cell whose chunks are all there, if the summary shows that the study was complete.
+
+    A function's errors and warnings were counted in the ledger alone, so one that had any is computed again.
+    """
+    try:
+        cube = summary.read(stored.folder.place)
+    except Damaged:
+        cube = None
+    if cube is None or cube.attrs["study"] != _metadata(stored.folder, replications.NAME)["attributes"].get("study"):
+        return stored
+    spec = stored.spec
+    traits = {name: Traits.named(names) for name, names in json.loads(cube.attrs.get("traits", "{}")).items()}
+    # Formats 1 and 2 have no such attribute.
+    for name in spec.own_methods if "median_length" in cube and not traits else ():
+        if cube.median_length.sel(ci_method=name).notnull().any():
+            traits[name] = Traits.GIVES_LIMITS
+    counts = {cell: int(cube.replication_count.sel(spec.coordinates(cell))) for cell in spec.indices() if spec.target}
+    stored = replace(stored, traits=traits, counts=counts)
+    noted = {note["function"] if note["function"] in spec.methods else FIT for note in json.loads(cube.attrs["notes"])}
+    ledger = Ledger(stored)
+    for cell in spec.indices():
+        for column in set(stored.columns) - noted:
+            with suppress(Damaged):
+                ledger.add(_as_stored(stored, cell, column))
+    ledger.flush(force=True)
+    return stored
+
+
+def _as_stored(stored: Stored, cell: Index, column: str) -> Finished:
+    evidence = Evidence()
+    for number in stored.chunk_numbers(cell):
+        arrays = stored.load(cell, column, number)
+        if (arrays.get("status", 0) < np.int8(0)).any():
+            raise Damaged("a chunk is unfinished")
+        start = number * stored.chunk
+        span = (start, min(start + stored.chunk, stored.count(cell)))
+        evidence.checksums[span] = stored.checksums(cell, column, start, arrays)
+    return Finished(Work(cell, 0, stored.count(cell), (column,)), traits=stored.traits, evidence={column: evidence})
 
 
 def _recovered(folder: Folder) -> Stored:
@@ -63,7 +107,7 @@ def _recovered(folder: Folder) -> Stored:
         stored,
         environments=sorted(versions),
         counts=_counts(stored, ledger),
-        format_1_methods=[name for name in spec.methods if is_format_1 or _lacks_format_2(stored, ledger, name)],
+        format_1_methods=[name for name in spec.methods if is_format_1 or _lacks_format_2(stored, name)],
     )
 
 
@@ -132,16 +176,16 @@ def _counts(stored: Stored, ledger: Ledger) -> dict[Index, int]:
     return counts
 
 
-def _lacks_format_2(stored: Stored, ledger: Ledger, method: str) -> bool:
+def _lacks_format_2(stored: Stored, method: str) -> bool:
     """Whether a method has results, but no file of the variables that format 1 did not have."""
     spec = stored.spec
     added = set(variables_of(spec, method)) - set(variables_of(spec, method, is_format_1=True))
     if not added or stored.shard > 1 or not stored.keeps_replications:
         return False
     axes = len(spec.axes)
-    files = [
-        replications.stored_files(stored.folder.place, name, axes + len(stored.cube.variables[name].axes))
-        for name in added
-    ]
-    has_files = any(position[axes] == spec.methods.index(method) for one in files for position in one.values())
-    return not has_files and any(ledger.done(cell, method) for cell in spec.indices())
+
+    def has_files(name: str) -> bool:
+        files = replications.stored_files(stored.folder.place, name, axes + len(stored.cube.variables[name].axes))
+        return any(position[axes] == spec.methods.index(method) for position in files.values())
+
+    return has_files("status") and not any(map(has_files, added))

@@ -1,15 +1,22 @@
 """Compute one replication of a folder's study again, with its data."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from covercube.aggregation.meaning import has_sets
 from covercube.errors import InputError, listing, shown, suggest
 from covercube.fitting.status import Status
+from covercube.plugins.traits import Traits
+from covercube.results.cells import OpenStudy
+from covercube.results.comparison import differing_rows
+from covercube.results.stored import Stored
+from covercube.results.stored_cell import StoredCell
 from covercube.simulation.block import compute
+from covercube.simulation.results import Results
 from covercube.study.levels import places_of
 from covercube.study.spec import Index, Spec
 from covercube.study.variables import FIT
@@ -67,16 +74,37 @@ def _locate(spec: Spec, at: Mapping[str, Any]) -> Index:
     return tuple(index)
 
 
+def _differing(stored: Stored, cell: Index, rows: range, results: Results) -> list[str]:
+    """The user's methods that do not give their stored results. Raises InputError if the sample is another."""
+    kept = StoredCell(
+        OpenStudy(stored), cell, [name for name in results.columns if name in (FIT, *stored.spec.functions)]
+    )
+    differing = [
+        name
+        for name in kept.columns
+        if (arrays := kept.results(name, rows)) and len(differing_rows(results.columns[name], arrays, False))
+    ]
+    if stored.spec.functions and (FIT in differing or kept.has_other_data(rows.start, results.data_digests)):
+        raise InputError(
+            f"replication {rows.start} does not give its stored sample, estimate and ancillary. The simulator or the "
+            "ancillary has changed, or a value, a file or a library that it uses. Undo the change."
+        )
+    return differing
+
+
 @np.errstate(all="ignore")
-def replay(spec: Spec, at: Mapping[str, Any], replication: int, count: Callable[[Index], int]) -> Replay:
-    """`spec` has all the functions loaded that can be, and `count` gives a cell's replications."""
+def replay(stored: Stored, at: Mapping[str, Any], replication: int) -> Replay:
+    """Its study has all the functions loaded that can be."""
+    spec = stored.spec
     index = _locate(spec, at)
-    if not (isinstance(replication, Integral) and 0 <= replication < count(index)):
-        raise InputError(f"the study has no replication {replication}. Choose one from 0 to {count(index) - 1}.")
+    count = stored.count(index)
+    if not (isinstance(replication, Integral) and 0 <= replication < count):
+        raise InputError(f"the study has no replication {replication}. Choose one from 0 to {count - 1}.")
     rows = range(replication, replication + 1)
     design = spec.design(index)
     runnable = [name for name in spec.methods if name not in spec.functions or spec.functions[name].pickled]
     results = compute(spec, design, rows, runnable)
+    differing = _differing(stored, index, rows, results)
     samples = design.simulate(rows)
     methods: dict[str, dict[str, Any]] = {
         name: {"status": "not replayed: pass the study that holds this function"} for name in spec.methods
@@ -87,14 +115,16 @@ def replay(spec: Spec, at: Mapping[str, Any], replication: int, count: Callable[
         methods[name] = found
         if not np.isnan(arrays["p_value"][0]):
             found |= {"p_value": float(arrays["p_value"][0]), "side": int(arrays["side"][0])}
-        if "covered" in arrays and arrays["covered"][0, 0] >= 0:
-            found["covered"] = dict(zip(sorted(spec.levels), map(bool, arrays["covered"][:, 0]), strict=True))
-            found["length"] = dict(
-                zip(sorted(spec.levels), (float(f"{one:.6g}") for one in arrays["length"][:, 0]), strict=True)
-            )
+        traits = results.traits.get(name, Traits.NONE)
+        levels = {level: place for place, level in enumerate(sorted(spec.levels)) if has_sets(traits, level)}
+        if levels and "covered" in arrays and arrays["covered"][0, 0] >= 0:
+            found["covered"] = {level: bool(arrays["covered"][place, 0]) for level, place in levels.items()}
+            found["length"] = {level: float(f"{arrays['length'][place, 0]:.6g}") for level, place in levels.items()}
         for key in ("estimate", "standard_error"):
             if not np.isnan(value := float(arrays.get(f"method_{key}", [np.nan])[0])):
                 found[key] = value
+        if name in differing:
+            found["note"] = "this is not the stored answer, so something that the method uses has changed"
         if name in results.notes:
             found |= {entry["kind"]: entry["message"] for entry in results.notes[name].entries.values()}
     data = samples.data(slice(0, 1))

@@ -17,6 +17,8 @@ from covercube.aggregation.tallies import Rules
 from covercube.errors import InputError, RunError, path_text
 from covercube.fitting.status import Status
 from covercube.numerics.arrays import Array, Arrays
+from covercube.plugins.traits import Traits
+from covercube.results.evidence import checksum
 from covercube.study.spec import ANCILLARY, Index, Spec
 from covercube.study.stored_notation import respelled
 from covercube.study.variables import FIT, LONG_NAMES
@@ -132,6 +134,17 @@ def files_per_shard(spec: Spec, column: str) -> int:
     return sum(len(spec.levels) if "level" in one.axes else 1 for one in variables)
 
 
+def _study_of(manifest: Mapping[str, Any]) -> dict[str, Any]:
+    """Format 1 has no hash of a function's syntax tree. Format 2 has it behind a slash, after others."""
+    study = dict(respelled(manifest["study"], manifest["format"]))
+    if manifest["format"] < 3:
+        study["functions"] = {
+            key: [name, reference, hashes.partition("/")[2], *arguments]
+            for key, (name, reference, hashes, *arguments) in study["functions"].items()
+        }
+    return study
+
+
 @dataclass
 class Stored:
     """A column's epoch rises when it must be recomputed; work recorded under an earlier one does not count."""
@@ -139,11 +152,13 @@ class Stored:
     url: str
     spec: Spec
     chunk: int
-    # The methods that the ledger shows to have given limits.
-    with_limits: frozenset[str] = frozenset()
+    # What the ledger shows of the user's own methods.
+    traits: dict[str, Traits] = field(default_factory=dict)
     epochs: dict[str, int] = field(default_factory=dict)
     # Methods whose outdated chunks have yet to be deleted.
     discarding: list[str] = field(default_factory=list)
+    # Methods that --recompute has begun to replace. The summary has their old figures until the run ends.
+    replacing: list[str] = field(default_factory=list)
     environments: list[str] = field(default_factory=list)
     # Checksums of the files other than chunks of results. None until the study is complete.
     inventory: dict[str, str] | None = None
@@ -159,9 +174,9 @@ class Stored:
     _SAVED = ("chunk", "epochs", "discarding", "environments", "inventory")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        needed = ("format_1_methods", "counts", "shard", "check_draws")
+        needed = ("epochs", "environments", "format_1_methods", "counts", "shard", "check_draws")
         for_workers = partial(Stored, **{key: getattr(self, key) for key in needed})
-        return for_workers, (self.url, self.spec, self.chunk, self.with_limits)
+        return for_workers, (self.url, self.spec, self.chunk, self.traits)
 
     @classmethod
     def read(cls, folder: Folder) -> "Stored | None":
@@ -169,10 +184,11 @@ class Stored:
             return None
         return cls(
             folder.place.url,
-            Spec.from_record(respelled(manifest["study"], manifest["format"])),
+            Spec.from_record(_study_of(manifest)),
             **{key: manifest[key] for key in cls._SAVED},
             format_1_methods=manifest["study"]["methods"] if manifest["format"] == 1 else manifest["format_1_methods"],
             counts={tuple(cell): count for cell, count in manifest.get("counts", [])},
+            replacing=manifest.get("replacing", []),
             shard=manifest.get("shard", 1),
             check_draws=manifest.get("check_draws", {}),
         )
@@ -184,7 +200,9 @@ class Stored:
         return stored
 
     def save(self) -> None:
-        saved = {key: getattr(self, key) for key in (*self._SAVED, "format_1_methods", "shard", "check_draws")}
+        saved = {
+            key: getattr(self, key) for key in (*self._SAVED, "replacing", "format_1_methods", "shard", "check_draws")
+        }
         self.folder.save_manifest({"study": self.spec.to_record(), **saved, "counts": sorted(self.counts.items())})
 
     def count(self, cell: Index) -> int:
@@ -254,19 +272,36 @@ class Stored:
             )
             yield name, [(*cell, *method, *level) for level in levels]
 
+    def traits_of(self, method: str) -> Traits:
+        return self.traits.get(method, Traits.NONE)
+
+    def gives_limits(self, method: str) -> bool:
+        return Traits.GIVES_LIMITS in self.traits_of(method)
+
     def is_optional(self, column: str, name: str) -> bool:
         """A method that gives only p-values is not recomputed for a new level, and so has no chunks at it."""
-        return "level" in _VARIABLES[name].axes and not self.spec.sets and column not in self.with_limits
+        return "level" in _VARIABLES[name].axes and not self.spec.sets and not self.gives_limits(column)
+
+    def _rows(self, cell: Index, column: str, chunk: int, arrays: Arrays) -> Iterator[tuple[Address, Array]]:
+        for name, positions in self.positions(cell, column):
+            for position, values in zip(positions, np.atleast_2d(arrays[name]), strict=True):
+                yield Address(name, position, chunk), np.asarray(values, _VARIABLES[name].dtype)
 
     def write(self, cell: Index, column: str, start: int, arrays: Arrays) -> None:
         """Put results that lie in one chunk into the outbox. They are stored once that has been sent."""
         number, offset = divmod(start, self.chunk)
-        chunks = {}
-        for name, positions in self.positions(cell, column):
-            for position, values in zip(positions, np.atleast_2d(arrays[name]), strict=True):
-                address = Address(name, position, number)
-                chunks[address] = self.cube.encoded(address, offset, values, self.is_optional(column, name))
+        chunks = {
+            address: self.cube.encoded(address, offset, values, self.is_optional(column, address.name))
+            for address, values in self._rows(cell, column, number, arrays)
+        }
         self.outbox.hold(cell, column, chunks, len(self.chunk_numbers(cell)))
+
+    def checksums(self, cell: Index, column: str, start: int, arrays: Arrays) -> dict[str, int]:
+        """Of the same results, by file."""
+        return {
+            self.cube.key(*address): checksum(values, _VARIABLES[address.name].fill, start)
+            for address, values in self._rows(cell, column, start // self.chunk, arrays)
+        }
 
     def load(self, cell: Index, column: str, chunk: int, skipped: Collection[str] = ()) -> Arrays:
         arrays = {}

@@ -26,9 +26,10 @@ def build_summary(stored: Stored, ledger: Ledger, stacked: Arrays, distances: Ar
         "replications": stored.most_replications,
         "estimator_has_moments": int(spec.family.has_moments),
         "notes": json.dumps(examples),
+        "traits": json.dumps({name: stored.traits_of(name).names for name in spec.own_methods}),
     }
     with np.errstate(all="ignore"):
-        return assemble(spec, stacked, distances, attributes)
+        return assemble(spec, stored.traits, stacked, distances, attributes)
 
 
 def _add_notes(stored: Stored, ledger: Ledger, cells: Sequence[Index], stacked: Arrays) -> list[dict[str, Any]]:

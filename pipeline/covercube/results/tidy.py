@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from covercube.aggregation.tallies import verdicts
+from covercube.aggregation.meaning import has_sets, levels_with_coverage
+from covercube.aggregation.tallies import coverage_verdicts
 from covercube.errors import InputError
 from covercube.fitting.status import Status
 from covercube.numerics.arrays import Arrays
@@ -27,11 +28,12 @@ def frames(
     if stored.inventory is None:
         raise InputError("this folder has an unfinished run. Run its study again to finish it.")
     places = [[levels.index(one) for one in chosen[axis]] for axis, levels in spec.axes.items()]
+    with_coverage = [name for name in methods if level in levels_with_coverage(spec, name, stored.traits_of(name))]
     for position in np.ndindex(*map(len, places)):
         cell = tuple(own[place] for own, place in zip(places, position, strict=True))
         for number in stored.chunk_numbers(cell):
             fit = stored.load(cell, FIT, number)
-            parts = [_columns(stored, cell, method, number, fit, level) for method in methods]
+            parts = [_columns(stored, cell, method, number, fit, level, method in with_coverage) for method in methods]
             columns = {name: np.stack([part[name] for part in parts], axis=1).ravel() for name in parts[0]}
             count = len(fit["estimate"])
             labels = {
@@ -45,20 +47,24 @@ def frames(
             yield frame.astype({"covered": "boolean"})
 
 
-def _columns(stored: Stored, cell: Index, method: str, number: int, fit: Arrays, level: float) -> Arrays:
+def _columns(
+    stored: Stored, cell: Index, method: str, number: int, fit: Arrays, level: float, has_coverage: bool
+) -> Arrays:
     spec = stored.spec
     arrays = stored.load(cell, method, number)
     place = stored.rules.levels.index(level)
     nothing = np.full(len(fit["estimate"]), np.nan)
     has_model_estimate = method in spec.built_in and spec.built_in[method].has_model_estimate
-    answered, accepted = verdicts(stored.rules, arrays["p_value"], arrays.get("covered"))
+    traits = stored.traits_of(method)
+    answered, accepted = coverage_verdicts(stored.rules, arrays, traits.is_test_with_limits)
+    of_sets = arrays if has_sets(traits, level) else {}
     columns = {
         "truth": np.full(len(nothing), spec.true_value(spec.cell(cell), method)),
         "estimate": arrays.get("method_estimate", fit["estimate"] if has_model_estimate else nothing),
         "standard_error": arrays.get("method_standard_error", nothing),
-        **{name: arrays[name][place] if name in arrays else nothing for name in ("lower", "upper", "length")},
+        **{name: of_sets[name][place] if name in of_sets else nothing for name in ("lower", "upper", "length")},
         "p_value": arrays["p_value"],
-        "covered": np.where(answered, accepted[place], np.nan),
+        "covered": np.where(answered & has_coverage, accepted[place], np.nan),
         "status": _STATUSES[arrays["status"]],
         "ancillary": fit["ancillary"],
     }

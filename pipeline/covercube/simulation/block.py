@@ -11,6 +11,7 @@ from covercube.methods.base import Test
 from covercube.methods.inversion import confidence_sets
 from covercube.numerics.arrays import Array, Arrays
 from covercube.plugins.calling import Caller
+from covercube.plugins.digests import digests
 from covercube.plugins.notes import Notes, Problem
 from covercube.plugins.sample import GROUP, is_vectorised
 from covercube.plugins.simulator import CustomSamples
@@ -35,6 +36,8 @@ def compute(spec: Spec, design: Design, replications: range, methods: Sequence[s
                     "ancillary": ancillary(spec, samples, rows, results),
                 }
             }
+            if isinstance(samples, CustomSamples):
+                results.data_digests += digests(samples.data(rows))
             # Methods with one truth share its test.
             tests = cache(samples.test)
             for name in methods:

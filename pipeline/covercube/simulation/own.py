@@ -11,6 +11,7 @@ from covercube.numerics.arrays import Array, Arrays
 from covercube.plugins.calling import Caller
 from covercube.plugins.notes import Notes, Problem
 from covercube.plugins.replies import OrderError, Replies
+from covercube.plugins.traits import add_traits
 from covercube.simulation.results import Results, measure_sets, stored_evidence
 from covercube.study.spec import Spec
 
@@ -24,13 +25,15 @@ def own_method(spec: Spec, name: str, samples: Samples, wanted: slice, truth: fl
     caller = Caller(name, function)
     replies = caller.call(samples, truth, rows, levels)
     _require_order(name, caller.problems, samples.replications[wanted])
+    if np.isnan(truth):
+        _require_test(name, replies)
+    add_traits(results.traits, {name: replies.traits})
     p_values = replies.p_values(truth)
     has_set = replies.has_set
     answered = has_set | ~np.isnan(p_values)
     sets = replies.pieces()
     direction = np.where(np.isnan(replies.estimate), samples.estimate[rows], replies.estimate) - truth
     if has_set.any():
-        results.with_limits.add(name)
         # The narrowest set says on which side the evidence lies.
         above = np.bincount(sets[0].rows, np.sign(sets[0].lower - truth) + np.sign(sets[0].upper - truth), len(rows))
         direction = np.where(above != 0, above, direction)
@@ -52,7 +55,8 @@ def own_method(spec: Spec, name: str, samples: Samples, wanted: slice, truth: fl
     notes = results.notes.setdefault(name, Notes())
     notes.extend([*caller.problems, *(Problem("warning", _DISAGREEMENT, number) for number in disagreeing)])
     if spec.null is not None:
-        null = again.call(samples, spec.null, rows, levels) if replies.depends_on_value else replies
+        depends_on_value = replies.may_depend_on_value and replies.read_value
+        null = again.call(samples, spec.null, rows, levels) if depends_on_value else replies
         arrays["null_p_value"] = null.p_values(spec.null).astype(np.float32)
         arrays["null_covered"] = measure_sets(spec, null.pieces(), null.has_set, spec.null)["covered"]
     return arrays
@@ -60,7 +64,15 @@ def own_method(spec: Spec, name: str, samples: Samples, wanted: slice, truth: fl
 
 def _disagrees(replies: Replies, covered: Array) -> Array:
     accepted = replies.numbers > 1 - np.array(replies.levels)[:, None]
-    return np.asarray(replies.has_set & ~np.isnan(replies.numbers) & (accepted != (covered == 1)).any(axis=0))
+    has_both = replies.has_set & ~np.isnan(replies.numbers) & replies.read_value
+    return np.asarray(has_both & (accepted != (covered == 1)).any(axis=0))
+
+
+def _require_test(name: str, replies: Replies) -> None:
+    if replies.read_value or replies.has_set.any() or replies.is_estimator.any():
+        raise InputError(
+            f'nothing says what "{name}" is to cover. Add theta to [grid], or a formula such as truth = "mu".'
+        )
 
 
 def _require_order(name: str, problems: list[Problem], replications: range) -> None:

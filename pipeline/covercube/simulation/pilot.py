@@ -7,6 +7,8 @@ import numpy as np
 
 from covercube.errors import InputError, notify
 from covercube.numerics.arrays import Array
+from covercube.plugins.randomness import randomness_doubts
+from covercube.plugins.simulator import CustomDesign
 from covercube.simulation.block import ancillary, compute
 from covercube.simulation.results import Results
 from covercube.study.spec import Index, Spec
@@ -28,8 +30,11 @@ def try_out(spec: Spec, is_silent: bool = False) -> list[str]:
         return []
     doubts = []
     notices = []
+    simulators = []
     for index in spec.spread(_CHECKED_CELLS):
         design = spec.design(index)
+        if isinstance(design, CustomDesign):
+            simulators.append(design)
         for method in spec.built_in_methods:
             if reason := design.refusal(method.need):
                 raise InputError(
@@ -39,9 +44,16 @@ def try_out(spec: Spec, is_silent: bool = False) -> list[str]:
         doubts += design.doubts()
         if any(method.robustness for method in spec.built_in_methods):
             doubts += design.simulate(range(1), "pilot").robust_doubts()
-    methods = [name for name, method in spec.built_in.items() if not method.resamples]
-    models = {key: one for key, one in spec.functions.items() if key.startswith("[model]")}
-    compute(replace(spec, methods=methods, functions=models), design, range(1), methods)
+    doubts += randomness_doubts(simulators)
+    # A method without a truth must be a test.
+    tests = [
+        name
+        for name in spec.own_methods
+        if spec.functions[name].pickled and math.isnan(spec.true_value(design.cell, name))
+    ]
+    methods = [name for name, method in spec.built_in.items() if not method.resamples] + tests
+    functions = {key: one for key, one in spec.functions.items() if key.startswith("[model]") or key in tests}
+    compute(replace(spec, methods=methods, functions=functions), design, range(1), methods)
     doubts = list(dict.fromkeys(doubts))[:_MOST_DOUBTS]
     for doubt in () if is_silent else (*dict.fromkeys(notices), *doubts):
         notify(doubt)

@@ -3,7 +3,6 @@
 import json
 from typing import Any
 
-from covercube.plugins.fingerprint import without_helpers
 from covercube.study.spec import Spec
 
 
@@ -18,9 +17,7 @@ def identity(spec: Spec) -> dict[str, Any]:
         "[covariates]": spec.covariates,
         "[simulate_from]": spec.simulate_from,
         "[ancillary]": {"name": spec.ancillary, "given": spec.given is not None},
-        "the code of": {
-            key: without_helpers(one.fingerprint) for key, one in spec.functions.items() if key.startswith("[")
-        },
+        "the code of": {key: one.fingerprint for key, one in spec.functions.items() if key.startswith("[")},
     }
     if spec.nuisance:
         parts["[nuisance]"] = spec.nuisance

@@ -20,6 +20,8 @@ from covercube.study.values import read_scenarios, read_values, vectors_as_covar
 
 # The cells of a study, by the family that each has.
 CellsByFamily = dict[Family, list[Cell]]
+_MOST_ENTRIES = 5e7
+_TELLING_CELLS = 64
 
 
 def resolve(document: Document) -> Spec:
@@ -100,6 +102,9 @@ def resolve(document: Document) -> Spec:
     )
     for function in spec.functions.values():
         function.check()
+    if not spec.methods and spec.cell_count > _TELLING_CELLS:
+        # Checking every cell of a large grid takes seconds, so some of them speak first.
+        _require_size(spec, len(_default_methods(checked_cells(spec, _TELLING_CELLS))))
     if not spec.methods:
         spec = replace(spec, methods=_default_methods(checked_cells(spec)))
     check(spec)
@@ -141,15 +146,25 @@ def _check_nuisance(
             )
 
 
-def checked_cells(spec: Spec) -> CellsByFamily:
+def _require_size(spec: Spec, methods: int) -> None:
+    if math.prod((spec.cell_count, len(spec.edges or range(21)) + 1, methods, len(spec.levels))) > _MOST_ENTRIES:
+        raise InputError(
+            "the summary would have over 50 million entries per variable. Use fewer cells, edges or levels."
+        )
+
+
+def checked_cells(spec: Spec, most: int = keys.MAX_CELLS) -> CellsByFamily:
+    """All the cells, or at `most` so many from all over the grid."""
     if spec.cell_count > keys.MAX_CELLS:
         sizes = " × ".join(f"{len(values):,}" for values in spec.axes.values())
         raise InputError(f"[grid] has {sizes} cells. Keep it within {keys.MAX_CELLS:,}, or split the study.")
-    _require_used(spec, {spec.family_at(index) for index in spec.indices()})
+    indices = spec.spread(most)
+    if len(indices) == spec.cell_count:
+        _require_used(spec, {spec.family_at(index) for index in indices})
     # Methods with one truth need one check, unless only some are built in.
     methods = {(spec.truth_formula(name), name in spec.built_in): name for name in reversed(spec.methods)}.values()
     cells: CellsByFamily = {}
-    for index in spec.indices():
+    for index in indices:
         family = spec.family_at(index)
         cell = spec.cell(index)
         with located(f'the scenario "{spec.coordinates(index)[SCENARIO]}"' if len(spec.scenarios) > 1 else ""):
@@ -198,10 +213,7 @@ def _require_values(family: Family, cell: Cell) -> None:
 
 def _require_truth(spec: Spec, family: Family, cell: Cell, method: str) -> None:
     if (text := spec.truth_formula(method)) is None:
-        if math.isnan(cell.theta):
-            raise InputError(
-                f'nothing says what "{method}" is to cover. Add theta to [grid], or a formula such as truth = "mu".'
-            )
+        # A test needs no truth, and only its calls can show that a function is one.
         return
     known = [*cell.values, *([] if math.isnan(cell.theta) else ["theta", family.interest])]
     for formula in filter(None, (spec.truth, text)):
@@ -227,16 +239,14 @@ def check(spec: Spec) -> None:
         asked["[ancillary] has given"] = "given"
     if spec.sets and spec.built_in:
         asked["sets is true"] = "sets"
+    if spec.cell_count <= keys.MAX_CELLS:
+        _require_size(spec, len(spec.methods))
     for family, cells in checked_cells(spec).items():
         for request, need in asked.items():
             require_offered(family, cells, request, need)
         if spec.null is not None:
             for cell in cells:
                 require_inside("null", spec.null, family.domain(family.interest), family.ends(family.interest, cell))
-    if math.prod((spec.cell_count, len(spec.edges or range(21)) + 1, len(spec.methods), len(spec.levels))) > 5e7:
-        raise InputError(
-            "the summary would have over 50 million entries per variable. Use fewer cells, edges or levels."
-        )
 
 
 def require_offered(family: Family, cells: Sequence[Cell], request: str, need: str) -> None:

@@ -15,7 +15,7 @@ from covercube.errors import InputError, located
 from covercube.families.base import Cell, Design, Family, Options
 from covercube.formulas.parsing import Formula
 from covercube.methods.base import Method
-from covercube.plugins.fingerprint import is_unchanged
+from covercube.plugins.fingerprint import is_edited
 from covercube.plugins.functions import UserFunction
 from covercube.study.methods import built_in_method
 from covercube.study.model import build_family
@@ -23,6 +23,7 @@ from covercube.study.model import build_family
 Index = tuple[int, ...]
 # The key of `functions` under which a user's own ancillary is held. A method is held under its name.
 ANCILLARY = "[ancillary] name"
+SIMULATOR = "[model] simulate"
 SCENARIO = "scenario"
 # A record leaves these out at their defaults, so that an older study's stays as it was.
 _OPTIONAL = ("nuisance", "scenarios", "truth", "labels", "target", "like", "draws_by_theta")
@@ -202,8 +203,8 @@ class Spec:
         for key, function in self.functions.items():
             if key in keys and not function.pickled:
                 with located(f'its study needs "{function.name}"'):
-                    functions[key] = function.loaded()
-                    if not is_unchanged(function.fingerprint, functions[key].fingerprint):
+                    functions[key] = function.loaded_from_folder()
+                    if is_edited(function.fingerprint, functions[key].fingerprint):
                         raise InputError(
                             "its code has changed. Restore it, or list it in the study and add --recompute "
                             f"{function.name}."

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from covercube.errors import InputError, located, suggest
-from covercube.plugins.fingerprint import of_tree
 from covercube.plugins.functions import UserFunction, names_function
 from covercube.study.resolve import checked_cells, require_offered
 from covercube.study.spec import ANCILLARY, Spec, parsed
@@ -58,8 +57,8 @@ class Statistic:
 
     @property
     def mark(self) -> str:
-        """It changes whenever the values may."""
-        code = of_tree(self.function.fingerprint) if self.function else ""
+        """It changes with the formula, and with the code of the function."""
+        code = self.function.fingerprint if self.function else ""
         return hashlib.sha256(repr((self.formula, self.ancillary, code)).encode()).hexdigest()[:8]
 
     @property

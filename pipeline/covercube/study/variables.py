@@ -41,6 +41,8 @@ BY_BIN = {
     "lower_miss_se": "Monte Carlo standard error of lower_miss",
     "upper_miss": "share missed with the true value too high",
     "upper_miss_se": "Monte Carlo standard error of upper_miss",
+    "rejection_rate": "share of a test's p-values at or under 1 - level",
+    "rejection_rate_se": "Monte Carlo standard error of the rejection rate",
     "power": "share that rejects the null value, among those answered",
     "power_se": "Monte Carlo standard error of the power",
     "median_length": "median total length of the sets",

@@ -8,6 +8,8 @@ from covercube.errors import InputError
 from covercube.families.schema import Number, Schema, Text
 
 MAX_VARIABLES = 10
+# Of instruments, and of controls other than categories.
+MAX_COLUMNS = 1_000
 # These need each sample's rows, and not only its sufficient statistics.
 ROW_NEEDS = ("rows", "robust_moments", "effective_f")
 # A list of terms, or one text that joins them with +.
@@ -36,6 +38,8 @@ class ModelTable(Schema):
 
 
 def require_enough(n: int, instruments: int, regressors: int, controls: int) -> None:
+    if instruments > MAX_COLUMNS:
+        raise InputError(f"there are {instruments:,} instruments. Keep them within {MAX_COLUMNS:,}.")
     if instruments < regressors:
         raise InputError(
             f"there are fewer instruments ({instruments}) than endogenous regressors ({regressors}), so the "

@@ -11,7 +11,7 @@ from covercube.datafiles.columns import DOUBLE_ROUNDING
 from covercube.datafiles.source import CompleteRows, DataSource
 from covercube.errors import InputError, listing, located
 from covercube.families.design_matrix import design_columns, roles_in
-from covercube.families.iv.model import ModelTable
+from covercube.families.iv.model import MAX_COLUMNS, ModelTable
 from covercube.families.reading import coding_of, finite, with_groupings
 from covercube.formulas.parsing import Formula
 from covercube.formulas.predictor import INTERCEPT, Predictor, Term, Variable
@@ -19,7 +19,6 @@ from covercube.numerics.arrays import Array, Arrays, rows_times
 from covercube.numerics.grouping import Grouping
 
 MAX_LEVELS = 2_000
-_MOST_COLUMNS = 1_000
 # A combination of indicators adds nothing if its sum of squares is below this share of the largest count.
 _REDUNDANT = 1e-9
 # A column is collinear with the categories if they leave less than this share of its length.
@@ -80,9 +79,9 @@ def read_variables(model: ModelTable, source: DataSource, outcomes: Sequence[str
     before = [*groupings, INTERCEPT] if groupings or has_intercept else []
     slopes = Predictor.of([term for term in controls.terms if term not in groupings])
     with located("[model] controls"):
-        control_columns = design_columns(slopes, coding, _MOST_COLUMNS, before)
+        control_columns = design_columns(slopes, coding, MAX_COLUMNS, before)
     with located("[model] instruments"):
-        instrument_columns = design_columns(instruments, coding, _MOST_COLUMNS, [*before, *slopes.terms])
+        instrument_columns = design_columns(instruments, coding, MAX_COLUMNS, [*before, *slopes.terms])
     control_values = {column.name: column.evaluate(data.columns) for column in control_columns}
     instrument_values = {column.name: column.evaluate(data.columns) for column in instrument_columns}
     outcome_values = {name: data.columns[name] for name in outcomes}

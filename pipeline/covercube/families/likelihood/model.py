@@ -9,7 +9,7 @@ from pydantic import Field
 
 from covercube.distributions.responses import PROBABILITY, REAL
 from covercube.errors import InputError, located, suggest
-from covercube.families.base import whole
+from covercube.families.base import MAX_OBSERVATIONS, whole
 from covercube.families.covariates import Covariates
 from covercube.families.design_matrix import Coding
 from covercube.families.likelihood.interest import Interest
@@ -23,7 +23,6 @@ from covercube.formulas.terms import is_factor
 
 MAX_PARAMETERS = 200
 MAX_SAMPLES = 8
-MAX_OBSERVATIONS = 10**6
 
 
 class _ModelTable(Schema):

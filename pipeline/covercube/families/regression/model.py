@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from covercube.errors import InputError, located, suggest
+from covercube.families.base import MAX_OBSERVATIONS
 from covercube.families.basis import Basis, LinearTerms
 from covercube.families.covariates import Covariates
 from covercube.families.design_matrix import Coding
@@ -24,7 +25,6 @@ from covercube.formulas.terms import is_factor, split_linear
 from covercube.numerics.arrays import Arrays
 
 MAX_PARAMETERS = 40
-MAX_OBSERVATIONS = 10**6
 
 
 class _ModelTable(Schema):

@@ -20,9 +20,10 @@ from covercube.reporting import cubes
 from covercube.reporting.cubes import Cube
 from covercube.reporting.files import write_file
 from covercube.reporting.formats import one_line
+from covercube.reporting.plots.fonts import add_fonts, drawable
+from covercube.reporting.remarks import percent
 
 MOST_PANELS = 12
-_NOTABLE_FAILURES = 0.01
 GREY = "#777777"
 # Okabe and Ito's colours, and some of Tol's. Dashes and markers keep the methods apart in grey.
 BLUE = "#0072B2"
@@ -83,7 +84,7 @@ _DETACHED: ContextVar[bool] = ContextVar("detached", default=False)
 
 def literal(text: str, width: int = 200) -> str:
     """Text that matplotlib will not read as mathematics."""
-    return textwrap.fill(one_line(text)[:300], width).replace("$", r"\$")
+    return textwrap.fill(drawable(one_line(text)[:300]), width).replace("$", r"\$")
 
 
 def label(method: str) -> str:
@@ -91,11 +92,11 @@ def label(method: str) -> str:
 
 
 def labels_with_failures(cube: Cube) -> list[str]:
-    """Coverage is among the answered samples, so a method that often has no answer must not pass unmarked."""
+    """Coverage is among the answered samples, so a method that sometimes has no answer must not pass unmarked."""
     rates = cube[f"{cubes.overall_prefix(cube)}failure_rate"]
     most = rates.max([axis for axis in rates.dims if axis != "ci_method"]).values
     return [
-        f"{label(name)} (no answer in up to {100 * rate:.0f}%)" if rate >= _NOTABLE_FAILURES else label(name)
+        f"{label(name)} (no answer in up to {percent(rate)})" if rate > 0 else label(name)
         for name, rate in zip(cubes.methods_of(cube), most, strict=True)
     ]
 
@@ -197,6 +198,7 @@ class Panels:
                 "\n".join(literal(line, int(11 * self.figure.get_figwidth())) for line in title.split("\n")),
                 fontsize=11,
             )
+        add_fonts(self.figure)
         return self.figure
 
 
@@ -221,8 +223,12 @@ def facets(cube: Cube, axes: Sequence[str], most: int = MOST_PANELS) -> tuple[li
     return (
         cells,
         across if 1 < across <= 4 and across < len(cells) else 0,
-        one_line(cube.attrs["title"]) + note,
+        title_of_figure(cube) + note,
     )
+
+
+def title_of_figure(cube: Cube) -> str:
+    return "\n".join(one_line(text) for text in (cube.attrs["title"], cube.attrs.get("out_of_date")) if text)
 
 
 def render(draw: Callable[[], Figure], kind: str = "png", dpi: int = 150) -> bytes:
@@ -231,7 +237,7 @@ def render(draw: Callable[[], Figure], kind: str = "png", dpi: int = 150) -> byt
     out = io.BytesIO()
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message="Glyph .* missing|constrained_layout not applied")
+            warnings.filterwarnings("ignore", message="constrained_layout not applied")
             draw().savefig(out, format=kind, dpi=dpi)
     finally:
         _DETACHED.reset(token)

@@ -1,6 +1,6 @@
 """Coverage, tail errors and power, against the ancillary or any axis of the grid."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from covercube.reporting.cubes import FEWEST, Cube
 from covercube.reporting.plots.canvas import GREY, Panels, facets, labels_with_failures, literal, method_handles, style
 
 _MOST_MARKED = 30
+_WIDE_RATIO = 50
 _SHADE = "#D9D9D9"
 
 
@@ -30,9 +31,10 @@ class _Curves:
         methods: Any,
         ax: Any,
         where: dict[str, Any],
+        chosen: Callable[[Cube], Cube] = cubes.with_coverage,
     ) -> None:
         whole = cubes.as_cube(results)
-        cube = cubes.with_intervals(cubes.narrowed(whole, where, methods))
+        cube = chosen(cubes.narrowed(whole, where, methods))
         self.among = cubes.methods_of(whole)
         axes = [*cubes.cell_axes(cube), "a"]
         self.level = cubes.choose_level(cube, level)
@@ -79,7 +81,7 @@ class _Curves:
             texts = [literal(shown(level), 60 // len(self.x)) for level in self.cube[self.against].values.tolist()]
             ax.set_xticks(self.x, texts)
             ax.set_xlim(-0.5, len(self.x) - 0.5)
-        elif self.against != "a" and self.x.min() > 0 and self.x.max() / self.x.min() >= 50:
+        elif self.against != "a" and _is_geometric(self.x):
             ax.set_xscale("log")
             ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
 
@@ -100,6 +102,14 @@ class _Curves:
             if self.is_text:
                 handle.set_linestyle("none")
         return self.panels.finish(x, y, self.title, [*handles, *more])
+
+
+def _is_geometric(values: Array) -> bool:
+    """Whether a grid spans orders of magnitude, and is more evenly spaced on a log axis than on a plain one."""
+    if len(values) < 3 or values.min() <= 0 or values.max() < _WIDE_RATIO * values.min():
+        return False
+    plain, logged = (np.diff(np.sort(one)).max() / np.ptp(one) for one in (values, np.log(values)))
+    return bool(logged < plain)
 
 
 def bin_spans(cube: Cube) -> tuple[Array, Array]:
@@ -209,12 +219,39 @@ def power(
     """The share of samples that reject the study's `null` value."""
     if "theta" not in require(results, "power", "Set null in the study.").dims and against == "theta":
         against = None
-    curves = _Curves(results, against, level, methods, ax, where)
+    curves = _Curves(
+        results, against, level, methods, ax, where, lambda cube: cubes.without(cube, cubes.is_estimator(cube))
+    )
+    return _rejections(curves, "power", f"power against {cubes.study_tables(curves.cube)['null']:g}, %")
+
+
+def rejection_rate(
+    results: Any,
+    against: str | None = None,
+    *,
+    level: float | None = None,
+    methods: Sequence[str] | None = None,
+    ax: Any = None,
+    **where: Any,
+) -> Figure:
+    """The share of each test's p-values at or under 1 - level, by default against the longest axis of the grid."""
+    cube = require(results, "rejection_rate", "It needs a method of your own whose p-value does not read sample.value.")
+    against = against or max(cubes.case_axes(cube), key=lambda axis: cube.sizes[axis])
+    curves = _Curves(results, against, level, methods, ax, where, _tests)
+    return _rejections(curves, "rejection_rate", f"rejection rate at {100 * (1 - curves.level):.4g}%, %")
+
+
+def _tests(cube: Cube) -> Cube:
+    traits = cubes.traits(cube)
+    return cubes.without(cube, [name not in traits or not traits[name].is_test for name in cubes.methods_of(cube)])
+
+
+def _rejections(curves: _Curves, name: str, heading: str) -> Figure:
     for panel, cell in zip(curves.panels.axes, curves.cells, strict=True):
         panel.axhline(100 * (1 - curves.level), color=GREY, linewidth=0.8, zorder=1)
-        curves.draw(panel, *curves.with_errors("power", cell))
+        curves.draw(panel, *curves.with_errors(name, cell))
         panel.set_ylim(0, 102)
-    return curves.finish(f"power against {cubes.study_tables(curves.cube)['null']:g}, %")
+    return curves.finish(heading)
 
 
 def require(results: Any, variable: str, remedy: str) -> Cube:

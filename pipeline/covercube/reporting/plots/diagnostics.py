@@ -1,5 +1,6 @@
 """Other views of the summary: a heat map, the p-values' distribution, length, and the law of a."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,7 +17,6 @@ from covercube.reporting.plots.canvas import (
     MOST_PANELS,
     Panels,
     facets,
-    label,
     labels_with_failures,
     literal,
     method_handles,
@@ -36,7 +36,7 @@ def heat_map(
     **where: Any,
 ) -> Figure:
     """Coverage over the true value and the ancillary, for each method. Red is too little; grey has no data."""
-    cube = cubes.narrowed(cubes.as_cube(results), where, methods)
+    cube = cubes.with_coverage(cubes.narrowed(cubes.as_cube(results), where, methods))
     if "theta" not in cube.dims:
         raise InputError("the heat map is over theta, which this study lacks. Plot the coverage instead.")
     level = cubes.choose_level(cube, level)
@@ -52,10 +52,11 @@ def heat_map(
         bad="#BBBBBB"
     )
     values = (100 * cube.coverage.where(cube.answered_count >= cubes.FEWEST)).sel(level=level)
+    labels = dict(zip(names, labels_with_failures(cube), strict=True))
     for panel, (cell, name) in zip(panels.axes, pairs, strict=True):
         grid = values.sel({**cell, "ci_method": name}).transpose("theta", "a").values
         image = panel.imshow(grid, norm=norm, cmap=shades, origin="lower", aspect="auto", interpolation="nearest")
-        panel.set_title(f"{label(name)}; {literal(cubes.describe_cell(cube, cell))}", fontsize=9.5)
+        panel.set_title(textwrap.fill(f"{labels[name]}; {literal(cubes.describe_cell(cube, cell))}", 40), fontsize=9.5)
         across = (cube.a_upper.values[:-1], 0.5) if cubes.is_binned(cube) else (cube.a.values, 0)
         for axis, (ticks, shift) in ((panel.xaxis, across), (panel.yaxis, (cube.theta.values, 0))):
             places = np.arange(0, len(ticks), len(ticks) // 7 + 1)
@@ -104,7 +105,7 @@ def coverage_length(
 ) -> Figure:
     """Coverage against the median length of the sets. A method whose median set is unbounded is at the right edge."""
     whole = require(results, "median_length", "Set sets = true in the study.")
-    cube = cubes.narrowed(whole, where, methods)
+    cube = cubes.with_coverage(cubes.narrowed(whole, where, methods))
     among = cubes.methods_of(whole)
     level = cubes.choose_level(cube, level)
     prefix = cubes.overall_prefix(cube)

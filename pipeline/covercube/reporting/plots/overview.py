@@ -11,8 +11,18 @@ from covercube.errors import InputError, shown, suggest
 from covercube.numerics.arrays import Array
 from covercube.reporting import cubes
 from covercube.reporting.cubes import Cube
+from covercube.reporting.measures import is_about_coverage
 from covercube.reporting.measures import measure as find_measure
-from covercube.reporting.plots.canvas import GREY, Panels, facets, label, literal, method_handles, style
+from covercube.reporting.plots.canvas import (
+    GREY,
+    Panels,
+    facets,
+    labels_with_failures,
+    literal,
+    method_handles,
+    style,
+    title_of_figure,
+)
 
 _MOST_STEPS = 2000
 _MOST_LISTED = 8
@@ -28,6 +38,7 @@ class _Chosen:
         whole = cubes.as_cube(results)
         self.among = cubes.methods_of(whole)
         cube = cubes.narrowed(whole, where, methods)
+        cube = cubes.with_coverage(cube) if is_about_coverage(str(name)) else cube
         level = cubes.choose_level(cube, level)
         self.cube: Cube = cube.sel(level=[level])
         found = find_measure(self.cube, name)
@@ -42,6 +53,7 @@ class _Chosen:
         if not has_measure.any():
             raise InputError(f'none of these methods has a value of "{name}".')
         self.methods = [method for method, has in zip(cubes.methods_of(cube), has_measure, strict=True) if has]
+        self.labels = labels_with_failures(self.cube.sel(ci_method=self.methods))
         # By method, and then along `axes`.
         self.values: Array = values[has_measure]
         self.errors: Array = errors[has_measure]
@@ -108,7 +120,9 @@ def nested_loop(
         )
     panel.set(xlim=(0, count), xticks=[], yticks=ticks, ylim=(bottom - (len(varying) + 0.15) * strip, top))
     handles = method_handles(chosen.methods, chosen.among, marked=False)
-    return panels.finish(f"the {count:,} cells", chosen.heading, cube.attrs["title"], handles)
+    for handle, text in zip(handles, chosen.labels, strict=True):
+        handle.set_label(text)
+    return panels.finish(f"the {count:,} cells", chosen.heading, title_of_figure(cube), handles)
 
 
 def lollipop(
@@ -141,7 +155,7 @@ def lollipop(
             elif not np.isnan(value):
                 panel.hlines(row, root, value, look["color"], linewidth=1)
                 panel.errorbar(value, row, xerr=1.96 * chosen.errors[row][place], capsize=3.5, **look)
-        panel.set_yticks(range(len(chosen.methods)), list(map(label, chosen.methods)))
+        panel.set_yticks(range(len(chosen.methods)), chosen.labels)
         panel.set_ylim(len(chosen.methods) - 0.4, -0.6)
     limits = np.array([panel.get_xlim() for panel in panels.axes])
     for panel in panels.axes:

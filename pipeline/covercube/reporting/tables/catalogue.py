@@ -8,6 +8,7 @@ from covercube.errors import InputError, suggest
 from covercube.reporting import cubes
 from covercube.reporting.cubes import Cube
 from covercube.reporting.formats import Table
+from covercube.reporting.remarks import cautions
 from covercube.reporting.tables.coverage import bins_table, coverage_table, methods_table
 from covercube.reporting.tables.others import (
     ancillary_table,
@@ -52,7 +53,7 @@ def build_table(cube: Cube, name: str | None, level: float | None, all_levels: b
         raise InputError(f'these results have no table "{name}". It needs {need}.')
     table = build(cube if all_levels and level is None else cube.sel(level=[cubes.choose_level(cube, level)]))
     named = [name for column in table.columns if column.key in ("ci_method", "density") for name in column.values]
-    return replace(table, methods=list(dict.fromkeys(named)))
+    return replace(table, notes=[*cautions(cube), *table.notes], methods=list(dict.fromkeys(named)))
 
 
 def row_count(cube: Cube) -> int:
@@ -62,7 +63,8 @@ def row_count(cube: Cube) -> int:
 
 def closing_table(cube: Cube) -> Table:
     """What a run ends with: every cell, or for a large grid each method's worst."""
-    if row_count(cube) <= _MOST_CLOSING_ROWS:
+    # A test has no worst cell.
+    if row_count(cube) <= _MOST_CLOSING_ROWS or cubes.pure_tests(cube):
         return build_table(cube, "coverage", None)
     table = build_table(cube, "methods", None)
     return replace(table, notes=[*table.notes, "`covercube show FOLDER` prints every cell."])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,25 +11,39 @@ from covercube.aggregation.pooling import undefined_bin
 from covercube.reporting import cubes, worst
 from covercube.reporting.cubes import Cube
 from covercube.reporting.formats import Column, Table
+from covercube.reporting.measures import heading_of
 from covercube.reporting.remarks import remarks
-from covercube.reporting.tables.rows import TableRows, caption_of
+from covercube.reporting.tables.rows import TableRows, caption_of, rates_caption
 
 # Simulation and quadrature disagree beyond this many standard errors, plus the quadrature's own error.
 _DISAGREEMENT = 4.0
 _QUADRATURE_ERROR = 2e-4
 _SIDES = "too low: the true value lies below the set. too high: above it."
+_HALVES = (
+    "chosen on a random half of the replications and measured on the other, as a minimum of noisy figures is too low."
+)
 
 
-def _places(rows: TableRows, found: Cube, axes: Sequence[str]) -> list[str]:
+def _places(rows: TableRows, key: str, heading: str, found: Cube, axes: Sequence[str]) -> Column:
     """Where each row's worst coverage is, in words."""
     varying = [axis for axis in axes if rows.cube.sizes[axis] > 1]
     parts = [[cubes.describe_cell(rows.cube, {axis: value}) for value in rows.values(found[axis])] for axis in varying]
     if "lower" in found:
-        parts.append(list(map(cubes.describe_bin, rows.values(found.lower), rows.values(found.upper))))
-    return [
+        parts.append(
+            list(map(partial(cubes.describe_bin, rows.cube), rows.values(found.lower), rows.values(found.upper)))
+        )
+    words = [
         "" if math.isnan(value) else ", ".join(words)
         for value, *words in zip(rows.values(found.coverage), *parts, strict=True)
     ]
+    return rows.unless_test(Column(key, heading if any(words) else "", words))
+
+
+def _failures_at(cube: Cube, found: Cube, axes: Sequence[str]) -> Any:
+    """The failure rate of the cell that each row has found."""
+    rates = cube[f"{cubes.overall_prefix(cube)}failure_rate"]
+    at = rates.sel({axis: found[axis].drop_vars(axes) for axis in axes})
+    return at.max("a") if "a" in at.dims else at
 
 
 def coverage_table(cube: Cube) -> Table:
@@ -36,32 +51,37 @@ def coverage_table(cube: Cube) -> Table:
         return bins_table(cube)
     axes = cubes.cell_axes(cube)
     rows = TableRows(cube, [*axes, "level", "ci_method"])
-    found = worst.worst_bins(cube)
+    found = worst.lowest_run(cube, [])
     binned = cubes.has_several_bins(cube)
+    has_coverage = len(cubes.pure_tests(cube)) < cube.sizes["ci_method"]
     columns = [
         *rows.labels(),
-        rows.column("marginal_coverage", "marginal" if binned else "coverage"),
+        rows.of_answers("marginal_", "coverage", "marginal" if binned else "coverage"),
+        *rows.rejections("marginal_"),
         rows.failed_as_missed("marginal_"),
-        rows.coverage("worst_bin_coverage", "worst bin" if binned else "", found),
-        Column("worst_bin", "which is" if binned else "", _places(rows, found, [])),
+        rows.coverage("worst_bin_coverage", "worst bin" if binned else "", found, cube.marginal_failure_rate),
+        _places(rows, "worst_bin", "which is" if binned else "", found, []),
     ]
-    notes = [] if binned else [_SIDES]
-    if binned:
+    notes = []
+    if has_coverage and binned:
         notes.append(
-            f"The worst bin of a ({cube.attrs['ancillary']}) has at least {cubes.well_filled(cube):,} answers, "
-            "or else all that there are. A thinner one is pooled with its neighbours."
+            f"The worst bin of a ({cube.attrs['ancillary']}) has at least {cubes.well_filled(cube):,} answers: a "
+            f"thinner one is pooled with its neighbours. It is {_HALVES}"
         )
+    elif has_coverage:
+        notes.append(_SIDES)
     if cubes.has_undefined(cube):
-        columns.append(rows.coverage("undefined_a_coverage", "a undefined", undefined_bin(cube)))
+        undefined = undefined_bin(cube)
+        columns.append(rows.coverage("undefined_a_coverage", "a undefined", undefined, undefined.failure_rate))
     columns += [
-        rows.column("marginal_lower_miss", "" if binned else "too low"),
-        rows.column("marginal_upper_miss", "" if binned else "too high"),
-        rows.column("marginal_ks", "KS", rate=False),
+        rows.unless_test(rows.column("marginal_lower_miss", "" if binned else "too low")),
+        rows.unless_test(rows.column("marginal_upper_miss", "" if binned else "too high")),
+        rows.distance("marginal_"),
         rows.column("marginal_ks_pvalue", ""),
         rows.column("marginal_answered_count", "", exact=True),
         *rows.extras("marginal_"),
     ]
-    caption = caption_of(cube, "Coverage of {level}sets in per cent")
+    caption = rates_caption(cube)
     return Table(cube.attrs["title"], caption, columns, notes + remarks(cube), len(axes) + 1)
 
 
@@ -82,7 +102,8 @@ def bins_table(cube: Cube) -> Table:
     columns = [
         *rows.labels(),
         rows.column("answered_count", "answers" if cubes.is_binned(cube) else "", exact=True),
-        rows.column("coverage", "coverage"),
+        rows.of_answers("", "coverage", "coverage"),
+        *rows.rejections(""),
         rows.failed_as_missed(""),
     ]
     if "quadrature_coverage" in cube:
@@ -96,9 +117,9 @@ def bins_table(cube: Cube) -> Table:
                 "DISAGREE: simulation and quadrature differ by over four standard errors. Trust neither figure."
             )
     columns += [rows.column(name, "") for name in ("coverage_lower", "coverage_upper")]
-    columns += [rows.column("lower_miss", "too low"), rows.column("upper_miss", "too high")]
-    columns += [rows.column("ks", "KS", rate=False), rows.column("ks_pvalue", ""), *rows.extras("")]
-    caption = caption_of(cube, "Coverage of {level}sets in per cent given the ancillary a")
+    columns += [rows.unless_test(rows.column(name, heading_of(name))) for name in ("lower_miss", "upper_miss")]
+    columns += [rows.distance(""), rows.column("ks_pvalue", ""), *rows.extras("")]
+    caption = rates_caption(cube, " given the ancillary a")
     return Table(cube.attrs["title"], caption, columns, notes, len(axes) + 2)
 
 
@@ -107,22 +128,23 @@ def methods_table(cube: Cube) -> Table:
     rows = TableRows(cube, ["level", "ci_method"])
     columns = rows.labels()
     prefix = cubes.overall_prefix(cube)
+    cases = cubes.case_axes(cube)
     searches = []
     if cubes.is_binned(cube):
-        searches.append(("lowest_marginal_coverage", "lowest marginal", worst.marginal(cube)))
+        searches.append(("lowest_marginal_coverage", "lowest marginal", worst.lowest(worst.overall(cube), axes)))
     if cubes.has_several_bins(cube) or not cubes.is_binned(cube):
-        searches.append(("lowest_coverage", "lowest given a", worst.worst_bins(cube)))
-    for key, heading, candidates in searches:
-        found = worst.lowest_over(candidates, axes)
-        places = _places(rows, found, axes)
-        columns += [rows.coverage(key, heading, found), Column(f"{key}_at", "at" if any(places) else "", places)]
+        searches.append(("lowest_coverage", "lowest given a", worst.lowest_run(cube, axes)))
+    for key, heading, found in searches:
+        columns.append(rows.coverage(key, heading, found, _failures_at(cube, found, axes)))
+        columns.append(_places(rows, f"{key}_at", "at", found, axes))
     if (cube[f"{prefix}failure_rate"] > 0).any():
-        found = worst.lowest_over(worst.failed_as_missed(cube, prefix), cubes.case_axes(cube))
+        found = worst.lowest(worst.overall(cube, failed_as_missed=True), cases)
         columns.append(rows.coverage("lowest_coverage_failed_as_missed", "lowest, failed as missed", found))
     for name, heading in (("failure_rate", "most failed"), ("fallback_rate", "most fallback")):
         most = cube[prefix + name].max([axis for axis in cube[prefix + name].dims if axis != "ci_method"])
         columns.append(Column(f"highest_{name}", heading if most.any() else "", rows.values(most), is_rate=True))
-    notes = remarks(cube)
+    has_choice = cubes.has_several_bins(cube) or any(cube.sizes[axis] > 1 for axis in cases)
+    notes = [f"Each place is {_HALVES}"] * has_choice + remarks(cube)
     if "quadrature_coverage" in cube and (count := int(disagreements(cube).sum())):
         notes.append(f"DISAGREE: simulation and quadrature differ in {count:,} rows of the table of bins.")
     return Table(

@@ -1,12 +1,12 @@
 """The tables of the estimate, of paired differences, and of KS distances."""
 
 import math
-from dataclasses import replace
 
 from covercube.reporting import cubes
 from covercube.reporting.cubes import Cube
-from covercube.reporting.formats import Table
-from covercube.reporting.measures import heading_of
+from covercube.reporting.formats import Column, Table
+from covercube.reporting.measures import heading_of, lost_estimates
+from covercube.reporting.remarks import FAILURE_MARK, infinite_errors, kinds
 from covercube.reporting.tables.rows import TableRows, caption_of
 
 
@@ -36,16 +36,24 @@ def performance_table(cube: Cube) -> Table:
     rows = TableRows(cube, [*axes, "level", "ci_method"])
     prefix = cubes.overall_prefix(cube)
     columns = rows.labels()
-    for key in ("method_bias", "method_empirical_se", "method_model_se", "method_rmse", f"{prefix}mean_length"):
-        if key in cube:
-            columns.append(rows.column(key, heading_of(key) if cube[key].notnull().any() else "", rate=False))
-    columns += [rows.column(f"{prefix}coverage", "coverage"), rows.column("method_finite_count", "", exact=True)]
+    lost = lost_estimates(cube)
+    for key in ("method_bias", "method_empirical_se", "method_model_se", "method_rmse"):
+        column = rows.column(key, heading_of(key) if cube[key].notnull().any() else "", rate=False)
+        columns.append(rows.marked(column, lost))
+    if f"{prefix}mean_length" in cube:
+        heading = "mean length" if cube[f"{prefix}mean_length"].notnull().any() else ""
+        columns.append(rows.of_answers(prefix, "mean_length", heading, rate=False))
+    columns += [rows.of_answers(prefix, "coverage", "coverage"), *rows.rejections(prefix)]
+    columns.append(rows.column("method_finite_count", "finite" if (lost > 0).any() else "", exact=True))
     has_failures = bool((cube[f"{prefix}failure_rate"] > 0).any())
     columns.append(rows.column(f"{prefix}failure_rate", "failed" if has_failures else ""))
     caption = caption_of(cube, "Performance of each method, with the coverage of its {level}sets in per cent")
-    notes = ["Bias, empirical SE, model SE and RMSE are over the method's finite estimates."]
-    if has_failures:
-        notes.append("failed: per cent of replications without an interval. Coverage and length are among the others.")
+    notes = [*kinds(cube), *infinite_errors(cube)]
+    if has_failures or (lost > 0).any():
+        notes.append(
+            f"{FAILURE_MARK} Some samples are left out. Bias, empirical SE, model SE and RMSE are over the finite "
+            "estimates. Coverage and length are over the answers, and failed is the per cent without one."
+        )
     return Table(cube.attrs["title"], caption, columns, notes, len(axes) + 1)
 
 
@@ -55,18 +63,18 @@ def differences_table(cube: Cube) -> Table:
     order = cube.other_method.values.tolist()
     pairs = zip(rows.values("ci_method"), rows.values("other_method"), strict=True)
     kept = [place for place, (one, other) in enumerate(pairs) if order.index(one) > order.index(other)]
-    columns = [
-        replace(
-            one,
-            values=[one.values[place] for place in kept],
-            errors=one.errors and [one.errors[place] for place in kept],
-            words=one.words and [one.words[place] for place in kept],
-        )
-        for one in (*rows.labels(), rows.column("coverage_difference", "difference"))
-    ]
+    failures = cube[f"{cubes.overall_prefix(cube)}failure_rate"]
+    of_either = failures + failures.rename(ci_method="other_method").reindex(other_method=order, fill_value=0)
+    difference = rows.unless_test(rows.marked(rows.column("coverage_difference", "difference"), of_either))
+    columns = [one.part(kept) for one in (*rows.labels(), difference)]
+    if (failures > 0).any():
+        columns.append(Column("has_failures", "", [rate > 0 for rate in rows.values(of_either)]).part(kept))
     notes = ["Both methods see the same samples, so the error is that of a paired difference."]
-    if (cube[f"{cubes.overall_prefix(cube)}failure_rate"] > 0).any():
-        notes.append('It is among the samples that both answered. The table "coverage" counts failures as misses too.')
+    notes += kinds(cube)
+    if (failures > 0).any():
+        notes.append(
+            f'{FAILURE_MARK} Among the samples that both answered. The table "coverage" counts failures as misses too.'
+        )
     return Table(
         cube.attrs["title"],
         caption_of(cube, "Difference in coverage of {level}sets in points"),

@@ -1,6 +1,7 @@
 """Turn variables of a cube into the columns of a table."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from covercube.methods.titles import title_of
 from covercube.reporting import cubes, worst
 from covercube.reporting.cubes import Cube
 from covercube.reporting.formats import Column
+from covercube.reporting.measures import is_about_coverage
+from covercube.reporting.remarks import FAILURE_MARK
 
 _SHAPES = {"unbounded_rate": "unbounded", "empty_rate": "empty", "disjoint_rate": "in pieces"}
 
@@ -56,27 +59,68 @@ class TableRows:
         errors = self.values(f"{key}_se") if f"{key}_se" in self.cube else None
         return Column(key, heading, self.values(key), errors, rate, exact)
 
-    def coverage(self, key: str, heading: str, found: Cube) -> Column:
-        return Column(key, heading, self.values(found.coverage), self.values(found.coverage_se), is_rate=True)
+    def of_answers(self, prefix: str, name: str, heading: str, rate: bool = True) -> Column:
+        """A measure that is among the samples that a method answered."""
+        column = self.marked(self.column(prefix + name, heading, rate), self.cube[f"{prefix}failure_rate"])
+        return self.unless_test(column) if is_about_coverage(name) else column
+
+    def marked(self, column: Column, failure_rate: Any) -> Column:
+        pairs = zip(column.values, self.values(failure_rate), strict=True)
+        return replace(
+            column, marks=[FAILURE_MARK if rate > 0 and not np.isnan(value) else "" for value, rate in pairs]
+        )
+
+    def unless_test(self, column: Column) -> Column:
+        """The cube has a test's coverage if the study has one truth, but nothing says that this is its hypothesis."""
+        tests = cubes.pure_tests(self.cube)
+        axes = [axis for axis in ("ci_method", "other_method") if axis in self.sizes]
+        hidden = [bool(set(names) & set(tests)) for names in zip(*map(self.values, axes), strict=True)]
+        return replace(column, hidden=hidden, heading="" if tests and all(hidden) else column.heading)
+
+    def coverage(self, key: str, heading: str, found: Cube, failure_rate: Any = None) -> Column:
+        column = Column(key, heading, self.values(found.coverage), self.values(found.coverage_se), is_rate=True)
+        return self.unless_test(column if failure_rate is None else self.marked(column, failure_rate))
 
     def failed_as_missed(self, prefix: str) -> Column:
         heading = "failed as missed" if (self.cube[f"{prefix}failure_rate"] > 0).any() else ""
         return self.coverage(f"{prefix}coverage_failed_as_missed", heading, worst.failed_as_missed(self.cube, prefix))
+
+    def distance(self, prefix: str) -> Column:
+        """That of the p-values from uniform. Beside the coverage of limits, a test's would seem to be theirs."""
+        traits = cubes.traits(self.cube)
+        hidden = [name in traits and traits[name].is_test_with_limits for name in self.values("ci_method")]
+        return replace(self.column(f"{prefix}ks", "KS", rate=False), hidden=hidden)
+
+    def rejections(self, prefix: str) -> list[Column]:
+        has_tests = f"{prefix}rejection_rate" in self.cube and self.cube[f"{prefix}rejection_rate"].notnull().any()
+        return [self.of_answers(prefix, "rejection_rate", "rejection rate")] if has_tests else []
 
     def extras(self, prefix: str) -> list[Column]:
         """What a study has beyond coverage. A rate that is always 0 is left to CSV and JSON."""
         cube = self.cube
         columns = []
         if f"{prefix}power" in cube:
-            columns.append(self.column(f"{prefix}power", "power"))
+            columns.append(self.of_answers(prefix, "power", "power"))
         if f"{prefix}mean_length" in cube:
             columns.append(self.column(f"{prefix}mean_length", "", rate=False))
         if f"{prefix}median_length" in cube:
-            columns.append(self.column(f"{prefix}median_length", "median length", rate=False))
+            columns.append(self.of_answers(prefix, "median_length", "median length", rate=False))
         for name, heading in (_SHAPES | {"failure_rate": "failed", "fallback_rate": "fallback"}).items():
             if prefix + name in cube:
                 columns.append(self.column(prefix + name, heading if (cube[prefix + name] > 0).any() else ""))
         return columns
+
+
+def rates_caption(cube: Cube, qualifier: str = "") -> str:
+    """For a table of coverages, of rejection rates, or of both."""
+    subjects = []
+    if len(cubes.pure_tests(cube)) < cube.sizes["ci_method"]:
+        subjects.append("coverage of {level}sets")
+    if "rejection_rate" in cube and cube.rejection_rate.notnull().any():
+        size = f" at {100 * (1 - float(cube.level[0])):.4g}%" if cube.sizes["level"] == 1 else ""
+        subjects.append(f"rejection rate of tests{size}")
+    text = f"{' and '.join(subjects)} in per cent{qualifier}"
+    return caption_of(cube, text[0].upper() + text[1:])
 
 
 def caption_of(cube: Cube, text: str) -> str:

@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from covercube.errors import InputError, shown, suggest
 from covercube.methods.titles import title_of
+from covercube.plugins.traits import Traits
 from covercube.reporting import cubes
 from covercube.reporting.cubes import Cube
 from covercube.reporting.formats import Column, Table, decimals_for
-from covercube.reporting.measures import Measure, measure
+from covercube.reporting.measures import Measure, heading_of, is_about_coverage, measure
+from covercube.reporting.remarks import cautions, infinite_errors, kinds, percent
 from covercube.reporting.tables.rows import TableRows
 
 Names = Sequence[str] | str | None
@@ -29,7 +32,7 @@ def wide_table(cube: Cube, rows: Names, columns: Names, measures: Names, level: 
         raise InputError(f'the rows and columns name "{twice[0]}" twice. Keep one.')
     if "level" not in (*down, *across) or level is not None:
         cube = cube.sel(level=[cubes.choose_level(cube, level)])
-    chosen = [measure(cube, name) for name in dict.fromkeys(_listed(measures) or ["coverage"])]
+    chosen = [measure(cube, name) for name in dict.fromkeys(_listed(measures) or _usual_measures(cube))]
     dimensions = dict.fromkeys(str(axis) for one in chosen for axis in one.values.dims)
     if columns is None and "ci_method" in dimensions and "ci_method" not in down:
         across = ["ci_method"]
@@ -44,8 +47,8 @@ def wide_table(cube: Cube, rows: Names, columns: Names, measures: Names, level: 
     for place in np.ndindex(*(cube.sizes[axis] for axis in across)):
         at = dict(zip(across, place, strict=True))
         levels = {axis: cube[axis].values.tolist()[index] for axis, index in at.items()}
-        for one in chosen:
-            table.append(_column(side, one, at | dict.fromkeys(fixed, 0), levels, len(chosen) > 1))
+        for one in chosen if measures else _suited(cube, chosen, levels.get("ci_method")):
+            table += _columns(side, one, at | dict.fromkeys(fixed, 0), levels, len(chosen) > 1)
     cell = {axis: cube[axis].item() for axis in fixed if axis in cubes.case_axes(cube)}
     caption = [
         _subject(cube, chosen),
@@ -56,6 +59,21 @@ def wide_table(cube: Cube, rows: Names, columns: Names, measures: Names, level: 
     return Table(cube.attrs["title"], "; ".join(caption) + ".", table, _notes(cube, chosen), min(len(down), 1), methods)
 
 
+def _usual_measures(cube: Cube) -> list[str]:
+    has_intervals = len(cubes.pure_tests(cube)) < cube.sizes["ci_method"]
+    has_tests = "rejection_rate" in cube and bool(cube.rejection_rate.notnull().any())
+    return ["coverage"] * has_intervals + ["rejection_rate"] * has_tests
+
+
+def _suited(cube: Cube, usual: Sequence[Measure], method: str | None) -> Sequence[Measure]:
+    """Under a method's heading, an interval has no column for a rejection rate, and a test none for a coverage."""
+    if method is None or len(usual) == 1:
+        return usual
+    traits = cubes.traits(cube).get(method, Traits.NONE)
+    has = {"coverage": method not in cubes.pure_tests(cube), "rejection_rate": traits.is_test}
+    return [one for one in usual if has[one.name]]
+
+
 def _axis(cube: Cube, name: str) -> str:
     axis = "ci_method" if name == "method" else cubes.axis_key(cube, name)
     if axis not in cube.dims or (axis == "a" and cubes.is_binned(cube)):
@@ -64,7 +82,10 @@ def _axis(cube: Cube, name: str) -> str:
     return axis
 
 
-def _column(side: TableRows, one: Measure, at: dict[str, int], levels: dict[str, Any], is_spanned: bool) -> Column:
+def _columns(
+    side: TableRows, one: Measure, at: dict[str, int], levels: dict[str, Any], is_spanned: bool
+) -> list[Column]:
+    """The measure, and for CSV and JSON the share of failures behind it, if the table has any."""
     values = side.values(one.values.isel(at, missing_dims="ignore"))
     errors = None if one.errors is None else side.values(one.errors.isel(at, missing_dims="ignore"))
     key = " ".join(
@@ -78,7 +99,7 @@ def _column(side: TableRows, one: Measure, at: dict[str, int], levels: dict[str,
         for axis, value in levels.items()
     ]
     heading = ", ".join(words)
-    return Column(
+    column = Column(
         key,
         one.heading if is_spanned or not heading else heading,
         values,
@@ -87,6 +108,17 @@ def _column(side: TableRows, one: Measure, at: dict[str, int], levels: dict[str,
         words=_words(one, values),
         span=heading if is_spanned else "",
     )
+    if is_about_coverage(one.name):
+        is_test = side.cube.ci_method.isin(cubes.pure_tests(side.cube))
+        column = replace(column, hidden=side.values(is_test.isel(at, missing_dims="ignore")))
+    if one.left_out is None or not (one.left_out > 0).any():
+        return [column]
+    shares = side.values(one.left_out.isel(at, missing_dims="ignore"))
+    marks = [
+        f" ({percent(share)} failed)" if share == 1 or (share > 0 and not math.isnan(value)) else ""
+        for value, share in zip(values, shares, strict=True)
+    ]
+    return [replace(column, marks=marks), Column(f"{key}_failed", "", shares)]
 
 
 def _words(one: Measure, values: list[float]) -> list[str] | None:
@@ -115,13 +147,12 @@ def _notes(cube: Cube, chosen: Sequence[Measure]) -> list[str]:
         for one in chosen
         if one.errors is not None and one.errors.notnull().any()
     ]
-    notes = [f"Monte Carlo errors are at most {', '.join(largest)}."] if largest else []
+    notes = cautions(cube) + [f"Monte Carlo errors are at most {', '.join(largest)}."] * bool(largest) + kinds(cube)
+    if any(one.heading == heading_of("model_se") for one in chosen):
+        notes += infinite_errors(cube)
     lacks_lengths = any(one.name.endswith("length") and one.values.isnull().any() for one in chosen)
     if lacks_lengths and not cubes.study_tables(cube)["sets"]:
         notes.append("A method that gives only p-values, as the built-in ones do, has lengths only with sets = true.")
-    rates = cube[f"{cubes.overall_prefix(cube)}failure_rate"]
-    most = rates.max([axis for axis in rates.dims if axis != "ci_method"]).values.tolist()
-    for name, rate in zip(cubes.methods_of(cube), most, strict=True):
-        if rate > 0:
-            notes.append(f"{title_of(name)} has no answer in up to {100 * rate:.3g}% of samples, which are left out.")
+    if any(one.left_out is not None and (one.left_out > 0).any() for one in chosen):
+        notes.append("failed: the share of the cell's samples without an answer. The figure is among the others.")
     return notes

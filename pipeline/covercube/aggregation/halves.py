@@ -1,0 +1,33 @@
+"""Split counts at random, so that the lowest of many coverages is chosen on one half and measured on the other.
+
+The minimum of noisy figures is too low. Replications are independent, so tossing a coin for each is the same as
+halving each count binomially, which needs no replication to be kept.
+"""
+
+import hashlib
+from collections.abc import Sequence
+
+import numpy as np
+
+from covercube.aggregation.measures import wilson
+from covercube.numerics.arrays import Array
+from covercube.numerics.streams import Streams
+
+
+def first_halves(counts: Array, keys: Sequence[str]) -> Array:
+    """A half of each of counts[row, ...], which are of disjoint sets of replications.
+
+    The coins of a row follow from its key and its counts, so that every table makes the same split.
+    """
+    rewind = Streams(0).by_replication("halves")
+    whole = np.ascontiguousarray(np.nan_to_num(counts), np.int64)
+    halves = np.empty_like(whole)
+    for row, key in enumerate(keys):
+        digest = hashlib.blake2b(key.encode() + whole[row].tobytes(), digest_size=7).digest()
+        halves[row] = rewind(int.from_bytes(digest, "little")).binomial(whole[row], 0.5)
+    return np.where(np.isnan(counts), np.nan, halves)
+
+
+def upper_bound(covered: Array, total: Array) -> Array:
+    """The place where this is least is chosen. By the bare share, a few unlucky samples would win over a real dip."""
+    return wilson(covered, total)[1]

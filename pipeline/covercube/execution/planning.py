@@ -1,0 +1,122 @@
+"""What a run is to do in its folder, and all that can be refused before anything is written."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from covercube.errors import InputError, listing, located, notify
+from covercube.execution.rechecking import with_functions_of
+from covercube.plugins.functions import NAME_THE_STUDY
+from covercube.results import draws
+from covercube.results.growth import grow, same_study
+from covercube.results.ledger import Ledger
+from covercube.results.stored import Stored, chunk_length, shard_length
+from covercube.study import resolve
+from covercube.study.spec import Index, Spec
+from covercube.study.variables import LONG_NAMES
+from covercube_storage.folder import Folder
+
+
+@dataclass(frozen=True)
+class Request:
+    """`source` is what messages call the study. `draw` turns the summary into the bytes of the figure."""
+
+    spec: Spec
+    source: str
+    draw: Callable[[Any], bytes]
+    recompute: Collection[str] = ()
+    block_size: int | None = None
+    quiet: bool = False
+    # When repairing: the (cell, column, chunk) to compute again. Every other file is then rewritten too.
+    damaged: Sequence[tuple[Index, str, int]] | None = None
+    # The summaries in given/ that a repair leaves as they are.
+    sound_labels: Collection[str] = ()
+    # A repair runs no file that only the folder names.
+    may_run_files: bool = True
+    # An audit says once what is doubtful in the data, so its worlds keep their own doubts to their folders.
+    is_world: bool = False
+    # Whether this process has just computed or checked what the folder holds.
+    is_checked: bool = False
+
+
+@dataclass
+class Plan:
+    """The ledger of what the folder is to hold."""
+
+    ledger: Ledger
+    # The study as it is stored, with the functions that the run has. None for a new folder.
+    before: Stored | None = None
+    # The columns whose stored results no longer serve, each with the reason.
+    outdated: dict[str, str] = field(default_factory=dict)
+    is_simulator_edited: bool = False
+
+
+def plan(folder: Folder, request: Request) -> Plan:
+    if (before := Stored.read(folder)) is None:
+        chunk = chunk_length(request.spec)
+        return Plan(Ledger(Stored(folder.place.url, request.spec, chunk, shard=shard_length(chunk))))
+    ledger = Ledger(before)
+    before = replace(before, traits=ledger.traits())
+    with located(folder.name):
+        with_limits = list(filter(before.gives_limits, before.spec.methods))
+        growth = grow(before.spec, request.spec, with_limits, request.recompute)
+        unchanged = same_study(growth.spec, before.spec) and not (growth.outdated or growth.is_simulator_edited)
+        stored = ledger.stored = replace(
+            before,
+            spec=growth.spec,
+            epochs=before.epochs | {name: before.epochs.get(name, 0) + 1 for name in growth.outdated},
+            discarding=[*before.discarding, *growth.outdated] if before.keeps_replications else [],
+            replacing=list(dict.fromkeys([*before.replacing, *(set(request.recompute) & set(before.spec.methods))])),
+            inventory=before.inventory if unchanged else None,
+            format_1_methods=[name for name in before.format_1_methods if name not in growth.outdated],
+        )
+        for damage in request.damaged or ():
+            ledger.forget(*damage)
+        ledger.stored = replace(stored, spec=_with_needed_functions(ledger, request.may_run_files))
+        if not unchanged:
+            resolve.check(ledger.stored.spec)
+    return Plan(ledger, with_functions_of(before, ledger.stored.spec), growth.outdated, growth.is_simulator_edited)
+
+
+def _with_needed_functions(ledger: Ledger, may_run_files: bool) -> Spec:
+    """The folder may hold functions that the request does not list."""
+    spec = ledger.stored.spec
+    columns = {column for work in ledger.all_missing() for column in work.columns}
+    needed = [key for key in spec.functions if key in columns or (key.startswith("[") and columns)]
+    files = [str(spec.functions[key].path) for key in needed if spec.functions[key].path]
+    if files and not may_run_files:
+        raise InputError(f"the repair would run the Python code in {listing(dict.fromkeys(files))}. {NAME_THE_STUDY}")
+    try:
+        return spec.reloaded(needed)
+    except InputError as error:
+        raise InputError(f"{error} To go on without it, choose another folder with --out.") from None
+
+
+def warn_of_other_draws(stored: Stored, ledger: Ledger) -> set[str]:
+    """Before a folder is extended. Returns the methods of the generator that the user has been warned of."""
+    if not any(ledger.all_missing()):
+        return set()
+    versions = stored.versions("numpy")
+    if differing := draws.differing(stored.check_draws):
+        notify(draws.warning(f"NumPy {np.__version__}", differing, versions))
+    elif not stored.check_draws and versions and np.__version__ not in versions:
+        notify(
+            f"The folder was run with NumPy {listing(versions)} and has no check draws, so it cannot tell whether "
+            f"NumPy {np.__version__} draws the same numbers."
+        )
+    return set(differing)
+
+
+def require_distinct_names(folder: Folder, spec: Spec) -> None:
+    """Each axis and each variable of a cube is a folder of its name."""
+    taken = LONG_NAMES.keys() - {"theta", "n", "lower", "upper"} | spec.axes.keys()
+    if spec.sets or spec.own_methods:
+        taken |= {"lower", "upper"}
+    for name in spec.axes:
+        if (twins := [one for one in taken if one != name and one.lower() == name.lower()]) and folder.ignores_case():
+            raise InputError(
+                f'the disk of {folder.name} does not tell the axis "{name}" from "{twins[0]}", which the results '
+                "also have. Give one of them another name."
+            )

@@ -1,0 +1,118 @@
+"""Before stored results are used again, the workers ask the user's functions whether they still give them."""
+
+import shlex
+from collections.abc import Callable, Collection
+from dataclasses import replace
+
+from covercube.errors import InputError, listing, located, notify, shown
+from covercube.execution.fanout import FanOut, Task
+from covercube.execution.summarise import batches
+from covercube.execution.tasks import Job
+from covercube.plugins.traits import add_traits
+from covercube.results.damage import require_sound
+from covercube.results.recheck import Change, Outcome, check_some, check_whole
+from covercube.results.stored import Stored
+from covercube.study.spec import ANCILLARY, SIMULATOR, Index, Spec
+from covercube.study.variables import FIT
+
+# More workers than this would each warm the functions up for little gain.
+_MOST_TASKS = 8
+_CAUSES = "a value, a file or a library that it uses"
+
+
+def with_functions_of(stored: Stored, spec: Spec) -> Stored:
+    """The stored study, with the functions that `spec` has loaded."""
+    loaded = {key: one for key, one in spec.functions.items() if one.pickled and key in stored.spec.functions}
+    return replace(stored, spec=replace(stored.spec, functions={**stored.spec.functions, **loaded}))
+
+
+def columns_to_check(stored: Stored, replaced: Collection[str] = ()) -> list[str]:
+    """Those that depend on a user's function which is at hand. None if the samples cannot be drawn."""
+    functions = stored.spec.functions
+    if not all(one.pickled for key, one in functions.items() if key.startswith("[")):
+        return []
+    methods = [name for name in stored.spec.own_methods if functions[name].pickled and name not in replaced]
+    return [FIT, *methods] if methods or any(key.startswith("[") for key in functions) else []
+
+
+def require_sound_files(
+    stored: Stored, columns: list[str], fan_out: FanOut, job: Job, tick: Callable[[], None]
+) -> None:
+    """A shard from another cell or an earlier run would pass into the new summary."""
+    cells = (
+        sorted(set(stored.folder.recorded_cells()) & set(stored.spec.indices())) if stored.keeps_replications else []
+    )
+    waiting = [(require_sound, batch, columns) for batch in batches(cells, stored.most_replications, fan_out.workers)]
+    list(fan_out.run_all(job, waiting, tick))
+
+
+def recheck(
+    stored: Stored,
+    columns: list[str],
+    fan_out: FanOut,
+    job: Job,
+    tick: Callable[[], None],
+    *,
+    is_simulator_edited: bool = False,
+    damaged: Collection[Index] = (),
+) -> Outcome:
+    """Raises InputError if these columns are stale. `job` holds `stored`."""
+    recorded = set(stored.folder.recorded_cells())
+    # However few are reached, they lie all over the grid.
+    spread = dict.fromkeys(cell for most in (4, 32, 256) for cell in stored.spec.spread(most))
+    cells = [cell for cell in {**spread, **dict.fromkeys(stored.spec.indices())} if cell in recorded]
+    count = min(fan_out.workers, len(cells), _MOST_TASKS)
+    stages: list[list[Task]] = [[(check_some, cells[place::count], columns, set(damaged)) for place in range(count)]]
+    if is_simulator_edited:
+        stages.append([(check_whole, cell, columns) for cell in cells])
+    total = Outcome()
+    for stage, waiting in enumerate(stages):
+        if stage:
+            notify("The simulator has been edited. Drawing the stored samples again, to see whether they are the same.")
+        for _, outcome in fan_out.run_all(job, waiting, tick):
+            if outcome.change:
+                if outcome.change.cell not in damaged:
+                    list(fan_out.run_all(job, [(require_sound, [outcome.change.cell], columns)], tick))
+                with located(stored.folder.name):
+                    raise InputError(_refusal(stored.spec, outcome.change, is_simulator_edited))
+            total.unrepeatable |= outcome.unrepeatable
+            total.redrawn += outcome.redrawn
+            add_traits(total.traits, outcome.traits)
+    if total.unrepeatable:
+        names = listing(name or "the model" for name in columns if name in total.unrepeatable)
+        notify(
+            f"The stored replications of {names} cannot be repeated, as their random numbers were not covercube's. "
+            "New ones follow the same law, as far as a short test can tell."
+        )
+    return total
+
+
+def _refusal(spec: Spec, change: Change, is_simulator_edited: bool) -> str:
+    cell = ", ".join(f"{name} = {shown(value)}" for name, value in spec.coordinates(change.cell).items())
+    where = f"at {cell}" if change.replication is None else f"in replication {change.replication} at {cell}"
+    new_folder = "Choose another folder with --out, or undo the change."
+    has_simulator = SIMULATOR in spec.functions
+    if change.has_other_data or (is_simulator_edited and change.has_other_data is None):
+        return (
+            f"{SIMULATOR} has changed since these results were stored, or {_CAUSES}: it draws other samples {where}. "
+            f"{new_folder}"
+        )
+    if FIT in change.columns:
+        keys = [key for key in spec.functions if key.startswith("[")]
+        suspects = [key for key in keys if key != SIMULATOR or change.has_other_data is None] or keys
+        return (
+            f"{' or '.join(suspects or [ANCILLARY])} has changed since these results were stored, or {_CAUSES}: the "
+            f"estimate or the ancillary differs {where}. {new_folder}"
+        )
+    flags = " ".join(f"--recompute {shlex.quote(name)}" for name in change.columns)
+    advice = f"add {flags} (in Python, recompute={change.columns})"
+    names = listing(change.columns)
+    if has_simulator and change.has_other_data is None:
+        return (
+            f"{SIMULATOR} or the method {names} has changed since these results were stored, or {_CAUSES}: the "
+            f"answers differ {where}. If it is the simulator, choose another folder with --out. If not, {advice}."
+        )
+    return (
+        f"the method {names} has changed since its results were stored, or {_CAUSES}: it gives other answers {where}. "
+        f"To replace only those, {advice}. To keep both, give it another name."
+    )

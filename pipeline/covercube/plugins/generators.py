@@ -1,0 +1,79 @@
+"""Make a user's function repeat itself, whichever of NumPy's and Python's generators it draws from."""
+
+import io
+import random
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import cloudpickle
+import numpy as np
+from numpy.random import bit_generator
+
+from covercube.numerics.streams import Streams
+
+GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+# NumPy's global seed has 32 bits. An odd step visits them all, so no two replications of a cell share one.
+_STEP = 0x9E3779B9
+_VARIANT: ContextVar[str] = ContextVar("variant", default="")
+
+
+@contextmanager
+def global_seeds(streams: Streams, purpose: str) -> Iterator[Callable[[int], None]]:
+    """Gives a function that seeds the global generators for one replication. Their states are put back afterwards."""
+    key = streams.key(f"global {purpose}{_VARIANT.get()}")
+
+    def seed(replication: int) -> None:
+        np.random.seed((key + _STEP * replication) % 2**32)
+        random.seed(key + replication)
+
+    states = np.random.get_state(legacy=False), random.getstate()
+    # This is where default_rng() gets its entropy when it is given no seed.
+    entropy = bit_generator.randbits  # type: ignore[attr-defined]
+    bit_generator.randbits = _global_bits  # type: ignore[attr-defined]
+    try:
+        yield seed
+    finally:
+        bit_generator.randbits = entropy  # type: ignore[attr-defined]
+        np.random.set_state(states[0])
+        random.setstate(states[1])
+
+
+def _global_bits(count: int) -> int:
+    return int.from_bytes(np.random.bytes(count // 8), "little")
+
+
+@contextmanager
+def other_global_seeds() -> Iterator[None]:
+    """Within this, only a function that draws from the global generators gives other results."""
+    token = _VARIANT.set(" again")
+    try:
+        yield
+    finally:
+        _VARIANT.reset(token)
+
+
+def _global_generator(kind: type) -> Any:
+    if kind is np.random.Generator:
+        return np.random.Generator(np.random.get_bit_generator())  # type: ignore[attr-defined]
+    draw: Any = np.random.random if kind is np.random.RandomState else random.random
+    return draw.__self__
+
+
+class _Pickler(cloudpickle.Pickler):
+    """A generator that a function holds, as a frozen SciPy distribution does, arrives as the global one.
+
+    A copy of it would start from the same state on every worker, and they would all draw the same samples.
+    """
+
+    def reducer_override(self, value: Any) -> Any:
+        if type(value) in GENERATORS:
+            return _global_generator, (type(value),)
+        return super().reducer_override(value)
+
+
+def pickled(function: Callable[..., Any]) -> bytes:
+    out = io.BytesIO()
+    _Pickler(out).dump(function)
+    return out.getvalue()

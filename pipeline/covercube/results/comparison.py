@@ -1,0 +1,68 @@
+"""Are results that have been computed again the stored ones?"""
+
+import numpy as np
+
+from covercube.aggregation.tallies import Tally
+from covercube.numerics.arrays import Array, Arrays
+
+# On the same CPU type and libraries, results agree to the bit. This share of a variable's spread allows for another
+# version of a library that covercube does not record.
+_STRICT = 1e-6
+# Elsewhere an iterative fit stops at another point, and now and then at another maximum.
+_LOOSE = 1e-3
+_ODD_SHARE = 0.05
+# The relative precision of a stored double, and of a stored single.
+_ROUNDING = {8: 1e-11, 4: 3e-7}
+# Two sets of replications have other laws if a count differs by so many standard errors, and so many more samples.
+_STANDARD_ERRORS = 6
+_SLACK = 5
+
+
+def differing_rows(fresh: Arrays, stored: Arrays, is_same_environment: bool) -> Array:
+    """The places of the replications that differ, in any variable, by more than rounding explains."""
+    tolerance = _STRICT if is_same_environment else _LOOSE
+    count = next(iter(fresh.values())).shape[-1]
+    differs = np.zeros(count, bool)
+    for name in stored.keys() & fresh.keys():
+        differs |= ~_agree(fresh[name], stored[name][..., :count], tolerance).reshape(-1, count).all(axis=0)
+    return np.flatnonzero(differs & (is_same_environment or differs.mean() > _ODD_SHARE))
+
+
+def _agree(fresh: Array, stored: Array, tolerance: float) -> Array:
+    if fresh.dtype.kind != "f":
+        return np.asarray(fresh == stored)
+    finite = stored[np.isfinite(stored)]
+    # One value has no spread, and its size stands in.
+    spread = np.ptp(np.quantile(finite, [0.1, 0.9])) if len(finite) > 1 else np.abs(finite).sum()
+    return np.isclose(fresh, stored, rtol=_ROUNDING[fresh.itemsize], atol=tolerance * spread, equal_nan=True)
+
+
+def differ_in_law(fresh: Tally, stored: Tally, are_same_draws: bool, is_same_environment: bool) -> bool:
+    """A two-sample test at every cut of their histograms.
+
+    With `are_same_draws` the fresh replications are among the stored ones, so two sets of one size must be equal.
+    """
+    few, many = _size(fresh), _size(stored)
+    variance = 1 / few - 1 / many if are_same_draws else 1 / few + 1 / many
+    slack = 0 if variance == 0 and is_same_environment else _SLACK / min(few, many)
+    old = _cumulative_counts(stored)
+    for name, counts in _cumulative_counts(fresh).items():
+        # Tallies that format 1 began lack some.
+        if name in old:
+            pooled = (counts + old[name]) / (few + many)
+            reach = _STANDARD_ERRORS * np.sqrt(pooled * (1 - pooled) * variance) + slack
+            if (np.abs(counts / few - old[name] / many) > reach).any():
+                return True
+    return False
+
+
+def _size(tally: Tally) -> int:
+    return int(tally["bins" if "bins" in tally else "misses"].sum())
+
+
+def _cumulative_counts(tally: Tally) -> Arrays:
+    names = [name for name in tally if name in ("errors", "p_values") or name.startswith("lengths ")]
+    counts = {name: tally[name].sum(axis=0).cumsum() for name in names}
+    return counts | (
+        {"bins": tally["bins"].cumsum()} if "bins" in tally else {"outcomes": tally.outcomes().sum(axis=0)}
+    )

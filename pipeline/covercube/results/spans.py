@@ -1,0 +1,32 @@
+"""Sets of replications, as sorted spans from a start up to a stop."""
+
+from collections.abc import Sequence
+
+Span = tuple[int, int]
+Spans = Sequence[Sequence[int]]
+
+
+def gaps(spans: Spans, count: int) -> tuple[Span, ...]:
+    """What the spans leave of 0 to count."""
+    ends = [0, *(end for span in spans for end in span), count]
+    return tuple((start, stop) for start, stop in zip(ends[::2], ends[1::2], strict=True) if start < stop)
+
+
+def with_span(spans: Spans, new: Span) -> list[list[int]]:
+    merged: list[list[int]] = []
+    for start, stop in sorted([*map(tuple, spans), new]):
+        if merged and start <= merged[-1][1]:
+            merged[-1][1] = max(merged[-1][1], stop)
+        else:
+            merged.append([start, stop])
+    return merged
+
+
+def without_span(spans: Spans, old: Span) -> list[list[int]]:
+    parts = [part for start, stop in spans for part in ([start, min(stop, old[0])], [max(start, old[1]), stop])]
+    return [part for part in parts if part[0] < part[1]]
+
+
+def within(spans: Spans, outer: Span) -> list[Span]:
+    parts = [(max(start, outer[0]), min(stop, outer[1])) for start, stop in spans]
+    return [part for part in parts if part[0] < part[1]]

@@ -1,0 +1,109 @@
+"""What a folder holds of one cell, for comparing it with replications that are computed again."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from covercube.aggregation.tallies import Tally
+from covercube.numerics.arrays import Arrays
+from covercube.plugins.digests import UNKNOWN
+from covercube.results.cells import OpenStudy, stored_tallies
+from covercube.results.evidence import DATA
+from covercube.results.ledger import Ledger
+from covercube.results.spans import within
+from covercube.results.stored import environment
+from covercube.study.spec import Index
+from covercube.study.variables import FIT
+from covercube_storage.errors import Damaged
+
+
+class StoredCell:
+    """`columns` are those among the wanted ones that have results. The files of a damaged cell are not read."""
+
+    def __init__(self, context: OpenStudy, cell: Index, wanted: Sequence[str], is_damaged: bool = False) -> None:
+        self.cell = cell
+        self._context = context
+        self._stored = context.stored
+        self._record = {
+            name: entry for name, entry in Ledger(self._stored, [cell]).record(cell).items() if entry["done"]
+        }
+        self._reads_files = self._stored.keeps_replications and not is_damaged
+        self.columns = [name for name in wanted if name in self._record]
+        self.has_other_columns = len(self._record) > len(self.columns)
+        self.is_same_environment = self._stored.environments == [environment()]
+
+    def was_seeded(self, column: str) -> bool:
+        """Formats 1 and 2 did not seed the global generators, and kept no first replications in the ledger."""
+        return "first" in self._record[column]
+
+    def has_replications(self, column: str) -> bool:
+        return self._stored.keeps_replications or "first" in self._record[column]
+
+    def start(self, column: str) -> int:
+        """Of the replications that are best compared."""
+        entry = self._record[column]
+        return int(entry["first"]["start"] if "first" in entry else entry["done"][0][0])
+
+    def parts(self, column: str, most: float = math.inf) -> Iterator[range]:
+        """The first so many finished replications, cut where a chunk ends."""
+        size = self._stored.chunk
+        for start, stop in self._record[column]["done"]:
+            for boundary in range(start // size * size, stop, size):
+                rows = range(max(boundary, start), min(boundary + size, stop))
+                yield rows[: int(min(most, size))]
+                if (most := most - len(rows)) <= 0:
+                    return
+
+    def results(self, column: str, rows: range) -> Arrays:
+        """Of as many of these replications, from the first on, as can be read."""
+        entry = self._record[column]
+        done = within(entry["done"], (rows.start, rows.stop))
+        # The chunks of an unfinished run may still be in parcels.
+        if self._reads_files and done and done[0][0] == rows.start and "parts" not in entry:
+            number, offset = divmod(rows.start, self._stored.chunk)
+            with suppress(Damaged):
+                arrays = self._stored.load(self.cell, column, number)
+                return {name: one[..., offset : offset + done[0][1] - rows.start] for name, one in arrays.items()}
+        first = entry.get("first")
+        if not first or not first["start"] <= rows.start < first["stop"]:
+            return {}
+        nothing = np.full(first["stop"] - first["start"], np.nan)
+        wanted = slice(rows.start - first["start"], rows.stop - first["start"])
+        return {
+            name: np.array(first["values"].get(name, nothing))[..., wanted] for name in self._stored.variables(column)
+        }
+
+    def tallies(self, columns: Sequence[str], most: int) -> dict[str, Tally]:
+        """Where replications are kept, of the first so many."""
+        if not self._stored.keeps_replications:
+            return stored_tallies(self._stored, self.cell, columns)
+        tallies: dict[str, Tally] = {}
+        for column in columns:
+            own: dict[str, Tally] = {}
+            for rows in self.parts(column, most):
+                arrays = {name: self.results(name, rows) for name in (FIT, column)}
+                if all(one and next(iter(one.values())).shape[-1] == len(rows) for one in arrays.values()):
+                    self._context.chunk(self.cell, arrays).add_to(own, self._stored.rules)
+            tallies |= {name: tally for name, tally in own.items() if name == column}
+        return tallies
+
+    def has_other_data(self, start: int, digests: Sequence[int]) -> bool | None:
+        """Whether a simulator's samples from `start` on differ from the stored ones. None if that cannot be told."""
+        first = self._record.get(FIT, {}).get("first")
+        if not first or not digests or start < first["start"]:
+            return None
+        stored = first["values"].get(DATA, [])[start - first["start"] :][: len(digests)]
+        if not stored or UNKNOWN in stored:
+            return None
+        if stored == digests[: len(stored)]:
+            return False if len(stored) == len(digests) else None
+        # Another CPU may round otherwise.
+        return True if self.is_same_environment else None
+
+    @property
+    def data_digest(self) -> int | None:
+        """Of all a simulator's stored samples."""
+        entry = self._record[FIT]
+        return entry["data_digest"] if entry.get("drawn") == entry["done"] else None

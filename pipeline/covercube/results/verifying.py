@@ -1,0 +1,50 @@
+"""The damage in the folders within a results folder: its other summaries, and an audit's worlds."""
+
+import json
+import re
+from collections.abc import Iterator
+
+from covercube.errors import InputError
+from covercube.results import reconditioned
+from covercube.results.opening import RECORD
+from covercube.results.reconditioned import Reconditioned
+from covercube.results.stored import Stored
+from covercube_storage import codec, memory, summary
+from covercube_storage.errors import Damaged
+from covercube_storage.folder import FIGURE, MANIFESTS, STUDY, Folder, digest
+
+WORLDS = "worlds"
+
+
+def worlds(folder: Folder) -> list[str]:
+    """The paths below the folder. Any one of a world's main files shows that it is there."""
+    files = "|".join(map(re.escape, (STUDY, *MANIFESTS)))
+    return sorted({"/".join(key.split("/")[:2]) for key in folder.place.keys(WORLDS, f"[^/]+/(?:{files})")})
+
+
+def damaged_summaries(stored: Stored) -> dict[str, list[str]]:
+    """By the label of each damaged summary in given/, its wrong files. An unfinished run has yet to renew them all."""
+    labels = reconditioned.labels(stored) if stored.inventory is not None else []
+    return {label: keys for label in labels if (keys := list(dict.fromkeys(_damaged_files(stored, label))))}
+
+
+def _damaged_files(stored: Stored, label: str) -> Iterator[str]:
+    try:
+        view = Reconditioned.recorded(stored, label)
+    except InputError:
+        yield RECORD
+        return
+    place = view.place
+    yield from (key for key in map(view.key, view.files()) if not codec.is_sound(place.get(key)))
+    # Format 2 has no inventory here.
+    if inventory := json.loads(place.get(RECORD) or b"").get("inventory"):
+        yield from (key for key, mark in inventory.items() if digest(place.get(key)) != mark)
+        return
+    try:
+        cube = summary.read(place)
+    except Damaged:
+        cube = None
+    if cube is None:
+        yield f"{summary.NAME}/{memory.ROOT}"
+    if place.get(FIGURE) is None:
+        yield FIGURE
