@@ -6,6 +6,7 @@ import shlex
 import shutil
 import subprocess
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -44,8 +45,16 @@ def test_stray_files_are_neither_read_nor_deleted(run):
     assert all(path.exists() for path in strays)
 
 
-def test_one_of_many_runs_that_start_together_takes_the_lock_without_a_link(monkeypatch):
+@pytest.mark.parametrize("pause", [0, 0.01], ids=["quick disk", "slow disk"])
+def test_one_of_many_runs_that_start_together_takes_the_lock_without_a_link(pause, monkeypatch):
+    def write_slowly(path, content):
+        """A rival that comes in this pause finds the lock's file empty."""
+        with open(path, "xb") as file:
+            time.sleep(pause)
+            file.write(content)
+
     monkeypatch.delattr(os, "link")
+    monkeypatch.setattr("covercube_storage.disk._write_new", write_slowly)
     together = threading.Barrier(8)
 
     def take(folder):
@@ -63,7 +72,7 @@ def test_one_of_many_runs_that_start_together_takes_the_lock_without_a_link(monk
             counts.append(len(held))
             for lock in held:
                 lock.__exit__()
-    assert max(counts) == 1
+    assert counts == [1] * 10
 
 
 def test_every_kind_of_access_survives_a_stale_handle(run, monkeypatch):

@@ -26,6 +26,8 @@ HEARTBEAT = 5.0
 STALE = 60.0
 # Where a rename is not one step, as on some shares, the file is gone for a moment in each heartbeat.
 _SECOND_LOOK = 0.2
+_ATTEMPTS = 8
+_LONGEST_WAIT = 0.2
 
 
 @dataclass(frozen=True)
@@ -117,21 +119,34 @@ class Lock:
 
     def __enter__(self) -> "Lock":
         place = self._place
-        old = _keys(place)
-        if not current_holder(place):
-            self.key = f"{_LOCKS}/{int(old[-1].rpartition('/')[2]) + 1 if old else 0:09d}"
-            if place.create(self.key, self._content()):
-                # A rival that found this file still empty took it for a dead run's. It has a file of its own by now.
-                rivals = [key for key in _keys(place) if key != self.key and key not in old]
-                if not rivals and not any((holder := _read(place, key)) and holder.alive for key in old):
-                    place.delete(*old)
-                    self._heart.start()
-                    return self
-                place.delete(self.key)
+        for _ in range(_ATTEMPTS):
+            if self._take():
+                self._heart.start()
+                return self
+            # Runs that start together may all give way. Each then waits for a time of its own.
+            time.sleep(_LONGEST_WAIT * secrets.SystemRandom().random())
+            if current_holder(place):
+                break
         raise Refused(
             f"{place.name} is in use by {current_holder(place) or 'a run that has just started'}. Wait for that run, "
             f"or stop it. If it died on another machine, its lock lapses {STALE:.0f} s after it was last seen."
         )
+
+    def _take(self) -> bool:
+        place = self._place
+        old = _keys(place)
+        if current_holder(place):
+            return False
+        self.key = f"{_LOCKS}/{int(old[-1].rpartition('/')[2]) + 1 if old else 0:09d}"
+        if not place.create(self.key, self._content()):
+            return False
+        # A rival that found this file still empty took it for a dead run's. It has a file of its own by now.
+        rivals = [key for key in _keys(place) if key != self.key and key not in old]
+        if rivals or any((holder := _read(place, key)) and holder.alive for key in old):
+            place.delete(self.key)
+            return False
+        place.delete(*old)
+        return True
 
     def _beat(self) -> None:
         while not self._stop.wait(HEARTBEAT):
