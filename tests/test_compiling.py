@@ -72,6 +72,12 @@ def test_numba_still_lets_helpers_wait_for_their_kernel_and_records_be_read(cach
     assert "noinline optnone" in outer_total.inspect_llvm(outer_total.signatures[0])
 
 
+def test_kernel_whose_wrapper_is_not_recognised_is_not_compiled(cache, monkeypatch):
+    monkeypatch.setattr("covercube.numerics.pipeline._WRAPPER_PREFIX", "_ZN9elsewhere")
+    with pytest.raises(RuntimeError, match="names its wrapper"):
+        kernel(outer_total.py_func)(Outer(0.5, Inner(np.arange(4), True)))
+
+
 def test_other_peoples_compilations_are_left_alone():
     x = sympy.Symbol("x")
     assert doubled(2.0) + 1 == numba.njit(sympy.lambdify(x, x**2 + 1, "math"))(2.0)

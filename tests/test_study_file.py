@@ -1,5 +1,6 @@
 """Reading study files and formulas: every input gives a study or a clear error."""
 
+import re
 import time
 import tomllib
 from pathlib import Path
@@ -12,6 +13,14 @@ from hypothesis import strategies as st
 import covercube as cc
 from covercube.formulas.parsing import Formula
 from support import design_of
+
+
+def assert_is_for_people(error):
+    """It is made of sentences, and has none of Python's or pydantic's own wording."""
+    message = str(error)
+    assert len(message.split()) >= 4 and message.endswith((".", "?")), message
+    assert not re.search(r"Traceback|\w+Error\b|object at 0x|<class |pydantic|NoneType|\[type=", message), message
+
 
 GOOD = """replications = 100
 methods = ["wald"]
@@ -158,7 +167,7 @@ def test_fuzzed_formulas_parse_or_give_an_input_error(tokens):
     try:
         formula = Formula.parse("".join(tokens))
     except cc.InputError as error:
-        assert str(error)
+        assert_is_for_people(error)
     else:
         assert np.shape(formula.evaluate(dict.fromkeys(formula.names, 1.5))) == ()
     assert time.process_time() - began < 5
@@ -199,4 +208,4 @@ def test_fuzzed_studies_load_or_give_an_input_error(name, data):
     try:
         assert cc.Study(**tables).methods
     except cc.InputError as error:
-        assert str(error)
+        assert_is_for_people(error)

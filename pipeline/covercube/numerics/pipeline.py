@@ -8,8 +8,12 @@ The methods that are replaced here are private to Numba. A test watches them.
 from typing import Any
 
 import llvmlite.binding as llvm
+import numba
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+
+# How Numba begins the name of the function through which Python calls a kernel.
+_WRAPPER_PREFIX = "_ZN7cpython"
 
 
 class _HelperLibrary(JITCodeLibrary):
@@ -31,7 +35,7 @@ class _KernelLibrary(JITCodeLibrary):
     def add_ir_module(self, module: Any) -> None:
         """The wrapper for Python writes the records, so it must stay apart from code that takes them as fixed."""
         for function in module.functions:
-            if function.name.startswith("_ZN7cpython"):
+            if function.name.startswith(_WRAPPER_PREFIX):
                 function.attributes.add("noinline")
                 function.attributes.add("optnone")
         super().add_ir_module(module)
@@ -57,4 +61,11 @@ class KernelCompiler(Compiler):
     def compile_extra(self, function: Any) -> Any:
         self.state.library = _KernelLibrary(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
-        return super().compile_extra(function)
+        compiled = super().compile_extra(function)
+        # Joined with its wrapper, a kernel could read a record before that is written, and give wrong numbers.
+        if not (name := compiled.fndesc.llvm_cpython_wrapper_name).startswith(_WRAPPER_PREFIX):
+            raise RuntimeError(
+                f"Numba {numba.__version__} names its wrapper {name:.30}, which covercube does not know. Install a "
+                "version of Numba that covercube asks for."
+            )
+        return compiled
