@@ -1,9 +1,11 @@
-"""S3: requests that time out, and credentials from a profile or from SSO. Every address is on loopback."""
+"""S3: timeouts, conflicts, a private authority, and credentials from a profile or SSO. Every address is on loopback."""
 
 import hashlib
 import json
 import os
 import re
+import ssl
+import subprocess
 import threading
 from datetime import timedelta
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -13,6 +15,7 @@ import pytest
 
 from covercube_storage.errors import Failed
 from covercube_storage.place import Place
+from services import need
 
 
 class StandIn(BaseHTTPRequestHandler):
@@ -24,11 +27,14 @@ class StandIn(BaseHTTPRequestHandler):
             keys = {"accessKeyId": "FROMSSO", "secretAccessKey": "s", "sessionToken": "t", "expiration": 4 * 10**12}
             self.answer(200, json.dumps({"roleCredentials": keys}).encode())
         elif not self.stalled():
-            self.answer(200, self.server.files[self.path])
+            self.answer(200 if self.path in self.server.files else 404, self.server.files.get(self.path, b""))
 
     def do_PUT(self):
         content = self.rfile.read(int(self.headers["Content-Length"]))
-        if self.headers["If-None-Match"] and self.path in self.server.files:
+        if self.server.conflicts:
+            self.server.conflicts -= 1
+            self.answer(409, b"<Error><Code>ConditionalRequestConflict</Code></Error>")
+        elif self.headers["If-None-Match"] and self.path in self.server.files:
             self.answer(412, b"")
         elif not self.stalled():
             self.server.files[self.path] = content
@@ -59,8 +65,9 @@ class StandIn(BaseHTTPRequestHandler):
 def server(monkeypatch, tmp_path):
     with ThreadingHTTPServer(("127.0.0.1", 0), StandIn) as started:
         vars(started).update(files={}, signers=[], stalls=0, failures=[], url=f"http://127.0.0.1:{started.server_port}")
+        started.conflicts = 0
         threading.Thread(target=started.serve_forever, args=(0.01,), daemon=True).start()
-        for key in [key for key in os.environ if key.startswith("AWS_")]:
+        for key in [key for key in os.environ if key.startswith(("AWS_", "REQUESTS_CA"))]:
             monkeypatch.delenv(key)
         for key in ("HOME", "USERPROFILE"):
             monkeypatch.setenv(key, str(tmp_path))
@@ -95,6 +102,50 @@ def test_lock_whose_answer_was_lost_is_still_ones_own(server, keys):
     place = Place("s3://bucket/study")
     server.failures = [True]
     assert place.create("lock", b"mine") and not place.create("lock", b"another's")
+
+
+def test_conflict_is_tried_again_and_not_taken_for_a_lock(server, keys, monkeypatch):
+    monkeypatch.setattr("covercube_storage.bucket._CONFLICT_WAITS", [0, 0])
+    place = Place("s3://bucket/study")
+    server.conflicts = 2
+    assert place.create("lock", b"mine") and server.files == {"/bucket/study/lock": b"mine"}
+    server.conflicts = 1
+    assert not place.create("lock", b"another's")
+    server.conflicts = 2
+    place.put("lock", b"renewed")
+    assert place.get("lock") == b"renewed"
+    server.conflicts = 3
+    with pytest.raises(Failed, match="409 Conflict"):
+        place.create("other", b"mine")
+
+
+@pytest.mark.service
+def test_private_authority_is_trusted_by_variable_or_profile(server, keys, monkeypatch):
+    need("openssl")
+    request = "openssl req -x509 -newkey rsa:2048 -nodes"
+    for arguments in (
+        "-keyout ca.key -out ca.pem -subj /CN=authority",
+        "-keyout s3.key -out s3.pem -subj /CN=s3 -CA ca.pem -CAkey ca.key "
+        "-addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE",
+    ):
+        subprocess.run(f"{request} {arguments}".split(), check=True, capture_output=True)
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain("s3.pem", "s3.key")
+    server.socket = context.wrap_socket(server.socket, server_side=True)
+    monkeypatch.setenv("AWS_ENDPOINT_URL", server.url.replace("http:", "https:"))
+    monkeypatch.setattr("covercube_storage.bucket._REQUEST_TIMEOUT", timedelta(seconds=0.5))
+    with pytest.raises(Failed):
+        Place("s3://bucket/study").put("untrusted", b"")
+    monkeypatch.setattr("covercube_storage.bucket._REQUEST_TIMEOUT", timedelta(seconds=30))
+    Path(".aws/config").write_text("[default]\nca_bundle = ca.pem\n")
+    Place("s3://bucket/study").put("profile", b"")
+    monkeypatch.setenv("AWS_CA_BUNDLE", "absent.pem")
+    with pytest.raises(Failed, match=r"AWS_CA_BUNDLE.*absent\.pem"):
+        Place("s3://bucket/study").put("absent", b"")
+    Path(".aws/config").unlink()
+    monkeypatch.setenv("AWS_CA_BUNDLE", "ca.pem")
+    Place("s3://bucket/study").put("variable", b"")
+    assert set(server.files) == {"/bucket/study/profile", "/bucket/study/variable"}
 
 
 def test_profile_gives_the_keys_and_the_region(server, monkeypatch):

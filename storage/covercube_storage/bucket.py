@@ -1,12 +1,16 @@
 """Files under a prefix of an S3 bucket."""
 
 import os
+import time
+from collections.abc import Iterator
 from contextlib import suppress
 from datetime import timedelta
+from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
 import boto3
+import botocore.session
 from botocore.exceptions import BotoCoreError, ClientError
 from obstore.auth.boto3 import Boto3CredentialProvider
 from obstore.exceptions import AlreadyExistsError, BaseError
@@ -16,6 +20,8 @@ ERRORS = (BaseError, BotoCoreError, ClientError)
 _REQUEST_TIMEOUT = timedelta(seconds=30)
 # boto3 renews credentials 10 to 15 minutes before they lapse, so obstore must not keep them for longer.
 _CREDENTIALS_LIFE = timedelta(minutes=10)
+# The waits, in seconds, before a write is sent again that has met another change to its file.
+_CONFLICT_WAITS = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 6.4)
 
 
 def _access() -> dict[str, Any]:
@@ -42,6 +48,26 @@ def _access() -> dict[str, Any]:
     return access
 
 
+def _trust() -> dict[str, bytes]:
+    """The certificates that the AWS command line would trust, from a variable or from the profile."""
+    path = botocore.session.Session().get_config_variable("ca_bundle") or os.environ.get("REQUESTS_CA_BUNDLE")
+    if not path:
+        return {}
+    try:
+        return {"root_certificate": Path(path).expanduser().read_bytes()}
+    except OSError as error:
+        raise ValueError(f"the certificates of AWS_CA_BUNDLE or ca_bundle cannot be read ({error})") from None
+
+
+def _attempts() -> Iterator[None]:
+    """Yield for each try of a write. S3's 409 Conflict asks for another, but obstore raises AlreadyExistsError."""
+    yield
+    for seconds in _CONFLICT_WAITS:
+        time.sleep(seconds)
+        yield
+    raise OSError("the store keeps answering that another request is changing that file (409 Conflict)")
+
+
 class Bucket:
     def __init__(self, url: str) -> None:
         access = _access()
@@ -52,6 +78,8 @@ class Bucket:
             "backoff": {"init_backoff": timedelta(milliseconds=200), "max_backoff": timedelta(seconds=4), "base": 2},
         }
         options: Any = {"allow_http": access.get("endpoint", "").startswith("http://"), "timeout": _REQUEST_TIMEOUT}
+        if not options["allow_http"]:
+            options |= _trust()
         self._store = S3Store.from_url(url, client_options=options, retry_config=retries, **access)
 
     def get(self, key: str, start: int, length: int | None) -> bytes | None:
@@ -62,15 +90,22 @@ class Bucket:
         return None
 
     def put(self, key: str, content: bytes) -> None:
-        self._store.put(key, content, use_multipart=False)
+        for _ in _attempts():
+            with suppress(AlreadyExistsError):
+                self._store.put(key, content, use_multipart=False)
+                return
 
     def create(self, key: str, content: bytes) -> bool:
-        try:
-            self._store.put(key, content, mode="create")
-        except AlreadyExistsError:
-            # A request that is sent again finds what it wrote the first time.
-            return self.get(key, 0, None) == content
-        return True
+        found = None
+        for _ in _attempts():
+            with suppress(AlreadyExistsError):
+                self._store.put(key, content, mode="create")
+                return True
+            # 412, that the file exists, comes as the same error as 409. Only the file itself tells them apart.
+            if (found := self.get(key, 0, None)) is not None:
+                break
+        # A request that is sent again finds what it wrote the first time.
+        return found == content
 
     def delete(self, key: str) -> None:
         with suppress(FileNotFoundError):
