@@ -1,6 +1,8 @@
 FROM python:3.13-slim
 
 RUN useradd --create-home --uid 1000 covercube
+# A new volume that is mounted here takes this owner and mode.
+RUN install -d -o 1000 -g 1000 -m 700 /keys
 COPY pyproject.toml README.md LICENSE /src/
 COPY pipeline /src/pipeline
 COPY storage /src/storage

@@ -6,6 +6,8 @@ import re
 import socket
 import subprocess
 import sys
+import urllib.error
+import urllib.request
 from importlib.metadata import version
 from pathlib import Path
 
@@ -15,7 +17,7 @@ import xarray as xr
 import covercube as cc
 from covercube.execution import tasks
 from covercube.numerics.cache import cache_folder
-from services import LOOPBACK, answers, free_port, kill, need
+from services import LOOPBACK, NETWORK, answers, assert_only_key_opens, free_port, kill, need
 from support import (
     COVERCUBE,
     ROOT,
@@ -129,7 +131,7 @@ def test_compose_study_leaves_the_number_of_workers_alone():
     while waiting:
         needed.add(name := waiting.pop())
         waiting += services[name].get("depends_on", {})
-    assert needed == {"study", "scheduler", "bucket", "s3"}
+    assert needed == {"study", "scheduler", "bucket", "s3", "tls"}
 
 
 def compose_services():
@@ -140,7 +142,7 @@ def compose_services():
 
 
 class Compose:
-    """The services of docker-compose.yml as plain processes, with loopback for their hosts and free ports."""
+    """The services of docker-compose.yml as plain processes, with free ports, and a loopback address as network."""
 
     def __init__(self, processes, monkeypatch):
         need("docker-compose", "weed")
@@ -148,8 +150,11 @@ class Compose:
         self.services = compose_services()
         for key in [key for key in os.environ if key.startswith("AWS_")]:
             monkeypatch.delenv(key)
+        self.keys = Path("keys").absolute()
+        self.keys.mkdir()
         for key, value in self.services["study"]["environment"].items():
-            monkeypatch.setenv(key, self._local(value))
+            if key.startswith("AWS_"):
+                monkeypatch.setenv(key, self._local(value))
         # SeaweedFS puts each gRPC port 10,000 above its HTTP port unless it is told otherwise.
         self._more = {
             "s3": [
@@ -164,26 +169,29 @@ class Compose:
             ]
         }
         # Without a host, a worker listens on every interface.
-        self._more["worker"] = ["--host=127.0.0.1"]
+        self._more["worker"] = [f"--host={NETWORK}"]
         self.ports["9333"] = next(
             port
             for port in range(20_000 + os.getpid() % 2000, 22_700)
             if not answers(port) and not answers(port + 10_000)
         )
+        assert self.start("tls").wait(60) == 0, processes.log("tls")
 
     def _local(self, text):
-        text = re.sub(r"\b(s3|scheduler)(?=:\d)|(?<=-ip=)s3|0\.0\.0\.0", "127.0.0.1", text).replace("/data", ".")
-        return re.sub("|".join(self.ports), lambda match: str(self.ports[match[0]]), text)
+        text = re.sub(r"\b(s3|scheduler)(?=:\d)|(?<=-ip=)s3|0\.0\.0\.0", NETWORK, text).replace("/data", ".")
+        text = re.sub(rf"\b({'|'.join(self.ports)})\b", lambda match: str(self.ports[match[0]]), text)
+        return text.replace("/keys", str(self.keys))
 
     def start(self, service, name=None, **environment):
         words = [*(self.services[service].get("entrypoint") or []), *self.services[service]["command"]]
+        environment |= {key: self._local(text) for key, text in self.services[service].get("environment", {}).items()}
         return self.processes.start(
             name or service, [*map(self._local, words), *self._more.get(service, [])], **environment
         )
 
     def start_s3(self):
         process = self.start("s3")
-        wait_until(lambda: answers(self.ports["8333"]))
+        wait_until(lambda: answers(self.ports["8333"], NETWORK))
         assert self.start("bucket").wait(90) == 0
         return process
 
@@ -194,6 +202,26 @@ def from_s3(url):
 
     store = S3Store.from_url(f"{url}/replications.zarr", client_options={"allow_http": True})
     return xr.open_zarr(zarr.storage.ObjectStore(store, read_only=True)).load().sortby("ci_method")
+
+
+def assert_network_is_closed(compose):
+    """S3 wants the secret. Its gRPC port, the scheduler and the two workers want the key. Nothing else is there."""
+
+    def on_network():
+        return {address for address in compose.processes.listeners() if address[0] == NETWORK}
+
+    (key,) = compose.keys.iterdir()
+    before = key.read_bytes()
+    assert compose.start("tls").wait(60) == 0 and key.read_bytes() == before and key.stat().st_mode & 0o077 == 0
+    wait_until(lambda: len(on_network()) >= 5)
+    others = on_network() - {(NETWORK, compose.ports["8333"])}
+    assert len(others) == 4
+    for address in others:
+        assert_only_key_opens(address, key)
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    for method, path in [("GET", ""), ("GET", "results"), ("PUT", "results/file")]:
+        with pytest.raises(urllib.error.HTTPError, match="403"):
+            direct.open(urllib.request.Request(f"{os.environ['AWS_ENDPOINT_URL']}/{path}", method=method))
 
 
 @pytest.mark.service
@@ -208,6 +236,7 @@ def test_compose_services_give_the_arrays_of_a_local_run(processes, monkeypatch)
         compose.start("worker", name, COVERCUBE_CACHE=str(cache_folder()))
     compose.start_s3()
     assert processes.listening() <= LOOPBACK
+    assert_network_is_closed(compose)
     assert compose.start("study").wait(300) == 0, processes.log("study")
     xr.testing.assert_equal(cc.open("s3://results/parabola"), cc.run("parabola", "local"))
     xr.testing.assert_equal(from_s3("s3://results/parabola"), replications("local"))

@@ -1,16 +1,44 @@
 """Where blocks run: what every cluster offers, and those that covercube does not start itself."""
 
 import logging
+import tempfile
+from collections.abc import Mapping
 from contextlib import ExitStack, suppress
+from enum import Enum, auto
 from functools import cached_property
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple, Self
 
 from covercube.errors import InputError, RunError
+from covercube.execution.scratch import remove_leftover_folders
+from covercube.plugins.marks import remove_leftover_marks
 
 GO_ON = "Finished work is kept: run the same command again to go on."
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
 NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+# Even without a dashboard, Dask serves logs, call stacks, task names and a proxy over HTTP, to anyone and without TLS.
+NO_ROUTES: dict[str, list[str]] = {"distributed.scheduler.http.routes": [], "distributed.worker.http.routes": []}
 _CONNECT_SECONDS = 10
+_ANSWER_SECONDS = 30.0
+
+
+class Cause(Enum):
+    """Why a worker has gone."""
+
+    CRASH = auto()
+    MEMORY = auto()
+    WALLTIME = auto()
+    # Cancelled, pre-empted or retired, or its node failed.
+    STOPPED = auto()
+    # It was ended from outside, and nothing says why.
+    UNKNOWN = auto()
+
+
+class EndedJob(NamedTuple):
+    job: str
+    name: str
+    when: float
+    cause: Cause
 
 
 class WorkersDied(RunError):
@@ -26,6 +54,19 @@ class Cluster(ExitStack):
     expected = 1
     # Where workers keep passing files. If it is empty, each uses its own machine's temporary folder.
     scratch = ""
+    # Whether `ended_job` can tell why a worker has gone.
+    has_jobs = False
+    # The way out when workers lack memory.
+    more_memory = (
+        "Give each worker more memory: --memory-limit for `dask worker`, or a cluster's memory_limit or memory."
+    )
+
+    def __enter__(self) -> Self:
+        # There may be no temporary folder, which matters only to a cluster that needs one.
+        with suppress(OSError):
+            remove_leftover_folders(Path(tempfile.gettempdir()))
+            remove_leftover_marks()
+        return self
 
     @cached_property
     def client(self) -> Any:
@@ -39,6 +80,22 @@ class Cluster(ExitStack):
 
     def watch(self) -> None:
         """Raise RunError if the work can never finish."""
+
+    def ended_job(self, worker_name: str, seen: float) -> EndedJob | None:
+        """The job of the worker that had this name at that time, if the job has ended."""
+        return None
+
+    def after_deaths(self) -> str:
+        """What to try when workers keep dying."""
+        return "Check the memory, and any method of your own for a crash or an exit."
+
+    def ask(self, question: str, **arguments: Any) -> Any:
+        """Call one of the scheduler's handlers. The client's own methods for them would wait for ever."""
+        try:
+            handler = getattr(self.client.scheduler, question)
+            return self.client.sync(handler, callback_timeout=_ANSWER_SECONDS, **arguments)
+        except (OSError, TimeoutError):
+            raise RunError(f"the scheduler has stopped answering. {GO_ON}") from None
 
 
 class NoCluster(Cluster):
@@ -85,6 +142,24 @@ class RemoteCluster(Cluster):
             ) from None
         self.callback(close_quietly, client)
         return client
+
+
+def lost_worker_seconds() -> float:
+    """How long a nanny may take to start another worker, by Dask's configuration."""
+    import dask
+    from dask.utils import parse_timedelta
+
+    return float(parse_timedelta(dask.config.get("distributed.deploy.lost-worker-timeout")))
+
+
+def as_variables(settings: Mapping[str, Any]) -> dict[str, str]:
+    """Dask's settings as the environment variables that give them to another process."""
+    return {"DASK_" + key.upper().replace(".", "__").replace("-", "_"): str(value) for key, value in settings.items()}
+
+
+async def close_http_port(server: Any) -> None:
+    """Dask has no setting that keeps a scheduler or a worker from opening one."""
+    server.http_server.stop()
 
 
 def close_quietly(resource: Any) -> None:

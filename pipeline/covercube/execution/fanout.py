@@ -13,14 +13,16 @@ from typing import Any, NamedTuple
 
 from covercube.errors import InputError, RunError, notify
 from covercube.execution.clusters import GO_ON, Cluster, WorkersDied
+from covercube.execution.losses import Losses
+from covercube.execution.pauses import Pauses
 from covercube.execution.stalls import Stalls
 from covercube.execution.tasks import Job, perform, sees_folder, unseen_folder
 from covercube.execution.versions import require_on_scheduler, require_on_workers
+from covercube.plugins.marks import new_run_name, remove_leftover_marks
 from covercube_storage.lock import Lock
 
 _TICK = 0.2
 _ROLL_CALL = 2.0
-_PATIENCE = 30.0
 
 
 # A function, and its arguments after the study.
@@ -50,12 +52,24 @@ async def _relay(remote: Any, local: Future[Any]) -> None:
         local.set_result(result)
 
 
+def _killed_worker(local: Future[Any]) -> Any | None:
+    """Dask's error for a task that has lost too many workers, if that is this one's outcome."""
+    from distributed import KilledWorker
+
+    error = local.exception()
+    return error if isinstance(error, KilledWorker) else None
+
+
 class FanOut:
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
         self._client = cluster.client
         self.workers = cluster.expected
-        self._watcher = uuid.uuid4().hex
+        self._watcher = new_run_name()
+        self._losses = Losses(cluster)
+        self._pauses = Pauses(cluster)
+        # The keys of the tasks that paused workers hold.
+        self._stranded: set[str] = set()
         self._counted = 0.0
         self._waiting = False
         self._has_checked_workers = cluster.is_local
@@ -68,12 +82,15 @@ class FanOut:
         if not self._cluster.is_local:
             require_on_scheduler(self._client)
             self._has_checked_workers = require_on_workers(self._client) > 0
+            self._client.run(remove_leftover_marks, on_error="ignore")
 
     def _check_first_workers(self) -> Iterator[None]:
         """A worker without covercube would die of a real task. An adaptive cluster starts none until it has a task."""
         greeting = self._client.submit(platform.python_version, pure=False)
         while not greeting.done():
             self._watch()
+            if greeting.key in self._stranded:
+                greeting = self._client.submit(platform.python_version, pure=False)
             time.sleep(_TICK)
             yield None
         require_on_workers(self._client)
@@ -96,25 +113,35 @@ class FanOut:
         if self._client is None:
             while taken := next_task():
                 job, task = taken
-                yield Done(job, task, perform(self._watched(job), *task))
+                yield Done(job, task, perform(self._watched(job, "here"), *task))
             return
-        stalls = Stalls(self._cluster, self._watcher)
+        stalls = Stalls(self._cluster, self._watcher, self._losses)
         pending: dict[Future[Any], _Submitted] = {}
         arrived: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+
+        def submit(job: Job, task: Task) -> None:
+            key = f"{task[0].__name__}-{uuid.uuid4().hex}"
+            remote = self._client.submit(perform, self._watched(job, key), *task, key=key, pure=False)
+            local: Future[Any] = Future()
+            self._client.loop.add_callback(_relay, remote, local)
+            pending[local] = _Submitted(job, task, remote, time.monotonic())
+            local.add_done_callback(arrived.put)
+
+        def submit_again(local: Future[Any]) -> None:
+            job, task, remote, _ = pending.pop(local)
+            remote.release()
+            submit(job, task)
+
         try:
             if not self._has_checked_workers:
                 yield from self._check_first_workers()
             while True:
                 self._watch()
+                if self._stranded:
+                    for local in [local for local, one in pending.items() if one.remote.key in self._stranded]:
+                        submit_again(local)
                 while len(pending) < min(2 * self.workers, most_at_once) and (taken := next_task()):
-                    job, task = taken
-                    remote = self._client.submit(
-                        perform, self._watched(job), *task, key=f"{task[0].__name__}-{uuid.uuid4().hex}", pure=False
-                    )
-                    local: Future[Any] = Future()
-                    self._client.loop.add_callback(_relay, remote, local)
-                    pending[local] = _Submitted(job, task, remote, time.monotonic())
-                    local.add_done_callback(arrived.put)
+                    submit(*taken)
                 if not pending:
                     return
                 stalls.watch(oldest_task=next(iter(pending.values())).when)
@@ -122,12 +149,19 @@ class FanOut:
                     local = arrived.get(timeout=_TICK)
                 except queue.Empty:
                     yield None
+                    continue
+                if local not in pending:
+                    continue
+                if killed := _killed_worker(local):
+                    yield from self._require_blameless(killed)
+                    submit_again(local)
                 else:
                     submitted = pending.pop(local)
+                    self._losses.note_progress()
                     yield Done(submitted.job, submitted.task, self._result(local))
         except WorkersDied as error:
-            advice = "Check the memory, and any method of your own for a crash or an exit."
-            raise RunError(" ".join(filter(None, [str(error), stalls.last_words(), advice, GO_ON]))) from None
+            sentences = [str(error), stalls.last_words(), self._cluster.after_deaths(), GO_ON]
+            raise RunError(" ".join(filter(None, sentences))) from None
         except Exception as error:
             if self._client.status != "running" and not isinstance(error, InputError | RunError):
                 raise RunError(f"the connection to the scheduler was lost. {GO_ON}") from None
@@ -146,17 +180,23 @@ class FanOut:
             if done:
                 yield done.task, done.result
 
-    def _watched(self, job: Job) -> Job:
-        return replace(job, scratch=self._cluster.scratch, watcher=self._watcher)
+    def _watched(self, job: Job, key: str) -> Job:
+        return replace(job, scratch=self._cluster.scratch, watcher=f"{self._watcher}-{key}")
+
+    def _require_blameless(self, killed: Any) -> Iterator[None]:
+        """Wait to learn why the task's workers have gone, and raise RunError unless it deserves another try."""
+        self._counted = 0.0
+        self._watch()
+        while self._losses.causes(killed.task) is None:
+            time.sleep(_TICK)
+            yield None
+            self._watch()
+        self._losses.require_blameless(killed.task, killed.last_worker.address)
 
     @staticmethod
     def _result(local: Future[Any]) -> Any:
-        from distributed import KilledWorker
-
         try:
             return local.result()
-        except KilledWorker:
-            raise WorkersDied("one block has killed several workers in turn.") from None
         except (CancelledError, asyncio.CancelledError):
             raise RunError(f"the scheduler was lost, or it cancelled the work. {GO_ON}") from None
 
@@ -166,12 +206,12 @@ class FanOut:
             raise RunError(f"the connection to the scheduler was lost. {GO_ON}")
         if self._cluster.is_local or time.monotonic() - self._counted < _ROLL_CALL:
             return
-        try:
-            threads = sum(self._client.sync(self._client.scheduler.ncores, callback_timeout=_PATIENCE).values())
-        except (OSError, TimeoutError):
-            raise RunError(f"the scheduler has stopped answering. {GO_ON}") from None
+        threads = self._cluster.ask("ncores")
+        running = self._cluster.ask("ncores_running")
+        self._losses.roll_call(threads)
+        self._stranded = self._pauses.stranded_tasks(threads, running)
         if not threads and not self._waiting:
             notify("The cluster has no workers. Waiting for one to join; Ctrl-C stops.")
-        self.workers = max(threads, 1)
+        self.workers = max(sum(threads.values()), 1)
         self._counted = time.monotonic()
         self._waiting = not threads

@@ -2,16 +2,29 @@
 
 import logging
 import os
+import pickle
+import signal
 import subprocess
 import sys
-import tempfile
 import uuid
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
-from covercube.errors import InputError
-from covercube.execution.clusters import NO_DASHBOARD, ONE_THREAD, Cluster, WorkersDied, close_quietly
+from covercube.errors import InputError, RunError, notify
+from covercube.execution import credentials
+from covercube.execution.clusters import (
+    NO_DASHBOARD,
+    NO_ROUTES,
+    ONE_THREAD,
+    Cluster,
+    WorkersDied,
+    as_variables,
+    close_http_port,
+    close_quietly,
+)
 from covercube.execution.lifetime import ProcessGroup
+from covercube.execution.scratch import private_folder
 
 # Dask's watch over itself would take several per cent of a laptop's cores.
 _UNWATCHED = {
@@ -22,16 +35,14 @@ _UNWATCHED = {
 }
 # glibc would hand each batch's arrays back to the system, and fetching them again takes a third of a cheap study.
 _KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**23), "MALLOC_TRIM_THRESHOLD_": str(2**25)}
-_QUIET_WORKER = {
-    "DASK_LOGGING__DISTRIBUTED": "critical",
-    **{"DASK_" + key.upper().replace(".", "__").replace("-", "_"): str(value) for key, value in _UNWATCHED.items()},
-}
+_QUIET_WORKER = as_variables({"logging.distributed": "critical", **_UNWATCHED, **NO_ROUTES})
 # A pool that a user's function keeps open is ended with its worker, which is no leak to warn of.
 _QUIET_TRACKER = "ignore:resource_tracker"
+_KILLED = "killed by SIGKILL, which is how the system ends a process when memory runs out"
 
 
 class LocalCluster(Cluster):
-    """A scheduler in this process and one-thread workers beside it, all on loopback."""
+    """A scheduler in this process and one-thread workers beside it, all on loopback and with mutual TLS."""
 
     is_local = True
 
@@ -40,22 +51,29 @@ class LocalCluster(Cluster):
         if workers is not None and (type(workers) is not int or not 1 <= workers <= 1024):
             raise InputError(f"workers is {workers}, but must be a whole number from 1 to 1024.")
         self._wanted = workers
-        self._address = ""
+        # The scheduler's address and the distributed.Security, pickled.
+        self._invitation = b""
         self._restarts = 0
+        self._killed = 0
         self._workers: list[ProcessGroup] = []
 
     def prepare(self, most_workers: int) -> None:
         from dask.system import CPU_COUNT
 
-        if not self.scratch:
-            self.scratch = self.enter_context(
-                tempfile.TemporaryDirectory(prefix="covercube-", ignore_cleanup_errors=True)
-            )
-            self.callback(self._stop_workers)
+        self._make_scratch()
         wanted = self._wanted or min(CPU_COUNT, most_workers)
         while len(self._workers) < wanted:
             self._workers.append(self._start_worker())
         self.expected = len(self._workers)
+
+    def _make_scratch(self) -> None:
+        if self.scratch:
+            return
+        try:
+            self.scratch = str(self.enter_context(private_folder()))
+        except OSError as error:
+            raise RunError(f"the temporary folder cannot be used ({error}). Set TMPDIR to another.") from None
+        self.callback(self._stop_workers)
 
     def _start_worker(self) -> ProcessGroup:
         """Its own group keeps Ctrl-C from reaching it."""
@@ -74,33 +92,42 @@ class LocalCluster(Cluster):
             "PYTHONWARNINGS": ",".join(filter(None, [_QUIET_TRACKER, os.environ.get("PYTHONWARNINGS")])),
         }
         worker = ProcessGroup(name, command, output, environment)
-        self._send_address(worker)
+        self._invite(worker)
         return worker
 
-    def _send_address(self, worker: ProcessGroup) -> None:
+    def _invite(self, worker: ProcessGroup) -> None:
         assert worker.leader.stdin is not None
         with suppress(OSError):
-            if self._address:
-                worker.leader.stdin.write(f"{self._address}\n".encode())
-                worker.leader.stdin.flush()
+            worker.leader.stdin.write(self._invitation)
+            worker.leader.stdin.flush()
+
+    def _security(self) -> Any:
+        if own := credentials.configured_security():
+            return own
+        path = Path(self.scratch, credentials.FILE_NAME)
+        return credentials.security_from(credentials.write_private(path, credentials.new_credentials()))
 
     def _connect(self) -> Any:
         import dask
         import distributed
 
-        self.enter_context(dask.config.set(_UNWATCHED))
+        self._make_scratch()
+        security = self._security()
+        self.enter_context(dask.config.set({**_UNWATCHED, **NO_ROUTES}))
         cluster = distributed.LocalCluster(
             n_workers=0,
             host="127.0.0.1",
-            protocol="tls://" if distributed.Security().require_encryption else "tcp://",
+            protocol="tls://",
+            security=security,
             dashboard_address="127.0.0.1:0",
             scheduler_kwargs={**NO_DASHBOARD, "local_directory": self.scratch},
             silence_logs=logging.CRITICAL,
         )
         self.callback(close_quietly, cluster)
-        self._address = cluster.scheduler_address
+        cluster.sync(close_http_port, cluster.scheduler)
+        self._invitation = pickle.dumps((cluster.scheduler_address, security))
         for worker in self._workers:
-            self._send_address(worker)
+            self._invite(worker)
         client = distributed.Client(cluster, set_as_default=False)
         self.callback(close_quietly, client)
         self.callback(self._stop_workers)
@@ -109,12 +136,21 @@ class LocalCluster(Cluster):
     def watch(self) -> None:
         for worker in [worker for worker in self._workers if worker.leader.poll() is not None]:
             self._workers.remove(worker)
+            if sys.platform != "win32" and worker.leader.returncode == -signal.SIGKILL:
+                self._killed += 1
+                if self._killed == 1:
+                    notify(f"\nA worker was {_KILLED}.")
             worker.end()
             if self._restarts < 2 * self.expected:
                 self._restarts += 1
                 self._workers.append(self._start_worker())
         if not self._workers:
             raise WorkersDied("every worker has died, and so have their replacements.")
+
+    def after_deaths(self) -> str:
+        if not self._killed:
+            return super().after_deaths()
+        return f"Workers were {_KILLED}. Use fewer workers, or a machine with more memory."
 
     def _stop_workers(self) -> None:
         while self._workers:

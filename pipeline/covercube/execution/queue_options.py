@@ -1,10 +1,11 @@
 """The keywords for dask-jobqueue: the user's, then those of its configuration files, then covercube's defaults."""
 
+import shlex
 from collections.abc import Mapping
 from typing import Any
 
 from covercube.errors import InputError, notify
-from covercube.execution.clusters import NO_DASHBOARD, ONE_THREAD
+from covercube.execution.clusters import NO_DASHBOARD, ONE_THREAD, as_variables
 
 # Each title begins the name of a class in dask-jobqueue.
 QUEUES = {"slurm": "SLURM", "pbs": "PBS", "sge": "SGE", "lsf": "LSF", "htcondor": "HTCondor"}
@@ -17,6 +18,8 @@ _OLD_NAMES = {
 # dask-jobqueue would take a text for one of these as a list of its letters.
 LIST_OPTIONS = (*_OLD_NAMES, *_OLD_NAMES.values(), "submit_command_extra", "cancel_command_extra")
 _NO_WORKER_DASHBOARD = ("--no-dashboard", "--dashboard-address=127.0.0.1:0")
+# A worker holds no results that it could spill, so a pause would never end. At 95% its nanny still starts a fresh one.
+_WORKER_SETTINGS = {"distributed.worker.memory.pause": False, "distributed.worker.http.routes": []}
 
 
 def complete_options(queue: str, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -52,18 +55,23 @@ def complete_options(queue: str, given: Mapping[str, Any]) -> dict[str, Any]:
     def lines(key: str) -> list[str]:
         return [str(line) for line in setting(key, None) or setting(_OLD_NAMES[key], [])]
 
-    options["job_script_prologue"] = [*(f"export {key}=1" for key in ONE_THREAD), *lines("job_script_prologue")]
+    exports = [
+        f"export {key}={shlex.quote(text)}" for key, text in (ONE_THREAD | as_variables(_WORKER_SETTINGS)).items()
+    ]
+    options["job_script_prologue"] = [*exports, *lines("job_script_prologue")]
     options["worker_extra_args"] = [*_NO_WORKER_DASHBOARD, *lines("worker_extra_args")]
     if not isinstance(scheduler := setting("scheduler_options", {}), Mapping):
         raise InputError("the option scheduler_options takes a table, such as {port = 8786}.")
     options["scheduler_options"] = {**NO_DASHBOARD, **scheduler}
-    if "security" not in options and dask.config.get("distributed.comm.require-encryption"):
-        from distributed import Security
-
-        options["security"] = Security()
+    # The scheduler would log that workers "died" of a block whose job was only cancelled.
+    options.setdefault("silence_logs", "critical")
+    options["shared_temp_directory"] = setting("shared_temp_directory", None)
+    if walltime := setting("walltime", None):
+        options["walltime"] = walltime
     if queue == "htcondor":
         options["disk"] = setting("disk", "1GB")
-        if not isinstance(setting("job_extra_directives", {}), Mapping):
+        options["job_extra_directives"] = setting("job_extra_directives", None) or setting("job_extra", {})
+        if not isinstance(options["job_extra_directives"], Mapping):
             raise InputError('HTCondor\'s job_extra_directives takes a table, such as {universe = "vanilla"}.')
     if queue == "sge" and options["cores"] > 1 and not any("-pe" in line for line in lines("job_extra_directives")):
         notify(

@@ -1,15 +1,25 @@
 """Workers as the jobs of a queue: SLURM, PBS, SGE, LSF or HTCondor, by way of dask-jobqueue."""
 
 import shutil
-import subprocess
 import time
 from collections.abc import Mapping
-from contextlib import suppress
+from copy import copy
 from typing import Any
 
 from covercube.errors import InputError, RunError, notify, suggest
-from covercube.execution.clusters import GO_ON, Cluster, close_quietly
+from covercube.execution.clusters import (
+    GO_ON,
+    NO_DASHBOARD,
+    NO_ROUTES,
+    Cluster,
+    EndedJob,
+    close_http_port,
+    close_quietly,
+    lost_worker_seconds,
+)
+from covercube.execution.endings import ending, has_left_slurm, slurm_states, walltime_seconds
 from covercube.execution.queue_options import QUEUES, complete_options
+from covercube.execution.queue_security import own_security, with_new_credentials
 
 _LOOK_SECONDS = 1.0
 # A queue's controller serves everyone, so it is asked less often than the run's own scheduler.
@@ -21,6 +31,8 @@ class QueueCluster(Cluster):
 
     Dask's adaptive scaling cannot do that: it never notices the end of a job that had several workers.
     """
+
+    has_jobs = True
 
     def __init__(self, queue: str, jobs: int, options: Mapping[str, Any]) -> None:
         super().__init__()
@@ -40,9 +52,14 @@ class QueueCluster(Cluster):
         self._cluster: Any = None
         self._next_look = 0.0
         self._next_question = 0.0
-        # By the queue's job ids: those that have given a worker, and since when one has had none left.
-        self._joined: set[str] = set()
+        self._walltime: float | None = None
+        # By the queue's job ids: when each was submitted, when it gave a worker, and since when it has had none left.
+        self._submitted: dict[str, float] = {}
+        self._joined: dict[str, float] = {}
         self._empty_since: dict[str, float] = {}
+        # Dask's name for each job that is not known to have ended. It gives the same name to that job's replacement.
+        self._names: dict[str, str] = {}
+        self._ended: list[EndedJob] = []
         # Since a job last gave a worker, how many have ended without one.
         self._false_starts = 0
 
@@ -59,9 +76,10 @@ class QueueCluster(Cluster):
         if not shutil.which(command := cluster_class.job_cls.submit_command):
             raise InputError(f"{command} is not on the PATH. Run this on a node that can submit {self._title} jobs.")
         options = complete_options(self._queue, self._options)
+        self._walltime = walltime_seconds(self._queue, options.get("walltime"))
+        self.more_memory = f"Raise the option memory, which is {options['memory']} for all the workers of one job."
         try:
-            self._cluster = cluster_class(**options)
-            self.callback(close_quietly, self._cluster)
+            self._start_scheduler(cluster_class, options)
             self._cluster.sync(self._submit, [])
         except (TypeError, ValueError, RuntimeError, OSError) as error:
             raise InputError(f"{self._title} jobs cannot be started: {error}") from None
@@ -69,34 +87,68 @@ class QueueCluster(Cluster):
         self.callback(close_quietly, client)
         return client
 
+    def _start_scheduler(self, cluster_class: Any, options: dict[str, Any]) -> None:
+        import dask
+
+        own = own_security(options)
+        options = {**options, "security": own} if own else with_new_credentials(self._queue, options, self)
+        scheduler = {**options["scheduler_options"], "protocol": "tls://"}
+        if not own or scheduler.get("security") in (None, True):
+            scheduler["security"] = options["security"]
+        wants_http = any(scheduler[key] not in (None, unwanted) for key, unwanted in NO_DASHBOARD.items())
+        with dask.config.set({} if wants_http else NO_ROUTES):
+            self._cluster = cluster_class(**{**options, "protocol": "tls://", "scheduler_options": scheduler})
+        self.callback(close_quietly, self._cluster)
+        if not wants_http:
+            self._cluster.sync(close_http_port, self._cluster.scheduler)
+        jobs = self._cluster.new_spec["options"]
+        if not own:
+            # A job finds the copy of the key that its node can see. dask-jobqueue would name this machine's.
+            jobs["security"] = None
+        elif jobs["security"].tls_worker_key is None:
+            # The key is in the certificate's file, and dask-jobqueue would write "--tls-key None".
+            jobs["security"] = copy(jobs["security"])
+            jobs["security"].tls_worker_key = jobs["security"].tls_worker_cert
+
     async def _submit(self, ended: list[str]) -> None:
         """Cancel what is left of these jobs, and fill the queue. Awaiting a cluster raises what a submission does."""
         await self._cluster.scale_down(ended)
+        began = time.monotonic()
         self._cluster.scale(jobs=self._jobs)
-        await self._cluster
+        try:
+            await self._cluster
+        finally:
+            for name, job in self._cluster.workers.items():
+                if job.job_id and job.job_id not in self._submitted:
+                    self._submitted[job.job_id] = began
+                    self._names[job.job_id] = name
 
     def watch(self) -> None:
         if time.monotonic() < self._next_look:
             return
         self._next_look = time.monotonic() + _LOOK_SECONDS
         ids, working = self._cluster.sync(self._roll_call)
-        if working - self._joined:
+        for job in working - self._joined.keys():
+            self._joined[job] = time.monotonic()
             self._false_starts = 0
-        self._joined |= working
-        lost = self._lost(set(ids.values()), working)
-        unstarted = self._ended_unseen(set(ids.values()) - self._joined - {""})
+        lost = self._lost(working)
+        unstarted = self._ended_unseen(self._names.keys() - self._joined.keys())
         self._false_starts += len(unstarted)
         if self._false_starts > 2 * self._jobs and not working:
-            raise RunError(
-                f"{self._false_starts} {self._title} jobs in a row have ended without giving a worker. Their logs say "
-                f"why: see slurm-{max(unstarted, default='*')}.out, or the log_directory. Check the options "
-                f"job_script_prologue, python and interface. {GO_ON}"
-            )
-        for job in sorted(lost | unstarted):
-            notify(f"{self._title} job {job} has ended. Submitting another.")
-        ended = [name for name, job in ids.items() if not job or job in lost | unstarted]
-        if ended:
-            self._replace(ended)
+            raise self._never_started(unstarted)
+        states = unstarted | ((slurm_states() or {}) if lost and self._queue == "slurm" else {})
+        for job in sorted(lost | unstarted.keys()):
+            self._tell_of_end(job, states.get(job))
+        if vacant := [name for name, job in ids.items() if job not in self._names]:
+            self._replace(vacant)
+
+    def ended_job(self, worker_name: str, seen: float) -> EndedJob | None:
+        """The workers of a job that has several are called by its name and a number."""
+        names = (worker_name, worker_name.rpartition("-")[0])
+        return next((job for job in self._ended if job.name in names and job.when > seen), None)
+
+    def after_deaths(self) -> str:
+        return "Check the option memory, the jobs' logs, and any method of your own for a crash or an exit."
 
     async def _roll_call(self) -> tuple[dict[str, str], set[str]]:
         """Each job's id by its name, or "" if it is not in the queue; and the ids of those that have a worker."""
@@ -110,27 +162,40 @@ class QueueCluster(Cluster):
                 working.add(ids[name])
         return ids, working
 
-    def _lost(self, ids: set[str], working: set[str]) -> set[str]:
+    def _lost(self, working: set[str]) -> set[str]:
         """The jobs whose workers have all been gone for longer than a nanny takes to start one again."""
-        import dask
-        from dask.utils import parse_timedelta
-
         now = time.monotonic()
-        patience = parse_timedelta(dask.config.get("distributed.deploy.lost-worker-timeout"))
-        self._empty_since = {job: self._empty_since.get(job, now) for job in (ids & self._joined) - working}
-        return {job for job, since in self._empty_since.items() if now - since > patience}
+        empty = (self._names.keys() & self._joined.keys()) - working
+        self._empty_since = {job: self._empty_since.get(job, now) for job in empty}
+        return {job for job, since in self._empty_since.items() if now - since > lost_worker_seconds()}
 
-    def _ended_unseen(self, waiting: set[str]) -> set[str]:
-        """Which of these jobs, which never gave a worker, have left the queue. Only SLURM is asked."""
+    def _ended_unseen(self, waiting: set[str]) -> dict[str, str | None]:
+        """Those of these jobs, which never gave a worker, that have ended, with their states. Only SLURM is asked."""
         if self._queue != "slurm" or not waiting or time.monotonic() < self._next_question:
-            return set()
+            return {}
         self._next_question = time.monotonic() + _ASK_QUEUE_SECONDS
         # A controller that does not answer says nothing of the jobs.
-        with suppress(OSError, subprocess.SubprocessError):
-            command = ["squeue", "--me", "--all", "--noheader", "--format=%A"]
-            listed = subprocess.run(command, capture_output=True, text=True, check=True, timeout=10).stdout
-            return waiting - set(listed.split())
-        return set()
+        if (states := slurm_states()) is None:
+            return {}
+        return {job: states.get(job) for job in waiting if has_left_slurm(states.get(job))}
+
+    def _never_started(self, states: Mapping[str, str | None]) -> RunError:
+        if "TIMEOUT" in states.values():
+            advice = "The last reached its walltime first, so raise the option walltime."
+        elif "OUT_OF_MEMORY" in states.values():
+            advice = f"The last ran out of memory. {self.more_memory}"
+        else:
+            advice = "Check the options job_script_prologue, python, interface and shared_temp_directory."
+        return RunError(
+            f"{self._false_starts} {self._title} jobs in a row have ended without giving a worker. Their logs say "
+            f"why: see slurm-{max(states, default='*')}.out, or the log_directory. {advice} {GO_ON}"
+        )
+
+    def _tell_of_end(self, job: str, state: str | None) -> None:
+        end = self._empty_since.get(job, time.monotonic())
+        cause, words = ending(state, self._walltime, end - self._submitted[job], end - self._joined.get(job, end))
+        self._ended.append(EndedJob(job, self._names.pop(job), end, cause))
+        notify(f"\n{self._title} job {job} has ended: {words}. Submitting another.")
 
     def _replace(self, ended: list[str]) -> None:
         try:

@@ -5,7 +5,8 @@ import time
 from contextlib import suppress
 
 from covercube.errors import notify
-from covercube.execution.clusters import Cluster
+from covercube.execution.clusters import Cause, Cluster
+from covercube.execution.losses import Losses
 from covercube.plugins.marks import Call, open_calls
 
 # Workers are asked no more often than this, and only once a task has been out for as long.
@@ -20,7 +21,8 @@ _RESTART_SECONDS = 15.0
 class Stalls:
     """Watches over the tasks that name this watcher. Each function is told of once for each kind of trouble."""
 
-    def __init__(self, cluster: Cluster, watcher: str) -> None:
+    def __init__(self, cluster: Cluster, watcher: str, losses: Losses) -> None:
+        self._losses = losses
         self._cluster = cluster
         self._watcher = watcher
         self._looked = 0.0
@@ -33,14 +35,12 @@ class Stalls:
         if time.monotonic() - max(oldest_task, self._looked) < _LOOK_SECONDS:
             return
         self._look()
+        for call in self._crashes():
+            if self._is_news(call):
+                notify(f"\nA worker has died in {call.function}, on {call.place}. Its block will be tried again.")
         for call, since in self._first_seen.items():
             seconds = self._looked - since
-            if (call.function, call.has_died) in self._told or not (call.has_died or seconds >= _LONG_CALL_SECONDS):
-                continue
-            self._told.add((call.function, call.has_died))
-            if call.has_died:
-                notify(f"\nA worker has died in {call.function}, on {call.place}. Its block will be tried again.")
-            else:
+            if not call.has_died and seconds >= _LONG_CALL_SECONDS and self._is_news(call):
                 notify(
                     f"\nFor {seconds:.0f} s or more, a worker has been in {call.function}, on {call.place}. "
                     "The run waits for that call. If it loops for ever, Ctrl-C stops the run and keeps finished work."
@@ -50,21 +50,33 @@ class Stalls:
         """A sentence on the call in which most workers have died; "" if none died in a user's function."""
         deadline = time.monotonic() + (0 if self._cluster.is_local else _RESTART_SECONDS)
         self._look()
-        while not self._deaths and time.monotonic() < deadline:
+        while not self._crashes() and time.monotonic() < deadline:
             time.sleep(1)
             self._look()
-        places = [f"{call.function}, on {call.place}" for call in self._deaths]
+        places = [f"{call.function}, on {call.place}" for call in self._crashes()]
         if not places:
             return ""
         place = max(sorted(places), key=places.count)
         count = places.count(place)
         return f"One died in {place}." if count == 1 else f"{count} of them died in {place}."
 
+    def _is_news(self, call: Call) -> bool:
+        is_news = (call.function, call.has_died) not in self._told
+        self._told.add((call.function, call.has_died))
+        return is_news
+
+    def _crashes(self) -> list[Call]:
+        """A call that was merely under way when its job ended, or when memory ran out, is no crash."""
+        causes = {call: self._losses.causes(call.task) for call in self._deaths}
+        return [call for call, known in causes.items() if known is not None and (not known or Cause.CRASH in known)]
+
     def _look(self) -> None:
         calls = set(open_calls(self._cluster.scratch, self._watcher))
         if not self._cluster.is_local:
             calls |= self._cluster.client.sync(self._ask, nanny=True)
             calls |= self._cluster.client.sync(self._ask, nanny=False)
+            if any(call.has_died for call in calls):
+                self._losses.roll_call(self._cluster.ask("ncores"))
         self._looked = time.monotonic()
         self._first_seen = {call: self._first_seen.get(call, self._looked) for call in sorted(calls)}
         self._deaths += [call for call in calls if call.has_died and call not in self._deaths]

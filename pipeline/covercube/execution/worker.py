@@ -2,16 +2,19 @@
 
 It is started as a module, not by multiprocessing, which would run a script without a __main__ guard again.
 Its arguments are a folder for passing files and the name of its process group. With "rehearse" after those, it
-compiles the summary's kernels while the client compiles the model's. The scheduler's address comes on standard input,
-so that the worker can start before the scheduler does.
+compiles the summary's kernels while the client compiles the model's. The scheduler's address and the TLS settings
+come on standard input, so that the worker can start before the scheduler does.
 """
 
 import asyncio
 import gc
 import logging
 import os
+import pickle
 import sys
+from typing import Any
 
+from covercube.execution.clusters import NO_DASHBOARD, close_http_port
 from covercube.execution.lifetime import join_group
 
 
@@ -21,13 +24,14 @@ def _let_go_of_input() -> None:
         os.dup2(nothing.fileno(), sys.stdin.fileno())
 
 
-async def _serve(address: str, folder: str) -> None:
+async def _serve(address: str, security: Any, folder: str) -> None:
     from distributed import Worker
 
-    options = {"dashboard": False, "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
+    options = {**NO_DASHBOARD, "security": security, "protocol": "tls", "silence_logs": logging.CRITICAL}
     async with Worker(
         address, host="127.0.0.1", nthreads=1, memory_limit=0, local_directory=folder, **options
     ) as worker:
+        await close_http_port(worker)
         await worker.finished()
 
 
@@ -47,10 +51,14 @@ def main() -> None:
         from covercube.aggregation.rehearsal import rehearse
 
         rehearse()
-    if address := sys.stdin.readline().strip():
-        join_group(group)
-        _let_go_of_input()
-        asyncio.run(_serve(address, folder))
+    # The input ends unwritten if the run is over before it has a scheduler.
+    try:
+        address, security = pickle.load(sys.stdin.buffer)
+    except EOFError:
+        os._exit(0)
+    join_group(group)
+    _let_go_of_input()
+    asyncio.run(_serve(address, security, folder))
     os._exit(0)
 
 

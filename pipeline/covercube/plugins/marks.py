@@ -6,12 +6,19 @@ while this one is stuck, and it outlives a process that dies.
 
 import mmap
 import os
+import re
 import socket
+import stat
 import struct
+import sys
 import tempfile
 import threading
+import time
+import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,6 +31,8 @@ _RECORD = struct.Struct("qq qqd 256s 256s 1024s")
 _NO_CALL = -1
 # The system's figure for the start of a process moves a little when the clock is set.
 _START_SLACK = 2.0
+_FILE_NAME = re.compile(r"covercube-(?:(?P<machine>[0-9a-f]{8})\.(?P<pid>\d+)\.)?[0-9a-f]{32}-.*\.mark")
+_TIME_TO_FILL = 60.0
 
 
 class Call(NamedTuple):
@@ -36,6 +45,11 @@ class Call(NamedTuple):
     first: int
     last: int
     has_died: bool
+
+    @property
+    def task(self) -> str:
+        """A file is called covercube-RUN-TASK-LETTERS.mark."""
+        return "-".join(self.file.split("-")[2:-1])
 
     @property
     def place(self) -> str:
@@ -89,10 +103,22 @@ def current_mark() -> Mark:
     return _THREAD.mark
 
 
+def machine_tag() -> str:
+    """This machine's name, in a form that fits in any file name."""
+    return f"{zlib.crc32(socket.gethostname().encode()):08x}"
+
+
+def new_run_name() -> str:
+    """A name for a run's marks, by which a later run on this machine can tell whether it is over."""
+    return f"{machine_tag()}.{os.getpid()}.{uuid.uuid4().hex}"
+
+
 @contextmanager
 def shown_in(folder: str, run: str) -> Iterator[None]:
-    """Keep this thread's mark in a file of that folder, or of the temporary folder."""
+    """Keep this thread's mark in a file of that folder, or of the temporary folder. `run` may go on with -TASK."""
     try:
+        if not folder:
+            _tidy_once(run.partition("-")[0])
         descriptor, path = tempfile.mkstemp(".mark", f"covercube-{run}-", folder or None)
         with open(descriptor, "r+b") as file:
             file.write(bytes(_RECORD.size))
@@ -133,8 +159,36 @@ def open_calls(folder: str, run: str) -> list[Call]:
     return calls
 
 
-def _is_running(pid: int, started: float) -> bool:
+def remove_leftover_marks(spared_run: str = "") -> None:
+    """Remove the marks in the temporary folder whose process has died, unless their run is still here to read them."""
+    for path in Path(tempfile.gettempdir()).glob("covercube-*.mark"):
+        name = _FILE_NAME.fullmatch(path.name)
+        if not name or (spared_run and spared_run in path.name):
+            continue
+        with suppress(OSError):
+            run_is_here = name["machine"] == machine_tag() and _is_running(int(name["pid"]))
+            if not run_is_here and _is_abandoned(path):
+                path.unlink()
+
+
+# A worker that joins late, as a queue's do, is not there when its run tidies up.
+_tidy_once = cache(remove_leftover_marks)
+
+
+def _is_abandoned(path: Path) -> bool:
+    status = path.lstat()
+    if not stat.S_ISREG(status.st_mode) or (sys.platform != "win32" and status.st_uid != os.geteuid()):
+        return False
+    content = path.read_bytes()
+    if len(content) != _RECORD.size or not any(content):
+        return time.time() - status.st_mtime > _TIME_TO_FILL
+    _, _, _, pid, started, host, _, _ = _RECORD.unpack(content)
+    return host.rstrip(b"\0") == socket.gethostname().encode() and not _is_running(pid, started)
+
+
+def _is_running(pid: int, started: float | None = None) -> bool:
     with suppress(psutil.Error):
         process = psutil.Process(pid)
-        return abs(process.create_time() - started) < _START_SLACK and process.status() != psutil.STATUS_ZOMBIE
+        is_same = started is None or abs(process.create_time() - started) < _START_SLACK
+        return is_same and process.status() != psutil.STATUS_ZOMBIE
     return False
