@@ -25,6 +25,7 @@ from covercube.execution.clusters import Cause
 from covercube.numerics.cache import cache_folder
 from services import LOOPBACK, assert_only_key_opens, free_port, kill, listeners, need
 from support import COVERCUBE, ROOT, assert_same_results, done_so_far, small_study, wait_until
+from test_memory import study_with
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="jobs are submitted from a POSIX system")
 ON_LOOPBACK = {"scheduler_options": {"host": "127.0.0.1"}}
@@ -80,7 +81,7 @@ def stop_once_submitted(monkeypatch):
 @pytest.mark.parametrize(("queue", "option", "lines"), [
     ("slurm", "queue=short,long", ["#SBATCH -p short,long", "#SBATCH --cpus-per-task=2", "#SBATCH --mem=2G"]),
     ("pbs", "walltime=02:00:00", ["#PBS -l walltime=02:00:00", "#PBS -l select=1:ncpus=2:mem=1908MB"]),
-    ("sge", "job_extra_directives=-pe smp 2", ["#$ -pe smp 2"]),
+    ("sge", "job_extra_directives=-pe smp 2", ["#$ -pe smp 2", "#$ -S /bin/bash"]),
     ("lsf", "project=1e5", ['#BSUB -P "1e5"', "#BSUB -n 2"]),
     ("htcondor", 'job_extra_directives={universe="vanilla"}', ["universe = vanilla", "MY.DaskWorkerCores = 2"]),
 ])  # fmt: skip
@@ -363,6 +364,13 @@ def test_slurm_replaces_a_job_with_two_cores_and_gives_the_arrays_of_a_local_run
     assert "died" not in processes.log("client") and not list(Path().rglob(credentials.FILE_NAME))
     run("study.toml", "local")
     assert_same_results("slurm", "local")
+
+
+@pytest.mark.service
+def test_slurm_worker_goes_on_where_dask_would_pause_it(slurm):
+    options = {"interface": "lo", "memory": "1GB", "job_script_prologue": "export GROW_TO=850e6"}
+    cube = cc.run(study_with("grows"), "out", cluster="slurm", cluster_options=options)
+    assert Path("grown").exists() and cube.marginal_failure_rate.max() == 0
 
 
 @pytest.mark.service

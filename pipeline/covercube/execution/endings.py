@@ -42,7 +42,7 @@ def ending(state: str | None, walltime: float | None, since_submitted: float, si
     if state in _SLURM_STATES:
         return _SLURM_STATES[state]
     if state in ("FAILED", "COMPLETED", "RUNNING"):
-        return Cause.UNKNOWN, "its script has stopped, and its log may say why"
+        return Cause.UNKNOWN, "its workers have stopped, and its log may say why"
     if walltime is None:
         return Cause.UNKNOWN, "it was cancelled, pre-empted, or stopped at a limit on its time or memory"
     if since_submitted >= walltime and since_joined >= walltime - max(_START_UP_SECONDS, walltime / 10):

@@ -211,7 +211,7 @@ class FanOut:
         self._losses.roll_call(threads)
         self._stranded = self._pauses.stranded_tasks(threads, running)
         if not threads and not self._waiting:
-            notify("The cluster has no workers. Waiting for one to join; Ctrl-C stops.")
+            notify("\nThe cluster has no workers. Waiting for one to join; Ctrl-C stops.")
         self.workers = max(sum(threads.values()), 1)
         self._counted = time.monotonic()
         self._waiting = not threads

@@ -73,6 +73,9 @@ def complete_options(queue: str, given: Mapping[str, Any]) -> dict[str, Any]:
         options["job_extra_directives"] = setting("job_extra_directives", None) or setting("job_extra", {})
         if not isinstance(options["job_extra_directives"], Mapping):
             raise InputError('HTCondor\'s job_extra_directives takes a table, such as {universe = "vanilla"}.')
+    if queue == "sge" and not any(line.startswith("-S") for line in lines("job_extra_directives")):
+        # As it is shipped, SGE ignores a script's first line and runs it with csh.
+        options["job_extra_directives"] = ["-S /bin/bash", *lines("job_extra_directives")]
     if queue == "sge" and options["cores"] > 1 and not any("-pe" in line for line in lines("job_extra_directives")):
         notify(
             f"SGE is not told of a job's {options['cores']} cores. Unless resource_spec asks for them, name your "

@@ -26,6 +26,16 @@ _LOOK_SECONDS = 1.0
 _ASK_QUEUE_SECONDS = 15.0
 
 
+def _leaving_jobs_alone(cluster_class: Any) -> Any:
+    """Dask cancels a job whose only worker is gone, even between two restarts. That would hide why it has gone."""
+    from distributed import SpecCluster
+
+    def update(self: Any, operation: str, message: Any) -> None:
+        super(SpecCluster, self)._update_worker_status(operation, message)
+
+    return type(cluster_class.__name__, (cluster_class,), {"_update_worker_status": update})
+
+
 class QueueCluster(Cluster):
     """Keeps `jobs` jobs in the queue. `options` are the keywords of its class in dask-jobqueue.
 
@@ -79,7 +89,7 @@ class QueueCluster(Cluster):
         self._walltime = walltime_seconds(self._queue, options.get("walltime"))
         self.more_memory = f"Raise the option memory, which is {options['memory']} for all the workers of one job."
         try:
-            self._start_scheduler(cluster_class, options)
+            self._start_scheduler(_leaving_jobs_alone(cluster_class), options)
             self._cluster.sync(self._submit, [])
         except (TypeError, ValueError, RuntimeError, OSError) as error:
             raise InputError(f"{self._title} jobs cannot be started: {error}") from None
