@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from covercube.plugins.fingerprint import is_edited, trace
+from covercube.plugins.fingerprint import trace
 from covercube.plugins.syntax import function_text
 from support import ROOT
 
@@ -38,6 +38,8 @@ SOURCES = {
     ),
     "enum": "import enum\nclass Side(enum.Enum):\n    LOW = NUMBER\ndef own(sample):\n    return Side.LOW.value\n",
     "path": "from pathlib import Path\nFILE = Path('NUMBER')\ndef own(sample):\n    return Path(FILE).name\n",
+    "computed": "import math\nA = NUMBER\nB = math.exp(A)\ndef own(sample):\n    return B\n",
+    "table": "def f():\n    return NUMBER\nBY_NAME = {'f': f}\ndef own(sample):\n    return BY_NAME['f']()\n",
     "import": "def own(sample):\n    import helper_NUMBER\n    return helper_NUMBER.p()\n",
 }
 
@@ -81,7 +83,7 @@ def test_notebook_cell_has_the_tree_hash_of_a_file(monkeypatch):
 def test_file_that_was_edited_after_its_import_does_not_stand_for_the_function():
     old = from_file("def own(sample):\n    return 3\n")
     new = from_file("def own(sample):\n    return 4\n")
-    assert is_edited(trace(old).fingerprint, trace(new).fingerprint)
+    assert trace(old).fingerprint != trace(new).fingerprint
 
 
 def test_function_without_source_is_known_by_its_bytecode():
@@ -89,11 +91,11 @@ def test_function_without_source_is_known_by_its_bytecode():
     assert first == again != other
 
 
-# With stand-ins for a few names of NumPy and for guessing encodings, another Python needs no packages.
+# With stand-ins for NumPy and for guessing encodings, another Python needs no packages.
 ELSEWHERE = """
 import json, os, sys, types
 sys.modules["numpy"] = types.SimpleNamespace(vectorize=type("vectorize", (), {}))
-sys.modules["covercube.plugins.generators"] = types.SimpleNamespace(GENERATORS=())
+sys.modules["covercube.plugins.pickling"] = types.SimpleNamespace(GENERATORS=())
 import covercube.datafiles.text
 covercube.datafiles.text.decode = bytes.decode
 from covercube.plugins.fingerprint import trace

@@ -103,7 +103,7 @@ def test_it_follows_the_study_as_that_grows(run, capsys):
     for label, by in (("spread", "own.py:spread"), ("estimate", "estimate")):
         xr.testing.assert_equal(cc.open(f"out/given/{label}"), cc.recondition("fresh", by, edges=EDGES))
     assert "given/passing could not be brought up to date" in capsys.readouterr().err
-    assert "has been run again" in cc.show("out/given/passing")
+    assert "has not been kept up" in cc.show("out/given/passing")
 
 
 @pytest.mark.parametrize("name", ["regression-normal", "iv", pytest.param("replications", marks=pytest.mark.slow)])

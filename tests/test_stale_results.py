@@ -1,6 +1,7 @@
 """Whatever a user's function depends on, a change to it stops the run before stored results are used again."""
 
 import importlib
+import pickle
 import random
 import sys
 import time
@@ -149,6 +150,18 @@ def test_edit_of_a_method_that_touches_only_rare_samples_is_refused(write, run):
     run(write(source, 9, methods=["mine.py:guarded"]), "out")
     with pytest.raises(cc.InputError, match="--recompute guarded"):
         run(write(source, 8, methods=["mine.py:guarded"]), "out")
+
+
+def test_times_and_caches_are_no_change(write, run):
+    source = f"import functools, time\nBEGAN = time.time_ns()\nSEEN = {{os.getpid(): time.time_ns()}}\n{PLAIN}"
+    source += "@functools.cache\ndef reach(level):\n    return stats.norm.ppf((1 + level) / 2)\n"
+    source += "def z(sample):\n    SEEN[0] = BEGAN\n    return cc.Answer(sample.data[0], reach(0.68))\n"
+    run(write(source), "out")
+    loaded = write(source)._spec.loaded().functions["z"]
+    assert run(write(source, replications=120), "out").marginal_answered_count == 120
+    # A worker has no module of that name.
+    del sys.modules[loaded.function.__module__]
+    assert pickle.loads(loaded.pickled).__globals__["reach"].cache_info().currsize == 0
 
 
 DRAWS = {

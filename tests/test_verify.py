@@ -12,7 +12,8 @@ import xarray as xr
 import covercube as cc
 from covercube.execution import tasks
 from covercube_storage import summary
-from support import assert_same_results, small_study, snapshot
+from stored_folders import unpack
+from support import ROOT, assert_same_results, small_study, snapshot
 
 OWN = """
 open("ran", "a").write(".")
@@ -47,6 +48,35 @@ def test_shard_and_record_from_before_recompute_are_found(run, client):
         Path("out", key).write_bytes(old[key])
         assert key in cc.verify("out")
         assert cc.verify("out", repair=True, study=study, client=client) == [] and snapshot("out") == before
+
+
+@pytest.mark.parametrize("name", ["p_value/c.0.0.{}.0", "ancillary/c.{}.0.0"])
+def test_without_checksums_a_wrong_shard_is_told_by_the_summary(name, run, client):
+    cube = run(small_study(), "out")
+    shutil.copy(f"out/replications.zarr/{name.format(0)}", f"out/replications.zarr/{name.format(1)}")
+    shutil.rmtree("out/covercube-state")
+    assert cc.verify("out", repair=True, client=client) == []
+    xr.testing.assert_equal(cc.open("out"), cube)
+
+
+def test_wrong_shard_of_format_2_is_found(client):
+    unpack(ROOT / "tests" / "format_2" / "categories", "old")
+    first, second, *_ = sorted(Path("old/replications.zarr/p_value").glob("c.*"))
+    content = second.read_bytes()
+    shutil.copy(first, second)
+    assert second.relative_to("old").as_posix() in cc.verify("old")
+    assert cc.verify("old", repair=True, client=client) == [] and second.read_bytes() != first.read_bytes()
+    assert len(second.read_bytes()) == pytest.approx(len(content), rel=0.01)
+
+
+def test_given_summary_from_before_a_later_run_is_found(run, client):
+    run(small_study(), "out")
+    cc.recondition("out", "estimate")
+    shutil.copytree("out/given", "earlier")
+    run(small_study(), "out", recompute=["r"])
+    shutil.copytree("earlier", "out/given", dirs_exist_ok=True)
+    assert cc.verify("out") == ["given/estimate/statistic.json"] and "kept up" in cc.show("out/given/estimate")
+    assert cc.verify("out", repair=True, client=client) == [] and "kept up" not in cc.show("out/given/estimate")
 
 
 def test_tallies_of_another_cell_are_found(run, client):
@@ -168,7 +198,7 @@ def test_given_summary_never_stands_unmarked_without_its_record(run, monkeypatch
     run(small_study(replications=400), "out")
     assert cc.open("out/given/estimate").attrs["replications"] == 400
     Path("out/given/estimate/statistic.json").unlink()
-    assert "never finished" in cc.show("out/given/estimate")
+    assert "not been kept up" in cc.show("out/given/estimate")
     assert cc.verify("out") == ["given/estimate/statistic.json"]
 
 

@@ -19,7 +19,7 @@ SETS, UNBOUNDED, EMPTY, DISJOINT = range(4)
 _MANTISSA = 24
 _EXPONENTS = 2048
 # The fourth power of anything larger would overflow, so it counts as infinite.
-_LARGEST = 1e75
+LARGEST = 1e75
 
 _MOST_FINE_HISTOGRAMS = 500
 
@@ -107,7 +107,7 @@ def _add_powers(errors: Array, powers: Array, bits: Array, out: Array) -> int:
     """Add each power's rounded, signed mantissa to out[order, exponent]. `bits` is `powers` seen as integers."""
     finite = 0
     for error in errors:
-        if abs(error) < _LARGEST:
+        if abs(error) < LARGEST:
             finite += 1
             powers[0] = error
             powers[1] = error * error
@@ -207,11 +207,11 @@ class Tally(dict[str, Array]):
             self._add_moments("error cubes", 1, whole, errors, (3,))
             standard_errors = np.where(np.isfinite(errors), standard_errors, np.nan)
             self._add_moments("variance moments", 1, whole, standard_errors, (2, 4))
-            self.slot("infinite standard errors", 1)[0] += np.count_nonzero(standard_errors >= _LARGEST)
+            self.slot("infinite standard errors", 1)[0] += np.count_nonzero(standard_errors >= LARGEST)
 
     def _add_moments(self, name: str, size: int, groups: Array, values: Array, powers: Sequence[int]) -> None:
         """Of the finite values."""
-        finite = np.abs(values) < _LARGEST
+        finite = np.abs(values) < LARGEST
         if not finite.all():
             groups = groups[finite]
             values = values[finite]

@@ -76,7 +76,7 @@ def _damaged_keys(url: str) -> list[str]:
 
 
 def _repair(url: str, study: "AnyStudy | None", cluster: "Cluster") -> bool:
-    """Returns whether it computed any chunk again."""
+    """Returns whether there was anything to do."""
     from covercube.api.running import coverage_figure
     from covercube.execution.planning import Request
     from covercube.execution.runner import execute, sweep
@@ -105,7 +105,7 @@ def _repair(url: str, study: "AnyStudy | None", cluster: "Cluster") -> bool:
             may_run_files=study is not None,
         )
         execute(request, url, cluster)
-        return bool(request.damaged)
+        return True
 
 
 def replay(folder: Folder, at: Mapping[str, Any], replication: int, *, study: "AnyStudy | None" = None) -> "Replay":
@@ -164,14 +164,13 @@ def recondition(
 
 
 def _with_functions(stored: "Stored", study: "AnyStudy | None") -> "Spec":
-    from covercube.plugins.fingerprint import is_edited
     from covercube.study.study import as_study
 
     functions = dict(stored.spec.functions)
     if study is not None:
         for key, function in as_study(study)._spec.loaded().functions.items():
             if key in functions:
-                if is_edited(functions[key].fingerprint, function.fingerprint):
+                if function.is_edit_of(functions[key]):
                     raise InputError(
                         f'the code of "{function.name}" has changed since its results were stored. Restore it.'
                     )

@@ -79,10 +79,11 @@ def recheck(
             total.redrawn += outcome.redrawn
             add_traits(total.traits, outcome.traits)
     if total.unrepeatable:
-        names = listing(name or "the model" for name in columns if name in total.unrepeatable)
+        names = listing(name or "the estimates" for name in columns if name in total.unrepeatable)
         notify(
-            f"The stored replications of {names} cannot be repeated, as their random numbers were not covercube's. "
-            "New ones follow the same law, as far as a short test can tell."
+            f"The stored results cannot be repeated ({names}), as their random numbers were not covercube's. Only "
+            "their distribution was checked, which misses a small change. If you have changed anything that these "
+            "functions use, stop, and choose another folder with --out."
         )
     return total
 

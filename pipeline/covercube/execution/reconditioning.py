@@ -5,7 +5,6 @@ import math
 import pickle
 import uuid
 from collections.abc import Callable, Collection
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,11 +23,9 @@ from covercube.simulation.pilot import SAMPLED_CELLS, round_edges
 from covercube.study.statistic import Statistic
 from covercube.version import __version__
 from covercube_storage import memory, summary
-from covercube_storage.errors import Damaged
 from covercube_storage.folder import FIGURE, GIVEN, digest
 from covercube_storage.lock import Lock
 
-_OUTDATED = "The study has been run again since this summary was made. Recondition its folder again."
 # Drawing a sample again is taken to cost as much as summarising this many stored ones.
 _DRAWING_COST = 32
 # So many files of a function's values are checked before any is used again.
@@ -122,12 +119,5 @@ class Reconditioner:
                     notify(f"{GIVEN}/{label}: the code of its statistic has changed, so all of it is computed again.")
                 self.summarise(label, statistic, view.spec.edges)
             except (InputError, RunError) as error:
-                self._mark_outdated(label, error)
-
-    def _mark_outdated(self, label: str, error: Exception) -> None:
-        notify(f"{GIVEN}/{label} could not be brought up to date: {error} Recondition the folder again.")
-        place = Reconditioned.of(self.stored, label, Statistic(), None).place
-        with suppress(Damaged):
-            if (cube := summary.read(place)) is not None:
-                cube.attrs["out_of_date"] = _OUTDATED
-                summary.write(place, summary.serialise(cube))
+                # Its record then shows that it is of an earlier state of the folder.
+                notify(f"{GIVEN}/{label} could not be brought up to date: {error} Recondition the folder again.")

@@ -115,10 +115,11 @@ class Adviser:
 
     def _no_recommendation(self, coverage: Mapping[str, Coverage], worlds: Sequence[World]) -> list[str]:
         """The closest is chosen, and quoted, with the samples that have no answer counted as misses."""
-        rates = {name: _strictest(one)[1] for name, one in coverage.items()}
-        highest = max(rate.value for rate in rates.values())
-        close = [name for name, rate in rates.items() if rate.value >= highest - rate.error]
-        closest = min(close, key=lambda name: (self._rank(name), -rates[name].value))
+        figures = {name: one.minimum_failed_as_missed for name, one in coverage.items()}
+        close = [
+            name for name, one in coverage.items() if figures[name] >= max(figures.values()) - _strictest(one)[1].error
+        ]
+        closest = min(close, key=lambda name: (self._rank(name), -figures[name]))
         one = coverage[closest]
         found = f"The closest is {title_of(closest)}, {self._named(closest)}, which covers as little as {_lowest(one)}"
         if one.verdict == UNDECIDED:
@@ -142,7 +143,8 @@ def _passed_over(closest: Coverage, coverage: Mapping[str, Coverage]) -> list[st
     others = [
         f"{title_of(name)} ({100 * other.lowest_failed_as_missed:.1f}%)"
         for name, other in coverage.items()
-        if other.lowest > closest.lowest and other.lowest_failed_as_missed < closest.lowest_failed_as_missed
+        if other.lowest > closest.lowest
+        and other.lowest_failed_as_missed < min(closest.lowest_failed_as_missed, other.lowest)
     ]
     if not others:
         return []

@@ -10,6 +10,7 @@ import numpy as np
 from covercube.aggregation.halves import first_halves, upper_bound
 from covercube.aggregation.measures import proportion
 from covercube.aggregation.verdicts import FEWEST_JUDGED, UNDECIDED, YES, Counts, verdict, weakest
+from covercube.numerics.arrays import Array
 
 # The world in which the model is right, around the estimate.
 MODEL = "model"
@@ -50,6 +51,7 @@ class Coverage:
     order_failed_as_missed: tuple[str, ...] = ()
     # The least coverage of any cell, by all its replications. It is too low, but ranks methods with the least noise.
     minimum: float = math.nan
+    minimum_failed_as_missed: float = math.nan
 
 
 class _Lowest(NamedTuple):
@@ -74,7 +76,9 @@ def coverage_of(
         tuple(sorted(found, key=lambda name: found[name].bound)) for found in (among_answers, among_all)
     )
     verdicts = {name: verdict(counts, level, comparisons, by_world[name].value) for name, counts in worlds.items()}
-    coverages = np.concatenate([(one.covered / one.answered)[one.answered >= FEWEST_JUDGED] for one in worlds.values()])
+    samples, answered, covered = (
+        np.concatenate(parts) for parts in zip(*(one[:3] for one in worlds.values()), strict=True)
+    )
     at_estimate = Rate(*(part.item() for part in proportion(centre.covered, centre.answered)))
     strict = Rate(*(part.item() for part in proportion(centre.covered, centre.samples)))
     lowest = by_world[order[0]]
@@ -95,13 +99,18 @@ def coverage_of(
         verdicts=verdicts,
         order=order,
         order_failed_as_missed=strict_order,
-        minimum=float(min(coverages, default=math.nan)),
+        minimum=_minimum(covered, answered),
+        minimum_failed_as_missed=_minimum(covered, samples),
     )
 
 
 def unproven(coverage: Coverage) -> Coverage:
     """When a world could not be tried, a method may still fail but cannot be said to hold."""
     return replace(coverage, holds=False, verdict=UNDECIDED) if coverage.holds else coverage
+
+
+def _minimum(covered: Array, total: Array) -> float:
+    return float(min((covered / total)[total >= FEWEST_JUDGED], default=math.nan))
 
 
 def _lowest(counts: Counts, key: str, may_split: bool) -> list[_Lowest]:

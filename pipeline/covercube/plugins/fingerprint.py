@@ -1,7 +1,8 @@
-"""A hash of a function's syntax tree, and of all that it reaches in the user's own modules.
+"""Two hashes of a function, and of all that it reaches in the user's own modules.
 
-It is there for an edit that touches only rare samples. Any other change shows when stored replications are computed
-again. Stored results are compared by it, so what it covers must not change.
+Its fingerprint is of syntax trees. That is there for an edit that touches only rare samples: any other change shows
+when stored replications are computed again. Its contents have the values of its globals too, so that two studies
+which differ only in those get default folders of their own. What either covers must not change.
 """
 
 import dataclasses
@@ -22,9 +23,9 @@ from typing import Any
 
 import numpy as np
 
-from covercube.plugins.generators import GENERATORS
-from covercube.plugins.imports import Helper, find_helpers, imported_names, is_users_file
-from covercube.plugins.syntax import all_code, function_text
+from covercube.plugins.imports import Helper, find_helpers, imported_names, is_users_module
+from covercube.plugins.pickling import GENERATORS
+from covercube.plugins.syntax import all_code, assignments, function_text, names_in, tree_text
 
 _PLAIN = (bool, int, float, str, tuple)
 
@@ -34,21 +35,18 @@ class Reach:
     """What a function depends on among the user's own modules: those that it holds, and those that it imports."""
 
     fingerprint: str
+    contents: str
     modules: dict[str, ModuleType]
     helpers: tuple[Helper, ...]
 
 
 def trace(function: Callable[..., Any]) -> Reach:
     walk = _Walk()
-    text = walk.describe(function)
+    texts = [_CodeWalk().describe(function), walk.describe(function)]
     helpers = tuple(sorted(walk.helpers))
-    text += "".join(helper.name + helper.digest for helper in helpers)
-    return Reach(hashlib.sha256(text.encode()).hexdigest()[:16], walk.modules, helpers)
-
-
-def is_edited(stored: str, current: str) -> bool:
-    """A folder of format 1 has no fingerprints, and nor has one whose manifest was lost."""
-    return stored not in ("", current)
+    of_helpers = "".join(helper.name + helper.digest for helper in helpers)
+    fingerprint, contents = (hashlib.sha256((text + of_helpers).encode()).hexdigest()[:16] for text in texts)
+    return Reach(fingerprint, contents, walk.modules, helpers)
 
 
 class _Walk:
@@ -64,13 +62,10 @@ class _Walk:
         self._seen: dict[int, Any] = {}
 
     def _is_users(self, name: str | None) -> bool:
-        module = sys.modules.get(name or "")
-        if module is None or name == "__main__":
-            return True
-        if not is_users_file(getattr(module, "__file__", None)):
-            return False
-        self.modules[module.__name__] = module
-        return True
+        is_users = is_users_module(name)
+        if is_users and name in sys.modules and name != "__main__":
+            self.modules[sys.modules[name].__name__] = sys.modules[name]
+        return is_users
 
     def describe(self, value: Any, names: frozenset[str] = frozenset()) -> str:
         if value is None or isinstance(value, bool | int | float | complex | str | bytes):
@@ -127,21 +122,49 @@ class _Walk:
         imported = imported_names(function.__code__, function.__globals__.get("__package__") or "")
         self.helpers |= find_helpers(imported, Path(function.__globals__.get("__file__") or "").parent)
         names = frozenset(_names(function.__code__))
-        reached = {
-            name: function.__globals__[name]
-            for name in sorted(names & function.__globals__.keys())
-            if name in _globals(function.__code__)
-        }
+        used = [name for name in sorted(names & function.__globals__.keys()) if name in _globals(function.__code__)]
+        held = {}
         for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
             with suppress(ValueError):
-                reached[name] = cell.cell_contents
+                held[name] = cell.cell_contents
         own = [
             function.__code__,
             function.__defaults__,
             function.__kwdefaults__,
             getattr(function, "covercube_vectorised", False),
         ]
-        return self.describe(own) + "".join(f"{name}={self.describe(value, names)}" for name, value in reached.items())
+        parts = [self.describe(own), *(f"{name}={self._global(function, name, names)}" for name in used)]
+        return "".join(parts + [f"{name}={self.describe(value, names)}" for name, value in held.items()])
+
+    def _global(self, function: FunctionType, name: str, names: frozenset[str]) -> str:
+        return self.describe(function.__globals__[name], names)
+
+
+class _CodeWalk(_Walk):
+    """A global that is data enters by the statements that assign to it. Its value may be a time, or a cache."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._followed: set[tuple[str, str]] = set()
+
+    def _once(self, value: Any, names: frozenset[str]) -> str:
+        """A generator's state plays no part, as the function draws from the global one in its place."""
+        return "generator" if type(value) in GENERATORS else super()._once(value, names)
+
+    def _global(self, function: FunctionType, name: str, names: frozenset[str]) -> str:
+        value = function.__globals__[name]
+        if inspect.isroutine(value) or isinstance(value, ModuleType | type) or hasattr(value, "py_func"):
+            return self.describe(value, names)
+        statements = (assignments(function.__code__) or {}).get(name)
+        if statements is None:
+            # It comes from a notebook, a loop or an import.
+            members = value.values() if isinstance(value, dict) else value if isinstance(value, list) else [value]
+            return self.describe(value if isinstance(value, _PLAIN) else [one for one in members if callable(one)])
+        if (place := (function.__code__.co_filename, name)) in self._followed:
+            return "again"
+        self._followed.add(place)
+        others = sorted({one for statement in statements for one in names_in(statement)} & function.__globals__.keys())
+        return tree_text(statements) + "".join(self._global(function, other, names) for other in others)
 
 
 def _members(module: ModuleType, names: frozenset[str]) -> set[str]:
@@ -185,9 +208,6 @@ def _is_generated(name: str, member: Any) -> bool:
 
 
 def _by_content(value: Any) -> str:
-    if type(value) in GENERATORS:
-        # The function draws from the global generator in its place.
-        return type(value).__name__
     if hasattr(value, "to_csv"):
         return str(value.to_csv())
     if hasattr(value, "tobytes") and getattr(value, "dtype", None) != "O":

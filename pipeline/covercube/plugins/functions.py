@@ -6,7 +6,7 @@ import inspect
 import pickle
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
 from pathlib import Path
 from types import ModuleType
@@ -17,7 +17,7 @@ import cloudpickle
 from covercube.datafiles.text import decode, read_bytes
 from covercube.errors import InputError, listing, located, suggest
 from covercube.numerics.streams import Streams
-from covercube.plugins import consent, generators
+from covercube.plugins import consent, generators, pickling
 from covercube.plugins.fingerprint import trace
 from covercube.plugins.imports import Helper, make_importable
 
@@ -43,6 +43,7 @@ class UserFunction:
     fingerprint: str = ""
     helpers: tuple[Helper, ...] = ()
     arguments: Mapping[str, Any] = field(default_factory=dict)
+    contents: str = ""
 
     @classmethod
     def of(
@@ -70,6 +71,10 @@ class UserFunction:
     @property
     def path(self) -> Path | None:
         return None if self.reference.startswith(UNFILED) else Path(self.reference.rpartition(":")[0])
+
+    def is_edit_of(self, stored: "UserFunction") -> bool:
+        """Format 2 stored the hash of the contents. Format 1 has none, and nor has a folder that lost its manifest."""
+        return stored.fingerprint not in ("", self.fingerprint, self.contents)
 
     def check(self) -> None:
         """Make sure, without running the file, that it defines the function."""
@@ -131,7 +136,11 @@ class UserFunction:
             cloudpickle.register_pickle_by_value(module)
         try:
             return replace(
-                self, pickled=generators.pickled(function), fingerprint=reach.fingerprint, helpers=reach.helpers
+                self,
+                pickled=pickling.pickled(function),
+                fingerprint=reach.fingerprint,
+                contents=reach.contents,
+                helpers=reach.helpers,
             )
         except Exception as error:
             raise InputError(
@@ -147,7 +156,7 @@ class UserFunction:
         return pickle.loads(self.pickled) if self.pickled else None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return UserFunction, (self.name, self.reference, self.pickled, self.fingerprint, self.helpers, self.arguments)
+        return UserFunction, tuple(getattr(self, one.name) for one in fields(self))
 
 
 def _parse(path: Path) -> ast.Module:

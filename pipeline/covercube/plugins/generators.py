@@ -1,19 +1,15 @@
 """Make a user's function repeat itself, whichever of NumPy's and Python's generators it draws from."""
 
-import io
 import random
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
 
-import cloudpickle
 import numpy as np
 from numpy.random import bit_generator
 
 from covercube.numerics.streams import Streams
 
-GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 # NumPy's global seed has 32 bits. An odd step visits them all, so no two replications of a cell share one.
 _STEP = 0x9E3779B9
 _VARIANT: ContextVar[str] = ContextVar("variant", default="")
@@ -52,28 +48,3 @@ def other_global_seeds() -> Iterator[None]:
         yield
     finally:
         _VARIANT.reset(token)
-
-
-def _global_generator(kind: type) -> Any:
-    if kind is np.random.Generator:
-        return np.random.Generator(np.random.get_bit_generator())  # type: ignore[attr-defined]
-    draw: Any = np.random.random if kind is np.random.RandomState else random.random
-    return draw.__self__
-
-
-class _Pickler(cloudpickle.Pickler):
-    """A generator that a function holds, as a frozen SciPy distribution does, arrives as the global one.
-
-    A copy of it would start from the same state on every worker, and they would all draw the same samples.
-    """
-
-    def reducer_override(self, value: Any) -> Any:
-        if type(value) in GENERATORS:
-            return _global_generator, (type(value),)
-        return super().reducer_override(value)
-
-
-def pickled(function: Callable[..., Any]) -> bytes:
-    out = io.BytesIO()
-    _Pickler(out).dump(function)
-    return out.getvalue()

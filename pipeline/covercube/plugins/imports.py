@@ -45,6 +45,11 @@ def is_users_file(file: str | None) -> bool:
     return not any(Path(file).resolve().is_relative_to(folder) for folder in _library_folders())
 
 
+def is_users_module(name: str | None) -> bool:
+    module = sys.modules.get(name or "")
+    return module is None or name == "__main__" or is_users_file(getattr(module, "__file__", None))
+
+
 def imported_names(code: CodeType, package: str) -> Iterator[str]:
     """Every name that the code may import. In "from a import b", a.b may be a module too."""
     for inner in all_code(code):

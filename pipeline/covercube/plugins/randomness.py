@@ -24,8 +24,9 @@ _SEEDS_A_GLOBAL = (
     f"sample. {_USE_THE_GENERATOR}"
 )
 _DOES_NOT_REPEAT = (
-    "The simulator gives another sample when it is asked for the same replication again, so its results cannot be "
-    f"repeated, and a method that is added later sees other samples. {_USE_THE_GENERATOR}"
+    "The simulator gives another sample when it is asked for the same replication again. Unless they differ only in "
+    "something such as the time, it has randomness of its own: its results cannot be repeated, and a method that is "
+    "added later sees other samples. Draw from the generator that it is given."
 )
 
 

@@ -100,6 +100,8 @@ class Sample:
     @property
     def levels(self) -> tuple[float, ...]:
         """All the levels, in increasing order. An Answer's `limits` has a pair for each."""
+        # Of several, the limits themselves show whether they follow them.
+        self._group.read_level |= len(self._group.levels) == 1
         return self._group.levels
 
     @property

@@ -7,6 +7,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 from types import CodeType
@@ -65,6 +66,30 @@ def function_text(code: CodeType) -> str | None:
     # Defaults enter a fingerprint by their values.
     names = [arguments.posonlyargs, arguments.args, arguments.vararg, arguments.kwonlyargs, arguments.kwarg]
     return tree_text([type(definition).__name__, names, definition.body])
+
+
+def assignments(code: CodeType) -> dict[str, list[ast.stmt]] | None:
+    """By name, the statements that assign to the globals of a function's file. None if it has no file."""
+    return _assignments(_source(code)) if os.path.isfile(code.co_filename) else None
+
+
+@lru_cache(maxsize=16)
+def _assignments(source: str) -> dict[str, list[ast.stmt]]:
+    found: dict[str, list[ast.stmt]] = {}
+    with warnings.catch_warnings(action="ignore"), suppress(SyntaxError, ValueError):
+        waiting: list[ast.AST] = [ast.parse(source)]
+        for node in waiting:
+            if isinstance(node, ast.Assign | ast.AnnAssign | ast.AugAssign):
+                for target in node.targets if isinstance(node, ast.Assign) else [node.target]:
+                    for name in names_in(target):
+                        found.setdefault(name, []).append(node)
+            elif not isinstance(node, Definition | ast.ClassDef):
+                waiting += ast.iter_child_nodes(node)
+    return found
+
+
+def names_in(node: ast.AST) -> list[str]:
+    return [one.id for one in ast.walk(node) if isinstance(one, ast.Name)]
 
 
 def _source(code: CodeType) -> str:

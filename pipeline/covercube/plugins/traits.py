@@ -30,6 +30,10 @@ class Traits(Flag):
         return Traits.MET_LEVELS in self and Traits.MINDS_LEVEL not in self
 
     @property
+    def ignores_its_one_level(self) -> bool:
+        return Traits.GIVES_LIMITS in self and not self & (Traits.MET_LEVELS | Traits.MINDS_LEVEL)
+
+    @property
     def names(self) -> list[str]:
         """As they are stored."""
         return [str(one.name).lower() for one in self]

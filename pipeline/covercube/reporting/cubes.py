@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from covercube.aggregation.meaning import USUAL_LEVEL
 from covercube.aggregation.pooling import undefined_bin
 from covercube.errors import InputError, listing, number, shown, suggest
 from covercube.methods.titles import title_of
@@ -25,8 +26,17 @@ _NOT_CELLS = ("a", "ci_method", "other_method", "other_theta", "level", "density
 
 def as_cube(results: Any) -> Cube:
     """A folder's summary, or the cube itself with every dimension that `sel` dropped put back."""
-    if isinstance(results, str | os.PathLike):
-        return open_summary(results)
+    cube = open_summary(results) if isinstance(results, str | os.PathLike) else _with_all_axes(results)
+    # Formats 1 and 2 have a fixed interval's figures at every level.
+    fixed = [] if "traits" in cube.attrs else [name for name, one in traits(cube).items() if one.has_fixed_level]
+    if not fixed:
+        return cube
+    has_meaning = ~cube.ci_method.isin(fixed) | (cube.level == USUAL_LEVEL)
+    by_level = [name for name, array in cube.data_vars.items() if {"ci_method", "level"} <= set(array.dims)]
+    return cube.assign({name: cube[name].where(has_meaning) for name in by_level})
+
+
+def _with_all_axes(results: Any) -> Cube:
     if "covercube_format" not in getattr(results, "attrs", {}) or not _NEEDED.issubset(
         getattr(results, "data_vars", ())
     ):
@@ -187,8 +197,15 @@ def is_estimator(cube: Cube) -> Any:
 
 
 def traits(cube: Cube) -> dict[str, Traits]:
-    """Of the user's own methods. A summary of format 1 or 2 has none."""
-    return {name: Traits.named(names) for name, names in json.loads(cube.attrs.get("traits", "{}")).items()}
+    """Of the user's own methods. A summary of format 1 or 2 knows only of a fixed level, by a warning."""
+    if "traits" not in cube.attrs:
+        return dict.fromkeys(warned_of(cube, "never reads sample.level"), Traits.GIVES_LIMITS | Traits.MET_LEVELS)
+    return {name: Traits.named(names) for name, names in json.loads(cube.attrs["traits"]).items()}
+
+
+def warned_of(cube: Cube, words: str) -> list[str]:
+    """The methods that have a message with these words."""
+    return [note["function"] for note in json.loads(cube.attrs.get("notes", "[]")) if words in note["message"]]
 
 
 def pure_tests(cube: Cube) -> list[str]:

@@ -21,7 +21,13 @@ def percent(share: float) -> str:
 
 def cautions(cube: Cube) -> list[str]:
     """What puts every figure of the study in doubt."""
-    return [*filter(None, [cube.attrs.get("out_of_date")]), *json.loads(cube.attrs.get("doubts", "[]"))]
+    notes = [*filter(None, [cube.attrs.get("out_of_date")]), *json.loads(cube.attrs.get("doubts", "[]"))]
+    if "traits" not in cube.attrs and (names := cubes.warned_of(cube, "its p_value and its limits disagree")):
+        notes.append(
+            f"{listing(map(title_of, names))}: this summary of an earlier release has the coverage of a p-value that "
+            "disagrees with the limits. Run the study again to correct it."
+        )
+    return notes
 
 
 def remarks(cube: Cube) -> list[str]:
@@ -67,6 +73,10 @@ def kinds(cube: Cube) -> list[str]:
                 notes[-1] += f" The stored tallies lack its limits: run the study with --recompute {shlex.quote(name)}."
         if name in traits and traits[name].has_fixed_level:
             notes.append(f"{title_of(name)}: {fixed_level(cube).replace('Its', 'its', 1)}")
+        elif name in traits and traits[name].ignores_its_one_level and (level := float(cube.level[0])) != USUAL_LEVEL:
+            notes.append(
+                f"{title_of(name)} does not read sample.level. Its limits are taken to be for {100 * level:g}%."
+            )
     return notes
 
 

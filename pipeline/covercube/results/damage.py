@@ -2,17 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby
+from itertools import groupby, product
+from typing import Any
 
 import numpy as np
 
+from covercube.results.agreement import agrees_with_summary
 from covercube.results.cells import OpenStudy
 from covercube.results.evidence import add_checksums, checksum
 from covercube.results.ledger import Ledger
 from covercube.results.spans import Spans, within
 from covercube.results.stored import Stored
 from covercube.study.spec import Index
-from covercube_storage import codec
+from covercube_storage import codec, summary
 from covercube_storage.errors import Damaged
 from covercube_storage.folder import MANIFESTS, digest
 from covercube_storage.parcels import unwrap
@@ -47,14 +49,28 @@ def _damage(stored: Stored) -> Iterator[Damage]:
     place = folder.place
     recorded = set(folder.recorded_cells())
     yield from (Damage(key) for key in MANIFESTS if not codec.is_sound(place.get(key)))
-    yield from (Damage(key) for key, mark in (stored.inventory or {}).items() if digest(place.get(key)) != mark)
+    altered = [Damage(key) for key, mark in (stored.inventory or {}).items() if digest(place.get(key)) != mark]
+    yield from altered
+    cube = summary.read(place) if stored.inventory and stored.keeps_replications and not altered else None
     for cell in stored.spec.indices():
         key = folder.record_key(cell)
         # A sound record that lacks work of a complete study is an earlier one, or that of another cell.
         is_short = stored.inventory is not None and bool(ledger.missing(cell))
         if is_short or (cell in recorded and not codec.is_sound(place.get(key))):
             yield Damage(key)
-        yield from _damaged_replications(stored, ledger, cell, stored.columns)
+        found = list(_damaged_replications(stored, ledger, cell, stored.columns))
+        yield from found
+        if cube is not None and not (found or is_short):
+            yield from _at_odds_with_summary(stored, ledger, cube, cell)
+
+
+def _at_odds_with_summary(stored: Stored, ledger: Ledger, cube: Any, cell: Index) -> Iterator[Damage]:
+    """Formats 1 and 2 wrote no checksums. Nothing says which of such a column's files is wrong, so all are named."""
+    for column, entry in ledger.record(cell).items():
+        if entry.get("summed") != entry["done"] and not agrees_with_summary(stored, cube, cell, column):
+            for name, positions in stored.positions(cell, column):
+                for position, number in product(positions, stored.chunk_numbers(cell)):
+                    yield Damage(stored.cube.key(name, position, number), (cell, column, number))
 
 
 def _damaged_replications(stored: Stored, ledger: Ledger, cell: Index, columns: Sequence[str]) -> Iterator[Damage]:

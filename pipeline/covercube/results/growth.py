@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from covercube.errors import InputError, listing, notify, suggest
-from covercube.plugins.fingerprint import is_edited
 from covercube.study.identity import identity
 from covercube.study.spec import SIMULATOR, Spec
 from covercube.study.variables import FIT
@@ -103,7 +102,7 @@ def _extended(old: list[Any], new: list[Any]) -> list[Any]:
 
 def _is_edited(stored: Spec, asked: Spec, key: str) -> bool:
     is_shared = key in stored.functions and key in asked.functions
-    return is_shared and is_edited(stored.functions[key].fingerprint, asked.functions[key].fingerprint)
+    return is_shared and asked.functions[key].is_edit_of(stored.functions[key])
 
 
 def _differences(stored: Spec, asked: Spec) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """Open the summary of a results folder."""
 
+import json
 import os
 import re
 from typing import Any
@@ -7,18 +8,35 @@ from typing import Any
 from covercube.errors import InputError, RunError, listing, notify, path_text
 from covercube_storage import memory, replications, summary
 from covercube_storage.errors import Damaged, Failed, LostManifest, Refused
-from covercube_storage.folder import FORMAT, GIVEN, Folder
+from covercube_storage.folder import FORMAT, GIVEN, Folder, digest
 
 # A summary by another statistic is in given/LABEL, with this file that says which.
 LABEL = r"\w[\w.-]{0,79}"
 RECORD = "statistic.json"
-_NO_RECORD = "This summary was never finished, so it has not been kept up with its study. Recondition the folder again."
+_LEFT_BEHIND = (
+    "This summary has not been kept up with its study, so its figures may be old. Recondition the folder again."
+)
 
 
 def folder_and_label(url: str) -> tuple[str, str] | None:
     """If the path is that of a FOLDER/given/LABEL."""
     parts = re.fullmatch(rf"(.+)[/\\]{GIVEN}[/\\]({LABEL})", url)
     return (parts[1], parts[2]) if parts else None
+
+
+def state_of(manifest: dict[str, Any]) -> str:
+    """It changes whenever a folder's replications do."""
+    study = {key: value for key, value in manifest["study"].items() if key != "functions"}
+    return digest(json.dumps([study, manifest["epochs"], manifest.get("counts", [])], sort_keys=True).encode())
+
+
+def is_current(record: bytes | None, manifest: dict[str, Any]) -> bool:
+    """Whether the summary with this record is of the folder as it is. That of format 2 does not say."""
+    try:
+        state = json.loads(record or b"").get("state")
+    except (ValueError, AttributeError):
+        return False
+    return state == state_of(manifest) if state else manifest["format"] < 3
 
 
 def open_summary(url: str | os.PathLike[str]) -> Any:
@@ -32,7 +50,7 @@ def open_summary(url: str | os.PathLike[str]) -> Any:
         manifest = _manifest(folder, cube is not None)
         parts = folder_and_label(folder.place.url) if manifest is None else None
         above = _manifest(Folder(parts[0]), has_summary=True) if parts else None
-        has_record = above is not None and folder.place.get(RECORD) is not None
+        record = folder.place.get(RECORD) if above else None
     except Refused as error:
         raise InputError(str(error)) from None
     except Damaged as error:
@@ -41,7 +59,7 @@ def open_summary(url: str | os.PathLike[str]) -> Any:
         raise RunError(f"{name}: {reason}. Restore it with: covercube verify {whole} --repair") from None
     except Failed as error:
         raise RunError(str(error)) from None
-    if cube is None and has_record:
+    if cube is None and record is not None:
         raise RunError(f"{name} has no summary, as its run was stopped. Recondition the folder again.")
     if cube is None and manifest is None:
         raise InputError(f"{name} is not a results folder. Check the path, or run a study into it first.")
@@ -54,7 +72,7 @@ def open_summary(url: str | os.PathLike[str]) -> Any:
         raise InputError(
             f"{name} has format {cube.attrs['covercube_format']}, and this covercube reads up to {FORMAT}. Upgrade it."
         )
-    if warning := _unfinished(manifest or above) or (_NO_RECORD if above and not has_record else ""):
+    if warning := _unfinished(manifest or above) or (_LEFT_BEHIND if above and not is_current(record, above) else ""):
         notify(f"{name}: {warning}")
         cube.attrs["out_of_date"] = warning
     cube.encoding["source"] = folder.place.url

@@ -15,7 +15,7 @@ from covercube.results.cells import OpenStudy
 from covercube.results.comparison import differing_rows
 from covercube.results.evidence import FIRST
 from covercube.results.ledger import Ledger
-from covercube.results.opening import LABEL, RECORD, folder_and_label
+from covercube.results.opening import LABEL, RECORD, folder_and_label, state_of
 from covercube.results.stored import Stored, environment
 from covercube.simulation.block import compute, standard_errors
 from covercube.study.spec import ANCILLARY, Index, Spec, parsed
@@ -88,7 +88,7 @@ class Reconditioned(Stored):
     def record(self, inventory: Mapping[str, str] | None = None) -> bytes:
         """`inventory` has the checksums of the summary's files, once they are written."""
         keys = {**self.statistic.to_record(), "edges": self.spec.edges, "mark": self.mark, "inventory": inventory}
-        return json.dumps(keys).encode()
+        return json.dumps(keys | {"state": state_of(self.folder.manifest() or {})}).encode()
 
     def files(self) -> Iterator[ValueFile]:
         if self.statistic.is_stored:

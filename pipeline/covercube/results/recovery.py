@@ -11,6 +11,7 @@ import numpy as np
 from covercube.datafiles.text import decode
 from covercube.errors import InputError, RunError
 from covercube.plugins.traits import Traits
+from covercube.results.agreement import agrees_with_summary
 from covercube.results.evidence import Evidence
 from covercube.results.growth import grow
 from covercube.results.ledger import Finished, Ledger, Work
@@ -36,7 +37,7 @@ def restore_manifest(folder: Folder) -> None:
 
 
 def _with_ledger_from_cubes(stored: Stored) -> Stored:
-    """Enter each column of a cell whose chunks are all there, if the summary shows that the study was complete.
+    """Enter each column of a cell whose chunks are all there and give the summary's figures.
 
     A function's errors and warnings were counted in the ledger alone, so one that had any is computed again.
     """
@@ -59,7 +60,8 @@ def _with_ledger_from_cubes(stored: Stored) -> Stored:
     for cell in spec.indices():
         for column in set(stored.columns) - noted:
             with suppress(Damaged):
-                ledger.add(_as_stored(stored, cell, column))
+                if agrees_with_summary(stored, cube, cell, column):
+                    ledger.add(_as_stored(stored, cell, column))
     ledger.flush(force=True)
     return stored
 

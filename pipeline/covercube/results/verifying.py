@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from covercube.errors import InputError
 from covercube.results import reconditioned
-from covercube.results.opening import RECORD
+from covercube.results.opening import RECORD, is_current
 from covercube.results.reconditioned import Reconditioned
 from covercube.results.stored import Stored
 from covercube_storage import codec, memory, summary
@@ -35,6 +35,8 @@ def _damaged_files(stored: Stored, label: str) -> Iterator[str]:
         yield RECORD
         return
     place = view.place
+    if not is_current(place.get(RECORD), stored.folder.manifest() or {}):
+        yield RECORD
     yield from (key for key in map(view.key, view.files()) if not codec.is_sound(place.get(key)))
     # Format 2 has no inventory here.
     if inventory := json.loads(place.get(RECORD) or b"").get("inventory"):

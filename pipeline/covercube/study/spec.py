@@ -15,7 +15,6 @@ from covercube.errors import InputError, located
 from covercube.families.base import Cell, Design, Family, Options
 from covercube.formulas.parsing import Formula
 from covercube.methods.base import Method
-from covercube.plugins.fingerprint import is_edited
 from covercube.plugins.functions import UserFunction
 from covercube.study.methods import built_in_method
 from covercube.study.model import build_family
@@ -204,7 +203,7 @@ class Spec:
             if key in keys and not function.pickled:
                 with located(f'its study needs "{function.name}"'):
                     functions[key] = function.loaded_from_folder()
-                    if is_edited(function.fingerprint, functions[key].fingerprint):
+                    if functions[key].is_edit_of(function):
                         raise InputError(
                             "its code has changed. Restore it, or list it in the study and add --recompute "
                             f"{function.name}."

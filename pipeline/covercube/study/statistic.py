@@ -58,7 +58,7 @@ class Statistic:
     @property
     def mark(self) -> str:
         """It changes with the formula, and with the code of the function."""
-        code = self.function.fingerprint if self.function else ""
+        code = self.function.contents if self.function else ""
         return hashlib.sha256(repr((self.formula, self.ancillary, code)).encode()).hexdigest()[:8]
 
     @property

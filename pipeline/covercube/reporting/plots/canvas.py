@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from covercube.aggregation.meaning import USUAL_LEVEL
 from covercube.errors import InputError
 from covercube.methods.titles import title_of
 from covercube.reporting import cubes
@@ -95,10 +96,14 @@ def labels_with_failures(cube: Cube) -> list[str]:
     """Coverage is among the answered samples, so a method that sometimes has no answer must not pass unmarked."""
     rates = cube[f"{cubes.overall_prefix(cube)}failure_rate"]
     most = rates.max([axis for axis in rates.dims if axis != "ci_method"]).values
-    return [
-        f"{label(name)} (no answer in up to {percent(rate)})" if rate > 0 else label(name)
-        for name, rate in zip(cubes.methods_of(cube), most, strict=True)
-    ]
+    traits = cubes.traits(cube)
+    labels = []
+    for name, rate in zip(cubes.methods_of(cube), most, strict=True):
+        remarks = [f"no answer in up to {percent(rate)}"] * bool(rate > 0)
+        if name in traits and traits[name].has_fixed_level and USUAL_LEVEL not in cube.level:
+            remarks = ["not for this level"]
+        labels.append(label(name) + "".join(f" ({remark})" for remark in remarks))
+    return labels
 
 
 def style(method: str, among: Sequence[str], marked: bool = True) -> dict[str, Any]:

@@ -91,7 +91,10 @@ def p_values(results: Any, *, methods: Sequence[str] | None = None, ax: Any = No
         for name in cubes.methods_of(cube):
             shares = cube.p_value_cdf.sel({**cell, "ci_method": name}).values
             panel.plot(x, np.concatenate([[0], shares, [1]]) - x, **style(name, among), markevery=5)
-    handles = [*method_handles(cubes.methods_of(cube), among), Patch(color="#D9D9D9", label="95% KS band")]
+    handles = method_handles(cubes.methods_of(cube), among)
+    for handle, text in zip(handles, labels_with_failures(cube), strict=True):
+        handle.set_label(text)
+    handles.append(Patch(color="#D9D9D9", label="95% KS band"))
     return panels.finish("threshold t", "share of p-values below t, less t", title, handles)
 
 

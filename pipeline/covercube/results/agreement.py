@@ -1,0 +1,58 @@
+"""Do a cell's stored replications give its figures in the summary? That is all there is to ask without checksums."""
+
+from typing import Any
+
+import numpy as np
+
+from covercube.aggregation.tallies import LARGEST, coverage_verdicts
+from covercube.numerics.arrays import Arrays
+from covercube.results.stored import Stored
+from covercube.study.spec import Index
+from covercube.study.variables import FIT
+
+# The summary's sums of errors have single precision.
+_TOLERANCE = 1e-5
+
+
+def agrees_with_summary(stored: Stored, cube: Any, cell: Index, column: str) -> bool:
+    """Raises Damaged if a chunk cannot be read."""
+    totals: Arrays = {}
+    for number in stored.chunk_numbers(cell):
+        for name, total in _totals(stored, cell, column, stored.load(cell, column, number)).items():
+            totals[name] = totals.get(name, 0) + total
+    own = cube.sel(stored.spec.coordinates(cell) | ({} if column == FIT else {"ci_method": column}))
+    for name, (total, count, size) in totals.items():
+        if (figure := own.get(f"marginal_{name}", own.get(name))) is not None:
+            known = np.isfinite(figure.values)
+            if (np.abs(figure.values * count - total) > _TOLERANCE * size)[known].any():
+                return False
+    return True
+
+
+def _totals(stored: Stored, cell: Index, column: str, arrays: Arrays) -> Arrays:
+    """By variable of the summary: the sum that it is the mean of, the number of terms, and their size."""
+    truth = stored.spec.true_value(stored.spec.cell(cell), column)
+    if column == FIT:
+        totals = {"bias": _sums(arrays["estimate"] - truth)}
+        if stored.spec.given is None:
+            counts = np.bincount(stored.rules.bins(arrays["ancillary"]), minlength=stored.rules.groups)[:-1]
+            # A count is a mean of one term, to which each chunk adds its share.
+            totals["bin_count"] = np.array([counts, np.full(len(counts), 1 / len(stored.chunk_numbers(cell))), counts])
+        return totals
+    answered, accepted = coverage_verdicts(stored.rules, arrays, stored.traits_of(column).is_test_with_limits)
+    totals = {
+        "coverage": _sums(np.where(answered, accepted, np.nan)),
+        "lower_miss": _sums(np.where(answered, ~accepted & (arrays["side"] > 0), np.nan)),
+    }
+    if "length" in arrays:
+        totals["mean_length"] = _sums(arrays["length"].astype(float))
+    if "method_estimate" in arrays:
+        totals["method_bias"] = _sums(arrays["method_estimate"] - truth)
+    return totals
+
+
+def _sums(values: Any) -> Any:
+    """Of the finite values, along the last axis."""
+    is_finite = np.abs(values) < LARGEST
+    finite = np.where(is_finite, values, 0)
+    return np.array([finite.sum(axis=-1), is_finite.sum(axis=-1), np.abs(finite).sum(axis=-1)])
