@@ -154,15 +154,17 @@ def test_lowest_coverage_is_unbiased_over_cells_and_bins_and_its_error_is_right(
     assert row["lowest_coverage"] == pytest.approx(0.7, abs=4 * row["lowest_coverage_se"])
 
 
-def test_audits_lowest_is_unbiased_too():
+def test_audits_lowest_is_no_lucky_minimum_either():
     generator = np.random.default_rng(0)
     total = np.full(5, 2000.0)
     figures = []
-    for key in range(200):
+    for _ in range(100):
         worlds = {name: Counts(total, total, generator.binomial(2000, 0.95, 5), 2000) for name in "abcd"}
         centre = Counts(*(part[:1] for part in worlds["a"][:3]), 2000)
-        figures.append(coverage_of(worlds, centre, Rate(np.nan, np.nan), 0.95, str(key)).lowest)
-    assert np.mean(figures) == pytest.approx(0.95, abs=3.5 * np.std(figures) / 200**0.5)
+        figures.append(coverage_of(worlds, centre, Rate(np.nan, np.nan), 0.95).worst.rate)
+    values, errors = np.transpose(figures)
+    # The plain minimum of 20 is too low by 1.87 errors of one cell, which is 0.009.
+    assert 0.948 < values.mean() < 0.9505 and values.std() < errors.mean()
 
 
 def test_tables_and_report_quote_one_figure_and_no_yes_stands_beside_a_low_one(run):

@@ -9,7 +9,7 @@ from covercube.errors import listing
 from covercube.families.base import Examination, World
 from covercube.inference.replica import Replica
 from covercube.inference.results import Inference
-from covercube.inference.verdicts import MODEL, Coverage, Rate
+from covercube.inference.verdicts import MODEL, Coverage
 from covercube.methods.base import Method, Robustness
 from covercube.methods.titles import title_of
 
@@ -117,7 +117,9 @@ class Adviser:
         """The closest is chosen, and quoted, with the samples that have no answer counted as misses."""
         figures = {name: one.minimum_failed_as_missed for name, one in coverage.items()}
         close = [
-            name for name, one in coverage.items() if figures[name] >= max(figures.values()) - _strictest(one)[1].error
+            name
+            for name, one in coverage.items()
+            if figures[name] >= max(figures.values()) - one.worst_failed_as_missed.rate.error
         ]
         closest = min(close, key=lambda name: (self._rank(name), -figures[name]))
         one = coverage[closest]
@@ -128,7 +130,7 @@ class Adviser:
                 "figure, or ask for more replications.",
                 *_passed_over(one, coverage),
             ]
-        worst = next((world for world in worlds if world.name == _strictest(one)[0]), None)
+        worst = next((world for world in worlds if world.name == one.worst_failed_as_missed.world), None)
         is_near = one.lowest_failed_as_missed > self.inference.level - _FAR_SHORT
         return [
             f"No method holds {self._level} for samples like yours.",
@@ -151,14 +153,9 @@ def _passed_over(closest: Coverage, coverage: Mapping[str, Coverage]) -> list[st
     return [f"These look better, but are worse once samples without an answer count as misses: {listing(others, 20)}."]
 
 
-def _strictest(coverage: Coverage) -> tuple[str, Rate]:
-    world = coverage.order_failed_as_missed[0]
-    return world, coverage.by_world_failed_as_missed[world]
-
-
 def _lowest(coverage: Coverage) -> str:
     """The lowest coverage in any world, with what it counts."""
-    world, rate = _strictest(coverage)
+    rate, world = coverage.worst_failed_as_missed
     figure = f"{100 * rate.value:.1f}%"
     failures = "" if figure == f"{100 * coverage.lowest:.1f}%" else " with its failures"
     return figure + failures + (" in samples like yours" if world == MODEL and coverage.is_conditional else "")

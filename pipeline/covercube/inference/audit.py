@@ -3,12 +3,12 @@
 import json
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from covercube.inference.results import Displayed, Inference, finite_or_none
-from covercube.inference.verdicts import MODEL, Coverage, Rate
+from covercube.inference.verdicts import MODEL, Coverage, Lowest, Rate
 from covercube.methods.titles import names_note, title_of
 
 # Behind a figure that counts only the samples like the observed one.
@@ -22,8 +22,8 @@ def _percent(rate: Rate, is_conditional: bool = False) -> str:
     return "-" if math.isnan(rate.value) else f"{100 * rate.value:.1f} ± {100 * rate.error:.1f}{mark}"
 
 
-def _in_world(one: Coverage, rates: Mapping[str, Rate], world: str) -> str:
-    return _percent(rates[world], one.is_conditional and world == MODEL)
+def _lowest(one: Coverage, found: Lowest) -> str:
+    return _percent(found.rate, one.is_conditional and found.world == MODEL)
 
 
 def _differs_overall(one: Coverage) -> bool:
@@ -105,15 +105,12 @@ class Audit(Displayed):
             columns["failed as missed"] = [
                 _percent(rate, one.is_conditional) for rate, one in zip(rates, every, strict=True)
             ]
-        columns["lowest nearby"] = [
-            _in_world(one, one.by_world, next(world for world in one.order if world not in self._departures))
-            for one in every
-        ]
+        columns["lowest nearby"] = [_lowest(one, one.nearby) for one in every]
         columns |= {world: [_percent(one.by_world[world]) for one in every] for world in self._departures}
+        if self._departures:
+            columns["lowest of all"] = [_lowest(one, one.worst) for one in every]
         if any(f"{one.lowest:.1%}" != f"{one.lowest_failed_as_missed:.1%}" for one in every):
-            columns["lowest with failures"] = [
-                _in_world(one, one.by_world_failed_as_missed, one.order_failed_as_missed[0]) for one in every
-            ]
+            columns["lowest with failures"] = [_lowest(one, one.worst_failed_as_missed) for one in every]
         return columns | {"holds": [one.verdict for one in every]}
 
     def _layout(self) -> tuple[Sequence[str], Sequence[Sequence[str]], Sequence[str]]:

@@ -218,8 +218,7 @@ class Auditor:
         pooling = {MODEL: self.replica.counts, _LIKE: bin_counts}
         counts = {name: pooling.get(name, overall_counts)(cube) for name, cube in cubes.items()}
         at_estimate = cubes[MODEL].sel(self.replica.centre)
-        # As the draws do, this follows from no name or sign.
-        key = f"{self._shared['seed']} {abs(self.replica.centre['theta']):.4g}"
+        departures = [world.name for world in self._examination.worlds]
         coverage = {}
         for method in self.inference.methods:
             sources = {world: self._trial_of(method, world) for world in trials if world != _LIKE}
@@ -237,7 +236,9 @@ class Auditor:
                 method not in self._unconditional() if self.replica.is_exact else self.replica.is_conditional
             )
             worlds = {MODEL: model, **others}
-            found = coverage_of(worlds, central, _overall(at_estimate, method), level, key, method in self._integrals)
+            found = coverage_of(
+                worlds, central, _overall(at_estimate, method), level, departures, method in self._integrals
+            )
             coverage[method] = replace(found, is_conditional=is_conditional)
         return coverage
 

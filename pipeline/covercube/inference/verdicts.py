@@ -1,7 +1,7 @@
 """A method's coverage in each of an audit's worlds, its lowest, and its verdict."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -14,11 +14,22 @@ from covercube.numerics.arrays import Array
 
 # The world in which the model is right, around the estimate.
 MODEL = "model"
+_SPLITS = 400
 
 
 class Rate(NamedTuple):
     value: float
     error: float
+
+
+class Lowest(NamedTuple):
+    """It is chosen on half of the replications and measured on the other, so it is not always the least figure."""
+
+    rate: Rate
+    world: str
+
+
+NONE = Lowest(Rate(math.nan, math.nan), MODEL)
 
 
 @dataclass(frozen=True)
@@ -45,60 +56,55 @@ class Coverage:
     # Whether the world MODEL counts only samples like the observed one. `overall` counts all, at the estimate.
     is_conditional: bool = False
     overall_se: float = math.nan
-    # The worlds from the worst to the best, without and with the failures as misses. A "lowest" is chosen on a random
-    # half of the replications and measured on the other, so it is not always the least of the figures above.
-    order: tuple[str, ...] = ()
-    order_failed_as_missed: tuple[str, ...] = ()
+    # The lowest in the worlds in which the model is right, and in all worlds without and with the failures as misses.
+    nearby: Lowest = NONE
+    worst: Lowest = NONE
+    worst_failed_as_missed: Lowest = NONE
     # The least coverage of any cell, by all its replications. It is too low, but ranks methods with the least noise.
     minimum: float = math.nan
     minimum_failed_as_missed: float = math.nan
 
 
-class _Lowest(NamedTuple):
-    """Of one world: the bound by which its cell was chosen, and that cell's coverage."""
-
-    bound: float
-    rate: Rate
-
-
 @np.errstate(all="ignore")
 def coverage_of(
-    worlds: Mapping[str, Counts], centre: Counts, overall: Rate, level: float, key: str = "", is_integral: bool = False
+    worlds: Mapping[str, Counts],
+    centre: Counts,
+    overall: Rate,
+    level: float,
+    departures: Collection[str] = (),
+    is_integral: bool = False,
 ) -> Coverage:
-    """`key` names the coins that halve the counts. With `is_integral`, those of the world MODEL are an integral."""
+    """In the `departures` the model is wrong. With `is_integral`, the counts of the world MODEL are an integral."""
     comparisons = sum(len(counts.samples) for counts in worlds.values())
-    among_answers, among_all = {}, {}
-    for name, counts in worlds.items():
-        may_split = comparisons > 1 and not (is_integral and name == MODEL)
-        among_answers[name], among_all[name] = _lowest(counts, key, may_split)
-    by_world, with_failures = ({name: one.rate for name, one in found.items()} for found in (among_answers, among_all))
-    order, strict_order = (
-        tuple(sorted(found, key=lambda name: found[name].bound)) for found in (among_answers, among_all)
-    )
+    cells = {name: _split(counts, is_integral and name == MODEL) for name, counts in worlds.items()}
+    by_world = {name: _lowest({name: cells[name]}).rate for name in worlds}
+    with_failures = {name: _lowest({name: cells[name]}, failed_as_missed=True).rate for name in worlds}
+    worst = _lowest(cells)
+    strict_worst = _lowest(cells, failed_as_missed=True)
     verdicts = {name: verdict(counts, level, comparisons, by_world[name].value) for name, counts in worlds.items()}
     samples, answered, covered = (
         np.concatenate(parts) for parts in zip(*(one[:3] for one in worlds.values()), strict=True)
     )
     at_estimate = Rate(*(part.item() for part in proportion(centre.covered, centre.answered)))
     strict = Rate(*(part.item() for part in proportion(centre.covered, centre.samples)))
-    lowest = by_world[order[0]]
     return Coverage(
         at_estimate=at_estimate.value,
         at_estimate_se=at_estimate.error,
-        lowest=lowest.value,
-        lowest_se=lowest.error,
+        lowest=worst.rate.value,
+        lowest_se=worst.rate.error,
         overall=overall.value,
         overall_se=overall.error,
         holds=weakest(verdicts.values()) == YES,
         failed_as_missed=strict.value,
         failed_as_missed_se=strict.error,
-        lowest_failed_as_missed=with_failures[strict_order[0]].value,
+        lowest_failed_as_missed=strict_worst.rate.value,
         by_world_failed_as_missed=with_failures,
         verdict=weakest(verdicts.values()),
         by_world=by_world,
         verdicts=verdicts,
-        order=order,
-        order_failed_as_missed=strict_order,
+        nearby=_lowest({name: one for name, one in cells.items() if name not in departures}),
+        worst=worst,
+        worst_failed_as_missed=strict_worst,
         minimum=_minimum(covered, answered),
         minimum_failed_as_missed=_minimum(covered, samples),
     )
@@ -113,18 +119,40 @@ def _minimum(covered: Array, total: Array) -> float:
     return float(min((covered / total)[total >= FEWEST_JUDGED], default=math.nan))
 
 
-def _lowest(counts: Counts, key: str, may_split: bool) -> list[_Lowest]:
-    """Among the answers, and among all samples."""
-    whole = np.column_stack([counts.covered, counts.answered - counts.covered, counts.samples - counts.answered])
-    first = first_halves(whole, [key] * len(whole)) if may_split else whole
-    second = whole - first if may_split else whole
-    found = []
-    for kinds in (slice(2), slice(3)):
-        is_judged = whole[:, kinds].sum(axis=1) >= FEWEST_JUDGED
-        bounds = np.nan_to_num(
-            np.where(is_judged, upper_bound(first[:, 0], first[:, kinds].sum(axis=1)), np.nan), nan=np.inf
-        )
-        cell = bounds.argmin()
-        rate = Rate(*map(float, proportion(second[cell, 0], second[cell, kinds].sum())))
-        found.append(_Lowest(bounds[cell], rate if np.isfinite(bounds[cell]) else Rate(math.nan, math.nan)))
-    return found
+class _Cells(NamedTuple):
+    """Counts by cell, split and outcome: covered, missed and failed. `whole` has one split."""
+
+    whole: Array
+    first: Array
+    second: Array
+
+
+def _split(counts: Counts, is_integral: bool) -> _Cells:
+    """The coins follow from the counts alone, so no name or order plays a part. An integral has no noise to split."""
+    outcomes = (counts.covered, counts.answered - counts.covered, counts.samples - counts.answered)
+    whole = np.column_stack(outcomes)[:, None, :]
+    repeated = whole.repeat(_SPLITS, axis=1)
+    if is_integral:
+        return _Cells(whole, repeated, repeated)
+    first = first_halves(repeated, [""] * len(whole))
+    return _Cells(whole, first, whole - first)
+
+
+def _lowest(worlds: Mapping[str, _Cells], failed_as_missed: bool = False) -> Lowest:
+    """Averaged over many splits, which takes away the noise of splitting. The error is still that of one half."""
+    kinds = slice(None) if failed_as_missed else slice(2)
+    whole, first, second = (np.concatenate(parts)[..., kinds] for parts in zip(*worlds.values(), strict=True))
+    names = np.repeat(list(worlds), [len(cells.whole) for cells in worlds.values()])
+    judged = np.flatnonzero((whole.sum(axis=-1) >= FEWEST_JUDGED).ravel())
+    if not len(judged):
+        return NONE
+    bounds = upper_bound(first[judged, :, 0], first[judged].sum(axis=-1))
+    chosen = judged[bounds.argmin(axis=0)]
+    measured = second[chosen, np.arange(_SPLITS)]
+    coverage, error = proportion(measured[:, 0], measured.sum(axis=-1))
+    usual = np.bincount(chosen).argmax()
+    if (chosen == usual).all():
+        return Lowest(Rate(*map(float, proportion(whole[usual, 0, 0], whole[usual].sum()))), str(names[usual]))
+    # The lowest of some coverages cannot exceed their mean.
+    mean = np.mean(whole[judged, 0, 0] / whole[judged].sum(axis=(1, 2)))
+    return Lowest(Rate(float(min(coverage.mean(), mean)), float(error.mean())), str(names[usual]))
