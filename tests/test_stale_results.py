@@ -121,6 +121,15 @@ def test_stopped_run_is_checked_though_its_work_lies_in_parcels(write, run, monk
         run(write(source, 2), "out")
 
 
+def test_p_value_is_checked_by_its_record_after_a_new_level(write, run, client):
+    source = PLAIN + "def z(sample):\n    return 2 * stats.norm.sf(abs(sample.data[0] - sample.value))\n"
+    run(write(source, levels=[0.9, 0.95]), "out")
+    cube = run(study := write(source, levels=[0.8]), "out")
+    Path("out/replications.zarr/p_value/c.0.0.0.0").unlink()
+    assert cc.verify("out", repair=True, study=study, client=client) == []
+    xr.testing.assert_equal(cc.open("out"), cube)
+
+
 LAWS = """
 def simulate(rng, theta, n, law):
     if law == "normal":

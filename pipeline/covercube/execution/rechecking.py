@@ -27,7 +27,7 @@ def with_functions_of(stored: Stored, spec: Spec) -> Stored:
 
 
 def columns_to_check(stored: Stored, replaced: Collection[str] = ()) -> list[str]:
-    """Those that depend on a user's function which is at hand. None if the samples cannot be drawn."""
+    """Those that depend on a user's function which is at hand. There are none if the samples cannot be drawn."""
     functions = stored.spec.functions
     if not all(one.pickled for key, one in functions.items() if key.startswith("[")):
         return []
@@ -39,9 +39,9 @@ def require_sound_files(
     stored: Stored, columns: list[str], fan_out: FanOut, job: Job, tick: Callable[[], None]
 ) -> None:
     """A shard from another cell or an earlier run would pass into the new summary."""
-    cells = (
-        sorted(set(stored.folder.recorded_cells()) & set(stored.spec.indices())) if stored.keeps_replications else []
-    )
+    if not stored.keeps_replications:
+        return
+    cells = sorted(set(stored.folder.recorded_cells()) & set(stored.spec.indices()))
     waiting = [(require_sound, batch, columns) for batch in batches(cells, stored.most_replications, fan_out.workers)]
     list(fan_out.run_all(job, waiting, tick))
 

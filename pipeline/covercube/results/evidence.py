@@ -34,6 +34,11 @@ def add_checksums(total: dict[str, int], more: Mapping[str, int]) -> None:
             total[key] = (total.get(key, 0) + value) % _WRAP
 
 
+def _says_something(results: Array) -> bool:
+    """A method without sets has NaN or -1 at every level, and is not computed again when the levels change."""
+    return results.ndim == 1 or not (np.isnan(results) | (results == -1)).all()
+
+
 @dataclass
 class Evidence:
     """Of one column, for one span of replications."""
@@ -60,7 +65,7 @@ class Evidence:
                 entry["summed"] = with_span(entry.get("summed", []), part)
                 add_checksums(entry.setdefault("checksums", {}), checksums)
         if self.first and ("first" not in entry or span[0] < entry["first"]["start"]):
-            values = {name: array.tolist() for name, array in self.first.items() if not np.isnan(array).all()}
+            values = {name: array.tolist() for name, array in self.first.items() if _says_something(array)}
             count = next(iter(self.first.values())).shape[-1]
             entry["first"] = {"start": span[0], "stop": span[0] + count, "values": values}
         if self.data_digest is not None and not within(entry.get("drawn", []), span):

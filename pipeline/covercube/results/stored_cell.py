@@ -69,11 +69,8 @@ class StoredCell:
         first = entry.get("first")
         if not first or not first["start"] <= rows.start < first["stop"]:
             return {}
-        nothing = np.full(first["stop"] - first["start"], np.nan)
         wanted = slice(rows.start - first["start"], rows.stop - first["start"])
-        return {
-            name: np.array(first["values"].get(name, nothing))[..., wanted] for name in self._stored.variables(column)
-        }
+        return {name: np.array(values)[..., wanted] for name, values in first["values"].items() if name != DATA}
 
     def tallies(self, columns: Sequence[str], most: int) -> dict[str, Tally]:
         """Where replications are kept, of the first so many."""
