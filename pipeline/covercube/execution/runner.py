@@ -4,8 +4,6 @@ import itertools
 import json
 import math
 import pickle
-import signal
-import threading
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -23,6 +21,7 @@ from covercube.execution.fanout import FanOut
 from covercube.execution.planning import Request, plan, require_distinct_names, warn_of_other_draws
 from covercube.execution.rechecking import columns_to_check, recheck, require_sound_files
 from covercube.execution.reconditioning import Reconditioner
+from covercube.execution.stopping import stopping_cleanly
 from covercube.execution.storing import gather_shard, waiting_shards
 from covercube.execution.summarise import doubled_counts, summarise
 from covercube.plugins.traits import Traits
@@ -52,7 +51,7 @@ def execute(request: Request, url: str, cluster: Cluster) -> Any:
 
 def execute_all(requests: Mapping[str, Request], cluster: Cluster) -> dict[str, Any]:
     """As `execute`, by folder. Their blocks share the workers, so a small study leaves none of them idle."""
-    with storage_errors(*requests), _stopping_cleanly(), ExitStack() as held:
+    with storage_errors(*requests), stopping_cleanly(), ExitStack() as held:
         runs: dict[str, _Run] = {}
         cubes: dict[str, Any] = {}
         for url, request in requests.items():
@@ -275,7 +274,7 @@ def recondition(
     draw: Callable[[Any], bytes],
 ) -> Any:
     """Summarise a complete folder by this statistic, and return that cube."""
-    with storage_errors(stored.url), _stopping_cleanly():
+    with storage_errors(stored.url), stopping_cleanly():
         cluster.prepare(stored.spec.cell_count * math.ceil(stored.most_replications / stored.chunk))
         fan_out = FanOut(cluster)
         fan_out.require_version()
@@ -334,20 +333,6 @@ def _locked(folder: Folder) -> Iterator[Lock]:
         except Failed as error:
             raise InputError(f"{error} The folder is not writable. Mend that, or choose another --out.") from None
         yield lock
-
-
-@contextmanager
-def _stopping_cleanly() -> Iterator[None]:
-    """Make SIGTERM act as Ctrl-C does."""
-    in_main = threading.current_thread() is threading.main_thread()
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler) if in_main else None
-    try:
-        yield
-    except KeyboardInterrupt:
-        raise KeyboardInterrupt("Stopped. Finished work is kept: run the same command again to go on.") from None
-    finally:
-        if previous is not None:
-            signal.signal(signal.SIGTERM, previous)
 
 
 def _begin(stored: Stored, ledger: Ledger) -> dict[str, bytes]:
