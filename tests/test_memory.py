@@ -67,7 +67,8 @@ def test_paused_worker_stops_the_run_unless_another_can_take_its_blocks(address,
         processes.worker("large", address)
 
     (adding := threading.Thread(target=add_worker, daemon=True)).start()
-    cube = cc.run("study.toml", "out", scheduler=address)
+    # In a stored folder the worker would grow during the recheck, and pause before it holds any block.
+    cube = cc.run("study.toml", "new", scheduler=address)
     adding.join()
     assert "Others take its blocks" in capsys.readouterr().err and cube.marginal_failure_rate.max() == 0
 
