@@ -32,4 +32,9 @@ def _with_functions(entry):
 
 
 def assert_same_to_rounding(first, second):
-    xr.testing.assert_allclose(first, second, rtol=2e-5, atol=2e-6)
+    xr.testing.assert_allclose(_without_tied_sides(first), _without_tied_sides(second), rtol=2e-5, atol=2e-6)
+
+
+def _without_tied_sides(cube):
+    """Where the estimate is the true value, the side is the sign of a rounding error, which depends on the CPU."""
+    return cube.assign(side=cube.side.where(~(cube.p_value > 1 - 1e-6), 0)) if "side" in cube else cube

@@ -13,6 +13,8 @@ _LOOSE = 1e-3
 _ODD_SHARE = 0.05
 # The relative precision of a stored double, and of a stored single.
 _ROUNDING = {8: 1e-11, 4: 3e-7}
+# With counts the estimate is often the true value. The p-value is then 1, and the side is the sign of a rounding error.
+_NO_EVIDENCE = 1 - 1e-6
 # Two sets of replications have other laws if a count differs by so many standard errors, and so many more samples.
 _STANDARD_ERRORS = 6
 _SLACK = 5
@@ -24,7 +26,10 @@ def differing_rows(fresh: Arrays, stored: Arrays, is_same_environment: bool) -> 
     count = next(iter(fresh.values())).shape[-1]
     differs = np.zeros(count, bool)
     for name in stored.keys() & fresh.keys():
-        differs |= ~_agree(fresh[name], stored[name][..., :count], tolerance).reshape(-1, count).all(axis=0)
+        agrees = _agree(fresh[name], stored[name][..., :count], tolerance)
+        if name == "side":
+            agrees |= fresh["p_value"] > _NO_EVIDENCE
+        differs |= ~agrees.reshape(-1, count).all(axis=0)
     return np.flatnonzero(differs & (is_same_environment or differs.mean() > _ODD_SHARE))
 
 
