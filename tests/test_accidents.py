@@ -77,7 +77,7 @@ def test_renaming_levels_and_reordering_rows_changes_no_verdict(formula, keys, c
 def findings(formula, data, law=None):
     question = Question.of(formula, data, law).in_standard_order()
     with np.errstate(all="ignore"):
-        return question.observe(question.interests(None)[0], 0, None).examine()
+        return question.observe(question.interests(None)[0], 0, None).diagnose()
 
 
 def test_numbers_under_factor_are_ordered_as_labels_are():
@@ -224,7 +224,7 @@ def test_advised_model_file_estimates_the_same_slope():
     data = {"arm": np.repeat(["a", "b"], 60), "y": generator.exponential(np.repeat([2.0, 2.5], 60))}
     question = Question.of("y ~ arm", data)
     with np.errstate(all="ignore"):
-        warning = question.observe("arm[b]", 0, None).examine().warnings[-1]
+        warning = question.observe("arm[b]", 0, None).diagnose().warnings[-1]
     keys = warning.partition("[model] has ")[2].removesuffix(".").split("; ")
     with open("gamma.toml", "w") as file:
         file.write("\n".join(["[model]", *keys]))
@@ -249,7 +249,7 @@ def test_slopes_are_a_world_only_with_evidence():
     def has_slopes(seed):
         x, errors = np.random.default_rng(seed).normal(size=(2, 60))
         question = Question.of("y ~ x", {"x": x, "y": x + errors, "site": np.arange(60) // 6}, cluster="site")
-        return "slopes" in [world.name for world in question.observe("x", 0, None).examine().worlds]
+        return "slopes" in [world.name for world in question.observe("x", 0, None).diagnose().worlds]
 
     # The rate is 0.1, with a standard error of 0.047.
     assert np.mean([has_slopes(seed) for seed in range(40)]) < 0.25

@@ -25,7 +25,7 @@ def sound(seed, n=50):
 
 def examined(data, formula="y ~ x + z", law=None):
     with np.errstate(all="ignore"):
-        return Question.of(formula, data, law).observe("x", 0, None).examine()
+        return Question.of(formula, data, law).observe("x", 0, None).diagnose()
 
 
 def test_schools_get_no_interval_that_assumes_equal_variances(command):
@@ -237,4 +237,4 @@ def test_lone_rows_of_a_control_are_not_small_variances():
     data = {"z": z, "x": z + v, "y": z + u + v, "k": np.append(np.arange(100), 100 + np.arange(200) // 10)}
     model = cc.Model(family="iv", endogenous=["x"], instruments=["z"], controls=["C(k)"])
     with np.errstate(all="ignore"):
-        assert Question.of(model, data).observe("x", 0, None).examine().warnings == []
+        assert Question.of(model, data).observe("x", 0, None).diagnose().warnings == []

@@ -11,9 +11,11 @@ import numpy as np
 
 from covercube.datafiles.source import DataSource
 from covercube.errors import InputError, nearest, suggest
+from covercube.families.diagnostics.diagnosis import Diagnosis
+from covercube.families.diagnostics.worlds import World
 from covercube.families.predictors import LinearPredictors
 from covercube.families.schema import WHOLE_LINE
-from covercube.methods.base import Fit, Robustness
+from covercube.methods.base import Fit
 from covercube.numerics.arrays import Array, Arrays
 from covercube.numerics.streams import Streams
 
@@ -190,33 +192,8 @@ class Design:
         raise InputError("only the densities of a curved family have a norming constant.")
 
 
-@dataclass(frozen=True)
-class World:
-    """A way in which the data may have come about. `keys` are those of a study, and `name` is its folder's."""
-
-    name: str
-    description: str
-    keys: dict[str, Any]
-    # What to do if no method holds in it.
-    remedy: str = ""
-
-
-@dataclass(frozen=True)
-class Examination:
-    """What the residuals say against a model, and the worlds that they leave open beside it."""
-
-    warnings: Sequence[str] = ()
-    worlds: Sequence[World] = ()
-    # The kind of method to prefer, since the model does not stand.
-    calls_for: Robustness = Robustness.NONE
-    # A sentence on what was checked.
-    scope: str = "The model's fit was not checked."
-    # A dependence between rows that was found, but that no world has. No method can then be shown to hold.
-    untried: str = ""
-
-
 class Integral(NamedTuple):
-    """A probability, and the number of independent samples that would give it as precisely."""
+    """A probability found by numerical integration, and the number of independent samples that would be as precise."""
 
     value: float
     worth: float
@@ -224,18 +201,23 @@ class Integral(NamedTuple):
 
 @dataclass(frozen=True)
 class Observation:
-    """A model fitted to real data."""
+    """A model fitted to real data, with all that `infer` and `audit` need from its family."""
 
+    # The fit, as a batch of one sample.
     samples: Samples
     interest: str
     ancillaries: dict[str, float]
-    # From what the methods need, the study keys (model, settings, covariates, grid...) that simulate such samples.
+    # Given what the methods need, the keys (model, settings, covariates, grid...) of a study that simulates such data.
     replica: Callable[[Collection[str]], dict[str, Any]]
-    # The replica's cell that is most like this sample lies nearest these values.
+    # The cell of that study that is most like the data lies nearest these values.
     centre: dict[str, float]
+    # Figures that are printed beside the estimates, such as n and the log likelihood.
     diagnostics: dict[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
-    examine: Callable[[], Examination] = Examination
+    # Checks the residuals against the model.
+    diagnose: Callable[[], Diagnosis] = Diagnosis
+    # Writes one of that diagnosis's worlds as the keys of a study. None if the family checks nothing.
+    world_keys: Callable[[World], dict[str, Any]] | None = None
     # The other parameters, with those first that are likeliest to change a coverage.
     nuisance: Sequence[str] = ()
     # Those among them on which no built-in method's coverage depends.
@@ -246,7 +228,7 @@ class Observation:
     interest_at: Callable[[Mapping[str, float]], float] | None = None
     # What a study takes as its cells' `like`, where the family can offer that.
     responses: Arrays = field(default_factory=dict)
-    # For a method that moves and stretches with the data: from its set, its coverage given their whole ancillary.
+    # Given the set of a method that is equivariant in location and scale, its coverage given the whole ancillary.
     conditional_coverage: Callable[[Sequence[tuple[float, float]]], Integral] | None = None
 
 

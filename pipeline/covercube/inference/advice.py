@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 from covercube.aggregation.verdicts import NO, UNDECIDED
 from covercube.errors import listing
-from covercube.families.base import Examination, World
+from covercube.families.diagnostics.diagnosis import Diagnosis
+from covercube.families.diagnostics.worlds import World
 from covercube.inference.replica import Replica
 from covercube.inference.results import Inference
 from covercube.inference.verdicts import MODEL, Coverage
@@ -28,7 +29,7 @@ class Adviser:
     """`built_in` has the methods that are not the user's own."""
 
     inference: Inference
-    examination: Examination
+    examination: Diagnosis
     built_in: Mapping[str, Method]
 
     @property
@@ -172,7 +173,7 @@ def assumptions(
     replica: Replica,
     varied: Mapping[str, Sequence[World]],
     fixed: Sequence[str],
-    examination: Examination,
+    examination: Diagnosis,
     unconditional: Sequence[str],
 ) -> str:
     """`fixed` are the other parameters that may matter, but were not varied.

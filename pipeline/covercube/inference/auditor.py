@@ -11,7 +11,8 @@ import numpy as np
 from covercube.aggregation.pooling import bin_counts, overall_counts
 from covercube.aggregation.verdicts import UNDECIDED, Counts
 from covercube.errors import InputError
-from covercube.families.base import Observation, World
+from covercube.families.base import Observation
+from covercube.families.diagnostics.worlds import World
 from covercube.inference.advice import Adviser, assumptions
 from covercube.inference.audit import Audit
 from covercube.inference.infer import judge
@@ -96,7 +97,7 @@ class Auditor:
         keys = observation.replica([options.ancillary, *(method.need for method in built_in.values())])
         self.replica = replicate(observation, keys, self._shared)
         with np.errstate(all="ignore"):
-            self._examination = observation.examine()
+            self._examination = observation.diagnose()
         self._adviser = Adviser(self.inference, self._examination, built_in)
         self._studies = {MODEL: self._sized(self.replica.study, self.replica.is_conditional)}
         self._integrals: dict[str, Counts] = {}

@@ -10,7 +10,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from covercube.errors import InputError
-from covercube.families.base import Observation, Samples, World, plausible_values
+from covercube.families.base import Observation, Samples, plausible_values
+from covercube.families.diagnostics.worlds import World
 from covercube.inference.question import Question
 from covercube.methods.inversion import confidence_sets
 from covercube.methods.likelihood_root import R

@@ -7,8 +7,8 @@ import numpy as np
 from covercube.datafiles.source import DataSource
 from covercube.errors import InputError
 from covercube.families.base import Cell, Observation, Options
-from covercube.families.checks.sorting import DataColumns
 from covercube.families.collinearity import dependence
+from covercube.families.diagnostics.sorting import DataColumns
 from covercube.families.iv.columns import InstrumentColumns, Reduced
 from covercube.families.iv.model import ModelTable, require_enough
 from covercube.families.iv.replicas import Replicas, first_stage
@@ -89,7 +89,7 @@ def observe(model: ModelTable, source: DataSource, interest: str, options: Optio
         centre=replicas.centre,
         diagnostics=diagnostics,
         notes=notes,
-        examine=lambda: replicas.examine(DataColumns.of(source, data.data, data.outcomes)),
+        diagnose=lambda: replicas.examine(DataColumns.of(source, data.data, data.outcomes)),
     )
 
 

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from covercube.families.base import Examination, plausible_values
-from covercube.families.checks.examiner import Examiner
-from covercube.families.checks.residuals import Residuals
-from covercube.families.checks.sorting import DataColumns
+from covercube.families.base import plausible_values
+from covercube.families.diagnostics.diagnosis import Diagnosis
+from covercube.families.diagnostics.examiner import Examiner
+from covercube.families.diagnostics.residuals import Residuals
+from covercube.families.diagnostics.sorting import DataColumns
 from covercube.families.iv.model import ROW_NEEDS, ModelTable
 from covercube.families.iv.samples import InstrumentSamples
 from covercube.families.iv.terms import Variables
@@ -81,10 +82,10 @@ class Replicas:
         }
         return {"model": model, "covariates": covariates, "grid": grid}
 
-    def examine(self, columns: DataColumns) -> Examination:
+    def examine(self, columns: DataColumns) -> Diagnosis:
         samples = self.samples
         if samples.regressors > 1:
-            return Examination(scope="With several endogenous regressors, the residuals are not checked.")
+            return Diagnosis(scope="With several endogenous regressors, the residuals are not checked.")
         keys = self.keys(ROW_NEEDS)
         # Where the errors are not the model's, the effective F measures the strength.
         root = samples.design.instruments * float(samples.sandwich.effective_f[0])

@@ -9,17 +9,24 @@ from scipy.special import chdtrc
 
 from covercube.distributions.registry import LAWS
 from covercube.distributions.responses import Disturbed, ResponseLaw
-from covercube.families.base import Examination, World
-from covercube.families.checks.dependence import (
+from covercube.families.diagnostics.dependence import (
     FEWEST_CLUSTERS,
     serial_correlation,
     sharing,
     suspect_columns,
     within_loading,
 )
-from covercube.families.checks.residuals import DIFFERENCE_ERROR, LEAST_FREEDOM, WARNED, Residuals, p_text, slopes_of
-from covercube.families.checks.sorting import DataColumns
-from covercube.families.checks.wording import (
+from covercube.families.diagnostics.diagnosis import Diagnosis
+from covercube.families.diagnostics.residuals import (
+    DIFFERENCE_ERROR,
+    LEAST_FREEDOM,
+    WARNED,
+    Residuals,
+    p_text,
+    slopes_of,
+)
+from covercube.families.diagnostics.sorting import DataColumns
+from covercube.families.diagnostics.wording import (
     MOST_SUSPECTS,
     NEIGHBOURS,
     leverage_warnings,
@@ -27,6 +34,7 @@ from covercube.families.checks.wording import (
     sharing_warning,
     unused_name,
 )
+from covercube.families.diagnostics.worlds import World
 from covercube.families.likelihood.model import LikelihoodModel
 from covercube.fitting.least_squares import LeastSquares
 from covercube.numerics.arrays import Array, Arrays
@@ -52,13 +60,13 @@ def examine(
     row_numbers: Array,
     keys: dict[str, Any],
     columns: DataColumns,
-) -> Examination:
+) -> Diagnosis:
     """`values` has the settings, the columns and finite estimates. `keys` are those of a study at the estimate."""
     (process, *more) = model.fitted.values()
     law = next(law for law in LAWS if law.name == process.law_name)
     moments = law.mean_and_variance
     if more or model.truth or process.is_censored or not moments or law.arguments != tuple(process.arguments):
-        return Examination()
+        return Diagnosis()
     ones = np.ones(len(responses))
 
     def at(point: dict[str, float]) -> tuple[Array, Array]:
@@ -73,7 +81,7 @@ def examine(
     interest = model.parameters.index(name) if name in model.parameters else None
     residuals = Residuals.of((responses - mean) / scale, slopes, interest, responses, {}, row_numbers, DIFFERENCE_ERROR)
     if residuals.regressors.freedom < LEAST_FREEDOM or not residuals.errors.any():
-        return Examination(scope="There are too few residuals to check the model.")
+        return Diagnosis(scope="There are too few residuals to check the model.")
     known = {key: np.ravel(argument) * ones for key, argument in process.known(values).items()}
     return _Fit(model, keys, law.name, process.law, known, mean, scale, residuals).examination(columns)
 
@@ -91,7 +99,7 @@ class _Fit:
     scale: Array
     residuals: Residuals
 
-    def examination(self, columns: DataColumns) -> Examination:
+    def examination(self, columns: DataColumns) -> Diagnosis:
         disturbed = self.law.disturbed(self.arguments)
         warnings = leverage_warnings(self.residuals)
         worlds: list[World] = []
@@ -114,9 +122,9 @@ class _Fit:
         if p_value < WARNED and not suspects:
             warnings.append(serial_warning(correlation, p_value, "no interval here allows for that"))
             untried = NEIGHBOURS
-        return Examination(warnings, worlds, scope="The checks cannot show that the model is right.", untried=untried)
+        return Diagnosis(warnings, worlds, scope="The checks cannot show that the model is right.", untried=untried)
 
-    def _check_dispersion(self, disturbed: Disturbed) -> Examination:
+    def _check_dispersion(self, disturbed: Disturbed) -> Diagnosis:
         residuals = self.residuals
         n = len(self.mean)
         size = (int(np.clip(2e6 // n, 50, 1000)), n)
@@ -134,7 +142,7 @@ class _Fit:
             worlds.append(World("overdispersion", description, keys, remedy))
         if p_value < 2 * WARNED:
             warnings.append(f"The counts are overdispersed ({p_text(p_value)}): they have {description}. {remedy}")
-        return Examination(warnings, worlds)
+        return Diagnosis(warnings, worlds)
 
     def _clustered_world(self, disturbed: Disturbed, name: str, groups: Grouping) -> World:
         residuals = self.residuals

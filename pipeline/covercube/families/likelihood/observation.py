@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from covercube.errors import InputError, listing
-from covercube.families.base import Cell, Examination, Observation, Options, plausible_values, require_settings
+from covercube.families.base import Cell, Observation, Options, plausible_values, require_settings
+from covercube.families.diagnostics.diagnosis import Diagnosis
 from covercube.families.likelihood.design import LikelihoodDesign
 from covercube.families.likelihood.examination import examine
 from covercube.families.likelihood.fitter import Fitter
@@ -81,7 +82,7 @@ def observe(data: RealData, interest_name: str, options: Options) -> Observation
     ancillaries = {name: value for name, value in ancillaries.items() if not np.isnan(value)}
     centre = float(np.clip(samples.estimate[0], min(thetas, default=0), max(thetas, default=0)))
 
-    def examined() -> Examination:
+    def examined() -> Diagnosis:
         sample = next(iter(model.fitted))
         at_estimate = replica | {
             "grid": {"theta": [min(thetas, key=lambda theta: abs(theta - centre), default=centre)], "n": [data.n]}
@@ -98,7 +99,7 @@ def observe(data: RealData, interest_name: str, options: Options) -> Observation
         centre={"theta": centre},
         diagnostics=diagnostics,
         notes=data.notes + model.predictors.notes() + _edge_notes(samples),
-        examine=examined,
+        diagnose=examined,
         # A variance or a shape has a bound, and matters more than a coefficient.
         nuisance=sorted(others, key=lambda name: bool(np.isinf(model.domains[name]).all())),
         shifted=lambda: _shifted(samples, centre),

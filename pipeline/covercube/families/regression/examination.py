@@ -7,13 +7,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from covercube.datafiles.columns import DOUBLE_ROUNDING
-from covercube.families.base import Examination
-from covercube.families.checks.examiner import Examiner
-from covercube.families.checks.residuals import DIFFERENCE_ERROR, Residuals, slopes_of
-from covercube.families.checks.sorting import DataColumns
-from covercube.families.checks.variances import ranks
-from covercube.families.checks.wording import unused_name
 from covercube.families.design_matrix import columns_of_all_levels
+from covercube.families.diagnostics.diagnosis import Diagnosis
+from covercube.families.diagnostics.examiner import Examiner
+from covercube.families.diagnostics.residuals import DIFFERENCE_ERROR, Residuals, slopes_of
+from covercube.families.diagnostics.sorting import DataColumns
+from covercube.families.diagnostics.variances import ranks
+from covercube.families.diagnostics.wording import unused_name
 from covercube.families.regression.drawn import DrawnSamples
 from covercube.families.regression.model import RegressionModel
 from covercube.formulas.parsing import HIDDEN
@@ -22,17 +22,15 @@ from covercube.methods.base import Robustness
 _FITTED = "the fitted mean"
 
 
-def examine(samples: DrawnSamples, keys: dict[str, Any], columns: DataColumns) -> Examination:
+def examine(samples: DrawnSamples, keys: dict[str, Any], columns: DataColumns) -> Diagnosis:
     """`keys` are those of a study at the estimate."""
     design = samples.design
     model = design.model
     calls_for = Robustness.CLUSTERS if model.cluster else Robustness.NONE
     if model.fitted.correlation:
-        return Examination(
-            calls_for=calls_for, scope="The residuals of a model with correlated errors are not checked."
-        )
+        return Diagnosis(calls_for=calls_for, scope="The residuals of a model with correlated errors are not checked.")
     if model.truth:
-        return Examination(
+        return Diagnosis(
             calls_for=calls_for, scope="The residuals are not checked, since [simulate_from] says what the truth is."
         )
     residuals = _residuals(samples, columns)

@@ -9,7 +9,7 @@ import numpy as np
 from covercube.datafiles.source import CompleteRows, DataSource
 from covercube.errors import InputError, listing, located
 from covercube.families.base import Cell, Observation, Options, plausible_values, require_settings
-from covercube.families.checks.sorting import DataColumns
+from covercube.families.diagnostics.sorting import DataColumns
 from covercube.families.reading import (
     Reader,
     as_covariates,
@@ -85,7 +85,7 @@ def observe(
         centre={"theta": estimates[interest]},
         diagnostics={"n": n, **_cluster_count(samples), "log_likelihood": level},
         notes=data.notes + _kinks(model),
-        examine=lambda: examine(samples, replica_at(thetas[2:3]), DataColumns.of(source, data)),
+        diagnose=lambda: examine(samples, replica_at(thetas[2:3]), DataColumns.of(source, data)),
         nuisance=sorted(others, key=lambda name: name in coefficients),
         inert=others if is_equivariant else _inert(model),
         responses={model.response: response},

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
-from covercube.families.checks.residuals import LEAST_FREEDOM, WARNED, Residuals
-from covercube.families.checks.sorting import DataColumns, is_sorted_by
+from covercube.families.diagnostics.residuals import LEAST_FREEDOM, WARNED, Residuals
+from covercube.families.diagnostics.sorting import DataColumns, is_sorted_by
 from covercube.numerics.arrays import Array, Arrays
 from covercube.numerics.grouping import Grouping
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from covercube.datafiles.source import CompleteRows, DataSource, are_even
-from covercube.families.checks.residuals import WARNED
+from covercube.families.diagnostics.residuals import WARNED
 from covercube.numerics.arrays import Array, Arrays
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from covercube.families.checks.residuals import Residuals
+from covercube.families.diagnostics.residuals import Residuals
 from covercube.fitting.least_squares import LeastSquares
 from covercube.numerics.arrays import Array
 

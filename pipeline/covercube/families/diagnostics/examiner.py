@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from covercube.families.base import Examination, World
-from covercube.families.checks.dependence import (
+from covercube.families.diagnostics.dependence import (
     FEWEST_CLUSTERS,
     dependent_terms,
     serial_correlation,
@@ -17,11 +16,12 @@ from covercube.families.checks.dependence import (
     suspect_columns,
     within_loading,
 )
-from covercube.families.checks.residuals import LEAST_FREEDOM, WARNED, Residuals, p_text
-from covercube.families.checks.sorting import DataColumns
-from covercube.families.checks.tails import Tails, tails
-from covercube.families.checks.variances import PERMUTATIONS, unequal_variances
-from covercube.families.checks.wording import (
+from covercube.families.diagnostics.diagnosis import Diagnosis
+from covercube.families.diagnostics.residuals import LEAST_FREEDOM, WARNED, Residuals, p_text
+from covercube.families.diagnostics.sorting import DataColumns
+from covercube.families.diagnostics.tails import Tails, tails
+from covercube.families.diagnostics.variances import PERMUTATIONS, unequal_variances
+from covercube.families.diagnostics.wording import (
     MOST_SUSPECTS,
     NEIGHBOURS,
     leverage_warnings,
@@ -29,6 +29,7 @@ from covercube.families.checks.wording import (
     sharing_warning,
     unused_name,
 )
+from covercube.families.diagnostics.worlds import World
 from covercube.methods.base import Robustness
 from covercube.numerics.arrays import Array, Arrays
 from covercube.numerics.grouping import Grouping
@@ -73,10 +74,10 @@ class Examiner:
     _covariates: dict[str, Any] = field(default_factory=dict)
     _row_scale: Array | float = 1.0
 
-    def examine(self) -> Examination:
+    def examine(self) -> Diagnosis:
         if self.residuals.regressors.freedom < LEAST_FREEDOM:
             calls_for = Robustness.CLUSTERS if self.clusters else Robustness.NONE
-            return Examination(calls_for=calls_for, scope="There are too few residuals to check the model.")
+            return Diagnosis(calls_for=calls_for, scope="There are too few residuals to check the model.")
         self._check_variances()
         self.warnings += leverage_warnings(self.residuals)
         even = self.residuals.divided(self._row_scale * np.ones(len(self.residuals.values)))
@@ -90,7 +91,7 @@ class Examiner:
         if self.is_normal:
             self._check_tails(even, is_simulated=not is_grouped)
         scope = "The checks cannot show that the mean is right."
-        return Examination(self.warnings, self.worlds, self.calls_for, scope, self.untried)
+        return Diagnosis(self.warnings, self.worlds, self.calls_for, scope, self.untried)
 
     def _add_world(
         self, name: str, description: str, remedy: str, truth: Mapping[str, str], covariates: Mapping[str, Any]

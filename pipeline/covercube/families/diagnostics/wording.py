@@ -5,8 +5,8 @@ from collections.abc import Collection
 import numpy as np
 
 from covercube.errors import listing
-from covercube.families.checks.dependence import FEWEST_CLUSTERS, Sharing
-from covercube.families.checks.residuals import Residuals, p_text
+from covercube.families.diagnostics.dependence import FEWEST_CLUSTERS, Sharing
+from covercube.families.diagnostics.residuals import Residuals, p_text
 from covercube.numerics.grouping import Grouping
 
 # A leverage is high above this, and above this many times the mean.

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-from covercube.families.checks.residuals import Residuals
-from covercube.families.checks.variances import PERMUTATIONS
+from covercube.families.diagnostics.residuals import Residuals
+from covercube.families.diagnostics.variances import PERMUTATIONS
 from covercube.fitting.least_squares import LeastSquares
 from covercube.numerics.arrays import Array
 
