@@ -17,18 +17,18 @@ from covercube.execution import credentials
 from covercube.execution.choice import choose_cluster
 from covercube.execution.clusters import NoCluster
 from covercube.execution.scratch import private_folder
-from covercube.plugins.marks import machine_tag, new_run_name, shown_in
+from covercube.plugins.call_tracking import machine_tag, new_run_name, tracking_calls
 from services import assert_only_key_opens, listeners
 
 # It takes what a run and its worker take, says so, and waits.
 HOLDER = """
 import pathlib, sys
 from covercube.execution.scratch import private_folder
-from covercube.plugins.marks import new_run_name, shown_in
+from covercube.plugins.call_tracking import new_run_name, tracking_calls
 
 shared = pathlib.Path("shared").absolute()
 run = sys.argv[1] or new_run_name()
-with private_folder(other_places=[shared]), private_folder(shared), shown_in("", f"{run}-task"):
+with private_folder(other_places=[shared]), private_folder(shared), tracking_calls("", f"{run}-task"):
     print(flush=True)
     input()
 """
@@ -104,10 +104,13 @@ def test_worker_removes_dead_marks_of_other_runs_on_its_machine(temporary):
     run, other = (f"{int(machine_tag(), 16) ^ 1:08x}.1.{os.urandom(16).hex()}" for _ in range(2))
     Path("shared").mkdir()
     for name in (run, other):
-        code = f"import os; from covercube.plugins.marks import shown_in\nwith shown_in('', '{name}-task'): os._exit(0)"
+        code = (
+            "import os; from covercube.plugins.call_tracking import tracking_calls\n"
+            f"with tracking_calls('', '{name}-task'): os._exit(0)"
+        )
         subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"TMPDIR": "shared"})
         (mark,) = Path("shared").iterdir()
         mark.rename(temporary / mark.name)
-    with shown_in("", f"{run}-next"):
+    with tracking_calls("", f"{run}-next"):
         pass
     assert [run in path.name for path in temporary.iterdir()] == [True]

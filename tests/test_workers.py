@@ -13,7 +13,7 @@ import pytest
 
 import covercube as cc
 from covercube.execution import stalls
-from covercube.plugins.marks import open_calls, shown_in
+from covercube.plugins.call_tracking import pending_calls, tracking_calls
 from services import family, free_port, is_gone
 from support import COVERCUBE, covercube, simulate, small_study, wait_until
 
@@ -203,7 +203,7 @@ def test_long_call_is_named_once_and_waited_for(run, monkeypatch):
 def test_every_kind_of_function_is_marked_while_it_runs():
     def note():
         with open("seen", "a") as file:
-            print(*(f"{call.function}, {call.place}" for call in open_calls(".", "run")), file=file)
+            print(*(f"{call.function}, {call.place}" for call in pending_calls(".", "run")), file=file)
         return 0.5
 
     def simulator(rng):
@@ -218,9 +218,9 @@ def test_every_kind_of_function_is_marked_while_it_runs():
 
     model = cc.Model(family="custom", simulate=simulator, estimate=plain)
     study = cc.Study(model=model, methods=[together], ancillary={"name": plain}, grid={"theta": 0}, replications=2)
-    with shown_in(".", "run"):
+    with tracking_calls(".", "run"):
         simulate(study)
-        assert open_calls(".", "run") == []
+        assert pending_calls(".", "run") == []
     assert {
         "the simulator, replication 255",
         "the estimator, replication 3",

@@ -143,7 +143,7 @@ def recondition(
     from covercube.execution.clusters import NoCluster
     from covercube.results import reconditioned
     from covercube.results.stored import opened
-    from covercube.study.catalogue import plain
+    from covercube.study.catalogue import as_toml_value
     from covercube.study.keys import increasing_edges
     from covercube.study.statistic import Statistic
 
@@ -155,7 +155,7 @@ def recondition(
         is_own = isinstance(by, str) and by.strip() == stored.spec.ancillary
         name = stored.spec.ancillary if is_own else statistic.label
     label = reconditioned.checked_label(name)
-    bounds = None if edges is None else increasing_edges(plain(edges))
+    bounds = None if edges is None else increasing_edges(as_toml_value(edges))
     with choose_cluster(**where) as cluster:
         is_brief = not is_chosen(where) and reconditioned.is_brief(stored, statistic)
         return runner.recondition(

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 
 from covercube.errors import InputError, RunError
 from covercube.execution.scratch import remove_leftover_folders
-from covercube.plugins.marks import remove_leftover_marks
+from covercube.plugins.call_tracking import remove_stale_tracker_files
 
 GO_ON = "Finished work is kept: run the same command again to go on."
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
@@ -65,7 +65,7 @@ class Cluster(ExitStack):
         # There may be no temporary folder, which matters only to a cluster that needs one.
         with suppress(OSError):
             remove_leftover_folders(Path(tempfile.gettempdir()))
-            remove_leftover_marks()
+            remove_stale_tracker_files()
         return self
 
     @cached_property

@@ -12,7 +12,7 @@ from covercube.aggregation.tallies import Rules
 from covercube.errors import InputError
 from covercube.results.stored import bytes_per_replication, chunk_length, files_per_shard, shard_length
 from covercube.simulation.block import compute
-from covercube.simulation.pilot import DEFAULT_BINS, can_simulate, try_out
+from covercube.simulation.pilot import DEFAULT_BINS, can_simulate, run_pilot
 from covercube.study.spec import Spec
 from covercube.study.variables import FIT
 
@@ -96,9 +96,9 @@ def estimate(spec: Spec) -> Estimate:
     if can_simulate(spec):
         usable = {key: one for key, one in spec.functions.items() if one.pickled}
         methods = [name for name in spec.methods if name in usable or name not in spec.functions]
-        try_out(spec)
+        run_pilot(spec)
         seconds = spec.cell_count * float(
-            np.mean([_cell_seconds(spec, usable, index, methods) for index in spec.spread(3)])
+            np.mean([_cell_seconds(spec, usable, index, methods) for index in spec.spread_cells(3)])
         )
     chunks = spec.cell_count * -(-spec.replications // chunk)
     blocks = chunks if math.isnan(seconds) else min(chunks, math.ceil(seconds / 2) + 8)
@@ -126,7 +126,7 @@ def are_quick(specs: Iterable[Spec]) -> bool:
     for spec in specs:
         if spec.functions:
             return False
-        seconds += spec.cell_count * _cell_seconds(spec, {}, spec.spread(1)[0], spec.methods)
+        seconds += spec.cell_count * _cell_seconds(spec, {}, spec.spread_cells(1)[0], spec.methods)
         if seconds > _START_SECONDS:
             return False
     return True

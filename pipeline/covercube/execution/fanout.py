@@ -18,7 +18,7 @@ from covercube.execution.pauses import Pauses
 from covercube.execution.stalls import Stalls
 from covercube.execution.tasks import Job, perform, sees_folder, unseen_folder
 from covercube.execution.versions import require_on_scheduler, require_on_workers
-from covercube.plugins.marks import new_run_name, remove_leftover_marks
+from covercube.plugins.call_tracking import new_run_name, remove_stale_tracker_files
 from covercube_storage.lock import Lock
 
 _TICK = 0.2
@@ -82,7 +82,7 @@ class FanOut:
         if not self._cluster.is_local:
             require_on_scheduler(self._client)
             self._has_checked_workers = require_on_workers(self._client) > 0
-            self._client.run(remove_leftover_marks, on_error="ignore")
+            self._client.run(remove_stale_tracker_files, on_error="ignore")
 
     def _check_first_workers(self) -> Iterator[None]:
         """A worker without covercube would die of a real task. An adaptive cluster starts none until it has a task."""

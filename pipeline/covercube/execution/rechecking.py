@@ -59,7 +59,7 @@ def recheck(
     """Raises InputError if these columns are stale. `job` holds `stored`."""
     recorded = set(stored.folder.recorded_cells())
     # However few are reached, they lie all over the grid.
-    spread = dict.fromkeys(cell for most in (4, 32, 256) for cell in stored.spec.spread(most))
+    spread = dict.fromkeys(cell for most in (4, 32, 256) for cell in stored.spec.spread_cells(most))
     cells = [cell for cell in {**spread, **dict.fromkeys(stored.spec.indices())} if cell in recorded]
     count = min(fan_out.workers, len(cells), _MOST_TASKS)
     stages: list[list[Task]] = [[(check_some, cells[place::count], columns, set(damaged)) for place in range(count)]]

@@ -50,7 +50,7 @@ class Reconditioner:
             stored = replace(stored, spec=stored.spec.reloaded(of_model))
         view = Reconditioned.of(stored, label, statistic, edges)
         errors = self._compute_values(view)
-        trial = np.concatenate([view.ancillaries(cell, 0) for cell in view.spec.spread(SAMPLED_CELLS)])
+        trial = np.concatenate([view.ancillaries(cell, 0) for cell in view.spec.spread_cells(SAMPLED_CELLS)])
         if np.isnan(trial).all():
             view.place.delete(*map(view.key, view.files()))
             view.place.remove_if_empty(VALUES, "")
@@ -115,7 +115,7 @@ class Reconditioner:
                 statistic = (
                     replace(view.statistic, function=function.loaded_from_folder()) if function else view.statistic
                 )
-                if statistic.mark != view.mark:
+                if statistic.digest != view.mark:
                     notify(f"{GIVEN}/{label}: the code of its statistic has changed, so all of it is computed again.")
                 self.summarise(label, statistic, view.spec.edges)
             except (InputError, RunError) as error:

@@ -171,8 +171,8 @@ class _Run:
         spec = self._stored.spec
         with located(self.request.source):
             require_memory(spec)
-            self._doubts = pilot.try_out(spec, self.request.is_world)
-            self._edges = pilot.with_edges(spec).edges
+            self._doubts = pilot.run_pilot(spec, self.request.is_world)
+            self._edges = pilot.with_default_edges(spec).edges
         self._warned = warn_of_other_draws(self._stored, self._ledger)
 
     def take_folder(self, held: ExitStack, fan_out: FanOut) -> None:

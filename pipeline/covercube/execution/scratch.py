@@ -16,7 +16,7 @@ from pathlib import Path
 
 import locket
 
-from covercube.plugins.marks import machine_tag
+from covercube.plugins.call_tracking import machine_tag
 
 # Nothing with another name is ever removed. The dot hides those that are not in the temporary folder.
 _NAME = re.compile(r"\.?covercube-run-(?P<machine>[0-9a-f]{8})-\w{8}")

@@ -7,7 +7,7 @@ from contextlib import suppress
 from covercube.errors import notify
 from covercube.execution.clusters import Cause, Cluster
 from covercube.execution.losses import Losses
-from covercube.plugins.marks import Call, open_calls
+from covercube.plugins.call_tracking import PendingCall, pending_calls
 
 # Workers are asked no more often than this, and only once a task has been out for as long.
 _LOOK_SECONDS = 10.0
@@ -26,8 +26,8 @@ class Stalls:
         self._cluster = cluster
         self._watcher = watcher
         self._looked = 0.0
-        self._first_seen: dict[Call, float] = {}
-        self._deaths: list[Call] = []
+        self._first_seen: dict[PendingCall, float] = {}
+        self._deaths: list[PendingCall] = []
         self._told: set[tuple[str, bool]] = set()
 
     def watch(self, oldest_task: float) -> None:
@@ -60,18 +60,18 @@ class Stalls:
         count = places.count(place)
         return f"One died in {place}." if count == 1 else f"{count} of them died in {place}."
 
-    def _is_news(self, call: Call) -> bool:
+    def _is_news(self, call: PendingCall) -> bool:
         is_news = (call.function, call.has_died) not in self._told
         self._told.add((call.function, call.has_died))
         return is_news
 
-    def _crashes(self) -> list[Call]:
+    def _crashes(self) -> list[PendingCall]:
         """A call that was merely under way when its job ended, or when memory ran out, is no crash."""
         causes = {call: self._losses.causes(call.task) for call in self._deaths}
         return [call for call, known in causes.items() if known is not None and (not known or Cause.CRASH in known)]
 
     def _look(self) -> None:
-        calls = set(open_calls(self._cluster.scratch, self._watcher))
+        calls = set(pending_calls(self._cluster.scratch, self._watcher))
         if not self._cluster.is_local:
             calls |= self._cluster.client.sync(self._ask, nanny=True)
             calls |= self._cluster.client.sync(self._ask, nanny=False)
@@ -81,9 +81,9 @@ class Stalls:
         self._first_seen = {call: self._first_seen.get(call, self._looked) for call in sorted(calls)}
         self._deaths += [call for call in calls if call.has_died and call not in self._deaths]
 
-    async def _ask(self, nanny: bool) -> set[Call]:
+    async def _ask(self, nanny: bool) -> set[PendingCall]:
         with suppress(OSError, TimeoutError):
-            question = self._cluster.client.run(open_calls, "", self._watcher, nanny=nanny, on_error="ignore")
+            question = self._cluster.client.run(pending_calls, "", self._watcher, nanny=nanny, on_error="ignore")
             answers = await asyncio.wait_for(question, _ANSWER_SECONDS)
-            return {Call(*call) for calls in answers.values() for call in calls}
+            return {PendingCall(*call) for calls in answers.values() for call in calls}
         return set()

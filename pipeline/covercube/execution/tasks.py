@@ -17,15 +17,15 @@ from covercube.aggregation.tallies import Tally, pack
 from covercube.errors import InputError
 from covercube.execution.children import allow_children
 from covercube.execution.versions import PYTHON, require_same
-from covercube.plugins.marks import shown_in
-from covercube.plugins.notes import Notes
+from covercube.plugins.call_tracking import tracking_calls
+from covercube.plugins.problems import ProblemLog
 from covercube.plugins.traits import add_traits
 from covercube.results.cells import OpenStudy
 from covercube.results.evidence import FIRST, Evidence
 from covercube.results.ledger import Finished, Work
 from covercube.results.stored import environment
 from covercube.simulation.block import compute
-from covercube.simulation.results import Results
+from covercube.simulation.results import BlockResults
 from covercube.study.spec import Spec
 from covercube.study.variables import FIT
 from covercube.version import __version__
@@ -79,7 +79,7 @@ def perform(job: Job, task: Callable[..., Any], *arguments: Any) -> Any:
 
 @contextmanager
 def _hosting_users_code(job: Job) -> Iterator[None]:
-    with _USERS_CODE, shown_in(job.scratch, job.watcher):
+    with _USERS_CODE, tracking_calls(job.scratch, job.watcher):
         allow_children()
         # Dask's own thread would draw from Python's global generator, between its seeding and its use.
         for name in sys.modules.keys() & {"dask.sizeof", "distributed.utils_comm"}:
@@ -138,7 +138,7 @@ def _run_work(context: OpenStudy, work: Work, deadline: float) -> Finished:
         else:
             context.chunk(cell, results.columns, FIT in columns).add_to(tallies, stored.rules, FIT in columns)
         for column, notes in results.notes.items():
-            finished.notes.setdefault(column, Notes()).merge(notes.entries)
+            finished.notes.setdefault(column, ProblemLog()).merge(notes.entries)
         add_traits(finished.traits, results.traits)
         if context.spec.functions:
             _keep_evidence(context.spec, finished.evidence, results, is_first=start == work.start)
@@ -148,7 +148,7 @@ def _run_work(context: OpenStudy, work: Work, deadline: float) -> Finished:
     return finished
 
 
-def _keep_evidence(spec: Spec, evidence: dict[str, Evidence], results: Results, is_first: bool) -> None:
+def _keep_evidence(spec: Spec, evidence: dict[str, Evidence], results: BlockResults, is_first: bool) -> None:
     """What a later run needs, to tell whether the user's functions have changed."""
     for column in evidence.keys() & {FIT, *spec.own_methods} if is_first else ():
         evidence[column].first = {name: one[..., :FIRST] for name, one in results.columns[column].items()}

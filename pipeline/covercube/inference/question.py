@@ -15,9 +15,9 @@ from covercube.methods.base import Robustness
 from covercube.methods.registry import METHODS
 from covercube.methods.titles import titles_of
 from covercube.study import model as models
-from covercube.study import shorthand
-from covercube.study.catalogue import plain
-from covercube.study.methods import Listed, read_methods
+from covercube.study import model_formula
+from covercube.study.catalogue import as_toml_value
+from covercube.study.methods import MethodList, read_methods
 from covercube.study.resolve import require_offered
 
 _MANY_CLUSTERS = 50
@@ -27,7 +27,7 @@ _MANY_ROWS = 60
 class Choice(NamedTuple):
     """The methods, and notes on those that are left out."""
 
-    methods: Listed
+    methods: MethodList
     notes: Sequence[str] = ()
     # Whether the user named them.
     is_asked: bool = False
@@ -53,14 +53,16 @@ class Question:
         weights: str | None = None,
         to_simulate: bool = False,
     ) -> "Question":
-        is_shorthand = shorthand.is_shorthand(model)
-        if law is not None and not is_shorthand:
+        is_model_formula = model_formula.is_model_formula(model)
+        if law is not None and not is_model_formula:
             raise InputError('a law goes with a formula such as "y ~ x". This model names its own, so leave it out.')
         columns = {key: name for key, name in (("cluster", cluster), ("weights", weights)) if name is not None}
         for key, name in columns.items():
             if not (isinstance(name, str) and name):
                 raise InputError(f"{key} is the name of one column of the data.")
-        definition = shorthand.expand(model, law, columns.values()) if is_shorthand else models.definition(model)
+        definition = (
+            model_formula.expand(model, law, columns.values()) if is_model_formula else models.definition(model)
+        )
         if cluster and definition.table.get("family") in ("curved", "custom"):
             raise InputError("cluster is the name of one column, in a regression or an iv model.")
         if weights and definition.table.get("family") in ("curved", "custom", "iv"):
@@ -71,8 +73,8 @@ class Question:
         if weights and not weights.isidentifier() and source.is_column(weights, []):
             columns["weights"] = f"`{weights}`"
         definition = replace(definition, table={**definition.table, **columns})
-        if is_shorthand:
-            shorthand.require_columns(model, source, columns.get("weights"))
+        if is_model_formula:
+            model_formula.require_columns(model, source, columns.get("weights"))
         with located(definition.name):
             functions = models.model_functions(definition.table, definition.folder)
             truth = definition.simulate_from if to_simulate else {}
@@ -128,7 +130,7 @@ class Question:
         family = self.family.about(observation.interest)
         design = observation.samples.design
         with located("methods"):
-            listed = read_methods(plain(asked) or None, Path(), family)
+            listed = read_methods(as_toml_value(asked) or None, Path(), family)
             listed.own = {name: function.loaded() for name, function in listed.own.items()}
         if any("truth" in meaning for meaning in listed.labels.values()):
             raise InputError("methods: a truth is for a study. With real data, every method is about the interest.")

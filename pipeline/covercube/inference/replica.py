@@ -93,7 +93,7 @@ def replicate(observation: Observation, keys: Mapping[str, Any], shared: Mapping
         for axis, values in spec.grid.items()
     }
     observed = {theta: float(samples.ancillary_at(theta)[0]) for theta in spec.grid["theta"]}
-    cell = spec.cell(spec.spread(1)[0])
+    cell = spec.cell(spec.spread_cells(1)[0])
     if not spec.family.refusal("given", cell):
         study = study.replace(ancillary={"name": name, "given": [observed[centre["theta"]]]})
         (a,) = study._spec.axes["a"]

@@ -11,10 +11,10 @@ import numpy as np
 from covercube.methods.base import Evidence, Method, Test
 from covercube.numerics.arrays import Array
 from covercube.plugins.answer import Answer
+from covercube.plugins.call_tracking import CallTracker, current_tracker
 from covercube.plugins.generators import global_seeds
-from covercube.plugins.marks import Mark, current_mark
-from covercube.plugins.notes import Problem
-from covercube.plugins.replies import Replies, read_intervals, split_answer
+from covercube.plugins.problems import Problem
+from covercube.plugins.return_values import ReturnValues, read_intervals, split_answer
 from covercube.plugins.sample import GROUP, Group, Sample, is_vectorised
 
 _TRUTHS = (bool, np.bool_)
@@ -34,9 +34,9 @@ class _GroupCall:
 
     group: Group
     levels: Sequence[float]
-    replies: Replies
+    replies: ReturnValues
     caught: list[warnings.WarningMessage]
-    mark: Mark
+    mark: CallTracker
     seed: Callable[[int], None]
 
     def sample(self, rows: int | slice, value: float, level: float) -> Sample:
@@ -60,13 +60,13 @@ class Caller:
             return f'the method "{self.name}"'
         return "the estimator" if self.name == "estimate" else "the ancillary"
 
-    def call(self, fit: Any, values: Array | float, rows: Array, levels: Sequence[float]) -> Replies:
+    def call(self, fit: Any, values: Array | float, rows: Array, levels: Sequence[float]) -> ReturnValues:
         """Entry i of the replies is for the sample rows[i] at values[i]."""
-        replies = Replies(len(rows), levels)
+        replies = ReturnValues(len(rows), levels)
         values = np.broadcast_to(values, len(rows))
         purpose = f"function {self.name}"
         rewind = fit.design.streams.by_replication(purpose)
-        mark = current_mark()
+        mark = current_tracker()
         with (
             _recorded_warnings() as caught,
             mark.inside(self._title),
@@ -148,7 +148,7 @@ class Caller:
     def _one_row(self, request: _GroupCall, place: int, row: int, value: float) -> None:
         self._record_row(request.replies, place, self._ask(request, slice(row, row + 1), value), 0)
 
-    def _record_row(self, replies: Replies, place: int, found: Array | list[Answer], row: int) -> None:
+    def _record_row(self, replies: ReturnValues, place: int, found: Array | list[Answer], row: int) -> None:
         if isinstance(found, list):
             replies.record_answer(place, found[row])
         elif found.ndim == 1:

@@ -17,7 +17,7 @@ import cloudpickle
 from covercube.datafiles.text import decode, read_bytes
 from covercube.errors import InputError, listing, located, suggest
 from covercube.numerics.streams import Streams
-from covercube.plugins import consent, generators, pickling
+from covercube.plugins import generators, pickling, trust
 from covercube.plugins.fingerprint import trace
 from covercube.plugins.imports import Helper, make_importable
 
@@ -93,7 +93,7 @@ class UserFunction:
 
     def loaded_from_folder(self) -> "UserFunction":
         """As `loaded`, for a function that only a results folder names."""
-        if not self.pickled and self.path is not None and not consent.was_named(self.path):
+        if not self.pickled and self.path is not None and not trust.was_named(self.path):
             raise InputError(f"{self.path} is Python code that you have not run here. {NAME_THE_STUDY}")
         return self.loaded()
 
@@ -109,7 +109,7 @@ class UserFunction:
             function = _run_file(self.path).get(self.defined_name)
             if not callable(function):
                 raise InputError(f'"{self.defined_name}" is not a function in it. Check the name.')
-            consent.remember_named(self.path)
+            trust.remember_named(self.path)
             return self._holding(function)
 
     def _require_arguments(self, function: Callable[..., Any]) -> None:

@@ -11,10 +11,10 @@ from covercube.families.base import Cell, Design, Family, Options, Samples
 from covercube.families.schema import WHOLE_LINE, require_inside
 from covercube.methods.base import Fit, Method, Rows, Scan, Test
 from covercube.numerics.arrays import Array, Arrays
+from covercube.plugins.call_tracking import current_tracker
 from covercube.plugins.calling import Caller
 from covercube.plugins.generators import global_seeds
-from covercube.plugins.marks import current_mark
-from covercube.plugins.notes import Problem
+from covercube.plugins.problems import Problem
 from covercube.plugins.sample import GROUP, copied
 
 _STEPS = np.concatenate([np.geomspace(1e-6, 1e-2, 4, endpoint=False), np.geomspace(1e-2, 100, 24), [1e3, 1e5, 1e9]])
@@ -112,7 +112,7 @@ class CustomDesign(Design):
         """What the simulator returns for each replication, in an array of objects."""
         rewind = self.streams.by_replication(purpose)
         data = np.empty(len(replications), object)
-        mark = current_mark()
+        mark = current_tracker()
         with mark.inside("the simulator"), global_seeds(self.streams, purpose) as seed:
             for row, replication in enumerate(replications):
                 mark.move(replication, replication)

@@ -12,7 +12,7 @@ from covercube.aggregation.measures import proportion
 from covercube.aggregation.tallies import COVERED, Tally, add_packed, coverage_verdicts
 from covercube.errors import shown
 from covercube.numerics.arrays import Array, Arrays
-from covercube.plugins.marks import current_mark
+from covercube.plugins.call_tracking import current_tracker
 from covercube.results.stored import Stored, bytes_per_replication
 from covercube.simulation.block import quadrature_coverage
 from covercube.study.spec import Index
@@ -35,7 +35,9 @@ class OpenStudy:
 
     def mark_cell(self, cell: Index) -> None:
         """Say where this thread is, in case a user's function does not return."""
-        current_mark().cell = ",".join(f"{name}={shown(value)}" for name, value in self.spec.coordinates(cell).items())
+        current_tracker().cell = ",".join(
+            f"{name}={shown(value)}" for name, value in self.spec.coordinates(cell).items()
+        )
 
     def chunk(self, cell: Index, columns: dict[str, Arrays], with_fit: bool = True) -> Chunk:
         estimate = columns[FIT]["estimate"]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from covercube.aggregation.tallies import Tally, add_packed, pack
-from covercube.plugins.notes import Notes
+from covercube.plugins.problems import ProblemLog
 from covercube.plugins.traits import Traits
 from covercube.results.evidence import DATA, Evidence
 from covercube.results.spans import Span, gaps, with_span, within, without_span
@@ -36,7 +36,7 @@ class Finished:
     """What a worker sends back. Under keep = "summary" it includes the packed tallies."""
 
     work: Work
-    notes: dict[str, Notes] = field(default_factory=dict)
+    notes: dict[str, ProblemLog] = field(default_factory=dict)
     traits: dict[str, Traits] = field(default_factory=dict)
     evidence: dict[str, Evidence] = field(default_factory=dict)
     tallies: bytes = b""
@@ -129,7 +129,7 @@ class Ledger:
             entry["done"] = with_span(entry["done"], (start, stop))
             finished.evidence.get(column, Evidence()).enter(entry, (start, stop))
             if column in finished.notes:
-                Notes(entry["notes"]).merge(finished.notes[column].entries)
+                ProblemLog(entry["notes"]).merge(finished.notes[column].entries)
         self.add_traits(cell, finished.traits)
         self._unsaved.add(cell)
         if cell in self._tallies and not self.missing(cell):

@@ -22,7 +22,7 @@ from covercube.results.comparison import differ_in_law, differing_rows
 from covercube.results.evidence import FIRST
 from covercube.results.stored_cell import StoredCell
 from covercube.simulation.block import compute
-from covercube.simulation.results import Results
+from covercube.simulation.results import BlockResults
 from covercube.study.spec import SIMULATOR, Index
 from covercube.study.variables import FIT
 
@@ -213,20 +213,20 @@ class _Check:
         if stored and fresh and differ_in_law(fresh[column], stored, are_same_draws, self.kept.is_same_environment):
             self._outcome.change = Change(self.kept.cell, [column], None, None)
 
-    def _computed(self, rows: range, columns: Collection[str]) -> Results:
+    def _computed(self, rows: range, columns: Collection[str]) -> BlockResults:
         self._context.mark_cell(self.kept.cell)
         methods = [name for name in columns if name != FIT]
         results = compute(self._context.spec, self._context.design(self.kept.cell), rows, methods)
         add_traits(self._outcome.traits, results.traits)
         return results
 
-    def _differing(self, fresh: Results, stored: dict[str, Arrays]) -> dict[str, Array | list[int]]:
+    def _differing(self, fresh: BlockResults, stored: dict[str, Arrays]) -> dict[str, Array | list[int]]:
         """By column, the places of the replications that differ, if there are any."""
         is_same = self.kept.is_same_environment
         found = {name: differing_rows(fresh.columns[name], arrays, is_same) for name, arrays in stored.items()}
         return {name: places for name, places in found.items() if len(places)}
 
-    def _unrepeatable(self, rows: range, fresh: Results, columns: Collection[str]) -> set[str]:
+    def _unrepeatable(self, rows: range, fresh: BlockResults, columns: Collection[str]) -> set[str]:
         """The columns that differ from themselves, or that draw from generators which their stored run did not seed."""
         found: set[str] = set()
         deadline = time.monotonic() + _SECONDS / 2
@@ -242,6 +242,6 @@ class _Check:
         return found
 
 
-def _fits_otherwise(fresh: Results, stored: dict[str, Arrays]) -> bool:
+def _fits_otherwise(fresh: BlockResults, stored: dict[str, Arrays]) -> bool:
     """Whether a built-in family gives other estimates than it did."""
     return bool(len(differing_rows(fresh.columns[FIT], {"estimate": stored[FIT]["estimate"]}, False)))

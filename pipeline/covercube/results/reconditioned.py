@@ -18,7 +18,7 @@ from covercube.results.ledger import Ledger
 from covercube.results.opening import LABEL, RECORD, folder_and_label, state_of
 from covercube.results.stored import Stored, environment
 from covercube.simulation.block import compute, standard_errors
-from covercube.study.spec import ANCILLARY, Index, Spec, parsed
+from covercube.study.spec import ANCILLARY, Index, Spec, parse_formula
 from covercube.study.statistic import STANDARD_ERROR, Statistic
 from covercube.study.variables import FIT
 from covercube_storage import codec, memory, summary
@@ -79,7 +79,7 @@ class Reconditioned(Stored):
 
     @cached_property
     def mark(self) -> str:
-        return self.statistic.mark
+        return self.statistic.digest
 
     @cached_property
     def place(self) -> Place:
@@ -117,7 +117,7 @@ class Reconditioned(Stored):
     def evaluated(self, cell: Index, quantities: Arrays) -> Array:
         """The formula, for each sample."""
         at = self.spec.cell(cell)
-        values = parsed(self.statistic.formula).evaluate({"theta": at.theta, **at.values, **quantities})
+        values = parse_formula(self.statistic.formula).evaluate({"theta": at.theta, **at.values, **quantities})
         return np.asarray(values * np.ones(len(quantities["estimate"])))
 
     def load(self, cell: Index, column: str, chunk: int, skipped: Collection[str] = ()) -> Arrays:
@@ -139,7 +139,7 @@ class Reconditioned(Stored):
 
     @cached_property
     def drawing(self) -> Spec:
-        return self.statistic.drawing(self.spec)
+        return self.statistic.sampling_spec(self.spec)
 
 
 def require_possible(stored: Stored) -> None:

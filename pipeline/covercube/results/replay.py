@@ -16,8 +16,8 @@ from covercube.results.comparison import differing_rows
 from covercube.results.stored import Stored
 from covercube.results.stored_cell import StoredCell
 from covercube.simulation.block import compute
-from covercube.simulation.results import Results
-from covercube.study.levels import places_of
+from covercube.simulation.results import BlockResults
+from covercube.study.levels import matching_levels
 from covercube.study.spec import Index, Spec
 from covercube.study.variables import FIT
 
@@ -67,14 +67,14 @@ def _locate(spec: Spec, at: Mapping[str, Any]) -> Index:
         raise InputError(f'"{name}" is not an axis of this study. {suggest(name, spec.axes)}')
     index = []
     for name, values in spec.axes.items():
-        matches = places_of(at[name], values, name) if name in at else list(range(len(values)))
+        matches = matching_levels(at[name], values, name) if name in at else list(range(len(values)))
         if len(matches) != 1:
             raise InputError(f"give {name} as one of {listing(map(shown, sorted(values)))}.")
         index += matches
     return tuple(index)
 
 
-def _differing(stored: Stored, cell: Index, rows: range, results: Results) -> list[str]:
+def _differing(stored: Stored, cell: Index, rows: range, results: BlockResults) -> list[str]:
     """The user's methods that do not give their stored results. Raises InputError if the sample is another."""
     kept = StoredCell(
         OpenStudy(stored), cell, [name for name in results.columns if name in (FIT, *stored.spec.functions)]

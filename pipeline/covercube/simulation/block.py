@@ -12,11 +12,11 @@ from covercube.methods.inversion import confidence_sets
 from covercube.numerics.arrays import Array, Arrays
 from covercube.plugins.calling import Caller
 from covercube.plugins.digests import digests
-from covercube.plugins.notes import Notes, Problem
+from covercube.plugins.problems import Problem, ProblemLog
 from covercube.plugins.sample import GROUP, is_vectorised
 from covercube.plugins.simulator import CustomSamples
-from covercube.simulation.own import own_method
-from covercube.simulation.results import Results, measure_sets, stored_evidence
+from covercube.simulation.results import BlockResults, measure_sets, stored_evidence
+from covercube.simulation.user_method import apply_user_method
 from covercube.study.spec import ANCILLARY, Spec
 from covercube.study.variables import FIT
 
@@ -24,8 +24,8 @@ from covercube.study.variables import FIT
 _SETS_BATCH = 512
 
 
-def compute(spec: Spec, design: Design, replications: range, methods: Sequence[str]) -> Results:
-    results = Results({})
+def compute(spec: Spec, design: Design, replications: range, methods: Sequence[str]) -> BlockResults:
+    results = BlockResults({})
     parts = []
     with np.errstate(all="ignore"):
         for batch, rows in _batches(spec, design, replications):
@@ -43,7 +43,7 @@ def compute(spec: Spec, design: Design, replications: range, methods: Sequence[s
             for name in methods:
                 truth = spec.true_value(design.cell, name)
                 if name in spec.functions:
-                    columns[name] = own_method(spec, name, samples, rows, truth, results)
+                    columns[name] = apply_user_method(spec, name, samples, rows, truth, results)
                 else:
                     null = None if spec.null is None else tests(spec.null)
                     arrays = _built_in(spec, name, tests(truth), null)
@@ -68,7 +68,7 @@ def _batches(spec: Spec, design: Design, replications: range) -> Iterator[tuple[
         yield range(first, -(-stop // group) * group), slice(start - first, stop - first)
 
 
-def ancillary(spec: Spec, samples: Samples, rows: slice, results: Results) -> Array:
+def ancillary(spec: Spec, samples: Samples, rows: slice, results: BlockResults) -> Array:
     """The ancillary of these rows. What a user's own estimator or ancillary raised on them is noted."""
     wanted = samples.replications[rows]
     if isinstance(samples, CustomSamples):
@@ -92,9 +92,9 @@ def standard_errors(design: Design, replications: range) -> tuple[Array, Array]:
     return estimate, error
 
 
-def _note(results: Results, key: str, problems: Sequence[Problem]) -> None:
+def _note(results: BlockResults, key: str, problems: Sequence[Problem]) -> None:
     for problem in problems:
-        results.notes.setdefault(FIT, Notes()).add(problem.kind, f"{key}: {problem.message}", problem.replication)
+        results.notes.setdefault(FIT, ProblemLog()).add(problem.kind, f"{key}: {problem.message}", problem.replication)
 
 
 def _built_in(spec: Spec, name: str, test: Test, null: Test | None) -> Arrays:

@@ -10,7 +10,7 @@ from covercube.numerics.arrays import Array
 from covercube.plugins.randomness import randomness_doubts
 from covercube.plugins.simulator import CustomDesign
 from covercube.simulation.block import ancillary, compute
-from covercube.simulation.results import Results
+from covercube.simulation.results import BlockResults
 from covercube.study.spec import Index, Spec
 from covercube.study.variables import FIT
 
@@ -21,7 +21,7 @@ _MOST_DOUBTS = 3
 
 
 @np.errstate(all="ignore")
-def try_out(spec: Spec, is_silent: bool = False) -> list[str]:
+def run_pilot(spec: Spec, is_silent: bool = False) -> list[str]:
     """Set up cells from all over the grid, and say what looks wrong in them.
 
     One replication compiles the kernels once for all local workers.
@@ -31,7 +31,7 @@ def try_out(spec: Spec, is_silent: bool = False) -> list[str]:
     doubts = []
     notices = []
     simulators = []
-    for index in spec.spread(_CHECKED_CELLS):
+    for index in spec.spread_cells(_CHECKED_CELLS):
         design = spec.design(index)
         if isinstance(design, CustomDesign):
             simulators.append(design)
@@ -82,8 +82,8 @@ def can_simulate(spec: Spec) -> bool:
 @np.errstate(all="ignore")
 def pilot_ancillaries(spec: Spec, count: int) -> Array:
     """About `count` ancillaries from across the grid, from a random stream of their own."""
-    cells = spec.spread(SAMPLED_CELLS)
-    results = Results({})
+    cells = spec.spread_cells(SAMPLED_CELLS)
+    results = BlockResults({})
     size = -(-count // len(cells))
     parts = [
         ancillary(spec, spec.design(index).simulate(range(size), "pilot"), slice(None), results) for index in cells
@@ -95,7 +95,7 @@ def pilot_ancillaries(spec: Spec, count: int) -> Array:
     return np.asarray(values[np.isfinite(values)])
 
 
-def with_edges(spec: Spec) -> Spec:
+def with_default_edges(spec: Spec) -> Spec:
     """The study with about twenty round edges, unless it has edges or given values."""
     if spec.edges is not None or spec.given is not None:
         return spec

@@ -7,20 +7,20 @@ import numpy as np
 
 from covercube.methods.base import Evidence, Pieces
 from covercube.numerics.arrays import Array, Arrays
-from covercube.plugins.notes import Notes
+from covercube.plugins.problems import ProblemLog
 from covercube.plugins.traits import Traits
 from covercube.study.spec import Spec
 
 
 @dataclass
-class Results:
+class BlockResults:
     """Arrays by column, with the replication as their last axis. Levels are in increasing order.
 
     `data_digests` has a checksum of each sample, if they come from a user's simulator.
     """
 
     columns: dict[str, Arrays]
-    notes: dict[str, Notes] = field(default_factory=dict)
+    notes: dict[str, ProblemLog] = field(default_factory=dict)
     traits: dict[str, Traits] = field(default_factory=dict)
     data_digests: list[int] = field(default_factory=list)
 

@@ -66,18 +66,18 @@ def parse_toml(text: str) -> dict[str, Any]:
         raise InputError(f"this is not valid TOML: {error}{f', in `{line}`' if line else ''}. {remedy}") from None
 
 
-def plain(value: Any, depth: int = 0) -> Any:
+def as_toml_value(value: Any, depth: int = 0) -> Any:
     """Python and NumPy values as TOML would give them. Functions and other objects stay as they are."""
     if depth > 8:
         raise InputError("a value is nested too deeply. Check its brackets.")
     if isinstance(value, Mapping):
-        return {str(key): plain(entry, depth + 1) for key, entry in value.items() if entry is not None}
+        return {str(key): as_toml_value(entry, depth + 1) for key, entry in value.items() if entry is not None}
     if isinstance(value, range) and len(value) > 10**6:
         raise InputError(f"{value} is too long. Keep it within a million values.")
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, list | tuple | range):
-        return [plain(entry, depth + 1) for entry in value]
+        return [as_toml_value(entry, depth + 1) for entry in value]
     if type(value) is int and abs(value) >= 2**63:
         raise InputError("a whole number is too large for TOML. Keep it below 2^63.")
     return value

@@ -8,7 +8,7 @@ from typing import Any
 from covercube.errors import InputError, shown
 
 
-def places_of(wanted: Any, levels: Sequence[Any], axis: str) -> list[int]:
+def matching_levels(wanted: Any, levels: Sequence[Any], axis: str) -> list[int]:
     """A command line reads the label "10" as a number, and "a,b" as a list."""
     if isinstance(levels[0], str | bool):
         text = ",".join(map(shown, wanted)) if isinstance(wanted, list) else shown(wanted)

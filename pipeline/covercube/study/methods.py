@@ -15,7 +15,7 @@ from covercube.study.keys import MAX_METHODS, checked_label
 
 
 @dataclass
-class Listed:
+class MethodList:
     """`labels` has, for a name that needs them, the built-in `method` that it stands for and its own `truth`."""
 
     names: list[str] = field(default_factory=list)
@@ -31,9 +31,9 @@ def built_in_method(name: str, labels: Mapping[str, Mapping[str, str]]) -> Metho
     return METHODS[labels.get(name, {}).get("method", name)]
 
 
-def read_methods(entries: Any, folder: Path, family: Family) -> Listed:
+def read_methods(entries: Any, folder: Path, family: Family) -> MethodList:
     if entries is None:
-        return Listed()
+        return MethodList()
     # A user's own simulator has no built-in methods, so all their names are free.
     taken = METHODS.keys() - YIELDING if family.default_methods else set()
     if isinstance(entries, Mapping):
@@ -47,7 +47,7 @@ def read_methods(entries: Any, folder: Path, family: Family) -> Listed:
     return listed
 
 
-def _read_list(entries: list[Any], folder: Path, taken: set[str]) -> Listed:
+def _read_list(entries: list[Any], folder: Path, taken: set[str]) -> MethodList:
     names: dict[str, None] = {}
     own: dict[str, UserFunction] = {}
     taken = taken | {method_name(str(entry)) for entry in entries if not names_function(entry)}
@@ -63,11 +63,11 @@ def _read_list(entries: list[Any], folder: Path, taken: set[str]) -> Listed:
             )
         names[function.name] = None
         own[function.name] = function
-    return Listed(list(names), own)
+    return MethodList(list(names), own)
 
 
-def _read_table(table: Mapping[str, Any], folder: Path, taken: set[str]) -> Listed:
-    listed = Listed()
+def _read_table(table: Mapping[str, Any], folder: Path, taken: set[str]) -> MethodList:
+    listed = MethodList()
     for template, entry in table.items():
         keys = dict(entry) if isinstance(entry, Mapping) else {"function": entry}
         if "function" not in keys:

@@ -87,7 +87,7 @@ class Model:
         **table: Any,
     ) -> None:
         self._definition = _define(
-            Document(catalogue.plain({"model": table, "settings": settings, "covariates": covariates}))
+            Document(catalogue.as_toml_value({"model": table, "settings": settings, "covariates": covariates}))
         )
 
     @classmethod
@@ -108,12 +108,14 @@ def definition(source: Any, folder: Path = Path(), nested: bool = False) -> Defi
     if callable(source):
         return Definition({"family": "custom", "simulate": source})
     if isinstance(source, Mapping):
-        return Definition(catalogue.plain(source), folder=folder)
+        return Definition(catalogue.as_toml_value(source), folder=folder)
     if not isinstance(source, str | os.PathLike):
         raise InputError("model must be a built-in name, the path of a model file, or a [model] table.")
     document = catalogue.read(source, "model", folder)
     with located(document.name):
-        tables = catalogue.plain({key: value for key, value in document.tables.items() if key not in STUDY_ONLY})
+        tables = catalogue.as_toml_value(
+            {key: value for key, value in document.tables.items() if key not in STUDY_ONLY}
+        )
         folder = document.folder
         if isinstance(tables.get("model"), str) and not nested:
             inner = definition(tables["model"], document.folder, nested=True)

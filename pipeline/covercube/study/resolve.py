@@ -12,10 +12,10 @@ from covercube.families.schema import require_inside, validated
 from covercube.methods.registry import METHODS
 from covercube.plugins.functions import UserFunction, names_function
 from covercube.study import keys, model
-from covercube.study.catalogue import Document, plain
+from covercube.study.catalogue import Document, as_toml_value
 from covercube.study.like import read_like
 from covercube.study.methods import read_methods
-from covercube.study.spec import ANCILLARY, SCENARIO, Spec, parsed, with_text
+from covercube.study.spec import ANCILLARY, SCENARIO, Spec, parse_formula, substitute_text_settings
 from covercube.study.values import read_scenarios, read_values, vectors_as_covariates
 
 # The cells of a study, by the family that each has.
@@ -25,7 +25,7 @@ _TELLING_CELLS = 64
 
 
 def resolve(document: Document) -> Spec:
-    tables = plain(document.tables)
+    tables = as_toml_value(document.tables)
     if not isinstance(ancillary := tables.get("ancillary", {}), dict):
         tables["ancillary"] = {"name": ancillary}
     file = validated(keys.StudyFile, tables)
@@ -47,7 +47,7 @@ def resolve(document: Document) -> Spec:
 
     def family_of(scenario: Mapping[str, Any]) -> Family:
         values = {**base.settings, **file.settings, **scenario.get("settings", {}), **first_levels}
-        truth = with_text(file.simulate_from | scenario.get("simulate_from", {}), values)
+        truth = substitute_text_settings(file.simulate_from | scenario.get("simulate_from", {}), values)
         return model.build_family(base.table, covariates | scenario.get("covariates", {}), truth, functions)
 
     first = next(iter(scenarios.values()), {})
@@ -158,7 +158,7 @@ def checked_cells(spec: Spec, most: int = keys.MAX_CELLS) -> CellsByFamily:
     if spec.cell_count > keys.MAX_CELLS:
         sizes = " × ".join(f"{len(values):,}" for values in spec.axes.values())
         raise InputError(f"[grid] has {sizes} cells. Keep it within {keys.MAX_CELLS:,}, or split the study.")
-    indices = spec.spread(most)
+    indices = spec.spread_cells(most)
     if len(indices) == spec.cell_count:
         _require_used(spec, {spec.family_at(index) for index in indices})
     # Methods with one truth need one check, unless only some are built in.
@@ -181,7 +181,7 @@ def _truth_names(spec: Spec) -> set[str]:
     names: set[str] = set()
     for text in filter(None, map(spec.truth_formula, ["", *spec.methods])):
         with located(f'truth = "{text}"'):
-            names.update(parsed(text).names)
+            names.update(parse_formula(text).names)
     return names
 
 
@@ -217,7 +217,7 @@ def _require_truth(spec: Spec, family: Family, cell: Cell, method: str) -> None:
         return
     known = [*cell.values, *([] if math.isnan(cell.theta) else ["theta", family.interest])]
     for formula in filter(None, (spec.truth, text)):
-        for name in parsed(formula).names:
+        for name in parse_formula(formula).names:
             if name not in known:
                 raise InputError(
                     f'truth = "{formula}" uses "{name}", which is no number of the cell. {suggest(name, known)}'

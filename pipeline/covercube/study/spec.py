@@ -28,12 +28,12 @@ SCENARIO = "scenario"
 _OPTIONAL = ("nuisance", "scenarios", "truth", "labels", "target", "like", "draws_by_theta")
 
 
-def with_text(table: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+def substitute_text_settings(table: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
     """[simulate_from], in which the name of a setting that is text stands for that text."""
     resolved = {}
     for key, entry in table.items():
         if isinstance(entry, Mapping):
-            resolved[key] = with_text(entry, values)
+            resolved[key] = substitute_text_settings(entry, values)
         else:
             resolved[key] = values[entry] if isinstance(entry, str) and isinstance(values.get(entry), str) else entry
     return resolved
@@ -95,7 +95,7 @@ class Spec:
     def family_at(self, index: Index) -> Family:
         scenario = self._scenario(index)
         truth = {**self.simulate_from, **scenario.get("simulate_from", {})}
-        truth = with_text(truth, self._given_values(index)) if truth else truth
+        truth = substitute_text_settings(truth, self._given_values(index)) if truth else truth
         key = repr((truth, self.coordinates(index)[SCENARIO] if scenario.get("covariates") else None))
         if key not in self._families:
             covariates = {**self.covariates, **scenario.get("covariates", {})}
@@ -131,7 +131,7 @@ class Spec:
     def indices(self) -> Iterator[Index]:
         return itertools.product(*(range(len(values)) for values in self.axes.values()))
 
-    def spread(self, most: int) -> list[Index]:
+    def spread_cells(self, most: int) -> list[Index]:
         """At most about this many cells, which reach every part of the grid."""
         everything = list(self.indices())
         if len(everything) <= most:
@@ -173,7 +173,7 @@ class Spec:
         if (text := self.truth_formula(method)) is None:
             return cell.theta
         values = {**cell.values, self.family.interest: cell.theta, "theta": cell.values.get("theta", cell.theta)}
-        return float(parsed(text).evaluate(values))
+        return float(parse_formula(text).evaluate(values))
 
     def has_estimates(self, method: str) -> bool:
         """Whether a method's estimate and standard error are stored. Most built-in ones only repeat the model's."""
@@ -267,7 +267,7 @@ class Spec:
         return cls(**{**record, "functions": functions})
 
 
-parsed = cache(Formula.parse)
+parse_formula = cache(Formula.parse)
 
 
 def _storable(arguments: Mapping[str, Any]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import Any
 from covercube.errors import InputError, located, suggest
 from covercube.plugins.functions import UserFunction, names_function
 from covercube.study.resolve import checked_cells, require_offered
-from covercube.study.spec import ANCILLARY, Spec, parsed
+from covercube.study.spec import ANCILLARY, Spec, parse_formula
 
 STORED = ("estimate", "ancillary")
 STANDARD_ERROR = "standard_error"
@@ -44,7 +44,7 @@ class Statistic:
                 require_offered(family, cells, f'"{self.ancillary}" is asked for', self.ancillary)
         elif not self.function:
             with located(f'by = "{self.formula}"'):
-                _require_known(parsed(self.formula).names, spec)
+                _require_known(parse_formula(self.formula).names, spec)
 
     @property
     def title(self) -> str:
@@ -53,10 +53,10 @@ class Statistic:
     @property
     def is_stored(self) -> bool:
         """Whether it needs no sample to be drawn again."""
-        return bool(self.formula) and STANDARD_ERROR not in parsed(self.formula).names
+        return bool(self.formula) and STANDARD_ERROR not in parse_formula(self.formula).names
 
     @property
-    def mark(self) -> str:
+    def digest(self) -> str:
         """It changes with the formula, and with the code of the function."""
         code = self.function.contents if self.function else ""
         return hashlib.sha256(repr((self.formula, self.ancillary, code)).encode()).hexdigest()[:8]
@@ -65,9 +65,9 @@ class Statistic:
     def label(self) -> str:
         """A name for its folder. Formulas with the same words are told apart."""
         words = "_".join(re.findall(r"[A-Za-z0-9_]+", self.title))[:40]
-        return words if words == self.title else f"{words or 'statistic'}-{self.mark[:4]}"
+        return words if words == self.title else f"{words or 'statistic'}-{self.digest[:4]}"
 
-    def drawing(self, spec: Spec) -> Spec:
+    def sampling_spec(self, spec: Spec) -> Spec:
         """A study of the same samples, without methods, and with this as its ancillary unless it is a formula."""
         functions = {key: one for key, one in spec.functions.items() if key.startswith("[model]")}
         if self.function:

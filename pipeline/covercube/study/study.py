@@ -129,8 +129,8 @@ def _as_stored(document: Document) -> Document:
 
 def _changed(document: Document, changes: Mapping[str, Any]) -> Document:
     with located(document.name):
-        tables = catalogue.plain(document.tables)
-        for key, value in catalogue.plain(changes).items():
+        tables = catalogue.as_toml_value(document.tables)
+        for key, value in catalogue.as_toml_value(changes).items():
             *sections, name = key.split(".")
             value = _anchored(value, key)
             is_symbol = name in (*_section(tables, ["grid"]), *_section(tables, ["settings"]))

@@ -48,13 +48,13 @@ class _Simulations:
         self.cube = cubes.narrowed(cube, where)
         if values is None and not cubes.is_binned(cube):
             values = cube.a.values
-        elif values is None and given and not spec.family.refusal("given", spec.cell(spec.spread(1)[0])):
+        elif values is None and given and not spec.family.refusal("given", spec.cell(spec.spread_cells(1)[0])):
             values = 0.0
         if spec.like:
             cubes.narrowed(cube, {"a": values})
         elif values is not None:
             spec = replace(spec, given=np.atleast_1d(values).astype(float).tolist(), edges=None)
-            require_offered(spec.family, [spec.cell(spec.spread(1)[0])], "a value of a is asked for", "given")
+            require_offered(spec.family, [spec.cell(spec.spread_cells(1)[0])], "a value of a is asked for", "given")
         grid = self.cube[cubes.cell_axes(cube)].assign_coords({} if values is None else {"a": spec.given})
         self.cells, self.columns, self.title = facets(
             grid, cubes.cell_axes(cube) if values is None else [*cubes.cell_axes(cube), "a"], most

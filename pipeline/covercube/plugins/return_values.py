@@ -19,7 +19,7 @@ class OrderError(ValueError):
     """An Answer's limits are in the wrong order."""
 
 
-class Replies:
+class ReturnValues:
     """A function's replies to `count` calls. `numbers` are the p-values that it gave, or an ancillary's values."""
 
     def __init__(self, count: int, levels: Sequence[float]) -> None:

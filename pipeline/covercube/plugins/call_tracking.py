@@ -35,7 +35,7 @@ _FILE_NAME = re.compile(r"covercube-(?:(?P<machine>[0-9a-f]{8})\.(?P<pid>\d+)\.)
 _TIME_TO_FILL = 60.0
 
 
-class Call(NamedTuple):
+class PendingCall(NamedTuple):
     """A call that has not returned. Two readings are equal only if it is the same call, and in the same state."""
 
     file: str
@@ -58,7 +58,7 @@ class Call(NamedTuple):
         return f"{replications} at {self.cell}" if self.cell else replications
 
 
-class Mark:
+class CallTracker:
     def __init__(self, memory: bytearray | mmap.mmap) -> None:
         self.cell = ""
         self._memory = memory
@@ -93,13 +93,13 @@ class Mark:
 class _Thread(threading.local):
     def __init__(self) -> None:
         # Outside a run, nobody reads the mark.
-        self.mark = Mark(bytearray(_RECORD.size))
+        self.mark = CallTracker(bytearray(_RECORD.size))
 
 
 _THREAD = _Thread()
 
 
-def current_mark() -> Mark:
+def current_tracker() -> CallTracker:
     return _THREAD.mark
 
 
@@ -114,7 +114,7 @@ def new_run_name() -> str:
 
 
 @contextmanager
-def shown_in(folder: str, run: str) -> Iterator[None]:
+def tracking_calls(folder: str, run: str) -> Iterator[None]:
     """Keep this thread's mark in a file of that folder, or of the temporary folder. `run` may go on with -TASK."""
     try:
         if not folder:
@@ -130,7 +130,7 @@ def shown_in(folder: str, run: str) -> Iterator[None]:
             "Make room there, or set TMPDIR."
         ) from None
     before = _THREAD.mark
-    _THREAD.mark = Mark(memory)
+    _THREAD.mark = CallTracker(memory)
     try:
         yield
     finally:
@@ -141,7 +141,7 @@ def shown_in(folder: str, run: str) -> Iterator[None]:
             os.unlink(path)
 
 
-def open_calls(folder: str, run: str) -> list[Call]:
+def pending_calls(folder: str, run: str) -> list[PendingCall]:
     """This machine's calls for that run. The file of a process that has died is removed, so it is told of once."""
     calls = []
     for path in Path(folder or tempfile.gettempdir()).glob(f"covercube-{run}-*.mark"):
@@ -153,13 +153,13 @@ def open_calls(folder: str, run: str) -> list[Call]:
                 continue
             has_died = not _is_running(pid, started)
             if first != _NO_CALL:
-                calls.append(Call(path.name, serial, function, cell, first, last, has_died))
+                calls.append(PendingCall(path.name, serial, function, cell, first, last, has_died))
             if has_died:
                 path.unlink()
     return calls
 
 
-def remove_leftover_marks(spared_run: str = "") -> None:
+def remove_stale_tracker_files(spared_run: str = "") -> None:
     """Remove the marks in the temporary folder whose process has died, unless their run is still here to read them."""
     for path in Path(tempfile.gettempdir()).glob("covercube-*.mark"):
         name = _FILE_NAME.fullmatch(path.name)
@@ -172,7 +172,7 @@ def remove_leftover_marks(spared_run: str = "") -> None:
 
 
 # A worker that joins late, as a queue's do, is not there when its run tidies up.
-_tidy_once = cache(remove_leftover_marks)
+_tidy_once = cache(remove_stale_tracker_files)
 
 
 def _is_abandoned(path: Path) -> bool:

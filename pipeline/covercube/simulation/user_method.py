@@ -9,16 +9,18 @@ from covercube.methods.base import Evidence, Pieces
 from covercube.methods.inversion import confidence_sets
 from covercube.numerics.arrays import Array, Arrays
 from covercube.plugins.calling import Caller
-from covercube.plugins.notes import Notes, Problem
-from covercube.plugins.replies import OrderError, Replies
+from covercube.plugins.problems import Problem, ProblemLog
+from covercube.plugins.return_values import OrderError, ReturnValues
 from covercube.plugins.traits import add_traits
-from covercube.simulation.results import Results, measure_sets, stored_evidence
+from covercube.simulation.results import BlockResults, measure_sets, stored_evidence
 from covercube.study.spec import Spec
 
 _DISAGREEMENT = "UserWarning: its p_value and its limits disagree on sample.value. The coverage is that of the p-value"
 
 
-def own_method(spec: Spec, name: str, samples: Samples, wanted: slice, truth: float, results: Results) -> Arrays:
+def apply_user_method(
+    spec: Spec, name: str, samples: Samples, wanted: slice, truth: float, results: BlockResults
+) -> Arrays:
     rows = np.arange(len(samples.estimate))[wanted]
     levels = sorted(spec.levels)
     function = spec.functions[name].function
@@ -52,7 +54,7 @@ def own_method(spec: Spec, name: str, samples: Samples, wanted: slice, truth: fl
     arrays = stored_evidence(evidence._replace(p_value=p_values)) | measure_sets(spec, sets, has_set, truth)
     arrays |= {"method_estimate": replies.estimate, "method_standard_error": replies.standard_error}
     disagreeing = [samples.replications[row] for row in rows[_disagrees(replies, arrays["covered"])]]
-    notes = results.notes.setdefault(name, Notes())
+    notes = results.notes.setdefault(name, ProblemLog())
     notes.extend([*caller.problems, *(Problem("warning", _DISAGREEMENT, number) for number in disagreeing)])
     if spec.null is not None:
         depends_on_value = replies.may_depend_on_value and replies.read_value
@@ -62,13 +64,13 @@ def own_method(spec: Spec, name: str, samples: Samples, wanted: slice, truth: fl
     return arrays
 
 
-def _disagrees(replies: Replies, covered: Array) -> Array:
+def _disagrees(replies: ReturnValues, covered: Array) -> Array:
     accepted = replies.numbers > 1 - np.array(replies.levels)[:, None]
     has_both = replies.has_set & ~np.isnan(replies.numbers) & replies.read_value
     return np.asarray(has_both & (accepted != (covered == 1)).any(axis=0))
 
 
-def _require_test(name: str, replies: Replies) -> None:
+def _require_test(name: str, replies: ReturnValues) -> None:
     if replies.read_value or replies.has_set.any() or replies.is_estimator.any():
         raise InputError(
             f'nothing says what "{name}" is to cover. Add theta to [grid], or a formula such as truth = "mu".'

@@ -18,7 +18,7 @@ class Problem(NamedTuple):
 
 
 @dataclass
-class Notes:
+class ProblemLog:
     """Errors and warnings by kind, each with its count and its first example."""
 
     entries: dict[str, dict[str, Any]] = field(default_factory=dict)

@@ -21,7 +21,7 @@ _LAWS = {
 }
 
 
-def is_shorthand(model: Any) -> bool:
+def is_model_formula(model: Any) -> bool:
     """A path may hold a ~ too."""
     return isinstance(model, str) and "~" in model and not model.lower().endswith(".toml") and not os.path.isfile(model)
 
