@@ -32,7 +32,7 @@ def studies() -> dict[str, cc.Study]:
 
 def seconds(study: cc.Study) -> tuple[float, float]:
     """Of the whole run, and of its writing and deleting."""
-    with tempfile.TemporaryDirectory(dir=".") as folder, stopwatch("covercube_storage.place.Place._change") as spent:
+    with tempfile.TemporaryDirectory(dir=".") as folder, stopwatch("covercube_storage.store.Store._change") as spent:
         began = time.perf_counter()
         run_on(NoCluster(), study, folder, quiet=True)
         return time.perf_counter() - began, sum(spent)

@@ -31,7 +31,7 @@ from robust import advice, linear
 from waiting import cells, waiting
 
 import covercube as cc
-from covercube.execution.blocks import Blocks
+from covercube.execution.blocks import BlockQueue
 
 
 def parabola() -> Iterator[Row]:
@@ -195,7 +195,7 @@ def scale() -> Iterator[Row]:
     yield "% of that in the whole summary", 100 * sum(summary) / seconds, ""
     rate = _block_rate()
     yield "blocks per second of the client and the scheduler", rate, ""
-    yield "projection: workers kept busy with the longest blocks", rate * Blocks.seconds(10**6), "≥ 1000"
+    yield "projection: workers kept busy with the longest blocks", rate * BlockQueue.seconds(10**6), "≥ 1000"
 
 
 def _block_rate() -> float:

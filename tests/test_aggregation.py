@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import covercube as cc
-from covercube.aggregation import buckets, order, sifting
+from covercube.aggregation import buckets, exact_quantiles, order_statistics
 from covercube.aggregation.kolmogorov import ks_tail
 from covercube.execution import summarise
 from covercube.execution.fanout import FanOut
@@ -147,12 +147,12 @@ def test_streamed_order_statistics_are_exact_with_ties_and_in_any_number_of_part
     groups, histogram = np.zeros(len(values), np.uint16), np.zeros((1, scale.size), np.int64)
     buckets.count(scale, groups, values, histogram)
     distance, quantiles = (
-        order.UniformDistance(scale, histogram),
-        order.Quantiles(scale, histogram, np.array([0.25, 0.5])),
+        order_statistics.UniformDistance(scale, histogram),
+        order_statistics.Quantiles(scale, histogram, np.array([0.25, 0.5])),
     )
     chunks = [[(groups[rows], values[rows])] for rows in np.array_split(np.arange(len(values)), parts)]
-    with mock.patch.multiple(sifting, BUDGET=budget, _MOST_BYTES_IN_MEMORY=budget):
-        sifting.make_exact(lambda function: map(function, chunks), [(distance, tuple), (quantiles, tuple)])
+    with mock.patch.multiple(exact_quantiles, BUDGET=budget, _MOST_BYTES_IN_MEMORY=budget):
+        exact_quantiles.make_exact(lambda function: map(function, chunks), [(distance, tuple), (quantiles, tuple)])
     assert distance.value[0] == pytest.approx(stats.kstest(values.astype(float), "uniform").statistic, abs=1e-12)
     np.testing.assert_allclose(quantiles.value[0], np.quantile(values.astype(float), [0.25, 0.5]), atol=1e-12)
 
@@ -167,11 +167,11 @@ def test_cell_that_workers_share_has_the_summary_of_one_worker(run, monkeypatch)
     study = small_study(grid={"theta": 1, "n": 50}, replications=70_000, methods=["wald", "pstarstar"])
     alone = run(study, "alone")
     parts = []
-    read = cells.OpenStudy.read
-    monkeypatch.setattr(cells, "PART", 32768)
-    monkeypatch.setattr(sifting, "BUDGET", 500)
+    read = cells.TaskContext.read
+    monkeypatch.setattr(cells, "PARTITION_SIZE", 32768)
+    monkeypatch.setattr(exact_quantiles, "BUDGET", 500)
     monkeypatch.setattr(summarise, "summarise_cells", None)
-    monkeypatch.setattr(cells.OpenStudy, "read", lambda *arguments: parts.append(arguments[2]) or read(*arguments))
+    monkeypatch.setattr(cells.TaskContext, "read", lambda *arguments: parts.append(arguments[2]) or read(*arguments))
     monkeypatch.setattr(FanOut, "workers", property(lambda self: 3, lambda self, value: None), raising=False)
     xr.testing.assert_equal(run(study, "shared"), alone)
     assert sorted(parts) == [0, 0, 1, 1, 2, 2]

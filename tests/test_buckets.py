@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 from covercube_storage.errors import Failed
-from covercube_storage.place import Place
+from covercube_storage.store import Store
 from services import need
 
 
@@ -91,32 +91,32 @@ def keys(monkeypatch, server):
 @pytest.mark.slow
 def test_write_and_read_that_time_out_are_sent_again(server, keys, monkeypatch):
     monkeypatch.setattr("covercube_storage.bucket._REQUEST_TIMEOUT", timedelta(seconds=1))
-    place = Place("s3://bucket/study")
+    store = Store("s3://bucket/study")
     server.stalls = 1
-    place.put("file", b"content")
+    store.put("file", b"content")
     server.stalls = 1
-    assert place.get("file") == b"content" and server.signers == [("FROMVARIABLES", "eu-west-1")] * 4
+    assert store.get("file") == b"content" and server.signers == [("FROMVARIABLES", "eu-west-1")] * 4
 
 
 def test_lock_whose_answer_was_lost_is_still_ones_own(server, keys):
-    place = Place("s3://bucket/study")
+    store = Store("s3://bucket/study")
     server.failures = [True]
-    assert place.create("lock", b"mine") and not place.create("lock", b"another's")
+    assert store.create("lock", b"mine") and not store.create("lock", b"another's")
 
 
 def test_conflict_is_tried_again_and_not_taken_for_a_lock(server, keys, monkeypatch):
     monkeypatch.setattr("covercube_storage.bucket._CONFLICT_WAITS", [0, 0])
-    place = Place("s3://bucket/study")
+    store = Store("s3://bucket/study")
     server.conflicts = 2
-    assert place.create("lock", b"mine") and server.files == {"/bucket/study/lock": b"mine"}
+    assert store.create("lock", b"mine") and server.files == {"/bucket/study/lock": b"mine"}
     server.conflicts = 1
-    assert not place.create("lock", b"another's")
+    assert not store.create("lock", b"another's")
     server.conflicts = 2
-    place.put("lock", b"renewed")
-    assert place.get("lock") == b"renewed"
+    store.put("lock", b"renewed")
+    assert store.get("lock") == b"renewed"
     server.conflicts = 3
     with pytest.raises(Failed, match="409 Conflict"):
-        place.create("other", b"mine")
+        store.create("other", b"mine")
 
 
 @pytest.mark.service
@@ -135,16 +135,16 @@ def test_private_authority_is_trusted_by_variable_or_profile(server, keys, monke
     monkeypatch.setenv("AWS_ENDPOINT_URL", server.url.replace("http:", "https:"))
     monkeypatch.setattr("covercube_storage.bucket._REQUEST_TIMEOUT", timedelta(seconds=0.5))
     with pytest.raises(Failed):
-        Place("s3://bucket/study").put("untrusted", b"")
+        Store("s3://bucket/study").put("untrusted", b"")
     monkeypatch.setattr("covercube_storage.bucket._REQUEST_TIMEOUT", timedelta(seconds=30))
     Path(".aws/config").write_text("[default]\nca_bundle = ca.pem\n")
-    Place("s3://bucket/study").put("profile", b"")
+    Store("s3://bucket/study").put("profile", b"")
     monkeypatch.setenv("AWS_CA_BUNDLE", "absent.pem")
     with pytest.raises(Failed, match=r"AWS_CA_BUNDLE.*absent\.pem"):
-        Place("s3://bucket/study").put("absent", b"")
+        Store("s3://bucket/study").put("absent", b"")
     Path(".aws/config").unlink()
     monkeypatch.setenv("AWS_CA_BUNDLE", "ca.pem")
-    Place("s3://bucket/study").put("variable", b"")
+    Store("s3://bucket/study").put("variable", b"")
     assert set(server.files) == {"/bucket/study/profile", "/bucket/study/variable"}
 
 
@@ -152,12 +152,12 @@ def test_profile_gives_the_keys_and_the_region(server, monkeypatch):
     Path(".aws/config").write_text("[profile work]\nregion = eu-north-1\n")
     Path(".aws/credentials").write_text("[work]\naws_access_key_id = FROMPROFILE\naws_secret_access_key = made-up\n")
     with pytest.raises(Failed, match=r"no AWS credentials\. Set AWS_PROFILE"):
-        Place("s3://bucket/study").put("file", b"")
+        Store("s3://bucket/study").put("file", b"")
     monkeypatch.setenv("AWS_PROFILE", "wrok")
     with pytest.raises(Failed, match=r"\(wrok\) could not be found"):
-        Place("s3://bucket/study").put("file", b"")
+        Store("s3://bucket/study").put("file", b"")
     monkeypatch.setenv("AWS_PROFILE", "work")
-    Place("s3://bucket/study").put("file", b"content")
+    Store("s3://bucket/study").put("file", b"content")
     assert server.signers == [("FROMPROFILE", "eu-north-1")]
 
 
@@ -167,14 +167,14 @@ def test_sso_login_gives_the_keys(server, monkeypatch):
         f"[sso-session work]\nsso_region = eu-north-1\nsso_start_url = {server.url}\n"
     )
     with pytest.raises(Failed, match=r"SSO Token.*aws sso login"):
-        Place("s3://bucket/study").put("file", b"")
+        Store("s3://bucket/study").put("file", b"")
     login = {"accessToken": "made-up-token", "expiresAt": "2999-01-01T00:00:00Z"}
     Path(f".aws/sso/cache/{hashlib.sha1(b'work').hexdigest()}.json").write_text(json.dumps(login))
-    Place("s3://bucket/study").put("file", b"content")
+    Store("s3://bucket/study").put("file", b"content")
     assert server.signers == [("FROMSSO", "eu-north-1")]
 
 
 def test_public_bucket_needs_no_credentials(server, monkeypatch):
     monkeypatch.setenv("AWS_SKIP_SIGNATURE", "true")
     server.files["/bucket/study/file"] = b"content"
-    assert Place("s3://bucket/study").get("file") == b"content" and not server.signers
+    assert Store("s3://bucket/study").get("file") == b"content" and not server.signers

@@ -5,7 +5,7 @@ import threading
 import numpy as np
 
 from covercube.results import draws
-from covercube.results.stored import Stored
+from covercube.results.stored import StoredStudy
 from covercube_storage.folder import Folder
 from support import small_study
 
@@ -18,7 +18,7 @@ def test_every_way_of_drawing_is_checked():
 
 
 def edit_manifest(**changes):
-    stored = Stored.require(Folder("out"))
+    stored = StoredStudy.require(Folder("out"))
     vars(stored).update(changes)
     stored.save()
 
@@ -49,4 +49,4 @@ def test_folder_without_check_draws_extends_and_gains_them(run, capsys):
     edit_manifest(check_draws={}, environments=["covercube 0.1, Python 3.11.0, numpy 2.0.1, scipy 1.16.0; x86_64"])
     assert run(small_study(replications=400), "out").attrs["replications"] == 400
     assert "NumPy 2.0.1 and has no check draws" in capsys.readouterr().err
-    assert Stored.require(Folder("out")).check_draws == draws.check_draws()
+    assert StoredStudy.require(Folder("out")).check_draws == draws.check_draws()

@@ -79,9 +79,9 @@ def test_workers_that_are_out_of_step_are_refused(target, value, message, run, m
 
 
 def test_late_worker_with_another_python_unpickles_nothing():
-    job = tasks.Job(cc.__version__, "lock", "token", b"not a pickle", python="3.2")
+    setup = tasks.TaskSetup(cc.__version__, "lock", "token", b"not a pickle", python="3.2")
     with pytest.raises(cc.InputError, match=r"has Python 3\.\d+, and this run has Python 3\.2\."):
-        tasks.perform(job, print)
+        tasks.perform(setup, print)
 
 
 @pytest.fixture(scope="module")

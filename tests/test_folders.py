@@ -16,11 +16,11 @@ import covercube as cc
 from covercube.execution import tasks
 from covercube.results.growth import same_study
 from covercube.results.recovery import restore_manifest
-from covercube.results.stored import Stored
+from covercube.results.stored import StoredStudy
 from covercube_storage import disk
 from covercube_storage.errors import Failed, Refused
 from covercube_storage.folder import MANIFESTS, Folder
-from covercube_storage.place import Place
+from covercube_storage.store import Store
 from disks import need_mounts
 from services import need
 from support import COVERCUBE, assert_same_results, small_study, snapshot
@@ -105,11 +105,11 @@ def test_error_that_does_not_pass_is_named_and_leaves_the_old_file(monkeypatch):
     def broken(descriptor):
         raise OSError(errno.EIO, "Input/output error")
 
-    Place("out").put("file", b"old")
+    Store("out").put("file", b"old")
     monkeypatch.setattr(disk, "_PAUSES", [0, 0])
     monkeypatch.setattr(os, "fsync", broken)
     with pytest.raises(Failed, match=r"cannot write file: .*Input/output error"):
-        Place("out").put("file", b"new")
+        Store("out").put("file", b"new")
     assert snapshot("out") == {"file": b"old"}
 
 
@@ -198,10 +198,10 @@ def test_rebuilt_manifest_has_every_axis_in_the_order_in_which_it_grew(run):
     own = {"own": {"function": within, "width": 1}}
     run(study(0.5, 200, 0.95, own), "out")
     run(study(0, 50, 0.9, own | {"r": "r"}), "out")
-    before = Stored.require(Folder("out"))
+    before = StoredStudy.require(Folder("out"))
     lose_manifests("out")
     restore_manifest(Folder("out"))
-    assert same_study(Stored.require(Folder("out")).spec, before.spec)
+    assert same_study(StoredStudy.require(Folder("out")).spec, before.spec)
 
 
 def test_edited_study_file_does_not_pass_for_the_lost_manifest(run, client):

@@ -8,7 +8,7 @@ import xarray as xr
 import covercube as cc
 from covercube.results.growth import same_study
 from covercube.results.recovery import restore_manifest
-from covercube.results.stored import Stored
+from covercube.results.stored import StoredStudy
 from covercube_storage.folder import MANIFESTS, Folder
 from stored_folders import assert_same_to_rounding, stored_tables, unpack
 from support import ROOT, replications, snapshot
@@ -68,11 +68,11 @@ def test_folder_extends_to_the_arrays_of_a_fresh_run(name, run, computed):
 )
 def test_lost_manifest_is_rebuilt_as_it_was(name):
     unpack(STORED / name, "old")
-    before = Stored.require(Folder("old"))
+    before = StoredStudy.require(Folder("old"))
     for key in MANIFESTS:
         Path("old", key).write_bytes(b"")
     restore_manifest(Folder("old"))
-    after = Stored.require(Folder("old"))
+    after = StoredStudy.require(Folder("old"))
     assert same_study(after.spec, before.spec) and list(after.spec.axes) == list(before.spec.axes)
     assert (after.shard, after.format_1_methods) == (1, before.format_1_methods) and cc.verify("old") == []
     assert after.chunk == before.chunk or not before.keeps_replications
@@ -94,7 +94,7 @@ def test_grown_folder_with_own_functions_goes_on_after_losing_its_manifest(run, 
         Path("old", key).unlink()
     assert cc.verify("old", repair=True, client=client) == [] and cc.open("old").equals(grown)
     run(cc.Study(**tables | {"replications": tables["replications"] + 30}), "old")
-    assert all(function.fingerprint for function in Stored.require(Folder("old")).spec.functions.values())
+    assert all(function.fingerprint for function in StoredStudy.require(Folder("old")).spec.functions.values())
 
 
 def test_folder_takes_a_labelled_answer_and_a_target(run, computed):

@@ -14,7 +14,7 @@ import pytest
 from cryptography import x509
 
 from covercube.execution import credentials
-from covercube.execution.choice import choose_cluster
+from covercube.execution.cluster_choice import choose_cluster
 from covercube.execution.clusters import NoCluster
 from covercube.execution.scratch import private_folder
 from covercube.plugins.call_tracking import machine_tag, new_run_name, tracking_calls

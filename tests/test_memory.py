@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import covercube as cc
-from covercube.execution import losses, pauses
+from covercube.execution import lost_workers, paused_workers
 from services import free_port, kill
 from support import covercube, small_study, wait_until
 
@@ -51,13 +51,13 @@ def address(processes):
 
 
 def test_paused_worker_stops_the_run_unless_another_can_take_its_blocks(address, processes, monkeypatch, capsys):
-    monkeypatch.setattr(pauses, "_PATIENCE", 1.0)
+    monkeypatch.setattr(paused_workers, "_LONGEST_PAUSE_SECONDS", 1.0)
     processes.worker("small", address, more=["--memory-limit=700MB"], GROW_TO="600e6")
     with pytest.raises(cc.RunError, match=r"paused every worker for lack of memory.*--memory-limit"):
         cc.run(study_with("grows"), "out", scheduler=address)
 
     # Dask would take some of a paused worker's tasks away by itself, but never the last.
-    monkeypatch.setattr(pauses, "_PATIENCE", 8.0)
+    monkeypatch.setattr(paused_workers, "_LONGEST_PAUSE_SECONDS", 8.0)
     Path("grown").unlink()
     processes.worker("second", address, more=["--memory-limit=700MB"], GROW_TO="600e6")
     wait_until(lambda: "Registered to" in processes.log("second"))
@@ -85,9 +85,9 @@ def test_worker_that_is_ended_with_its_nanny_is_not_blamed_on_the_method(address
         wait_until(Path("waiting").exists)
         kill(job)
 
-    monkeypatch.setattr(losses, "lost_worker_seconds", lambda: 1.0)
-    monkeypatch.setattr(losses, "_QUEUE_ANSWER_SECONDS", 0.0)
-    monkeypatch.setattr("covercube.execution.fanout._ROLL_CALL", 0.0)
+    monkeypatch.setattr(lost_workers, "lost_worker_seconds", lambda: 1.0)
+    monkeypatch.setattr(lost_workers, "_QUEUE_ANSWER_SECONDS", 0.0)
+    monkeypatch.setattr("covercube.execution.fanout._POLL_SECONDS", 0.0)
     job = processes.worker("job", address, nanny=True, WAIT="1")
     (ending := threading.Thread(target=end_job, daemon=True)).start()
     with pytest.raises(cc.RunError, match=r"stopped from outside.*walltime"):

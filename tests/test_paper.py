@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import covercube as cc
-from covercube.aggregation import sums
+from covercube.aggregation import exact_sums
 from services import need
 from support import ROOT, assert_same_results, design_of, replications, simulate
 
@@ -136,8 +136,8 @@ def test_vectorised_answers_and_partials_give_the_same():
 
 @given(st.lists(st.floats(-1e70, 1e70).filter(lambda value: abs(value) > 1e-200), min_size=1, max_size=50))
 def test_sums_are_exact_to_the_last_bit_of_each_term(values):
-    sums.add(np.zeros(len(values)), np.array(values), counters := np.zeros((1, *sums.SHAPE), np.int64))
-    assert sums.totals(counters)[0] == pytest.approx(math.fsum(values), abs=1e-14 * max(map(abs, values)))
+    exact_sums.add(np.zeros(len(values)), np.array(values), counters := np.zeros((1, *exact_sums.SHAPE), np.int64))
+    assert exact_sums.totals(counters)[0] == pytest.approx(math.fsum(values), abs=1e-14 * max(map(abs, values)))
 
 
 def test_draws_follow_a_scenarios_values_and_not_its_label_or_place():

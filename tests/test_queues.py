@@ -19,8 +19,8 @@ import pytest
 
 import covercube as cc
 from covercube.cli.pairs import read_queue_options
-from covercube.execution import credentials, endings, queues
-from covercube.execution.choice import choose_cluster
+from covercube.execution import credentials, job_states, queues
+from covercube.execution.cluster_choice import choose_cluster
 from covercube.execution.clusters import Cause
 from covercube.numerics.cache import cache_folder
 from services import LOOPBACK, assert_only_key_opens, free_port, kill, listeners, need
@@ -151,7 +151,9 @@ def test_own_certificates_apply(way, stand_ins):
     ("lsf", "00:30", 40, 35, Cause.UNKNOWN),
 ])  # fmt: skip
 def test_end_of_a_job_is_judged_by_its_time(queue, walltime, since_submitted, since_joined, cause):
-    assert endings.ending(None, endings.walltime_seconds(queue, walltime), since_submitted, since_joined)[0] is cause
+    assert (
+        job_states.ending(None, job_states.walltime_seconds(queue, walltime), since_submitted, since_joined)[0] is cause
+    )
 
 
 def test_configuration_files_apply_below_the_options(stand_ins):

@@ -137,7 +137,7 @@ def fail_at(monkeypatch, number, error):
 @pytest.mark.parametrize("keep", ["replications", "summary"])
 def test_failure_at_any_write_resumes_to_the_same_arrays(keep, run, monkeypatch):
     # So that writes come in one order.
-    monkeypatch.setattr("covercube_storage.place._THREADS", 1)
+    monkeypatch.setattr("covercube_storage.store._THREADS", 1)
     first = small_study(keep=keep, replications=50, methods=["r"], grid={"theta": 0, "n": 50})
     second, before = first.replace(replications=90, theta=[0, 1]), run(first, "start")
     shutil.copytree("start", "whole")
@@ -165,7 +165,7 @@ def test_failure_at_any_write_resumes_to_the_same_arrays(keep, run, monkeypatch)
 
 @pytest.mark.slow
 def test_nested_folders_resume_together_to_the_arrays_of_separate_runs(monkeypatch):
-    monkeypatch.setattr("covercube_storage.place._THREADS", 1)
+    monkeypatch.setattr("covercube_storage.store._THREADS", 1)
     outer = small_study(replications=50, methods=["r"], grid={"theta": 0, "n": 50})
     inner = outer.replace(replications=90, theta=[1])
     run_on(NoCluster(), outer, "outer")

@@ -9,7 +9,7 @@ import xarray as xr
 import covercube as cc
 from covercube.execution import tasks
 from covercube.execution.estimate import file_count
-from covercube_storage import parcels
+from covercube_storage import staging
 from support import assert_same_results, replications, small_study, snapshot
 
 
@@ -63,7 +63,7 @@ def test_check_prints_the_files_that_a_run_makes(run, computed):
 
 def test_files_do_not_depend_on_the_blocks_and_xarray_reads_them(run, short_shards, monkeypatch):
     run(study(150), "whole", block_size=10**6)
-    monkeypatch.setattr(parcels, "_MOST_BYTES", 300)
+    monkeypatch.setattr(staging, "_MOST_BYTES", 300)
     run(study(70), "grown", block_size=16)
     run(study(150), "grown", block_size=48)
     assert snapshot("grown") == snapshot("whole")
@@ -97,7 +97,7 @@ def test_work_in_parcels_is_kept_and_a_lost_parcel_is_repaired(run, client, shor
 
 def test_study_grows_from_half_a_chunk_that_lies_in_a_parcel(run, short_shards, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(parcels, "gather", lambda cube, parts: 1 / 0)
+        patch.setattr(staging, "merge_into_shards", lambda cube, parts: 1 / 0)
         run(study(40), "out", block_size=16)
     assert cc.status("out").done == 40
     run(study(100), "out")

@@ -192,7 +192,7 @@ def test_given_summary_never_stands_unmarked_without_its_record(run, monkeypatch
     run(small_study(), "out")
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(
-            summary, "read", lambda place, read=summary.read: 1 / 0 if "/given/" in place.url else read(place)
+            summary, "read", lambda store, read=summary.read: 1 / 0 if "/given/" in store.url else read(store)
         )
         cc.recondition("out", "estimate")
     run(small_study(replications=400), "out")

@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 import covercube as cc
-from covercube.execution import stalls
+from covercube.execution import watchdog
 from covercube.plugins.call_tracking import pending_calls, tracking_calls
 from services import family, free_port, is_gone
 from support import COVERCUBE, covercube, simulate, small_study, wait_until
@@ -129,10 +129,10 @@ def test_method_under_a_nanny_may_start_processes_and_is_named_when_stuck(proces
     def stop(message):
         raise InterruptedError(message)
 
-    monkeypatch.setattr(stalls, "_LOOK_SECONDS", 0.5)
-    monkeypatch.setattr(stalls, "_LONG_CALL_SECONDS", 1.0)
-    monkeypatch.setattr(stalls, "_ANSWER_SECONDS", 1.0)
-    monkeypatch.setattr(stalls, "notify", stop)
+    monkeypatch.setattr(watchdog, "_LOOK_SECONDS", 0.5)
+    monkeypatch.setattr(watchdog, "_LONG_CALL_SECONDS", 1.0)
+    monkeypatch.setattr(watchdog, "_ANSWER_SECONDS", 1.0)
+    monkeypatch.setattr(watchdog, "notify", stop)
     write_study("stuck")
     with pytest.raises(InterruptedError, match='in the method "stuck", on replication 7 at theta=1,n=50'):
         cc.run("study.toml", "stuck", scheduler=address)
@@ -192,9 +192,9 @@ def test_long_call_is_named_once_and_waited_for(run, monkeypatch):
         Path("told").touch()
 
     messages = []
-    monkeypatch.setattr(stalls, "_LOOK_SECONDS", 0.1)
-    monkeypatch.setattr(stalls, "_LONG_CALL_SECONDS", 0.5)
-    monkeypatch.setattr(stalls, "notify", tell)
+    monkeypatch.setattr(watchdog, "_LOOK_SECONDS", 0.1)
+    monkeypatch.setattr(watchdog, "_LONG_CALL_SECONDS", 0.5)
+    monkeypatch.setattr(watchdog, "notify", tell)
     run(small_study(methods=[slow]), "out")
     assert len(messages) == 1 and 'the method "slow", on replication 0 at theta=1,n=50.' in messages[0]
     assert_all_answered("out")

@@ -11,20 +11,20 @@ LEVEL = -1
 _RESIDUE = 0x48674BC7
 
 
-def sealed(content: bytes) -> bytes:
+def with_checksum(content: bytes) -> bytes:
     return content + google_crc32c.value(content).to_bytes(4, "little")
 
 
 def encode(content: bytes | memoryview) -> bytes:
-    return sealed(bytes(zstd.compress(content, LEVEL)))
+    return with_checksum(bytes(zstd.compress(content, LEVEL)))
 
 
-def is_sound(stored: bytes | None) -> bool:
+def is_intact(stored: bytes | None) -> bool:
     return stored is not None and len(stored) > 4 and google_crc32c.value(stored) == _RESIDUE
 
 
 def decode(stored: bytes | None, key: str) -> bytes:
-    if stored is None or not is_sound(stored):
+    if stored is None or not is_intact(stored):
         raise Damaged(f"{key} {'is missing' if stored is None else 'fails its checksum'}")
     try:
         return bytes(zstd.decompress(memoryview(stored)[:-4]))

@@ -15,7 +15,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 # How the name of a file ends until it is whole.
-DRAFT = r"#[0-9]+"
+TEMPORARY_SUFFIX = r"#[0-9]+"
 # What a network file system says while its server is away, or just after another machine has replaced a file.
 _PASSING = {
     errno.ESTALE, errno.EIO, errno.EAGAIN, errno.EBUSY, errno.ETIMEDOUT, errno.ECONNRESET, errno.ECONNABORTED,

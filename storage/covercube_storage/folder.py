@@ -7,11 +7,11 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from covercube_storage import codec, memory, replications, summary
-from covercube_storage.disk import DRAFT
+from covercube_storage import codec, replications, summary, zarr_files
+from covercube_storage.disk import TEMPORARY_SUFFIX
 from covercube_storage.errors import Damaged, Failed, LostManifest, Refused
 from covercube_storage.lock import STATE, Lock
-from covercube_storage.place import Place
+from covercube_storage.store import Store
 
 FORMAT = 3
 # The manifest says what all the other files mean, so it is kept twice.
@@ -36,17 +36,17 @@ def digest(content: bytes | None) -> str:
 
 class Folder:
     def __init__(self, url: str | os.PathLike[str]) -> None:
-        self.place = Place(url)
-        self.name = self.place.name
+        self.store = Store(url)
+        self.name = self.store.name
 
     def manifest(self) -> dict[str, Any] | None:
         """What the folder holds, or None if no study has started here."""
-        copies = [self.place.get(key) for key in MANIFESTS]
-        if not (sound := [content for content in copies if codec.is_sound(content)]):
+        copies = [self.store.get(key) for key in MANIFESTS]
+        if not (sound := [content for content in copies if codec.is_intact(content)]):
             if not (any(copies) or self.recorded_cells() or self._has_results(b"" in copies)):
                 return None
             # A run that began since the first look wrote its manifest before anything else.
-            if not codec.is_sound(content := self.place.get(MANIFESTS[0])):
+            if not codec.is_intact(content := self.store.get(MANIFESTS[0])):
                 raise LostManifest(f"{self.name}: both copies of the manifest are missing or damaged")
             sound = [content]
         manifest: dict[str, Any] = json.loads(codec.decode(sound[0], "the manifest"))
@@ -58,8 +58,8 @@ class Folder:
 
     def _has_results(self, has_empty_manifest: bool) -> bool:
         """study.toml alone may be the user's own file."""
-        roots = (self.place.get(f"{name}/{memory.ROOT}") for name in (replications.NAME, summary.NAME))
-        return bool(self.place.get(STUDY)) and (has_empty_manifest or any(roots))
+        roots = (self.store.get(f"{name}/{zarr_files.ROOT}") for name in (replications.NAME, summary.NAME))
+        return bool(self.store.get(STUDY)) and (has_empty_manifest or any(roots))
 
     def has_lost_manifest(self) -> bool:
         try:
@@ -71,12 +71,12 @@ class Folder:
     def save_manifest(self, manifest: Mapping[str, Any]) -> None:
         content = codec.encode(json.dumps({"format": FORMAT, **manifest}).encode())
         for key in MANIFESTS:
-            self.place.put(key, content)
+            self.store.put(key, content)
 
     def require_usable(self) -> None:
         """Refuse a folder that cannot be read, or that holds someone's own files."""
         try:
-            names = self.place.entries() if self.manifest() is None else []
+            names = self.store.entries() if self.manifest() is None else []
         except Damaged:
             raise
         except Failed as error:
@@ -87,21 +87,24 @@ class Folder:
                 "Choose a new or empty folder with --out."
             )
 
-    def drafts(self) -> list[str]:
+    def temporary_files(self) -> list[str]:
         """Half-written files, which a process leaves if it is killed. A live run's lock has its own."""
-        draft = rf"(?!lock/).*{DRAFT}"
-        inner = [key for name in _WRITTEN_BELOW for key in self.place.keys(name, draft)]
-        return [*inner, *(name for name in self.place.entries() if re.fullmatch(rf"(?:{STUDY}|{FIGURE}){DRAFT}", name))]
+        draft = rf"(?!lock/).*{TEMPORARY_SUFFIX}"
+        inner = [key for name in _WRITTEN_BELOW for key in self.store.keys(name, draft)]
+        return [
+            *inner,
+            *(name for name in self.store.entries() if re.fullmatch(rf"(?:{STUDY}|{FIGURE}){TEMPORARY_SUFFIX}", name)),
+        ]
 
     def lock(self) -> Lock:
-        return Lock(self.place)
+        return Lock(self.store)
 
     def ignores_case(self) -> bool:
         """As most disks of macOS and Windows do. It can be told only while the folder is locked."""
-        return self.place.is_local and os.path.isdir(os.path.join(self.place.url, STATE.upper()))
+        return self.store.is_local and os.path.isdir(os.path.join(self.store.url, STATE.upper()))
 
     def recorded_cells(self) -> list[tuple[int, ...]]:
-        keys = self.place.keys(_RECORDS, "[0-9]+(-[0-9]+)*")
+        keys = self.store.keys(_RECORDS, "[0-9]+(-[0-9]+)*")
         return [tuple(map(int, key.rpartition("/")[2].split("-"))) for key in keys]
 
     @staticmethod
@@ -111,7 +114,7 @@ class Folder:
     def record(self, cell: Sequence[int]) -> tuple[dict[str, Any], bytes]:
         """A cell's record and the bytes attached to it."""
         key = self.record_key(cell)
-        text, _, attached = codec.decode(self.place.get(key), key).partition(b"\n")
+        text, _, attached = codec.decode(self.store.get(key), key).partition(b"\n")
         return json.loads(text), attached
 
     def record_or_nothing(self, cell: Sequence[int]) -> tuple[dict[str, Any], bytes]:
@@ -123,7 +126,7 @@ class Folder:
 
     def save_records(self, records: Mapping[tuple[int, ...], tuple[Mapping[str, Any], bytes]]) -> None:
         """By cell, the record and the bytes to attach."""
-        self.place.put_all(
+        self.store.put_all(
             {
                 self.record_key(cell): codec.encode(json.dumps(record, sort_keys=True).encode() + b"\n" + attached)
                 for cell, (record, attached) in records.items()

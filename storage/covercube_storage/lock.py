@@ -18,7 +18,7 @@ from pathlib import Path
 import psutil
 
 from covercube_storage.errors import Failed, Refused
-from covercube_storage.place import Place
+from covercube_storage.store import Store
 
 STATE = "covercube-state"
 _LOCKS = f"{STATE}/lock"
@@ -69,36 +69,36 @@ def _user() -> str:
     return "a user"
 
 
-def _keys(place: Place) -> list[str]:
-    return sorted(place.keys(_LOCKS, "[0-9]{9}"))
+def _keys(store: Store) -> list[str]:
+    return sorted(store.keys(_LOCKS, "[0-9]{9}"))
 
 
-def _read(place: Place, key: str) -> Holder | None:
+def _read(store: Store, key: str) -> Holder | None:
     try:
-        return Holder(**json.loads(place.get(key) or b""))
+        return Holder(**json.loads(store.get(key) or b""))
     except (ValueError, TypeError):
         return None
 
 
-def current_holder(place: Place) -> Holder | None:
+def current_holder(store: Store) -> Holder | None:
     """The live run that holds the folder, if any."""
-    holders = (_read(place, key) for key in _keys(place))
+    holders = (_read(store, key) for key in _keys(store))
     return next((holder for holder in holders if holder and holder.alive), None)
 
 
-def is_held(place: Place, key: str, token: str) -> bool:
+def is_held(store: Store, key: str, token: str) -> bool:
     """Whether this place shows the lock that a run took: the same folder, and the run has not ended."""
-    if (holder := _read(place, key)) is None:
+    if (holder := _read(store, key)) is None:
         time.sleep(_SECOND_LOOK)
-        holder = _read(place, key)
+        holder = _read(store, key)
     return holder is not None and holder.token == token
 
 
 class Lock:
     """Holds the folder within a `with` block."""
 
-    def __init__(self, place: Place) -> None:
-        self._place = place
+    def __init__(self, store: Store) -> None:
+        self._store = store
         self.token = secrets.token_hex(16)
         self.key = ""
         self._holder = Holder(
@@ -118,53 +118,53 @@ class Lock:
         return json.dumps(asdict(replace(self._holder, beat=time.time()))).encode()
 
     def __enter__(self) -> "Lock":
-        place = self._place
+        store = self._store
         for _ in range(_ATTEMPTS):
             if self._take():
                 self._heart.start()
                 return self
             # Runs that start together may all give way. Each then waits for a time of its own.
             time.sleep(_LONGEST_WAIT * secrets.SystemRandom().random())
-            if current_holder(place):
+            if current_holder(store):
                 break
         raise Refused(
-            f"{place.name} is in use by {current_holder(place) or 'a run that has just started'}. Wait for that run, "
+            f"{store.name} is in use by {current_holder(store) or 'a run that has just started'}. Wait for that run, "
             f"or stop it. If it died on another machine, its lock lapses {STALE:.0f} s after it was last seen."
         )
 
     def _take(self) -> bool:
-        place = self._place
-        old = _keys(place)
-        if current_holder(place):
+        store = self._store
+        old = _keys(store)
+        if current_holder(store):
             return False
         self.key = f"{_LOCKS}/{int(old[-1].rpartition('/')[2]) + 1 if old else 0:09d}"
-        if not place.create(self.key, self._content()):
+        if not store.create(self.key, self._content()):
             return False
         # A rival that found this file still empty took it for a dead run's. It has a file of its own by now.
-        rivals = [key for key in _keys(place) if key != self.key and key not in old]
-        if rivals or any((holder := _read(place, key)) and holder.alive for key in old):
-            place.delete(self.key)
+        rivals = [key for key in _keys(store) if key != self.key and key not in old]
+        if rivals or any((holder := _read(store, key)) and holder.alive for key in old):
+            store.delete(self.key)
             return False
-        place.delete(*old)
+        store.delete(*old)
         return True
 
     def _beat(self) -> None:
         while not self._stop.wait(HEARTBEAT):
             with suppress(Failed):
-                if not is_held(self._place, self.key, self.token):
+                if not is_held(self._store, self.key, self.token):
                     self._lost = True
                     return
-                self._place.put(self.key, self._content())
+                self._store.put(self.key, self._content())
 
     def require(self) -> None:
         if self._lost:
-            raise Failed(f"{self._place.name}: this run's lock was removed or taken over, so it has stopped writing.")
+            raise Failed(f"{self._store.name}: this run's lock was removed or taken over, so it has stopped writing.")
 
     def __exit__(self, *_: object) -> None:
         self._stop.set()
         self._heart.join()
         # A lock that cannot be removed is taken over once this process has gone.
         with suppress(Failed):
-            if is_held(self._place, self.key, self.token):
-                self._place.delete(self.key)
-        self._place.remove_if_empty(_LOCKS, STATE)
+            if is_held(self._store, self.key, self.token):
+                self._store.delete(self.key)
+        self._store.remove_if_empty(_LOCKS, STATE)

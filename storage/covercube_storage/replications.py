@@ -12,9 +12,9 @@ import numpy as np
 from numcodecs import VLenUTF8
 from numpy.typing import NDArray
 
-from covercube_storage import codec, memory, shards
+from covercube_storage import codec, shards, zarr_files
 from covercube_storage.errors import Damaged
-from covercube_storage.place import Place
+from covercube_storage.store import Store
 
 NAME = "replications.zarr"
 # Labels are stored in chunks of a fixed length, so metadata from before a resize still reads them.
@@ -23,7 +23,7 @@ _HELD_INDEXES = 256
 
 
 @dataclass(frozen=True)
-class Variable:
+class CubeVariable:
     """`axes` come between the cell's axes and `replication`."""
 
     dtype: str
@@ -32,7 +32,7 @@ class Variable:
     attributes: Mapping[str, Any] = field(default_factory=dict)
 
 
-class Address(NamedTuple):
+class ChunkAddress(NamedTuple):
     """Of a chunk: its variable, its position on the axes before `replication`, and its number along that."""
 
     name: str
@@ -44,8 +44,8 @@ class Address(NamedTuple):
 class ReplicationCube:
     """A file holds `shard` chunks. Where that is 1 it is the bare chunk, without an index."""
 
-    place: Place
-    variables: Mapping[str, Variable]
+    store: Store
+    variables: Mapping[str, CubeVariable]
     chunk: int
     shard: int
 
@@ -58,10 +58,10 @@ class ReplicationCube:
         key = self.key(name, index, chunk)
         variable = self.variables[name]
         if self.shard == 1:
-            content = self.place.get(key)
+            content = self.store.get(key)
         else:
             extent = self._extents(key).get(chunk % self.shard)
-            content = self.place.get(key, *extent) if extent else None
+            content = self.store.get(key, *extent) if extent else None
         if content is None and optional:
             return np.full(self.chunk, variable.fill, variable.dtype)
         return np.frombuffer(codec.decode(content, f"chunk {chunk} in {key}"), variable.dtype)
@@ -71,7 +71,7 @@ class ReplicationCube:
         """The index of a shard, which is read once for all its chunks."""
 
         def read_index(key: str) -> Mapping[int, tuple[int, int]]:
-            if (start := self.place.get(key, 0, shards.index_bytes(self.shard))) is None:
+            if (start := self.store.get(key, 0, shards.index_bytes(self.shard))) is None:
                 return {}
             if (found := shards.extents(start, self.shard)) is None:
                 raise Damaged(f"{key} fails its checksum")
@@ -79,9 +79,9 @@ class ReplicationCube:
 
         return lru_cache(_HELD_INDEXES)(read_index)
 
-    def neighbours(self, address: Address) -> dict[Address, bytes] | None:
+    def chunks_in_file(self, address: ChunkAddress) -> dict[ChunkAddress, bytes] | None:
         """All the chunks in the file of this one, as they are stored. None if its index is damaged."""
-        if (content := self.place.get(self.key(*address))) is None:
+        if (content := self.store.get(self.key(*address))) is None:
             return {}
         if self.shard == 1:
             return {address: content}
@@ -89,11 +89,11 @@ class ReplicationCube:
             return None
         first = address.chunk // self.shard * self.shard
         return {
-            address._replace(chunk=first + place): content[offset : offset + length]
-            for place, (offset, length) in found.items()
+            address._replace(chunk=first + store): content[offset : offset + length]
+            for store, (offset, length) in found.items()
         }
 
-    def encoded(self, address: Address, offset: int, values: NDArray[Any], optional: bool = False) -> bytes:
+    def encoded(self, address: ChunkAddress, offset: int, values: NDArray[Any], optional: bool = False) -> bytes:
         """The chunk with these values from `offset` on. What it holds before that is kept."""
         variable = self.variables[address.name]
         whole = np.empty(self.chunk, variable.dtype)
@@ -104,7 +104,7 @@ class ReplicationCube:
         whole[offset + len(values) :] = variable.fill
         return codec.encode(whole.data.cast("B"))
 
-    def files(self, chunks: Mapping[Address, bytes]) -> dict[str, bytes]:
+    def files(self, chunks: Mapping[ChunkAddress, bytes]) -> dict[str, bytes]:
         """The files that hold these chunks and no others."""
         grouped: dict[str, dict[int, bytes]] = {}
         for address, content in chunks.items():
@@ -115,12 +115,12 @@ class ReplicationCube:
         """Delete the chunks of these positions on the first axis after the cell's."""
         for name, variable in self.variables.items():
             if variable.axes:
-                keys = stored_files(self.place, name, cell_axes + len(variable.axes))
-                self.place.delete(*(key for key, position in keys.items() if position[cell_axes] in methods))
+                keys = stored_files(self.store, name, cell_axes + len(variable.axes))
+                self.store.delete(*(key for key, position in keys.items() if position[cell_axes] in methods))
 
     def _codecs(self, axes: int) -> dict[str, Any]:
         single = (1,) * axes
-        layout: dict[str, Any] = {"chunks": (*single, self.chunk), "compressors": memory.compressors()}
+        layout: dict[str, Any] = {"chunks": (*single, self.chunk), "compressors": zarr_files.compressors()}
         if self.shard > 1:
             layout["shards"] = {"shape": (*single, self.chunk * self.shard), "index_location": "start"}
         return layout
@@ -145,7 +145,7 @@ class ReplicationCube:
                     shape=(len(values),),
                     chunks=(_LABELS_PER_CHUNK,),
                     dtype=kind,
-                    compressors=memory.compressors(),
+                    compressors=zarr_files.compressors(),
                     dimension_names=(axis,),
                     attributes={"long_name": long_names.get(axis, axis)},
                 )
@@ -164,16 +164,16 @@ class ReplicationCube:
                     **self._codecs(len(axes)),
                 )
 
-        return {f"{NAME}/{key}": content for key, content in memory.build(fill).items()}
+        return {f"{NAME}/{key}": content for key, content in zarr_files.build(fill).items()}
 
 
-def labels(place: Place, axis: str) -> list[str]:
+def labels(store: Store, axis: str) -> list[str]:
     """Those of an axis of text, as far as its first chunk goes."""
     key = f"{NAME}/{axis}/c/0"
-    return [label for label in VLenUTF8().decode(codec.decode(place.get(key), key)) if label]
+    return [label for label in VLenUTF8().decode(codec.decode(store.get(key), key)) if label]
 
 
-def stored_files(place: Place, name: str, axes: int) -> dict[str, tuple[int, ...]]:
+def stored_files(store: Store, name: str, axes: int) -> dict[str, tuple[int, ...]]:
     """The files of a variable that has this many axes before `replication`, each with its position on them."""
-    keys = place.keys(f"{NAME}/{name}", "c" + r"\.[0-9]+" * (axes + 1))
+    keys = store.keys(f"{NAME}/{name}", "c" + r"\.[0-9]+" * (axes + 1))
     return {key: tuple(map(int, key.rpartition("/")[2].split(".")[1:-1])) for key in keys}

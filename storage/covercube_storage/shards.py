@@ -21,13 +21,13 @@ def join(chunks: Mapping[int, bytes], size: int) -> bytes:
     for place in sorted(chunks):
         index[place] = offset, len(chunks[place])
         offset += len(chunks[place])
-    return b"".join([codec.sealed(index.tobytes()), *(chunks[place] for place in sorted(chunks))])
+    return b"".join([codec.with_checksum(index.tobytes()), *(chunks[place] for place in sorted(chunks))])
 
 
 def extents(start: bytes, size: int) -> dict[int, tuple[int, int]] | None:
     """The offset and the length of each chunk, from the start of a shard. None if its index is damaged."""
     head = start[: index_bytes(size)]
-    if len(head) < index_bytes(size) or not codec.is_sound(head):
+    if len(head) < index_bytes(size) or not codec.is_intact(head):
         return None
     index = np.frombuffer(head, "<u8", 2 * size).reshape(size, 2)
     places = np.flatnonzero(index[:, 0] != _ABSENT)

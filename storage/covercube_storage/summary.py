@@ -3,9 +3,9 @@
 import json
 from typing import Any
 
-from covercube_storage import codec, memory
+from covercube_storage import codec, zarr_files
 from covercube_storage.errors import Damaged
-from covercube_storage.place import Place
+from covercube_storage.store import Store
 
 NAME = "summary.zarr"
 # The root, and each array's metadata and its one chunk. Stored summaries have slashes or dots in that one's name.
@@ -14,47 +14,47 @@ _FILES = r"zarr\.json|[^/]+/(zarr\.json|c([./]0)*)"
 
 def serialise(dataset: Any) -> dict[str, bytes]:
     # With dots, a chunk needs no folder for each of its axes.
-    shared = {"compressors": memory.compressors(), "chunk_key_encoding": {"name": "default", "separator": "."}}
+    shared = {"compressors": zarr_files.compressors(), "chunk_key_encoding": {"name": "default", "separator": "."}}
     encoding = {name: {**shared, "chunks": array.shape} for name, array in dataset.variables.items()}
-    files = memory.build(lambda store: dataset.to_zarr(store, zarr_format=3, consolidated=False, encoding=encoding))
+    files = zarr_files.build(lambda store: dataset.to_zarr(store, zarr_format=3, consolidated=False, encoding=encoding))
     return {f"{NAME}/{key}": content for key, content in files.items()}
 
 
-def write(place: Place, files: dict[str, bytes]) -> None:
-    place.delete(f"{NAME}/{memory.ROOT}")
-    stale = set(place.keys(NAME, _FILES)) - files.keys()
-    place.delete(*stale)
+def write(store: Store, files: dict[str, bytes]) -> None:
+    store.delete(f"{NAME}/{zarr_files.ROOT}")
+    stale = set(store.keys(NAME, _FILES)) - files.keys()
+    store.delete(*stale)
     for key in sorted(stale, key=len, reverse=True):
-        place.remove_if_empty(*(key.rsplit("/", depth)[0] for depth in range(1, key.count("/"))))
-    memory.write(place, NAME, files)
+        store.remove_if_empty(*(key.rsplit("/", depth)[0] for depth in range(1, key.count("/"))))
+    zarr_files.write(store, NAME, files)
 
 
-def read(place: Place) -> Any | None:
+def read(store: Store) -> Any | None:
     """The summary, loaded into memory, or None if there is no whole one."""
     import xarray as xr
     import zarr
     import zarr.buffer
 
     for _ in range(5):
-        if (root := place.get(f"{NAME}/{memory.ROOT}")) is None:
+        if (root := store.get(f"{NAME}/{zarr_files.ROOT}")) is None:
             return None
-        files = {key.removeprefix(f"{NAME}/"): place.get(key) for key in place.keys(NAME, _FILES)}
-        if place.get(f"{NAME}/{memory.ROOT}") == root == files.get(memory.ROOT):
+        files = {key.removeprefix(f"{NAME}/"): store.get(key) for key in store.keys(NAME, _FILES)}
+        if store.get(f"{NAME}/{zarr_files.ROOT}") == root == files.get(zarr_files.ROOT):
             break
     else:
         return None
     try:
         arrays = json.loads(root)["consolidated_metadata"]["metadata"]
     except (ValueError, KeyError, TypeError):
-        raise Damaged(f"{NAME}/{memory.ROOT} cannot be read") from None
+        raise Damaged(f"{NAME}/{zarr_files.ROOT} cannot be read") from None
     for name in arrays:
         chunks = [content for key, content in files.items() if key.startswith(f"{name}/c")]
-        if not chunks or not all(map(codec.is_sound, chunks)):
+        if not chunks or not all(map(codec.is_intact, chunks)):
             raise Damaged(f"{NAME}/{name} is missing or fails its checksum")
     wrap = zarr.buffer.default_buffer_prototype().buffer.from_bytes
-    store = zarr.storage.MemoryStore({key: wrap(content) for key, content in files.items() if content is not None})
+    in_memory = zarr.storage.MemoryStore({key: wrap(content) for key, content in files.items() if content is not None})
     try:
-        cube = xr.open_zarr(store, chunks=None).load().drop_encoding()
+        cube = xr.open_zarr(in_memory, chunks=None).load().drop_encoding()
     except Exception as error:  # Metadata has no checksum, and Zarr raises many kinds of error for what is wrong in it.
         raise Damaged(f"{NAME} has metadata that Zarr cannot use ({type(error).__name__}: {error!s:.200})") from None
     # Stored summaries may have the attribute under a name that SciPy's netCDF writer takes for its own.

@@ -18,7 +18,7 @@ _ZERO = 0x80000000
 _ONE = 0xBF800000
 
 
-class Scale(NamedTuple):
+class BucketScale(NamedTuple):
     """A bucket's number is (ordered bits >> shift) - base + floor(value × steps)."""
 
     shift: int
@@ -27,15 +27,15 @@ class Scale(NamedTuple):
     size: int
 
 
-def probabilities(steps: int) -> Scale:
+def probabilities(steps: int) -> BucketScale:
     """Even buckets on [0, 1], cut further near 0, where p-values can pile up."""
-    return Scale(22, _ZERO >> 22, steps, (_ONE >> 22) - (_ZERO >> 22) + steps + 1)
+    return BucketScale(22, _ZERO >> 22, steps, (_ONE >> 22) - (_ZERO >> 22) + steps + 1)
 
 
-def magnitudes(shift: int, signed: bool = True) -> Scale:
+def magnitudes(shift: int, signed: bool = True) -> BucketScale:
     """Buckets of equal relative width, 2^(23 - shift) to each doubling."""
     base = 0 if signed else _ZERO >> shift
-    return Scale(shift, base, 0, (1 << 32 - shift) - base)
+    return BucketScale(shift, base, 0, (1 << 32 - shift) - base)
 
 
 def _from_ordered(bits: Array) -> Array:
@@ -44,7 +44,7 @@ def _from_ordered(bits: Array) -> Array:
 
 
 @cache
-def edges(scale: Scale) -> Array:
+def edges(scale: BucketScale) -> Array:
     """The lower edge of every bucket, and the upper edge of the last."""
     with np.errstate(invalid="ignore"):
         cuts = _from_ordered(np.arange(scale.base, scale.base + scale.size - scale.steps) << scale.shift)
@@ -61,13 +61,13 @@ def _ordered(bits: int) -> Any:
 
 
 @inlined
-def _bucket(scale: Scale, value: float, bits: int) -> np.uint64:
+def _bucket(scale: BucketScale, value: float, bits: int) -> np.uint64:
     even = np.int64(np.float64(value) * scale.steps) if 0.0 <= value <= 2.0 else 0
     return np.uint64(min(max((_ordered(bits) >> scale.shift) - scale.base + even, 0), scale.size - 1))
 
 
 @kernel
-def _count(scale: Scale, groups: Array, values: Array, bits: Array, places: Array, histogram: Array) -> None:
+def _count(scale: BucketScale, groups: Array, values: Array, bits: Array, places: Array, histogram: Array) -> None:
     """The first loop runs on vector instructions. In the second, the waits for memory overlap."""
     for index in range(len(values)):
         places[index] = groups[index] * scale.size + np.int64(_bucket(scale, values[index], bits[index]))
@@ -76,7 +76,9 @@ def _count(scale: Scale, groups: Array, values: Array, bits: Array, places: Arra
 
 
 @kernel
-def _select(scale: Scale, groups: Array, values: Array, bits: Array, wanted: Array, pooled: bool, out: Array) -> int:
+def _select(
+    scale: BucketScale, groups: Array, values: Array, bits: Array, wanted: Array, pooled: bool, out: Array
+) -> int:
     kept = 0
     last = len(wanted) - 1
     for index in range(len(values)):
@@ -92,7 +94,9 @@ def _select(scale: Scale, groups: Array, values: Array, bits: Array, wanted: Arr
 
 
 @kernel
-def _rank(scale: Scale, groups: Array, values: Array, bits: Array, counts: Array, histogram: Array, out: Array) -> None:
+def _rank(
+    scale: BucketScale, groups: Array, values: Array, bits: Array, counts: Array, histogram: Array, out: Array
+) -> None:
     """For each distinct value, in order within its group, how many of the group's values lie below it."""
     group = bucket = before = within = -1
     for index in range(len(values)):
@@ -115,12 +119,12 @@ def _single(values: Array) -> tuple[Array, Array]:
     return values, values.view(np.uint32)
 
 
-def count(scale: Scale, groups: Array, values: Array, histogram: Array) -> None:
+def count(scale: BucketScale, groups: Array, values: Array, histogram: Array) -> None:
     """Add the values, except NaN, to histogram[group, bucket]."""
     _count(scale, groups, *_single(values), np.empty(len(values), np.uint32), histogram.reshape(-1))
 
 
-class Ranked(NamedTuple):
+class RankedValues(NamedTuple):
     """Distinct values in order within each group, with how many values lie below each and how many equal it."""
 
     groups: Array
@@ -129,14 +133,14 @@ class Ranked(NamedTuple):
     counts: Array
 
 
-class Counted(NamedTuple):
+class ValueCounts(NamedTuple):
     """Distinct keys in order, and how often each occurs. A key has a group above the ordered bits of a value."""
 
     keys: Array
     counts: Array
 
     @classmethod
-    def merge(cls, parts: Sequence["Counted"]) -> "Counted":
+    def merge(cls, parts: Sequence["ValueCounts"]) -> "ValueCounts":
         if len(parts) == 1:
             return parts[0]
         keys, counts = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
@@ -150,19 +154,19 @@ class Counted(NamedTuple):
     def values(self) -> Array:
         return _from_ordered(self.keys & 0xFFFFFFFF)
 
-    def ranked(self, scale: Scale, histogram: Array) -> Ranked:
+    def ranked(self, scale: BucketScale, histogram: Array) -> RankedValues:
         """The keys must be all those of their buckets."""
         groups = self.keys >> 32
         values = self.values
         below = np.empty_like(self.keys)
         _rank(scale, groups, *_single(values), np.require(self.counts, requirements="W"), histogram, below)
-        return Ranked(groups, values, below, self.counts)
+        return RankedValues(groups, values, below, self.counts)
 
 
-class Sieve(NamedTuple):
+class BucketFilter(NamedTuple):
     """Keeps the values that fall in wanted[group, bucket]. If `pooled`, the last row is all groups together."""
 
-    scale: Scale
+    scale: BucketScale
     wanted: Array
     pooled: bool
 
@@ -172,13 +176,13 @@ class Sieve(NamedTuple):
         return out[: _select(self.scale, groups, *_single(values), wanted, self.pooled, out)].copy()
 
 
-def bucket_numbers(scale: Scale, values: Array) -> Array:
+def bucket_numbers(scale: BucketScale, values: Array) -> Array:
     places = np.empty(len(values), np.uint32)
     _count(scale, np.zeros(len(values), np.uint16), *_single(values), places, np.zeros(scale.size, np.int64))
     return places
 
 
-def loads(scale: Scale, wanted: Array, histogram: Array) -> Array:
+def loads(scale: BucketScale, wanted: Array, histogram: Array) -> Array:
     """The most distinct values that the wanted buckets can hold, added up along the scale."""
     with np.errstate(over="ignore"):
         patterns = edges(scale).astype(np.float32).view(np.int32).astype(np.int64)

@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from covercube.aggregation import buckets
-from covercube.aggregation.order import OrderStatistic, PairDistances, Quantiles, UniformDistance
-from covercube.aggregation.sifting import OverParts, Pick, make_exact
-from covercube.aggregation.tallies import Rules, Tally, coverage_verdicts, power_sums
+from covercube.aggregation.exact_quantiles import MapPartitions, Selector, make_exact
+from covercube.aggregation.order_statistics import OrderStatistic, PairDistances, Quantiles, UniformDistance
+from covercube.aggregation.tallies import Tally, TallyRules, coverage_indicators, power_sums
 from covercube.numerics.arrays import Array, Arrays
 from covercube.study.variables import FIT
 
@@ -33,29 +33,29 @@ class Chunk:
     # The methods whose limits say whether they cover, though they give p-values too.
     judged_by_limits: Collection[str] = ()
 
-    def add_to(self, tallies: dict[str, Tally], rules: Rules, with_fit: bool = True) -> None:
+    def add_to(self, tallies: dict[str, Tally], rules: TallyRules, with_fit: bool = True) -> None:
         if with_fit:
             tallies.setdefault(FIT, Tally()).add_fit(rules, self.groups, self.errors, self.ancillary, self.transforms)
         for name, results in self.methods.items():
             tallies.setdefault(name, Tally()).add_method(rules, self.groups, results)
 
 
-def from_replications(over_parts: OverParts, rules: Rules, methods: Sequence[str]) -> Arrays:
+def from_replications(map_partitions: MapPartitions, rules: TallyRules, methods: Sequence[str]) -> Arrays:
     pairs = np.zeros((len(methods), len(methods), len(rules.levels) + 1), np.int64)
 
     def tally(batch: Sequence[str]) -> dict[str, Tally]:
         tallies: dict[str, Tally] = {}
-        for part, part_pairs in over_parts(partial(_tally_part, rules, methods, batch)):
+        for part, part_pairs in map_partitions(partial(_tally_part, rules, methods, batch)):
             pairs[:] += part_pairs
             for column, counts in part.items():
                 tallies.setdefault(column, Tally()).add(counts)
         return tallies
 
-    return from_tallies(tally, rules, methods, over_parts) | {"pairs": pairs}
+    return from_tallies(tally, rules, methods, map_partitions) | {"pairs": pairs}
 
 
 def _tally_part(
-    rules: Rules, methods: Sequence[str], batch: Sequence[str], chunks: Iterable[Chunk]
+    rules: TallyRules, methods: Sequence[str], batch: Sequence[str], chunks: Iterable[Chunk]
 ) -> tuple[dict[str, Tally], Array | int]:
     """The tallies of a batch of methods. The first batch also counts the disagreements of all."""
     tallies: dict[str, Tally] = {}
@@ -67,9 +67,9 @@ def _tally_part(
     return tallies, pairs
 
 
-def _disagreements(chunk: Chunk, rules: Rules, methods: Sequence[str]) -> Array:
+def _disagreements(chunk: Chunk, rules: TallyRules, methods: Sequence[str]) -> Array:
     """For two methods that both answered: at each level how often only the first covered; last, how often at all."""
-    judged = [coverage_verdicts(rules, chunk.methods[name], name in chunk.judged_by_limits) for name in methods]
+    judged = [coverage_indicators(rules, chunk.methods[name], name in chunk.judged_by_limits) for name in methods]
     first = np.packbits([[*accepted, answered] for answered, accepted in judged], axis=2)
     second = first[:, -1:] & ~first
     second[:, -1] = first[:, -1]
@@ -78,9 +78,9 @@ def _disagreements(chunk: Chunk, rules: Rules, methods: Sequence[str]) -> Array:
 
 def from_tallies(
     tally: Callable[[Sequence[str]], Mapping[str, Tally]],
-    rules: Rules,
+    rules: TallyRules,
     methods: Sequence[str],
-    over_parts: OverParts | None = None,
+    map_partitions: MapPartitions | None = None,
 ) -> Arrays:
     """Counts and order statistics. Those by method are [group, method, ...]; ranked ones add a pooled group.
 
@@ -90,7 +90,7 @@ def from_tallies(
     by_method: list[Arrays] = []
     for start in range(0, len(methods), size):
         batch = methods[start : start + size]
-        out, found = _summarise(tally(batch), rules, batch, over_parts)
+        out, found = _summarise(tally(batch), rules, batch, map_partitions)
         by_method += found
     ungrouped = ("p_value_cdf", "error moments", "variance moments", "infinite standard errors")
     for key in {key for one in by_method for key in one}:
@@ -101,7 +101,7 @@ def from_tallies(
 
 
 def _summarise(
-    tallies: Mapping[str, Tally], rules: Rules, methods: Sequence[str], over_parts: OverParts | None
+    tallies: Mapping[str, Tally], rules: TallyRules, methods: Sequence[str], map_partitions: MapPartitions | None
 ) -> tuple[Arrays, list[Arrays]]:
     """The results of the fit, and those of each method."""
     fit = tallies[FIT]
@@ -120,12 +120,12 @@ def _summarise(
         for level in levels
         if f"lengths {level}" in tallies[name]
     }
-    if over_parts:
-        picks: list[tuple[OrderStatistic, Pick]] = [(quantiles, _pick_errors)]
+    if map_partitions:
+        picks: list[tuple[OrderStatistic, Selector]] = [(quantiles, _pick_errors)]
         picks += [(one, partial(_pick, name, "p_value", ...)) for name, one in distances.items()]
         picks += [(one, partial(_pick_transform, name)) for name, one in densities.items()]
         picks += [(one, partial(_pick, name, "length", level)) for (name, level), one in medians.items()]
-        make_exact(over_parts, picks)
+        make_exact(map_partitions, picks)
 
     cuts = np.searchsorted(buckets.edges(rules.p_scale), P_THRESHOLDS - _ROUNDING) - 1
     by_method = []
@@ -174,7 +174,9 @@ def _pick_errors(chunk: Chunk) -> tuple[Array, Array]:
     return np.zeros_like(chunk.groups), chunk.errors
 
 
-def ancillary_distances(parts: Callable[[], Iterable[Iterable[tuple[int, Array]]]], count: int, rules: Rules) -> Array:
+def ancillary_distances(
+    parts: Callable[[], Iterable[Iterable[tuple[int, Array]]]], count: int, rules: TallyRules
+) -> Array:
     """KS distances between `count` cells, from a stream, in parts, of (which cell, some of its ancillaries)."""
 
     def pick(chunk: tuple[int, Array]) -> tuple[Array, Array]:
@@ -189,5 +191,5 @@ def ancillary_distances(parts: Callable[[], Iterable[Iterable[tuple[int, Array]]
     return distances.value
 
 
-def tallied_ancillary_distances(tallies: Iterable[Tally], rules: Rules) -> Array:
+def tallied_ancillary_distances(tallies: Iterable[Tally], rules: TallyRules) -> Array:
     return PairDistances(rules.ancillary_scale, np.concatenate([tally["ancillary"] for tally in tallies])).value

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from covercube.aggregation import measures, tallies
+from covercube.aggregation.applicability import has_power, has_sets, levels_with_coverage
 from covercube.aggregation.cell import P_THRESHOLDS
 from covercube.aggregation.kolmogorov import ks_tail
-from covercube.aggregation.meaning import has_power, has_sets, levels_with_coverage
 from covercube.fitting.status import Status
 from covercube.numerics.arrays import Array, Arrays
 from covercube.plugins.traits import Traits

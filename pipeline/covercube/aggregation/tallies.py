@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from covercube.aggregation import buckets, sums
+from covercube.aggregation import buckets, exact_sums
 from covercube.fitting.status import Status
 from covercube.numerics.arrays import Array, Arrays
 from covercube.numerics.compiling import kernel
@@ -25,7 +25,7 @@ _MOST_FINE_HISTOGRAMS = 500
 
 
 @dataclass(frozen=True)
-class Rules:
+class TallyRules:
     """How a study is tallied. Unless `final`, the values are kept too, and buckets only guide a second look."""
 
     edges: tuple[float, ...]
@@ -49,27 +49,27 @@ class Rules:
         return self.final or self.replications > 2**15
 
     @cached_property
-    def p_scale(self) -> buckets.Scale:
+    def p_scale(self) -> buckets.BucketScale:
         # With buckets of width 1 / (8 √n), a few per cent of uniform p-values need the second look.
         doublings = min(max(round(math.log2(math.sqrt(self.replications) / 25)), 0), 7) if self._large else 0
         return buckets.probabilities(8000 if self.final else 200 * 2**doublings)
 
     @property
-    def error_scale(self) -> buckets.Scale:
+    def error_scale(self) -> buckets.BucketScale:
         return buckets.magnitudes(16 if self._large else 21)
 
     @property
-    def length_scale(self) -> buckets.Scale:
+    def length_scale(self) -> buckets.BucketScale:
         is_fine = self.final or (self._large and self.groups * len(self.levels) <= _MOST_FINE_HISTOGRAMS)
         return buckets.magnitudes(17 if is_fine else 21, signed=False)
 
     @property
-    def ancillary_scale(self) -> buckets.Scale:
+    def ancillary_scale(self) -> buckets.BucketScale:
         return buckets.magnitudes(15 if self._large else 21)
 
     def method_bytes(self, with_lengths: bool = True) -> int:
         """The size of one method's histograms in one cell."""
-        lengths = len(self.levels) * (self.length_scale.size + 2 * math.prod(sums.SHAPE)) if with_lengths else 0
+        lengths = len(self.levels) * (self.length_scale.size + 2 * math.prod(exact_sums.SHAPE)) if with_lengths else 0
         return 8 * self.groups * (self.p_scale.size + lengths)
 
     def bins(self, ancillary: Array) -> Array:
@@ -138,7 +138,7 @@ class Tally(dict[str, Array]):
         for name, counts in other.items():
             self[name] = self[name] + counts if name in self else counts
 
-    def add_fit(self, rules: Rules, groups: Array, errors: Array, ancillary: Array, transforms: Arrays) -> None:
+    def add_fit(self, rules: TallyRules, groups: Array, errors: Array, ancillary: Array, transforms: Arrays) -> None:
         """`transforms` are the estimates under each density's distribution function."""
         whole = np.zeros(len(groups), np.uint16)
         powers = np.empty(4)
@@ -154,7 +154,7 @@ class Tally(dict[str, Array]):
         for name, values in transforms.items():
             buckets.count(rules.p_scale, groups, values, self.slot(f"density {name}", rules.groups, rules.p_scale.size))
 
-    def add_method(self, rules: Rules, groups: Array, results: Mapping[str, Array]) -> None:
+    def add_method(self, rules: TallyRules, groups: Array, results: Mapping[str, Array]) -> None:
         p_value, side, status = (np.require(results[name], requirements="W") for name in ("p_value", "side", "status"))
         levels = len(rules.levels)
         _count_misses(
@@ -218,12 +218,12 @@ class Tally(dict[str, Array]):
         self.slot(f"{name} count", size)[:] += np.bincount(groups, minlength=size)
         squares = values * values
         by_power = {1: values, 2: squares, 3: squares * values, 4: squares * squares}
-        for power, counters in zip(powers, self.slot(name, len(powers), size, *sums.SHAPE), strict=True):
-            sums.add(groups, by_power[power], counters)
+        for power, counters in zip(powers, self.slot(name, len(powers), size, *exact_sums.SHAPE), strict=True):
+            exact_sums.add(groups, by_power[power], counters)
 
     def moments(self, name: str) -> Array:
         """By group: the count, and then the sum of each power."""
-        return np.column_stack([self[f"{name} count"], sums.totals(self[name]).T])
+        return np.column_stack([self[f"{name} count"], exact_sums.totals(self[name]).T])
 
     def error_moments(self) -> Array:
         """The count of a method's finite estimates, and the sums of the first four powers of their errors."""
@@ -253,7 +253,7 @@ class Tally(dict[str, Array]):
         return np.stack([covered, missed[..., 2], missed[..., 0], missed[..., 1]], axis=2)
 
 
-def verdicts(rules: Rules, p_value: Array, covered: Array | None) -> tuple[Array, Array]:
+def verdicts(rules: TallyRules, p_value: Array, covered: Array | None) -> tuple[Array, Array]:
     """Which samples have an answer, and at each level which accept: by the p-value, or else by the limits."""
     answered = ~np.isnan(p_value)
     accepted = p_value > rules.thresholds[:, None]
@@ -262,7 +262,7 @@ def verdicts(rules: Rules, p_value: Array, covered: Array | None) -> tuple[Array
     return answered | (covered[0] >= 0), np.where(answered, accepted, covered == 1)
 
 
-def coverage_verdicts(rules: Rules, results: Mapping[str, Array], by_limits: bool) -> tuple[Array, Array]:
+def coverage_indicators(rules: TallyRules, results: Mapping[str, Array], by_limits: bool) -> tuple[Array, Array]:
     """`verdicts` on the true value. With `by_limits`, the p-values are a test's, and play no part."""
     p_value = np.full_like(results["p_value"], np.nan) if by_limits else results["p_value"]
     return verdicts(rules, p_value, results.get("covered"))

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from covercube.execution.clusters import Cluster
     from covercube.results.progress import Progress
     from covercube.results.replay import Replay
-    from covercube.results.stored import Stored
+    from covercube.results.stored import StoredStudy
     from covercube.study.spec import Spec
     from covercube.study.study import Study
 
@@ -43,9 +43,9 @@ def verify(folder: Folder, repair: bool = False, *, study: "AnyStudy | None" = N
     A repair runs a user's functions only if `study` supplies them. `where` is as for `run`: workers, scheduler,
     client, or cluster with its jobs and cluster_options.
     """
-    from covercube.execution.choice import choose_cluster
+    from covercube.execution.cluster_choice import choose_cluster
+    from covercube.results.nested_folders import worlds
     from covercube.results.stored import storage_errors
-    from covercube.results.verifying import worlds
     from covercube_storage import folder as storage
 
     name = path_text(folder, "the folder").rstrip("/" + os.sep) or "/"
@@ -63,8 +63,8 @@ def verify(folder: Folder, repair: bool = False, *, study: "AnyStudy | None" = N
 
 def _damaged_keys(url: str) -> list[str]:
     from covercube.results.damage import find_damage
+    from covercube.results.nested_folders import damaged_summaries
     from covercube.results.stored import opened, storage_errors
-    from covercube.results.verifying import damaged_summaries
     from covercube_storage import folder as storage
 
     with storage_errors(url):
@@ -79,12 +79,12 @@ def _repair(url: str, study: "AnyStudy | None", cluster: "Cluster") -> bool:
     """Returns whether there was anything to do."""
     from covercube.api.running import coverage_figure
     from covercube.execution.planning import Request
-    from covercube.execution.runner import execute, sweep
+    from covercube.execution.runner import execute, remove_temporary_files
     from covercube.results import reconditioned
     from covercube.results.damage import find_damage
+    from covercube.results.nested_folders import damaged_summaries
     from covercube.results.recovery import restore_manifest
     from covercube.results.stored import opened, storage_errors
-    from covercube.results.verifying import damaged_summaries
     from covercube_storage import folder as storage
 
     with storage_errors(url):
@@ -94,7 +94,7 @@ def _repair(url: str, study: "AnyStudy | None", cluster: "Cluster") -> bool:
         damage = find_damage(stored)
         summaries = damaged_summaries(stored)
         if not (damage or summaries or was_lost):
-            sweep(stored.folder)
+            remove_temporary_files(stored.folder)
             return False
         request = Request(
             _with_functions(stored, study),
@@ -139,7 +139,7 @@ def recondition(
     """
     from covercube.api.running import coverage_figure
     from covercube.execution import runner
-    from covercube.execution.choice import choose_cluster, is_chosen
+    from covercube.execution.cluster_choice import choose_cluster, is_chosen
     from covercube.execution.clusters import NoCluster
     from covercube.results import reconditioned
     from covercube.results.stored import opened
@@ -163,7 +163,7 @@ def recondition(
         )
 
 
-def _with_functions(stored: "Stored", study: "AnyStudy | None") -> "Spec":
+def _with_functions(stored: "StoredStudy", study: "AnyStudy | None") -> "Spec":
     from covercube.study.study import as_study
 
     functions = dict(stored.spec.functions)

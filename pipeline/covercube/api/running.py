@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from covercube.errors import InputError, located, path_text
-from covercube.execution.choice import choose_cluster, is_chosen
+from covercube.execution.cluster_choice import choose_cluster, is_chosen
 from covercube.execution.clusters import Cluster, NoCluster
 from covercube.execution.estimate import Estimate, are_quick, estimate
 from covercube.execution.planning import Request

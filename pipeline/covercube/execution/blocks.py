@@ -17,7 +17,7 @@ _MOST_GROWTH = 8
 _LEAST_MEASURED_SECONDS = 1e-3
 
 
-class Blocks:
+class BlockQueue:
     """Blocks end on chunk boundaries, so no two write the same chunk. Their size follows the measured speed."""
 
     def __init__(self, works: Iterable[Work], chunk: int, fixed_size: int | None = None) -> None:

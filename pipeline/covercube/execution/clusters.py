@@ -13,7 +13,7 @@ from covercube.errors import InputError, RunError
 from covercube.execution.scratch import remove_leftover_folders
 from covercube.plugins.call_tracking import remove_stale_tracker_files
 
-GO_ON = "Finished work is kept: run the same command again to go on."
+HOW_TO_RESUME = "Finished work is kept: run the same command again to go on."
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
 NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 # Even without a dashboard, Dask serves logs, call stacks, task names and a proxy over HTTP, to anyone and without TLS.
@@ -95,7 +95,7 @@ class Cluster(ExitStack):
             handler = getattr(self.client.scheduler, question)
             return self.client.sync(handler, callback_timeout=_ANSWER_SECONDS, **arguments)
         except (OSError, TimeoutError):
-            raise RunError(f"the scheduler has stopped answering. {GO_ON}") from None
+            raise RunError(f"the scheduler has stopped answering. {HOW_TO_RESUME}") from None
 
 
 class NoCluster(Cluster):

@@ -9,10 +9,10 @@ import numpy as np
 from tqdm import tqdm
 
 from covercube.errors import listing, notify
-from covercube.execution.blocks import Blocks
+from covercube.execution.blocks import BlockQueue
 from covercube.execution.fanout import FanOut, Task
-from covercube.execution.storing import ReadyShards, StoredBlock, gather_shard, store_block
-from covercube.execution.tasks import Job
+from covercube.execution.storing import ReadyShards, StoredBlock, merge_shard, store_block
+from covercube.execution.tasks import TaskSetup
 from covercube.results import draws
 from covercube.results.ledger import Ledger
 from covercube.study.variables import FIT
@@ -25,26 +25,26 @@ _BAR = "{percentage:3.0f}% |{bar:30}| {n_fmt} of {total_fmt}, {elapsed} spent, {
 class Backlog:
     """What one folder lacks. `warned` has the methods of the generator that the user has been warned of."""
 
-    def __init__(self, ledger: Ledger, job: Job, lock: Lock, block_size: int | None, warned: set[str]) -> None:
+    def __init__(self, ledger: Ledger, setup: TaskSetup, lock: Lock, block_size: int | None, warned: set[str]) -> None:
         self.ledger = ledger
-        self.job = job
+        self.setup = setup
         self.lock = lock
         self.works = list(ledger.all_missing())
-        self.blocks = Blocks(self.works, ledger.stored.chunk, block_size)
+        self.blocks = BlockQueue(self.works, ledger.stored.chunk, block_size)
         self._ready = ReadyShards(ledger)
         self._warned = warned
 
     def next_task(self, workers: int) -> Task | None:
         if shard := self._ready.take():
-            return gather_shard, shard
+            return merge_shard, shard
         block = self.blocks.take(workers)
         return (store_block, block, 2 * self.blocks.seconds(workers)) if block else None
 
     def take_in(self, task: Task, result: Any, workers: int) -> int:
         """Returns the number of replications that the task finished."""
         function, subject, *_ = task
-        if function is gather_shard:
-            self.ledger.mark_gathered(subject.cell, subject.number)
+        if function is merge_shard:
+            self.ledger.mark_merged(subject.cell, subject.number)
             return 0
         if differing := sorted(set(result.other_draws) - self._warned):
             versions = self.ledger.stored.versions("numpy") or [np.__version__]
@@ -61,8 +61,8 @@ class Backlog:
             stored.environments = sorted([*stored.environments, block.environment])
             stored.save()
         # Parts first: an interrupt in between must not leave work on record without the parcel that holds it.
-        for delivery in result.deliveries:
-            self.ledger.add_part(delivery)
+        for staged_column in result.staged_columns:
+            self.ledger.add_staged(staged_column)
         for finished in block.finished:
             self.ledger.add(finished)
         count = sum(finished.work.stop - finished.work.start for finished in block.finished)
@@ -77,12 +77,12 @@ def compute(backlogs: Sequence[Backlog], fan_out: FanOut, quiet: bool) -> None:
         notify(_describe(backlogs) if total else "Every replication is stored already. Summarising.")
     if not total:
         return
-    by_token = {backlog.job.token: backlog for backlog in backlogs}
+    by_token = {backlog.setup.token: backlog for backlog in backlogs}
 
-    def next_task() -> tuple[Job, Task] | None:
+    def next_task() -> tuple[TaskSetup, Task] | None:
         for backlog in backlogs:
             if task := backlog.next_task(fan_out.workers):
-                return backlog.job, task
+                return backlog.setup, task
         return None
 
     interval = 0.2 if sys.stderr.isatty() else 10
@@ -93,7 +93,7 @@ def compute(backlogs: Sequence[Backlog], fan_out: FanOut, quiet: bool) -> None:
             for done in fan_out.run(next_task):
                 for backlog in backlogs:
                     backlog.lock.require()
-                bar.update(by_token[done.job.token].take_in(done.task, done.result, fan_out.workers) if done else 0)
+                bar.update(by_token[done.setup.token].take_in(done.task, done.result, fan_out.workers) if done else 0)
                 for backlog in backlogs:
                     backlog.ledger.flush()
         except BaseException:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from tqdm import tqdm
 
-from covercube.aggregation.tallies import Rules
+from covercube.aggregation.tallies import TallyRules
 from covercube.errors import InputError
 from covercube.results.stored import bytes_per_replication, chunk_length, files_per_shard, shard_length
 from covercube.simulation.block import compute
@@ -27,7 +27,7 @@ def require_memory(spec: Spec) -> None:
     """Under keep = "summary", a worker and the client each hold all the tallies of a cell."""
     if spec.keep != "summary":
         return
-    rules = Rules(
+    rules = TallyRules(
         tuple(range(DEFAULT_BINS) if spec.edges is None else spec.edges), tuple(spec.levels), spec.replications, True
     )
     size = sum(rules.method_bytes(with_lengths=spec.sets or name in spec.functions) for name in spec.methods)

@@ -12,17 +12,17 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from covercube.errors import InputError, RunError, notify
-from covercube.execution.clusters import GO_ON, Cluster, WorkersDied
-from covercube.execution.losses import Losses
-from covercube.execution.pauses import Pauses
-from covercube.execution.stalls import Stalls
-from covercube.execution.tasks import Job, perform, sees_folder, unseen_folder
+from covercube.execution.clusters import HOW_TO_RESUME, Cluster, WorkersDied
+from covercube.execution.lost_workers import LostWorkers
+from covercube.execution.paused_workers import PausedWorkers
+from covercube.execution.tasks import TaskSetup, perform, sees_folder, unseen_folder
 from covercube.execution.versions import require_on_scheduler, require_on_workers
+from covercube.execution.watchdog import Watchdog
 from covercube.plugins.call_tracking import new_run_name, remove_stale_tracker_files
 from covercube_storage.lock import Lock
 
 _TICK = 0.2
-_ROLL_CALL = 2.0
+_POLL_SECONDS = 2.0
 
 
 # A function, and its arguments after the study.
@@ -30,13 +30,13 @@ Task = tuple[Any, ...]
 
 
 class Done(NamedTuple):
-    job: Job
+    setup: TaskSetup
     task: Task
     result: Any
 
 
 class _Submitted(NamedTuple):
-    job: Job
+    setup: TaskSetup
     task: Task
     remote: Any
     when: float
@@ -66,8 +66,8 @@ class FanOut:
         self._client = cluster.client
         self.workers = cluster.expected
         self._watcher = new_run_name()
-        self._losses = Losses(cluster)
-        self._pauses = Pauses(cluster)
+        self._losses = LostWorkers(cluster)
+        self._pauses = PausedWorkers(cluster)
         # The keys of the tasks that paused workers hold.
         self._stranded: set[str] = set()
         self._counted = 0.0
@@ -104,7 +104,7 @@ class FanOut:
                 raise InputError(unseen_folder(worker, url))
 
     def run(
-        self, next_task: Callable[[], tuple[Job, Task] | None], most_at_once: float = math.inf
+        self, next_task: Callable[[], tuple[TaskSetup, Task] | None], most_at_once: float = math.inf
     ) -> Iterator[Done | None]:
         """Yield each task with its result as it comes, and None at each tick while there is none.
 
@@ -112,25 +112,25 @@ class FanOut:
         """
         if self._client is None:
             while taken := next_task():
-                job, task = taken
-                yield Done(job, task, perform(self._watched(job, "here"), *task))
+                setup, task = taken
+                yield Done(setup, task, perform(self._watched(setup, "here"), *task))
             return
-        stalls = Stalls(self._cluster, self._watcher, self._losses)
+        watchdog = Watchdog(self._cluster, self._watcher, self._losses)
         pending: dict[Future[Any], _Submitted] = {}
         arrived: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
 
-        def submit(job: Job, task: Task) -> None:
+        def submit(setup: TaskSetup, task: Task) -> None:
             key = f"{task[0].__name__}-{uuid.uuid4().hex}"
-            remote = self._client.submit(perform, self._watched(job, key), *task, key=key, pure=False)
+            remote = self._client.submit(perform, self._watched(setup, key), *task, key=key, pure=False)
             local: Future[Any] = Future()
             self._client.loop.add_callback(_relay, remote, local)
-            pending[local] = _Submitted(job, task, remote, time.monotonic())
+            pending[local] = _Submitted(setup, task, remote, time.monotonic())
             local.add_done_callback(arrived.put)
 
         def submit_again(local: Future[Any]) -> None:
-            job, task, remote, _ = pending.pop(local)
+            setup, task, remote, _ = pending.pop(local)
             remote.release()
-            submit(job, task)
+            submit(setup, task)
 
         try:
             if not self._has_checked_workers:
@@ -144,7 +144,7 @@ class FanOut:
                     submit(*taken)
                 if not pending:
                     return
-                stalls.watch(oldest_task=next(iter(pending.values())).when)
+                watchdog.watch(oldest_task=next(iter(pending.values())).when)
                 try:
                     local = arrived.get(timeout=_TICK)
                 except queue.Empty:
@@ -158,30 +158,30 @@ class FanOut:
                 else:
                     submitted = pending.pop(local)
                     self._losses.note_progress()
-                    yield Done(submitted.job, submitted.task, self._result(local))
+                    yield Done(submitted.setup, submitted.task, self._result(local))
         except WorkersDied as error:
-            sentences = [str(error), stalls.last_words(), self._cluster.after_deaths(), GO_ON]
+            sentences = [str(error), watchdog.last_words(), self._cluster.after_deaths(), HOW_TO_RESUME]
             raise RunError(" ".join(filter(None, sentences))) from None
         except Exception as error:
             if self._client.status != "running" and not isinstance(error, InputError | RunError):
-                raise RunError(f"the connection to the scheduler was lost. {GO_ON}") from None
+                raise RunError(f"the connection to the scheduler was lost. {HOW_TO_RESUME}") from None
             raise
         finally:
             for submitted in pending.values():
                 submitted.remote.release()
 
     def run_all(
-        self, job: Job, tasks: Iterable[Task], tick: Callable[[], None], most_at_once: float = math.inf
+        self, setup: TaskSetup, tasks: Iterable[Task], tick: Callable[[], None], most_at_once: float = math.inf
     ) -> Iterator[tuple[Task, Any]]:
         """As `run`, for tasks that are known beforehand. `tick` is called several times a second, and may raise."""
-        waiting = ((job, task) for task in tasks)
+        waiting = ((setup, task) for task in tasks)
         for done in self.run(lambda: next(waiting, None), most_at_once):
             tick()
             if done:
                 yield done.task, done.result
 
-    def _watched(self, job: Job, key: str) -> Job:
-        return replace(job, scratch=self._cluster.scratch, watcher=f"{self._watcher}-{key}")
+    def _watched(self, setup: TaskSetup, key: str) -> TaskSetup:
+        return replace(setup, scratch=self._cluster.scratch, watcher=f"{self._watcher}-{key}")
 
     def _require_blameless(self, killed: Any) -> Iterator[None]:
         """Wait to learn why the task's workers have gone, and raise RunError unless it deserves another try."""
@@ -198,13 +198,13 @@ class FanOut:
         try:
             return local.result()
         except (CancelledError, asyncio.CancelledError):
-            raise RunError(f"the scheduler was lost, or it cancelled the work. {GO_ON}") from None
+            raise RunError(f"the scheduler was lost, or it cancelled the work. {HOW_TO_RESUME}") from None
 
     def _watch(self) -> None:
         self._cluster.watch()
         if self._client.status != "running":
-            raise RunError(f"the connection to the scheduler was lost. {GO_ON}")
-        if self._cluster.is_local or time.monotonic() - self._counted < _ROLL_CALL:
+            raise RunError(f"the connection to the scheduler was lost. {HOW_TO_RESUME}")
+        if self._cluster.is_local or time.monotonic() - self._counted < _POLL_SECONDS:
             return
         threads = self._cluster.ask("ncores")
         running = self._cluster.ask("ncores_running")

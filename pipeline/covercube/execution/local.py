@@ -23,7 +23,7 @@ from covercube.execution.clusters import (
     close_http_port,
     close_quietly,
 )
-from covercube.execution.lifetime import ProcessGroup
+from covercube.execution.process_groups import ProcessGroup
 from covercube.execution.scratch import private_folder
 
 # Dask's watch over itself would take several per cent of a laptop's cores.
@@ -80,7 +80,7 @@ class LocalCluster(Cluster):
         name = f"covercube-{uuid.uuid4().hex}"
         command = [sys.executable, "-P", "-m", "covercube.execution.worker", self.scratch, name]
         if not self._workers:
-            command.append("rehearse")
+            command.append("warm-up")
         # What a user's function prints must not mix with results. A windowed Python has no standard error.
         output = subprocess.DEVNULL if sys.__stderr__ is None else 2
         environment = {

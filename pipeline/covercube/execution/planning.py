@@ -12,7 +12,7 @@ from covercube.plugins.functions import NAME_THE_STUDY
 from covercube.results import draws
 from covercube.results.growth import grow, same_study
 from covercube.results.ledger import Ledger
-from covercube.results.stored import Stored, chunk_length, shard_length
+from covercube.results.stored import StoredStudy, chunk_length, shard_length
 from covercube.study import resolve
 from covercube.study.spec import Index, Spec
 from covercube.study.variables import LONG_NAMES
@@ -42,21 +42,21 @@ class Request:
 
 
 @dataclass
-class Plan:
+class RunPlan:
     """The ledger of what the folder is to hold."""
 
     ledger: Ledger
     # The study as it is stored, with the functions that the run has. None for a new folder.
-    before: Stored | None = None
+    before: StoredStudy | None = None
     # The columns whose stored results no longer serve, each with the reason.
     outdated: dict[str, str] = field(default_factory=dict)
     is_simulator_edited: bool = False
 
 
-def plan(folder: Folder, request: Request) -> Plan:
-    if (before := Stored.read(folder)) is None:
+def plan(folder: Folder, request: Request) -> RunPlan:
+    if (before := StoredStudy.read(folder)) is None:
         chunk = chunk_length(request.spec)
-        return Plan(Ledger(Stored(folder.place.url, request.spec, chunk, shard=shard_length(chunk))))
+        return RunPlan(Ledger(StoredStudy(folder.store.url, request.spec, chunk, shard=shard_length(chunk))))
     ledger = Ledger(before)
     before = replace(before, traits=ledger.traits())
     with located(folder.name):
@@ -77,7 +77,7 @@ def plan(folder: Folder, request: Request) -> Plan:
         ledger.stored = replace(stored, spec=_with_needed_functions(ledger, request.may_run_files))
         if not unchanged:
             resolve.check(ledger.stored.spec)
-    return Plan(ledger, with_functions_of(before, ledger.stored.spec), growth.outdated, growth.is_simulator_edited)
+    return RunPlan(ledger, with_functions_of(before, ledger.stored.spec), growth.outdated, growth.is_simulator_edited)
 
 
 def _with_needed_functions(ledger: Ledger, may_run_files: bool) -> Spec:
@@ -94,7 +94,7 @@ def _with_needed_functions(ledger: Ledger, may_run_files: bool) -> Spec:
         raise InputError(f"{error} To go on without it, choose another folder with --out.") from None
 
 
-def warn_of_other_draws(stored: Stored, ledger: Ledger) -> set[str]:
+def warn_of_other_draws(stored: StoredStudy, ledger: Ledger) -> set[str]:
     """Before a folder is extended. Returns the methods of the generator that the user has been warned of."""
     if not any(ledger.all_missing()):
         return set()

@@ -8,7 +8,7 @@ from typing import Any
 
 from covercube.errors import InputError, RunError, notify, suggest
 from covercube.execution.clusters import (
-    GO_ON,
+    HOW_TO_RESUME,
     NO_DASHBOARD,
     NO_ROUTES,
     Cluster,
@@ -17,7 +17,7 @@ from covercube.execution.clusters import (
     close_quietly,
     lost_worker_seconds,
 )
-from covercube.execution.endings import ending, has_left_slurm, slurm_states, walltime_seconds
+from covercube.execution.job_states import ending, has_left_slurm, slurm_states, walltime_seconds
 from covercube.execution.queue_options import QUEUES, complete_options
 from covercube.execution.queue_security import own_security, with_new_credentials
 
@@ -198,7 +198,7 @@ class QueueCluster(Cluster):
             advice = "Check the options job_script_prologue, python, interface and shared_temp_directory."
         return RunError(
             f"{self._false_starts} {self._title} jobs in a row have ended without giving a worker. Their logs say "
-            f"why: see slurm-{max(states, default='*')}.out, or the log_directory. {advice} {GO_ON}"
+            f"why: see slurm-{max(states, default='*')}.out, or the log_directory. {advice} {HOW_TO_RESUME}"
         )
 
     def _tell_of_end(self, job: str, state: str | None) -> None:

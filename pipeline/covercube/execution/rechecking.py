@@ -7,11 +7,11 @@ from dataclasses import replace
 from covercube.errors import InputError, listing, located, notify, shown
 from covercube.execution.fanout import FanOut, Task
 from covercube.execution.summarise import batches
-from covercube.execution.tasks import Job
+from covercube.execution.tasks import TaskSetup
 from covercube.plugins.traits import add_traits
-from covercube.results.damage import require_sound
-from covercube.results.recheck import Change, Outcome, check_some, check_whole
-from covercube.results.stored import Stored
+from covercube.results.damage import require_intact
+from covercube.results.recheck import Change, RecheckResult, check_some, check_whole
+from covercube.results.stored import StoredStudy
 from covercube.study.spec import ANCILLARY, SIMULATOR, Index, Spec
 from covercube.study.variables import FIT
 
@@ -20,13 +20,13 @@ _MOST_TASKS = 8
 _CAUSES = "a value, a file or a library that it uses"
 
 
-def with_functions_of(stored: Stored, spec: Spec) -> Stored:
+def with_functions_of(stored: StoredStudy, spec: Spec) -> StoredStudy:
     """The stored study, with the functions that `spec` has loaded."""
     loaded = {key: one for key, one in spec.functions.items() if one.pickled and key in stored.spec.functions}
     return replace(stored, spec=replace(stored.spec, functions={**stored.spec.functions, **loaded}))
 
 
-def columns_to_check(stored: Stored, replaced: Collection[str] = ()) -> list[str]:
+def columns_to_check(stored: StoredStudy, replaced: Collection[str] = ()) -> list[str]:
     """Those that depend on a user's function which is at hand. There are none if the samples cannot be drawn."""
     functions = stored.spec.functions
     if not all(one.pickled for key, one in functions.items() if key.startswith("[")):
@@ -35,27 +35,27 @@ def columns_to_check(stored: Stored, replaced: Collection[str] = ()) -> list[str
     return [FIT, *methods] if methods or any(key.startswith("[") for key in functions) else []
 
 
-def require_sound_files(
-    stored: Stored, columns: list[str], fan_out: FanOut, job: Job, tick: Callable[[], None]
+def require_intact_files(
+    stored: StoredStudy, columns: list[str], fan_out: FanOut, setup: TaskSetup, tick: Callable[[], None]
 ) -> None:
     """A shard from another cell or an earlier run would pass into the new summary."""
     if not stored.keeps_replications:
         return
     cells = sorted(set(stored.folder.recorded_cells()) & set(stored.spec.indices()))
-    waiting = [(require_sound, batch, columns) for batch in batches(cells, stored.most_replications, fan_out.workers)]
-    list(fan_out.run_all(job, waiting, tick))
+    waiting = [(require_intact, batch, columns) for batch in batches(cells, stored.most_replications, fan_out.workers)]
+    list(fan_out.run_all(setup, waiting, tick))
 
 
 def recheck(
-    stored: Stored,
+    stored: StoredStudy,
     columns: list[str],
     fan_out: FanOut,
-    job: Job,
+    setup: TaskSetup,
     tick: Callable[[], None],
     *,
     is_simulator_edited: bool = False,
     damaged: Collection[Index] = (),
-) -> Outcome:
+) -> RecheckResult:
     """Raises InputError if these columns are stale. `job` holds `stored`."""
     recorded = set(stored.folder.recorded_cells())
     # However few are reached, they lie all over the grid.
@@ -65,14 +65,14 @@ def recheck(
     stages: list[list[Task]] = [[(check_some, cells[place::count], columns, set(damaged)) for place in range(count)]]
     if is_simulator_edited:
         stages.append([(check_whole, cell, columns) for cell in cells])
-    total = Outcome()
+    total = RecheckResult()
     for stage, waiting in enumerate(stages):
         if stage:
             notify("The simulator has been edited. Drawing the stored samples again, to see whether they are the same.")
-        for _, outcome in fan_out.run_all(job, waiting, tick):
+        for _, outcome in fan_out.run_all(setup, waiting, tick):
             if outcome.change:
                 if outcome.change.cell not in damaged:
-                    list(fan_out.run_all(job, [(require_sound, [outcome.change.cell], columns)], tick))
+                    list(fan_out.run_all(setup, [(require_intact, [outcome.change.cell], columns)], tick))
                 with located(stored.folder.name):
                     raise InputError(_refusal(stored.spec, outcome.change, is_simulator_edited))
             total.unrepeatable |= outcome.unrepeatable

@@ -18,11 +18,11 @@ from covercube.plugins.functions import NAME_THE_STUDY
 from covercube.results.ledger import Ledger
 from covercube.results.opening import RECORD
 from covercube.results.reconditioned import VALUES, Reconditioned, compute_values, has_stale_values
-from covercube.results.stored import Stored
+from covercube.results.stored import StoredStudy
 from covercube.simulation.pilot import SAMPLED_CELLS, round_edges
 from covercube.study.statistic import Statistic
 from covercube.version import __version__
-from covercube_storage import memory, summary
+from covercube_storage import summary, zarr_files
 from covercube_storage.folder import FIGURE, GIVEN, digest
 from covercube_storage.lock import Lock
 
@@ -36,7 +36,7 @@ _CHECKED_FILES = 16
 class Reconditioner:
     """For a folder that is locked and has all its replications. `doubts` are those of its own summary."""
 
-    stored: Stored
+    stored: StoredStudy
     ledger: Ledger
     fan_out: FanOut
     lock: Lock
@@ -52,8 +52,8 @@ class Reconditioner:
         errors = self._compute_values(view)
         trial = np.concatenate([view.ancillaries(cell, 0) for cell in view.spec.spread_cells(SAMPLED_CELLS)])
         if np.isnan(trial).all():
-            view.place.delete(*map(view.key, view.files()))
-            view.place.remove_if_empty(VALUES, "")
+            view.store.delete(*map(view.key, view.files()))
+            view.store.remove_if_empty(VALUES, "")
             cause = f" It raised {errors[0]}" if errors else " The model may have no such quantity"
             raise InputError(f'"{statistic.title}" is undefined in every sample that was tried.{cause}.')
         if errors:
@@ -61,20 +61,20 @@ class Reconditioner:
         if edges is None:
             is_own = statistic.formula == "ancillary"
             view = Reconditioned.of(stored, label, statistic, stored.spec.edges if is_own else round_edges(trial))
-        cube = summarise(view, self.ledger, self.fan_out, self._job(view), self.lock.require)
+        cube = summarise(view, self.ledger, self.fan_out, self._setup(view), self.lock.require)
         cube.attrs |= self._attributes(view)
         # No summary may stand without its record, or beside that of another statistic.
-        view.place.delete(f"{summary.NAME}/{memory.ROOT}")
-        view.place.put(RECORD, view.record())
+        view.store.delete(f"{summary.NAME}/{zarr_files.ROOT}")
+        view.store.put(RECORD, view.record())
         written = summary.serialise(cube)
-        summary.write(view.place, written)
-        view.place.delete(*set(view.place.keys(VALUES)) - set(map(view.key, view.files())))
-        cube = summary.read(view.place)
+        summary.write(view.store, written)
+        view.store.delete(*set(view.store.keys(VALUES)) - set(map(view.key, view.files())))
+        cube = summary.read(view.store)
         assert cube is not None
         written[FIGURE] = self.draw(cube)
-        view.place.put(FIGURE, written[FIGURE])
-        view.place.put(RECORD, view.record({key: digest(content) for key, content in written.items()}))
-        cube.encoding["source"] = view.place.url
+        view.store.put(FIGURE, written[FIGURE])
+        view.store.put(RECORD, view.record({key: digest(content) for key, content in written.items()}))
+        cube.encoding["source"] = view.store.url
         return cube
 
     def _attributes(self, view: Reconditioned) -> dict[str, str]:
@@ -88,19 +88,19 @@ class Reconditioner:
             "doubts": json.dumps(self.doubts),
         }
 
-    def _job(self, view: Reconditioned) -> tasks.Job:
+    def _setup(self, view: Reconditioned) -> tasks.TaskSetup:
         """A worker opens the study anew for each round."""
-        return tasks.Job(__version__, self.lock.key, self.lock.token, pickle.dumps(view), uuid.uuid4().int)
+        return tasks.TaskSetup(__version__, self.lock.key, self.lock.token, pickle.dumps(view), uuid.uuid4().int)
 
     def _compute_values(self, view: Reconditioned) -> list[str]:
         if view.statistic.function:
             every = list(view.files())
             checked = every[:: math.ceil(len(every) / _CHECKED_FILES)]
-            if next(self.fan_out.run_all(self._job(view), [(has_stale_values, checked)], self.lock.require))[1]:
+            if next(self.fan_out.run_all(self._setup(view), [(has_stale_values, checked)], self.lock.require))[1]:
                 notify(f'"{view.statistic.title}" gives other values than it did, so all of it is computed again.')
-                view.place.delete(*view.place.keys(VALUES))
+                view.store.delete(*view.store.keys(VALUES))
         files = batches(list(view.files()), _DRAWING_COST * view.most_replications, self.fan_out.workers)
-        done = self.fan_out.run_all(self._job(view), [(compute_values, batch) for batch in files], self.lock.require)
+        done = self.fan_out.run_all(self._setup(view), [(compute_values, batch) for batch in files], self.lock.require)
         return [messages[0] for _, messages in done if messages]
 
     def refresh(self, labels: Collection[str], may_run_files: bool) -> None:

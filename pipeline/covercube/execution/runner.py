@@ -19,22 +19,22 @@ from covercube.execution.computing import Backlog, compute
 from covercube.execution.estimate import require_memory
 from covercube.execution.fanout import FanOut
 from covercube.execution.planning import Request, plan, require_distinct_names, warn_of_other_draws
-from covercube.execution.rechecking import columns_to_check, recheck, require_sound_files
+from covercube.execution.rechecking import columns_to_check, recheck, require_intact_files
 from covercube.execution.reconditioning import Reconditioner
 from covercube.execution.stopping import stopping_cleanly
-from covercube.execution.storing import gather_shard, waiting_shards
+from covercube.execution.storing import merge_shard, waiting_shards
 from covercube.execution.summarise import doubled_counts, summarise
 from covercube.plugins.traits import Traits
 from covercube.results import draws, reconditioned
 from covercube.results.ledger import Ledger
-from covercube.results.recheck import Outcome
-from covercube.results.stored import Stored, bytes_per_replication, storage_errors
+from covercube.results.recheck import RecheckResult
+from covercube.results.stored import StoredStudy, bytes_per_replication, storage_errors
 from covercube.simulation import pilot
 from covercube.study.spec import SIMULATOR, Index
 from covercube.study.statistic import Statistic
 from covercube.study.variables import FIT
 from covercube.version import __version__
-from covercube_storage import memory, parcels, replications, summary
+from covercube_storage import replications, staging, summary, zarr_files
 from covercube_storage.errors import Failed, Refused
 from covercube_storage.folder import FIGURE, Folder, digest
 from covercube_storage.lock import Lock
@@ -101,7 +101,7 @@ class _Run:
     _rounds: Iterator[int]
     # Set by begin_round.
     _files: dict[str, bytes]
-    _job: tasks.Job
+    _setup: tasks.TaskSetup
 
     def __init__(self, request: Request, folder: Folder) -> None:
         folder.require_usable()
@@ -110,14 +110,14 @@ class _Run:
         self._is_new = folder.manifest() is None
         self._plan = plan(folder, request)
         # Of computing stored replications again, once that is done.
-        self._outcome: Outcome | None = None
+        self._outcome: RecheckResult | None = None
 
     @property
     def _ledger(self) -> Ledger:
         return self._plan.ledger
 
     @property
-    def _stored(self) -> Stored:
+    def _stored(self) -> StoredStudy:
         return self._ledger.stored
 
     def finished_summary(self) -> Any | None:
@@ -125,7 +125,7 @@ class _Run:
         inventory = self._stored.inventory
         if inventory is None or self.request.damaged is not None or any(self._ledger.all_missing()):
             return None
-        if any(digest(self.folder.place.get(key)) != mark for key, mark in inventory.items()):
+        if any(digest(self.folder.store.get(key)) != mark for key, mark in inventory.items()):
             return None
         return read_summary(self._stored)
 
@@ -137,14 +137,14 @@ class _Run:
     def confirm(self, fan_out: FanOut | None) -> bool:
         """Whether the summary of a finished folder stands. If not, the run goes on, and summarises it again."""
         if fan_out and (before := self._plan.before) and (columns := self.columns_to_check):
-            job = tasks.Job(__version__, "", uuid.uuid4().hex, pickle.dumps(before))
-            self._outcome = recheck(before, columns, fan_out, job, lambda: None)
+            setup = tasks.TaskSetup(__version__, "", uuid.uuid4().hex, pickle.dumps(before))
+            self._outcome = recheck(before, columns, fan_out, setup, lambda: None)
             if any(traits.is_test or traits.has_fixed_level for traits in self._new_traits().values()):
                 self.try_out()
                 return False
         # The folder may be another's, or in use.
         with suppress(InputError, Refused):
-            sweep(self.folder)
+            remove_temporary_files(self.folder)
         if not self.request.quiet:
             notify(f"{self.folder.name} already holds all of this study.")
         return True
@@ -180,7 +180,7 @@ class _Run:
         self._fan_out = fan_out
         self._lock = held.enter_context(_locked(folder))
         require_distinct_names(folder, self._stored.spec)
-        fan_out.require_folder(folder.place.url, self._lock)
+        fan_out.require_folder(folder.store.url, self._lock)
         # Another run may have come and gone since the plan was made.
         if not self._is_new or folder.manifest() is not None:
             self._plan = plan(folder, self.request)
@@ -202,15 +202,15 @@ class _Run:
         if (before := self._plan.before) is None or self.request.is_checked:
             return
         lock = self._lock
-        job = tasks.Job(__version__, lock.key, lock.token, pickle.dumps(before), round=-1)
+        setup = tasks.TaskSetup(__version__, lock.key, lock.token, pickle.dumps(before), round=-1)
         if self.request.damaged is None:
             kept = [column for column in before.columns if column not in self._plan.outdated]
-            require_sound_files(before, kept, self._fan_out, job, lock.require)
+            require_intact_files(before, kept, self._fan_out, setup, lock.require)
         if not self._outcome and (columns := self.columns_to_check):
             damaged = {cell for cell, _, _ in self.request.damaged or ()}
             is_edited = self._plan.is_simulator_edited
             self._outcome = recheck(
-                before, columns, self._fan_out, job, lock.require, is_simulator_edited=is_edited, damaged=damaged
+                before, columns, self._fan_out, setup, lock.require, is_simulator_edited=is_edited, damaged=damaged
             )
             for cell in self._outcome.redrawn:
                 self._ledger.forget_data(cell)
@@ -221,25 +221,25 @@ class _Run:
     def begin_round(self) -> Backlog:
         lock = self._lock
         self._files = _begin(self._stored, self._ledger)
-        self._open_job()
-        _gather_leftovers(self._ledger, self._fan_out, self._job, lock)
-        return Backlog(self._ledger, self._job, lock, self.request.block_size, self._warned)
+        self._renew_setup()
+        _gather_leftovers(self._ledger, self._fan_out, self._setup, lock)
+        return Backlog(self._ledger, self._setup, lock, self.request.block_size, self._warned)
 
-    def _open_job(self) -> None:
+    def _renew_setup(self) -> None:
         """A worker opens the study anew for each job."""
         lock = self._lock
-        self._job = tasks.Job(__version__, lock.key, lock.token, pickle.dumps(self._stored), next(self._rounds))
+        self._setup = tasks.TaskSetup(__version__, lock.key, lock.token, pickle.dumps(self._stored), next(self._rounds))
 
     def end_round(self) -> bool:
         """Whether some cells need more replications to reach the study's target."""
         if (traits := self._ledger.traits()) != self._stored.traits:
             self._ledger.stored = replace(self._stored, traits=traits)
-            self._open_job()
+            self._renew_setup()
         stored = self._stored
-        parcels.discard_all(self.folder.place)
+        staging.discard_all(self.folder.store)
         if not stored.spec.target:
             return False
-        if counts := doubled_counts(stored, self._fan_out, self._job, self._open_cells, self._lock.require):
+        if counts := doubled_counts(stored, self._fan_out, self._setup, self._open_cells, self._lock.require):
             self._open_cells = sorted(counts)
             self._ledger.stored = replace(stored, counts=stored.counts | counts)
         return bool(counts)
@@ -247,18 +247,18 @@ class _Run:
     def finish(self) -> Any:
         stored = self._stored
         draw = self.request.draw
-        place = self.folder.place
-        cube = summarise(stored, self._ledger, self._fan_out, self._job, self._lock.require)
+        store = self.folder.store
+        cube = summarise(stored, self._ledger, self._fan_out, self._setup, self._lock.require)
         cube.attrs["doubts"] = json.dumps(self._doubts)
         labels = [label for label in reconditioned.labels(stored) if label not in self.request.sound_labels]
         reconditioner = Reconditioner(stored, self._ledger, self._fan_out, self._lock, draw, self._doubts)
         reconditioner.refresh(labels, self.request.may_run_files)
         written = summary.serialise(cube)
-        summary.write(place, written)
+        summary.write(store, written)
         cube = read_summary(stored)
         written[FIGURE] = draw(cube)
-        place.put(FIGURE, written[FIGURE])
-        place.delete(*self.folder.drafts())
+        store.put(FIGURE, written[FIGURE])
+        store.delete(*self.folder.temporary_files())
         stored.replacing = []
         stored.inventory = {key: digest(content) for key, content in (self._files | written).items()}
         stored.save()
@@ -266,7 +266,7 @@ class _Run:
 
 
 def recondition(
-    stored: Stored,
+    stored: StoredStudy,
     label: str,
     statistic: Statistic,
     edges: list[float] | None,
@@ -279,15 +279,15 @@ def recondition(
         fan_out = FanOut(cluster)
         fan_out.require_version()
         with _locked(stored.folder) as lock:
-            fan_out.require_folder(stored.folder.place.url, lock)
-            if Stored.require(stored.folder).inventory != stored.inventory:
+            fan_out.require_folder(stored.folder.store.url, lock)
+            if StoredStudy.require(stored.folder).inventory != stored.inventory:
                 raise InputError(f"{stored.url} has just been run again. Give the same command once more.")
             if not statistic.is_stored and SIMULATOR in stored.spec.functions:
                 stored = replace(
                     stored, spec=stored.spec.reloaded([key for key in stored.spec.functions if key[0] == "["])
                 )
-                job = tasks.Job(__version__, lock.key, lock.token, pickle.dumps(stored))
-                recheck(stored, [FIT], fan_out, job, lock.require)
+                setup = tasks.TaskSetup(__version__, lock.key, lock.token, pickle.dumps(stored))
+                recheck(stored, [FIT], fan_out, setup, lock.require)
             own = read_summary(stored)
             doubts = [] if own is None else json.loads(own.attrs.get("doubts", "[]"))
             ledger = Ledger(stored)
@@ -295,16 +295,16 @@ def recondition(
             return Reconditioner(stored, ledger, fan_out, lock, draw, doubts).summarise(label, statistic, edges)
 
 
-def sweep(folder: Folder) -> None:
+def remove_temporary_files(folder: Folder) -> None:
     """Delete the half-written files that kills have left."""
-    if folder.drafts():
+    if folder.temporary_files():
         with _locked(folder):
-            folder.place.delete(*folder.drafts())
+            folder.store.delete(*folder.temporary_files())
 
 
-def read_summary(stored: Stored) -> Any:
+def read_summary(stored: StoredStudy) -> Any:
     """It remembers its folder, where its replications are."""
-    if (cube := summary.read(stored.folder.place)) is not None:
+    if (cube := summary.read(stored.folder.store)) is not None:
         cube.encoding["source"] = stored.url
     return cube
 
@@ -314,10 +314,10 @@ def _require_room(runs: Sequence[_Run]) -> None:
     if not runs:
         return
     needed = sum(run.missing_bytes() for run in runs)
-    place = runs[0].folder.place
-    if needed > (free := place.free_bytes()):
+    store = runs[0].folder.store
+    if needed > (free := store.free_bytes()):
         raise InputError(
-            f"{place.url} will not fit on the disk: it needs about {tqdm.format_sizeof(needed, 'B')}, and "
+            f"{store.url} will not fit on the disk: it needs about {tqdm.format_sizeof(needed, 'B')}, and "
             f'{tqdm.format_sizeof(free, "B")} is free. Choose another --out, or set keep = "summary".'
         )
 
@@ -327,15 +327,15 @@ def _locked(folder: Folder) -> Iterator[Lock]:
     """A refusal leaves no empty folder behind."""
     with ExitStack() as held:
         try:
-            if folder.place.make():
-                held.callback(folder.place.remove_if_empty, "")
+            if folder.store.make():
+                held.callback(folder.store.remove_if_empty, "")
             lock = held.enter_context(folder.lock())
         except Failed as error:
             raise InputError(f"{error} The folder is not writable. Mend that, or choose another --out.") from None
         yield lock
 
 
-def _begin(stored: Stored, ledger: Ledger) -> dict[str, bytes]:
+def _begin(stored: StoredStudy, ledger: Ledger) -> dict[str, bytes]:
     """The manifest comes first: all else that is written here can be made again from it."""
     stored.inventory = None
     stored.save()
@@ -349,14 +349,14 @@ def _begin(stored: Stored, ledger: Ledger) -> dict[str, bytes]:
         stored.discarding = []
         stored.save()
     files = dict(stored.descriptions())
-    memory.write(stored.folder.place, replications.NAME, files)
+    zarr_files.write(stored.folder.store, replications.NAME, files)
     return files
 
 
-def _gather_leftovers(ledger: Ledger, fan_out: FanOut, job: tasks.Job, lock: Lock) -> None:
+def _gather_leftovers(ledger: Ledger, fan_out: FanOut, setup: tasks.TaskSetup, lock: Lock) -> None:
     """What a stopped run left in parcels goes into its shards first, where a block can go on from half a chunk."""
     if not (shards := waiting_shards(ledger, ledger.stored.spec.indices())):
         return
-    for (_, shard), _ in fan_out.run_all(job, [(gather_shard, shard) for shard in shards], lock.require):
-        ledger.mark_gathered(shard.cell, shard.number)
+    for (_, shard), _ in fan_out.run_all(setup, [(merge_shard, shard) for shard in shards], lock.require):
+        ledger.mark_merged(shard.cell, shard.number)
     ledger.flush(force=True)

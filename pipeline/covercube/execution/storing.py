@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 from covercube.execution import tasks
 from covercube.results import draws
-from covercube.results.cells import OpenStudy
+from covercube.results.cells import TaskContext
 from covercube.results.ledger import Ledger, Work
 from covercube.study.spec import Index
-from covercube_storage import parcels
-from covercube_storage.parcels import Delivery, Part
+from covercube_storage import staging
+from covercube_storage.staging import StagedChunks, StagedColumn
 
 
 class StoredBlock(NamedTuple):
-    block: tasks.Block
-    deliveries: list[Delivery]
+    block: tasks.BlockReport
+    staged_columns: list[StagedColumn]
     # The methods of the worker's generator that fail the folder's check draws.
     other_draws: list[str]
 
@@ -23,22 +23,22 @@ class StoredBlock(NamedTuple):
 class WaitingShard(NamedTuple):
     cell: Index
     number: int
-    parts: Mapping[str, list[Part]]
+    parts: Mapping[str, list[StagedChunks]]
 
 
-def store_block(context: OpenStudy, works: Sequence[Work], seconds: float) -> StoredBlock:
+def store_block(context: TaskContext, works: Sequence[Work], seconds: float) -> StoredBlock:
     """Run a block. Its results are on the device when this returns."""
-    outbox = context.stored.outbox
+    write_buffer = context.stored.write_buffer
     try:
         block = tasks.run_block(context, works, seconds)
-        return StoredBlock(block, outbox.send(), draws.differing(context.stored.check_draws))
+        return StoredBlock(block, write_buffer.send(), draws.differing(context.stored.check_draws))
     finally:
-        outbox.clear()
+        write_buffer.clear()
 
 
-def gather_shard(context: OpenStudy, shard: WaitingShard) -> None:
+def merge_shard(context: TaskContext, shard: WaitingShard) -> None:
     for parts in shard.parts.values():
-        parcels.gather(context.stored.cube, parts)
+        staging.merge_into_shards(context.stored.cube, parts)
 
 
 def waiting_shards(ledger: Ledger, cells: Iterable[Index]) -> list[WaitingShard]:

@@ -11,15 +11,15 @@ from covercube.execution import tasks
 from covercube.execution.fanout import FanOut
 from covercube.numerics.arrays import Array, Arrays
 from covercube.results.cells import (
+    apply_to_partition,
     by_quadrature,
     compare_ancillaries,
     coverage_errors,
-    on_part,
-    parts_of,
+    partitions_of,
     summarise_cells,
 )
 from covercube.results.ledger import Ledger
-from covercube.results.stored import Stored
+from covercube.results.stored import StoredStudy
 from covercube.results.summary import build_summary
 from covercube.study.spec import Index
 
@@ -33,7 +33,9 @@ _MOST_ITEMS_IN_BATCH = 200
 _BATCHES_PER_WORKER = 4
 
 
-def summarise(stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, tick: Callable[[], None]) -> Any:
+def summarise(
+    stored: StoredStudy, ledger: Ledger, fan_out: FanOut, setup: tasks.TaskSetup, tick: Callable[[], None]
+) -> Any:
     spec = stored.spec
     cells = list(spec.indices())
     shape = tuple(map(len, spec.axes.values()))
@@ -47,9 +49,11 @@ def summarise(stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, t
             _slot(stacked, name, len(cells), values)[np.ravel_multi_index(cell, shape)] = values
 
     waiting: list[tuple[Any, ...]] = []
-    if stored.keeps_replications and len(cells) < min(fan_out.workers, len(parts_of(stored, cells[0])), _MOST_PARTS):
+    if stored.keeps_replications and len(cells) < min(
+        fan_out.workers, len(partitions_of(stored, cells[0])), _MOST_PARTS
+    ):
         for cell in cells:
-            keep(cell, _summarise_together(stored, cell, fan_out, job, tick))
+            keep(cell, _summarise_together(stored, cell, fan_out, setup, tick))
     else:
         waiting += [(summarise_cells, batch) for batch in batches(cells, stored.most_replications, fan_out.workers)]
     if distances is not None and thetas > 1:
@@ -57,7 +61,7 @@ def summarise(stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, t
         waiting += [
             (compare_ancillaries, batch) for batch in batches(lines, stored.most_replications * thetas, fan_out.workers)
         ]
-    for (task, batch), results in fan_out.run_all(job, waiting, tick):
+    for (task, batch), results in fan_out.run_all(setup, waiting, tick):
         for index, result in zip(batch, results, strict=True):
             if task is summarise_cells:
                 keep(index, result)
@@ -68,29 +72,29 @@ def summarise(stored: Stored, ledger: Ledger, fan_out: FanOut, job: tasks.Job, t
 
 @np.errstate(all="ignore")
 def _summarise_together(
-    stored: Stored, cell: Index, fan_out: FanOut, job: tasks.Job, tick: Callable[[], None]
+    stored: StoredStudy, cell: Index, fan_out: FanOut, setup: tasks.TaskSetup, tick: Callable[[], None]
 ) -> Arrays:
     """One large cell, whose parts are shared among the workers."""
 
     def results(waiting: list[tuple[Any, ...]]) -> Iterator[Any]:
-        return (result for _, result in fan_out.run_all(job, waiting, tick, _MOST_PARTS))
+        return (result for _, result in fan_out.run_all(setup, waiting, tick, _MOST_PARTS))
 
-    def over_parts(function: Callable[..., Any]) -> Iterator[Any]:
-        return results([(on_part, function, cell, numbers) for numbers in parts_of(stored, cell)])
+    def map_partitions(function: Callable[..., Any]) -> Iterator[Any]:
+        return results([(apply_to_partition, function, cell, numbers) for numbers in partitions_of(stored, cell)])
 
     (integrals,) = results([(by_quadrature, cell)])
-    return from_replications(over_parts, stored.rules, stored.spec.methods) | integrals
+    return from_replications(map_partitions, stored.rules, stored.spec.methods) | integrals
 
 
 def doubled_counts(
-    stored: Stored, fan_out: FanOut, job: tasks.Job, cells: Sequence[Index], tick: Callable[[], None]
+    stored: StoredStudy, fan_out: FanOut, setup: tasks.TaskSetup, cells: Sequence[Index], tick: Callable[[], None]
 ) -> dict[Index, int]:
     """The next count of each of these cells that has not reached the study's target."""
     spec = stored.spec
     cells = [cell for cell in cells if stored.count(cell) < spec.target["max"]]
     waiting = [(coverage_errors, batch) for batch in batches(cells, stored.most_replications, fan_out.workers)]
     counts = {}
-    for (_, batch), errors in fan_out.run_all(job, waiting, tick):
+    for (_, batch), errors in fan_out.run_all(setup, waiting, tick):
         for cell, error in zip(batch, errors, strict=True):
             if error > spec.target["coverage_se"]:
                 # From the first count, so that a cell that stopped at an earlier `max` falls in step again.

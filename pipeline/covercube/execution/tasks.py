@@ -15,14 +15,14 @@ import numpy as np
 
 from covercube.aggregation.tallies import Tally, pack
 from covercube.errors import InputError
-from covercube.execution.children import allow_children
+from covercube.execution.child_processes import allow_children
 from covercube.execution.versions import PYTHON, require_same
 from covercube.plugins.call_tracking import tracking_calls
 from covercube.plugins.problems import ProblemLog
 from covercube.plugins.traits import add_traits
-from covercube.results.cells import OpenStudy
-from covercube.results.evidence import FIRST, Evidence
-from covercube.results.ledger import Finished, Work
+from covercube.results.cells import TaskContext
+from covercube.results.integrity import REFERENCE_COUNT, IntegrityRecord
+from covercube.results.ledger import FinishedWork, Work
 from covercube.results.stored import environment
 from covercube.simulation.block import compute
 from covercube.simulation.results import BlockResults
@@ -31,7 +31,7 @@ from covercube.study.variables import FIT
 from covercube.version import __version__
 from covercube_storage import lock
 from covercube_storage.errors import Failed
-from covercube_storage.place import Place
+from covercube_storage.store import Store
 
 # Designs hold the kernels' scratch space, so threads must not share them.
 _THREAD = threading.local()
@@ -42,7 +42,7 @@ _DASKS_GENERATOR = random.Random()
 
 
 @dataclass(frozen=True)
-class Job:
+class TaskSetup:
     """What every task of a run carries: the pickled Stored, and the lock that shows the run to be live.
 
     A job that only reads needs no lock, and has "" for it.
@@ -61,25 +61,25 @@ class Job:
     watcher: str = ""
 
 
-def perform(job: Job, task: Callable[..., Any], *arguments: Any) -> Any:
+def perform(setup: TaskSetup, task: Callable[..., Any], *arguments: Any) -> Any:
     """Run a task, once it is certain that this worker is in step with the run."""
     worker = f"a worker on {socket.gethostname()}"
-    require_same(worker, "Python", PYTHON, job.python)
-    require_same(worker, "covercube", __version__, job.version)
-    if getattr(_THREAD, "job", None) != (job.token, job.round):
-        _THREAD.context = OpenStudy(pickle.loads(job.stored))
-        _THREAD.job = (job.token, job.round)
+    require_same(worker, "Python", PYTHON, setup.python)
+    require_same(worker, "covercube", __version__, setup.version)
+    if getattr(_THREAD, "setup", None) != (setup.token, setup.round):
+        _THREAD.context = TaskContext(pickle.loads(setup.stored))
+        _THREAD.setup = (setup.token, setup.round)
     context = _THREAD.context
-    place = context.stored.folder.place
-    if not (lock.is_held(place, job.lock, job.token) if job.lock else context.stored.folder.manifest()):
-        raise InputError(unseen_folder(socket.gethostname(), place.url))
-    with np.errstate(all="ignore"), _hosting_users_code(job) if context.spec.functions else nullcontext():
+    store = context.stored.folder.store
+    if not (lock.is_held(store, setup.lock, setup.token) if setup.lock else context.stored.folder.manifest()):
+        raise InputError(unseen_folder(socket.gethostname(), store.url))
+    with np.errstate(all="ignore"), _hosting_users_code(setup) if context.spec.functions else nullcontext():
         return task(context, *arguments)
 
 
 @contextmanager
-def _hosting_users_code(job: Job) -> Iterator[None]:
-    with _USERS_CODE, tracking_calls(job.scratch, job.watcher):
+def _hosting_users_code(setup: TaskSetup) -> Iterator[None]:
+    with _USERS_CODE, tracking_calls(setup.scratch, setup.watcher):
         allow_children()
         # Dask's own thread would draw from Python's global generator, between its seeding and its use.
         for name in sys.modules.keys() & {"dask.sizeof", "distributed.utils_comm"}:
@@ -89,7 +89,7 @@ def _hosting_users_code(job: Job) -> Iterator[None]:
 
 def sees_folder(url: str, key: str, token: str) -> bool:
     with suppress(Failed):
-        return lock.is_held(Place(url), key, token)
+        return lock.is_held(Store(url), key, token)
     return False
 
 
@@ -98,34 +98,34 @@ def unseen_folder(worker: str, url: str) -> str:
 
 
 @dataclass
-class Block:
+class BlockReport:
     """A block's outcome. Work that did not fit in its time is handed back."""
 
-    finished: list[Finished]
+    finished: list[FinishedWork]
     left: list[Work]
     seconds: float
     environment: str
 
 
-def run_block(context: OpenStudy, works: Sequence[Work], seconds: float) -> Block:
+def run_block(context: TaskContext, works: Sequence[Work], seconds: float) -> BlockReport:
     began = time.monotonic()
     left = list(works)
-    finished: list[Finished] = []
+    finished: list[FinishedWork] = []
     while left and (not finished or time.monotonic() < began + seconds):
         finished.append(_run_work(context, left[0], began + seconds))
         rest = left.pop(0)._replace(start=finished[-1].work.stop)
         if rest.start < rest.stop:
             left.insert(0, rest)
-    return Block(finished, left, time.monotonic() - began, environment())
+    return BlockReport(finished, left, time.monotonic() - began, environment())
 
 
-def _run_work(context: OpenStudy, work: Work, deadline: float) -> Finished:
+def _run_work(context: TaskContext, work: Work, deadline: float) -> FinishedWork:
     stored = context.stored
     cell, start, end, columns = work
-    finished = Finished(work)
+    finished = FinishedWork(work)
     methods = [name for name in columns if name != FIT]
     tallies: dict[str, Tally] = {}
-    finished.evidence = {column: Evidence() for column in columns}
+    finished.integrity = {column: IntegrityRecord() for column in columns}
     context.mark_cell(cell)
     while start < end and (start == work.start or time.monotonic() < deadline):
         stop = min((start // stored.chunk + 1) * stored.chunk, end)
@@ -134,23 +134,23 @@ def _run_work(context: OpenStudy, work: Work, deadline: float) -> Finished:
             for column in columns:
                 stored.write(cell, column, start, results.columns[column])
                 checksums = stored.checksums(cell, column, start, results.columns[column])
-                finished.evidence[column].checksums[start, stop] = checksums
+                finished.integrity[column].checksums[start, stop] = checksums
         else:
             context.chunk(cell, results.columns, FIT in columns).add_to(tallies, stored.rules, FIT in columns)
         for column, notes in results.notes.items():
             finished.notes.setdefault(column, ProblemLog()).merge(notes.entries)
         add_traits(finished.traits, results.traits)
         if context.spec.functions:
-            _keep_evidence(context.spec, finished.evidence, results, is_first=start == work.start)
+            _keep_evidence(context.spec, finished.integrity, results, is_first=start == work.start)
         start = stop
     finished.work = work._replace(stop=start)
     finished.tallies = pack(tallies)
     return finished
 
 
-def _keep_evidence(spec: Spec, evidence: dict[str, Evidence], results: BlockResults, is_first: bool) -> None:
+def _keep_evidence(spec: Spec, integrity: dict[str, IntegrityRecord], results: BlockResults, is_first: bool) -> None:
     """What a later run needs, to tell whether the user's functions have changed."""
-    for column in evidence.keys() & {FIT, *spec.own_methods} if is_first else ():
-        evidence[column].first = {name: one[..., :FIRST] for name, one in results.columns[column].items()}
-    if FIT in evidence and results.data_digests:
-        evidence[FIT].add_digests(results.data_digests, is_first)
+    for column in integrity.keys() & {FIT, *spec.own_methods} if is_first else ():
+        integrity[column].first = {name: one[..., :REFERENCE_COUNT] for name, one in results.columns[column].items()}
+    if FIT in integrity and results.data_digests:
+        integrity[FIT].add_digests(results.data_digests, is_first)

@@ -1,7 +1,7 @@
 """A worker process of the local cluster.
 
 It is started as a module, not by multiprocessing, which would run a script without a __main__ guard again.
-Its arguments are a folder for passing files and the name of its process group. With "rehearse" after those, it
+Its arguments are a folder for passing files and the name of its process group. With "warm-up" after those, it
 compiles the summary's kernels while the client compiles the model's. The scheduler's address and the TLS settings
 come on standard input, so that the worker can start before the scheduler does.
 """
@@ -15,7 +15,7 @@ import sys
 from typing import Any
 
 from covercube.execution.clusters import NO_DASHBOARD, close_http_port
-from covercube.execution.lifetime import join_group
+from covercube.execution.process_groups import join_group
 
 
 def _let_go_of_input() -> None:
@@ -47,10 +47,10 @@ def main() -> None:
     gc.enable()
 
     folder, group, *duties = sys.argv[1:]
-    if "rehearse" in duties:
-        from covercube.aggregation.rehearsal import rehearse
+    if "warm-up" in duties:
+        from covercube.aggregation.warm_up import warm_up
 
-        rehearse()
+        warm_up()
     # The input ends unwritten if the run is over before it has a scheduler.
     try:
         address, security = pickle.load(sys.stdin.buffer)

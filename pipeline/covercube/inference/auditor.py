@@ -22,7 +22,7 @@ from covercube.inference.replica import replicate
 from covercube.inference.verdicts import MODEL, Coverage, Rate, coverage_of, unproven
 from covercube.methods.base import Method
 from covercube.methods.titles import titles_of
-from covercube.results.verifying import WORLDS
+from covercube.results.nested_folders import WORLDS
 from covercube.study.study import Study
 
 # The model's samples that have the whole ancillary of the data.

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from covercube.aggregation.halves import first_halves, upper_bound
 from covercube.aggregation.measures import proportion
+from covercube.aggregation.sample_splitting import first_halves, upper_bound
 from covercube.aggregation.verdicts import FEWEST_JUDGED, UNDECIDED, YES, Counts, verdict, weakest
 from covercube.numerics.arrays import Array
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from covercube.aggregation.meaning import USUAL_LEVEL
+from covercube.aggregation.applicability import USUAL_LEVEL
 from covercube.aggregation.pooling import undefined_bin
 from covercube.errors import InputError, listing, number, shown, suggest
 from covercube.methods.titles import title_of

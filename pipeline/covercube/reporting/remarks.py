@@ -3,7 +3,7 @@
 import json
 import shlex
 
-from covercube.aggregation.meaning import USUAL_LEVEL
+from covercube.aggregation.applicability import USUAL_LEVEL
 from covercube.errors import listing, shown
 from covercube.methods.titles import title_of
 from covercube.reporting import cubes

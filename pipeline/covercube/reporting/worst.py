@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from covercube.aggregation.halves import first_halves, upper_bound
 from covercube.aggregation.pooling import bin_counts, overall_counts, share, undefined_counts
+from covercube.aggregation.sample_splitting import first_halves, upper_bound
 from covercube.aggregation.verdicts import falls_short
 from covercube.reporting import cubes
 from covercube.reporting.cubes import Cube

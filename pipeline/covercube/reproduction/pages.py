@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from covercube.errors import InputError, suggest
-from covercube.execution.choice import choose_cluster
+from covercube.execution.cluster_choice import choose_cluster
 from covercube.reporting.files import write_file
 from covercube.reporting.page import embedded, fill
 from covercube.reporting.plots.canvas import render

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from covercube.aggregation.tallies import LARGEST, coverage_verdicts
+from covercube.aggregation.tallies import LARGEST, coverage_indicators
 from covercube.numerics.arrays import Arrays
-from covercube.results.stored import Stored
+from covercube.results.stored import StoredStudy
 from covercube.study.spec import Index
 from covercube.study.variables import FIT
 
@@ -14,7 +14,7 @@ from covercube.study.variables import FIT
 _TOLERANCE = 1e-5
 
 
-def agrees_with_summary(stored: Stored, cube: Any, cell: Index, column: str) -> bool:
+def agrees_with_summary(stored: StoredStudy, cube: Any, cell: Index, column: str) -> bool:
     """Raises Damaged if a chunk cannot be read."""
     totals: Arrays = {}
     for number in stored.chunk_numbers(cell):
@@ -29,7 +29,7 @@ def agrees_with_summary(stored: Stored, cube: Any, cell: Index, column: str) -> 
     return True
 
 
-def _totals(stored: Stored, cell: Index, column: str, arrays: Arrays) -> Arrays:
+def _totals(stored: StoredStudy, cell: Index, column: str, arrays: Arrays) -> Arrays:
     """By variable of the summary: the sum that it is the mean of, the number of terms, and their size."""
     truth = stored.spec.true_value(stored.spec.cell(cell), column)
     if column == FIT:
@@ -39,7 +39,7 @@ def _totals(stored: Stored, cell: Index, column: str, arrays: Arrays) -> Arrays:
             # A count is a mean of one term, to which each chunk adds its share.
             totals["bin_count"] = np.array([counts, np.full(len(counts), 1 / len(stored.chunk_numbers(cell))), counts])
         return totals
-    answered, accepted = coverage_verdicts(stored.rules, arrays, stored.traits_of(column).is_test_with_limits)
+    answered, accepted = coverage_indicators(stored.rules, arrays, stored.traits_of(column).is_test_with_limits)
     totals = {
         "coverage": _sums(np.where(answered, accepted, np.nan)),
         "lower_miss": _sums(np.where(answered, ~accepted & (arrays["side"] > 0), np.nan)),

@@ -9,11 +9,11 @@ import numpy as np
 from covercube.aggregation import cell as aggregate
 from covercube.aggregation.cell import Chunk
 from covercube.aggregation.measures import proportion
-from covercube.aggregation.tallies import COVERED, Tally, add_packed, coverage_verdicts
+from covercube.aggregation.tallies import COVERED, Tally, add_packed, coverage_indicators
 from covercube.errors import shown
 from covercube.numerics.arrays import Array, Arrays
 from covercube.plugins.call_tracking import current_tracker
-from covercube.results.stored import Stored, bytes_per_replication
+from covercube.results.stored import StoredStudy, bytes_per_replication
 from covercube.simulation.block import quadrature_coverage
 from covercube.study.spec import Index
 from covercube.study.variables import FIT
@@ -21,14 +21,14 @@ from covercube.study.variables import FIT
 # A cell of up to this many replications is read once and held; a larger one is read again in each pass.
 _HELD = 2**17
 _HELD_BYTES = 2**27
-PART = 2**21
+PARTITION_SIZE = 2**21
 _UNUSED = ("lower", "upper")
 
 
-class OpenStudy:
+class TaskContext:
     """A stored study as one thread holds it, with the designs that it used last."""
 
-    def __init__(self, stored: Stored) -> None:
+    def __init__(self, stored: StoredStudy) -> None:
         self.stored = stored
         self.spec = stored.spec
         self.design = lru_cache(maxsize=3)(self.spec.design)
@@ -65,11 +65,11 @@ class OpenStudy:
         return self.chunk(cell, {column: stored.load(cell, column, number, _UNUSED) for column in stored.columns})
 
 
-def summarise_cells(context: OpenStudy, cells: Sequence[Index]) -> list[Arrays]:
+def summarise_cells(context: TaskContext, cells: Sequence[Index]) -> list[Arrays]:
     return [_summarise(context, cell) | by_quadrature(context, cell) for cell in cells]
 
 
-def _summarise(context: OpenStudy, cell: Index) -> Arrays:
+def _summarise(context: TaskContext, cell: Index) -> Arrays:
     stored = context.stored
     spec = context.spec
     if not stored.keeps_replications:
@@ -79,42 +79,44 @@ def _summarise(context: OpenStudy, cell: Index) -> Arrays:
     size = stored.count(cell) * sum(bytes_per_replication(spec, column) for column in stored.columns)
     read = partial(context.read, cell)
     reader = cache(read) if stored.count(cell) <= _HELD and size <= _HELD_BYTES else read
-    parts = parts_of(stored, cell)
+    parts = partitions_of(stored, cell)
     return aggregate.from_replications(
         lambda function: (function(map(reader, numbers)) for numbers in parts), stored.rules, spec.methods
     )
 
 
-def by_quadrature(context: OpenStudy, cell: Index) -> Arrays:
+def by_quadrature(context: TaskContext, cell: Index) -> Arrays:
     if context.spec.given is None:
         return {}
     thresholds = context.stored.rules.thresholds
     return {"quadrature_coverage": quadrature_coverage(context.spec, context.design(cell), thresholds)}
 
 
-def parts_of(stored: Stored, cell: Index) -> list[range]:
+def partitions_of(stored: StoredStudy, cell: Index) -> list[range]:
     """The numbers of the cell's chunks, in parts that one task can take."""
     numbers = stored.chunk_numbers(cell)
-    step = PART // stored.chunk
+    step = PARTITION_SIZE // stored.chunk
     return [numbers[start : start + step] for start in numbers[::step]]
 
 
-def on_part(context: OpenStudy, function: Callable[[Iterable[Chunk]], Any], cell: Index, numbers: range) -> Any:
+def apply_to_partition(
+    context: TaskContext, function: Callable[[Iterable[Chunk]], Any], cell: Index, numbers: range
+) -> Any:
     return function(context.read(cell, number) for number in numbers)
 
 
-def stored_tallies(stored: Stored, cell: Index, columns: Sequence[str]) -> dict[str, Tally]:
+def stored_tallies(stored: StoredStudy, cell: Index, columns: Sequence[str]) -> dict[str, Tally]:
     tallies: dict[str, Tally] = {}
     add_packed(tallies, stored.folder.record(cell)[1], columns)
     return tallies
 
 
-def coverage_errors(context: OpenStudy, cells: Sequence[Index]) -> list[float]:
+def coverage_errors(context: TaskContext, cells: Sequence[Index]) -> list[float]:
     """For each cell, the largest Monte Carlo error of a method's marginal coverage, at the target's level."""
     return [_coverage_error(context, cell) for cell in cells]
 
 
-def _coverage_error(context: OpenStudy, cell: Index) -> float:
+def _coverage_error(context: TaskContext, cell: Index) -> float:
     stored = context.stored
     level = stored.rules.levels.index(context.spec.target_level)
     errors = [0.0]
@@ -124,7 +126,7 @@ def _coverage_error(context: OpenStudy, cell: Index) -> float:
         if stored.keeps_replications:
             for number in stored.chunk_numbers(cell):
                 arrays = stored.load(cell, method, number, _UNUSED)
-                has_answer, accepted = coverage_verdicts(stored.rules, arrays, by_limits)
+                has_answer, accepted = coverage_indicators(stored.rules, arrays, by_limits)
                 answered += int(has_answer.sum())
                 covered += int(accepted[level].sum())
         else:
@@ -138,12 +140,12 @@ def _coverage_error(context: OpenStudy, cell: Index) -> float:
     return max(errors)
 
 
-def compare_ancillaries(context: OpenStudy, lines: Sequence[Index]) -> list[Array]:
+def compare_ancillaries(context: TaskContext, lines: Sequence[Index]) -> list[Array]:
     """For each position on the axes after theta: the KS distances between the ancillaries of every two theta."""
     return [_compare(context, line) for line in lines]
 
 
-def _compare(context: OpenStudy, line: Index) -> Array:
+def _compare(context: TaskContext, line: Index) -> Array:
     stored = context.stored
     cells = [(place, *line) for place in range(len(context.spec.grid["theta"]))]
     if not stored.keeps_replications:
@@ -158,7 +160,7 @@ def _compare(context: OpenStudy, line: Index) -> Array:
 
     def parts() -> Iterator[Iterator[tuple[int, Array]]]:
         chunks = [(cell, number) for cell in cells for number in stored.chunk_numbers(cell)]
-        step = PART // min(stored.chunk, stored.most_replications)
+        step = PARTITION_SIZE // min(stored.chunk, stored.most_replications)
         for start in range(0, len(chunks), step):
             yield ((cell[0], reader(cell, number)) for cell, number in chunks[start : start + step])
 

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from covercube.results.agreement import agrees_with_summary
-from covercube.results.cells import OpenStudy
-from covercube.results.evidence import add_checksums, checksum
+from covercube.results.cells import TaskContext
+from covercube.results.integrity import add_checksums, checksum
 from covercube.results.ledger import Ledger
 from covercube.results.spans import Spans, within
-from covercube.results.stored import Stored
+from covercube.results.stored import StoredStudy
 from covercube.study.spec import Index
 from covercube_storage import codec, summary
 from covercube_storage.errors import Damaged
 from covercube_storage.folder import MANIFESTS, digest
-from covercube_storage.parcels import unwrap
-from covercube_storage.replications import Address
+from covercube_storage.replications import ChunkAddress
+from covercube_storage.staging import read_staged
 
 
 @dataclass(frozen=True)
@@ -29,11 +29,11 @@ class Damage:
     chunk: tuple[Index, str, int] | None = None
 
 
-def find_damage(stored: Stored) -> list[Damage]:
+def find_damage(stored: StoredStudy) -> list[Damage]:
     return list(_damage(stored))
 
 
-def require_sound(context: OpenStudy, cells: Sequence[Index], columns: Sequence[str]) -> None:
+def require_intact(context: TaskContext, cells: Sequence[Index], columns: Sequence[str]) -> None:
     """On a worker: raise Damaged for the first wrong file among the replications of these cells."""
     stored = context.stored
     ledger = Ledger(stored, cells)
@@ -42,21 +42,21 @@ def require_sound(context: OpenStudy, cells: Sequence[Index], columns: Sequence[
             raise Damaged(f"{damage.key} is missing, fails its checksum, or is not the file that was written there")
 
 
-def _damage(stored: Stored) -> Iterator[Damage]:
+def _damage(stored: StoredStudy) -> Iterator[Damage]:
     folder = stored.folder
     ledger = Ledger(stored)
     stored = replace(stored, traits=ledger.traits())
-    place = folder.place
+    store = folder.store
     recorded = set(folder.recorded_cells())
-    yield from (Damage(key) for key in MANIFESTS if not codec.is_sound(place.get(key)))
-    altered = [Damage(key) for key, mark in (stored.inventory or {}).items() if digest(place.get(key)) != mark]
+    yield from (Damage(key) for key in MANIFESTS if not codec.is_intact(store.get(key)))
+    altered = [Damage(key) for key, mark in (stored.inventory or {}).items() if digest(store.get(key)) != mark]
     yield from altered
-    cube = summary.read(place) if stored.inventory and stored.keeps_replications and not altered else None
+    cube = summary.read(store) if stored.inventory and stored.keeps_replications and not altered else None
     for cell in stored.spec.indices():
         key = folder.record_key(cell)
         # A sound record that lacks work of a complete study is an earlier one, or that of another cell.
         is_short = stored.inventory is not None and bool(ledger.missing(cell))
-        if is_short or (cell in recorded and not codec.is_sound(place.get(key))):
+        if is_short or (cell in recorded and not codec.is_intact(store.get(key))):
             yield Damage(key)
         found = list(_damaged_replications(stored, ledger, cell, stored.columns))
         yield from found
@@ -64,7 +64,7 @@ def _damage(stored: Stored) -> Iterator[Damage]:
             yield from _at_odds_with_summary(stored, ledger, cube, cell)
 
 
-def _at_odds_with_summary(stored: Stored, ledger: Ledger, cube: Any, cell: Index) -> Iterator[Damage]:
+def _at_odds_with_summary(stored: StoredStudy, ledger: Ledger, cube: Any, cell: Index) -> Iterator[Damage]:
     """Formats 1 and 2 wrote no checksums. Nothing says which of such a column's files is wrong, so all are named."""
     for column, entry in ledger.record(cell).items():
         if entry.get("summed") != entry["done"] and not agrees_with_summary(stored, cube, cell, column):
@@ -73,23 +73,23 @@ def _at_odds_with_summary(stored: Stored, ledger: Ledger, cube: Any, cell: Index
                     yield Damage(stored.cube.key(name, position, number), (cell, column, number))
 
 
-def _damaged_replications(stored: Stored, ledger: Ledger, cell: Index, columns: Sequence[str]) -> Iterator[Damage]:
+def _damaged_replications(stored: StoredStudy, ledger: Ledger, cell: Index, columns: Sequence[str]) -> Iterator[Damage]:
     for column in columns if stored.keeps_replications else ():
         yield from _damaged_column(stored, ledger, cell, column)
 
 
-def _damaged_column(stored: Stored, ledger: Ledger, cell: Index, column: str) -> Iterator[Damage]:
+def _damaged_column(stored: StoredStudy, ledger: Ledger, cell: Index, column: str) -> Iterator[Damage]:
     # For each finished chunk, how many replications it has at least.
     counts = {
         number: stop - number * stored.chunk
         for start, stop in ledger.done(cell, column)
         for number in range(start // stored.chunk, -(-stop // stored.chunk))
     }
-    in_parcels: dict[Address, bytes] = {}
+    in_parcels: dict[ChunkAddress, bytes] = {}
     lost = set()
     for part in ledger.parts(cell, column):
         try:
-            in_parcels |= unwrap(stored.folder.place, part)
+            in_parcels |= read_staged(stored.folder.store, part)
         except Damaged:
             lost |= {*part.chunks}
             yield from (Damage(part.key, (cell, column, number)) for number in part.chunks)
@@ -102,27 +102,27 @@ def _damaged_column(stored: Stored, ledger: Ledger, cell: Index, column: str) ->
         can_sum = not lost and all(within(entry["done"], span) == [span] for span in summed)
         for name, positions in stored.positions(cell, column):
             for position in positions:
-                first = Address(name, position, min(in_shard))
+                first = ChunkAddress(name, position, min(in_shard))
                 key = stored.cube.key(*first)
-                chunks = (stored.cube.neighbours(first) or {}) | in_parcels
+                chunks = (stored.cube.chunks_in_file(first) or {}) | in_parcels
                 contents = {number: chunks.get(first._replace(chunk=number)) for number in in_shard}
-                wrong = [one for one in in_shard if not _is_sound(stored, column, name, contents[one], in_shard[one])]
+                wrong = [one for one in in_shard if not _is_intact(stored, column, name, contents[one], in_shard[one])]
                 recorded = entry.get("checksums", {}).get(key, 0)
                 if can_sum and not wrong and recorded != _sum(stored, name, contents, summed):
                     wrong = list(in_shard)
                 yield from (Damage(key, (cell, column, number)) for number in wrong if number not in lost)
 
 
-def _is_sound(stored: Stored, column: str, name: str, content: bytes | None, count: int) -> bool:
+def _is_intact(stored: StoredStudy, column: str, name: str, content: bytes | None, count: int) -> bool:
     if content is None:
         return stored.is_optional(column, name)
-    if not codec.is_sound(content):
+    if not codec.is_intact(content):
         return False
     # A sound chunk can still be an older, shorter version of itself. Its statuses then end in -1.
     return name != "status" or bool((np.frombuffer(codec.decode(content, name), "i1")[:count] >= 0).all())
 
 
-def _sum(stored: Stored, name: str, contents: dict[int, bytes | None], spans: Spans) -> int:
+def _sum(stored: StoredStudy, name: str, contents: dict[int, bytes | None], spans: Spans) -> int:
     """The checksum of one file's chunks, over these spans."""
     variable = stored.cube.variables[name]
     total: dict[str, int] = {}

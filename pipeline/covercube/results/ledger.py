@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 from covercube.aggregation.tallies import Tally, add_packed, pack
 from covercube.plugins.problems import ProblemLog
 from covercube.plugins.traits import Traits
-from covercube.results.evidence import DATA, Evidence
+from covercube.results.integrity import SAMPLE_DIGESTS, IntegrityRecord
 from covercube.results.spans import Span, gaps, with_span, within, without_span
-from covercube.results.stored import Stored
+from covercube.results.stored import StoredStudy
 from covercube.study.spec import Index
 from covercube.study.variables import FIT
-from covercube_storage.parcels import Delivery, Part
+from covercube_storage.staging import StagedChunks, StagedColumn
 
 # A cell's record is rewritten at most this often, in seconds. A crash loses the blocks of that time.
 _FLUSH_INTERVAL = 0.5
@@ -32,13 +32,13 @@ class Work(NamedTuple):
 
 
 @dataclass
-class Finished:
+class FinishedWork:
     """What a worker sends back. Under keep = "summary" it includes the packed tallies."""
 
     work: Work
     notes: dict[str, ProblemLog] = field(default_factory=dict)
     traits: dict[str, Traits] = field(default_factory=dict)
-    evidence: dict[str, Evidence] = field(default_factory=dict)
+    integrity: dict[str, IntegrityRecord] = field(default_factory=dict)
     tallies: bytes = b""
 
 
@@ -49,10 +49,10 @@ class Ledger:
     their records are read.
     """
 
-    def __init__(self, stored: Stored, cells: Sequence[Index] | None = None) -> None:
+    def __init__(self, stored: StoredStudy, cells: Sequence[Index] | None = None) -> None:
         self.stored = stored
         cells = stored.folder.recorded_cells() if cells is None else cells
-        with ThreadPoolExecutor(1 if stored.folder.place.is_local else 16) as pool:
+        with ThreadPoolExecutor(1 if stored.folder.store.is_local else 16) as pool:
             found = pool.map(lambda cell: stored.folder.record_or_nothing(cell)[0], cells)
             self._records: dict[Index, dict[str, Any]] = dict(zip(cells, found, strict=True))
         self._tallies: dict[Index, dict[str, Tally]] = {}
@@ -105,7 +105,7 @@ class Ledger:
             for holder, key in (
                 (entry, "drawn"),
                 (entry, "data_digest"),
-                (entry.get("first", {}).get("values", {}), DATA),
+                (entry.get("first", {}).get("values", {}), SAMPLE_DIGESTS),
             ):
                 holder.pop(key, None)
             self._unsaved.add(cell)
@@ -113,7 +113,7 @@ class Ledger:
     def notes(self, cell: Index) -> Mapping[str, Mapping[str, Any]]:
         return {name: entry["notes"] for name, entry in self.record(cell).items() if entry["notes"]}
 
-    def add(self, finished: Finished) -> None:
+    def add(self, finished: FinishedWork) -> None:
         cell, start, stop, columns = finished.work
         self._records[cell] = record = self.record(cell)
         if not self.stored.keeps_replications:
@@ -127,7 +127,7 @@ class Ledger:
         for column in columns:
             entry = self._entry(cell, column)
             entry["done"] = with_span(entry["done"], (start, stop))
-            finished.evidence.get(column, Evidence()).enter(entry, (start, stop))
+            finished.integrity.get(column, IntegrityRecord()).enter(entry, (start, stop))
             if column in finished.notes:
                 ProblemLog(entry["notes"]).merge(finished.notes[column].entries)
         self.add_traits(cell, finished.traits)
@@ -135,33 +135,33 @@ class Ledger:
         if cell in self._tallies and not self.missing(cell):
             self._packed[cell] = pack(self._tallies.pop(cell))
 
-    def add_part(self, delivery: Delivery) -> None:
-        self._entry(delivery.cell, delivery.column).setdefault("parts", []).append(list(delivery.part))
+    def add_staged(self, staged_column: StagedColumn) -> None:
+        self._entry(staged_column.cell, staged_column.column).setdefault("parts", []).append(list(staged_column.part))
 
     def _entry(self, cell: Index, column: str) -> dict[str, Any]:
         """Outdated entries have been dropped by the time that work is added."""
         empty = {"epoch": self.stored.epochs.get(column, 0), "cell": cell, "done": [], "notes": {}}
         return self._records.setdefault(cell, {}).setdefault(column, empty)
 
-    def parts(self, cell: Index, column: str) -> list[Part]:
-        return [Part(*part) for part in self.record(cell).get(column, {}).get("parts", [])]
+    def parts(self, cell: Index, column: str) -> list[StagedChunks]:
+        return [StagedChunks(*part) for part in self.record(cell).get(column, {}).get("parts", [])]
 
-    def waiting_shards(self, cell: Index) -> dict[int, dict[str, list[Part]]]:
+    def waiting_shards(self, cell: Index) -> dict[int, dict[str, list[StagedChunks]]]:
         """The cell's parts, by the number of their shard and by column."""
-        shards: dict[int, dict[str, list[Part]]] = {}
+        shards: dict[int, dict[str, list[StagedChunks]]] = {}
         for column in self.record(cell):
             for part in self.parts(cell, column):
                 shards.setdefault(part.chunks[0] // self.stored.shard, {}).setdefault(column, []).append(part)
         return shards
 
-    def mark_gathered(self, cell: Index, shard: int) -> None:
+    def mark_merged(self, cell: Index, shard: int) -> None:
         """The shard's parcels are deleted once the saved record no longer lists them."""
         for column, parts in self.waiting_shards(cell)[shard].items():
             keys = {part.key for part in parts}
             self._keep_parts(cell, column, [part for part in self.parts(cell, column) if part.key not in keys])
             self._spent_parcels |= keys
 
-    def _keep_parts(self, cell: Index, column: str, parts: Sequence[Part]) -> None:
+    def _keep_parts(self, cell: Index, column: str, parts: Sequence[StagedChunks]) -> None:
         entry = self._records[cell][column]
         entry["parts"] = [list(part) for part in parts]
         if not parts:
@@ -212,7 +212,7 @@ class Ledger:
                 folder.save_records({cell: (self._records[cell], self._attachment(cell)) for cell in batch})
             self._unsaved.clear()
             self._packed.clear()
-            folder.place.delete(*self._spent_parcels)
+            folder.store.delete(*self._spent_parcels)
             self._spent_parcels.clear()
             self._saved_at = time.monotonic()
 

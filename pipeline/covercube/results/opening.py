@@ -6,7 +6,7 @@ import re
 from typing import Any
 
 from covercube.errors import InputError, RunError, listing, notify, path_text
-from covercube_storage import memory, replications, summary
+from covercube_storage import replications, summary, zarr_files
 from covercube_storage.errors import Damaged, Failed, LostManifest, Refused
 from covercube_storage.folder import FORMAT, GIVEN, Folder, digest
 
@@ -46,11 +46,11 @@ def open_summary(url: str | os.PathLike[str]) -> Any:
         name = os.path.dirname(name) or "."
     try:
         folder = Folder(name)
-        cube = summary.read(folder.place)
+        cube = summary.read(folder.store)
         manifest = _manifest(folder, cube is not None)
-        parts = folder_and_label(folder.place.url) if manifest is None else None
+        parts = folder_and_label(folder.store.url) if manifest is None else None
         above = _manifest(Folder(parts[0]), has_summary=True) if parts else None
-        record = folder.place.get(RECORD) if above else None
+        record = folder.store.get(RECORD) if above else None
     except Refused as error:
         raise InputError(str(error)) from None
     except Damaged as error:
@@ -75,7 +75,7 @@ def open_summary(url: str | os.PathLike[str]) -> Any:
     if warning := _unfinished(manifest or above) or (_LEFT_BEHIND if above and not is_current(record, above) else ""):
         notify(f"{name}: {warning}")
         cube.attrs["out_of_date"] = warning
-    cube.encoding["source"] = folder.place.url
+    cube.encoding["source"] = folder.store.url
     return cube
 
 
@@ -99,6 +99,6 @@ def _manifest(folder: Folder, has_summary: bool) -> dict[str, Any] | None:
         if not has_summary:
             raise
         # People pass a summary on with its study.toml alone.
-        if folder.recorded_cells() or folder.place.get(f"{replications.NAME}/{memory.ROOT}"):
+        if folder.recorded_cells() or folder.store.get(f"{replications.NAME}/{zarr_files.ROOT}"):
             notify(f"{error}. Restore it with: covercube verify {folder.name} --repair")
         return None

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from covercube.results.ledger import Ledger
-from covercube.results.stored import Stored
+from covercube.results.stored import StoredStudy
 from covercube.study.variables import FIT
 from covercube_storage.lock import current_holder
 
@@ -39,7 +39,7 @@ class Progress:
         return "\n".join(lines)
 
 
-def progress(stored: Stored) -> Progress:
+def progress(stored: StoredStudy) -> Progress:
     spec = stored.spec
     ledger = Ledger(stored)
     total = sum(map(stored.count, spec.indices()))
@@ -50,7 +50,7 @@ def progress(stored: Stored) -> Progress:
         for column in work.columns:
             finished[column] -= work.stop - work.start
     by_method = {name: finished[name] for name in spec.methods}
-    holder = current_holder(stored.folder.place)
+    holder = current_holder(stored.folder.store)
     return Progress(
         spec.title,
         # No replication is done without its fit.

@@ -17,9 +17,9 @@ from covercube.plugins.generators import other_global_seeds
 from covercube.plugins.simulator import CustomDesign
 from covercube.plugins.traits import Traits, add_traits
 from covercube.results import draws
-from covercube.results.cells import OpenStudy
+from covercube.results.cells import TaskContext
 from covercube.results.comparison import differ_in_law, differing_rows
-from covercube.results.evidence import FIRST
+from covercube.results.integrity import REFERENCE_COUNT
 from covercube.results.stored_cell import StoredCell
 from covercube.simulation.block import compute
 from covercube.simulation.results import BlockResults
@@ -47,7 +47,7 @@ class Change(NamedTuple):
 
 
 @dataclass
-class Outcome:
+class RecheckResult:
     change: Change | None = None
     # The columns that cannot repeat their stored replications in any case, and were compared by their laws.
     unrepeatable: set[str] = field(default_factory=set)
@@ -57,10 +57,10 @@ class Outcome:
 
 
 def check_some(
-    context: OpenStudy, cells: Sequence[Index], columns: Sequence[str], damaged: Collection[Index]
-) -> Outcome:
+    context: TaskContext, cells: Sequence[Index], columns: Sequence[str], damaged: Collection[Index]
+) -> RecheckResult:
     """A few replications of as many of these cells as there is time for."""
-    outcome = Outcome()
+    outcome = RecheckResult()
     checks = (_Check(context, StoredCell(context, cell, columns, cell in damaged), outcome) for cell in cells)
     deadline = math.inf
     by_law = []
@@ -68,7 +68,7 @@ def check_some(
         check.compare_from_start(range(1))
         deadline = min(deadline, time.monotonic() + _SECONDS)
         count = min(_MOST_REPLICATIONS // context.spec.cell_count, context.stored.count(check.kept.cell) // 10)
-        for offsets in _doubling(range(1, max(count, FIRST)), _share(deadline, len(cells) - place)):
+        for offsets in _doubling(range(1, max(count, REFERENCE_COUNT)), _share(deadline, len(cells) - place)):
             check.compare_from_start(offsets)
         if check.by_law:
             by_law.append(check)
@@ -81,13 +81,13 @@ def check_some(
     return outcome
 
 
-def check_whole(context: OpenStudy, cell: Index, columns: Sequence[str]) -> Outcome:
+def check_whole(context: TaskContext, cell: Index, columns: Sequence[str]) -> RecheckResult:
     """For a simulator that has been edited: every stored sample of the cell, since the edit may touch only a few.
 
     Formats 1 and 2 have no digests of the samples, and another CPU may round them otherwise. Every method must then
     give its stored results on them.
     """
-    outcome = Outcome()
+    outcome = RecheckResult()
     kept = StoredCell(context, cell, columns)
     if FIT not in kept.columns:
         return outcome
@@ -136,7 +136,7 @@ def _suspects_first(checks: Iterator["_Check"]) -> Iterator["_Check"]:
 class _Check:
     """Compares one cell, and enters what it finds in `outcome`."""
 
-    def __init__(self, context: OpenStudy, kept: StoredCell, outcome: Outcome) -> None:
+    def __init__(self, context: TaskContext, kept: StoredCell, outcome: RecheckResult) -> None:
         self.kept = kept
         self._context = context
         self._outcome = outcome
@@ -206,7 +206,7 @@ class _Check:
         fresh: dict[str, Tally] = {}
         for rows in parts if stored and not self._outcome.change else ():
             if not fresh:
-                self._unrepeatable(rows[:FIRST], self._computed(rows[:FIRST], [column]), [column])
+                self._unrepeatable(rows[:REFERENCE_COUNT], self._computed(rows[:REFERENCE_COUNT], [column]), [column])
             chunk = self._context.chunk(self.kept.cell, self._computed(rows, [column]).columns)
             chunk.add_to(fresh, self._context.stored.rules)
         are_same_draws = not (self._has_other_draws or column in self._outcome.unrepeatable)

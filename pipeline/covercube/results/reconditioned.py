@@ -11,19 +11,19 @@ import numpy as np
 
 from covercube.errors import InputError
 from covercube.numerics.arrays import Array, Arrays
-from covercube.results.cells import OpenStudy
+from covercube.results.cells import TaskContext
 from covercube.results.comparison import differing_rows
-from covercube.results.evidence import FIRST
+from covercube.results.integrity import REFERENCE_COUNT
 from covercube.results.ledger import Ledger
 from covercube.results.opening import LABEL, RECORD, folder_and_label, state_of
-from covercube.results.stored import Stored, environment
+from covercube.results.stored import StoredStudy, environment
 from covercube.simulation.block import compute, standard_errors
 from covercube.study.spec import ANCILLARY, Index, Spec, parse_formula
 from covercube.study.statistic import STANDARD_ERROR, Statistic
 from covercube.study.variables import FIT
-from covercube_storage import codec, memory, summary
+from covercube_storage import codec, summary, zarr_files
 from covercube_storage.folder import GIVEN, Folder
-from covercube_storage.place import Place
+from covercube_storage.store import Store
 
 VALUES = "values"
 # The values of a statistic that is not stored are kept for this many replications in a file. Any chunk divides it.
@@ -48,15 +48,15 @@ class ValueFile(NamedTuple):
 
 
 @dataclass
-class Reconditioned(Stored):
+class Reconditioned(StoredStudy):
     """Its spec has the new edges, and everything else is the folder's own."""
 
     label: str = ""
     statistic: Statistic = field(default_factory=Statistic)
 
     @classmethod
-    def of(cls, stored: Stored, label: str, statistic: Statistic, edges: list[float] | None) -> "Reconditioned":
-        own: dict[str, Any] = {one.name: getattr(stored, one.name) for one in fields(Stored)}
+    def of(cls, stored: StoredStudy, label: str, statistic: Statistic, edges: list[float] | None) -> "Reconditioned":
+        own: dict[str, Any] = {one.name: getattr(stored, one.name) for one in fields(StoredStudy)}
         functions = dict(stored.spec.functions)
         if statistic.function:
             functions[ANCILLARY] = statistic.function
@@ -64,9 +64,9 @@ class Reconditioned(Stored):
         return cls(**own, label=label, statistic=statistic)
 
     @classmethod
-    def recorded(cls, stored: Stored, label: str) -> "Reconditioned":
+    def recorded(cls, stored: StoredStudy, label: str) -> "Reconditioned":
         try:
-            record = json.loads(stored.folder.place.get(f"{GIVEN}/{label}/{RECORD}") or b"")
+            record = json.loads(stored.folder.store.get(f"{GIVEN}/{label}/{RECORD}") or b"")
             view = cls.of(stored, label, Statistic.from_record(record), record["edges"])
             view.mark = record["mark"]
         except (ValueError, KeyError, TypeError):
@@ -74,7 +74,7 @@ class Reconditioned(Stored):
         return view
 
     def __reduce__(self) -> tuple[Any, ...]:
-        stored = Stored(**{one.name: getattr(self, one.name) for one in fields(Stored)})
+        stored = StoredStudy(**{one.name: getattr(self, one.name) for one in fields(StoredStudy)})
         return Reconditioned.of, (stored, self.label, self.statistic, self.spec.edges)
 
     @cached_property
@@ -82,8 +82,8 @@ class Reconditioned(Stored):
         return self.statistic.digest
 
     @cached_property
-    def place(self) -> Place:
-        return Place(f"{self.url}/{GIVEN}/{self.label}")
+    def store(self) -> Store:
+        return Store(f"{self.url}/{GIVEN}/{self.label}")
 
     def record(self, inventory: Mapping[str, str] | None = None) -> bytes:
         """`inventory` has the checksums of the summary's files, once they are written."""
@@ -107,7 +107,7 @@ class Reconditioned(Stored):
     def _values(self) -> Any:
         @lru_cache(maxsize=1)
         def read(key: str) -> Array:
-            return np.frombuffer(codec.decode(self.place.get(key), f"{GIVEN}/{self.label}/{key}"), "<f8")
+            return np.frombuffer(codec.decode(self.store.get(key), f"{GIVEN}/{self.label}/{key}"), "<f8")
 
         return read
 
@@ -142,7 +142,7 @@ class Reconditioned(Stored):
         return self.statistic.sampling_spec(self.spec)
 
 
-def require_possible(stored: Stored) -> None:
+def require_possible(stored: StoredStudy) -> None:
     name = stored.folder.name
     if not stored.keeps_replications:
         raise InputError(
@@ -165,50 +165,50 @@ def checked_label(label: Any) -> str:
     return label
 
 
-def is_brief(stored: Stored, statistic: Statistic) -> bool:
+def is_brief(stored: StoredStudy, statistic: Statistic) -> bool:
     """Whether workers would take longer to start than they save."""
     total = sum(map(stored.count, stored.spec.indices()))
     most = _BRIEF_READING if statistic.is_stored else _BRIEF_DRAWING
     return total <= most and stored.spec.cell_count <= _BRIEF_CELLS
 
 
-def labels(stored: Stored) -> list[str]:
+def labels(stored: StoredStudy) -> list[str]:
     """A summary may have lost its record, and a record its summary."""
-    files = "|".join(map(re.escape, (RECORD, f"{summary.NAME}/{memory.ROOT}")))
-    return sorted({key.split("/")[1] for key in stored.folder.place.keys(GIVEN, f"{LABEL}/(?:{files})")})
+    files = "|".join(map(re.escape, (RECORD, f"{summary.NAME}/{zarr_files.ROOT}")))
+    return sorted({key.split("/")[1] for key in stored.folder.store.keys(GIVEN, f"{LABEL}/(?:{files})")})
 
 
-def read_either(url: str) -> Stored:
+def read_either(url: str) -> StoredStudy:
     """A results folder, or one of its given/LABEL."""
-    if (parts := folder_and_label(url)) and Place(url).get(RECORD) is not None:
-        stored = Stored.require(Folder(parts[0]))
+    if (parts := folder_and_label(url)) and Store(url).get(RECORD) is not None:
+        stored = StoredStudy.require(Folder(parts[0]))
         return Reconditioned.recorded(replace(stored, traits=Ledger(stored).traits()), parts[1])
-    stored = Stored.require(Folder(url))
+    stored = StoredStudy.require(Folder(url))
     return replace(stored, traits=Ledger(stored).traits())
 
 
-def has_stale_values(context: OpenStudy, files: list[ValueFile]) -> bool:
+def has_stale_values(context: TaskContext, files: list[ValueFile]) -> bool:
     """On a worker: whether the user's function now gives other values for the first samples of these files."""
     view = context.stored
     assert isinstance(view, Reconditioned)
     for file in files:
-        if codec.is_sound(content := view.place.get(view.key(file))):
-            values, _ = _drawn_again(view, file._replace(stop=min(file.start + FIRST, file.stop)))
+        if codec.is_intact(content := view.store.get(view.key(file))):
+            values, _ = _drawn_again(view, file._replace(stop=min(file.start + REFERENCE_COUNT, file.stop)))
             stored = np.frombuffer(codec.decode(content, view.key(file)), "<f8")
             if len(differing_rows({"a": values}, {"a": stored}, view.environments == [environment()])):
                 return True
     return False
 
 
-def compute_values(context: OpenStudy, files: list[ValueFile]) -> list[str]:
+def compute_values(context: TaskContext, files: list[ValueFile]) -> list[str]:
     """On a worker: draw these samples again and store their statistic, unless that is done. Returns its errors."""
     view = context.stored
     assert isinstance(view, Reconditioned)
     errors = []
     for file in files:
-        if not codec.is_sound(view.place.get(view.key(file))):
+        if not codec.is_intact(view.store.get(view.key(file))):
             values, messages = _drawn_again(view, file)
-            view.place.put(view.key(file), codec.encode(values.astype("<f8").tobytes()))
+            view.store.put(view.key(file), codec.encode(values.astype("<f8").tobytes()))
             errors += messages
     return errors
 

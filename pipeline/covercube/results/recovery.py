@@ -10,18 +10,18 @@ import numpy as np
 
 from covercube.datafiles.text import decode
 from covercube.errors import InputError, RunError
+from covercube.old_formats.predictors import respelled
 from covercube.plugins.traits import Traits
 from covercube.results.agreement import agrees_with_summary
-from covercube.results.evidence import Evidence
 from covercube.results.growth import grow
-from covercube.results.ledger import Finished, Ledger, Work
-from covercube.results.stored import Stored, chunk_length, variables_of
+from covercube.results.integrity import IntegrityRecord
+from covercube.results.ledger import FinishedWork, Ledger, Work
+from covercube.results.stored import StoredStudy, chunk_length, variables_of
 from covercube.study.catalogue import Document, parse_toml
 from covercube.study.resolve import resolve
 from covercube.study.spec import Index, Spec
-from covercube.study.stored_notation import respelled
 from covercube.study.variables import FIT
-from covercube_storage import memory, replications, summary
+from covercube_storage import replications, summary, zarr_files
 from covercube_storage.errors import Damaged
 from covercube_storage.folder import FORMAT, STUDY, Folder
 
@@ -36,13 +36,13 @@ def restore_manifest(folder: Folder) -> None:
             stored.save()
 
 
-def _with_ledger_from_cubes(stored: Stored) -> Stored:
+def _with_ledger_from_cubes(stored: StoredStudy) -> StoredStudy:
     """Enter each column of a cell whose chunks are all there and give the summary's figures.
 
     A function's errors and warnings were counted in the ledger alone, so one that had any is computed again.
     """
     try:
-        cube = summary.read(stored.folder.place)
+        cube = summary.read(stored.folder.store)
     except Damaged:
         cube = None
     if cube is None or cube.attrs["study"] != _metadata(stored.folder, replications.NAME)["attributes"].get("study"):
@@ -66,24 +66,26 @@ def _with_ledger_from_cubes(stored: Stored) -> Stored:
     return stored
 
 
-def _as_stored(stored: Stored, cell: Index, column: str) -> Finished:
-    evidence = Evidence()
+def _as_stored(stored: StoredStudy, cell: Index, column: str) -> FinishedWork:
+    integrity = IntegrityRecord()
     for number in stored.chunk_numbers(cell):
         arrays = stored.load(cell, column, number)
         if (arrays.get("status", 0) < np.int8(0)).any():
             raise Damaged("a chunk is unfinished")
         start = number * stored.chunk
         span = (start, min(start + stored.chunk, stored.count(cell)))
-        evidence.checksums[span] = stored.checksums(cell, column, start, arrays)
-    return Finished(Work(cell, 0, stored.count(cell), (column,)), traits=stored.traits, evidence={column: evidence})
+        integrity.checksums[span] = stored.checksums(cell, column, start, arrays)
+    return FinishedWork(
+        Work(cell, 0, stored.count(cell), (column,)), traits=stored.traits, integrity={column: integrity}
+    )
 
 
-def _recovered(folder: Folder) -> Stored:
+def _recovered(folder: Folder) -> StoredStudy:
     of_cube = _metadata(folder, replications.NAME).get("attributes", {})
     of_summary = _metadata(folder, summary.NAME).get("attributes", {})
     # The cube's copy comes first, since people edit study.toml.
     stored_format = (of_cube or of_summary).get("covercube_format", FORMAT)
-    spec = _spec(folder, of_cube.get("study") or decode(folder.place.get(STUDY) or b""), stored_format)
+    spec = _spec(folder, of_cube.get("study") or decode(folder.store.get(STUDY) or b""), stored_format)
     outdated: dict[str, str] = {}
     if spec.keep == "replications":
         chunk, shard = _layout(folder)
@@ -99,7 +101,7 @@ def _recovered(folder: Folder) -> Stored:
                 raise _beyond_repair(folder, f"{STUDY} does not agree with the summary ({error})") from None
             spec = growth.spec
             outdated = growth.outdated
-    stored = Stored(folder.place.url, spec, chunk, shard=shard)
+    stored = StoredStudy(folder.store.url, spec, chunk, shard=shard)
     ledger = Ledger(stored)
     epochs = ledger.latest_epochs()
     stored.epochs = epochs | {name: epochs.get(name, 0) + 1 for name in outdated}
@@ -120,7 +122,7 @@ def _beyond_repair(folder: Folder, reason: str) -> RunError:
 def _metadata(folder: Folder, node: str) -> dict[str, Any]:
     """Of a Zarr group or array. Empty if it cannot be read."""
     try:
-        return dict(json.loads(folder.place.get(f"{node}/{memory.ROOT}") or b""))
+        return dict(json.loads(folder.store.get(f"{node}/{zarr_files.ROOT}") or b""))
     except (ValueError, TypeError):
         return {}
 
@@ -129,7 +131,7 @@ def _spec(folder: Folder, text: str, stored_format: int) -> Spec:
     """Reading a study sorts its values. The text has them as they grew, which is how the folder numbers them."""
     try:
         tables = respelled(parse_toml(text), stored_format)
-        spec = resolve(Document(tables, STUDY, Path(folder.place.url)))
+        spec = resolve(Document(tables, STUDY, Path(folder.store.url)))
     except InputError as error:
         raise _beyond_repair(folder, f"its {STUDY} cannot be used ({error})") from None
     grid = tables.get("grid", {})
@@ -151,7 +153,7 @@ def _in_order(values: list[Any], written: Any) -> list[Any]:
 def _methods(folder: Folder, spec: Spec) -> list[str]:
     """In the cube's order. TOML puts the methods that have arguments last."""
     try:
-        return _in_order(spec.methods, replications.labels(folder.place, "ci_method"))
+        return _in_order(spec.methods, replications.labels(folder.store, "ci_method"))
     except Damaged as error:
         raise _beyond_repair(folder, str(error)) from None
 
@@ -166,7 +168,7 @@ def _layout(folder: Folder) -> tuple[int, int]:
     raise _beyond_repair(folder, f"the metadata of {replications.NAME} too")
 
 
-def _counts(stored: Stored, ledger: Ledger) -> dict[Index, int]:
+def _counts(stored: StoredStudy, ledger: Ledger) -> dict[Index, int]:
     """A cell that had begun to grow toward the target goes on to the end of that doubling."""
     spec = stored.spec
     counts = {}
@@ -178,7 +180,7 @@ def _counts(stored: Stored, ledger: Ledger) -> dict[Index, int]:
     return counts
 
 
-def _lacks_format_2(stored: Stored, method: str) -> bool:
+def _lacks_format_2(stored: StoredStudy, method: str) -> bool:
     """Whether a method has results, but no file of the variables that format 1 did not have."""
     spec = stored.spec
     added = set(variables_of(spec, method)) - set(variables_of(spec, method, is_format_1=True))
@@ -187,7 +189,7 @@ def _lacks_format_2(stored: Stored, method: str) -> bool:
     axes = len(spec.axes)
 
     def has_files(name: str) -> bool:
-        files = replications.stored_files(stored.folder.place, name, axes + len(stored.cube.variables[name].axes))
+        files = replications.stored_files(stored.folder.store, name, axes + len(stored.cube.variables[name].axes))
         return any(position[axes] == spec.methods.index(method) for position in files.values())
 
     return has_files("status") and not any(map(has_files, added))

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from covercube.aggregation.meaning import has_sets
+from covercube.aggregation.applicability import has_sets
 from covercube.errors import InputError, listing, shown, suggest
 from covercube.fitting.status import Status
 from covercube.plugins.traits import Traits
-from covercube.results.cells import OpenStudy
+from covercube.results.cells import TaskContext
 from covercube.results.comparison import differing_rows
-from covercube.results.stored import Stored
+from covercube.results.stored import StoredStudy
 from covercube.results.stored_cell import StoredCell
 from covercube.simulation.block import compute
 from covercube.simulation.results import BlockResults
@@ -74,10 +74,10 @@ def _locate(spec: Spec, at: Mapping[str, Any]) -> Index:
     return tuple(index)
 
 
-def _differing(stored: Stored, cell: Index, rows: range, results: BlockResults) -> list[str]:
+def _differing(stored: StoredStudy, cell: Index, rows: range, results: BlockResults) -> list[str]:
     """The user's methods that do not give their stored results. Raises InputError if the sample is another."""
     kept = StoredCell(
-        OpenStudy(stored), cell, [name for name in results.columns if name in (FIT, *stored.spec.functions)]
+        TaskContext(stored), cell, [name for name in results.columns if name in (FIT, *stored.spec.functions)]
     )
     differing = [
         name
@@ -93,7 +93,7 @@ def _differing(stored: Stored, cell: Index, rows: range, results: BlockResults) 
 
 
 @np.errstate(all="ignore")
-def replay(stored: Stored, at: Mapping[str, Any], replication: int) -> Replay:
+def replay(stored: StoredStudy, at: Mapping[str, Any], replication: int) -> Replay:
     """Its study has all the functions loaded that can be."""
     spec = stored.spec
     index = _locate(spec, at)

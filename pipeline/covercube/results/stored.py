@@ -13,20 +13,20 @@ from typing import Any
 
 import numpy as np
 
-from covercube.aggregation.tallies import Rules
+from covercube.aggregation.tallies import TallyRules
 from covercube.errors import InputError, RunError, path_text
 from covercube.fitting.status import Status
 from covercube.numerics.arrays import Array, Arrays
+from covercube.old_formats.predictors import respelled
 from covercube.plugins.traits import Traits
-from covercube.results.evidence import checksum
+from covercube.results.integrity import checksum
 from covercube.study.spec import ANCILLARY, Index, Spec
-from covercube.study.stored_notation import respelled
 from covercube.study.variables import FIT, LONG_NAMES
 from covercube.version import __version__
 from covercube_storage.errors import Damaged, Failed, Refused
 from covercube_storage.folder import FORMAT, STUDY, Folder
-from covercube_storage.parcels import Outbox
-from covercube_storage.replications import Address, ReplicationCube, Variable
+from covercube_storage.replications import ChunkAddress, CubeVariable, ReplicationCube
+from covercube_storage.staging import WriteBuffer
 
 _MANY_REPLICATIONS = 2**17
 # A shard's index takes 16 bytes for each chunk that it may hold, and one task gathers all its replications.
@@ -39,7 +39,7 @@ _FLAGS = {
     "flag_meanings": " ".join(one.name.lower() for one in Status),
 }
 _VARIABLES = {
-    name: Variable(dtype, fill, axes, {"long_name": LONG_NAMES[name], **(_FLAGS if name == "status" else {})})
+    name: CubeVariable(dtype, fill, axes, {"long_name": LONG_NAMES[name], **(_FLAGS if name == "status" else {})})
     for name, dtype, fill, axes in (
         ("estimate", "<f8", np.nan, ()),
         ("ancillary", "<f8", np.nan, ()),
@@ -146,7 +146,7 @@ def _study_of(manifest: Mapping[str, Any]) -> dict[str, Any]:
 
 
 @dataclass
-class Stored:
+class StoredStudy:
     """A column's epoch rises when it must be recomputed; work recorded under an earlier one does not count."""
 
     url: str
@@ -175,15 +175,15 @@ class Stored:
 
     def __reduce__(self) -> tuple[Any, ...]:
         needed = ("epochs", "environments", "format_1_methods", "counts", "shard", "check_draws")
-        for_workers = partial(Stored, **{key: getattr(self, key) for key in needed})
+        for_workers = partial(StoredStudy, **{key: getattr(self, key) for key in needed})
         return for_workers, (self.url, self.spec, self.chunk, self.traits)
 
     @classmethod
-    def read(cls, folder: Folder) -> "Stored | None":
+    def read(cls, folder: Folder) -> "StoredStudy | None":
         if (manifest := folder.manifest()) is None:
             return None
         return cls(
-            folder.place.url,
+            folder.store.url,
             Spec.from_record(_study_of(manifest)),
             **{key: manifest[key] for key in cls._SAVED},
             format_1_methods=manifest["study"]["methods"] if manifest["format"] == 1 else manifest["format_1_methods"],
@@ -194,7 +194,7 @@ class Stored:
         )
 
     @classmethod
-    def require(cls, folder: Folder) -> "Stored":
+    def require(cls, folder: Folder) -> "StoredStudy":
         if (stored := cls.read(folder)) is None:
             raise InputError(f"{folder.name} is not a results folder. Check the path, or run a study into it first.")
         return stored
@@ -236,9 +236,9 @@ class Stored:
         return self.spec.keep == "replications"
 
     @cached_property
-    def rules(self) -> Rules:
+    def rules(self) -> TallyRules:
         spec = self.spec
-        return Rules(
+        return TallyRules(
             tuple(spec.edges or ()),
             tuple(sorted(spec.levels)),
             self.most_replications,
@@ -255,11 +255,11 @@ class Stored:
     def cube(self) -> ReplicationCube:
         names = {name for column in self.columns for name in self.variables(column)}
         variables = {name: one for name, one in _VARIABLES.items() if name in names}
-        return ReplicationCube(self.folder.place, variables, self.chunk, self.shard)
+        return ReplicationCube(self.folder.store, variables, self.chunk, self.shard)
 
     @cached_property
-    def outbox(self) -> Outbox:
-        return Outbox(self.cube)
+    def write_buffer(self) -> WriteBuffer:
+        return WriteBuffer(self.cube)
 
     def positions(self, cell: Index, column: str) -> Iterator[tuple[str, list[Index]]]:
         """Each variable of the column, with its position in the cube: one, or one for each level in order."""
@@ -282,10 +282,10 @@ class Stored:
         """A method that gives only p-values is not recomputed for a new level, and so has no chunks at it."""
         return "level" in _VARIABLES[name].axes and not self.spec.sets and not self.gives_limits(column)
 
-    def _rows(self, cell: Index, column: str, chunk: int, arrays: Arrays) -> Iterator[tuple[Address, Array]]:
+    def _rows(self, cell: Index, column: str, chunk: int, arrays: Arrays) -> Iterator[tuple[ChunkAddress, Array]]:
         for name, positions in self.positions(cell, column):
             for position, values in zip(positions, np.atleast_2d(arrays[name]), strict=True):
-                yield Address(name, position, chunk), np.asarray(values, _VARIABLES[name].dtype)
+                yield ChunkAddress(name, position, chunk), np.asarray(values, _VARIABLES[name].dtype)
 
     def write(self, cell: Index, column: str, start: int, arrays: Arrays) -> None:
         """Put results that lie in one chunk into the outbox. They are stored once that has been sent."""
@@ -294,7 +294,7 @@ class Stored:
             address: self.cube.encoded(address, offset, values, self.is_optional(column, address.name))
             for address, values in self._rows(cell, column, number, arrays)
         }
-        self.outbox.hold(cell, column, chunks, len(self.chunk_numbers(cell)))
+        self.write_buffer.hold(cell, column, chunks, len(self.chunk_numbers(cell)))
 
     def checksums(self, cell: Index, column: str, start: int, arrays: Arrays) -> dict[str, int]:
         """Of the same results, by file."""
@@ -346,6 +346,6 @@ class Stored:
 
 
 @contextmanager
-def opened(url: str | os.PathLike[str]) -> Iterator[Stored]:
+def opened(url: str | os.PathLike[str]) -> Iterator[StoredStudy]:
     with storage_errors(path_text(url, "the folder")):
-        yield Stored.require(Folder(url))
+        yield StoredStudy.require(Folder(url))

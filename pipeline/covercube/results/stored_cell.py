@@ -9,8 +9,8 @@ import numpy as np
 from covercube.aggregation.tallies import Tally
 from covercube.numerics.arrays import Arrays
 from covercube.plugins.digests import UNKNOWN
-from covercube.results.cells import OpenStudy, stored_tallies
-from covercube.results.evidence import DATA
+from covercube.results.cells import TaskContext, stored_tallies
+from covercube.results.integrity import SAMPLE_DIGESTS
 from covercube.results.ledger import Ledger
 from covercube.results.spans import within
 from covercube.results.stored import environment
@@ -22,7 +22,7 @@ from covercube_storage.errors import Damaged
 class StoredCell:
     """`columns` are those among the wanted ones that have results. The files of a damaged cell are not read."""
 
-    def __init__(self, context: OpenStudy, cell: Index, wanted: Sequence[str], is_damaged: bool = False) -> None:
+    def __init__(self, context: TaskContext, cell: Index, wanted: Sequence[str], is_damaged: bool = False) -> None:
         self.cell = cell
         self._context = context
         self._stored = context.stored
@@ -70,7 +70,9 @@ class StoredCell:
         if not first or not first["start"] <= rows.start < first["stop"]:
             return {}
         wanted = slice(rows.start - first["start"], rows.stop - first["start"])
-        return {name: np.array(values)[..., wanted] for name, values in first["values"].items() if name != DATA}
+        return {
+            name: np.array(values)[..., wanted] for name, values in first["values"].items() if name != SAMPLE_DIGESTS
+        }
 
     def tallies(self, columns: Sequence[str], most: int) -> dict[str, Tally]:
         """Where replications are kept, of the first so many."""
@@ -91,7 +93,7 @@ class StoredCell:
         first = self._record.get(FIT, {}).get("first")
         if not first or not digests or start < first["start"]:
             return None
-        stored = first["values"].get(DATA, [])[start - first["start"] :][: len(digests)]
+        stored = first["values"].get(SAMPLE_DIGESTS, [])[start - first["start"] :][: len(digests)]
         if not stored or UNKNOWN in stored:
             return None
         if stored == digests[: len(stored)]:

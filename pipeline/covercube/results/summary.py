@@ -9,13 +9,13 @@ import numpy as np
 from covercube.aggregation.summary import assemble
 from covercube.numerics.arrays import Array, Arrays
 from covercube.results.ledger import Ledger
-from covercube.results.stored import Stored
+from covercube.results.stored import StoredStudy
 from covercube.study.spec import Index
 
 _MOST_EXAMPLES = 200
 
 
-def build_summary(stored: Stored, ledger: Ledger, stacked: Arrays, distances: Array | None) -> Any:
+def build_summary(stored: StoredStudy, ledger: Ledger, stacked: Arrays, distances: Array | None) -> Any:
     """`stacked` and `distances` are as `assemble` takes them."""
     spec = stored.spec
     examples = _add_notes(stored, ledger, list(spec.indices()), stacked)
@@ -32,7 +32,7 @@ def build_summary(stored: Stored, ledger: Ledger, stacked: Arrays, distances: Ar
         return assemble(spec, stored.traits, stacked, distances, attributes)
 
 
-def _add_notes(stored: Stored, ledger: Ledger, cells: Sequence[Index], stacked: Arrays) -> list[dict[str, Any]]:
+def _add_notes(stored: StoredStudy, ledger: Ledger, cells: Sequence[Index], stacked: Arrays) -> list[dict[str, Any]]:
     """Count the errors and warnings of a user's functions, and give one example of each kind."""
     spec = stored.spec
     examples: dict[tuple[str, str], dict[str, Any]] = {}

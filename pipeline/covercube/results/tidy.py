@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from covercube.aggregation.meaning import has_sets, levels_with_coverage
-from covercube.aggregation.tallies import coverage_verdicts
+from covercube.aggregation.applicability import has_sets, levels_with_coverage
+from covercube.aggregation.tallies import coverage_indicators
 from covercube.errors import InputError
 from covercube.fitting.status import Status
 from covercube.numerics.arrays import Arrays
-from covercube.results.stored import Stored
+from covercube.results.stored import StoredStudy
 from covercube.study.spec import Index
 from covercube.study.variables import FIT
 
@@ -19,7 +19,7 @@ _STATUSES = np.array([status.name.lower() for status in Status], object)
 
 
 def frames(
-    stored: Stored, chosen: Mapping[str, Sequence[Any]], methods: Sequence[str], level: float
+    stored: StoredStudy, chosen: Mapping[str, Sequence[Any]], methods: Sequence[str], level: float
 ) -> Iterator[pd.DataFrame]:
     """`chosen` has the levels that are wanted of each axis, in order."""
     spec = stored.spec
@@ -48,7 +48,7 @@ def frames(
 
 
 def _columns(
-    stored: Stored, cell: Index, method: str, number: int, fit: Arrays, level: float, has_coverage: bool
+    stored: StoredStudy, cell: Index, method: str, number: int, fit: Arrays, level: float, has_coverage: bool
 ) -> Arrays:
     spec = stored.spec
     arrays = stored.load(cell, method, number)
@@ -56,7 +56,7 @@ def _columns(
     nothing = np.full(len(fit["estimate"]), np.nan)
     has_model_estimate = method in spec.built_in and spec.built_in[method].has_model_estimate
     traits = stored.traits_of(method)
-    answered, accepted = coverage_verdicts(stored.rules, arrays, traits.is_test_with_limits)
+    answered, accepted = coverage_indicators(stored.rules, arrays, traits.is_test_with_limits)
     of_sets = arrays if has_sets(traits, level) else {}
     columns = {
         "truth": np.full(len(nothing), spec.true_value(spec.cell(cell), method)),

@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from covercube.errors import InputError, located, shown, suggest
+from covercube.old_formats.predictors import respelled
 from covercube.study import catalogue
 from covercube.study.catalogue import Document
 from covercube.study.identity import identity
 from covercube.study.keys import StudyFile
 from covercube.study.model import Model
 from covercube.study.resolve import resolve
-from covercube.study.stored_notation import respelled
 from covercube_storage.errors import Damaged, Failed, Refused
 from covercube_storage.folder import STUDY, Folder
 

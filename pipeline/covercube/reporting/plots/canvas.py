@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from covercube.aggregation.meaning import USUAL_LEVEL
+from covercube.aggregation.applicability import USUAL_LEVEL
 from covercube.errors import InputError
 from covercube.methods.titles import title_of
 from covercube.reporting import cubes

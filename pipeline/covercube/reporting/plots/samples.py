@@ -14,12 +14,12 @@ from covercube.methods.inversion import confidence_sets
 from covercube.methods.likelihood_root import R
 from covercube.methods.registry import METHODS, method_name
 from covercube.numerics.arrays import Array
+from covercube.old_formats.predictors import respelled
 from covercube.plugins.functions import names_function
 from covercube.reporting import cubes
 from covercube.reporting.cubes import Cube
 from covercube.reporting.plots.canvas import GREY, RED, Panels, facets, label, style
 from covercube.study.resolve import require_offered
-from covercube.study.stored_notation import respelled
 from covercube.study.study import Study
 
 _MOST_ESTIMATES = 2**17

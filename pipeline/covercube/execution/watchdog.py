@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from covercube.errors import notify
 from covercube.execution.clusters import Cause, Cluster
-from covercube.execution.losses import Losses
+from covercube.execution.lost_workers import LostWorkers
 from covercube.plugins.call_tracking import PendingCall, pending_calls
 
 # Workers are asked no more often than this, and only once a task has been out for as long.
@@ -18,10 +18,10 @@ _ANSWER_SECONDS = 3.0
 _RESTART_SECONDS = 15.0
 
 
-class Stalls:
+class Watchdog:
     """Watches over the tasks that name this watcher. Each function is told of once for each kind of trouble."""
 
-    def __init__(self, cluster: Cluster, watcher: str, losses: Losses) -> None:
+    def __init__(self, cluster: Cluster, watcher: str, losses: LostWorkers) -> None:
         self._losses = losses
         self._cluster = cluster
         self._watcher = watcher

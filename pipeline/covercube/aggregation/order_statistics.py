@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from covercube.aggregation.buckets import Ranked, Scale, edges
+from covercube.aggregation.buckets import BucketScale, RankedValues, edges
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import kernel
 
@@ -17,13 +17,13 @@ class OrderStatistic(ABC):
     wanted: Array
     pooled = True
 
-    def __init__(self, scale: Scale, histogram: Array) -> None:
+    def __init__(self, scale: BucketScale, histogram: Array) -> None:
         self.scale = scale
         self.histogram = np.concatenate([histogram, histogram.sum(axis=0, keepdims=True)]) if self.pooled else histogram
         self.sizes = self.histogram.sum(axis=1)
 
     @abstractmethod
-    def refine(self, ranked: Ranked) -> None: ...
+    def refine(self, ranked: RankedValues) -> None: ...
 
 
 @kernel
@@ -55,7 +55,7 @@ def _bound_distance(histogram: Array, sizes: Array, cuts: Array, lower: Array, u
 class UniformDistance(OrderStatistic):
     """The KS distance from the uniform law, for each group and then for all together."""
 
-    def __init__(self, scale: Scale, histogram: Array) -> None:
+    def __init__(self, scale: BucketScale, histogram: Array) -> None:
         super().__init__(scale, histogram)
         lower, upper = np.empty((2, len(self.sizes)))
         self.wanted = np.zeros(self.histogram.shape, bool)
@@ -63,7 +63,7 @@ class UniformDistance(OrderStatistic):
         self.value = lower
         self.error = upper - lower
 
-    def refine(self, ranked: Ranked) -> None:
+    def refine(self, ranked: RankedValues) -> None:
         groups, values, below, counts = ranked
         distance = np.maximum((below + counts) / self.sizes[groups] - values, values - below / self.sizes[groups])
         np.maximum.at(self.value, groups, distance)
@@ -72,7 +72,7 @@ class UniformDistance(OrderStatistic):
 class Quantiles(OrderStatistic):
     """Quantiles as NumPy defines them, by group and then for all together. `shares` has a row for each of those."""
 
-    def __init__(self, scale: Scale, histogram: Array, shares: Array) -> None:
+    def __init__(self, scale: BucketScale, histogram: Array, shares: Array) -> None:
         super().__init__(scale, histogram)
         position = np.clip(shares, 0, 1) * np.maximum(self.sizes[:, None] - 1, 0)
         self._ranks = np.stack([np.floor(position), np.ceil(position)], axis=1).astype(int)
@@ -93,7 +93,7 @@ class Quantiles(OrderStatistic):
         low, high = self._ends[:, 0], self._ends[:, 1]
         return np.where(low == high, low, low * (1 - self._weight) + high * self._weight)
 
-    def refine(self, ranked: Ranked) -> None:
+    def refine(self, ranked: RankedValues) -> None:
         if len(ranked.groups):
             starts = (ranked.groups << 40) + ranked.below
             sought = (np.arange(len(self._ranks))[:, None, None] << 40) + self._ranks
@@ -135,7 +135,7 @@ class PairDistances(OrderStatistic):
 
     pooled = False
 
-    def __init__(self, scale: Scale, histogram: Array) -> None:
+    def __init__(self, scale: BucketScale, histogram: Array) -> None:
         super().__init__(scale, histogram)
         used = np.flatnonzero(histogram.any(axis=0))
         shares = np.zeros((len(histogram), len(used) + 1))
@@ -150,7 +150,7 @@ class PairDistances(OrderStatistic):
     def value(self) -> Array:  # type: ignore[override]
         return np.where(np.outer(self.sizes > 0, self.sizes > 0), self._distances, np.nan)
 
-    def refine(self, ranked: Ranked) -> None:
+    def refine(self, ranked: RankedValues) -> None:
         groups, values, below, counts = ranked
         starts = np.searchsorted(groups, np.arange(len(self.sizes) + 1))
         _refine_pairs(

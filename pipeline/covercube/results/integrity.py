@@ -11,9 +11,9 @@ from covercube.plugins.digests import UNKNOWN
 from covercube.results.spans import Span, with_span, within
 
 # Of a study with a user's function, so many replications are kept in the ledger itself.
-FIRST = 32
+REFERENCE_COUNT = 32
 # Under this name, they include the digests of a simulator's samples.
-DATA = "data"
+SAMPLE_DIGESTS = "data"
 _WRAP = 2**64
 
 
@@ -40,7 +40,7 @@ def _says_something(results: Array) -> bool:
 
 
 @dataclass
-class Evidence:
+class IntegrityRecord:
     """Of one column, for one span of replications."""
 
     # For each part of the span that lies in one chunk, by file of the cube.
@@ -52,7 +52,7 @@ class Evidence:
 
     def add_digests(self, digests: list[int], is_first: bool) -> None:
         if is_first:
-            self.first[DATA] = np.array(digests[:FIRST])
+            self.first[SAMPLE_DIGESTS] = np.array(digests[:REFERENCE_COUNT])
             self.data_digest = 0
         if self.data_digest is not None:
             self.data_digest = None if UNKNOWN in digests else self.data_digest + sum(digests)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from covercube_storage.codec import LEVEL
-from covercube_storage.place import Place
+from covercube_storage.store import Store
 
 ROOT = "zarr.json"
 
@@ -30,9 +30,9 @@ def build(fill: Callable[[Any], object]) -> dict[str, bytes]:
     return {key: content.to_bytes() for key, content in files.items()}
 
 
-def write(place: Place, name: str, files: Mapping[str, bytes]) -> None:
+def write(store: Store, name: str, files: Mapping[str, bytes]) -> None:
     """Write files, among them those of the store `name`: chunks, then what describes them, and its root last."""
     root = f"{name}/{ROOT}"
-    place.put_all({key: content for key, content in files.items() if not key.endswith(ROOT)})
-    place.put_all({key: content for key, content in files.items() if key.endswith(ROOT) and key != root})
-    place.put_all({key: content for key, content in files.items() if key == root})
+    store.put_all({key: content for key, content in files.items() if not key.endswith(ROOT)})
+    store.put_all({key: content for key, content in files.items() if key.endswith(ROOT) and key != root})
+    store.put_all({key: content for key, content in files.items() if key == root})

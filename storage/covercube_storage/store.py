@@ -29,7 +29,7 @@ def _each(action: Callable[[str], None], keys: Collection[str]) -> None:
             action(key)
 
 
-class Place:
+class Store:
     """What has been put or deleted is on the device when the call returns.
 
     Only `url` is sent to workers. They find S3 credentials for themselves.

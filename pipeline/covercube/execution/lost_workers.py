@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from covercube.errors import RunError, notify
-from covercube.execution.clusters import GO_ON, Cause, Cluster, WorkersDied, lost_worker_seconds
+from covercube.execution.clusters import HOW_TO_RESUME, Cause, Cluster, WorkersDied, lost_worker_seconds
 
 # A queue gives its reason once Dask's patience with a lost worker has run out, so the run waits a little longer.
 _QUEUE_ANSWER_SECONDS = 5.0
@@ -37,7 +37,7 @@ class _Loss:
     job: str = ""
 
 
-class Losses:
+class LostWorkers:
     """The workers that one run has lost. A local cluster has no nannies and no jobs, and keeps its own count."""
 
     def __init__(self, cluster: Cluster) -> None:
@@ -90,7 +90,7 @@ class Losses:
             return
         raise RunError(
             "several workers in turn were stopped from outside, nanny and all, and no block has finished meanwhile. "
-            f"If they are a queue's jobs, see their logs, and raise their walltime or their memory. {GO_ON}"
+            f"If they are a queue's jobs, see their logs, and raise their walltime or their memory. {HOW_TO_RESUME}"
         )
 
     def _killed_addresses(self) -> set[str]:
@@ -140,8 +140,8 @@ class Losses:
         if len(fruitless) >= _FRUITLESS_JOBS:
             raise RunError(
                 f"{len(fruitless)} jobs have reached their walltime, and no block finished in all their time. Raise "
-                f"the option walltime, as in --cluster-option walltime=04:00:00. {GO_ON}"
+                f"the option walltime, as in --cluster-option walltime=04:00:00. {HOW_TO_RESUME}"
             )
 
     def _out_of_memory(self, what: str) -> RunError:
-        return RunError(f"{what} {self._cluster.more_memory} {GO_ON}")
+        return RunError(f"{what} {self._cluster.more_memory} {HOW_TO_RESUME}")

@@ -4,15 +4,15 @@ import numpy as np
 
 from covercube.aggregation.cell import Chunk, ancillary_distances, from_replications
 from covercube.aggregation.kolmogorov import ks_tail
-from covercube.aggregation.tallies import Rules
+from covercube.aggregation.tallies import TallyRules
 from covercube.numerics.arrays import Arrays
 
 
 @np.errstate(all="ignore")
-def rehearse() -> None:
+def warm_up() -> None:
     values = np.linspace(0, 1, 8)
     flags = np.zeros(len(values), np.int8)
-    rules = Rules(edges=(), levels=(0.95,), replications=len(values), final=False)
+    rules = TallyRules(edges=(), levels=(0.95,), replications=len(values), final=False)
     results: Arrays = {"p_value": values.astype(np.float32), "side": flags, "status": flags}
     chunk = Chunk(rules.bins(values), values, values, {}, {"method": results})
     from_replications(lambda function: [function([chunk])], rules, ["method"])

@@ -4,13 +4,13 @@ import time
 from collections.abc import Collection
 
 from covercube.errors import RunError, notify
-from covercube.execution.clusters import GO_ON, Cluster
+from covercube.execution.clusters import HOW_TO_RESUME, Cluster
 
 # Time enough to collect garbage, or to spill the data of a user's other work.
-_PATIENCE = 20.0
+_LONGEST_PAUSE_SECONDS = 20.0
 
 
-class Pauses:
+class PausedWorkers:
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
         # Since when a worker has been paused with no task running, whose end could have freed the memory.
@@ -26,7 +26,7 @@ class Pauses:
             for address, worker in workers.items()
             if worker["status"] == "paused" and not worker["metrics"].get("task_counts", {}).get("executing")
         }
-        stuck = [address for address, since in self._idle_since.items() if now - since > _PATIENCE]
+        stuck = [address for address, since in self._idle_since.items() if now - since > _LONGEST_PAUSE_SECONDS]
         if not stuck:
             return set()
         from dask.utils import format_bytes
@@ -36,7 +36,7 @@ class Pauses:
         if len(stuck) == len(workers):
             raise RunError(
                 f"Dask has paused every worker for lack of memory: the one at {stuck[0]} uses {usage}. "
-                f"{self._cluster.more_memory} {GO_ON}"
+                f"{self._cluster.more_memory} {HOW_TO_RESUME}"
             )
         if not self._has_told:
             self._has_told = True

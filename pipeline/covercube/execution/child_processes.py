@@ -13,7 +13,7 @@ from typing import Any
 
 import cloudpickle
 
-from covercube.execution.lifetime import lead_group
+from covercube.execution.process_groups import lead_group
 
 
 @cache

@@ -8,8 +8,8 @@ from covercube.errors import InputError
 from covercube.results import reconditioned
 from covercube.results.opening import RECORD, is_current
 from covercube.results.reconditioned import Reconditioned
-from covercube.results.stored import Stored
-from covercube_storage import codec, memory, summary
+from covercube.results.stored import StoredStudy
+from covercube_storage import codec, summary, zarr_files
 from covercube_storage.errors import Damaged
 from covercube_storage.folder import FIGURE, MANIFESTS, STUDY, Folder, digest
 
@@ -19,34 +19,34 @@ WORLDS = "worlds"
 def worlds(folder: Folder) -> list[str]:
     """The paths below the folder. Any one of a world's main files shows that it is there."""
     files = "|".join(map(re.escape, (STUDY, *MANIFESTS)))
-    return sorted({"/".join(key.split("/")[:2]) for key in folder.place.keys(WORLDS, f"[^/]+/(?:{files})")})
+    return sorted({"/".join(key.split("/")[:2]) for key in folder.store.keys(WORLDS, f"[^/]+/(?:{files})")})
 
 
-def damaged_summaries(stored: Stored) -> dict[str, list[str]]:
+def damaged_summaries(stored: StoredStudy) -> dict[str, list[str]]:
     """By the label of each damaged summary in given/, its wrong files. An unfinished run has yet to renew them all."""
     labels = reconditioned.labels(stored) if stored.inventory is not None else []
     return {label: keys for label in labels if (keys := list(dict.fromkeys(_damaged_files(stored, label))))}
 
 
-def _damaged_files(stored: Stored, label: str) -> Iterator[str]:
+def _damaged_files(stored: StoredStudy, label: str) -> Iterator[str]:
     try:
         view = Reconditioned.recorded(stored, label)
     except InputError:
         yield RECORD
         return
-    place = view.place
-    if not is_current(place.get(RECORD), stored.folder.manifest() or {}):
+    store = view.store
+    if not is_current(store.get(RECORD), stored.folder.manifest() or {}):
         yield RECORD
-    yield from (key for key in map(view.key, view.files()) if not codec.is_sound(place.get(key)))
+    yield from (key for key in map(view.key, view.files()) if not codec.is_intact(store.get(key)))
     # Format 2 has no inventory here.
-    if inventory := json.loads(place.get(RECORD) or b"").get("inventory"):
-        yield from (key for key, mark in inventory.items() if digest(place.get(key)) != mark)
+    if inventory := json.loads(store.get(RECORD) or b"").get("inventory"):
+        yield from (key for key, mark in inventory.items() if digest(store.get(key)) != mark)
         return
     try:
-        cube = summary.read(place)
+        cube = summary.read(store)
     except Damaged:
         cube = None
     if cube is None:
-        yield f"{summary.NAME}/{memory.ROOT}"
-    if place.get(FIGURE) is None:
+        yield f"{summary.NAME}/{zarr_files.ROOT}"
+    if store.get(FIGURE) is None:
         yield FIGURE
