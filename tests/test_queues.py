@@ -169,6 +169,26 @@ def test_configuration_files_apply_below_the_options(stand_ins):
     assert re.search("--nworkers 4 .*--no-dashboard .*--a", script)
 
 
+@pytest.mark.parametrize(("old", "new"), [
+    ("env_extra", "job_script_prologue"),
+    ("job_extra", "job_extra_directives"),
+    ("header_skip", "job_directives_skip"),
+    ("extra", "worker_extra_args"),
+])  # fmt: skip
+def test_deprecated_option_is_refused_with_its_replacement(old, new, stand_ins):
+    import dask_jobqueue  # noqa: F401  It adds its defaults.
+
+    with pytest.raises(cc.InputError, match=f"option {old} is deprecated.*Write {new}"):
+        cc.run(small_study(), "out", cluster="pbs", cluster_options={old: ["--a"], **ON_LOOPBACK})
+    old_key, new_key = old.replace("_", "-"), new.replace("_", "-")
+    with (
+        dask.config.set({f"jobqueue.pbs.{old_key}": ["--a"]}),
+        pytest.raises(cc.InputError, match=f"jobqueue.pbs.{old_key}.*Rename it to {new_key}"),
+    ):
+        cc.run(small_study(), "out", cluster="pbs", cluster_options=ON_LOOPBACK)
+    assert not scripts()
+
+
 def test_audit_names_its_queue_apart_from_its_column(stand_ins, stop_once_submitted, command):
     audit = ["audit", "weight ~ Time", ROOT / "docs/examples/chicks.csv", "--interest", "Time", "--cluster", "Chick"]
     code, _, error = command(*audit, "--jobs", 2)

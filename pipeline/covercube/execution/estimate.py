@@ -49,7 +49,7 @@ class Estimate:
     disk_bytes: int
     cpu_seconds: float
     not_run: tuple[str, ...]
-    files: int = 0
+    files: int
 
     def __str__(self) -> str:
         from dask.system import CPU_COUNT

@@ -1,6 +1,6 @@
 """How far a folder's study is."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from covercube.results.ledger import Ledger
 from covercube.results.stored import StoredStudy
@@ -19,7 +19,7 @@ class Progress:
     cells: int
     complete: bool
     running: str | None
-    by_method: dict[str, int] = field(default_factory=dict)
+    by_method: dict[str, int]
 
     def __str__(self) -> str:
         if self.running:
