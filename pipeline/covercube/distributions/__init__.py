@@ -1,1 +1,1 @@
-"""One home for each law: all that covariates and the families need of it."""
+"""Defines the probability laws, one to a file, with all that covariates and the model families need of them."""

@@ -1,4 +1,4 @@
-"""What a law may offer. It fills in the parts for the places where it can be used."""
+"""Defines `Law`, which lists the uses of a named distribution, and `ErrorLaw`, its use in a regression."""
 
 import math
 from abc import ABC, abstractmethod
@@ -15,7 +15,10 @@ from covercube.numerics.arrays import Array
 
 
 class Moments(NamedTuple):
-    """Expectations under an error law f, with S = (log f)'. The first three make up the expected information."""
+    """Holds expectations under an error density f, with S = (log f)'.
+
+    The first three are the entries of the expected information for the location and the log scale, at scale 1.
+    """
 
     # E S²
     location: float
@@ -39,12 +42,14 @@ class ErrorLaw(ABC):
 
     @abstractmethod
     def draw(self, generator: np.random.Generator, shape: tuple[int, int]) -> Array:
-        """Independent errors. Stored studies depend on these draws, so they must never change."""
+        """Draw independent errors. Stored studies depend on these draws, so they must never change."""
 
     @staticmethod
     @abstractmethod
-    def log_kernel(z: Array, arguments: Array, score: Array, curve: Array, n: int) -> float:
-        """Σ log f(z) over the n errors, without its constant. Fills in score = (log f)' and curve = (log f)''.
+    def log_kernel(z: Array, arguments: Array, score: Array, second_derivative: Array, n: int) -> float:
+        """Return Σ log f(z) over the n errors, without its constant.
+
+        It also writes (log f)' to `score` and (log f)'' to `second_derivative`, for each error.
 
         Numba compiles it, and the arrays are bare pointers: use loops over range(n) and the math module. It must be
         smooth, since the fit takes Newton steps, and finite for |z| up to 700; logistic.py avoids overflow altogether.
@@ -53,23 +58,23 @@ class ErrorLaw(ABC):
     @property
     @abstractmethod
     def log_constant(self) -> float:
-        """What `log_kernel` leaves out of the log density of one error."""
+        """The constant that `log_kernel` leaves out of the log density of one error."""
 
     @property
     @abstractmethod
     def moments(self) -> Moments:
-        """Closed forms, or numbers from quadrature."""
+        """The law's information, mean and variance, in closed form or from quadrature."""
 
     @property
     def tail_freedom(self) -> float:
-        """inf if log f is concave. Otherwise the degrees of freedom of a Student law with such tails.
+        """The degrees of freedom of a Student law with tails as heavy as this law's; inf if log f is concave.
 
         A finite value makes the search start from outliers too, as each can give the likelihood another mode.
         """
         return math.inf
 
     def has_one_mode(self, n: int) -> bool:
-        """Whether a linear mean with a free scale is known to have one maximum on n observations."""
+        """Say whether the likelihood of a linear mean and a free scale is known to be unimodal on n observations."""
         return math.isinf(self.tail_freedom)
 
     @staticmethod
@@ -81,13 +86,16 @@ class ErrorLaw(ABC):
 
 @dataclass(frozen=True)
 class Law:
-    """`name` and `arguments` are as a study file has them, as in "normal(mean=0, var=1)"."""
+    """Describes a distribution that a study file can name, with a field for each place where it can be used.
+
+    `name` and `arguments` are as the file has them, as in "normal(mean=0, var=1)". A use that the law lacks is None.
+    """
 
     name: str
     arguments: tuple[str, ...] = ()
     # For covariates: draw(generator, shape, *arguments).
     draw: Callable[..., Array] | None = None
-    # From the same arguments.
+    # For covariates: mean_and_variance(*arguments).
     mean_and_variance: Callable[..., tuple[Any, Any]] | None = None
     # For a regression's errors, whose location and scale the model supplies.
     errors: type[ErrorLaw] | None = None

@@ -17,6 +17,8 @@ from covercube.numerics.arrays import Array
 
 
 class BernoulliResponse(BinomialResponse):
+    """A binomial response with one trial."""
+
     arguments: ClassVar[Mapping[str, Values]] = {"p": PROBABILITY}
     support = Values(0.0, 1.0, "0 or 1", includes_ends=True, is_whole=True)
 

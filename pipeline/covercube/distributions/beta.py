@@ -21,6 +21,7 @@ from covercube.numerics.arrays import Array
 
 
 def _shapes(at: Predictors) -> tuple[Expression, Expression]:
+    """Return the shapes a and b that the predictors stand for."""
     from sympy import exp
 
     from covercube.formulas.symbolic import expit
@@ -30,14 +31,14 @@ def _shapes(at: Predictors) -> tuple[Expression, Expression]:
 
 
 class BetaResponse(ResponseLaw):
-    """The predictors are the logit of the mean, and -log √(a + b)."""
+    """A beta response, for t = logit y. The predictors are the logit of the mean, and -log √(a + b)."""
 
     arguments: ClassVar[Mapping[str, Values]] = {"a": POSITIVE, "b": POSITIVE}
     support = FRACTION
     transform = LOGIT
 
     def draw(self, generator: np.random.Generator, size: tuple[int, int], *arguments: Array) -> Array:
-        """The odds are a ratio of gamma variables."""
+        """Draw logit y, using the fact that the odds y / (1 - y) are a ratio of independent gamma variables."""
         log_first, log_second = (GammaResponse().draw(generator, size, shape, np.ones(1)) for shape in arguments)
         return np.asarray(log_first - log_second)
 

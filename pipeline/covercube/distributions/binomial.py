@@ -25,12 +25,13 @@ _LEAST_PROBABILITY = 1e-12
 
 
 class BinomialResponse(ResponseLaw):
-    """The predictors are logit p and the number of trials."""
+    """A binomial response. The predictors are logit p and, as `extra`, the number of trials."""
 
     arguments: ClassVar[Mapping[str, Values]] = {"trials": COUNT, "p": PROBABILITY}
     support = COUNT
 
     def draw(self, generator: np.random.Generator, size: tuple[int, int], *arguments: Array) -> Array:
+        """Draw by inverting the distribution function, with a search that starts near the mean."""
         trials, p = arguments
         if (trials == 1).all():
             return (generator.random(size) < p).astype(float)
@@ -48,12 +49,16 @@ class BinomialResponse(ResponseLaw):
         return np.where(p > 0.5, trials - counts, counts)
 
     def disturbed(self, known: Mapping[str, Array]) -> Disturbed:
+        """Add a normal random effect to the probit of p, rescaled so that the expected probability stays p."""
         trials = self.largest(known) * np.ones_like(known["p"])
         probit = special.ndtri(np.clip(known["p"], _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY))
         density = np.exp(-(probit**2) / 2) / np.sqrt(2 * np.pi)
 
         def noise_variance(spread: float) -> Array:
-            """The probability's variance is Φ₂(h, h; s² / (1 + s²)) - Φ(h)², which Owen's T gives."""
+            """Return the variance of the random probability, divided by φ(h)², where h is the probit of p.
+
+            For the spread s that variance is Φ₂(h, h; s² / (1 + s²)) - Φ(h)², which Owen's T function gives.
+            """
             variance = 2 * (special.owens_t(probit, 1) - special.owens_t(probit, 1 / np.sqrt(1 + 2 * spread**2)))
             return np.asarray(variance / density**2)
 
@@ -62,6 +67,7 @@ class BinomialResponse(ResponseLaw):
         return Disturbed(law, {"trials": trials, "probit": probit}, trials * density, own_share, noise_variance)
 
     def crude(self, t: Array, known: Mapping[str, Array]) -> Array:
+        """Return the empirical logit."""
         return np.asarray(np.log((t + 0.5) / (self.largest(known) - t + 0.5)))
 
     def largest(self, known: Mapping[str, Array]) -> Array | float:
@@ -94,7 +100,7 @@ class BinomialResponse(ResponseLaw):
         return Information([at.location], [[at.extra * expit(at.location) * expit(-at.location)]])
 
     def canonical(self, t: Expression, at: Predictors, fitted: Predictors) -> list[Expression]:
-        """The natural parameter times the slope of the fitted mean, which is the variance."""
+        """Return the natural parameter times the derivative of the fitted mean, which is the fitted variance."""
         return [at.location * self.information(fitted).matrix[0][0]]
 
 

@@ -31,6 +31,8 @@ from covercube.numerics.arrays import Array, Arrays
 
 
 class GammaSample(SampleLaw):
+    """A gamma sample. The mean of log y is sufficient for the shape, and the mean of y for the rate."""
+
     arguments = ("shape", "rate")
 
     @classmethod
@@ -45,10 +47,13 @@ class GammaSample(SampleLaw):
         return [generator.standard_gamma(self.size * self.first, count) / (self.size * self.second)]
 
     def draw_logs(self, generator: np.random.Generator, count: int) -> Array:
-        """The logs of the data. With a small shape the data themselves would underflow to 0."""
-        shape = (count, self.size)
-        boosted = np.log(generator.standard_gamma(self.first + 1, shape) / self.second)
-        return boosted - generator.standard_exponential(shape) / self.first
+        """Draw log y, since with a small shape y itself would underflow to 0.
+
+        If G is gamma with the shape a + 1 and U is uniform, G U^(1/a) is gamma with the shape a.
+        """
+        size = (count, self.size)
+        log_next_shape = np.log(generator.standard_gamma(self.first + 1, size) / self.second)
+        return log_next_shape - generator.standard_exponential(size) / self.first
 
     def reduce(self, data: Array) -> list[Array]:
         return self.reduce_logs(np.log(data)) if self.free.first else [data.mean(axis=1)]
@@ -60,6 +65,7 @@ class GammaSample(SampleLaw):
         return {"logs": self.draw_logs(generator, count)}
 
     def expand(self, statistics: Array, noise: Arrays) -> Array:
+        """Rescale a gamma sample to the given mean. The ratios of its values are independent of that mean."""
         return np.asarray(statistics * unit_mean(np.exp(noise["logs"] - noise["logs"].max(1, keepdims=True))))
 
     @staticmethod
@@ -78,7 +84,7 @@ class GammaSample(SampleLaw):
         mean_log = psi(0, shape) - log(rate)
         if not free.second:
             estimates = {shape: inverse_digamma(t[0] + log(rate))}
-            return ExponentialFamily([n * shape], cumulant, [mean_log], [[psi(1, shape) / n]], estimates, 0)
+            return ExponentialFamily([n * shape], cumulant, [mean_log], [[psi(1, shape) / n]], estimates, carrier=0)
         fitted = gamma_shape(log(t[1]) - t[0])
         return ExponentialFamily(
             natural=[n * shape, -n * rate],
@@ -91,7 +97,7 @@ class GammaSample(SampleLaw):
 
 
 class GammaResponse(ResponseLaw):
-    """The predictors are the logs of the mean and of the coefficient of variation."""
+    """A gamma response, for t = log y. The predictors are the logs of the mean and the coefficient of variation."""
 
     arguments: ClassVar[Mapping[str, Values]] = {"shape": POSITIVE, "rate": POSITIVE}
     support = POSITIVE
@@ -99,9 +105,9 @@ class GammaResponse(ResponseLaw):
 
     def draw(self, generator: np.random.Generator, size: tuple[int, int], *arguments: Array) -> Array:
         shape, rate = arguments
-        # With a small shape the value itself would underflow, so a variable of the next shape is thinned.
-        larger = special.gammaincinv(shape + 1, generator.random(size))
-        return np.asarray(np.log(larger / rate) - generator.standard_exponential(size) / shape)
+        # With a small shape y would underflow. It is G U^(1/shape), for a gamma G with shape + 1 and a uniform U.
+        next_shape = special.gammaincinv(shape + 1, generator.random(size))
+        return np.asarray(np.log(next_shape / rate) - generator.standard_exponential(size) / shape)
 
     def disturbed(self, known: Mapping[str, Array]) -> Disturbed:
         columns = {"mean": known["shape"] / known["rate"], "shape": known["shape"]}
@@ -119,8 +125,8 @@ class GammaResponse(ResponseLaw):
         from covercube.formulas.symbolic import LOG_ROOT_TWO_PI, expm1, stirling
 
         shape = exp(-2 * at.log_spread)
-        gap = t - at.location
-        return shape * (gap - expm1(gap)) - at.log_spread - stirling(0, shape) - LOG_ROOT_TWO_PI
+        log_ratio = t - at.location
+        return shape * (log_ratio - expm1(log_ratio)) - at.log_spread - stirling(0, shape) - LOG_ROOT_TWO_PI
 
     def log_survival(self, t: Expression, at: Predictors) -> Expression:
         from sympy import exp
@@ -139,10 +145,14 @@ class GammaResponse(ResponseLaw):
         return Information([at.location, shape], [[shape, 0], [0, stirling(2, shape) + 1 / (2 * shape**2)]])
 
     def directions(self, t: Expression, at: Predictors) -> list[Expression]:
-        return [1, *super().directions(t, at)[1:]]
+        _, *for_others = super().directions(t, at)
+        # The log of the mean only shifts t.
+        return [1, *for_others]
 
 
 class ExponentialResponse(WeibullResponse):
+    """An exponential response, which is Weibull with the shape 1 and the scale 1 / rate."""
+
     arguments: ClassVar[Mapping[str, Values]] = {"rate": POSITIVE}
 
     def draw(self, generator: np.random.Generator, size: tuple[int, int], *arguments: Array) -> Array:

@@ -18,13 +18,13 @@ class GumbelErrors(ErrorLaw):
         return generator.gumbel(size=shape)
 
     @staticmethod
-    def log_kernel(z: Array, arguments: Array, score: Array, curve: Array, n: int) -> float:
+    def log_kernel(z: Array, arguments: Array, score: Array, second_derivative: Array, n: int) -> float:
         total = 0.0
         for i in range(n):
-            hazard = math.exp(-z[i])
-            total -= z[i] + hazard
-            score[i] = hazard - 1
-            curve[i] = -hazard
+            exp_minus_z = math.exp(-z[i])
+            total -= z[i] + exp_minus_z
+            score[i] = exp_minus_z - 1
+            second_derivative[i] = -exp_minus_z
         return total
 
     @property
@@ -56,7 +56,8 @@ class GumbelResponse(LocationScale):
         return log_complement(-exp(-z))
 
     def standard_information(self) -> tuple[float, float, float]:
-        return GumbelErrors().moments[:3]
+        moments = GumbelErrors().moments
+        return moments.location, moments.mixed, moments.scale
 
 
 GUMBEL = Law("gumbel", errors=GumbelErrors, response=GumbelResponse())

@@ -28,6 +28,12 @@ from covercube.numerics.arrays import Array, Arrays
 
 
 class InverseGaussianSample(SampleLaw):
+    """An inverse Gaussian sample. With both parameters free, its statistics are the means of y and of 1/y.
+
+    The mean of y is inverse Gaussian with the shape n × shape. Independently, n × shape × (mean of 1/y - 1 / mean of y)
+    is χ²(n - 1).
+    """
+
     arguments = ("mean", "shape")
 
     @property
@@ -52,24 +58,27 @@ class InverseGaussianSample(SampleLaw):
         return {"squares": generator.standard_normal(shape) ** 2, "choices": generator.random(shape)}
 
     def expand(self, statistics: Array, noise: Arrays) -> Array:
-        """Each χ²(1) part of the residual sum fixes a value up to one of two roots (Michael et al. 1976)."""
+        """Make data with the given statistics, by splitting the residual sum into χ²(1) parts.
+
+        Each part fixes one value up to a choice between the two roots of a quadratic (Michael et al. 1976).
+        """
         squares, choices = noise["squares"], noise["choices"]
         if not self.free.first:
             half = self.first * statistics * unit_mean(squares) / 2
-            larger = 1 + half + np.sqrt(half * (half + 2))
-            return np.asarray(self.first * np.where(choices * (1 + larger) < 1, larger, 1 / larger))
+            larger_root = 1 + half + np.sqrt(half * (half + 2))
+            return np.asarray(self.first * np.where(choices * (1 + larger_root) < 1, larger_root, 1 / larger_root))
         parts = squares / self.second
         if self.free.second:
             residual = self.size * (statistics[:, 1:] - 1 / statistics[:, :1])
             parts = residual * squares / squares.sum(axis=1, keepdims=True)
         data = np.empty((len(statistics), self.size))
         total = self.size * statistics[:, 0]
-        for column, left in enumerate(range(self.size, 1, -1)):
-            # The share f of the total that goes to one value solves (1 - left f)² = c f (1 - f).
+        for column, remaining in enumerate(range(self.size, 1, -1)):
+            # The fraction f of the total that goes to the next value solves (1 - remaining f)² = c f (1 - f).
             c = parts[:, column] * total
-            high = (2 * left + c + np.sqrt(c * (c + 4 * left - 4))) / (2 * (left**2 + c))
-            low = 1 / ((left**2 + c) * high)
-            odds = (1 + (left - 2) * high) / (1 + (left - 2) * low)
+            high = (2 * remaining + c + np.sqrt(c * (c + 4 * remaining - 4))) / (2 * (remaining**2 + c))
+            low = 1 / ((remaining**2 + c) * high)
+            odds = (1 + (remaining - 2) * high) / (1 + (remaining - 2) * low)
             data[:, column] = total * np.where(choices[:, column] * (1 + odds) < 1, high, low)
             total = total - data[:, column]
         data[:, -1] = total
@@ -95,29 +104,34 @@ class InverseGaussianSample(SampleLaw):
             carrier += log(shape) / 2 - n * shape / (2 * t[0])
             return ExponentialFamily([natural], cumulant, [mean], [[variance]], {mean: positive(t[0])}, carrier)
         residual = positive(t[1] - 1 / t[0])
-        cross = -mean / (n * shape)
+        off_diagonal = -mean / (n * shape)
         return ExponentialFamily(
             natural=[natural, -n * shape / 2],
             cumulant=cumulant - n * log(shape) / 2,
             mean=[mean, 1 / mean + 1 / shape],
-            covariance=[[variance, cross], [cross, (1 / (mean * shape) + 2 / shape**2) / n]],
+            covariance=[[variance, off_diagonal], [off_diagonal, (1 / (mean * shape) + 2 / shape**2) / n]],
             estimates={mean: positive(t[0]), shape: 1 / residual},
             carrier=carrier + residual_carrier(n, residual),
         )
 
 
 class InverseGaussianResponse(ResponseLaw):
-    """The predictors are the logs of the mean and of the coefficient of variation, √(mean / shape)."""
+    """An inverse Gaussian response, for t = log y.
+
+    The predictors are the logs of the mean and of the coefficient of variation, √(mean / shape).
+    """
 
     arguments: ClassVar[Mapping[str, Values]] = {"mean": POSITIVE, "shape": POSITIVE}
     support = POSITIVE
     transform = LOGARITHM
 
     def draw(self, generator: np.random.Generator, size: tuple[int, int], *arguments: Array) -> Array:
-        """log(y / mean) is one of two roots, given a normal variable (Michael et al. 1976)."""
+        """Draw log y. A normal variable fixes |log(y / mean)|, and a uniform one its sign (Michael et al. 1976)."""
         mean, shape = arguments
-        gap = 2 * np.arcsinh(np.abs(generator.standard_normal(size)) * np.sqrt(mean / shape) / 2)
-        return np.asarray(np.log(mean) + np.where(generator.random(size) < special.expit(-gap), gap, -gap))
+        log_ratio = 2 * np.arcsinh(np.abs(generator.standard_normal(size)) * np.sqrt(mean / shape) / 2)
+        return np.asarray(
+            np.log(mean) + np.where(generator.random(size) < special.expit(-log_ratio), log_ratio, -log_ratio)
+        )
 
     def predictors(self, positives: frozenset[Expression], *arguments: Expression) -> Predictors:
         from covercube.formulas.links import log_of
@@ -145,7 +159,7 @@ class InverseGaussianResponse(ResponseLaw):
         return first + log_complement(second - first)
 
     def saturated(self, t: Expression, at: Predictors) -> Expression:
-        """It is the shape that stays as fitted."""
+        """Return the log density with the mean at y and the shape as fitted, so that the spread moves with the mean."""
         return self.log_density(t, Predictors(t, at.log_spread + (t - at.location) / 2))
 
     def information(self, at: Predictors) -> Information:
@@ -155,7 +169,9 @@ class InverseGaussianResponse(ResponseLaw):
         return Information([at.location, log_shape], [[exp(-2 * at.log_spread), 0], [0, 0.5]])
 
     def directions(self, t: Expression, at: Predictors) -> list[Expression]:
-        return [1, *super().directions(t, at)[1:]]
+        _, *for_others = super().directions(t, at)
+        # At a fixed coefficient of variation, the log of the mean only shifts t.
+        return [1, *for_others]
 
 
 INVERSE_GAUSSIAN = Law(

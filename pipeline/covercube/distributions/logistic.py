@@ -18,14 +18,14 @@ class LogisticErrors(ErrorLaw):
         return generator.logistic(size=shape)
 
     @staticmethod
-    def log_kernel(z: Array, arguments: Array, score: Array, curve: Array, n: int) -> float:
+    def log_kernel(z: Array, arguments: Array, score: Array, second_derivative: Array, n: int) -> float:
         total = 0.0
         for i in range(n):
             # The law is symmetric, and exp(-|z|) cannot overflow.
             small = math.exp(-abs(z[i]))
             total -= abs(z[i]) + 2 * math.log1p(small)
             score[i] = -math.copysign((1 - small) / (1 + small), z[i])
-            curve[i] = -2 * small / (1 + small) ** 2
+            second_derivative[i] = -2 * small / (1 + small) ** 2
         return total
 
     @property
@@ -53,7 +53,8 @@ class LogisticResponse(LocationScale):
         return log_expit(-z)
 
     def standard_information(self) -> tuple[float, float, float]:
-        return LogisticErrors().moments[:3]
+        moments = LogisticErrors().moments
+        return moments.location, moments.mixed, moments.scale
 
 
 LOGISTIC = Law("logistic", errors=LogisticErrors, response=LogisticResponse())

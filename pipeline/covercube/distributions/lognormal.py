@@ -12,6 +12,8 @@ from covercube.numerics.arrays import Array
 
 
 class LognormalResponse(NormalResponse):
+    """A response whose logarithm is normal."""
+
     support = POSITIVE
     transform = LOGARITHM
 

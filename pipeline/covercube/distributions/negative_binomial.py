@@ -9,6 +9,7 @@ from scipy import special
 from covercube.distributions.base import Law
 from covercube.distributions.poisson import PoissonResponse
 from covercube.distributions.responses import (
+    NO_UPPER_LIMIT,
     NOISY_MEAN,
     NOT_NEGATIVE,
     POSITIVE,
@@ -24,17 +25,17 @@ from covercube.numerics.counts import quantiles
 
 
 class NegativeBinomialResponse(PoissonResponse):
-    """The predictors are the log of the mean, and -log √size."""
+    """A negative binomial response. The predictors are the log of the mean, and -log √size."""
 
     arguments: ClassVar[Mapping[str, Values]] = {"mean": NOT_NEGATIVE, "size": POSITIVE}
 
     def draw(self, generator: np.random.Generator, size: tuple[int, int], *arguments: Array) -> Array:
         mean, k = arguments
-        share = mean / (mean + k)
+        p = mean / (mean + k)
         start = np.floor(mean)
-        log_mass = special.xlogy(start, share) + k * np.log1p(-share) - np.log(start + k) - special.betaln(k, start + 1)
-        cdf = special.betaincc(start + 1, k, share)
-        return quantiles(generator.random(size), start, np.exp(log_mass), cdf, k * share, share)
+        log_mass = special.xlogy(start, p) + k * np.log1p(-p) - np.log(start + k) - special.betaln(k, start + 1)
+        cdf = special.betaincc(start + 1, k, p)
+        return quantiles(generator.random(size), start, np.exp(log_mass), cdf, k * p, p)
 
     def disturbed(self, known: Mapping[str, Array]) -> Disturbed:
         columns = {"mean": known["mean"], "shape": known["size"]}
@@ -44,18 +45,18 @@ class NegativeBinomialResponse(PoissonResponse):
         from covercube.formulas.links import log_of
 
         log_mean, log_size = (log_of(argument, positives) for argument in arguments)
-        return Predictors(log_mean, -log_size / 2, extra=-1)
+        return Predictors(log_mean, -log_size / 2, extra=NO_UPPER_LIMIT)
 
     def log_density(self, t: Expression, at: Predictors) -> Expression:
-        """Poisson's, and what the size adds to that, which keeps its digits as it vanishes at a large size."""
+        """Return Poisson's log density plus a correction, which stays accurate as it vanishes at a large size."""
         from sympy import exp
 
         from covercube.formulas.symbolic import log1p, log1p_excess, stirling
 
         mean = exp(at.location)
         k = exp(-2 * at.log_spread)
-        rising = k * log1p_excess(t / k) + (t - 0.5) * log1p(t / k) + stirling(0, t + k) - stirling(0, k)
-        return super().log_density(t, at) + rising - k * log1p_excess(mean / k) - t * log1p(mean / k)
+        log_rising_factorial = k * log1p_excess(t / k) + (t - 0.5) * log1p(t / k) + stirling(0, t + k) - stirling(0, k)
+        return super().log_density(t, at) + log_rising_factorial - k * log1p_excess(mean / k) - t * log1p(mean / k)
 
     def information(self, at: Predictors) -> Information:
         from sympy import exp
@@ -67,7 +68,7 @@ class NegativeBinomialResponse(PoissonResponse):
         return Information([at.location, k], [[mean * k / (mean + k), 0], [0, size_covariance(mean, k, 1, k, 1)]])
 
     def canonical(self, t: Expression, at: Predictors, fitted: Predictors) -> list[Expression]:
-        """Skovgaard's (1996) covariances of l with the fitted scores, for l = Y slope + G(Y) + constant.
+        """Return Skovgaard's (1996) covariances of l with the fitted scores, for l = Y slope + G(Y) + constant.
 
         G is that of `size_covariance`. Y has the covariance `mean` with the first score, and none with the second.
         """
@@ -77,11 +78,11 @@ class NegativeBinomialResponse(PoissonResponse):
 
         mean = exp(fitted.location)
         k = exp(-2 * fitted.log_spread)
-        other = exp(-2 * at.log_spread)
-        slope = at.location + log(mean + other) - log(exp(at.location) + other)
+        other_size = exp(-2 * at.log_spread)
+        slope = at.location + log(mean + other_size) - log(exp(at.location) + other_size)
         return [
-            mean * slope + k / (mean + k) * size_covariance(mean, k, 0, other, 0),
-            -2 * k * size_covariance(mean, k, 1, other, 0),
+            mean * slope + k / (mean + k) * size_covariance(mean, k, 0, other_size, 0),
+            -2 * k * size_covariance(mean, k, 1, other_size, 0),
         ]
 
 

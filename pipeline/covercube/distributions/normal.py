@@ -31,12 +31,12 @@ class NormalErrors(ErrorLaw):
         return generator.normal(size=shape)
 
     @staticmethod
-    def log_kernel(z: Array, arguments: Array, score: Array, curve: Array, n: int) -> float:
+    def log_kernel(z: Array, arguments: Array, score: Array, second_derivative: Array, n: int) -> float:
         total = 0.0
         for i in range(n):
             total = plus(total, -0.5 * z[i] * z[i])
             score[i] = -z[i]
-            curve[i] = -1.0
+            second_derivative[i] = -1.0
         return total
 
     @property
@@ -49,6 +49,8 @@ class NormalErrors(ErrorLaw):
 
 
 class NormalSample(SampleLaw):
+    """A normal sample. Its statistics are the means of y and of y², after `centre` is subtracted from y."""
+
     arguments = ("mean", "var")
     has_location = True
 
@@ -60,7 +62,8 @@ class NormalSample(SampleLaw):
         if not self.free.first:
             return statistics
         mean = statistics[:, :1]
-        return np.hstack([mean + self.centre, statistics[:, 1:] + self.centre * (2 * mean + self.centre)])
+        mean_of_squares = statistics[:, 1:]
+        return np.hstack([mean + self.centre, mean_of_squares + self.centre * (2 * mean + self.centre)])
 
     def draw(self, generator: np.random.Generator, count: int) -> list[Array]:
         if not self.free.first:
@@ -78,14 +81,16 @@ class NormalSample(SampleLaw):
         return {"normal": generator.standard_normal((count, self.size))}
 
     def expand(self, statistics: Array, noise: Arrays) -> Array:
+        """Shift and scale standard normal draws so that they have exactly the given statistics."""
         errors = noise["normal"]
         mean: Array | float = 0.0
         if self.free.first:
             mean = statistics[:, :1]
             errors = errors - errors.mean(axis=1, keepdims=True)
-        variance = (
-            (statistics[:, -1:] - mean**2) / np.mean(errors**2, 1, keepdims=True) if self.free.second else self.second
-        )
+        variance: Array | float = self.second
+        if self.free.second:
+            mean_of_squares = statistics[:, -1:]
+            variance = (mean_of_squares - mean**2) / np.mean(errors**2, 1, keepdims=True)
         return np.asarray(self.centre + mean + errors * np.sqrt(variance))
 
     @staticmethod
@@ -105,18 +110,20 @@ class NormalSample(SampleLaw):
             carrier = log(n / (2 * pi * var)) / 2 - n * t[0] ** 2 / (2 * var)
             return ExponentialFamily([n * mean / var], cumulant, [mean], [[var / n]], {mean: t[0]}, carrier)
         residual = positive(t[1] - t[0] ** 2)
-        cross = 2 * mean * var / n
+        off_diagonal = 2 * mean * var / n
         return ExponentialFamily(
             natural=[n * mean / var, -n / (2 * var)],
             cumulant=cumulant + n * log(var) / 2,
             mean=[mean, mean**2 + var],
-            covariance=[[var / n, cross], [cross, (4 * mean**2 * var + 2 * var**2) / n]],
+            covariance=[[var / n, off_diagonal], [off_diagonal, (4 * mean**2 * var + 2 * var**2) / n]],
             estimates={mean: t[0], var: residual},
             carrier=log(n / (2 * pi)) / 2 + residual_carrier(n, residual),
         )
 
 
 class NormalResponse(LocationScale):
+    """A normal response. The predictors are the mean and the log of the standard deviation."""
+
     arguments: ClassVar[Mapping[str, Values]] = {"mean": REAL, "var": POSITIVE}
 
     def draw(self, generator: np.random.Generator, size: tuple[int, int], *arguments: Array) -> Array:
@@ -138,7 +145,8 @@ class NormalResponse(LocationScale):
         return log_pnorm(-z)
 
     def standard_information(self) -> tuple[float, float, float]:
-        return NormalErrors().moments[:3]
+        moments = NormalErrors().moments
+        return moments.location, moments.mixed, moments.scale
 
 
 def _draw(generator: np.random.Generator, shape: tuple[int, int], mean: Array, var: Array) -> Array:

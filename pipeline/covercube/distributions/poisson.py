@@ -9,6 +9,7 @@ from scipy import special
 from covercube.distributions.base import Law
 from covercube.distributions.responses import (
     COUNT,
+    NO_UPPER_LIMIT,
     NOISY_MEAN,
     NOT_NEGATIVE,
     Disturbed,
@@ -23,7 +24,7 @@ from covercube.numerics.counts import quantiles
 
 
 class PoissonResponse(ResponseLaw):
-    """The predictor is the log of the mean."""
+    """A Poisson response. The predictor is the log of the mean."""
 
     arguments: ClassVar[Mapping[str, Values]] = {"mean": NOT_NEGATIVE}
     support = COUNT
@@ -44,7 +45,7 @@ class PoissonResponse(ResponseLaw):
         from covercube.formulas.links import log_of
 
         (mean,) = arguments
-        return Predictors(log_of(mean, positives), extra=-1)
+        return Predictors(log_of(mean, positives), extra=NO_UPPER_LIMIT)
 
     def log_density(self, t: Expression, at: Predictors) -> Expression:
         from sympy import exp
@@ -64,7 +65,7 @@ class PoissonResponse(ResponseLaw):
         return Information([at.location], [[exp(at.location)]])
 
     def canonical(self, t: Expression, at: Predictors, fitted: Predictors) -> list[Expression]:
-        """The natural parameter times the slope of the fitted mean."""
+        """Return the natural parameter times the derivative of the fitted mean."""
         from sympy import exp
 
         from covercube.formulas.symbolic import times

@@ -1,4 +1,4 @@
-"""The laws by name, for each place where a study file can name one."""
+"""Lists the laws by name, for each place where a study file can name one."""
 
 from covercube.distributions.base import Law
 from covercube.distributions.bernoulli import BERNOULLI

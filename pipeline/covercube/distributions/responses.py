@@ -1,7 +1,8 @@
-"""What the likelihood family needs of the law of a response.
+"""Defines `ResponseLaw`: what the likelihood family needs to know of the distribution of a response.
 
-A law is written for t, which is y, log y or logit y, and in three predictors that range over the whole line. Its
-formulas are SymPy expressions, which are differentiated and compiled. SymPy is slow to import, so they import it.
+A law is written for the transformed response t, which is y, log y or logit y. Its parameters are three *predictors*,
+each of which ranges over the whole line. Its formulas are SymPy expressions, which are differentiated and compiled.
+SymPy is slow to import, so each method imports it when it is called.
 """
 
 import math
@@ -18,7 +19,7 @@ Expression = Any
 
 
 class Values(NamedTuple):
-    """What an argument or a response may be, and how to say so. `holds` is False for NaN."""
+    """Describes the range of an argument or the support of a response. `words` says it in error messages."""
 
     lower: float
     upper: float
@@ -27,6 +28,7 @@ class Values(NamedTuple):
     is_whole: bool = False
 
     def holds(self, values: Array) -> Array:
+        """Say which of the values lie in the range. NaN does not."""
         if self.includes_ends:
             inside = np.isfinite(values) & (values >= self.lower) & (values <= self.upper)
         else:
@@ -45,7 +47,7 @@ COUNT = Values(0.0, math.inf, "a whole number from 0", includes_ends=True, is_wh
 
 
 class Transform(NamedTuple):
-    """From y to t, and back; and log dt/dy, as a function of t."""
+    """Maps the response y to t (`forward`) and t to y (`back`). `log_slope` is log dt/dy, as a function of t."""
 
     forward: Callable[[Array], Array]
     back: Callable[[Array], Array]
@@ -58,16 +60,23 @@ LOGIT = Transform(special.logit, special.expit, lambda t: -special.log_expit(t) 
 
 
 class Predictors(NamedTuple):
-    """`crude` lies near `location`, and exp(`log_spread`) is about how near."""
+    """Holds a law's parameters on unrestricted scales.
+
+    A row's own estimate of `location`, from `ResponseLaw.crude`, has a standard deviation of about exp(`log_spread`).
+    """
 
     location: Expression
     log_spread: Expression = 0
-    # The log of a Student law's degrees of freedom, or the largest value of a count, which is -1 if it has none.
+    # The log of a Student law's degrees of freedom, or the largest value of a count.
     extra: Expression = 0
 
 
+# The `extra` predictor of a count that has no largest value.
+NO_UPPER_LIMIT = -1
+
+
 class Information(NamedTuple):
-    """One row's expected information, in coordinates that are functions of the predictors."""
+    """Holds one row's expected information matrix, for `coordinates` that are functions of the predictors."""
 
     coordinates: list[Expression]
     matrix: list[list[Expression]]
@@ -78,7 +87,7 @@ def _lognormal_variance(spread: float) -> float:
 
 
 class Disturbed(NamedTuple):
-    """A response whose mean is random, with the same expectation.
+    """Describes a response with a random effect on its mean, which leaves its expectation as it was.
 
     `law` is a formula in the {names} of `columns`, a standard normal {noise} and its {spread}. A spread s gives the
     mean the variance slope² × noise_variance(s), and adds `own_share` of that to the response's variance.
@@ -94,13 +103,16 @@ class Disturbed(NamedTuple):
 
 # The {mean} times a log-normal factor whose own mean is 1.
 NOISY_MEAN = "{mean} * exp({spread} * {noise} - {spread}^2 / 2)"
-# A gamma factor of this {shape} shrinks to make room for that one: their joint second moment stays 1 + 1/shape.
-# Where no room is left, it keeps the least variance.
+# The shape that a gamma factor of mean 1 needs so that, times that log-normal factor, it has the variance 1/{shape}.
+# Where the log-normal factor alone has more, the gamma factor gets the least variance.
 _LEAST_VARIANCE = "1e-4"
 REMAINING_SHAPE = "(1 / max((1 + 1 / {shape}) * exp(-{spread}^2) - 1, " + _LEAST_VARIANCE + "))"
 
 
 class ResponseLaw(ABC):
+    """Gives the random draws, the density and the information of one law of a response."""
+
+    # The arguments as a study file names them, in order, each with its range.
     arguments: ClassVar[Mapping[str, Values]]
     support: ClassVar[Values] = REAL
     transform: ClassVar[Transform] = IDENTITY
@@ -113,69 +125,87 @@ class ResponseLaw(ABC):
 
     @abstractmethod
     def draw(self, generator: np.random.Generator, size: tuple[int, int], *arguments: Array) -> Array:
-        """Values of t. Stored studies depend on these draws, so they must never change.
+        """Draw values of t. Stored studies depend on these draws, so they must never change.
 
-        They use the same random numbers whatever the arguments, which keeps a bootstrap's p-value function steady.
+        The same random numbers are used whatever the arguments, so that a bootstrap's p-value changes little between
+        neighbouring hypotheses.
         """
 
     def crude(self, t: Array, known: Mapping[str, Array]) -> Array:
-        """Each row's own finite estimate of its location. `known` has the arguments that hold no parameter."""
+        """Estimate each row's location from that row alone, as a finite starting value.
+
+        `known` has the values of the arguments that involve no parameter.
+        """
         return t
 
     def disturbed(self, known: Mapping[str, Array]) -> Disturbed | None:
-        """So that an audit can simulate clusters and, where the mean fixes the variance, overdispersion."""
+        """Describe the law with a random effect on its mean, or return None if it has no such form.
+
+        An audit uses it to simulate clusters and, where the mean fixes the variance, overdispersion.
+        """
         return None
 
     def largest(self, known: Mapping[str, Array]) -> Array | float:
-        """The response's upper limit, where an argument sets one."""
+        """Return the response's upper limit, which is finite where an argument sets one."""
         return math.inf
 
     @abstractmethod
     def predictors(self, positives: frozenset[Expression], *arguments: Expression) -> Predictors:
-        """`positives` are the symbols that cannot be negative."""
+        """Express the predictors in the law's arguments. `positives` are the symbols that cannot be negative."""
 
     @abstractmethod
     def log_density(self, t: Expression, at: Predictors) -> Expression:
-        """Of t, with its constant."""
+        """Return the log density of t, with its normalising constant."""
 
     def log_survival(self, t: Expression, at: Predictors) -> Expression:
-        """log P(T > t), for a continuous law."""
+        """Return log P(T > t). Only continuous laws have it."""
         raise NotImplementedError
 
     def saturated(self, t: Expression, at: Predictors) -> Expression:
-        """The log density with the location fitted to this row alone."""
+        """Return the row's log density in the saturated model, where the location is fitted to this row alone."""
         return self.log_density(t, at._replace(location=t))
 
     @abstractmethod
     def information(self, at: Predictors) -> Information:
-        """As a textbook gives it."""
+        """Return the row's expected information, in whichever coordinates make it simplest."""
 
     def canonical(self, t: Expression, at: Predictors, fitted: Predictors) -> list[Expression]:
-        """The row's term of φ, for each predictor. For a continuous law it is V ∂l/∂t (Fraser, Reid and Wu 1999)."""
+        """Return the row's term of the local canonical parameter φ at `at`, with an entry for each predictor.
+
+        For a continuous law it is V ∂l/∂t, with V taken at the fit (Fraser, Reid and Wu 1999).
+        """
         slope = self.log_density(t, at).diff(t)
         return [direction * slope for direction in self.directions(t, fitted)]
 
     def directions(self, t: Expression, at: Predictors) -> list[Expression]:
-        """V = -(∂F/∂predictor) / f."""
+        """Return the ancillary directions V = -(∂F/∂predictor) / f, one for each predictor.
+
+        V is the rate at which t moves with the predictor while its quantile F(t) stays fixed.
+        """
         from sympy import exp
 
         log_survival = self.log_survival(t, at)
-        return [log_survival.diff(one) * exp(log_survival - self.log_density(t, at)) for one in at]
+        return [log_survival.diff(predictor) * exp(log_survival - self.log_density(t, at)) for predictor in at]
 
 
 class LocationScale(ResponseLaw):
-    """t = location + exp(log_spread) z."""
+    """A law with t = location + exp(log_spread) z. A subclass gives the law of the standardised z."""
 
     arguments: ClassVar[Mapping[str, Values]] = {"location": REAL, "scale": POSITIVE}
 
     @abstractmethod
-    def standard_log_density(self, z: Expression, at: Predictors) -> Expression: ...
+    def standard_log_density(self, z: Expression, at: Predictors) -> Expression:
+        """Return the log density of z."""
 
     @abstractmethod
-    def standard_log_survival(self, z: Expression, at: Predictors) -> Expression: ...
+    def standard_log_survival(self, z: Expression, at: Predictors) -> Expression:
+        """Return log P(Z > z)."""
 
     def standard_information(self) -> tuple[float, float, float]:
-        """The first three of `Moments`, unless the law has its own `information`."""
+        """Return the information of z for (location, location), (location, log scale) and (log scale, log scale).
+
+        A law that overrides `information` does not need it.
+        """
         raise NotImplementedError
 
     def predictors(self, positives: frozenset[Expression], *arguments: Expression) -> Predictors:
@@ -199,10 +229,12 @@ class LocationScale(ResponseLaw):
         return Information([at.location, at.log_spread], matrix)
 
     def directions(self, t: Expression, at: Predictors) -> list[Expression]:
-        return [1, t - at.location, super().directions(t, at)[2]]
+        _, _, for_extra = super().directions(t, at)
+        return [1, t - at.location, for_extra]
 
 
 def standardised(t: Expression, at: Predictors) -> Expression:
+    """Return z = (t - location) / scale."""
     from sympy import exp
 
     return (t - at.location) * exp(-at.log_spread)

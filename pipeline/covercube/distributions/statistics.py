@@ -1,6 +1,8 @@
-"""A sample's sufficient statistics: drawn directly, taken from data, and turned back into data.
+"""Defines `SampleLaw`: an independent sample from an exponential family, as the curved family uses it.
 
-A statistic is a sample mean. Which ones a sample has depends on which of its two parameters vary with θ.
+A sample is represented by its sufficient statistics, each of which is a sample mean. They can be drawn directly,
+computed from data, and turned back into data. Which ones a sample has depends on which of its law's two parameters vary
+with θ.
 """
 
 from abc import ABC, abstractmethod
@@ -17,26 +19,28 @@ Item = TypeVar("Item")
 
 
 class Free(NamedTuple):
-    """Which of a law's two parameters vary with θ."""
+    """Says which of a law's two parameters vary with θ."""
 
     first: bool
     second: bool
 
     def choose(self, for_first: Item, for_second: Item) -> list[Item]:
-        """The items of the parameters that vary."""
+        """Keep the items that belong to parameters that vary."""
         return [item for item, is_free in ((for_first, self.first), (for_second, self.second)) if is_free]
 
     @property
     def number(self) -> int:
+        """The number of sufficient statistics."""
         return 2 if self.first and self.second else 1
 
 
 class ExponentialFamily(NamedTuple):
-    """The density exp(η·t - κ) h(t) of the statistics t, in SymPy's symbols for the two parameters."""
+    """Describes the density exp(η·t - κ) h(t) of the statistics t, by SymPy expressions in the two parameters."""
 
+    # η and κ.
     natural: list[Expression]
     cumulant: Expression
-    # Of t.
+    # The mean and the covariance matrix of t.
     mean: list[Expression]
     covariance: list[list[Expression]]
     # Each free parameter's unrestricted estimate.
@@ -47,7 +51,7 @@ class ExponentialFamily(NamedTuple):
 
 @dataclass(frozen=True)
 class SampleLaw(ABC):
-    """One sample's distribution at the true θ. `first` and `second` are the values of its `arguments`."""
+    """Describes one sample's distribution at the true θ. `first` and `second` are the values of its `arguments`."""
 
     first: float
     second: float
@@ -60,65 +64,69 @@ class SampleLaw(ABC):
 
     @property
     def centre(self) -> float:
-        """What is subtracted from the data, so that a large mean costs the variance no digits."""
+        """The value that is subtracted from the data, so that a large mean costs the variance no digits."""
         return self.first if self.has_location else 0.0
 
     @classmethod
     def needs_data(cls, free: Free) -> bool:
-        """Whether the statistics have no closed-form law, and so are drawn by way of the data's logarithms."""
+        """Say whether the statistics lack a closed-form law, so that whole samples must be drawn to get them."""
         return False
 
     @property
     @abstractmethod
     def forms(self) -> list[str]:
-        """What each statistic is the mean of, with {0} for the sample's name."""
+        """The function of the data that each statistic is the mean of, as text with {0} for the sample's name."""
 
     def uncentred(self, statistics: Array) -> Array:
-        """The statistics of the data themselves."""
+        """Convert statistics of the centred data to those of the data themselves."""
         return statistics
 
     @abstractmethod
     def draw(self, generator: np.random.Generator, count: int) -> list[Array]:
-        """Each statistic, for `count` samples."""
+        """Draw the sufficient statistics of `count` samples, as an array for each statistic."""
 
     @abstractmethod
     def reduce(self, data: Array) -> list[Array]:
-        """Each statistic, for data with a row for each sample."""
+        """Compute the sufficient statistics of data that have a row for each sample."""
 
     def draw_logs(self, generator: np.random.Generator, count: int) -> Array:
-        """Where the law `needs_data`, their logarithms."""
+        """Draw the logarithms of `count` whole samples. Only a law that `needs_data` has this."""
         raise NotImplementedError
 
     def reduce_logs(self, logs: Array) -> list[Array]:
-        """`reduce`, from those logarithms."""
+        """Compute the sufficient statistics from the logarithms of the data."""
         raise NotImplementedError
 
     @abstractmethod
     def noise(self, generator: np.random.Generator, count: int) -> Arrays:
-        """The random numbers from which `expand` makes data."""
+        """Draw the random numbers from which `expand` makes `count` samples."""
 
     @abstractmethod
     def expand(self, statistics: Array, noise: Arrays) -> Array:
-        """Data drawn from their exact law given the statistics, which are columns."""
+        """Make data from their exact conditional law given the statistics, which have a row for each sample."""
 
     @staticmethod
     @abstractmethod
     def exponential_family(
         first: Expression, second: Expression, n: Expression, t: Sequence[Expression], free: Free
     ) -> ExponentialFamily:
-        """SymPy is slow to import and seldom needed, so this imports it."""
+        """Return the law of the statistics t of a sample of size n, in exponential-family form.
+
+        SymPy is slow to import and seldom needed, so each implementation imports it when it is called.
+        """
 
     def mean_square(self, generator: np.random.Generator, freedom: int, count: int) -> Array:
-        """χ²(freedom) / n."""
+        """Draw `count` values of χ²(freedom) / n."""
         return generator.standard_gamma(freedom / 2, count) * (2 / self.size)
 
 
 def unit_mean(values: Array) -> Array:
+    """Scale each row to have the mean 1."""
     return np.asarray(values / values.mean(axis=1, keepdims=True))
 
 
 def gamma_statistic(shape: Expression, rate: Expression, t: Expression, estimates: dict) -> ExponentialFamily:
-    """For a lone statistic that has a gamma law with a known shape."""
+    """Return the exponential family of a single statistic t that has a gamma law with a known shape."""
     from sympy import log, loggamma
 
     carrier = (shape - 1) * log(t) - loggamma(shape)
@@ -126,7 +134,7 @@ def gamma_statistic(shape: Expression, rate: Expression, t: Expression, estimate
 
 
 def residual_carrier(n: Expression, residual: Expression) -> Expression:
-    """The part of log h for a residual mean square that is a multiple of χ²(n - 1)."""
+    """Return the term of log h(t) for a residual mean square that is a multiple of χ²(n - 1)."""
     from sympy import log, loggamma
 
     return (n - 1) / 2 * log(n / 2) - loggamma((n - 1) / 2) + (n - 3) / 2 * log(residual)

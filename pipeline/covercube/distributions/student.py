@@ -18,6 +18,9 @@ from covercube.distributions.responses import (
 )
 from covercube.numerics.arrays import Array
 
+# A running product is moved into a sum of logarithms at this size, well before it can overflow.
+_LARGEST_PRODUCT = 1e100
+
 
 class StudentErrors(ErrorLaw):
     def __init__(self, freedom: float = 1.0) -> None:
@@ -28,21 +31,21 @@ class StudentErrors(ErrorLaw):
         return generator.standard_t(self.freedom, shape)
 
     @staticmethod
-    def log_kernel(z: Array, arguments: Array, score: Array, curve: Array, n: int) -> float:
+    def log_kernel(z: Array, arguments: Array, score: Array, second_derivative: Array, n: int) -> float:
         nu = arguments[0]
         # The product of the 1 + z²/ν, less 1: one logarithm serves many terms, and keeps its digits for large ν.
         excess = 0.0
-        set_aside = 0.0
+        log_earlier_terms = 0.0
         for i in range(n):
             square = z[i] * z[i]
             weight = 1.0 / (nu + square)
             score[i] = -(nu + 1) * z[i] * weight
-            curve[i] = (nu + 1) * (square - nu) * weight * weight
+            second_derivative[i] = (nu + 1) * (square - nu) * weight * weight
             excess += square * (1.0 / nu) * (1.0 + excess)
-            if excess > 1e100:
-                set_aside += math.log(excess)
+            if excess > _LARGEST_PRODUCT:
+                log_earlier_terms += math.log(excess)
                 excess = 0.0
-        return float(-(nu + 1) / 2 * (set_aside + math.log1p(excess)))
+        return float(-(nu + 1) / 2 * (log_earlier_terms + math.log1p(excess)))
 
     @property
     def log_constant(self) -> float:
@@ -60,7 +63,7 @@ class StudentErrors(ErrorLaw):
         return self.freedom
 
     def has_one_mode(self, n: int) -> bool:
-        """With n ≤ ν + 1, every stationary point is a maximum.
+        """Say whether n ≤ ν + 1, in which case every stationary point is a maximum and the likelihood is unimodal.
 
         There the s = z² / (ν + z²) sum to n / (ν + 1) ≤ 1, so only one term of the likelihood can be convex, s > 1/2.
         In (β/σ, 1/σ) the score equations and the Cauchy-Schwarz inequality bound its curvature by that of the rest.
@@ -69,11 +72,13 @@ class StudentErrors(ErrorLaw):
 
 
 class StudentResponse(LocationScale):
+    """A Student response. The predictors are the location, the log of the scale, and log ν."""
+
     arguments: ClassVar[Mapping[str, Values]] = {"location": REAL, "scale": POSITIVE, "df": POSITIVE}
     has_heavy_tails = True
 
     def draw(self, generator: np.random.Generator, size: tuple[int, int], *arguments: Array) -> Array:
-        """By the polar method of Bailey (1994)."""
+        """Draw by the polar method of Bailey (1994)."""
         location, scale, nu = arguments
         radius = np.sqrt(nu * np.expm1(2 * generator.standard_exponential(size) / nu))
         return np.asarray(location + scale * radius * np.cos(np.pi * generator.random(size)))
@@ -93,7 +98,7 @@ class StudentResponse(LocationScale):
         return log_student_tail(exp(at.extra), z, 0)
 
     def information(self, at: Predictors) -> Information:
-        """Lange, Little and Taylor (1989), appendix B."""
+        """Return the information for (location, log scale, ν), from Lange, Little and Taylor (1989), appendix B."""
         from sympy import exp
 
         from covercube.formulas.symbolic import psi
@@ -110,6 +115,8 @@ class StudentResponse(LocationScale):
 
 
 class CauchyResponse(StudentResponse):
+    """A Student response with one degree of freedom."""
+
     arguments = LocationScale.arguments
 
     def draw(self, generator: np.random.Generator, size: tuple[int, int], *arguments: Array) -> Array:

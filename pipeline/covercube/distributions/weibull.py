@@ -19,6 +19,8 @@ from covercube.numerics.arrays import Array
 
 
 class WeibullResponse(LocationScale):
+    """A Weibull response, for t = log y. That has the location log(scale) and the scale 1 / shape."""
+
     arguments: ClassVar[Mapping[str, Values]] = {"shape": POSITIVE, "scale": POSITIVE}
     support = POSITIVE
     transform = LOGARITHM

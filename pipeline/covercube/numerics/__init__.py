@@ -1,1 +1,1 @@
-"""Compilation, random streams, optimisation and special functions. No statistics."""
+"""Numerical tools that know no model: compilation, random streams, linear algebra and special functions."""

@@ -1,4 +1,4 @@
-"""Names for the array types used throughout."""
+"""Defines the array types used throughout, and two small operations on arrays."""
 
 from typing import Any
 
@@ -14,6 +14,7 @@ EPSILON = 2.0**-52
 
 
 def as_numbers(values: Any, what: str) -> Array:
+    """Convert a user's input to an array of floats. `what` names the input in the error message."""
     try:
         return np.asarray(values, float)
     except (TypeError, ValueError):
@@ -21,7 +22,7 @@ def as_numbers(values: Any, what: str) -> Array:
 
 
 def rows_times(rows: Array, matrices: Array) -> Array:
-    """Each row times its matrix, or times the only one.
+    """Multiply each row vector by its own matrix, or by a single matrix that all rows share.
 
     One product of all the rows would round differently as their number changes, and with it a grown study's results.
     """

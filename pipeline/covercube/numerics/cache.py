@@ -1,7 +1,7 @@
-"""The cache of generated source and machine code. Whatever is wrong with it costs a compilation and no more.
+"""Caches generated source and machine code on disk. A missing or damaged file only costs a compilation.
 
-Numba's own cache has no checksums, and numbers its files through an index. Two machines that write at once can
-take the same number, and then load each other's code. Here a file is named after all that its content depends on.
+Numba's own cache has no checksums, and numbers its files through an index. Two machines that write at once can take the
+same number, and then load each other's code. Here a file is named after all that its content depends on.
 """
 
 import hashlib
@@ -32,7 +32,7 @@ def cache_folder() -> Path:
 
 
 def read_cached(name: str) -> bytes | None:
-    """None if the file is missing, unreadable or damaged."""
+    """Return the content of a cached file, or None if it is missing, unreadable or damaged."""
     try:
         stored = (cache_folder() / name).read_bytes()
     except OSError:
@@ -42,18 +42,19 @@ def read_cached(name: str) -> bytes | None:
 
 
 def write_cached(name: str, content: bytes) -> None:
+    """Store the content atomically, after its checksum. If that fails, warn once and go on without it."""
     path = cache_folder() / name
-    draft = path.with_suffix(f".{secrets.token_hex(8)}")
+    temporary = path.with_suffix(f".{secrets.token_hex(8)}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        draft.write_bytes(_checksum(name, content) + content)
-        os.replace(draft, path)
+        temporary.write_bytes(_checksum(name, content) + content)
+        os.replace(temporary, path)
     except OSError as error:
         with suppress(OSError):
-            draft.unlink()
+            temporary.unlink()
         # A worker's threads stay silent.
         if threading.current_thread() is threading.main_thread():
-            _say_once(cache_folder(), error.strerror)
+            _warn_once(cache_folder(), error.strerror)
 
 
 def _checksum(name: str, content: bytes) -> bytes:
@@ -61,7 +62,7 @@ def _checksum(name: str, content: bytes) -> bytes:
 
 
 @cache
-def _say_once(folder: Path, reason: str) -> None:
+def _warn_once(folder: Path, reason: str) -> None:
     notify(
         f"Compiled code cannot be kept in {folder} ({reason}), so each process compiles it again. "
         "Set COVERCUBE_CACHE to a folder that can be written."
@@ -69,13 +70,19 @@ def _say_once(folder: Path, reason: str) -> None:
 
 
 class MachineCode(NullCache):
-    """What Numba asks for a function's machine code. `identity` names the function and all the source that it calls."""
+    """Loads and saves one function's machine code, in place of Numba's own cache.
+
+    `identity` names the function and all the source that it calls.
+    """
 
     def __init__(self, identity: str) -> None:
         self._identity = identity
 
     def _name(self, arguments: tuple[Any, ...], codegen: Any) -> str:
-        """The magic tuple is the operating system, the CPU and its features."""
+        """Return the file name for the function with these argument types, on this machine and these versions.
+
+        Numba's "magic tuple" holds the operating system, the CPU and its features.
+        """
         versions = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__)
         key = repr((self._identity, [str(one) for one in arguments], codegen.magic_tuple(), versions))
         return f"code/{hashlib.sha256(key.encode()).hexdigest()[:32]}"

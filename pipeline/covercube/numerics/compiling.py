@@ -1,4 +1,8 @@
-"""How kernels are compiled, where they are cached, and how they call a model's generated functions."""
+"""Provides the decorators that compile functions with Numba, and lets compiled code call a model's functions.
+
+A *kernel* is a compiled function that Python calls. A *helper* is one that only compiled code calls. Neither can
+allocate, so their callers pass in the arrays for results and for scratch space.
+"""
 
 import threading
 from collections.abc import Callable
@@ -22,41 +26,41 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Kernels never allocate, so Numba's reference counting is switched off. It would otherwise cost two
 # atomic operations for every array in every call. Numba has no public switch for that; a test watches this one.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-_HELPER = {"no_cpython_wrapper": True, "pipeline_class": HelperCompiler, **_OPTIONS}
+_HELPER_OPTIONS = {"no_cpython_wrapper": True, "pipeline_class": HelperCompiler, **_OPTIONS}
 _DOUBLES = numba.types.CPointer(numba.float64)
 # What `call` can reach: a function of four arrays and a count, which returns a number.
-_CALLABLE = numba.float64(_DOUBLES, _DOUBLES, _DOUBLES, _DOUBLES, numba.intp)
+_C_SIGNATURE = numba.float64(_DOUBLES, _DOUBLES, _DOUBLES, _DOUBLES, numba.intp)
 # Machine code lives only as long as its C function does.
-_KEPT: list[Any] = []
+_C_FUNCTIONS: list[Any] = []
 # The identities of the kernels that take long to compile.
-_ANNOUNCED: set[int] = set()
+_SLOW_KERNELS: set[int] = set()
 
 
-class _Announcer(event.Listener):
-    """Explains the first long wait. A worker's threads stay silent."""
+class _CompilationNotice(event.Listener):
+    """Tells the user, once, that a slow compilation has begun. A worker's threads stay silent."""
 
-    spoke = False
+    was_shown = False
 
     def on_start(self, started: Any) -> None:
         # Numba tells every listener of every compilation in the process, other people's too.
-        is_ours = id(started.data["dispatcher"]) in _ANNOUNCED
-        if is_ours and not self.spoke and threading.current_thread() is threading.main_thread():
-            self.spoke = True
+        is_ours = id(started.data["dispatcher"]) in _SLOW_KERNELS
+        if is_ours and not self.was_shown and threading.current_thread() is threading.main_thread():
+            self.was_shown = True
             notify("Compiling. This takes 10 to 20 seconds, and the result is kept for later runs.")
 
     def on_end(self, ended: Any) -> None:
         pass
 
 
-event.register("numba:compile", _Announcer())
+event.register("numba:compile", _CompilationNotice())
 
 
-def _machine_code(function: Callable[..., Any], sources: str) -> MachineCode:
-    return MachineCode(f"{function.__module__} {function.__qualname__} {function.__code__.co_firstlineno} {sources}")
+def _machine_code(function: Callable[..., Any], digest: str) -> MachineCode:
+    return MachineCode(f"{function.__module__} {function.__qualname__} {function.__code__.co_firstlineno} {digest}")
 
 
-def _sources(function: Callable[..., Any]) -> str:
-    """A hash of all that a function may call: the modules that its own imports, and that they import in turn."""
+def _digest_of(function: Callable[..., Any]) -> str:
+    """Hash all the source that a function may call: its module, and what that imports, directly or not."""
     return source_digest(Path(function.__code__.co_filename))
 
 
@@ -64,47 +68,51 @@ def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and keep the machine code."""
     compiled = numba.njit(nogil=True, pipeline_class=KernelCompiler, **_OPTIONS)(function)
     # Numba has no public way to give a function another cache; a test watches this one.
-    compiled._cache = _machine_code(function, _sources(function))
+    compiled._cache = _machine_code(function, _digest_of(function))
     if function.__module__.startswith("covercube.families"):
-        _ANNOUNCED.add(id(compiled))
+        _SLOW_KERNELS.add(id(compiled))
     return cast(Function, compiled)
 
 
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return cast(Function, numba.njit(**_HELPER)(function))
+    return cast(Function, numba.njit(**_HELPER_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
-    """A helper so small or so hot that it is always copied into its caller."""
-    return cast(Function, numba.njit(forceinline=True, **_HELPER)(function))
+    """Compile a helper that is always copied into its caller, because it is tiny or is called very often."""
+    return cast(Function, numba.njit(forceinline=True, **_HELPER_OPTIONS)(function))
 
 
 def summing(function: Function) -> Function:
-    """A small helper whose sums may be taken in any order, so that the processor adds several terms at once."""
-    return cast(Function, numba.njit(forceinline=True, fastmath={"reassoc", "contract"}, **_HELPER)(function))
+    """Compile an inlined helper whose sums may be reordered, so that the processor adds several terms at once."""
+    return cast(Function, numba.njit(forceinline=True, fastmath={"reassoc", "contract"}, **_HELPER_OPTIONS)(function))
 
 
 def fused(function: Function) -> Function:
-    """A small helper in which a product and a sum may be rounded once, as one instruction."""
-    return cast(Function, numba.njit(forceinline=True, fastmath={"contract"}, **_HELPER)(function))
+    """Compile an inlined helper that may use fused multiply-add, which rounds a × b + c only once."""
+    return cast(Function, numba.njit(forceinline=True, fastmath={"contract"}, **_HELPER_OPTIONS)(function))
 
 
 def hook(default: Function) -> Function:
-    """Let compiled code call the method of this name on a named tuple's class, or else `default`."""
+    """Make a function dispatch on the class of its first argument, a named tuple, in compiled code.
+
+    Compiled code has no method calls. A call `name(owner, ...)` runs the method `name` of the owner's class if there is
+    one, and otherwise the decorated function, `default`.
+    """
 
     def choose(owner: Any, *_: Any) -> Any:
         return getattr(owner.instance_class, default.__name__, default)
 
-    overload(default, strict=False, jit_options=_HELPER)(choose)
+    overload(default, strict=False, jit_options=_HELPER_OPTIONS)(choose)
     return default
 
 
 @cache
 def address_of(function: Callable[..., float]) -> int:
-    """Compile one of covercube's own functions to a C function that `call` can reach."""
-    _KEPT.append(_c_function(function, _sources(function)))
-    return int(_KEPT[-1].address)
+    """Compile one of covercube's own functions to a C function, and return its address for `call`."""
+    _C_FUNCTIONS.append(_c_function(function, _digest_of(function)))
+    return int(_C_FUNCTIONS[-1].address)
 
 
 def generated(function: Callable[..., float]) -> Any:
@@ -112,11 +120,11 @@ def generated(function: Callable[..., float]) -> Any:
     return _c_function(function, function.__globals__["SOURCE_DIGEST"])
 
 
-def _c_function(function: Callable[..., float], sources: str) -> Any:
-    """As numba.cfunc, which would compile before the cache could be set."""
-    signature = (_CALLABLE.args, _CALLABLE.return_type)
+def _c_function(function: Callable[..., float], digest: str) -> Any:
+    """Compile a C function as numba.cfunc does, but set its cache before it is compiled."""
+    signature = (_C_SIGNATURE.args, _C_SIGNATURE.return_type)
     compiled: Any = CFunc(function, signature, locals={}, options={"error_model": "numpy"})
-    compiled._cache = _machine_code(function, sources)
+    compiled._cache = _machine_code(function, digest)
     compiled.compile()
     return compiled
 
@@ -130,11 +138,12 @@ def call(_: Any, address: Any, point: Any, constants: Any, rows: Any, out: Any, 
     arrays = (point, constants, rows, out)
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        address_value, *array_values, n_value = values
         pointers = [
-            context.make_array(kind)(context, builder, value).data
-            for kind, value in zip(arrays, values[1:5], strict=True)
+            context.make_array(array_type)(context, builder, value).data
+            for array_type, value in zip(arrays, array_values, strict=True)
         ]
-        shape = ir.FunctionType(ir.DoubleType(), [*(pointer.type for pointer in pointers), values[5].type])
-        return builder.call(builder.inttoptr(values[0], shape.as_pointer()), [*pointers, values[5]])
+        function_type = ir.FunctionType(ir.DoubleType(), [*(pointer.type for pointer in pointers), n_value.type])
+        return builder.call(builder.inttoptr(address_value, function_type.as_pointer()), [*pointers, n_value])
 
     return numba.float64(numba.intp, *arrays, numba.intp), emit

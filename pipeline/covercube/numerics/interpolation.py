@@ -1,4 +1,4 @@
-"""Linear interpolation at values in random order, where NumPy's binary search spends its time on wrong guesses."""
+"""Interpolates linearly at many unsorted values, faster than NumPy, whose binary search mispredicts its branches."""
 
 import math
 
@@ -7,37 +7,41 @@ import numpy as np
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import kernel
 
-_SLOTS = 2**14
+_BUCKETS = 2**14
 
 
 @kernel
-def _interpolate(knots: Array, heights: Array, guide: Array, values: Array, out: Array) -> None:
+def _interpolate(knots: Array, ordinates: Array, guide: Array, values: Array, out: Array) -> None:
+    """Write the interpolated values to `out`. Beyond the knots, the nearest ordinate is used."""
     first, last = knots[0], knots[-1]
-    scale = _SLOTS / (last - first)
+    scale = _BUCKETS / (last - first)
     for index in range(len(values)):
         value = values[index]
         if math.isnan(value):
             out[index] = value
             continue
         if not first <= value < last:
-            out[index] = heights[0] if value < first else heights[-1]
+            out[index] = ordinates[0] if value < first else ordinates[-1]
             continue
-        slot = np.uint32((value - first) * scale)
-        low, high = guide[slot], guide[slot + 1] + 1
+        bucket = np.uint32((value - first) * scale)
+        low, high = guide[bucket], guide[bucket + 1] + 1
         while high - low > 1:
             middle = (low + high) >> 1
             low, high = (middle, high) if knots[middle] <= value else (low, middle)
-        share = (value - knots[low]) / (knots[low + 1] - knots[low])
-        out[index] = heights[low] + share * (heights[low + 1] - heights[low])
+        fraction = (value - knots[low]) / (knots[low + 1] - knots[low])
+        out[index] = ordinates[low] + fraction * (ordinates[low + 1] - ordinates[low])
 
 
 class Interpolant:
-    """As numpy.interp. Evenly spaced slots say between which knots to search."""
+    """Interpolates as numpy.interp does, with a guide table to shorten the search.
 
-    def __init__(self, knots: Array, heights: Array) -> None:
-        slots = ((knots - knots[0]) * (_SLOTS / (knots[-1] - knots[0]))).astype(np.int64)
-        guide = (np.searchsorted(slots, np.arange(_SLOTS + 2)) - 1).clip(0, len(knots) - 2)
-        self._table = np.ascontiguousarray(knots), np.ascontiguousarray(heights), guide.astype(np.int32)
+    The range of the knots is cut into equal buckets, and `guide` has the last knot before each bucket.
+    """
+
+    def __init__(self, knots: Array, ordinates: Array) -> None:
+        buckets = ((knots - knots[0]) * (_BUCKETS / (knots[-1] - knots[0]))).astype(np.int64)
+        guide = (np.searchsorted(buckets, np.arange(_BUCKETS + 2)) - 1).clip(0, len(knots) - 2)
+        self._table = np.ascontiguousarray(knots), np.ascontiguousarray(ordinates), guide.astype(np.int32)
 
     def __call__(self, values: Array) -> Array:
         out = np.empty(len(values))

@@ -1,4 +1,8 @@
-"""Invert a family of increasing functions y = row(a)(column) quickly, for many (a, y) at once."""
+"""Evaluates a family of distribution functions F(y | a) at many pairs (a, y), from a table of their quantiles.
+
+The range of a is cut into *pieces*. Within a piece, the quantile at each of PROBABILITIES is a quadratic in the
+position x of a, from 0 to 1. So the table has the shape (pieces, COLUMNS, 3 coefficients).
+"""
 
 import math
 from collections.abc import Callable
@@ -10,172 +14,208 @@ from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import inlined, kernel
 
 COLUMNS = 1024
-# The rows are spaced so that these probabilities are dense in both tails.
+# The columns' probabilities are f³ (4 - 3f) for evenly spaced f, which makes them dense in both tails.
 _FRACTIONS = np.arange(COLUMNS) / (COLUMNS - 1)
 PROBABILITIES = _FRACTIONS**3 * (4 - 3 * _FRACTIONS)
 
-# Patches are built as values of a arrive. Their ends are fixed, so no result depends on that order.
+# The table is built a patch at a time, as values of a arrive. A patch has this width in asinh a. Its ends are fixed,
+# so no result depends on the order of arrival.
 _PATCH = 0.5
-_DEEPEST = 12
-_MOST_UNSETTLED = 100
-_Piece = tuple[float, float, Array]
+# A patch is bisected into pieces. That stops at this depth, or when this many pieces are still too inaccurate.
+_MAX_DEPTH = 12
+_MAX_UNCONVERGED = 100
+# A narrow piece holds few replications, so its tolerance grows by this factor with each bisection.
+_TOLERANCE_GROWTH = 1.5
+# If bisection stops early, a piece is kept only if its error is below this many tolerances.
+_USABLE_TOLERANCES = 40
+# This many pairs are looked up together.
 _BATCH = 32
-# Every 33rd column, from the first to the last, is copied into a table small enough to stay in the cache.
+# Every 33rd column, from the first to the last, is copied into a table small enough for the CPU's cache.
 _STRIDE = 33
-_COARSE = (COLUMNS - 1) // _STRIDE + 1
+_COARSE_COLUMNS = (COLUMNS - 1) // _STRIDE + 1
 
 
-class _Lanes(NamedTuple):
-    """For each pair of a batch: its piece and column, how far along the piece it is, and the quantiles around it."""
+class _Piece(NamedTuple):
+    """A range of a, with the three coefficients of each column's quantile on it."""
+
+    start: float
+    end: float
+    coefficients: Array
+
+
+class _BatchScratch(NamedTuple):
+    """Scratch space with an entry for each pair (a, y) of a batch."""
 
     pieces: Array
+    # The position of a within its piece, from 0 to 1.
+    positions: Array
+    # The first guess of the column below y, and the quantiles at that column and the next.
     columns: Array
-    share: Array
     low: Array
     high: Array
 
 
 @inlined
-def _entry(table: Array, piece: np.uint32, column: int | np.int64, x: float) -> float:
-    row = table[piece, np.uint32(column)]
-    return row[0] + x * (row[1] + x * row[2])
+def _quantile(table: Array, piece: np.uint32, column: int | np.int64, x: float) -> float:
+    """Evaluate one column's quantile at the position x within a piece."""
+    coefficients = table[piece, np.uint32(column)]
+    return coefficients[0] + x * (coefficients[1] + x * coefficients[2])
 
 
 @inlined
-def _guess(coarse: Array, piece: np.uint32, x: float, y: float) -> int:
-    """The column, as a straight line between the two coarse ones around y puts it."""
+def _guess_column(coarse: Array, piece: np.uint32, x: float, y: float) -> int:
+    """Guess the column below y, by a binary search of the coarse table and linear interpolation."""
     block = 0
-    half = _COARSE // 2
+    half = _COARSE_COLUMNS // 2
     while half:
-        block += half if _entry(coarse, piece, block + half, x) <= y else 0
+        block += half if _quantile(coarse, piece, block + half, x) <= y else 0
         half //= 2
-    block = min(block, _COARSE - 2)
-    low, high = _entry(coarse, piece, block, x), _entry(coarse, piece, block + 1, x)
+    block = min(block, _COARSE_COLUMNS - 2)
+    low, high = _quantile(coarse, piece, block, x), _quantile(coarse, piece, block + 1, x)
     part = (y - low) / (high - low) * _STRIDE
     return block * _STRIDE + int(min(part, _STRIDE - 1.0) if part > 0.0 else 0.0)
 
 
 @kernel
 def _invert(
-    starts: Array, ends: Array, coarse: Array, table: Array, a: Array, y: Array, lanes: _Lanes, out: Array
+    starts: Array, ends: Array, coarse: Array, table: Array, a: Array, y: Array, scratch: _BatchScratch, out: Array
 ) -> int:
-    """Each stage runs over a batch of pairs, so that their waits for memory overlap."""
-    unknown = 0
-    pieces = lanes.pieces
-    columns = lanes.columns
+    """Write F(y | a) for each pair to `out`, and return the number of pairs that are NaN for want of a table.
+
+    Each step runs over a whole batch of pairs, so that their waits for memory overlap.
+    """
+    failures = 0
+    pieces = scratch.pieces
+    columns = scratch.columns
     for first in range(0, len(a), _BATCH):
         size = min(_BATCH, len(a) - first)
-        here = a[first:]
-        sought = y[first:]
-        for lane in range(size):
-            pieces[lane] = 0
+        batch_a = a[first:]
+        batch_y = y[first:]
+        # Find the piece that holds a, by binary search.
+        for pair in range(size):
+            pieces[pair] = 0
         span = len(starts)
         while span > 1:
             half = np.uint32(span // 2)
             span -= span // 2
-            for lane in range(size):
-                pieces[lane] += half if starts[pieces[lane] + half] <= here[lane] else np.uint32(0)
-        for lane in range(size):
-            start, end = starts[pieces[lane]], ends[pieces[lane]]
-            lanes.share[lane] = (here[lane] - start) / (end - start) if end > start else 0.0
-            columns[lane] = _guess(coarse, pieces[lane], lanes.share[lane], sought[lane])
-        for lane in range(size):
-            lanes.low[lane] = _entry(table, pieces[lane], columns[lane], lanes.share[lane])
-            lanes.high[lane] = _entry(table, pieces[lane], columns[lane] + 1, lanes.share[lane])
-        for lane in range(size):
-            piece = pieces[lane]
-            column = np.int64(columns[lane])
-            low = lanes.low[lane]
-            high = lanes.high[lane]
-            while sought[lane] < low and column > 0:
-                column, low, high = column - 1, _entry(table, piece, column - 1, lanes.share[lane]), low
-            while sought[lane] >= high and column < COLUMNS - 2:
-                column, low, high = column + 1, high, _entry(table, piece, column + 2, lanes.share[lane])
-            part = (sought[lane] - low) / (high - low) if high > low else 1.0
+            for pair in range(size):
+                pieces[pair] += half if starts[pieces[pair] + half] <= batch_a[pair] else np.uint32(0)
+        # Guess the column below y, and evaluate the quantiles on either side.
+        for pair in range(size):
+            start, end = starts[pieces[pair]], ends[pieces[pair]]
+            scratch.positions[pair] = (batch_a[pair] - start) / (end - start) if end > start else 0.0
+            columns[pair] = _guess_column(coarse, pieces[pair], scratch.positions[pair], batch_y[pair])
+        for pair in range(size):
+            scratch.low[pair] = _quantile(table, pieces[pair], columns[pair], scratch.positions[pair])
+            scratch.high[pair] = _quantile(table, pieces[pair], columns[pair] + 1, scratch.positions[pair])
+        # Step to the two columns that bracket y, and interpolate between them.
+        for pair in range(size):
+            piece = pieces[pair]
+            column = np.int64(columns[pair])
+            low = scratch.low[pair]
+            high = scratch.high[pair]
+            while batch_y[pair] < low and column > 0:
+                column, low, high = column - 1, _quantile(table, piece, column - 1, scratch.positions[pair]), low
+            while batch_y[pair] >= high and column < COLUMNS - 2:
+                column, low, high = column + 1, high, _quantile(table, piece, column + 2, scratch.positions[pair])
+            part = (batch_y[pair] - low) / (high - low) if high > low else 1.0
             fraction = (column + min(max(part, 0.0), 1.0)) * (1 / (COLUMNS - 1))
-            known = starts[piece] <= here[lane] <= ends[piece] and not math.isnan(low + sought[lane])
-            out[first + lane] = fraction**3 * (4.0 - 3.0 * fraction) if known else math.nan
-            if not known:
-                unknown += 1
-    return unknown
+            is_known = starts[piece] <= batch_a[pair] <= ends[piece] and not math.isnan(low + batch_y[pair])
+            out[first + pair] = fraction**3 * (4.0 - 3.0 * fraction) if is_known else math.nan
+            if not is_known:
+                failures += 1
+    return failures
 
 
 class InverseTable:
-    """Probabilities from quantiles: `row(a)` gives the quantiles at PROBABILITIES, or NaN for no law.
+    """Evaluates F(y | a), given a function `row(a)` for the quantiles at PROBABILITIES.
 
-    Quantiles are interpolated in a, piecewise quadratically. A probability has a square-root kink at
-    every mode and edge; a quantile does not, which is why the table holds those. A piece is halved until
-    it predicts the rows at its quarter points to `tolerance`, as a mean error of the probability.
+    `row` returns NaN where there is no distribution. If a is known to take a single value, `only` gives it.
+
+    Quantiles are interpolated in a, piecewise quadratically. A probability has a square-root kink at every mode and
+    edge; a quantile does not, which is why the table holds those. A piece is bisected until it predicts the quantiles
+    at its quarter points to `tolerance`, as a mean absolute error of the probability.
     """
 
     def __init__(self, row: Callable[[float], Array], tolerance: float, only: float | None = None) -> None:
-        self._row = row
+        self._quantiles_at = row
         self._tolerance = tolerance
         self._patches: dict[int, list[_Piece]] = {}
         if only is None:
-            self._store([(math.inf, math.inf, np.full((COLUMNS, 3), np.nan))])
+            self._store([_Piece(math.inf, math.inf, np.full((COLUMNS, 3), np.nan))])
         else:
             quantiles = row(only)
-            self._store([(only, only, _quadratic(quantiles, quantiles, quantiles))])
+            self._store([_Piece(only, only, _quadratic(quantiles, quantiles, quantiles))])
 
     def __call__(self, a: Array, y: Array) -> Array:
-        """The probability of each pair; NaN where the table has no law."""
+        """Return F(y | a) for each pair, or NaN where there is no distribution. Missing patches are built first."""
         out = np.empty(len(a))
         if self._look_up(a, y, out):
             wanted = np.unique(np.floor(np.arcsinh(a[np.isnan(out) & np.isfinite(a)]) / _PATCH))
             if missing := {int(patch) for patch in wanted} - self._patches.keys():
                 for patch in missing:
-                    self._patches[patch] = self._split(math.sinh(patch * _PATCH), math.sinh((patch + 1) * _PATCH))
+                    self._patches[patch] = self._bisect(math.sinh(patch * _PATCH), math.sinh((patch + 1) * _PATCH))
                 self._store([piece for patch in sorted(self._patches) for piece in self._patches[patch]])
                 self._look_up(a, y, out)
         return out
 
     def _look_up(self, a: Array, y: Array, out: Array) -> int:
-        lanes = _Lanes(*np.empty((2, _BATCH), np.uint32), *np.empty((3, _BATCH)))
-        return _invert(*self._pieces, np.ascontiguousarray(a), np.ascontiguousarray(y), lanes, out)
+        scratch = _BatchScratch(
+            pieces=np.empty(_BATCH, np.uint32),
+            positions=np.empty(_BATCH),
+            columns=np.empty(_BATCH, np.uint32),
+            low=np.empty(_BATCH),
+            high=np.empty(_BATCH),
+        )
+        return _invert(*self._pieces, np.ascontiguousarray(a), np.ascontiguousarray(y), scratch, out)
 
     def _store(self, pieces: list[_Piece]) -> None:
         starts, ends, table = (np.array(part, float) for part in zip(*pieces, strict=True))
         self._pieces = starts, ends, np.ascontiguousarray(table[:, ::_STRIDE]), table
 
-    def _split(self, start: float, end: float) -> list[_Piece]:
-        """Halve a patch, a generation at a time. Where that gains too little, the table is left without a law."""
+    def _bisect(self, start: float, end: float) -> list[_Piece]:
+        """Bisect a patch, breadth first, into pieces that meet the tolerance. Those that stay far from it are NaN."""
         pieces: list[_Piece] = []
-        pending = [(start, end, [self._row(x) for x in np.linspace(start, end, 3)], math.inf)]
-        for depth in range(_DEEPEST + 1):
-            unsettled = []
+        # Each entry has its ends, the quantiles at its ends and its middle, and the error of the piece it was cut from.
+        pending = [(start, end, [self._quantiles_at(a) for a in np.linspace(start, end, 3)], math.inf)]
+        for depth in range(_MAX_DEPTH + 1):
+            unconverged = []
             for low, high, rows, _ in pending:
                 middle = (low + high) / 2
-                whole = _quadratic(*rows)
+                quadratic = _quadratic(*rows)
                 if all(np.isnan(row[0]) for row in rows):
-                    pieces.append((low, high, whole))
+                    pieces.append(_Piece(low, high, quadratic))
                     continue
-                first = self._row((low + middle) / 2)
-                third = self._row((middle + high) / 2)
-                error = _error(whole, 0.25, first) + _error(whole, 0.75, third)
+                first_quarter = self._quantiles_at((low + middle) / 2)
+                third_quarter = self._quantiles_at((middle + high) / 2)
+                error = _probability_error(quadratic, 0.25, first_quarter)
+                error += _probability_error(quadratic, 0.75, third_quarter)
                 halves = [
-                    (low, middle, [rows[0], first, rows[1]], error),
-                    (middle, high, [rows[1], third, rows[2]], error),
+                    (low, middle, [rows[0], first_quarter, rows[1]], error),
+                    (middle, high, [rows[1], third_quarter, rows[2]], error),
                 ]
-                # A narrow piece holds few replications, so it may err more.
-                if error <= 2 * self._tolerance * 1.5**depth or depth == _DEEPEST:
-                    pieces += [(one, other, _quadratic(*three)) for one, other, three, _ in halves]
+                if error <= 2 * self._tolerance * _TOLERANCE_GROWTH**depth or depth == _MAX_DEPTH:
+                    pieces += [_Piece(left, right, _quadratic(*half_rows)) for left, right, half_rows, _ in halves]
                 else:
-                    unsettled += halves
-            if len(pending := unsettled) > _MOST_UNSETTLED:
+                    unconverged += halves
+            pending = unconverged
+            if len(pending) > _MAX_UNCONVERGED:
                 break
         for low, high, rows, error in pending:
-            pieces.append((low, high, _quadratic(*rows) * (1 if error < 40 * self._tolerance else np.nan)))
-        return sorted(pieces, key=lambda piece: piece[0])
+            is_usable = error < _USABLE_TOLERANCES * self._tolerance
+            pieces.append(_Piece(low, high, _quadratic(*rows) * (1 if is_usable else np.nan)))
+        return sorted(pieces, key=lambda piece: piece.start)
 
 
 def _quadratic(first: Array, middle: Array, last: Array) -> Array:
+    """Return, for each column, the coefficients of the quadratic through these values at x = 0, 1/2 and 1."""
     rise = last - first
-    bend = 2 * (first + last - 2 * middle)
-    return np.stack([first, rise - bend, bend], axis=1)
+    square_coefficient = 2 * (first + last - 2 * middle)
+    return np.stack([first, rise - square_coefficient, square_coefficient], axis=1)
 
 
-def _error(coefficients: Array, x: float, quantiles: Array) -> float:
+def _probability_error(coefficients: Array, x: float, quantiles: Array) -> float:
+    """Return the mean absolute error of F at the position x, where the true quantiles are `quantiles`."""
     predicted = coefficients[:, 0] + x * (coefficients[:, 1] + x * coefficients[:, 2])
     if np.isnan(predicted[0] + quantiles[0]):
         return math.inf

@@ -1,13 +1,21 @@
-"""Small dense linear algebra for kernels, which cannot allocate."""
+"""Provides small dense linear algebra for kernels, which cannot allocate.
+
+`free` lists the rows and columns of a matrix that take part. A `factor` holds the decomposition L D L' of that
+submatrix, with L below the diagonal and D on it.
+"""
 
 import math
 
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import helper, inlined, summing
 
+# A pivot below this fraction of its diagonal entry is rounding error, and the matrix counts as singular.
+_LEAST_PIVOT = 1e-14
+
 
 @helper
 def dot(left: Array, right: Array) -> float:
+    """Return the dot product, summed in order."""
     total = 0.0
     for index in range(len(left)):
         total += left[index] * right[index]
@@ -35,24 +43,26 @@ def eliminate(matrix: Array, free: Array, row: int, factor: Array) -> float:
 
 @helper
 def factorise(matrix: Array, free: Array, factor: Array) -> bool:
-    """LDL' of matrix[free, free], with D on the diagonal. False unless it is positive definite."""
+    """Write the L D L' decomposition of matrix[free, free] to `factor`. Return whether it is positive definite."""
     for row in range(len(free)):
         factor[row, row] = eliminate(matrix, free, row, factor)
-        if not 1e-14 * matrix[free[row], free[row]] < factor[row, row] < math.inf:
+        if not _LEAST_PIVOT * matrix[free[row], free[row]] < factor[row, row] < math.inf:
             return False
     return True
 
 
 @helper
 def solve(factor: Array, free: Array, right: Array, out: Array) -> float:
-    """Solve matrix[free, free] out = right[free] from the factor, and return right'out."""
+    """Solve matrix[free, free] x = right[free], given its factor. Write x to `out`, and return right[free]'x."""
     size = len(free)
     product = 0.0
+    # Forward substitution: L z = right.
     for row in range(size):
         value = right[free[row]]
         for column in range(row):
             value -= factor[row, column] * out[column]
         out[row] = value
+    # Back substitution: L'x = z / D. The product is z'D⁻¹z.
     for row in range(size - 1, -1, -1):
         value = out[row] / factor[row, row]
         product += value * out[row]
@@ -64,33 +74,39 @@ def solve(factor: Array, free: Array, right: Array, out: Array) -> float:
 
 @helper
 def log_determinant(matrix: Array) -> tuple[float, float]:
-    """The determinant's sign and the log of its size, by elimination with row pivoting, which overwrites the matrix."""
+    """Return the sign of the determinant and the log of its absolute value. The matrix is overwritten.
+
+    The method is Gaussian elimination with partial pivoting.
+    """
     size = len(matrix)
     sign = 1.0
-    log_size = 0.0
+    log_absolute = 0.0
     for step in range(size):
-        best = step
+        pivot_row = step
         for row in range(step + 1, size):
-            if abs(matrix[row, step]) > abs(matrix[best, step]):
-                best = row
-        if best != step:
+            if abs(matrix[row, step]) > abs(matrix[pivot_row, step]):
+                pivot_row = row
+        if pivot_row != step:
             sign = -sign
             for column in range(step, size):
-                matrix[step, column], matrix[best, column] = matrix[best, column], matrix[step, column]
+                matrix[step, column], matrix[pivot_row, column] = matrix[pivot_row, column], matrix[step, column]
         if matrix[step, step] == 0.0:
             return 0.0, -math.inf
         sign *= math.copysign(1.0, matrix[step, step])
-        log_size += math.log(abs(matrix[step, step]))
+        log_absolute += math.log(abs(matrix[step, step]))
         for row in range(step + 1, size):
             ratio = matrix[row, step] / matrix[step, step]
             for column in range(step + 1, size):
                 matrix[row, column] -= ratio * matrix[step, column]
-    return sign, log_size
+    return sign, log_absolute
 
 
 @helper
 def hold(matrix: Array, held: Array) -> None:
-    """Cut the held parameters' ties to the others, so that the inverse is that of the others' block."""
+    """Replace the rows and columns of the parameters that are held fixed by those of the identity matrix.
+
+    The inverse of the result then contains the inverse of the other parameters' block.
+    """
     for a in range(len(held)):
         if held[a]:
             for b in range(len(held)):
@@ -100,7 +116,7 @@ def hold(matrix: Array, held: Array) -> None:
 
 @helper
 def log_factored_determinant(matrix: Array, free: Array, factor: Array) -> float:
-    """log det matrix[free, free]; NaN unless it is positive definite."""
+    """Return log det matrix[free, free], or NaN unless it is positive definite. `factor` is filled on the way."""
     if not factorise(matrix, free, factor):
         return math.nan
     total = 0.0
@@ -111,6 +127,7 @@ def log_factored_determinant(matrix: Array, free: Array, factor: Array) -> float
 
 @summing
 def quick_dot(left: Array, right: Array) -> float:
+    """Return the dot product, summed in whatever order is fastest."""
     total = 0.0
     for index in range(len(left)):
         total += left[index] * right[index]
@@ -119,6 +136,7 @@ def quick_dot(left: Array, right: Array) -> float:
 
 @summing
 def weighted_dot(weights: Array, left: Array, right: Array) -> float:
+    """Return Σ weights × left × right, summed in whatever order is fastest."""
     total = 0.0
     for index in range(len(left)):
         total += weights[index] * left[index] * right[index]

@@ -17,11 +17,13 @@ _WRAPPER_PREFIX = "_ZN7cpython"
 
 
 class _HelperLibrary(JITCodeLibrary):
+    """Holds a helper's code unoptimised, ready to be linked into the kernels that call it."""
+
     def _optimize_final_module(self) -> None:
-        """That is left to the kernel."""
+        """Do nothing: the helper is optimised as part of its kernel."""
 
     def _finalize_final_module(self) -> None:
-        """Callers get a copy of the functions. The engine gets only the variable that Numba will look for."""
+        """Keep the functions for callers to copy, and give the JIT engine only the variable that Numba looks for."""
         self._finalized = True
         self._get_module_for_linking()
         names = [one.name for one in self._final_module.global_variables if "NumbaEnv" in one.name]
@@ -32,8 +34,13 @@ class _HelperLibrary(JITCodeLibrary):
 
 
 class _KernelLibrary(JITCodeLibrary):
+    """Holds a kernel's code with that of its helpers, and optimises the whole once."""
+
     def add_ir_module(self, module: Any) -> None:
-        """The wrapper for Python writes the records, so it must stay apart from code that takes them as fixed."""
+        """Add the code, and keep its wrapper for Python from being inlined or optimised.
+
+        The wrapper writes the records, so it must stay apart from code that takes them as constant.
+        """
         for function in module.functions:
             if function.name.startswith(_WRAPPER_PREFIX):
                 function.attributes.add("noinline")
@@ -52,12 +59,16 @@ class _KernelLibrary(JITCodeLibrary):
 
 
 class HelperCompiler(Compiler):
+    """Compiles as Numba does, but into a `_HelperLibrary`."""
+
     def compile_extra(self, function: Any) -> Any:
         self.state.library = _HelperLibrary(self.state.targetctx.codegen(), function.__qualname__)
         return super().compile_extra(function)
 
 
 class KernelCompiler(Compiler):
+    """Compiles as Numba does, but into a `_KernelLibrary`."""
+
     def compile_extra(self, function: Any) -> Any:
         self.state.library = _KernelLibrary(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()

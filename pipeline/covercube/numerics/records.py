@@ -1,6 +1,6 @@
-"""Named tuples that compiled code passes by address.
+"""Lets compiled code pass a named tuple by address, as C passes a pointer to a struct.
 
-Numba passes a tuple as all its numbers, seven or more for each array. For a likelihood with its work space that is
+Numba passes a tuple as all its numbers, seven or more for each array. For a likelihood with its workspace that is
 hundreds of arguments in every call, and most of the time that compiling takes.
 """
 
@@ -26,6 +26,8 @@ _ADDRESS = ir.IntType(8).as_pointer()
 
 
 class _RecordType(types.Type):
+    """Numba's type for a record: a pointer to a struct whose fields have the types `members`."""
+
     def __init__(self, instance_class: Any, members: tuple[Any, ...]) -> None:
         self.instance_class = instance_class
         self.members = members
@@ -40,7 +42,7 @@ class _RecordType(types.Type):
 
 
 def record(cls: Class) -> Class:
-    """Compiled code can read the fields of such a named tuple by name. It cannot unpack one, or make one."""
+    """Mark a named tuple as passed by address. Compiled code can read its fields, but not unpack or make one."""
     typeof_impl.register(cls)(lambda value, _: _RecordType(cls, tuple(map(typeof, value))))
     return cls
 
@@ -50,40 +52,44 @@ register_model(_RecordType)(models.OpaqueModel)
 
 @infer_getattr
 class _Fields(AttributeTemplate):
+    """Tells Numba the type of each field of a record."""
+
     key = _RecordType
 
-    def generic_resolve(self, kind: _RecordType, name: str) -> Any:
-        return dict(zip(kind.instance_class._fields, kind.members, strict=True)).get(name)
+    def generic_resolve(self, record_type: _RecordType, name: str) -> Any:
+        return dict(zip(record_type.instance_class._fields, record_type.members, strict=True)).get(name)
 
 
 @unbox(_RecordType)
-def _from_python(kind: _RecordType, value: Any, boxing: Any) -> Any:
-    """The record lies on the stack for as long as the kernel runs."""
+def _from_python(record_type: _RecordType, value: Any, boxing: Any) -> Any:
+    """Copy a named tuple to a struct, which lies on the stack for as long as the kernel runs."""
     builder = boxing.builder
-    place = cgutils.alloca_once(builder, kind.layout(boxing.context))
+    pointer = cgutils.alloca_once(builder, record_type.layout(boxing.context))
     has_failed = cgutils.false_bit
-    for index, member in enumerate(kind.members):
+    for index, member in enumerate(record_type.members):
         field = boxing.unbox(member, boxing.pyapi.tuple_getitem(value, index))
-        builder.store(field.value, cgutils.gep_inbounds(builder, place, 0, index))
+        builder.store(field.value, cgutils.gep_inbounds(builder, pointer, 0, index))
         has_failed = builder.or_(has_failed, field.is_error)
-    return NativeValue(builder.bitcast(place, _ADDRESS), has_failed)
+    return NativeValue(builder.bitcast(pointer, _ADDRESS), has_failed)
 
 
 @lower_getattr_generic(_RecordType)
-def _read_field(context: Any, builder: Any, kind: _RecordType, address: Any, name: str) -> Any:
-    place = builder.bitcast(address, kind.layout(context).as_pointer())
-    return _load_constant(builder, cgutils.gep_inbounds(builder, place, 0, kind.instance_class._fields.index(name)))
+def _read_field(context: Any, builder: Any, record_type: _RecordType, address: Any, name: str) -> Any:
+    """Emit the code for `record.name`."""
+    pointer = builder.bitcast(address, record_type.layout(context).as_pointer())
+    index = record_type.instance_class._fields.index(name)
+    return _load_constant(builder, cgutils.gep_inbounds(builder, pointer, 0, index))
 
 
-def _load_constant(builder: Any, place: Any) -> Any:
-    """Each number is marked as unchanging, so that a loop need not read it again after every write to an array."""
-    kind = place.type.pointee
-    if not isinstance(kind, ir.Aggregate):
-        number = builder.load(place)
+def _load_constant(builder: Any, pointer: Any) -> Any:
+    """Emit loads that are marked invariant, so that a loop need not repeat them after each write to an array."""
+    value_type = pointer.type.pointee
+    if not isinstance(value_type, ir.Aggregate):
+        number = builder.load(pointer)
         number.set_metadata("invariant.load", builder.module.add_metadata([]))
         return number
-    whole = ir.Constant(kind, ir.Undefined)
-    for index in range(len(kind)):
-        part = _load_constant(builder, cgutils.gep_inbounds(builder, place, 0, index))
-        whole = builder.insert_value(whole, part, index)
-    return whole
+    aggregate = ir.Constant(value_type, ir.Undefined)
+    for index in range(len(value_type)):
+        part = _load_constant(builder, cgutils.gep_inbounds(builder, pointer, 0, index))
+        aggregate = builder.insert_value(aggregate, part, index)
+    return aggregate

@@ -1,4 +1,4 @@
-"""A hash of all the source that a module can reach, by which machine code is cached."""
+"""Hashes all the source that a module imports. Machine code is cached under that hash."""
 
 import hashlib
 import re
@@ -13,6 +13,7 @@ _IMPORT = re.compile(rb"^ *(?:from|import) (covercube\b[\w.]*)(?: import (\([^)]
 
 @cache
 def source_digest(file: Path) -> str:
+    """Hash the file together with the modules of covercube that it imports, directly or not."""
     digest = hashlib.sha256()
     for path in sorted(reachable(file)):
         digest.update(_content(path))
@@ -20,7 +21,7 @@ def source_digest(file: Path) -> str:
 
 
 def reachable(file: Path) -> set[Path]:
-    """The file, and the modules of covercube that it imports, directly or not."""
+    """Return the file, and the modules of covercube that it imports, directly or not."""
     found = set()
     waiting = [file]
     while waiting:
@@ -42,11 +43,11 @@ def _imports(path: Path) -> tuple[Path, ...]:
 
 
 def _files(module: bytes, names: bytes) -> Iterator[Path]:
-    """In "from a.b import c", either a.b or a.b.c is a file."""
-    place = _ROOT.joinpath(*module.decode().split("."))
-    if not place.is_dir():
-        yield place.with_suffix(".py")
+    """Yield the files that one import statement names. In "from a.b import c", either a.b or a.b.c is a file."""
+    path = _ROOT.joinpath(*module.decode().split("."))
+    if not path.is_dir():
+        yield path.with_suffix(".py")
         return
     for name in re.findall(r"\w+", names.decode()):
-        if (place / f"{name}.py").exists():
-            yield place / f"{name}.py"
+        if (path / f"{name}.py").exists():
+            yield path / f"{name}.py"

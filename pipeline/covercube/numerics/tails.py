@@ -1,7 +1,7 @@
-"""Upper tails of the normal, chi-square and F laws, several times faster than SciPy's.
+"""Computes upper tails of the normal, chi-square, F and Student laws, several times faster than SciPy.
 
-A tail is smooth in the square root of its statistic, so short polynomials reproduce it to about 1e-12.
-Beyond the table SciPy is called, which keeps the relative accuracy of very small p-values.
+A tail is smooth in the square root of its statistic, so short polynomials reproduce it to about 1e-12. Beyond the table
+SciPy is called, which keeps the relative accuracy of very small p-values.
 """
 
 from collections.abc import Callable
@@ -13,13 +13,16 @@ from scipy import special
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import inlined, kernel
 
+# The table has a polynomial with _TERMS coefficients on each panel, an interval of the root.
 _PANELS_PER_UNIT = 32
 _TERMS = 6
+# This marks a root that lies beyond the table, or is NaN. No probability can be mistaken for it.
+_BEYOND_TABLE = -1.0
 
 
 @inlined
 def tail_at(coefficients: Array, root: float) -> float:
-    """The tabulated tail at a root that lies within the table."""
+    """Return the tail probability at a non-negative root that lies within the table."""
     position = root * _PANELS_PER_UNIT
     panel = np.uint32(position)
     x = position - panel
@@ -30,24 +33,29 @@ def tail_at(coefficients: Array, root: float) -> float:
 
 @inlined
 def table_end(coefficients: Array) -> float:
+    """Return the root at which the table ends."""
     return len(coefficients) / _PANELS_PER_UNIT
 
 
 @kernel
 def _look_up(coefficients: Array, roots: Array, out: Array) -> int:
+    """Write each root's tail probability to `out`, and return how many roots lie beyond the table."""
     beyond = 0
     for index in range(len(roots)):
         root = abs(roots[index])
         if root < table_end(coefficients):
             out[index] = tail_at(coefficients, root)
         else:
-            out[index] = -1.0
+            out[index] = _BEYOND_TABLE
             beyond += 1
     return beyond
 
 
 class Tail:
-    """P(|R| > |root|) for a statistic R whose exact tail is `exact`, tabulated up to `end`."""
+    """Computes P(|R| > |root|) for a statistic R whose exact tail is the function `exact`.
+
+    Up to the root `end`, it uses the polynomial that interpolates `exact` at each panel's Chebyshev points.
+    """
 
     def __init__(self, exact: Callable[[Array], Array], end: float) -> None:
         self._exact = exact
@@ -59,12 +67,12 @@ class Tail:
     def __call__(self, roots: Array) -> Array:
         out = np.empty(len(roots))
         if _look_up(self.coefficients, np.ascontiguousarray(roots), out):
-            beyond = np.flatnonzero(out == -1.0)
+            beyond = np.flatnonzero(out == _BEYOND_TABLE)
             out[beyond] = self._exact(np.abs(roots[beyond]))
         return out
 
     def uncompiled(self, roots: Array) -> Array:
-        """The same table, read by NumPy."""
+        """Evaluate the same table with NumPy, which spares the caller the wait for a compilation."""
         position = np.abs(roots) * _PANELS_PER_UNIT
         beyond = np.flatnonzero(~(position < len(self.coefficients)))
         position[beyond] = 0
@@ -79,7 +87,7 @@ class Tail:
 
 @lru_cache(maxsize=256)
 def chi_tail(freedom: int) -> Tail:
-    """The tail of the square root of a chi-square variable. With one degree, the two normal tails."""
+    """Return the tail of the square root of a chi-square variable. With one degree of freedom it is 2 Φ(-|root|)."""
     if freedom == 1:
         return Tail(lambda root: 2 * special.ndtr(-root), 12)
     return Tail(lambda root: special.chdtrc(freedom, root**2), np.sqrt(freedom) + 9)
@@ -87,7 +95,7 @@ def chi_tail(freedom: int) -> Tail:
 
 @lru_cache(maxsize=256)
 def f_tail(numerator: int, denominator: int) -> Tail:
-    """The tail of the square root of `numerator` times an F variable."""
+    """Return the tail of √(numerator × F), where F has these degrees of freedom."""
     return Tail(lambda root: special.fdtrc(numerator, denominator, root**2 / numerator), np.sqrt(numerator) + 6)
 
 
@@ -97,7 +105,7 @@ def _student_tail(freedom: float) -> Tail:
 
 
 def student_tails(ratios: Array, freedom: Array) -> Array:
-    """P(|T| > |ratio|). `freedom` has one entry, or one for each ratio."""
+    """Return P(|T| > |ratio|) for Student's T. `freedom` has one entry, or one for each ratio."""
     if freedom.size == 1 and freedom.item() >= 1:
         return np.minimum(_student_tail(freedom.item()).uncompiled(ratios), 1)
     return np.asarray(2 * special.stdtr(freedom, -np.abs(ratios)))
