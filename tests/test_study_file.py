@@ -102,7 +102,7 @@ def test_any_identifier_is_the_users(name):
     samples = design_of(cc.Study(model=model, grid={"theta": 0, "n": 4}, settings={name: 6}, replications=1)).simulate(
         range(1)
     )
-    assert samples.wald("observed")[1] == pytest.approx(3)
+    assert samples.wald()[1] == pytest.approx(3)
 
 
 @pytest.mark.parametrize("name", cc.available()["studies"])

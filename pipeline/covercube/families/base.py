@@ -13,9 +13,10 @@ from covercube.datafiles.source import DataSource
 from covercube.errors import InputError, nearest, suggest
 from covercube.families.diagnostics.diagnosis import Diagnosis
 from covercube.families.diagnostics.worlds import World
+from covercube.families.needs import Ancillary, Feature, Need
 from covercube.families.predictors import LinearPredictors
 from covercube.families.schema import WHOLE_LINE
-from covercube.methods.base import Fit
+from covercube.methods.base import Capability, Fit, Test
 from covercube.numerics.arrays import Array, Arrays
 from covercube.numerics.streams import Streams
 
@@ -129,15 +130,6 @@ class Samples(Fit):
         """The raw data of some samples, by column, with a row for each sample."""
 
 
-class SampleSpace(NamedTuple):
-    """A plane of sufficient statistics. Each array has a row for each point, and the curve has NaN where it breaks."""
-
-    names: list[str]
-    samples: Array
-    curve: Array
-    truth: Array
-
-
 class Design:
     """A model at one cell."""
 
@@ -161,7 +153,7 @@ class Design:
     def simulate(self, replications: range, purpose: str = "samples") -> Samples:
         return self.fit(self.streams.draw(purpose, replications, self.segment, self.draw), replications)
 
-    def refusal(self, need: str) -> str | None:
+    def refusal(self, need: Need) -> str | None:
         """Why these covariates cannot give what a method needs, though the model can; else None."""
         return None
 
@@ -172,24 +164,6 @@ class Design:
     def quadrature(self) -> Samples | None:
         """Equally weighted samples whose average integrates over the cell's law, where there are such."""
         return None
-
-    def estimate_cdf(self, density: str, estimate: Array, ancillary: Array) -> Array:
-        """The distribution function of one of `Family.densities` at each estimate."""
-        raise NotImplementedError(density)
-
-    def density(self, name: str, values: Array, a: float | None, cumulative: bool) -> Array:
-        """One of `Family.densities`, or its distribution function."""
-        raise NotImplementedError(name)
-
-    def with_estimates(self, values: Array) -> Samples:
-        """A sample for each of the values that can be the estimate, where that and the cell fix the sample."""
-        raise InputError("a belt needs a curved model that can be simulated given its ancillary, or that has none.")
-
-    def sample_space(self, samples: Samples) -> SampleSpace:
-        raise InputError("the sample space is drawn for curved models with two sufficient statistics.")
-
-    def norming_constant(self, name: str, a: float | None) -> float:
-        raise InputError("only the densities of a curved family have a norming constant.")
 
 
 class Integral(NamedTuple):
@@ -208,7 +182,7 @@ class Observation:
     interest: str
     ancillaries: dict[str, float]
     # Given what the methods need, the keys (model, settings, covariates, grid...) of a study that simulates such data.
-    replica: Callable[[Collection[str]], dict[str, Any]]
+    replica: Callable[[Collection[Need]], dict[str, Any]]
     # The cell of that study that is most like the data lies nearest these values.
     centre: dict[str, float]
     # Figures that are printed beside the estimates, such as n and the log likelihood.
@@ -238,6 +212,11 @@ class Family(ABC):
     interest: str
     # The [model] table with its defaults filled in.
     table: Mapping[str, Any]
+    # The classes of its samples and tests. It offers the capabilities from whose protocols they derive.
+    samples_class: ClassVar[type[Samples]]
+    test_class: ClassVar[type[Test]]
+    # Why it cannot have a method that needs any other.
+    foreign_method: ClassVar[str]
     # False where the estimator is known to have no mean, so that reports lead with medians.
     has_moments: ClassVar[bool] = True
     # Whether every cell must have a theta and an n, and whether a vector in a formula can be a covariate.
@@ -245,6 +224,8 @@ class Family(ABC):
     has_covariates: ClassVar[bool] = True
     # Whether some of its models can be simulated `like` real data.
     may_have_exact_ancillary: ClassVar[bool] = False
+    # Whether some can be simulated `given` a value of their ancillary.
+    may_be_given_ancillary: ClassVar[bool] = False
     # Whether its papers study how r* and Lugannani-Rice break down, so that a user who names them gets the formulas.
     shows_broken_corrections: ClassVar[bool] = False
     ancillaries: tuple[str, ...]
@@ -320,9 +301,22 @@ class Family(ABC):
     def check(self, cell: Cell) -> None:
         """Raise InputError if the cell's values make no model. Quick, since it runs for every cell."""
 
-    @abstractmethod
-    def refusal(self, need: str, cell: Cell) -> str | None:
-        """Why the model cannot offer what a method needs, or "sets", "given", "like" or an ancillary; else None."""
+    def refusal(self, need: Need, cell: Cell) -> str | None:
+        """Say why the model cannot meet this need at this cell, or return None if it can."""
+        if isinstance(need, Capability) and not need.is_offered_by(self.test_class, self.samples_class):
+            return self.foreign_method
+        if isinstance(need, Ancillary) and need.name not in self.ancillaries:
+            return "it is an ancillary of another family"
+        if need is Feature.LIKE and not self.may_have_exact_ancillary:
+            return "only curved families and linear regressions have an exact ancillary"
+        if need is Feature.GIVEN and not self.may_be_given_ancillary:
+            other_ways = "edges, or like" if self.may_have_exact_ancillary else "edges"
+            return f"only a curved family can be simulated given its ancillary. Use {other_ways}"
+        return self.model_refusal(need, cell)
+
+    def model_refusal(self, need: Need, cell: Cell) -> str | None:
+        """Say why this model cannot meet a need that others of its family can, or return None."""
+        return None
 
     def densities(self, methods: Sequence[str], cell: Cell) -> tuple[str, ...]:
         """The densities of the estimate against which a study with these methods measures it."""

@@ -12,7 +12,8 @@ from covercube.families.base import Samples, nuisance_key
 from covercube.families.continuation import ProfilePath
 from covercube.fitting.maxima import Maxima
 from covercube.fitting.status import Status
-from covercube.methods.base import Method, Rows, Scan, Test
+from covercube.methods.base import Method, Rows, Scan
+from covercube.methods.capabilities import ExpectedInformationFit, ResamplingTest, ScoreTest, ThirdOrderTest
 from covercube.methods.likelihood_root import R
 from covercube.numerics.arrays import Array, Arrays
 
@@ -34,7 +35,7 @@ _FEW_VALUES = 12
 _TIED = 1e-7
 
 
-class ProfiledSamples(Samples):
+class ProfiledSamples(Samples, ExpectedInformationFit):
     """`bounds` are those of the interest parameter."""
 
     bounds: tuple[float, float]
@@ -186,8 +187,12 @@ class ProfiledSamples(Samples):
     def test(self, values: Array | float, rows: Rows = slice(None)) -> "ProfileTest":
         return ProfileTest(self, values, rows)
 
-    def wald(self, kind: str) -> tuple[Array, Array]:
-        return self.estimate, self.errors[kind]
+    def wald(self) -> tuple[Array, Array]:
+        return self.estimate, self.errors["observed"]
+
+    @property
+    def expected_error(self) -> Array:
+        return self.errors["expected"]
 
     def outward(self, centre: Array, error: Array, multiples: Array) -> Array:
         """A row of values for each sample, at these multiples of its error. Steps shrink toward a finite edge."""
@@ -237,7 +242,7 @@ class ProfiledSamples(Samples):
         return Scan(rows, values[rows, columns], np.full(len(rows), lower), np.full(len(rows), upper))
 
 
-class ProfileTest(Test):
+class ProfileTest(ThirdOrderTest, ScoreTest, ResamplingTest):
     fit: ProfiledSamples
 
     @cached_property

@@ -13,6 +13,7 @@ from covercube.aggregation.verdicts import UNDECIDED, Counts
 from covercube.errors import InputError
 from covercube.families.base import Observation
 from covercube.families.diagnostics.worlds import World
+from covercube.families.needs import Ancillary
 from covercube.inference.advice import Adviser, assumptions
 from covercube.inference.audit import Audit
 from covercube.inference.infer import judge
@@ -94,7 +95,7 @@ class Auditor:
             "draws_by_theta": True,
             "replications": 1 if replications is None else replications,
         }
-        keys = observation.replica([options.ancillary, *(method.need for method in built_in.values())])
+        keys = observation.replica([Ancillary(options.ancillary), *(method.need for method in built_in.values())])
         self.replica = replicate(observation, keys, self._shared)
         with np.errstate(all="ignore"):
             self._examination = observation.diagnose()

@@ -11,7 +11,8 @@ import numpy as np
 from covercube.families.base import Samples
 from covercube.fitting.status import Status
 from covercube.methods.barndorff_nielsen import BARNDORFF_NIELSEN, has_broken_down
-from covercube.methods.base import Evidence, Method, Test, with_fallback
+from covercube.methods.base import Evidence, Method, with_fallback
+from covercube.methods.capabilities import THIRD_ORDER, ThirdOrderTest
 from covercube.methods.confidence_set import ConfidenceSet
 from covercube.methods.likelihood_root import R
 from covercube.numerics.arrays import Array
@@ -26,7 +27,7 @@ _MOST_RATIO = 4.0
 _TINY = 1e-280
 
 
-def _strays_from_rstar(method: Method, test: Test) -> Array:
+def _strays_from_rstar(method: Method, test: ThirdOrderTest) -> Array:
     own, other = (np.maximum(one.answer(test).p_value, _TINY) for one in (method, BARNDORFF_NIELSEN))
     return np.asarray((own > _MOST_RATIO * other) | (other > _MOST_RATIO * own))
 
@@ -34,7 +35,7 @@ def _strays_from_rstar(method: Method, test: Test) -> Array:
 def guarded(method: Method) -> Method:
     """The method, but with r where the correction has broken down, and with r* where only its own formula has."""
 
-    def answer(test: Test) -> Evidence:
+    def answer(test: ThirdOrderTest) -> Evidence:
         found = method.answer(test)
         for stand_in, is_needed in ((BARNDORFF_NIELSEN, _strays_from_rstar(method, test)), (R, has_broken_down(test))):
             other = stand_in.answer(test)
@@ -57,13 +58,13 @@ def without_strays(found: ConfidenceSet, of_r: ConfidenceSet, estimate: float) -
 
 def stand_in(method: Method, samples: Samples, own: ConfidenceSet, of_r: ConfidenceSet) -> Method | None:
     """What takes the method's place if it breaks down anywhere in its own set or in that of r; else None."""
-    estimate, error = (float(part[0]) for part in samples.wald("observed"))
+    estimate, error = (float(part[0]) for part in samples.wald())
     pieces = np.clip([*own, *of_r], estimate - _FURTHEST * error, estimate + _FURTHEST * error)
     values = np.array([lower + share * (upper - lower) for lower, upper in pieces for share in _SHARES])
     values = values[[samples.can_test(value) for value in values]]
     if samples.status[0] != Status.OK or not len(values):
         return None
-    test = samples.test(values, np.zeros(len(values), int))
+    test = THIRD_ORDER.test_of(samples, values, np.zeros(len(values), int))
     # Where the correction is undefined at a regular maximum, Q has passed through 0 on the way.
     if has_broken_down(test).any() or (method.answer(test).status == Status.FALLBACK).any():
         return R

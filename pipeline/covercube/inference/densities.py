@@ -7,6 +7,7 @@ import numpy as np
 
 from covercube.errors import InputError, number, suggest
 from covercube.families.base import Design
+from covercube.families.densities import with_curve, with_density
 from covercube.methods.registry import METHODS, canonical
 from covercube.numerics.arrays import Array, as_numbers
 from covercube.study.resolve import require_offered
@@ -41,7 +42,7 @@ def _design(
     if name not in offered:
         raise InputError(f'"{kind}" is not a density of this model. {suggest(name, offered)}')
     if name in METHODS:
-        require_offered(spec.family, [cell], f'the density "{name}" is asked for', name)
+        require_offered(spec.family, [cell], f'the density "{name}" is asked for', METHODS[name].need)
     return spec.design((0, 0)), name
 
 
@@ -64,9 +65,11 @@ def density(
     "pstarstar". For instrumental variables it is Kleibergen's marginal density of LIML.
     """
     design, name = _design(model, kind, theta, n, ancillary, settings)
-    return design.density(
-        name, as_numbers(values, "values").ravel(), a if a is None else number(a, "a"), cumulative
-    ).reshape(np.shape(values))
+    return (
+        with_density(design)
+        .density(name, as_numbers(values, "values").ravel(), a if a is None else number(a, "a"), cumulative)
+        .reshape(np.shape(values))
+    )
 
 
 @np.errstate(all="ignore")
@@ -85,4 +88,5 @@ def norming_constant(
     For p** it is c⁺(θ, a). For "exact" it is one over the density of the ancillary at a.
     """
     design, name = _design(model, kind, theta, n, ancillary, settings)
-    return np.reshape([design.norming_constant(name, one) for one in np.ravel(a)], np.shape(a))[()]
+    curve = with_curve(design, "a norming constant")
+    return np.reshape([curve.norming_constant(name, one) for one in np.ravel(a)], np.shape(a))[()]

@@ -6,6 +6,7 @@ from covercube.families.base import Samples
 from covercube.families.profile import ProfiledSamples
 from covercube.fitting.status import Status
 from covercube.methods.base import Method
+from covercube.methods.capabilities import LIKELIHOOD
 from covercube.methods.confidence_set import ConfidenceSet
 
 # An end is tried this share of its distance from the estimate to each side, or less beside an edge of the domain.
@@ -31,11 +32,11 @@ def false_ends(method: Method, samples: Samples, found: ConfidenceSet) -> list[f
     ends = np.array([end for piece in found for end in piece if samples.can_test(end) and end not in edges])
     if not len(ends):
         return []
-    estimate, error = (float(part[0]) for part in samples.wald("observed"))
+    estimate, error = (float(part[0]) for part in samples.wald())
     distances = np.abs(ends - estimate) if np.isfinite(estimate) else np.abs(ends)
     room = np.abs(ends[:, None] - edges).min(axis=1)
     steps = np.minimum(_STEP * np.fmax(distances, error), _SHARE_OF_ROOM * room)
-    test = samples.test(np.concatenate([ends - steps, ends + steps]), np.zeros(2 * len(ends), int))
+    test = LIKELIHOOD.test_of(samples, np.concatenate([ends - steps, ends + steps]), np.zeros(2 * len(ends), int))
     is_false = np.isnan(method.answer(test).p_value).reshape(2, -1).any(axis=0)
     below, above = test.root.reshape(2, -1)
     is_regular = np.where(np.abs(below) < np.abs(above), *(test.status == Status.OK).reshape(2, -1))
@@ -50,7 +51,7 @@ def is_undetermined(samples: Samples) -> bool:
     if not (isinstance(samples, ProfiledSamples) and np.isinf(samples.estimate[0]) and np.isinf(samples.domain).all()):
         return False
     values = np.array([0.0, -samples.last_interest])
-    return bool((np.abs(samples.test(values, np.zeros(2, int)).root) < _FLAT).all())
+    return bool((np.abs(LIKELIHOOD.test_of(samples, values, np.zeros(2, int)).root) < _FLAT).all())
 
 
 def unanswered_stretches(method: Method, samples: Samples, found: ConfidenceSet, level: float) -> dict[float, float]:

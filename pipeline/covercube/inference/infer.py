@@ -112,7 +112,7 @@ def judge(
         level,
         null,
         {title(name): estimate for name, estimate in estimates.items()},
-        float(samples.wald("observed")[1][0]),
+        float(samples.wald()[1][0]),
         observation.ancillaries,
         results,
         observation.diagnostics,

@@ -63,7 +63,7 @@ def _ends(samples: Samples) -> Iterator[tuple[str, float]]:
     """Where |r| is 2; or failing that, two standard errors out."""
     estimate = float(samples.estimate[0])
     ((lower, upper),) = samples.domain
-    by_error = plausible_values(estimate, float(samples.wald("observed")[1][0]), lower, upper) or [math.nan]
+    by_error = plausible_values(estimate, float(samples.wald()[1][0]), lower, upper) or [math.nan]
     (pieces,) = confidence_sets(R, samples, [_TWO_ERRORS])
     own = (pieces.lower <= estimate) & (estimate <= pieces.upper)
     for side, ends, other in (("low", pieces.lower[own], by_error[0]), ("high", pieces.upper[own], by_error[-1])):

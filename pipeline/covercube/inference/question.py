@@ -11,6 +11,7 @@ import numpy as np
 from covercube.datafiles.source import DataSource
 from covercube.errors import InputError, listing, located, suggest
 from covercube.families.base import MAX_OBSERVATIONS, Cell, Family, Observation, Options
+from covercube.families.needs import Ancillary, Feature, Need
 from covercube.methods.base import Robustness
 from covercube.methods.registry import METHODS
 from covercube.methods.titles import titles_of
@@ -114,8 +115,8 @@ class Question:
         options = Options(seed, ancillary or family.ancillaries[0], bootstrap_size)
         observation = family.observe(self.source, self.definition.settings, interest, options)
         cells = [observation.samples.design.cell]
-        require_offered(family, cells, f'"{options.ancillary}" is asked for', options.ancillary)
-        if reason := family.refusal("sets", cells[0]):
+        require_offered(family, cells, f'"{options.ancillary}" is asked for', Ancillary(options.ancillary))
+        if reason := family.refusal(Feature.SETS, cells[0]):
             raise InputError(f"this model cannot have a confidence set: {reason}. Remove that from [model].")
         return observation
 
@@ -177,7 +178,7 @@ class Question:
                 "a linear mean. An audit shows what ignoring them costs, and --methods gives such intervals."
             )
 
-    def _serves_any(self, need: str, cell: Cell) -> bool:
+    def _serves_any(self, need: Need, cell: Cell) -> bool:
         return not all(self.family.about(name).refusal(need, cell) for name in self.family.parameters)
 
 

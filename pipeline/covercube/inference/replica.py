@@ -10,6 +10,7 @@ import numpy as np
 from covercube.aggregation.pooling import bin_counts, overall_counts
 from covercube.errors import InputError
 from covercube.families.base import Observation
+from covercube.families.needs import Feature
 from covercube.inference.infer import describe_tie
 from covercube.methods.ties import tied_estimates
 from covercube.numerics.arrays import Array
@@ -94,11 +95,11 @@ def replicate(observation: Observation, keys: Mapping[str, Any], shared: Mapping
     }
     observed = {theta: float(samples.ancillary_at(theta)[0]) for theta in spec.grid["theta"]}
     cell = spec.cell(spec.spread_cells(1)[0])
-    if not spec.family.refusal("given", cell):
+    if not spec.family.refusal(Feature.GIVEN, cell):
         study = study.replace(ancillary={"name": name, "given": [observed[centre["theta"]]]})
         (a,) = study._spec.axes["a"]
         return Replica(study, centre, dict.fromkeys(observed, Window(a, a, a)))
-    if observation.ancillaries and not spec.simulate_from and not spec.family.refusal("like", cell):
+    if observation.ancillaries and not spec.simulate_from and not spec.family.refusal(Feature.LIKE, cell):
         windows = {theta: Window(a, -math.inf, math.inf) for theta, a in observed.items()}
         return Replica(study.replace(ancillary={"name": name, "edges": []}), centre, windows, is_exact=True)
     pilot = np.sort(pilot_ancillaries(spec, _PILOT))

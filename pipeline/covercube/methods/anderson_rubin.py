@@ -3,7 +3,8 @@
 import numpy as np
 
 from covercube.methods.base import Evidence, Method, Pieces
-from covercube.methods.instruments import InstrumentFit, InstrumentTest, f_answer, f_bound
+from covercube.methods.capabilities import INSTRUMENTS, InstrumentFit, InstrumentTest
+from covercube.methods.instruments import f_answer, f_bound
 
 
 def answer(test: InstrumentTest) -> Evidence:
@@ -14,4 +15,4 @@ def solve(fit: InstrumentFit, alpha: float) -> Pieces:
     return fit.below(np.full(fit.roots.shape[1], f_bound(fit, fit.spare_instruments, alpha)))
 
 
-ANDERSON_RUBIN = Method("anderson_rubin", "Anderson-Rubin", "instruments", answer, solve, preference=2)
+ANDERSON_RUBIN = Method("anderson_rubin", "Anderson-Rubin", INSTRUMENTS, answer, solve, preference=2)

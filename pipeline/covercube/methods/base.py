@@ -1,11 +1,11 @@
-"""What a method is, and what it may ask of a fitted batch of samples."""
+"""What an interval method is, and what every fitted batch of samples gives it. `capabilities` has the rest."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar, cast
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from covercube.numerics.arrays import Array
 from covercube.numerics.tails import chi_tail
 
 Rows = Array | slice
+# In standard errors.
+SLIVER = 1e-3
 
 
 class Evidence(NamedTuple):
@@ -25,7 +27,7 @@ class Evidence(NamedTuple):
 
     @classmethod
     def of(cls, p_value: Array, direction: Array, status: Array) -> "Evidence":
-        # The sign of the direction, and 0 for NaN.
+        """Take the side from the sign of `direction`, and mark each sample without a p-value as failed."""
         side = np.subtract(direction > 0, direction < 0, dtype=np.int8)
         if (failed := np.isnan(p_value)).any():
             return cls(p_value, np.where(failed, np.int8(0), side), np.where(failed, np.int8(Status.FAILED), status))
@@ -48,6 +50,7 @@ class Pieces(NamedTuple):
 
     @classmethod
     def gather(cls, *parts: "Pieces") -> "Pieces":
+        """Join the intervals of several parts, and sort them by sample and lower end."""
         rows, lower, upper = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
         order = np.lexsort((lower, rows))
         return cls(rows[order], lower[order], upper[order])
@@ -79,46 +82,50 @@ class Robustness(IntEnum):
     CLUSTERS = 2
 
 
-class Fit(ABC):
-    """A batch of samples with their maximum-likelihood fits. Arrays have one entry per sample."""
+class Fit(Protocol):
+    """A batch of samples, each with an estimate of the interest parameter. Arrays have one entry per sample."""
 
     estimate: Array
     status: Array
 
     @abstractmethod
     def test(self, values: Array | float, rows: Rows = slice(None)) -> "Test":
-        """The evidence of the samples `rows` against `values` of the interest parameter."""
+        """Set the samples `rows` against `values` of the interest parameter."""
 
     @abstractmethod
-    def wald(self, kind: str) -> tuple[Array, Array]:
-        """An estimate and its standard error, from the "observed" or "expected" information, or "tsls"."""
+    def wald(self) -> tuple[Array, Array]:
+        """Return the estimate, and its standard error by the observed information."""
 
     @abstractmethod
     def survey(self, method: "Method", alpha: float) -> tuple["Fit", Scan]:
-        """Values that reach every piece of the method's sets, and this fit made ready to test among them."""
+        """Choose values that reach every piece of the method's sets. Returns a fit that can test them, and those."""
 
     @property
     def sliver(self) -> Array:
         """The width below which a piece or a hole beside a zero of Q is not reported."""
-        return np.asarray(1e-3 * np.fmin(self.wald("expected")[1], self.wald("observed")[1]))
+        return np.asarray(SLIVER * self.wald()[1])
 
     def within(self, root: float) -> Pieces | None:
-        """The sets {|r| ≤ root}, where they have a closed form."""
+        """Return the sets {|r| ≤ root}, if they have a closed form."""
         return None
 
     def solve(self, method: "Method", alpha: float) -> Pieces | None:
-        """The method's sets, where they have a closed form."""
+        """Return the method's sets, if they have a closed form."""
         return method.solve(self, alpha) if method.solve else None
 
 
-class Test(ABC):
-    """Some samples of a fit, each set against a value of the interest parameter."""
+class Test(Protocol):
+    """Some samples of a fit, each set against a value of the interest parameter. A statistic is computed once."""
 
-    dimension = 1
+    fit: Fit
+    values: Array | float
+    rows: Rows
+    # The number of parameters that are tested.
+    dimension: int = 1
     # The p-value that stands for no answer when a user's method is inverted. NaN leaves that value out.
-    no_answer = np.nan
+    no_answer: float = np.nan
 
-    def __init__(self, fit: Any, values: Array | float, rows: Rows) -> None:
+    def __init__(self, fit: Fit, values: Array | float, rows: Rows) -> None:
         self.fit = fit
         self.values = values
         self.rows = rows
@@ -130,60 +137,55 @@ class Test(ABC):
 
     @property
     def status(self) -> Array:
-        """Whether the maxima behind `root` are regular."""
+        """The worst status of the maxima on which the test rests."""
         return np.asarray(self.fit.status[self.rows])
 
-    @property
-    @abstractmethod
-    def root(self) -> Array:
-        """r, the signed root of the likelihood-ratio statistic."""
-
-    @property
-    @abstractmethod
-    def departure(self) -> Array:
-        """Q, the companion of r in the third-order formulas. NaN where it is undefined."""
-
-    @property
-    def window(self) -> Array | float:
-        """How far from the estimate the third-order corrections are lost to rounding."""
-        return 0.0
-
-    @property
-    def small_root(self) -> Array | float:
-        """On a flat likelihood the window is wide. Where |r| is above this, nothing is lost to rounding in it."""
-        return 0.02
-
-    @property
-    def regime(self) -> Array:
-        """A label that changes where Q passes through zero."""
-        return np.asarray(self.departure * self.root > 0)
+    def moved(self, values: Array, rows: Array) -> Self:
+        """Return a test of the same fit, for other values and samples."""
+        return type(self)(self.fit, values, rows)
 
     def tail(self, root: Array) -> Array:
-        """P(χ² > root²), with as many degrees of freedom as there are tested parameters."""
+        """Return P(χ² > root²), with as many degrees of freedom as there are tested parameters."""
         return chi_tail(self.dimension)(root)
 
-    def wald_root(self, kind: str) -> Array:
-        estimate, error = self.fit.wald(kind)
-        gap = estimate[self.rows] - self.values
-        root = np.asarray(gap / error[self.rows])
-        if (is_point := error[self.rows] == 0).any():
-            # A set of one point holds that point.
-            root[is_point & (gap == 0)] = 0.0
-        return root
+
+TestT = TypeVar("TestT", bound=Test)
+FitT = TypeVar("FitT", bound=Fit)
+
+
+@dataclass(frozen=True, eq=False)
+class Capability(Generic[TestT, FitT]):
+    """What a method needs: the protocol of the test that gives its p-value, and of the fit that gives its sets."""
+
+    test: type[TestT]
+    fit: type[FitT]
+
+    def is_offered_by(self, test: type[Test], fit: type[Fit]) -> bool:
+        """A family offers a capability by deriving its classes from both protocols. Then mypy checks them too."""
+        return self.test in test.__mro__ and self.fit in fit.__mro__
+
+    def test_of(self, fit: Fit, values: Array | float, rows: Rows = slice(None)) -> TestT:
+        """Return `fit.test(values, rows)`, for a fit that must have this capability."""
+        test = fit.test(values, rows)
+        if not self.is_offered_by(type(test), type(fit)):
+            raise TypeError(f"{type(fit).__name__} gives no {self.test.__name__}")
+        return cast(TestT, test)
 
 
 @dataclass(frozen=True)
-class Method:
-    """An interval method. `need` names what a model must offer for it."""
+class Method(Generic[TestT, FitT]):
+    """An interval method. mypy checks that its functions ask for no more than `need` provides."""
 
     name: str
     summary: str
-    need: str
-    answer: Callable[[Any], Evidence]
-    solve: Callable[[Any, float], Pieces | None] | None = None
+    need: Capability[TestT, FitT]
+    # The p-values.
+    answer: Callable[[TestT], Evidence]
+    # The sets at a level α in closed form. Without it they come from inverting the p-value.
+    solve: Callable[[FitT, float], Pieces | None] | None = None
     has_set: bool = True
-    # The p-value swings through its whole range beside each zero of Q.
-    erratic: bool = False
+    # For a correction of r: a label that changes at each zero of Q, where the p-value swings through its whole range.
+    regime: Callable[[TestT], Array] | None = None
     # It adjusts r, which stands in where the adjustment is undefined.
     falls_back: bool = False
     # Its set can have pieces where the likelihood is low but flat.
@@ -197,21 +199,26 @@ class Method:
     # Among equally robust methods that hold in an audit, the highest has the strongest theory.
     preference: int = 0
     robustness: Robustness = Robustness.NONE
-    # For a method that has a standard error of its own.
-    studentise: Callable[[Any], Studentised] | None = None
-    # For a method of Wald's kind, what it asks `Fit.wald` for.
-    wald_kind: str | None = None
+    # For a method that refers its own estimate and standard error to Student's t.
+    studentise: Callable[[FitT], Studentised] | None = None
+    # For a method that refers them to the normal law.
+    wald: Callable[[FitT], tuple[Array, Array]] | None = None
     # Whether its sets lie around the maximum-likelihood estimate.
     has_model_estimate: bool = True
     # For real data, the estimate around which its set lies, if that is another and it has no standard error.
-    centre: Callable[[Any], float] | None = None
+    centre: Callable[[FitT], float] | None = None
 
-    def estimates(self, fit: Fit) -> tuple[Array, Array]:
-        """Its estimate and its standard error, each NaN where it has none."""
+    @property
+    def erratic(self) -> bool:
+        """Whether its set has thin pieces and holes beside each zero of Q."""
+        return self.regime is not None
+
+    def estimates(self, fit: FitT) -> tuple[Array, Array]:
+        """Return the method's estimate and its standard error, each NaN where it has none."""
         if self.studentise:
             return self.studentise(fit)[:2]
-        if self.wald_kind:
-            return fit.wald(self.wald_kind)
+        if self.wald:
+            return self.wald(fit)
         nothing = np.full(len(fit.estimate), np.nan)
         estimate = fit.estimate if self.has_model_estimate else nothing
         return estimate, nothing

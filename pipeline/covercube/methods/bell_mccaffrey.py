@@ -7,10 +7,11 @@ errs on the large side where the variances differ.
 from functools import partial
 
 from covercube.methods.base import Robustness, Studentised
-from covercube.methods.studentised import LinearFit, studentised_method
+from covercube.methods.capabilities import LEAST_SQUARES, LeastSquaresFit
+from covercube.methods.studentised import studentised_method
 
 
-def studentise(fit: LinearFit, power: float) -> Studentised:
+def studentise(fit: LeastSquaresFit, power: float) -> Studentised:
     squares = fit.least_squares
     design = squares.regressors
     error = squares.sandwich_error(design.cluster_weights(power), design.clusters)
@@ -20,7 +21,7 @@ def studentise(fit: LinearFit, power: float) -> Studentised:
 BELL_MCCAFFREY = studentised_method(
     "bell_mccaffrey",
     "HC2 or CR2, with degrees of freedom from the design",
-    "least_squares",
+    LEAST_SQUARES,
     partial(studentise, power=0.5),
     Robustness.CLUSTERS,
     preference=3,
@@ -28,7 +29,7 @@ BELL_MCCAFFREY = studentised_method(
 JACKKNIFE = studentised_method(
     "jackknife",
     "HC3 or CR3, with degrees of freedom from the design: wide, for where the others fail",
-    "least_squares",
+    LEAST_SQUARES,
     partial(studentise, power=1.0),
     Robustness.CLUSTERS,
     preference=-1,

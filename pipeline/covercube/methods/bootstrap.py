@@ -1,26 +1,16 @@
 """The parametric bootstrap of r from the constrained estimate (DiCiccio, Martin and Stern 2001)."""
 
-from collections.abc import Iterator
-from typing import Protocol
-
 import numpy as np
 
 from covercube.fitting.status import Status
 from covercube.methods.base import Evidence, Method
+from covercube.methods.capabilities import RESAMPLING, ResamplingTest
 from covercube.numerics.arrays import Array
 
 # Discrete samples tie. Two roots are equal if their signed squares are this close, which is above the search's error.
 _TIED = 1e-8
 # That margin grows with r² up to this, so that it stays finite for an infinite root.
 _LARGEST_SQUARE = 1e6
-
-
-class ResampledTest(Protocol):
-    root: Array
-    status: Array
-
-    def resampled_roots(self) -> Iterator[Array]:
-        """For each sample in turn, r in samples drawn at its constrained estimate."""
 
 
 def _counts(root: float, roots: Array) -> tuple[int, int, int]:
@@ -30,7 +20,7 @@ def _counts(root: float, roots: Array) -> tuple[int, int, int]:
     return int(np.sum(excess >= -tolerance)), int(np.sum(excess <= tolerance)), int(np.sum(~np.isnan(roots)))
 
 
-def answer(test: ResampledTest) -> Evidence:
+def answer(test: ResamplingTest) -> Evidence:
     """p = 2 (1 + min(#{r_b ≥ r}, #{r_b ≤ r})) / (B + 1), over the B resamples that have an r."""
     counts = [_counts(root, roots) for root, roots in zip(test.root, test.resampled_roots(), strict=True)]
     above, below, size = np.array(counts, float).reshape(-1, 3).T
@@ -39,4 +29,4 @@ def answer(test: ResampledTest) -> Evidence:
     return Evidence.of(p_value, below - above, test.status)
 
 
-BOOTSTRAP = Method("bootstrap", "parametric bootstrap of r", "resampling", answer, resamples=True, refits=True)
+BOOTSTRAP = Method("bootstrap", "parametric bootstrap of r", RESAMPLING, answer, resamples=True, refits=True)

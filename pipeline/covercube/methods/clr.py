@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from covercube.methods.base import Evidence, Method, Pieces
-from covercube.methods.instruments import InstrumentFit, InstrumentTest
+from covercube.methods.capabilities import ONE_COEFFICIENT, InstrumentFit, InstrumentTest
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import kernel
 from covercube.numerics.tails import chi_tail, table_end, tail_at
@@ -88,4 +88,4 @@ def solve(fit: InstrumentFit, alpha: float) -> Pieces:
     return fit.below(fit.roots[0] + np.nan_to_num(found.x, nan=np.inf))
 
 
-CLR = Method("clr", "Moreira's conditional likelihood ratio", "conditioning", answer, solve, preference=3)
+CLR = Method("clr", "Moreira's conditional likelihood ratio", ONE_COEFFICIENT, answer, solve, preference=3)

@@ -4,38 +4,51 @@ The three methods differ only in that law (van Garderen and Sowell 2016, section
 equal tails instead, as Fisher's (1934) interval does.
 """
 
-from typing import Protocol
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
-from covercube.methods.base import Evidence, Method, with_fallback
+from covercube.methods.base import Capability, Evidence, Fit, Method, with_fallback
+from covercube.methods.capabilities import EXACT_LAW, PSTAR_LAW, LikelihoodTest
 from covercube.numerics.arrays import Array
 from covercube.numerics.tails import chi_tail
 
-
-class DensityTest(Protocol):
-    offset: Array
-    root: Array
-    status: Array
-
-    def conditional_p_value(self, density: str) -> Array:
-        """NaN where there is no law."""
+LawTest = TypeVar("LawTest", bound=LikelihoodTest)
 
 
-def _method(name: str, summary: str, preference: int = 0) -> Method:
-    def answer(test: DensityTest) -> Evidence:
-        p_value = test.conditional_p_value(name)
+def _method(
+    name: str, summary: str, need: Capability[LawTest, Fit], p_value_of: Callable[[LawTest], Array], preference: int = 0
+) -> Method[LawTest, Fit]:
+    """Make a method of a conditional law. For a sample that has no such law, r stands in."""
+
+    def answer(test: LawTest) -> Evidence:
+        p_value = p_value_of(test)
         status = test.status
         if (undefined := np.isnan(p_value)).any():
             p_value[undefined] = chi_tail(1)(test.root[undefined])
             status = with_fallback(status, undefined)
         return Evidence.of(p_value, test.offset, status)
 
-    return Method(name, summary, name, answer, falls_back=True, integrates=True, preference=preference)
+    return Method(name, summary, need, answer, falls_back=True, integrates=True, preference=preference)
 
 
-PSTAR = _method("pstar", "highest-density region of the p* formula (also p*)")
-PSTARSTAR = _method("pstarstar", "the same for p**, which drops impossible estimates (also p**)")
+PSTAR = _method(
+    "pstar",
+    "highest-density region of the p* formula (also p*)",
+    PSTAR_LAW,
+    lambda test: test.pstar_p_value(is_global=False),
+)
+PSTARSTAR = _method(
+    "pstarstar",
+    "the same for p**, which drops impossible estimates (also p**)",
+    PSTAR_LAW,
+    lambda test: test.pstar_p_value(is_global=True),
+)
 EXACT = _method(
-    "exact", "from the exact law given the ancillary, in curved families and linear regression", preference=4
+    "exact",
+    "from the exact law given the ancillary, in curved families and linear regression",
+    EXACT_LAW,
+    lambda test: test.exact_p_value(),
+    preference=4,
 )

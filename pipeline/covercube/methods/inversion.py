@@ -67,7 +67,7 @@ def _evaluate(method: Method, fit: Fit, scan: Scan) -> _Scanned:
     test = fit.test(scan.values, scan.rows)
     answer = method.answer(test)
     # Two points have the same label if they have the same side (-1, 0 or 1) and, where it matters, the same regime.
-    label = np.where(test.regime, answer.side + 4, answer.side) if method.erratic else answer.side
+    label = np.where(method.regime(test), answer.side + 4, answer.side) if method.regime else answer.side
     return _Scanned(*scan, answer.p_value, label)
 
 

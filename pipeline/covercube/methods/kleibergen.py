@@ -3,7 +3,8 @@
 import numpy as np
 
 from covercube.methods.base import Evidence, Method, Pieces
-from covercube.methods.instruments import InstrumentFit, InstrumentTest, f_answer, f_bound
+from covercube.methods.capabilities import INSTRUMENTS, InstrumentFit, InstrumentTest
+from covercube.methods.instruments import f_answer, f_bound
 
 
 def _method(name: str, summary: str, bounded: bool) -> Method:
@@ -13,8 +14,11 @@ def _method(name: str, summary: str, bounded: bool) -> Method:
     def answer(test: InstrumentTest) -> Evidence:
         return f_answer(test, test.score * deflation(test.fit), test.dimension)
 
-    def solve(fit: InstrumentFit, alpha: float) -> Pieces:
+    def solve(fit: InstrumentFit, alpha: float) -> Pieces | None:
         """K = (Q_S - λ₁)(λ₂ - Q_S) / (λ₁ + λ₂ - Q_S) is small near both extremes of Q_S."""
+        if len(fit.roots) > 2:
+            # For one coefficient of several, K is not a function of Q_S alone.
+            return None
         bound = f_bound(fit, 1, alpha) / deflation(fit)
         if not fit.overidentification:
             return fit.below(np.full(fit.roots.shape[1], bound))
@@ -25,7 +29,7 @@ def _method(name: str, summary: str, bounded: bool) -> Method:
         near = fit.below(np.where(rejects, middle - spread, np.inf))
         return Pieces.gather(near, fit.above(np.where(rejects, middle + spread, np.inf)))
 
-    return Method(name, summary, "score", answer, solve)
+    return Method(name, summary, INSTRUMENTS, answer, solve)
 
 
 KLEIBERGEN = _method("kleibergen", "Kleibergen's K", bounded=False)

@@ -1,7 +1,8 @@
 """Kleibergen's (2000, eq. 94 and 115) likelihood-ratio-based test: (Q_S - λ₁) / d against F(d, ν)."""
 
 from covercube.methods.base import Evidence, Method, Pieces
-from covercube.methods.instruments import InstrumentFit, InstrumentTest, f_answer, f_bound
+from covercube.methods.capabilities import INSTRUMENTS, InstrumentFit, InstrumentTest
+from covercube.methods.instruments import f_answer, f_bound
 
 
 def answer(test: InstrumentTest) -> Evidence:
@@ -13,5 +14,5 @@ def solve(fit: InstrumentFit, alpha: float) -> Pieces:
 
 
 LIKELIHOOD_RATIO_F = Method(
-    "likelihood_ratio_f", "the likelihood ratio, referred to F", "instruments", answer, solve, preference=2
+    "likelihood_ratio_f", "the likelihood ratio, referred to F", INSTRUMENTS, answer, solve, preference=2
 )

@@ -2,10 +2,11 @@
 
 from scipy.special import ndtri
 
-from covercube.methods.base import Evidence, Fit, Method, Pieces, Test
+from covercube.methods.base import Evidence, Fit, Method, Pieces
+from covercube.methods.capabilities import LIKELIHOOD, LikelihoodTest
 
 
-def answer(test: Test) -> Evidence:
+def answer(test: LikelihoodTest) -> Evidence:
     return Evidence.of(test.tail(test.root), test.root, test.status)
 
 
@@ -13,4 +14,4 @@ def solve(fit: Fit, alpha: float) -> Pieces | None:
     return fit.within(-ndtri(alpha / 2))
 
 
-R = Method("r", "the signed root of the likelihood ratio", "likelihood", answer, solve)
+R = Method("r", "the signed root of the likelihood ratio", LIKELIHOOD, answer, solve)

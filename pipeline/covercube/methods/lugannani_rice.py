@@ -4,18 +4,20 @@ import math
 
 import numpy as np
 
-from covercube.methods.base import Evidence, Method, Test
+from covercube.methods.base import Evidence, Method
+from covercube.methods.capabilities import THIRD_ORDER, ThirdOrderTest
 from covercube.methods.third_order import correction
 from covercube.numerics.arrays import Array
 
 
 def _gap(root: Array, departure: Array) -> Array:
+    """Return 1/r - 1/Q. It is NaN where Q and r differ in sign."""
     product = departure * root
     product[product <= 0] = np.nan
     return np.asarray((departure - root) / product)
 
 
-def answer(test: Test) -> Evidence:
+def answer(test: ThirdOrderTest) -> Evidence:
     gap, status = correction(test, _gap)
     root = test.root
     sign = np.copysign(1.0, root)
@@ -27,8 +29,8 @@ def answer(test: Test) -> Evidence:
 LUGANNANI_RICE = Method(
     "lugannani_rice",
     "Lugannani-Rice (also LR, never the likelihood ratio)",
-    "departure",
+    THIRD_ORDER,
     answer,
-    erratic=True,
+    regime=lambda test: test.regime,
     falls_back=True,
 )

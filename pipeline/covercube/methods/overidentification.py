@@ -3,7 +3,8 @@
 import numpy as np
 
 from covercube.methods.base import Evidence, Method
-from covercube.methods.instruments import InstrumentTest, f_answer
+from covercube.methods.capabilities import OVERIDENTIFIED, InstrumentTest
+from covercube.methods.instruments import f_answer
 from covercube.numerics.tails import chi_tail
 
 
@@ -20,12 +21,12 @@ def _by_likelihood_ratio(test: InstrumentTest) -> Evidence:
 
 
 OVERIDENTIFICATION = Method(
-    "overidentification", "test of the over-identifying restrictions", "restrictions", _by_f, has_set=False
+    "overidentification", "test of the over-identifying restrictions", OVERIDENTIFIED, _by_f, has_set=False
 )
 OVERIDENTIFICATION_LR = Method(
     "overidentification_lr",
     "the same by the likelihood ratio",
-    "restrictions",
+    OVERIDENTIFIED,
     _by_likelihood_ratio,
     has_set=False,
 )

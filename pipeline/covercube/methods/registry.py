@@ -3,6 +3,7 @@
 from covercube.errors import InputError, suggest
 from covercube.methods.anderson_rubin import ANDERSON_RUBIN
 from covercube.methods.barndorff_nielsen import BARNDORFF_NIELSEN
+from covercube.methods.base import Method
 from covercube.methods.bell_mccaffrey import BELL_MCCAFFREY, JACKKNIFE
 from covercube.methods.bootstrap import BOOTSTRAP
 from covercube.methods.clr import CLR
@@ -20,7 +21,7 @@ from covercube.methods.titles import title_of
 from covercube.methods.wald import WALD, WALD_EXPECTED, WALD_TSLS
 from covercube.methods.wild_bootstrap import WILD_BOOTSTRAP
 
-METHODS = {
+METHODS: dict[str, Method] = {
     method.name: method
     for method in (
         *(WALD, WALD_EXPECTED, SCORE, R, LUGANNANI_RICE, BARNDORFF_NIELSEN, PSTAR, PSTARSTAR, EXACT, BOOTSTRAP),

@@ -5,35 +5,21 @@ g = δ - βπ has the covariance W⁻¹, and D = π - CWg is the part of π that
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import chdtrc
 
-from covercube.methods.base import Evidence, Method, Robustness, Studentised
+from covercube.methods.base import Evidence, Method, Robustness
+from covercube.methods.capabilities import (
+    INSTRUMENT_ROWS,
+    ROBUST_MOMENTS,
+    RobustInstrumentFit,
+    RobustInstrumentTest,
+    RobustStatistics,
+)
 from covercube.methods.clr import conditional_tail
 from covercube.methods.studentised import studentised_method
 from covercube.numerics.arrays import Array
-
-
-class RobustStatistics(NamedTuple):
-    # g'Wg
-    anderson_rubin: Array
-    # (g'WD)² / D'WD
-    kleibergen: Array
-    # D'(S_ππ - CWC')⁻¹D
-    rank: Array
-    instruments: int
-
-
-class RobustFit(Protocol):
-    def robust_two_stage(self) -> Studentised: ...
-
-
-class RobustTest(Protocol):
-    offset: Array
-    status: Array
-    robust: RobustStatistics
 
 
 def _anderson_rubin(statistics: RobustStatistics) -> Array:
@@ -61,13 +47,13 @@ def _conditional(statistics: RobustStatistics) -> Array:
 
 
 def _method(name: str, summary: str, p_value: Callable[[RobustStatistics], Array], preference: int) -> Method:
-    def answer(test: RobustTest) -> Evidence:
+    def answer(test: RobustInstrumentTest) -> Evidence:
         return Evidence.of(p_value(test.robust), test.offset, test.status)
 
     return Method(
         name,
         summary,
-        "robust_moments",
+        ROBUST_MOMENTS,
         answer,
         preference=preference,
         robustness=Robustness.CLUSTERS,
@@ -75,14 +61,14 @@ def _method(name: str, summary: str, p_value: Callable[[RobustStatistics], Array
     )
 
 
-def continuously_updated(fit: Any) -> float:
+def continuously_updated(fit: RobustInstrumentFit) -> float:
     """The β with the least AR in the first sample, at which K and CLR are 0 (Hansen, Heaton and Yaron 1996)."""
     from scipy.optimize import minimize_scalar
 
-    fit, scan = fit.survey(ANDERSON_RUBIN_ROBUST, 0.05)
+    _, scan = fit.survey(ANDERSON_RUBIN_ROBUST, 0.05)
 
     def statistic(values: Array) -> Array:
-        return np.nan_to_num(fit.test(values, np.zeros(len(values), int)).robust.anderson_rubin, nan=np.inf)
+        return np.nan_to_num(fit.robust_statistics(values, np.zeros(len(values), int)).anderson_rubin, nan=np.inf)
 
     values = np.unique(scan.values)
     best = int(statistic(values).argmin())
@@ -93,12 +79,12 @@ def continuously_updated(fit: Any) -> float:
     return float(lower + found.x * (upper - lower))
 
 
-def _two_stage(fit: RobustFit) -> Studentised:
-    return fit.robust_two_stage()
-
-
 WALD_ROBUST = studentised_method(
-    "wald_robust", "2SLS with a robust or clustered standard error", "rows", _two_stage, Robustness.CLUSTERS
+    "wald_robust",
+    "2SLS with a robust or clustered standard error",
+    INSTRUMENT_ROWS,
+    lambda fit: fit.robust_two_stage(),
+    Robustness.CLUSTERS,
 )
 ANDERSON_RUBIN_ROBUST = _method("anderson_rubin_robust", "Anderson-Rubin, robust or clustered", _anderson_rubin, 2)
 KLEIBERGEN_ROBUST = _method("kleibergen_robust", "K, robust or clustered", _kleibergen, 0)

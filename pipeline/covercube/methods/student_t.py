@@ -1,12 +1,13 @@
 """The t interval of least squares. It is exact if the errors are independent and normal, with one variance."""
 
 from covercube.methods.base import Robustness, Studentised
-from covercube.methods.studentised import LinearFit, studentised_method
+from covercube.methods.capabilities import LEAST_SQUARES, LeastSquaresFit
+from covercube.methods.studentised import studentised_method
 
 
-def studentise(fit: LinearFit) -> Studentised:
+def studentise(fit: LeastSquaresFit) -> Studentised:
     squares = fit.least_squares
     return Studentised(squares.estimate, squares.standard_error, squares.regressors.freedom)
 
 
-T = studentised_method("t", "the usual t interval of least squares", "least_squares", studentise, Robustness.NONE, 2)
+T = studentised_method("t", "the usual t interval of least squares", LEAST_SQUARES, studentise, Robustness.NONE, 2)

@@ -4,15 +4,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from covercube.methods.base import Test, with_fallback
+from covercube.methods.base import with_fallback
+from covercube.methods.capabilities import ThirdOrderTest
 from covercube.numerics.arrays import Array
 
 # A family without a window has corrections that vanish with r.
 _NO_ROOT = 1e-6
 
 
-def correction(test: Test, formula: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
-    """`formula(r, Q)`, interpolated across the estimate, and the statuses. It is 0 where r stands in."""
+def correction(test: ThirdOrderTest, formula: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
+    """Compute the correction `formula(r, Q)`, and return it with the statuses.
+
+    Close to the estimate it is 0/0, and is interpolated. Where it is undefined it is 0, so that r stands in.
+    """
     values = formula(test.root, test.departure)
     small = np.flatnonzero(np.abs(test.root) < test.small_root)
     if len(small):
@@ -26,9 +30,10 @@ def correction(test: Test, formula: Callable[[Array, Array], Array]) -> tuple[Ar
     return values, with_fallback(test.status, undefined)
 
 
-def _interpolate(test: Test, near: Array, window: Array, formula: Callable[[Array, Array], Array]) -> Array:
+def _interpolate(test: ThirdOrderTest, near: Array, window: Array, formula: Callable[[Array, Array], Array]) -> Array:
+    """Take the correction from a straight line between its values at the two ends of the window."""
     rows = near if isinstance(test.rows, slice) else test.rows[near]
     estimate = test.fit.estimate[rows]
-    ends = test.fit.test(np.concatenate([estimate - window, estimate + window]), np.concatenate([rows, rows]))
+    ends = test.moved(np.concatenate([estimate - window, estimate + window]), np.concatenate([rows, rows]))
     below, above = formula(ends.root, ends.departure).reshape(2, -1)
     return np.asarray(below + (above - below) * (0.5 - test.offset[near] / (2 * window)))

@@ -4,7 +4,9 @@ import numpy as np
 
 from covercube.fitting.status import Status
 from covercube.methods.base import Fit
+from covercube.methods.capabilities import LIKELIHOOD
 from covercube.methods.likelihood_root import R
+from covercube.numerics.arrays import Array
 
 # Two maxima tie if r² between them is below this, which is about the error of the search.
 _TIED = 1e-7
@@ -24,16 +26,19 @@ def tied_estimates(fit: Fit) -> list[float]:
     if fit.status[0] != Status.OK:
         return []
     fit, scan = fit.survey(R, 0.05)
-    first = np.zeros(1, int)
-    error = float(fit.wald("observed")[1][0])
+
+    def squared_roots(values: Array) -> Array:
+        return LIKELIHOOD.test_of(fit, values, np.zeros(len(values), int)).root ** 2
+
+    error = float(fit.wald()[1][0])
     own = scan.values[scan.rows == 0]
     values, places = np.unique(own, return_index=True)
     is_apart = np.diff(values, prepend=-np.inf) > _SAME_VALUE * error
     values = values[is_apart]
-    squares = fit.test(own, np.zeros(len(own), int)).root[places[is_apart]] ** 2
+    squares = squared_roots(own)[places[is_apart]]
 
     def square(share: float, lower: float, upper: float) -> float:
-        return float(fit.test(np.array([lower + share * (upper - lower)]), first).root[0] ** 2)
+        return float(squared_roots(np.array([lower + share * (upper - lower)]))[0])
 
     maxima = [float(fit.estimate[0])]
     for index in range(1, len(values) - 1):

@@ -1,25 +1,53 @@
 """Wald's interval: an estimate plus or minus a normal quantile times its standard error."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.special import ndtri
 
-from covercube.methods.base import Evidence, Fit, Method, Pieces, Test
+from covercube.methods.base import Capability, Evidence, FitT, Method, Pieces, TestT
+from covercube.methods.capabilities import EXPECTED_INFORMATION, INSTRUMENTS, LIKELIHOOD
+from covercube.numerics.arrays import Array
 
 
-def _method(name: str, kind: str, need: str, summary: str) -> Method:
-    def answer(test: Test) -> Evidence:
-        root = test.wald_root(kind)
+def _method(
+    name: str,
+    summary: str,
+    need: Capability[TestT, FitT],
+    estimate_and_error: Callable[[FitT], tuple[Array, Array]],
+    root_of: Callable[[TestT], Array],
+    has_model_estimate: bool = True,
+) -> Method[TestT, FitT]:
+    """Make a Wald method. For one parameter, `root_of` gives (estimate - value) / error."""
+
+    def answer(test: TestT) -> Evidence:
+        root = root_of(test)
         return Evidence.of(test.tail(root), root, test.fit.status[test.rows])
 
-    def solve(fit: Fit, alpha: float) -> Pieces:
-        estimate, error = fit.wald(kind)
+    def solve(fit: FitT, alpha: float) -> Pieces:
+        estimate, error = estimate_and_error(fit)
         rows = np.flatnonzero(np.isfinite(estimate + error))
-        reach = -ndtri(alpha / 2) * error[rows]
-        return Pieces(rows, estimate[rows] - reach, estimate[rows] + reach)
+        half_width = -ndtri(alpha / 2) * error[rows]
+        return Pieces(rows, estimate[rows] - half_width, estimate[rows] + half_width)
 
-    return Method(name, summary, need, answer, solve, wald_kind=kind, has_model_estimate=kind != "tsls")
+    return Method(name, summary, need, answer, solve, wald=estimate_and_error, has_model_estimate=has_model_estimate)
 
 
-WALD = _method("wald", "observed", "likelihood", "Wald, with the observed information")
-WALD_EXPECTED = _method("wald_expected", "expected", "information", "Wald, with the expected information")
-WALD_TSLS = _method("wald_tsls", "tsls", "instruments", "Wald, around two-stage least squares")
+WALD = _method(
+    "wald", "Wald, with the observed information", LIKELIHOOD, lambda fit: fit.wald(), lambda test: test.wald_root
+)
+WALD_EXPECTED = _method(
+    "wald_expected",
+    "Wald, with the expected information",
+    EXPECTED_INFORMATION,
+    lambda fit: (fit.estimate, fit.expected_error),
+    lambda test: test.standardised(test.fit.estimate, test.fit.expected_error),
+)
+WALD_TSLS = _method(
+    "wald_tsls",
+    "Wald, around two-stage least squares",
+    INSTRUMENTS,
+    lambda fit: fit.two_stage(),
+    lambda test: test.two_stage_root,
+    has_model_estimate=False,
+)

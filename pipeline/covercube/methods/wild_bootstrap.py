@@ -6,12 +6,12 @@ where δ is the estimate less the tested value. So its t is linear in δ above t
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from covercube.fitting.least_squares import LeastSquares
-from covercube.methods.base import Evidence, Method, Robustness, Test
+from covercube.methods.base import Evidence, Method, Robustness
+from covercube.methods.capabilities import LEAST_SQUARES, LeastSquaresTest
 from covercube.numerics.arrays import Array
 
 _RADEMACHER = np.array([-1.0, 1.0])
@@ -58,19 +58,18 @@ def _resampled_ratios(
             yield (shifts[0] + gap * shifts[1]) ** 2 / variance
 
 
-def answer(test: Test) -> Evidence:
+def answer(test: LeastSquaresTest) -> Evidence:
     """p = (1 + #{|t_b| ≥ |t|}) / (B + 1)."""
-    fit: Any = test.fit
-    squares: LeastSquares = fit.least_squares
-    size = fit.design.options.bootstrap_size
-    rewind = fit.design.streams.by_replication("wild bootstrap")
+    squares = test.fit.least_squares
+    size = test.fit.bootstrap_size
+    generator_of = test.fit.wild_generators()
     rows = np.arange(len(squares.estimate))[test.rows]
     gaps = squares.estimate[rows] - test.values
     observed = (gaps / squares.sandwich_error(squares.regressors.weights, squares.regressors.clusters)[rows]) ** 2
     counts = np.where(np.isnan(observed), np.nan, 0.0)
     for row in np.unique(rows[~np.isnan(observed)]).tolist():
         own = np.flatnonzero(rows == row)
-        for ratios in _resampled_ratios(squares, row, gaps[own], rewind(fit.replications[row]), size):
+        for ratios in _resampled_ratios(squares, row, gaps[own], generator_of(row), size):
             counts[own] += (ratios >= observed[own, None] * (1 - _TIED)).sum(axis=1)
     return Evidence.of((1 + counts) / (size + 1), gaps, np.zeros(len(rows), np.int8))
 
@@ -78,7 +77,7 @@ def answer(test: Test) -> Evidence:
 WILD_BOOTSTRAP = Method(
     "wild_bootstrap",
     "the wild bootstrap of t, by cluster, with the null imposed",
-    "least_squares",
+    LEAST_SQUARES,
     answer,
     resamples=True,
     has_model_estimate=False,

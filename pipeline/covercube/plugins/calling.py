@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from covercube.methods.base import Evidence, Method, Test
+from covercube.methods.capabilities import DATA
 from covercube.numerics.arrays import Array
 from covercube.plugins.answer import Answer
 from covercube.plugins.call_tracking import CallTracker, current_tracker
@@ -207,7 +208,7 @@ class Caller:
                 np.where(np.isnan(numbers), test.no_answer, numbers), test.offset, np.zeros(len(rows), np.int8)
             )
 
-        return Method(self.name, "a user's method", "likelihood", answer)
+        return Method(self.name, "a user's method", DATA, answer)
 
 
 def _by_group(rows: Array) -> list[Array]:

@@ -51,7 +51,7 @@ class Group:
 
     @cached_property
     def errors(self) -> Array:
-        return np.asarray(self.fit.wald("observed")[1][self.rows])
+        return np.asarray(self.fit.wald()[1][self.rows])
 
     @cached_property
     def estimates(self) -> dict[str, Array]:

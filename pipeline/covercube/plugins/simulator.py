@@ -8,6 +8,7 @@ import numpy as np
 
 from covercube.errors import InputError, shown
 from covercube.families.base import Cell, Design, Family, Options, Samples
+from covercube.families.needs import Feature, Need
 from covercube.families.schema import WHOLE_LINE, require_inside
 from covercube.methods.base import Fit, Method, Rows, Scan, Test
 from covercube.numerics.arrays import Array, Arrays
@@ -22,76 +23,11 @@ _AROUND = np.concatenate([-_STEPS[::-1], [0], _STEPS])
 _NEAR_EDGE = np.array([1e-9, 1e-6, 1e-3, 0.1, 0.5])
 
 
-class CustomFamily(Family):
-    """The functions are None until their files have been run."""
-
-    interest = "theta"
-    ancillaries = ("none",)
-    default_methods = ()
-    chunk = 1024
-    needs_theta_and_n = False
-    has_covariates = False
-
-    def __init__(
-        self,
-        table: Mapping[str, Any],
-        simulate: Callable[..., Any] | None,
-        estimate: Callable[..., Any] | None,
-    ) -> None:
-        self.table = table
-        self.simulate = simulate
-        self.estimate = estimate
-        arguments = list(inspect.signature(simulate).parameters.values()) if simulate else []
-        if simulate and (not arguments or arguments[0].name in ("theta", "n")):
-            raise InputError("[model] simulate takes a random generator first, as in def simulate(rng, theta, n).")
-        self._takes_all = not simulate or any(one.kind is one.VAR_KEYWORD for one in arguments)
-        self._arguments = {
-            one.name: one for one in arguments[1:] if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)
-        }
-
-    @property
-    def symbols(self) -> dict[str, str]:
-        return {name: "[model] simulate" for name, one in self._arguments.items() if one.default is one.empty}
-
-    def takes(self, name: str) -> bool:
-        """A method may read any setting, so none is known to be unused."""
-        return True
-
-    def doubts(self, cell: Cell) -> list[str]:
-        unused = [name for name in cell.settings if name != "n" and name not in self.arguments(cell)]
-        return [
-            f'The simulator does not take "{name}". Only a method can use it, as sample.settings.' for name in unused
-        ]
-
-    def arguments(self, cell: Cell) -> dict[str, Any]:
-        values = cell.settings if np.isnan(cell.theta) else cell.settings | {"theta": cell.theta}
-        return {name: value for name, value in values.items() if self._takes_all or name in self._arguments}
-
-    def check(self, cell: Cell) -> None:
-        if not np.isnan(cell.theta):
-            require_inside("[grid] theta", cell.theta, self.domain(self.interest), self.ends(self.interest, cell))
-
-    def domain(self, name: str) -> list[list[float]]:
-        return list(self.table.get("domain", WHOLE_LINE))
-
-    def ends(self, name: str, cell: Cell) -> list[float]:
-        """Only the simulator knows whether it allows them."""
-        return [end for branch in self.domain(name) for end in branch if np.isfinite(end)]
-
-    def refusal(self, need: str, cell: Cell) -> str | None:
-        if need == "sets" and "estimate" in self.table:
-            return None
-        return None if need == "none" else "a user's own simulator has no likelihood. Give your own method instead"
-
-    def design(self, cell: Cell, options: Options) -> Design:
-        return CustomDesign(self, cell, options)
-
-
 class CustomDesign(Design):
     segment = 1
     batch = GROUP
 
-    def __init__(self, family: CustomFamily, cell: Cell, options: Options) -> None:
+    def __init__(self, family: "CustomFamily", cell: Cell, options: Options) -> None:
         super().__init__(cell, options)
         self.family = family
         self._arguments = family.arguments(cell)
@@ -167,7 +103,7 @@ class CustomSamples(Samples):
     def data(self, rows: slice) -> Any:
         return self._data[rows]
 
-    def wald(self, kind: str) -> tuple[Array, Array]:
+    def wald(self) -> tuple[Array, Array]:
         return self.estimate, np.full(len(self.estimate), np.nan)
 
     def test(self, values: Array | float, rows: Rows = slice(None)) -> Test:
@@ -194,10 +130,68 @@ class _CustomTest(Test):
 
     no_answer = 0.0
 
-    @property
-    def root(self) -> Array:
-        return np.full(len(self.offset), np.nan)
+
+class CustomFamily(Family):
+    """The functions are None until their files have been run."""
+
+    interest = "theta"
+    ancillaries = ("none",)
+    default_methods = ()
+    samples_class = CustomSamples
+    test_class = _CustomTest
+    foreign_method = "a user's own simulator has no likelihood. Give your own method instead"
+    chunk = 1024
+    needs_theta_and_n = False
+    has_covariates = False
+
+    def __init__(
+        self,
+        table: Mapping[str, Any],
+        simulate: Callable[..., Any] | None,
+        estimate: Callable[..., Any] | None,
+    ) -> None:
+        self.table = table
+        self.simulate = simulate
+        self.estimate = estimate
+        arguments = list(inspect.signature(simulate).parameters.values()) if simulate else []
+        if simulate and (not arguments or arguments[0].name in ("theta", "n")):
+            raise InputError("[model] simulate takes a random generator first, as in def simulate(rng, theta, n).")
+        self._takes_all = not simulate or any(one.kind is one.VAR_KEYWORD for one in arguments)
+        self._arguments = {
+            one.name: one for one in arguments[1:] if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)
+        }
 
     @property
-    def departure(self) -> Array:
-        return self.root
+    def symbols(self) -> dict[str, str]:
+        return {name: "[model] simulate" for name, one in self._arguments.items() if one.default is one.empty}
+
+    def takes(self, name: str) -> bool:
+        """A method may read any setting, so none is known to be unused."""
+        return True
+
+    def doubts(self, cell: Cell) -> list[str]:
+        unused = [name for name in cell.settings if name != "n" and name not in self.arguments(cell)]
+        return [
+            f'The simulator does not take "{name}". Only a method can use it, as sample.settings.' for name in unused
+        ]
+
+    def arguments(self, cell: Cell) -> dict[str, Any]:
+        values = cell.settings if np.isnan(cell.theta) else cell.settings | {"theta": cell.theta}
+        return {name: value for name, value in values.items() if self._takes_all or name in self._arguments}
+
+    def check(self, cell: Cell) -> None:
+        if not np.isnan(cell.theta):
+            require_inside("[grid] theta", cell.theta, self.domain(self.interest), self.ends(self.interest, cell))
+
+    def domain(self, name: str) -> list[list[float]]:
+        return list(self.table.get("domain", WHOLE_LINE))
+
+    def ends(self, name: str, cell: Cell) -> list[float]:
+        """Only the simulator knows whether it allows them."""
+        return [end for branch in self.domain(name) for end in branch if np.isfinite(end)]
+
+    def model_refusal(self, need: Need, cell: Cell) -> str | None:
+        return self.foreign_method if need is Feature.SETS and "estimate" not in self.table else None
+
+    def design(self, cell: Cell, options: Options) -> Design:
+        return CustomDesign(self, cell, options)

@@ -10,6 +10,7 @@ import xarray as xr
 
 from covercube import plot
 from covercube.inference.densities import density
+from covercube.methods.capabilities import LIKELIHOOD
 from covercube.reporting.cubes import Cube
 from covercube.reporting.plots.canvas import BLUE, Panels
 from covercube.reproduction.bench import Bench, Rebuilt
@@ -89,7 +90,7 @@ def _draw_canonical() -> Any:
 @np.errstate(all="ignore")
 def _draw_likelihood() -> Any:
     beta = np.linspace(-1.5, 3, 451)
-    root = _illustration().simulate(range(1)).test(beta, np.zeros(len(beta), int)).root
+    root = LIKELIHOOD.test_of(_illustration().simulate(range(1)), beta, np.zeros(len(beta), int)).root
     return _draw_line(
         beta,
         np.where(np.abs(beta - 1) > 0.02, -(root**2) / 2, np.nan),

@@ -9,6 +9,7 @@ from matplotlib.colors import LogNorm
 
 from covercube import plot
 from covercube.api.data import infer
+from covercube.families.densities import with_curve
 from covercube.inference.densities import density, norming_constant
 from covercube.methods.inversion import confidence_sets
 from covercube.methods.registry import METHODS
@@ -45,7 +46,9 @@ def _figure_8() -> dict[str, Value]:
     design: Any = Study(
         model="parabola", grid={"theta": 0, "n": 50}, ancillary={"given": -0.5}, replications=1
     )._spec.design((0, 0, 0))
-    pieces = confidence_sets(METHODS["pstarstar"], design.with_estimates(np.array([-1.2])), [0.95])[0]
+    pieces = confidence_sets(
+        METHODS["pstarstar"], with_curve(design, "a belt").with_estimates(np.array([-1.2])), [0.95]
+    )[0]
     tied = _fitted(1e-9, 0.25)
     return {
         f"set at -1.2, end {place}": Value(end) for place, end in enumerate(np.sort(np.concatenate(pieces[1:])), 1)

@@ -11,6 +11,7 @@ from covercube.aggregation.cell import Chunk
 from covercube.aggregation.measures import proportion
 from covercube.aggregation.tallies import COVERED, Tally, add_packed, coverage_indicators
 from covercube.errors import shown
+from covercube.families.densities import with_density
 from covercube.numerics.arrays import Array, Arrays
 from covercube.plugins.call_tracking import current_tracker
 from covercube.results.stored import StoredStudy, bytes_per_replication
@@ -44,7 +45,8 @@ class TaskContext:
         ancillary = columns[FIT]["ancillary"]
         names = self.stored.densities(cell) if with_fit else ()
         transforms = {
-            name: self.design(cell).estimate_cdf(name, estimate, ancillary).astype(np.float32) for name in names
+            name: with_density(self.design(cell)).estimate_cdf(name, estimate, ancillary).astype(np.float32)
+            for name in names
         }
         at = self.spec.cell(cell)
         methods = {name: dict(arrays) for name, arrays in columns.items() if name != FIT}

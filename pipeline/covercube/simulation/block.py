@@ -88,7 +88,7 @@ def standard_errors(design: Design, replications: range) -> tuple[Array, Array]:
     """The estimates, and their standard errors by the observed information."""
     starts = range(0, len(replications), design.batch)
     fits = (design.simulate(replications[start : start + design.batch]) for start in starts)
-    estimate, error = np.hstack([[fit.estimate, fit.wald("observed")[1]] for fit in fits])
+    estimate, error = np.hstack([[fit.estimate, fit.wald()[1]] for fit in fits])
     return estimate, error
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from covercube.errors import InputError
 from covercube.families.base import Samples
+from covercube.families.needs import Feature
 from covercube.fitting.status import Status
 from covercube.methods.base import Evidence, Pieces
 from covercube.methods.inversion import confidence_sets
@@ -42,7 +43,7 @@ def apply_user_method(
     # Further calls repeat the same problems, so their notes are not kept.
     again = Caller(name, function)
     # Sets are sought around the model's estimate, which is of no use for another truth.
-    can_invert = not spec.family.refusal("sets", samples.design.cell) and "truth" not in spec.labels.get(name, {})
+    can_invert = not spec.family.refusal(Feature.SETS, samples.design.cell) and "truth" not in spec.labels.get(name, {})
     if spec.sets and answered.any() and not has_set.any() and can_invert:
         sets = []
         has_set = answered & ~np.isnan(samples.estimate[rows])

@@ -12,6 +12,7 @@ import numpy as np
 from covercube.datafiles.source import DataSource
 from covercube.errors import InputError, listing, located, notify
 from covercube.families.base import Cell, Family, Observation, Options
+from covercube.families.needs import Feature
 from covercube.study import keys, model
 from covercube.study.model import Definition
 
@@ -43,7 +44,7 @@ def read_like(file: keys.StudyFile, base: Definition, folder: Path) -> Likeness:
     with located("[ancillary] like"):
         source = _source(file, folder)
         family = family.with_data(source, values)
-    if reason := family.refusal("like", Cell(math.nan, values)):
+    if reason := family.refusal(Feature.LIKE, Cell(math.nan, values)):
         raise InputError(f"[ancillary] like needs an exact ancillary, which this model lacks: {reason}. {_BINS}")
     if not family.interest:
         raise InputError('[model] lacks the key "interest". Name the parameter whose interval is studied.')

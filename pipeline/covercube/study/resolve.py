@@ -8,6 +8,7 @@ from typing import Any
 
 from covercube.errors import InputError, listing, located, notify, suggest
 from covercube.families.base import Cell, Family, require_settings
+from covercube.families.needs import Ancillary, Feature, Need
 from covercube.families.schema import require_inside, validated
 from covercube.methods.registry import METHODS
 from covercube.plugins.functions import UserFunction, names_function
@@ -73,7 +74,7 @@ def resolve(document: Document) -> Spec:
     edges = file.ancillary.edges
     given = like.label if like else file.ancillary.given
     if given is not None and (edges is not None or ANCILLARY in functions):
-        key = "like" if like else "given"
+        key = Feature.LIKE if like else "given"
         raise InputError(f"[ancillary] {key} cannot go with edges or with a user's own ancillary. Remove one.")
     with located("methods"):
         methods = read_methods(file.methods, document.folder, family)
@@ -230,15 +231,15 @@ def _require_truth(spec: Spec, family: Family, cell: Cell, method: str) -> None:
 
 def check(spec: Spec) -> None:
     """Refuse a study that any of its cells cannot run."""
-    asked = {f'methods has "{name}"': method.need for name, method in spec.built_in.items()}
+    asked: dict[str, Need] = {f'methods has "{name}"': method.need for name, method in spec.built_in.items()}
     if ANCILLARY not in spec.functions:
-        asked[f'[ancillary] name is "{spec.ancillary}"'] = spec.ancillary
+        asked[f'[ancillary] name is "{spec.ancillary}"'] = Ancillary(spec.ancillary)
     if spec.like:
-        asked["[ancillary] has like"] = "like"
+        asked["[ancillary] has like"] = Feature.LIKE
     elif spec.given is not None:
-        asked["[ancillary] has given"] = "given"
+        asked["[ancillary] has given"] = Feature.GIVEN
     if spec.sets and spec.built_in:
-        asked["sets is true"] = "sets"
+        asked["sets is true"] = Feature.SETS
     if spec.cell_count <= keys.MAX_CELLS:
         _require_size(spec, len(spec.methods))
     for family, cells in checked_cells(spec).items():
@@ -249,7 +250,7 @@ def check(spec: Spec) -> None:
                 require_inside("null", spec.null, family.domain(family.interest), family.ends(family.interest, cell))
 
 
-def require_offered(family: Family, cells: Sequence[Cell], request: str, need: str) -> None:
+def require_offered(family: Family, cells: Sequence[Cell], request: str, need: Need) -> None:
     if reason := next(filter(None, (family.refusal(need, cell) for cell in cells)), None):
         usable = [name for name, method in METHODS.items() if not family.refusal(method.need, cells[0])]
         choices = (

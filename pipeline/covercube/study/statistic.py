@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from covercube.errors import InputError, located, suggest
+from covercube.families.needs import Ancillary
 from covercube.plugins.functions import UserFunction, names_function
 from covercube.study.resolve import checked_cells, require_offered
 from covercube.study.spec import ANCILLARY, Spec, parse_formula
@@ -41,7 +42,7 @@ class Statistic:
         """In every cell of the study."""
         if self.ancillary:
             for family, cells in checked_cells(spec).items():
-                require_offered(family, cells, f'"{self.ancillary}" is asked for', self.ancillary)
+                require_offered(family, cells, f'"{self.ancillary}" is asked for', Ancillary(self.ancillary))
         elif not self.function:
             with located(f'by = "{self.formula}"'):
                 _require_known(parse_formula(self.formula).names, spec)

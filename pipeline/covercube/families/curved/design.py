@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from covercube.families.base import Samples, SampleSpace
+from covercube.errors import InputError
+from covercube.families.base import Samples
 from covercube.families.curved import layout
 from covercube.families.curved.curve import geometry_at, vector
 from covercube.families.curved.samples import CurvedSamples
 from covercube.families.curved.tables import CurvedTables, stack_statistics
 from covercube.families.curved.terms import STATISTICS
+from covercube.families.densities import CurveDesign, SampleSpace
 from covercube.numerics.arrays import Array, Arrays
 
 _QUADRATURE_POINTS = 2**16
@@ -15,7 +17,7 @@ _QUADRATURE_POINTS = 2**16
 _SAME_ESTIMATE = 1e-4
 
 
-class CurvedDesign(CurvedTables):
+class CurvedDesign(CurvedTables, CurveDesign):
     def draw(self, generator: np.random.Generator, count: int) -> Arrays:
         if self.is_conditional:
             return self._placed(self.given_law("exact").quantile(generator.random(count)))
@@ -45,7 +47,7 @@ class CurvedDesign(CurvedTables):
 
     def with_estimates(self, values: Array) -> Samples:
         if self.cell.given is None and self.model.dimension > 1:
-            return super().with_estimates(values)
+            raise InputError("a belt needs a curved model that can be simulated given its ancillary, or that has none.")
         drawn = self._placed(values)
         found = self.fit({"statistics": drawn["statistics"]}, range(len(values)))
         possible = np.abs(found.estimate - values) * np.sqrt(found.expected) < _SAME_ESTIMATE
@@ -53,7 +55,7 @@ class CurvedDesign(CurvedTables):
 
     def sample_space(self, samples: Samples) -> SampleSpace:
         if self.model.dimension != 2:
-            return super().sample_space(samples)
+            raise InputError("the sample space is drawn for curved models with two sufficient statistics.")
         assert isinstance(samples, CurvedSamples)
         names = [f"mean of {form.format(name)}" for name, law in self.laws.items() for form in law.forms]
         theta, _, joined = self.curve.points

@@ -10,12 +10,20 @@ from covercube.families.curved.densities import DENSITIES
 from covercube.families.curved.design import CurvedDesign
 from covercube.families.curved.model import CurvedModel
 from covercube.families.curved.observation import observe
+from covercube.families.curved.samples import CurvedSamples, CurvedTest
+from covercube.families.needs import Ancillary, Feature, Need
 from covercube.families.schema import require_inside
+from covercube.methods.capabilities import EXACT_LAW
+from covercube.methods.registry import METHODS
 
 
 class CurvedFamily(Family):
     ancillaries = ("affine", "signed_lr", "distance")
+    samples_class = CurvedSamples
+    test_class = CurvedTest
+    foreign_method = "it is not a method for curved families"
     has_covariates = False
+    may_be_given_ancillary = True
     may_have_exact_ancillary = True
     shows_broken_corrections = True
     default_methods = (*CLASSICAL, "pstarstar")
@@ -40,22 +48,24 @@ class CurvedFamily(Family):
         if any(law.needs_data(law.free) and law.size > 10**6 for law in self.model.laws(cell).values()):
             raise InputError("a gamma sample whose shape depends on theta is drawn whole. Keep its size within 1e6.")
 
-    def refusal(self, need: str, cell: Cell) -> str | None:
-        if need in ("given", "signed_lr") and (reason := self.model.refusal_of_scalar()):
-            return f'{reason}; [ancillary] like = "data.csv" holds all of it fixed' if need == "given" else reason
-        if need == "distance" and self.model.dimension <= 2:
-            return "it is the length of a vector ancillary, which needs three or more sufficient statistics"
-        if need == "given" and self.model.dimension == 1:
+    def model_refusal(self, need: Need, cell: Cell) -> str | None:
+        model = self.model
+        if need is Feature.GIVEN and (reason := model.refusal_of_scalar()):
+            return f'{reason}; [ancillary] like = "data.csv" holds all of it fixed'
+        if need is Feature.GIVEN and model.dimension == 1:
             return "with one sufficient statistic the model has no ancillary"
-        lacks_density = any(one.law.needs_data(one.free) for one in self.model.samples.values())
-        if lacks_density and (need in ("exact", "given") or (need == "like" and self.model.dimension > 1)):
+        if need == Ancillary("signed_lr"):
+            return model.refusal_of_scalar()
+        if need == Ancillary("distance") and model.dimension <= 2:
+            return "it is the length of a vector ancillary, which needs three or more sufficient statistics"
+        needs_density = need in (EXACT_LAW, Feature.GIVEN) or (need is Feature.LIKE and model.dimension > 1)
+        if needs_density and any(one.law.needs_data(one.free) for one in model.samples.values()):
             return "the sufficient statistic of a gamma whose shape depends on theta has no closed-form density"
-        offered = ("likelihood", "information", "slope", "departure", "sets", "given", "like")
-        return None if need in (*offered, *DENSITIES, *self.ancillaries) else "it is not a method for curved families"
+        return None
 
     def densities(self, methods: Sequence[str], cell: Cell) -> tuple[str, ...]:
         if cell.given is not None:
-            return tuple(name for name in DENSITIES if not self.refusal(name, cell))
+            return tuple(name for name in DENSITIES if not self.refusal(METHODS[name].need, cell))
         return () if self.model.dimension > 2 else tuple(name for name in DENSITIES if name in methods)
 
     def design(self, cell: Cell, options: Options) -> CurvedDesign:

@@ -47,7 +47,7 @@ def observe(model: CurvedModel, source: DataSource, settings: Mapping[str, float
     samples = fits[options.ancillary]
     ancillaries = {name: float(fit.ancillary[0]) for name, fit in fits.items() if model.dimension > 1}
     curve = samples.design.curve
-    error = float(samples.wald("expected")[1][0])
+    error = float(samples.expected_error[0])
     piece = curve.piece(samples.estimate)[0]
     tables = {name: {**table, "size": len(columns[name])} for name, table in model.table["samples"].items()}
     replica = {

@@ -8,12 +8,21 @@ import numpy as np
 from covercube.families.base import Samples
 from covercube.families.curved import layout, likelihood
 from covercube.families.curved.curve import geometry_at, heights, new_scratch, vector
-from covercube.families.curved.densities import COARSE, DENSITIES, FINE, log_density, masses_below, stacked
+from covercube.families.curved.densities import COARSE, FINE, log_density, masses_below, stacked
 from covercube.families.curved.search import list_maxima
 from covercube.families.curved.tables import INTEGRATED_REPLICATIONS, CurvedTables
 from covercube.families.curved.terms import mark_plausible
 from covercube.fitting.status import Status
-from covercube.methods.base import Fit, Method, Rows, Scan, Test
+from covercube.methods.base import Fit, Method, Rows, Scan
+from covercube.methods.capabilities import (
+    EXACT_LAW,
+    PSTAR_LAW,
+    ExactTest,
+    ExpectedInformationFit,
+    PStarTest,
+    ScoreTest,
+    ThirdOrderTest,
+)
 from covercube.numerics import precision
 from covercube.numerics.arrays import Array, Arrays
 
@@ -29,7 +38,7 @@ _ANCHORS = 6
 _FEW_SAMPLES = 1024
 
 
-class CurvedSamples(Samples):
+class CurvedSamples(Samples, ExpectedInformationFit):
     design: CurvedTables
 
     def __init__(self, design: CurvedTables, drawn: Arrays, replications: range) -> None:
@@ -92,17 +101,22 @@ class CurvedSamples(Samples):
     def data(self, rows: slice) -> Arrays:
         return self.design.expand({name: values[rows] for name, values in self.drawn.items()}, self.replications[rows])
 
-    def test(self, values: Array | float, rows: Rows = slice(None)) -> Test:
+    def test(self, values: Array | float, rows: Rows = slice(None)) -> "CurvedTest":
         return CurvedTest(self, values, rows)
 
-    def wald(self, kind: str) -> tuple[Array, Array]:
-        return self.estimate, 1 / np.sqrt(self.observed if kind == "observed" else self.expected)
+    def wald(self) -> tuple[Array, Array]:
+        return self.estimate, 1 / np.sqrt(self.observed)
+
+    @property
+    def expected_error(self) -> Array:
+        return np.asarray(1 / np.sqrt(self.expected))
 
     def survey(self, method: Method, alpha: float) -> tuple[Fit, Scan]:
         depth = np.inf if method.strays else _MARGIN - np.log(alpha)
-        points = self.design.densities(method.need).points if method.need in DENSITIES else self.design.curve.points
+        has_density = method.need in (PSTAR_LAW, EXACT_LAW)
+        points = self.design.densities(method.name).points if has_density else self.design.curve.points
         wanted = heights(points.geometry, self.statistics) > self.height[:, None] - depth
-        fit = self._with_meshes(method.need, wanted, depth) if method.need in DENSITIES else self
+        fit = self._with_meshes(method.name, wanted, depth) if has_density else self
         wanted[:, 1:] |= wanted[:, :-1] & points.joined[:-1]
         wanted[:, :-1] |= wanted[:, 1:] & points.joined[:-1]
         rows, nodes = np.nonzero(wanted)
@@ -148,7 +162,7 @@ class CurvedSamples(Samples):
         return ready
 
 
-class CurvedTest(Test):
+class CurvedTest(ThirdOrderTest, ScoreTest, ExactTest, PStarTest):
     fit: CurvedSamples
 
     @cached_property
@@ -199,6 +213,12 @@ class CurvedTest(Test):
     @property
     def small_root(self) -> float:
         return 4 * self._width
+
+    def exact_p_value(self) -> Array:
+        return self.conditional_p_value("exact")
+
+    def pstar_p_value(self, is_global: bool) -> Array:
+        return self.conditional_p_value("pstarstar" if is_global else "pstar")
 
     def conditional_p_value(self, density: str) -> Array:
         """From the cell's table at the true θ; by integration otherwise, and for its first replications."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from covercube.errors import InputError
 from covercube.families.base import DATA_SEGMENT, MOST_NUMBERS, Cell, Options, power_of_two
+from covercube.families.densities import DensityDesign
 from covercube.families.iv.columns import InstrumentColumns, Reduced
 from covercube.families.iv.density import LimlDensity
 from covercube.families.iv.samples import InstrumentSetting
@@ -60,7 +61,7 @@ def random_basis(seed: int, n: int, instruments: int) -> Array:
     return _frames(Streams(seed, f"n={n}").generator("instruments").standard_normal((n, instruments)))
 
 
-class InstrumentDesign(InstrumentSetting):
+class InstrumentDesign(InstrumentSetting, DensityDesign):
     segment = 4096
     batch = 16384
 

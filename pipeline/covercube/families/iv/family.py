@@ -12,7 +12,10 @@ from covercube.families.iv.design import InstrumentDesign, ReducedForm
 from covercube.families.iv.model import MAX_VARIABLES, ROW_NEEDS, ModelTable, require_enough
 from covercube.families.iv.observation import observe
 from covercube.families.iv.rows import MAX_ROWS, RowDesign, RowModel
+from covercube.families.iv.samples import InstrumentSamples, InstrumentStatistics
+from covercube.families.needs import Ancillary, Feature, Need
 from covercube.families.schema import validated
+from covercube.methods.capabilities import ONE_COEFFICIENT, OVERIDENTIFIED, THIRD_ORDER
 
 _ROBUST = ("wald_robust", "anderson_rubin_robust", "kleibergen_robust", "clr_robust")
 
@@ -21,6 +24,9 @@ class InstrumentFamily(Family):
     ancillaries = ("overidentification", "strength", "effective_f")
     default_methods: tuple[str, ...] = (*CLASSICAL, "anderson_rubin", "kleibergen", "clr")
     audited_methods = (*default_methods, *_ROBUST)
+    samples_class = InstrumentSamples
+    test_class = InstrumentStatistics
+    foreign_method = "it is not a method for instrumental variables"
     chunk = 32768
     has_moments = False
     shows_broken_corrections = True
@@ -103,31 +109,17 @@ class InstrumentFamily(Family):
                 "theta and pi1 must be within ±10,000, where the arithmetic holds. Coverage does not depend on theta."
             )
 
-    def refusal(self, need: str, cell: Cell) -> str | None:
+    def model_refusal(self, need: Need, cell: Cell) -> str | None:
         regressors = self._regressors(cell)
-        if need in ("departure", *ROW_NEEDS) and regressors > 1:
+        if need in (THIRD_ORDER, *ROW_NEEDS) and regressors > 1:
             return "it needs exactly one endogenous regressor"
-        if need in ("conditioning", "sets", "strength") and self.model.joint and regressors > 1:
+        if need in (ONE_COEFFICIENT, Feature.SETS, Ancillary("strength")) and self.model.joint and regressors > 1:
             return "it is for one coefficient, not for a joint test"
         if need in ROW_NEEDS and cell.n > MAX_ROWS and not self.model.endogenous:
             return f"it needs each sample's rows, and so n within {MAX_ROWS:,}"
-        if need == "restrictions" and self._instruments(cell) <= regressors:
+        if need is OVERIDENTIFIED and self._instruments(cell) <= regressors:
             return "it needs more instruments than endogenous regressors"
-        if need == "given":
-            return "only a curved family can be simulated given its ancillary. Use edges"
-        offered = (
-            "likelihood",
-            "departure",
-            "instruments",
-            "score",
-            "conditioning",
-            "restrictions",
-            "sets",
-            "rows",
-            "robust_moments",
-            *self.ancillaries,
-        )
-        return None if need in offered else "it is not a method for instrumental variables"
+        return None
 
     def densities(self, methods: Sequence[str], cell: Cell) -> tuple[str, ...]:
         return ("liml",) if self._regressors(cell) == 1 else ()

@@ -117,7 +117,7 @@ def _diagnostics(samples: InstrumentSamples) -> dict[str, float]:
     k = samples.design.instruments
     diagnostics = {
         "n": float(samples.design.cell.n),
-        "tsls": float(samples.wald("tsls")[0][0]),
+        "tsls": float(samples.two_stage()[0][0]),
         "first_stage_f": float(samples.explained[0, 1, 1] / (k * samples.residual[0, 1, 1])),
     }
     if samples.regressors > 1:

@@ -15,6 +15,7 @@ from covercube.families.diagnostics.sorting import DataColumns
 from covercube.families.iv.model import ROW_NEEDS, ModelTable
 from covercube.families.iv.samples import InstrumentSamples
 from covercube.families.iv.terms import Variables
+from covercube.families.needs import Need
 from covercube.families.reading import as_covariates
 from covercube.numerics.arrays import Array
 
@@ -52,7 +53,7 @@ class Replicas:
         _, central, _ = self._strengths(roots[0])
         return {"theta": float(self.samples.estimate[0]), "pi1": central}
 
-    def keys(self, needs: Collection[str]) -> dict[str, Any]:
+    def keys(self, needs: Collection[Need]) -> dict[str, Any]:
         """Rows are drawn, on the data's own instruments, only if a method needs them."""
         samples = self.samples
         has_rows = any(need in ROW_NEEDS for need in needs)
@@ -67,7 +68,7 @@ class Replicas:
             "concentration": ((matrix + matrix.T) / 2).tolist(),
             "coefficients": [float(samples.estimates[name][0]) for name in samples.design.names[2:]],
         }
-        estimate, error = (float(part[0]) for part in samples.wald("observed"))
+        estimate, error = (float(part[0]) for part in samples.wald())
         model = {"family": "iv", "joint": samples.design.joint, "reduced_form": form}
         grid = {"theta": plausible_values(estimate, error, -np.inf, np.inf), "n": [n], "pi1": strengths}
         if not has_rows:

@@ -13,8 +13,17 @@ from covercube.families.base import MOST_NUMBERS, Cell, Design, Options, Samples
 from covercube.families.iv.columns import InstrumentColumns, Reduced
 from covercube.families.iv.eigen import decompose
 from covercube.families.iv.sandwich import Sandwich
-from covercube.methods.base import Fit, Method, Pieces, Rows, Scan, Studentised, Test
-from covercube.methods.robust_instruments import RobustStatistics
+from covercube.families.needs import Need
+from covercube.methods.base import Fit, Method, Pieces, Rows, Scan, Studentised
+from covercube.methods.capabilities import (
+    ROBUST_MOMENTS,
+    InstrumentFit,
+    InstrumentTest,
+    RobustInstrumentFit,
+    RobustInstrumentTest,
+    RobustStatistics,
+    ThirdOrderTest,
+)
 from covercube.numerics import precision
 from covercube.numerics.arrays import EPSILON, Array, Arrays
 
@@ -50,8 +59,8 @@ class InstrumentSetting(Design):
         """The regressions of the raw data on the instruments."""
         raise NotImplementedError
 
-    def refusal(self, need: str) -> str | None:
-        if need != "robust_moments" or (count := self.columns.cluster_count) > 2 * self.instruments:
+    def refusal(self, need: Need) -> str | None:
+        if need is not ROBUST_MOMENTS or (count := self.columns.cluster_count) > 2 * self.instruments:
             return None
         return (
             f"there are too few {'clusters' if self.columns.clusters else 'observations'} for the instruments. With "
@@ -68,7 +77,7 @@ def rounding_error(explained: Array, residual: Array) -> float:
     return float(EPSILON * np.max(1 / smallest + np.abs(explained / units).max(axis=(1, 2))))
 
 
-class InstrumentSamples(Samples):
+class InstrumentSamples(Samples, InstrumentFit, RobustInstrumentFit):
     design: InstrumentSetting
 
     def __init__(self, design: InstrumentSetting, drawn: Arrays, replications: range) -> None:
@@ -114,8 +123,11 @@ class InstrumentSamples(Samples):
     def robust_two_stage(self) -> Studentised:
         return Studentised(self.sandwich.two_stage, self.sandwich.two_stage_error, np.inf)
 
+    def robust_statistics(self, values: Array, rows: Array) -> RobustStatistics:
+        return self.sandwich.statistics(self.sandwich.angles(values, rows), rows)
+
     def robust_doubts(self) -> list[str]:
-        if not self.sandwich.is_singular.all() or self.design.refusal("robust_moments"):
+        if not self.sandwich.is_singular.all() or self.design.refusal(ROBUST_MOMENTS):
             return []
         return [
             "The robust covariance of the instruments' coefficients is singular, as when an instrument varies in only "
@@ -133,12 +145,12 @@ class InstrumentSamples(Samples):
     def data(self, rows: slice) -> Arrays:
         return self.design.expand({name: values[rows] for name, values in self.drawn.items()}, self.replications[rows])
 
-    def test(self, values: Array | float, rows: Rows = slice(None)) -> "InstrumentTest":
-        return InstrumentTest(self, values, rows)
+    def test(self, values: Array | float, rows: Rows = slice(None)) -> "InstrumentStatistics":
+        return InstrumentStatistics(self, values, rows)
 
-    def k_class(self, kind: str) -> tuple[Array, Array]:
-        """The LIML or 2SLS coefficients and their covariance matrix."""
-        moments = self.explained if kind == "tsls" else self.explained - self.roots[0][:, None, None] * self.residual
+    def k_class(self, root: Array) -> tuple[Array, Array]:
+        """Return the coefficients from A - root × S, and their covariance. λ₁ gives LIML, and 0 gives 2SLS."""
+        moments = self.explained - root[:, None, None] * self.residual
         inverse = 1 / moments[:, 1:, 1:] if self.regressors == 1 else np.linalg.inv(moments[:, 1:, 1:])
         coefficients = sum(inverse[:, :, index] * moments[:, 1 + index, :1] for index in range(self.regressors))
         weights = [1.0, *-np.transpose(coefficients)]
@@ -146,8 +158,12 @@ class InstrumentSamples(Samples):
         squares = sum(one * other * total[:, i, j] for i, one in enumerate(weights) for j, other in enumerate(weights))
         return np.asarray(coefficients), inverse * (squares / (self.n - self.regressors))[:, None, None]
 
-    def wald(self, kind: str) -> tuple[Array, Array]:
-        coefficients, covariance = self.k_class(kind)
+    def wald(self) -> tuple[Array, Array]:
+        coefficients, covariance = self.k_class(self.roots[0])
+        return coefficients[:, 0], np.sqrt(covariance[:, 0, 0])
+
+    def two_stage(self) -> tuple[Array, Array]:
+        coefficients, covariance = self.k_class(np.zeros(1))
         return coefficients[:, 0], np.sqrt(covariance[:, 0, 0])
 
     def below(self, bound: Array) -> Pieces:
@@ -182,10 +198,6 @@ class InstrumentSamples(Samples):
         nu = self.residual_freedom
         return self.below((nu + self.roots[0]) * np.exp(root**2 / self.n) - nu)
 
-    def solve(self, method: Method, alpha: float) -> Pieces | None:
-        # For one coefficient of several, K is not a function of Q_S alone.
-        return None if method.need == "score" and self.regressors > 1 else super().solve(method, alpha)
-
     @cached_property
     def _axis(self) -> tuple[Array, Array]:
         """β = centre + scale tan(angle) spans the line evenly in the metric of S."""
@@ -196,7 +208,7 @@ class InstrumentSamples(Samples):
 
     @property
     def sliver(self) -> Array:
-        return np.asarray(1e-6 * np.fmin(self._axis[1], 10 * self.wald("observed")[1]))
+        return np.asarray(1e-6 * np.fmin(self._axis[1], 10 * self.wald()[1]))
 
     def survey(self, method: Method, alpha: float) -> tuple[Fit, Scan]:
         """Evenly in the angle, and ever closer to the minimum and the maximum of Q_S."""
@@ -206,7 +218,7 @@ class InstrumentSamples(Samples):
         values = centre + scale * np.tan(np.concatenate([near, np.tile(_ANGLES, (len(centre), 1))], axis=1))
         rows = np.repeat(np.arange(len(values)), values.shape[1])
         values = values.ravel()
-        if method.need == "robust_moments":
+        if method.need is ROBUST_MOMENTS:
             rows, values = self._with_robust_extremes(rows, values)
         return self, Scan(rows, values, np.full(len(rows), -np.inf), np.full(len(rows), np.inf))
 
@@ -230,7 +242,7 @@ class InstrumentSamples(Samples):
         return np.append(rows, owners), np.append(values[order], sandwich.values(near.ravel(), owners))
 
 
-class InstrumentTest(Test):
+class InstrumentStatistics(ThirdOrderTest, InstrumentTest, RobustInstrumentTest):
     fit: InstrumentSamples
 
     def __init__(self, fit: InstrumentSamples, values: Array | float, rows: Rows) -> None:
@@ -265,11 +277,6 @@ class InstrumentTest(Test):
         return np.asarray((self.shares[1:] * (self.roots[1:] - self.roots[0])).sum(axis=0))
 
     @cached_property
-    def robust(self) -> RobustStatistics:
-        rows = np.arange(len(self.fit.estimate))[self.rows]
-        return self.fit.sandwich.statistics(self.fit.sandwich.angles(self.values * np.ones(len(rows)), rows), rows)
-
-    @cached_property
     def score(self) -> Array:
         """K is the arithmetic less the harmonic mean of the roots, under the weights of Q_S."""
         if not self.fit.overidentification:
@@ -298,10 +305,18 @@ class InstrumentTest(Test):
         # A u that underflows keeps its sign: r* is then far on the other side, not undefined.
         return np.copysign(np.maximum(size * cosine ** (fit.overidentification / 2), 1e-250), self.offset)
 
-    def wald_root(self, kind: str) -> Array:
+    @property
+    def wald_root(self) -> Array:
+        return self._wald_root(*self.fit.k_class(self.fit.roots[0]))
+
+    @property
+    def two_stage_root(self) -> Array:
+        return self._wald_root(*self.fit.k_class(np.zeros(1)))
+
+    def _wald_root(self, coefficients: Array, covariance: Array) -> Array:
+        """Return the root of Wald's statistic for the tested coefficients, with the sign of the first one's error."""
         if self.dimension == 1:
-            return super().wald_root(kind)
-        coefficients, covariance = (part[self.rows] for part in self.fit.k_class(kind))
-        errors = coefficients - np.reshape(self.values, (-1, 1))
-        square = (errors * np.linalg.solve(covariance, errors[:, :, None])[:, :, 0]).sum(axis=1)
+            return self.standardised(coefficients[:, 0], np.sqrt(covariance[:, 0, 0]))
+        errors = coefficients[self.rows] - np.reshape(self.values, (-1, 1))
+        square = (errors * np.linalg.solve(covariance[self.rows], errors[:, :, None])[:, :, 0]).sum(axis=1)
         return np.copysign(np.sqrt(square), errors[:, 0])

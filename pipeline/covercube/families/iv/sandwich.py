@@ -11,7 +11,7 @@ import numpy as np
 
 from covercube.families.base import MOST_NUMBERS
 from covercube.families.iv.columns import InstrumentColumns, Reduced
-from covercube.methods.robust_instruments import RobustStatistics
+from covercube.methods.capabilities import RobustStatistics
 from covercube.methods.sandwich import small_sample_factor
 from covercube.numerics.arrays import Array, rows_times
 

@@ -14,9 +14,11 @@ from covercube.families.likelihood.identification import require_identified
 from covercube.families.likelihood.model import LikelihoodModel
 from covercube.families.likelihood.observation import observe
 from covercube.families.likelihood.real_data import RealData
+from covercube.families.likelihood.samples import LikelihoodSamples
 from covercube.families.likelihood.simulation import Simulator
 from covercube.families.likelihood.truth import testable_ends, true_parameters
 from covercube.families.predictors import LinearPredictors
+from covercube.families.profile import ProfileTest
 
 # One draw of a redrawn design may be singular by chance, as a constant dummy is, so this many more are tried.
 _FURTHER_DRAWS = 8
@@ -25,6 +27,9 @@ _FURTHER_DRAWS = 8
 class LikelihoodFamily(Family):
     ancillaries = ("information_ratio", "deviance", "events")
     default_methods = CLASSICAL
+    samples_class = LikelihoodSamples
+    test_class = ProfileTest
+    foreign_method = "it is not a method for the likelihood family"
     chunk = 4096
 
     def __init__(self, model: LikelihoodModel) -> None:
@@ -114,12 +119,6 @@ class LikelihoodFamily(Family):
             for process in self.model.true.values()
             if process.event and not process.censoring
         ]
-
-    def refusal(self, need: str, cell: Cell) -> str | None:
-        if need == "given":
-            return "only a curved family can be simulated given its ancillary. Use edges"
-        offered = ("likelihood", "information", "slope", "departure", "resampling", "sets", *self.ancillaries)
-        return None if need in offered else "it is not a method for the likelihood family"
 
     def design(self, cell: Cell, options: Options) -> LikelihoodDesign:
         model = self.model

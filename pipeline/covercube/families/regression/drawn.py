@@ -1,6 +1,7 @@
 """What regression samples have however they are fitted: their data, and least squares where the mean is linear."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,7 @@ from covercube.fitting.least_squares import LeastSquares
 from covercube.fitting.status import Status
 from covercube.methods import sandwich
 from covercube.methods.base import Method, Pieces, Rows
+from covercube.methods.capabilities import EXACT_LAW, ExactTest, LeastSquaresFit, LeastSquaresTest
 from covercube.numerics import precision
 from covercube.numerics.arrays import EPSILON, Array, Arrays
 
@@ -25,7 +27,7 @@ _MOSTLY_UNSEEN = 0.3
 _FEW_CLUSTERS = 5
 
 
-class DrawnSamples(ProfiledSamples):
+class DrawnSamples(ProfiledSamples, LeastSquaresFit):
     """`covariates` are stacked, for one sample or for each."""
 
     design: RegressionSetting
@@ -58,12 +60,20 @@ class DrawnSamples(ProfiledSamples):
         regressors = design.regressors(self.varying_columns, scale) if design.is_redrawn else design.typical_regressors
         return LeastSquares(regressors, responses)
 
+    @property
+    def bootstrap_size(self) -> int:
+        return self.design.options.bootstrap_size
+
+    def wild_generators(self) -> Callable[[int], np.random.Generator]:
+        rewind = self.design.streams.by_replication("wild bootstrap")
+        return lambda row: rewind(self.replications[row])
+
     @cached_property
     def configurations(self) -> Configurations:
         return Configurations(self)
 
     def solve(self, method: Method, alpha: float) -> Pieces | None:
-        return self.configurations.sets(alpha) if method.need == "exact" else super().solve(method, alpha)
+        return self.configurations.sets(alpha) if method.need is EXACT_LAW else super().solve(method, alpha)
 
     def test(self, values: Array | float, rows: Rows = slice(None)) -> "RegressionTest":
         return RegressionTest(self, values, rows)
@@ -141,8 +151,8 @@ class DrawnSamples(ProfiledSamples):
         return self.refit(drawn, value)
 
 
-class RegressionTest(ProfileTest):
+class RegressionTest(ProfileTest, ExactTest, LeastSquaresTest):
     fit: DrawnSamples
 
-    def conditional_p_value(self, density: str) -> Array:
+    def exact_p_value(self) -> Array:
         return self.fit.configurations.p_values(self._indices, self.values)

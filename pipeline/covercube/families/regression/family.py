@@ -11,17 +11,20 @@ import numpy as np
 from covercube.datafiles.source import DataSource
 from covercube.errors import InputError, suggest
 from covercube.families.base import CLASSICAL, Cell, Family, Observation, Options
+from covercube.families.needs import Ancillary, Feature, Need
 from covercube.families.predictors import LinearPredictors
 from covercube.families.reading import coding_of
 from covercube.families.regression import equivariance
 from covercube.families.regression.closed_form import ClosedFormDesign
 from covercube.families.regression.design import RegressionDesign
+from covercube.families.regression.drawn import DrawnSamples, RegressionTest
 from covercube.families.regression.identification import require_identified, require_separate_terms
 from covercube.families.regression.model import RegressionModel
 from covercube.families.regression.observation import observe, read
 from covercube.families.regression.setting import RegressionSetting
 from covercube.families.schema import require_inside
 from covercube.formulas.parsing import Formula
+from covercube.methods.capabilities import CLUSTERS, EXACT_LAW, EXPECTED_INFORMATION, LEAST_SQUARES, LEVERAGES
 from covercube.numerics.arrays import Arrays
 
 # One draw of a redrawn design may be singular by chance, as a constant dummy is, so this many more are tried.
@@ -33,6 +36,9 @@ _LEAST_SQUARES = ("t", "hc0", "hc1", "hc2", "hc3", "cr1", "cr3", "bell_mccaffrey
 class RegressionFamily(Family):
     ancillaries = ("information_ratio", "robust_ratio", "leverage")
     may_have_exact_ancillary = True
+    samples_class = DrawnSamples
+    test_class = RegressionTest
+    foreign_method = "it is not a method for regressions"
     chunk = 4096
 
     def __init__(self, model: RegressionModel) -> None:
@@ -136,19 +142,16 @@ class RegressionFamily(Family):
         for process in dict.fromkeys([self.model.fitted, self.model.true]):
             process.check(values | columns, f"at the true values (theta = {cell.theta:g})")
 
-    def refusal(self, need: str, cell: Cell) -> str | None:
-        if need in ("information", "slope") and not self.model.has_information(cell.values):
+    def model_refusal(self, need: Need, cell: Cell) -> str | None:
+        if need is EXPECTED_INFORMATION and not self.model.has_information(cell.values):
             return "correlated errors without a variance have no finite expected information"
-        if need == "given":
-            return "only a curved family can be simulated given a value of its ancillary. Use edges, or like"
-        if need in ("exact", "like"):
+        if need in (EXACT_LAW, Feature.LIKE):
             return equivariance.refusal(self.model, cell.values)
-        if need == "clusters" and not self.model.cluster:
+        if need is CLUSTERS and not self.model.cluster:
             return 'it needs clusters. Name their column with --cluster, or as cluster = "name" in [model]'
-        if need in ("least_squares", "leverage", "clusters", "robust_ratio"):
+        if need in (LEAST_SQUARES, LEVERAGES, CLUSTERS, Ancillary("robust_ratio"), Ancillary("leverage")):
             return self._linear_refusal(self.interest)
-        offered = ("likelihood", "information", "slope", "departure", "resampling", "sets", "information_ratio")
-        return None if need in offered else "it is not a method for regressions"
+        return None
 
     def _linear_refusal(self, interest: str) -> str | None:
         terms = self.model.linear_mean

@@ -9,11 +9,13 @@ import numpy as np
 from covercube.errors import InputError, listing
 from covercube.families.base import MOST_NUMBERS, Cell, Design, Options, Samples, power_of_two
 from covercube.families.disturbances import clusters_of
+from covercube.families.needs import Need
 from covercube.families.regression.exact import Configurations
 from covercube.families.regression.model import RegressionModel
 from covercube.fitting.least_squares import Regressors
 from covercube.fitting.status import Status
 from covercube.formulas.parsing import HIDDEN
+from covercube.methods.capabilities import LEVERAGES
 from covercube.numerics.arrays import Array, Arrays
 from covercube.numerics.grouping import Grouping
 
@@ -106,8 +108,8 @@ class RegressionSetting(Design):
         """1/√w, by which least squares divides each row."""
         return np.asarray(self.model.weights.evaluate(self.values | columns) ** -0.5)
 
-    def refusal(self, need: str) -> str | None:
-        if need != "leverage" or self.is_redrawn:
+    def refusal(self, need: Need) -> str | None:
+        if need is not LEVERAGES or self.is_redrawn:
             return None
         if len(rows := self.row_numbers[np.isnan(self.typical_regressors.slack[0])]):
             return (

@@ -10,6 +10,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from covercube.errors import InputError
+from covercube.families.densities import with_curve, with_density
+from covercube.families.needs import Feature
 from covercube.methods.inversion import confidence_sets
 from covercube.methods.likelihood_root import R
 from covercube.methods.registry import METHODS, method_name
@@ -48,13 +50,15 @@ class _Simulations:
         self.cube = cubes.narrowed(cube, where)
         if values is None and not cubes.is_binned(cube):
             values = cube.a.values
-        elif values is None and given and not spec.family.refusal("given", spec.cell(spec.spread_cells(1)[0])):
+        elif values is None and given and not spec.family.refusal(Feature.GIVEN, spec.cell(spec.spread_cells(1)[0])):
             values = 0.0
         if spec.like:
             cubes.narrowed(cube, {"a": values})
         elif values is not None:
             spec = replace(spec, given=np.atleast_1d(values).astype(float).tolist(), edges=None)
-            require_offered(spec.family, [spec.cell(spec.spread_cells(1)[0])], "a value of a is asked for", "given")
+            require_offered(
+                spec.family, [spec.cell(spec.spread_cells(1)[0])], "a value of a is asked for", Feature.GIVEN
+            )
         grid = self.cube[cubes.cell_axes(cube)].assign_coords({} if values is None else {"a": spec.given})
         self.cells, self.columns, self.title = facets(
             grid, cubes.cell_axes(cube) if values is None else [*cubes.cell_axes(cube), "a"], most
@@ -66,7 +70,7 @@ class _Simulations:
         self.family = spec.family
         self.name = cubes.axis_name(cube, "theta")
 
-    def chosen(self, methods: Sequence[str] | str | None, need: str = "sets") -> list[str]:
+    def chosen(self, methods: Sequence[str] | str | None) -> list[str]:
         names = (
             self.methods
             if methods is None
@@ -77,10 +81,10 @@ class _Simulations:
         )
         if not names or not all(self.known[name].has_set for name in names):
             raise InputError("this figure needs a built-in method that gives sets. Name one with methods=.")
-        for needed in (need, *(self.known[name].need for name in names)):
-            require_offered(
-                self.family, [design.cell for design in self.designs], f'this figure needs "{needed}"', needed
-            )
+        cells = [design.cell for design in self.designs]
+        require_offered(self.family, cells, "this figure needs sets", Feature.SETS)
+        for name in names:
+            require_offered(self.family, cells, f'this figure needs "{name}"', self.known[name].need)
         return names
 
     def titles(self) -> list[str]:
@@ -145,9 +149,12 @@ def densities(results: Any, *, limits: tuple[float, float] | None = None, ax: An
     handles = {}
     for panel, design in zip(panels.axes, source.designs, strict=True):
         offered = source.family.densities(list(METHODS), design.cell)
-        if not (
-            names := [name for name in offered if name not in METHODS or not source.family.refusal(name, design.cell)]
-        ):
+        names = [
+            name
+            for name in offered
+            if name not in METHODS or not source.family.refusal(METHODS[name].need, design.cell)
+        ]
+        if not names:
             raise InputError("this model has no density of its estimate. Curved families and iv with one regressor do.")
         estimates = design.simulate(range(min(source.cube.attrs["replications"], _MOST_ESTIMATES))).estimate
         counts, edges = np.histogram(estimates, 90, limits or _central(estimates))
@@ -155,7 +162,9 @@ def densities(results: Any, *, limits: tuple[float, float] | None = None, ax: An
         values = np.linspace(edges[0], edges[-1], 900)
         for name in reversed(names):
             look = style(name, names, marked=False)
-            (handles[name],) = panel.plot(values, design.density(name, values, design.cell.given, False), **look)
+            (handles[name],) = panel.plot(
+                values, with_density(design).density(name, values, design.cell.given, False), **look
+            )
     return panels.finish(
         f"estimate of {source.name}",
         "density",
@@ -181,7 +190,7 @@ def belt(
     level = cubes.choose_level(source.cube, level)
     low, high = limits or _central(design.simulate(range(4096)).estimate, 0.001)
     estimates, step = np.linspace(low, high, 300, retstep=True)
-    samples = design.with_estimates(estimates)
+    samples = with_curve(design, "a belt").with_estimates(estimates)
     panels = Panels([label(name) for name in names], ax)
     ends = []
     for panel, name in zip(panels.axes, names, strict=True):
@@ -228,7 +237,7 @@ def sample_space(
     panels = Panels(source.titles(), ax, source.columns, share=False)
     for panel, design in zip(panels.axes, source.designs, strict=True):
         samples = design.simulate(range(count))
-        space = design.sample_space(samples)
+        space = with_curve(design, "the sample space").sample_space(samples)
         points = space.samples
         missed = ~(source.known[name].answer(samples.test(design.cell.theta)).p_value > 1 - level)
         panel.plot(*points[~missed].T, ".", color="#9CC3DD", markersize=2)
