@@ -57,8 +57,4 @@ def read(store: Store) -> Any | None:
         cube = xr.open_zarr(in_memory, chunks=None).load().drop_encoding()
     except Exception as error:  # Metadata has no checksum, and Zarr raises many kinds of error for what is wrong in it.
         raise Damaged(f"{NAME} has metadata that Zarr cannot use ({type(error).__name__}: {error!s:.200})") from None
-    # Stored summaries may have the attribute under a name that SciPy's netCDF writer takes for its own.
-    for variable in cube.variables.values():
-        if "dimensions" in variable.attrs:
-            variable.attrs["axes_in_full"] = variable.attrs.pop("dimensions")
     return cube

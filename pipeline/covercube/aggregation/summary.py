@@ -11,6 +11,7 @@ from covercube.aggregation.cell import P_THRESHOLDS
 from covercube.aggregation.kolmogorov import ks_tail
 from covercube.fitting.status import Status
 from covercube.numerics.arrays import Array, Arrays
+from covercube.old_formats.tallies import has_all_lengths, has_all_limits
 from covercube.plugins.traits import Traits
 from covercube.study.spec import Spec
 from covercube.study.variables import LONG_NAMES
@@ -137,8 +138,7 @@ def _outcomes(kinds: Sequence[Traits], cells: Arrays) -> tuple[Array, Array]:
     is_whole = np.ones((len(outcomes), len(kinds)), bool)
     for place in np.flatnonzero([one.is_test_with_limits for one in kinds]):
         by_limits = cells["outcomes by limits"][:, :, place]
-        # Tallies of format 2 did not count limits where there was a p-value.
-        is_whole[:, place] = (by_limits.sum(axis=-1) == cells["shapes"][:, :, place, :, tallies.SETS]).all(axis=(1, 2))
+        is_whole[:, place] = has_all_limits(by_limits, cells["shapes"][:, :, place, :, tallies.SETS])
         outcomes[is_whole[:, place], :, place] = by_limits[is_whole[:, place]]
     return _pooled(outcomes), is_whole
 
@@ -148,8 +148,7 @@ def _mean_length(cells: Arrays, shapes: Array) -> Arrays:
     count, total, squares = np.moveaxis(_pooled(np.nan_to_num(moments)), -1, 0)
     mean, error = measures.mean_with_error(count, total, squares)
     is_unbounded = shapes[..., tallies.UNBOUNDED] > 0
-    # Tallies that format 1 began lack the lengths of their first sets.
-    is_whole = count == shapes[..., tallies.SETS]
+    is_whole = has_all_lengths(count, shapes[..., tallies.SETS])
     return {
         "mean_length": np.where(is_unbounded, np.inf, np.where(is_whole, mean, np.nan)),
         "mean_length_se": np.where(is_whole, error, np.nan),

@@ -12,6 +12,7 @@ from covercube.aggregation import buckets, exact_sums
 from covercube.fitting.status import Status
 from covercube.numerics.arrays import Array, Arrays
 from covercube.numerics.compiling import kernel
+from covercube.old_formats.tallies import has_all_cubes, symmetric_sum_of_cubes
 
 COVERED, TOO_LOW, TOO_HIGH, UNSIDED = range(4)
 SETS, UNBOUNDED, EMPTY, DISJOINT = range(4)
@@ -228,11 +229,9 @@ class Tally(dict[str, Array]):
     def error_moments(self) -> Array:
         """The count of a method's finite estimates, and the sums of the first four powers of their errors."""
         count, first, second, fourth = self.moments("error moments")[0]
-        if "error cubes" in self and self["error cubes count"][0] == count:
-            third = self.moments("error cubes")[0, 1]
-        else:
-            # Tallies of format 2 lack the cubes. Those of a symmetric law stand in.
-            third = 3 * second * first / count - 2 * first**3 / count**2
+        third = (
+            self.moments("error cubes")[0, 1] if has_all_cubes(self) else symmetric_sum_of_cubes(count, first, second)
+        )
         return np.array([count, first, second, third, fourth])
 
     def statuses(self) -> Array:

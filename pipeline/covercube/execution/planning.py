@@ -8,6 +8,7 @@ import numpy as np
 
 from covercube.errors import InputError, listing, located, notify
 from covercube.execution.rechecking import with_functions_of
+from covercube.old_formats.records import unchecked_draws_notice
 from covercube.plugins.functions import NAME_THE_STUDY
 from covercube.results import draws
 from covercube.results.growth import grow, same_study
@@ -101,11 +102,8 @@ def warn_of_other_draws(stored: StoredStudy, ledger: Ledger) -> set[str]:
     versions = stored.versions("numpy")
     if differing := draws.differing(stored.check_draws):
         notify(draws.warning(f"NumPy {np.__version__}", differing, versions))
-    elif not stored.check_draws and versions and np.__version__ not in versions:
-        notify(
-            f"The folder was run with NumPy {listing(versions)} and has no check draws, so it cannot tell whether "
-            f"NumPy {np.__version__} draws the same numbers."
-        )
+    elif notice := unchecked_draws_notice(stored.check_draws, versions, np.__version__):
+        notify(notice)
     return set(differing)
 
 

@@ -24,6 +24,8 @@ from covercube.execution.reconditioning import Reconditioner
 from covercube.execution.stopping import stopping_cleanly
 from covercube.execution.storing import merge_shard, waiting_shards
 from covercube.execution.summarise import doubled_counts, summarise
+from covercube.old_formats.records import may_lack_traits
+from covercube.old_formats.summaries import with_axes_in_full
 from covercube.plugins.traits import Traits
 from covercube.results import draws, reconditioned
 from covercube.results.ledger import Ledger
@@ -41,7 +43,6 @@ from covercube_storage.lock import Lock
 
 # Of the results' bytes. It is on the low side, so that a study that would fit is not refused.
 _LEFT_BY_COMPRESSION = 0.8
-_OF_OLD_FORMATS = (Traits.NONE, Traits.GIVES_LIMITS)
 
 
 def execute(request: Request, url: str, cluster: Cluster) -> Any:
@@ -150,9 +151,9 @@ class _Run:
         return True
 
     def _new_traits(self) -> dict[str, Traits]:
-        """What the check has shown of the methods that formats 1 and 2 stored, which did not record that."""
+        """Return the traits that the recheck has shown of methods whose recorded traits may be incomplete."""
         found = self._outcome.traits if self._outcome else {}
-        return {name: traits for name, traits in found.items() if self._stored.traits_of(name) in _OF_OLD_FORMATS}
+        return {name: traits for name, traits in found.items() if may_lack_traits(self._stored.traits_of(name))}
 
     def most_blocks(self) -> int:
         spec = self._stored.spec
@@ -303,9 +304,11 @@ def remove_temporary_files(folder: Folder) -> None:
 
 
 def read_summary(stored: StoredStudy) -> Any:
-    """It remembers its folder, where its replications are."""
-    if (cube := summary.read(stored.folder.store)) is not None:
-        cube.encoding["source"] = stored.url
+    """Read the folder's summary, or return None if it has none. The cube remembers where its replications are."""
+    if (cube := summary.read(stored.folder.store)) is None:
+        return None
+    cube = with_axes_in_full(cube)
+    cube.encoding["source"] = stored.url
     return cube
 
 

@@ -14,6 +14,7 @@ from covercube.aggregation.pooling import undefined_bin
 from covercube.errors import InputError, listing, number, shown, suggest
 from covercube.methods.titles import title_of
 from covercube.numerics.arrays import as_numbers
+from covercube.old_formats.summaries import upgraded_summary, with_axes_in_full
 from covercube.plugins.traits import Traits
 from covercube.results.opening import open_summary
 
@@ -27,13 +28,7 @@ _NOT_CELLS = ("a", "ci_method", "other_method", "other_theta", "level", "density
 def as_cube(results: Any) -> Cube:
     """A folder's summary, or the cube itself with every dimension that `sel` dropped put back."""
     cube = open_summary(results) if isinstance(results, str | os.PathLike) else _with_all_axes(results)
-    # Formats 1 and 2 have a fixed interval's figures at every level.
-    fixed = [] if "traits" in cube.attrs else [name for name, one in traits(cube).items() if one.has_fixed_level]
-    if not fixed:
-        return cube
-    has_meaning = ~cube.ci_method.isin(fixed) | (cube.level == USUAL_LEVEL)
-    by_level = [name for name, array in cube.data_vars.items() if {"ci_method", "level"} <= set(array.dims)]
-    return cube.assign({name: cube[name].where(has_meaning) for name in by_level})
+    return upgraded_summary(cube, USUAL_LEVEL)
 
 
 def _with_all_axes(results: Any) -> Cube:
@@ -41,6 +36,7 @@ def _with_all_axes(results: Any) -> Cube:
         getattr(results, "data_vars", ())
     ):
         raise InputError("give a results folder, or the cube that run or open returned, with all its variables.")
+    results = with_axes_in_full(results)
     for axis in _full_axes(results.coverage):
         if axis not in results.coords or not results[axis].size:
             raise InputError(f"the cube has no value of {axis} left. Select at least one, without drop=True.")
@@ -59,8 +55,8 @@ def _with_all_axes(results: Any) -> Cube:
 
 
 def _full_axes(array: Any) -> list[str]:
-    """The second name is that of a cube which the first release wrote and xarray opened."""
-    return str(array.attrs.get("axes_in_full") or array.attrs.get("dimensions", "")).split()
+    """Return the dimensions that a variable had before any was selected away."""
+    return str(array.attrs.get("axes_in_full", "")).split()
 
 
 def is_binned(cube: Cube) -> bool:
@@ -169,8 +165,8 @@ def _places(cube: Cube, axis: str, wanted: Any) -> list[int]:
 
 
 def counts(cube: Cube) -> Any:
-    """The replications of each cell. A summary of format 1 has one number for all."""
-    return cube.get("replication_count", cube.unbinned_count * 0 + cube.attrs["replications"])
+    """Return the number of replications in each cell."""
+    return cube.replication_count
 
 
 def count_in(cube: Cube, cell: Mapping[str, Any]) -> int:
@@ -197,15 +193,8 @@ def is_estimator(cube: Cube) -> Any:
 
 
 def traits(cube: Cube) -> dict[str, Traits]:
-    """Of the user's own methods. A summary of format 1 or 2 knows only of a fixed level, by a warning."""
-    if "traits" not in cube.attrs:
-        return dict.fromkeys(warned_of(cube, "never reads sample.level"), Traits.GIVES_LIMITS | Traits.MET_LEVELS)
+    """Return the traits of the user's own methods."""
     return {name: Traits.named(names) for name, names in json.loads(cube.attrs["traits"]).items()}
-
-
-def warned_of(cube: Cube, words: str) -> list[str]:
-    """The methods that have a message with these words."""
-    return [note["function"] for note in json.loads(cube.attrs.get("notes", "[]")) if words in note["message"]]
 
 
 def pure_tests(cube: Cube) -> list[str]:

@@ -20,14 +20,8 @@ def percent(share: float) -> str:
 
 
 def cautions(cube: Cube) -> list[str]:
-    """What puts every figure of the study in doubt."""
-    notes = [*filter(None, [cube.attrs.get("out_of_date")]), *json.loads(cube.attrs.get("doubts", "[]"))]
-    if "traits" not in cube.attrs and (names := cubes.warned_of(cube, "its p_value and its limits disagree")):
-        notes.append(
-            f"{listing(map(title_of, names))}: this summary of an earlier release has the coverage of a p-value that "
-            "disagrees with the limits. Run the study again to correct it."
-        )
-    return notes
+    """Return the warnings that put every figure of the study in doubt."""
+    return [*filter(None, [cube.attrs.get("out_of_date")]), *json.loads(cube.attrs.get("doubts", "[]"))]
 
 
 def remarks(cube: Cube) -> list[str]:

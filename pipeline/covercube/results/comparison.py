@@ -4,6 +4,7 @@ import numpy as np
 
 from covercube.aggregation.tallies import Tally
 from covercube.numerics.arrays import Array, Arrays
+from covercube.old_formats.tallies import comparable_histograms
 
 # On the same CPU type and libraries, results agree to the bit. This share of a variable's spread allows for another
 # version of a library that covercube does not record.
@@ -43,21 +44,21 @@ def _agree(fresh: Array, stored: Array, tolerance: float) -> Array:
 
 
 def differ_in_law(fresh: Tally, stored: Tally, are_same_draws: bool, is_same_environment: bool) -> bool:
-    """A two-sample test at every cut of their histograms.
+    """Test whether two tallies come from different distributions, by comparing proportions at every bucket's edge.
 
     With `are_same_draws` the fresh replications are among the stored ones, so two sets of one size must be equal.
     """
-    few, many = _size(fresh), _size(stored)
-    variance = 1 / few - 1 / many if are_same_draws else 1 / few + 1 / many
-    slack = 0 if variance == 0 and is_same_environment else _SLACK / min(few, many)
-    old = _cumulative_counts(stored)
-    for name, counts in _cumulative_counts(fresh).items():
-        # Tallies that format 1 began lack some.
-        if name in old:
-            pooled = (counts + old[name]) / (few + many)
-            reach = _STANDARD_ERRORS * np.sqrt(pooled * (1 - pooled) * variance) + slack
-            if (np.abs(counts / few - old[name] / many) > reach).any():
-                return True
+    fresh_size, stored_size = _size(fresh), _size(stored)
+    # The variance of a difference of proportions is p (1 - p) times this.
+    variance_factor = 1 / fresh_size - 1 / stored_size if are_same_draws else 1 / fresh_size + 1 / stored_size
+    slack = 0 if variance_factor == 0 and is_same_environment else _SLACK / min(fresh_size, stored_size)
+    fresh_counts, stored_counts = _cumulative_counts(fresh), _cumulative_counts(stored)
+    for name in comparable_histograms(fresh_counts, stored_counts):
+        pooled = (fresh_counts[name] + stored_counts[name]) / (fresh_size + stored_size)
+        critical = _STANDARD_ERRORS * np.sqrt(pooled * (1 - pooled) * variance_factor) + slack
+        difference = fresh_counts[name] / fresh_size - stored_counts[name] / stored_size
+        if (np.abs(difference) > critical).any():
+            return True
     return False
 
 

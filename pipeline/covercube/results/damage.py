@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from covercube.old_formats.records import lacks_checksums
 from covercube.results.agreement import agrees_with_summary
 from covercube.results.cells import TaskContext
 from covercube.results.integrity import add_checksums, checksum
@@ -65,9 +66,12 @@ def _damage(stored: StoredStudy) -> Iterator[Damage]:
 
 
 def _at_odds_with_summary(stored: StoredStudy, ledger: Ledger, cube: Any, cell: Index) -> Iterator[Damage]:
-    """Formats 1 and 2 wrote no checksums. Nothing says which of such a column's files is wrong, so all are named."""
+    """Check the columns that lack checksums against the summary.
+
+    Nothing says which file of a column that disagrees is wrong, so all its files are yielded.
+    """
     for column, entry in ledger.record(cell).items():
-        if entry.get("summed") != entry["done"] and not agrees_with_summary(stored, cube, cell, column):
+        if lacks_checksums(entry) and not agrees_with_summary(stored, cube, cell, column):
             for name, positions in stored.positions(cell, column):
                 for position, number in product(positions, stored.chunk_numbers(cell)):
                     yield Damage(stored.cube.key(name, position, number), (cell, column, number))

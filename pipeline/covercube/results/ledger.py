@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from covercube.aggregation.tallies import Tally, add_packed, pack
+from covercube.old_formats.records import upgraded_record
 from covercube.plugins.problems import ProblemLog
 from covercube.plugins.traits import Traits
 from covercube.results.integrity import SAMPLE_DIGESTS, IntegrityRecord
@@ -53,7 +54,7 @@ class Ledger:
         self.stored = stored
         cells = stored.folder.recorded_cells() if cells is None else cells
         with ThreadPoolExecutor(1 if stored.folder.store.is_local else 16) as pool:
-            found = pool.map(lambda cell: stored.folder.record_or_nothing(cell)[0], cells)
+            found = pool.map(lambda cell: upgraded_record(stored.folder.record_or_nothing(cell)[0], cell), cells)
             self._records: dict[Index, dict[str, Any]] = dict(zip(cells, found, strict=True))
         self._tallies: dict[Index, dict[str, Tally]] = {}
         self._packed: dict[Index, bytes] = {}
@@ -66,7 +67,7 @@ class Ledger:
         return {
             name: entry
             for name, entry in self._records.get(cell, {}).items()
-            if entry["epoch"] == self.stored.epochs.get(name, 0) and tuple(entry.get("cell", cell)) == cell
+            if entry["epoch"] == self.stored.epochs.get(name, 0) and tuple(entry["cell"]) == cell
         }
 
     def done(self, cell: Index, column: str) -> list[list[int]]:
@@ -85,12 +86,11 @@ class Ledger:
         return (work for cell in self.stored.spec.indices() for work in self.missing(cell))
 
     def traits(self) -> dict[str, Traits]:
-        """Of the user's own methods. Formats 1 and 2 recorded only whether one gave limits."""
+        """Return the traits of the user's own methods, united over all cells."""
         names: dict[str, set[str]] = {}
         for cell in self._records:
             for column, entry in self.record(cell).items():
-                found = entry.get("traits", []) + ["gives_limits"] * entry.get("limits", False)
-                names.setdefault(column, set()).update(found)
+                names.setdefault(column, set()).update(entry.get("traits", []))
         return {column: Traits.named(found) for column, found in names.items() if found}
 
     def add_traits(self, cell: Index, traits: Mapping[str, Traits]) -> None:

@@ -38,7 +38,7 @@ def _damaged_files(stored: StoredStudy, label: str) -> Iterator[str]:
     if not is_current(store.get(RECORD), stored.folder.manifest() or {}):
         yield RECORD
     yield from (key for key in map(view.key, view.files()) if not codec.is_intact(store.get(key)))
-    # Format 2 has no inventory here.
+    # A record without an inventory leaves only the files' own checksums to go by.
     if inventory := json.loads(store.get(RECORD) or b"").get("inventory"):
         yield from (key for key, mark in inventory.items() if digest(store.get(key)) != mark)
         return

@@ -6,6 +6,8 @@ import re
 from typing import Any
 
 from covercube.errors import InputError, RunError, listing, notify, path_text
+from covercube.old_formats.records import may_omit_state
+from covercube.old_formats.summaries import with_axes_in_full
 from covercube_storage import replications, summary, zarr_files
 from covercube_storage.errors import Damaged, Failed, LostManifest, Refused
 from covercube_storage.folder import FORMAT, GIVEN, Folder, digest
@@ -31,12 +33,12 @@ def state_of(manifest: dict[str, Any]) -> str:
 
 
 def is_current(record: bytes | None, manifest: dict[str, Any]) -> bool:
-    """Whether the summary with this record is of the folder as it is. That of format 2 does not say."""
+    """Return whether the reconditioned summary with this record is of the folder as it is now."""
     try:
         state = json.loads(record or b"").get("state")
     except (ValueError, AttributeError):
         return False
-    return state == state_of(manifest) if state else manifest["format"] < 3
+    return state == state_of(manifest) if state else may_omit_state(manifest)
 
 
 def open_summary(url: str | os.PathLike[str]) -> Any:
@@ -75,6 +77,7 @@ def open_summary(url: str | os.PathLike[str]) -> Any:
     if warning := _unfinished(manifest or above) or (_LEFT_BEHIND if above and not is_current(record, above) else ""):
         notify(f"{name}: {warning}")
         cube.attrs["out_of_date"] = warning
+    cube = with_axes_in_full(cube)
     cube.encoding["source"] = folder.store.url
     return cube
 

@@ -82,10 +82,10 @@ def check_some(
 
 
 def check_whole(context: TaskContext, cell: Index, columns: Sequence[str]) -> RecheckResult:
-    """For a simulator that has been edited: every stored sample of the cell, since the edit may touch only a few.
+    """Check every stored sample of a cell after its simulator has been edited, since the edit may touch only a few.
 
-    Formats 1 and 2 have no digests of the samples, and another CPU may round them otherwise. Every method must then
-    give its stored results on them.
+    The samples' digests settle it if they agree. The folder may have no digests, or another CPU may round the samples
+    differently. Every method must then give its stored results on the new samples.
     """
     outcome = RecheckResult()
     kept = StoredCell(context, cell, columns)

@@ -11,7 +11,8 @@ import numpy as np
 from covercube.datafiles.text import decode
 from covercube.errors import InputError, RunError
 from covercube.old_formats.predictors import respelled
-from covercube.plugins.traits import Traits
+from covercube.old_formats.replications import find_format_1_methods
+from covercube.old_formats.summaries import recorded_traits
 from covercube.results.agreement import agrees_with_summary
 from covercube.results.growth import grow
 from covercube.results.integrity import IntegrityRecord
@@ -48,11 +49,7 @@ def _with_ledger_from_cubes(stored: StoredStudy) -> StoredStudy:
     if cube is None or cube.attrs["study"] != _metadata(stored.folder, replications.NAME)["attributes"].get("study"):
         return stored
     spec = stored.spec
-    traits = {name: Traits.named(names) for name, names in json.loads(cube.attrs.get("traits", "{}")).items()}
-    # Formats 1 and 2 have no such attribute.
-    for name in spec.own_methods if "median_length" in cube and not traits else ():
-        if cube.median_length.sel(ci_method=name).notnull().any():
-            traits[name] = Traits.GIVES_LIMITS
+    traits = recorded_traits(cube, spec.own_methods)
     counts = {cell: int(cube.replication_count.sel(spec.coordinates(cell))) for cell in spec.indices() if spec.target}
     stored = replace(stored, traits=traits, counts=counts)
     noted = {note["function"] if note["function"] in spec.methods else FIT for note in json.loads(cube.attrs["notes"])}
@@ -106,12 +103,13 @@ def _recovered(folder: Folder) -> StoredStudy:
     epochs = ledger.latest_epochs()
     stored.epochs = epochs | {name: epochs.get(name, 0) + 1 for name in outdated}
     versions = {line for one in (of_cube, of_summary) for line in one.get("versions", "").splitlines()}
-    is_format_1 = stored_format == 1
+    cube = stored.cube if stored.keeps_replications else None
+    variables = {method: variables_of(spec, method) for method in spec.methods}
     return replace(
         stored,
         environments=sorted(versions),
         counts=_counts(stored, ledger),
-        format_1_methods=[name for name in spec.methods if is_format_1 or _lacks_format_2(stored, name)],
+        format_1_methods=find_format_1_methods(stored_format, cube, variables, len(spec.axes)),
     )
 
 
@@ -178,18 +176,3 @@ def _counts(stored: StoredStudy, ledger: Ledger) -> dict[Index, int]:
             doublings = ((reached - 1) // spec.replications).bit_length()
             counts[cell] = max(min(spec.replications * 2**doublings, spec.target["max"]), reached)
     return counts
-
-
-def _lacks_format_2(stored: StoredStudy, method: str) -> bool:
-    """Whether a method has results, but no file of the variables that format 1 did not have."""
-    spec = stored.spec
-    added = set(variables_of(spec, method)) - set(variables_of(spec, method, is_format_1=True))
-    if not added or stored.shard > 1 or not stored.keeps_replications:
-        return False
-    axes = len(spec.axes)
-
-    def has_files(name: str) -> bool:
-        files = replications.stored_files(stored.folder.store, name, axes + len(stored.cube.variables[name].axes))
-        return any(position[axes] == spec.methods.index(method) for position in files.values())
-
-    return has_files("status") and not any(map(has_files, added))

@@ -17,7 +17,8 @@ from covercube.aggregation.tallies import TallyRules
 from covercube.errors import InputError, RunError, path_text
 from covercube.fitting.status import Status
 from covercube.numerics.arrays import Array, Arrays
-from covercube.old_formats.predictors import respelled
+from covercube.old_formats.records import upgraded_manifest
+from covercube.old_formats.replications import format_1_variables
 from covercube.plugins.traits import Traits
 from covercube.results.integrity import checksum
 from covercube.study.spec import ANCILLARY, Index, Spec
@@ -32,6 +33,11 @@ _MANY_REPLICATIONS = 2**17
 # A shard's index takes 16 bytes for each chunk that it may hold, and one task gathers all its replications.
 _MOST_CHUNKS_IN_SHARD = 512
 _MOST_REPLICATIONS_IN_SHARD = 2**20
+# The fields of a StoredStudy that the manifest holds as they are.
+_MANIFEST_FIELDS = (
+    "chunk", "epochs", "discarding", "environments", "inventory", "replacing", "format_1_methods", "shard",
+    "check_draws",
+)  # fmt: skip
 _METHOD = ("ci_method",)
 _LEVEL = ("ci_method", "level")
 _FLAGS = {
@@ -103,20 +109,20 @@ def shard_length(chunk: int) -> int:
     return min(_MOST_CHUNKS_IN_SHARD, _MOST_REPLICATIONS_IN_SHARD // chunk)
 
 
-def variables_of(spec: Spec, column: str, is_format_1: bool = False) -> list[str]:
+def variables_of(spec: Spec, column: str) -> list[str]:
+    """Return the names of the variables of replications.zarr that a column fills."""
     if column == FIT:
         return ["estimate", "ancillary"]
     is_own = column in spec.functions
+    has_sets = spec.sets or is_own
     names = ["p_value", "side", "status"]
     if spec.null is not None:
         names.append("null_p_value")
-    if spec.sets or is_own:
+    if has_sets:
         names += ["covered", "length", "pieces"]
     if spec.null is not None and is_own:
         names.append("null_covered")
-    if is_format_1:
-        return names
-    if spec.sets or is_own:
+    if has_sets:
         names += [name for name in ("lower", "upper") if name not in spec.axes]
     if spec.has_estimates(column):
         names += ["method_estimate", "method_standard_error"]
@@ -132,17 +138,6 @@ def bytes_per_replication(spec: Spec, column: str) -> int:
 def files_per_shard(spec: Spec, column: str) -> int:
     variables = [_VARIABLES[name] for name in variables_of(spec, column) if spec.keep == "replications"]
     return sum(len(spec.levels) if "level" in one.axes else 1 for one in variables)
-
-
-def _study_of(manifest: Mapping[str, Any]) -> dict[str, Any]:
-    """Format 1 has no hash of a function's syntax tree. Format 2 has it behind a slash, after others."""
-    study = dict(respelled(manifest["study"], manifest["format"]))
-    if manifest["format"] < 3:
-        study["functions"] = {
-            key: [name, reference, hashes.partition("/")[2], *arguments]
-            for key, (name, reference, hashes, *arguments) in study["functions"].items()
-        }
-    return study
 
 
 @dataclass
@@ -162,16 +157,14 @@ class StoredStudy:
     environments: list[str] = field(default_factory=list)
     # Checksums of the files other than chunks of results. None until the study is complete.
     inventory: dict[str, str] | None = None
-    # The methods that format 1 began, and which go on without their own estimates and their sets' ends.
+    # The methods that store fewer variables; see `old_formats.replications`.
     format_1_methods: list[str] = field(default_factory=list)
     # The cells that have grown toward the study's target, each with its count.
     counts: dict[Index, int] = field(default_factory=dict)
-    # The chunks in each file of the cube. A manifest that does not say has a file for each.
+    # The chunks in each file of the cube.
     shard: int = 1
     # What NumPy's generator gave when the folder was begun; see `draws`.
     check_draws: dict[str, list[float]] = field(default_factory=dict)
-
-    _SAVED = ("chunk", "epochs", "discarding", "environments", "inventory")
 
     def __reduce__(self) -> tuple[Any, ...]:
         needed = ("epochs", "environments", "format_1_methods", "counts", "shard", "check_draws")
@@ -180,17 +173,15 @@ class StoredStudy:
 
     @classmethod
     def read(cls, folder: Folder) -> "StoredStudy | None":
+        """Read the folder's manifest. Return None if no study has started there."""
         if (manifest := folder.manifest()) is None:
             return None
+        manifest = upgraded_manifest(manifest)
         return cls(
             folder.store.url,
-            Spec.from_record(_study_of(manifest)),
-            **{key: manifest[key] for key in cls._SAVED},
-            format_1_methods=manifest["study"]["methods"] if manifest["format"] == 1 else manifest["format_1_methods"],
-            counts={tuple(cell): count for cell, count in manifest.get("counts", [])},
-            replacing=manifest.get("replacing", []),
-            shard=manifest.get("shard", 1),
-            check_draws=manifest.get("check_draws", {}),
+            Spec.from_record(manifest["study"]),
+            counts={tuple(cell): count for cell, count in manifest["counts"]},
+            **{key: manifest[key] for key in _MANIFEST_FIELDS},
         )
 
     @classmethod
@@ -200,10 +191,9 @@ class StoredStudy:
         return stored
 
     def save(self) -> None:
-        saved = {
-            key: getattr(self, key) for key in (*self._SAVED, "replacing", "format_1_methods", "shard", "check_draws")
-        }
-        self.folder.save_manifest({"study": self.spec.to_record(), **saved, "counts": sorted(self.counts.items())})
+        """Write the folder's manifest."""
+        fields = {key: getattr(self, key) for key in _MANIFEST_FIELDS}
+        self.folder.save_manifest({"study": self.spec.to_record(), **fields, "counts": sorted(self.counts.items())})
 
     def count(self, cell: Index) -> int:
         """The replications that the cell is to have."""
@@ -221,7 +211,9 @@ class StoredStudy:
         return sorted(set(re.findall(rf"\b{library} ([^\s,;]+)", " ".join(self.environments))))
 
     def variables(self, column: str) -> list[str]:
-        return variables_of(self.spec, column, column in self.format_1_methods)
+        """Return the names of the variables that this folder stores for a column."""
+        names = variables_of(self.spec, column)
+        return format_1_variables(names) if column in self.format_1_methods else names
 
     @cached_property
     def folder(self) -> Folder:

@@ -8,6 +8,7 @@ import numpy as np
 
 from covercube.aggregation.tallies import Tally
 from covercube.numerics.arrays import Arrays
+from covercube.old_formats.records import seeded_global_generators
 from covercube.plugins.digests import UNKNOWN
 from covercube.results.cells import TaskContext, stored_tallies
 from covercube.results.integrity import SAMPLE_DIGESTS
@@ -35,8 +36,8 @@ class StoredCell:
         self.is_same_environment = self._stored.environments == [environment()]
 
     def was_seeded(self, column: str) -> bool:
-        """Formats 1 and 2 did not seed the global generators, and kept no first replications in the ledger."""
-        return "first" in self._record[column]
+        """Return whether the global generators were seeded when this column was computed."""
+        return seeded_global_generators(self._record[column])
 
     def has_replications(self, column: str) -> bool:
         return self._stored.keeps_replications or "first" in self._record[column]

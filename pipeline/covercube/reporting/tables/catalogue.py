@@ -63,6 +63,7 @@ def row_count(cube: Cube) -> int:
 
 def closing_table(cube: Cube) -> Table:
     """What a run ends with: every cell, or for a large grid each method's worst."""
+    cube = cubes.as_cube(cube)
     # A test has no worst cell.
     if row_count(cube) <= _MOST_CLOSING_ROWS or cubes.pure_tests(cube):
         return build_table(cube, "coverage", None)
