@@ -12,8 +12,8 @@ from pathlib import Path
 
 import pytest
 
-from covercube.plugins.fingerprint import trace
-from covercube.plugins.syntax import function_text
+from covercube.plugins.python.fingerprint import hash_function
+from covercube.plugins.python.syntax import function_text
 from support import ROOT
 
 # Each has a function `own` whose result depends on NUMBER.
@@ -45,7 +45,7 @@ SOURCES = {
 
 
 def tree_hash(function):
-    return trace(function).fingerprint
+    return hash_function(function).fingerprint
 
 
 def from_file(source, name="mine.py"):
@@ -64,10 +64,50 @@ def write_helpers():
 @pytest.mark.parametrize("source", SOURCES.values(), ids=SOURCES)
 def test_tree_hash_sees_a_changed_number_and_uses_no_bytecode(source, monkeypatch):
     write_helpers()
-    monkeypatch.setattr("covercube.plugins.fingerprint._Walk._code", lambda walk, code: function_text(code) or 1 / 0)
+    describe_code = "covercube.plugins.python.fingerprint._ContentDescriber._describe_code"
+    monkeypatch.setattr(describe_code, lambda describer, code: function_text(code) or 1 / 0)
     first = tree_hash(from_file(source.replace("NUMBER", "3")))
     assert first == tree_hash(from_file("# A comment.\n" + source.replace("NUMBER", "3")))
     assert first != tree_hash(from_file(source.replace("NUMBER", "4")))
+
+
+# The fingerprint and the content hash of each source with NUMBER = 3. Stored folders depend on them: never change one.
+STORED_HASHES = {
+    "plain": ("8a0e09e6389550b2", "8a0e09e6389550b2"),
+    "default": ("d362cd33f8460e55", "d362cd33f8460e55"),
+    "lambdas": ("f1a2ba5db9b99acd", "f1a2ba5db9b99acd"),
+    "constant lambda": ("6623f585ec64a976", "6623f585ec64a976"),
+    "branching lambda": ("34c38d9289b43e84", "34c38d9289b43e84"),
+    "closure": ("c959f535171a5e1c", "c959f535171a5e1c"),
+    "text": ("37414956484cdc87", "37414956484cdc87"),
+    "decorated": ("b7f3f294b9c2771a", "b7f3f294b9c2771a"),
+    "future": ("d654ab07f7a37d89", "d654ab07f7a37d89"),
+    "class": ("508a067be1640b53", "508a067be1640b53"),
+    "dataclass": ("3e788299f8eb8d83", "3e788299f8eb8d83"),
+    "named tuple": ("d53376b2d4c3dfa7", "d53376b2d4c3dfa7"),
+    "enum": ("f76db933b53e8932", "f76db933b53e8932"),
+    "path": ("7b1652a6abc60d4e", "b9b6b016b9319729"),
+    "computed": ("556aacfdd8096d95", "dbc5504693d64136"),
+    "table": ("0e68dee7a7df7909", "cc027ba4f793d8b8"),
+    "import": ("204751f80899e0f1", "204751f80899e0f1"),
+}
+
+
+@pytest.mark.parametrize("name", STORED_HASHES)
+def test_hashes_are_those_that_stored_folders_have(name):
+    write_helpers()
+    hashed = hash_function(from_file(SOURCES[name].replace("NUMBER", "3")))
+    assert (hashed.fingerprint, hashed.content_hash) == STORED_HASHES[name]
+
+
+def test_hashes_do_not_depend_on_where_covercube_defines_its_public_names():
+    names = (
+        "Answer, ConfidenceSet, InputError, Model, RunError, Sample, Study, audit, available, check, density, infer, "
+        "new, norming_constant, open, recondition, replay, report, reproduce, run, show, status, to_frame, vectorised, "
+        "verify"
+    )
+    hashed = hash_function(from_file(f"from covercube import {names}\ndef own(sample):\n    return {names}\n"))
+    assert hashed.fingerprint == hashed.content_hash == "19a70ec5eda17982"
 
 
 def test_notebook_cell_has_the_tree_hash_of_a_file(monkeypatch):
@@ -83,11 +123,11 @@ def test_notebook_cell_has_the_tree_hash_of_a_file(monkeypatch):
 def test_file_that_was_edited_after_its_import_does_not_stand_for_the_function():
     old = from_file("def own(sample):\n    return 3\n")
     new = from_file("def own(sample):\n    return 4\n")
-    assert trace(old).fingerprint != trace(new).fingerprint
+    assert hash_function(old).fingerprint != hash_function(new).fingerprint
 
 
 def test_function_without_source_is_known_by_its_bytecode():
-    first, again, other = (trace(eval(f"lambda sample: {number}", {})).fingerprint for number in (3, 3, 4))
+    first, again, other = (hash_function(eval(f"lambda sample: {number}", {})).fingerprint for number in (3, 3, 4))
     assert first == again != other
 
 
@@ -95,15 +135,15 @@ def test_function_without_source_is_known_by_its_bytecode():
 ELSEWHERE = """
 import json, os, sys, types
 sys.modules["numpy"] = types.SimpleNamespace(vectorize=type("vectorize", (), {}))
-sys.modules["covercube.plugins.pickling"] = types.SimpleNamespace(GENERATORS=())
+sys.modules["covercube.plugins.python.pickling"] = types.SimpleNamespace(GENERATORS=())
 import covercube.datafiles.text
 covercube.datafiles.text.decode = bytes.decode
-from covercube.plugins.fingerprint import trace
+from covercube.plugins.python.fingerprint import hash_function
 hashes = {}
 for name in sys.argv[1:]:
     names = {"__name__": "__main__", "__file__": os.path.abspath(name)}
     exec(compile(open(name, encoding="utf-8").read(), names["__file__"], "exec"), names)
-    hashes[name] = trace(names["own"]).fingerprint
+    hashes[name] = hash_function(names["own"]).fingerprint
 print(json.dumps(hashes))
 """
 

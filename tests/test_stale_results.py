@@ -169,7 +169,7 @@ def test_times_and_caches_are_no_change(write, run):
     loaded = write(source)._spec.loaded().functions["z"]
     assert run(write(source, replications=120), "out").marginal_answered_count == 120
     # A worker has no module of that name.
-    del sys.modules[loaded.function.__module__]
+    del sys.modules[loaded._unpickled.__module__]
     assert pickle.loads(loaded.pickled).__globals__["reach"].cache_info().currsize == 0
 
 
@@ -226,7 +226,7 @@ def test_global_draws_are_independent_between_replications_and_from_the_methods(
     ],
 )
 def test_simulator_that_gives_one_sample_stops_the_run_before_any_folder(body, write, run, monkeypatch):
-    monkeypatch.setattr("covercube.plugins.randomness._LAST_CHANCE", 300)
+    monkeypatch.setattr("covercube.plugins.randomness._DRAWS_FOR_RARE_EVENT", 300)
     with pytest.raises(cc.InputError, match="identical samples over and over"):
         run(write(f"def simulate(rng, theta, n):\n    {body}\n{Z}", grid={"theta": [0, 1], "n": 5}), "out")
     assert not Path("out").exists()

@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from covercube.inference.densities import density, norming_constant
     from covercube.methods.confidence_set import ConfidenceSet
     from covercube.plugins.answer import Answer
-    from covercube.plugins.sample import Sample, vectorised
+    from covercube.plugins.python.vectorising import vectorised
+    from covercube.plugins.sample import Sample
     from covercube.reproduction.pages import reproduce
     from covercube.study.model import Model
     from covercube.study.study import Study
@@ -41,7 +42,8 @@ _HOMES = {
     "inference.densities": ("density", "norming_constant"),
     "methods.confidence_set": ("ConfidenceSet",),
     "plugins.answer": ("Answer",),
-    "plugins.sample": ("Sample", "vectorised"),
+    "plugins.python.vectorising": ("vectorised",),
+    "plugins.sample": ("Sample",),
     "reproduction.pages": ("reproduce",),
     "study.model": ("Model",),
     "study.study": ("Study",),

@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from covercube.aggregation.tallies import TallyRules
 from covercube.errors import InputError
+from covercube.plugins.languages import language_of
 from covercube.results.stored import bytes_per_replication, chunk_length, files_per_shard, shard_length
 from covercube.simulation.block import compute
 from covercube.simulation.pilot import DEFAULT_BINS, can_simulate, run_pilot
@@ -70,7 +71,8 @@ class Estimate:
                 f"time          about {_duration(wall)} on {CPU_COUNT} cores ({_duration(self.cpu_seconds)} of CPU)"
             )
         lines += [
-            f"It will run the Python code in {name}. This check neither ran nor timed it." for name in self.not_run
+            f"It will run the {language_of(name)} code in {name}. This check neither ran nor timed it."
+            for name in self.not_run
         ]
         return "\n".join(lines)
 
@@ -89,12 +91,12 @@ def estimate(spec: Spec) -> Estimate:
         needed = spec.target_level * (1 - spec.target_level) / spec.target["coverage_se"] ** 2
         doublings = max(math.ceil(math.log2(needed / spec.replications)), 0)
         spec = replace(spec, replications=min(spec.replications * 2**doublings, spec.target["max"]))
-    not_run = tuple(dict.fromkeys(one.reference for one in spec.functions.values() if not one.pickled))
+    not_run = tuple(dict.fromkeys(one.reference for one in spec.functions.values() if not one.is_loaded))
     total = spec.cell_count * spec.replications
     chunk = chunk_length(spec)
     seconds = math.nan
     if can_simulate(spec):
-        usable = {key: one for key, one in spec.functions.items() if one.pickled}
+        usable = {key: one for key, one in spec.functions.items() if one.is_loaded}
         methods = [name for name in spec.methods if name in usable or name not in spec.functions]
         run_pilot(spec)
         seconds = spec.cell_count * float(

@@ -9,7 +9,8 @@ import numpy as np
 from covercube.errors import InputError, listing, located, notify
 from covercube.execution.rechecking import with_functions_of
 from covercube.old_formats.records import unchecked_draws_notice
-from covercube.plugins.functions import NAME_THE_STUDY
+from covercube.plugins.languages import languages_of
+from covercube.plugins.trust import NAME_THE_STUDY
 from covercube.results import draws
 from covercube.results.growth import grow, same_study
 from covercube.results.ledger import Ledger
@@ -86,9 +87,10 @@ def _with_needed_functions(ledger: Ledger, may_run_files: bool) -> Spec:
     spec = ledger.stored.spec
     columns = {column for work in ledger.all_missing() for column in work.columns}
     needed = [key for key in spec.functions if key in columns or (key.startswith("[") and columns)]
-    files = [str(spec.functions[key].path) for key in needed if spec.functions[key].path]
-    if files and not may_run_files:
-        raise InputError(f"the repair would run the Python code in {listing(dict.fromkeys(files))}. {NAME_THE_STUDY}")
+    in_files = [spec.functions[key] for key in needed if spec.functions[key].path]
+    if in_files and not may_run_files:
+        files = listing(dict.fromkeys(one.path for one in in_files))
+        raise InputError(f"the repair would run the {languages_of(in_files)} code in {files}. {NAME_THE_STUDY}")
     try:
         return spec.reloaded(needed)
     except InputError as error:

@@ -22,16 +22,16 @@ _CAUSES = "a value, a file or a library that it uses"
 
 def with_functions_of(stored: StoredStudy, spec: Spec) -> StoredStudy:
     """The stored study, with the functions that `spec` has loaded."""
-    loaded = {key: one for key, one in spec.functions.items() if one.pickled and key in stored.spec.functions}
+    loaded = {key: one for key, one in spec.functions.items() if one.is_loaded and key in stored.spec.functions}
     return replace(stored, spec=replace(stored.spec, functions={**stored.spec.functions, **loaded}))
 
 
 def columns_to_check(stored: StoredStudy, replaced: Collection[str] = ()) -> list[str]:
     """Those that depend on a user's function which is at hand. There are none if the samples cannot be drawn."""
     functions = stored.spec.functions
-    if not all(one.pickled for key, one in functions.items() if key.startswith("[")):
+    if not all(one.is_loaded for key, one in functions.items() if key.startswith("[")):
         return []
-    methods = [name for name in stored.spec.own_methods if functions[name].pickled and name not in replaced]
+    methods = [name for name in stored.spec.own_methods if functions[name].is_loaded and name not in replaced]
     return [FIT, *methods] if methods or any(key.startswith("[") for key in functions) else []
 
 

@@ -14,7 +14,8 @@ from covercube.errors import InputError, RunError, notify
 from covercube.execution import tasks
 from covercube.execution.fanout import FanOut
 from covercube.execution.summarise import batches, summarise
-from covercube.plugins.functions import NAME_THE_STUDY
+from covercube.plugins.languages import languages_of
+from covercube.plugins.trust import NAME_THE_STUDY
 from covercube.results.ledger import Ledger
 from covercube.results.opening import RECORD
 from covercube.results.reconditioned import VALUES, Reconditioned, compute_values, has_stale_values
@@ -108,8 +109,9 @@ class Reconditioner:
             try:
                 view = Reconditioned.recorded(self.stored, label)
                 own = [one for key, one in view.spec.functions.items() if key.startswith("[model]")]
-                if not may_run_files and not view.statistic.is_stored and (own or view.statistic.function):
-                    raise InputError(f"that would run Python code. {NAME_THE_STUDY}")
+                own += [view.statistic.function] if view.statistic.function else []
+                if not may_run_files and not view.statistic.is_stored and own:
+                    raise InputError(f"that would run {languages_of(own)} code. {NAME_THE_STUDY}")
                 view.statistic.require_defined(self.stored.spec)
                 function = view.statistic.function
                 statistic = (

@@ -64,7 +64,7 @@ def judge(
     value = float(samples.estimate[0]) if null is None else float(null)
     trial = Trial(samples, value, level, choice.is_asked and question.family.shows_broken_corrections)
     outcomes = {
-        name: trial.own(Caller(name, own[name].function)) if name in own else trial.built_in(built_in[name])
+        name: trial.own(Caller(name, own[name])) if name in own else trial.built_in(built_in[name])
         for name in choice.methods.names
     }
     if choice.is_for_audit and (tests := [name for name, outcome in outcomes.items() if outcome.is_test]):

@@ -1,4 +1,4 @@
-"""What a user's method returns when one fit gives everything."""
+"""Defines what a user's method returns when one fit gives an estimate, a p-value and limits."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 
 @dataclass(frozen=True, slots=True)
 class Answer:
-    """Any of an estimate, its standard error and degrees of freedom, the p-value of `sample.value`, and limits.
+    """Holds any of an estimate, its standard error and degrees of freedom, the p-value of `sample.value`, and limits.
 
     `limits` has a pair (lower, upper) for each of `sample.levels`. Without them, an estimate and a standard error
     give the limits at every level and the p-value, by Student's t with `df` and otherwise by the normal law. An

@@ -1,7 +1,7 @@
-"""Which call of a user's function a thread is in, kept where it can be read if that call never returns.
+"""Tracks which call of a user's function each thread is in, so that a call that hangs or crashes can be named.
 
-The mark is a small file that is mapped into memory. Moving it costs no system call, another process can read it
-while this one is stuck, and it outlives a process that dies.
+A tracker keeps its record in a small file that is mapped into memory. Updating it costs no system call, another
+process can read it while this one is stuck, and it outlives a process that dies.
 """
 
 import mmap
@@ -26,17 +26,20 @@ import psutil
 
 from covercube.errors import RunError
 
-# The first and last replication; how many functions have been entered, the process and its start; three texts.
+# A record has three parts: the first and last replication of the call; a serial number, the process's id and its start
+# time; and the host, the function and the cell as text.
 _RECORD = struct.Struct("qq qqd 256s 256s 1024s")
+_REPLICATIONS_BYTES = struct.calcsize("qq")
 _NO_CALL = -1
 # The system's figure for the start of a process moves a little when the clock is set.
-_START_SLACK = 2.0
+_START_TIME_TOLERANCE = 2.0
 _FILE_NAME = re.compile(r"covercube-(?:(?P<machine>[0-9a-f]{8})\.(?P<pid>\d+)\.)?[0-9a-f]{32}-.*\.mark")
-_TIME_TO_FILL = 60.0
+# A file that is still empty after this long was left by a process that died as it made it.
+_SECONDS_TO_INITIALISE = 60.0
 
 
 class PendingCall(NamedTuple):
-    """A call that has not returned. Two readings are equal only if it is the same call, and in the same state."""
+    """Describes a call that has not returned. Two readings are equal only if they are of one call in one state."""
 
     file: str
     serial: int
@@ -48,28 +51,31 @@ class PendingCall(NamedTuple):
 
     @property
     def task(self) -> str:
-        """A file is called covercube-RUN-TASK-LETTERS.mark."""
+        """The task that made the call, from the file's name, which is covercube-RUN-TASK-LETTERS.mark."""
         return "-".join(self.file.split("-")[2:-1])
 
     @property
     def place(self) -> str:
-        one = self.first == self.last
-        replications = f"replication {self.first}" if one else f"replications {self.first} to {self.last}"
+        """The replications and the cell, as a message gives them."""
+        is_single = self.first == self.last
+        replications = f"replication {self.first}" if is_single else f"replications {self.first} to {self.last}"
         return f"{replications} at {self.cell}" if self.cell else replications
 
 
 class CallTracker:
+    """Keeps the record of one thread's current call up to date, in a file's memory or in ordinary memory."""
+
     def __init__(self, memory: bytearray | mmap.mmap) -> None:
         self.cell = ""
         self._memory = memory
-        self._replications = memoryview(memory)[:16].cast("q")
+        self._replications = memoryview(memory)[:_REPLICATIONS_BYTES].cast("q")
         self._serial = 0
         self._process = (os.getpid(), psutil.Process().create_time(), socket.gethostname().encode())
         self._write("")
 
     @contextmanager
     def inside(self, function: str) -> Iterator[None]:
-        """A user's function may itself call `infer` with another, so the mark is then put back."""
+        """Record that the thread is in this function. It may call `infer` with another, so the record is restored."""
         before = bytes(self._memory)
         self._write(function)
         try:
@@ -82,43 +88,47 @@ class CallTracker:
         texts = (function.encode(), self.cell.encode())
         _RECORD.pack_into(self._memory, 0, _NO_CALL, _NO_CALL, self._serial, *self._process, *texts)
 
-    def move(self, first: int, last: int) -> None:
+    def set_replications(self, first: int, last: int) -> None:
+        """Record the replications of the call that is about to be made."""
         self._replications[0] = first
         self._replications[1] = last
 
     def release(self) -> None:
+        """Let go of the memory, so that its file can be closed."""
         self._replications.release()
 
 
-class _Thread(threading.local):
+class _ThreadState(threading.local):
+    """Gives each thread a tracker of its own."""
+
     def __init__(self) -> None:
-        # Outside a run, nobody reads the mark.
-        self.mark = CallTracker(bytearray(_RECORD.size))
+        # Outside a run, nobody reads the record, so it needs no file.
+        self.tracker = CallTracker(bytearray(_RECORD.size))
 
 
-_THREAD = _Thread()
+_THREAD = _ThreadState()
 
 
 def current_tracker() -> CallTracker:
-    return _THREAD.mark
+    return _THREAD.tracker
 
 
 def machine_tag() -> str:
-    """This machine's name, in a form that fits in any file name."""
+    """Return this machine's name, in a form that fits in any file name."""
     return f"{zlib.crc32(socket.gethostname().encode()):08x}"
 
 
 def new_run_name() -> str:
-    """A name for a run's marks, by which a later run on this machine can tell whether it is over."""
+    """Return a name for a run's tracker files, by which a later run on this machine can tell whether it is over."""
     return f"{machine_tag()}.{os.getpid()}.{uuid.uuid4().hex}"
 
 
 @contextmanager
 def tracking_calls(folder: str, run: str) -> Iterator[None]:
-    """Keep this thread's mark in a file of that folder, or of the temporary folder. `run` may go on with -TASK."""
+    """Track this thread's calls in a file of `folder`, or else of the temporary folder. `run` may end in -TASK."""
     try:
         if not folder:
-            _tidy_once(run.partition("-")[0])
+            _remove_stale_files_once(run.partition("-")[0])
         descriptor, path = tempfile.mkstemp(".mark", f"covercube-{run}-", folder or None)
         with open(descriptor, "r+b") as file:
             file.write(bytes(_RECORD.size))
@@ -129,23 +139,23 @@ def tracking_calls(folder: str, run: str) -> Iterator[None]:
             f"a worker on {socket.gethostname()} cannot write to its temporary folder ({error}). "
             "Make room there, or set TMPDIR."
         ) from None
-    before = _THREAD.mark
-    _THREAD.mark = CallTracker(memory)
+    before = _THREAD.tracker
+    _THREAD.tracker = CallTracker(memory)
     try:
         yield
     finally:
-        _THREAD.mark.release()
-        _THREAD.mark = before
+        _THREAD.tracker.release()
+        _THREAD.tracker = before
         memory.close()
         with suppress(OSError):
             os.unlink(path)
 
 
 def pending_calls(folder: str, run: str) -> list[PendingCall]:
-    """This machine's calls for that run. The file of a process that has died is removed, so it is told of once."""
+    """Return a run's pending calls on this machine. A dead process's file is removed, so its call is reported once."""
     calls = []
     for path in Path(folder or tempfile.gettempdir()).glob(f"covercube-{run}-*.mark"):
-        # A file may be going, or not yet filled.
+        # A file may be deleted at any moment, or may not have been written yet.
         with suppress(OSError, struct.error):
             first, last, serial, pid, started, *texts = _RECORD.unpack(path.read_bytes())
             host, function, cell = (text.rstrip(b"\0").decode(errors="ignore") for text in texts)
@@ -160,7 +170,7 @@ def pending_calls(folder: str, run: str) -> list[PendingCall]:
 
 
 def remove_stale_tracker_files(spared_run: str = "") -> None:
-    """Remove the marks in the temporary folder whose process has died, unless their run is still here to read them."""
+    """Remove the files of dead processes from the temporary folder, unless their run is still here to read them."""
     for path in Path(tempfile.gettempdir()).glob("covercube-*.mark"):
         name = _FILE_NAME.fullmatch(path.name)
         if not name or (spared_run and spared_run in path.name):
@@ -171,24 +181,26 @@ def remove_stale_tracker_files(spared_run: str = "") -> None:
                 path.unlink()
 
 
-# A worker that joins late, as a queue's do, is not there when its run tidies up.
-_tidy_once = cache(remove_stale_tracker_files)
+# A worker that joins late, as a queue's do, is not there when its run removes stale files. So it does that itself.
+_remove_stale_files_once = cache(remove_stale_tracker_files)
 
 
 def _is_abandoned(path: Path) -> bool:
+    """Return whether this is a tracker file of this user's, whose process on this machine has ended."""
     status = path.lstat()
     if not stat.S_ISREG(status.st_mode) or (sys.platform != "win32" and status.st_uid != os.geteuid()):
         return False
     content = path.read_bytes()
     if len(content) != _RECORD.size or not any(content):
-        return time.time() - status.st_mtime > _TIME_TO_FILL
+        return time.time() - status.st_mtime > _SECONDS_TO_INITIALISE
     _, _, _, pid, started, host, _, _ = _RECORD.unpack(content)
     return host.rstrip(b"\0") == socket.gethostname().encode() and not _is_running(pid, started)
 
 
 def _is_running(pid: int, started: float | None = None) -> bool:
+    """Return whether the process is alive. Its start time tells it from a later one that has the same id."""
     with suppress(psutil.Error):
         process = psutil.Process(pid)
-        is_same = started is None or abs(process.create_time() - started) < _START_SLACK
+        is_same = started is None or abs(process.create_time() - started) < _START_TIME_TOLERANCE
         return is_same and process.status() != psutil.STATUS_ZOMBIE
     return False

@@ -1,4 +1,4 @@
-"""Checksums of what a user's simulator returns."""
+"""Computes checksums of the samples that a user's simulator returns, by which a change in them is noticed."""
 
 import pickle
 import zlib
@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-# Of a sample that cannot be turned into bytes. No checksum is negative.
+# Stands for the checksum of a sample that cannot be turned into bytes. No true checksum is negative.
 UNKNOWN = -1
 
 
 def digests(samples: Iterable[Any]) -> list[int]:
+    """Return the CRC-32 of each sample."""
     return [_digest(sample) for sample in samples]
 
 
@@ -23,13 +24,15 @@ def _digest(sample: Any) -> int:
 
 
 def _as_bytes(data: Any) -> bytes:
-    """The same numbers give the same bytes, however they were put together."""
+    """Serialise a sample so that the same numbers give the same bytes, which a pickle does not promise."""
     if type(data) in (np.ndarray, float, int, bool) or isinstance(data, np.generic):
         array = np.asarray(data)
-        return _as_bytes(array.tolist()) if array.dtype.kind == "O" and array.ndim else array.tobytes()
+        holds_objects = array.dtype.kind == "O" and array.ndim > 0
+        return _as_bytes(array.tolist()) if holds_objects else array.tobytes()
     if type(data) in (tuple, list):
         return b",".join(map(_as_bytes, data))
-    if type(data) is dict or (hasattr(data, "columns") and hasattr(data, "items")):
+    is_data_frame = hasattr(data, "columns") and hasattr(data, "items")
+    if type(data) is dict or is_data_frame:
         return b",".join(sorted(str(key).encode() + _as_bytes(value) for key, value in data.items()))
     if hasattr(data, "to_numpy"):
         return _as_bytes(data.to_numpy())

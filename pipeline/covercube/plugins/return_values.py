@@ -1,4 +1,4 @@
-"""What a user's function has answered: numbers, estimates, or sets at each level."""
+"""Collects what a user's function returns, and turns it into p-values, estimates and confidence sets."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +13,8 @@ from covercube.plugins.answer import Answer
 from covercube.plugins.traits import Traits
 
 Intervals = Sequence[tuple[float, float]]
+# A set may be shorter than that of a lower level by this share of its length, through rounding.
+_LENGTH_TOLERANCE = 1e-9
 
 
 class OrderError(ValueError):
@@ -20,108 +22,126 @@ class OrderError(ValueError):
 
 
 class ReturnValues:
-    """A function's replies to `count` calls. `numbers` are the p-values that it gave, or an ancillary's values."""
+    """Holds what a function returned for `count` samples. Each array has an entry for each, which is its position."""
 
     def __init__(self, count: int, levels: Sequence[float]) -> None:
         self.levels = levels
+        # The p-values that a method returned, or the values of an estimator or an ancillary.
         self.numbers = np.full(count, np.nan)
         self.estimate = np.full(count, np.nan)
         self.standard_error = np.full(count, np.nan)
         self.df = np.full(count, np.inf)
         self.gave_limits = np.zeros(count, bool)
-        # Where an Answer has left its limits to the standard error, and where it has an estimate alone.
-        self._by_error = np.zeros(count, bool)
+        # Where an Answer has a standard error and no limits.
+        self._wants_wald_interval = np.zeros(count, bool)
+        # Where an Answer has an estimate and nothing else.
         self.is_estimator = np.zeros(count, bool)
-        # Whether some reply was not an Answer, or had its own p-value. Only then can another value change it.
+        # Whether some result was not an Answer, or had its own p-value. Only then can another value change it.
         self.may_depend_on_value = False
-        # Whether some call read sample.value, and sample.level.
+        # Whether some call read sample.value, and whether some call read sample.level.
         self.read_value = False
         self.read_level = False
-        # For each level, the intervals as (place, lower, upper).
+        # For each level, the intervals that were returned, as (position, lower, upper).
         self._limits: list[list[tuple[int, float, float]]] = [[] for _ in levels]
 
     @property
-    def studentised(self) -> Array:
-        return np.asarray(self._by_error & np.isfinite(self.estimate) & ~np.isnan(self.standard_error + self.df))
+    def has_wald_interval(self) -> Array:
+        """Where the interval is the estimate plus or minus a t quantile times the standard error."""
+        is_defined = np.isfinite(self.estimate) & ~np.isnan(self.standard_error + self.df)
+        return np.asarray(self._wants_wald_interval & is_defined)
 
     @property
     def has_set(self) -> Array:
-        return np.asarray(self.gave_limits | self.studentised)
+        return np.asarray(self.gave_limits | self.has_wald_interval)
 
     @property
     def traits(self) -> Traits:
-        differ_by_level = self.studentised.any() or any(limits != self._limits[0] for limits in self._limits)
-        seen = {
-            Traits.GIVES_LIMITS: self.has_set.any(),
-            Traits.GIVES_P_VALUE: not np.isnan(self.numbers).all(),
-            Traits.READS_VALUE: self.read_value,
-            Traits.MET_LEVELS: self.has_set.any() and len(self.levels) > 1,
-            Traits.MINDS_LEVEL: self.read_level or differ_by_level,
-        }
-        return Traits(sum(trait.value for trait, is_seen in seen.items() if is_seen))
+        """What these calls show about the kind of method that the function is."""
+        traits = Traits.NONE
+        if self.has_set.any():
+            traits |= Traits.GIVES_LIMITS
+            if len(self.levels) > 1:
+                traits |= Traits.MET_LEVELS
+        if not np.isnan(self.numbers).all():
+            traits |= Traits.GIVES_P_VALUE
+        if self.read_value:
+            traits |= Traits.READS_VALUE
+        differ_by_level = self.has_wald_interval.any() or any(limits != self._limits[0] for limits in self._limits)
+        if self.read_level or differ_by_level:
+            traits |= Traits.MINDS_LEVEL
+        return traits
 
     @np.errstate(all="ignore")
     def p_values(self, values: Array | float) -> Array:
-        """The function's own, or else by its standard error."""
-        if not self._by_error.any():
+        """Return the p-values of `values`: the function's own, or else those of the two-sided t test."""
+        if not self._wants_wald_interval.any():
             return self.numbers
-        gap = np.abs(self.estimate - values)
-        derived = 2 * stdtr(self.df, -np.where(gap == 0, 0, gap / self.standard_error))
-        return np.where(np.isnan(self.numbers) & self.studentised, derived, self.numbers)
+        distance = np.abs(self.estimate - values)
+        # Even with a standard error of 0, the estimate itself has the p-value 1.
+        t_statistic = np.where(distance == 0, 0, distance / self.standard_error)
+        t_test = 2 * stdtr(self.df, -t_statistic)
+        return np.where(np.isnan(self.numbers) & self.has_wald_interval, t_test, self.numbers)
 
     def pieces(self) -> list[Pieces]:
-        rows = np.flatnonzero(self.studentised)
-        freedoms, places = np.unique(self.df[rows], return_inverse=True)
+        """Return the confidence sets at each level: the limits that were returned, and the Wald intervals."""
+        rows = np.flatnonzero(self.has_wald_interval)
+        # A quantile is slow, so it is computed once for each distinct df.
+        distinct_df, df_index = np.unique(self.df[rows], return_inverse=True)
         sets = []
-        for level, given in zip(self.levels, self._limits, strict=True):
-            table = np.array(given, float).reshape(-1, 3)
-            reach = stdtrit(freedoms, (1 + level) / 2)[places] * self.standard_error[rows]
-            derived = Pieces(rows, self.estimate[rows] - reach, self.estimate[rows] + reach)
-            sets.append(Pieces.gather(Pieces(table[:, 0].astype(int), table[:, 1], table[:, 2]), derived))
+        for level, limits in zip(self.levels, self._limits, strict=True):
+            positions, lower, upper = np.array(limits, float).reshape(-1, 3).T
+            half_width = stdtrit(distinct_df, (1 + level) / 2)[df_index] * self.standard_error[rows]
+            wald = Pieces(rows, self.estimate[rows] - half_width, self.estimate[rows] + half_width)
+            sets.append(Pieces.gather(Pieces(positions.astype(int), lower, upper), wald))
         return sets
 
-    def record_sets(self, place: int, by_level: Sequence[Intervals | None]) -> None:
-        if None not in by_level:
-            self.gave_limits[place] = True
-            for table, intervals in zip(self._limits, by_level, strict=True):
-                table += [(place, lower, upper) for lower, upper in intervals or ()]
-
-    def record_together(self, places: Array, answer: Array) -> None:
-        if answer.ndim == 1:
-            self.numbers[places] = answer
+    def record_sets(self, position: int, by_level: Sequence[Intervals | None]) -> None:
+        """Record one sample's confidence sets, unless it has none at some level."""
+        if None in by_level:
             return
-        self.gave_limits[places] = True
-        for table, (lower, upper) in zip(self._limits, answer.tolist(), strict=True):
-            table += zip(places.tolist(), lower, upper, strict=True)
+        self.gave_limits[position] = True
+        for limits, intervals in zip(self._limits, by_level, strict=True):
+            limits += [(position, lower, upper) for lower, upper in intervals or ()]
 
-    def record_answer(self, place: int, answer: Answer) -> None:
-        """All is checked before anything is kept."""
-        estimate = _number(answer.estimate, "estimate", np.nan)
-        error = _number(answer.standard_error, "standard_error", np.nan)
-        freedom = _number(answer.df, "df", np.inf)
-        p_value = _number(answer.p_value, "p_value", np.nan)
-        if error < 0 or freedom <= 0 or p_value < 0 or p_value > 1:
+    def record_array(self, positions: Array, result: Array) -> None:
+        """Record many samples' checked results: a number for each, or limits by level, end and sample."""
+        if result.ndim == 1:
+            self.numbers[positions] = result
+            return
+        self.gave_limits[positions] = True
+        for limits, (lower, upper) in zip(self._limits, result.tolist(), strict=True):
+            limits += zip(positions.tolist(), lower, upper, strict=True)
+
+    def record_answer(self, position: int, answer: Answer) -> None:
+        """Record one sample's Answer. If any part of it is invalid, raise an error and record nothing."""
+        estimate = _one_number(answer.estimate, "estimate", np.nan)
+        standard_error = _one_number(answer.standard_error, "standard_error", np.nan)
+        df = _one_number(answer.df, "df", np.inf)
+        p_value = _one_number(answer.p_value, "p_value", np.nan)
+        if standard_error < 0 or df <= 0 or p_value < 0 or p_value > 1:
             raise ValueError("an Answer needs standard_error ≥ 0, df > 0 and a p_value from 0 to 1")
         if answer.standard_error is not None and answer.estimate is None:
             raise ValueError("an Answer with a standard_error needs an estimate")
         # Where a method's own p-value has failed, no other interval stands in for it.
         if answer.p_value is None or not np.isnan(p_value):
-            self._record_interval(place, answer, estimate)
+            self._record_interval(position, answer, estimate)
         self.may_depend_on_value |= answer.p_value is not None
-        self.estimate[place] = estimate
-        self.standard_error[place] = error
-        self.df[place] = freedom
-        self.numbers[place] = p_value
+        self.estimate[position] = estimate
+        self.standard_error[position] = standard_error
+        self.df[position] = df
+        self.numbers[position] = p_value
 
-    def _record_interval(self, place: int, answer: Answer, estimate: float) -> None:
+    def _record_interval(self, position: int, answer: Answer, estimate: float) -> None:
+        """Record where the Answer's interval comes from: its limits, its standard error, or nowhere."""
         if answer.limits is not None:
-            self.record_sets(place, self._read_limits(answer.limits))
+            self.record_sets(position, self._read_limits(answer.limits))
         elif answer.standard_error is not None:
-            self._by_error[place] = True
+            self._wants_wald_interval[position] = True
         elif answer.p_value is None:
-            self.is_estimator[place] = not np.isnan(estimate)
+            self.is_estimator[position] = not np.isnan(estimate)
 
     def _read_limits(self, limits: Any) -> list[Intervals | None]:
+        """Check an Answer's limits, and return its set at each level. With one level, a bare pair is allowed."""
         count = len(self.levels)
         if count == 1 and len(limits) == 2 and np.isscalar(limits[0]):
             limits = [limits]
@@ -130,15 +150,19 @@ class ReturnValues:
         if any(_is_pair(pair) and pair[0] > pair[1] for pair in limits):
             raise OrderError("its limits are in the wrong order: write each pair as (lower, upper)")
         sets = [read_intervals(pair) for pair in limits]
-        first, last = (sum(upper - lower for lower, upper in pieces or ()) for pieces in (sets[0], sets[-1]))
-        if sets[-1] and last < first * (1 - 1e-9):
+        if sets[-1] and _total_length(sets[-1]) < _total_length(sets[0]) * (1 - _LENGTH_TOLERANCE):
             raise OrderError("its limits are in the wrong order: they must widen, as sample.levels rise")
         return sets
 
 
-def _number(value: Any, name: str, absent: float) -> float:
+def _total_length(intervals: Intervals | None) -> float:
+    return sum(upper - lower for lower, upper in intervals or ())
+
+
+def _one_number(value: Any, name: str, default: float) -> float:
+    """Return a part of an Answer as a float, or `default` if it was left out."""
     if value is None:
-        return absent
+        return default
     if isinstance(value, float):
         return value
     if isinstance(value, str | bool) or np.size(value) != 1:
@@ -146,37 +170,43 @@ def _number(value: Any, name: str, absent: float) -> float:
     return float(np.ravel(value)[0])
 
 
-def _is_pair(reply: Any) -> bool:
-    return not isinstance(reply, ConfidenceSet) and len(reply) == 2 and not hasattr(reply[0], "__len__")
+def _is_pair(result: Any) -> bool:
+    """Return whether this is (lower, upper), as against a set of two intervals."""
+    return not isinstance(result, ConfidenceSet) and len(result) == 2 and not hasattr(result[0], "__len__")
 
 
 def split_answer(answer: Answer, count: int) -> list[Answer]:
-    """A vectorised method's Answer, for each sample. One standard error, df or limit may stand for all."""
+    """Split a vectorised method's Answer into one for each sample. One standard error, df or limit may serve all."""
     if count > 1 and any(part is not None and np.ndim(part) == 0 for part in (answer.estimate, answer.p_value)):
         raise ValueError("a vectorised method's estimate and p_value need an entry for each sample")
-    parts: list[Any] = []
-    for part in (answer.estimate, answer.standard_error, answer.df, answer.p_value):
-        parts.append([None] * count if part is None else np.broadcast_to(part, count).tolist())
-    if answer.limits is None:
-        return list(map(Answer, *parts))
-    pairs = [answer.limits] if np.ndim(answer.limits[0][0]) == 0 == np.ndim(answer.limits[0][-1]) else answer.limits
-    limits = np.array([[np.broadcast_to(end, count) for end in pair] for pair in pairs])
-    return list(map(Answer, *parts, np.moveaxis(limits, 2, 0).tolist()))
+    columns: list[Any] = [
+        [None] * count if part is None else np.broadcast_to(part, count).tolist()
+        for part in (answer.estimate, answer.standard_error, answer.df, answer.p_value)
+    ]
+    if answer.limits is not None:
+        # The first entry is either the lower limits of a bare pair, or the pair (lower, upper) of the first level.
+        first = answer.limits[0]
+        is_bare_pair = np.ndim(first[0]) == 0 and np.ndim(first[-1]) == 0
+        pairs = [answer.limits] if is_bare_pair else answer.limits
+        by_level = np.array([[np.broadcast_to(end, count) for end in pair] for pair in pairs])
+        by_sample = np.moveaxis(by_level, 2, 0)
+        columns.append(by_sample.tolist())
+    return [Answer(*parts) for parts in zip(*columns, strict=True)]
 
 
-def read_intervals(reply: Any) -> Intervals | None:
-    """The pieces of a returned set; None if it has no answer."""
-    if isinstance(reply, ConfidenceSet):
-        return reply.pieces
+def read_intervals(result: Any) -> Intervals | None:
+    """Return the intervals of a pair, a list of pairs or a ConfidenceSet. Return None if a limit is NaN."""
+    if isinstance(result, ConfidenceSet):
+        return result.pieces
     try:
-        if _is_pair(reply):
-            pairs = [(float(reply[0]), float(reply[1]))]
+        if _is_pair(result):
+            pairs = [(float(result[0]), float(result[1]))]
             if pairs[0][0] <= pairs[0][1]:
                 return pairs
         else:
-            pairs = np.array(reply, float).reshape(-1, 2).tolist()
+            pairs = np.array(result, float).reshape(-1, 2).tolist()
     except (TypeError, ValueError, KeyError):
         raise TypeError(
-            f"return a p-value, (lower, upper), a list of such pairs or an Answer, not {reply!r:.60}"
+            f"return a p-value, (lower, upper), a list of such pairs or an Answer, not {result!r:.60}"
         ) from None
     return None if np.isnan(pairs).any() else ConfidenceSet(pairs).pieces

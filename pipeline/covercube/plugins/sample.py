@@ -1,47 +1,34 @@
-"""What a user's own function is given: one fitted sample, or many at once."""
+"""Defines what a user's function is given: one fitted sample, or many at once."""
 
 import copy
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cached_property, partial
-from typing import Any, TypeVar
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from covercube.numerics.arrays import Array
 
-Function = TypeVar("Function", bound=Callable[..., Any])
 # A function sees the samples in groups of this many, which start at its multiples.
-GROUP = 256
+GROUP_SIZE = 256
 
 
-def vectorised(function: Function) -> Function:
-    """Mark a method or ancillary that takes many samples at once.
+class SampleGroup:
+    """Holds consecutive samples of a fitted batch, and computes only the parts of them that a function asks for.
 
-    Its Sample then holds arrays with one row per replication, and it returns an array of p-values, or a
-    pair of arrays of lower and upper limits.
+    `generator_for` gives the function's own generator for a replication.
     """
-    function.covercube_vectorised = True  # type: ignore[attr-defined]
-    return function
-
-
-def is_vectorised(function: Callable[..., Any]) -> bool:
-    if isinstance(function, partial) and is_vectorised(function.func):
-        return True
-    return bool(getattr(function, "covercube_vectorised", False))
-
-
-class Group:
-    """Some fitted samples, of which only what a function asks for is computed."""
 
     def __init__(
-        self, fit: Any, start: int, rewind: Callable[[int], np.random.Generator], levels: Sequence[float]
+        self, fit: Any, start: int, generator_for: Callable[[int], np.random.Generator], levels: Sequence[float]
     ) -> None:
         self.fit = fit
         self.levels = tuple(levels)
-        self.rows = slice(start, start + GROUP)
-        self.rewind = rewind
+        self.rows = slice(start, start + GROUP_SIZE)
+        self.generator_for = generator_for
         self.replications = fit.replications[self.rows]
+        # Whether the function has read sample.level, and whether it has read sample.value.
         self.read_level = False
         self.read_value = False
 
@@ -50,7 +37,7 @@ class Group:
         return self.fit.data(self.rows)
 
     @cached_property
-    def errors(self) -> Array:
+    def standard_errors(self) -> Array:
         return np.asarray(self.fit.wald()[1][self.rows])
 
     @cached_property
@@ -59,11 +46,14 @@ class Group:
 
 
 class Sample:
-    """What a user's own method or ancillary is given. `sample["x"]` is short for `sample.data["x"]`."""
+    """Gives a user's method or ancillary one sample's data and fit. `sample["x"]` is short for `sample.data["x"]`.
+
+    For a vectorised function it stands for many samples, and each part has a row for each.
+    """
 
     __slots__ = ("_data", "_group", "_level", "_rng", "_row", "_value")
 
-    def __init__(self, group: Group, row: int | slice, value: float, level: float) -> None:
+    def __init__(self, group: SampleGroup, row: int | slice, value: float, level: float) -> None:
         self._group = group
         self._row = row
         self._level = level
@@ -84,8 +74,10 @@ class Sample:
             data = self._group.data
             if isinstance(data, dict):
                 self._data = {name: column[self._row].copy() for name, column in data.items()}
+            elif isinstance(self._row, int):
+                self._data = copied(data[self._row])
             else:
-                self._data = copied(data[self._row]) if isinstance(self._row, int) else _stack(data[self._row])
+                self._data = _stack(data[self._row])
         return self._data
 
     def __getitem__(self, name: str) -> Any:
@@ -100,7 +92,7 @@ class Sample:
     @property
     def levels(self) -> tuple[float, ...]:
         """All the levels, in increasing order. An Answer's `limits` has a pair for each."""
-        # Of several, the limits themselves show whether they follow them.
+        # With several levels, the limits themselves show whether they depend on the level.
         self._group.read_level |= len(self._group.levels) == 1
         return self._group.levels
 
@@ -112,7 +104,7 @@ class Sample:
     @property
     def standard_error(self) -> Any:
         """Its standard error, from the observed information."""
-        return self._group.errors[self._row].copy()
+        return self._group.standard_errors[self._row].copy()
 
     @property
     def estimates(self) -> dict[str, Any]:
@@ -121,11 +113,14 @@ class Sample:
 
     @property
     def ancillary(self) -> Any:
+        """The value of the model's ancillary statistic."""
         return self._group.fit.ancillary[self._group.rows][self._row].copy()
 
     @property
     def n(self) -> int:
-        if "n" not in (cell := self._group.fit.design.cell).values:
+        """The cell's sample size."""
+        cell = self._group.fit.design.cell
+        if "n" not in cell.values:
             raise AttributeError("this study has no n. Add it to [grid] or [settings]")
         return int(cell.n)
 
@@ -139,18 +134,21 @@ class Sample:
         """A generator that depends only on the seed, the cell, the replication and the function's name."""
         if self._rng is None:
             first = self._row if isinstance(self._row, int) else self._row.start
-            self._rng = self._group.rewind(self._group.replications[first])
+            self._rng = self._group.generator_for(self._group.replications[first])
         return self._rng
 
 
 def copied(data: Any) -> Any:
+    """Return a deep copy. Arrays and dicts of them, which most samples are, take a quicker way."""
     if isinstance(data, np.ndarray):
         return data.copy()
-    return {key: copied(value) for key, value in data.items()} if type(data) is dict else copy.deepcopy(data)
+    if type(data) is dict:
+        return {key: copied(value) for key, value in data.items()}
+    return copy.deepcopy(data)
 
 
 def _stack(samples: Sequence[Any]) -> Any:
-    """A row for each sample. Objects, and arrays that differ in length, stay in an array of objects."""
+    """Stack samples as rows. Objects, and arrays that differ in length, go into an array of objects."""
     if isinstance(samples[0], dict):
         return {name: _stack([sample[name] for sample in samples]) for name in samples[0]}
     if isinstance(samples[0], np.ma.MaskedArray):

@@ -1,7 +1,7 @@
-"""A model that no family describes: the user's own simulator, and optionally an estimator."""
+"""Implements the family "custom": a model that is given by a user's simulator, and optionally an estimator."""
 
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,18 +14,23 @@ from covercube.methods.base import Fit, Method, Rows, Scan, Test
 from covercube.numerics.arrays import Array, Arrays
 from covercube.plugins.call_tracking import current_tracker
 from covercube.plugins.calling import Caller
-from covercube.plugins.generators import global_seeds
+from covercube.plugins.function import Simulator, SimulatorError, UserFunction
 from covercube.plugins.problems import Problem
-from covercube.plugins.sample import GROUP, copied
+from covercube.plugins.sample import GROUP_SIZE
 
-_STEPS = np.concatenate([np.geomspace(1e-6, 1e-2, 4, endpoint=False), np.geomspace(1e-2, 100, 24), [1e3, 1e5, 1e9]])
-_AROUND = np.concatenate([-_STEPS[::-1], [0], _STEPS])
-_NEAR_EDGE = np.array([1e-9, 1e-6, 1e-3, 0.1, 0.5])
+# A set is sought at these distances on each side of the estimate, in units of its size. With no standard error to go
+# by they span many orders of magnitude, and are densest from 0.01 to 100, where most limits lie.
+_DISTANCES = np.concatenate([np.geomspace(1e-6, 1e-2, 4, endpoint=False), np.geomspace(1e-2, 100, 24), [1e3, 1e5, 1e9]])
+_OFFSETS = np.concatenate([-_DISTANCES[::-1], [0], _DISTANCES])
+# It is also sought at these distances inside each end of the domain.
+_DISTANCES_FROM_EDGE = np.array([1e-9, 1e-6, 1e-3, 0.1, 0.5])
 
 
 class CustomDesign(Design):
+    """Draws the samples of one cell by calling the user's simulator, once for each replication."""
+
     segment = 1
-    batch = GROUP
+    batch = GROUP_SIZE
 
     def __init__(self, family: "CustomFamily", cell: Cell, options: Options) -> None:
         super().__init__(cell, options)
@@ -34,6 +39,7 @@ class CustomDesign(Design):
 
     @property
     def place(self) -> str:
+        """The cell's values, as a message gives them."""
         values = {
             **({} if np.isnan(self.cell.theta) else {"theta": self.cell.theta}),
             **self.cell.values,
@@ -45,31 +51,47 @@ class CustomDesign(Design):
         return self.fit({"data": self.data(replications, purpose)}, replications)
 
     def data(self, replications: range, purpose: str = "samples") -> Array:
-        """What the simulator returns for each replication, in an array of objects."""
-        rewind = self.streams.by_replication(purpose)
+        """Call the simulator for each replication, and return its samples in an array of objects."""
         data = np.empty(len(replications), object)
-        mark = current_tracker()
-        with mark.inside("the simulator"), global_seeds(self.streams, purpose) as seed:
+        tracker = current_tracker()
+        with (
+            self._stopping_on_error(),
+            tracker.inside("the simulator"),
+            self._simulator.seeded(self.streams, purpose, self._arguments) as draw,
+        ):
             for row, replication in enumerate(replications):
-                mark.move(replication, replication)
-                seed(replication)
-                data[row] = self.sample(rewind(replication), replication)
+                tracker.set_replications(replication, replication)
+                data[row] = draw(replication)
         return data
 
-    def sample(self, generator: np.random.Generator, replication: int) -> Any:
-        assert self.family.simulate is not None
+    def uses_random_numbers(self, purpose: str) -> bool:
+        """Return whether the simulator draws, in this cell, from a generator that covercube has seeded."""
+        with self._stopping_on_error():
+            return self._simulator.uses_random_numbers(self.streams, purpose, self._arguments)
+
+    def seeding_warnings(self, purpose: str) -> list[str]:
+        """Return a warning if the simulator seeds a generator itself in this cell."""
+        with self._stopping_on_error():
+            return self._simulator.seeding_warnings(self.streams, purpose, self._arguments)
+
+    @property
+    def _simulator(self) -> Simulator:
+        assert self.family.simulator is not None, "the study's functions have not been loaded"
+        return self.family.simulator
+
+    @contextmanager
+    def _stopping_on_error(self) -> Iterator[None]:
+        """Turn a simulator's error into one that stops the run. Leaving the sample out would bias the coverage."""
         try:
-            # A simulator may fill and return the same array every time.
-            return copied(self.family.simulate(generator, **self._arguments))
-        except Exception as error:
-            # Leaving the sample out would bias the coverage.
+            yield
+        except SimulatorError as error:
             raise InputError(
-                f"[model] simulate raised {type(error).__name__}: {error} ({self.place}, "
-                f"replication {replication}). Mend the function or the grid."
-            ) from error
+                f"[model] simulate raised {error} ({self.place}, replication {error.replication}). "
+                "Mend the function or the grid."
+            ) from error.__cause__
 
     def doubts(self) -> list[str]:
-        """Those of a simulator are found over all the cells of a trial."""
+        """Return no warnings. Those about a simulator take several cells to find; see `randomness.py`."""
         return []
 
     def fit(self, drawn: Arrays, replications: range) -> Samples:
@@ -77,6 +99,8 @@ class CustomDesign(Design):
 
 
 class CustomSamples(Samples):
+    """Holds a batch of a simulator's samples, with the user's estimate of each, or NaN if there is no estimator."""
+
     def __init__(self, design: CustomDesign, data: Array, replications: range) -> None:
         self.design = design
         self._domain = design.family.domain("theta")
@@ -87,8 +111,8 @@ class CustomSamples(Samples):
         self.status = np.zeros(len(data), np.int8)
         # What the user's estimator raised or warned of.
         self.problems: list[Problem] = []
-        if design.family.estimate:
-            caller = Caller("estimate", design.family.estimate, is_method=False)
+        if design.family.estimator:
+            caller = Caller("estimate", design.family.estimator, is_method=False)
             self.estimate = caller.call(self, design.cell.theta, np.arange(len(data)), [np.nan]).numbers
             self.problems = caller.problems
 
@@ -110,29 +134,31 @@ class CustomSamples(Samples):
         return _CustomTest(self, values, rows)
 
     def survey(self, method: Method, alpha: float) -> tuple[Fit, Scan]:
-        """Without a standard error, a set is sought at every order of magnitude around the estimate."""
+        """Choose the values to try for each sample: every order of magnitude around its estimate and the edges."""
         rows = np.flatnonzero(np.isfinite(self.estimate))
         scale = np.abs(self.estimate[rows]) + abs(np.nan_to_num(self.design.cell.theta))
-        values = self.estimate[rows, None] + np.where(scale > 0, scale, 1)[:, None] * _AROUND
+        around_estimate = self.estimate[rows, None] + np.where(scale > 0, scale, 1)[:, None] * _OFFSETS
+        # The values span twice the scale times the greatest distance, so this is twice the scale.
+        twice_scale = np.abs(around_estimate[:, -1:] - around_estimate[:, :1]) / _DISTANCES[-1]
         scans = []
         for lower, upper in self.domain:
-            # An edge is approached as the estimate is.
-            width = np.fmin(np.abs(values[:, -1:] - values[:, :1]) / _STEPS[-1], upper - lower)
-            tried = np.hstack([values, lower + width * _NEAR_EDGE, upper - width * _NEAR_EDGE])
-            places, columns = np.nonzero((tried > lower) & (tried < upper))
-            ones = np.ones(len(places))
-            scans.append(Scan(rows[places], tried[places, columns], lower * ones, upper * ones))
+            inward = np.fmin(twice_scale, upper - lower) * _DISTANCES_FROM_EDGE
+            candidates = np.hstack([around_estimate, lower + inward, upper - inward])
+            samples, columns = np.nonzero((candidates > lower) & (candidates < upper))
+            ones = np.ones(len(samples))
+            scans.append(Scan(rows[samples], candidates[samples, columns], lower * ones, upper * ones))
         return self, Scan(*map(np.concatenate, zip(*scans, strict=True)))
 
 
 class _CustomTest(Test):
-    """There is no likelihood, and without a `domain` it is known only as where the user's method answers."""
+    """Sets a simulator's samples against a value. There is no likelihood, so it offers a built-in method nothing."""
 
+    # Where the user's method gives no answer, the value is taken to lie outside the parameter space.
     no_answer = 0.0
 
 
 class CustomFamily(Family):
-    """The functions are None until their files have been run."""
+    """Describes a model by a user's `simulator` and `estimator`. Each is None until its file has been run."""
 
     interest = "theta"
     ancillaries = ("none",)
@@ -144,29 +170,17 @@ class CustomFamily(Family):
     needs_theta_and_n = False
     has_covariates = False
 
-    def __init__(
-        self,
-        table: Mapping[str, Any],
-        simulate: Callable[..., Any] | None,
-        estimate: Callable[..., Any] | None,
-    ) -> None:
+    def __init__(self, table: Mapping[str, Any], simulate: UserFunction | None, estimate: UserFunction | None) -> None:
         self.table = table
-        self.simulate = simulate
-        self.estimate = estimate
-        arguments = list(inspect.signature(simulate).parameters.values()) if simulate else []
-        if simulate and (not arguments or arguments[0].name in ("theta", "n")):
-            raise InputError("[model] simulate takes a random generator first, as in def simulate(rng, theta, n).")
-        self._takes_all = not simulate or any(one.kind is one.VAR_KEYWORD for one in arguments)
-        self._arguments = {
-            one.name: one for one in arguments[1:] if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)
-        }
+        self.simulator = simulate.as_simulator() if simulate and simulate.is_loaded else None
+        self.estimator = estimate if estimate and estimate.is_loaded else None
 
     @property
     def symbols(self) -> dict[str, str]:
-        return {name: "[model] simulate" for name, one in self._arguments.items() if one.default is one.empty}
+        return dict.fromkeys(self.simulator.required_arguments if self.simulator else (), "[model] simulate")
 
     def takes(self, name: str) -> bool:
-        """A method may read any setting, so none is known to be unused."""
+        """Accept every name. A method may read any setting, so none is known to be unused."""
         return True
 
     def doubts(self, cell: Cell) -> list[str]:
@@ -176,8 +190,9 @@ class CustomFamily(Family):
         ]
 
     def arguments(self, cell: Cell) -> dict[str, Any]:
+        """Return those of the cell's values that the simulator takes; all of them while it is not loaded."""
         values = cell.settings if np.isnan(cell.theta) else cell.settings | {"theta": cell.theta}
-        return {name: value for name, value in values.items() if self._takes_all or name in self._arguments}
+        return {name: value for name, value in values.items() if self.simulator is None or self.simulator.takes(name)}
 
     def check(self, cell: Cell) -> None:
         if not np.isnan(cell.theta):
@@ -187,7 +202,7 @@ class CustomFamily(Family):
         return list(self.table.get("domain", WHOLE_LINE))
 
     def ends(self, name: str, cell: Cell) -> list[float]:
-        """Only the simulator knows whether it allows them."""
+        """Allow every finite end of the domain, since only the simulator knows whether it can work there."""
         return [end for branch in self.domain(name) for end in branch if np.isfinite(end)]
 
     def model_refusal(self, need: Need, cell: Cell) -> str | None:

@@ -15,6 +15,7 @@ import jinja2
 import tomli_w
 
 from covercube.errors import InputError
+from covercube.plugins.languages import is_file_reference
 from covercube.reporting import cubes, findings
 from covercube.reporting.cubes import Cube
 from covercube.reporting.plots import curves, diagnostics, overview, samples
@@ -117,7 +118,7 @@ def _portable(study: str) -> str:
     for key in methods if isinstance(methods, dict) else range(len(methods)):
         holders.append((methods[key], ["function"]) if isinstance(methods[key], dict) else (methods, [key]))
     holders.append((tables["model"], tables["model"].keys() & {"simulate", "estimate"}))
-    places = [(holder, key) for holder, keys in holders for key in keys if ".py:" in holder[key]]
+    places = [(holder, key) for holder, keys in holders for key in keys if is_file_reference(holder[key])]
     if not places:
         return study
     # A folder may have been written on another system.

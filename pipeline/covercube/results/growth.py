@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from covercube.errors import InputError, listing, notify, suggest
+from covercube.plugins.languages import unloaded_function
 from covercube.study.identity import identity
 from covercube.study.spec import SIMULATOR, Spec
 from covercube.study.variables import FIT
@@ -83,7 +84,9 @@ def same_study(first: Spec, second: Spec) -> bool:
     """Apart from fingerprints, which a folder may lack."""
 
     def record(spec: Spec) -> dict[str, Any]:
-        functions = {key: replace(one, fingerprint="") for key, one in spec.functions.items()}
+        functions = {
+            key: unloaded_function(one.name, one.reference, one.arguments) for key, one in spec.functions.items()
+        }
         return replace(spec, functions=functions).to_record()
 
     return record(first) == record(second)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from covercube.aggregation.tallies import Tally
 from covercube.numerics.arrays import Array, Arrays
 from covercube.plugins.digests import digests
-from covercube.plugins.generators import other_global_seeds
+from covercube.plugins.seeds import other_global_seeds
 from covercube.plugins.simulator import CustomDesign
 from covercube.plugins.traits import Traits, add_traits
 from covercube.results import draws

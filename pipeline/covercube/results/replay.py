@@ -102,7 +102,7 @@ def replay(stored: StoredStudy, at: Mapping[str, Any], replication: int) -> Repl
         raise InputError(f"the study has no replication {replication}. Choose one from 0 to {count - 1}.")
     rows = range(replication, replication + 1)
     design = spec.design(index)
-    runnable = [name for name in spec.methods if name not in spec.functions or spec.functions[name].pickled]
+    runnable = [name for name in spec.methods if name not in spec.functions or spec.functions[name].is_loaded]
     results = compute(spec, design, rows, runnable)
     differing = _differing(stored, index, rows, results)
     samples = design.simulate(rows)

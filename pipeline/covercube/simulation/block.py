@@ -13,7 +13,7 @@ from covercube.numerics.arrays import Array, Arrays
 from covercube.plugins.calling import Caller
 from covercube.plugins.digests import digests
 from covercube.plugins.problems import Problem, ProblemLog
-from covercube.plugins.sample import GROUP, is_vectorised
+from covercube.plugins.sample import GROUP_SIZE
 from covercube.plugins.simulator import CustomSamples
 from covercube.simulation.results import BlockResults, measure_sets, stored_evidence
 from covercube.simulation.user_method import apply_user_method
@@ -61,7 +61,7 @@ def compute(spec: Spec, design: Design, replications: range, methods: Sequence[s
 def _batches(spec: Spec, design: Design, replications: range) -> Iterator[tuple[range, slice]]:
     """Batches to simulate, and the wanted rows of each. A vectorised function always sees whole groups."""
     size = min(design.batch, _SETS_BATCH) if spec.sets else design.batch
-    group = min(GROUP, size) if any(is_vectorised(one.function) for one in spec.functions.values()) else 1
+    group = min(GROUP_SIZE, size) if any(one.is_vectorised for one in spec.functions.values()) else 1
     for boundary in range(replications.start // size * size, replications.stop, size):
         start, stop = max(boundary, replications.start), min(boundary + size, replications.stop)
         first = start // group * group
@@ -75,7 +75,7 @@ def ancillary(spec: Spec, samples: Samples, rows: slice, results: BlockResults) 
         _note(results, "[model] estimate", [problem for problem in samples.problems if problem.replication in wanted])
     if ANCILLARY not in spec.functions:
         return samples.ancillary[rows]
-    caller = Caller(ANCILLARY, spec.functions[ANCILLARY].function, is_method=False)
+    caller = Caller(ANCILLARY, spec.functions[ANCILLARY], is_method=False)
     replies = caller.call(
         samples, spec.true_value(samples.design.cell), np.arange(len(samples.estimate))[rows], [np.nan]
     )

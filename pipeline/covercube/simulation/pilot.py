@@ -7,7 +7,7 @@ import numpy as np
 
 from covercube.errors import InputError, notify
 from covercube.numerics.arrays import Array
-from covercube.plugins.randomness import randomness_doubts
+from covercube.plugins.randomness import randomness_warnings
 from covercube.plugins.simulator import CustomDesign
 from covercube.simulation.block import ancillary, compute
 from covercube.simulation.results import BlockResults
@@ -44,12 +44,12 @@ def run_pilot(spec: Spec, is_silent: bool = False) -> list[str]:
         doubts += design.doubts()
         if any(method.robustness for method in spec.built_in_methods):
             doubts += design.simulate(range(1), "pilot").robust_doubts()
-    doubts += randomness_doubts(simulators)
+    doubts += randomness_warnings(simulators)
     # A method without a truth must be a test.
     tests = [
         name
         for name in spec.own_methods
-        if spec.functions[name].pickled and math.isnan(spec.true_value(design.cell, name))
+        if spec.functions[name].is_loaded and math.isnan(spec.true_value(design.cell, name))
     ]
     methods = [name for name, method in spec.built_in.items() if not method.resamples] + tests
     functions = {key: one for key, one in spec.functions.items() if key.startswith("[model]") or key in tests}
@@ -71,12 +71,12 @@ def _idle_levels(spec: Spec, index: Index) -> list[str]:
     return [
         f'No formula uses "{name}", so it changes only the random numbers, unless a function of yours reads it.'
         for name in idle
-        if not any(name.encode() in function.pickled for function in spec.functions.values())
+        if not any(function.may_read_setting(name) for function in spec.functions.values())
     ]
 
 
 def can_simulate(spec: Spec) -> bool:
-    return all(function.pickled for key, function in spec.functions.items() if key.startswith("[model]"))
+    return all(function.is_loaded for key, function in spec.functions.items() if key.startswith("[model]"))
 
 
 @np.errstate(all="ignore")

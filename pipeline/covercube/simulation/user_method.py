@@ -24,7 +24,7 @@ def apply_user_method(
 ) -> Arrays:
     rows = np.arange(len(samples.estimate))[wanted]
     levels = sorted(spec.levels)
-    function = spec.functions[name].function
+    function = spec.functions[name]
     caller = Caller(name, function)
     replies = caller.call(samples, truth, rows, levels)
     _require_order(name, caller.problems, samples.replications[wanted])

@@ -17,7 +17,7 @@ def identity(spec: Spec) -> dict[str, Any]:
         "[covariates]": spec.covariates,
         "[simulate_from]": spec.simulate_from,
         "[ancillary]": {"name": spec.ancillary, "given": spec.given is not None},
-        "the code of": {key: one.contents for key, one in spec.functions.items() if key.startswith("[")},
+        "the code of": {key: one.content_hash for key, one in spec.functions.items() if key.startswith("[")},
     }
     if spec.nuisance:
         parts["[nuisance]"] = spec.nuisance

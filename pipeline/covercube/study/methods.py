@@ -10,7 +10,8 @@ from covercube.errors import InputError, listing, shown
 from covercube.families.base import Family
 from covercube.methods.base import Method
 from covercube.methods.registry import METHODS, YIELDING, method_name
-from covercube.plugins.functions import UserFunction, names_function
+from covercube.plugins.function import UserFunction
+from covercube.plugins.languages import names_function, read_function
 from covercube.study.keys import MAX_METHODS, checked_label
 
 
@@ -55,7 +56,7 @@ def _read_list(entries: list[Any], folder: Path, taken: set[str]) -> MethodList:
         if not names_function(entry):
             names[method_name(str(entry))] = None
             continue
-        function = UserFunction.of(entry, folder)
+        function = read_function(entry, folder)
         if function.name in taken or own.get(function.name, function) != function or function.name.startswith("["):
             raise InputError(
                 f'the name "{function.name}" is taken by another method. Rename your function, or give the methods as '
@@ -85,7 +86,7 @@ def _read_table(table: Mapping[str, Any], folder: Path, taken: set[str]) -> Meth
                 raise InputError(f'the label "{label}" starts with [ or is another method\'s name. Choose another.')
             listed.names.append(label)
             if not built_in:
-                listed.own[label] = UserFunction.of(function, folder, label, arguments)
+                listed.own[label] = read_function(function, folder, label, arguments)
             if meaning := truth | ({"method": built_in} if built_in and built_in != label else {}):
                 listed.labels[label] = meaning
     return listed

@@ -15,7 +15,8 @@ from covercube.families.base import Family
 from covercube.families.covariates import as_entry, names_file
 from covercube.families.predictors import LinearPredictors
 from covercube.families.schema import Domain, Schema, validated
-from covercube.plugins.functions import UserFunction
+from covercube.plugins.function import UserFunction
+from covercube.plugins.languages import read_function
 from covercube.study import catalogue
 from covercube.study.catalogue import Document
 from covercube.study.keys import Setting
@@ -150,7 +151,7 @@ def model_functions(table: Mapping[str, Any], folder: Path) -> dict[str, UserFun
     functions = {}
     for key in table.keys() - {"family", "domain"}:
         with located(f"[model] {key}"):
-            functions[f"[model] {key}"] = UserFunction.of(table[key], folder)
+            functions[f"[model] {key}"] = read_function(table[key], folder)
     return functions
 
 
@@ -198,9 +199,7 @@ def build_family(
     references: dict[str, Any] = {"family": "custom"} | {key: one.reference for key, one in named.items()}
     if "domain" in table:
         references["domain"] = validated(_CustomTable, {**references, "domain": table["domain"]}, "model").domain
-    return CustomFamily(
-        references, *(named[key].function if key in named else None for key in ("simulate", "estimate"))
-    )
+    return CustomFamily(references, named.get("simulate"), named.get("estimate"))
 
 
 def without_files(covariates: Mapping[str, Any]) -> dict[str, Any]:

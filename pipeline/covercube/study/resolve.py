@@ -11,7 +11,7 @@ from covercube.families.base import Cell, Family, require_settings
 from covercube.families.needs import Ancillary, Feature, Need
 from covercube.families.schema import require_inside, validated
 from covercube.methods.registry import METHODS
-from covercube.plugins.functions import UserFunction, names_function
+from covercube.plugins.languages import names_function, read_function
 from covercube.study import keys, model
 from covercube.study.catalogue import Document, as_toml_value
 from covercube.study.like import read_like
@@ -67,14 +67,14 @@ def resolve(document: Document) -> Spec:
     name = file.ancillary.name or family.ancillaries[0]
     with located(ANCILLARY):
         if names_function(name):
-            functions[ANCILLARY] = UserFunction.of(name, document.folder)
+            functions[ANCILLARY] = read_function(name, document.folder)
             name = functions[ANCILLARY].name
         elif name not in family.ancillaries:
             raise InputError(f'"{name}" is not an ancillary of this model. {suggest(str(name), family.ancillaries)}')
     edges = file.ancillary.edges
     given = like.label if like else file.ancillary.given
     if given is not None and (edges is not None or ANCILLARY in functions):
-        key = Feature.LIKE if like else "given"
+        key = "like" if like else "given"
         raise InputError(f"[ancillary] {key} cannot go with edges or with a user's own ancillary. Remove one.")
     with located("methods"):
         methods = read_methods(file.methods, document.folder, family)
@@ -102,7 +102,7 @@ def resolve(document: Document) -> Spec:
         },
     )
     for function in spec.functions.values():
-        function.check()
+        function.require_defined()
     if not spec.methods and spec.cell_count > _TELLING_CELLS:
         # Checking every cell of a large grid takes seconds, so some of them speak first.
         _require_size(spec, len(_default_methods(checked_cells(spec, _TELLING_CELLS))))

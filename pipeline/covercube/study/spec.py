@@ -15,7 +15,8 @@ from covercube.errors import InputError, located
 from covercube.families.base import Cell, Design, Family, Options
 from covercube.formulas.parsing import Formula
 from covercube.methods.base import Method
-from covercube.plugins.functions import UserFunction
+from covercube.plugins.function import UserFunction
+from covercube.plugins.languages import unloaded_function
 from covercube.study.methods import built_in_method
 from covercube.study.model import build_family
 
@@ -200,7 +201,7 @@ class Spec:
         """A stored study with these of its functions loaded, which must be as they were."""
         functions = dict(self.functions)
         for key, function in self.functions.items():
-            if key in keys and not function.pickled:
+            if key in keys and not function.is_loaded:
                 with located(f'its study needs "{function.name}"'):
                     functions[key] = function.loaded_from_folder()
                     if functions[key].is_edit_of(function):
@@ -261,8 +262,8 @@ class Spec:
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Spec":
         functions = {
-            key: UserFunction(name, reference, b"", mark, arguments=next(iter(arguments), {}))
-            for key, (name, reference, mark, *arguments) in record["functions"].items()
+            key: unloaded_function(name, reference, arguments[0] if arguments else {}, fingerprint)
+            for key, (name, reference, fingerprint, *arguments) in record["functions"].items()
         }
         return cls(**{**record, "functions": functions})
 

@@ -8,7 +8,8 @@ from typing import Any
 
 from covercube.errors import InputError, located, suggest
 from covercube.families.needs import Ancillary
-from covercube.plugins.functions import UserFunction, names_function
+from covercube.plugins.function import UserFunction
+from covercube.plugins.languages import names_function, read_function
 from covercube.study.resolve import checked_cells, require_offered
 from covercube.study.spec import ANCILLARY, Spec, parse_formula
 
@@ -27,8 +28,8 @@ class Statistic:
     @classmethod
     def read(cls, by: Any, spec: Spec) -> "Statistic":
         if names_function(by):
-            function = UserFunction.of(by, Path())
-            function.check()
+            function = read_function(by, Path())
+            function.require_defined()
             return cls(function=function.loaded())
         if not isinstance(by, str):
             raise InputError('"by" must be the name of an ancillary, "file.py:function", a function or a formula.')
@@ -59,7 +60,7 @@ class Statistic:
     @property
     def digest(self) -> str:
         """It changes with the formula, and with the code of the function."""
-        code = self.function.contents if self.function else ""
+        code = self.function.content_hash if self.function else ""
         return hashlib.sha256(repr((self.formula, self.ancillary, code)).encode()).hexdigest()[:8]
 
     @property
@@ -82,7 +83,7 @@ class Statistic:
     @classmethod
     def from_record(cls, record: dict[str, str]) -> "Statistic":
         """A function is not yet loaded."""
-        function = UserFunction.of(record["function"], Path()) if record["function"] else None
+        function = read_function(record["function"], Path()) if record["function"] else None
         return cls(record["formula"], record["ancillary"], function)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from covercube.errors import InputError, located, shown, suggest
 from covercube.old_formats.predictors import respelled
+from covercube.plugins.languages import is_file_reference
 from covercube.study import catalogue
 from covercube.study.catalogue import Document
 from covercube.study.identity import identity
@@ -178,7 +179,7 @@ def _anchored(value: Any, key: str) -> Any:
     if isinstance(value, list):
         return [_anchored(entry, key) for entry in value]
     is_path = isinstance(value, str) and (
-        key.endswith(("file", "like")) or ".py:" in value or value.lower().endswith(".toml")
+        key.endswith(("file", "like")) or is_file_reference(value) or value.lower().endswith(".toml")
     )
     return os.path.abspath(os.path.expanduser(value)) if is_path and key != "title" else value
 

@@ -17,7 +17,7 @@ from covercube.methods.likelihood_root import R
 from covercube.methods.registry import METHODS, method_name
 from covercube.numerics.arrays import Array
 from covercube.old_formats.predictors import respelled
-from covercube.plugins.functions import names_function
+from covercube.plugins.languages import names_function
 from covercube.reporting import cubes
 from covercube.reporting.cubes import Cube
 from covercube.reporting.plots.canvas import GREY, RED, Panels, facets, label, style
