@@ -131,9 +131,11 @@ def test_real_time_series_is_caught(name, formula):
 
 def test_series_in_two_regimes_is_caught_and_simulated_in_its_own_order():
     data = r_data("datasets", "LakeHuron").assign(era=lambda rows: np.where(rows.time < 1920, "early", "late"))
-    world = next(world for world in findings("value ~ time + era", data).worlds if world.name == "serial")
-    assert world.keys["covariates"]["time"] == data.time.tolist()
-    assert world.keys["covariates"]["era"]["values"] == data.era.tolist()
+    observation = Question.of("value ~ time + era", data).in_standard_order().observe("Intercept", 0, None)
+    world = next(world for world in observation.diagnose().worlds if world.name == "serial")
+    covariates = observation.world_keys(world)["covariates"]
+    assert covariates["time"] == data.time.tolist()
+    assert covariates["era"]["values"] == data.era.tolist()
 
 
 @pytest.mark.slow

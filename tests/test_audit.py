@@ -23,7 +23,7 @@ def sound(seed, n=50):
     return pd.DataFrame({"x": np.sort(x), "z": z, "site": np.arange(n) % 10, "y": np.sort(x) + errors})
 
 
-def examined(data, formula="y ~ x + z", law=None):
+def diagnosed(data, formula="y ~ x + z", law=None):
     with np.errstate(all="ignore"):
         return Question.of(formula, data, law).observe("x", 0, None).diagnose()
 
@@ -73,7 +73,7 @@ def test_sound_data_get_the_exact_interval():
 
 @pytest.mark.slow
 def test_checks_seldom_cry_wolf():
-    findings = [examined(sound(seed)) for seed in range(200)]
+    findings = [diagnosed(sound(seed)) for seed in range(200)]
     # The rates are about 0.025 and 0.2, with standard errors of 0.011 and 0.028.
     assert np.mean([bool(one.warnings) for one in findings]) < 0.07
     assert np.mean([bool(one.worlds) for one in findings]) < 0.3
@@ -91,13 +91,13 @@ def test_checks_seldom_cry_wolf():
 )
 def test_each_departure_is_found(world, words, spoil, n):
     data = sound(1, n)
-    found = examined(data.assign(y=data.x + spoil(data, np.random.default_rng(2).normal(size=n))))
+    found = diagnosed(data.assign(y=data.x + spoil(data, np.random.default_rng(2).normal(size=n))))
     assert world in [one.name for one in found.worlds] and any(words in warning for warning in found.warnings)
 
 
 def test_order_and_classes_of_the_response_are_no_findings():
     data = sound(0).sort_values("y")
-    assert examined(data.assign(grade=pd.qcut(data.y, 6).astype(str))).warnings == []
+    assert diagnosed(data.assign(grade=pd.qcut(data.y, 6).astype(str))).warnings == []
 
 
 @pytest.mark.parametrize(
@@ -148,7 +148,7 @@ def test_overdispersion_is_simulated_at_its_size(law):
             return generator.poisson(10 * generator.gamma(10, 0.1, 300) if noise else 10, 300)
         return generator.binomial(21, generator.beta(9.5, 9.5, 300) if noise else 0.5, 300)
 
-    assert examined({"x": x, "y": counts(False)}, formula, law).warnings == []
+    assert diagnosed({"x": x, "y": counts(False)}, formula, law).warnings == []
     audit = cc.audit(formula, {"x": x, "y": counts(True)}, law=law, interest="x", methods=["r"])
     # Either law doubles the variance, so that the interval covers 2Φ(1.96/√2) - 1.
     assert "overdispersed" in audit.warnings[0] and audit.coverage["r"].lowest == pytest.approx(0.834, abs=0.05)
@@ -160,8 +160,9 @@ def test_skewed_cluster_effects_are_simulated_with_their_variance():
     site = np.arange(1000) // 5
     effects = generator.exponential(size=200)
     data = {"x": generator.normal(size=1000), "y": effects[site] * generator.gamma(100, 0.01, 1000), "site": site}
-    (world,) = examined(data, "y ~ x", "gamma").worlds
-    law = world.keys["simulate_from"]["samples"]["y"]["distribution"]
+    observation = Question.of("y ~ x", data, "gamma").observe("x", 0, None)
+    (world,) = observation.diagnose().worlds
+    law = observation.world_keys(world)["simulate_from"]["samples"]["y"]["distribution"]
     spread = float(re.search(r"([\d.]+) \* row_noise", law)[1])
     assert np.expm1(spread**2) == pytest.approx(effects.var() / effects.mean() ** 2, rel=0.1)
 
@@ -219,11 +220,11 @@ def panel(seed, drift):
 
 
 def test_panel_with_fixed_effects_is_checked_within_its_units():
-    drifting = examined(panel(0, drift=1), "y ~ x + C(unit)")
+    drifting = diagnosed(panel(0, drift=1), "y ~ x + C(unit)")
     assert "--cluster unit" in drifting.warnings[-1] + drifting.warnings[-2]
     assert [world.name for world in drifting.worlds if world.name != "variances"] == ["slopes"]
     assert not any(
-        "unit" in warning for seed in range(10) for warning in examined(panel(seed, 0), "y ~ x + C(unit)").warnings
+        "unit" in warning for seed in range(10) for warning in diagnosed(panel(seed, 0), "y ~ x + C(unit)").warnings
     )
 
 

@@ -25,6 +25,7 @@ class _DrawTable(Schema):
     draw: Text
     redraw: bool = False
     per: Text | None = None
+    ar1: Number | None = None
 
 
 class _ChoiceTable(Schema):
@@ -47,6 +48,8 @@ class _Draw:
     redraw: bool
     # The covariate whose groups each share one draw.
     per: str | None
+    # If not None, the draws are the innovations of an AR(1) series with this correlation.
+    ar1: float | None
 
 
 @dataclass(frozen=True)
@@ -139,7 +142,11 @@ class Covariates:
         table = validated(_DrawTable, entry, section)
         with located(f"[covariates] {name}"):
             law, arguments = parse_call(table.draw, _SIGNATURES)
-        return _Draw(law, tuple(arguments.values()), table.redraw, table.per)
+            if table.ar1 is not None and (law != "normal" or table.per):
+                raise InputError("ar1 is for a normal draw in every row. Remove ar1, or draw from normal without per.")
+            if table.ar1 is not None and not abs(table.ar1) < 1:
+                raise InputError(f"ar1 is {table.ar1:g}. Keep it strictly between -1 and 1.")
+        return _Draw(law, tuple(arguments.values()), table.redraw, table.per, table.ar1)
 
     def require_fixed(self, name: str, place: str) -> None:
         """Refuse a name that cannot say which rows belong together."""
@@ -257,7 +264,21 @@ def _draw(
         return np.asarray(source.values[np.searchsorted(source.chances.cumsum()[:-1], stream.random(shape), "right")])
     draw = FOR_COVARIATES[source.law].draw
     assert draw is not None
+    arguments = [formula.evaluate(known) for formula in source.arguments]
     try:
-        return draw(stream, shape, *(formula.evaluate(known) for formula in source.arguments))
+        column = draw(stream, shape, *arguments)
     except (ValueError, OverflowError) as error:
         raise InputError(f"cannot draw from this {source.law} ({error}). Correct its arguments.") from None
+    if source.ar1 is None:
+        return column
+    mean, _ = arguments
+    return np.asarray(mean + _autoregression(column - mean, source.ar1))
+
+
+def _autoregression(innovations: Array, rho: float) -> Array:
+    """Turn each row of innovations e into the stationary series x_t = ρ x_{t-1} + e_t."""
+    from scipy.signal import lfilter
+
+    started = innovations.copy()
+    started[:, 0] /= math.sqrt(1 - rho**2)
+    return np.asarray(lfilter([1.0], [1.0, -rho], started, axis=1))

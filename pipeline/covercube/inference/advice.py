@@ -29,7 +29,7 @@ class Adviser:
     """`built_in` has the methods that are not the user's own."""
 
     inference: Inference
-    examination: Diagnosis
+    diagnosis: Diagnosis
     built_in: Mapping[str, Method]
 
     @property
@@ -44,7 +44,7 @@ class Adviser:
         """
         method = self.built_in.get(name)
         robustness = method.robustness if method else Robustness.NONE
-        wanted = self.examination.calls_for
+        wanted = self.diagnosis.calls_for
         is_suited = robustness >= wanted if wanted else robustness == Robustness.NONE
         pieces = len(self.inference.methods[name].set or ())
         preference = method.preference if method else 0
@@ -76,18 +76,20 @@ class Adviser:
             sentences.append(
                 "Too few simulated samples were like yours to judge any method. Ask for more replications."
             )
-        elif untried := self.examination.untried:
+        elif unsimulated := self.diagnosis.unsimulated:
             sentences.append(
-                f"No interval is recommended. Your residuals show {untried}, which the audit cannot simulate in this "
-                "model. The figures above assume independent rows, and may be far too high. Reduce dependent rows to "
-                "one, by their sum or mean, and audit again."
+                f"No interval is recommended. Your residuals show {unsimulated}, which the audit cannot simulate in "
+                "this model. The figures above assume independent rows, and may be far too high. Reduce dependent rows "
+                "to one, by their sum or mean, and audit again."
             )
         elif best := self.best(coverage):
             sentences += self._recommendation(best, {name: coverage[name] for name in judged})
         else:
             sentences += self._no_recommendation({name: coverage[name] for name in judged}, worlds)
-        if self.examination.warnings:
+        if self.diagnosis.warnings:
             sentences.append("Read the warnings too.")
+        if self.diagnosis.before_remedies and (self.diagnosis.warnings or not self.best(coverage)):
+            sentences.append(self.diagnosis.before_remedies)
         return " ".join(sentences)
 
     @property
@@ -173,14 +175,14 @@ def assumptions(
     replica: Replica,
     varied: Mapping[str, Sequence[World]],
     fixed: Sequence[str],
-    examination: Diagnosis,
+    diagnosis: Diagnosis,
     unconditional: Sequence[str],
 ) -> str:
     """`fixed` are the other parameters that may matter, but were not varied.
 
     `unconditional` are the methods that are not judged given an exact ancillary.
     """
-    spec = replica.study._spec
+    spec = replica.plan.spec
     samples = f" and {replica.likeness}" if replica.likeness else ""
     if replica.is_exact and unconditional:
         samples += ". The robust methods are judged over all samples, since those residuals put the model in doubt"
@@ -205,5 +207,5 @@ def assumptions(
     ]
     if fixed:
         sentences.append(f"These were not varied in their own right: {listing(fixed)}.")
-    sentences += [f'The world "{world.name}" has {world.description}.' for world in examination.worlds]
-    return " ".join([*sentences, examination.scope])
+    sentences += [f'The world "{world.name}" has {world.description}.' for world in diagnosis.worlds]
+    return " ".join([*sentences, diagnosis.scope])

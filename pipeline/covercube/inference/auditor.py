@@ -17,7 +17,8 @@ from covercube.families.needs import Ancillary
 from covercube.inference.advice import Adviser, assumptions
 from covercube.inference.audit import Audit
 from covercube.inference.infer import judge
-from covercube.inference.nuisance import nuisance_worlds
+from covercube.inference.nuisance import nuisance_world_keys, nuisance_worlds
+from covercube.inference.plans import StudyPlan
 from covercube.inference.question import Question
 from covercube.inference.replica import replicate
 from covercube.inference.verdicts import MODEL, Coverage, Rate, coverage_of, unproven
@@ -38,10 +39,10 @@ _OFTEN = 0.2
 
 
 @dataclass
-class _Trial:
-    """One world's study, and its summary once it has run."""
+class _WorldRun:
+    """One world's study, its folder, and its summary once it has run."""
 
-    study: Study
+    plan: StudyPlan
     folder: str
     cube: Any = None
 
@@ -50,16 +51,16 @@ class _Trial:
         return int(self.cube.attrs["replications"])
 
     def selected(self, level: float) -> Any:
-        """A folder may hold more than was asked for."""
-        return self.cube.sel({**self.study.grid, "level": level})
+        """Return the part of the summary that this audit asked for. The folder may hold more."""
+        return self.cube.sel({**self.plan.study.grid, "level": level})
 
     def grow(self) -> bool:
-        """Ask for more replications. False if that would be too many."""
-        spec = self.study._spec
+        """Ask for more replications. Return False if that would be too many."""
+        spec = self.plan.spec
         wanted = _GROWTH * spec.replications
         if wanted * spec.cell_count * spec.grid["n"][0] > _MOST_ROWS:
             return False
-        self.study = self.study.replace(replications=wanted)
+        self.plan = self.plan.changed(replications=wanted)
         return True
 
 
@@ -98,31 +99,35 @@ class Auditor:
         keys = observation.replica([Ancillary(options.ancillary), *(method.need for method in built_in.values())])
         self.replica = replicate(observation, keys, self._shared)
         with np.errstate(all="ignore"):
-            self._examination = observation.diagnose()
-        self._adviser = Adviser(self.inference, self._examination, built_in)
-        self._studies = {MODEL: self._sized(self.replica.study, self.replica.is_conditional)}
+            self._diagnosis = observation.diagnose()
+        self._adviser = Adviser(self.inference, self._diagnosis, built_in)
+        self._plans = {MODEL: self._sized(self.replica.plan, self.replica.is_conditional)}
+        # Where the whole ancillary can be held fixed, a method's coverage given it is integrated or else simulated.
         self._integrals: dict[str, Counts] = {}
         self._simulated_like: list[str] = []
         if self.replica.is_exact:
             self._condition_exactly(observation, built_in, as_given)
-        self._studies |= {world.name: self._study(world) for world in self._examination.worlds}
+        for world in self._diagnosis.worlds:
+            assert observation.world_keys is not None
+            self._plans[world.name] = self._sized(self._plan(world, observation.world_keys(world)))
+        # The worlds of each nuisance parameter that is varied.
         self._varied: dict[str, list[World]] = {}
-        for name, worlds in nuisance_worlds(question, observation, keys, bool(choice.methods.own)).items():
-            if proper := [world for world in worlds if self._add_if_proper(world)]:
-                self._varied[name] = proper
+        for name, worlds in nuisance_worlds(question, observation, bool(choice.methods.own)).items():
+            for world in worlds:
+                plan = self._plan(world, nuisance_world_keys(observation, keys, world))
+                if _can_be_simulated(plan):
+                    self._plans[world.name] = self._sized(plan)
+                    self._varied.setdefault(name, []).append(world)
         self._fixed = [name for name in observation.nuisance if name not in (*self._varied, *observation.inert)]
-
-    @property
-    def name(self) -> str:
-        """For the default folder. It follows from every world, as some details of the data enter only one of them."""
-        names = [f"{world} {study.name}" for world, study in self._studies.items()]
-        return f"audit-{hashlib.sha256(repr(names).encode()).hexdigest()[:8]}"
+        # The default folder's name follows from every world, as some details of the data enter only one of them.
+        names = [f"{world} {plan.study.name}" for world, plan in self._plans.items()]
+        self.name = f"audit-{hashlib.sha256(repr(names).encode()).hexdigest()[:8]}"
 
     def _condition_exactly(
         self, observation: Observation, built_in: Mapping[str, Method], as_given: Observation
     ) -> None:
         """Where the residuals speak against the model, a robust method is not judged given them under that model."""
-        is_doubted = bool(self._examination.worlds or self._examination.calls_for)
+        is_doubted = bool(self._diagnosis.worlds or self._diagnosis.calls_for)
         for name, result in self.inference.methods.items():
             method = built_in.get(name)
             if method and method.robustness and is_doubted:
@@ -136,44 +141,35 @@ class Auditor:
         # The exact interval is slow to simulate, and its coverage under the model is known.
         if not self._has_chosen_methods and (slow := [name for name in self._integrals if built_in[name].integrates]):
             quick = [name for name in self.inference.methods if name not in slow]
-            self._studies[MODEL] = self._sized(self.replica.study.replace(methods=quick))
+            self._plans[MODEL] = self._sized(self.replica.plan.changed(methods=quick))
         if self._simulated_like:
-            like = self.replica.study.replace(**{"ancillary.like": observation.responses})
-            self._studies[_LIKE] = self._sized(like, is_conditional=True)
+            ancillary = {"name": self.replica.plan.spec.ancillary, "like": observation.responses}
+            self._plans[_LIKE] = self._sized(self.replica.plan.changed(ancillary=ancillary), is_conditional=True)
 
-    def _sized(self, study: Study, is_conditional: bool = False) -> Study:
+    def _sized(self, plan: StudyPlan, is_conditional: bool = False) -> StudyPlan:
+        """Give a study the replications with which it starts, unless the user has fixed them."""
         if not self._may_grow:
-            return study
-        spec = study._spec
+            return plan
+        spec = plan.spec
         has_tables = spec.given is not None
         if any(method.refits or (method.integrates and not has_tables) for method in spec.built_in_methods):
-            return study.replace(replications=_SLOW_REPLICATIONS)
-        return study.replace(replications=3 * spec.family.chunk // 2 if is_conditional else spec.family.chunk)
+            return plan.changed(replications=_SLOW_REPLICATIONS)
+        return plan.changed(replications=3 * spec.family.chunk // 2 if is_conditional else spec.family.chunk)
 
-    def _study(self, world: World) -> Study:
+    def _plan(self, world: World, keys: Mapping[str, Any]) -> StudyPlan:
+        """Plan the study of a further world, in which all samples count."""
         title = f"Audit of {self.inference.interest}, with {world.description}"
-        return self._sized(Study(**world.keys, **self._shared, title=title, ancillary={"edges": []}))
-
-    def _add_if_proper(self, world: World) -> bool:
-        """Far from the estimate a parameter may leave the others unidentified, or a law without meaning."""
-        try:
-            study = self._study(world)
-            with np.errstate(all="ignore"):
-                study._spec.design(next(study._spec.indices()))
-        except InputError:
-            return False
-        self._studies[world.name] = study
-        return True
+        return StudyPlan({**keys, **self._shared, "title": title, "ancillary": {"edges": []}})
 
     def audit(self, folder: str, run: Callable[[Mapping[str, Study]], Mapping[str, Any]]) -> Audit:
         """`run` brings each folder up to its study, and returns their summaries."""
         trials = {
-            name: _Trial(study, folder if name == MODEL else f"{folder.rstrip('/')}/{WORLDS}/{name}")
-            for name, study in self._studies.items()
+            name: _WorldRun(plan, folder if name == MODEL else f"{folder.rstrip('/')}/{WORLDS}/{name}")
+            for name, plan in self._plans.items()
         }
         waiting = list(trials.values())
         for growths in range(_MOST_GROWTHS + 1):
-            cubes = run({trial.folder: trial.study for trial in waiting})
+            cubes = run({trial.folder: trial.plan.study for trial in waiting})
             for trial in waiting:
                 trial.cube = cubes[trial.folder]
             coverage = self._coverage(trials)
@@ -183,27 +179,27 @@ class Auditor:
                 for world, verdict in coverage[method].verdicts.items()
                 if verdict == UNDECIDED and not (world == MODEL and method in self._integrals)
             )
-            if not self._may_grow or growths == _MOST_GROWTHS or self._examination.untried:
+            if not self._may_grow or growths == _MOST_GROWTHS or self._diagnosis.unsimulated:
                 break
             waiting = [trials[name] for name in open_worlds if trials[name].grow()]
             if not waiting:
                 break
-        if self._examination.untried:
+        if self._diagnosis.unsimulated:
             coverage = {method: unproven(one) for method, one in coverage.items()}
-        worlds = [*self._examination.worlds, *(world for own in self._varied.values() for world in own)]
+        worlds = [*self._diagnosis.worlds, *(world for own in self._varied.values() for world in own)]
         return Audit(
             self.inference,
             coverage,
             self._adviser.best(coverage),
             self._adviser.advice(coverage, self.replica, worlds),
-            assumptions(self.replica, self._varied, self._fixed, self._examination, self._unconditional())
+            assumptions(self.replica, self._varied, self._fixed, self._diagnosis, self._unconditional())
             + self._uncounted(trials[MODEL])
             + self._stand_ins(trials[MODEL]),
             folder,
             trials[MODEL].cube,
-            list(map(self._numbered, self._examination.warnings)),
+            list(map(self._numbered, self._diagnosis.warnings)),
             {world.name: trials[world.name].folder for world in worlds},
-            [world.name for world in self._examination.worlds],
+            [world.name for world in self._diagnosis.worlds],
             self.replica.likeness,
         )
 
@@ -214,13 +210,13 @@ class Auditor:
         """The methods that are judged over all samples, though others are judged exactly."""
         return [name for name in self.inference.methods if name not in (*self._integrals, *self._simulated_like)]
 
-    def _coverage(self, trials: Mapping[str, _Trial]) -> dict[str, Coverage]:
+    def _coverage(self, trials: Mapping[str, _WorldRun]) -> dict[str, Coverage]:
         level = self.inference.level
         cubes = {name: trial.selected(level) for name, trial in trials.items()}
         pooling = {MODEL: self.replica.counts, _LIKE: bin_counts}
         counts = {name: pooling.get(name, overall_counts)(cube) for name, cube in cubes.items()}
         at_estimate = cubes[MODEL].sel(self.replica.centre)
-        departures = [world.name for world in self._examination.worlds]
+        departures = [world.name for world in self._diagnosis.worlds]
         coverage = {}
         for method in self.inference.methods:
             sources = {world: self._trial_of(method, world) for world in trials if world != _LIKE}
@@ -244,12 +240,12 @@ class Auditor:
             coverage[method] = replace(found, is_conditional=is_conditional)
         return coverage
 
-    def _stand_ins(self, top: _Trial) -> str:
+    def _stand_ins(self, top: _WorldRun) -> str:
         """A sentence on the adjusted methods whose simulated coverage is largely that of r."""
         cell = top.cube.sel(self.replica.centre)
         rates = cell.get("marginal_fallback_rate", cell.fallback_rate)
         built_in = self._adviser.built_in
-        shares = {name: float(rates.sel(ci_method=name).max()) for name in top.study.methods if name in built_in}
+        shares = {name: float(rates.sel(ci_method=name).max()) for name in top.plan.study.methods if name in built_in}
         often = [name for name, share in shares.items() if built_in[name].falls_back and share >= _OFTEN]
         if not often:
             return ""
@@ -259,8 +255,8 @@ class Auditor:
             "their coverage is that of r, and says nothing of the adjusted set."
         )
 
-    def _uncounted(self, top: _Trial) -> str:
-        if not top.study._spec.edges:
+    def _uncounted(self, top: _WorldRun) -> str:
+        if not self.replica.plan.spec.edges:
             return ""
         share = float(top.cube.unbinned_count.sel(self.replica.centre)) / top.replications
         if not share:
@@ -269,6 +265,17 @@ class Auditor:
             f" Unlike yours, {100 * share:.3g}% of the samples at the estimate have no regular maximum, and so no "
             "ancillary. They are not counted there; `covercube show` has their coverage."
         )
+
+
+def _can_be_simulated(plan: StudyPlan) -> bool:
+    """Try the first cell. Far from the estimate, a parameter may leave others unidentified or a law without meaning."""
+    try:
+        spec = plan.spec
+        with np.errstate(all="ignore"):
+            spec.design(next(spec.indices()))
+    except InputError:
+        return False
+    return True
 
 
 def _overall(cell: Any, method: str) -> Rate:

@@ -10,8 +10,8 @@ from covercube.families.base import Design
 from covercube.families.densities import with_curve, with_density
 from covercube.methods.registry import METHODS, canonical
 from covercube.numerics.arrays import Array, as_numbers
-from covercube.study.resolve import require_offered
-from covercube.study.study import Study
+from covercube.study.catalogue import Document
+from covercube.study.resolve import require_offered, resolve
 
 
 def _design(
@@ -22,15 +22,9 @@ def _design(
     ancillary: str | None,
     settings: Mapping[str, float] | None,
 ) -> tuple[Design, str]:
-    grid = {"theta": theta, "n": n}
-    spec = Study(
-        model=model,
-        grid=grid,
-        settings=settings,
-        ancillary={"name": ancillary},
-        replications=1,
-        methods=["r"],
-    )._spec
+    """Return the model at one cell, and the name of the density that is asked for."""
+    keys = {"model": model, "grid": {"theta": theta, "n": n}, "settings": settings, "ancillary": {"name": ancillary}}
+    spec = resolve(Document({**keys, "replications": 1, "methods": ["r"]}))
     cell = spec.cell((0, 0))
     offered = spec.family.densities(list(METHODS), cell)
     if not offered:

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -23,38 +24,58 @@ _DIGITS = 4
 _TWO_ERRORS = float(1 - 2 * ndtr(-2))
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class MovedParameter(World):
+    """The model is right, but one nuisance parameter is at an end of its interval."""
+
+    # The parameter's part of the world's name, and "low" or "high".
+    label: str
+    side: str
+    # Where the parameter is, in words.
+    position: str
+    # The values of all the parameters.
+    parameters: Mapping[str, float]
+
+    @property
+    def name(self) -> str:
+        return f"{self.label}-{self.side}"
+
+    @property
+    def description(self) -> str:
+        return self.position
+
+
 @np.errstate(all="ignore")
 def nuisance_worlds(
-    question: Question, observation: Observation, keys: Mapping[str, Any], has_own_methods: bool
-) -> dict[str, list[World]]:
-    """By parameter. `keys` are those of the study around the estimate.
+    question: Question, observation: Observation, has_own_methods: bool
+) -> dict[str, list[MovedParameter]]:
+    """Return up to two worlds for each of the nuisance parameters that are likeliest to change a coverage.
 
     A coefficient that is measured from a base level is not varied, or the worlds would depend on the levels' names.
     In place of all those, the intercept moves alone.
     """
     predictors = question.family.predictors
-    names = [name for name in observation.nuisance if has_own_methods or name not in observation.inert]
-    worlds: dict[str, list[World]] = {}
+    worlds: dict[str, list[MovedParameter]] = {}
     if predictors.depends_on_bases("Intercept") and observation.interest != "Intercept":
-        for side, point in zip(("low", "high"), observation.shifted(), strict=False):
-            description = f"every row's linear predictor two standard errors {side}er"
-            world = World(f"level-{side}", description, _keys_at(observation, keys, point))
+        for side, parameters in zip(("low", "high"), observation.shifted(), strict=False):
+            position = f"every row's linear predictor two standard errors {side}er"
+            world = MovedParameter(label="level", side=side, position=position, parameters=parameters)
             worlds.setdefault("Intercept", []).append(world)
-    names = [name for name in names if not predictors.depends_on_bases(name)]
-    for place, name in enumerate(names[: MOST_VARIED - len(worlds)]):
-        # The audit's assumptions name the parameters that could be varied.
+    names = [
+        name
+        for name in observation.nuisance
+        if (has_own_methods or name not in observation.inert) and not predictors.depends_on_bases(name)
+    ]
+    for number, name in enumerate(names[: MOST_VARIED - len(worlds)], start=1):
+        # A parameter that cannot be profiled is held at its estimate, and the audit's assumptions say so.
         with suppress(InputError):
             samples = question.observe(name, observation.samples.design.options.seed, None).samples
-            folder = name if re.fullmatch(r"[a-z0-9_]{1,40}", name) else f"parameter{place + 1}"
+            # The label is part of a folder's name.
+            label = name if re.fullmatch(r"[a-z0-9_]{1,40}", name) else f"parameter{number}"
             for side, value in _ends(samples):
-                points = samples.constrained_points([value])
-                if points:
-                    point = points[value]
-                    world = World(
-                        f"{folder}-{side}",
-                        f"{predictors.title(name)} = {value:.3g}",
-                        _keys_at(observation, keys, point),
-                    )
+                if points := samples.constrained_points([value]):
+                    position = f"{predictors.title(name)} = {value:.3g}"
+                    world = MovedParameter(label=label, side=side, position=position, parameters=points[value])
                     worlds.setdefault(name, []).append(world)
     return worlds
 
@@ -72,7 +93,9 @@ def _ends(samples: Samples) -> Iterator[tuple[str, float]]:
             yield side, value
 
 
-def _keys_at(observation: Observation, keys: Mapping[str, Any], point: Mapping[str, float]) -> dict[str, Any]:
+def nuisance_world_keys(observation: Observation, keys: Mapping[str, Any], world: MovedParameter) -> dict[str, Any]:
+    """Write the world as the keys of a study with one cell, given the `keys` of the study around the estimate."""
+    point = world.parameters
     theta = observation.interest_at(point) if observation.interest_at else point[observation.interest]
     # The random numbers follow from theta, so the search's own error must not show in it.
     if reach := np.ptp(keys["grid"]["theta"]):

@@ -12,10 +12,10 @@ from covercube.errors import InputError
 from covercube.families.base import Observation
 from covercube.families.needs import Feature
 from covercube.inference.infer import describe_tie
+from covercube.inference.plans import StudyPlan
 from covercube.methods.ties import tied_estimates
 from covercube.numerics.arrays import Array
 from covercube.simulation.pilot import pilot_ancillaries
-from covercube.study.study import Study
 
 # Without exact conditioning, a window holds this share of the ancillary's law to each side of the observed value.
 _HALF_WINDOW = 0.125
@@ -37,23 +37,23 @@ class Window:
 class Replica:
     """`windows` has an entry for each true value, since the strength of instruments is measured at that value."""
 
-    study: Study
+    plan: StudyPlan
     centre: dict[str, float]
     windows: dict[float, Window]
     # Whether the observed ancillary lies beyond all those of a trial simulation.
     is_outlying: bool = False
-    # Whether the whole ancillary can be held fixed, by `like` or an integral. `study` is then over all samples.
+    # Whether the whole ancillary can be held fixed, by `like` or an integral. `plan` is then over all samples.
     is_exact: bool = False
 
     @property
     def is_conditional(self) -> bool:
         """Whether some samples are unlike the observed one."""
-        return bool(self.study._spec.edges or self.study._spec.given)
+        return bool(self.plan.spec.edges or self.plan.spec.given)
 
     @property
     def likeness(self) -> str:
         """What the samples like the observed one share with it."""
-        spec = self.study._spec
+        spec = self.plan.spec
         window = self.windows[self.centre["theta"]]
         if spec.given:
             return f"exactly your {spec.ancillary} ancillary, {window.observed:.4g}"
@@ -87,8 +87,9 @@ def replicate(observation: Observation, keys: Mapping[str, Any], shared: Mapping
             raise InputError(f"there is no one fitted model to simulate from. {describe_tie(observation, twins)}")
     name = samples.design.options.ancillary
     world = "as [simulate_from] says" if keys.get("simulate_from") else "if the model is right"
-    study = Study(**keys, **shared, title=f"Audit of {observation.interest}, {world}", ancillary={"name": name})
-    spec = study._spec
+    title = f"Audit of {observation.interest}, {world}"
+    plan = StudyPlan({**keys, **shared, "title": title, "ancillary": {"name": name}})
+    spec = plan.spec
     centre = {
         axis: min(values, key=lambda value: abs(value - observation.centre.get(axis, 0)))
         for axis, values in spec.grid.items()
@@ -96,17 +97,17 @@ def replicate(observation: Observation, keys: Mapping[str, Any], shared: Mapping
     observed = {theta: float(samples.ancillary_at(theta)[0]) for theta in spec.grid["theta"]}
     cell = spec.cell(spec.spread_cells(1)[0])
     if not spec.family.refusal(Feature.GIVEN, cell):
-        study = study.replace(ancillary={"name": name, "given": [observed[centre["theta"]]]})
-        (a,) = study._spec.axes["a"]
-        return Replica(study, centre, dict.fromkeys(observed, Window(a, a, a)))
+        a = observed[centre["theta"]]
+        plan = plan.changed(ancillary={"name": name, "given": [a]})
+        return Replica(plan, centre, dict.fromkeys(observed, Window(a, a, a)))
     if observation.ancillaries and not spec.simulate_from and not spec.family.refusal(Feature.LIKE, cell):
         windows = {theta: Window(a, -math.inf, math.inf) for theta, a in observed.items()}
-        return Replica(study.replace(ancillary={"name": name, "edges": []}), centre, windows, is_exact=True)
+        return Replica(plan.changed(ancillary={"name": name, "edges": []}), centre, windows, is_exact=True)
     pilot = np.sort(pilot_ancillaries(spec, _PILOT))
     windows = {theta: _window(pilot, a) for theta, a in observed.items()}
     edges = {end for window in windows.values() for end in (window.lower, window.upper) if math.isfinite(end)}
     is_outlying = bool(edges) and not pilot[0] <= observed[centre["theta"]] <= pilot[-1]
-    return Replica(study.replace(ancillary={"name": name, "edges": sorted(edges)}), centre, windows, is_outlying)
+    return Replica(plan.changed(ancillary={"name": name, "edges": sorted(edges)}), centre, windows, is_outlying)
 
 
 def _window(pilot: Array, a: float) -> Window:

@@ -34,7 +34,7 @@ class Judgement:
 
 
 @dataclass(frozen=True)
-class Finding:
+class MethodFinding:
     """A row of the report's first table."""
 
     method: str
@@ -43,29 +43,29 @@ class Finding:
     remarks: str = ""
 
 
-def findings(cube: Cube, level: float) -> list[Finding]:
+def findings(cube: Cube, level: float) -> list[MethodFinding]:
     at_level = cube.sel(level=[level])
     return [_judge(at_level.isel(ci_method=[place]), name) for place, name in enumerate(cubes.methods_of(cube))]
 
 
-def _judge(own: Cube, method: str) -> Finding:
+def _judge(own: Cube, method: str) -> MethodFinding:
     """`own` is the cube of one method at one level."""
     name = title_of(method)
     prefix = cubes.overall_prefix(own)
     if cubes.is_estimator(own).item():
-        return Finding(name, remarks="It is an estimator, and has no coverage.")
+        return MethodFinding(name, remarks="It is an estimator, and has no coverage.")
     if not own[f"{prefix}answered_count"].any():
-        return Finding(name, Judgement(NO), remarks="It never gave an answer.")
+        return MethodFinding(name, Judgement(NO), remarks="It never gave an answer.")
     if method in cubes.pure_tests(own):
-        return Finding(name, remarks=" ".join([_rejections(own), *_failures(own, with_coverage=False)]))
+        return MethodFinding(name, remarks=" ".join([_rejections(own), *_failures(own, with_coverage=False)]))
     if own[f"{prefix}coverage"].isnull().all():
-        return Finding(name, remarks=fixed_level(own))
+        return MethodFinding(name, remarks=fixed_level(own))
     overall = _overall(own) if cubes.is_binned(own) else Judgement()
     conditional = _conditional(own) if cubes.has_several_bins(own) or not cubes.is_binned(own) else Judgement()
     sentences = [*_conservative(own), *_failures(own, with_coverage=True), *with_fallback(own)]
     if weakest(filter(None, (overall.verdict, conditional.verdict))) == UNDECIDED:
         sentences.append("More replications may decide it.")
-    return Finding(name, overall, conditional, " ".join(sentences))
+    return MethodFinding(name, overall, conditional, " ".join(sentences))
 
 
 def _counts(counts: Cube, own: Cube) -> Counts:

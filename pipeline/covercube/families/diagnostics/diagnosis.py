@@ -1,21 +1,42 @@
-"""What the checks of a fit have found."""
+"""All that the checks have found in one fit."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
+from covercube.families.diagnostics.findings import Finding
 from covercube.families.diagnostics.worlds import World
 from covercube.methods.base import Robustness
 
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """What the residuals say against a model, and the worlds that they leave open beside it."""
+    """The findings, in the order of the checks. Without arguments, it says that nothing was checked."""
 
-    warnings: Sequence[str] = ()
-    worlds: Sequence[World] = ()
-    # The kind of method to prefer, since the model does not stand.
-    calls_for: Robustness = Robustness.NONE
+    findings: Sequence[Finding] = ()
     # A sentence on what was checked.
     scope: str = "The model's fit was not checked."
-    # A dependence between rows that was found, but that no world has. No method can then be shown to hold.
-    untried: str = ""
+    # Whether the user has named clusters. They call for a clustered method, checked or not.
+    has_clusters: bool = False
+    # What the user must do before the findings' remedies can be followed, if anything.
+    before_remedies: str = ""
+
+    @property
+    def warnings(self) -> list[str]:
+        return [warning for finding in self.findings for warning in finding.warnings()]
+
+    @cached_property
+    def worlds(self) -> list[World]:
+        return [world for finding in self.findings for world in finding.worlds()]
+
+    @property
+    def calls_for(self) -> Robustness:
+        """The kind of method to prefer."""
+        if self.has_clusters:
+            return Robustness.CLUSTERS
+        return max((finding.calls_for() for finding in self.findings), default=Robustness.NONE)
+
+    @property
+    def unsimulated(self) -> str:
+        """A dependence between rows that was found, but that no world has. No method can then be shown to hold."""
+        return next((finding.unsimulated() for finding in self.findings if finding.unsimulated()), "")

@@ -1,18 +1,17 @@
-"""A fit as the checks see it: near its estimate, any model of a mean is a linear one."""
+"""A fit as a working least-squares problem: near its estimate, any model of a mean is a linear one."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from covercube.datafiles.columns import DOUBLE_ROUNDING
 from covercube.families.collinearity import combinations
 from covercube.fitting.least_squares import LeastSquares, Regressors
-from covercube.numerics.arrays import Array, Arrays
+from covercube.numerics.arrays import Array, rows_times
 
-# A finding below this p-value is a warning. With four kinds of test, sound data get one about once in fifty.
-WARNED = 0.005
 # With fewer degrees of freedom than this, residuals show nothing.
 LEAST_FREEDOM = 4
 # The relative step of a central difference, and the relative error that it leaves.
@@ -22,63 +21,58 @@ DIFFERENCE_ERROR = 1e-8
 
 @dataclass(frozen=True)
 class Residuals:
-    """`values` and the mean's `slopes` by each parameter are divided by each row's scale under the model."""
+    """Pearson's residuals, with the working regressors and the direction of the interest among them."""
 
+    # (response - mean) / scale, with each row's scale under the model.
     values: Array
-    slopes: Array
-    # The column of `slopes` that belongs to the interest; None if it is not a parameter of the mean.
-    interest: int | None
-    responses: Array
-    # What a variance might depend on, under the names that a warning can use.
-    indexes: Arrays
-    row_numbers: Array
+    # The mean's derivative by each parameter, in a column, divided by the same scale.
+    jacobian: Array
+    # The interest's derivatives by those parameters, up to a factor. None if the interest is not about the mean.
+    gradient: Array | None
 
     @classmethod
-    def of(
-        cls,
-        values: Array,
-        slopes: Array,
-        interest: int | None,
-        responses: Array,
-        indexes: Arrays,
-        row_numbers: Array,
-        error: float = DOUBLE_ROUNDING,
-    ) -> "Residuals":
-        """Without the slopes that add nothing within their relative `error`, as those of a parameter at infinity."""
-        slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
-        redundant = dict(combinations(slopes, np.full(slopes.shape[1], error))) if slopes.size else {}
-        kept = [place for place in range(slopes.shape[1]) if place not in redundant]
-        place = kept.index(interest) if interest in kept else None
-        return cls(values, slopes[:, kept], place, responses, indexes, row_numbers)
+    def of(cls, values: Array, jacobian: Array, gradient: Array | None, error: float = DOUBLE_ROUNDING) -> "Residuals":
+        """Build the problem without the columns that add nothing within their relative `error`.
+
+        A parameter at infinity has such a column, and so has one that is not in the mean.
+        """
+        jacobian = np.nan_to_num(jacobian, posinf=0, neginf=0)
+        redundant = dict(combinations(jacobian, np.full(jacobian.shape[1], error))) if jacobian.size else {}
+        kept = [column for column in range(jacobian.shape[1]) if column not in redundant]
+        if gradient is None or not gradient[kept].any() or not np.isfinite(gradient[kept]).all():
+            return cls(values, jacobian[:, kept], None)
+        return cls(values, jacobian[:, kept], gradient[kept] / np.abs(gradient[kept]).max())
 
     @cached_property
     def regressors(self) -> Regressors:
         # A mean without parameters is checked as if it had an intercept.
-        slopes = self.slopes if self.slopes.size else np.ones((len(self.values), 1))
-        return Regressors(slopes[None], self.interest or 0)
+        matrix = self.jacobian if self.jacobian.size else np.ones((len(self.values), 1))
+        return Regressors(matrix[None])
 
     @cached_property
     def errors(self) -> Array:
-        """The values, less what least squares on the slopes would still explain."""
+        """e: the values, less what least squares on the regressors would still explain."""
         return np.asarray(LeastSquares(self.regressors, self.values[None]).residuals[0])
 
-    @property
+    @cached_property
     def weights(self) -> Array | None:
-        """c: how much each row weighs in the estimate of the interest."""
-        return None if self.interest is None else self.regressors.weights[0]
+        """c = X (X'X)⁻¹ g for the gradient g: how much each row weighs in the estimate of the interest."""
+        if self.gradient is None:
+            return None
+        # With X = QR, that is Q R⁻ᵀ g.
+        return np.asarray(rows_times(self.gradient @ self.regressors.inverse, self.regressors.basis.mT)[0])
 
-    def divided(self, scale: Array) -> "Residuals":
-        return replace(self, values=self.values / scale, slopes=self.slopes / scale[:, None])
-
-
-def slopes_of(mean: Callable[[dict[str, float]], Array], estimates: Mapping[str, float], names: Sequence[str]) -> Array:
-    """The derivatives of the mean by these parameters, by central differences."""
-    slopes = np.empty((len(mean({})), len(names)))
-    for place, name in enumerate(names):
-        step = _STEP * (abs(estimates[name]) or 1.0)
-        slopes[:, place] = (mean({name: estimates[name] + step}) - mean({name: estimates[name] - step})) / (2 * step)
-    return slopes
+    def divided_by(self, row_scale: Array) -> "Residuals":
+        """Return the problem that weighted least squares would solve if the rows had these standard deviations."""
+        return replace(self, values=self.values / row_scale, jacobian=self.jacobian / row_scale[:, None])
 
 
-def p_text(p_value: float, floor: float = 1e-4) -> str:
-    return f"p = {p_value:.1g}" if p_value > floor else f"p ≤ {floor:.1g}"
+def derivatives(function: Callable[[Mapping[str, Any]], Any], values: Mapping[str, Any], names: Sequence[str]) -> Array:
+    """Differentiate a function of named values by central differences. The last axis has an entry for each name."""
+    result = np.empty((*np.shape(function(values)), len(names)))
+    for column, name in enumerate(names):
+        step = _STEP * (abs(values[name]) or 1.0)
+        above = function({**values, name: values[name] + step})
+        below = function({**values, name: values[name] - step})
+        result[..., column] = (above - below) / (2 * step)
+    return result

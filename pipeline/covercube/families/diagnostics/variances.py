@@ -1,45 +1,124 @@
-"""Do the variances differ, and how?
+"""Test whether the errors' variances differ, and estimate how.
 
-Each index is tested by its correlation with e²/(1 - h), as in Koenker's (1981) form of Breusch and Pagan's test. The
-law of the largest correlation comes from permuting the residuals, since a skewed index is far from the χ² law.
+An index is something that the variance may depend on. Each is tested by its correlation with e²/(1 - h), as in
+Koenker's (1981) form of Breusch and Pagan's test. The law of the largest correlation comes from permuting the
+residuals, since a skewed index is far from the χ² law.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtr
 
-from covercube.families.diagnostics.residuals import Residuals
+from covercube.families.diagnostics.findings import (
+    MOST_RESAMPLED_ROWS,
+    RESAMPLES,
+    SMALLEST_RESAMPLED_P,
+    WARNING_LEVEL,
+    Check,
+    Finding,
+    p_text,
+)
+from covercube.families.diagnostics.fitted_model import FittedModel
+from covercube.families.diagnostics.worlds import UnequalVariances
 from covercube.fitting.least_squares import LeastSquares
+from covercube.methods.base import Robustness
 from covercube.numerics.arrays import Array
 
-PERMUTATIONS = 1999
-# Beyond this many rows the normal law serves in their place.
-_MOST_PERMUTED = 3000
-# Unequal variances are left open below these p-values: of any index, and of those that make the usual interval short.
-_OPEN = 0.1
-_OPEN_IF_HARMFUL = 0.1
+# A world is opened below this p-value: that of the largest correlation, or that of larger variances in the rows that
+# weigh most in the estimate, which is what makes the usual interval too short.
+_WORLD_LEVEL = 0.1
+# Below this p-value a robust method is preferred, even if the usual one holds with the variances as fitted.
+_ROBUST_LEVEL = 0.05
 # No row is given a variance further than this factor from the mean.
 _MOST_RATIO = 1000.0
-# Scoring stops once no log variance moves by this much.
-_SETTLED = 1e-6
+# Fisher scoring stops once no log variance moves by this much.
+_TOLERANCE = 1e-6
 _MOST_STEPS = 200
 # Two indexes count as one if a singular value is below this share of the largest.
 _COLLINEAR = 1e-6
 _INFLUENCE = "a row's weight in the estimate"
+_MODEL_THE_SCALE = "In a model file, let the scale depend on a covariate."
 
 
 @dataclass(frozen=True)
-class Variances:
-    """`scale` has a mean square of 1. `index` names what it follows most."""
+class Heteroskedasticity(Finding):
+    """The variances may differ."""
 
     p_value: float
-    index: str
-    scale: Array
+    world: UnequalVariances
+    has_robust_methods: bool
+
+    def warnings(self) -> list[str]:
+        if not self.p_value < 2 * WARNING_LEVEL:
+            return []
+        remedy = "Use a robust interval, or a model of the scale." if self.has_robust_methods else _MODEL_THE_SCALE
+        return [
+            f"The variances differ ({p_text(self.p_value, SMALLEST_RESAMPLED_P)}): the residuals show "
+            f"{self.world.description}. {remedy}"
+        ]
+
+    def worlds(self) -> list[UnequalVariances]:
+        return [self.world]
+
+    def calls_for(self) -> Robustness:
+        return Robustness.VARIANCES if self.p_value < _ROBUST_LEVEL else Robustness.NONE
+
+    def allowed_for(self, fit: FittedModel) -> FittedModel:
+        return replace(fit, row_scale=self.world.row_scale)
+
+
+def _check(fit: FittedModel) -> Heteroskedasticity | None:
+    """Test every index, and fit variances to the best one unless the residuals rule them out."""
+    residuals = fit.residuals
+    design = residuals.regressors
+    # A row with leverage 1 has a residual of 0, whatever its variance.
+    usable = ~np.isnan(design.slack[0])
+    indexes = dict(fit.variance_indexes)
+    if residuals.weights is not None:
+        indexes[_INFLUENCE] = residuals.weights**2
+    indexes = {name: _rounded(index) for name, index in indexes.items() if np.ptp(_rounded(index)[usable]) > 0}
+    if not indexes:
+        return None
+    # Each index is tried as it is, and by its ranks.
+    names = [*indexes, *indexes]
+    candidates = np.array([*indexes.values(), *map(ranks, indexes.values())])
+    standardised = _standardised(candidates[:, usable])
+
+    def statistics(errors: Array) -> Array:
+        """For each sample of residuals and each candidate, √n times the correlation."""
+        squares = (errors**2 / design.slack)[:, usable]
+        return np.asarray(_standardised(squares) @ standardised.T / np.sqrt(usable.sum()))
+
+    observed = statistics(residuals.errors[None])[0]
+    best = int(np.abs(observed).argmax())
+    influence = names.index(_INFLUENCE) if _INFLUENCE in names else best
+    if design.n > MOST_RESAMPLED_ROWS:
+        # Bonferroni's bound, over both sides of every candidate.
+        p_value = min(2 * len(candidates) * ndtr(-abs(observed[best])), 1.0)
+        p_of_influence = ndtr(-observed[influence])
+    else:
+        studentised = np.nan_to_num(residuals.errors / np.sqrt(design.slack[0]))
+        permuted = np.random.default_rng(0).permuted(np.tile(studentised, (RESAMPLES, 1)), axis=1)
+        null = statistics(LeastSquares(design, permuted).residuals)
+        p_value = (1 + np.sum(np.abs(null).max(axis=1) >= abs(observed[best]))) / (RESAMPLES + 1)
+        p_of_influence = (1 + np.sum(null[:, influence] >= observed[influence])) / (RESAMPLES + 1)
+    follows_influence = _INFLUENCE in names and p_of_influence < _WORLD_LEVEL
+    if not (p_value < _WORLD_LEVEL or follows_influence):
+        return None
+
+    chosen = candidates[[best, influence]] if follows_influence else candidates[[best]]
+    variances = _log_linear_variances(residuals.errors**2 / design.slack[0], _standardised(chosen).T, usable)
+    row_scale = np.sqrt(variances / variances.mean())
+    world = UnequalVariances(row_scale=row_scale, index=names[best], remedy=_MODEL_THE_SCALE)
+    return Heteroskedasticity(float(p_value), world, fit.has_robust_methods)
+
+
+EQUAL_VARIANCES = Check(applies=lambda fit: fit.has_additive_errors, run=_check)
 
 
 def ranks(values: Array) -> Array:
-    """From 0 to 1. Ties share their middle rank."""
+    """Rank the values on a scale from 0 to 1. Ties share their middle rank."""
     _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
     return np.asarray((counts.cumsum() - counts / 2)[places] / len(values))
 
@@ -50,57 +129,20 @@ def _standardised(rows: Array) -> Array:
 
 
 def _rounded(values: Array) -> Array:
-    """Rounding error must not break ties."""
+    """Keep nine digits of the largest value, so that rounding error does not break ties."""
     return np.asarray(np.round(values / np.abs(values).max(), 9))
 
 
-def unequal_variances(residuals: Residuals) -> Variances | None:
-    """None unless the residuals leave them open."""
-    design = residuals.regressors
-    seen = ~np.isnan(design.slack[0])
-    indexes = dict(residuals.indexes)
-    if residuals.weights is not None:
-        indexes[_INFLUENCE] = residuals.weights**2
-    indexes = {name: _rounded(index) for name, index in indexes.items() if np.ptp(_rounded(index)[seen]) > 0}
-    if not indexes:
-        return None
-    # Each index is tried as it is, and by its ranks.
-    names = [*indexes, *indexes]
-    forms = np.array([*indexes.values(), *map(ranks, indexes.values())])
-    tested = _standardised(forms[:, seen])
-
-    def correlations(errors: Array) -> Array:
-        return np.asarray(_standardised((errors**2 / design.slack)[:, seen]) @ tested.T / np.sqrt(seen.sum()))
-
-    observed = correlations(residuals.errors[None])[0]
-    best = int(np.abs(observed).argmax())
-    influence = names.index(_INFLUENCE) if _INFLUENCE in names else best
-    if design.n > _MOST_PERMUTED:
-        p_value = min(2 * len(forms) * ndtr(-abs(observed[best])), 1.0)
-        p_harmful = ndtr(-observed[influence])
-    else:
-        studentised = np.nan_to_num(residuals.errors / np.sqrt(design.slack[0]))
-        shuffled = np.random.default_rng(0).permuted(np.tile(studentised, (PERMUTATIONS, 1)), axis=1)
-        null = correlations(LeastSquares(design, shuffled).residuals)
-        p_value = (1 + np.sum(np.abs(null).max(axis=1) >= abs(observed[best]))) / (PERMUTATIONS + 1)
-        p_harmful = (1 + np.sum(null[:, influence] >= observed[influence])) / (PERMUTATIONS + 1)
-    is_harmful = _INFLUENCE in names and p_harmful < _OPEN_IF_HARMFUL
-    if not (p_value < _OPEN or is_harmful):
-        return None
-    chosen = forms[[best, influence]] if is_harmful else forms[[best]]
-    variance = _log_linear(residuals.errors**2 / design.slack[0], _standardised(chosen).T, seen)
-    return Variances(float(p_value), names[best], np.sqrt(variance / variance.mean()))
-
-
-def _log_linear(squares: Array, indexes: Array, seen: Array) -> Array:
-    """Harvey's (1976) variances, exp(a + b'index), by Fisher's scoring on the rows that are `seen`."""
+def _log_linear_variances(squares: Array, indexes: Array, usable: Array) -> Array:
+    """Fit Harvey's (1976) variances, exp(a + b'index), to the usable rows' squared residuals by Fisher scoring."""
     columns = np.column_stack([np.ones(len(squares)), indexes])
-    solver = np.linalg.pinv(columns[seen], rcond=_COLLINEAR)
-    shares = squares[seen] / squares[seen].mean()
-    logs = np.zeros(len(squares))
+    pseudo_inverse = np.linalg.pinv(columns[usable], rcond=_COLLINEAR)
+    relative_squares = squares[usable] / squares[usable].mean()
+    log_variances = np.zeros(len(squares))
     for _ in range(_MOST_STEPS):
-        step = columns @ (solver @ (shares * np.exp(-logs[seen]) - 1))
-        logs += step / max(2 * np.abs(step).max(), 1)
-        if np.abs(step).max() < _SETTLED:
+        step = columns @ (pseudo_inverse @ (relative_squares * np.exp(-log_variances[usable]) - 1))
+        # A step moves no log variance by more than 1/2.
+        log_variances += step / max(2 * np.abs(step).max(), 1)
+        if np.abs(step).max() < _TOLERANCE:
             break
-    return np.asarray(np.exp(logs).clip(1 / _MOST_RATIO, _MOST_RATIO))
+    return np.asarray(np.exp(log_variances).clip(1 / _MOST_RATIO, _MOST_RATIO))

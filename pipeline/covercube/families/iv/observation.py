@@ -8,8 +8,9 @@ from covercube.datafiles.source import DataSource
 from covercube.errors import InputError
 from covercube.families.base import Cell, Observation, Options
 from covercube.families.collinearity import dependence
-from covercube.families.diagnostics.sorting import DataColumns
+from covercube.families.diagnostics.data_columns import DataColumns
 from covercube.families.iv.columns import InstrumentColumns, Reduced
+from covercube.families.iv.diagnostics import diagnose, world_keys
 from covercube.families.iv.model import ModelTable, require_enough
 from covercube.families.iv.replicas import Replicas, first_stage
 from covercube.families.iv.samples import InstrumentSamples, InstrumentSetting, rounding_error
@@ -89,7 +90,8 @@ def observe(model: ModelTable, source: DataSource, interest: str, options: Optio
         centre=replicas.centre,
         diagnostics=diagnostics,
         notes=notes,
-        diagnose=lambda: replicas.examine(DataColumns.of(source, data.data, data.outcomes)),
+        diagnose=lambda: diagnose(model, data, samples, DataColumns.of(source, data.data, data.outcomes)),
+        world_keys=lambda world: world_keys(replicas.keys_for_worlds(), world),
     )
 
 

@@ -1,17 +1,13 @@
 """The studies that an audit of instrumental variables runs: around the estimate and the instruments' strength."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from covercube.families.base import plausible_values
-from covercube.families.diagnostics.diagnosis import Diagnosis
-from covercube.families.diagnostics.examiner import Examiner
-from covercube.families.diagnostics.residuals import Residuals
-from covercube.families.diagnostics.sorting import DataColumns
 from covercube.families.iv.model import ROW_NEEDS, ModelTable
 from covercube.families.iv.samples import InstrumentSamples
 from covercube.families.iv.terms import Variables
@@ -83,53 +79,11 @@ class Replicas:
         }
         return {"model": model, "covariates": covariates, "grid": grid}
 
-    def examine(self, columns: DataColumns) -> Diagnosis:
+    def keys_for_worlds(self) -> dict[str, Any]:
+        """Return the keys of a study that draws rows, to which a world adds its errors. It has three thetas."""
         samples = self.samples
-        if samples.regressors > 1:
-            return Diagnosis(scope="With several endogenous regressors, the residuals are not checked.")
         keys = self.keys(ROW_NEEDS)
         # Where the errors are not the model's, the effective F measures the strength.
         root = samples.design.instruments * float(samples.sandwich.effective_f[0])
         keys["grid"] |= {"theta": keys["grid"]["theta"][::2], "pi1": self._strengths(root)}
-        clusters = samples.design.columns.clusters
-        examiner = Examiner(
-            self._residuals(),
-            keys,
-            scale="1",
-            taken=keys["covariates"],
-            clusters=(self.model.cluster, clusters) if self.model.cluster and clusters else None,
-            columns=columns,
-            categories={name: self.data.data.columns[name] for name in self.data.category_names},
-            is_normal=False,
-            has_time=False,
-            has_robust=True,
-        )
-        return replace(examiner.examine(), scope="The checks cannot show that the instruments are valid.")
-
-    def _residuals(self) -> Residuals:
-        """Those of two-stage least squares, whose regressors are the controls and the first stage's fit."""
-        samples = self.samples
-        columns = samples.design.columns
-        coordinates, residuals = (part[0] for part in samples.design.reduced(samples.drawn, samples.replications))
-        contrast = np.array([1, -samples.sandwich.two_stage[0]])
-        errors = contrast @ (residuals + coordinates @ columns.basis.T)
-        if columns.categories:
-            errors = _evened(errors, columns.categories.level_sizes)
-        fitted = columns.basis @ coordinates[1]
-        indexes = {f'"{name}"': column for name, column in (self.data.controls | self.data.instruments).items()}
-        return Residuals.of(
-            errors,
-            np.column_stack([columns.control_basis, fitted]),
-            columns.control_basis.shape[1],
-            self.data.outcomes[self.model.response],
-            indexes | {"the first stage's fit": fitted},
-            self.data.data.row_numbers,
-        )
-
-
-def _evened(errors: Array, sizes: Array) -> Array:
-    """Residuals within a level of m rows have the variance 1 - 1/m. A lone row has none, and borrows one."""
-    is_alone = sizes == 1
-    evened = errors * np.sqrt(sizes / np.maximum(sizes - 1, 1))
-    evened[is_alone] = np.random.default_rng(0).choice(evened[~is_alone], is_alone.sum())
-    return np.asarray(evened)
+        return keys

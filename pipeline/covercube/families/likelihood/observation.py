@@ -7,9 +7,8 @@ import numpy as np
 
 from covercube.errors import InputError, listing
 from covercube.families.base import Cell, Observation, Options, plausible_values, require_settings
-from covercube.families.diagnostics.diagnosis import Diagnosis
 from covercube.families.likelihood.design import LikelihoodDesign
-from covercube.families.likelihood.examination import examine
+from covercube.families.likelihood.diagnostics import diagnose, world_keys
 from covercube.families.likelihood.fitter import Fitter
 from covercube.families.likelihood.identification import require_identified
 from covercube.families.likelihood.model import LikelihoodModel
@@ -81,16 +80,8 @@ def observe(data: RealData, interest_name: str, options: Options) -> Observation
     ancillaries = {name: float(samples.ancillary_named(name)[0]) for name in _worth_showing(model, options)}
     ancillaries = {name: value for name, value in ancillaries.items() if not np.isnan(value)}
     centre = float(np.clip(samples.estimate[0], min(thetas, default=0), max(thetas, default=0)))
-
-    def examined() -> Diagnosis:
-        sample = next(iter(model.fitted))
-        at_estimate = replica | {
-            "grid": {"theta": [min(thetas, key=lambda theta: abs(theta - centre), default=centre)], "n": [data.n]}
-        }
-        fitted_values = {**values, **columns[sample], **_reached(samples)}
-        given, rows, unused = data.for_checks(sample)
-        return examine(model, fitted_values, given, rows, at_estimate, unused)
-
+    nearest = min(thetas, key=lambda theta: abs(theta - centre), default=centre)
+    at_estimate = replica | {"grid": {"theta": [nearest], "n": [data.n]}}
     return Observation(
         samples,
         interest.name,
@@ -99,7 +90,8 @@ def observe(data: RealData, interest_name: str, options: Options) -> Observation
         centre={"theta": centre},
         diagnostics=diagnostics,
         notes=data.notes + model.predictors.notes() + _edge_notes(samples),
-        diagnose=examined,
+        diagnose=lambda: diagnose(model, values | _reached(samples), *data.for_checks(next(iter(model.fitted)))),
+        world_keys=lambda world: world_keys(model, at_estimate, world),
         # A variance or a shape has a bound, and matters more than a coefficient.
         nuisance=sorted(others, key=lambda name: bool(np.isinf(model.domains[name]).all())),
         shifted=lambda: _shifted(samples, centre),

@@ -12,7 +12,7 @@ from covercube.datafiles.source import CompleteRows, DataSource
 from covercube.distributions.responses import POSITIVE
 from covercube.errors import InputError, listing, located
 from covercube.families.design_matrix import Coding
-from covercube.families.diagnostics.sorting import DataColumns
+from covercube.families.diagnostics.data_columns import DataColumns
 from covercube.families.likelihood.model import LikelihoodModel
 from covercube.families.likelihood.process import Process
 from covercube.families.likelihood.truth import closed_ends

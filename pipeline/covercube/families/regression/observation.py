@@ -9,7 +9,7 @@ import numpy as np
 from covercube.datafiles.source import CompleteRows, DataSource
 from covercube.errors import InputError, listing, located
 from covercube.families.base import Cell, Observation, Options, plausible_values, require_settings
-from covercube.families.diagnostics.sorting import DataColumns
+from covercube.families.diagnostics.data_columns import DataColumns
 from covercube.families.reading import (
     Reader,
     as_covariates,
@@ -22,8 +22,8 @@ from covercube.families.reading import (
 from covercube.families.regression import equivariance
 from covercube.families.regression.closed_form import ClosedFormDesign
 from covercube.families.regression.design import RegressionDesign
+from covercube.families.regression.diagnostics import diagnose, world_keys
 from covercube.families.regression.drawn import DrawnSamples
-from covercube.families.regression.examination import examine
 from covercube.families.regression.identification import require_identified, require_separate_terms
 from covercube.families.regression.model import RegressionModel
 from covercube.families.regression.process import Process
@@ -85,7 +85,15 @@ def observe(
         centre={"theta": estimates[interest]},
         diagnostics={"n": n, **_cluster_count(samples), "log_likelihood": level},
         notes=data.notes + _kinks(model),
-        diagnose=lambda: examine(samples, replica_at(thetas[2:3]), DataColumns.of(source, data)),
+        diagnose=lambda: diagnose(
+            model,
+            values | estimates,
+            Formula.symbol(interest),
+            response,
+            data.row_numbers,
+            DataColumns.of(source, data),
+        ),
+        world_keys=lambda world: world_keys(model, replica_at(thetas[2:3]), world),
         nuisance=sorted(others, key=lambda name: name in coefficients),
         inert=others if is_equivariant else _inert(model),
         responses={model.response: response},

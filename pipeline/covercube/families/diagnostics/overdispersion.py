@@ -1,0 +1,99 @@
+"""Test whether counts vary more than their law allows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc
+
+from covercube.distributions.responses import Disturbed
+from covercube.families.diagnostics.findings import WARNING_LEVEL, Check, Finding, p_text
+from covercube.families.diagnostics.fitted_model import FittedLaw, FittedModel
+from covercube.families.diagnostics.residuals import Residuals
+from covercube.families.diagnostics.worlds import OverdispersedCounts
+from covercube.fitting.least_squares import LeastSquares
+from covercube.numerics.arrays import Array
+
+# A world is opened below this p-value.
+_WORLD_LEVEL = 0.05
+# The largest standard deviation of a random effect.
+_MOST_SPREAD = 3.0
+# The statistic's moments come from about this many simulated rows, in a number of samples between these bounds.
+_SIMULATED_ROWS = 2_000_000
+_FEWEST_SAMPLES = 50
+_MOST_SAMPLES = 1000
+_REMEDY_FOR_COUNTS = "Use the negative binomial law, which estimates the same means."
+_REMEDY_FOR_PROPORTIONS = (
+    "No interval here allows for that in log odds. A robust one from least squares on the proportions does, but it is "
+    "for a difference in risk."
+)
+
+
+@dataclass(frozen=True)
+class Overdispersion(Finding):
+    """The counts may be overdispersed."""
+
+    p_value: float
+    world: OverdispersedCounts
+
+    def warnings(self) -> list[str]:
+        if not self.p_value < 2 * WARNING_LEVEL:
+            return []
+        world = self.world
+        return [f"The counts are overdispersed ({p_text(self.p_value)}): they have {world.description}. {world.remedy}"]
+
+    def worlds(self) -> list[OverdispersedCounts]:
+        return [self.world]
+
+
+def _applies(fit: FittedModel) -> bool:
+    """Say whether a random mean would raise the variance. In 0/1 data, or a law with a free scale, it would not."""
+    return bool(fit.law and fit.law.mixture and np.any(fit.law.mixture.own_share))
+
+
+def _check(fit: FittedModel) -> Overdispersion | None:
+    law = fit.law
+    assert law is not None and law.mixture is not None
+    # What a random effect of variance 1 adds to the variance of each row's residual.
+    weights = (law.mixture.slope / law.scale) ** 2 * law.mixture.own_share
+    if not weights.any():
+        return None
+    residuals = fit.residuals
+    p_value, effect_variance = _score_test(residuals, law, weights)
+    if not p_value < _WORLD_LEVEL:
+        return None
+    world = OverdispersedCounts(
+        mixture=law.mixture,
+        spread=spread_for(law.mixture, effect_variance, weights**2),
+        law_name=law.name,
+        dispersion=float(residuals.errors @ residuals.errors / residuals.regressors.freedom),
+        remedy=_REMEDY_FOR_COUNTS if np.all(np.isinf(law.largest)) else _REMEDY_FOR_PROPORTIONS,
+    )
+    return Overdispersion(p_value, world)
+
+
+OVERDISPERSION = Check(applies=_applies, run=_check)
+
+
+def _score_test(residuals: Residuals, law: FittedLaw, weights: Array) -> tuple[float, float]:
+    """Return the p-value of the score Σ w e², and the random effect's variance by the method of moments.
+
+    The score is referred to a scaled χ² law, with the mean and variance that it has in samples from the fitted law.
+    """
+    design = residuals.regressors
+    samples = int(np.clip(_SIMULATED_ROWS // design.n, _FEWEST_SAMPLES, _MOST_SAMPLES))
+    responses = law.law.draw(np.random.default_rng(0), (samples, design.n), *law.arguments.values())
+    null = LeastSquares(design, (responses - law.mean) / law.scale).residuals ** 2 @ weights
+    observed = residuals.errors**2 @ weights
+    df = 2 * null.mean() ** 2 / null.var()
+    effect_variance = max(observed - null.mean(), 0) / (weights**2 @ np.nan_to_num(design.slack[0]) ** 2)
+    return float(chdtrc(df, df * observed / null.mean())), float(effect_variance)
+
+
+def spread_for(mixture: Disturbed, effect_variance: float, weights: Array) -> float:
+    """Find the spread at which the rows' random effects have this variance, on weighted average."""
+    from scipy.optimize import brentq
+
+    def excess(spread: float) -> float:
+        return float(np.sum(weights * (mixture.noise_variance(spread) - effect_variance)))
+
+    return float(brentq(excess, 0, _MOST_SPREAD)) if excess(_MOST_SPREAD) > 0 else _MOST_SPREAD
