@@ -1,4 +1,4 @@
-"""Files under a prefix of an S3 bucket."""
+"""Read and write the files under a prefix of an S3 bucket."""
 
 import os
 import time
@@ -24,8 +24,8 @@ _CREDENTIALS_LIFE = timedelta(minutes=10)
 _CONFLICT_WAITS = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 6.4)
 
 
-def _access() -> dict[str, Any]:
-    """The endpoint and the credentials, as the AWS command line would find them."""
+def _endpoint_and_credentials() -> dict[str, Any]:
+    """Find the endpoint and the credentials as the AWS command line would, and return them as obstore's keywords."""
     session = boto3.Session(region_name=os.environ.get("AWS_REGION"))
     access: dict[str, Any] = {}
     # obstore's own variable for a public bucket.
@@ -39,17 +39,16 @@ def _access() -> dict[str, Any]:
         provider()
         endpoint = session.client("s3").meta.endpoint_url
     # obstore works out Amazon's usual addresses itself, and has one more variable for the others.
-    is_usual = not endpoint or urlsplit(endpoint).netloc in (
-        "s3.amazonaws.com",
-        f"s3.{session.region_name}.amazonaws.com",
-    )
-    if endpoint := os.environ.get("AWS_ENDPOINT") if is_usual else endpoint:
+    amazon_hosts = ("s3.amazonaws.com", f"s3.{session.region_name}.amazonaws.com")
+    if not endpoint or urlsplit(endpoint).netloc in amazon_hosts:
+        endpoint = os.environ.get("AWS_ENDPOINT")
+    if endpoint:
         access["endpoint"] = endpoint
     return access
 
 
-def _trust() -> dict[str, bytes]:
-    """The certificates that the AWS command line would trust, from a variable or from the profile."""
+def _root_certificates() -> dict[str, bytes]:
+    """Read the certificates that the AWS command line would trust, named by a variable or by the profile."""
     path = botocore.session.Session().get_config_variable("ca_bundle") or os.environ.get("REQUESTS_CA_BUNDLE")
     if not path:
         return {}
@@ -69,8 +68,10 @@ def _attempts() -> Iterator[None]:
 
 
 class Bucket:
+    """The S3 backend of a `Store`, which documents the methods. Failed requests are retried."""
+
     def __init__(self, url: str) -> None:
-        access = _access()
+        access = _endpoint_and_credentials()
         retries: Any = {
             "max_retries": 8,
             # No attempt starts after this, so it has to outlast requests that time out.
@@ -79,7 +80,7 @@ class Bucket:
         }
         options: Any = {"allow_http": access.get("endpoint", "").startswith("http://"), "timeout": _REQUEST_TIMEOUT}
         if not options["allow_http"]:
-            options |= _trust()
+            options |= _root_certificates()
         self._store = S3Store.from_url(url, client_options=options, retry_config=retries, **access)
 
     def get(self, key: str, start: int, length: int | None) -> bytes | None:

@@ -1,4 +1,4 @@
-"""Zarr's zstd and crc32c codecs, applied directly. zstd alone misses nearly every flipped bit."""
+"""Apply Zarr's zstd and crc32c codecs directly. The checksum is needed, as zstd misses nearly every flipped bit."""
 
 import google_crc32c
 from numcodecs import zstd
@@ -12,18 +12,22 @@ _RESIDUE = 0x48674BC7
 
 
 def with_checksum(content: bytes) -> bytes:
+    """Return the bytes followed by their CRC-32C."""
     return content + google_crc32c.value(content).to_bytes(4, "little")
 
 
 def encode(content: bytes | memoryview) -> bytes:
+    """Compress the bytes and append a checksum."""
     return with_checksum(bytes(zstd.compress(content, LEVEL)))
 
 
 def is_intact(stored: bytes | None) -> bool:
+    """Return whether the bytes are present and end in their own checksum."""
     return stored is not None and len(stored) > 4 and google_crc32c.value(stored) == _RESIDUE
 
 
 def decode(stored: bytes | None, key: str) -> bytes:
+    """Undo `encode`. Raise Damaged, naming `key`, if the bytes are missing or corrupt."""
     if stored is None or not is_intact(stored):
         raise Damaged(f"{key} {'is missing' if stored is None else 'fails its checksum'}")
     try:

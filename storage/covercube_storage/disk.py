@@ -1,4 +1,4 @@
-"""Files in a folder of this machine or of a network. Nothing here needs links, locks or permissions."""
+"""Read and write the files in a local or network folder. Nothing here needs links, locks or permissions."""
 
 import errno
 import functools
@@ -14,28 +14,29 @@ from typing import ParamSpec, TypeVar
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-# How the name of a file ends until it is whole.
+# A file is written under its name with this suffix, and renamed once it is complete.
 TEMPORARY_SUFFIX = r"#[0-9]+"
 # What a network file system says while its server is away, or just after another machine has replaced a file.
-_PASSING = {
+_TRANSIENT = {
     errno.ESTALE, errno.EIO, errno.EAGAIN, errno.EBUSY, errno.ETIMEDOUT, errno.ECONNRESET, errno.ECONNABORTED,
     errno.EHOSTDOWN, errno.EHOSTUNREACH, errno.ENETDOWN, errno.ENETRESET, errno.ENETUNREACH,
 }  # fmt: skip
 # Windows's own numbers for a network error, a lost share and a timeout.
-_PASSING_ON_WINDOWS = {59, 64, 121}
-# Between attempts, in seconds: five in all.
+_TRANSIENT_ON_WINDOWS = {59, 64, 121}
+# The pauses between attempts, in seconds. They add up to five.
 _PAUSES = [0.02 * 2**attempt for attempt in range(8)]
 
 
-def _may_pass(error: OSError) -> bool:
+def _is_transient(error: OSError) -> bool:
+    """Return whether another attempt may succeed."""
     # Windows refuses to replace or delete a file while a reader or a virus scanner has it open.
-    if sys.platform == "win32" and (isinstance(error, PermissionError) or error.winerror in _PASSING_ON_WINDOWS):
+    if sys.platform == "win32" and (isinstance(error, PermissionError) or error.winerror in _TRANSIENT_ON_WINDOWS):
         return True
-    return error.errno in _PASSING
+    return error.errno in _TRANSIENT
 
 
-def _patient(action: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Do the action again, from its start, after an error that may pass."""
+def _retrying(action: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Make a function start again after a transient error, with exponential backoff."""
 
     @functools.wraps(action)
     def attempt(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
@@ -43,7 +44,7 @@ def _patient(action: Callable[Arguments, Result]) -> Callable[Arguments, Result]
             try:
                 return action(*arguments, **keywords)
             except OSError as error:
-                if not _may_pass(error):
+                if not _is_transient(error):
                     raise
             time.sleep(pause)
         return action(*arguments, **keywords)
@@ -52,6 +53,7 @@ def _patient(action: Callable[Arguments, Result]) -> Callable[Arguments, Result]
 
 
 def _write_new(path: str, content: bytes) -> None:
+    """Create a file that must not exist yet, and flush it to the device."""
     with open(path, "xb") as file:
         file.write(content)
         file.flush()
@@ -59,7 +61,10 @@ def _write_new(path: str, content: bytes) -> None:
 
 
 class Disk:
-    """Files are read and written directly, which is several times faster than by way of obstore's threads."""
+    """The file-system backend of a `Store`, which documents the methods.
+
+    Files are read and written directly, which is several times faster than by way of obstore's threads.
+    """
 
     def __init__(self, root: str) -> None:
         self._root = root
@@ -67,34 +72,35 @@ class Disk:
     def _path(self, key: str) -> str:
         return os.path.join(self._root, *key.split("/"))
 
-    def _prepared(self, key: str) -> str:
+    def _path_for_writing(self, key: str) -> str:
+        """Return the file's path, after making its folder."""
         path = self._path(key)
         if not os.path.isdir(folder := os.path.dirname(path)):
             os.makedirs(folder, exist_ok=True)
         return path
 
-    @_patient
+    @_retrying
     def get(self, key: str, start: int, length: int | None) -> bytes | None:
         with suppress(FileNotFoundError, NotADirectoryError), open(self._path(key), "rb") as file:
             file.seek(start)
             return file.read(length)
         return None
 
-    @_patient
+    @_retrying
     def put(self, key: str, content: bytes) -> None:
-        path = self._prepared(key)
-        draft = f"{path}#{secrets.randbits(60)}"
+        path = self._path_for_writing(key)
+        temporary = f"{path}#{secrets.randbits(60)}"
         try:
-            _write_new(draft, content)
-            os.replace(draft, path)
+            _write_new(temporary, content)
+            os.replace(temporary, path)
         except BaseException:
             with suppress(OSError):
-                os.unlink(draft)
+                os.unlink(temporary)
             raise
 
-    @_patient
+    @_retrying
     def create(self, key: str, content: bytes) -> bool:
-        path = self._prepared(key)
+        path = self._path_for_writing(key)
         try:
             _write_new(path, content)
         except FileExistsError:
@@ -106,14 +112,14 @@ class Disk:
             raise
         return True
 
-    @_patient
+    @_retrying
     def delete(self, key: str) -> None:
         with suppress(FileNotFoundError):
             os.unlink(self._path(key))
 
-    @_patient
+    @_retrying
     def flush_names(self, folder: str) -> None:
-        """A file's name is part of its folder, and reaches the device only with that.
+        """Flush a folder, since the name of a new file reaches the device only with its folder.
 
         Windows cannot open a folder, and some file systems cannot flush one. They keep names in their own way.
         """
@@ -136,18 +142,18 @@ class Disk:
         finally:
             os.close(descriptor)
 
-    @_patient
+    @_retrying
     def keys(self, prefix: str) -> list[str]:
-        def unless_gone(error: OSError) -> None:
+        def raise_unless_missing(error: OSError) -> None:
             if not isinstance(error, FileNotFoundError | NotADirectoryError):
                 raise error
 
         keys = []
-        for folder, _, names in os.walk(self._path(prefix), onerror=unless_gone):
+        for folder, _, names in os.walk(self._path(prefix), onerror=raise_unless_missing):
             below = Path(folder).relative_to(self._root).as_posix()
             keys += [f"{below}/{name}" for name in names]
         return keys
 
-    @_patient
+    @_retrying
     def entries(self) -> list[str]:
         return os.listdir(self._root) if os.path.lexists(self._root) else []

@@ -1,4 +1,4 @@
-"""What can go wrong with a results folder."""
+"""The errors that a results folder can raise."""
 
 
 class Refused(Exception):

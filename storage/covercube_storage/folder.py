@@ -1,4 +1,4 @@
-"""A results folder: its manifest, and one record of finished work for each cell."""
+"""Read and write a results folder's manifest, and its record of finished work for each cell."""
 
 import hashlib
 import json
@@ -20,9 +20,9 @@ _RECORDS = f"{STATE}/cells"
 STUDY = "study.toml"
 FIGURE = "coverage.png"
 GIVEN = "given"
-_WRITTEN_BELOW = (STATE, replications.NAME, summary.NAME, GIVEN)
+_SUBFOLDERS = (STATE, replications.NAME, summary.NAME, GIVEN)
 # What operating systems, file managers and file servers put into a folder unasked.
-_LITTER = re.compile(
+_SYSTEM_FILES = re.compile(
     r"\.DS_Store|\._.*|\.localized|Icon\r|\.Spotlight-V100|\.fseventsd|\.TemporaryItems|\.Trash.*|\.directory"
     r"|Thumbs\.db|desktop\.ini|\$RECYCLE\.BIN|System Volume Information|lost\+found|@eaDir|\.snapshots?"
     r"|\.nfs[0-9a-f.]+|\.smbdelete.*|\.fuse_hidden.*|\.ipynb_checkpoints",
@@ -31,25 +31,31 @@ _LITTER = re.compile(
 
 
 def digest(content: bytes | None) -> str:
+    """Return a short SHA-256 hash of a file's content. A missing file counts as empty."""
     return hashlib.sha256(content or b"").hexdigest()[:16]
 
 
 class Folder:
+    """A results folder, which is a local path or an s3:// URL."""
+
     def __init__(self, url: str | os.PathLike[str]) -> None:
         self.store = Store(url)
         self.name = self.store.name
 
     def manifest(self) -> dict[str, Any] | None:
-        """What the folder holds, or None if no study has started here."""
+        """Read the manifest, which describes the folder's study. Return None if no study has started here.
+
+        Raise LostManifest if a study has started but neither copy can be read, and Refused if the format is too new.
+        """
         copies = [self.store.get(key) for key in MANIFESTS]
-        if not (sound := [content for content in copies if codec.is_intact(content)]):
+        if not (intact := [content for content in copies if codec.is_intact(content)]):
             if not (any(copies) or self.recorded_cells() or self._has_results(b"" in copies)):
                 return None
             # A run that began since the first look wrote its manifest before anything else.
             if not codec.is_intact(content := self.store.get(MANIFESTS[0])):
                 raise LostManifest(f"{self.name}: both copies of the manifest are missing or damaged")
-            sound = [content]
-        manifest: dict[str, Any] = json.loads(codec.decode(sound[0], "the manifest"))
+            intact = [content]
+        manifest: dict[str, Any] = json.loads(codec.decode(intact[0], "the manifest"))
         if manifest["format"] > FORMAT:
             raise Refused(
                 f"{self.name} has format {manifest['format']}, and this covercube reads up to {FORMAT}. Upgrade it."
@@ -57,7 +63,7 @@ class Folder:
         return manifest
 
     def _has_results(self, has_empty_manifest: bool) -> bool:
-        """study.toml alone may be the user's own file."""
+        """Return whether a run has written here. A study.toml alone may be the user's own file."""
         roots = (self.store.get(f"{name}/{zarr_files.ROOT}") for name in (replications.NAME, summary.NAME))
         return bool(self.store.get(STUDY)) and (has_empty_manifest or any(roots))
 
@@ -69,6 +75,7 @@ class Folder:
         return False
 
     def save_manifest(self, manifest: Mapping[str, Any]) -> None:
+        """Write both copies of the manifest, in the current format."""
         content = codec.encode(json.dumps({"format": FORMAT, **manifest}).encode())
         for key in MANIFESTS:
             self.store.put(key, content)
@@ -81,29 +88,30 @@ class Folder:
             raise
         except Failed as error:
             raise Refused(f"{error} Choose another --out.") from None
-        if foreign := sorted(name for name in names if name != STATE and not _LITTER.fullmatch(name)):
+        if foreign := sorted(name for name in names if name != STATE and not _SYSTEM_FILES.fullmatch(name)):
             raise Refused(
                 f'{self.name} holds "{foreign[0]}" but no study that can be continued, so it is left as it is. '
                 "Choose a new or empty folder with --out."
             )
 
     def temporary_files(self) -> list[str]:
-        """Half-written files, which a process leaves if it is killed. A live run's lock has its own."""
-        draft = rf"(?!lock/).*{TEMPORARY_SUFFIX}"
-        inner = [key for name in _WRITTEN_BELOW for key in self.store.keys(name, draft)]
-        return [
-            *inner,
-            *(name for name in self.store.entries() if re.fullmatch(rf"(?:{STUDY}|{FIGURE}){TEMPORARY_SUFFIX}", name)),
+        """List the half-written files that killed processes have left. Those of the lock may be a live run's."""
+        outside_lock = rf"(?!lock/).*{TEMPORARY_SUFFIX}"
+        in_subfolders = [key for name in _SUBFOLDERS for key in self.store.keys(name, outside_lock)]
+        at_top = [
+            name for name in self.store.entries() if re.fullmatch(rf"(?:{STUDY}|{FIGURE}){TEMPORARY_SUFFIX}", name)
         ]
+        return in_subfolders + at_top
 
     def lock(self) -> Lock:
         return Lock(self.store)
 
     def ignores_case(self) -> bool:
-        """As most disks of macOS and Windows do. It can be told only while the folder is locked."""
+        """Return whether the disk ignores letter case, as most do on macOS and Windows. The folder must be locked."""
         return self.store.is_local and os.path.isdir(os.path.join(self.store.url, STATE.upper()))
 
     def recorded_cells(self) -> list[tuple[int, ...]]:
+        """List the indices of the cells that have a record."""
         keys = self.store.keys(_RECORDS, "[0-9]+(-[0-9]+)*")
         return [tuple(map(int, key.rpartition("/")[2].split("-"))) for key in keys]
 
@@ -112,20 +120,20 @@ class Folder:
         return f"{_RECORDS}/{'-'.join(map(str, cell))}"
 
     def record(self, cell: Sequence[int]) -> tuple[dict[str, Any], bytes]:
-        """A cell's record and the bytes attached to it."""
+        """Read a cell's record and the bytes attached to it. Raise Damaged if it is missing or corrupt."""
         key = self.record_key(cell)
         text, _, attached = codec.decode(self.store.get(key), key).partition(b"\n")
         return json.loads(text), attached
 
     def record_or_nothing(self, cell: Sequence[int]) -> tuple[dict[str, Any], bytes]:
-        """Work whose record is lost is simply done again."""
+        """Read a cell's record, or return an empty one if it is lost. That work is then simply done again."""
         try:
             return self.record(cell)
         except Damaged:
             return {}, b""
 
     def save_records(self, records: Mapping[tuple[int, ...], tuple[Mapping[str, Any], bytes]]) -> None:
-        """By cell, the record and the bytes to attach."""
+        """Write the records of these cells, each with the bytes to attach to it."""
         self.store.put_all(
             {
                 self.record_key(cell): codec.encode(json.dumps(record, sort_keys=True).encode() + b"\n" + attached)

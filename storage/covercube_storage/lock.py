@@ -1,7 +1,7 @@
-"""One writer per folder.
+"""Allow only one writer in a folder.
 
-A lock is a file that only one writer can create, renewed by a heartbeat. Taking over from a dead run means
-creating the next-numbered file, so of two runs that both find the lock stale, only one succeeds.
+A lock is a file that only one writer can create, renewed by a heartbeat. Taking over from a dead run means creating the
+next-numbered file, so of two runs that both find the lock stale, only one succeeds.
 """
 
 import getpass
@@ -25,13 +25,15 @@ _LOCKS = f"{STATE}/lock"
 HEARTBEAT = 5.0
 STALE = 60.0
 # Where a rename is not one step, as on some shares, the file is gone for a moment in each heartbeat.
-_SECOND_LOOK = 0.2
+_REREAD_SECONDS = 0.2
 _ATTEMPTS = 8
 _LONGEST_WAIT = 0.2
 
 
 @dataclass(frozen=True)
 class Holder:
+    """The process that holds a lock, as its file describes it. `beat` is the time of its last heartbeat."""
+
     token: str
     user: str
     host: str
@@ -43,6 +45,10 @@ class Holder:
 
     @property
     def alive(self) -> bool:
+        """Whether the holder still runs.
+
+        On this machine the system is asked; elsewhere its heartbeat must be recent.
+        """
         if self.namespace != _namespace():
             return time.time() - self.beat < STALE
         try:
@@ -58,6 +64,7 @@ class Holder:
 
 
 def _namespace() -> str:
+    """Return a name that two processes share only if process ids mean the same to both."""
     with suppress(OSError):
         return Path("/proc/sys/kernel/random/boot_id").read_text().strip() + os.readlink("/proc/self/ns/pid")
     return socket.gethostname()
@@ -74,6 +81,7 @@ def _keys(store: Store) -> list[str]:
 
 
 def _read(store: Store, key: str) -> Holder | None:
+    """Read a lock file. Return None if it is missing or incomplete."""
     try:
         return Holder(**json.loads(store.get(key) or b""))
     except (ValueError, TypeError):
@@ -81,21 +89,21 @@ def _read(store: Store, key: str) -> Holder | None:
 
 
 def current_holder(store: Store) -> Holder | None:
-    """The live run that holds the folder, if any."""
+    """Return the live run that holds the folder, if there is one."""
     holders = (_read(store, key) for key in _keys(store))
     return next((holder for holder in holders if holder and holder.alive), None)
 
 
 def is_held(store: Store, key: str, token: str) -> bool:
-    """Whether this place shows the lock that a run took: the same folder, and the run has not ended."""
+    """Return whether this store shows the lock that a run took: it is the same folder, and the run has not ended."""
     if (holder := _read(store, key)) is None:
-        time.sleep(_SECOND_LOOK)
+        time.sleep(_REREAD_SECONDS)
         holder = _read(store, key)
     return holder is not None and holder.token == token
 
 
 class Lock:
-    """Holds the folder within a `with` block."""
+    """A context manager that holds the folder. Entering it raises Refused if another run does."""
 
     def __init__(self, store: Store) -> None:
         self._store = store
@@ -112,7 +120,7 @@ class Lock:
         )
         self._stop = threading.Event()
         self._lost = False
-        self._heart = threading.Thread(target=self._beat, daemon=True)
+        self._heartbeat_thread = threading.Thread(target=self._renew_until_stopped, daemon=True)
 
     def _content(self) -> bytes:
         return json.dumps(asdict(replace(self._holder, beat=time.time()))).encode()
@@ -120,8 +128,8 @@ class Lock:
     def __enter__(self) -> "Lock":
         store = self._store
         for _ in range(_ATTEMPTS):
-            if self._take():
-                self._heart.start()
+            if self._try_to_acquire():
+                self._heartbeat_thread.start()
                 return self
             # Runs that start together may all give way. Each then waits for a time of its own.
             time.sleep(_LONGEST_WAIT * secrets.SystemRandom().random())
@@ -132,23 +140,25 @@ class Lock:
             f"or stop it. If it died on another machine, its lock lapses {STALE:.0f} s after it was last seen."
         )
 
-    def _take(self) -> bool:
+    def _try_to_acquire(self) -> bool:
+        """Create the next-numbered lock file, and return whether this run now holds the folder alone."""
         store = self._store
-        old = _keys(store)
+        old_keys = _keys(store)
         if current_holder(store):
             return False
-        self.key = f"{_LOCKS}/{int(old[-1].rpartition('/')[2]) + 1 if old else 0:09d}"
+        number = int(old_keys[-1].rpartition("/")[2]) + 1 if old_keys else 0
+        self.key = f"{_LOCKS}/{number:09d}"
         if not store.create(self.key, self._content()):
             return False
         # A rival that found this file still empty took it for a dead run's. It has a file of its own by now.
-        rivals = [key for key in _keys(store) if key != self.key and key not in old]
-        if rivals or any((holder := _read(store, key)) and holder.alive for key in old):
+        rivals = [key for key in _keys(store) if key != self.key and key not in old_keys]
+        if rivals or any((holder := _read(store, key)) and holder.alive for key in old_keys):
             store.delete(self.key)
             return False
-        store.delete(*old)
+        store.delete(*old_keys)
         return True
 
-    def _beat(self) -> None:
+    def _renew_until_stopped(self) -> None:
         while not self._stop.wait(HEARTBEAT):
             with suppress(Failed):
                 if not is_held(self._store, self.key, self.token):
@@ -157,12 +167,13 @@ class Lock:
                 self._store.put(self.key, self._content())
 
     def require(self) -> None:
+        """Raise Failed if the lock has been removed or taken over."""
         if self._lost:
             raise Failed(f"{self._store.name}: this run's lock was removed or taken over, so it has stopped writing.")
 
     def __exit__(self, *_: object) -> None:
         self._stop.set()
-        self._heart.join()
+        self._heartbeat_thread.join()
         # A lock that cannot be removed is taken over once this process has gone.
         with suppress(Failed):
             if is_held(self._store, self.key, self.token):

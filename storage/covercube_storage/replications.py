@@ -1,6 +1,7 @@
-"""replications.zarr: one value per replication, in chunks that each belong to one block, and many chunks to a file.
+"""Read and write replications.zarr, which has one value of each variable for each replication.
 
-Zarr writes the metadata. Chunks are coded here, since its array interface costs milliseconds for each.
+Each chunk belongs to one block, and a file, called a shard, holds many chunks. Zarr writes the metadata. Chunks are
+encoded here, since Zarr's array interface costs milliseconds for each.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -19,12 +20,12 @@ from covercube_storage.store import Store
 NAME = "replications.zarr"
 # Labels are stored in chunks of a fixed length, so metadata from before a resize still reads them.
 _LABELS_PER_CHUNK = 4096
-_HELD_INDEXES = 256
+_CACHED_INDEXES = 256
 
 
 @dataclass(frozen=True)
 class CubeVariable:
-    """`axes` come between the cell's axes and `replication`."""
+    """The type, fill value and attributes of one array. Its `axes` come between the cell's axes and `replication`."""
 
     dtype: str
     fill: float
@@ -33,7 +34,7 @@ class CubeVariable:
 
 
 class ChunkAddress(NamedTuple):
-    """Of a chunk: its variable, its position on the axes before `replication`, and its number along that."""
+    """Identifies a chunk by its variable, its position on the axes before `replication`, and its number along that."""
 
     name: str
     position: tuple[int, ...]
@@ -42,7 +43,10 @@ class ChunkAddress(NamedTuple):
 
 @dataclass(frozen=True)
 class ReplicationCube:
-    """A file holds `shard` chunks. Where that is 1 it is the bare chunk, without an index."""
+    """The arrays of replications.zarr. A chunk has `chunk` replications, and a file has `shard` chunks.
+
+    Where `shard` is 1 the array is not sharded: a file is the bare chunk, without an index.
+    """
 
     store: Store
     variables: Mapping[str, CubeVariable]
@@ -50,11 +54,11 @@ class ReplicationCube:
     shard: int
 
     def key(self, name: str, index: Sequence[int], chunk: int) -> str:
-        """The file that holds the chunk."""
+        """Return the key of the file that holds a chunk."""
         return f"{NAME}/{name}/c.{'.'.join(map(str, (*index, chunk // self.shard)))}"
 
     def read(self, name: str, index: Sequence[int], chunk: int, optional: bool = False) -> NDArray[Any]:
-        """An `optional` chunk that is absent holds the fill value."""
+        """Read and decode a chunk. An `optional` one that is absent holds the fill value; any other raises Damaged."""
         key = self.key(name, index, chunk)
         variable = self.variables[name]
         if self.shard == 1:
@@ -68,7 +72,7 @@ class ReplicationCube:
 
     @cached_property
     def _extents(self) -> Callable[[str], Mapping[int, tuple[int, int]]]:
-        """The index of a shard, which is read once for all its chunks."""
+        """A function that reads a shard's index, once for all its chunks. See `shards.extents`."""
 
         def read_index(key: str) -> Mapping[int, tuple[int, int]]:
             if (start := self.store.get(key, 0, shards.index_bytes(self.shard))) is None:
@@ -77,10 +81,10 @@ class ReplicationCube:
                 raise Damaged(f"{key} fails its checksum")
             return found
 
-        return lru_cache(_HELD_INDEXES)(read_index)
+        return lru_cache(_CACHED_INDEXES)(read_index)
 
     def chunks_in_file(self, address: ChunkAddress) -> dict[ChunkAddress, bytes] | None:
-        """All the chunks in the file of this one, as they are stored. None if its index is damaged."""
+        """Read all the chunks that share a file with this one, still encoded. Return None if its index is damaged."""
         if (content := self.store.get(self.key(*address))) is None:
             return {}
         if self.shard == 1:
@@ -94,7 +98,7 @@ class ReplicationCube:
         }
 
     def encoded(self, address: ChunkAddress, offset: int, values: NDArray[Any], optional: bool = False) -> bytes:
-        """The chunk with these values from `offset` on. What it holds before that is kept."""
+        """Encode the chunk with these values from `offset` on. The stored values before `offset` are kept."""
         variable = self.variables[address.name]
         whole = np.empty(self.chunk, variable.dtype)
         if offset:
@@ -105,27 +109,30 @@ class ReplicationCube:
         return codec.encode(whole.data.cast("B"))
 
     def files(self, chunks: Mapping[ChunkAddress, bytes]) -> dict[str, bytes]:
-        """The files that hold these chunks and no others."""
+        """Return the files, by key, that hold these encoded chunks and no others."""
         grouped: dict[str, dict[int, bytes]] = {}
         for address, content in chunks.items():
             grouped.setdefault(self.key(*address), {})[address.chunk % self.shard] = content
-        return {key: one[0] if self.shard == 1 else shards.join(one, self.shard) for key, one in grouped.items()}
+        if self.shard == 1:
+            return {key: by_slot[0] for key, by_slot in grouped.items()}
+        return {key: shards.join(by_slot, self.shard) for key, by_slot in grouped.items()}
 
     def discard(self, cell_axes: int, methods: set[int]) -> None:
-        """Delete the chunks of these positions on the first axis after the cell's."""
+        """Delete the chunks of these methods, given by their positions on the first axis after the cell's."""
         for name, variable in self.variables.items():
             if variable.axes:
                 keys = stored_files(self.store, name, cell_axes + len(variable.axes))
                 self.store.delete(*(key for key, position in keys.items() if position[cell_axes] in methods))
 
-    def _codecs(self, axes: int) -> dict[str, Any]:
+    def _layout(self, axes: int) -> dict[str, Any]:
+        """Return Zarr's keywords for the chunks and shards of an array with this many axes before `replication`."""
         single = (1,) * axes
         layout: dict[str, Any] = {"chunks": (*single, self.chunk), "compressors": zarr_files.compressors()}
         if self.shard > 1:
             layout["shards"] = {"shape": (*single, self.chunk * self.shard), "index_location": "start"}
         return layout
 
-    def describe(
+    def metadata_files(
         self,
         cell_axes: Sequence[str],
         labels: Mapping[str, Sequence[Any]],
@@ -133,7 +140,7 @@ class ReplicationCube:
         attributes: Mapping[str, Any],
         long_names: Mapping[str, str],
     ) -> dict[str, bytes]:
-        """The files other than chunks of results."""
+        """Build the cube's metadata and the labels of its axes, for `count` replications. Return the files by key."""
         import zarr
 
         def fill(store: Any) -> None:
@@ -161,19 +168,19 @@ class ReplicationCube:
                     chunk_key_encoding={"name": "default", "separator": "."},
                     dimension_names=(*axes, "replication"),
                     attributes={**variable.attributes, **marker},
-                    **self._codecs(len(axes)),
+                    **self._layout(len(axes)),
                 )
 
         return {f"{NAME}/{key}": content for key, content in zarr_files.build(fill).items()}
 
 
 def labels(store: Store, axis: str) -> list[str]:
-    """Those of an axis of text, as far as its first chunk goes."""
+    """Read the labels of an axis of text, as far as its first chunk goes."""
     key = f"{NAME}/{axis}/c/0"
     return [label for label in VLenUTF8().decode(codec.decode(store.get(key), key)) if label]
 
 
 def stored_files(store: Store, name: str, axes: int) -> dict[str, tuple[int, ...]]:
-    """The files of a variable that has this many axes before `replication`, each with its position on them."""
+    """List the files of a variable that has this many axes before `replication`, each with its position on them."""
     keys = store.keys(f"{NAME}/{name}", "c" + r"\.[0-9]+" * (axes + 1))
     return {key: tuple(map(int, key.rpartition("/")[2].split(".")[1:-1])) for key in keys}

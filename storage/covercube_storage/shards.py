@@ -1,4 +1,4 @@
-"""Zarr's sharding codec, applied directly: an index of offsets and lengths, then the chunks, in one file."""
+"""Apply Zarr's sharding codec directly. A shard is one file: an index of offsets and lengths, then the chunks."""
 
 from collections.abc import Mapping
 
@@ -10,25 +10,25 @@ _ABSENT = 2**64 - 1
 
 
 def index_bytes(size: int) -> int:
-    """For a shard of `size` chunks. The index ends in its checksum."""
+    """Return the length of the index of a shard of `size` chunks: two 8-byte numbers for each, and a checksum."""
     return 16 * size + 4
 
 
 def join(chunks: Mapping[int, bytes], size: int) -> bytes:
-    """`chunks` are by their place in the shard."""
+    """Build a shard with `size` slots from its encoded chunks, which are given by slot."""
     index = np.full((size, 2), _ABSENT, "<u8")
     offset = index_bytes(size)
-    for place in sorted(chunks):
-        index[place] = offset, len(chunks[place])
-        offset += len(chunks[place])
-    return b"".join([codec.with_checksum(index.tobytes()), *(chunks[place] for place in sorted(chunks))])
+    for slot in sorted(chunks):
+        index[slot] = offset, len(chunks[slot])
+        offset += len(chunks[slot])
+    return b"".join([codec.with_checksum(index.tobytes()), *(chunks[slot] for slot in sorted(chunks))])
 
 
 def extents(start: bytes, size: int) -> dict[int, tuple[int, int]] | None:
-    """The offset and the length of each chunk, from the start of a shard. None if its index is damaged."""
+    """Parse the start of a shard into the offset and length of each chunk. Return None if the index is damaged."""
     head = start[: index_bytes(size)]
     if len(head) < index_bytes(size) or not codec.is_intact(head):
         return None
     index = np.frombuffer(head, "<u8", 2 * size).reshape(size, 2)
-    places = np.flatnonzero(index[:, 0] != _ABSENT)
-    return dict(zip(places.tolist(), map(tuple, index[places].tolist()), strict=True))
+    slots = np.flatnonzero(index[:, 0] != _ABSENT)
+    return dict(zip(slots.tolist(), map(tuple, index[slots].tolist()), strict=True))

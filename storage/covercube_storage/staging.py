@@ -1,7 +1,7 @@
-"""How a block's chunks get into shards.
+"""Stage a block's chunks until their shard can be written.
 
-A shard is written whole, by one task, and a block seldom fills one. So a block leaves its chunks in one file of its
-own, a parcel. Once the shard's last block has finished, its parcels are gathered into it and deleted.
+A shard is written whole, by one task, and a block seldom fills one. So a block leaves its chunks in a staging file of
+its own. Once the shard's last block has finished, the staged chunks are merged into it and their files deleted.
 """
 
 import json
@@ -16,8 +16,8 @@ from covercube_storage.lock import STATE
 from covercube_storage.replications import ChunkAddress, ReplicationCube
 from covercube_storage.store import Store
 
-_PARCELS = f"{STATE}/parcels"
-# Beyond the first, what is held is written when another shard begins; beyond the second, at once.
+_STAGING = f"{STATE}/parcels"
+# Above the first size, the buffer is written when another shard begins; above the second, at once.
 _ENOUGH_BYTES = 2**24
 _MOST_BYTES = 2**26
 
@@ -25,7 +25,7 @@ Cell = tuple[int, ...]
 
 
 class StagedChunks(NamedTuple):
-    """The stretch of a parcel that holds these chunks of one column."""
+    """The byte range of a staging file that holds one column's chunks with these numbers."""
 
     key: str
     offset: int
@@ -34,75 +34,80 @@ class StagedChunks(NamedTuple):
 
 
 class StagedColumn(NamedTuple):
+    """Staged chunks, with the cell and the column that they belong to."""
+
     cell: Cell
     column: str
-    part: StagedChunks
+    staged: StagedChunks
 
 
 @dataclass
-class _Shard:
-    """What is held of one shard of a cell, by column. It has `size` chunks when it is whole."""
+class _BufferedShard:
+    """The buffered chunks of one shard of a cell, by column. The complete shard has `size` chunks."""
 
     size: int
     columns: dict[str, dict[ChunkAddress, bytes]] = field(default_factory=dict)
 
 
 class WriteBuffer:
-    """Holds a block's chunks, so that they are written in few files and flushed together."""
+    """Collects a block's chunks, so that they are written in few files and flushed together."""
 
     def __init__(self, cube: ReplicationCube) -> None:
         self._cube = cube
         self.clear()
 
     def clear(self) -> None:
-        self._held: dict[tuple[Cell, int], _Shard] = {}
+        self._shards: dict[tuple[Cell, int], _BufferedShard] = {}
         self._bytes = 0
         self._staged_columns: list[StagedColumn] = []
 
-    def hold(self, cell: Cell, column: str, chunks: Mapping[ChunkAddress, bytes], chunks_in_cell: int) -> None:
-        """`chunks` are those of all the column's variables, for the same replications."""
+    def add(self, cell: Cell, column: str, chunks: Mapping[ChunkAddress, bytes], chunks_in_cell: int) -> None:
+        """Buffer the chunks of all a column's variables, which must be for the same replications."""
         number = next(iter(chunks)).chunk // self._cube.shard
-        if self._bytes > (_MOST_BYTES if (cell, number) in self._held else _ENOUGH_BYTES):
+        if self._bytes > (_MOST_BYTES if (cell, number) in self._shards else _ENOUGH_BYTES):
             self._write()
         size = min(self._cube.shard, chunks_in_cell - number * self._cube.shard)
-        self._held.setdefault((cell, number), _Shard(size)).columns.setdefault(column, {}).update(chunks)
+        self._shards.setdefault((cell, number), _BufferedShard(size)).columns.setdefault(column, {}).update(chunks)
         self._bytes += sum(map(len, chunks.values()))
 
-    def send(self) -> list[StagedColumn]:
-        """Write all that is held. Returns what has gone into parcels, and not straight into its shards."""
+    def flush(self) -> list[StagedColumn]:
+        """Write all that is buffered. Return what has been staged, as opposed to written straight into its shard."""
         self._write()
         return self._staged_columns
 
     def _write(self) -> None:
+        """Write each column that fills its shard into that shard, and the rest into a staging file for each shard."""
         files: dict[str, bytes] = {}
-        for (cell, _), shard in self._held.items():
-            key = f"{_PARCELS}/{secrets.token_hex(12)}"
+        for (cell, _), shard in self._shards.items():
+            key = f"{_STAGING}/{secrets.token_hex(12)}"
             contents: list[bytes] = []
             for column, chunks in shard.columns.items():
                 numbers = sorted({address.chunk for address in chunks})
                 if len(numbers) == shard.size:
                     files |= self._cube.files(chunks)
                 else:
-                    content = _wrapped(chunks)
-                    part = StagedChunks(key, sum(map(len, contents)), len(content), numbers)
-                    self._staged_columns.append(StagedColumn(cell, column, part))
+                    content = _serialised(chunks)
+                    staged = StagedChunks(key, sum(map(len, contents)), len(content), numbers)
+                    self._staged_columns.append(StagedColumn(cell, column, staged))
                     contents.append(content)
             if contents:
                 files[key] = b"".join(contents)
-        self._held = {}
+        self._shards = {}
         self._bytes = 0
         self._cube.store.put_all(files)
 
 
-def _wrapped(chunks: Mapping[ChunkAddress, bytes]) -> bytes:
+def _serialised(chunks: Mapping[ChunkAddress, bytes]) -> bytes:
+    """Return a line of JSON that lists the chunks' addresses and lengths, then the chunks, then a checksum."""
     listed = json.dumps([[*address, len(content)] for address, content in chunks.items()])
     return codec.with_checksum(b"".join([listed.encode(), b"\n", *chunks.values()]))
 
 
-def read_staged(store: Store, part: StagedChunks) -> dict[ChunkAddress, bytes]:
-    content = store.get(part.key, part.offset, part.length)
+def read_staged(store: Store, staged: StagedChunks) -> dict[ChunkAddress, bytes]:
+    """Read staged chunks, still encoded. Raise Damaged if their file is missing or corrupt."""
+    content = store.get(staged.key, staged.offset, staged.length)
     if content is None or not codec.is_intact(content):
-        raise Damaged(f"{part.key} {'is missing' if content is None else 'fails its checksum'}")
+        raise Damaged(f"{staged.key} {'is missing' if content is None else 'fails its checksum'}")
     offset = content.index(b"\n") + 1
     chunks = {}
     for name, index, number, length in json.loads(content[:offset]):
@@ -111,19 +116,20 @@ def read_staged(store: Store, part: StagedChunks) -> dict[ChunkAddress, bytes]:
     return chunks
 
 
-def merge_into_shards(cube: ReplicationCube, parts: Sequence[StagedChunks]) -> None:
-    """Add these parts, of one column, to its shards. A later part takes the place of an earlier."""
-    chunks: dict[ChunkAddress, bytes] = {}
-    for part in parts:
-        chunks |= read_staged(cube.store, part)
-    earlier: dict[ChunkAddress, bytes] = {}
-    for address in {cube.key(*address): address for address in chunks}.values():
+def merge_into_shards(cube: ReplicationCube, staged_chunks: Sequence[StagedChunks]) -> None:
+    """Add one column's staged chunks to its shards. Of two chunks with the same address, the later is kept."""
+    new: dict[ChunkAddress, bytes] = {}
+    for staged in staged_chunks:
+        new |= read_staged(cube.store, staged)
+    one_address_per_file = {cube.key(*address): address for address in new}
+    existing: dict[ChunkAddress, bytes] = {}
+    for address in one_address_per_file.values():
         # What a damaged shard held stays missing, for verify to find.
-        earlier |= cube.chunks_in_file(address) or {}
-    cube.store.put_all(cube.files(earlier | chunks))
+        existing |= cube.chunks_in_file(address) or {}
+    cube.store.put_all(cube.files(existing | new))
 
 
 def discard_all(store: Store) -> None:
-    """Also the parcels of blocks that were never recorded, and those that were being written in a crash."""
-    store.delete(*store.keys(_PARCELS, r"[0-9a-f]{24}(#[0-9]+)?"))
-    store.remove_if_empty(_PARCELS)
+    """Delete every staging file, including those of blocks that were never recorded or that crashed while writing."""
+    store.delete(*store.keys(_STAGING, r"[0-9a-f]{24}(#[0-9]+)?"))
+    store.remove_if_empty(_STAGING)

@@ -1,4 +1,4 @@
-"""A local folder or an S3 prefix, as a flat store of files that are written whole or not at all."""
+"""Treat a local folder or an S3 prefix as a key-value store of files, each written whole or not at all."""
 
 import os
 import re
@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 _THREADS = 16
 
 
-def _each(action: Callable[[str], None], keys: Collection[str]) -> None:
+def _for_each(action: Callable[[str], None], keys: Collection[str]) -> None:
+    """Call the action on every key, in threads if there are more than two."""
     if len(keys) > 2:
         with ThreadPoolExecutor(_THREADS) as pool:
             list(pool.map(action, keys))
@@ -30,9 +31,10 @@ def _each(action: Callable[[str], None], keys: Collection[str]) -> None:
 
 
 class Store:
-    """What has been put or deleted is on the device when the call returns.
+    """The files below a local path or an s3:// URL. A key is a file's relative path, with slashes.
 
-    Only `url` is sent to workers. They find S3 credentials for themselves.
+    What has been put or deleted is on the device when the call returns. Only `url` is sent to workers, which find S3
+    credentials for themselves.
     """
 
     def __init__(self, url: str | os.PathLike[str]) -> None:
@@ -44,7 +46,7 @@ class Store:
         self._errors: tuple[type[Exception], ...] = (OSError, ValueError)
 
     @cached_property
-    def _files(self) -> "Disk | Bucket":
+    def _backend(self) -> "Disk | Bucket":
         if self.is_local:
             return Disk(self.url)
         # boto3 takes a fifth of a second to import.
@@ -55,6 +57,7 @@ class Store:
 
     @contextmanager
     def _explained(self, action: str) -> Iterator[None]:
+        """Turn the backend's errors into Failed, with a message that names the action."""
         try:
             yield
         except self._errors as error:
@@ -63,7 +66,7 @@ class Store:
             raise Failed(f"{self.name}: cannot {action}: {reason}.{'' if self.is_local else hint}") from None
 
     def make(self) -> bool:
-        """Make a local folder. Returns whether it was missing."""
+        """Make a local folder, and return whether it was missing."""
         if missing := self.is_local and not os.path.isdir(self.url):
             with self._explained("make the folder"):
                 os.makedirs(self.url, exist_ok=True)
@@ -71,26 +74,30 @@ class Store:
         return missing
 
     def remove_if_empty(self, *keys: str) -> None:
+        """Remove those of these local subfolders that are empty. "" is the folder itself."""
         if self.is_local:
             for key in keys:
                 with suppress(OSError):
                     os.rmdir(os.path.join(self.url, key))
 
     def get(self, key: str, start: int = 0, length: int | None = None) -> bytes | None:
+        """Read a file, or `length` bytes of it from `start` on. Return None if it does not exist."""
         with self._explained(f"read {key}"):
-            return self._files.get(key, start, length)
+            return self._backend.get(key, start, length)
 
     def put(self, key: str, content: bytes) -> None:
         self.put_all({key: content})
 
     def put_all(self, files: Mapping[str, bytes]) -> None:
-        """In no particular order."""
-        self._change("write", files, lambda key: self._files.put(key, files[key]))
+        """Write these files, in no particular order."""
+        self._change("write", files, lambda key: self._backend.put(key, files[key]))
 
     def delete(self, *keys: str) -> None:
-        self._change("delete", keys, lambda key: self._files.delete(key))
+        self._change("delete", keys, lambda key: self._backend.delete(key))
 
     def _change(self, verb: str, keys: Collection[str], change: Callable[[str], None]) -> None:
+        """Apply a write or a deletion to each key. On a disk, then flush every folder on the way to those files."""
+
         def change_one(key: str) -> None:
             with self._explained(f"{verb} {key}"):
                 change(key)
@@ -98,31 +105,35 @@ class Store:
         if not keys:
             return
         with self._explained(f"{verb} files"):
-            files = self._files
-            _each(change_one, keys)
-            if isinstance(files, Disk):
-                folders = {PurePosixPath(folder) for folder in {key.rpartition("/")[0] for key in keys}}
-                above = {str(one) for folder in folders for one in (folder, *folder.parents)}
-                _each(files.flush_names, above - {"."})
-                files.flush_names("")
+            backend = self._backend
+            _for_each(change_one, keys)
+            if isinstance(backend, Disk):
+                parents = {PurePosixPath(folder) for folder in {key.rpartition("/")[0] for key in keys}}
+                ancestors = {str(folder) for parent in parents for folder in (parent, *parent.parents)}
+                _for_each(backend.flush_names, ancestors - {"."})
+                backend.flush_names("")
 
     def create(self, key: str, content: bytes) -> bool:
-        """Write the file unless it exists. Of two writers only one succeeds, but a reader may find it still empty."""
+        """Write a file unless it exists, and return whether it was written.
+
+        Of two writers only one succeeds, but a reader may find the file still empty.
+        """
         with self._explained(f"write {key}"):
-            return self._files.create(key, content)
+            return self._backend.create(key, content)
 
     def keys(self, prefix: str, pattern: str = r"[^#]+") -> list[str]:
-        """The files whose path below `prefix` matches. File managers and backup tools leave others everywhere."""
+        """List the files whose path below `prefix` matches. File managers and backup tools leave others everywhere."""
         wanted = re.compile(f"{re.escape(prefix)}/(?:{pattern})")
         with self._explained(f"list {prefix}"):
-            return [key for key in self._files.keys(prefix) if wanted.fullmatch(key)]
+            return [key for key in self._backend.keys(prefix) if wanted.fullmatch(key)]
 
     def entries(self) -> list[str]:
-        """The names at the top of the folder."""
+        """List the names at the top of the folder."""
         with self._explained("list the folder"):
-            return self._files.entries()
+            return self._backend.entries()
 
     def free_bytes(self) -> float:
+        """Return the free space on the folder's disk, which need not have the folder yet. S3 has no limit."""
         if not self.is_local:
             return float("inf")
         path = Path(self.url)

@@ -1,4 +1,7 @@
-"""summary.zarr. Its root metadata is removed first and written last, so no reader takes half for the whole."""
+"""Read and write summary.zarr.
+
+Its root metadata is removed first and written last, so no reader takes half a summary for a whole one.
+"""
 
 import json
 from typing import Any
@@ -8,11 +11,13 @@ from covercube_storage.errors import Damaged
 from covercube_storage.store import Store
 
 NAME = "summary.zarr"
-# The root, and each array's metadata and its one chunk. Stored summaries have slashes or dots in that one's name.
+_READ_ATTEMPTS = 5
+# The root, and each array's metadata and its one chunk. Zarr allows slashes or dots in a chunk's name.
 _FILES = r"zarr\.json|[^/]+/(zarr\.json|c([./]0)*)"
 
 
 def serialise(dataset: Any) -> dict[str, bytes]:
+    """Turn an xarray Dataset into the files of summary.zarr, by key. Each array is one chunk."""
     # With dots, a chunk needs no folder for each of its axes.
     shared = {"compressors": zarr_files.compressors(), "chunk_key_encoding": {"name": "default", "separator": "."}}
     encoding = {name: {**shared, "chunks": array.shape} for name, array in dataset.variables.items()}
@@ -21,6 +26,7 @@ def serialise(dataset: Any) -> dict[str, bytes]:
 
 
 def write(store: Store, files: dict[str, bytes]) -> None:
+    """Replace the stored summary by these files, and remove what is left of the old one."""
     store.delete(f"{NAME}/{zarr_files.ROOT}")
     stale = set(store.keys(NAME, _FILES)) - files.keys()
     store.delete(*stale)
@@ -30,12 +36,13 @@ def write(store: Store, files: dict[str, bytes]) -> None:
 
 
 def read(store: Store) -> Any | None:
-    """The summary, loaded into memory, or None if there is no whole one."""
+    """Load the summary into memory. Return None if there is no complete one, and raise Damaged if it is corrupt."""
     import xarray as xr
     import zarr
     import zarr.buffer
 
-    for _ in range(5):
+    # A run may be replacing the summary. The files belong together if the root is the same before and after.
+    for _ in range(_READ_ATTEMPTS):
         if (root := store.get(f"{NAME}/{zarr_files.ROOT}")) is None:
             return None
         files = {key.removeprefix(f"{NAME}/"): store.get(key) for key in store.keys(NAME, _FILES)}

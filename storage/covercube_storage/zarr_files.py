@@ -1,4 +1,4 @@
-"""Zarr builds a store in memory; its files are then written in an order that survives a crash."""
+"""Build a Zarr store in memory, and write its files in an order that survives a crash."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -11,13 +11,14 @@ ROOT = "zarr.json"
 
 
 def compressors() -> list[Any]:
+    """Return the Zarr codecs that match `codec.encode`."""
     from zarr.codecs import Crc32cCodec, ZstdCodec
 
     return [ZstdCodec(level=LEVEL), Crc32cCodec()]
 
 
 def build(fill: Callable[[Any], object]) -> dict[str, bytes]:
-    """The files of the store that `fill` writes, with consolidated metadata in the root."""
+    """Call `fill` on an empty Zarr store, and return its files, with consolidated metadata in the root."""
     import zarr
 
     files: dict[str, Any] = {}
@@ -31,7 +32,7 @@ def build(fill: Callable[[Any], object]) -> dict[str, bytes]:
 
 
 def write(store: Store, name: str, files: Mapping[str, bytes]) -> None:
-    """Write files, among them those of the store `name`: chunks, then what describes them, and its root last."""
+    """Write the files of the Zarr group `name`, and any others: first chunks, then metadata, and its root last."""
     root = f"{name}/{ROOT}"
     store.put_all({key: content for key, content in files.items() if not key.endswith(ROOT)})
     store.put_all({key: content for key, content in files.items() if key.endswith(ROOT) and key != root})

@@ -31,7 +31,7 @@ def store_block(context: TaskContext, works: Sequence[Work], seconds: float) -> 
     write_buffer = context.stored.write_buffer
     try:
         block = tasks.run_block(context, works, seconds)
-        return StoredBlock(block, write_buffer.send(), draws.differing(context.stored.check_draws))
+        return StoredBlock(block, write_buffer.flush(), draws.differing(context.stored.check_draws))
     finally:
         write_buffer.clear()
 

@@ -136,7 +136,7 @@ class Ledger:
             self._packed[cell] = pack(self._tallies.pop(cell))
 
     def add_staged(self, staged_column: StagedColumn) -> None:
-        self._entry(staged_column.cell, staged_column.column).setdefault("parts", []).append(list(staged_column.part))
+        self._entry(staged_column.cell, staged_column.column).setdefault("parts", []).append(list(staged_column.staged))
 
     def _entry(self, cell: Index, column: str) -> dict[str, Any]:
         """Outdated entries have been dropped by the time that work is added."""

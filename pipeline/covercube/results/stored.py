@@ -286,7 +286,7 @@ class StoredStudy:
             address: self.cube.encoded(address, offset, values, self.is_optional(column, address.name))
             for address, values in self._rows(cell, column, number, arrays)
         }
-        self.write_buffer.hold(cell, column, chunks, len(self.chunk_numbers(cell)))
+        self.write_buffer.add(cell, column, chunks, len(self.chunk_numbers(cell)))
 
     def checksums(self, cell: Index, column: str, start: int, arrays: Arrays) -> dict[str, int]:
         """Of the same results, by file."""
@@ -332,7 +332,7 @@ class StoredStudy:
         }
         if "covered" in self.cube.variables:
             labels["level"] = spec.levels
-        return files | self.cube.describe(
+        return files | self.cube.metadata_files(
             list(spec.axes), labels, self.most_replications, self.attributes(), LONG_NAMES
         )
 
