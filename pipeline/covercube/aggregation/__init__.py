@@ -1,1 +1,1 @@
-"""Replications to tallies to the summary cube. Arrays in, arrays out."""
+"""Reduce replications to tallies, and tallies to the summary cube. Nothing here reads a folder."""

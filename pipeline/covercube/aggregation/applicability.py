@@ -1,4 +1,4 @@
-"""Which figures of a user's method mean something. The others are NaN in the summary, and so in every table."""
+"""Decide which figures apply to a user's method. The others are NaN in the summary, and so in every table."""
 
 import math
 
@@ -10,17 +10,22 @@ USUAL_LEVEL = 0.95
 
 
 def has_sets(traits: Traits, level: float) -> bool:
-    """A test's p-value is the same for every value, so inverting it gives all of them or none."""
+    """Return whether the method has confidence sets at this level.
+
+    A test's p-value is the same for every value, so inverting it gives all of them or none.
+    """
     if traits.is_test and not traits.is_test_with_limits:
         return False
     return not traits.has_fixed_level or level == USUAL_LEVEL
 
 
 def has_power(traits: Traits, level: float) -> bool:
+    """Return whether the method can reject a null value at this level."""
     return Traits.GIVES_P_VALUE in traits or has_sets(traits, level)
 
 
 def levels_with_coverage(spec: Spec, method: str, traits: Traits) -> list[float]:
+    """Return the levels at which the method's coverage has a meaning."""
     if traits.is_test and not traits.is_test_with_limits:
         # With one truth throughout, that may well be the test's own hypothesis.
         truths = {spec.true_value(spec.cell(index), method) for index in spec.indices()}

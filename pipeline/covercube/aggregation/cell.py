@@ -23,7 +23,11 @@ _BATCH_BYTES = 2**27
 
 @dataclass
 class Chunk:
-    """Consecutive replications of a cell: the group of each, and its results by column."""
+    """Consecutive replications of a cell, with their results.
+
+    `groups` has each one's bin of the ancillary, and `errors` its estimate less the truth. `transforms` has, for each
+    density, the probability integral transform of the estimate. `methods` has each method's arrays by variable.
+    """
 
     groups: Array
     errors: Array
@@ -34,6 +38,7 @@ class Chunk:
     judged_by_limits: Collection[str] = ()
 
     def add_to(self, tallies: dict[str, Tally], rules: TallyRules, with_fit: bool = True) -> None:
+        """Count these replications into the tallies, which are by column."""
         if with_fit:
             tallies.setdefault(FIT, Tally()).add_fit(rules, self.groups, self.errors, self.ancillary, self.transforms)
         for name, results in self.methods.items():
@@ -41,39 +46,44 @@ class Chunk:
 
 
 def from_replications(map_partitions: MapPartitions, rules: TallyRules, methods: Sequence[str]) -> Arrays:
+    """Summarise a cell from its replications, with exact order statistics and paired comparisons of the methods."""
     pairs = np.zeros((len(methods), len(methods), len(rules.levels) + 1), np.int64)
 
     def tally(batch: Sequence[str]) -> dict[str, Tally]:
         tallies: dict[str, Tally] = {}
-        for part, part_pairs in map_partitions(partial(_tally_part, rules, methods, batch)):
-            pairs[:] += part_pairs
-            for column, counts in part.items():
+        for partition, partition_pairs in map_partitions(partial(_tally_partition, rules, methods, batch)):
+            pairs[:] += partition_pairs
+            for column, counts in partition.items():
                 tallies.setdefault(column, Tally()).add(counts)
         return tallies
 
     return from_tallies(tally, rules, methods, map_partitions) | {"pairs": pairs}
 
 
-def _tally_part(
+def _tally_partition(
     rules: TallyRules, methods: Sequence[str], batch: Sequence[str], chunks: Iterable[Chunk]
 ) -> tuple[dict[str, Tally], Array | int]:
-    """The tallies of a batch of methods. The first batch also counts the disagreements of all."""
+    """Tally a batch of methods over one partition. The first batch also makes the paired counts of all methods."""
     tallies: dict[str, Tally] = {}
     pairs: Array | int = 0
     for chunk in chunks:
         replace(chunk, methods={name: chunk.methods[name] for name in batch}).add_to(tallies, rules)
         if methods[0] in batch:
-            pairs += _disagreements(chunk, rules, methods)
+            pairs += _paired_counts(chunk, rules, methods)
     return tallies, pairs
 
 
-def _disagreements(chunk: Chunk, rules: TallyRules, methods: Sequence[str]) -> Array:
-    """For two methods that both answered: at each level how often only the first covered; last, how often at all."""
-    judged = [coverage_indicators(rules, chunk.methods[name], name in chunk.judged_by_limits) for name in methods]
-    first = np.packbits([[*accepted, answered] for answered, accepted in judged], axis=2)
-    second = first[:, -1:] & ~first
-    second[:, -1] = first[:, -1]
-    return np.array([np.bitwise_count(one & second).sum(axis=2, dtype=np.int64) for one in first])
+def _paired_counts(chunk: Chunk, rules: TallyRules, methods: Sequence[str]) -> Array:
+    """Count, for every two methods, the replications in which both answered and only the first covered.
+
+    The result is indexed [first, second, level]. After the levels comes the count in which both answered.
+    """
+    indicators = [coverage_indicators(rules, chunk.methods[name], name in chunk.judged_by_limits) for name in methods]
+    # Both are indexed [method, level, replication], with 8 replications to a byte and "answered" after the levels.
+    covered = np.packbits([[*accepted, answered] for answered, accepted in indicators], axis=2)
+    missed = covered[:, -1:] & ~covered
+    missed[:, -1] = covered[:, -1]
+    return np.array([np.bitwise_count(first & missed).sum(axis=2, dtype=np.int64) for first in covered])
 
 
 def from_tallies(
@@ -82,114 +92,142 @@ def from_tallies(
     methods: Sequence[str],
     map_partitions: MapPartitions | None = None,
 ) -> Arrays:
-    """Counts and order statistics. Those by method are [group, method, ...]; ranked ones add a pooled group.
+    """Summarise a cell as counts and order statistics. With `map_partitions` the order statistics are exact.
 
     `tally` gives the tallies of the fit and of some methods. It is asked for as many at a time as memory allows.
+    Results by method are indexed [group, method, ...], and order statistics have one more group, which pools all.
     """
-    size = max(_BATCH_BYTES // rules.method_bytes(), 1)
+    batch_size = max(_BATCH_BYTES // rules.method_bytes(), 1)
     by_method: list[Arrays] = []
-    for start in range(0, len(methods), size):
-        batch = methods[start : start + size]
-        out, found = _summarise(tally(batch), rules, batch, map_partitions)
-        by_method += found
+    for start in range(0, len(methods), batch_size):
+        batch = methods[start : start + batch_size]
+        # Every batch gives the same results of the fit.
+        summary, of_batch = _summarise(tally(batch), rules, batch, map_partitions)
+        by_method += of_batch
     ungrouped = ("p_value_cdf", "error moments", "variance moments", "infinite standard errors")
-    for key in {key for one in by_method for key in one}:
-        like = next(one[key] for one in by_method if key in one)
-        absent = np.full_like(like, np.nan if like.dtype.kind == "f" else 0)
-        out[key] = np.stack([one.get(key, absent) for one in by_method], axis=0 if key in ungrouped else 1)
-    return out
+    for key in {key for results in by_method for key in results}:
+        example = next(results[key] for results in by_method if key in results)
+        absent = np.full_like(example, np.nan if example.dtype.kind == "f" else 0)
+        method_axis = 0 if key in ungrouped else 1
+        summary[key] = np.stack([results.get(key, absent) for results in by_method], axis=method_axis)
+    return summary
 
 
 def _summarise(
     tallies: Mapping[str, Tally], rules: TallyRules, methods: Sequence[str], map_partitions: MapPartitions | None
 ) -> tuple[Arrays, list[Arrays]]:
-    """The results of the fit, and those of each method."""
+    """Return the results of the fit, and those of each of these methods."""
     fit = tallies[FIT]
-    levels = range(len(rules.levels))
-    spread = 1 / np.sqrt(max(fit["errors"].sum(), 1))
-    quantiles = Quantiles(rules.error_scale, fit["errors"], np.array([0.25, 0.5 - spread, 0.5, 0.5 + spread, 0.75]))
-    distances = {name: UniformDistance(rules.p_scale, tallies[name]["p_values"]) for name in methods}
-    densities = {
+    # The quantiles at 1/2 ± 1/√n give the median's standard error; see `measures.performance`.
+    offset = 1 / np.sqrt(max(fit["errors"].sum(), 1))
+    probabilities = np.array([0.25, 0.5 - offset, 0.5, 0.5 + offset, 0.75])
+    error_quantiles = Quantiles(rules.error_scale, fit["errors"], probabilities)
+    p_value_distances = {name: UniformDistance(rules.p_scale, tallies[name]["p_values"]) for name in methods}
+    density_distances = {
         key.removeprefix("density "): UniformDistance(rules.p_scale, fit[key])
         for key in fit
         if key.startswith("density ")
     }
-    medians = {
-        (name, level): Quantiles(rules.length_scale, tallies[name][f"lengths {level}"], np.array([0.5]))
+    median_lengths = {
+        name: [
+            Quantiles(rules.length_scale, tallies[name][f"lengths {level}"], np.array([0.5]))
+            for level in range(len(rules.levels))
+            if f"lengths {level}" in tallies[name]
+        ]
         for name in methods
-        for level in levels
-        if f"lengths {level}" in tallies[name]
     }
-    if map_partitions:
-        picks: list[tuple[OrderStatistic, Selector]] = [(quantiles, _pick_errors)]
-        picks += [(one, partial(_pick, name, "p_value", ...)) for name, one in distances.items()]
-        picks += [(one, partial(_pick_transform, name)) for name, one in densities.items()]
-        picks += [(one, partial(_pick, name, "length", level)) for (name, level), one in medians.items()]
-        make_exact(map_partitions, picks)
 
-    cuts = np.searchsorted(buckets.edges(rules.p_scale), P_THRESHOLDS - _ROUNDING) - 1
-    by_method = []
-    for name, distance in distances.items():
-        found = {
-            "statuses": tallies[name].statuses(),
-            "outcomes": tallies[name].outcomes(),
-            "ks": distance.value,
-            "ks_error": distance.error,
-            "ks_sizes": distance.sizes,
-            "p_value_cdf": np.cumsum(distance.histogram[-1])[cuts] / distance.sizes[-1],
-        }
-        found |= {key: tallies[name][key] for key in ("null", "shapes") if key in tallies[name]}
-        if (name, 0) in medians:
-            found["median_length"] = np.hstack([medians[name, level].value for level in levels])
-        if "shapes" in tallies[name]:
-            found["outcomes by limits"] = tallies[name].outcomes_by_limits()
-            found["outcomes by p-values"] = tallies[name].outcomes_by_p_values()
-        if "error moments" in tallies[name]:
-            found["error moments"] = tallies[name].error_moments()
-            found["variance moments"] = tallies[name].moments("variance moments")[0]
-            found["infinite standard errors"] = tallies[name].get("infinite standard errors", np.zeros(1, int))[0]
-        if "length moments 0" in tallies[name]:
-            found["length moments"] = np.stack(
-                [tallies[name].moments(f"length moments {level}") for level in levels], axis=1
-            )
-        by_method.append(found)
-    out = {
+    if map_partitions:
+        statistics: list[tuple[OrderStatistic, Selector]] = [(error_quantiles, _select_errors)]
+        for name, distance in p_value_distances.items():
+            statistics.append((distance, partial(_select_p_values, name)))
+        for name, distance in density_distances.items():
+            statistics.append((distance, partial(_select_transform, name)))
+        for name, medians in median_lengths.items():
+            statistics += [(median, partial(_select_lengths, name, level)) for level, median in enumerate(medians)]
+        make_exact(map_partitions, statistics)
+
+    of_fit = {
         "bins": fit["bins"],
         "finite": fit["finite"][0],
         "powers": power_sums(fit["powers"]),
-        "quantiles": quantiles.value[0],
+        "quantiles": error_quantiles.value[0],
+        **{f"density {name}": distance.value for name, distance in density_distances.items()},
     }
-    return out | {f"density {name}": one.value for name, one in densities.items()}, by_method
+    by_method = [
+        _method_results(tallies[name], rules, p_value_distances[name], median_lengths[name]) for name in methods
+    ]
+    return of_fit, by_method
 
 
-def _pick(method: str, variable: str, level: object, chunk: Chunk) -> tuple[Array, Array]:
-    return chunk.groups, chunk.methods[method][variable][level]  # type: ignore[call-overload]
+def _method_results(
+    tally: Tally, rules: TallyRules, distance: UniformDistance, median_lengths: Sequence[Quantiles]
+) -> Arrays:
+    """Collect one method's results from its tally, its p-values' KS distance and its median length at each level."""
+    # For each threshold, the last bucket below it.
+    last_buckets = np.searchsorted(buckets.edges(rules.p_scale), P_THRESHOLDS - _ROUNDING) - 1
+    results = {
+        "statuses": tally.statuses(),
+        "outcomes": tally.outcomes(),
+        "ks": distance.value,
+        "ks_error": distance.error,
+        "ks_sizes": distance.sizes,
+        "p_value_cdf": np.cumsum(distance.histogram[-1])[last_buckets] / distance.sizes[-1],
+    }
+    if "null" in tally:
+        results["null"] = tally["null"]
+    if median_lengths:
+        results["median_length"] = np.hstack([median.value for median in median_lengths])
+    if "shapes" in tally:
+        results["shapes"] = tally["shapes"]
+        results["outcomes by limits"] = tally.outcomes_by_limits()
+        results["outcomes by p-values"] = tally.outcomes_by_p_values()
+    if "error moments" in tally:
+        results["error moments"] = tally.error_moments()
+        results["variance moments"] = tally.moments("variance moments")[0]
+        results["infinite standard errors"] = tally.get("infinite standard errors", np.zeros(1, int))[0]
+    if "length moments 0" in tally:
+        by_level = [tally.moments(f"length moments {level}") for level in range(len(rules.levels))]
+        results["length moments"] = np.stack(by_level, axis=1)
+    return results
 
 
-def _pick_transform(density: str, chunk: Chunk) -> tuple[Array, Array]:
+def _select_p_values(method: str, chunk: Chunk) -> tuple[Array, Array]:
+    return chunk.groups, chunk.methods[method]["p_value"]
+
+
+def _select_lengths(method: str, level: int, chunk: Chunk) -> tuple[Array, Array]:
+    return chunk.groups, chunk.methods[method]["length"][level]
+
+
+def _select_transform(density: str, chunk: Chunk) -> tuple[Array, Array]:
     return chunk.groups, chunk.transforms[density]
 
 
-def _pick_errors(chunk: Chunk) -> tuple[Array, Array]:
+def _select_errors(chunk: Chunk) -> tuple[Array, Array]:
     return np.zeros_like(chunk.groups), chunk.errors
 
 
 def ancillary_distances(
-    parts: Callable[[], Iterable[Iterable[tuple[int, Array]]]], count: int, rules: TallyRules
+    partitions: Callable[[], Iterable[Iterable[tuple[int, Array]]]], count: int, rules: TallyRules
 ) -> Array:
-    """KS distances between `count` cells, from a stream, in parts, of (which cell, some of its ancillaries)."""
+    """Compute the exact two-sample KS distance between the ancillaries of every two of `count` cells.
 
-    def pick(chunk: tuple[int, Array]) -> tuple[Array, Array]:
+    Each call of `partitions` starts the stream again. Its chunks are pairs of a cell's number and some ancillaries.
+    """
+
+    def select(chunk: tuple[int, Array]) -> tuple[Array, Array]:
         return np.full(len(chunk[1]), chunk[0], np.uint16), chunk[1]
 
     histogram = np.zeros((count, rules.ancillary_scale.size), np.int64)
-    for part in parts():
-        for chunk in part:
-            buckets.count(rules.ancillary_scale, *pick(chunk), histogram)
+    for partition in partitions():
+        for chunk in partition:
+            buckets.count(rules.ancillary_scale, *select(chunk), histogram)
     distances = PairDistances(rules.ancillary_scale, histogram)
-    make_exact(lambda function: map(function, parts()), [(distances, pick)])
+    make_exact(lambda function: map(function, partitions()), [(distances, select)])
     return distances.value
 
 
 def tallied_ancillary_distances(tallies: Iterable[Tally], rules: TallyRules) -> Array:
+    """Compute the same distances from the cells' tallies alone, to the resolution of their histograms."""
     return PairDistances(rules.ancillary_scale, np.concatenate([tally["ancillary"] for tally in tallies])).value

@@ -1,7 +1,8 @@
-"""Make order statistics exact by one more look at the values, in bounded memory.
+"""Make quantiles and other order statistics exact by a second pass over the values, in bounded memory.
 
-The values in the buckets that matter are sifted out, part by part. If they are many, they wait in a temporary file,
-and are ranked a run of buckets at a time.
+A histogram from the first pass shows which buckets decide a statistic. The second pass keeps the values in those
+buckets, one partition of the stream at a time. If they are many they spill to a temporary file, and are ranked one
+range of buckets at a time.
 """
 
 import tempfile
@@ -11,7 +12,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from covercube.aggregation.buckets import BucketFilter, ValueCounts, bucket_numbers, loads
+from covercube.aggregation.buckets import BucketFilter, ValueCounts, bucket_numbers, cumulative_distinct_bound
 from covercube.aggregation.order_statistics import OrderStatistic
 from covercube.numerics.arrays import Array
 
@@ -19,67 +20,78 @@ from covercube.numerics.arrays import Array
 BUDGET = 2**18
 _MOST_BYTES_IN_MEMORY = 2**21
 
-# Takes its groups and values from a chunk.
+# A function that takes a statistic's groups and values from a chunk.
 Selector = Callable[[Any], tuple[Array, Array]]
-# Calls a function on the chunks of each part of a stream, here or on other workers, and gives the results in any order.
+# A function that calls its argument on the chunks of each partition of a stream, here or on other workers, and gives
+# the results in any order.
 MapPartitions = Callable[[Callable[[Iterable[Any]], Any]], Iterable[Any]]
 
 
 def make_exact(map_partitions: MapPartitions, statistics: Sequence[tuple[OrderStatistic, Selector]]) -> None:
-    sieves = [(BucketFilter(one.scale, one.wanted, one.pooled), pick) for one, pick in statistics]
+    """Refine each statistic in place, by one pass over the stream for all of them."""
+    filters = [
+        (BucketFilter(statistic.scale, statistic.wanted, statistic.pooled), select) for statistic, select in statistics
+    ]
     with tempfile.SpooledTemporaryFile(_MOST_BYTES_IN_MEMORY) as file:
-        piles = [_Pile(statistic, file) for statistic, _ in statistics]
-        for sifted in map_partitions(partial(_sift, sieves)):
-            for pile, counted in zip(piles, sifted, strict=True):
-                pile.add(counted)
-        for pile, (statistic, _) in zip(piles, statistics, strict=True):
-            for counted in pile.runs():
-                statistic.refine(counted.ranked(statistic.scale, statistic.histogram))
+        spills = [_SpilledValues(statistic, file) for statistic, _ in statistics]
+        for kept_by_statistic in map_partitions(partial(_filter_partition, filters)):
+            for spill, value_counts in zip(spills, kept_by_statistic, strict=True):
+                spill.add(value_counts)
+        for spill, (statistic, _) in zip(spills, statistics, strict=True):
+            for value_counts in spill.by_bucket_range():
+                statistic.refine(value_counts.ranked(statistic.scale, statistic.histogram))
 
 
-def _sift(sieves: Sequence[tuple[BucketFilter, Selector]], chunks: Iterable[Any]) -> list[ValueCounts]:
-    kept: list[list[ValueCounts]] = [[] for _ in sieves]
+def _filter_partition(filters: Sequence[tuple[BucketFilter, Selector]], chunks: Iterable[Any]) -> list[ValueCounts]:
+    """Return, for each filter, the distinct values of these chunks that pass it, with their counts."""
+    kept: list[list[ValueCounts]] = [[] for _ in filters]
     for chunk in chunks:
-        for found, (sieve, pick) in zip(kept, sieves, strict=True):
-            found.append(ValueCounts(*np.unique(sieve.keys(*pick(chunk)), return_counts=True)))
+        for found, (bucket_filter, select) in zip(kept, filters, strict=True):
+            found.append(ValueCounts(*np.unique(bucket_filter.keys(*select(chunk)), return_counts=True)))
     return [ValueCounts.merge(found) for found in kept]
 
 
-class _Pile:
-    """One statistic's sifted values, sorted into runs of buckets with about equal loads.
+class _SpilledValues:
+    """The kept values of one statistic, divided into ranges of buckets that hold about BUDGET distinct values each.
 
-    Piles share a file and write wherever it stands, so all must be filled before any is read.
+    All statistics share a file and write at its current position, so all must be filled before any is read.
     """
 
     def __init__(self, statistic: OrderStatistic, file: IO[bytes]) -> None:
         self._scale = statistic.scale
         self._file = file
-        self._run_of_bucket: Array | None = None
+        self._range_of_bucket: Array | None = None
         if statistic.sizes.sum() > BUDGET:
-            self._run_of_bucket = loads(statistic.scale, statistic.wanted, statistic.histogram) // BUDGET
-        # For each run, where its pieces start in the file, and their lengths.
+            self._range_of_bucket = (
+                cumulative_distinct_bound(statistic.scale, statistic.wanted, statistic.histogram) // BUDGET
+            )
+        # For each range of buckets, where its pieces start in the file, and their lengths.
         self._pieces: dict[int, list[tuple[int, int]]] = {}
 
-    def add(self, counted: ValueCounts) -> None:
-        if self._run_of_bucket is None:
-            self._write(0, counted)
+    def add(self, value_counts: ValueCounts) -> None:
+        """Append one partition's values to the file, as one piece for each range of buckets."""
+        if self._range_of_bucket is None:
+            self._write(0, value_counts)
             return
-        runs = self._run_of_bucket[bucket_numbers(self._scale, counted.values)]
-        for run in np.flatnonzero(np.bincount(runs)).tolist():
-            inside = runs == run
-            self._write(run, ValueCounts(counted.keys[inside], counted.counts[inside]))
+        range_numbers = self._range_of_bucket[bucket_numbers(self._scale, value_counts.values)]
+        for number in np.flatnonzero(np.bincount(range_numbers)).tolist():
+            inside = range_numbers == number
+            self._write(number, ValueCounts(value_counts.keys[inside], value_counts.counts[inside]))
 
-    def _write(self, run: int, counted: ValueCounts) -> None:
+    def _write(self, number: int, value_counts: ValueCounts) -> None:
         start = self._file.tell()
-        length = self._file.write(np.stack(counted).tobytes())
-        self._pieces.setdefault(run, []).append((start, length))
+        length = self._file.write(np.stack(value_counts).tobytes())
+        self._pieces.setdefault(number, []).append((start, length))
 
     def _read(self, start: int, length: int) -> ValueCounts:
         self._file.seek(start)
         return ValueCounts(*np.frombuffer(self._file.read(length), np.int64).reshape(2, -1))
 
-    def runs(self) -> Iterator[ValueCounts]:
-        """Every part may hold the same values, so pieces are merged whenever they have filled the budget."""
+    def by_bucket_range(self) -> Iterator[ValueCounts]:
+        """Yield the merged values of each range of buckets.
+
+        Every partition may hold the same values, so pieces are merged whenever they have filled the budget.
+        """
         for pieces in self._pieces.values():
             merged = self._read(*pieces[0])
             waiting: list[ValueCounts] = []

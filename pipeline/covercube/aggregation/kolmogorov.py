@@ -1,4 +1,4 @@
-"""The tail of the one-sample Kolmogorov-Smirnov distance, as Simard and L'Ecuyer (2011) combine its forms.
+"""Compute the tail of the one-sample Kolmogorov-Smirnov distance, as Simard and L'Ecuyer (2011) combine its forms.
 
 SciPy's kstwo takes milliseconds a value, and a summary has over a hundred in each cell.
 """
@@ -11,21 +11,29 @@ import numpy as np
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import helper, kernel
 
-_MOST_EXACT = 140
-_MOST_SUMMED = 5000
+_LARGEST_N_FOR_DURBIN = 140
+_LARGEST_N_FOR_SMIRNOV = 5000
+# Beyond this n d², twice the one-sided tail is the two-sided one.
+_FAR_TAIL = 2.2
+# Short of the far tail, Durbin's matrix has at most 2 √(2.2 × 140) + 1 rows.
+_WORKSPACE_LENGTH = 64
+# An entry this far below the matrix's diagonal is 1 / 19!, and those further out are negligible.
+_BANDWIDTH = 18
 
 
-class _Vectors(NamedTuple):
+class _DurbinWorkspace(NamedTuple):
+    """Scratch arrays for `_durbin`. `edge` is the first column of the matrix, and in reverse its last row."""
+
     inverse_factorials: Array
     edge: Array
     vector: Array
-    following: Array
+    product: Array
 
 
 @helper
 def _one_sided(n: int, d: float) -> float:
-    """Smirnov's exact sum, or for large n its expansion to order 1/n."""
-    if n > _MOST_SUMMED:
+    """Return P(D⁺ ≥ d) by Smirnov's exact sum, or for large n by its expansion to order 1/n."""
+    if n > _LARGEST_N_FOR_SMIRNOV:
         z2 = n * d * d
         return math.exp(-2 * z2 - 2 * d / 3 + 4 * z2 * (1 - z2) / (9 * n))
     total = 0.0
@@ -39,32 +47,32 @@ def _one_sided(n: int, d: float) -> float:
 
 
 @helper
-def _durbin(n: int, d: float, room: _Vectors) -> float:
-    """P(D < d) exactly, by applying Durbin's matrix to one vector n times."""
+def _durbin(n: int, d: float, workspace: _DurbinWorkspace) -> float:
+    """Return P(D < d) exactly, by applying Durbin's matrix to one vector n times."""
     k = int(n * d) + 1
     size = 2 * k - 1
     h = k - n * d
-    inverse, edge, vector, following = room
-    inverse[0] = 1.0
+    inverse_factorials, edge, vector, product = workspace
+    inverse_factorials[0] = 1.0
     for i in range(size):
-        inverse[i + 1] = inverse[i] / (i + 1)
-        edge[i] = (1 - h ** (i + 1)) * inverse[i + 1]
+        inverse_factorials[i + 1] = inverse_factorials[i] / (i + 1)
+        edge[i] = (1 - h ** (i + 1)) * inverse_factorials[i + 1]
         vector[i] = 1.0 if i == k - 1 else 0.0
-    corner = (1 - 2 * h**size + max(2 * h - 1, 0.0) ** size) * inverse[size]
+    corner = (1 - 2 * h**size + max(2 * h - 1, 0.0) ** size) * inverse_factorials[size]
     for step in range(1, n + 1):
         for i in range(size):
             total = (edge[i] if i < size - 1 else corner) * vector[0]
-            for j in range(max(1, i - 18), min(i + 2, size)):
-                total += (inverse[i - j + 1] if i < size - 1 else edge[size - 1 - j]) * vector[j]
-            following[i] = total * step / n
+            for j in range(max(1, i - _BANDWIDTH), min(i + 2, size)):
+                total += (inverse_factorials[i - j + 1] if i < size - 1 else edge[size - 1 - j]) * vector[j]
+            product[i] = total * step / n
         for i in range(size):
-            vector[i] = following[i]
+            vector[i] = product[i]
     return vector[k - 1]
 
 
 @helper
 def _pelz_good(n: int, d: float) -> float:
-    """P(D < d) by Pelz and Good's (1976) expansion."""
+    """Return P(D < d) by Pelz and Good's (1976) expansion in powers of 1/√n."""
     z = d * math.sqrt(n)
     root = math.sqrt(n)
     total = 0.0
@@ -81,7 +89,8 @@ def _pelz_good(n: int, d: float) -> float:
 
 
 @kernel
-def _tails(sizes: Array, distances: Array, room: _Vectors, out: Array) -> None:
+def _tails(sizes: Array, distances: Array, workspace: _DurbinWorkspace, out: Array) -> None:
+    """Write P(D ≥ d) for each size and distance to `out`, by the form that suits them."""
     for index in range(len(sizes)):
         n = sizes[index]
         d = distances[index]
@@ -89,17 +98,16 @@ def _tails(sizes: Array, distances: Array, room: _Vectors, out: Array) -> None:
             tail = math.nan
         elif n * d <= 0.5:
             tail = 1.0
-        elif d >= 0.5 or n * d * d > 2.2:
+        elif d >= 0.5 or n * d * d > _FAR_TAIL:
             tail = 2 * _one_sided(n, d)
         else:
-            tail = 1 - (_durbin(n, d, room) if n <= _MOST_EXACT else _pelz_good(n, d))
+            tail = 1 - (_durbin(n, d, workspace) if n <= _LARGEST_N_FOR_DURBIN else _pelz_good(n, d))
         out[index] = tail if math.isnan(tail) else min(max(tail, 0.0), 1.0)
 
 
 def ks_tail(distances: Array, sizes: Array) -> Array:
-    """P(D ≥ distance) for samples of these sizes from the hypothesised law."""
+    """Return P(D ≥ distance) for samples of these sizes from the hypothesised law."""
     out = np.empty(distances.shape)
-    _tails(
-        sizes.astype(np.int64).ravel(), distances.astype(float).ravel(), _Vectors(*np.empty((4, 64))), out.reshape(-1)
-    )
+    workspace = _DurbinWorkspace(*np.empty((4, _WORKSPACE_LENGTH)))
+    _tails(sizes.astype(np.int64).ravel(), distances.astype(float).ravel(), workspace, out.reshape(-1))
     return out

@@ -1,30 +1,38 @@
-"""Rates and moments with their Monte Carlo errors (Morris, White and Crowther 2019, table 6)."""
+"""Compute rates and moments with their Monte Carlo errors (Morris, White and Crowther 2019, table 6)."""
 
 import numpy as np
 
 from covercube.numerics.arrays import Array, Arrays
 
+# The normal quantile at 0.975.
 _Z = 1.959963984540054
 # A variance below this share of the squared mean is rounding error, as that of a constant is.
 _ROUNDING = 1e-14
 
 
 def proportion(hits: Array, total: Array) -> tuple[Array, Array]:
-    """The share and its standard error. At 0% and 100% that is Wilson's half-width, not 0."""
+    """Return a proportion and its standard error. At 0 and 1 that is Wilson's half-width for z = 1, and not 0."""
     share = hits / total
-    return share, np.where(
-        (hits == 0) | (hits == total), 0.5 / (total + 1) + 0 * share, np.sqrt(share * (1 - share) / total)
-    )
+    is_extreme = ((hits == 0) | (hits == total)) & ~np.isnan(share)
+    return share, np.where(is_extreme, 0.5 / (total + 1), np.sqrt(share * (1 - share) / total))
 
 
 def wilson(hits: Array, total: Array) -> tuple[Array, Array]:
+    """Return the limits of Wilson's 95% interval for a proportion. They are NaN where the total is 0."""
     middle = (hits + _Z**2 / 2) / (total + _Z**2)
-    half = _Z * np.sqrt(hits * (total - hits) / total + _Z**2 / 4) / (total + _Z**2)
-    return np.where(hits == 0, 0 * half, middle - half), np.where(hits == total, 1 + 0 * half, middle + half)
+    half_width = _Z * np.sqrt(hits * (total - hits) / total + _Z**2 / 4) / (total + _Z**2)
+    # Rounding would leave these limits just off 0 and 1.
+    lower = np.where((hits == 0) & (total > 0), 0.0, middle - half_width)
+    upper = np.where((hits == total) & (total > 0), 1.0, middle + half_width)
+    return lower, upper
 
 
 def performance(count: Array, sums: Array, quantiles: Array) -> Arrays:
-    """From the sums of the first four powers of the errors, and five quantiles of them."""
+    """Compute the bias, spread and RMSE of the model's estimator, with their Monte Carlo errors.
+
+    Along the last axis, `sums` has Σ e to Σ e⁴ of the errors, and `quantiles` their quantiles at 1/4, 1/2 - 1/√n, 1/2,
+    1/2 + 1/√n and 3/4.
+    """
     first, second, _, fourth = np.moveaxis(sums, -1, 0) / count
     deviation = np.sqrt(np.maximum(second - first**2, 0) * count / (count - 1))
     lower, below, median, above, upper = np.moveaxis(quantiles, -1, 0)
@@ -44,7 +52,10 @@ def performance(count: Array, sums: Array, quantiles: Array) -> Arrays:
 
 
 def _deviation_error(count: Array, sums: Array, deviation: Array) -> Array:
-    """By the delta method and the fourth central moment. The usual formula assumes normal estimates."""
+    """Return the standard error of a standard deviation, by the delta method and the fourth central moment.
+
+    The usual formula assumes normal estimates.
+    """
     first, second, third, fourth = np.moveaxis(sums, -1, 0) / count
     variance = np.maximum(second - first**2, 0)
     central = fourth - 4 * first * third + 6 * first**2 * second - 3 * first**4
@@ -52,7 +63,10 @@ def _deviation_error(count: Array, sums: Array, deviation: Array) -> Array:
 
 
 def paired_difference(pairs: Array) -> Arrays:
-    """pairs[..., method, other, level] is how often only `method` covered; the last slot, how often both answered."""
+    """Compute the difference in coverage between every two methods on the same samples, and its standard error.
+
+    pairs[..., method, other, level] is how often only `method` covered. After the levels comes how often both answered.
+    """
     wins, total = pairs[..., :-1], pairs[..., -1:]
     losses = np.swapaxes(wins, -2, -3)
     difference = (wins - losses) / total
@@ -61,16 +75,17 @@ def paired_difference(pairs: Array) -> Arrays:
 
 
 def mean_with_error(count: Array, total: Array, squares: Array) -> tuple[Array, Array]:
-    """The mean of some values and its standard error, from their sum and the sum of their squares."""
+    """Return the mean of some values and its standard error, from their sum and the sum of their squares."""
     mean = total / count
     variance = squares / count - mean**2
     return mean, np.sqrt(np.where(variance < _ROUNDING * mean**2, 0, variance) / (count - 1))
 
 
 def method_performance(errors: Array, variances: Array, infinite: Array) -> Arrays:
-    """Along the last axis, `errors` has a count and Σ e to Σ e⁴, and `variances` a count, Σ se² and Σ se⁴.
+    """Compute the bias, RMSE, and empirical and model standard errors of each method's own estimates.
 
-    `infinite` counts the standard errors that are, and so are not in those sums.
+    Along the last axis, `errors` has a count and Σ e to Σ e⁴, and `variances` a count, Σ se² and Σ se⁴. `infinite`
+    counts the infinite standard errors, which are not in those sums.
     """
     count, first, second, _, fourth = np.moveaxis(errors, -1, 0)
     bias, bias_error = mean_with_error(count, first, second)

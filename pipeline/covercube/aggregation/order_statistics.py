@@ -1,4 +1,4 @@
-"""KS distances and quantiles: bounded from a histogram alone, or made exact by another look at the values."""
+"""Compute KS distances and quantiles: approximately from a histogram, or exactly after a second pass."""
 
 import math
 from abc import ABC, abstractmethod
@@ -11,7 +11,11 @@ from covercube.numerics.compiling import kernel
 
 
 class OrderStatistic(ABC):
-    """`value` starts as what the histogram says. `refine` makes it exact from the `wanted` buckets."""
+    """A statistic of the sorted values in each group, which starts from histogram[group, bucket].
+
+    `value` is at first what the histogram gives. `refine` makes it exact from the values in the buckets that are marked
+    in wanted[group, bucket]. If `pooled`, a last group holds all values together.
+    """
 
     value: Array
     wanted: Array
@@ -23,33 +27,42 @@ class OrderStatistic(ABC):
         self.sizes = self.histogram.sum(axis=1)
 
     @abstractmethod
-    def refine(self, ranked: RankedValues) -> None: ...
+    def refine(self, ranked: RankedValues) -> None:
+        """Update `value` from all the values of some of the wanted buckets."""
 
 
 @kernel
-def _bound_distance(histogram: Array, sizes: Array, cuts: Array, lower: Array, upper: Array, wanted: Array) -> None:
-    """Bounds on each group's distance, and the buckets in which the distance could exceed the lower one."""
+def _bound_distance(
+    histogram: Array, sizes: Array, bucket_edges: Array, lower: Array, upper: Array, wanted: Array
+) -> None:
+    """Bound each group's KS distance, and mark the buckets in which it could exceed the lower bound."""
     for group in range(len(histogram)):
         if not sizes[group]:
             lower[group] = upper[group] = math.nan
             continue
         counts = histogram[group]
-        share = 1.0 / sizes[group]
-        least = most = 0.0
+        weight = 1.0 / sizes[group]
+        lower_bound = upper_bound = 0.0
         below = 0
         for bucket in range(len(counts)):
             if counts[bucket]:
-                least = max(least, (below + counts[bucket]) * share - cuts[bucket + 1], cuts[bucket] - below * share)
+                lower_bound = max(
+                    lower_bound,
+                    (below + counts[bucket]) * weight - bucket_edges[bucket + 1],
+                    bucket_edges[bucket] - below * weight,
+                )
                 below += counts[bucket]
         below = 0
         for bucket in range(len(counts)):
             if counts[bucket]:
-                reach = max((below + counts[bucket]) * share - cuts[bucket], cuts[bucket + 1] - below * share)
-                most = max(most, reach)
-                wanted[group, bucket] = reach > least
+                largest_in_bucket = max(
+                    (below + counts[bucket]) * weight - bucket_edges[bucket], bucket_edges[bucket + 1] - below * weight
+                )
+                upper_bound = max(upper_bound, largest_in_bucket)
+                wanted[group, bucket] = largest_in_bucket > lower_bound
                 below += counts[bucket]
-        lower[group] = least
-        upper[group] = most
+        lower[group] = lower_bound
+        upper[group] = upper_bound
 
 
 class UniformDistance(OrderStatistic):
@@ -70,56 +83,67 @@ class UniformDistance(OrderStatistic):
 
 
 class Quantiles(OrderStatistic):
-    """Quantiles as NumPy defines them, by group and then for all together. `shares` has a row for each of those."""
+    """Quantiles as NumPy defines them, by group and then for all together.
 
-    def __init__(self, scale: BucketScale, histogram: Array, shares: Array) -> None:
+    Each is a weighted mean of two neighbouring order statistics. Until `refine` finds those, they are interpolated
+    within their buckets.
+    """
+
+    def __init__(self, scale: BucketScale, histogram: Array, probabilities: Array) -> None:
         super().__init__(scale, histogram)
-        position = np.clip(shares, 0, 1) * np.maximum(self.sizes[:, None] - 1, 0)
+        position = np.clip(probabilities, 0, 1) * np.maximum(self.sizes[:, None] - 1, 0)
         self._ranks = np.stack([np.floor(position), np.ceil(position)], axis=1).astype(int)
         self._weight = position % 1
-        self._ends = np.full(self._ranks.shape, np.nan)
+        self._neighbours = np.full(self._ranks.shape, np.nan)
         self.wanted = np.zeros(self.histogram.shape, bool)
-        cuts = edges(scale)
+        bucket_edges = edges(scale)
         for group in np.flatnonzero(self.sizes):
             cumulative = np.cumsum(self.histogram[group])
             bucket = np.searchsorted(cumulative, self._ranks[group], side="right")
             above = (cumulative[bucket] - self._ranks[group] - 0.5) / self.histogram[group, bucket]
-            low, high = cuts[bucket], cuts[bucket + 1]
-            self._ends[group] = np.where(np.isinf(low) | (low == 0), low, high - above * (high - low))
+            low, high = bucket_edges[bucket], bucket_edges[bucket + 1]
+            self._neighbours[group] = np.where(np.isinf(low) | (low == 0), low, high - above * (high - low))
             self.wanted[group, bucket] = True
 
     @property
     def value(self) -> Array:  # type: ignore[override]
-        low, high = self._ends[:, 0], self._ends[:, 1]
+        low, high = self._neighbours[:, 0], self._neighbours[:, 1]
         return np.where(low == high, low, low * (1 - self._weight) + high * self._weight)
 
     def refine(self, ranked: RankedValues) -> None:
         if len(ranked.groups):
+            # With the group above the rank's 40 bits, one search serves all groups.
             starts = (ranked.groups << 40) + ranked.below
             sought = (np.arange(len(self._ranks))[:, None, None] << 40) + self._ranks
-            place = np.maximum(np.searchsorted(starts, sought, side="right") - 1, 0)
-            found = (starts[place] <= sought) & (sought < starts[place] + ranked.counts[place])
-            self._ends[found] = ranked.values[place[found]]
+            index = np.maximum(np.searchsorted(starts, sought, side="right") - 1, 0)
+            found = (starts[index] <= sought) & (sought < starts[index] + ranked.counts[index])
+            self._neighbours[found] = ranked.values[index[found]]
 
 
 @kernel
-def _bound_pairs(shares: Array, least: Array, wanted: Array) -> None:
-    """`shares` holds each group's distribution function at the edges of the buckets in use."""
-    for first in range(len(shares)):
+def _bound_pairs(cdfs: Array, lower_bounds: Array, wanted: Array) -> None:
+    """Bound the KS distance of every two groups from below, and mark the buckets in which it could be larger.
+
+    `cdfs` holds each group's distribution function at the edges of the buckets in use.
+    """
+    for first in range(len(cdfs)):
         for second in range(first):
-            one = shares[first]
-            other = shares[second]
+            one = cdfs[first]
+            other = cdfs[second]
             distance = 0.0
             for edge in range(len(one)):
                 distance = max(distance, abs(one[edge] - other[edge]))
-            least[first, second] = least[second, first] = distance
+            lower_bounds[first, second] = lower_bounds[second, first] = distance
             for bucket in range(len(wanted)):
                 wanted[bucket] |= max(one[bucket + 1] - other[bucket], other[bucket + 1] - one[bucket]) > distance
 
 
 @kernel
-def _refine_pairs(starts: Array, values: Array, before: Array, after: Array, out: Array) -> None:
-    """F - G is greatest at a step of F that a step of G follows within the bucket, or else at a bucket's edge."""
+def _refine_pairs(starts: Array, values: Array, cdf_before: Array, cdf_after: Array, out: Array) -> None:
+    """Raise each distance in `out` to the largest difference F - G at these values. `starts` delimits their groups.
+
+    F - G is greatest at a step of F that a step of G follows within the bucket, or else at a bucket's edge.
+    """
     for first in range(len(out)):
         for second in range(len(out)):
             other = starts[second]
@@ -127,7 +151,9 @@ def _refine_pairs(starts: Array, values: Array, before: Array, after: Array, out
                 while other < starts[second + 1] and values[other] <= values[index]:
                     other += 1
                 if other < starts[second + 1]:
-                    out[first, second] = out[second, first] = max(out[first, second], after[index] - before[other])
+                    out[first, second] = out[second, first] = max(
+                        out[first, second], cdf_after[index] - cdf_before[other]
+                    )
 
 
 class PairDistances(OrderStatistic):
@@ -138,11 +164,11 @@ class PairDistances(OrderStatistic):
     def __init__(self, scale: BucketScale, histogram: Array) -> None:
         super().__init__(scale, histogram)
         used = np.flatnonzero(histogram.any(axis=0))
-        shares = np.zeros((len(histogram), len(used) + 1))
-        shares[:, 1:] = np.cumsum(histogram[:, used], axis=1) / np.maximum(self.sizes, 1)[:, None]
+        cdfs = np.zeros((len(histogram), len(used) + 1))
+        cdfs[:, 1:] = np.cumsum(histogram[:, used], axis=1) / np.maximum(self.sizes, 1)[:, None]
         self._distances = np.zeros((len(histogram), len(histogram)))
         wanted = np.zeros(len(used), bool)
-        _bound_pairs(shares, self._distances, wanted)
+        _bound_pairs(cdfs, self._distances, wanted)
         self.wanted = np.zeros(histogram.shape, bool)
         self.wanted[:, used[wanted]] = True
 

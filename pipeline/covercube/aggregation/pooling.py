@@ -1,4 +1,4 @@
-"""Counts from a summary cube, for pooling its bins and for the samples that lie in none."""
+"""Recover counts from a summary cube's rates, for pooling its bins and for the samples that lie in no bin."""
 
 from typing import Any
 
@@ -17,21 +17,25 @@ _RATES = {
 
 
 def bin_counts(cube: Any) -> Any:
-    """A Dataset of `samples`, `answered`, `covered`, `too_low`, `too_high`, `failed` and `fell_back`, by bin."""
+    """Return a Dataset of `samples`, `answered`, `covered`, `too_low`, `too_high`, `failed` and `fell_back`, by bin."""
     return _counts(cube, "", cube.bin_count)
 
 
 def overall_counts(cube: Any) -> Any:
-    """The same over all of a cell's samples."""
+    """Return the counts of `bin_counts` over all of a cell's samples."""
     return _counts(cube, "marginal_", cube.bin_count.sum("a") + cube.unbinned_count)
 
 
 def undefined_counts(cube: Any) -> Any:
-    """The same for the samples whose ancillary is undefined. The cube must have all its bins."""
+    """Return the counts of `bin_counts` for the samples with an undefined ancillary.
+
+    The cube must have all its bins.
+    """
     return overall_counts(cube) - bin_counts(cube).sum("a", skipna=False)
 
 
 def _counts(cube: Any, prefix: str, samples: Any) -> Any:
+    """Multiply the rates whose names have this prefix by their totals."""
     totals = {"samples": samples, "answered": cube[prefix + "answered_count"]}
     counts = {
         name: (cube[prefix + rate] * totals[total]).round().where(totals[total] > 0, 0)
@@ -42,7 +46,7 @@ def _counts(cube: Any, prefix: str, samples: Any) -> Any:
 
 @np.errstate(all="ignore")
 def undefined_bin(cube: Any) -> Any:
-    """The samples whose ancillary is undefined, with the variables of a bin as far as counts give them."""
+    """Treat the samples with an undefined ancillary as a bin, and return those of its variables that counts give."""
     import xarray as xr
 
     counts = undefined_counts(cube)
@@ -60,7 +64,7 @@ def undefined_bin(cube: Any) -> Any:
 
 @np.errstate(all="ignore")
 def share(hits: Any, total: Any) -> tuple[Any, Any]:
-    """`proportion` for labelled arrays."""
+    """Apply `proportion` to labelled arrays."""
     import xarray as xr
 
     return xr.apply_ufunc(proportion, hits, total, output_core_dims=[[], []])

@@ -15,19 +15,22 @@ from covercube.numerics.streams import Streams
 
 
 def first_halves(counts: Array, keys: Sequence[str]) -> Array:
-    """A half of each of counts[row, ...], which are of disjoint sets of replications.
+    """Draw a random half of each of counts[row, ...], which must be of disjoint sets of replications.
 
-    The coins of a row follow from its key and its counts, so that every table makes the same split.
+    The draws for a row follow from its key and its counts, so that every table makes the same split.
     """
-    rewind = Streams(0).by_replication("halves")
-    whole = np.ascontiguousarray(np.nan_to_num(counts), np.int64)
-    halves = np.empty_like(whole)
+    generator_for = Streams(0).by_replication("halves")
+    integer_counts = np.ascontiguousarray(np.nan_to_num(counts), np.int64)
+    halves = np.empty_like(integer_counts)
     for row, key in enumerate(keys):
-        digest = hashlib.blake2b(key.encode() + whole[row].tobytes(), digest_size=7).digest()
-        halves[row] = rewind(int.from_bytes(digest, "little")).binomial(whole[row], 0.5)
+        digest = hashlib.blake2b(key.encode() + integer_counts[row].tobytes(), digest_size=7).digest()
+        halves[row] = generator_for(int.from_bytes(digest, "little")).binomial(integer_counts[row], 0.5)
     return np.where(np.isnan(counts), np.nan, halves)
 
 
 def upper_bound(covered: Array, total: Array) -> Array:
-    """The place where this is least is chosen. By the bare share, a few unlucky samples would win over a real dip."""
+    """Return Wilson's upper bound on coverage, by which the lowest coverage is chosen.
+
+    By the bare proportion, a few unlucky samples would win over a real dip.
+    """
     return wilson(covered, total)[1]

@@ -1,4 +1,4 @@
-"""Does a method hold its level? Yes, no or undecided, for an audit and for a study's report."""
+"""Judge whether a method holds its level: yes, no or undecided. Audits and reports share these rules."""
 
 from collections.abc import Iterable
 from statistics import NormalDist
@@ -19,14 +19,14 @@ SURELY_BELOW = 1.5
 _ONE_SIDED = 1.645
 # Nor does it hold if it has no answer in this share of the samples.
 MOST_FAILURES = 0.1
-# A place with fewer answers is not judged.
+# A cell or bin with fewer answers is not judged.
 FEWEST_JUDGED = 100
-# Nor need a method be shown to hold in a place that has less than this share of its cell's replications.
+# Nor need a method be shown to hold in a bin that has less than this share of its cell's replications.
 _RARE = 0.02
 
 
 class Counts(NamedTuple):
-    """One method's, with an entry for each place: a cell, or a part of its `replications`."""
+    """One method's counts, with an entry for each cell or bin. `replications` is the size of the entry's whole cell."""
 
     samples: Array
     answered: Array
@@ -36,15 +36,18 @@ class Counts(NamedTuple):
 
 @np.errstate(divide="ignore")
 def falls_short(coverage: Any, count: Any, level: Any, comparisons: int) -> Any:
-    """Where the misses are surely over the tolerated rate: at 2.5% over all comparisons, by Bonferroni's bound."""
+    """Return where the miss rate is significantly above the tolerated one, at 2.5% with Bonferroni's correction."""
     allowed = np.minimum(TOLERATED * (1 - level), 1.0)
-    reach = NormalDist().inv_cdf(1 - 0.025 / max(comparisons, 1)) * (allowed * (1 - allowed) / count) ** 0.5
-    return 1 - coverage > allowed + reach
+    margin = NormalDist().inv_cdf(1 - 0.025 / max(comparisons, 1)) * (allowed * (1 - allowed) / count) ** 0.5
+    return 1 - coverage > allowed + margin
 
 
 @np.errstate(all="ignore")
 def verdict(counts: Counts, level: float, comparisons: int, lowest: float) -> str:
-    """`lowest` is the coverage that is printed beside the verdict. A yes never stands beside one that is too low."""
+    """Return NO if the method fails or misses too often anywhere, YES if it is shown to hold, and else UNDECIDED.
+
+    `lowest` is the coverage that is printed beside the verdict. A yes never stands beside one that is too low.
+    """
     coverage, error = proportion(counts.covered, counts.answered)
     judged = counts.answered >= FEWEST_JUDGED
     failed = counts.samples - counts.answered
@@ -61,4 +64,5 @@ def verdict(counts: Counts, level: float, comparisons: int, lowest: float) -> st
 
 
 def weakest(verdicts: Iterable[str]) -> str:
+    """Return the least favourable of these verdicts."""
     return min(verdicts, key=(NO, UNDECIDED, YES).index)

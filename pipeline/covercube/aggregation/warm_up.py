@@ -10,9 +10,10 @@ from covercube.numerics.arrays import Arrays
 
 @np.errstate(all="ignore")
 def warm_up() -> None:
+    """Call every kernel of the aggregation once, on eight replications."""
     values = np.linspace(0, 1, 8)
     flags = np.zeros(len(values), np.int8)
-    rules = TallyRules(edges=(), levels=(0.95,), replications=len(values), final=False)
+    rules = TallyRules(edges=(), levels=(0.95,), replications=len(values), tallies_only=False)
     results: Arrays = {"p_value": values.astype(np.float32), "side": flags, "status": flags}
     chunk = Chunk(rules.bins(values), values, values, {}, {"method": results})
     from_replications(lambda function: [function([chunk])], rules, ["method"])
