@@ -97,7 +97,7 @@ def test_exact_covers_in_every_bin_of_samples_that_are_drawn_freely(model, theta
     fit, columns = simulate(study)
     p_values = columns["exact"]["p_value"]
     assert stats.kstest(p_values, "uniform").pvalue > 1e-3
-    for a in (fit["ancillary"], *design_of(study).simulate(range(study.replications)).whole_ancillary.T):
+    for a in (fit["ancillary"], *design_of(study).simulate(range(study.replications)).full_ancillary.T):
         for rows in np.array_split(np.argsort(a), 6):
             assert_covers(p_values[rows], 0.95)
 

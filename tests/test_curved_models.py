@@ -255,7 +255,7 @@ def test_first_replications_need_no_table_and_agree_with_it():
     p_values = few.test(0.5).conditional_p_value("pstarstar")
     shares = design.estimate_cdf("pstarstar", few.estimate, few.ancillary)
     assert design.thresholds.cache_info().currsize == design._quantiles.cache_info().currsize == 0
-    laws = [design.law("pstarstar", a) for a in few.whole_ancillary]
+    laws = [design.law("pstarstar", a) for a in few.full_ancillary]
     assert shares == pytest.approx([law.cdf(few.estimate[[row]])[0] for row, law in enumerate(laws)], abs=1e-3)
     assert np.abs(few.test(0.5)._tabulated("pstarstar", slice(None)) - p_values).mean() < 3e-5
     whole = design.simulate(range(1200)).test(0.5).conditional_p_value("pstarstar")

@@ -1,4 +1,9 @@
-"""A table of points along the whole curve, close enough that no maximum of any likelihood hides between two."""
+"""Tabulates the whole curve, at points so close that no maximum of any likelihood can hide between two of them.
+
+The table starts from a grid with values of every magnitude, whose intervals are bisected until they are short and
+nearly straight. A point's *distance* from the sample is √(2 [max l - l(θ)]), which is |r|, and is measured in standard
+errors.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,48 +12,64 @@ import numpy as np
 
 from covercube.errors import InputError
 from covercube.families.curved import layout
-from covercube.families.curved.geometry import locate_all
-from covercube.families.curved.layout import BEND, CUMULANT, INFORMATION, NORMAL, Functions, Scratch
+from covercube.families.curved.geometry import evaluate_geometries
+from covercube.families.curved.layout import CUMULANT, INFORMATION, NORMAL, NORMAL_ACCELERATION, ModelFunctions, Scratch
 from covercube.numerics.arrays import Array
 
 # Neighbours differ in direction by at most this angle, in the information metric.
-_TURN = 0.15
+_MAX_ANGLE = 0.15
 # They are this many standard errors apart near the sample, and further with distance from it.
 _SPACING = 0.35
 # The spacing grows by this share of the distance. The share itself grows with each standard error, up to 1.
 _WIDENING = 0.1
 _FURTHER_WIDENING = 0.004
 # Beyond this many standard errors the curve is left out: its arithmetic has no digits left.
-_HORIZON = 1e5
-_MOST_POINTS = 3000
-_MOST_HALVINGS = 80
+_MAX_DISTANCE = 1e5
+_MAX_POINTS = 3000
+_MAX_BISECTIONS = 80
 # An interval is not halved below this share of θ, nor, around 0, below this share of the parameter's unit.
-_LAST_DIGITS = 1e-13
-_FINEST = 1e-30
+_RELATIVE_RESOLUTION = 1e-13
+_ABSOLUTE_RESOLUTION = 1e-30
 # An interval that cannot be halved, and is still this many standard errors long, holds a pole.
 _POLE_LENGTH = 0.01
 # With less information than this, a point has no direction.
 _LEAST_INFORMATION = 1e-200
 # A peak of the information exceeds its neighbours by this share, which rounding cannot.
 _LEAST_PEAK = 1e-9
-# The curve is straight where its bend is below this share of the information.
-_STRAIGHT = 1e-12
-_LADDER = 4.0 ** np.arange(-20, 21)
-# Around the guess, the ladder's steps are at least this share of it.
+# The curve counts as straight where its curvature is below this.
+STRAIGHT = 1e-12
+# The initial grid has these offsets, from 1e-12 to 1e12, since the parameter's unit is not known.
+_GEOMETRIC_GRID = 4.0 ** np.arange(-20, 21)
+# Around the guess, the offsets are at least this share of it.
 _LEAST_STEP = 1e-7
-# A parameter or a standard error further than this many powers of ten from 1 gets a ladder of its own.
+# At an edge of the domain, the offsets are scaled by this multiple of the edge, so the least is 1e-9 of it.
+_EDGE_SCALE = 1e3
+# A bounded branch also gets this many evenly spaced points, its ends included.
+_EVEN_POINTS = 18
+# A parameter or a standard error further than this many powers of ten from 1 gets a grid on its own scale.
 _ORDINARY_DECADES = 8
-_EVERY_MAGNITUDE = 2.0 ** np.arange(-300, 301)
-_ZOOMS = 9
-_SWEEP = np.sinh(np.linspace(-12, 12, 12_000))
-_MOST_FEATURES = 16
-# Probes lie nearest to this value, and keep this far from the ends. Stored ancillaries owe their signs to both.
+# A rough estimate is the best of these values, 1e-90 to 1e90, whose cubes are still doubles. It is refined on even
+# grids, each 32 times as fine as the last.
+_POWERS_OF_TWO = 2.0 ** np.arange(-300, 301)
+_REFINEMENTS = 9
+_REFINEMENT_POINTS = 65
+# Peaks of the information are sought out to ±8e4, in steps of 0.002 near 0 and of 0.2% far from it.
+_PEAK_SEARCH_GRID = np.sinh(np.linspace(-12, 12, 12_000))
+_MAX_PEAKS = 16
+# The final table keeps at most about this many points for each interval of the longest length allowed.
+_KEPT_PER_INTERVAL = 3
+# A piece's orientation is read at the values nearest to this one that keep this far from its ends.
+# Stored ancillaries owe their signs to all three numbers.
 _ORDINARY_VALUE = 0.7
-_PROBE_MARGIN = 0.01
+_REFERENCE_MARGIN = 0.01
+_REFERENCE_COUNT = 8
 
 
-class Points(NamedTuple):
-    """Points in order. `joined` says whether the curve runs on to the next one."""
+class CurvePoints(NamedTuple):
+    """Holds points of the curve in increasing order of θ, with a row of `geometry` for each.
+
+    `joined` says whether the curve runs on unbroken to the next point.
+    """
 
     theta: Array
     geometry: Array
@@ -57,195 +78,235 @@ class Points(NamedTuple):
 
 @dataclass(frozen=True)
 class Curve:
-    """The table, and for each unbroken piece of the curve its ends and the sign that orients v."""
+    """Holds the tabulated curve, and for each unbroken piece of it the two ends and the sign that orients v."""
 
-    functions: Functions
-    points: Points
-    floors: Array
-    ceilings: Array
+    functions: ModelFunctions
+    points: CurvePoints
+    lower_ends: Array
+    upper_ends: Array
     orientations: Array
 
     def piece(self, theta: Array) -> Array:
-        return np.maximum(np.searchsorted(self.floors, theta) - 1, 0)
+        """Return the index of the piece that holds each θ."""
+        return np.maximum(np.searchsorted(self.lower_ends, theta) - 1, 0)
 
     def orientation(self, theta: Array) -> Array:
+        """Return the sign that turns x into the ancillary at each θ."""
         return self.orientations[self.piece(theta)]
 
 
-def new_scratch(functions: Functions) -> Scratch:
-    size = max(functions.dimension, 2)
-    width = layout.NATURAL + layout.STRIDE * size
-    return Scratch(np.zeros(1), np.zeros(size + 3), np.zeros(width), np.zeros(width), np.zeros(size))
+def new_scratch(functions: ModelFunctions) -> Scratch:
+    """Allocate a kernel's scratch space. A model with one statistic is padded to two."""
+    statistics = max(functions.dimension, 2)
+    point_size = layout.NATURAL + layout.STRIDE * statistics
+    return Scratch(
+        theta=np.zeros(1),
+        statistic=np.zeros(statistics),
+        point=np.zeros(point_size),
+        other_point=np.zeros(point_size),
+        derivatives=np.zeros(2),
+        embedding=np.zeros(layout.UNRESTRICTED + statistics + 1),
+    )
 
 
-def geometry_at(functions: Functions, theta: Array | list[float]) -> Array:
+def geometry_at(functions: ModelFunctions, theta: Array | list[float]) -> Array:
+    """Evaluate the curve at each θ. Each row has the entries that layout.py names."""
     scratch = new_scratch(functions)
-    out = np.empty((len(theta), len(scratch.here)))
-    locate_all(functions, np.ascontiguousarray(theta, float), scratch, out)
+    out = np.empty((len(theta), len(scratch.point)))
+    evaluate_geometries(functions, np.ascontiguousarray(theta, float), scratch, out)
     return out
 
 
 def vector(geometry: Array, start: int) -> Array:
-    """One of layout's vectors, for each point."""
+    """Pick one vector, such as layout.MEAN, out of each point's geometry."""
     return geometry[..., start :: layout.STRIDE]
 
 
-def heights(geometry: Array, t: Array) -> Array:
-    """The log likelihood of each statistic (rows) at each point (columns)."""
+def logliks(geometry: Array, t: Array) -> Array:
+    """Return the log likelihood of each statistic (rows) at each point (columns)."""
     natural = vector(geometry, layout.NATURAL)
     return np.asarray(
         sum(t[..., index, None] * natural[:, index] for index in range(t.shape[-1])) - geometry[:, CUMULANT]
     )
 
 
-def tabulate(functions: Functions, branches: list[list[float]], sign: int, t: Array, guess: float) -> Curve:
-    """Tabulate the curve for samples like `t`, whose estimate may be near `guess`."""
-    theta = np.unique(np.concatenate([_ladder(lower, upper, guess) for lower, upper in branches]))
-    theta = np.unique(np.concatenate([theta, _features(functions, branches), _own_ladder(functions, branches, guess)]))
+def tabulate(functions: ModelFunctions, branches: list[list[float]], sign: int, t: Array, guess: float) -> Curve:
+    """Tabulate the curve for samples like `t`, whose estimate may be near `guess`.
+
+    `branches` are the intervals of the domain of θ, and `sign` is the model's sign convention for the ancillary.
+    """
+    theta = np.unique(np.concatenate([_initial_grid(lower, upper, guess) for lower, upper in branches]))
+    theta = np.unique(
+        np.concatenate([theta, _information_peaks(functions, branches), _rescaled_grid(functions, branches, guess)])
+    )
     geometry = geometry_at(functions, theta)
     uppers = np.array([upper for _, upper in branches])
-    finest = _FINEST * min([1.0, *_extreme_units(functions, guess)])
-    for _ in range(_MOST_HALVINGS):
-        distance, roughness = _survey(theta, geometry, t)
+    resolution = _ABSOLUTE_RESOLUTION * min([1.0, *_extreme_scales(functions, guess)])
+    for _ in range(_MAX_BISECTIONS):
+        distance, coarseness = _distances_and_coarseness(theta, geometry, t)
         same_branch = np.diff(np.searchsorted(uppers, theta)) == 0
         nearest = np.fmin(distance[1:], distance[:-1])
-        divisible = np.diff(theta) > _LAST_DIGITS * np.abs(theta[1:]) + finest
-        wanted = np.flatnonzero(same_branch & divisible & ~(roughness <= 1) & _within_reach(distance))
-        wanted = np.sort(wanted[np.argsort(nearest[wanted])][: max(_MOST_POINTS - len(theta), 0) // 4])
-        if not len(wanted):
+        divisible = np.diff(theta) > _RELATIVE_RESOLUTION * np.abs(theta[1:]) + resolution
+        too_coarse = np.flatnonzero(same_branch & divisible & ~(coarseness <= 1) & _may_matter(distance))
+        # A round spends at most a quarter of the points that are left, on the intervals nearest to the sample.
+        budget = max(_MAX_POINTS - len(theta), 0) // 4
+        to_bisect = np.sort(too_coarse[np.argsort(nearest[too_coarse])][:budget])
+        if not len(to_bisect):
             break
-        middles = (theta[wanted] + theta[wanted + 1]) / 2
-        theta = np.insert(theta, wanted + 1, middles)
-        geometry = np.insert(geometry, wanted + 1, geometry_at(functions, middles), axis=0)
-    distance, roughness = _survey(theta, geometry, t)
-    near = distance < _HORIZON
-    indivisible = np.diff(theta) <= _LAST_DIGITS * np.abs(theta[1:])
-    pole = indivisible & (_lengths(theta, geometry) > _POLE_LENGTH) & (roughness > 1)
+        middles = (theta[to_bisect] + theta[to_bisect + 1]) / 2
+        theta = np.insert(theta, to_bisect + 1, middles)
+        geometry = np.insert(geometry, to_bisect + 1, geometry_at(functions, middles), axis=0)
+    distance, coarseness = _distances_and_coarseness(theta, geometry, t)
+    near = distance < _MAX_DISTANCE
+    indivisible = np.diff(theta) <= _RELATIVE_RESOLUTION * np.abs(theta[1:])
+    pole = indivisible & (_lengths(theta, geometry) > _POLE_LENGTH) & (coarseness > 1)
     joined = (np.diff(np.searchsorted(uppers, theta)) == 0) & near[1:] & near[:-1] & ~pole
     if not joined.any():
         raise InputError(
             "the model has no range of valid parameter values. Check its formulas and its domain, and that the "
             "parameter is within 1e±30."
         )
-    return _in_pieces(functions, branches, sign, Points(theta, geometry, np.append(joined, False)), roughness)
+    return _in_pieces(functions, branches, sign, CurvePoints(theta, geometry, np.append(joined, False)), coarseness)
 
 
-def _ladder(lower: float, upper: float, guess: float = 0.0) -> Array:
-    """Values of every magnitude, in from each edge and out from 0 and from the guess."""
-    both_ways = np.concatenate([-_LADDER, _LADDER])
+def _initial_grid(lower: float, upper: float, guess: float = 0.0) -> Array:
+    """Return values between the edges, at offsets of every magnitude from 0, from the guess and from each edge."""
+    both_ways = np.concatenate([-_GEOMETRIC_GRID, _GEOMETRIC_GRID])
     parts = [both_ways, guess * (1 + both_ways[np.abs(both_ways) > _LEAST_STEP])]
-    parts += [edge + both_ways * (max(abs(edge) * 1e3, 1)) for edge in (lower, upper) if np.isfinite(edge)]
+    parts += [edge + both_ways * (max(abs(edge) * _EDGE_SCALE, 1)) for edge in (lower, upper) if np.isfinite(edge)]
     if np.isfinite(upper - lower):
-        parts.append(np.linspace(lower, upper, 18))
+        parts.append(np.linspace(lower, upper, _EVEN_POINTS))
     values = np.concatenate(parts)
     return np.asarray(values[(values > lower) & (values < upper) & (values != 0)])
 
 
-def _extreme_units(functions: Functions, guess: float) -> list[float]:
-    """The size of the guess and its standard error, where the ordinary ladder does not suit them."""
+def _extreme_scales(functions: ModelFunctions, guess: float) -> list[float]:
+    """Return the size of the guess and its standard error, each only if it is far from 1."""
     with np.errstate(all="ignore"):
         sizes = np.array([abs(guess), geometry_at(functions, [guess])[0, INFORMATION] ** -0.5])
         decades = np.abs(np.log10(sizes))
     return list(sizes[np.isfinite(decades) & (decades > _ORDINARY_DECADES)])
 
 
-def _own_ladder(functions: Functions, branches: list[list[float]], guess: float) -> Array:
-    steps = np.outer(_extreme_units(functions, guess), [*-_LADDER, *_LADDER]).ravel()
+def _rescaled_grid(functions: ModelFunctions, branches: list[list[float]], guess: float) -> Array:
+    """Return the geometric grid on each extreme scale, around 0 and around the guess."""
+    steps = np.outer(_extreme_scales(functions, guess), [*-_GEOMETRIC_GRID, *_GEOMETRIC_GRID]).ravel()
     return _inside(branches, np.concatenate([steps, guess + steps]))
 
 
 def _inside(branches: list[list[float]], values: Array) -> Array:
+    """Keep the values that lie strictly inside a branch, other than 0."""
     return np.concatenate([values[(values > lower) & (values < upper) & (values != 0)] for lower, upper in branches])
 
 
-def rough_estimate(functions: Functions, branches: list[list[float]], t: Array) -> float:
-    """A peak of the likelihood near the likeliest power of two, of either sign; 0 if there is none."""
-    theta = np.sort(_inside(branches, np.concatenate([-_EVERY_MAGNITUDE, _EVERY_MAGNITUDE])))
+def rough_estimate(functions: ModelFunctions, branches: list[list[float]], t: Array) -> float:
+    """Find a peak of the likelihood near the likeliest power of two, of either sign. Return 0 if there is none."""
+    theta = np.sort(_inside(branches, np.concatenate([-_POWERS_OF_TWO, _POWERS_OF_TWO])))
     best = 0.0
-    for _ in range(_ZOOMS):
+    for _ in range(_REFINEMENTS):
         geometry = geometry_at(functions, theta)
-        level = np.where(np.isfinite(geometry).all(axis=1), heights(geometry, t), np.nan)
-        if not np.isfinite(level).any():
+        loglik = np.where(np.isfinite(geometry).all(axis=1), logliks(geometry, t), np.nan)
+        if not np.isfinite(loglik).any():
             break
-        index = int(np.nanargmax(level))
+        index = int(np.nanargmax(loglik))
         best = float(theta[index])
-        theta = _inside(branches, np.linspace(theta[max(index - 1, 0)], theta[min(index + 1, len(theta) - 1)], 65))
+        before, after = theta[max(index - 1, 0)], theta[min(index + 1, len(theta) - 1)]
+        theta = _inside(branches, np.linspace(before, after, _REFINEMENT_POINTS))
     return best
 
 
-def _features(functions: Functions, branches: list[list[float]]) -> Array:
-    """Peaks of the information. The ladder can step over one that lies far from 0 between two flat stretches."""
-    theta = np.concatenate([_SWEEP[(lower < _SWEEP) & (upper > _SWEEP)] for lower, upper in branches])
+def _information_peaks(functions: ModelFunctions, branches: list[list[float]]) -> Array:
+    """Return the θ at the highest peaks of the expected information.
+
+    The initial grid can step over a peak that lies far from 0 between two flat stretches.
+    """
+    theta = np.concatenate(
+        [_PEAK_SEARCH_GRID[(lower < _PEAK_SEARCH_GRID) & (upper > _PEAK_SEARCH_GRID)] for lower, upper in branches]
+    )
     information = geometry_at(functions, theta)[:, INFORMATION]
     peaks = np.flatnonzero(information[1:-1] > (1 + _LEAST_PEAK) * np.fmax(information[:-2], information[2:])) + 1
-    return np.asarray(theta[peaks[np.argsort(-information[peaks])[:_MOST_FEATURES]]])
+    return np.asarray(theta[peaks[np.argsort(-information[peaks])[:_MAX_PEAKS]]])
 
 
 def _lengths(theta: Array, geometry: Array) -> Array:
+    """Return each interval's length in standard errors, by the larger information at its ends."""
     speed = np.sqrt(geometry[:, INFORMATION])
     return np.asarray(np.diff(theta) * np.maximum(speed[1:], speed[:-1]))
 
 
-def _within_reach(distance: Array) -> Array:
-    """Intervals with an end inside the horizon, or beside a point that is nearer than both its neighbours."""
+def _may_matter(distance: Array) -> Array:
+    """Say which intervals have an end within _MAX_DISTANCE of the sample, or at a local minimum of the distance."""
     padded = np.concatenate([[np.inf], np.nan_to_num(distance, nan=np.inf), [np.inf]])
-    near = (distance < _HORIZON) | ((distance < padded[:-2]) & (distance < padded[2:]))
+    near = (distance < _MAX_DISTANCE) | ((distance < padded[:-2]) & (distance < padded[2:]))
     return np.asarray(near[1:] | near[:-1])
 
 
-def _survey(theta: Array, geometry: Array, t: Array) -> tuple[Array, Array]:
-    """Each point's distance from the sample, NaN if invalid, and by what factor each interval is too coarse."""
+def _distances_and_coarseness(theta: Array, geometry: Array, t: Array) -> tuple[Array, Array]:
+    """Return each point's distance from the sample, and the factor by which each interval is too coarse.
+
+    The distance is NaN at an invalid point. An interval is too coarse if it is too long, or the curve turns too much in
+    it.
+    """
     information = geometry[:, INFORMATION]
     valid = np.isfinite(geometry).all(axis=1) & (information > _LEAST_INFORMATION)
-    level = np.where(valid, heights(geometry, t), np.nan)
-    distance = np.sqrt(2 * (np.fmax.reduce(level) - level))
+    loglik = np.where(valid, logliks(geometry, t), np.nan)
+    distance = np.sqrt(2 * (np.fmax.reduce(loglik) - loglik))
     nearest = np.minimum(distance[1:], distance[:-1])
-    allowed = _SPACING + nearest * np.minimum(_WIDENING + _FURTHER_WIDENING * nearest, 1)
-    turning = np.abs(geometry[:, BEND]) / np.sqrt(information)
+    allowed_length = _SPACING + nearest * np.minimum(_WIDENING + _FURTHER_WIDENING * nearest, 1)
+    angle_rate = np.abs(geometry[:, NORMAL_ACCELERATION]) / np.sqrt(information)
     # A sharp bend between two straight stretches shows only in their directions.
     velocity, tangent = (
         vector(geometry, start) / np.sqrt(information)[:, None] for start in (layout.VELOCITY, layout.TANGENT)
     )
     forward = (velocity[1:] * tangent[:-1]).sum(axis=1)
     backward = (velocity[:-1] * tangent[1:]).sum(axis=1)
-    swing = np.sqrt(np.abs(1 - np.abs(forward) * backward)) / 2
-    turn = np.maximum(np.diff(theta) * np.maximum(turning[1:], turning[:-1]), swing)
-    return distance, np.maximum(_lengths(theta, geometry) / allowed, turn / _TURN)
+    angle_between_ends = np.sqrt(np.abs(1 - np.abs(forward) * backward)) / 2
+    angle = np.maximum(np.diff(theta) * np.maximum(angle_rate[1:], angle_rate[:-1]), angle_between_ends)
+    return distance, np.maximum(_lengths(theta, geometry) / allowed_length, angle / _MAX_ANGLE)
 
 
-def _in_pieces(functions: Functions, branches: list[list[float]], sign: int, points: Points, roughness: Array) -> Curve:
+def _in_pieces(
+    functions: ModelFunctions, branches: list[list[float]], sign: int, points: CurvePoints, coarseness: Array
+) -> Curve:
+    """Find the ends and the orientation of each unbroken piece of the curve, and drop the points not needed."""
     theta, geometry, joined = points
     first = np.flatnonzero(joined & ~np.roll(joined, 1))
     last = np.flatnonzero(~joined & np.roll(joined, 1))
     lowers, uppers = np.array(branches).T[:, np.searchsorted(np.array(branches)[:, 1], theta[first])]
     # A piece runs to the edge of its branch unless another piece, or an invalid distribution, is in the way.
     invalid = np.append(np.isnan(geometry[:, CUMULANT]), False)
-    floors = np.where((np.roll(uppers, 1) != uppers) | (first == first[0]), lowers, theta[first])
-    ceilings = np.where((np.roll(uppers, -1) != uppers) | (last == last[-1]), uppers, theta[last])
-    floors = np.where(invalid[first - 1] & (theta[first - 1] > lowers), theta[first - 1], floors)
+    lower_ends = np.where((np.roll(uppers, 1) != uppers) | (first == first[0]), lowers, theta[first])
+    upper_ends = np.where((np.roll(uppers, -1) != uppers) | (last == last[-1]), uppers, theta[last])
+    lower_ends = np.where(invalid[first - 1] & (theta[first - 1] > lowers), theta[first - 1], lower_ends)
     beyond = theta[np.minimum(last + 1, len(theta) - 1)]
-    ceilings = np.where(invalid[last + 1] & (beyond < uppers), beyond, ceilings)
-    # The ladder crowds its points around 0; those that add nothing are dropped.
-    progress = np.floor(3 * np.cumsum(np.where(joined[:-1], np.minimum(roughness, 1), 1)))
+    upper_ends = np.where(invalid[last + 1] & (beyond < uppers), beyond, upper_ends)
+    # The initial grid crowds its points around 0; those that add nothing are dropped.
+    progress = np.floor(_KEPT_PER_INTERVAL * np.cumsum(np.where(joined[:-1], np.minimum(coarseness, 1), 1)))
     keep = joined & np.concatenate([[True], np.diff(progress) > 0, [True]])
     keep[first] = keep[last] = True
-    orientations = np.array([sign * _orientation(functions, *ends) for ends in zip(floors, ceilings, strict=True)])
-    return Curve(functions, Points(theta[keep], geometry[keep], joined[keep]), floors, ceilings, orientations)
+    orientations = np.array(
+        [sign * _orientation(functions, *ends) for ends in zip(lower_ends, upper_ends, strict=True)]
+    )
+    return Curve(
+        functions, CurvePoints(theta[keep], geometry[keep], joined[keep]), lower_ends, upper_ends, orientations
+    )
 
 
-def _orientation(functions: Functions, lower: float, upper: float) -> float:
-    """The sign that makes v·η'' positive, read at fixed values so that every cell agrees on it.
+def _orientation(functions: ModelFunctions, lower: float, upper: float) -> float:
+    """Return the sign that makes v·η'' positive, read at fixed values of θ so that every cell agrees on it.
 
     Where the curve is straight, it is the sign that makes v's first non-zero entry positive.
     """
-    geometry = geometry_at(functions, probes(lower, upper))
-    bent = geometry[np.abs(geometry[:, BEND]) > _STRAIGHT * geometry[:, INFORMATION], BEND]
+    geometry = geometry_at(functions, reference_values(lower, upper))
+    accelerations = geometry[:, NORMAL_ACCELERATION]
+    where_curved = accelerations[np.abs(accelerations) > STRAIGHT * geometry[:, INFORMATION]]
     entries = np.nan_to_num(vector(geometry, NORMAL)).ravel()
-    return float(np.sign([*bent, *entries[entries != 0], 1.0][0]))
+    in_order_of_preference = [*where_curved, *entries[entries != 0], 1.0]
+    return float(np.sign(in_order_of_preference[0]))
 
 
-def probes(lower: float, upper: float) -> Array:
-    """A few ordinary values in a piece of the curve, which depend on its ends alone."""
-    values = _ladder(lower, upper)
-    inside = np.minimum(values - lower, upper - values) > min(_PROBE_MARGIN, (upper - lower) / 20)
-    return np.asarray(values[np.lexsort((np.abs(values - _ORDINARY_VALUE), ~inside))][:8])
+def reference_values(lower: float, upper: float) -> Array:
+    """Return a few ordinary values of θ in a piece of the curve. They depend on its ends alone."""
+    values = _initial_grid(lower, upper)
+    inside = np.minimum(values - lower, upper - values) > min(_REFERENCE_MARGIN, (upper - lower) / 20)
+    return np.asarray(values[np.lexsort((np.abs(values - _ORDINARY_VALUE), ~inside))][:_REFERENCE_COUNT])

@@ -1,4 +1,4 @@
-"""Simulating a curved model at one cell, with or without a given ancillary."""
+"""Simulates a curved model at one cell, with or without a given ancillary."""
 
 import numpy as np
 
@@ -12,15 +12,21 @@ from covercube.families.curved.terms import STATISTICS
 from covercube.families.densities import CurveDesign, SampleSpace
 from covercube.numerics.arrays import Array, Arrays
 
+# Exact conditional coverage is an average over this many evenly spaced quantiles of the estimate.
 _QUADRATURE_POINTS = 2**16
+# A figure draws each interval of the tabulated curve through this many points.
+_DRAWN_POINTS = 6
 # An estimate is possible if the sample that is placed at it is fitted there, to within this many standard errors.
 _SAME_ESTIMATE = 1e-4
 
 
 class CurvedDesign(CurvedTables, CurveDesign):
+    """Draws and fits the sufficient statistics of a curved model at one cell."""
+
     def draw(self, generator: np.random.Generator, count: int) -> Arrays:
+        """Draw the statistics. Given a, draw the estimate from its exact conditional law, which then fixes them."""
         if self.is_conditional:
-            return self._placed(self.given_law("exact").quantile(generator.random(count)))
+            return self._with_given_a(self.given_law("exact").quantile(generator.random(count)))
         drawn = {}
         columns = []
         for name, law in self.laws.items():
@@ -31,8 +37,8 @@ class CurvedDesign(CurvedTables, CurveDesign):
                 columns += law.draw(generator, count)
         return drawn | {"statistics": stack_statistics(columns)}
 
-    def _placed(self, estimate: Array) -> Arrays:
-        """The samples that have these estimates and the cell's a."""
+    def _with_given_a(self, estimate: Array) -> Arrays:
+        """Return the samples t(u, a) that have these estimates and the cell's a."""
         terms = self.densities("pstarstar").terms(estimate, self.given)
         return {"statistics": np.ascontiguousarray(terms[:, STATISTICS:]), "estimate": estimate}
 
@@ -43,12 +49,12 @@ class CurvedDesign(CurvedTables, CurveDesign):
         if not self.is_conditional:
             return None
         midpoints = (np.arange(_QUADRATURE_POINTS) + 0.5) / _QUADRATURE_POINTS
-        return self.fit(self._placed(self.given_law("exact").quantile(midpoints)), range(_QUADRATURE_POINTS))
+        return self.fit(self._with_given_a(self.given_law("exact").quantile(midpoints)), range(_QUADRATURE_POINTS))
 
     def with_estimates(self, values: Array) -> Samples:
         if self.cell.given is None and self.model.dimension > 1:
             raise InputError("a belt needs a curved model that can be simulated given its ancillary, or that has none.")
-        drawn = self._placed(values)
+        drawn = self._with_given_a(values)
         found = self.fit({"statistics": drawn["statistics"]}, range(len(values)))
         possible = np.abs(found.estimate - values) * np.sqrt(found.expected) < _SAME_ESTIMATE
         return self.fit({name: part[possible] for name, part in drawn.items()}, range(possible.sum()))
@@ -59,15 +65,15 @@ class CurvedDesign(CurvedTables, CurveDesign):
         assert isinstance(samples, CurvedSamples)
         names = [f"mean of {form.format(name)}" for name, law in self.laws.items() for form in law.forms]
         theta, _, joined = self.curve.points
-        finer = np.where(joined[:-1, None], np.linspace(theta[:-1], theta[1:], 6, axis=1), np.nan).ravel()
+        finer = np.where(joined[:-1, None], np.linspace(theta[:-1], theta[1:], _DRAWN_POINTS, axis=1), np.nan).ravel()
         truth = self._means(np.array([self.cell.theta]))
         return SampleSpace(names, self._uncentred(samples.statistics), self._means(finer), truth)
 
     def _uncentred(self, statistics: Array) -> Array:
-        """The statistics of the data themselves, which are drawn with the true mean subtracted."""
+        """Return the statistics of the data themselves. Those drawn are of the data less their true mean."""
         parts = np.split(statistics, np.cumsum([law.free.number for law in self.laws.values()]), axis=1)
         return np.hstack([law.uncentred(part) for law, part in zip(self.laws.values(), parts, strict=False)])
 
     def _means(self, thetas: Array) -> Array:
-        """Points of the model's curve in the space of the statistics."""
+        """Return τ(θ), the points of the model's curve in the space of the statistics."""
         return self._uncentred(vector(geometry_at(self.curve.functions, thetas), layout.MEAN))

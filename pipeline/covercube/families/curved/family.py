@@ -1,4 +1,4 @@
-"""Curved exponential families as a family."""
+"""Implements `Family` for curved exponential families."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -1,4 +1,7 @@
-"""Write the source of a curved model's three functions: `geometry`, `slope` and `embedding`."""
+"""Writes the source of a curved model's three functions: `geometry`, `derivatives` and `embedding`.
+
+layout.py says what each of them computes.
+"""
 
 from collections.abc import Sequence
 
@@ -11,20 +14,25 @@ from covercube.formulas.printing import HEADER, Source, slot
 from covercube.formulas.symbolic import Expression, expression, positive
 
 # A sample's law, the formulas of its two parameters, and which of those vary.
-_Part = tuple[type[SampleLaw], tuple[Formula, Formula], Free]
+_SampleSpec = tuple[type[SampleLaw], tuple[Formula, Formula], Free]
 
 
-class _Curve:
-    """The samples' families side by side. Their parameters and two derivatives are computed in `source`."""
+class _SymbolicCurve:
+    """Holds η, τ, Σ, κ and their derivatives as SymPy expressions, for all the samples together.
 
-    def __init__(self, source: Source, samples: Sequence[_Part], interest: str, names: Sequence[str]) -> None:
+    The samples are independent, so their vectors are stacked and Σ is block diagonal. The laws' parameters and their
+    first two derivatives in θ become variables of `source`, so that each is computed once.
+    """
+
+    def __init__(self, source: Source, samples: Sequence[_SampleSpec], interest: str, names: Sequence[str]) -> None:
         theta = slot("point[0]")
         symbols = {name: slot(f"constants[{index}]") for index, name in enumerate(names)} | {interest: theta}
-        self._slopes: dict[Expression, Expression] = {}
+        self._derivative_of: dict[Expression, Expression] = {}
         self.statistics: list[Expression] = []
-        self.parts = []
+        self.families = []
         for index, (law, formulas, free) in enumerate(samples):
-            size, centre = (slot(f"constants[{len(names) + 2 * index + offset}]") for offset in (0, 1))
+            size = slot(f"constants[{len(names) + 2 * index}]")
+            centre = slot(f"constants[{len(names) + 2 * index + 1}]")
             first, second = (expression(formula, symbols, [theta]) for formula in formulas)
             parameters = [
                 source.let(first - centre if law.has_location else positive(first)),
@@ -33,27 +41,28 @@ class _Curve:
             for symbol, value in zip(parameters, (first, second), strict=True):
                 if value.has(theta):
                     slope = value.diff(theta)
-                    self._slopes[symbol] = source.let(slope)
+                    self._derivative_of[symbol] = source.let(slope)
                     if slope.has(theta):
-                        self._slopes[self._slopes[symbol]] = source.let(slope.diff(theta))
+                        self._derivative_of[self._derivative_of[symbol]] = source.let(slope.diff(theta))
             t = [slot(f"rows[{len(self.statistics) + offset}]") for offset in range(free.number)]
             self.statistics += t
-            self.parts.append(law.exponential_family(parameters[0], parameters[1], size, t, free))
-        self.natural = sympy.Matrix([entry for part in self.parts for entry in part.natural])
-        self.mean = sympy.Matrix([entry for part in self.parts for entry in part.mean])
-        self.covariance = sympy.diag(*(sympy.Matrix(part.covariance) for part in self.parts))
-        self.cumulant = sympy.Add(*(part.cumulant for part in self.parts))
+            self.families.append(law.exponential_family(parameters[0], parameters[1], size, t, free))
+        self.natural = sympy.Matrix([entry for family in self.families for entry in family.natural])
+        self.mean = sympy.Matrix([entry for family in self.families for entry in family.mean])
+        self.covariance = sympy.diag(*(sympy.Matrix(family.covariance) for family in self.families))
+        self.cumulant = sympy.Add(*(family.cumulant for family in self.families))
         self.velocity = self.derivative(self.natural)
         self.tangent = self.derivative(self.mean)
         self.acceleration = self.derivative(self.velocity)
         self.information = sympy.expand(self.velocity.dot(self.tangent))
 
     def derivative(self, matrix: Expression) -> Expression:
-        """d/dθ, by the chain rule."""
-        return matrix.applyfunc(lambda entry: sum(entry.diff(of) * slope for of, slope in self._slopes.items()))
+        """Differentiate each entry in θ, by the chain rule through the laws' parameters."""
+        return matrix.applyfunc(lambda entry: sum(entry.diff(of) * slope for of, slope in self._derivative_of.items()))
 
 
-def _geometry(source: Source, curve: _Curve) -> None:
+def _geometry(source: Source, curve: _SymbolicCurve) -> None:
+    """Write the function that describes the curve at θ."""
     dimension = len(curve.natural)
     information = source.let(curve.information)
     out = dict.fromkeys(range(layout.NATURAL + layout.STRIDE * max(dimension, 2)), 0)
@@ -76,37 +85,44 @@ def _geometry(source: Source, curve: _Curve) -> None:
         dual = sympy.Matrix([-curve.tangent[1], curve.tangent[0]]) / (volume * information)
         out |= {layout.NORMAL: normal[0], layout.NORMAL + layout.STRIDE: normal[1]}
         out |= dict(enumerate(dual, layout.DUAL))
-        out[layout.BEND] = normal.dot(curve.acceleration)
-        out[layout.TWIST] = dual.dot(curve.derivative(curve.covariance) * dual) / 2
+        out[layout.NORMAL_ACCELERATION] = normal.dot(curve.acceleration)
+        out[layout.COVARIANCE_SLOPE] = dual.dot(curve.derivative(curve.covariance) * dual) / 2
     elif dimension > 2:
-        across = curve.acceleration - curve.velocity * source.let(curve.acceleration.dot(curve.tangent) / information)
-        out[layout.BEND] = sympy.sqrt(sympy.Abs(across.dot(curve.covariance * across), evaluate=False))
+        # The length, in the metric Σ, of the part of η'' that is orthogonal to η'.
+        normal_part = curve.acceleration - curve.velocity * source.let(
+            curve.acceleration.dot(curve.tangent) / information
+        )
+        out[layout.NORMAL_ACCELERATION] = sympy.sqrt(
+            sympy.Abs(normal_part.dot(curve.covariance * normal_part), evaluate=False)
+        )
     source.assign({f"out[{index}]": value for index, value in out.items()})
 
 
-def _slope(source: Source, curve: _Curve) -> None:
+def _derivatives(source: Source, curve: _SymbolicCurve) -> None:
+    """Write the function for the score η'·(t - τ) and the observed information i - η''·(t - τ)."""
     residual = sympy.Matrix(curve.statistics) - curve.mean
     source.assign(
         {
-            "out[0]": curve.velocity.dot(residual),
-            "out[1]": curve.information - curve.acceleration.dot(residual),
+            f"out[{layout.SCORE}]": curve.velocity.dot(residual),
+            f"out[{layout.OBSERVED_INFORMATION}]": curve.information - curve.acceleration.dot(residual),
         }
     )
 
 
-def _embedding(source: Source, curve: _Curve) -> None:
-    fitted = {symbol: source.let(value) for part in curve.parts for symbol, value in part.estimates.items()}
+def _embedding(source: Source, curve: _SymbolicCurve) -> None:
+    """Write the function that fits the full exponential family to t."""
+    fitted = {symbol: source.let(value) for family in curve.families for symbol, value in family.estimates.items()}
     natural = curve.natural.xreplace(fitted)
     saturated = natural.dot(curve.statistics) - curve.cumulant.xreplace(fitted)
-    values = [saturated, sum(part.carrier for part in curve.parts), *natural, 0]
+    values = [saturated, sum(family.carrier for family in curve.families), *natural, 0]
     source.assign({f"out[{index}]": value for index, value in enumerate(values)})
 
 
-def write_source(samples: Sequence[_Part], interest: str, names: Sequence[str]) -> str:
-    """The module's text. Its constants are the values of `names`, then each sample's size and centre."""
+def write_source(samples: Sequence[_SampleSpec], interest: str, names: Sequence[str]) -> str:
+    """Return the text of the module. Its constants are the values of `names`, then each sample's size and centre."""
     text = HEADER
-    for write in (_geometry, _slope, _embedding):
+    for write in (_geometry, _derivatives, _embedding):
         source = Source(write.__name__.lstrip("_"))
-        write(source, _Curve(source, samples, interest, names))
+        write(source, _SymbolicCurve(source, samples, interest, names))
         text += str(source)
     return text

@@ -1,30 +1,48 @@
-"""Where the generated functions put what they compute at a point θ of the curve."""
+"""Names the entries of the arrays that a model's generated functions fill in."""
 
 from typing import NamedTuple
 
 from covercube.numerics.arrays import Array
 from covercube.numerics.records import record
 
-# κ, the expected information i, and v·η'', which is i times Efron's curvature.
-CUMULANT, INFORMATION, BEND = 0, 1, 2
-# With two statistics: A = Σ⁻¹v (two entries), A'Σ'A / 2 and √(det Σ / i).
-DUAL, TWIST, VOLUME = 3, 5, 6
-# Then for each statistic: η, τ, η', η'', C = τ', its variance, its covariance with the one before, and v.
-# A lone statistic is followed by zeros. Among three or more, `frames` fills in v, v·η'' and the volume.
-NATURAL, MEAN, VELOCITY, ACCELERATION, TANGENT, VARIANCE, COVARIANCE, NORMAL = range(7, 15)
+# The function `geometry` describes one point θ of the curve. The first entries are scalars:
+CUMULANT = 0  # κ
+INFORMATION = 1  # i
+NORMAL_ACCELERATION = 2  # v·η'', which is i times Efron's curvature
+DUAL = 3  # the two entries of A = Σ⁻¹v, in a model with two statistics
+COVARIANCE_SLOPE = 5  # A·(dΣ/dθ) A / 2, likewise
+VOLUME = 6  # √(det Σ / i)
+# Then come these entries for the first statistic. Those for each further one lie STRIDE places on.
+NATURAL = 7  # η
+MEAN = 8  # τ
+VELOCITY = 9  # η'
+ACCELERATION = 10  # η''
+TANGENT = 11  # C = τ'
+VARIANCE = 12  # the diagonal of Σ
+COVARIANCE = 13  # the covariance with the statistic before
+NORMAL = 14  # v
 STRIDE = 8
-# What `embedding` computes at a statistic t: the unrestricted maximum of l, log h(t), and then η̃(t).
-SATURATED, CARRIER, UNRESTRICTED = 0, 1, 2
+# A model with one statistic has zeros for a second. With three or more, frames.py fills in v, v·η'' and the volume.
+
+# The function `derivatives` differentiates the log likelihood of a statistic t at θ.
+SCORE = 0
+OBSERVED_INFORMATION = 1
+
+# The function `embedding` fits the full exponential family to a statistic t.
+SATURATED = 0  # the unrestricted maximum of l
+CARRIER = 1  # log h(t)
+UNRESTRICTED = 2  # the entries of η̃(t), and a zero after them
 
 
 @record
-class Functions(NamedTuple):
-    """The addresses of a model's generated functions, with the constants of one cell."""
+class ModelFunctions(NamedTuple):
+    """Holds the addresses of a model's three generated functions, and the constants of one cell."""
 
     geometry: int
-    slope: int
+    derivatives: int
     embedding: int
     constants: Array
+    # The number of sufficient statistics.
     dimension: int
     # Whether the ancillary is signed_lr rather than affine.
     signed: bool
@@ -32,10 +50,14 @@ class Functions(NamedTuple):
 
 @record
 class Scratch(NamedTuple):
-    """Room for a kernel's calls to the generated functions."""
+    """Holds the inputs and outputs of a kernel's calls to the generated functions."""
 
-    argument: Array
-    result: Array
-    here: Array
-    there: Array
+    # The inputs: θ as an array of one entry, and t.
+    theta: Array
     statistic: Array
+    # Outputs of `geometry`: the point under study, and a second one to compare with it.
+    point: Array
+    other_point: Array
+    # Outputs of the two other functions.
+    derivatives: Array
+    embedding: Array

@@ -1,122 +1,159 @@
-"""Integrate a density over a mesh. On each half panel, log f is taken to be a parabola."""
+"""Integrates a density over a mesh.
+
+On each half of a panel, log f is taken to be the parabola through its three points.
+"""
 
 import math
 from typing import NamedTuple
 
-from covercube.families.curved.terms import ESTIMATE, NEGLIGIBLE, level_at
+from covercube.families.curved.terms import END, ESTIMATE, MIDDLE, NEGLIGIBLE, START, log_density_at
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import helper, inlined, kernel
 
+# A parabola's coefficients are clipped to these sizes, within which the series in `_area` holds. Only a panel of
+# negligible mass is left so coarse.
+_MAX_LINEAR = 3.0
+_MAX_QUADRATIC = 1.0
+# This divides in place of a quadratic coefficient of 0.
+_TINY = 1e-300
 
-class Cells(NamedTuple):
-    """Equal parts of half panels, indexed by panel, half and part. Levels and masses are relative to the peak."""
+
+class Subintervals(NamedTuple):
+    """Holds equal parts of half panels, indexed by panel, half and part."""
 
     starts: Array
     ends: Array
-    # A level of log f within each.
-    levels: Array
+    # The log density at one point within each part, and the part's mass. Both are relative to the peak.
+    log_densities: Array
     masses: Array
 
 
 @inlined
 def parabola(panel: Array, half: int, natural: Array, peak: float) -> tuple[float, float, float]:
-    """log f - peak = g + b x + c x² on a half panel, for x in [-1, 1]. An unresolved one is tamed."""
-    left = max(level_at(panel[2 * half], natural) - peak, -2 * NEGLIGIBLE)
-    middle = max(level_at(panel[2 * half + 1], natural) - peak, -2 * NEGLIGIBLE)
-    right = max(level_at(panel[2 * half + 2], natural) - peak, -2 * NEGLIGIBLE)
-    return middle, min(max((right - left) / 2, -3.0), 3.0), min(max((left + right) / 2 - middle, -1.0), 1.0)
+    """Return g, b and c in log f - peak = g + b x + c x², where x runs from -1 to 1 over the half panel."""
+    left = max(log_density_at(panel[2 * half], natural) - peak, -2 * NEGLIGIBLE)
+    middle = max(log_density_at(panel[2 * half + 1], natural) - peak, -2 * NEGLIGIBLE)
+    right = max(log_density_at(panel[2 * half + 2], natural) - peak, -2 * NEGLIGIBLE)
+    linear = min(max((right - left) / 2, -_MAX_LINEAR), _MAX_LINEAR)
+    quadratic = min(max((left + right) / 2 - middle, -_MAX_QUADRATIC), _MAX_QUADRATIC)
+    return middle, linear, quadratic
 
 
 @inlined
 def _area(g: float, b: float, c: float, start: float, end: float) -> float:
-    """The integral of exp(g + b x + c x²) from start to end, by its series about their middle."""
+    """Integrate exp(g + b x + c x²) from start to end, by its Taylor series about their middle.
+
+    On that interval rescaled to [-1, 1], the exponent is a constant plus B y + C y². The mean of exp(B y + C y²) is the
+    sum of B²ᵐ Cⁿ / ((2m)! n! (2m + 2n + 1)), which is taken up to m + n = 3.
+    """
     middle = (start + end) / 2
-    half = (end - start) / 2
-    slope, bend = ((b + 2 * c * middle) * half) ** 2, c * half * half
-    series = 1 + bend * (1 / 3 + bend * (1 / 10 + bend / 42))
-    series += slope * (1 / 6 + bend * (1 / 10 + bend / 28) + slope * (1 / 120 + bend / 168 + slope / 5040))
-    return 2 * half * series * math.exp(g + middle * (b + c * middle))
+    half_width = (end - start) / 2
+    b_squared = ((b + 2 * c * middle) * half_width) ** 2
+    c_scaled = c * half_width * half_width
+    series = 1 + c_scaled * (1 / 3 + c_scaled * (1 / 10 + c_scaled / 42))
+    series += b_squared * (
+        1 / 6 + c_scaled * (1 / 10 + c_scaled / 28) + b_squared * (1 / 120 + c_scaled / 168 + b_squared / 5040)
+    )
+    return 2 * half_width * series * math.exp(g + middle * (b + c * middle))
 
 
 @helper
-def _area_below(g: float, b: float, c: float, level: float, whole: float) -> float:
-    """The integral over the part of [-1, 1] where the parabola is below the level."""
-    discriminant = b * b - 4 * c * (g - level)
+def _area_below(g: float, b: float, c: float, threshold: float, whole: float) -> float:
+    """Integrate over the part of [-1, 1] where the parabola is below the threshold. `whole` is the full integral."""
+    discriminant = b * b - 4 * c * (g - threshold)
     if discriminant <= 0.0:
-        return whole if c < 0.0 or g <= level else 0.0
+        return whole if c < 0.0 or g <= threshold else 0.0
+    # The two roots, in the form that does not cancel.
     pivot = -(b + math.copysign(math.sqrt(discriminant), b)) / 2
-    first, second = (g - level) / pivot, pivot / (c if c != 0.0 else 1e-300)
-    between = _area(g, b, c, min(max(min(first, second), -1.0), 1.0), min(max(first, second, -1.0), 1.0))
+    first, second = (g - threshold) / pivot, pivot / (c if c != 0.0 else _TINY)
+    start = min(max(min(first, second), -1.0), 1.0)
+    end = min(max(first, second, -1.0), 1.0)
+    between = _area(g, b, c, start, end)
     return whole - between if c < 0.0 else between
 
 
 @helper
 def _peak(panels: Array, natural: Array) -> float:
+    """Return the highest log density at the ends and the middles of the panels."""
     peak = -math.inf
     for panel in panels:
         peak = max(
             peak,
-            level_at(panel[0], natural),
-            level_at(panel[2], natural),
-            level_at(panel[4], natural),
+            log_density_at(panel[START], natural),
+            log_density_at(panel[MIDDLE], natural),
+            log_density_at(panel[END], natural),
         )
     return peak
 
 
 @helper
-def shares_below(panels: Array, natural: Array, levels: Array, out: Array, steps: Array) -> None:
-    """The share of the mass that lies below each of the increasing levels of log f + κ."""
+def shares_below(panels: Array, natural: Array, thresholds: Array, out: Array, increments: Array) -> None:
+    """Write to `out` the probability that the log density is below each of the increasing thresholds.
+
+    A half panel that lies wholly below a threshold does so for all later ones. Its mass is entered once, in the scratch
+    array `increments`, whose running sum is added at the end.
+    """
     peak = _peak(panels, natural)
     total = 0.0
-    for index in range(len(levels)):
-        out[index] = steps[index] = 0.0
+    for index in range(len(thresholds)):
+        out[index] = increments[index] = 0.0
     for panel in panels:
-        scale = (panel[4, ESTIMATE] - panel[0, ESTIMATE]) / 4
+        du_dx = (panel[END, ESTIMATE] - panel[START, ESTIMATE]) / 4
         for half in range(2):
             g, b, c = parabola(panel, half, natural, peak)
             if g < -NEGLIGIBLE:
                 continue
             whole = _area(g, b, c, -1.0, 1.0)
-            total += scale * whole
-            low, high = 0, len(levels)
+            total += du_dx * whole
+            # The parabola lies within |b| + |c| of g. Find the first threshold above its minimum.
+            low, high = 0, len(thresholds)
             while low < high:
                 middle = (low + high) // 2
-                low, high = (middle + 1, high) if levels[middle] - peak < g - abs(b) + min(c, 0.0) else (low, middle)
-            while low < len(levels) and levels[low] - peak < g + abs(b) + max(c, 0.0):
-                out[low] += scale * _area_below(g, b, c, levels[low] - peak, whole)
+                low, high = (
+                    (middle + 1, high) if thresholds[middle] - peak < g - abs(b) + min(c, 0.0) else (low, middle)
+                )
+            while low < len(thresholds) and thresholds[low] - peak < g + abs(b) + max(c, 0.0):
+                out[low] += du_dx * _area_below(g, b, c, thresholds[low] - peak, whole)
                 low += 1
-            if low < len(levels):
-                steps[low] += scale * whole
+            if low < len(thresholds):
+                increments[low] += du_dx * whole
     running = 0.0
-    for index in range(len(levels)):
-        running += steps[index]
+    for index in range(len(thresholds)):
+        running += increments[index]
         out[index] = min((out[index] + running) / total, 1.0) if total > 0.0 else math.nan
 
 
 @kernel
-def masses_below(panels: Array, bounds: Array, naturals: Array, levels: Array, out: Array, steps: Array) -> None:
-    """For each row: the mesh panels[bounds[row, 0]:bounds[row, 1]] under η = naturals[row], at levels[row]."""
-    for row in range(len(bounds)):
-        shares_below(panels[bounds[row, 0] : bounds[row, 1]], naturals[row], levels[row], out[row], steps)
+def masses_below(
+    panels: Array, spans: Array, naturals: Array, thresholds: Array, out: Array, increments: Array
+) -> None:
+    """Apply `shares_below` to many meshes, each with its own row of the other arrays.
+
+    A row's mesh is panels[spans[row, 0]:spans[row, 1]].
+    """
+    for row in range(len(spans)):
+        shares_below(panels[spans[row, 0] : spans[row, 1]], naturals[row], thresholds[row], out[row], increments)
 
 
 @kernel
-def subdivide(panels: Array, natural: Array, out: Cells) -> float:
-    """Fill `out`, and return the peak."""
+def subdivide(panels: Array, natural: Array, out: Subintervals) -> float:
+    """Cut each half panel into the equal parts of `out`, and return the peak of the log density."""
     peak = _peak(panels, natural)
-    cells = out.starts.shape[2]
+    parts = out.starts.shape[2]
     for index in range(len(panels)):
         panel = panels[index]
-        scale = (panel[4, ESTIMATE] - panel[0, ESTIMATE]) / 4
+        du_dx = (panel[END, ESTIMATE] - panel[START, ESTIMATE]) / 4
         for half in range(2):
             g, b, c = parabola(panel, half, natural, peak)
-            summit = -b / (2 * c) if c != 0.0 else 2.0
-            for cell in range(cells):
-                start, end = 2 * cell / cells - 1, 2 * (cell + 1) / cells - 1
-                # The level of a peak or a dip is where the mass changes fastest, so it is always listed.
-                x = summit if start <= summit <= end else (start + end) / 2
-                out.starts[index, half, cell] = panel[0, ESTIMATE] + scale * (2 * half + 1 + start)
-                out.ends[index, half, cell] = min(panel[0, ESTIMATE] + scale * (2 * half + 1 + end), panel[4, ESTIMATE])
-                out.levels[index, half, cell] = g + x * (b + c * x)
-                out.masses[index, half, cell] = scale * _area(g, b, c, start, end)
+            vertex = -b / (2 * c) if c != 0.0 else math.inf
+            for part in range(parts):
+                start, end = 2 * part / parts - 1, 2 * (part + 1) / parts - 1
+                # The mass below a threshold changes fastest at a mode or an antimode, so those are always listed.
+                x = vertex if start <= vertex <= end else (start + end) / 2
+                out.starts[index, half, part] = panel[START, ESTIMATE] + du_dx * (2 * half + 1 + start)
+                out.ends[index, half, part] = min(
+                    panel[START, ESTIMATE] + du_dx * (2 * half + 1 + end), panel[END, ESTIMATE]
+                )
+                out.log_densities[index, half, part] = g + x * (b + c * x)
+                out.masses[index, half, part] = du_dx * _area(g, b, c, start, end)
     return peak

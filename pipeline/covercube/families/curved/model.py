@@ -1,4 +1,4 @@
-"""The [model] table of a curved exponential family, read and checked."""
+"""Reads and checks the [model] table of a curved exponential family."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -13,7 +13,7 @@ from covercube.distributions.registry import FOR_SAMPLES
 from covercube.distributions.statistics import Free, SampleLaw
 from covercube.errors import InputError, located, nearest
 from covercube.families.base import Cell, whole
-from covercube.families.curved.layout import Functions
+from covercube.families.curved.layout import ModelFunctions
 from covercube.families.schema import WHOLE_LINE, Domain, Schema, Text, validated
 from covercube.formulas.loading import load_generated
 from covercube.formulas.parsing import Formula, parse_call
@@ -26,7 +26,7 @@ class _SampleTable(Schema):
     size: Text = "n"
 
 
-class _ModelTable(Schema):
+class _CurvedModelTable(Schema):
     family: Literal["curved"]
     samples: dict[str, _SampleTable] = Field(min_length=1, max_length=MAX_SAMPLES)
     interest: str | None = None
@@ -35,13 +35,15 @@ class _ModelTable(Schema):
 
 
 class SampleFormulas(NamedTuple):
+    """Holds one entry of [model.samples]: its law, and the formulas for the two parameters and the size."""
+
     law: type[SampleLaw]
     parameters: tuple[Formula, Formula]
     free: Free
     size: Formula
 
     def invalid_parameter(self, first: float, second: float) -> tuple[str, float, str] | None:
-        """The name and value of one that the law cannot have, and what it must be."""
+        """Return the name, value and required range of a parameter that the law cannot have, or None."""
         first_name, second_name = self.law.arguments
         if self.law.has_location and not np.isfinite(first):
             return first_name, first, "finite"
@@ -51,8 +53,10 @@ class SampleFormulas(NamedTuple):
 
 
 class CurvedModel:
+    """Holds a checked curved model, and compiles its functions on first use."""
+
     def __init__(self, table: Mapping[str, Any]) -> None:
-        model = validated(_ModelTable, table, "model")
+        model = validated(_CurvedModelTable, table, "model")
         self.interest = model.interest or (next(iter(model.domain)) if len(model.domain) == 1 else "theta")
         self.table: dict[str, Any] = model.model_dump() | {"interest": self.interest}
         if wrong := [name for name in model.domain if name != self.interest]:
@@ -66,6 +70,7 @@ class CurvedModel:
         self.dimension = sum(sample.free.number for sample in self.samples.values())
 
     def _read_sample(self, table: _SampleTable) -> SampleFormulas:
+        """Parse one entry of [model.samples]."""
         name, arguments = parse_call(table.distribution, {name: law.arguments for name, law in FOR_SAMPLES.items()})
         law = FOR_SAMPLES[name]
         assert law.sample is not None
@@ -84,6 +89,7 @@ class CurvedModel:
 
     @cached_property
     def symbols(self) -> dict[str, str]:
+        """The names other than the parameter that the formulas use, each with its place in the file."""
         return {
             symbol: f"[model.samples] {name}"
             for name, sample in self.samples.items()
@@ -99,6 +105,7 @@ class CurvedModel:
         return sorted(names - {self.interest})
 
     def laws(self, cell: Cell) -> dict[str, SampleLaw]:
+        """Evaluate each sample's size and parameters at the cell, and refuse invalid ones."""
         values = {**cell.values, self.interest: cell.theta}
         laws = {}
         for name, sample in self.samples.items():
@@ -118,13 +125,14 @@ class CurvedModel:
         return laws
 
     def refusal_of_scalar(self) -> str | None:
-        """Why the model has no scalar ancillary to condition on, if its ancillary is a vector."""
+        """Say why the model has no scalar ancillary to condition on, or return None if it has one."""
         if self.dimension > 2:
             return f"with {self.dimension} sufficient statistics the ancillary is a vector, and this needs a scalar"
         return None
 
     @cached_property
     def _module(self) -> ModuleType:
+        """The model's generated functions, from the cache or newly written."""
         parts = [(sample.law, sample.parameters, sample.free) for sample in self.samples.values()]
 
         def write() -> str:
@@ -135,9 +143,15 @@ class CurvedModel:
         key = [(law.__name__, [formula.key for formula in formulas]) for law, formulas, _ in parts]
         return load_generated((key, self.interest), Path(__file__), write)
 
-    def functions(self, laws: Mapping[str, SampleLaw], values: Mapping[str, float], signed: bool) -> Functions:
+    def functions(self, laws: Mapping[str, SampleLaw], values: Mapping[str, float], signed: bool) -> ModelFunctions:
+        """Return the compiled functions with one cell's constants. `signed` chooses the signed_lr ancillary."""
         constants = [values[name] for name in self.constants]
         constants += [number for law in laws.values() for number in (law.size, law.centre)]
-        addresses = (getattr(self._module, name).address for name in ("geometry", "slope", "embedding"))
-        geometry, slope, embedding = addresses
-        return Functions(geometry, slope, embedding, np.array(constants, float), self.dimension, signed)
+        return ModelFunctions(
+            geometry=self._module.geometry.address,
+            derivatives=self._module.derivatives.address,
+            embedding=self._module.embedding.address,
+            constants=np.array(constants, float),
+            dimension=self.dimension,
+            signed=signed,
+        )

@@ -1,4 +1,4 @@
-"""Fit a curved model to real data: one column per sample."""
+"""Fits a curved model to real data, which have one column for each sample."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -22,6 +22,7 @@ _HIGHER = 1e-6
 
 
 def observe(model: CurvedModel, source: DataSource, settings: Mapping[str, float], options: Options) -> Observation:
+    """Fit the model to the data, and describe the study that simulates it around the estimate."""
     reason = model.refusal_of_scalar()
     ancillary_names = ["affine", "distance"] if reason else ["affine", "signed_lr"]
     if options.ancillary not in ancillary_names:
@@ -54,7 +55,7 @@ def observe(model: CurvedModel, source: DataSource, settings: Mapping[str, float
         "model": {**model.table, "samples": tables},
         "settings": {name: values[name] for name in model.constants if name != "n"},
         "grid": {
-            "theta": plausible_values(guess, error, curve.floors[piece], curve.ceilings[piece]),
+            "theta": plausible_values(guess, error, curve.lower_ends[piece], curve.upper_ends[piece]),
             "n": [values["n"]],
         },
     }
@@ -64,22 +65,26 @@ def observe(model: CurvedModel, source: DataSource, settings: Mapping[str, float
 
 
 def _first_estimate(fit: Callable[[float], CurvedSamples], rough: float) -> float:
-    """The curve is tabulated around 0 and around a rough estimate, and the higher regular maximum counts."""
-    fits, refusals = [], []
+    """Return a first estimate, around which the curve can be tabulated accurately.
+
+    The model is fitted with the curve tabulated around 0 and around `rough`, and the higher regular maximum counts.
+    """
+    fits, errors = [], []
     for start in (0.0, rough):
         try:
             fits.append(fit(start))
-        except InputError as refusal:
-            refusals.append(refusal)
+        except InputError as error:
+            errors.append(error)
     if not fits:
-        raise refusals[0]
+        raise errors[0]
     best, other = fits[0], fits[-1]
-    if other.status[0] == Status.OK and not other.height[0] <= best.height[0] + _HIGHER:
+    if other.status[0] == Status.OK and not other.loglik[0] <= best.loglik[0] + _HIGHER:
         best = other
     return float(np.nan_to_num(best.estimate[0], posinf=0, neginf=0))
 
 
 def _law(name: str, sample: SampleFormulas, data: Array, values: Mapping[str, float], interest: str) -> SampleLaw:
+    """Check one column of data, and return its sample's law."""
     if not sample.law.has_location and data.min() <= 0:
         raise InputError(f'column "{name}" has the value {data.min():g}, but its distribution is positive. Correct it.')
     # A free parameter's value is needed only as the centre of normal data.

@@ -1,4 +1,4 @@
-"""Fitted samples of a curved model, and their evidence against a value of θ."""
+"""Fits samples of a curved model, and computes their evidence against a value of θ."""
 
 import copy
 from functools import cached_property
@@ -7,11 +7,11 @@ import numpy as np
 
 from covercube.families.base import Samples
 from covercube.families.curved import layout, likelihood
-from covercube.families.curved.curve import geometry_at, heights, new_scratch, vector
+from covercube.families.curved.curve import geometry_at, logliks, new_scratch, vector
 from covercube.families.curved.densities import COARSE, FINE, log_density, masses_below, stacked
 from covercube.families.curved.search import list_maxima
 from covercube.families.curved.tables import INTEGRATED_REPLICATIONS, CurvedTables
-from covercube.families.curved.terms import mark_plausible
+from covercube.families.curved.terms import PANEL_POINTS, mark_plausible
 from covercube.fitting.status import Status
 from covercube.methods.base import Fit, Method, Rows, Scan
 from covercube.methods.capabilities import (
@@ -32,13 +32,19 @@ _WINDOW = 0.005
 _MARGIN = 8.0
 # It is also sought at these multiples of the standard error around each maximum.
 _AROUND = np.array([-4.5, -3, -2, -1, 0, 1, 2, 3, 4.5])
-_MOST_MAXIMA = 6
-_ANCHORS = 6
-# A batch of more samples than this repays the making of the boxed atlas.
+_MAX_MAXIMA = 6
+# A simulated sample's mesh is made accurate at about this many of its plausible values of θ.
+_MESH_THETAS = 6
+# A batch of more samples than this repays the making of the boxed score index.
 _FEW_SAMPLES = 1024
 
 
 class CurvedSamples(Samples, ExpectedInformationFit):
+    """Holds a batch of samples with their maximum likelihood fits.
+
+    `drawn` has the sufficient statistics, and also the estimates if the samples were drawn given the ancillary.
+    """
+
     design: CurvedTables
 
     def __init__(self, design: CurvedTables, drawn: Arrays, replications: range) -> None:
@@ -49,7 +55,7 @@ class CurvedSamples(Samples, ExpectedInformationFit):
         curve = design.curve
         self.fitted = likelihood.new_fits(*self.statistics.shape)
         self.estimate = self.fitted.estimate
-        self.height = self.fitted.height
+        self.loglik = self.fitted.loglik
         self.expected = self.fitted.expected
         self.observed = self.fitted.observed
         self.ancillary = self.fitted.ancillary
@@ -57,38 +63,41 @@ class CurvedSamples(Samples, ExpectedInformationFit):
         if known:
             self.estimate[:] = drawn["estimate"]
         scratch = new_scratch(curve.functions)
-        atlas = design.boxed_atlas if len(self.estimate) > _FEW_SAMPLES else design.atlas
-        likelihood.fit_all(curve.functions, atlas, self.statistics, not known, scratch, self.fitted)
-        self.ancillary *= curve.orientation(self.estimate) if len(curve.floors) > 1 else curve.orientations[0]
+        score_index = design.boxed_score_index if len(self.estimate) > _FEW_SAMPLES else design.score_index
+        likelihood.fit_all(curve.functions, score_index, self.statistics, not known, scratch, self.fitted)
+        self.ancillary *= curve.orientation(self.estimate) if len(curve.lower_ends) > 1 else curve.orientations[0]
         if design.cell.given is not None:
             self.ancillary[:] = design.cell.given
         self.status = np.zeros(len(self.estimate), np.int8)
         if len(edge := np.flatnonzero(np.isnan(self.observed))):
-            self._settle_edges(edge)
+            self._mark_edges(edge)
         if design.options.ancillary == "distance" and design.cell.given is None:
-            self.ancillary = np.linalg.norm(self.whole_ancillary, axis=1)
+            self.ancillary = np.linalg.norm(self.full_ancillary, axis=1)
         self.meshes: tuple[Array, Array] | None = None
 
-    def _settle_edges(self, rows: Array) -> None:
+    def _mark_edges(self, rows: Array) -> None:
+        """Record the fits that have no interior maximum: as failed, or with the estimate at the edge of its piece."""
         curve = self.design.curve
-        found = self.estimate[rows]
-        piece = curve.piece(found)
-        at_end = np.isin(found, curve.points.theta[~curve.points.joined])
-        lost = np.isnan(found)
-        self.estimate[rows] = np.where(lost, np.nan, np.where(at_end, curve.ceilings[piece], curve.floors[piece]))
-        self.status[rows] = np.where(lost, Status.FAILED, Status.BOUNDARY)
+        estimates = self.estimate[rows]
+        piece = curve.piece(estimates)
+        at_end = np.isin(estimates, curve.points.theta[~curve.points.joined])
+        has_failed = np.isnan(estimates)
+        self.estimate[rows] = np.where(
+            has_failed, np.nan, np.where(at_end, curve.upper_ends[piece], curve.lower_ends[piece])
+        )
+        self.status[rows] = np.where(has_failed, Status.FAILED, Status.BOUNDARY)
         self.expected[rows] = self.ancillary[rows] = np.nan
 
     @cached_property
-    def whole_ancillary(self) -> Array:
-        """With a row for each sample."""
+    def full_ancillary(self) -> Array:
+        """The ancillary that the densities condition on, with a row for each sample."""
         if self.design.is_conditional:
             return np.where(np.isnan(self.ancillary[:, None]), np.nan, self.design.given)
-        return self.design.whole_ancillaries(self.estimate, self.statistics, self.ancillary)
+        return self.design.full_ancillaries(self.estimate, self.statistics, self.ancillary)
 
     @property
     def domain(self) -> list[list[float]]:
-        return list(np.column_stack([self.design.curve.floors, self.design.curve.ceilings]).tolist())
+        return list(np.column_stack([self.design.curve.lower_ends, self.design.curve.upper_ends]).tolist())
 
     @property
     def estimates(self) -> Arrays:
@@ -112,10 +121,11 @@ class CurvedSamples(Samples, ExpectedInformationFit):
         return np.asarray(1 / np.sqrt(self.expected))
 
     def survey(self, method: Method, alpha: float) -> tuple[Fit, Scan]:
+        """Choose the values of θ at which to test each sample, so that no piece of its confidence set is missed."""
         depth = np.inf if method.strays else _MARGIN - np.log(alpha)
         has_density = method.need in (PSTAR_LAW, EXACT_LAW)
         points = self.design.densities(method.name).points if has_density else self.design.curve.points
-        wanted = heights(points.geometry, self.statistics) > self.height[:, None] - depth
+        wanted = logliks(points.geometry, self.statistics) > self.loglik[:, None] - depth
         fit = self._with_meshes(method.name, wanted, depth) if has_density else self
         wanted[:, 1:] |= wanted[:, :-1] & points.joined[:-1]
         wanted[:, :-1] |= wanted[:, 1:] & points.joined[:-1]
@@ -124,15 +134,17 @@ class CurvedSamples(Samples, ExpectedInformationFit):
         rows = np.concatenate([rows, near_rows])
         values = np.concatenate([points.theta[nodes], near])
         curve = self.design.curve
-        floors = curve.floors[curve.piece(values)]
-        ceilings = curve.ceilings[curve.piece(values)]
-        inside = (values > floors) & (values < ceilings)
-        return fit, Scan(*(part[inside] for part in (rows, values, floors, ceilings)))
+        lower_ends = curve.lower_ends[curve.piece(values)]
+        upper_ends = curve.upper_ends[curve.piece(values)]
+        inside = (values > lower_ends) & (values < upper_ends)
+        return fit, Scan(*(part[inside] for part in (rows, values, lower_ends, upper_ends)))
 
     def _around_maxima(self) -> tuple[Array, Array]:
+        """Return (rows, values of θ) on a small grid around each local maximum of each sample's likelihood."""
         functions = self.design.curve.functions
-        maxima = np.full((len(self.estimate), _MOST_MAXIMA), np.nan)
-        list_maxima(functions, self.design.atlas, self.statistics, new_scratch(functions), maxima)
+        maxima = np.full((len(self.estimate), _MAX_MAXIMA), np.nan)
+        list_maxima(functions, self.design.score_index, self.statistics, new_scratch(functions), maxima)
+        # The estimate takes the last place if it is not listed already.
         maxima[:, -1] = np.where(
             np.isclose(maxima, self.estimate[:, None], atol=0).any(axis=1), maxima[:, -1], self.estimate
         )
@@ -141,28 +153,33 @@ class CurvedSamples(Samples, ExpectedInformationFit):
         return np.repeat(rows, len(_AROUND)), (maxima[rows, columns, None] + errors[:, None] * _AROUND).ravel()
 
     def _with_meshes(self, name: str, wanted: Array, depth: float) -> "CurvedSamples":
-        """A copy with a mesh for each sample that suits all its plausible θ, which are added to `wanted`."""
+        """Return a copy in which each sample has one mesh that suits all its plausible θ.
+
+        The values of θ that the density makes plausible are added to the marks in `wanted`.
+        """
         densities = self.design.densities(name)
         naturals = np.ascontiguousarray(vector(densities.points.geometry, layout.NATURAL))
-        observed = densities.terms(self.estimate, self.whole_ancillary)
-        tolerance, most = (COARSE, _ANCHORS) if self.design.simulated else (FINE, len(naturals))
+        observed = densities.terms(self.estimate, self.full_ancillary)
+        tolerance, max_thetas = (COARSE, _MESH_THETAS) if self.design.simulated else (FINE, len(naturals))
         meshes = []
-        for row, a in enumerate(self.whole_ancillary):
+        for row, a in enumerate(self.full_ancillary):
             if np.isnan(a[0]):
-                meshes.append(np.empty((0, 5, densities.width)))
+                meshes.append(np.empty((0, PANEL_POINTS, densities.term_count)))
                 continue
             nodes = densities.nodes(a)
             mark_plausible(nodes, naturals, observed[row], depth, wanted[row])
-            anchors = naturals[wanted[row]]
-            stride = len(anchors) // most + 1
-            anchors = np.concatenate([anchors[stride // 2 :: stride], self.fitted.natural[None, :, row]])
-            meshes.append(densities.panels(a, anchors, tolerance, nodes))
-        ready = copy.copy(self)
-        ready.meshes = stacked(meshes)
-        return ready
+            mesh_naturals = naturals[wanted[row]]
+            stride = len(mesh_naturals) // max_thetas + 1
+            mesh_naturals = np.concatenate([mesh_naturals[stride // 2 :: stride], self.fitted.natural[None, :, row]])
+            meshes.append(densities.panels(a, mesh_naturals, tolerance, nodes))
+        with_meshes = copy.copy(self)
+        with_meshes.meshes = stacked(meshes)
+        return with_meshes
 
 
 class CurvedTest(ThirdOrderTest, ScoreTest, ExactTest, PStarTest):
+    """Tests fitted samples of a curved model against a value of θ. likelihood.py has the formulas for r and Q."""
+
     fit: CurvedSamples
 
     @cached_property
@@ -170,7 +187,7 @@ class CurvedTest(ThirdOrderTest, ScoreTest, ExactTest, PStarTest):
         return np.arange(len(self.fit.estimate))[self.rows] if isinstance(self.rows, slice) else self.rows
 
     @cached_property
-    def _compared(self) -> tuple[Array, Array]:
+    def _root_and_departure(self) -> tuple[Array, Array]:
         fit = self.fit
         functions = fit.design.curve.functions
         roots, departures = np.empty((2, len(self._indices)))
@@ -182,17 +199,17 @@ class CurvedTest(ThirdOrderTest, ScoreTest, ExactTest, PStarTest):
 
     @property
     def root(self) -> Array:
-        roots, _ = self._compared
+        roots, _ = self._root_and_departure
         return roots
 
     @property
     def departure(self) -> Array:
-        _, departures = self._compared
+        _, departures = self._root_and_departure
         return departures
 
     @cached_property
     def score_root(self) -> Array:
-        """η'·(t - τ) / √i."""
+        """The score statistic η'·(t - τ) / √i, at the tested value."""
         geometry = geometry_at(self.fit.design.curve.functions, np.array(self.values, float, ndmin=1))
         statistics = self.fit.statistics[self.rows]
         velocity, mean = (vector(geometry, start)[:, : statistics.shape[1]] for start in (layout.VELOCITY, layout.MEAN))
@@ -204,15 +221,15 @@ class CurvedTest(ThirdOrderTest, ScoreTest, ExactTest, PStarTest):
 
     @cached_property
     def window(self) -> Array:
-        return np.asarray(self._width / np.sqrt(self.fit.expected[self.rows]))
+        return np.asarray(self._window_in_errors / np.sqrt(self.fit.expected[self.rows]))
 
     @property
-    def _width(self) -> float:
+    def _window_in_errors(self) -> float:
         return float(precision.window(self.fit.design.resolution, _WINDOW))
 
     @property
     def small_root(self) -> float:
-        return 4 * self._width
+        return 4 * self._window_in_errors
 
     def exact_p_value(self) -> Array:
         return self.conditional_p_value("exact")
@@ -221,7 +238,10 @@ class CurvedTest(ThirdOrderTest, ScoreTest, ExactTest, PStarTest):
         return self.conditional_p_value("pstarstar" if is_global else "pstar")
 
     def conditional_p_value(self, density: str) -> Array:
-        """From the cell's table at the true θ; by integration otherwise, and for its first replications."""
+        """Return the mass of the estimates that are no likelier than the observed one, given a.
+
+        At the true θ it comes from the cell's table, except for the first replications. Otherwise it is integrated.
+        """
         fit = self.fit
         design = fit.design
         values = np.broadcast_to(self.values, self._indices.shape)
@@ -230,36 +250,38 @@ class CurvedTest(ThirdOrderTest, ScoreTest, ExactTest, PStarTest):
             return self._integrated(density, self._indices, values)
         is_early = self._indices < INTEGRATED_REPLICATIONS - fit.replications.start
         if design.has_one_a or not is_early.any():
-            tail = self._tabulated(density, self.rows)
+            p_value = self._tabulated(density, self.rows)
         else:
-            tail = np.full(len(is_early), np.nan)
+            p_value = np.full(len(is_early), np.nan)
             if not is_early.all():
-                tail[~is_early] = self._tabulated(density, self._indices[~is_early])
-        if len(left := np.flatnonzero(np.isnan(tail) & ~np.isnan(fit.ancillary[self.rows]))):
-            tail[left] = self._integrated(density, self._indices[left], values[left])
-        return tail
+                p_value[~is_early] = self._tabulated(density, self._indices[~is_early])
+        if len(missing := np.flatnonzero(np.isnan(p_value) & ~np.isnan(fit.ancillary[self.rows]))):
+            p_value[missing] = self._integrated(density, self._indices[missing], values[missing])
+        return p_value
 
     def _tabulated(self, density: str, rows: Rows) -> Array:
-        """At the cell's θ. NaN where the table has no law."""
+        """Look up the p-values at the cell's θ. They are NaN where the table has no distribution."""
         fit = self.fit
         design = fit.design
         if density == "exact":
-            terms = design.densities(density).terms(fit.estimate[rows], fit.whole_ancillary[rows])
-            level = log_density(terms, design.natural)
+            terms = design.densities(density).terms(fit.estimate[rows], fit.full_ancillary[rows])
+            log_densities = log_density(terms, design.natural)
         else:
+            # For p* and p**, c + η·t = log √j - r²/2 + κ.
             root = self.root if rows is self.rows else fit.test(self.values, rows).root
-            level = 0.5 * (np.log(fit.observed[rows]) - root**2) + design.truth[layout.CUMULANT]
-        return design.thresholds(density)(fit.ancillary[rows], level)
+            log_densities = 0.5 * (np.log(fit.observed[rows]) - root**2) + design.truth[layout.CUMULANT]
+        return design.thresholds(density)(fit.ancillary[rows], log_densities)
 
     def _integrated(self, density: str, rows: Array, values: Array) -> Array:
+        """Compute the p-values by integrating each sample's own density."""
         fit = self.fit
         densities = fit.design.densities(density)
         naturals = densities.naturals(values)
-        a = fit.whole_ancillary[rows]
+        a = fit.full_ancillary[rows]
         if fit.meshes is None:
-            is_routine = fit.design.simulated and fit.design.model.dimension > 2
-            tails = densities.quick_tails if is_routine else densities.tails
+            can_be_rough = fit.design.simulated and fit.design.model.dimension > 2
+            tails = densities.quick_tails if can_be_rough else densities.tails
             return tails(fit.estimate[rows], a, naturals)
-        levels = log_density(densities.terms(fit.estimate[rows], a), naturals)
-        panels, bounds = fit.meshes
-        return masses_below(panels, bounds[rows], naturals, levels[:, None])[:, 0]
+        thresholds = log_density(densities.terms(fit.estimate[rows], a), naturals)
+        panels, spans = fit.meshes
+        return masses_below(panels, spans[rows], naturals, thresholds[:, None])[:, 0]

@@ -1,4 +1,4 @@
-"""A curved model at one cell: its curve, and the tables of its conditional densities."""
+"""Holds a curved model at one cell: its tabulated curve, and the tables of its conditional densities."""
 
 from functools import cache, cached_property
 
@@ -8,13 +8,13 @@ from covercube.distributions.statistics import SampleLaw
 from covercube.errors import InputError
 from covercube.families.base import DATA_SEGMENT, MOST_NUMBERS, Cell, Design, Options, power_of_two
 from covercube.families.curved import layout, likelihood
-from covercube.families.curved.curve import Points, geometry_at, heights, new_scratch, tabulate, vector
-from covercube.families.curved.densities import ConditionalLaw, Densities, log_density
+from covercube.families.curved.curve import CurvePoints, geometry_at, logliks, new_scratch, tabulate, vector
+from covercube.families.curved.densities import SUBINTERVALS, ConditionalLaw, Densities, log_density
 from covercube.families.curved.frames import Frames, tabulate_frames, vector_ancillaries
 from covercube.families.curved.model import CurvedModel
-from covercube.families.curved.search import Atlas, chart, list_maxima
-from covercube.families.curved.support import tabulate_reach
-from covercube.families.curved.vector_support import least_reaches
+from covercube.families.curved.search import ScoreIndex, index_scores, list_maxima
+from covercube.families.curved.support import tabulate_bounds
+from covercube.families.curved.vector_support import least_bounds
 from covercube.numerics.arrays import EPSILON, Array, Arrays
 from covercube.numerics.inverse_table import InverseTable
 
@@ -23,9 +23,19 @@ _P_VALUE_TOLERANCE = 1e-5
 _CDF_TOLERANCE = 5e-4
 # The tolerance of the meshes from which the table of quantiles is made.
 _CDF_MESH_TOLERANCE = 1e-6
-# Two values of θ are twins if their log likelihoods agree so closely at such a squared distance, in standard errors.
-_SAME_HEIGHT = 1e-12
+# The subintervals of a half panel in a table over many values of a: for p-values, and for quantiles.
+_P_VALUE_SUBINTERVALS = 4
+_CDF_SUBINTERVALS = 8
+# θ is not identified if another maximum of the expected log likelihood is as high, to within the first of these, and
+# lies further away than the second, in squared standard errors. At most the third number of maxima are examined.
+_SAME_LOGLIK = 1e-12
 _LEAST_SQUARED_DISTANCE = 1e-4
+_MAX_MAXIMA = 16
+# The replications in a random stream's segment: if only statistics are drawn, and at most if whole samples are.
+# Stored studies depend on both.
+_SEGMENT = 4096
+_MAX_SEGMENT_OF_SAMPLES = 1024
+_MAX_BATCH = 32768
 # Past this resolution the curve cannot be told from one with a pole.
 _COARSEST = 5e-4
 # A cell's first replications are integrated one by one, since a table costs as much as several thousand of them.
@@ -34,7 +44,10 @@ INTEGRATED_REPLICATIONS = 1024
 
 
 class CurvedTables(Design):
-    """With `observed`, the tables are made for that real sample's statistics and nothing is simulated."""
+    """Holds the part of a curved design that fits and tests need: the curve, and the densities' tables.
+
+    If `observed` has the statistics of a real sample, the tables are made for that sample and nothing is simulated.
+    """
 
     def __init__(
         self,
@@ -64,13 +77,15 @@ class CurvedTables(Design):
             )
         typical = vector(self.truth, layout.MEAN).copy() if observed is None else observed
         self.curve = tabulate(functions, model.branches, model.sign, typical, cell.theta)
-        self.atlas = chart(self.curve, None)
-        raw = sum(law.size for law in laws.values() if law.needs_data(law.free))
-        self.segment = power_of_two(MOST_NUMBERS / 8 / raw, 1024) if raw else 4096
-        self.batch = power_of_two(MOST_NUMBERS / (raw + 1), 32768)
+        self.score_index = index_scores(self.curve, None)
+        values_drawn = sum(law.size for law in laws.values() if law.needs_data(law.free))
+        self.segment = (
+            power_of_two(MOST_NUMBERS / 8 / values_drawn, _MAX_SEGMENT_OF_SAMPLES) if values_drawn else _SEGMENT
+        )
+        self.batch = power_of_two(MOST_NUMBERS / (values_drawn + 1), _MAX_BATCH)
         # These are built on first use, once per design.
-        self._reach = cache(self._tabulated_reach)
-        self.densities = cache(lambda name: Densities(self.curve, self.frames, name, *self._reach(name != "pstar")))
+        self._bounds = cache(self._tabulated_bounds)
+        self.densities = cache(lambda name: Densities(self.curve, self.frames, name, *self._bounds(name != "pstar")))
         self.thresholds = cache(self._threshold_table)
         self._quantiles = cache(self._quantile_table)
         self.given_law = cache(lambda name: self.law(name, self.given))
@@ -81,29 +96,33 @@ class CurvedTables(Design):
 
     @property
     def is_conditional(self) -> bool:
-        """With one statistic there is nothing to hold fixed."""
+        """Whether samples are drawn given the ancillary. A model with one statistic has none to hold fixed."""
         return self.cell.given is not None and self.model.dimension > 1
 
     @cached_property
-    def boxed_atlas(self) -> Atlas:
-        """It finds the same maxima as `atlas`, sooner, but takes a millisecond to make."""
-        return chart(self.curve, self.truth) if self.simulated and self.cell.given is None else self.atlas
+    def boxed_score_index(self) -> ScoreIndex:
+        """An index that finds the same maxima as `score_index`, sooner, but takes a millisecond to make."""
+        return index_scores(self.curve, self.truth) if self.simulated and self.cell.given is None else self.score_index
 
     @property
     def has_one_a(self) -> bool:
-        return self._only_a() is not None
+        """Whether every sample of the cell has the same ancillary."""
+        return self._fixed_a() is not None
 
     @cached_property
     def frames(self) -> Frames:
         return tabulate_frames(self.curve)
 
-    def _tabulated_reach(self, is_global: bool) -> tuple[Points, Array]:
+    def _tabulated_bounds(self, is_global: bool) -> tuple[CurvePoints, Array]:
         if self.model.dimension > 2:
-            return self.curve.points, least_reaches(self.curve.points)
-        return tabulate_reach(self.curve, self.frames, is_global)
+            return self.curve.points, least_bounds(self.curve.points)
+        return tabulate_bounds(self.curve, self.frames, is_global)
 
-    def whole_ancillaries(self, estimate: Array, statistics: Array, scalar: Array) -> Array:
-        """A row for each sample: the scalar ancillary, or else the vector. It is NaN where the scalar is."""
+    def full_ancillaries(self, estimate: Array, statistics: Array, scalar: Array) -> Array:
+        """Return each sample's full ancillary as a row: the scalar, or with three or more statistics the vector.
+
+        It is NaN where the scalar is.
+        """
         if self.model.dimension <= 2:
             return scalar[:, None]
         a = np.full((len(estimate), self.model.dimension - 1), np.nan)
@@ -113,15 +132,17 @@ class CurvedTables(Design):
 
     @cached_property
     def given(self) -> Array:
-        """The whole ancillary that the cell holds fixed."""
+        """The full ancillary that the cell holds fixed: its given value, or that of the data in `like`."""
         if not (self.cell.like and self.is_conditional):
             return np.array([self.cell.given or 0.0])
         statistics = statistics_of(self.laws, {name: np.array(column) for name, column in self.cell.like.items()})
         functions = self.curve.functions
         # The data may lie far from this cell's θ, where its own table of the curve is coarse.
-        around = tabulate(functions, self.model.branches, self.model.sign, statistics[0], self.cell.theta)
+        curve_near_data = tabulate(functions, self.model.branches, self.model.sign, statistics[0], self.cell.theta)
         fit = likelihood.new_fits(*statistics.shape)
-        likelihood.fit_all(functions, chart(around, None), statistics, True, new_scratch(functions), fit)
+        likelihood.fit_all(
+            functions, index_scores(curve_near_data, None), statistics, True, new_scratch(functions), fit
+        )
         theta = self.curve.points.theta
         if np.isnan(fit.observed[0]) or not theta[0] < fit.estimate[0] < theta[-1]:
             raise InputError(
@@ -129,86 +150,95 @@ class CurvedTables(Design):
                 "and so no ancillary. Choose true values nearer their estimate, or use edges."
             )
         scalar = fit.ancillary * self.curve.orientation(fit.estimate)
-        return np.asarray(self.whole_ancillaries(fit.estimate, statistics, scalar)[0])
+        return np.asarray(self.full_ancillaries(fit.estimate, statistics, scalar)[0])
 
     def _require_identified(self, mean: Array) -> None:
+        """Refuse a true θ whose distribution another value of θ also gives. `mean` is the true mean of t."""
         functions = self.curve.functions
-        maxima = np.full((1, 16), np.nan)
-        list_maxima(functions, self.atlas, mean[None], new_scratch(functions), maxima)
-        drop = heights(self.truth[None], mean) - heights(geometry_at(functions, maxima[0]), mean)
+        maxima = np.full((1, _MAX_MAXIMA), np.nan)
+        list_maxima(functions, self.score_index, mean[None], new_scratch(functions), maxima)
+        log_ratio = logliks(self.truth[None], mean) - logliks(geometry_at(functions, maxima[0]), mean)
         apart = (maxima[0] - self.cell.theta) ** 2 * self.truth[layout.INFORMATION] > _LEAST_SQUARED_DISTANCE
-        if len(twins := maxima[0][apart & (np.abs(drop) < _SAME_HEIGHT)]):
+        if len(equivalent := maxima[0][apart & (np.abs(log_ratio) < _SAME_LOGLIK)]):
             raise InputError(
-                f"theta is not identified: {self.cell.theta:g} and {twins[0]:.6g} give the same distribution. "
+                f"theta is not identified: {self.cell.theta:g} and {equivalent[0]:.6g} give the same distribution. "
                 "Narrow [model] domain so that it holds only one of them."
             )
 
     def law(self, density: str, a: Array) -> ConditionalLaw:
-        """The density given a, at the cell's θ."""
+        """Return the distribution of the estimate given a, at the cell's θ. Refuse an a that cannot occur."""
         law = self.densities(density).law(a, self.natural)
-        if not law.possible and self.cell.like:
+        if not law.is_possible and self.cell.like:
             raise InputError(
                 f"[ancillary] like: no sample at theta = {self.cell.theta:g} has the ancillary of these data. "
                 "Choose true values nearer their estimate."
             )
-        if not law.possible:
-            points, reaches = self._reach(True)
-            turned = np.where(self.curve.orientation(points.theta)[:, None] > 0, reaches, reaches[:, ::-1])
-            lowest, highest = np.median(turned, axis=0) if np.isinf(turned).all(axis=0).any() else turned.max(axis=0)
+        if not law.is_possible:
+            points, bounds = self._bounds(True)
+            by_sign_of_a = np.where(self.curve.orientation(points.theta)[:, None] > 0, bounds, bounds[:, ::-1])
+            lowest, highest = (
+                np.median(by_sign_of_a, axis=0)
+                if np.isinf(by_sign_of_a).all(axis=0).any()
+                else by_sign_of_a.max(axis=0)
+            )
             raise InputError(
                 f"a = {a[0]:g} cannot occur in this model: no sample has it. The {self.options.ancillary} ancillary "
                 f"lies between about {-lowest:.4g} and {highest:.4g}; choose a value inside."
             )
         return law
 
-    def _only_a(self) -> float | None:
+    def _fixed_a(self) -> float | None:
+        """Return the scalar ancillary that every sample of the cell has, or None if it varies."""
         return 0.0 if self.curve.functions.dimension == 1 else self.cell.given
 
-    def _whole(self, a: float) -> Array:
-        """A table is by the scalar, which stands for the whole ancillary where that is fixed."""
+    def _full_a(self, a: float) -> Array:
+        """Return the full ancillary that a scalar stands for. Where the cell holds it fixed, that may be a vector."""
         return np.array([a]) if self.cell.given is None else self.given
 
     def _threshold_table(self, name: str) -> InverseTable:
+        """Build the table that turns (a, log density at the estimate) into the p-value at the cell's θ."""
         law = self.densities(name).law
-        only = self._only_a()
-        cells = 4 if only is None else 32
+        fixed_a = self._fixed_a()
+        parts = _P_VALUE_SUBINTERVALS if fixed_a is None else SUBINTERVALS
         return InverseTable(
-            lambda a: law(self._whole(a), self.natural, cells).threshold_row(), _P_VALUE_TOLERANCE, only
+            lambda a: law(self._full_a(a), self.natural, parts).threshold_row(), _P_VALUE_TOLERANCE, fixed_a
         )
 
     def _quantile_table(self, name: str) -> InverseTable:
+        """Build the table that turns (a, estimate) into the conditional distribution function at the cell's θ."""
         law = self.densities(name).law
         return InverseTable(
-            lambda a: law(self._whole(a), self.natural, 8, _CDF_MESH_TOLERANCE).quantile_row(),
+            lambda a: law(self._full_a(a), self.natural, _CDF_SUBINTERVALS, _CDF_MESH_TOLERANCE).quantile_row(),
             _CDF_TOLERANCE,
-            self._only_a(),
+            self._fixed_a(),
         )
 
     def estimate_cdf(self, density: str, estimate: Array, ancillary: Array) -> Array:
         if self.cell.given is not None:
             return self.given_law(density).cdf(estimate)
         if len(estimate) <= INTEGRATED_REPLICATIONS and not self.has_one_a:
-            return self.densities(density).shares_before(estimate, ancillary[:, None], self.natural)
+            return self.densities(density).cdf_of_each(estimate, ancillary[:, None], self.natural)
         return self._quantiles(density)(ancillary, estimate)
 
     def _law_at(self, name: str, a: float | None) -> tuple[ConditionalLaw, Array]:
+        """Return the distribution given a user's value of a, and the full ancillary that it stands for."""
         if a is None and self.curve.functions.dimension > 1:
             raise InputError("this density is conditional. Give the value of the ancillary as a=.")
-        whole = self._whole(a or 0.0)
-        return self.law(name, whole), whole
+        full_a = self._full_a(a or 0.0)
+        return self.law(name, full_a), full_a
 
     def density(self, name: str, values: Array, a: float | None, cumulative: bool) -> Array:
-        law, whole = self._law_at(name, a)
+        law, full_a = self._law_at(name, a)
         if cumulative:
             return law.cdf(values)
-        heights = log_density(self.densities(name).terms(values, whole), self.natural)
-        return np.where(law.holds(values), np.exp(heights - law.log_total), 0.0)
+        log_densities = log_density(self.densities(name).terms(values, full_a), self.natural)
+        return np.where(law.in_support(values), np.exp(log_densities - law.log_total), 0.0)
 
     def norming_constant(self, name: str, a: float | None) -> float:
         return float(np.exp(self.truth[layout.CUMULANT] - self._law_at(name, a)[0].log_total))
 
     def expand(self, drawn: Arrays, replications: range) -> Arrays:
-        """Raw data that have the drawn statistics."""
+        """Make raw data that have the drawn statistics."""
         data = {}
         start = 0
         for name, law in self.laws.items():
@@ -225,10 +255,10 @@ class CurvedTables(Design):
 
 
 def stack_statistics(columns: list[Array]) -> Array:
-    """One row per sample. A lone statistic gets a column of zeros, so kernels always have two."""
+    """Stack the statistics, with a row for each sample. A single one gets a column of zeros, as kernels need two."""
     return np.column_stack(columns if len(columns) > 1 else [*columns, np.zeros_like(columns[0])])
 
 
 def statistics_of(laws: dict[str, SampleLaw], columns: Arrays) -> Array:
-    """One row, for one set of real data."""
+    """Compute the sufficient statistics of one set of real data, as an array of one row."""
     return stack_statistics([part for name, law in laws.items() for part in law.reduce(columns[name][None])])
