@@ -1,4 +1,4 @@
-"""The two errors that covercube raises on purpose, and helpers for their messages."""
+"""Defines the two errors that covercube raises on purpose, and helps to write their messages."""
 
 import difflib
 import os
@@ -17,31 +17,35 @@ class RunError(RuntimeError):
 
 
 def nearest(name: str, known: Iterable[str]) -> str:
-    """A question that names the closest known name; "" if none is close."""
+    """Return a "Did you mean" question with the closest known name, or "" if none is close."""
     choices = {choice.casefold(): choice for choice in known}
     matches = difflib.get_close_matches(name.casefold()[:100], choices, n=1, cutoff=0.6)
     return f'Did you mean "{choices[matches[0]]}"?' if matches else ""
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
-    """The sentence that follows an unknown name: its nearest match, or else the choices."""
+    """Return the sentence that follows an unknown name in a message: its nearest match, or else the choices."""
     choices = list(dict.fromkeys(known))
-    return nearest(name, choices) or (f"Choose from: {listing(choices, 30)}." if choices else "Remove it.")
+    if not choices:
+        return "Remove it."
+    return nearest(name, choices) or f"Choose from: {listing(choices, 30)}."
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
-    """Items joined by commas, cut short after `most`."""
+    """Join the items with commas. Those after the first `most` are only counted."""
     words = [f"{item:g}" if isinstance(item, float) else str(item) for item in items]
     return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
 
 
 def number(value: object, what: str) -> float:
+    """Return an argument as a float, or raise InputError. `what` names the argument in the message."""
     if not isinstance(value, Real):
         raise InputError(f"{what} must be one number, not {value!r:.40}.")
     return float(value)
 
 
 def path_text(value: object, what: str) -> str:
+    """Return an argument that is a name or a path as text, or raise InputError. `what` names it in the message."""
     if not isinstance(value, str | os.PathLike):
         raise InputError(f"{what} must be a name or a path, not {value!r:.40}.")
     return os.fspath(value)
@@ -64,7 +68,7 @@ def located(place: str) -> Iterator[None]:
 
 
 def shown(value: object) -> str:
-    """A level of the grid or a setting, as a person reads it and as a command takes it."""
+    """Format a level of the grid or a setting, as a person reads it and as a command takes it."""
     if isinstance(value, bool):
         return str(value).lower()
     return f"{value:.14g}" if isinstance(value, float) else str(value)

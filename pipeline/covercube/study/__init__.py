@@ -1,1 +1,1 @@
-"""The study file: reading it, checking it, and what it asks for."""
+"""Reads and checks a study file, and resolves it to a `Spec`, from which everything else works."""

@@ -1,13 +1,16 @@
-"""What makes two studies the same study, so that their results can share a folder."""
+"""Says what makes two studies the same study, so that their results can share a folder."""
 
 import json
 from typing import Any
 
-from covercube.study.spec import Spec
+from covercube.study.spec import Spec, is_method_key
 
 
 def identity(spec: Spec) -> dict[str, Any]:
-    """What two studies must share to go in one folder. JSON makes tuples lists, as it does in the manifest."""
+    """Return the parts that two studies must share to go in one folder, under the names that messages give them.
+
+    Default folders are named by a hash of this, so a key that was added later enters only where it is used.
+    """
     parts: dict[str, Any] = {
         "seed": spec.seed,
         "keep": spec.keep,
@@ -17,7 +20,7 @@ def identity(spec: Spec) -> dict[str, Any]:
         "[covariates]": spec.covariates,
         "[simulate_from]": spec.simulate_from,
         "[ancillary]": {"name": spec.ancillary, "given": spec.given is not None},
-        "the code of": {key: one.content_hash for key, one in spec.functions.items() if key.startswith("[")},
+        "the code of": {key: one.content_hash for key, one in spec.functions.items() if not is_method_key(key)},
     }
     if spec.nuisance:
         parts["[nuisance]"] = spec.nuisance
@@ -27,4 +30,5 @@ def identity(spec: Spec) -> dict[str, Any]:
         parts["draws_by_theta"] = True
     if spec.truth:
         parts["truth"] = spec.truth
+    # JSON turns tuples into lists, as it does in the manifest with which this is compared.
     return dict(json.loads(json.dumps(parts)))

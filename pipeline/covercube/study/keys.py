@@ -1,4 +1,4 @@
-"""The keys of a study file, each checked on its own."""
+"""Declares the keys of a study file, and checks each on its own."""
 
 import math
 from itertools import pairwise
@@ -17,18 +17,21 @@ MAX_LEVELS = 20
 MAX_METHODS = 64
 MAX_REPLICATIONS = 10**11
 MAX_LABEL = 200
-FIRST_COUNT = 256
+# Under a target for the Monte Carlo error, a cell starts with this many unless the study gives a `min`.
+INITIAL_REPLICATIONS = 256
 
 
 def _as_list(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
 
-def _as_count(value: Any) -> Any:
+def _int_if_whole(value: Any) -> Any:
+    """Turn a whole float into an int, since TOML reads 1e6 as a float."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def _proper_levels(levels: list[float]) -> list[float]:
+def _checked_levels(levels: list[float]) -> list[float]:
+    """Check that confidence levels lie between 0 and 1, and return them sorted and without repeats."""
     for level in levels:
         if not 0 < level < 1:
             hint = f"Write {level / 100:g} for {level:g}%" if 1 < level < 100 else "Write 0.95 for 95%"
@@ -36,29 +39,32 @@ def _proper_levels(levels: list[float]) -> list[float]:
     return sorted(set(levels))
 
 
-class _Range(Schema):
+class _LinearRange(Schema):
+    """Stands for `num` equally spaced values, as in numpy.linspace."""
+
     start: Number
     stop: Number
     num: int = Field(ge=1, le=MAX_CELLS)
 
 
-class _Values(Schema):
+class _NumberList(Schema):
     values: list[Number] = Field(min_length=1, max_length=MAX_CELLS)
 
 
 def numbers(entry: Any, section: str, key: str) -> list[float]:
-    """A number, a list, or { start, stop, num }. Rounding makes 0.1 + 0.2 the same value as 0.3."""
+    """Read a number, a list of numbers or { start, stop, num } as a list.
+
+    Floats are rounded to 14 digits, so that 0.1 + 0.2 is the same value as 0.3. Adding 0.0 turns -0.0 into 0.0.
+    """
     if isinstance(entry, dict):
-        span = validated(_Range, entry, f"{section}.{key}")
+        span = validated(_LinearRange, entry, f"{section}.{key}")
         size = max(abs(span.start), abs(span.stop), 1e-300)
         if size > 1e300:
             raise InputError(f"[{section}] {key} is too large. Rescale it.")
-        return [
-            round(value, 13 - int(np.log10(size))) + 0.0
-            for value in np.linspace(span.start, span.stop, span.num).tolist()
-        ]
+        decimals = 13 - int(np.log10(size))
+        return [round(value, decimals) + 0.0 for value in np.linspace(span.start, span.stop, span.num).tolist()]
     try:
-        validated(_Values, {"values": _as_list(entry)})
+        validated(_NumberList, {"values": _as_list(entry)})
     except InputError:
         raise InputError(
             f"[{section}] {key} must be a finite number, a list of 1 to {MAX_CELLS:,} of them, "
@@ -68,7 +74,7 @@ def numbers(entry: Any, section: str, key: str) -> list[float]:
 
 
 def levels_of_axis(entry: Any, key: str) -> list[Any]:
-    """Numbers and truth values are sorted, and text stays in its order."""
+    """Read the distinct levels of one key of [grid]. Numbers and Booleans are sorted, and text keeps its order."""
     kinds = set(map(type, _as_list(entry)))
     if not kinds & {str, bool}:
         return sorted(set(numbers(entry, "grid", key)))
@@ -80,12 +86,14 @@ def levels_of_axis(entry: Any, key: str) -> list[Any]:
 
 
 def checked_label(label: str, place: str) -> str:
+    """Return the label, or raise InputError if it would not fit on one line of a table."""
     if not label.strip() or len(label) > MAX_LABEL or not label.isprintable():
         raise InputError(f"{place} has {label!r:.60}. A label is one line of 1 to {MAX_LABEL} characters.")
     return label
 
 
-def _setting(value: Any) -> Any:
+def _checked_setting(value: Any) -> Any:
+    """Return a setting's value, or raise ValueError if it is of no allowed type."""
     entries = _as_list(value)
     is_numeric = entries and all(type(entry) in (int, float) and math.isfinite(entry) for entry in entries)
     if not (is_numeric or isinstance(value, str | bool)):
@@ -93,31 +101,34 @@ def _setting(value: Any) -> Any:
     return value
 
 
-Setting = Annotated[Any, AfterValidator(_setting)]
-_Count = Annotated[int, BeforeValidator(_as_count), Field(ge=1, le=MAX_REPLICATIONS)]
+Setting = Annotated[Any, AfterValidator(_checked_setting)]
+_Count = Annotated[int, BeforeValidator(_int_if_whole), Field(ge=1, le=MAX_REPLICATIONS)]
 
 
-class _Fixed(Schema):
+class _FixedReplications(Schema):
     replications: _Count
 
 
-class _Target(Schema):
+class _PrecisionTarget(Schema):
+    """Asks for as many replications as bring the coverage's Monte Carlo standard error down to `coverage_se`."""
+
     coverage_se: float = Field(gt=0, lt=0.5)
     max: _Count = 100_000
     min: _Count | None = None
 
 
 def read_replications(entry: Any) -> tuple[int, dict[str, Any]]:
-    """The count with which each cell starts, and the target to which it doubles, if there is one."""
+    """Return the number of replications that each cell starts with, and the target up to which it doubles, if any."""
     if not isinstance(entry, dict):
-        return validated(_Fixed, {"replications": entry}).replications, {}
-    target = validated(_Target, entry, "replications")
+        return validated(_FixedReplications, {"replications": entry}).replications, {}
+    target = validated(_PrecisionTarget, entry, "replications")
     if target.min and target.min > target.max:
         raise InputError(f"[replications] has min = {target.min:,} above max = {target.max:,}. Swap them.")
-    return target.min or min(FIRST_COUNT, target.max), {"coverage_se": target.coverage_se, "max": target.max}
+    return target.min or min(INITIAL_REPLICATIONS, target.max), {"coverage_se": target.coverage_se, "max": target.max}
 
 
 def increasing_edges(entry: Any) -> list[float]:
+    """Read the edges of the ancillary's bins, which must increase."""
     edges = [] if entry == [] else [float(edge) for edge in numbers(entry, "ancillary", "edges")]
     for first, second in pairwise(edges):
         if not first < second:
@@ -130,6 +141,8 @@ def increasing_edges(entry: Any) -> list[float]:
 
 
 class AncillaryTable(Schema):
+    """Declares the keys of [ancillary]. Their values are checked once the model is known."""
+
     name: Any = None
     edges: Any = None
     given: Any = None
@@ -137,6 +150,8 @@ class AncillaryTable(Schema):
 
 
 class ScenarioTable(Schema):
+    """Declares the keys of one [[scenario]]."""
+
     label: str
     settings: dict[str, Setting] = Field(default_factory=dict)
     covariates: dict[str, Any] = Field(default_factory=dict)
@@ -144,6 +159,8 @@ class ScenarioTable(Schema):
 
 
 class StudyFile(Schema):
+    """Declares the top-level keys of a study file. Those of the type Any are checked by `resolve`."""
+
     title: str | None = None
     seed: int = Field(default=0, ge=0)
     replications: Any
@@ -154,7 +171,7 @@ class StudyFile(Schema):
         list[Number],
         BeforeValidator(_as_list),
         Field(min_length=1, max_length=MAX_LEVELS),
-        AfterValidator(_proper_levels),
+        AfterValidator(_checked_levels),
     ] = Field(default=[0.9, 0.95, 0.99])
     keep: Literal["replications", "summary"] = "replications"
     sets: bool = False

@@ -1,4 +1,4 @@
-"""[ancillary] like: a study of samples that share the whole ancillary of some real data."""
+"""Reads [ancillary] like, which makes a study conditional on the whole ancillary of some real data."""
 
 import math
 import os
@@ -16,36 +16,37 @@ from covercube.families.needs import Feature
 from covercube.study import keys, model
 from covercube.study.model import Definition
 
-_BINS = "Bin the samples instead: remove like, and give edges or take the default ones."
+_USE_BINS = "Bin the samples instead: remove like, and give edges or take the default ones."
 
 
-class Likeness(NamedTuple):
-    """The study and its model with what the data fix; their responses; and their scalar ancillary, as a label."""
+class ConditionedStudy(NamedTuple):
+    """Holds a study and its model after the data have set their sample size, covariates and default values."""
 
     file: keys.StudyFile
     base: Definition
+    # The data's responses, whose ancillary every sample will share.
     responses: dict[str, list[float]]
+    # The data's scalar ancillary, which only labels the results.
     label: float
 
 
-def read_like(file: keys.StudyFile, base: Definition, folder: Path) -> Likeness:
-    _require_alone(file)
+def read_like(file: keys.StudyFile, base: Definition, folder: Path) -> ConditionedStudy:
+    """Fit the model `base` to the data that [ancillary] like names, and adapt the study to those data."""
+    _require_no_conflict(file)
     covariates = model.without_files({**base.covariates, **file.covariates})
     functions = model.model_functions(base.table, base.folder)
     family = model.build_family(base.table, covariates, {}, functions, is_draft=True)
     if not family.may_have_exact_ancillary:
         raise InputError(
             "[ancillary] like needs an exact ancillary, which this model lacks: only curved families and linear "
-            f"regressions have one. {_BINS}"
+            f"regressions have one. {_USE_BINS}"
         )
-    first_levels = {name: keys.levels_of_axis(entry, name)[0] for name, entry in file.grid.items() if name != "theta"}
-    values = {**base.settings, **file.settings, **(file.scenario[0].settings if file.scenario else {}), **first_levels}
-    values = {name: value for name, value in values.items() if type(value) in (int, float) and name != "n"}
+    values = _first_cell_values(file, base)
     with located("[ancillary] like"):
-        source = _source(file, folder)
+        source = _data_source(file, folder)
         family = family.with_data(source, values)
     if reason := family.refusal(Feature.LIKE, Cell(math.nan, values)):
-        raise InputError(f"[ancillary] like needs an exact ancillary, which this model lacks: {reason}. {_BINS}")
+        raise InputError(f"[ancillary] like needs an exact ancillary, which this model lacks: {reason}. {_USE_BINS}")
     if not family.interest:
         raise InputError('[model] lacks the key "interest". Name the parameter whose interval is studied.')
     name = file.ancillary.name if file.ancillary.name in family.ancillaries else family.ancillaries[0]
@@ -54,32 +55,52 @@ def read_like(file: keys.StudyFile, base: Definition, folder: Path) -> Likeness:
         replica = observation.replica([])
     for note in observation.notes:
         notify(f"{source.name}: {note}")
-    found = replica.get("covariates", {})
-    beside = list(observation.responses)
-    if replaced := [
-        key for key, entry in file.covariates.items() if entry != found.get(key) and source.has(key, beside)
-    ]:
+    data_covariates = replica.get("covariates", {})
+    response_names = list(observation.responses)
+    replaced = [
+        key
+        for key, entry in file.covariates.items()
+        if entry != data_covariates.get(key) and source.has(key, response_names)
+    ]
+    if replaced:
         notify(f"[covariates] {listing(replaced)}: under like, the column of the data is used instead.")
-    fixed = model.build_family(replica["model"], found, {}, {})
-    return Likeness(
-        _with_data(file, family, fixed, observation, replica["grid"]["n"]),
-        replace(base, table=replica["model"], covariates=found, settings=_defaults(base, fixed, observation)),
+    data_family = model.build_family(replica["model"], data_covariates, {}, {})
+    return ConditionedStudy(
+        _file_for_data(file, family, data_family, observation, replica["grid"]["n"]),
+        replace(
+            base,
+            table=replica["model"],
+            covariates=data_covariates,
+            settings=_default_settings(base, data_family, observation),
+        ),
         {key: column.tolist() for key, column in observation.responses.items()},
         _rounded(np.nan_to_num(observation.samples.ancillary[0]), 4),
     )
 
 
-def _require_alone(file: keys.StudyFile) -> None:
+def _first_cell_values(file: keys.StudyFile, base: Definition) -> dict[str, Any]:
+    """Return the numeric settings of the study's first cell, with which the data are fitted. The data give n."""
+    first_levels = {name: keys.levels_of_axis(entry, name)[0] for name, entry in file.grid.items() if name != "theta"}
+    first_scenario = file.scenario[0].settings if file.scenario else {}
+    values = {**base.settings, **file.settings, **first_scenario, **first_levels}
+    return {name: value for name, value in values.items() if type(value) in (int, float) and name != "n"}
+
+
+def _require_no_conflict(file: keys.StudyFile) -> None:
+    """Raise InputError if the study has a key that cannot go with `like`."""
     if file.ancillary.edges is not None or file.ancillary.given is not None:
         raise InputError("[ancillary] like cannot go with edges or given. Remove one.")
     if file.simulate_from or any(one.simulate_from for one in file.scenario):
-        raise InputError(f"[ancillary] like cannot go with [simulate_from], since it draws from the model. {_BINS}")
+        raise InputError(f"[ancillary] like cannot go with [simulate_from], since it draws from the model. {_USE_BINS}")
     if any(one.covariates or "n" in one.settings for one in file.scenario):
         raise InputError("under [ancillary] like, n and the covariates come from the data. Remove those of a scenario.")
 
 
-def _source(file: keys.StudyFile, folder: Path) -> DataSource:
-    """A table of columns may leave the covariates to [covariates], as a results folder's study.toml does."""
+def _data_source(file: keys.StudyFile, folder: Path) -> DataSource:
+    """Return the data that `like` gives: a file, a data frame or a table of columns.
+
+    A table of columns may leave the covariates to [covariates], as a results folder's study.toml does.
+    """
     like = file.ancillary.like
     if isinstance(like, str | os.PathLike):
         return DataSource(folder / os.path.expanduser(like))
@@ -97,31 +118,36 @@ def _source(file: keys.StudyFile, folder: Path) -> DataSource:
 
 
 def _rounded(value: float, digits: int = 6) -> float:
-    """So that a study is the same on a machine whose fit differs by rounding."""
+    """Round to significant digits, so that a study is the same on a machine whose fit differs by rounding."""
     return float(f"{value:.{digits}g}") + 0.0
 
 
-def _defaults(base: Definition, fixed: Family, observation: Observation) -> dict[str, Any]:
-    """A parameter that the model's file leaves out takes its estimate."""
+def _default_settings(base: Definition, data_family: Family, observation: Observation) -> dict[str, Any]:
+    """Return the model's default settings, in which a parameter that its file leaves out takes its estimate."""
     estimates = {name: _rounded(values[0]) for name, values in observation.samples.estimates.items()}
-    return {name: value for name, value in {**estimates, **base.settings}.items() if name != "n" and fixed.takes(name)}
+    return {
+        name: value for name, value in {**estimates, **base.settings}.items() if name != "n" and data_family.takes(name)
+    }
 
 
-def _with_data(
-    file: keys.StudyFile, family: Family, fixed: Family, observation: Observation, sizes: list[float]
+def _file_for_data(
+    file: keys.StudyFile, family: Family, data_family: Family, observation: Observation, sizes: list[float]
 ) -> keys.StudyFile:
-    """`fixed` is the family with the sizes and covariates of the data."""
-    stated = file.grid.get("n", file.settings.get("n"))
+    """Return the study with the data's sample size, and with their estimate as theta unless it has a theta.
+
+    `family` is the model as it was written, and `data_family` is the same with the data's sizes and covariates.
+    """
+    stated_n = file.grid.get("n", file.settings.get("n"))
     # Where a curved model has the data's sizes as numbers, n is only a label.
-    is_label = not family.has_covariates and fixed.table == family.table
-    if stated is not None and not is_label and keys.levels_of_axis(stated, "n") != sizes:
+    n_is_only_a_label = not family.has_covariates and data_family.table == family.table
+    if stated_n is not None and not n_is_only_a_label and keys.levels_of_axis(stated_n, "n") != sizes:
         raise InputError(
-            f"n is {listing(keys.levels_of_axis(stated, 'n'))}, but the data of [ancillary] like have "
+            f"n is {listing(keys.levels_of_axis(stated_n, 'n'))}, but the data of [ancillary] like have "
             f"n = {sizes[0]:g}. Remove n, or make it agree."
         )
-    of_sizes = [name for name in file.settings if name != "n" and family.takes(name) and not fixed.takes(name)]
-    if of_sizes:
-        notify(f"[settings] {listing(of_sizes)}: not used under like, since the data give the sizes and covariates.")
-    grid = {"theta": _rounded(observation.centre["theta"]), **file.grid, "n": sizes if stated is None else stated}
-    settings = {name: value for name, value in file.settings.items() if name not in ("n", *of_sizes)}
+    superseded = [name for name in file.settings if name != "n" and family.takes(name) and not data_family.takes(name)]
+    if superseded:
+        notify(f"[settings] {listing(superseded)}: not used under like, since the data give the sizes and covariates.")
+    grid = {"theta": _rounded(observation.centre["theta"]), **file.grid, "n": sizes if stated_n is None else stated_n}
+    settings = {name: value for name, value in file.settings.items() if name not in ("n", *superseded)}
     return file.model_copy(update={"grid": grid, "settings": settings, "covariates": {}})

@@ -1,4 +1,4 @@
-"""The `methods` of a study: a list, or a table of labels whose entries may have arguments and a truth."""
+"""Reads the `methods` of a study: a list, or a table of labels whose entries may have arguments and a truth."""
 
 import itertools
 from collections.abc import Iterator, Mapping
@@ -17,10 +17,12 @@ from covercube.study.keys import MAX_METHODS, checked_label
 
 @dataclass
 class MethodList:
-    """`labels` has, for a name that needs them, the built-in `method` that it stands for and its own `truth`."""
+    """Holds the methods that a study asks for, under the names that their results will have."""
 
     names: list[str] = field(default_factory=list)
+    # The user's own functions among them.
     own: dict[str, UserFunction] = field(default_factory=dict)
+    # For a name that needs them: the built-in `method` that it stands for, and its own `truth`.
     labels: dict[str, dict[str, str]] = field(default_factory=dict)
 
     @property
@@ -29,18 +31,22 @@ class MethodList:
 
 
 def built_in_method(name: str, labels: Mapping[str, Mapping[str, str]]) -> Method:
+    """Return the built-in method that this name or label stands for."""
     return METHODS[labels.get(name, {}).get("method", name)]
 
 
 def read_methods(entries: Any, folder: Path, family: Family) -> MethodList:
+    """Read the value of `methods`. Without one the list is empty, and the caller chooses the family's defaults."""
     if entries is None:
         return MethodList()
     # A user's own simulator has no built-in methods, so all their names are free.
-    taken = METHODS.keys() - YIELDING if family.default_methods else set()
+    reserved = METHODS.keys() - YIELDING if family.default_methods else set()
     if isinstance(entries, Mapping):
-        listed = _read_table(entries, folder, taken)
+        listed = _read_table(entries, folder, reserved)
+    elif isinstance(entries, list | tuple):
+        listed = _read_list(list(entries), folder, reserved)
     else:
-        listed = _read_list(list(entries) if isinstance(entries, list | tuple) else [entries], folder, taken)
+        listed = _read_list([entries], folder, reserved)
     if not listed.names:
         raise InputError("it is empty. Fill it in.")
     if len(listed.names) > MAX_METHODS:
@@ -48,26 +54,30 @@ def read_methods(entries: Any, folder: Path, family: Family) -> MethodList:
     return listed
 
 
-def _read_list(entries: list[Any], folder: Path, taken: set[str]) -> MethodList:
-    names: dict[str, None] = {}
+def _read_list(entries: list[Any], folder: Path, reserved: set[str]) -> MethodList:
+    """Read a list of built-in names and functions. Repeats are dropped, and no function may have a reserved name."""
+    names = []
     own: dict[str, UserFunction] = {}
-    taken = taken | {method_name(str(entry)) for entry in entries if not names_function(entry)}
+    reserved = reserved | {method_name(str(entry)) for entry in entries if not names_function(entry)}
     for entry in entries:
         if not names_function(entry):
-            names[method_name(str(entry))] = None
+            names.append(method_name(str(entry)))
             continue
         function = read_function(entry, folder)
-        if function.name in taken or own.get(function.name, function) != function or function.name.startswith("["):
+        is_another_functions_name = function.name in own and own[function.name] != function
+        # Names that start with [ are kept for the model's functions and the ancillary.
+        if function.name in reserved or is_another_functions_name or function.name.startswith("["):
             raise InputError(
                 f'the name "{function.name}" is taken by another method. Rename your function, or give the methods as '
                 "a table of labels."
             )
-        names[function.name] = None
+        names.append(function.name)
         own[function.name] = function
-    return MethodList(list(names), own)
+    return MethodList(list(dict.fromkeys(names)), own)
 
 
-def _read_table(table: Mapping[str, Any], folder: Path, taken: set[str]) -> MethodList:
+def _read_table(table: Mapping[str, Any], folder: Path, reserved: set[str]) -> MethodList:
+    """Read a table of labels. An entry is a function, or a table with a `function`, its arguments and a `truth`."""
     listed = MethodList()
     for template, entry in table.items():
         keys = dict(entry) if isinstance(entry, Mapping) else {"function": entry}
@@ -78,22 +88,29 @@ def _read_table(table: Mapping[str, Any], folder: Path, taken: set[str]) -> Meth
         built_in = None if names_function(function) else method_name(str(function))
         if built_in and keys:
             raise InputError(f'"{template}" has {listing(keys)}, but the built-in {built_in} takes no argument.')
-        for label, arguments in itertools.islice(_expanded(template, keys), MAX_METHODS + 1):
+        # One more than is allowed is enough for the caller to refuse them.
+        for label, arguments in itertools.islice(_argument_combinations(template, keys), MAX_METHODS + 1):
             if label in listed.names:
                 hint = f' Put an argument in it, as in "Name({{{next(iter(keys))}}})".' if keys else " Rename one."
                 raise InputError(f'two methods have the label "{label}".{hint}')
-            if checked_label(label, "it").startswith("[") or (label in taken and label != built_in):
+            if checked_label(label, "it").startswith("[") or (label in reserved and label != built_in):
                 raise InputError(f'the label "{label}" starts with [ or is another method\'s name. Choose another.')
             listed.names.append(label)
             if not built_in:
                 listed.own[label] = read_function(function, folder, label, arguments)
-            if meaning := truth | ({"method": built_in} if built_in and built_in != label else {}):
-                listed.labels[label] = meaning
+            details = dict(truth)
+            if built_in and built_in != label:
+                details["method"] = built_in
+            if details:
+                listed.labels[label] = details
     return listed
 
 
-def _expanded(template: str, arguments: Mapping[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
-    """A list gives one method for each of its values."""
+def _argument_combinations(template: str, arguments: Mapping[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield a label and arguments for each combination of the arguments that are lists.
+
+    The label is the template with each {name} replaced by that argument's value.
+    """
     choices = [value if isinstance(value, list) else [value] for value in arguments.values()]
     if [] in choices:
         raise InputError(f'"{template}" has an empty list. Give each argument a value.')

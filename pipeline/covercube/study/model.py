@@ -1,4 +1,4 @@
-"""A model: its [model] table, with default settings and covariates."""
+"""Reads a model, which is a [model] table with default settings and covariates, and builds its family."""
 
 import os
 from collections.abc import Mapping
@@ -22,6 +22,7 @@ from covercube.study.catalogue import Document
 from covercube.study.keys import Setting
 
 FAMILIES = ("curved", "regression", "likelihood", "iv", "custom")
+# The keys that a study file has and a model file lacks. They are left out when a study file is read as a model.
 STUDY_ONLY = (
     "title",
     "seed",
@@ -43,12 +44,16 @@ STUDY_ONLY = (
 
 
 class _ModelFile(Schema):
+    """Declares the tables of a model file."""
+
     model: dict[str, Any]
     settings: dict[str, Setting] = Field(default_factory=dict)
     covariates: dict[str, Any] = Field(default_factory=dict)
 
 
 class _CustomTable(Schema):
+    """Declares the keys of [model] for a user's own simulator."""
+
     family: str
     simulate: Any
     estimate: Any = None
@@ -56,13 +61,15 @@ class _CustomTable(Schema):
 
 
 class _FileTable(Schema):
+    """Declares the keys of a covariate that is a column of a file."""
+
     file: str
     column: str | None = None
 
 
 @dataclass(frozen=True)
 class Definition:
-    """The parts of a model as given. `covariates` may still name files, relative to `folder`."""
+    """Holds the parts of a model as they were given. `covariates` may still name files, relative to `folder`."""
 
     table: Mapping[str, Any]
     settings: Mapping[str, float] = field(default_factory=dict)
@@ -75,7 +82,7 @@ class Definition:
 
 
 class Model:
-    """A model, for `infer`, `audit` or a Study.
+    """Describes a model, for `infer`, `audit` or a Study.
 
     The keywords are the keys of a model file's [model] table; `settings` and `covariates` are its other tables.
     """
@@ -87,13 +94,13 @@ class Model:
         covariates: Mapping[str, Any] | None = None,
         **table: Any,
     ) -> None:
-        self._definition = _define(
+        self._definition = _checked_definition(
             Document(catalogue.as_toml_value({"model": table, "settings": settings, "covariates": covariates}))
         )
 
     @classmethod
     def load(cls, name: str | os.PathLike[str]) -> "Model":
-        """A built-in model by name, or the model of a model file or a study file."""
+        """Load a built-in model by name, or the model of a model file or a study file."""
         model = cls.__new__(cls)
         model._definition = definition(name)
         return model
@@ -102,8 +109,8 @@ class Model:
         return f"Model({', '.join(f'{key}={value!r}' for key, value in self._definition.table.items())})"
 
 
-def definition(source: Any, folder: Path = Path(), nested: bool = False) -> Definition:
-    """What a study's `model` key may hold: a Model, a name, a path, a table or a simulator."""
+def definition(source: Any, folder: Path = Path()) -> Definition:
+    """Read what a study's `model` key may hold: a Model, a built-in name, a path, a table or a simulator."""
     if isinstance(source, Model):
         return source._definition
     if callable(source):
@@ -112,39 +119,44 @@ def definition(source: Any, folder: Path = Path(), nested: bool = False) -> Defi
         return Definition(catalogue.as_toml_value(source), folder=folder)
     if not isinstance(source, str | os.PathLike):
         raise InputError("model must be a built-in name, the path of a model file, or a [model] table.")
+    return _read_definition(source, folder, may_name_another=True)
+
+
+def _read_definition(source: str | os.PathLike[str], folder: Path, may_name_another: bool) -> Definition:
+    """Read the model of a model file or a study file, whose `model` key may in turn name one other file."""
     document = catalogue.read(source, "model", folder)
     with located(document.name):
         tables = catalogue.as_toml_value(
             {key: value for key, value in document.tables.items() if key not in STUDY_ONLY}
         )
         folder = document.folder
-        if isinstance(tables.get("model"), str) and not nested:
-            inner = definition(tables["model"], document.folder, nested=True)
-            merged = {
-                key: {**getattr(inner, key), **tables.get(key, {})}
-                for key in ("settings", "covariates")
-                if isinstance(tables.get(key, {}), dict)
-            }
-            tables = {**tables, **merged, "model": inner.table}
+        if isinstance(tables.get("model"), str) and may_name_another:
+            inner = _read_definition(tables["model"], document.folder, may_name_another=False)
+            tables["model"] = inner.table
+            for key, inherited in (("settings", inner.settings), ("covariates", inner.covariates)):
+                # An entry that is not a table is left as it is, to be refused below.
+                if isinstance(tables.get(key, {}), dict):
+                    tables[key] = {**inherited, **tables.get(key, {})}
             folder = inner.folder
-        if not isinstance(truth := document.tables.get("simulate_from", {}), dict):
+        simulate_from = document.tables.get("simulate_from", {})
+        if not isinstance(simulate_from, dict):
             raise InputError("simulate_from must be a table. Write [simulate_from] above its keys.")
-        others = tuple(key for key in document.tables if key in STUDY_ONLY and key not in ("title", "simulate_from"))
-        return replace(_define(Document(tables, document.name, folder)), simulate_from=truth, study_keys=others)
+        study_keys = [key for key in document.tables if key in STUDY_ONLY and key not in ("title", "simulate_from")]
+        checked = _checked_definition(Document(tables, document.name, folder))
+        return replace(checked, simulate_from=simulate_from, study_keys=tuple(study_keys))
 
 
-def _define(document: Document) -> Definition:
+def _checked_definition(document: Document) -> Definition:
+    """Return the model in these tables, once a draft of its family has been built to find any mistake."""
     file = validated(_ModelFile, document.tables)
-    found = Definition(
-        file.model, dict(document.tables.get("settings", {})), file.covariates, document.name, document.folder
-    )
-    build_family(
-        found.table, without_files(found.covariates), {}, model_functions(found.table, found.folder), is_draft=True
-    )
-    return found
+    settings = dict(document.tables.get("settings", {}))
+    functions = model_functions(file.model, document.folder)
+    build_family(file.model, without_files(file.covariates), {}, functions, is_draft=True)
+    return Definition(file.model, settings, file.covariates, document.name, document.folder)
 
 
 def model_functions(table: Mapping[str, Any], folder: Path) -> dict[str, UserFunction]:
+    """Return a custom model's simulator and estimator, under keys such as "[model] simulate"."""
     if table.get("family") != "custom":
         return {}
     validated(_CustomTable, table, "model")
@@ -158,11 +170,11 @@ def model_functions(table: Mapping[str, Any], folder: Path) -> dict[str, UserFun
 def build_family(
     table: Mapping[str, Any],
     covariates: Mapping[str, Any],
-    truth: Mapping[str, Any],
+    simulate_from: Mapping[str, Any],
     functions: Mapping[str, UserFunction],
     is_draft: bool = False,
 ) -> Family:
-    """The one place that knows the families by name. Each is imported only when a model needs it.
+    """Build the family of a [model] table. Only this knows the families by name, and it imports each when needed.
 
     A draft is built before the data or the covariates are read, so it cannot know the levels of a category.
     """
@@ -174,17 +186,17 @@ def build_family(
         from covercube.families.regression.family import RegressionFamily
         from covercube.families.regression.model import RegressionModel
 
-        return RegressionFamily(RegressionModel(table, covariates, truth, is_draft=is_draft))
+        return RegressionFamily(RegressionModel(table, covariates, simulate_from, is_draft=is_draft))
     if name == "likelihood":
         from covercube.families.likelihood.family import LikelihoodFamily
         from covercube.families.likelihood.model import LikelihoodModel
 
-        return LikelihoodFamily(LikelihoodModel(table, covariates, truth, is_draft=is_draft))
+        return LikelihoodFamily(LikelihoodModel(table, covariates, simulate_from, is_draft=is_draft))
     if name == "iv":
         from covercube.families.iv.family import InstrumentFamily
 
-        return InstrumentFamily(table, covariates, truth)
-    if covariates or truth:
+        return InstrumentFamily(table, covariates, simulate_from)
+    if covariates or simulate_from:
         raise InputError(
             f"[{'covariates' if covariates else 'simulate_from'}] is for regression, likelihood and iv models only. "
             "Remove it."
@@ -193,6 +205,11 @@ def build_family(
         from covercube.families.curved.family import CurvedFamily
 
         return CurvedFamily(table)
+    return _custom_family(table, functions)
+
+
+def _custom_family(table: Mapping[str, Any], functions: Mapping[str, UserFunction]) -> Family:
+    """Build the family of a user's simulator. Its table names each function by its reference, so it can be stored."""
     from covercube.plugins.simulator import CustomFamily
 
     named = {key.removeprefix("[model] "): one for key, one in sorted(functions.items()) if key.startswith("[model] ")}
@@ -203,11 +220,12 @@ def build_family(
 
 
 def without_files(covariates: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the covariates with a placeholder for each that is in a file, so that a draft reads no file."""
     return {name: [0.0] if names_file(entry) else entry for name, entry in covariates.items()}
 
 
 def read_files(covariates: Mapping[str, Any], folder: Path, table: Mapping[str, Any]) -> dict[str, Any]:
-    """The covariates with each file's column as a list. Columns of one file lose the same incomplete rows."""
+    """Return the covariates with each file's column read in. Columns of one file lose the same incomplete rows."""
     files = {
         name: validated(_FileTable, entry, f"covariates.{name}")
         for name, entry in covariates.items()
@@ -217,7 +235,7 @@ def read_files(covariates: Mapping[str, Any], folder: Path, table: Mapping[str, 
     for file in dict.fromkeys(entry.file for entry in files.values()):
         wanted = {name: entry.column or name for name, entry in files.items() if entry.file == file}
         with located(f"[covariates] {next(iter(wanted))}"):
-            roles = _roles(table).renamed(wanted)
+            roles = _column_roles(table).renamed(wanted)
             columns = list(dict.fromkeys(wanted.values()))
             data = DataSource(folder / file).complete(columns, bool(table.get("correlation")), roles)
         resolved |= {name: as_entry(data.columns[key], data.levels.get(key)) for name, key in wanted.items()}
@@ -226,9 +244,10 @@ def read_files(covariates: Mapping[str, Any], folder: Path, table: Mapping[str, 
     return resolved
 
 
-def _roles(table: Mapping[str, Any]) -> Roles:
-    """A `linear` key of the wrong kind is refused when the family is built."""
+def _column_roles(table: Mapping[str, Any]) -> Roles:
+    """Return how the model uses each column, which decides whether a column may hold labels."""
     linear = table.get("linear")
+    # A `linear` key of the wrong type is refused later, when the family is built.
     texts = {symbol: str(text) for symbol, text in linear.items()} if isinstance(linear, dict) else {}
     roles = LinearPredictors(texts).roles([])
     # The clusters may have labels too.

@@ -1,4 +1,4 @@
-"""A model in one line, as R writes it: "cases ~ dose + offset(log(years))", with the name of a law."""
+"""Turns a model formula as R writes it, such as "cases ~ dose + offset(log(years))", and a law into a model."""
 
 import os
 import re
@@ -16,18 +16,21 @@ _LAWS = {
     "normal": ("", "sigma"),
     "binomial": ("binomial(trials={trials}, p=expit({eta}))", ""),
     "poisson": ("poisson(mean=exp({eta}))", ""),
-    "negative_binomial": ("negative_binomial(mean=exp({eta}), size={other})", "size"),
-    "gamma": ("gamma(shape={other}, rate={other} / exp({eta}))", "shape"),
+    "negative_binomial": ("negative_binomial(mean=exp({eta}), size={parameter})", "size"),
+    "gamma": ("gamma(shape={parameter}, rate={parameter} / exp({eta}))", "shape"),
 }
 
 
 def is_model_formula(model: Any) -> bool:
-    """A path may hold a ~ too."""
+    """Return whether `model` is a formula with ~, as against a path, which may hold a ~ too."""
     return isinstance(model, str) and "~" in model and not model.lower().endswith(".toml") and not os.path.isfile(model)
 
 
-def expand(text: str, law: str | None, beside: Collection[str] = ()) -> Definition:
-    """`beside` has the options that name columns, such as the cluster. No parameter takes one of their names."""
+def expand(text: str, law: str | None, other_columns: Collection[str] = ()) -> Definition:
+    """Write out the [model] table of a formula: a linear regression, or a generalised linear model of this law.
+
+    `other_columns` are those that options name, such as the cluster. No parameter takes the name of a column.
+    """
     law = str(law or "normal").lower().replace("-", "_")
     if law.startswith("quasi"):
         raise InputError(
@@ -36,20 +39,20 @@ def expand(text: str, law: str | None, beside: Collection[str] = ()) -> Definiti
         )
     if law not in _LAWS:
         raise InputError(f'"{law}" is not a law for a formula with ~. {suggest(law, _LAWS)} A model file has more.')
-    response, terms = _sides(text)
+    response, terms = _split_formula(text)
     with located("the formula"):
         Predictor.parse(terms)
-        counts = arguments_of(response, "cbind")
-    distribution, other = _LAWS[law]
-    taken = re.findall(r"[\w.]+", " ".join([text, *beside]))
-    eta = _unused("eta", taken)
-    others = [_unused(other, taken)] if other else []
-    if counts and (law != "binomial" or len(counts) != 2):
+        successes_and_failures = arguments_of(response, "cbind")
+    distribution, parameter = _LAWS[law]
+    taken = re.findall(r"[\w.]+", " ".join([text, *other_columns]))
+    eta = _unused_name("eta", taken)
+    parameters = [_unused_name(parameter, taken)] if parameter else []
+    if successes_and_failures and (law != "binomial" or len(successes_and_failures) != 2):
         raise InputError("cbind(successes, failures) has two parts, and is for the binomial law: add --law binomial.")
     covariates = {}
     trials = "1"
-    if counts:
-        response, failures = counts
+    if successes_and_failures:
+        response, failures = successes_and_failures
         # The brackets keep this name apart from any column's.
         trials = "`(trials)`"
         covariates["(trials)"] = f"({response}) + ({failures})"
@@ -57,16 +60,16 @@ def expand(text: str, law: str | None, beside: Collection[str] = ()) -> Definiti
         response = _without_factor(response)
     if re.fullmatch(r"`[^`]+`", response):
         response = response.strip("`")
-    table: dict[str, Any] = {"linear": {eta: terms}, "parameters": others}
+    table: dict[str, Any] = {"linear": {eta: terms}, "parameters": parameters}
     if law == "normal":
-        return Definition({"family": "regression", "response": response, "mean": eta, "scale": others[0], **table})
-    sample = {"distribution": distribution.format(eta=eta, trials=trials, other="".join(others))}
+        return Definition({"family": "regression", "response": response, "mean": eta, "scale": parameters[0], **table})
+    sample = {"distribution": distribution.format(eta=eta, trials=trials, parameter="".join(parameters))}
     return Definition({"family": "likelihood", "samples": {response: sample}, **table}, covariates=covariates)
 
 
 def require_columns(text: str, source: DataSource, weights: str | None = None) -> None:
-    """In a formula with ~ every name is a column, n and i too."""
-    response, terms = _sides(text)
+    """Raise InputError unless the data have every name in the formula and the weights as a column, even n and i."""
+    response, terms = _split_formula(text)
     with located("the formula"):
         formulas = [Formula.parse(part, with_labels=True) for part in arguments_of(response, "cbind") or []]
         formulas += Predictor.parse(terms).formulas
@@ -76,7 +79,8 @@ def require_columns(text: str, source: DataSource, weights: str | None = None) -
     source.require([*names, response] if response.isidentifier() else names)
 
 
-def _sides(text: str) -> tuple[str, str]:
+def _split_formula(text: str) -> tuple[str, str]:
+    """Return the response and the terms, which stand to the left and the right of the ~."""
     response, _, terms = (part.strip() for part in text.partition("~"))
     if not (response and terms):
         raise InputError(f'the formula "{text[:80]}" needs a response and terms, as in "y ~ x + z" or "y ~ 1".')
@@ -84,12 +88,13 @@ def _sides(text: str) -> tuple[str, str]:
 
 
 def _without_factor(response: str) -> str:
-    """A binary response may be labels as it is."""
+    """Strip factor() from a binary response, which may be a column of labels without it."""
     found = re.fullmatch(r"(?:as\.)?factor\((.+)\)", response)
     return found[1].strip() if found else response
 
 
-def _unused(name: str, taken: Collection[str]) -> str:
+def _unused_name(name: str, taken: Collection[str]) -> str:
+    """Add underscores to the name until it is not taken."""
     while name in taken:
         name += "_"
     return name

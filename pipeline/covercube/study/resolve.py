@@ -1,4 +1,4 @@
-"""From the tables of a study file to a Spec, with every check that needs no simulation."""
+"""Resolves the tables of a study file to a Spec, and makes every check that needs no simulation."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -11,6 +11,7 @@ from covercube.families.base import Cell, Family, require_settings
 from covercube.families.needs import Ancillary, Feature, Need
 from covercube.families.schema import require_inside, validated
 from covercube.methods.registry import METHODS
+from covercube.plugins.function import UserFunction
 from covercube.plugins.languages import names_function, read_function
 from covercube.study import keys, model
 from covercube.study.catalogue import Document, as_toml_value
@@ -21,15 +22,15 @@ from covercube.study.values import read_scenarios, read_values, vectors_as_covar
 
 # The cells of a study, by the family that each has.
 CellsByFamily = dict[Family, list[Cell]]
-_MOST_ENTRIES = 5e7
-_TELLING_CELLS = 64
+_MAX_SUMMARY_ENTRIES = 5e7
+_SPOT_CHECKED_CELLS = 64
+# About how many edges a study gets if it gives none.
+_DEFAULT_EDGE_COUNT = 21
 
 
 def resolve(document: Document) -> Spec:
-    tables = as_toml_value(document.tables)
-    if not isinstance(ancillary := tables.get("ancillary", {}), dict):
-        tables["ancillary"] = {"name": ancillary}
-    file = validated(keys.StudyFile, tables)
+    """Return the checked study that a file describes, with its defaults filled in. No user's code is run."""
+    file = _read_keys(document)
     replications, target = keys.read_replications(file.replications)
     base = model.definition(file.model, document.folder)
     if base.simulate_from and not file.simulate_from:
@@ -38,103 +39,145 @@ def resolve(document: Document) -> Spec:
     if like:
         file = like.file
         base = like.base
-    covariates = model.read_files(
-        {k: v for k, v in base.covariates.items() if k not in file.covariates}, base.folder, base.table
-    )
+
+    inherited_covariates = {name: entry for name, entry in base.covariates.items() if name not in file.covariates}
+    covariates = model.read_files(inherited_covariates, base.folder, base.table)
     covariates |= model.read_files(file.covariates, document.folder, base.table)
     functions = model.model_functions(base.table, base.folder)
     scenarios = read_scenarios(file, document.folder, base.table)
-    first_levels = {name: keys.levels_of_axis(entry, name)[0] for name, entry in file.grid.items()}
-
-    def family_of(scenario: Mapping[str, Any]) -> Family:
-        values = {**base.settings, **file.settings, **scenario.get("settings", {}), **first_levels}
-        truth = substitute_text_settings(file.simulate_from | scenario.get("simulate_from", {}), values)
-        return model.build_family(base.table, covariates | scenario.get("covariates", {}), truth, functions)
-
-    first = next(iter(scenarios.values()), {})
-    family = family_of(first)
-    if vectors := vectors_as_covariates(family, {**base.settings, **file.settings}, covariates):
-        covariates |= vectors
-        family = family_of(first)
-    for label, scenario in scenarios.items():
-        with located(f'the scenario "{label}"'):
-            own = scenario.get("covariates", {})
-            if vectors := vectors_as_covariates(family_of(scenario), scenario.get("settings", {}), covariates | own):
-                scenario["covariates"] = own | vectors
+    family = _add_vector_covariates(file, base, functions, covariates, scenarios)
     settings, grid = read_values(family, file, base.settings, scenarios)
     _check_nuisance(family, file.nuisance, grid, file.settings)
 
-    name = file.ancillary.name or family.ancillaries[0]
+    ancillary = file.ancillary.name or family.ancillaries[0]
     with located(ANCILLARY):
-        if names_function(name):
-            functions[ANCILLARY] = read_function(name, document.folder)
-            name = functions[ANCILLARY].name
-        elif name not in family.ancillaries:
-            raise InputError(f'"{name}" is not an ancillary of this model. {suggest(str(name), family.ancillaries)}')
+        if names_function(ancillary):
+            functions[ANCILLARY] = read_function(ancillary, document.folder)
+            ancillary = functions[ANCILLARY].name
+        elif ancillary not in family.ancillaries:
+            hint = suggest(str(ancillary), family.ancillaries)
+            raise InputError(f'"{ancillary}" is not an ancillary of this model. {hint}')
     edges = file.ancillary.edges
     given = like.label if like else file.ancillary.given
     if given is not None and (edges is not None or ANCILLARY in functions):
         key = "like" if like else "given"
         raise InputError(f"[ancillary] {key} cannot go with edges or with a user's own ancillary. Remove one.")
+
     with located("methods"):
         methods = read_methods(file.methods, document.folder, family)
     spec = Spec(
         title=file.title or Path(document.name).stem or "Coverage study",
+        seed=file.seed,
         replications=replications,
         model=family.table,
         covariates=covariates,
+        simulate_from=file.simulate_from,
         settings=settings,
         grid=grid,
-        ancillary=name,
+        ancillary=ancillary,
         edges=None if edges is None else keys.increasing_edges(edges),
         given=None if given is None else sorted({float(a) for a in keys.numbers(given, "ancillary", "given")}),
         methods=methods.names,
+        levels=file.levels,
+        keep=file.keep,
+        sets=file.sets,
+        null=file.null,
+        bootstrap_size=file.bootstrap_size,
         functions=functions | methods.own,
+        nuisance=file.nuisance,
         scenarios=scenarios,
         truth=None if file.truth == "theta" else file.truth,
         labels=methods.labels,
         target=target,
-        draws_by_theta=file.draws_by_theta,
         like=like.responses if like else {},
-        **{
-            key: getattr(file, key)
-            for key in ("seed", "simulate_from", "nuisance", "levels", "keep", "sets", "null", "bootstrap_size")
-        },
+        draws_by_theta=file.draws_by_theta,
     )
     for function in spec.functions.values():
         function.require_defined()
-    if not spec.methods and spec.cell_count > _TELLING_CELLS:
-        # Checking every cell of a large grid takes seconds, so some of them speak first.
-        _require_size(spec, len(_default_methods(checked_cells(spec, _TELLING_CELLS))))
     if not spec.methods:
-        spec = replace(spec, methods=_default_methods(checked_cells(spec)))
+        spec = _with_default_methods(spec)
     check(spec)
     return spec
 
 
-def _default_methods(cells: CellsByFamily) -> list[str]:
-    first = next(iter(cells))
-    if not (usual := [name for name in first.default_methods if name not in first.slow_methods]):
+def _read_keys(document: Document) -> keys.StudyFile:
+    """Check each key on its own. `ancillary = NAME` is short for a table with that name."""
+    tables = as_toml_value(document.tables)
+    ancillary = tables.get("ancillary", {})
+    if not isinstance(ancillary, dict):
+        tables["ancillary"] = {"name": ancillary}
+    return validated(keys.StudyFile, tables)
+
+
+def _add_vector_covariates(
+    file: keys.StudyFile,
+    base: model.Definition,
+    functions: Mapping[str, UserFunction],
+    covariates: dict[str, Any],
+    scenarios: Mapping[str, dict[str, Any]],
+) -> Family:
+    """Add each vector setting that a formula uses to `covariates`, or to its scenario's. Return the first family.
+
+    Only a family knows what its formulas use, so one is built before the vectors are added, and again after.
+    """
+    first_levels = {name: keys.levels_of_axis(entry, name)[0] for name, entry in file.grid.items()}
+
+    def family_of(scenario: Mapping[str, Any]) -> Family:
+        values = {**base.settings, **file.settings, **scenario.get("settings", {}), **first_levels}
+        simulate_from = substitute_text_settings(file.simulate_from | scenario.get("simulate_from", {}), values)
+        return model.build_family(base.table, covariates | scenario.get("covariates", {}), simulate_from, functions)
+
+    first_scenario = next(iter(scenarios.values()), {})
+    family = family_of(first_scenario)
+    if vectors := vectors_as_covariates(family, {**base.settings, **file.settings}, covariates):
+        covariates.update(vectors)
+        family = family_of(first_scenario)
+    for label, scenario in scenarios.items():
+        with located(f'the scenario "{label}"'):
+            own = scenario.get("covariates", {})
+            if vectors := vectors_as_covariates(family_of(scenario), scenario.get("settings", {}), covariates | own):
+                scenario["covariates"] = own | vectors
+    return family
+
+
+def _with_default_methods(spec: Spec) -> Spec:
+    """Return a study that lists no methods with its family's default ones."""
+    if spec.cell_count > _SPOT_CHECKED_CELLS:
+        # Checking every cell of a large grid takes seconds, so a few cells first show whether it is too large anyway.
+        _require_summary_fits(spec, len(_default_methods(checked_cells(spec, _SPOT_CHECKED_CELLS))))
+    return replace(spec, methods=_default_methods(checked_cells(spec)))
+
+
+def _default_methods(cells_by_family: CellsByFamily) -> list[str]:
+    """Return the family's default methods that are quick, and that all these cells can have."""
+    first_family = next(iter(cells_by_family))
+    usual = [name for name in first_family.default_methods if name not in first_family.slow_methods]
+    if not usual:
         raise InputError('the top level lacks the key "methods". A simulator of your own needs methods of your own.')
     return [
         name
         for name in usual
-        if not any(family.refusal(METHODS[name].need, cell) for family, own in cells.items() for cell in own)
+        if not any(_first_refusal(family, cells, METHODS[name].need) for family, cells in cells_by_family.items())
     ]
+
+
+def _first_refusal(family: Family, cells: Sequence[Cell], need: Need) -> str | None:
+    """Return the reason why one of these cells cannot offer what is needed, or None if all can."""
+    for cell in cells:
+        if reason := family.refusal(need, cell):
+            return reason
+    return None
 
 
 def _check_nuisance(
     family: Family, table: Mapping[str, list[float]], grid: Mapping[str, list[float]], settings: Mapping[str, float]
 ) -> None:
+    """Check [nuisance], which lists the values of some settings at values of theta that span the grid's."""
     if not table:
         return
     thetas = table.get("theta", [])
-    if (
-        not thetas
-        or "theta" not in grid
-        or thetas != sorted(set(thetas))
-        or not thetas[0] <= grid["theta"][0] <= grid["theta"][-1] <= thetas[-1]
-    ):
+    is_increasing = bool(thetas) and thetas == sorted(set(thetas))
+    if not (is_increasing and "theta" in grid and thetas[0] <= grid["theta"][0] <= grid["theta"][-1] <= thetas[-1]):
         raise InputError("[nuisance] needs theta: increasing values that reach from the grid's first to its last.")
     for name, row in table.items():
         if len(row) != len(thetas):
@@ -147,23 +190,25 @@ def _check_nuisance(
             )
 
 
-def _require_size(spec: Spec, methods: int) -> None:
-    if math.prod((spec.cell_count, len(spec.edges or range(21)) + 1, methods, len(spec.levels))) > _MOST_ENTRIES:
+def _require_summary_fits(spec: Spec, method_count: int) -> None:
+    """Raise InputError if the summary cube would be too large to hold in memory."""
+    bin_count = (len(spec.edges) if spec.edges else _DEFAULT_EDGE_COUNT) + 1
+    if spec.cell_count * bin_count * method_count * len(spec.levels) > _MAX_SUMMARY_ENTRIES:
         raise InputError(
             "the summary would have over 50 million entries per variable. Use fewer cells, edges or levels."
         )
 
 
 def checked_cells(spec: Spec, most: int = keys.MAX_CELLS) -> CellsByFamily:
-    """All the cells, or at `most` so many from all over the grid."""
+    """Check the study's cells and return them. Of a larger grid, only `most` from all over it are taken."""
     if spec.cell_count > keys.MAX_CELLS:
         sizes = " × ".join(f"{len(values):,}" for values in spec.axes.values())
         raise InputError(f"[grid] has {sizes} cells. Keep it within {keys.MAX_CELLS:,}, or split the study.")
     indices = spec.spread_cells(most)
     if len(indices) == spec.cell_count:
-        _require_used(spec, {spec.family_at(index) for index in indices})
-    # Methods with one truth need one check, unless only some are built in.
-    methods = {(spec.truth_formula(name), name in spec.built_in): name for name in reversed(spec.methods)}.values()
+        _require_numbers_used(spec, {spec.family_at(index) for index in indices})
+    # Methods with the same truth need one check, made in the name of the first. A built-in one has a stricter check.
+    first_of_kind = {(spec.truth_formula(name), name in spec.built_in): name for name in reversed(spec.methods)}
     cells: CellsByFamily = {}
     for index in indices:
         family = spec.family_at(index)
@@ -171,14 +216,14 @@ def checked_cells(spec: Spec, most: int = keys.MAX_CELLS) -> CellsByFamily:
         with located(f'the scenario "{spec.coordinates(index)[SCENARIO]}"' if len(spec.scenarios) > 1 else ""):
             _require_values(family, cell)
             family.check(cell)
-            for method in methods:
+            for method in first_of_kind.values():
                 _require_truth(spec, family, cell, method)
         cells.setdefault(family, []).append(cell)
     return cells
 
 
 def _truth_names(spec: Spec) -> set[str]:
-    """The names that the study's truths use."""
+    """Return the names that occur in the study's `truth` and in those of its methods."""
     names: set[str] = set()
     for text in filter(None, map(spec.truth_formula, ["", *spec.methods])):
         with located(f'truth = "{text}"'):
@@ -186,19 +231,21 @@ def _truth_names(spec: Spec) -> set[str]:
     return names
 
 
-def _require_used(spec: Spec, families: set[Family]) -> None:
-    """A number that nothing uses is a slip. Text, truth values and vectors may be meant for a user's functions."""
+def _require_numbers_used(spec: Spec, families: set[Family]) -> None:
+    """Refuse a numeric setting that nothing uses. Text, Booleans and vectors may be meant for a user's functions."""
     known = {"theta", "n", *_truth_names(spec)}
     places = [("[settings]", spec.settings), ("[grid]", {name: levels[0] for name, levels in spec.grid.items()})]
     places += [(f'the scenario "{label}"', one.get("settings", {})) for label, one in spec.scenarios.items()]
     for place, values in places:
         for name, value in values.items():
+            # Under [settings], theta is not the interest but a nuisance parameter, which a formula must use.
             is_known = name in known and (name, place) != ("theta", "[settings]")
             if type(value) in (int, float) and not is_known and not any(one.takes(name) for one in families):
                 raise InputError(f'{place} has "{name}", which no formula uses. {suggest(name, spec.family.symbols)}')
 
 
 def _require_values(family: Family, cell: Cell) -> None:
+    """Raise InputError unless the cell has a value for every name that the family needs."""
     if family.needs_theta_and_n:
         if math.isnan(cell.theta):
             raise InputError(
@@ -213,7 +260,9 @@ def _require_values(family: Family, cell: Cell) -> None:
 
 
 def _require_truth(spec: Spec, family: Family, cell: Cell, method: str) -> None:
-    if (text := spec.truth_formula(method)) is None:
+    """Raise InputError unless the method's `truth` has a value in this cell, which a built-in method can test."""
+    text = spec.truth_formula(method)
+    if text is None:
         # A test needs no truth, and only its calls can show that a function is one.
         return
     known = [*cell.values, *([] if math.isnan(cell.theta) else ["theta", family.interest])]
@@ -223,7 +272,8 @@ def _require_truth(spec: Spec, family: Family, cell: Cell, method: str) -> None:
                 raise InputError(
                     f'truth = "{formula}" uses "{name}", which is no number of the cell. {suggest(name, known)}'
                 )
-    if not math.isfinite(value := spec.true_value(cell, method)):
+    value = spec.true_value(cell, method)
+    if not math.isfinite(value):
         raise InputError(f'truth = "{text}" is not finite in some cell. Correct it.')
     if method in spec.built_in:
         require_inside("truth", value, family.domain(family.interest), family.ends(family.interest, cell))
@@ -241,7 +291,7 @@ def check(spec: Spec) -> None:
     if spec.sets and spec.built_in:
         asked["sets is true"] = Feature.SETS
     if spec.cell_count <= keys.MAX_CELLS:
-        _require_size(spec, len(spec.methods))
+        _require_summary_fits(spec, len(spec.methods))
     for family, cells in checked_cells(spec).items():
         for request, need in asked.items():
             require_offered(family, cells, request, need)
@@ -251,9 +301,10 @@ def check(spec: Spec) -> None:
 
 
 def require_offered(family: Family, cells: Sequence[Cell], request: str, need: Need) -> None:
-    if reason := next(filter(None, (family.refusal(need, cell) for cell in cells)), None):
-        usable = [name for name, method in METHODS.items() if not family.refusal(method.need, cells[0])]
-        choices = (
-            f" This model's methods are {listing(usable, 20)}." if request.startswith("methods") and usable else ""
-        )
-        raise InputError(f"{request}, which this model cannot have: {reason}. Remove it.{choices}")
+    """Raise InputError unless all these cells offer what is needed. `request` says in words what asks for it."""
+    reason = _first_refusal(family, cells, need)
+    if not reason:
+        return
+    usable = [name for name, method in METHODS.items() if not family.refusal(method.need, cells[0])]
+    choices = f" This model's methods are {listing(usable, 20)}." if request.startswith("methods") and usable else ""
+    raise InputError(f"{request}, which this model cannot have: {reason}. Remove it.{choices}")

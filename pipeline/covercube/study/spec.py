@@ -1,4 +1,4 @@
-"""A study with everything resolved: what execution, aggregation and the results folder work from."""
+"""Defines the resolved study, from which execution, aggregation and the results folder work."""
 
 import itertools
 import json
@@ -20,29 +20,44 @@ from covercube.plugins.languages import unloaded_function
 from covercube.study.methods import built_in_method
 from covercube.study.model import build_family
 
+# A cell's position along each axis of the study.
 Index = tuple[int, ...]
-# The key of `functions` under which a user's own ancillary is held. A method is held under its name.
+# `Spec.functions` holds a method under its name, and any other function under the study's key that names it.
 ANCILLARY = "[ancillary] name"
 SIMULATOR = "[model] simulate"
 SCENARIO = "scenario"
 # A record leaves these out at their defaults, so that an older study's stays as it was.
-_OPTIONAL = ("nuisance", "scenarios", "truth", "labels", "target", "like", "draws_by_theta")
+_OPTIONAL_FIELDS = ("nuisance", "scenarios", "truth", "labels", "target", "like", "draws_by_theta")
+# Multiples of this, modulo 1, are evenly spread and do not fall in step with any axis.
+_GOLDEN_RATIO_FRACTION = 0.6180339887
+
+parse_formula = cache(Formula.parse)
+
+
+def is_method_key(key: str) -> bool:
+    """Return whether this key of `Spec.functions` is a method's, and not the model's or the ancillary's."""
+    return not key.startswith("[")
 
 
 def substitute_text_settings(table: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
-    """[simulate_from], in which the name of a setting that is text stands for that text."""
+    """Return a [simulate_from] table in which each entry that names a text setting is replaced by that text."""
     resolved = {}
     for key, entry in table.items():
         if isinstance(entry, Mapping):
             resolved[key] = substitute_text_settings(entry, values)
+        elif isinstance(entry, str) and isinstance(values.get(entry), str):
+            resolved[key] = values[entry]
         else:
-            resolved[key] = values[entry] if isinstance(entry, str) and isinstance(values.get(entry), str) else entry
+            resolved[key] = entry
     return resolved
 
 
 @dataclass(frozen=True)
 class Spec:
-    """`edges` is None until default ones have been chosen. Axes keep the order in which they grew."""
+    """Holds a study with its defaults filled in, and gives each cell its values, its truths and its family.
+
+    Most fields are the study file's keys. The levels of an axis keep the order in which they were added to a folder.
+    """
 
     title: str
     seed: int
@@ -53,6 +68,7 @@ class Spec:
     settings: Mapping[str, Any]
     grid: Mapping[str, list[Any]]
     ancillary: str
+    # None until default edges have been chosen.
     edges: list[float] | None
     given: list[float] | None
     methods: list[str]
@@ -78,34 +94,38 @@ class Spec:
     draws_by_theta: bool = False
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """The family holds machine code, so each process builds its own."""
+        """Pickle only the fields. A family holds machine code, so each process builds its own."""
         return Spec, tuple(getattr(self, one.name) for one in fields(self))
 
     @cached_property
     def family(self) -> Family:
-        """That of the first cell. The others differ from it only in their covariates and [simulate_from]."""
+        """The family of the first cell. Those of others differ from it only in their covariates and [simulate_from]."""
         return self.family_at(next(self.indices()))
 
     @cached_property
     def _families(self) -> dict[str, Family]:
+        """The families that have been built so far."""
         return {}
 
     def _scenario(self, index: Index) -> Mapping[str, Any]:
         return self.scenarios[self.coordinates(index)[SCENARIO]] if self.scenarios else {}
 
     def family_at(self, index: Index) -> Family:
+        """Return the cell's family. Cells with the same covariates and [simulate_from] share one."""
         scenario = self._scenario(index)
-        truth = {**self.simulate_from, **scenario.get("simulate_from", {})}
-        truth = substitute_text_settings(truth, self._given_values(index)) if truth else truth
-        key = repr((truth, self.coordinates(index)[SCENARIO] if scenario.get("covariates") else None))
+        simulate_from = {**self.simulate_from, **scenario.get("simulate_from", {})}
+        if simulate_from:
+            simulate_from = substitute_text_settings(simulate_from, self._all_values(index))
+        covariates_label = self.coordinates(index)[SCENARIO] if scenario.get("covariates") else None
+        key = repr((simulate_from, covariates_label))
         if key not in self._families:
             covariates = {**self.covariates, **scenario.get("covariates", {})}
-            self._families[key] = build_family(self.model, covariates, truth, self.functions)
+            self._families[key] = build_family(self.model, covariates, simulate_from, self.functions)
         return self._families[key]
 
     @cached_property
     def axes(self) -> dict[str, list[Any]]:
-        """The dimensions along which cells lie."""
+        """The dimensions along which cells lie: those of the grid, and the given values of the ancillary as "a"."""
         return {**self.grid, **({} if self.given is None else {"a": self.given})}
 
     @property
@@ -113,12 +133,18 @@ class Spec:
         return math.prod(map(len, self.axes.values()))
 
     @property
+    def model_functions(self) -> dict[str, UserFunction]:
+        """The user's simulator and estimator, if the model has them, by their keys."""
+        return {key: function for key, function in self.functions.items() if key.startswith("[model]")}
+
+    @property
     def own_methods(self) -> list[str]:
+        """The names of the methods that are a user's functions."""
         return [name for name in self.methods if name in self.functions]
 
     @cached_property
     def built_in(self) -> dict[str, Method]:
-        """Under the names that their results have."""
+        """The built-in methods, under the names that their results have."""
         return {name: built_in_method(name, self.labels) for name in self.methods if name not in self.functions}
 
     @property
@@ -130,36 +156,40 @@ class Spec:
         return [method.name for method in self.built_in_methods if method.resamples]
 
     def indices(self) -> Iterator[Index]:
+        """Yield every cell's index, with the last axis changing fastest."""
         return itertools.product(*(range(len(values)) for values in self.axes.values()))
 
     def spread_cells(self, most: int) -> list[Index]:
-        """At most about this many cells, which reach every part of the grid."""
-        everything = list(self.indices())
-        if len(everything) <= most:
-            return everything
-        # Steps of the golden ratio do not fall in step with any axis.
-        places = {int(step * 0.6180339887 % 1 * len(everything)) for step in range(most - 1)}
-        return [everything[place] for place in sorted({*places, len(everything) - 1})]
+        """Return up to `most` cells that are spread over the whole grid. The last cell is always among them."""
+        indices = list(self.indices())
+        if len(indices) <= most:
+            return indices
+        chosen = {int(step * _GOLDEN_RATIO_FRACTION % 1 * len(indices)) for step in range(most - 1)}
+        chosen.add(len(indices) - 1)
+        return [indices[position] for position in sorted(chosen)]
 
     def coordinates(self, index: Index) -> dict[str, Any]:
+        """Return the cell's level on each axis."""
         return {name: values[place] for (name, values), place in zip(self.axes.items(), index, strict=True)}
 
-    def _given_values(self, index: Index) -> dict[str, Any]:
+    def _all_values(self, index: Index) -> dict[str, Any]:
+        """Return the study's settings, overridden by those of the cell's scenario and by its coordinates."""
         return {**self.settings, **self._scenario(index).get("settings", {}), **self.coordinates(index)}
 
     def cell(self, index: Index) -> Cell:
+        """Return the cell's values. A setting in [nuisance] is interpolated linearly at its theta."""
         swept = {**self._scenario(index).get("settings", {}), **self.coordinates(index)}
         if self.scenarios:
             del swept[SCENARIO]
         # Among the [settings], theta is a nuisance parameter of that name.
         theta = swept.pop("theta", math.nan)
         given = None if self.given is None else swept.pop("a")
-        following = {
+        interpolated = {
             name.strip("`"): float(np.interp(theta, self.nuisance["theta"], row))
             for name, row in self.nuisance.items()
             if name != "theta"
         }
-        values = {**self.settings, **following, **swept}
+        values = {**self.settings, **interpolated, **swept}
         if self.scenarios:
             values = self.family_at(index).defaults | values
         others = {name: value for name, value in values.items() if isinstance(value, str | list)}
@@ -167,38 +197,42 @@ class Spec:
         return Cell(theta, numbers, given, others, self.like)
 
     def truth_formula(self, method: str = "") -> str | None:
+        """Return the method's own `truth`, or else the study's. None stands for theta."""
         return self.labels.get(method, {}).get("truth", self.truth)
 
     def true_value(self, cell: Cell, method: str = "") -> float:
-        """What the method is to cover; without one, what the model's estimate is for."""
-        if (text := self.truth_formula(method)) is None:
+        """Return the value that the method is to cover in this cell; without a method, the model's estimand."""
+        text = self.truth_formula(method)
+        if text is None:
             return cell.theta
         values = {**cell.values, self.family.interest: cell.theta, "theta": cell.values.get("theta", cell.theta)}
         return float(parse_formula(text).evaluate(values))
 
     def has_estimates(self, method: str) -> bool:
-        """Whether a method's estimate and standard error are stored. Most built-in ones only repeat the model's."""
+        """Return whether a method's estimate and standard error are stored. Most built-in ones repeat the model's."""
         return method in self.functions or method in self.labels or self.sets or bool(self.built_in[method].studentise)
 
     @property
     def target_level(self) -> float:
+        """The level nearest 0.95, to which a target for the Monte Carlo error refers."""
         return min(sorted(self.levels), key=lambda level: abs(level - 0.95))
 
     def design(self, index: Index) -> Design:
+        """Return the model at this cell, ready to simulate."""
         ancillary = self.family.ancillaries[0] if ANCILLARY in self.functions else self.ancillary
         options = Options(self.seed, ancillary, self.bootstrap_size, self.draws_by_theta)
         return self.family_at(index).design(self.cell(index), options)
 
     def loaded(self) -> "Spec":
-        """The study with the Python files that it names run."""
+        """Run the files that the study names, and return it with its functions ready to be called."""
         functions = {}
         for key, function in self.functions.items():
-            with located(key if key.startswith("[") else "methods"):
+            with located("methods" if is_method_key(key) else key):
                 functions[key] = function.loaded()
         return replace(self, functions=functions) if functions else self
 
     def reloaded(self, keys: Collection[str]) -> "Spec":
-        """A stored study with these of its functions loaded, which must be as they were."""
+        """Load these functions of a stored study. Raise InputError if one is not trusted, or has been edited."""
         functions = dict(self.functions)
         for key, function in self.functions.items():
             if key in keys and not function.is_loaded:
@@ -212,23 +246,26 @@ class Spec:
         return replace(self, functions=functions)
 
     def _methods_entry(self) -> list[str] | dict[str, Any]:
+        """Return `methods` for a study file: a list if that says everything, and otherwise a table of labels."""
         own = [self.functions[name] for name in self.own_methods]
         if not self.labels and all(one.name == one.defined_name and not one.arguments for one in own):
             return [self.functions[name].reference if name in self.functions else name for name in self.methods]
         table: dict[str, Any] = {}
         for name in self.methods:
-            keys: dict[str, Any] = {key: text for key, text in self.labels.get(name, {}).items() if key == "truth"}
-            if function := self.functions.get(name):
-                # A bare list would be taken for several methods.
-                keys |= {
-                    key: [one] if isinstance(one, list) else one for key, one in _storable(function.arguments).items()
-                }
+            keys: dict[str, Any] = {}
+            if "truth" in self.labels.get(name, {}):
+                keys["truth"] = self.labels[name]["truth"]
+            function = self.functions.get(name)
+            if function:
+                for key, value in _storable(function.arguments).items():
+                    # A bare list would be taken for several methods.
+                    keys[key] = [value] if isinstance(value, list) else value
             reference = function.reference if function else self.built_in[name].name
             table[name] = {"function": reference, **keys} if keys else reference
         return table
 
     def to_toml(self) -> str:
-        """A study file that gives the same results."""
+        """Return the text of a study file that gives the same results."""
         named = self.functions[ANCILLARY].reference if ANCILLARY in self.functions else self.ancillary
         ancillary: dict[str, Any] = {"name": named, "edges": self.edges, "given": self.given}
         if self.like:
@@ -240,27 +277,35 @@ class Spec:
             "truth": self.truth,
             "draws_by_theta": self.draws_by_theta or None,
             "methods": self._methods_entry(),
-            **{key: getattr(self, key) for key in ("levels", "keep", "sets", "null", "bootstrap_size")},
+            "levels": self.levels,
+            "keep": self.keep,
+            "sets": self.sets,
+            "null": self.null,
+            "bootstrap_size": self.bootstrap_size,
             "model": self.model,
             "simulate_from": self.simulate_from,
             "grid": {name: values for name, values in self.grid.items() if not (self.scenarios and name == SCENARIO)},
-            **{key: getattr(self, key) for key in ("settings", "nuisance", "covariates")},
+            "settings": self.settings,
+            "nuisance": self.nuisance,
+            "covariates": self.covariates,
             SCENARIO: [{"label": label, **keys} for label, keys in self.scenarios.items()] or None,
             "ancillary": {key: value for key, value in ancillary.items() if value is not None},
         }
         return tomli_w.dumps({key: value for key, value in tables.items() if value is not None and value != {}})
 
     def to_record(self) -> dict[str, Any]:
-        """For the manifest. Of a user's function it keeps the fingerprint, never the code."""
-        functions = {
-            key: [one.name, one.reference, one.fingerprint, *([_storable(one.arguments)] if one.arguments else [])]
-            for key, one in self.functions.items()
-        }
+        """Return the study as a folder's manifest records it. That has a function's fingerprint, and never its code."""
+        functions: dict[str, list[Any]] = {}
+        for key, function in self.functions.items():
+            functions[key] = [function.name, function.reference, function.fingerprint]
+            if function.arguments:
+                functions[key].append(_storable(function.arguments))
         record = {one.name: getattr(self, one.name) for one in fields(self)} | {"functions": functions}
-        return {key: value for key, value in record.items() if key not in _OPTIONAL or value}
+        return {key: value for key, value in record.items() if key not in _OPTIONAL_FIELDS or value}
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Spec":
+        """Return the study that a manifest records. Its functions are not loaded."""
         functions = {
             key: unloaded_function(name, reference, arguments[0] if arguments else {}, fingerprint)
             for key, (name, reference, fingerprint, *arguments) in record["functions"].items()
@@ -268,9 +313,9 @@ class Spec:
         return cls(**{**record, "functions": functions})
 
 
-parse_formula = cache(Formula.parse)
-
-
 def _storable(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """From Python an argument may be any object. Then its fingerprint tells it apart, and its type describes it."""
+    """Return a function's arguments as JSON can hold them.
+
+    From Python an argument may be any object. It is then stored as its type, and the fingerprint tells it apart.
+    """
     return dict(json.loads(json.dumps(arguments, default=lambda value: f"python:{type(value).__name__}")))

@@ -1,4 +1,4 @@
-"""A statistic by which a finished study can be binned again."""
+"""Reads the statistic by which `recondition` bins a finished study again."""
 
 import hashlib
 import re
@@ -13,13 +13,14 @@ from covercube.plugins.languages import names_function, read_function
 from covercube.study.resolve import checked_cells, require_offered
 from covercube.study.spec import ANCILLARY, Spec, parse_formula
 
+# The quantities of a sample that a folder stores. Its standard error has to be computed again.
 STORED = ("estimate", "ancillary")
 STANDARD_ERROR = "standard_error"
 
 
 @dataclass(frozen=True)
 class Statistic:
-    """One of a formula, an ancillary of the family, and a user's function."""
+    """Describes a statistic as exactly one of a formula, an ancillary of the family, and a user's function."""
 
     formula: str = ""
     ancillary: str = ""
@@ -27,20 +28,22 @@ class Statistic:
 
     @classmethod
     def read(cls, by: Any, spec: Spec) -> "Statistic":
+        """Return the statistic that the argument `by` names, checked against this study. A function is loaded."""
         if names_function(by):
             function = read_function(by, Path())
             function.require_defined()
             return cls(function=function.loaded())
         if not isinstance(by, str):
             raise InputError('"by" must be the name of an ancillary, "file.py:function", a function or a formula.')
-        if by.strip() == spec.ancillary:
+        text = by.strip()
+        if text == spec.ancillary:
             return cls(formula="ancillary")
-        statistic = cls(ancillary=by.strip()) if by.strip() in spec.family.ancillaries else cls(formula=by.strip())
+        statistic = cls(ancillary=text) if text in spec.family.ancillaries else cls(formula=text)
         statistic.require_defined(spec)
         return statistic
 
     def require_defined(self, spec: Spec) -> None:
-        """In every cell of the study."""
+        """Raise InputError unless the statistic can be computed in every cell of the study."""
         if self.ancillary:
             for family, cells in checked_cells(spec).items():
                 require_offered(family, cells, f'"{self.ancillary}" is asked for', Ancillary(self.ancillary))
@@ -54,40 +57,42 @@ class Statistic:
 
     @property
     def is_stored(self) -> bool:
-        """Whether it needs no sample to be drawn again."""
+        """Whether it follows from what a folder stores, so that no sample need be drawn again."""
         return bool(self.formula) and STANDARD_ERROR not in parse_formula(self.formula).names
 
     @property
     def digest(self) -> str:
-        """It changes with the formula, and with the code of the function."""
+        """A short hash, which changes with the formula and with the function's code."""
         code = self.function.content_hash if self.function else ""
         return hashlib.sha256(repr((self.formula, self.ancillary, code)).encode()).hexdigest()[:8]
 
     @property
     def label(self) -> str:
-        """A name for its folder. Formulas with the same words are told apart."""
+        """The default name of its folder. Part of the digest tells apart formulas that have the same words."""
         words = "_".join(re.findall(r"[A-Za-z0-9_]+", self.title))[:40]
         return words if words == self.title else f"{words or 'statistic'}-{self.digest[:4]}"
 
     def sampling_spec(self, spec: Spec) -> Spec:
-        """A study of the same samples, without methods, and with this as its ancillary unless it is a formula."""
-        functions = {key: one for key, one in spec.functions.items() if key.startswith("[model]")}
+        """Return a study that draws the same samples, with no methods. An ancillary or a function is its ancillary."""
+        functions = dict(spec.model_functions)
         if self.function:
             functions[ANCILLARY] = self.function
         return replace(spec, methods=[], functions=functions, ancillary=self.ancillary or spec.family.ancillaries[0])
 
     def to_record(self) -> dict[str, str]:
+        """Return the statistic as a reconditioned folder records it."""
         reference = self.function.reference if self.function else ""
         return {"formula": self.formula, "ancillary": self.ancillary, "function": reference}
 
     @classmethod
     def from_record(cls, record: dict[str, str]) -> "Statistic":
-        """A function is not yet loaded."""
+        """Return the statistic that a folder records. Its function is not loaded."""
         function = read_function(record["function"], Path()) if record["function"] else None
         return cls(record["formula"], record["ancillary"], function)
 
 
 def _require_known(names: tuple[str, ...], spec: Spec) -> None:
+    """Raise InputError unless a formula's names have values in every cell, and one of them varies between samples."""
     quantities = (*STORED, STANDARD_ERROR)
     cells = [spec.cell(index) for index in spec.indices()]
     numbers = set.intersection(*(set(cell.values) for cell in cells)) | ({"theta"} & spec.grid.keys())

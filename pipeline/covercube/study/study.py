@@ -1,4 +1,4 @@
-"""The public Study."""
+"""Defines the public Study, and applies changes to one, as `replace` and --set do."""
 
 import hashlib
 import json
@@ -20,11 +20,11 @@ from covercube.study.resolve import resolve
 from covercube_storage.errors import Damaged, Failed, Refused
 from covercube_storage.folder import STUDY, Folder
 
-_CONDITIONS = ("edges", "given", "like")
+_WAYS_TO_CONDITION = ("edges", "given", "like")
 
 
 class Study:
-    """A checked study. The keywords are the keys of a study file; see docs/study-file.md.
+    """Describes a study, and checks it. The keywords are the keys of a study file (docs/study-file.md).
 
     Here `model` may also be a Model or a simulator, and a method or an ancillary may be a function.
     """
@@ -46,25 +46,25 @@ class Study:
             self._spec = resolve(document)
 
     @classmethod
-    def _of(cls, document: Document) -> "Study":
+    def _from_document(cls, document: Document) -> "Study":
         study = cls.__new__(cls)
         study._read(document)
         return study
 
     @classmethod
     def load(cls, name: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> "Study":
-        """A built-in study by name, or a .toml file. `changes` are as for `replace`, and may have dotted keys."""
+        """Load a built-in study by name, or a .toml file. `changes` are as for `replace`, but keys may be dotted."""
         document = catalogue.read(name, "study")
         if Path(document.name).name == STUDY:
-            document = _as_stored(document)
-        return cls._of(_changed(document, changes or {}))
+            document = _in_current_notation(document)
+        return cls._from_document(_changed(document, changes or {}))
 
     def replace(self, **changes: Any) -> "Study":
-        """A study with other values for some keys, settings or grid axes. A list sweeps a setting."""
-        return self._of(_changed(self._document, changes))
+        """Return a study with other values for some keys, settings or grid axes. A list sweeps a setting."""
+        return self._from_document(_changed(self._document, changes))
 
     def to_toml(self) -> str:
-        """The text of a study file with every default filled in."""
+        """Return the text of a study file with every default filled in."""
         return self._spec.to_toml()
 
     @property
@@ -76,8 +76,8 @@ class Study:
         """
         parts: list[Any] = [identity(self._spec), sorted(self._spec.own_methods)]
         parts += filter(None, [self._spec.scenarios, self._spec.labels])
-        mark = hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:8]
-        return Path(self._document.name).stem or f"study-{mark}"
+        digest = hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:8]
+        return Path(self._document.name).stem or f"study-{digest}"
 
     @property
     def title(self) -> str:
@@ -89,7 +89,7 @@ class Study:
 
     @property
     def replications(self) -> int:
-        """Per cell. With a target for the Monte Carlo error, the count with which each starts."""
+        """The replications in each cell. With a target for the Monte Carlo error, the number that each starts with."""
         return self._spec.replications
 
     @property
@@ -114,11 +114,12 @@ class Study:
 
 
 def as_study(study: Study | str | os.PathLike[str]) -> Study:
+    """Return the argument if it is a Study, and otherwise load the one that it names."""
     return study if isinstance(study, Study) else Study.load(study)
 
 
-def _as_stored(document: Document) -> Document:
-    """The study.toml of a results folder means what it meant in that folder's format."""
+def _in_current_notation(document: Document) -> Document:
+    """Rewrite a results folder's study.toml, if need be, so that it means what it meant in that folder's format."""
     try:
         manifest = Folder(document.folder).manifest()
     except (Damaged, Failed, Refused):
@@ -129,42 +130,60 @@ def _as_stored(document: Document) -> Document:
 
 
 def _changed(document: Document, changes: Mapping[str, Any]) -> Document:
+    """Return a copy of the study file with these changes made, in their order."""
     with located(document.name):
         tables = catalogue.as_toml_value(document.tables)
         for key, value in catalogue.as_toml_value(changes).items():
-            *sections, name = key.split(".")
-            value = _anchored(value, key)
-            is_symbol = name in (*_section(tables, ["grid"]), *_section(tables, ["settings"]))
-            if key == "scenario" and not is_symbol and not _holds_tables(value):
-                value = _chosen_scenarios(tables.get("scenario", []), value)
-            elif not sections and (name not in StudyFile.model_fields or (is_symbol and name in ("scenario", "truth"))):
-                is_vector = isinstance(tables["settings"].get(name), list)
-                swept = (isinstance(value, list | dict) and not is_vector) or name in ("theta", "n", *tables["grid"])
-                sections = ["grid" if swept else "settings"]
-                if not swept and _is_in_every_scenario(name, tables.get("scenario")):
-                    raise InputError(
-                        f'every scenario sets "{name}", so a setting would change nothing. Change it there.'
-                    )
-            # A value moves between the two tables, and one way to condition takes the place of another.
-            if sections and sections[0] in ("grid", "settings") and name != "theta":
-                _section(tables, ["settings" if sections[0] == "grid" else "grid"]).pop(name, None)
-            if sections == ["ancillary"] and name in _CONDITIONS:
-                for rival in _CONDITIONS:
-                    _section(tables, sections).pop(rival, None)
-            _section(tables, sections)[name] = value
+            _apply_change(tables, key, _with_absolute_paths(value, key))
     return Document(tables, document.name, document.folder)
 
 
+def _apply_change(tables: dict[str, Any], key: str, value: Any) -> None:
+    """Set one key, which is a top-level key, a dotted path such as "ancillary.given", or a setting or grid axis."""
+    *path, name = key.split(".")
+    grid = _table_at(tables, ["grid"])
+    settings = _table_at(tables, ["settings"])
+    # A model's own symbol may be called scenario or truth, and then wins over the study's key.
+    is_symbol = name in grid or name in settings
+    is_study_key = name in StudyFile.model_fields and not (is_symbol and name in ("scenario", "truth"))
+    if key == "scenario" and not is_symbol and not _holds_tables(value):
+        value = _chosen_scenarios(tables.get("scenario", []), value)
+    elif not path and not is_study_key:
+        path = [_table_for_symbol(tables, name, value)]
+    # A name that is set in one of the two tables leaves the other. But a nuisance parameter may be called theta.
+    if path and path[0] in ("grid", "settings") and name != "theta":
+        other_table = settings if path[0] == "grid" else grid
+        other_table.pop(name, None)
+    # One way to condition takes the place of another.
+    if path == ["ancillary"] and name in _WAYS_TO_CONDITION:
+        for way in _WAYS_TO_CONDITION:
+            _table_at(tables, path).pop(way, None)
+    _table_at(tables, path)[name] = value
+
+
+def _table_for_symbol(tables: Mapping[str, Any], name: str, value: Any) -> str:
+    """Choose "grid" or "settings" for a symbol's new value. Several values make an axis, unless it is a vector."""
+    is_vector = isinstance(tables["settings"].get(name), list)
+    if name in ("theta", "n", *tables["grid"]) or (isinstance(value, list | dict) and not is_vector):
+        return "grid"
+    if _is_in_every_scenario(name, tables.get("scenario")):
+        raise InputError(f'every scenario sets "{name}", so a setting would change nothing. Change it there.')
+    return "settings"
+
+
 def _is_in_every_scenario(name: str, scenarios: Any) -> bool:
+    """Return whether the study has scenarios, and each has this setting."""
     is_list = isinstance(scenarios, list) and bool(scenarios) and _holds_tables(scenarios)
     return is_list and all(name in one.get("settings", {}) for one in scenarios)
 
 
 def _holds_tables(value: Any) -> bool:
+    """Return whether the value is a table or a list of tables."""
     return isinstance(value, dict) or (isinstance(value, list) and all(isinstance(entry, dict) for entry in value))
 
 
 def _chosen_scenarios(scenarios: Any, labels: Any) -> list[Any]:
+    """Return the scenarios with these labels, in the order of the labels."""
     by_label = {one.get("label"): one for one in scenarios if isinstance(one, dict)}
     wanted = [shown(label) for label in (labels if isinstance(labels, list) else [labels])]
     if unknown := [label for label in wanted if label not in by_label]:
@@ -172,19 +191,20 @@ def _chosen_scenarios(scenarios: Any, labels: Any) -> list[Any]:
     return [by_label[label] for label in wanted]
 
 
-def _anchored(value: Any, key: str) -> Any:
-    """A path in a change starts from the working folder, not from the study's."""
+def _with_absolute_paths(value: Any, key: str) -> Any:
+    """Make the paths in a change absolute, since they start from the working folder and not from the study's."""
     if isinstance(value, dict):
-        return {name: _anchored(entry, name) for name, entry in value.items()}
+        return {name: _with_absolute_paths(entry, name) for name, entry in value.items()}
     if isinstance(value, list):
-        return [_anchored(entry, key) for entry in value]
+        return [_with_absolute_paths(entry, key) for entry in value]
     is_path = isinstance(value, str) and (
         key.endswith(("file", "like")) or is_file_reference(value) or value.lower().endswith(".toml")
     )
     return os.path.abspath(os.path.expanduser(value)) if is_path and key != "title" else value
 
 
-def _section(tables: dict[str, Any], path: Sequence[str]) -> dict[str, Any]:
+def _table_at(tables: dict[str, Any], path: Sequence[str]) -> dict[str, Any]:
+    """Return the nested table that these keys lead to, which is created if it is missing."""
     for key in path:
         tables = tables.setdefault(key, {})
         if not isinstance(tables, dict):

@@ -1,4 +1,4 @@
-"""A study's [settings], [grid] and scenarios: where each name gets its value."""
+"""Reads a study's [settings], [grid] and scenarios, and decides where each name gets its value."""
 
 import re
 from collections.abc import Mapping
@@ -16,6 +16,7 @@ _ONLY_SCENARIO = "all"
 
 
 def read_scenarios(file: keys.StudyFile, folder: Path, table: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """Return each scenario's settings, covariates and simulate_from by its label. `table` is the [model] table."""
     scenarios: dict[str, dict[str, Any]] = {}
     if file.scenario and SCENARIO in (*file.grid, *file.settings):
         raise InputError(f'"{SCENARIO}" is the dimension of the scenarios, so it cannot be a key too. Rename it.')
@@ -27,7 +28,7 @@ def read_scenarios(file: keys.StudyFile, folder: Path, table: Mapping[str, Any])
                 raise InputError(f'"{both[0]}" is in both [grid] and the scenario. Keep one.')
             settings = dict(one.settings)
             if "n" in settings:
-                settings["n"] = _size(settings["n"], "n, the sample size,")
+                settings["n"] = _sample_size(settings["n"], "n, the sample size,")
             parts = {
                 "settings": settings,
                 "covariates": model.read_files(one.covariates, folder, table),
@@ -37,14 +38,15 @@ def read_scenarios(file: keys.StudyFile, folder: Path, table: Mapping[str, Any])
     return scenarios if scenarios or file.grid else {_ONLY_SCENARIO: {}}
 
 
-def _size(value: Any, what: str) -> int:
+def _sample_size(value: Any, what: str) -> int:
+    """Return a sample size as an int, or raise InputError. `what` names it in the message."""
     if type(value) not in (int, float):
         raise InputError(f"{what} must be a whole number, not {value!r:.40}.")
     return whole(value, what)
 
 
 def vectors_as_covariates(family: Family, settings: Mapping[str, Any], covariates: Mapping[str, Any]) -> dict[str, Any]:
-    """A vector that the model's formulas use has a value for each observation."""
+    """Return the vector settings that the model's formulas use. Each is a covariate, with a value for each row."""
     if not family.has_covariates:
         return {}
     vectors = {name: value for name, value in settings.items() if isinstance(value, list)}
@@ -54,7 +56,11 @@ def vectors_as_covariates(family: Family, settings: Mapping[str, Any], covariate
 def read_values(
     family: Family, file: keys.StudyFile, inherited: Mapping[str, Any], scenarios: Mapping[str, Any]
 ) -> tuple[dict[str, Any], dict[str, list[Any]]]:
-    """The settings and the grid. Without scenarios n is always an axis, even where it is given as a setting."""
+    """Return the study's settings and its grid. `inherited` are the settings of the model's file.
+
+    The grid starts with theta and n, and ends with the scenarios. Without scenarios n is always an axis, even where it
+    is given as a setting.
+    """
     own = file.settings
     grid = {name: keys.levels_of_axis(entry, name) for name, entry in file.grid.items()}
     # A scenario's covariates may imply another n.
@@ -66,17 +72,20 @@ def read_values(
             raise InputError(
                 f'[grid] cannot sweep "{name}": that cannot be a dimension of the results. Rename the symbol.'
             )
-    first: dict[str, list[Any]] = {}
+    leading_axes: dict[str, list[Any]] = {}
     if "theta" in grid:
-        first["theta"] = [float(theta) for theta in sorted(set(keys.numbers(file.grid["theta"], "grid", "theta")))]
+        leading_axes["theta"] = [
+            float(theta) for theta in sorted(set(keys.numbers(file.grid["theta"], "grid", "theta")))
+        ]
     if "n" in grid or ("n" in settings and not scenarios):
-        first["n"] = [_size(n, "[grid] n, the sample size,") for n in grid.get("n", [settings.get("n")])]
+        leading_axes["n"] = [_sample_size(n, "[grid] n, the sample size,") for n in grid.get("n", [settings.get("n")])]
     elif "n" in settings:
-        settings["n"] = _size(settings["n"], "[settings] n, the sample size,")
-    grid = first | {name: levels for name, levels in grid.items() if name not in first}
+        settings["n"] = _sample_size(settings["n"], "[settings] n, the sample size,")
+    grid = leading_axes | {name: levels for name, levels in grid.items() if name not in leading_axes}
     interest = family.interest
     elsewhere = {*grid, *(name for one in scenarios.values() for name in one.get("settings", {}))} - {"theta"}
-    if interest in elsewhere or (interest in own and own[interest] not in grid.get("theta", [])):
+    contradicts_theta = interest in own and own[interest] not in grid.get("theta", [])
+    if interest in elsewhere or contradicts_theta:
         raise InputError(
             f'"{interest}" is the interest parameter, so it takes its value from [grid] theta. Remove it elsewhere.'
         )

@@ -1,4 +1,4 @@
-"""The names in the two cubes, and what each means."""
+"""Names the dimensions and variables of the summary and of the replications, and says what each means."""
 
 # Results are kept by column: one for each method, and this one for the estimate and the ancillary.
 FIT = ""
