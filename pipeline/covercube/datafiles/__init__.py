@@ -1,1 +1,1 @@
-"""Data as people save it: delimited text, spreadsheets, Stata, SPSS and Parquet files, and data frames."""
+"""Reads data as people save it: delimited text, spreadsheets, Stata, SPSS and Parquet files, and data frames."""

@@ -1,4 +1,4 @@
-"""What sheets of cells and typed tables have in common: named columns that read as numbers."""
+"""Defines what sheets of cells and typed tables have in common: named columns that can be read as numbers."""
 
 import re
 import unicodedata
@@ -16,14 +16,17 @@ from covercube.numerics.arrays import Array
 DOUBLE_ROUNDING = 5e-15
 
 
-def loose(name: Any) -> str:
-    """A name without its letter case, and with every run of spaces, dots and dashes as one underscore."""
+def normalised_name(name: Any) -> str:
+    """Return the name in lower case, with every run of spaces, dots and dashes as one underscore.
+
+    A column is found by this form if none has exactly the name that is asked for.
+    """
     return re.sub(r"[\s._\-\ufeff\u200b]+", "_", unicodedata.normalize("NFC", str(name)).casefold()).strip("_#")
 
 
 @dataclass(frozen=True)
 class NumberColumn:
-    """Numbers, with NaN where one is missing. Dates are days since 1970."""
+    """Holds a column as numbers, with NaN where one is missing. Dates are days since 1970."""
 
     values: Array
     # The number of rows down to the last that holds anything.
@@ -32,22 +35,25 @@ class NumberColumn:
     # The relative error with which the column's type stores a number.
     rounding: float = DOUBLE_ROUNDING
     notes: tuple[str, ...] = ()
-    # In a category, each value is a place among these.
+    # In a category, each value is an index into these.
     levels: tuple[str, ...] | None = None
     # Whether the data declare those levels, as a pandas Categorical and value labels do.
     has_own_order: bool = False
 
 
 class Records(ABC):
-    """Observations under a header. `row_numbers` are those that the user sees."""
+    """Holds observations under a header. `row_numbers` are those that the user sees."""
 
     header: list[str]
     row_numbers: Array
     notes: tuple[str, ...] = ()
 
     def position(self, name: str) -> int:
+        """Return the index of the column with this name, and refuse a name that is missing or ambiguous."""
         exact = [index for index, title in enumerate(self.header) if title == name]
-        found = exact or [index for index, title in enumerate(self.header) if loose(title) == loose(name)]
+        found = exact or [
+            index for index, title in enumerate(self.header) if normalised_name(title) == normalised_name(name)
+        ]
         if not found:
             raise InputError(f'there is no column "{name}". {suggest(name, filter(None, self.header))}')
         if len(found) > 1:
@@ -56,24 +62,25 @@ class Records(ABC):
 
     @abstractmethod
     def read(self, names: Sequence[str]) -> dict[str, NumberColumn]:
-        """These columns as numbers."""
+        """Read these columns as numbers."""
 
     @abstractmethod
     def category(self, name: str, is_forced: bool) -> NumberColumn | None:
-        """The column as a category, if it holds labels."""
+        """Read the column as a category, or return None if it holds no labels. `is_forced` is set under C()."""
 
     @abstractmethod
     def cells(self, name: str) -> list[Any]:
-        """The column as it stands, with None where a cell is empty."""
+        """Return the column as it stands, with None where a cell is empty."""
 
     def pairing_notes(self, names: Sequence[str]) -> tuple[str, ...]:
         """Refuse, or remark on, columns whose rows may not belong together."""
         return ()
 
     @abstractmethod
-    def labels(self) -> list[Sequence[Any]]:
-        """The first columns, where a row of totals has its label."""
+    def leading_columns(self) -> list[Sequence[Any]]:
+        """Return the cells of the first columns, where a row of totals would have its label."""
 
 
 def padded(values: Array, length: int) -> Array:
+    """Extend the values to this length with NaN."""
     return np.append(values, np.full(length - len(values), np.nan))

@@ -1,4 +1,4 @@
-"""Tell a data file's format from its bytes, and open it."""
+"""Tells a data file's format from its first bytes, and opens it."""
 
 import io
 from contextlib import suppress
@@ -11,12 +11,15 @@ from covercube.datafiles.text import decode
 from covercube.errors import InputError
 
 _FORMATS = "CSV, xlsx, Stata, SPSS or Parquet"
+# The first bytes of an xlsx file, of an xls or encrypted one, and of Parquet and SPSS files.
 _WORKBOOK = b"PK\x03\x04"
+_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 _FRAMES = (b"PAR1", b"$FL2", b"$FL3")
 
 
 def open_file(path: Path, content: bytes) -> Records | list[Sheet]:
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
+    """Open a typed file as records, and text or a workbook as sheets in which the header is still to be found."""
+    if content.startswith(_OLD_WORKBOOK):
         raise InputError("this is an old Excel (.xls) or an encrypted file. Save it as .xlsx or CSV.")
     try:
         if content.startswith(_WORKBOOK):
@@ -34,8 +37,8 @@ def open_file(path: Path, content: bytes) -> Records | list[Sheet]:
         raise InputError(f"the file is not text, nor in a format that can be read. Save it as {_FORMATS}.") from None
 
 
-def complete_rows(content: bytes) -> int:
-    """The rows of a plain table of text that have no missing value. It is 0 for any other file.
+def count_complete_rows(content: bytes) -> int:
+    """Count the rows of a plain table of text that have no missing value. Return 0 for any other file.
 
     Arrow counts a million in a moment, where reading them as people write them takes seconds.
     """
@@ -44,12 +47,12 @@ def complete_rows(content: bytes) -> int:
 
     header = content[: content.find(b"\n")]
     delimiter = next((mark for mark in "\t;,| " if mark.encode() in header), ",")
-    gaps = ["", "NaN", *MISSING, *map(str.upper, MISSING), *map(str.title, MISSING)]
+    missing_spellings = ["", "NaN", *MISSING, *map(str.upper, MISSING), *map(str.title, MISSING)]
     with suppress(pyarrow.ArrowException):
         table = csv.read_csv(
             io.BytesIO(content),
             parse_options=csv.ParseOptions(delimiter=delimiter),
-            convert_options=csv.ConvertOptions(null_values=gaps, strings_can_be_null=True),
+            convert_options=csv.ConvertOptions(null_values=missing_spellings, strings_can_be_null=True),
         )
         return int(table.drop_null().num_rows)
     return 0

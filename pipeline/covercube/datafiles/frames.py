@@ -1,4 +1,7 @@
-"""Typed data: data frames, dicts of columns, and Parquet, Stata and SPSS files. A number never becomes text."""
+"""Reads typed data: data frames, dicts of columns, and Parquet, Stata and SPSS files.
+
+A number is never converted to text on the way.
+"""
 
 import io
 import re
@@ -18,10 +21,10 @@ from covercube.datafiles.numbers import (
     CATEGORY_ADVICE,
     EPOCH,
     decimal_marks,
+    default_marks,
     duration_note,
     is_number,
     read_cells,
-    unproven_marks,
 )
 from covercube.datafiles.sheets import require_values
 from covercube.errors import InputError, listing
@@ -40,9 +43,10 @@ ValueLabels = Mapping[str, Mapping[Any, str]]
 
 
 class FrameRecords(Records):
-    """The columns may differ in length. `indexes` has the index of each that came as a Series of its own.
+    """Holds typed columns, which may differ in length.
 
-    `units` says what some columns count, where that is not plain to see.
+    `indexes` has the index of each column that came as a Series of its own. `units` says what some columns count, where
+    that is not plain to see.
     """
 
     def __init__(
@@ -65,10 +69,11 @@ class FrameRecords(Records):
     def read(self, names: Sequence[str]) -> dict[str, NumberColumn]:
         columns = {name: self._columns[self.position(name)] for name in names}
         texts = [cell for column in columns.values() if _holds_objects(column) for cell in column]
-        marks = decimal_marks(texts) or unproven_marks(texts)
+        marks = decimal_marks(texts) or default_marks(texts)
         return {name: self._read(name, column, marks) for name, column in columns.items()}
 
     def _read(self, name: str, series: pd.Series, marks: set[str]) -> NumberColumn:
+        """Read one column as numbers, given the decimal marks in use. Refuse a category or an infinite value."""
         labels = self._value_labels.get(self.header[self.position(name)], {})
         is_categorical = str(series.dtype).startswith(("category", "dictionary"))
         if is_categorical or isinstance(series.dtype, pd.SparseDtype):
@@ -79,7 +84,7 @@ class FrameRecords(Records):
             raise InputError(f'column "{name}", row {row}, is not finite. Correct it, or make it missing.')
         codes = np.unique(column.values[~np.isnan(column.values)]).tolist()
         if is_categorical and len(codes) > 2:
-            raise _category_refusal(name, [f"{code:g}" for code in codes])
+            raise _category_error(name, [f"{code:g}" for code in codes])
         notes = column.notes + _label_notes(name, codes, labels)
         if unit := self._units.get(self.header[self.position(name)]):
             notes += (f'Column "{name}" counts {unit}, as in Stata.',)
@@ -111,6 +116,7 @@ class FrameRecords(Records):
         return replace(column, values=padded(column.values, len(self.row_numbers)), length=len(series))
 
     def _numbers(self, name: str, series: pd.Series, marks: set[str]) -> NumberColumn:
+        """Convert a series of any type to numbers. Dates and durations become days."""
         if isinstance(series.dtype, pd.PeriodDtype):
             return _periods(name, series)
         if _holds_objects(series):
@@ -128,7 +134,7 @@ class FrameRecords(Records):
             rounding = max(float(np.finfo(f"f{series.dtype.itemsize}").eps) / 2, DOUBLE_ROUNDING)
         return NumberColumn(series.to_numpy(float, na_value=np.nan), len(series), rounding=rounding)
 
-    def labels(self) -> list[Sequence[Any]]:
+    def leading_columns(self) -> list[Sequence[Any]]:
         first = self._columns[:2]
         indexes = [pd.Series(column.index.get_level_values(0)) for column in first[:1]]
         return [column.tolist() for column in (*indexes, *first) if _holds_objects(column)]
@@ -150,37 +156,37 @@ class FrameRecords(Records):
 
 
 def _cells(series: pd.Series) -> list[Any]:
-    """With None where a value is missing."""
+    """Return the values as a list, with None where one is missing."""
     return list(series.astype(object).where(series.notna(), None).tolist())
 
 
 def _as_categorical(series: pd.Series) -> pd.Series:
-    """A column of Arrow's dictionary type, with its levels in the dictionary's order."""
+    """Convert a column of Arrow's dictionary type, keeping its levels in the dictionary's order."""
     import pyarrow
 
     return pd.Series(pyarrow.array(series).to_pandas())
 
 
 def _periods(name: str, series: pd.Series) -> NumberColumn:
-    """Years, quarters, months and the like are counted in those units."""
+    """Convert years, quarters, months and the like to a count of those periods since the first."""
     counts = np.array([np.nan if period is pd.NaT else period.ordinal for period in series], float)
     note = f'Column "{name}" counts its periods since {series.min()}.'
     return NumberColumn(counts - np.fmin.reduce(counts), len(series), notes=(note,))
 
 
 def _distinct_labels(codes: Sequence[Any], labels: Mapping[Any, str]) -> dict[Any, str]:
-    """Codes that share a label stay apart, each with its code behind the label."""
+    """Return a label for each code. Codes that share a label stay apart, each with its code behind the label."""
     names = {code: labels.get(code) or str(label_of(code)) for code in codes}
     counts = Counter(names.values())
     return {code: name if counts[name] == 1 else f"{name} ({label_of(code)})" for code, name in names.items()}
 
 
 def _holds_objects(series: pd.Series) -> bool:
-    """Whether each cell has a type of its own, as text and decimals do."""
+    """Say whether each cell has a type of its own, as text and decimals do."""
     return series.dtype.kind not in "biufMm"
 
 
-def _category_refusal(name: str, levels: Sequence[str]) -> InputError:
+def _category_error(name: str, levels: Sequence[str]) -> InputError:
     return InputError(
         f'column "{name}" is a category ({listing(levels)}), and its codes are not amounts. {CATEGORY_ADVICE} '
         "To use the codes as numbers, copy them to a plain numeric column."
@@ -188,15 +194,19 @@ def _category_refusal(name: str, levels: Sequence[str]) -> InputError:
 
 
 def _is_labelled(codes: Sequence[Any], labels: Mapping[Any, str], is_forced: bool) -> bool:
+    """Say whether value labels make the column a category: if forced, or if three codes or all have labels."""
     count = sum(code in labels for code in codes)
     return is_forced or count > 2 or count == len(codes)
 
 
 def _label_notes(name: str, codes: Sequence[float], labels: Mapping[Any, str]) -> tuple[str, ...]:
-    """Two levels make a dummy, and one or two labels among plain numbers may mark special values."""
+    """Check the value labels of a column that is used as numbers, and return a note on any that it has.
+
+    Two levels make a dummy, and one or two labels among plain numbers may mark special values.
+    """
     labelled = [f'{code:g} = "{labels[code]}"' for code in codes if code in labels]
     if len(labelled) > 2:
-        raise _category_refusal(name, labelled)
+        raise _category_error(name, labelled)
     if unanswered := [f'{code:g} = "{labels[code]}"' for code in codes if _NO_ANSWER.search(labels.get(code, ""))]:
         raise InputError(
             f'column "{name}" has the code {unanswered[0]}, which looks like a missing value. Declare it one, or '
@@ -210,7 +220,7 @@ def _label_notes(name: str, codes: Sequence[float], labels: Mapping[Any, str]) -
 def from_frame(
     frame: pd.DataFrame, value_labels: ValueLabels | None = None, units: Mapping[str, str] | None = None
 ) -> FrameRecords:
-    """A named index counts among the columns."""
+    """Make records of a data frame. A named index counts among the columns."""
     levels = [
         (name, pd.Series(frame.index.get_level_values(level)))
         for level, name in enumerate(frame.index.names)
@@ -220,24 +230,34 @@ def from_frame(
 
 
 def from_mapping(columns: Mapping[str, Any]) -> FrameRecords:
+    """Make records of a dict of columns."""
     indexes = {str(name): column.index for name, column in columns.items() if isinstance(column, pd.Series)}
     return FrameRecords([(name, _as_series(column)) for name, column in columns.items()], indexes=indexes)
 
 
 def _as_series(column: Any) -> pd.Series:
-    """pandas would round a list of long whole numbers to doubles, if one is missing."""
-    is_whole = isinstance(column, list | tuple) and any(type(cell) is int and abs(cell) > 2**53 for cell in column)
-    return pd.Series(column, dtype=object if is_whole else None)
+    """Make a Series of the column, keeping long whole numbers exact.
+
+    pandas would round a list of long whole numbers to doubles, if one is missing.
+    """
+    has_long_integers = isinstance(column, list | tuple) and any(
+        type(cell) is int and abs(cell) > 2**53 for cell in column
+    )
+    return pd.Series(column, dtype=object if has_long_integers else None)
 
 
 def from_file(content: bytes) -> FrameRecords:
+    """Read a Parquet, SPSS or Stata file."""
     if content.startswith(b"PAR1"):
         return _from_parquet(content)
     return _from_spss(content) if content.startswith(b"$FL") else _from_stata(content)
 
 
 def _from_parquet(content: bytes) -> FrameRecords:
-    """pandas reads a category of numbers back as plain numbers, though the file records what it was."""
+    """Read a Parquet file, and restore its categories.
+
+    pandas reads a category of numbers back as plain numbers, though the file records what it was.
+    """
     import pyarrow.parquet
 
     # With NumPy's own types, whole numbers would be rounded to doubles if one is missing.
@@ -248,14 +268,17 @@ def _from_parquet(content: bytes) -> FrameRecords:
 
 
 def _from_stata(content: bytes) -> FrameRecords:
-    """pandas reads the values in their storage types, but does not say which column has which labels or format."""
+    """Read a Stata file, with its value labels and its dates.
+
+    pandas reads the values in their storage types, but does not say which column has which labels or format.
+    """
     import pyreadstat
 
-    _, about = pyreadstat.read_dta(io.BytesIO(content), metadataonly=True)
+    _, metadata = pyreadstat.read_dta(io.BytesIO(content), metadataonly=True)
     frame = pd.read_stata(io.BytesIO(content), convert_categoricals=False, convert_dates=False)
     formats = {
         name: found[1] or "d"
-        for name, text in about.original_variable_types.items()
+        for name, text in metadata.original_variable_types.items()
         if (found := re.match(r"%-?(?:t([yhqmwdcC])|d)", text or ""))
     }
     for name, kind in formats.items():
@@ -268,12 +291,12 @@ def _from_stata(content: bytes) -> FrameRecords:
         for name, kind in formats.items()
         if kind in _STATA_PERIODS
     }
-    return from_frame(frame, about.variable_value_labels, units)
+    return from_frame(frame, metadata.variable_value_labels, units)
 
 
 def _from_spss(content: bytes) -> FrameRecords:
-    """Values that the file declares missing are missing."""
+    """Read an SPSS file, with its value labels. Values that the file declares missing become NaN."""
     import pyreadstat
 
-    frame, about = pyreadstat.read_sav(io.BytesIO(content))
-    return from_frame(frame, about.variable_value_labels)
+    frame, metadata = pyreadstat.read_sav(io.BytesIO(content))
+    return from_frame(frame, metadata.variable_value_labels)

@@ -1,4 +1,4 @@
-"""Columns that say which rows belong together, by labels or by numbers."""
+"""Reads columns that say which rows belong together, such as cluster identifiers."""
 
 from decimal import Decimal
 
@@ -14,7 +14,10 @@ _EXACT_INTEGERS = 2**53
 
 
 def read_groups(records: Records, name: str) -> NumberColumn:
-    """Labels that differ may be one double, as 1.1 and 1.10 are, or two numbers of 18 digits."""
+    """Read a column of group labels or numbers, without merging groups that differ.
+
+    Labels that differ may be one double, as 1.1 and 1.10 are, or two numbers of 18 digits.
+    """
     if category := records.category(name, True):
         return category
     column = records.read([name])[name]
@@ -33,7 +36,7 @@ def read_groups(records: Records, name: str) -> NumberColumn:
 
 
 def long_identifiers(records: Records, name: str, column: NumberColumn) -> NumberColumn | None:
-    """The column as a category with all its digits, if its numbers are too long for a double."""
+    """Read the column as a category with all its digits if its numbers are too long for a double; else None."""
     if not (np.abs(column.values) >= _EXACT_INTEGERS).any():
         return None
     cells = zip(column.values.tolist(), records.cells(name), strict=False)
@@ -45,12 +48,13 @@ def long_identifiers(records: Records, name: str, column: NumberColumn) -> Numbe
 
 
 def _digits(value: float, text: str) -> str:
+    """Spell a long number in full, from the cell's text if that is a whole number."""
     return str(int(text)) if text.removeprefix("-").isdecimal() else format(Decimal(value), "f")
 
 
-def in_rows(column: NumberColumn, places: Array) -> NumberColumn:
-    """These rows of a column, with only the levels that they have."""
-    values = column.values[places]
+def in_rows(column: NumberColumn, indices: Array) -> NumberColumn:
+    """Select rows of a column by their indices, and keep only the levels that they have."""
+    values = column.values[indices]
     if column.levels is None or np.isnan(values).any():
         return NumberColumn(values, len(values))
     values, levels = without_unused(values, column.levels)

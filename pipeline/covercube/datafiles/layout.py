@@ -1,4 +1,4 @@
-"""Find the header in sheets of cells, and tell the observations below it from comments and row names."""
+"""Finds the header in sheets of cells, and tells the observations below it from comments and row names."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,60 +6,68 @@ from typing import Any
 import numpy as np
 
 from covercube.datafiles.categories import holds_labels, labels_of, read_labels
-from covercube.datafiles.columns import NumberColumn, Records, loose
-from covercube.datafiles.numbers import decimal_marks, is_blank, is_missing, is_number, read_cells, unproven_marks
+from covercube.datafiles.columns import NumberColumn, Records, normalised_name
+from covercube.datafiles.numbers import decimal_marks, default_marks, is_blank, is_missing, is_number, read_cells
 from covercube.datafiles.sheets import Sheet, require_values
 from covercube.errors import InputError, listing
 
 # The header may stand below this many rows of titles and notes.
-_MOST_TITLE_ROWS = 50
+_MAX_TITLE_ROWS = 50
+# The first row of data is sought within this many rows of a header.
+_ROWS_BELOW_HEADER = 10
 # The decimal mark of a file is read from this many rows.
-_TELLING_ROWS = 500
+_ROWS_FOR_DECIMAL_MARK = 500
 
 # Rows of cells by their number in the file.
 NumberedRows = dict[int, list[Any]]
 
 
 def find_records(
-    sheets: Sequence[Sheet], names: Sequence[str], found: dict[tuple[int, int], "SheetRecords"]
+    sheets: Sequence[Sheet], names: Sequence[str], cache: dict[tuple[int, int], "SheetRecords"]
 ) -> "SheetRecords":
-    """Those under the row that names most of the columns. `found` keeps them, by sheet and row, for the next call.
+    """Return the records under the row that names most of the columns.
 
-    A hidden sheet is never read, since its owner does not see it.
+    `cache` keeps them, by sheet and row, for the next call. A hidden sheet is never read, since its owner does not see
+    it.
     """
-    wanted = {loose(name) for name in names}
+    wanted = {normalised_name(name) for name in names}
     scores = {
-        (place, index): (len(wanted & {loose(cell) for cell in row}), _is_heading(sheet.rows, index))
-        for place, sheet in enumerate(sheets)
-        for index, row in enumerate(sheet.rows[:_MOST_TITLE_ROWS])
+        (sheet_index, index): (len(wanted & {normalised_name(cell) for cell in row}), _is_heading(sheet.rows, index))
+        for sheet_index, sheet in enumerate(sheets)
+        for index, row in enumerate(sheet.rows[:_MAX_TITLE_ROWS])
         if not all(map(is_blank, row))
     }
     if not scores:
         raise InputError("there are no data. Check the file.")
-    complete = {place for (place, _), (matches, _) in scores.items() if matches == len(wanted)}
-    hidden = {place for place, sheet in enumerate(sheets) if sheet.is_hidden}
+    complete = {sheet_index for (sheet_index, _), (matches, _) in scores.items() if matches == len(wanted)}
+    hidden = {sheet_index for sheet_index, sheet in enumerate(sheets) if sheet.is_hidden}
     if complete and complete <= hidden:
         raise InputError(f'only the hidden sheet "{sheets[min(complete)].name}" has these columns. Unhide it.')
-    if len(rivals := {sheets[place].name for place in complete - hidden}) > 1:
-        raise InputError(f"the sheets {listing(sorted(rivals))} all have these columns. Keep only one of them.")
-    place, index = max(scores, key=lambda key: (key[0] not in hidden, scores[key]))
-    # Whether a marked row is a comment depends on the columns that are wanted.
-    if (place, index) not in found or found[place, index].has_marked_rows:
-        found[place, index] = SheetRecords(sheets[place], index, wanted)
-    return found[place, index]
+    if len(candidates := {sheets[sheet_index].name for sheet_index in complete - hidden}) > 1:
+        raise InputError(f"the sheets {listing(sorted(candidates))} all have these columns. Keep only one of them.")
+    sheet_index, index = max(scores, key=lambda key: (key[0] not in hidden, scores[key]))
+    # Whether a row that starts with "#" is a comment depends on the columns that are wanted.
+    if (sheet_index, index) not in cache or cache[sheet_index, index].may_have_comments:
+        cache[sheet_index, index] = SheetRecords(sheets[sheet_index], index, wanted)
+    return cache[sheet_index, index]
 
 
 def _is_heading(rows: list[list[Any]], index: int) -> bool:
-    """Whether the row has no numbers and the next one with content has some."""
-    below = next((row for row in rows[index + 1 : index + 10] if not all(map(is_blank, row))), [])
+    """Say whether the row has no numbers and the next one with content has some."""
+    below = next((row for row in rows[index + 1 : index + _ROWS_BELOW_HEADER] if not all(map(is_blank, row))), [])
     return not any(map(is_number, rows[index])) and any(map(is_number, below))
 
 
-def _is_marked(row: list[Any]) -> bool:
+def _starts_as_comment(row: list[Any]) -> bool:
     return isinstance(row[0], str) and (row[0].strip() == "#" or row[0].startswith("# "))
 
 
 class SheetRecords(Records):
+    """Holds the rows below a sheet's header, without blank rows and comments.
+
+    `wanted` has the normalised names of the columns that the model uses.
+    """
+
     def __init__(self, sheet: Sheet, header_index: int, wanted: set[str]) -> None:
         self._delimiter = sheet.delimiter
         self.header = ["" if is_blank(cell) else str(cell).strip() for cell in sheet.rows[header_index]]
@@ -74,7 +82,7 @@ class SheetRecords(Records):
         ):
             # NumPy's savetxt writes the header as a comment.
             self.header = self.header[1:]
-        if self._has_row_names([row for row in rows.values() if not _is_marked(row)]):
+        if self._has_row_names([row for row in rows.values() if not _starts_as_comment(row)]):
             self.header = ["", *self.header]
             self.notes += ("The header is one field short, so the first column is taken for row names, as R writes.",)
         rows = self._without_comments(rows, wanted)
@@ -85,6 +93,7 @@ class SheetRecords(Records):
             self.notes += (f"Row {listing(hidden)} is hidden or filtered out in the sheet, and is used all the same.",)
 
     def _has_row_names(self, rows: list[list[Any]]) -> bool:
+        """Say whether each row starts with a name that the header has no field for, as R's write.table leaves it."""
         if not (self._delimiter and rows) or any(len(row) != len(self.header) + 1 for row in rows):
             return False
         if all(is_blank(row[-1]) for row in rows):
@@ -96,8 +105,11 @@ class SheetRecords(Records):
         return len(names) == len(rows) and all(name.isdigit() or not is_number(name) for name in names)
 
     def _without_comments(self, rows: NumberedRows, wanted: set[str]) -> NumberedRows:
-        """A row that starts with "# " is an observation if its columns hold one, as under the label "# 12"."""
-        places = [index for index, title in enumerate(self.header) if loose(title) in wanted]
+        """Drop the rows that are comments.
+
+        A row that starts with "# " is an observation if its columns hold one, as under the label "# 12".
+        """
+        places = [index for index, title in enumerate(self.header) if normalised_name(title) in wanted]
 
         def is_observation(row: list[Any]) -> bool:
             if len(row) < len(self.header) or any(not is_blank(cell) for cell in row[len(self.header) :]):
@@ -105,8 +117,8 @@ class SheetRecords(Records):
             cells = [row[place] for place in places]
             return any(map(is_number, cells)) and all(is_number(cell) or is_missing(cell) for cell in cells)
 
-        marked = [number for number, row in rows.items() if _is_marked(row)]
-        self.has_marked_rows = bool(marked)
+        marked = [number for number, row in rows.items() if _starts_as_comment(row)]
+        self.may_have_comments = bool(marked)
         comments = {number for number in marked if not is_observation(rows[number])}
         if comments:
             self.notes += (f"Skipped row {listing(sorted(comments))} as a comment.",)
@@ -116,6 +128,7 @@ class SheetRecords(Records):
         return {number: row for number, row in rows.items() if number not in comments}
 
     def _require_width(self, rows: NumberedRows) -> None:
+        """Refuse a row with more fields than the header, or with fewer where spaces separate them."""
         width = len(self.header)
         for number, row in rows.items():
             if any(not is_blank(cell) for cell in row[width:]) or (self._delimiter == " " and len(row) < width):
@@ -134,26 +147,29 @@ class SheetRecords(Records):
 
     def read(self, names: Sequence[str]) -> dict[str, NumberColumn]:
         columns = {name: self.cells(name) for name in names}
-        marks = self._file_marks([cell for cells in columns.values() for cell in cells])
+        marks = self._decimal_marks([cell for cells in columns.values() for cell in cells])
         return {name: read_cells(name, cells, self.row_numbers, marks) for name, cells in columns.items()}
 
     def category(self, name: str, is_forced: bool) -> NumberColumn | None:
         cells = self.cells(name)
         return read_labels(labels_of(cells)) if holds_labels(name, cells, is_forced) else None
 
-    def _file_marks(self, used: list[Any]) -> set[str]:
-        """The columns in use speak first, and then other columns of numbers. Free text proves nothing."""
+    def _decimal_marks(self, used: list[Any]) -> set[str]:
+        """Work out the file's decimal mark. The result has not exactly one mark if the file does not settle it.
+
+        The cells in use decide first, and then other columns of numbers. Free text proves nothing.
+        """
         if marks := decimal_marks(used):
             return marks
-        if self._delimiter == "," and unproven_marks(used):
+        if self._delimiter == "," and default_marks(used):
             return {"."}
-        columns = (self._cells(position)[:_TELLING_ROWS] for position in range(len(self.header)))
+        columns = (self._cells(position)[:_ROWS_FOR_DECIMAL_MARK] for position in range(len(self.header)))
         numeric = [cells for cells in columns if all(is_number(cell) or is_missing(cell) for cell in cells)]
         marks = decimal_marks(cell for cells in numeric for cell in cells)
         if marks == {","} and any(isinstance(cell, str) and is_number(cell) and "." in cell for cell in used):
             note = "Another column has decimal commas, so points are taken to mark thousands."
             self.notes = tuple(dict.fromkeys([*self.notes, note]))
-        return marks if marks or self._delimiter == ";" else unproven_marks(used)
+        return marks if marks or self._delimiter == ";" else default_marks(used)
 
-    def labels(self) -> list[Sequence[Any]]:
+    def leading_columns(self) -> list[Sequence[Any]]:
         return [self._cells(0), self._cells(1)]

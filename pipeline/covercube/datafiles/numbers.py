@@ -1,4 +1,4 @@
-"""Read a column of cells as numbers, and refuse to guess where the spelling is ambiguous."""
+"""Reads a column of cells as numbers, and refuses to guess where the spelling is ambiguous."""
 
 import math
 import re
@@ -15,6 +15,7 @@ from covercube.datafiles.columns import NumberColumn
 from covercube.errors import InputError
 from covercube.numerics.arrays import Array
 
+# The spellings of a missing value, in lower case.
 MISSING = {
     "",
     ".",
@@ -35,6 +36,7 @@ MISSING = {
     "\\n",
 }
 LOGICAL = {"true": 1.0, "false": 0.0}
+# Spaces and apostrophes that may separate thousands.
 _SPACES = "[ \u00a0\u202f\u2009'’]"
 _NUMERIC = Real | Decimal | np.bool_
 _ISO_DATE = re.compile(r"[0-9]{4}[-/][0-9]{2}[-/][0-9]{2}([T ][0-9:.]+(Z|[-+][0-9:]+)?)?")
@@ -44,23 +46,25 @@ _NOT_FINITE = "which is not finite. Correct it, or leave it empty if it is missi
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
-def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
+def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
+    """Return the pattern of a number with this decimal mark and this separator of thousands."""
     whole = rf"[0-9]+|[1-9][0-9]{{0,2}}(?:(?:{re.escape(grouping)}|{_SPACES})[0-9]{{3}})+"
     point = re.escape(decimal)
     return re.compile(rf"[-+]?(?:(?:{whole})(?:{point}[0-9]*)?|{point}[0-9]+)(?:[eE][-+]?[0-9]+)?")
 
 
-_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 
-# As programs write numbers and gaps. A long column of nothing else is read without a look at each cell's spelling.
-_PLAIN_GAPS = ("", "NA")
+# Numbers and missing values as programs write them. A column of nothing else takes a fast path.
+_PLAIN_MISSING = ("", "NA")
 _PLAIN = re.compile(r"-?[0-9]+(?:\.[0-9]+)?(?:[eE][-+]?[0-9]{1,2})?|NA|")
 # With fewer characters than this, and two digits of exponent, a number cannot overflow.
 _PLAIN_LENGTH = 100
 
 
 def are_plain(cells: Sequence[Any]) -> bool:
+    """Say whether all the cells are text that `float` reads as it stands, or are empty or NA."""
     return set(map(type, cells)) == {str} and max(map(len, cells)) < _PLAIN_LENGTH and all(map(_PLAIN.fullmatch, cells))
 
 
@@ -69,84 +73,90 @@ def _tidy(cell: str) -> str:
 
 
 def is_blank(cell: Any) -> bool:
+    """Say whether the cell holds nothing at all."""
     return (
         cell is None or (isinstance(cell, str) and not cell.strip()) or (isinstance(cell, float) and math.isnan(cell))
     )
 
 
 def is_number(cell: Any) -> bool:
-    return not is_blank(cell) and (isinstance(cell, _NUMERIC) or bool(_readings(str(cell))))
+    """Say whether the cell is a number, or text that spells one with either decimal mark."""
+    return not is_blank(cell) and (isinstance(cell, _NUMERIC) or bool(_possible_marks(str(cell))))
 
 
 def is_date(cell: Any) -> bool:
-    """Or a duration."""
+    """Say whether the cell is a date or a duration, or text that looks like a date."""
     if isinstance(cell, str):
-        return bool(_ISO_DATE.fullmatch(cell.strip()) or (_OTHER_DATE.fullmatch(cell.strip()) and not _is_span(cell)))
+        return bool(_ISO_DATE.fullmatch(cell.strip()) or (_OTHER_DATE.fullmatch(cell.strip()) and not _is_range(cell)))
     return isinstance(cell, date | timedelta)
 
 
-def _is_span(cell: str) -> bool:
-    """As in "20 to 29" or "2019-20"."""
+def _is_range(cell: str) -> bool:
+    """Say whether the text is a range, such as "20 to 29" or "2019-20", rather than a date."""
     return " to " in cell or bool(re.fullmatch(r"\d{4}\D\d{2}", cell.strip()))
 
 
-def _readings(cell: str) -> set[str]:
-    """The decimal marks under which the text is a number."""
+def _possible_marks(cell: str) -> set[str]:
+    """Return the decimal marks under which the text is a number. "1,234" has both."""
     text = _tidy(cell)
     return {mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text)}
 
 
 def decimal_marks(cells: Iterable[Any]) -> set[str]:
-    """The decimal marks that some cell proves to be in use."""
+    """Return the decimal marks that some cell proves to be in use, by being a number under that mark alone."""
     marked = [cell for cell in cells if isinstance(cell, str) and ("," in cell or "." in cell)]
     # A plain number can prove only the point.
     candidates = {".": marked, ",": filterfalse(_PLAIN.fullmatch, marked)}
-    return {mark for mark, texts in candidates.items() if any(_readings(text) == {mark} for text in texts)}
+    return {mark for mark, texts in candidates.items() if any(_possible_marks(text) == {mark} for text in texts)}
 
 
 def is_missing(cell: Any) -> bool:
+    """Say whether the cell is blank, or spells a missing value."""
     return is_blank(cell) or (isinstance(cell, str) and _tidy(cell).lower() in MISSING)
 
 
-def unproven_marks(cells: Iterable[Any]) -> set[str]:
-    """Where nothing tells 1.234 from 1,234, points are decimal unless these cells have commas."""
+def default_marks(cells: Iterable[Any]) -> set[str]:
+    """Return the decimal mark to assume where no cell proves one: the point, unless these cells have commas."""
     return set() if any(isinstance(cell, str) and "," in cell for cell in cells) else {"."}
 
 
 def read_cells(name: str, cells: Sequence[Any], row_numbers: Array, file_marks: set[str]) -> NumberColumn:
-    """`file_marks` settles the decimal mark of a column that proves none itself."""
+    """Convert a column's cells to numbers, and refuse any cell that is not a number, a date or missing.
+
+    `file_marks` settles the decimal mark of a column that proves none itself.
+    """
     marks = decimal_marks(cells) or file_marks
     if marks == {"."} and are_plain(cells):
-        values = np.array([math.nan if cell in _PLAIN_GAPS else float(cell) for cell in cells])
+        values = np.array([math.nan if cell in _PLAIN_MISSING else float(cell) for cell in cells])
         empty_at_end = next((place for place, cell in enumerate(reversed(cells)) if cell), len(cells))
         return NumberColumn(values, len(cells) - empty_at_end)
     values = np.full(len(cells), np.nan)
-    dated = np.zeros(len(cells), bool)
+    is_dated = np.zeros(len(cells), bool)
 
-    def refusal(index: int, reason: object) -> InputError:
+    def cell_error(index: int, reason: object) -> InputError:
         return InputError(
             f'column "{name}", row {row_numbers[index]}, has "{str(cells[index]).strip()[:40]}", {reason}'
         )
 
     if _is_category(cells):
         first = next(index for index, cell in enumerate(cells) if not is_missing(cell))
-        raise refusal(first, f"which is not a number. {CATEGORY_ADVICE}")
+        raise cell_error(first, f"which is not a number. {CATEGORY_ADVICE}")
     for index, cell in enumerate(cells):
         if is_missing(cell):
             continue
         try:
-            moment = _moment(cell)
+            moment = _as_datetime(cell)
             values[index] = _number(cell, marks) if moment is None else (moment - EPOCH) / timedelta(days=1)
         except InputError as error:
-            raise refusal(index, error) from None
-        dated[index] = moment is not None
-    undated = ~dated & ~np.isnan(values)
-    if dated.any() and undated.any():
-        rarer = dated if dated.sum() <= undated.sum() else undated
-        raise refusal(int(rarer.argmax()), "so the column mixes dates and numbers. Make it all one or the other.")
+            raise cell_error(index, error) from None
+        is_dated[index] = moment is not None
+    is_undated = ~is_dated & ~np.isnan(values)
+    if is_dated.any() and is_undated.any():
+        rarer = is_dated if is_dated.sum() <= is_undated.sum() else is_undated
+        raise cell_error(int(rarer.argmax()), "so the column mixes dates and numbers. Make it all one or the other.")
     notes = (duration_note(name),) if any(isinstance(cell, timedelta) for cell in cells) else ()
     written = [index for index, cell in enumerate(cells) if not is_blank(cell)]
-    return NumberColumn(values, max(written, default=-1) + 1, is_dates=bool(dated.any()), notes=notes)
+    return NumberColumn(values, max(written, default=-1) + 1, is_dates=bool(is_dated.any()), notes=notes)
 
 
 def duration_note(name: str) -> str:
@@ -154,13 +164,13 @@ def duration_note(name: str) -> str:
 
 
 def _is_category(cells: Sequence[Any]) -> bool:
-    """Whether the cells that are not missing all hold words."""
+    """Say whether the cells that are not missing all hold words."""
     words = (_tidy(cell).lower() if isinstance(cell, str) else "" for cell in cells if not is_missing(cell))
     return not all(map(is_missing, cells)) and all(word[:1].isalpha() and word not in LOGICAL for word in words)
 
 
-def _moment(cell: Any) -> datetime | None:
-    """The time that a date cell or an ISO date stands for. Without a time zone it counts as UTC."""
+def _as_datetime(cell: Any) -> datetime | None:
+    """Return the time in a date cell or an ISO date, or None for any other cell. The default time zone is UTC."""
     if isinstance(cell, str) and _ISO_DATE.fullmatch(cell.strip()):
         try:
             cell = datetime.fromisoformat(cell.strip().replace("/", "-"))
@@ -172,6 +182,7 @@ def _moment(cell: Any) -> datetime | None:
 
 
 def _number(cell: Any, marks: set[str]) -> float:
+    """Convert one cell to a number, given the decimal marks in use. An error's text continues "the cell has X, "."""
     text = _tidy(cell).lower() if isinstance(cell, str) else ""
     if isinstance(cell, timedelta):
         value = cell / timedelta(days=1)
@@ -179,7 +190,7 @@ def _number(cell: Any, marks: set[str]) -> float:
         value = float(cell)
     elif text in LOGICAL:
         value = LOGICAL[text]
-    elif not (readings := _readings(text)):
+    elif not (possible_marks := _possible_marks(text)):
         raise InputError(_why_no_number(text))
     elif ("." in text or "," in text) and len(marks) != 1:
         raise InputError(
@@ -187,7 +198,7 @@ def _number(cell: Any, marks: set[str]) -> float:
             "Save it with decimal points and without thousands separators."
         )
     else:
-        mark = next(iter(marks & readings or readings))
+        mark = next(iter(marks & possible_marks or possible_marks))
         value = float(re.sub(rf"[^-+e0-9{mark}]", "", text).replace(",", "."))
     if math.isinf(value):
         raise InputError(_NOT_FINITE)
@@ -195,6 +206,7 @@ def _number(cell: Any, marks: set[str]) -> float:
 
 
 def _why_no_number(text: str) -> str:
+    """Return the end of the error message for text that is not a number."""
     if _OTHER_DATE.fullmatch(text):
         return "which looks like a date. Write dates as 2024-01-31, where day and month cannot be confused."
     if text.lstrip("+-") in ("inf", "infinity"):

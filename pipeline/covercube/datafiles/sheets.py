@@ -1,4 +1,4 @@
-"""Open text or a workbook as sheets of raw cells. Text gives one sheet for each delimiter that it might use."""
+"""Opens text or a workbook as sheets of raw cells."""
 
 import csv
 import io
@@ -20,7 +20,7 @@ _UNCALCULATED = "\0formula"
 
 @dataclass(frozen=True)
 class Sheet:
-    """Rows of cells, the header among them. `name` tells the sheets of a workbook apart."""
+    """Holds rows of cells, the header among them. `name` tells the sheets of a workbook apart."""
 
     rows: list[list[Any]]
     delimiter: str = ""
@@ -47,7 +47,10 @@ def require_values(name: str, cells: Sequence[Any], row_numbers: Array) -> None:
 
 
 def workbook_sheets(content: bytes) -> list[Sheet]:
-    """A merged cell's value holds for all its rows. Across columns it is a banner, and stays in the first."""
+    """Read each sheet of an xlsx workbook.
+
+    A merged cell's value holds for all its rows. Across columns it is a banner, and stays in the first.
+    """
     import openpyxl
 
     # One reading has the formulas, and the other their cached values.
@@ -71,6 +74,7 @@ def workbook_sheets(content: bytes) -> list[Sheet]:
 
 
 def text_sheets(text: str) -> list[Sheet]:
+    """Split text into cells, giving one sheet for each delimiter that it might use."""
     sheets = []
     for delimiter in [mark for mark in "\t;,|" if mark in text] + [" "]:
         lines = re.sub(r"(?m)^ +| +$", "", text) if delimiter == " " else text

@@ -1,4 +1,4 @@
-"""Bytes to text, for files saved by any editor or spreadsheet."""
+"""Reads and decodes files that any editor or spreadsheet has saved."""
 
 import json
 import unicodedata
@@ -8,6 +8,7 @@ from covercube.errors import InputError
 
 
 def read_bytes(path: Path, most: int | None = None) -> bytes:
+    """Read a file, and refuse one that is unreadable or has more than `most` bytes."""
     try:
         with path.open("rb") as file:
             content = file.read(most + 1 if most else -1)
@@ -19,7 +20,7 @@ def read_bytes(path: Path, most: int | None = None) -> bytes:
 
 
 def decode(content: bytes) -> str:
-    """UTF-8, UTF-16 or UTF-32, or else Windows-1252; with every line ending as a newline."""
+    """Decode UTF-8, UTF-16 or UTF-32, or else Windows-1252, and turn every line ending into a newline."""
     from bs4.dammit import UnicodeDammit
 
     if not content:

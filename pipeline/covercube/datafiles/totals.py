@@ -1,4 +1,4 @@
-"""Tell a row of totals from an observation that is labelled "average"."""
+"""Detects rows of totals or means, and tells them from an observation that happens to be labelled "average"."""
 
 import re
 from collections import defaultdict
@@ -7,7 +7,7 @@ from itertools import filterfalse
 
 import numpy as np
 
-from covercube.datafiles.columns import NumberColumn, Records, loose
+from covercube.datafiles.columns import NumberColumn, Records, normalised_name
 from covercube.datafiles.numbers import are_plain
 from covercube.errors import InputError
 from covercube.numerics.arrays import Array
@@ -22,24 +22,24 @@ _RELATIVE_ERROR = 1e-6
 
 
 def check_totals(records: Records, columns: Iterable[NumberColumn]) -> tuple[str, ...]:
-    """Refuse rows that summarise those above them. Returns notes on lone labels whose rows do not."""
+    """Refuse rows that summarise those above them. Return a note for each single such label whose row does not."""
     by_label = _labelled_rows(records, _SUMS_OR_MEANS)
     if not by_label:
         return ()
     numbers = np.column_stack([column.values for column in columns])
-    is_plain = np.ones(len(numbers), bool)
+    is_observation = np.ones(len(numbers), bool)
     for rows in (*by_label.values(), *_labelled_rows(records, _OTHER_STATISTICS).values()):
-        is_plain[rows] = False
+        is_observation[rows] = False
     notes = []
     for label, rows in by_label.items():
         first = records.row_numbers[rows[0]]
-        is_below_all = not is_plain[rows[0] :].any()
+        is_below_all = not is_observation[rows[0] :].any()
         is_total = bool(_SUMS.fullmatch(label))
         if len(rows) == 1 and is_below_all:
-            is_summary = is_total or _summarises(numbers, is_plain, rows[0])
+            is_summary = is_total or _summarises(numbers, is_observation, rows[0])
         else:
             # One row of small whole numbers can equal the mean of those above it by chance.
-            is_summary = (len(rows) > 1 or is_total) and all(_summarises(numbers, is_plain, row) for row in rows)
+            is_summary = (len(rows) > 1 or is_total) and all(_summarises(numbers, is_observation, row) for row in rows)
         if is_summary:
             raise InputError(f"row {first} looks like a row of totals, not an observation. Remove it.")
         if len(rows) == 1:
@@ -48,9 +48,12 @@ def check_totals(records: Records, columns: Iterable[NumberColumn]) -> tuple[str
 
 
 def _labelled_rows(records: Records, pattern: re.Pattern[str]) -> dict[str, list[int]]:
+    """Return, for each label in the first columns that matches the pattern, the indices of its rows."""
     by_label = defaultdict(set)
-    for cells in filterfalse(are_plain, records.labels()):
-        labels = {cell: loose(cell.rstrip(": ")) for cell in {cell for cell in cells if isinstance(cell, str)}}
+    for cells in filterfalse(are_plain, records.leading_columns()):
+        labels = {
+            cell: normalised_name(cell.rstrip(": ")) for cell in {cell for cell in cells if isinstance(cell, str)}
+        }
         labels = {cell: label for cell, label in labels.items() if pattern.fullmatch(label)}
         for row, cell in enumerate(cells):
             if isinstance(cell, str) and cell in labels:
@@ -58,20 +61,20 @@ def _labelled_rows(records: Records, pattern: re.Pattern[str]) -> dict[str, list
     return {label: sorted(rows) for label, rows in by_label.items()}
 
 
-def _summarises(numbers: Array, is_plain: Array, row: int) -> bool:
-    """Whether the row holds the sums or the means of all the plain rows above it, or of the last run of them."""
-    above = np.flatnonzero(is_plain[:row])
+def _summarises(numbers: Array, is_observation: Array, row: int) -> bool:
+    """Say whether the row holds the sums or the means of all the observations above it, or of their last run."""
+    above = np.flatnonzero(is_observation[:row])
     last_run = np.split(above, np.flatnonzero(np.diff(above) > 1) + 1)[-1]
-    values = [(place, value) for place, value in enumerate(numbers[row].tolist()) if not np.isnan(value)]
+    values = [(column, value) for column, value in enumerate(numbers[row].tolist()) if not np.isnan(value)]
     return any(
-        all(_is_sum_or_mean(value, numbers[rows, place]) for place, value in values)
+        all(_is_sum_or_mean(value, numbers[rows, column]) for column, value in values)
         for rows in (above, last_run)
         if len(rows) > 1 and values
     )
 
 
 def _is_sum_or_mean(value: float, parts: Array) -> bool:
-    """To the digits with which the value is written."""
+    """Say whether the value is the sum or the mean of the parts, to the digits with which it is written."""
     parts = parts[~np.isnan(parts)]
     decimals = len(np.format_float_positional(value).partition(".")[2])
     tolerance = max(_HALF_DIGIT * 10.0**-decimals, _RELATIVE_ERROR * abs(value))

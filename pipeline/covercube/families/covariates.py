@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from covercube.datafiles.categories import TRUTH_VALUES, Roles, sorted_levels
+from covercube.datafiles.categories import TRUTH_VALUES, ColumnRoles, sorted_levels
 from covercube.distributions.registry import FOR_COVARIATES
 from covercube.errors import InputError, listing, located
 from covercube.families.design_matrix import Coding
@@ -155,7 +155,7 @@ class Covariates:
         if self.redraws([name]):
             raise InputError(f'{place} "{name}", which is redrawn. Groups must be the same in every sample.')
 
-    def coding(self, roles: Roles, groupings: Collection[str] = ()) -> Coding:
+    def coding(self, roles: ColumnRoles, groupings: Collection[str] = ()) -> Coding:
         """For a model whose columns have these roles. `groupings` may hold labels too."""
         for name, labels in self.labels.items():
             is_grouping = name in groupings or any(_per(other) == name for other in self.sources.values())

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from covercube.datafiles.categories import TRUTH_VALUES, Roles, levels_of_numbers
+from covercube.datafiles.categories import TRUTH_VALUES, ColumnRoles, levels_of_numbers
 from covercube.datafiles.columns import DOUBLE_ROUNDING
 from covercube.errors import InputError, listing
 from covercube.families.collinearity import combinations
@@ -79,7 +79,7 @@ class Column(NamedTuple):
         return [name for variable, _ in self.factors for name in variable.formula.names]
 
 
-def roles_in(predictors: Collection[Predictor], others: Collection[Formula] = ()) -> Roles:
+def roles_in(predictors: Collection[Predictor], others: Collection[Formula] = ()) -> ColumnRoles:
     """A column in arithmetic, here or in the `others`, is a category only under C(), or if it is true or false."""
     variables = [variable for predictor in predictors for variable in predictor.variables]
     formulas = [variable.formula for variable in variables if not variable.is_column]
@@ -88,7 +88,7 @@ def roles_in(predictors: Collection[Predictor], others: Collection[Formula] = ()
     bare = {variable.label for variable in variables if variable.is_column and not variable.is_forced}
     compared = {name for formula in formulas for name in formula.categories}
     amounts = {name for formula in formulas for name in formula.amounts}
-    return Roles(frozenset(bare | forced | compared), frozenset(forced - bare), frozenset(amounts))
+    return ColumnRoles(frozenset(bare | forced | compared), frozenset(forced - bare), frozenset(amounts))
 
 
 def design_columns(predictor: Predictor, coding: Coding, most: int, before: Sequence[Term] = ()) -> list[Column]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from covercube.datafiles.categories import TRUTH_VALUES, Roles
+from covercube.datafiles.categories import TRUTH_VALUES, ColumnRoles
 from covercube.errors import InputError, listing, located
 from covercube.families.design_matrix import Coding, Column, aliased, design_columns, empty_cells, roles_in
 from covercube.formulas.parsing import HIDDEN, Formula
@@ -50,7 +50,7 @@ class LinearPredictors:
             self.coefficients |= named
             self._products[symbol] = {name: HIDDEN + name for name in named}
 
-    def roles(self, formulas: Collection[Formula]) -> Roles:
+    def roles(self, formulas: Collection[Formula]) -> ColumnRoles:
         """`formulas` are the model's others, as they were written."""
         return roles_in(self.predictors.values(), formulas)
 

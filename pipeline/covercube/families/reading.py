@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from covercube.datafiles.categories import Roles
+from covercube.datafiles.categories import ColumnRoles
 from covercube.datafiles.columns import DOUBLE_ROUNDING
 from covercube.datafiles.source import CompleteRows, DataSource
 from covercube.errors import InputError, listing, located
@@ -23,7 +23,7 @@ class Reader:
     source: DataSource
     settings: Mapping[str, float]
     covariates: Covariates
-    roles: Roles
+    roles: ColumnRoles
     in_sequence: bool = False
     # Whether the columns may end before the others in the data do.
     is_ragged: bool = False
@@ -109,7 +109,7 @@ def with_groupings(data: CompleteRows, source: DataSource, names: Sequence[str])
     return data
 
 
-def coding_of(roles: Roles, *parts: CompleteRows) -> Coding:
+def coding_of(roles: ColumnRoles, *parts: CompleteRows) -> Coding:
     labels = {name: levels for part in parts for name, levels in part.levels.items() if name in part.columns}
     columns = {name: column for part in parts for name, column in part.columns.items()}
     return Coding(labels, columns, amounts=roles.amounts)

@@ -1,1 +1,1 @@
-"""From the text of a formula to machine code, without ever running the text."""
+"""Turns the text of a formula into machine code, without ever running the text as Python."""

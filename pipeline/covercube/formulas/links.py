@@ -1,4 +1,7 @@
-"""log x and logit p, with the usual inverse links undone, so that far tails keep their digits."""
+"""Writes log x and logit p symbolically, cancelling the usual inverse links so that far tails keep their digits.
+
+For example, the log of exp(u) is written as u, and the logit of expit(u) as u.
+"""
 
 import sympy
 
@@ -6,28 +9,32 @@ from covercube.formulas.symbolic import Expression, expit, log_complement, log_e
 
 
 def complement(p: Expression) -> Expression:
-    """1 - p."""
+    """Return 1 - p, using 1 - F(u) = F(-u) where p is the logistic or the normal distribution function."""
     return p.func(-p.args[0]) if isinstance(p, expit | pnorm) else 1 - p
 
 
 def log_of(x: Expression, positives: frozenset[Expression] = frozenset()) -> Expression:
-    """log x. A product is taken apart only as far as its factors cannot be negative, as `positives` cannot."""
-    known = []
+    """Return log x, with a product split into a sum as far as its factors cannot be negative.
+
+    `positives` are the symbols that are known not to be negative.
+    """
+    logs = []
     others = []
     for factor in sympy.Mul.make_args(x):
-        if (part := _log_of_factor(factor, positives)) is None:
+        if (log_factor := _log_of_factor(factor, positives)) is None:
             others.append(factor)
         else:
-            known.append(part)
-    return sympy.Add(*known) + sympy.log(sympy.Mul(*others))
+            logs.append(log_factor)
+    return sympy.Add(*logs) + sympy.log(sympy.Mul(*others))
 
 
 def logit_of(p: Expression, positives: frozenset[Expression] = frozenset()) -> Expression:
+    """Return log(p / (1 - p))."""
     return log_odds(p, complement(p), positives)
 
 
 def log_odds(first: Expression, second: Expression, positives: frozenset[Expression] = frozenset()) -> Expression:
-    """log(first / second), in which log expit(u) - log expit(-u) is u."""
+    """Return log(first / second), simplified by log expit(u) - log expit(-u) = u."""
     difference = log_of(first, positives) - log_of(second, positives)
     for part in difference.atoms(log_expit):
         (u,) = part.args
@@ -37,6 +44,7 @@ def log_odds(first: Expression, second: Expression, positives: frozenset[Express
 
 
 def _log_of_factor(factor: Expression, positives: frozenset[Expression]) -> Expression | None:
+    """Return the log of one factor in a stable form, or None if the factor may be negative."""
     if isinstance(factor, sympy.exp):
         return factor.args[0]
     if isinstance(factor, expit):

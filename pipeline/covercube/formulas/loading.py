@@ -1,4 +1,4 @@
-"""Generated source as a module, by way of the cache."""
+"""Loads a model's generated source as a module, by way of the cache."""
 
 import hashlib
 import sys
@@ -14,7 +14,7 @@ _LOADING = threading.Lock()
 
 
 def load_generated(key: object, writer: Path, write: Callable[[], str]) -> ModuleType:
-    """The compiled module for `key`. `write`, and with it SymPy, runs only if the source is not cached.
+    """Return the compiled module for `key`. `write`, and with it SymPy, runs only if the source is not cached.
 
     `writer` is the file of a module whose imports reach all the code that writes the source.
     """
@@ -30,6 +30,7 @@ def load_generated(key: object, writer: Path, write: Callable[[], str]) -> Modul
 
 
 def _import(name: str, source: bytes) -> None:
+    """Run generated source as a new module, which compiles its functions."""
     sys.modules[name] = module = ModuleType(name)
     # The machine code is kept under this too, since another SymPy may write other source for the same key.
     vars(module)["SOURCE_DIGEST"] = hashlib.sha256(source).hexdigest()

@@ -1,4 +1,4 @@
-"""A formula: a syntax tree that holds only numbers, names, labels, arithmetic and listed functions."""
+"""Defines `Formula`: a checked syntax tree of numbers, names, labels, arithmetic and the listed functions."""
 
 import ast
 import operator
@@ -52,23 +52,24 @@ COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
 
 @dataclass(frozen=True)
 class Formula:
-    """A checked formula. `names` are its symbols, in order of appearance."""
+    """Holds a checked formula. `names` are its symbols, in order of appearance."""
 
     tree: ast.expr
     names: tuple[str, ...]
 
     @classmethod
     def parse(cls, text: str | float, with_labels: bool = False) -> "Formula":
-        """`with_labels` allows a category to be compared with a label, as in site == "north"."""
+        """Read and check the text. `with_labels` allows a comparison with a label, as in site == "north"."""
         return cls._checked(read_tree(str(text)), with_labels)
 
     @classmethod
     def symbol(cls, name: str) -> "Formula":
-        """One name, whatever characters it has."""
+        """Make a formula of one name, whatever characters it has."""
         return cls(ast.Name(name), (name,))
 
     @classmethod
     def _checked(cls, tree: ast.expr, with_labels: bool = False) -> "Formula":
+        """Check a syntax tree, and make it a formula."""
         names: dict[str, None] = {}
         formula = cls(_check(tree, names), tuple(names))
         if formula.categories and not with_labels:
@@ -79,7 +80,7 @@ class Formula:
 
     @property
     def key(self) -> str:
-        """Equal for two formulas that differ only in spacing or notation."""
+        """A string that is equal for two formulas that differ only in spacing or notation."""
         return ast.dump(self.tree)
 
     @property
@@ -95,27 +96,31 @@ class Formula:
     @cached_property
     def categories(self) -> frozenset[str]:
         """The names that are compared with a label."""
-        return frozenset(found[0] for found in map(compared_label, ast.walk(self.tree)) if found)
+        return frozenset(name for name, _ in filter(None, map(compared_label, ast.walk(self.tree))))
 
     @property
     def amounts(self) -> frozenset[str]:
         """The names that stand for numbers."""
-        return frozenset(_amounts(self.tree))
+        return frozenset(_numeric_names(self.tree))
 
     def __str__(self) -> str:
         return re.sub(r"(?<=\d)\.0\b", "", ast.unparse(self.tree)).replace(" ** ", "^").replace(HIDDEN, "")
 
     def calls(self, function: str) -> bool:
+        """Say whether the formula uses this function anywhere."""
         return any(isinstance(node, ast.Call) and callee(node) == function for node in ast.walk(self.tree))
 
     def evaluate(self, values: Mapping[str, Any]) -> Any:
-        """The value, elementwise for arrays; NaN or infinite where it is undefined."""
+        """Evaluate the formula, elementwise for arrays. The result is NaN or infinite where it is undefined."""
         with np.errstate(all="ignore"):
             return _evaluate(self.tree, values)
 
 
 def parse_call(text: str, signatures: Mapping[str, tuple[str, ...]]) -> tuple[str, dict[str, Formula]]:
-    """Read "normal(mean=m, var=2)", "student(7)" or "cauchy" as a name and its arguments."""
+    """Read "normal(mean=m, var=2)", "student(7)" or "cauchy", and return the name and a formula for each argument.
+
+    `signatures` has the names that are allowed, each with its arguments in order.
+    """
     tree = read_tree(text)
     if isinstance(tree, ast.Name):
         tree = ast.Call(tree, [], [])
@@ -137,28 +142,33 @@ def parse_call(text: str, signatures: Mapping[str, tuple[str, ...]]) -> tuple[st
 
 
 def compared_label(node: ast.AST) -> tuple[str, str] | None:
-    """The category and the label, if the node is such a comparison."""
+    """Return the column and the label if the node is a comparison such as site == "north", and otherwise None."""
     match node:
         case ast.Compare(ast.Name(name), [ast.Eq() | ast.NotEq()], [ast.Constant(str(label))]):
             return name, label
     return None
 
 
-def _amounts(node: ast.AST) -> Iterator[str]:
+def _numeric_names(node: ast.AST) -> Iterator[str]:
+    """Yield the names under the node, other than those that are compared with a label."""
     if isinstance(node, ast.Name):
         yield node.id
     elif not compared_label(node):
         for part in node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node):
-            yield from _amounts(part)
+            yield from _numeric_names(part)
 
 
 def _check(node: ast.expr, names: dict[str, None], depth: int = 0) -> ast.expr:
-    """Refuse all but the allowed nodes, note the names, and work out the constant parts."""
+    """Return the node with its constant parts evaluated, and refuse anything that a formula may not hold.
+
+    The names that it meets are added to `names`, a dict that serves as an ordered set.
+    """
     if depth > MAX_NESTING:
         raise InputError(f"the formula nests functions and powers more than {MAX_NESTING} deep. Simplify it.")
     node = as_arithmetic(node)
     if found := compared_label(node):
-        names[found[0]] = None
+        name, _ = found
+        names[name] = None
         return node
     match node:
         case ast.Constant(value=str()):
@@ -201,11 +211,13 @@ def _check(node: ast.expr, names: dict[str, None], depth: int = 0) -> ast.expr:
 
 
 def check_exponent(exponent: float) -> None:
+    """Refuse a constant exponent that is too large."""
     if abs(exponent) > MAX_EXPONENT:
         raise InputError(f"the formula has the exponent {exponent:g}. Keep it within ±{MAX_EXPONENT}.")
 
 
 def _evaluate(node: Any, values: Mapping[str, Any]) -> Any:
+    """Evaluate a checked node. A comparison gives 1 or 0, or NaN if either side is NaN."""
     match node:
         case ast.Constant():
             return np.asarray(node.value, float)[()]

@@ -1,4 +1,4 @@
-"""Write SymPy expressions as the Python source of a compiled function.
+"""Writes SymPy expressions as the Python source of a compiled function.
 
 Symbols are named by position (`point[0]`, `constants[2]`), so no text of a user's reaches the source.
 """
@@ -21,6 +21,8 @@ _INDENT = "    "
 
 
 class _Printer(PythonCodePrinter):
+    """Prints an expression as Python that Numba compiles well: every number a float, and whole powers as such."""
+
     def _print(self, expr: Any, **settings: Any) -> str:
         if isinstance(expr, Compiled):
             module = expr.home.rpartition(".")[2]
@@ -34,13 +36,13 @@ class _Printer(PythonCodePrinter):
         if expr.exp.is_Rational and expr.exp.q <= 2:
             # Whole powers become multiplications; a float exponent would call pow.
             base = f"math.sqrt{base}" if expr.exp.q == 2 else base
-            raised = base if abs(expr.exp.p) == 1 else f"{base}**{abs(expr.exp.p)}"
-            return f"({raised})" if expr.exp > 0 else f"(1.0/{raised})"
+            power = base if abs(expr.exp.p) == 1 else f"{base}**{abs(expr.exp.p)}"
+            return f"({power})" if expr.exp > 0 else f"(1.0/{power})"
         return f"({base}**({self._print(expr.exp)}))"
 
 
 class _RowPrinter(_Printer):
-    """For the body of a loop."""
+    """Prints the body of a loop over rows, with the exp and log that the compiler can vectorise."""
 
     def _print_exp(self, expr: Any) -> str:
         return f"elementary.exp({self._print(expr.args[0])})"
@@ -50,7 +52,7 @@ class _RowPrinter(_Printer):
 
 
 class Source:
-    """The body of one generated function, written a statement at a time."""
+    """Collects the source of one generated function, a statement at a time. `result` is what it returns."""
 
     def __init__(self, name: str, result: str = "0.0") -> None:
         self._result = result
@@ -59,16 +61,17 @@ class Source:
         self._temporaries: Iterator[Any] = sympy.numbered_symbols("x", real=True)
 
     def line(self, text: str) -> None:
+        """Add a line at the current indentation."""
         self._lines.append(self._indent + text)
 
     def let(self, value: Expression) -> Expression:
-        """Compute the value here, and return a symbol that stands for it."""
+        """Add a statement that computes the value, and return a symbol that stands for it."""
         symbol = next(self._temporaries)
         self.assign({symbol.name: value})
         return symbol
 
     def assign(self, targets: Mapping[str, Expression], operator: str = "=") -> None:
-        """Write each target, computing shared subexpressions once."""
+        """Add a statement for each target, computing shared subexpressions once."""
         values = [sympy.sympify(value, strict=True) for value in targets.values()]
         shared, values = sympy.cse(values, symbols=self._temporaries)
         printer = _Printer() if self._indent == _INDENT else _RowPrinter()
@@ -83,6 +86,7 @@ class Source:
         self._indent += _INDENT
 
     def close(self) -> None:
+        """End the innermost loop or branch."""
         self._indent = self._indent.removesuffix(_INDENT)
 
     def __str__(self) -> str:
@@ -90,10 +94,10 @@ class Source:
 
 
 def slot(text: str) -> Expression:
-    """A symbol that prints as this piece of source."""
+    """Return a symbol that prints as this piece of source, such as "point[0]"."""
     return sympy.Symbol(text, real=True)
 
 
 def cell_of(array: str, row: int | str) -> Expression:
-    """Entry i of a row of length n."""
+    """Return a symbol for entry i in one row of a flattened array, whose rows have the length n."""
     return slot(f"{array}[{row}*n+i]")

@@ -1,4 +1,4 @@
-"""Build SymPy expressions from checked syntax trees."""
+"""Builds SymPy expressions from checked formulas, and tells SymPy the derivatives of the compiled functions."""
 
 import ast
 import math
@@ -12,11 +12,20 @@ from covercube.formulas.parsing import OPERATORS, Formula, check_exponent
 from covercube.formulas.syntax import callee
 
 Expression = Any
-LOG_ROOT_TWO_PI = sympy.Float(math.log(2 * math.pi) / 2, 17)
+# This many decimal digits hold any double exactly.
+_DIGITS = 17
+LOG_ROOT_TWO_PI = sympy.Float(math.log(2 * math.pi) / 2, _DIGITS)
+# A multiple of 1/2 up to this size stays an exact fraction, so that x^2 and x^0.5 need no call to pow.
+_LARGEST_EXACT = 1000
+_LARGEST_CONSTANT = 1e300
 
 
 class Compiled(sympy.Function):
-    """A function that the module `home` implements under the same name. SymPy only differentiates it."""
+    """Stands for a function that the module `home` implements, and documents, under the same name.
+
+    SymPy only differentiates it: `fdiff` returns the derivative in the argument with the number `argindex`, counted
+    from 1.
+    """
 
     home = "covercube.numerics.special"
 
@@ -33,7 +42,7 @@ class sign(Compiled):
 
 class smaller(Compiled):
     def fdiff(self, argindex: int = 1) -> Expression:
-        """1 in the argument that is the smaller, 0 in the other, and 1/2 where they meet."""
+        """Return 1 if this argument is the smaller, 0 if the other is, and 1/2 where they are equal."""
         own, other = self.args if argindex == 1 else self.args[::-1]
         return (1 + sign(other - own)) / 2
 
@@ -138,7 +147,8 @@ class gamma_shape(Compiled):
 
 
 _LOG_BASES = {"log": sympy.E, "log2": 2.0, "log10": 10.0}
-_SPELLED_OUT: dict[str, Any] = {
+# The functions of a formula that are not simply SymPy's of the same name.
+_SYMPY_FORMS: dict[str, Any] = {
     "abs": lambda x: x * sign(x),
     "expit": expit,
     "ifelse": lambda test, yes, no: test * yes + (1 - test) * no,
@@ -161,8 +171,8 @@ _FROM_SIGN: dict[type, Any] = {
     ast.Eq: lambda s: 1 - s**2,
     ast.NotEq: lambda s: s**2,
 }
-# What rounds off each corner. min and max are (x + y ∓ |x - y|) / 2.
-_ROUNDINGS: dict[str, Any] = {
+# The term that smooths each function's kink. min and max are (x + y ∓ |x - y|) / 2.
+_SMOOTHINGS: dict[str, Any] = {
     "abs": lambda width, x: corner(x, width, 0),
     "min": lambda width, x, y: -corner(x - y, width, 0) / 2,
     "max": lambda width, x, y: corner(x - y, width, 0) / 2,
@@ -176,17 +186,17 @@ def expression(
     covariates: Collection[Any] = (),
     width: Any = None,
 ) -> Expression:
-    """The formula over the given symbols, in a form whose derivatives in `varying` stay finite.
+    """Convert the formula to SymPy over the given symbols, in a form whose derivatives in `varying` stay finite.
 
-    A covariate may be 0 under a logarithm, as a dose is in a curve that has a limit there. With a `width`, the
-    corners of min, max and abs are rounded off over it.
+    A covariate may be 0 under a logarithm, as a dose is in a curve that has a limit there. With a `width`, the kinks of
+    min, max and abs are smoothed over about that distance.
     """
 
     def build(node: Any) -> Expression:
         match node:
             case ast.Constant(value=float(value)):
-                whole = abs(value) <= 1000 and (2 * value).is_integer()
-                return sympy.Rational(value) if whole else sympy.Float(value, 17)
+                is_exact = abs(value) <= _LARGEST_EXACT and (2 * value).is_integer()
+                return sympy.Rational(value) if is_exact else sympy.Float(value, _DIGITS)
             case ast.Name():
                 return symbols[node.id]
             case ast.UnaryOp():
@@ -210,16 +220,19 @@ def expression(
             case _:
                 name = callee(node)
                 arguments = [build(argument) for argument in node.args]
-                built = (_SPELLED_OUT.get(name) or getattr(sympy, name))(*arguments)
-                if width is not None and name in _ROUNDINGS and built.has(*varying):
-                    built += _ROUNDINGS[name](width, *arguments)
-        return _bounded(built)
+                built = (_SYMPY_FORMS.get(name) or getattr(sympy, name))(*arguments)
+                if width is not None and name in _SMOOTHINGS and built.has(*varying):
+                    built += _SMOOTHINGS[name](width, *arguments)
+        return _checked_constants(built)
 
     return build(formula.tree).replace(_is_logistic, _as_expit)
 
 
 def sharing_exponentials(value: Expression) -> Expression:
-    """The value, after all differentiation, with one exponential for expit(±u) and log expit(±u)."""
+    """Rewrite expit(±u) and log expit(±u) so that they all share the one exponential exp(-|u|).
+
+    The result cannot be differentiated, so this is the last step.
+    """
 
     def small(u: Expression) -> Expression:
         return sympy.exp(-sympy.Abs(-u if u.could_extract_minus_sign() else u, evaluate=False))
@@ -229,6 +242,7 @@ def sharing_exponentials(value: Expression) -> Expression:
 
 
 def _power(base: Expression, exponent: Expression, varying: Collection[Any]) -> Expression:
+    """Return base^exponent, in a form whose derivatives are right where the base is 0."""
     if exponent.is_Number:
         check_exponent(float(exponent))
         return base**exponent
@@ -237,17 +251,21 @@ def _power(base: Expression, exponent: Expression, varying: Collection[Any]) -> 
     return power(base, exponent, 0)
 
 
-def _bounded(built: Expression) -> Expression:
-    """Cancellation can turn symbols into constants, as in (x - x + 9)^(x - x + 99), so check them again."""
+def _checked_constants(built: Expression) -> Expression:
+    """Evaluate a constant expression, and refuse constants that are undefined or too large.
+
+    The parser has checked the formula's own, but cancellation can make new ones, as in (x - x + 9)^(x - x + 99).
+    """
     if built.is_number and not built.is_Number and not built.has(Compiled):
-        built = built.evalf(17)
-    unreal = built.has(sympy.I, sympy.zoo, sympy.nan, sympy.oo, -sympy.oo)
-    if unreal or any(abs(number) > 1e300 for number in built.atoms(sympy.Number)):
+        built = built.evalf(_DIGITS)
+    is_undefined = built.has(sympy.I, sympy.zoo, sympy.nan, sympy.oo, -sympy.oo)
+    if is_undefined or any(abs(number) > _LARGEST_CONSTANT for number in built.atoms(sympy.Number)):
         raise InputError("a constant in the formula is undefined or too large. Correct or rescale it.")
     return built
 
 
 def _is_logistic(part: Expression) -> bool:
+    """Say whether the expression is 1 / (c + exp z)^k, for a positive constant c and a whole k."""
     if not (part.is_Pow and part.exp.is_Integer and part.exp < 0):
         return False
     constant, rest = part.base.as_coeff_Add()
@@ -255,6 +273,6 @@ def _is_logistic(part: Expression) -> bool:
 
 
 def _as_expit(part: Expression) -> Expression:
-    """1/(c + exp z) as a logistic function, whose derivatives do not become inf/inf for large z."""
+    """Rewrite 1 / (c + exp z) as expit(log c - z) / c, whose derivatives do not become inf/inf for large z."""
     constant, rest = part.base.as_coeff_Add()
-    return (expit(sympy.log(constant).evalf(17) - rest.args[0]) / constant) ** -part.exp
+    return (expit(sympy.log(constant).evalf(_DIGITS) - rest.args[0]) / constant) ** -part.exp

@@ -1,4 +1,4 @@
-"""Read the text of a formula into a syntax tree, with R's logic and functions spelled out as arithmetic."""
+"""Reads the text of a formula into a syntax tree, and rewrites R's logic and functions as arithmetic."""
 
 import ast
 import re
@@ -30,11 +30,14 @@ _SYNONYMS = {"pmin": "min", "pmax": "max", "plogis": "expit"}
 
 
 def read_tree(text: str) -> ast.expr:
-    """Parse with Python's grammar, after renaming the symbols so that "lambda" or "my.x" can be one."""
+    """Parse the text with Python's grammar, and refuse any that is too long or too deep.
+
+    While Python parses it, each name is replaced by _0, _1, ..., so that "lambda" or "my.x" can be a name.
+    """
     if len(text) > MAX_LENGTH:
         raise InputError(f"the formula has {len(text):,} characters. Shorten it to {MAX_LENGTH:,}.")
     names: list[str] = []
-    words = []
+    python_tokens = []
     depth = 0
     for token in _TOKEN.finditer(unicodedata.normalize("NFC", text).rstrip()):
         word = token.group(token.lastgroup or 0)
@@ -60,11 +63,11 @@ def read_tree(text: str) -> ast.expr:
             depth -= 1
         if depth > MAX_NESTING:
             raise InputError(f"the formula nests brackets more than {MAX_NESTING} deep. Simplify it.")
-        words.append(_IN_PYTHON.get(word, word))
-    if sum(word in _OPERATIONS for word in words) > MAX_OPERATIONS:
+        python_tokens.append(_IN_PYTHON.get(word, word))
+    if sum(word in _OPERATIONS for word in python_tokens) > MAX_OPERATIONS:
         raise InputError(f"the formula has more than {MAX_OPERATIONS} operations. Simplify it.")
     try:
-        tree = ast.parse(" ".join(words), mode="eval").body
+        tree = ast.parse(" ".join(python_tokens), mode="eval").body
     except (SyntaxError, RecursionError, MemoryError):
         raise InputError(
             f'cannot read the formula "{text[:80]}". Check its brackets, and write each product with *.'
@@ -78,6 +81,7 @@ def read_tree(text: str) -> ast.expr:
 
 
 def constant(value: float) -> ast.Constant:
+    """Return a node for the number, and refuse one that is NaN or too large."""
     if not abs(value) <= MAX_CONSTANT:
         raise InputError(
             f"a constant in the formula is undefined or larger than {MAX_CONSTANT:g}. Correct or rescale it."
@@ -86,17 +90,21 @@ def constant(value: float) -> ast.Constant:
 
 
 def callee(node: ast.Call) -> str:
+    """Return the name of the function that is called, or "" if it is not a plain name."""
     return node.func.id if isinstance(node.func, ast.Name) else ""
 
 
 def as_arithmetic(node: ast.expr) -> ast.expr:
-    """This node, but not yet its operands, without R's notation. Whatever is true or false is a comparison."""
+    """Rewrite R's notation in this node, but not yet in its operands.
+
+    Whatever is true or false becomes a comparison: for example, a & b becomes (a != 0) * (b != 0) != 0.
+    """
     match node:
         case ast.UnaryOp(op=ast.Not()):
             return _compared(node.operand, ast.Eq(), constant(0))
         case ast.BoolOp():
             truths = [_is_true(value) for value in node.values]
-            return _is_true(_joined(truths, ast.Mult() if isinstance(node.op, ast.And) else ast.Add()))
+            return _is_true(_chained(truths, ast.Mult() if isinstance(node.op, ast.And) else ast.Add()))
         case ast.BinOp(op=ast.MatMult()):
             return _membership(node)
         case ast.Compare(ops=[ast.Eq() | ast.NotEq()], comparators=[ast.Name(id=name)]) if name in _TRUTH_VALUES:
@@ -104,11 +112,12 @@ def as_arithmetic(node: ast.expr) -> ast.expr:
         case ast.Compare(left=ast.Constant(value=str()), ops=[ast.Eq() | ast.NotEq()]):
             return _compared(node.comparators[0], node.ops[0], node.left)
         case ast.Call():
-            return _call(node)
+            return _rewrite_call(node)
     return node
 
 
-def _call(node: ast.Call) -> ast.expr:
+def _rewrite_call(node: ast.Call) -> ast.expr:
+    """Rewrite a call of one of R's functions, such as I(x), pmin(x, y) or log(x, base)."""
     name = callee(node)
     arguments = [*node.args, *(keyword.value for keyword in node.keywords if (name, keyword.arg) == ("log", "base"))]
     if len(arguments) < len(node.args) + len(node.keywords):
@@ -128,7 +137,7 @@ def _call(node: ast.Call) -> ast.expr:
 
 
 def _membership(node: ast.BinOp) -> ast.expr:
-    """x %in% c(a, b) as (x == a) + (x == b) != 0."""
+    """Rewrite x %in% c(a, b), which Python has read as x @ c(a, b), with R's precedence."""
     left, right = node.left, node.right
     is_bracketed = left.col_offset > node.col_offset
     if isinstance(left, ast.BinOp) and isinstance(left.op, ast.Mult | ast.Div) and not is_bracketed:
@@ -138,15 +147,17 @@ def _membership(node: ast.BinOp) -> ast.expr:
 
 
 def _is_among(x: ast.expr, members: ast.expr) -> ast.expr:
+    """Return (x == a) + (x == b) != 0, for the members c(a, b)."""
     is_list = isinstance(members, ast.Call) and callee(members) == "c" and not members.keywords
     values = members.args if is_list and isinstance(members, ast.Call) else [members]
     has_names = any(isinstance(part, ast.Name) for value in values for part in ast.walk(value))
     if not values or has_names or any(isinstance(part, ast.MatMult) for part in ast.walk(x)):
         raise InputError('%in% takes a list of numbers or of labels, as in site %in% c("north", "east").')
-    return _is_true(_joined([_compared(x, ast.Eq(), value) for value in values], ast.Add()))
+    return _is_true(_chained([_compared(x, ast.Eq(), value) for value in values], ast.Add()))
 
 
 def _is_true(node: ast.expr) -> ast.expr:
+    """Return node != 0, unless the node is a comparison already."""
     return node if isinstance(node, ast.Compare) else _compared(node, ast.NotEq(), constant(0))
 
 
@@ -154,5 +165,6 @@ def _compared(left: ast.expr, comparison: ast.cmpop, right: ast.expr) -> ast.Com
     return ast.Compare(left, [comparison], [right])
 
 
-def _joined(nodes: list[ast.expr], operation: ast.operator) -> ast.expr:
+def _chained(nodes: list[ast.expr], operation: ast.operator) -> ast.expr:
+    """Join the nodes from left to right by one operation."""
     return reduce(lambda left, right: ast.BinOp(left, operation, right), nodes)

@@ -1,4 +1,4 @@
-"""Take a formula apart: its linear terms, and the part that makes it undefined."""
+"""Takes formulas apart and puts them together: linear terms, substitutions, and the part that is undefined."""
 
 import ast
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -16,7 +16,7 @@ _LONGEST_CHAIN = 48
 
 
 def split_linear(formula: Formula, candidates: Collection[str], parameters: Collection[str]) -> tuple[Formula, Formula]:
-    """The formula as linear part + rest.
+    """Split the formula into a linear part and the rest, whose sum it is.
 
     The linear part is Σ β g, where no g has a parameter, and each β is a candidate that the rest does not use.
     """
@@ -24,14 +24,14 @@ def split_linear(formula: Formula, candidates: Collection[str], parameters: Coll
     linear = set(candidates)
     while True:
         rest = [term for term in terms if not _is_linear(term, linear, parameters)]
-        entangled = linear & {name for term in rest for name in _names(term)}
-        if not entangled:
+        used_in_rest = linear & {name for term in rest for name in _names(term)}
+        if not used_in_rest:
             return _sum([term for term in terms if term not in rest]), _sum(rest)
-        linear -= entangled
+        linear -= used_in_rest
 
 
 def only_term(linear: Formula, coefficient: str, coefficients: Collection[str]) -> Formula:
-    """What is left of a linear part when its other coefficients are 0."""
+    """Return what is left of a linear part when all its coefficients but one are 0."""
 
     def pruned(node: ast.expr) -> ast.expr:
         match node:
@@ -47,17 +47,18 @@ def only_term(linear: Formula, coefficient: str, coefficients: Collection[str]) 
 
 
 def with_products(formula: Formula, products: Mapping[str, str]) -> Formula:
-    """The formula plus key × value, for each pair of names."""
+    """Return the formula plus key × value, for each pair of names in `products`."""
     terms = [ast.BinOp(ast.Name(first), ast.Mult(), ast.Name(second)) for first, second in products.items()]
     return _sum([formula.tree, *terms])
 
 
 def total(formulas: Sequence[Formula]) -> Formula:
+    """Return the sum of the formulas."""
     return _sum([formula.tree for formula in formulas])
 
 
 def replaced(formula: Formula, replacement: Callable[[Formula], Formula | None]) -> Formula:
-    """The formula with each outermost part replaced for which there is a replacement."""
+    """Replace each outermost part of the formula for which `replacement` returns a formula rather than None."""
     if (new := replacement(formula)) is not None:
         return new
     node = formula.tree
@@ -75,11 +76,12 @@ def replaced(formula: Formula, replacement: Callable[[Formula], Formula | None])
 
 
 def substituted(formula: Formula, meanings: Mapping[str, Formula]) -> Formula:
+    """Replace each name in `meanings` by its formula."""
     return replaced(formula, lambda part: meanings.get(part.name or ""))
 
 
 def with_codes(formula: Formula, labels: Mapping[str, Sequence[str]]) -> Formula:
-    """The formula with each label as the number that stands for it: its place among its category's `labels`."""
+    """Replace each label in a comparison by its code, which is its index among its category's `labels`."""
 
     def coded(part: Formula) -> Formula | None:
         if not (isinstance(part.tree, ast.Compare) and (found := compared_label(part.tree))):
@@ -91,6 +93,7 @@ def with_codes(formula: Formula, labels: Mapping[str, Sequence[str]]) -> Formula
 
 
 def _code(name: str, label: str, labels: Mapping[str, Sequence[str]]) -> float:
+    """Return the code of one label. If the column holds numbers, the label must spell a number."""
     if name not in labels:
         try:
             return float(label)
@@ -105,7 +108,7 @@ def _code(name: str, label: str, labels: Mapping[str, Sequence[str]]) -> float:
 
 
 def _undefined_part(formula: Formula, values: Mapping[str, Any]) -> Formula:
-    """The innermost part that makes the formula not finite at these values."""
+    """Return the innermost part that makes the formula not finite at these values."""
     for node in operands(formula.tree):
         if not np.isfinite((part := _as_formula(node)).evaluate(values)):
             return _undefined_part(part, values)
@@ -113,38 +116,41 @@ def _undefined_part(formula: Formula, values: Mapping[str, Any]) -> Formula:
 
 
 def blame(formula: Formula, values: Mapping[str, Any], row: int) -> str:
-    """A clause on the part of the formula that is not finite in this row; "" if all is."""
-    here = {name: np.ravel(values[name])[row] if np.size(values[name]) > 1 else values[name] for name in formula.names}
-    if np.isfinite(formula.evaluate(here)):
+    """Return a clause for an error message that names the part which is not finite in this row, or "" if none is."""
+    in_row = {
+        name: np.ravel(values[name])[row] if np.size(values[name]) > 1 else values[name] for name in formula.names
+    }
+    if np.isfinite(formula.evaluate(in_row)):
         return ""
-    part = _undefined_part(formula, here)
-    inputs = listing(f"{name.removeprefix(HIDDEN)} = {np.ravel(here[name])[0]:g}" for name in part.names)
+    part = _undefined_part(formula, in_row)
+    inputs = listing(f"{name.removeprefix(HIDDEN)} = {np.ravel(in_row[name])[0]:g}" for name in part.names)
     return f": {part} is not finite at {inputs}"
 
 
 def is_factor(name: str, formula: Formula) -> bool:
-    """Whether the formula is a constant power of this name, times something without it."""
+    """Say whether the formula is a constant power of this name, times something without it."""
 
-    def holds(node: ast.expr) -> bool:
+    def is_product_form(node: ast.expr) -> bool:
         match node:
             case ast.BinOp(op=ast.Mult() | ast.Div()):
-                return holds(node.left) and holds(node.right)
+                return is_product_form(node.left) and is_product_form(node.right)
             case ast.BinOp(op=ast.Pow(), right=ast.Constant()):
-                return holds(node.left)
+                return is_product_form(node.left)
             case ast.Call() if callee(node) == "sqrt":
-                return holds(node.args[0])
+                return is_product_form(node.args[0])
         return isinstance(node, ast.Name) or name not in _names(node)
 
-    return holds(formula.tree)
+    return is_product_form(formula.tree)
 
 
 def has_kink(formula: Formula, parameters: Collection[str]) -> bool:
-    """Whether a parameter stands inside min, max or abs."""
+    """Say whether a parameter stands inside min, max or abs, where the formula is not differentiable."""
     calls = [node for node in ast.walk(formula.tree) if isinstance(node, ast.Call)]
     return any(callee(call) in (*EXTREMES, "abs") and set(_names(call)) & set(parameters) for call in calls)
 
 
 def operands(node: ast.expr) -> list[ast.expr]:
+    """Return the node's operands or arguments."""
     match node:
         case ast.BinOp():
             return [node.left, node.right]
@@ -158,6 +164,7 @@ def operands(node: ast.expr) -> list[ast.expr]:
 
 
 def _names(node: ast.expr) -> Iterator[str]:
+    """Yield the names under the node from left to right, with repeats."""
     waiting = [node]
     while waiting:
         node = waiting.pop()
@@ -171,6 +178,7 @@ def _as_formula(node: ast.expr) -> Formula:
 
 
 def _terms(node: ast.expr) -> Iterator[ast.expr]:
+    """Yield the terms of a sum, each with its sign."""
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
         yield from _terms(node.left)
         for term in _terms(node.right):
@@ -180,6 +188,7 @@ def _terms(node: ast.expr) -> Iterator[ast.expr]:
 
 
 def _sum(terms: Sequence[ast.expr]) -> Formula:
+    """Return the sum of the terms, which is 0 if there are none."""
     if len(terms) > _LONGEST_CHAIN:
         middle = len(terms) // 2
         terms = [_sum(terms[:middle]).tree, _sum(terms[middle:]).tree]
@@ -187,6 +196,8 @@ def _sum(terms: Sequence[ast.expr]) -> Formula:
 
 
 def _is_linear(node: ast.expr, linear: Collection[str], parameters: Collection[str]) -> bool:
+    """Say whether the node is Σ β g, where each β is in `linear` and no g has a parameter."""
+
     def is_known(part: ast.expr) -> bool:
         return not any(name in parameters for name in _names(part))
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from pydantic import Field
 
-from covercube.datafiles.categories import Roles
+from covercube.datafiles.categories import ColumnRoles
 from covercube.datafiles.source import DataSource
 from covercube.errors import InputError, located, notify, suggest
 from covercube.families.base import Family
@@ -244,7 +244,7 @@ def read_files(covariates: Mapping[str, Any], folder: Path, table: Mapping[str, 
     return resolved
 
 
-def _column_roles(table: Mapping[str, Any]) -> Roles:
+def _column_roles(table: Mapping[str, Any]) -> ColumnRoles:
     """Return how the model uses each column, which decides whether a column may hold labels."""
     linear = table.get("linear")
     # A `linear` key of the wrong type is refused later, when the family is built.
