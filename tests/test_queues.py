@@ -374,7 +374,7 @@ def test_slurm_replaces_a_job_with_two_cores_and_gives_the_arrays_of_a_local_run
     )
     Path("study.toml").write_text(small_study(methods=["r", "mine.py:held"]).to_toml())
     options = ["queue=main,other", "interface=lo", "cores=2", "job_script_prologue=touch 'prologue ran'"]
-    flags = [word for option in options for word in ("--slurm-option", option)]
+    flags = [word for option in options for word in ("--cluster-option", option)]
     command = [*COVERCUBE, "run", "study.toml", "--out", "slurm", "--slurm", 1, *flags]
     client = processes.start("client", command, cwd=".", **IMPATIENT)
     wait_until(lambda: done_so_far("slurm") > 0 or client.poll() is not None)

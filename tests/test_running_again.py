@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import covercube as cc
-from covercube.api.running import run_on, runner
+from covercube.api.running import run_on, study_runner
 from covercube.execution import tasks
 from covercube.execution.clusters import NoCluster
 from covercube_storage.disk import Disk
@@ -172,10 +172,10 @@ def test_nested_folders_resume_together_to_the_arrays_of_separate_runs(monkeypat
     run_on(NoCluster(), inner, "inner")
     for number in (*range(12), 30, 100):
         studies = {f"broken-{number}": outer, f"broken-{number}/worlds/one": inner}
-        with monkeypatch.context() as patch, pytest.raises((cc.RunError, cc.InputError)), runner() as run_all:
+        with monkeypatch.context() as patch, pytest.raises((cc.RunError, cc.InputError)), study_runner() as run_all:
             fail_at(patch, number, Failed("No space left on device."))
             run_all(studies)
-        with runner() as run_all:
+        with study_runner() as run_all:
             run_all(studies)
         for folder, alone in zip(studies, ("outer", "inner"), strict=True):
             assert_same_results(folder, alone)

@@ -1,1 +1,1 @@
-"""The public functions. Each command of the command line is one of them."""
+"""Defines the public functions. Each command of the command line calls one of them."""

@@ -1,4 +1,4 @@
-"""Intervals for a user's own data, and their real coverage."""
+"""Gives confidence intervals for a user's own data, and measures their real coverage."""
 
 import os
 from collections.abc import Sequence
@@ -29,21 +29,22 @@ def infer(
     cluster: str | None = None,
     weights: str | None = None,
 ) -> Inference | Inferences:
-    """The estimates, the observed ancillary, and each method's p-value and confidence set.
+    """Fit the model to data, and return the estimates, the ancillary, and each method's p-value and confidence set.
 
     `model` is a Model, a built-in name, a file, or a formula such as "y ~ x + z" with a `law`. `data` is a file, a
     DataFrame or a dict of columns. `cluster` names the column whose groups of rows may share their errors, and
-    `weights` the column of a regression's weights.
-    `null` is 0 by default. With interest="all", or a model that names no interest,
-    the result is a dict by parameter.
+    `weights` the column of a regression's weights. `null` is 0 by default. With interest="all", or a model that names
+    no interest, the result is a dict by parameter.
     """
     require_level(level)
     results = Inferences()
-    with numbering_rows(source := DataSource(data)):
+    source = DataSource(data)
+    with numbering_rows(source):
         question = Question.of(model, source, law, cluster, weights)
         names = question.interests(interest)
         for name in names:
             domain = question.family.domain(name)
+            # Of several parameters, one whose domain leaves out the null value is not tested against it.
             testable = len(names) == 1 or null is None or any(low < null < high for low, high in domain)
             observation = question.observe(name, seed, ancillary, bootstrap_size)
             choice = question.methods(observation, methods, may_skip=len(names) > 1)
@@ -71,23 +72,25 @@ def audit(
     job_queue: str | None = None,
     **options: Any,
 ) -> "Audit":
-    """Each method's set beside the coverage that it has for samples like these data, and which to report.
+    """Simulate each method's coverage for samples like these data, and return its set and which one to report.
 
     The model's study goes to the results folder `out`, and those of further worlds below it. Without
     `replications` they grow until the advice is decided. Further `options` are those of `run`. As `cluster` is
     a column here, a job queue is named by `job_queue`.
     """
-    from covercube.api.running import runner
+    from covercube.api.running import study_runner
     from covercube.inference.auditor import Auditor
 
     require_level(level)
     if job_queue is None and any(options.get(key) is not None for key in ("jobs", "cluster_options")):
         raise InputError('in an audit, cluster is a column of the data. Name the job queue as in job_queue="slurm".')
-    with numbering_rows(source := DataSource(data)):
+    source = DataSource(data)
+    with numbering_rows(source):
         question = Question.of(model, source, law, cluster, weights, to_simulate=True)
-        if len(names := question.interests(interest)) > 1:
+        names = question.interests(interest)
+        if len(names) > 1:
             titles = listing(map(question.family.predictors.title, names), 40)
             raise InputError(f"an audit is of one parameter. Choose it with --interest: {titles}.")
         auditor = Auditor(question, question.observe(names[0], seed, ancillary), methods, level, replications)
-    with runner(cluster=job_queue, **options) as run:
+    with study_runner(cluster=job_queue, **options) as run:
         return auditor.audit(os.path.join("results", auditor.name) if out is None else path_text(out, "out"), run)

@@ -1,4 +1,4 @@
-"""Opening and looking after a results folder."""
+"""Opens, checks and repairs a results folder, and replays or bins again what it holds."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -24,12 +24,12 @@ Folder = str | os.PathLike[str]
 
 
 def open(folder: Folder) -> "xr.Dataset":
-    """The summary cube of a results folder, whole and in memory."""
+    """Return the summary cube of a results folder, whole and in memory."""
     return open_summary(folder)
 
 
 def status(folder: Folder) -> "Progress":
-    """How much of the folder's study is done, and who is running it."""
+    """Return how much of the folder's study is done, and who is running it."""
     from covercube.results.progress import progress
     from covercube.results.stored import opened
 
@@ -38,7 +38,7 @@ def status(folder: Folder) -> "Progress":
 
 
 def verify(folder: Folder, repair: bool = False, *, study: "AnyStudy | None" = None, **where: Any) -> list[str]:
-    """The files that are missing or wrong, in given/ and worlds/ too. With `repair` they are first computed again.
+    """List the files that are missing or wrong, in given/ and worlds/ too. `repair` first computes them again.
 
     A repair runs a user's functions only if `study` supplies them. `where` is as for `run`: workers, scheduler,
     client, or cluster with its jobs and cluster_options.
@@ -55,13 +55,15 @@ def verify(folder: Folder, repair: bool = False, *, study: "AnyStudy | None" = N
     if repair:
         with choose_cluster(**where) as cluster:
             for url in folders.values():
-                # A chunk that another CPU has computed again does not give its shard's checksum. All of that goes next.
+                # Another CPU may round a repaired chunk differently, and its shard's checksum then fails. A second
+                # pass computes that whole shard again.
                 if _repair(url, study, cluster):
                     _repair(url, study, cluster)
     return [prefix + key for prefix, url in folders.items() for key in _damaged_keys(url)]
 
 
 def _damaged_keys(url: str) -> list[str]:
+    """List the damaged files of one results folder and of its reconditioned summaries."""
     from covercube.results.damage import find_damage
     from covercube.results.nested_folders import damaged_summaries
     from covercube.results.stored import opened, storage_errors
@@ -76,7 +78,7 @@ def _damaged_keys(url: str) -> list[str]:
 
 
 def _repair(url: str, study: "AnyStudy | None", cluster: "Cluster") -> bool:
-    """Returns whether there was anything to do."""
+    """Compute the damaged files of one results folder again, and return whether there were any."""
     from covercube.api.running import coverage_figure
     from covercube.execution.planning import Request
     from covercube.execution.runner import execute, remove_temporary_files
@@ -88,7 +90,8 @@ def _repair(url: str, study: "AnyStudy | None", cluster: "Cluster") -> bool:
     from covercube_storage import folder as storage
 
     with storage_errors(url):
-        if was_lost := storage.Folder(url).has_lost_manifest():
+        was_lost = storage.Folder(url).has_lost_manifest()
+        if was_lost:
             restore_manifest(storage.Folder(url))
     with opened(url) as stored:
         damage = find_damage(stored)
@@ -97,7 +100,7 @@ def _repair(url: str, study: "AnyStudy | None", cluster: "Cluster") -> bool:
             remove_temporary_files(stored.folder)
             return False
         request = Request(
-            _with_functions(stored, study),
+            _with_supplied_functions(stored, study),
             "",
             coverage_figure,
             damaged=[one.chunk for one in damage if one.chunk],
@@ -116,10 +119,12 @@ def replay(folder: Folder, at: Mapping[str, Any], replication: int, *, study: "A
     """
     from covercube.results.replay import replay as replay_one
     from covercube.results.stored import opened
+    from covercube.study.spec import is_method_key
 
     with opened(folder) as stored:
-        spec = _with_functions(stored, study)
-        needed = [key for key, one in spec.functions.items() if one.path or key.startswith("[")]
+        spec = _with_supplied_functions(stored, study)
+        # A method that has no file can be left out. The simulator, the estimator and the ancillary cannot.
+        needed = [key for key, function in spec.functions.items() if function.path or not is_method_key(key)]
         return replay_one(replace(stored, spec=spec.reloaded(needed)), at, replication)
 
 
@@ -149,7 +154,7 @@ def recondition(
 
     with opened(folder) as stored:
         reconditioned.require_possible(stored)
-        stored = replace(stored, spec=_with_functions(stored, study))
+        stored = replace(stored, spec=_with_supplied_functions(stored, study))
         statistic = Statistic.read(by, stored.spec)
     if name is None:
         is_own = isinstance(by, str) and by.strip() == stored.spec.ancillary
@@ -163,16 +168,16 @@ def recondition(
         )
 
 
-def _with_functions(stored: "StoredStudy", study: "AnyStudy | None") -> "Spec":
+def _with_supplied_functions(stored: "StoredStudy", study: "AnyStudy | None") -> "Spec":
+    """Return the folder's study with the functions that `study` supplies loaded. They must not have been edited."""
     from covercube.study.study import as_study
 
     functions = dict(stored.spec.functions)
-    if study is not None:
-        for key, function in as_study(study)._spec.loaded().functions.items():
-            if key in functions:
-                if function.is_edit_of(functions[key]):
-                    raise InputError(
-                        f'the code of "{function.name}" has changed since its results were stored. Restore it.'
-                    )
-                functions[key] = function
+    supplied = {} if study is None else as_study(study)._spec.loaded().functions
+    for key, function in supplied.items():
+        if key not in functions:
+            continue
+        if function.is_edit_of(functions[key]):
+            raise InputError(f'the code of "{function.name}" has changed since its results were stored. Restore it.')
+        functions[key] = function
     return replace(stored.spec, functions=functions)

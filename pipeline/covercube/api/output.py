@@ -1,4 +1,4 @@
-"""Tables and the HTML page."""
+"""Gives results as a table, a data frame or an HTML page."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -26,7 +26,7 @@ def show(
     columns: Sequence[str] | str | None = None,
     measures: Sequence[str] | str | None = None,
 ) -> str:
-    """A table of a results folder or a cube, as "table" (plain text), "csv", "json", "markdown" or "latex".
+    """Return a table of a results folder or a cube, as "table" (plain text), "csv", "json", "markdown" or "latex".
 
     `table` is "coverage", "bins", "methods", "estimates", "performance", "differences", "densities", "ancillary" or,
     as CSV, "replications". Without a `level`, CSV and JSON hold every level, and the others the one nearest 0.95.
@@ -37,14 +37,21 @@ def show(
     return "\n".join(table_parts(results, format, table, level, rows, columns, measures))
 
 
-def table_parts(results: Any, format: str, table: str | None, level: float | None, *wide: Any) -> Iterator[str]:
-    """The text of `show`. That of the replications comes a chunk at a time, so that it need not fit in memory."""
+def table_parts(
+    results: Any,
+    format: str,
+    table: str | None,
+    level: float | None,
+    rows: Sequence[str] | str | None,
+    columns: Sequence[str] | str | None,
+    measures: Sequence[str] | str | None,
+) -> Iterator[str]:
+    """Yield the text of `show` in parts. The replications come a chunk at a time, so they need not fit in memory."""
     if format not in FORMATS:
         raise InputError(f'"{format}" is not a format. {suggest(format, FORMATS)}')
-    if any(names is not None for names in wide):
+    if any(names is not None for names in (rows, columns, measures)):
         if table is not None:
             raise InputError(f'rows, columns and measures make a table of their own. Leave out the table "{table}".')
-        rows, columns, measures = wide
         yield FORMATS[format](wide_table(as_cube(results), rows, columns, measures, level))
     elif table != "replications":
         yield FORMATS[format](build_table(as_cube(results), table, level, all_levels=format in ("csv", "json")))
@@ -52,13 +59,14 @@ def table_parts(results: Any, format: str, table: str | None, level: float | Non
         raise InputError("the replications come only as CSV. Add --format csv, or use cc.to_frame.")
     else:
         for number, frame in enumerate(_frames(results, level)):
+            # A spreadsheet must not take a label for a formula.
             for name in frame.select_dtypes(exclude=["number", "bool", "boolean"]):
                 frame[name] = frame[name].map({text: inert(text) for text in frame[name].unique()})
             yield frame.to_csv(index=False, header=number == 0, lineterminator="\n").removesuffix("\n")
 
 
 def to_frame(results: Any, *, level: float | None = None) -> "pd.DataFrame":
-    """One row for each replication and method, at the level nearest 0.95 unless another is given.
+    """Return a data frame with a row for each replication and method, by default at the level nearest 0.95.
 
     `results` is a folder, or the cube that `run` or `open` returned. A cube gives its own cells and methods.
     """
@@ -68,12 +76,14 @@ def to_frame(results: Any, *, level: float | None = None) -> "pd.DataFrame":
 
 
 def _frames(results: Any, level: float | None) -> Iterator["pd.DataFrame"]:
+    """Yield the stored replications of a cube's cells and methods, as a data frame for each chunk."""
     from covercube.results.reconditioned import read_either
     from covercube.results.stored import storage_errors
     from covercube.results.tidy import frames
 
     cube = as_cube(results)
-    if (folder := cube.encoding.get("source")) is None:
+    folder = cube.encoding.get("source")
+    if folder is None:
         raise InputError("this cube does not know its folder, which holds the replications. Give the folder.")
     chosen = {axis: cube[axis].values.tolist() for axis in case_axes(cube)}
     with storage_errors(folder):
@@ -88,7 +98,8 @@ def report(results: Any, out: str | os.PathLike[str] | None = None) -> Path:
     from covercube.reporting.page import write_page
 
     cube = as_cube(results)
-    folder = Path(results if isinstance(results, str | os.PathLike) and os.path.isdir(results) else "")
+    is_local_folder = isinstance(results, str | os.PathLike) and os.path.isdir(results)
+    folder = Path(results) if is_local_folder else Path()
     if folder.name == "summary.zarr":
         folder = folder.parent
     path = folder / "report.html" if out is None else Path(out)

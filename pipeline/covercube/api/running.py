@@ -1,4 +1,4 @@
-"""Checking and running a study."""
+"""Checks and runs a study."""
 
 import os
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -45,9 +45,14 @@ def run(
     study = as_study(study)
     _require_block_size(block_size)
     folder = default_folder(study) if out is None else path_text(out, "out")
-    names = [recompute] if isinstance(recompute, str) else list(recompute)
+    names = _method_names(recompute)
     with choose_cluster(workers, scheduler, client, slurm, cluster, jobs, cluster_options) as chosen:
         return run_on(chosen, study, folder, recompute=names, block_size=block_size, quiet=quiet)
+
+
+def _method_names(recompute: Collection[str]) -> list[str]:
+    """Return `recompute` as a list. A single name may be given without one."""
+    return [recompute] if isinstance(recompute, str) else list(recompute)
 
 
 def _require_block_size(block_size: int | None) -> None:
@@ -56,13 +61,17 @@ def _require_block_size(block_size: int | None) -> None:
 
 
 @contextmanager
-def runner(
+def study_runner(
     recompute: Collection[str] = (), block_size: int | None = None, quiet: bool = False, **where: Any
 ) -> Iterator[Callable[[Mapping[str, Study]], dict[str, "xr.Dataset"]]]:
-    """A function that runs studies, by folder, on one cluster. Until workers are needed, it uses this process."""
+    """Give a function that runs studies, each into its own folder, on one cluster. An audit calls it in rounds.
+
+    Unless `where` chooses a cluster, quick studies run in this process until one comes that needs workers.
+    """
     _require_block_size(block_size)
-    names = [recompute] if isinstance(recompute, str) else list(recompute)
+    names = _method_names(recompute)
     has_workers = is_chosen(where)
+    # The folders of earlier rounds. These have been checked, and what was to be recomputed in them has been.
     seen: set[str] = set()
     with choose_cluster(**where) as cluster:
 
@@ -81,10 +90,12 @@ def runner(
 
 
 def run_on(cluster: Cluster, study: Study, folder: str, **options: Any) -> "xr.Dataset":
+    """Run a study on a cluster that the caller has opened, and return the summary cube."""
     return execute(_request(study, **options), folder, cluster)
 
 
 def _request(study: Study, **options: Any) -> Request:
+    """Load the study's functions, and return the request to run it. `options` are further fields of the Request."""
     with located(study._document.name):
         spec = study._spec.loaded()
     return Request(spec, study._document.name, coverage_figure, **options)
@@ -95,6 +106,7 @@ def default_folder(study: Study) -> str:
 
 
 def coverage_figure(cube: "xr.Dataset") -> bytes:
+    """Draw a results folder's coverage.png. A study that has only tests gets their rejection rates."""
     from covercube.reporting.cubes import pure_tests
     from covercube.reporting.plots.canvas import render
     from covercube.reporting.plots.curves import coverage, rejection_rate
@@ -104,7 +116,7 @@ def coverage_figure(cube: "xr.Dataset") -> bytes:
 
 
 def check(study: Study | str | os.PathLike[str]) -> Estimate:
-    """Try the study out, and estimate its blocks, disk and time. It runs no Python file that the study names."""
+    """Try the study out, and estimate its blocks, disk and time. It runs no file of code that the study names."""
     study = as_study(study)
     with located(study._document.name):
         return estimate(study._spec)

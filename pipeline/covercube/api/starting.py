@@ -1,4 +1,4 @@
-"""What is built in, and a first study file."""
+"""Lists what is built in, and writes a first study file."""
 
 import os
 import tomllib
@@ -29,15 +29,14 @@ _GUIDE = """
 
 
 def available() -> dict[str, dict[str, str]]:
-    """The built-in "studies", "models" and "methods", each by name with a line about it."""
+    """Return the built-in "studies", "models" and "methods", each by name with a line about it."""
     from covercube.methods.registry import METHODS
 
-    studies, models = (
-        {name: path.read_text("utf-8") for name, path in catalogue.built_in(kind).items()}
-        for kind in ("study", "model")
-    )
+    studies = {name: path.read_text("utf-8") for name, path in catalogue.built_in("study").items()}
+    models = {name: path.read_text("utf-8") for name, path in catalogue.built_in("model").items()}
     return {
         "studies": {name: tomllib.loads(text)["title"] for name, text in studies.items()},
+        # A model file's first line is a comment that describes it.
         "models": {name: text.partition("\n")[0].strip("# .") for name, text in models.items()},
         "methods": {name: method.summary for name, method in METHODS.items()},
     }
@@ -55,8 +54,8 @@ def new(name: str | os.PathLike[str], source: str | os.PathLike[str] = "parabola
         raise InputError(f"{path} exists already. Choose another name.")
     study = Study.load(source)
     origin = catalogue.find(source, "study")
-    # Elsewhere, the paths in a user's own file would lead nowhere.
-    movable = origin.parent.resolve() in (path.parent.resolve(), catalogue.shipped().resolve())
-    content = decode(read_bytes(origin)) if movable else study.to_toml()
+    # In another folder the relative paths of a user's file would lead nowhere, so the resolved study is written.
+    paths_still_work = origin.parent.resolve() in (path.parent.resolve(), catalogue.shipped().resolve())
+    content = decode(read_bytes(origin)) if paths_still_work else study.to_toml()
     write_file(path, content.removesuffix(_GUIDE).rstrip("\n") + "\n" + _GUIDE)
     return path

@@ -1,4 +1,4 @@
-"""The command line: arguments in, exit status out."""
+"""Implements the command line: it parses the arguments, runs one command and gives an exit status."""
 
 import gc
 import io
@@ -11,8 +11,9 @@ from covercube.errors import InputError, RunError, notify
 
 
 def program() -> int:
-    """`main`, in a process of its own. The libraries make a million lasting objects, and searching those for
-    garbage, while importing and again at exit, would take a fifth of a short run."""
+    """Run `main` as the `covercube` program, with the settings that suit a process of its own."""
+    # The libraries make a million lasting objects. Searching those for garbage, while importing and again at exit,
+    # would take a fifth of a short run. So collections are made rare here, and the objects are frozen at the end.
     gc.set_threshold(200_000)
     # No matrix here is large, and idle BLAS threads spin on cores that the workers need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -26,11 +27,12 @@ def program() -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Exit with 0 when done, 2 if the input is wrong, and 1 for anything else."""
+    """Run one command, and return 0 when it is done, 2 if the input is wrong, and 1 for anything else."""
     options = build_parser().parse_args(with_values_attached(sys.argv[1:] if arguments is None else arguments))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
+        # This is imported only now, so that --help does not wait for it.
         from covercube.cli import commands
 
         code = getattr(commands, f"do_{options.command}")(options)
@@ -42,5 +44,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as stop:
         notify(f"\n{str(stop) or 'Stopped.'}")
     except BrokenPipeError:
+        # The reader has gone, as `head` does. Python would fail again when it flushes standard output at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 1

@@ -1,4 +1,4 @@
-"""The commands and their options."""
+"""Declares the commands and their options."""
 
 import argparse
 import re
@@ -8,11 +8,13 @@ from typing import Any
 from covercube.execution.queue_options import QUEUES
 from covercube.version import __version__
 
-_METHODS = "LR means Lugannani-Rice, never the likelihood ratio, which is r. `covercube list` names the methods."
+_NOTE_ON_METHODS = (
+    "LR means Lugannani-Rice, never the likelihood ratio, which is r. `covercube list` names the methods."
+)
 
 
 def count(text: str) -> int:
-    """A whole number, which may be written 1e6, 1_000 or 1,000."""
+    """Parse a whole number, which may be written 1e6, 1_000 or 1,000."""
     value = float(text.replace(",", "") if re.fullmatch(r"\d{1,3}(,\d{3})+", text) else text)
     if not value.is_integer():
         raise ValueError(text)
@@ -20,12 +22,15 @@ def count(text: str) -> int:
 
 
 def numbers(text: str) -> list[float]:
-    """With commas between them, and brackets or none."""
+    """Parse numbers that are separated by commas, with or without brackets around them."""
     return [float(part) for part in text.strip().strip("[]").split(",") if part.strip()]
 
 
 def with_values_attached(arguments: Sequence[str]) -> list[str]:
-    """argparse takes -Intercept/x, -1e-3 and -1,0 for options. But the only option with one dash is -h."""
+    """Join each value that starts with a dash to its option, so that "--null -1e-3" becomes "--null=-1e-3".
+
+    argparse would take -Intercept/x, -1e-3 and -1,0 for options, but the only option with one dash is -h.
+    """
     attached: list[str] = []
     for word in arguments:
         is_value = re.match(r"-[^-]", word) and word != "-h" and "~" not in word
@@ -36,7 +41,8 @@ def with_values_attached(arguments: Sequence[str]) -> list[str]:
     return attached
 
 
-def _study(parser: argparse.ArgumentParser) -> None:
+def _add_study_options(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments that name a study and change it."""
     parser.add_argument("study", metavar="STUDY", help="a .toml file or a built-in name")
     parser.add_argument("--replications", type=count, metavar="N", help="per cell, in place of the study's")
     parser.add_argument(
@@ -45,7 +51,8 @@ def _study(parser: argparse.ArgumentParser) -> None:
     )  # fmt: skip
 
 
-def _cluster(parser: argparse.ArgumentParser, queue_flag: str = "--cluster") -> None:
+def _add_cluster_options(parser: argparse.ArgumentParser, queue_flag: str = "--cluster") -> None:
+    """Add the options that say where to run. `queue_flag` is the one that names a job queue."""
     where = parser.add_mutually_exclusive_group()
     where.add_argument("--workers", type=int, metavar="N", help="local processes (default: one per core)")
     where.add_argument("--scheduler", metavar="ADDRESS", help="a running Dask scheduler")
@@ -53,20 +60,21 @@ def _cluster(parser: argparse.ArgumentParser, queue_flag: str = "--cluster") -> 
     where.add_argument("--slurm", type=int, metavar="JOBS", help=f"short for {queue_flag} slurm --jobs JOBS")
     parser.add_argument("--jobs", type=int, metavar="N", help="how many jobs to keep in the queue (default: 1)")
     parser.add_argument(
-        "--cluster-option", "--slurm-option", action="append", default=[], metavar="KEY=VALUE",
+        "--cluster-option", action="append", default=[], metavar="KEY=VALUE",
         help="a keyword of the queue's class in dask-jobqueue, as in queue=short or cores=8",
     )  # fmt: skip
 
 
-def _recompute(parser: argparse.ArgumentParser) -> None:
+def _add_recompute_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--recompute", action="append", default=[], metavar="METHOD", help="replace its stored results")
 
 
-def _trusted_study(parser: argparse.ArgumentParser) -> None:
+def _add_trusted_study_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--study", metavar="FILE", help="a study whose Python files may be run, as FOLDER/study.toml")
 
 
-def _data(parser: argparse.ArgumentParser) -> None:
+def _add_data_options(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments that `infer` and `audit` share: a model, a data set and what to ask of them."""
     parser.add_argument("model", metavar="MODEL", help='a .toml file, a built-in name or a formula such as "y ~ x + z"')
     parser.add_argument("data", metavar="DATA", help="a CSV, TSV, xlsx, Stata or Parquet file")
     parser.add_argument("--interest", metavar="NAME", help="the parameter (default: the model's, or else all)")
@@ -84,15 +92,17 @@ def _data(parser: argparse.ArgumentParser) -> None:
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of the whole command line. The command NAME is run by `do_NAME` in `commands.py`."""
     top = argparse.ArgumentParser(
         prog="covercube",
         description="Does a 95% interval cover 95% of the time, for samples like the one in hand?",
-        epilog=f"Start with: covercube run parabola. {_METHODS}",
+        epilog=f"Start with: covercube run parabola. {_NOTE_ON_METHODS}",
     )
     top.add_argument("--version", action="version", version=f"covercube {__version__}")
     commands: Any = top.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
     def command(name: str, summary: str, folder: bool = False, epilog: str | None = None) -> argparse.ArgumentParser:
+        """Add a command. With `folder`, its first argument is a results folder."""
         parser: argparse.ArgumentParser = commands.add_parser(
             name,
             help=summary,
@@ -104,17 +114,17 @@ def build_parser() -> argparse.ArgumentParser:
             parser.add_argument("folder", metavar="FOLDER", help="a results folder: a path or an s3:// URL")
         return parser
 
-    run = command("run", "run a study, or what its folder lacks of it", epilog=_METHODS)
-    _study(run)
+    run = command("run", "run a study, or what its folder lacks of it", epilog=_NOTE_ON_METHODS)
+    _add_study_options(run)
     run.add_argument("--out", metavar="FOLDER", help="a path or an s3:// URL (default: results/<study name>)")
-    _cluster(run)
-    _recompute(run)
+    _add_cluster_options(run)
+    _add_recompute_option(run)
     run.add_argument(
         "--block-size", type=count, metavar="N", help="replications per task (default: a few seconds' worth)"
     )
     run.add_argument("--quiet", action="store_true", help="show no progress")
 
-    _study(command("check", "validate a study, and estimate its blocks, disk and time"))
+    _add_study_options(command("check", "validate a study, and estimate its blocks, disk and time"))
     command("list", "name the built-in studies, models and methods")
     new = command("new", "write a commented study file to start from")
     new.add_argument("name", metavar="NAME", help="the file is NAME.toml")
@@ -152,34 +162,34 @@ def build_parser() -> argparse.ArgumentParser:
     )  # fmt: skip
     recondition.add_argument("--edges", type=numbers, metavar="A,B", help="as in --edges -1,0,1 (default: about 20)")
     recondition.add_argument("--name", metavar="LABEL", help="the result goes to FOLDER/given/LABEL")
-    _trusted_study(recondition)
-    _cluster(recondition)
+    _add_trusted_study_option(recondition)
+    _add_cluster_options(recondition)
 
     command("status", "say how much of a study is done", folder=True)
     verify = command("verify", "check every stored file; exit with 1 while there is damage", folder=True)
     verify.add_argument("--repair", action="store_true", help="compute the damaged files again")
-    _trusted_study(verify)
-    _cluster(verify)
+    _add_trusted_study_option(verify)
+    _add_cluster_options(verify)
     replay = command("replay", "compute one replication again, with its data", folder=True)
     replay.add_argument(
         "--at", default="", metavar="theta=0,n=50", help="the cell; an axis with one value may be left out"
     )
     replay.add_argument("--replication", type=count, required=True, metavar="I", help="counted from 0")
-    _trusted_study(replay)
+    _add_trusted_study_option(replay)
 
-    infer = command("infer", "give each method's p-value and confidence set for a data set", epilog=_METHODS)
-    _data(infer)
+    infer = command("infer", "give each method's p-value and confidence set for a data set", epilog=_NOTE_ON_METHODS)
+    _add_data_options(infer)
     infer.add_argument("--null", type=float, metavar="VALUE", help="the value to test (default: 0)")
     infer.add_argument("--json", action="store_true", help="print JSON")
     infer.add_argument("--plot", metavar="FILE", help="draw the p-value functions into this PNG, PDF or SVG file")
-    audit = command("audit", "find which interval to trust on a data set", epilog=_METHODS)
-    _data(audit)
+    audit = command("audit", "find which interval to trust on a data set", epilog=_NOTE_ON_METHODS)
+    _add_data_options(audit)
     audit.add_argument("--replications", type=count, metavar="N", help="per true value (default: as the verdicts need)")
     audit.add_argument("--json", action="store_true", help="print JSON")
     audit.add_argument("--out", metavar="FOLDER", help="where the study goes (default: under results/)")
-    _recompute(audit)
+    _add_recompute_option(audit)
     # Its --cluster is a column of the data.
-    _cluster(audit, "--job-queue")
+    _add_cluster_options(audit, "--job-queue")
     audit.add_argument("--quiet", action="store_true", help="show no progress")
 
     reproduce = command("reproduce", "rebuild a paper's tables and figures, beside its printed numbers")
@@ -191,5 +201,5 @@ def build_parser() -> argparse.ArgumentParser:
     )
     reproduce.add_argument("--out", default="reproduction", metavar="FOLDER", help="writes FOLDER/PAPER/index.html")
     reproduce.add_argument("--quick", action="store_true", help="with fewer replications")
-    _cluster(reproduce)
+    _add_cluster_options(reproduce)
     return top

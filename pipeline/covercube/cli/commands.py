@@ -1,4 +1,4 @@
-"""Each command calls its function in the Python interface, and prints the result."""
+"""Runs the commands. Each calls its function in the Python interface, prints the result, and may return a status."""
 
 import re
 from argparse import Namespace
@@ -9,15 +9,16 @@ from covercube.cli.pairs import read_pairs, read_queue_options
 from covercube.errors import InputError, notify
 
 
-def _study(options: Namespace) -> "cc.Study":
+def _load_study(options: Namespace) -> "cc.Study":
+    """Load the study that the command names, with the changes of --set and --replications."""
     changes = read_pairs(options.set, "--set")
-    return cc.Study.load(
-        options.study,
-        changes | ({} if options.replications is None else {"replications": options.replications}),
-    )
+    if options.replications is not None:
+        changes["replications"] = options.replications
+    return cc.Study.load(options.study, changes)
 
 
-def _cluster(options: Namespace) -> dict[str, Any]:
+def _cluster_keywords(options: Namespace) -> dict[str, Any]:
+    """Turn the options that say where to run into the keywords of the Python interface."""
     is_audit = options.command == "audit"
     keywords = read_queue_options(options.cluster_option)
     if options.slurm is not None:
@@ -29,28 +30,26 @@ def _cluster(options: Namespace) -> dict[str, Any]:
         return {**queue, "jobs": options.jobs, "cluster_options": keywords}
     if keywords or options.jobs is not None:
         way = "--job-queue slurm: an audit's --cluster is a column of the data" if is_audit else "--cluster slurm"
-        raise InputError(f"--jobs, --cluster-option and --slurm-option need a job queue. Name one, as in {way}.")
+        raise InputError(f"--jobs and --cluster-option need a job queue. Name one, as in {way}.")
     return {"workers": options.workers, "scheduler": options.scheduler}
 
 
-def _question(options: Namespace) -> dict[str, Any]:
-    methods = options.methods and [name.strip() for name in options.methods.split(",") if name.strip()]
-    return {
-        "methods": methods,
-        **{
-            key: getattr(options, key)
-            for key in ("model", "data", "interest", "level", "seed", "ancillary", "law", "cluster", "weights")
-        },
-    }
+def _data_keywords(options: Namespace) -> dict[str, Any]:
+    """Turn the options that `infer` and `audit` share into the keywords of the Python interface."""
+    same_in_python = ("model", "data", "interest", "level", "seed", "ancillary", "law", "cluster", "weights")
+    keywords = {key: getattr(options, key) for key in same_in_python}
+    keywords["methods"] = options.methods and [name.strip() for name in options.methods.split(",") if name.strip()]
+    return keywords
 
 
 def do_run(options: Namespace) -> int:
+    """Run a study and print its table. Return 1 if no method answered in any replication."""
     from covercube.api.running import default_folder
     from covercube.reporting.cubes import is_estimator
     from covercube.reporting.formats import as_text
     from covercube.reporting.tables.catalogue import closing_table
 
-    study = _study(options)
+    study = _load_study(options)
     folder = default_folder(study) if options.out is None else options.out
     cube = cc.run(
         study,
@@ -58,7 +57,7 @@ def do_run(options: Namespace) -> int:
         recompute=options.recompute,
         block_size=options.block_size,
         quiet=options.quiet,
-        **_cluster(options),
+        **_cluster_keywords(options),
     )
     print(as_text(closing_table(cube)), flush=True)
     if not options.quiet:
@@ -70,7 +69,7 @@ def do_run(options: Namespace) -> int:
 
 
 def do_check(options: Namespace) -> None:
-    print(cc.check(_study(options)))
+    print(cc.check(_load_study(options)))
 
 
 def do_list(options: Namespace) -> None:
@@ -88,8 +87,10 @@ def do_new(options: Namespace) -> None:
 def do_show(options: Namespace) -> None:
     from covercube.api.output import table_parts
 
-    wide = (options.rows, options.columns, options.measures)
-    for part in table_parts(options.folder, options.format, options.table, options.level, *wide):
+    parts = table_parts(
+        options.folder, options.format, options.table, options.level, options.rows, options.columns, options.measures
+    )
+    for part in parts:
         print(part)
 
 
@@ -102,7 +103,12 @@ def do_recondition(options: Namespace) -> None:
     from covercube.reporting.tables.catalogue import closing_table
 
     cube = cc.recondition(
-        options.folder, options.by, edges=options.edges, name=options.name, study=options.study, **_cluster(options)
+        options.folder,
+        options.by,
+        edges=options.edges,
+        name=options.name,
+        study=options.study,
+        **_cluster_keywords(options),
     )
     folder = f"{options.folder.rstrip('/')}/given/{cube.attrs['reconditioned']}"
     print(as_text(closing_table(cube)), flush=True)
@@ -114,11 +120,12 @@ def do_status(options: Namespace) -> None:
 
 
 def do_verify(options: Namespace) -> int:
+    """List a folder's damaged files, and repair them if asked. Return 1 while any damage remains."""
     damaged = cc.verify(options.folder)
     for key in damaged:
         print(f"damaged or missing: {key}")
     if options.repair:
-        remaining = cc.verify(options.folder, repair=True, study=options.study, **_cluster(options))
+        remaining = cc.verify(options.folder, repair=True, study=options.study, **_cluster_keywords(options))
         if damaged:
             print(f"{len(remaining):,} files could not be repaired." if remaining else "Repaired. Every file is sound.")
             return int(bool(remaining))
@@ -127,18 +134,15 @@ def do_verify(options: Namespace) -> int:
 
 
 def do_replay(options: Namespace) -> None:
-    print(
-        cc.replay(
-            options.folder,
-            read_pairs(filter(None, re.split(r",(?=\s*\w+\s*=)", options.at.rstrip(","))), "--at"),
-            options.replication,
-            study=options.study,
-        )
-    )
+    # A label may hold commas, so --at is split only at those that come before "name=".
+    entries = re.split(r",(?=\s*\w+\s*=)", options.at.rstrip(","))
+    cell = read_pairs([entry for entry in entries if entry], "--at")
+    print(cc.replay(options.folder, cell, options.replication, study=options.study))
 
 
 def do_infer(options: Namespace) -> None:
-    result = cc.infer(**_question(options), null=options.null)
+    """Print each method's answer for a data set. Beside JSON, the notes go to standard error."""
+    result = cc.infer(**_data_keywords(options), null=options.null)
     if options.plot:
         from covercube.reporting.plots.canvas import save
 
@@ -152,16 +156,16 @@ def do_infer(options: Namespace) -> None:
 
 def do_audit(options: Namespace) -> None:
     result = cc.audit(
-        **_question(options),
+        **_data_keywords(options),
         replications=options.replications,
         out=options.out,
         recompute=options.recompute,
         quiet=options.quiet,
-        **_cluster(options),
+        **_cluster_keywords(options),
     )
     print(result.to_json() if options.json else result)
 
 
 def do_reproduce(options: Namespace) -> None:
-    for page in cc.reproduce(options.paper, options.out, quick=options.quick, **_cluster(options)):
+    for page in cc.reproduce(options.paper, options.out, quick=options.quick, **_cluster_keywords(options)):
         print(page)

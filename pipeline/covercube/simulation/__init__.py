@@ -1,1 +1,1 @@
-"""One block, from its key to arrays. It needs no cluster and no folder."""
+"""Computes one block of replications, and the pilot runs before a study. It needs no cluster and no folder."""

@@ -1,5 +1,6 @@
-"""Simulate, fit and judge some replications of one cell. It needs no cluster and no folder."""
+"""Simulates and fits some replications of one cell, and applies the study's methods to them."""
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import cache
 
@@ -25,79 +26,95 @@ _SETS_BATCH = 512
 
 
 def compute(spec: Spec, design: Design, replications: range, methods: Sequence[str]) -> BlockResults:
+    """Return the estimates, the ancillaries and these methods' answers for some replications of a cell."""
     results = BlockResults({})
-    parts = []
     with np.errstate(all="ignore"):
-        for batch, rows in _batches(spec, design, replications):
-            samples = design.simulate(batch)
-            columns = {
-                FIT: {
-                    "estimate": samples.estimate[rows],
-                    "ancillary": ancillary(spec, samples, rows, results),
-                }
-            }
-            if isinstance(samples, CustomSamples):
-                results.data_digests += digests(samples.data(rows))
-            # Methods with one truth share its test.
-            tests = cache(samples.test)
-            for name in methods:
-                truth = spec.true_value(design.cell, name)
-                if name in spec.functions:
-                    columns[name] = apply_user_method(spec, name, samples, rows, truth, results)
-                else:
-                    null = None if spec.null is None else tests(spec.null)
-                    arrays = _built_in(spec, name, tests(truth), null)
-                    columns[name] = {key: one[..., rows] for key, one in arrays.items()}
-            parts.append(columns)
-    for column, arrays in parts[0].items():
-        join = len(parts) > 1
+        batches = [
+            _compute_batch(spec, design, batch, rows, methods, results)
+            for batch, rows in _batches(spec, design, replications)
+        ]
+    if len(batches) == 1:
+        results.columns = batches[0]
+        return results
+    for column, arrays in batches[0].items():
         results.columns[column] = {
-            key: np.concatenate([part[column][key] for part in parts], axis=-1) if join else one
-            for key, one in arrays.items()
+            key: np.concatenate([batch[column][key] for batch in batches], axis=-1) for key in arrays
         }
     return results
 
 
+def _compute_batch(
+    spec: Spec, design: Design, batch: range, rows: slice, methods: Sequence[str], results: BlockResults
+) -> dict[str, Arrays]:
+    """Simulate a batch, and return these rows' arrays by column. Problems, traits and digests go to `results`."""
+    samples = design.simulate(batch)
+    columns = {FIT: {"estimate": samples.estimate[rows], "ancillary": ancillary(spec, samples, rows, results)}}
+    if isinstance(samples, CustomSamples):
+        results.data_digests += digests(samples.data(rows))
+    # Methods with the same truth share one test, and with it the constrained fits.
+    test_of = cache(samples.test)
+    for name in methods:
+        truth = spec.true_value(design.cell, name)
+        if name in spec.functions:
+            columns[name] = apply_user_method(spec, name, samples, rows, truth, results)
+        else:
+            null_test = None if spec.null is None else test_of(spec.null)
+            arrays = _apply_built_in_method(spec, name, test_of(truth), null_test)
+            columns[name] = {key: array[..., rows] for key, array in arrays.items()}
+    return columns
+
+
 def _batches(spec: Spec, design: Design, replications: range) -> Iterator[tuple[range, slice]]:
-    """Batches to simulate, and the wanted rows of each. A vectorised function always sees whole groups."""
-    size = min(design.batch, _SETS_BATCH) if spec.sets else design.batch
-    group = min(GROUP_SIZE, size) if any(one.is_vectorised for one in spec.functions.values()) else 1
-    for boundary in range(replications.start // size * size, replications.stop, size):
-        start, stop = max(boundary, replications.start), min(boundary + size, replications.stop)
-        first = start // group * group
-        yield range(first, -(-stop // group) * group), slice(start - first, stop - first)
+    """Yield the replications of each batch to simulate, and the rows of it that are wanted.
+
+    A vectorised function always sees whole groups, so that its results do not depend on how a cell is cut into
+    blocks. A batch is then widened to the boundaries of its groups.
+    """
+    batch_size = min(design.batch, _SETS_BATCH) if spec.sets else design.batch
+    has_vectorised = any(function.is_vectorised for function in spec.functions.values())
+    group_size = min(GROUP_SIZE, batch_size) if has_vectorised else 1
+    first_boundary = replications.start // batch_size * batch_size
+    for boundary in range(first_boundary, replications.stop, batch_size):
+        start = max(boundary, replications.start)
+        stop = min(boundary + batch_size, replications.stop)
+        batch = range(start // group_size * group_size, math.ceil(stop / group_size) * group_size)
+        yield batch, slice(start - batch.start, stop - batch.start)
 
 
 def ancillary(spec: Spec, samples: Samples, rows: slice, results: BlockResults) -> Array:
-    """The ancillary of these rows. What a user's own estimator or ancillary raised on them is noted."""
+    """Return the ancillary of these rows, and log in `results` the problems of a user's estimator or ancillary."""
     wanted = samples.replications[rows]
     if isinstance(samples, CustomSamples):
-        _note(results, "[model] estimate", [problem for problem in samples.problems if problem.replication in wanted])
+        _log_problems(
+            results, "[model] estimate", [problem for problem in samples.problems if problem.replication in wanted]
+        )
     if ANCILLARY not in spec.functions:
         return samples.ancillary[rows]
     caller = Caller(ANCILLARY, spec.functions[ANCILLARY], is_method=False)
-    replies = caller.call(
-        samples, spec.true_value(samples.design.cell), np.arange(len(samples.estimate))[rows], [np.nan]
-    )
-    _note(results, ANCILLARY, caller.problems)
-    return replies.numbers
+    row_numbers = np.arange(len(samples.estimate))[rows]
+    # An ancillary has no confidence level.
+    returned = caller.call(samples, spec.true_value(samples.design.cell), row_numbers, levels=[np.nan])
+    _log_problems(results, ANCILLARY, caller.problems)
+    return returned.numbers
 
 
 @np.errstate(all="ignore")
 def standard_errors(design: Design, replications: range) -> tuple[Array, Array]:
-    """The estimates, and their standard errors by the observed information."""
+    """Draw these replications again, and return their estimates and standard errors by the observed information."""
     starts = range(0, len(replications), design.batch)
     fits = (design.simulate(replications[start : start + design.batch]) for start in starts)
     estimate, error = np.hstack([[fit.estimate, fit.wald()[1]] for fit in fits])
     return estimate, error
 
 
-def _note(results: BlockResults, key: str, problems: Sequence[Problem]) -> None:
+def _log_problems(results: BlockResults, key: str, problems: Sequence[Problem]) -> None:
+    """Log the problems of a function that is not a method. They share one log, so each message names its function."""
     for problem in problems:
         results.notes.setdefault(FIT, ProblemLog()).add(problem.kind, f"{key}: {problem.message}", problem.replication)
 
 
-def _built_in(spec: Spec, name: str, test: Test, null: Test | None) -> Arrays:
+def _apply_built_in_method(spec: Spec, name: str, test: Test, null: Test | None) -> Arrays:
+    """Return the arrays that are stored for a built-in method, from the tests of the true and the null value."""
     method = spec.built_in[name]
     answer = method.answer(test)
     arrays = stored_evidence(answer)
@@ -112,15 +129,18 @@ def _built_in(spec: Spec, name: str, test: Test, null: Test | None) -> Arrays:
 
 
 def quadrature_coverage(spec: Spec, design: Design, thresholds: Array) -> Array:
-    """Each method's coverage at each level, without Monte Carlo error. NaN where only simulation can tell."""
+    """Return each method's coverage at each level by numerical integration, or NaN where only simulation can tell.
+
+    `thresholds` has, for each level, the p-value above which the true value is covered.
+    """
     samples = design.quadrature()
-    out = np.full((len(spec.methods), len(thresholds)), np.nan)
+    coverage = np.full((len(spec.methods), len(thresholds)), np.nan)
     if samples is None:
-        return out
-    tests = cache(samples.test)
-    for place, name in enumerate(spec.methods):
+        return coverage
+    test_of = cache(samples.test)
+    for index, name in enumerate(spec.methods):
         has_other_truth = spec.like and spec.truth_formula(name)
         if name in spec.built_in and not spec.built_in[name].resamples and not has_other_truth:
-            p_value = spec.built_in[name].answer(tests(spec.true_value(design.cell, name))).p_value.astype(np.float32)
-            out[place] = (p_value > thresholds[:, None]).sum(axis=1) / np.count_nonzero(~np.isnan(p_value))
-    return out
+            p_value = spec.built_in[name].answer(test_of(spec.true_value(design.cell, name))).p_value.astype(np.float32)
+            coverage[index] = (p_value > thresholds[:, None]).sum(axis=1) / np.count_nonzero(~np.isnan(p_value))
+    return coverage

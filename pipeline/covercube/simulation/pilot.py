@@ -1,4 +1,4 @@
-"""Small trial runs before any folder is made: they find bad input and choose the bins."""
+"""Makes small pilot runs before a folder is created, to find bad input and to choose the ancillary's bins."""
 
 import math
 from dataclasses import replace
@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from covercube.errors import InputError, notify
+from covercube.families.base import Design
 from covercube.numerics.arrays import Array
 from covercube.plugins.randomness import randomness_warnings
 from covercube.plugins.simulator import CustomDesign
@@ -14,81 +15,101 @@ from covercube.simulation.results import BlockResults
 from covercube.study.spec import Index, Spec
 from covercube.study.variables import FIT
 
+# How many cells are set up to find bad input, and how many are simulated to choose the bins.
 _CHECKED_CELLS = 64
 SAMPLED_CELLS = 12
 DEFAULT_BINS = 20
-_MOST_DOUBTS = 3
+_MAX_WARNINGS = 3
+_MAX_PILOT_ANCILLARIES = 6000
+# The bins reach from this quantile of the ancillary to its mirror image, but at most so many interquartile ranges
+# beyond the quartiles, so that a long tail does not leave most samples in one bin.
+_TAIL_SHARE = 0.002
+_FENCE = 2.5
+# A spread counts as none if it is below this share of the values' size.
+_NEGLIGIBLE_SPREAD = 1e-7
+# A bin's width is one of these times a power of ten.
+_ROUND_WIDTHS = (1, 2, 2.5, 5, 10)
 
 
 @np.errstate(all="ignore")
 def run_pilot(spec: Spec, is_silent: bool = False) -> list[str]:
-    """Set up cells from all over the grid, and say what looks wrong in them.
-
-    One replication compiles the kernels once for all local workers.
-    """
+    """Set up cells from all over the grid, and return warnings about them. Unless silent, print these too."""
     if not can_simulate(spec):
         return []
-    doubts = []
+    warnings = []
+    # These are about the study file. They are printed, and not returned.
     notices = []
-    simulators = []
+    custom_designs = []
     for index in spec.spread_cells(_CHECKED_CELLS):
         design = spec.design(index)
         if isinstance(design, CustomDesign):
-            simulators.append(design)
+            custom_designs.append(design)
         for method in spec.built_in_methods:
             if reason := design.refusal(method.need):
                 raise InputError(
                     f'methods has "{method.name}", which this design cannot have: {reason}. Choose another method.'
                 )
-        notices += spec.family_at(index).doubts(design.cell) + _idle_levels(spec, index)
-        doubts += design.doubts()
+        notices += spec.family_at(index).doubts(design.cell) + _unused_setting_notices(spec, index)
+        warnings += design.doubts()
         if any(method.robustness for method in spec.built_in_methods):
-            doubts += design.simulate(range(1), "pilot").robust_doubts()
-    doubts += randomness_warnings(simulators)
-    # A method without a truth must be a test.
-    tests = [
+            warnings += design.simulate(range(1), "pilot").robust_doubts()
+    warnings += randomness_warnings(custom_designs)
+    _compute_one_replication(spec, design)
+    warnings = list(dict.fromkeys(warnings))[:_MAX_WARNINGS]
+    if not is_silent:
+        for message in (*dict.fromkeys(notices), *warnings):
+            notify(message)
+    return warnings
+
+
+def _compute_one_replication(spec: Spec, design: Design) -> None:
+    """Apply the quick built-in methods to one sample, which compiles their kernels once for all local workers.
+
+    A user's method is called only if it has no true value, to make sure that it is a test.
+    """
+    without_truth = [
         name
         for name in spec.own_methods
         if spec.functions[name].is_loaded and math.isnan(spec.true_value(design.cell, name))
     ]
-    methods = [name for name, method in spec.built_in.items() if not method.resamples] + tests
-    functions = {key: one for key, one in spec.functions.items() if key.startswith("[model]") or key in tests}
+    methods = [name for name, method in spec.built_in.items() if not method.resamples] + without_truth
+    functions = spec.model_functions | {name: spec.functions[name] for name in without_truth}
     compute(replace(spec, methods=methods, functions=functions), design, range(1), methods)
-    doubts = list(dict.fromkeys(doubts))[:_MOST_DOUBTS]
-    for doubt in () if is_silent else (*dict.fromkeys(notices), *doubts):
-        notify(doubt)
-    return doubts
 
 
-def _idle_levels(spec: Spec, index: Index) -> list[str]:
-    """Text, truth values and vectors that neither a built-in family nor, by its name, a user's function uses."""
+def _unused_setting_notices(spec: Spec, index: Index) -> list[str]:
+    """Return a notice for each text, Boolean or vector setting that the model ignores and no user's function names."""
     family = spec.family_at(index)
     scenarios = spec.scenarios.values()
-    tables = repr([spec.simulate_from, *(one.get("simulate_from") for one in scenarios)])
-    covariates = {*spec.covariates, *(name for one in scenarios for name in one.get("covariates", {}))}
-    names = [name for name, value in spec.cell(index).settings.items() if type(value) not in (int, float)]
-    idle = [name for name in names if not (family.takes(name) or name in covariates or repr(name) in tables)]
-    return [
-        f'No formula uses "{name}", so it changes only the random numbers, unless a function of yours reads it.'
-        for name in idle
-        if not any(function.may_read_setting(name) for function in spec.functions.values())
-    ]
+    # [simulate_from] may name a text setting at any depth, so its tables are searched as text.
+    simulate_from = repr([spec.simulate_from, *(scenario.get("simulate_from") for scenario in scenarios)])
+    covariates = {*spec.covariates, *(name for scenario in scenarios for name in scenario.get("covariates", {}))}
+    notices = []
+    for name, value in spec.cell(index).settings.items():
+        if type(value) in (int, float) or family.takes(name) or name in covariates or repr(name) in simulate_from:
+            continue
+        if not any(function.may_read_setting(name) for function in spec.functions.values()):
+            notices.append(
+                f'No formula uses "{name}", so it changes only the random numbers, unless a function of yours reads it.'
+            )
+    return notices
 
 
 def can_simulate(spec: Spec) -> bool:
-    return all(function.is_loaded for key, function in spec.functions.items() if key.startswith("[model]"))
+    """Return whether samples can be drawn, which they cannot until a user's simulator and estimator are loaded."""
+    return all(function.is_loaded for function in spec.model_functions.values())
 
 
 @np.errstate(all="ignore")
 def pilot_ancillaries(spec: Spec, count: int) -> Array:
-    """About `count` ancillaries from across the grid, from a random stream of their own."""
+    """Simulate about `count` samples across the grid, from a stream of their own, and return the finite ancillaries."""
     cells = spec.spread_cells(SAMPLED_CELLS)
     results = BlockResults({})
-    size = -(-count // len(cells))
-    parts = [
-        ancillary(spec, spec.design(index).simulate(range(size), "pilot"), slice(None), results) for index in cells
+    replications = range(math.ceil(count / len(cells)))
+    by_cell = [
+        ancillary(spec, spec.design(index).simulate(replications, "pilot"), slice(None), results) for index in cells
     ]
-    values = np.concatenate(parts)
+    values = np.concatenate(by_cell)
     errors = [entry["message"] for entry in results.notes[FIT].entries.values()] if FIT in results.notes else []
     if errors and np.isnan(values).all():
         raise InputError(f"the ancillary failed on every trial sample ({errors[0]}). Mend it.")
@@ -96,25 +117,29 @@ def pilot_ancillaries(spec: Spec, count: int) -> Array:
 
 
 def with_default_edges(spec: Spec) -> Spec:
-    """The study with about twenty round edges, unless it has edges or given values."""
+    """Return the study with round edges for about twenty bins, unless it has edges or given values."""
     if spec.edges is not None or spec.given is not None:
         return spec
-    return replace(spec, edges=round_edges(pilot_ancillaries(spec, min(spec.family.chunk // 2, 6000))))
+    count = min(spec.family.chunk // 2, _MAX_PILOT_ANCILLARIES)
+    return replace(spec, edges=round_edges(pilot_ancillaries(spec, count)))
 
 
 def round_edges(values: Array) -> list[float]:
-    """For the bulk of these values."""
+    """Return equally spaced, round edges that cut most of these values into about twenty bins; none if all agree."""
     values = values[np.isfinite(values)]
-    if not len(values) or np.ptp(np.quantile(values, [0.002, 0.998])) <= 1e-7 * np.abs(values).mean():
+    if not len(values):
         return []
-    low, first, third, high = np.quantile(values, [0.002, 0.25, 0.75, 0.998])
-    if third - first > 1e-7 * (high - low):
-        # A long tail must not leave the bulk in one bin.
-        low, high = max(low, first - 2.5 * (third - first)), min(high, third + 2.5 * (third - first))
+    low, lower_quartile, upper_quartile, high = np.quantile(values, [_TAIL_SHARE, 0.25, 0.75, 1 - _TAIL_SHARE])
+    if high - low <= _NEGLIGIBLE_SPREAD * np.abs(values).mean():
+        return []
+    interquartile_range = upper_quartile - lower_quartile
+    if interquartile_range > _NEGLIGIBLE_SPREAD * (high - low):
+        low = max(low, lower_quartile - _FENCE * interquartile_range)
+        high = min(high, upper_quartile + _FENCE * interquartile_range)
     power = math.floor(math.log10((high - low) / DEFAULT_BINS))
-    step = min(
-        (unit * 10.0**power for unit in (1, 2, 2.5, 5, 10)),
-        key=lambda step: abs(math.log((high - low) / step / DEFAULT_BINS)),
-    )
-    multiples = range(math.floor(low / step) + 1, math.floor(high / step) + 1)
-    return [round(multiple * step, 1 - power) + 0.0 for multiple in multiples]
+    widths = [unit * 10.0**power for unit in _ROUND_WIDTHS]
+    # This is the width whose number of bins is nearest the default, on a log scale.
+    width = min(widths, key=lambda width: abs(math.log((high - low) / width / DEFAULT_BINS)))
+    multiples = range(math.floor(low / width) + 1, math.floor(high / width) + 1)
+    # Adding 0.0 turns -0.0 into 0.0.
+    return [round(multiple * width, 1 - power) + 0.0 for multiple in multiples]

@@ -1,4 +1,4 @@
-"""What a block gives, and the arrays in which a method's answers are stored."""
+"""Defines what a block gives, and turns a method's answers into the arrays that are stored."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -14,32 +14,41 @@ from covercube.study.spec import Spec
 
 @dataclass
 class BlockResults:
-    """Arrays by column, with the replication as their last axis. Levels are in increasing order.
+    """Holds all that was computed for some replications of one cell. A column is a method's name, or FIT."""
 
-    `data_digests` has a checksum of each sample, if they come from a user's simulator.
-    """
-
+    # Each column's arrays, with the replication as their last axis. Levels are in increasing order.
     columns: dict[str, Arrays]
+    # By column, the errors and warnings of a user's functions.
     notes: dict[str, ProblemLog] = field(default_factory=dict)
+    # By method, what the calls have shown of a user's function.
     traits: dict[str, Traits] = field(default_factory=dict)
+    # A checksum of each sample, if they come from a user's simulator.
     data_digests: list[int] = field(default_factory=list)
 
 
 def stored_evidence(answer: Evidence) -> Arrays:
+    """Return a method's p-values, sides and statuses under the names and in the types that are stored."""
     return {"p_value": answer.p_value.astype(np.float32), "side": answer.side, "status": answer.status}
 
 
 def measure_sets(spec: Spec, sets: Sequence[Pieces], has_set: Array, value: float) -> Arrays:
-    """An empty set has the length 0, and NaN for its ends."""
-    shape = (len(spec.levels), len(has_set))
+    """Return, by level and sample, whether each set holds `value`, and its length, number of pieces and two ends.
+
+    Where a sample has no set, the integers are -1 and the floats NaN. An empty set has the length 0, and NaN for ends.
+    """
+    count = len(has_set)
+    shape = (len(spec.levels), count)
     covered = np.full(shape, -1, np.int8)
     length = np.full(shape, np.nan, np.float32)
     pieces = np.full(shape, -1, np.int16)
-    lowest, highest = np.full((2, *shape), np.nan)
+    lowest = np.full(shape, np.nan)
+    highest = np.full(shape, np.nan)
     for level, (rows, lower, upper) in enumerate(sets):
-        covered[level, has_set] = np.bincount(rows, (lower <= value) & (value <= upper), shape[1])[has_set] > 0
-        length[level, has_set] = np.bincount(rows, upper - lower, shape[1])[has_set]
-        pieces[level, has_set] = np.bincount(rows, minlength=shape[1])[has_set]
+        # `rows` says whose each piece is, so bincount sums over the pieces of each sample.
+        holds_value = (lower <= value) & (value <= upper)
+        covered[level, has_set] = np.bincount(rows, weights=holds_value, minlength=count)[has_set] > 0
+        length[level, has_set] = np.bincount(rows, weights=upper - lower, minlength=count)[has_set]
+        pieces[level, has_set] = np.bincount(rows, minlength=count)[has_set]
         kept = has_set[rows]
         np.fmin.at(lowest[level], rows[kept], lower[kept])
         np.fmax.at(highest[level], rows[kept], upper[kept])

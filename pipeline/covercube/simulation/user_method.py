@@ -1,4 +1,4 @@
-"""Judge a batch of samples by a user's own method."""
+"""Applies a user's own method to a batch of samples."""
 
 import numpy as np
 
@@ -22,64 +22,96 @@ _DISAGREEMENT = "UserWarning: its p_value and its limits disagree on sample.valu
 def apply_user_method(
     spec: Spec, name: str, samples: Samples, wanted: slice, truth: float, results: BlockResults
 ) -> Arrays:
+    """Call the method on the wanted rows, and return the arrays to store. Its problems and traits go to `results`."""
     rows = np.arange(len(samples.estimate))[wanted]
     levels = sorted(spec.levels)
-    function = spec.functions[name]
-    caller = Caller(name, function)
-    replies = caller.call(samples, truth, rows, levels)
-    _require_order(name, caller.problems, samples.replications[wanted])
+    caller = Caller(name, spec.functions[name])
+    # Further calls on the same samples would repeat the same problems, so this caller's are not logged.
+    unlogged_caller = Caller(name, spec.functions[name])
+
+    returned = caller.call(samples, truth, rows, levels)
+    _require_ordered_limits(name, caller.problems, samples.replications[wanted])
     if np.isnan(truth):
-        _require_test(name, replies)
-    add_traits(results.traits, {name: replies.traits})
-    p_values = replies.p_values(truth)
-    has_set = replies.has_set
+        _require_test(name, returned)
+    add_traits(results.traits, {name: returned.traits})
+
+    p_values = returned.p_values(truth)
+    has_set = returned.has_set
     answered = has_set | ~np.isnan(p_values)
-    sets = replies.pieces()
-    direction = np.where(np.isnan(replies.estimate), samples.estimate[rows], replies.estimate) - truth
-    if has_set.any():
-        # The narrowest set says on which side the evidence lies.
-        above = np.bincount(sets[0].rows, np.sign(sets[0].lower - truth) + np.sign(sets[0].upper - truth), len(rows))
-        direction = np.where(above != 0, above, direction)
-    # Further calls repeat the same problems, so their notes are not kept.
-    again = Caller(name, function)
-    # Sets are sought around the model's estimate, which is of no use for another truth.
-    can_invert = not spec.family.refusal(Feature.SETS, samples.design.cell) and "truth" not in spec.labels.get(name, {})
-    if spec.sets and answered.any() and not has_set.any() and can_invert:
-        sets = []
+    sets = returned.pieces()
+    direction = _direction(returned, sets[0], samples.estimate[rows], truth)
+    if spec.sets and answered.any() and not has_set.any() and _can_invert(spec, name, samples):
+        whole_batch = confidence_sets(unlogged_caller.method(levels[0]), samples, levels)
+        sets = [_pieces_of_rows(pieces, rows) for pieces in whole_batch]
         has_set = answered & ~np.isnan(samples.estimate[rows])
-        for found in confidence_sets(again.method(levels[0]), samples, levels):
-            kept = (found.rows >= rows[0]) & (found.rows <= rows[-1])
-            sets.append(Pieces(found.rows[kept] - rows[0], found.lower[kept], found.upper[kept]))
+
+    # Evidence takes a NaN p-value for a failure, but limits alone are an answer. So it is first given a placeholder.
     evidence = Evidence.of(np.where(answered, 0.0, np.nan), direction, np.zeros(len(rows), np.int8))
-    evidence.status[replies.is_estimator] = Status.OK
+    evidence.status[returned.is_estimator] = Status.OK
     arrays = stored_evidence(evidence._replace(p_value=p_values)) | measure_sets(spec, sets, has_set, truth)
-    arrays |= {"method_estimate": replies.estimate, "method_standard_error": replies.standard_error}
-    disagreeing = [samples.replications[row] for row in rows[_disagrees(replies, arrays["covered"])]]
-    notes = results.notes.setdefault(name, ProblemLog())
-    notes.extend([*caller.problems, *(Problem("warning", _DISAGREEMENT, number) for number in disagreeing)])
+    arrays |= {"method_estimate": returned.estimate, "method_standard_error": returned.standard_error}
+
+    log = results.notes.setdefault(name, ProblemLog())
+    log.extend(caller.problems)
+    for row in rows[_p_value_contradicts_limits(returned, arrays["covered"])]:
+        log.add("warning", _DISAGREEMENT, samples.replications[row])
+
     if spec.null is not None:
-        depends_on_value = replies.may_depend_on_value and replies.read_value
-        null = again.call(samples, spec.null, rows, levels) if depends_on_value else replies
-        arrays["null_p_value"] = null.p_values(spec.null).astype(np.float32)
-        arrays["null_covered"] = measure_sets(spec, null.pieces(), null.has_set, spec.null)["covered"]
+        depends_on_value = returned.may_depend_on_value and returned.read_value
+        at_null = unlogged_caller.call(samples, spec.null, rows, levels) if depends_on_value else returned
+        arrays["null_p_value"] = at_null.p_values(spec.null).astype(np.float32)
+        arrays["null_covered"] = measure_sets(spec, at_null.pieces(), at_null.has_set, spec.null)["covered"]
     return arrays
 
 
-def _disagrees(replies: ReturnValues, covered: Array) -> Array:
-    accepted = replies.numbers > 1 - np.array(replies.levels)[:, None]
-    has_both = replies.has_set & ~np.isnan(replies.numbers) & replies.read_value
+def _direction(returned: ReturnValues, narrowest_sets: Pieces, model_estimate: Array, truth: float) -> Array:
+    """Return, for each sample, a number that is positive if the evidence lies above the truth and negative if below.
+
+    The set of the lowest level decides, if it lies to one side. Otherwise the method's estimate does, or the model's.
+    """
+    by_estimate = np.where(np.isnan(returned.estimate), model_estimate, returned.estimate) - truth
+    if not returned.has_set.any():
+        return np.asarray(by_estimate)
+    rows, lower, upper = narrowest_sets
+    by_set = np.bincount(rows, weights=np.sign(lower - truth) + np.sign(upper - truth), minlength=len(by_estimate))
+    return np.where(by_set != 0, by_set, by_estimate)
+
+
+def _can_invert(spec: Spec, name: str, samples: Samples) -> bool:
+    """Return whether the method's sets can be found by inverting its p-values.
+
+    They are sought around the model's estimate, which is of no use for a method that has a truth of its own.
+    """
+    return not spec.family.refusal(Feature.SETS, samples.design.cell) and "truth" not in spec.labels.get(name, {})
+
+
+def _pieces_of_rows(pieces: Pieces, rows: Array) -> Pieces:
+    """Return the pieces that belong to these consecutive rows of a batch, numbered from the first of them."""
+    kept = (pieces.rows >= rows[0]) & (pieces.rows <= rows[-1])
+    return Pieces(pieces.rows[kept] - rows[0], pieces.lower[kept], pieces.upper[kept])
+
+
+def _p_value_contradicts_limits(returned: ReturnValues, covered: Array) -> Array:
+    """Return, for each sample, whether its p-value and its limits disagree about the truth at some level."""
+    accepted = returned.numbers > 1 - np.array(returned.levels)[:, None]
+    has_both = returned.has_set & ~np.isnan(returned.numbers) & returned.read_value
     return np.asarray(has_both & (accepted != (covered == 1)).any(axis=0))
 
 
-def _require_test(name: str, replies: ReturnValues) -> None:
-    if replies.read_value or replies.has_set.any() or replies.is_estimator.any():
+def _require_test(name: str, returned: ReturnValues) -> None:
+    """Raise InputError unless the method is a test, which is the only kind that needs no true value."""
+    if returned.read_value or returned.has_set.any() or returned.is_estimator.any():
         raise InputError(
             f'nothing says what "{name}" is to cover. Add theta to [grid], or a formula such as truth = "mu".'
         )
 
 
-def _require_order(name: str, problems: list[Problem], replications: range) -> None:
-    """Now and then that is a sample's own trouble. In most of a cell's first samples it is a slip in the code."""
-    wrong = [problem.message for problem in problems if problem.message.startswith(OrderError.__name__)]
-    if replications.start == 0 and len(wrong) > len(replications) / 2:
-        raise InputError(f'the method "{name}" returns an Answer, but {wrong[0].partition(": ")[2]}.')
+def _require_ordered_limits(name: str, problems: list[Problem], replications: range) -> None:
+    """Raise InputError if the limits are in the wrong order in most of a cell's first batch.
+
+    That is a mistake in the code. Where it happens only now and then, those samples count as failures.
+    """
+    messages = [problem.message for problem in problems if problem.message.startswith(OrderError.__name__)]
+    if replications.start == 0 and len(messages) > len(replications) / 2:
+        reason = messages[0].partition(": ")[2]
+        raise InputError(f'the method "{name}" returns an Answer, but {reason}.')
