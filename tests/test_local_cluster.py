@@ -28,7 +28,7 @@ from covercube.plugins.call_tracking import new_run_name, tracking_calls
 
 shared = pathlib.Path("shared").absolute()
 run = sys.argv[1] or new_run_name()
-with private_folder(other_places=[shared]), private_folder(shared), tracking_calls("", f"{run}-task"):
+with private_folder(other_parents=[shared]), private_folder(shared), tracking_calls("", f"{run}-task"):
     print(flush=True)
     input()
 """

@@ -152,7 +152,8 @@ def test_own_certificates_apply(way, stand_ins):
 ])  # fmt: skip
 def test_end_of_a_job_is_judged_by_its_time(queue, walltime, since_submitted, since_joined, cause):
     assert (
-        job_states.ending(None, job_states.walltime_seconds(queue, walltime), since_submitted, since_joined)[0] is cause
+        job_states.cause_of_end(None, job_states.walltime_seconds(queue, walltime), since_submitted, since_joined)[0]
+        is cause
     )
 
 

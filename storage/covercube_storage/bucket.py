@@ -97,6 +97,7 @@ class Bucket:
                 return
 
     def create(self, key: str, content: bytes) -> bool:
+        """Write the file by a conditional request, and return whether it now holds this content."""
         found = None
         for _ in _attempts():
             with suppress(AlreadyExistsError):

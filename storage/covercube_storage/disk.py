@@ -88,6 +88,7 @@ class Disk:
 
     @_retrying
     def put(self, key: str, content: bytes) -> None:
+        """Write a temporary file and rename it, so that a reader never sees half of it."""
         path = self._path_for_writing(key)
         temporary = f"{path}#{secrets.randbits(60)}"
         try:

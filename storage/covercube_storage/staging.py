@@ -16,6 +16,7 @@ from covercube_storage.lock import STATE
 from covercube_storage.replications import ChunkAddress, ReplicationCube
 from covercube_storage.store import Store
 
+# The name of this subfolder is part of the stored format.
 _STAGING = f"{STATE}/parcels"
 # Above the first size, the buffer is written when another shard begins; above the second, at once.
 _ENOUGH_BYTES = 2**24

@@ -77,7 +77,7 @@ def to_frame(results: Any, *, level: float | None = None) -> "pd.DataFrame":
 
 def _frames(results: Any, level: float | None) -> Iterator["pd.DataFrame"]:
     """Yield the stored replications of a cube's cells and methods, as a data frame for each chunk."""
-    from covercube.results.reconditioned import read_either
+    from covercube.results.reconditioned import read_study_or_reconditioned
     from covercube.results.stored import storage_errors
     from covercube.results.tidy import frames
 
@@ -87,7 +87,7 @@ def _frames(results: Any, level: float | None) -> Iterator["pd.DataFrame"]:
         raise InputError("this cube does not know its folder, which holds the replications. Give the folder.")
     chosen = {axis: cube[axis].values.tolist() for axis in case_axes(cube)}
     with storage_errors(folder):
-        yield from frames(read_either(folder), chosen, methods_of(cube), choose_level(cube, level))
+        yield from frames(read_study_or_reconditioned(folder), chosen, methods_of(cube), choose_level(cube, level))
 
 
 def report(results: Any, out: str | os.PathLike[str] | None = None) -> Path:

@@ -1,1 +1,1 @@
-"""Where and when blocks run: clusters, the fan-out and progress."""
+"""Decide where and when blocks of replications run, and take a run from its plan to its summary."""

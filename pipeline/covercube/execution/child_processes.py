@@ -18,7 +18,7 @@ from covercube.execution.process_groups import lead_group
 
 @cache
 def allow_children() -> None:
-    """Once for each worker."""
+    """Prepare this worker, once, so that multiprocessing works in a user's function."""
     # A Dask nanny makes its worker a daemon, and multiprocessing lets no daemon have children.
     if multiprocessing.current_process().daemon:
         multiprocessing.current_process().daemon = False
@@ -30,7 +30,10 @@ def allow_children() -> None:
 
 
 def _by_value(pickler: pickle.Pickler, thing: Any) -> Any:
-    """A pool is sent functions and classes by name. The user's own came here by value, so they go on that way."""
+    """Pickle by value the functions and classes that cannot be imported.
+
+    multiprocessing sends them by name, but the user's own came to this worker by value.
+    """
     if isinstance(thing, FunctionType | type) and not _is_found_by_name(thing):
         return pickle.loads, (cloudpickle.dumps(thing),)
     return NotImplemented

@@ -1,4 +1,4 @@
-"""The arguments that say where to run, which `run`, `audit`, `verify` and `reproduce` share."""
+"""Choose the cluster from the arguments that `run`, `audit`, `verify` and `reproduce` share."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,7 +10,7 @@ from covercube.execution.queues import QueueCluster
 
 
 def is_chosen(where: Mapping[str, Any]) -> bool:
-    """Whether the user said where to run. If not, brief work stays in this process."""
+    """Return whether the user said where to run. If not, brief work stays in this process."""
     return any(option is not None for option in where.values())
 
 
@@ -23,6 +23,7 @@ def choose_cluster(
     jobs: int | None = None,
     cluster_options: Mapping[str, Any] | None = None,
 ) -> Cluster:
+    """Return the cluster that these arguments name, not yet started. By default it is the local one."""
     ways = {"workers": workers, "scheduler": scheduler, "client": client, "slurm": slurm, "cluster": cluster}
     if len(chosen := [name for name, value in ways.items() if value is not None]) > 1:
         raise InputError(f"{listing(chosen)} each choose where to run. Give only one.")

@@ -1,4 +1,4 @@
-"""Where blocks run: what every cluster offers, and those that covercube does not start itself."""
+"""Define what every cluster offers, and the clusters that covercube does not start itself."""
 
 import logging
 import tempfile
@@ -35,6 +35,8 @@ class Cause(Enum):
 
 
 class EndedJob(NamedTuple):
+    """A job that has left its queue: the queue's id for it, Dask's name for it, and when and why it ended."""
+
     job: str
     name: str
     when: float
@@ -42,21 +44,21 @@ class EndedJob(NamedTuple):
 
 
 class WorkersDied(RunError):
-    """The fan-out adds what they were doing, and the way out."""
+    """Workers keep dying. The fan-out adds to the message what they were doing, and what to try."""
 
 
 class Cluster(ExitStack):
-    """A way to a distributed.Client, which is made on first use and closed with the `with` block."""
+    """Provides a distributed.Client, which is made on first use and closed at the end of the `with` block."""
 
     # Whether the workers are certain to share this machine's files and its covercube.
     is_local = False
     # How many workers to plan for until they have joined.
     expected = 1
-    # Where workers keep passing files. If it is empty, each uses its own machine's temporary folder.
+    # Where workers keep temporary files. If it is empty, each uses its own machine's temporary folder.
     scratch = ""
     # Whether `ended_job` can tell why a worker has gone.
     has_jobs = False
-    # The way out when workers lack memory.
+    # The advice to give when workers lack memory.
     more_memory = (
         "Give each worker more memory: --memory-limit for `dask worker`, or a cluster's memory_limit or memory."
     )
@@ -82,24 +84,24 @@ class Cluster(ExitStack):
         """Raise RunError if the work can never finish."""
 
     def ended_job(self, worker_name: str, seen: float) -> EndedJob | None:
-        """The job of the worker that had this name at that time, if the job has ended."""
+        """Return the job of the worker that had this name at the time `seen`, if that job has ended."""
         return None
 
     def after_deaths(self) -> str:
-        """What to try when workers keep dying."""
+        """Return the advice to give when workers keep dying."""
         return "Check the memory, and any method of your own for a crash or an exit."
 
-    def ask(self, question: str, **arguments: Any) -> Any:
+    def ask(self, handler_name: str, **arguments: Any) -> Any:
         """Call one of the scheduler's handlers. The client's own methods for them would wait for ever."""
         try:
-            handler = getattr(self.client.scheduler, question)
+            handler = getattr(self.client.scheduler, handler_name)
             return self.client.sync(handler, callback_timeout=_ANSWER_SECONDS, **arguments)
         except (OSError, TimeoutError):
             raise RunError(f"the scheduler has stopped answering. {HOW_TO_RESUME}") from None
 
 
 class NoCluster(Cluster):
-    """This process alone, for work that is done sooner than workers could start."""
+    """Runs tasks in this process, for work that is done sooner than workers could start."""
 
     is_local = True
 
@@ -108,6 +110,8 @@ class NoCluster(Cluster):
 
 
 class GivenCluster(Cluster):
+    """Uses the caller's own distributed.Client, and leaves it open."""
+
     def __init__(self, client: Any) -> None:
         super().__init__()
         if (
@@ -122,7 +126,7 @@ class GivenCluster(Cluster):
 
 
 class RemoteCluster(Cluster):
-    """Dask's own configuration, TLS included, applies."""
+    """Connects to a running scheduler by its address. Dask's own configuration applies, TLS included."""
 
     def __init__(self, address: str) -> None:
         super().__init__()
@@ -145,7 +149,7 @@ class RemoteCluster(Cluster):
 
 
 def lost_worker_seconds() -> float:
-    """How long a nanny may take to start another worker, by Dask's configuration."""
+    """Return how long a nanny may take to start another worker, by Dask's configuration."""
     import dask
     from dask.utils import parse_timedelta
 
@@ -153,17 +157,17 @@ def lost_worker_seconds() -> float:
 
 
 def as_variables(settings: Mapping[str, Any]) -> dict[str, str]:
-    """Dask's settings as the environment variables that give them to another process."""
+    """Turn Dask's settings into the environment variables that give them to another process."""
     return {"DASK_" + key.upper().replace(".", "__").replace("-", "_"): str(value) for key, value in settings.items()}
 
 
 async def close_http_port(server: Any) -> None:
-    """Dask has no setting that keeps a scheduler or a worker from opening one."""
+    """Stop the HTTP server of a scheduler or a worker. Dask has no setting that keeps it from opening one."""
     server.http_server.stop()
 
 
 def close_quietly(resource: Any) -> None:
-    """The other end may be gone, and the run's own outcome matters more than that."""
+    """Close a client or a cluster, and ignore errors: the other end may be gone, and the run's outcome matters more."""
     logger = logging.getLogger("distributed.client")
     was_disabled = logger.disabled
     logger.disabled = True

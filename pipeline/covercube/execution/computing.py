@@ -1,4 +1,4 @@
-"""The computing stage: the missing blocks of some folders go out to the workers, and come back to their ledgers."""
+"""Send the missing blocks of some folders to the workers, and record the finished ones in their ledgers."""
 
 import sys
 from collections.abc import Sequence
@@ -23,7 +23,10 @@ _BAR = "{percentage:3.0f}% |{bar:30}| {n_fmt} of {total_fmt}, {elapsed} spent, {
 
 
 class Backlog:
-    """What one folder lacks. `warned` has the methods of the generator that the user has been warned of."""
+    """The tasks that one folder still needs: blocks to compute and shards to merge.
+
+    `warned` has the generator's methods that the user has been told draw differently.
+    """
 
     def __init__(self, ledger: Ledger, setup: TaskSetup, lock: Lock, block_size: int | None, warned: set[str]) -> None:
         self.ledger = ledger
@@ -35,13 +38,14 @@ class Backlog:
         self._warned = warned
 
     def next_task(self, workers: int) -> Task | None:
+        """Return a shard to merge, or else a block to compute, or None if there is neither for now."""
         if shard := self._ready.take():
             return merge_shard, shard
         block = self.blocks.take(workers)
         return (store_block, block, 2 * self.blocks.seconds(workers)) if block else None
 
-    def take_in(self, task: Task, result: Any, workers: int) -> int:
-        """Returns the number of replications that the task finished."""
+    def record_result(self, task: Task, result: Any, workers: int) -> int:
+        """Enter a task's result in the ledger, and return the number of replications that it finished."""
         function, subject, *_ = task
         if function is merge_shard:
             self.ledger.mark_merged(subject.cell, subject.number)
@@ -51,27 +55,31 @@ class Backlog:
             notify(draws.warning("a worker's NumPy", differing, versions))
             self._warned.update(differing)
         count = self._record(result, workers)
-        self._ready.look_at({finished.work.cell for finished in result.block.finished})
+        self._ready.update({finished.work.cell for finished in result.block.finished})
         return count
 
     def _record(self, result: StoredBlock, workers: int) -> int:
+        """Enter a finished block in the ledger, and return the number of its replications."""
         block = result.block
         stored = self.ledger.stored
         if block.environment not in stored.environments:
             stored.environments = sorted([*stored.environments, block.environment])
             stored.save()
-        # Parts first: an interrupt in between must not leave work on record without the parcel that holds it.
+        # Staged chunks come first, so that an interrupt cannot leave work on record without the file that holds it.
         for staged_column in result.staged_columns:
             self.ledger.add_staged(staged_column)
         for finished in block.finished:
             self.ledger.add(finished)
         count = sum(finished.work.stop - finished.work.start for finished in block.finished)
-        self.blocks.learn(count, block.seconds, block.left, workers)
+        self.blocks.adapt(count, block.seconds, block.left, workers)
         return count
 
 
 def compute(backlogs: Sequence[Backlog], fan_out: FanOut, quiet: bool) -> None:
-    """The folders are taken in order. A worker that the first cannot keep busy starts on the next."""
+    """Run the tasks of all the backlogs, with a progress bar. Finished work is saved even if the run is stopped.
+
+    The folders are taken in order. A worker that the first cannot keep busy starts on the next.
+    """
     total = sum(backlog.blocks.left for backlog in backlogs)
     if not quiet:
         notify(_describe(backlogs) if total else "Every replication is stored already. Summarising.")
@@ -93,7 +101,10 @@ def compute(backlogs: Sequence[Backlog], fan_out: FanOut, quiet: bool) -> None:
             for done in fan_out.run(next_task):
                 for backlog in backlogs:
                     backlog.lock.require()
-                bar.update(by_token[done.setup.token].take_in(done.task, done.result, fan_out.workers) if done else 0)
+                count = 0
+                if done:
+                    count = by_token[done.setup.token].record_result(done.task, done.result, fan_out.workers)
+                bar.update(count)
                 for backlog in backlogs:
                     backlog.ledger.flush()
         except BaseException:
@@ -107,6 +118,7 @@ def compute(backlogs: Sequence[Backlog], fan_out: FanOut, quiet: bool) -> None:
 
 
 def _describe(backlogs: Sequence[Backlog]) -> str:
+    """Say how many replications are new, and which methods are added to stored ones."""
     works = [work for backlog in backlogs for work in backlog.works]
     added = [work for work in works if FIT not in work.columns]
     old = sum(work.stop - work.start for work in added)

@@ -1,7 +1,7 @@
-"""Mutual TLS for the clusters that covercube starts, since a scheduler or a worker runs whatever it is sent.
+"""Make the credentials for mutual TLS in covercube's clusters, since a scheduler or a worker runs whatever it is sent.
 
-One file holds a key and its self-signed certificate. Every party shows that certificate and trusts no other.
-`python -m covercube.execution.credentials FILE` writes such a file, unless it exists.
+One file holds a key and its self-signed certificate. Every party shows that certificate and trusts no other. `python -m
+covercube.execution.credentials FILE` writes such a file, unless it exists.
 """
 
 import os
@@ -19,7 +19,7 @@ _VALID_UNTIL = datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC)
 
 
 def new_credentials() -> bytes:
-    """A key and its certificate, as PEM. An elliptic-curve key takes a millisecond, and an RSA key a hundred."""
+    """Make a key and its certificate, as PEM. An elliptic-curve key takes a millisecond, and an RSA key a hundred."""
     from cryptography import x509
     from cryptography.hazmat.primitives.asymmetric import ec
     from cryptography.hazmat.primitives.hashes import SHA256
@@ -46,7 +46,10 @@ def write_private(path: Path, content: bytes) -> Path:
 
 
 def security_from(path: Path) -> Any:
-    """The distributed.Security with that file in every role. Configured ciphers may be for another kind of key."""
+    """Return a distributed.Security that uses this file in every role.
+
+    Ciphers from Dask's configuration are ignored, as they may be for another kind of key.
+    """
     from distributed import Security
 
     files = {f"tls_{role}_{part}": str(path) for role in _ROLES for part in ("cert", "key")}
@@ -54,7 +57,7 @@ def security_from(path: Path) -> Any:
 
 
 def configured_security() -> Any | None:
-    """The user's own, if Dask's configuration has certificates for a whole cluster. A client's alone are not that."""
+    """Return the user's own distributed.Security, if Dask's configuration has a certificate for every role."""
     from distributed import Security
 
     security = Security(require_encryption=True)

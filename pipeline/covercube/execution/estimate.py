@@ -1,4 +1,4 @@
-"""What a study will take in time, disk and memory."""
+"""Estimate the time, disk space and memory that a study will take."""
 
 import math
 import time
@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from covercube.aggregation.tallies import TallyRules
 from covercube.errors import InputError
+from covercube.execution.blocks import BlockQueue
 from covercube.plugins.languages import language_of
 from covercube.results.stored import bytes_per_replication, chunk_length, files_per_shard, shard_length
 from covercube.simulation.block import compute
@@ -20,12 +21,14 @@ from covercube.study.variables import FIT
 # Starting the workers, summarising and drawing take about this long.
 _START_SECONDS = 5
 _MOST_TALLY_BYTES = 10**9
+# About this many blocks are shorter than usual, at the start and the end of a run.
+_SHORT_BLOCKS = 8
 # The summary, the cubes' metadata, the manifests, study.toml and the figure are about this many.
 _OTHER_FILES = 200
 
 
 def require_memory(spec: Spec) -> None:
-    """Under keep = "summary", a worker and the client each hold all the tallies of a cell."""
+    """Raise InputError if a cell's tallies are too large. Under keep = "summary" the client and a worker hold them."""
     if spec.keep != "summary":
         return
     rules = TallyRules(
@@ -85,6 +88,7 @@ def _duration(seconds: float) -> str:
 
 
 def estimate(spec: Spec) -> Estimate:
+    """Check a study by a pilot run, time a few of its cells, and scale up. No file of the user's is run."""
     require_memory(spec)
     if spec.target:
         # What a method that covers at its level would need.
@@ -102,28 +106,34 @@ def estimate(spec: Spec) -> Estimate:
         seconds = spec.cell_count * float(
             np.mean([_cell_seconds(spec, usable, index, methods) for index in spec.spread_cells(3)])
         )
-    chunks = spec.cell_count * -(-spec.replications // chunk)
-    blocks = chunks if math.isnan(seconds) else min(chunks, math.ceil(seconds / 2) + 8)
-    size = total * sum(bytes_per_replication(spec, column) for column in (FIT, *spec.methods))
-    summary = (
-        spec.cell_count
-        * len(spec.methods)
-        * (20_000 if spec.keep == "replications" else min(4 * spec.replications + 4000, 400_000))
-    )
-    return Estimate(spec.cell_count, total, blocks, size + summary, seconds, not_run, file_count(spec))
+    blocks = spec.cell_count * math.ceil(spec.replications / chunk)
+    if not math.isnan(seconds):
+        blocks = min(blocks, math.ceil(seconds / BlockQueue.seconds(workers=1)) + _SHORT_BLOCKS)
+    return Estimate(spec.cell_count, total, blocks, _disk_bytes(spec), seconds, not_run, file_count(spec))
+
+
+def _disk_bytes(spec: Spec) -> int:
+    """Estimate the size of the folder: its replications, and for each cell and method a summary or tallies."""
+    per_replication = sum(bytes_per_replication(spec, column) for column in (FIT, *spec.methods))
+    # Only non-zero counters are stored, so tallies grow with the replications until their histograms are full.
+    per_method = 20_000 if spec.keep == "replications" else min(4 * spec.replications + 4000, 400_000)
+    return spec.cell_count * (spec.replications * per_replication + len(spec.methods) * per_method)
 
 
 def file_count(spec: Spec) -> int:
-    """In a new folder, once the study is complete. Each cell has its shards and its record."""
+    """Estimate the files in a new folder once the study is complete. Each cell has its shards and its record."""
     chunk = chunk_length(spec)
-    shards = -(-spec.replications // (chunk * shard_length(chunk)))
+    shards = math.ceil(spec.replications / (chunk * shard_length(chunk)))
     per_shard = sum(files_per_shard(spec, column) for column in (FIT, *spec.methods))
     return spec.cell_count * (shards * per_shard + 1) + _OTHER_FILES
 
 
 @np.errstate(all="ignore")
 def are_quick(specs: Iterable[Spec]) -> bool:
-    """Whether one process would be done about as soon as workers could start. A user's code is left to workers."""
+    """Return whether one process would be done about as soon as workers could start.
+
+    A user's code is left to workers.
+    """
     seconds = 0.0
     for spec in specs:
         if spec.functions:
@@ -135,7 +145,10 @@ def are_quick(specs: Iterable[Spec]) -> bool:
 
 
 def _cell_seconds(spec: Spec, usable: dict, index: tuple[int, ...], methods: list[str]) -> float:
-    """Time ever larger batches twice over: the first pass includes the cell's tables, the second does not."""
+    """Estimate the CPU time of one cell by timing ever larger batches.
+
+    Each batch runs twice: the first pass includes building the cell's tables, and the second gives the speed.
+    """
     began = time.process_time()
     design = spec.design(index)
     size = 4
@@ -148,7 +161,7 @@ def _cell_seconds(spec: Spec, usable: dict, index: tuple[int, ...], methods: lis
         compute(trial, design, rows, methods)
         spent = time.process_time() - warm
         # A small batch is mostly the overhead of its calls, unless a replication is very slow.
-        is_telling = spent > 0.4 or (spent > 0.02 and size >= 256)
-        if is_telling or size >= min(spec.replications, 16384):
+        is_long_enough = spent > 0.4 or (spent > 0.02 and size >= 256)
+        if is_long_enough or size >= min(spec.replications, 16384):
             return warm - began + 1.3 * spent / size * spec.replications
         size *= 8

@@ -21,7 +21,7 @@ from covercube.execution.watchdog import Watchdog
 from covercube.plugins.call_tracking import new_run_name, remove_stale_tracker_files
 from covercube_storage.lock import Lock
 
-_TICK = 0.2
+_TICK_SECONDS = 0.2
 _POLL_SECONDS = 2.0
 
 
@@ -30,20 +30,24 @@ Task = tuple[Any, ...]
 
 
 class Done(NamedTuple):
+    """A finished task with its result."""
+
     setup: TaskSetup
     task: Task
     result: Any
 
 
 class _Submitted(NamedTuple):
+    """A task that is on the cluster. `remote` is Dask's future for it."""
+
     setup: TaskSetup
     task: Task
     remote: Any
     when: float
 
 
-async def _relay(remote: Any, local: Future[Any]) -> None:
-    """On the client's event loop: pass a task's outcome on to a future that another thread can wait for."""
+async def _relay_result(remote: Any, local: Future[Any]) -> None:
+    """Pass a task's outcome on to a future that another thread can wait for. This runs on the client's event loop."""
     try:
         result = await remote
     except BaseException as error:  # Cancellation is no Exception, and must reach the waiting thread too.
@@ -53,7 +57,7 @@ async def _relay(remote: Any, local: Future[Any]) -> None:
 
 
 def _killed_worker(local: Future[Any]) -> Any | None:
-    """Dask's error for a task that has lost too many workers, if that is this one's outcome."""
+    """Return Dask's KilledWorker error if the task was given up for losing too many workers, and else None."""
     from distributed import KilledWorker
 
     error = local.exception()
@@ -61,23 +65,29 @@ def _killed_worker(local: Future[Any]) -> Any | None:
 
 
 class FanOut:
+    """Runs tasks on a cluster, retries those whose workers were lost, and watches the cluster meanwhile.
+
+    `workers` is the number of threads that the cluster was last seen to have.
+    """
+
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
         self._client = cluster.client
         self.workers = cluster.expected
-        self._watcher = new_run_name()
-        self._losses = LostWorkers(cluster)
-        self._pauses = PausedWorkers(cluster)
+        self._tracker_name = new_run_name()
+        self._lost_workers = LostWorkers(cluster)
+        self._paused_workers = PausedWorkers(cluster)
         # The keys of the tasks that paused workers hold.
         self._stranded: set[str] = set()
-        self._counted = 0.0
+        self._polled_at = 0.0
         self._waiting = False
         self._has_checked_workers = cluster.is_local
 
     def require_version(self) -> None:
-        """Ask the workers that are there. If there are none, the first are asked as they come.
+        """Raise InputError unless the workers have this run's Python and covercube.
 
-        Any that join after those are checked by their first task.
+        If there are no workers yet, the first are asked as they come. Any that join later are checked by their first
+        task.
         """
         if not self._cluster.is_local:
             require_on_scheduler(self._client)
@@ -85,18 +95,23 @@ class FanOut:
             self._client.run(remove_stale_tracker_files, on_error="ignore")
 
     def _check_first_workers(self) -> Iterator[None]:
-        """A worker without covercube would die of a real task. An adaptive cluster starts none until it has a task."""
-        greeting = self._client.submit(platform.python_version, pure=False)
-        while not greeting.done():
+        """Wait for the first workers, yielding at each tick, and check their versions.
+
+        A worker without covercube would die of a real task, and an adaptive cluster starts none until it has a task. So
+        a probe from the standard library is sent.
+        """
+        probe = self._client.submit(platform.python_version, pure=False)
+        while not probe.done():
             self._watch()
-            if greeting.key in self._stranded:
-                greeting = self._client.submit(platform.python_version, pure=False)
-            time.sleep(_TICK)
+            if probe.key in self._stranded:
+                probe = self._client.submit(platform.python_version, pure=False)
+            time.sleep(_TICK_SECONDS)
             yield None
         require_on_workers(self._client)
         self._has_checked_workers = True
 
     def require_folder(self, url: str, lock: Lock) -> None:
+        """Raise InputError if a worker cannot see the run's lock in the folder."""
         if self._cluster.is_local:
             return
         for worker, seen in self._client.run(sees_folder, url, lock.key, lock.token, on_error="ignore").items():
@@ -113,17 +128,17 @@ class FanOut:
         if self._client is None:
             while taken := next_task():
                 setup, task = taken
-                yield Done(setup, task, perform(self._watched(setup, "here"), *task))
+                yield Done(setup, task, perform(self._tracked(setup, "here"), *task))
             return
-        watchdog = Watchdog(self._cluster, self._watcher, self._losses)
+        watchdog = Watchdog(self._cluster, self._tracker_name, self._lost_workers)
         pending: dict[Future[Any], _Submitted] = {}
         arrived: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
 
         def submit(setup: TaskSetup, task: Task) -> None:
             key = f"{task[0].__name__}-{uuid.uuid4().hex}"
-            remote = self._client.submit(perform, self._watched(setup, key), *task, key=key, pure=False)
+            remote = self._client.submit(perform, self._tracked(setup, key), *task, key=key, pure=False)
             local: Future[Any] = Future()
-            self._client.loop.add_callback(_relay, remote, local)
+            self._client.loop.add_callback(_relay_result, remote, local)
             pending[local] = _Submitted(setup, task, remote, time.monotonic())
             local.add_done_callback(arrived.put)
 
@@ -146,21 +161,21 @@ class FanOut:
                     return
                 watchdog.watch(oldest_task=next(iter(pending.values())).when)
                 try:
-                    local = arrived.get(timeout=_TICK)
+                    local = arrived.get(timeout=_TICK_SECONDS)
                 except queue.Empty:
                     yield None
                     continue
                 if local not in pending:
                     continue
                 if killed := _killed_worker(local):
-                    yield from self._require_blameless(killed)
+                    yield from self._require_retryable(killed)
                     submit_again(local)
                 else:
                     submitted = pending.pop(local)
-                    self._losses.note_progress()
+                    self._lost_workers.note_progress()
                     yield Done(submitted.setup, submitted.task, self._result(local))
         except WorkersDied as error:
-            sentences = [str(error), watchdog.last_words(), self._cluster.after_deaths(), HOW_TO_RESUME]
+            sentences = [str(error), watchdog.describe_crashes(), self._cluster.after_deaths(), HOW_TO_RESUME]
             raise RunError(" ".join(filter(None, sentences))) from None
         except Exception as error:
             if self._client.status != "running" and not isinstance(error, InputError | RunError):
@@ -171,27 +186,31 @@ class FanOut:
                 submitted.remote.release()
 
     def run_all(
-        self, setup: TaskSetup, tasks: Iterable[Task], tick: Callable[[], None], most_at_once: float = math.inf
+        self, setup: TaskSetup, tasks: Iterable[Task], on_tick: Callable[[], None], most_at_once: float = math.inf
     ) -> Iterator[tuple[Task, Any]]:
-        """As `run`, for tasks that are known beforehand. `tick` is called several times a second, and may raise."""
+        """Run tasks that are known beforehand, and yield each with its result as it comes.
+
+        `on_tick` is called several times a second, and may raise to stop the run.
+        """
         waiting = ((setup, task) for task in tasks)
         for done in self.run(lambda: next(waiting, None), most_at_once):
-            tick()
+            on_tick()
             if done:
                 yield done.task, done.result
 
-    def _watched(self, setup: TaskSetup, key: str) -> TaskSetup:
-        return replace(setup, scratch=self._cluster.scratch, watcher=f"{self._watcher}-{key}")
+    def _tracked(self, setup: TaskSetup, key: str) -> TaskSetup:
+        """Return the setup with the names under which this task's calls of a user's functions are tracked."""
+        return replace(setup, scratch=self._cluster.scratch, tracker_name=f"{self._tracker_name}-{key}")
 
-    def _require_blameless(self, killed: Any) -> Iterator[None]:
+    def _require_retryable(self, killed: Any) -> Iterator[None]:
         """Wait to learn why the task's workers have gone, and raise RunError unless it deserves another try."""
-        self._counted = 0.0
+        self._polled_at = 0.0
         self._watch()
-        while self._losses.causes(killed.task) is None:
-            time.sleep(_TICK)
+        while self._lost_workers.causes(killed.task) is None:
+            time.sleep(_TICK_SECONDS)
             yield None
             self._watch()
-        self._losses.require_blameless(killed.task, killed.last_worker.address)
+        self._lost_workers.require_retryable(killed.task, killed.last_worker.address)
 
     @staticmethod
     def _result(local: Future[Any]) -> Any:
@@ -201,17 +220,21 @@ class FanOut:
             raise RunError(f"the scheduler was lost, or it cancelled the work. {HOW_TO_RESUME}") from None
 
     def _watch(self) -> None:
+        """Raise RunError if the cluster has failed.
+
+        Every few seconds, also poll for workers that are lost or paused.
+        """
         self._cluster.watch()
         if self._client.status != "running":
             raise RunError(f"the connection to the scheduler was lost. {HOW_TO_RESUME}")
-        if self._cluster.is_local or time.monotonic() - self._counted < _POLL_SECONDS:
+        if self._cluster.is_local or time.monotonic() - self._polled_at < _POLL_SECONDS:
             return
         threads = self._cluster.ask("ncores")
         running = self._cluster.ask("ncores_running")
-        self._losses.roll_call(threads)
-        self._stranded = self._pauses.stranded_tasks(threads, running)
+        self._lost_workers.poll(threads)
+        self._stranded = self._paused_workers.stranded_tasks(threads, running)
         if not threads and not self._waiting:
             notify("\nThe cluster has no workers. Waiting for one to join; Ctrl-C stops.")
         self.workers = max(sum(threads.values()), 1)
-        self._counted = time.monotonic()
+        self._polled_at = time.monotonic()
         self._waiting = not threads

@@ -1,4 +1,4 @@
-"""Why a job has left its queue. SLURM is asked. For the other queues it is judged by how long the job ran."""
+"""Find why a job has left its queue. SLURM is asked; on the other queues it is judged by how long the job ran."""
 
 import subprocess
 from contextlib import suppress
@@ -23,7 +23,7 @@ _START_UP_SECONDS = 120.0
 
 
 def slurm_states() -> dict[str, str] | None:
-    """The states of the user's jobs by id, those of the last minutes included. None if the controller is silent."""
+    """Return the states of the user's jobs by id, recently ended ones included, or None if SLURM does not answer."""
     with suppress(OSError, subprocess.SubprocessError):
         command = ["squeue", "--me", "--all", "--states=all", "--noheader", "--format=%A %T %r"]
         listed = subprocess.run(command, capture_output=True, text=True, check=True, timeout=10).stdout
@@ -37,8 +37,10 @@ def has_left_slurm(state: str | None) -> bool:
     return state is None or state in _SLURM_ENDED
 
 
-def ending(state: str | None, walltime: float | None, since_submitted: float, since_joined: float) -> tuple[Cause, str]:
-    """The cause, and the words for it. The job ran for longer than `since_joined`, and less than `since_submitted`."""
+def cause_of_end(
+    state: str | None, walltime: float | None, since_submitted: float, since_joined: float
+) -> tuple[Cause, str]:
+    """Return why a job ended, and the words for it. It ran for between `since_joined` and `since_submitted` seconds."""
     if state in _SLURM_STATES:
         return _SLURM_STATES[state]
     if state in ("FAILED", "COMPLETED", "RUNNING"):
@@ -51,10 +53,10 @@ def ending(state: str | None, walltime: float | None, since_submitted: float, si
 
 
 def walltime_seconds(queue: str, walltime: object) -> float | None:
-    """PBS and SGE write [[hours:]minutes:]seconds, and LSF [hours:]minutes. None for anything else."""
+    """Parse a walltime: [[hours:]minutes:]seconds on PBS and SGE, and [hours:]minutes on LSF. Otherwise return None."""
     if queue not in ("pbs", "sge", "lsf"):
         return None
     with suppress(ValueError):
         parts = [float(part or 0) for part in reversed(str(walltime).split(":"))]
-        return (60 if queue == "lsf" else 1) * sum(part * 60**place for place, part in enumerate(parts))
+        return (60 if queue == "lsf" else 1) * sum(part * 60**power for power, part in enumerate(parts))
     return None

@@ -1,4 +1,4 @@
-"""The cluster that covercube starts on this machine."""
+"""Start and watch a cluster on this machine."""
 
 import logging
 import os
@@ -26,8 +26,8 @@ from covercube.execution.clusters import (
 from covercube.execution.process_groups import ProcessGroup
 from covercube.execution.scratch import private_folder
 
-# Dask's watch over itself would take several per cent of a laptop's cores.
-_UNWATCHED = {
+# Dask's monitoring of itself would take several per cent of a laptop's cores.
+_LESS_MONITORING = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "10s",
@@ -35,7 +35,7 @@ _UNWATCHED = {
 }
 # glibc would hand each batch's arrays back to the system, and fetching them again takes a third of a cheap study.
 _KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**23), "MALLOC_TRIM_THRESHOLD_": str(2**25)}
-_QUIET_WORKER = as_variables({"logging.distributed": "critical", **_UNWATCHED, **NO_ROUTES})
+_QUIET_WORKER = as_variables({"logging.distributed": "critical", **_LESS_MONITORING, **NO_ROUTES})
 # A pool that a user's function keeps open is ended with its worker, which is no leak to warn of.
 _QUIET_TRACKER = "ignore:resource_tracker"
 _KILLED = "killed by SIGKILL, which is how the system ends a process when memory runs out"
@@ -52,12 +52,13 @@ class LocalCluster(Cluster):
             raise InputError(f"workers is {workers}, but must be a whole number from 1 to 1024.")
         self._wanted = workers
         # The scheduler's address and the distributed.Security, pickled.
-        self._invitation = b""
+        self._connection_details = b""
         self._restarts = 0
         self._killed = 0
         self._workers: list[ProcessGroup] = []
 
     def prepare(self, most_workers: int) -> None:
+        """Start the workers, so that their imports overlap with the checks of the study."""
         from dask.system import CPU_COUNT
 
         self._make_scratch()
@@ -76,7 +77,7 @@ class LocalCluster(Cluster):
         self.callback(self._stop_workers)
 
     def _start_worker(self) -> ProcessGroup:
-        """Its own group keeps Ctrl-C from reaching it."""
+        """Start a worker in a process group of its own, which keeps Ctrl-C from reaching it."""
         name = f"covercube-{uuid.uuid4().hex}"
         command = [sys.executable, "-P", "-m", "covercube.execution.worker", self.scratch, name]
         if not self._workers:
@@ -92,28 +93,31 @@ class LocalCluster(Cluster):
             "PYTHONWARNINGS": ",".join(filter(None, [_QUIET_TRACKER, os.environ.get("PYTHONWARNINGS")])),
         }
         worker = ProcessGroup(name, command, output, environment)
-        self._invite(worker)
+        self._send_connection_details(worker)
         return worker
 
-    def _invite(self, worker: ProcessGroup) -> None:
+    def _send_connection_details(self, worker: ProcessGroup) -> None:
+        """Write the scheduler's address and TLS settings to the worker's standard input, if they exist yet."""
         assert worker.leader.stdin is not None
         with suppress(OSError):
-            worker.leader.stdin.write(self._invitation)
+            worker.leader.stdin.write(self._connection_details)
             worker.leader.stdin.flush()
 
     def _security(self) -> Any:
+        """Return the user's configured TLS settings, or else make credentials for this run."""
         if own := credentials.configured_security():
             return own
         path = Path(self.scratch, credentials.FILE_NAME)
         return credentials.security_from(credentials.write_private(path, credentials.new_credentials()))
 
     def _connect(self) -> Any:
+        """Start the scheduler, tell the workers where it is, and return a client."""
         import dask
         import distributed
 
         self._make_scratch()
         security = self._security()
-        self.enter_context(dask.config.set({**_UNWATCHED, **NO_ROUTES}))
+        self.enter_context(dask.config.set({**_LESS_MONITORING, **NO_ROUTES}))
         cluster = distributed.LocalCluster(
             n_workers=0,
             host="127.0.0.1",
@@ -125,15 +129,16 @@ class LocalCluster(Cluster):
         )
         self.callback(close_quietly, cluster)
         cluster.sync(close_http_port, cluster.scheduler)
-        self._invitation = pickle.dumps((cluster.scheduler_address, security))
+        self._connection_details = pickle.dumps((cluster.scheduler_address, security))
         for worker in self._workers:
-            self._invite(worker)
+            self._send_connection_details(worker)
         client = distributed.Client(cluster, set_as_default=False)
         self.callback(close_quietly, client)
         self.callback(self._stop_workers)
         return client
 
     def watch(self) -> None:
+        """Replace the workers that have died, up to twice their number. Raise WorkersDied once none is left."""
         for worker in [worker for worker in self._workers if worker.leader.poll() is not None]:
             self._workers.remove(worker)
             if sys.platform != "win32" and worker.leader.returncode == -signal.SIGKILL:

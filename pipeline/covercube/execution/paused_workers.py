@@ -1,4 +1,7 @@
-"""Dask pauses a worker at 80% of its memory. If that memory is never freed, the worker keeps its tasks for ever."""
+"""Take tasks away from workers that stay paused.
+
+Dask pauses a worker at 80% of its memory. If that memory is never freed, the worker keeps its tasks for ever.
+"""
 
 import time
 from collections.abc import Collection
@@ -11,6 +14,8 @@ _LONGEST_PAUSE_SECONDS = 20.0
 
 
 class PausedWorkers:
+    """Tracks how long each worker has been paused and idle."""
+
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
         # Since when a worker has been paused with no task running, whose end could have freed the memory.
@@ -18,7 +23,7 @@ class PausedWorkers:
         self._has_told = False
 
     def stranded_tasks(self, addresses: Collection[str], running: Collection[str]) -> set[str]:
-        """The keys of the tasks that wait on workers that stay paused. Raise RunError if every worker does."""
+        """Return the keys of the tasks that wait on workers that stay paused. Raise RunError if every worker does."""
         workers = self._cluster.ask("identity", n_workers=-1)["workers"] if set(addresses) - set(running) else {}
         now = time.monotonic()
         self._idle_since = {

@@ -1,4 +1,4 @@
-"""What a run is to do in its folder, and all that can be refused before anything is written."""
+"""Plan what a run is to do in its folder, and refuse what can be refused before anything is written."""
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
@@ -23,7 +23,10 @@ from covercube_storage.folder import Folder
 
 @dataclass(frozen=True)
 class Request:
-    """`source` is what messages call the study. `draw` turns the summary into the bytes of the figure."""
+    """What the caller asks of a run in one folder.
+
+    `source` is what messages call the study. `draw` turns the summary into the bytes of the figure.
+    """
 
     spec: Spec
     source: str
@@ -45,7 +48,7 @@ class Request:
 
 @dataclass
 class RunPlan:
-    """The ledger of what the folder is to hold."""
+    """What a run will do in one folder. The ledger's study is the one that the folder is to hold."""
 
     ledger: Ledger
     # The study as it is stored, with the functions that the run has. None for a new folder.
@@ -56,6 +59,7 @@ class RunPlan:
 
 
 def plan(folder: Folder, request: Request) -> RunPlan:
+    """Merge the request with what the folder holds. Nothing is written, and InputError is raised on a conflict."""
     if (before := StoredStudy.read(folder)) is None:
         chunk = chunk_length(request.spec)
         return RunPlan(Ledger(StoredStudy(folder.store.url, request.spec, chunk, shard=shard_length(chunk))))
@@ -83,7 +87,10 @@ def plan(folder: Folder, request: Request) -> RunPlan:
 
 
 def _with_needed_functions(ledger: Ledger, may_run_files: bool) -> Spec:
-    """The folder may hold functions that the request does not list."""
+    """Return the study with the functions loaded that its missing work needs.
+
+    The folder may hold functions that the request does not list.
+    """
     spec = ledger.stored.spec
     columns = {column for work in ledger.all_missing() for column in work.columns}
     needed = [key for key in spec.functions if key in columns or (key.startswith("[") and columns)]
@@ -98,7 +105,7 @@ def _with_needed_functions(ledger: Ledger, may_run_files: bool) -> Spec:
 
 
 def warn_of_other_draws(stored: StoredStudy, ledger: Ledger) -> set[str]:
-    """Before a folder is extended. Returns the methods of the generator that the user has been warned of."""
+    """Warn if NumPy draws differently in a folder that is about to be extended. Return the methods that differ."""
     if not any(ledger.all_missing()):
         return set()
     versions = stored.versions("numpy")
@@ -110,13 +117,17 @@ def warn_of_other_draws(stored: StoredStudy, ledger: Ledger) -> set[str]:
 
 
 def require_distinct_names(folder: Folder, spec: Spec) -> None:
-    """Each axis and each variable of a cube is a folder of its name."""
+    """Raise InputError if the disk ignores case, and an axis differs from another name only by case.
+
+    Each axis and each variable of a cube is a folder of its name.
+    """
     taken = LONG_NAMES.keys() - {"theta", "n", "lower", "upper"} | spec.axes.keys()
     if spec.sets or spec.own_methods:
         taken |= {"lower", "upper"}
     for name in spec.axes:
-        if (twins := [one for one in taken if one != name and one.lower() == name.lower()]) and folder.ignores_case():
+        clashes = [other for other in taken if other != name and other.lower() == name.lower()]
+        if clashes and folder.ignores_case():
             raise InputError(
-                f'the disk of {folder.name} does not tell the axis "{name}" from "{twins[0]}", which the results '
+                f'the disk of {folder.name} does not tell the axis "{name}" from "{clashes[0]}", which the results '
                 "also have. Give one of them another name."
             )

@@ -1,8 +1,8 @@
-"""No process that a user's function starts outlives its worker, and no local worker outlives its run, however they end.
+"""End the processes that a user's function starts with their worker, and local workers with their run.
 
-The system does the ending, since a worker that is stuck in compiled code can do nothing. On Windows the processes
-share a job object, and end when its last handle closes. Elsewhere they share a process group with a shell, which
-ends them when a pipe closes.
+That holds however the worker or the run ends. The system does the ending, since a worker that is stuck in compiled code
+can do nothing. On Windows the processes share a job object, and end when its last handle closes. Elsewhere they share a
+process group with a shell, which ends them when a pipe closes.
 
 A run makes a `ProcessGroup` for each local worker, which then calls `join_group`. A nanny's worker calls `lead_group`.
 """
@@ -25,7 +25,7 @@ if sys.platform == "win32":
     _KERNEL.CreateJobObjectW.restype = wintypes.HANDLE
 
     def _job_object(name: str | None) -> wintypes.HANDLE:
-        """It is made by the first process that asks for it."""
+        """Open the job object of this name, creating it if need be. Its processes end when its last handle closes."""
         handle = wintypes.HANDLE(_KERNEL.CreateJobObjectW(None, name))
         if not _KERNEL.SetInformationJobObject(handle, _EXTENDED_LIMITS, _KILL_ON_CLOSE, len(_KILL_ON_CLOSE)):
             raise ctypes.WinError(ctypes.get_last_error())
@@ -36,14 +36,18 @@ if sys.platform == "win32":
             raise ctypes.WinError(ctypes.get_last_error())
 
     def join_group(name: str) -> None:
+        """Put this process into the job object that the run holds."""
         job = _job_object(name)
         _enter(job)
         _KERNEL.CloseHandle(job)
 
     def lead_group() -> None:
+        """Put this process into a new job object, whose only handle it holds."""
         _enter(_job_object(None))
 
-    class ProcessGroup:
+    class _WindowsGroup:
+        """Starts a process, and holds the job object that it and its children will join."""
+
         def __init__(self, name: str, command: list[str], output: int, environment: dict[str, str]) -> None:
             self._job = _job_object(name)
             self.leader = subprocess.Popen(
@@ -60,6 +64,8 @@ if sys.platform == "win32":
             with suppress(OSError):
                 self.leader.communicate()
 
+    ProcessGroup = _WindowsGroup
+
 else:
     import multiprocessing
     import signal
@@ -68,18 +74,19 @@ else:
     import psutil
 
     # multiprocessing's resource tracker outlives SIGTERM, to remove semaphores and shared memory.
-    _TIDY_SECONDS = 1
-    _GUARD = f"read line; trap '' TERM; kill -s TERM 0; sleep {_TIDY_SECONDS}; kill -s KILL 0"
+    _CLEANUP_SECONDS = 1
+    _GUARD = f"read line; trap '' TERM; kill -s TERM 0; sleep {_CLEANUP_SECONDS}; kill -s KILL 0"
 
     def _end_group_with(pipe: int) -> None:
+        """Start a shell that ends this process group once the other end of the pipe is closed."""
         os.posix_spawn("/bin/sh", ["sh", "-c", _GUARD], os.environ, file_actions=[(os.POSIX_SPAWN_DUP2, pipe, 0)])
 
     def join_group(name: str) -> None:
-        """The run holds the other end of standard input."""
+        """Make this process group end with the run, which holds the other end of standard input."""
         _end_group_with(sys.stdin.fileno())
 
     def lead_group() -> None:
-        """The group ends with the worker, and with the nanny, whose own group it leaves."""
+        """Leave the nanny's process group for a new one, which ends when either this worker or its nanny does."""
         os.setpgrp()
         if nanny := multiprocessing.parent_process():
             _end_group_with(nanny.sentinel)
@@ -89,18 +96,21 @@ else:
         # A forked child must not hold the pipe open. A file may be closed twice, as it is in that child's children.
         os.register_at_fork(after_in_child=os.fdopen(writing, "wb", buffering=0).close)
 
-    class ProcessGroup:
+    class _PosixGroup:
+        """Starts a process as the leader of a new process group."""
+
         def __init__(self, name: str, command: list[str], output: int, environment: dict[str, str]) -> None:
             self.leader = subprocess.Popen(
                 command, stdin=subprocess.PIPE, stdout=output, env=environment, start_new_session=True
             )
 
         def end(self) -> None:
+            """Ask every process of the group to stop, and kill those that have not done so after a moment."""
             members = []
             with suppress(psutil.Error):
                 members = psutil.Process(self.leader.pid).children(recursive=True)
             self._send(signal.SIGTERM)
-            deadline = time.monotonic() + _TIDY_SECONDS
+            deadline = time.monotonic() + _CLEANUP_SECONDS
             while any(_is_alive(member) for member in members) and time.monotonic() < deadline:
                 time.sleep(0.005)
             self._send(signal.SIGKILL)
@@ -111,6 +121,8 @@ else:
             # macOS answers with a PermissionError if the members have all ended.
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(self.leader.pid, number)
+
+    ProcessGroup = _PosixGroup
 
     def _is_alive(process: psutil.Process) -> bool:
         with suppress(psutil.Error):

@@ -1,4 +1,4 @@
-"""How the jobs of a queue come by the run's credentials. Their scripts hold paths, never a key."""
+"""Give the jobs of a queue the run's TLS credentials. Their scripts hold paths, never a key."""
 
 import os
 import shlex
@@ -24,7 +24,10 @@ _NOT_FOUND = (
 
 
 def own_security(options: Mapping[str, Any]) -> Any | None:
-    """The distributed.Security that the user's options or configuration give, if any. Nothing turns TLS off."""
+    """Return the distributed.Security that the user's options or configuration give, if any.
+
+    An option that would turn TLS off raises InputError.
+    """
     from distributed import Security
 
     for table in (options, options["scheduler_options"]):
@@ -46,12 +49,12 @@ def own_security(options: Mapping[str, Any]) -> Any | None:
     return given if given.tls_ca_file else None
 
 
-def with_new_credentials(queue: str, options: Mapping[str, Any], held: ExitStack) -> dict[str, Any]:
-    """The options for a cluster with credentials of its own, whose files last as long as `held`."""
-    places = _places(options["shared_temp_directory"])
+def with_new_credentials(queue: str, options: Mapping[str, Any], stack: ExitStack) -> dict[str, Any]:
+    """Make credentials for the cluster, and return the options that use them. Their files last until `stack` closes."""
+    folders = _key_folders(options["shared_temp_directory"])
     content = new_credentials()
-    local = write_private(held.enter_context(private_folder(other_places=places)) / FILE_NAME, content)
-    copies = _write_copies(places, content, held)
+    local = write_private(stack.enter_context(private_folder(other_parents=folders)) / FILE_NAME, content)
+    copies = _write_copies(folders, content, stack)
     paths = [shlex.quote(str(copy)) for copy in copies]
     changed: dict[str, Any] = {"security": security_from(local)}
     if queue == "htcondor":
@@ -67,19 +70,23 @@ def with_new_credentials(queue: str, options: Mapping[str, Any], held: ExitStack
     return {**options, **changed}
 
 
-def _places(shared: str | None) -> list[Path]:
-    """Some sites keep home folders from their nodes, and some runs start on a local disk. So both get a copy."""
+def _key_folders(shared: str | None) -> list[Path]:
+    """Return the folders that get a copy of the key: the one that the user names, or else the working and home ones.
+
+    Some sites keep home folders from their nodes, and some runs start on a local disk, so neither is enough alone.
+    """
     names = [os.path.expandvars(shared)] if shared else [".", "~"]
     return list(dict.fromkeys(Path(os.path.expanduser(name)).absolute() for name in names))
 
 
-def _write_copies(places: list[Path], content: bytes, held: ExitStack) -> list[Path]:
+def _write_copies(folders: list[Path], content: bytes, stack: ExitStack) -> list[Path]:
+    """Write the key to a private folder within each of these. Raise InputError if none can take it."""
     copies = []
     reasons = []
-    for place in places:
-        remove_leftover_folders(place)
+    for folder in folders:
+        remove_leftover_folders(folder)
         try:
-            copies.append(write_private(held.enter_context(private_folder(place)) / FILE_NAME, content))
+            copies.append(write_private(stack.enter_context(private_folder(folder)) / FILE_NAME, content))
         except OSError as error:
             reasons.append(str(error))
     if not copies:
@@ -91,7 +98,10 @@ def _write_copies(places: list[Path], content: bytes, held: ExitStack) -> list[P
 
 
 def _with_transfer(directives: Mapping[str, Any], path: Path) -> dict[str, Any]:
-    """HTCondor carries the file, encrypted, to a node that shares no disk. Its keys are the same in any letter case."""
+    """Add HTCondor's directives that carry the key, encrypted, to a node that shares no disk.
+
+    The names of its directives are the same in any letter case.
+    """
     result = dict(directives)
     spelling = {key.lower(): key for key in directives}
     if str(result.get(spelling.get("should_transfer_files", ""))).upper() == "NO":

@@ -1,4 +1,4 @@
-"""Workers as the jobs of a queue: SLURM, PBS, SGE, LSF or HTCondor, by way of dask-jobqueue."""
+"""Run workers as the jobs of a queue: SLURM, PBS, SGE, LSF or HTCondor, by way of dask-jobqueue."""
 
 import shutil
 import time
@@ -17,17 +17,20 @@ from covercube.execution.clusters import (
     close_quietly,
     lost_worker_seconds,
 )
-from covercube.execution.job_states import ending, has_left_slurm, slurm_states, walltime_seconds
+from covercube.execution.job_states import cause_of_end, has_left_slurm, slurm_states, walltime_seconds
 from covercube.execution.queue_options import QUEUES, complete_options
 from covercube.execution.queue_security import own_security, with_new_credentials
 
-_LOOK_SECONDS = 1.0
+_POLL_SECONDS = 1.0
 # A queue's controller serves everyone, so it is asked less often than the run's own scheduler.
 _ASK_QUEUE_SECONDS = 15.0
 
 
-def _leaving_jobs_alone(cluster_class: Any) -> Any:
-    """Dask cancels a job whose only worker is gone, even between two restarts. That would hide why it has gone."""
+def _without_job_cancelling(cluster_class: Any) -> Any:
+    """Return a subclass that leaves a job in the queue when its only worker has gone.
+
+    Dask cancels such a job, even between two restarts, which would hide why the worker has gone.
+    """
     from distributed import SpecCluster
 
     def update(self: Any, operation: str, message: Any) -> None:
@@ -60,8 +63,8 @@ class QueueCluster(Cluster):
         self._options = options
         self.expected = jobs
         self._cluster: Any = None
-        self._next_look = 0.0
-        self._next_question = 0.0
+        self._next_poll = 0.0
+        self._next_queue_query = 0.0
         self._walltime: float | None = None
         # By the queue's job ids: when each was submitted, when it gave a worker, and since when it has had none left.
         self._submitted: dict[str, float] = {}
@@ -71,9 +74,10 @@ class QueueCluster(Cluster):
         self._names: dict[str, str] = {}
         self._ended: list[EndedJob] = []
         # Since a job last gave a worker, how many have ended without one.
-        self._false_starts = 0
+        self._failed_starts = 0
 
     def _connect(self) -> Any:
+        """Start the scheduler, submit the jobs, and return a client."""
         try:
             import dask_jobqueue
         except ImportError:
@@ -89,7 +93,7 @@ class QueueCluster(Cluster):
         self._walltime = walltime_seconds(self._queue, options.get("walltime"))
         self.more_memory = f"Raise the option memory, which is {options['memory']} for all the workers of one job."
         try:
-            self._start_scheduler(_leaving_jobs_alone(cluster_class), options)
+            self._start_scheduler(_without_job_cancelling(cluster_class), options)
             self._cluster.sync(self._submit, [])
         except (TypeError, ValueError, RuntimeError, OSError) as error:
             raise InputError(f"{self._title} jobs cannot be started: {error}") from None
@@ -98,6 +102,7 @@ class QueueCluster(Cluster):
         return client
 
     def _start_scheduler(self, cluster_class: Any, options: dict[str, Any]) -> None:
+        """Create dask-jobqueue's cluster with TLS, and with no HTTP port unless the user asks for a dashboard."""
         import dask
 
         own = own_security(options)
@@ -134,34 +139,35 @@ class QueueCluster(Cluster):
                     self._names[job.job_id] = name
 
     def watch(self) -> None:
-        if time.monotonic() < self._next_look:
+        """Report the jobs that have ended, and submit others. Raise RunError if jobs keep ending without a worker."""
+        if time.monotonic() < self._next_poll:
             return
-        self._next_look = time.monotonic() + _LOOK_SECONDS
-        ids, working = self._cluster.sync(self._roll_call)
+        self._next_poll = time.monotonic() + _POLL_SECONDS
+        ids, working = self._cluster.sync(self._poll)
         for job in working - self._joined.keys():
             self._joined[job] = time.monotonic()
-            self._false_starts = 0
+            self._failed_starts = 0
         lost = self._lost(working)
-        unstarted = self._ended_unseen(self._names.keys() - self._joined.keys())
-        self._false_starts += len(unstarted)
-        if self._false_starts > 2 * self._jobs and not working:
+        unstarted = self._ended_without_worker(self._names.keys() - self._joined.keys())
+        self._failed_starts += len(unstarted)
+        if self._failed_starts > 2 * self._jobs and not working:
             raise self._never_started(unstarted)
         states = unstarted | ((slurm_states() or {}) if lost and self._queue == "slurm" else {})
         for job in sorted(lost | unstarted.keys()):
-            self._tell_of_end(job, states.get(job))
+            self._record_end(job, states.get(job))
         if vacant := [name for name, job in ids.items() if job not in self._names]:
             self._replace(vacant)
 
     def ended_job(self, worker_name: str, seen: float) -> EndedJob | None:
-        """The workers of a job that has several are called by its name and a number."""
+        """Return the worker's job if it has ended. A job's workers have its name, with a number if they are several."""
         names = (worker_name, worker_name.rpartition("-")[0])
         return next((job for job in self._ended if job.name in names and job.when > seen), None)
 
     def after_deaths(self) -> str:
         return "Check the option memory, the jobs' logs, and any method of your own for a crash or an exit."
 
-    async def _roll_call(self) -> tuple[dict[str, str], set[str]]:
-        """Each job's id by its name, or "" if it is not in the queue; and the ids of those that have a worker."""
+    async def _poll(self) -> tuple[dict[str, str], set[str]]:
+        """Return each job's id by its name ("" if it is not in the queue), and the ids of those that have a worker."""
         cluster = self._cluster
         workers = {worker.name for worker in cluster.scheduler.workers.values()}
         ids = {}
@@ -173,23 +179,24 @@ class QueueCluster(Cluster):
         return ids, working
 
     def _lost(self, working: set[str]) -> set[str]:
-        """The jobs whose workers have all been gone for longer than a nanny takes to start one again."""
+        """Return the jobs whose workers have all been gone for longer than a nanny takes to start one again."""
         now = time.monotonic()
         empty = (self._names.keys() & self._joined.keys()) - working
         self._empty_since = {job: self._empty_since.get(job, now) for job in empty}
         return {job for job, since in self._empty_since.items() if now - since > lost_worker_seconds()}
 
-    def _ended_unseen(self, waiting: set[str]) -> dict[str, str | None]:
-        """Those of these jobs, which never gave a worker, that have ended, with their states. Only SLURM is asked."""
-        if self._queue != "slurm" or not waiting or time.monotonic() < self._next_question:
+    def _ended_without_worker(self, waiting: set[str]) -> dict[str, str | None]:
+        """Return the states of the waiting jobs that have ended. Only SLURM is asked."""
+        if self._queue != "slurm" or not waiting or time.monotonic() < self._next_queue_query:
             return {}
-        self._next_question = time.monotonic() + _ASK_QUEUE_SECONDS
+        self._next_queue_query = time.monotonic() + _ASK_QUEUE_SECONDS
         # A controller that does not answer says nothing of the jobs.
         if (states := slurm_states()) is None:
             return {}
         return {job: states.get(job) for job in waiting if has_left_slurm(states.get(job))}
 
     def _never_started(self, states: Mapping[str, str | None]) -> RunError:
+        """Return the error for jobs that keep ending without a worker, with advice that fits their states."""
         if "TIMEOUT" in states.values():
             advice = "The last reached its walltime first, so raise the option walltime."
         elif "OUT_OF_MEMORY" in states.values():
@@ -197,19 +204,20 @@ class QueueCluster(Cluster):
         else:
             advice = "Check the options job_script_prologue, python, interface and shared_temp_directory."
         return RunError(
-            f"{self._false_starts} {self._title} jobs in a row have ended without giving a worker. Their logs say "
+            f"{self._failed_starts} {self._title} jobs in a row have ended without giving a worker. Their logs say "
             f"why: see slurm-{max(states, default='*')}.out, or the log_directory. {advice} {HOW_TO_RESUME}"
         )
 
-    def _tell_of_end(self, job: str, state: str | None) -> None:
+    def _record_end(self, job: str, state: str | None) -> None:
         end = self._empty_since.get(job, time.monotonic())
-        cause, words = ending(state, self._walltime, end - self._submitted[job], end - self._joined.get(job, end))
+        cause, words = cause_of_end(state, self._walltime, end - self._submitted[job], end - self._joined.get(job, end))
         self._ended.append(EndedJob(job, self._names.pop(job), end, cause))
         notify(f"\n{self._title} job {job} has ended: {words}. Submitting another.")
 
     def _replace(self, ended: list[str]) -> None:
+        """Submit jobs in place of these. If the queue refuses, a later poll tries again."""
         try:
             self._cluster.sync(self._submit, ended)
         except (RuntimeError, ValueError, OSError) as error:
             notify(f"{self._title} has refused a job, which will be submitted again. {error}")
-            self._next_look = time.monotonic() + _ASK_QUEUE_SECONDS
+            self._next_poll = time.monotonic() + _ASK_QUEUE_SECONDS

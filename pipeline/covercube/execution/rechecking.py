@@ -1,4 +1,4 @@
-"""Before stored results are used again, the workers ask the user's functions whether they still give them."""
+"""Check on the workers that stored results are intact, and that the user's functions still give them."""
 
 import shlex
 from collections.abc import Callable, Collection
@@ -21,13 +21,13 @@ _CAUSES = "a value, a file or a library that it uses"
 
 
 def with_functions_of(stored: StoredStudy, spec: Spec) -> StoredStudy:
-    """The stored study, with the functions that `spec` has loaded."""
+    """Return the stored study with the functions that `spec` has loaded."""
     loaded = {key: one for key, one in spec.functions.items() if one.is_loaded and key in stored.spec.functions}
     return replace(stored, spec=replace(stored.spec, functions={**stored.spec.functions, **loaded}))
 
 
 def columns_to_check(stored: StoredStudy, replaced: Collection[str] = ()) -> list[str]:
-    """Those that depend on a user's function which is at hand. There are none if the samples cannot be drawn."""
+    """Return the columns that depend on a loaded function of the user's, or [] if the samples cannot be drawn."""
     functions = stored.spec.functions
     if not all(one.is_loaded for key, one in functions.items() if key.startswith("[")):
         return []
@@ -36,14 +36,14 @@ def columns_to_check(stored: StoredStudy, replaced: Collection[str] = ()) -> lis
 
 
 def require_intact_files(
-    stored: StoredStudy, columns: list[str], fan_out: FanOut, setup: TaskSetup, tick: Callable[[], None]
+    stored: StoredStudy, columns: list[str], fan_out: FanOut, setup: TaskSetup, on_tick: Callable[[], None]
 ) -> None:
-    """A shard from another cell or an earlier run would pass into the new summary."""
+    """Raise Damaged if a stored shard is wrong. One from another cell or run would pass into the new summary."""
     if not stored.keeps_replications:
         return
     cells = sorted(set(stored.folder.recorded_cells()) & set(stored.spec.indices()))
     waiting = [(require_intact, batch, columns) for batch in batches(cells, stored.most_replications, fan_out.workers)]
-    list(fan_out.run_all(setup, waiting, tick))
+    list(fan_out.run_all(setup, waiting, on_tick))
 
 
 def recheck(
@@ -51,33 +51,36 @@ def recheck(
     columns: list[str],
     fan_out: FanOut,
     setup: TaskSetup,
-    tick: Callable[[], None],
+    on_tick: Callable[[], None],
     *,
     is_simulator_edited: bool = False,
     damaged: Collection[Index] = (),
 ) -> RecheckResult:
-    """Raises InputError if these columns are stale. `job` holds `stored`."""
+    """Compute some stored replications of these columns again, and raise InputError if they have changed.
+
+    After an edit of the simulator, every stored sample is drawn again too. `setup` must hold `stored`.
+    """
     recorded = set(stored.folder.recorded_cells())
-    # However few are reached, they lie all over the grid.
+    # The cells are ordered so that, however few there is time for, they lie all over the grid.
     spread = dict.fromkeys(cell for most in (4, 32, 256) for cell in stored.spec.spread_cells(most))
     cells = [cell for cell in {**spread, **dict.fromkeys(stored.spec.indices())} if cell in recorded]
     count = min(fan_out.workers, len(cells), _MOST_TASKS)
-    stages: list[list[Task]] = [[(check_some, cells[place::count], columns, set(damaged)) for place in range(count)]]
+    stages: list[list[Task]] = [[(check_some, cells[first::count], columns, set(damaged)) for first in range(count)]]
     if is_simulator_edited:
         stages.append([(check_whole, cell, columns) for cell in cells])
     total = RecheckResult()
     for stage, waiting in enumerate(stages):
         if stage:
             notify("The simulator has been edited. Drawing the stored samples again, to see whether they are the same.")
-        for _, outcome in fan_out.run_all(setup, waiting, tick):
-            if outcome.change:
-                if outcome.change.cell not in damaged:
-                    list(fan_out.run_all(setup, [(require_intact, [outcome.change.cell], columns)], tick))
+        for _, result in fan_out.run_all(setup, waiting, on_tick):
+            if result.change:
+                if result.change.cell not in damaged:
+                    list(fan_out.run_all(setup, [(require_intact, [result.change.cell], columns)], on_tick))
                 with located(stored.folder.name):
-                    raise InputError(_refusal(stored.spec, outcome.change, is_simulator_edited))
-            total.unrepeatable |= outcome.unrepeatable
-            total.redrawn += outcome.redrawn
-            add_traits(total.traits, outcome.traits)
+                    raise InputError(_refusal(stored.spec, result.change, is_simulator_edited))
+            total.unrepeatable |= result.unrepeatable
+            total.redrawn += result.redrawn
+            add_traits(total.traits, result.traits)
     if total.unrepeatable:
         names = listing(name or "the estimates" for name in columns if name in total.unrepeatable)
         notify(
@@ -89,18 +92,19 @@ def recheck(
 
 
 def _refusal(spec: Spec, change: Change, is_simulator_edited: bool) -> str:
+    """Word the error for a change: which function is suspected, where it showed, and what to do."""
     cell = ", ".join(f"{name} = {shown(value)}" for name, value in spec.coordinates(change.cell).items())
     where = f"at {cell}" if change.replication is None else f"in replication {change.replication} at {cell}"
     new_folder = "Choose another folder with --out, or undo the change."
     has_simulator = SIMULATOR in spec.functions
-    if change.has_other_data or (is_simulator_edited and change.has_other_data is None):
+    if change.has_other_samples or (is_simulator_edited and change.has_other_samples is None):
         return (
             f"{SIMULATOR} has changed since these results were stored, or {_CAUSES}: it draws other samples {where}. "
             f"{new_folder}"
         )
     if FIT in change.columns:
         keys = [key for key in spec.functions if key.startswith("[")]
-        suspects = [key for key in keys if key != SIMULATOR or change.has_other_data is None] or keys
+        suspects = [key for key in keys if key != SIMULATOR or change.has_other_samples is None] or keys
         return (
             f"{' or '.join(suspects or [ANCILLARY])} has changed since these results were stored, or {_CAUSES}: the "
             f"estimate or the ancillary differs {where}. {new_folder}"
@@ -108,7 +112,7 @@ def _refusal(spec: Spec, change: Change, is_simulator_edited: bool) -> str:
     flags = " ".join(f"--recompute {shlex.quote(name)}" for name in change.columns)
     advice = f"add {flags} (in Python, recompute={change.columns})"
     names = listing(change.columns)
-    if has_simulator and change.has_other_data is None:
+    if has_simulator and change.has_other_samples is None:
         return (
             f"{SIMULATOR} or the method {names} has changed since these results were stored, or {_CAUSES}: the "
             f"answers differ {where}. If it is the simulator, choose another folder with --out. If not, {advice}."

@@ -35,7 +35,10 @@ _CHECKED_FILES = 16
 
 @dataclass(frozen=True)
 class Reconditioner:
-    """For a folder that is locked and has all its replications. `doubts` are those of its own summary."""
+    """Writes the summaries in given/ of a folder that is locked and has all its replications.
+
+    `doubts` are the warnings of the folder's own summary, which each of these repeats.
+    """
 
     stored: StoredStudy
     ledger: Ledger
@@ -45,15 +48,19 @@ class Reconditioner:
     doubts: list[str]
 
     def summarise(self, label: str, statistic: Statistic, edges: list[float] | None) -> Any:
+        """Bin the replications by a statistic, write given/LABEL, and return its cube.
+
+        Without `edges`, some are chosen.
+        """
         stored = self.stored
         if not statistic.is_stored:
             of_model = [key for key in stored.spec.functions if "[model]" in key]
             stored = replace(stored, spec=stored.spec.reloaded(of_model))
         view = Reconditioned.of(stored, label, statistic, edges)
         errors = self._compute_values(view)
-        trial = np.concatenate([view.ancillaries(cell, 0) for cell in view.spec.spread_cells(SAMPLED_CELLS)])
-        if np.isnan(trial).all():
-            view.store.delete(*map(view.key, view.files()))
+        sampled = np.concatenate([view.ancillaries(cell, 0) for cell in view.spec.spread_cells(SAMPLED_CELLS)])
+        if np.isnan(sampled).all():
+            view.store.delete(*map(view.key, view.value_files()))
             view.store.remove_if_empty(VALUES, "")
             cause = f" It raised {errors[0]}" if errors else " The model may have no such quantity"
             raise InputError(f'"{statistic.title}" is undefined in every sample that was tried.{cause}.')
@@ -61,7 +68,7 @@ class Reconditioner:
             notify(f'"{statistic.title}" raised {errors[0]}. A sample in which it fails counts as undefined.')
         if edges is None:
             is_own = statistic.formula == "ancillary"
-            view = Reconditioned.of(stored, label, statistic, stored.spec.edges if is_own else round_edges(trial))
+            view = Reconditioned.of(stored, label, statistic, stored.spec.edges if is_own else round_edges(sampled))
         cube = summarise(view, self.ledger, self.fan_out, self._setup(view), self.lock.require)
         cube.attrs |= self._attributes(view)
         # No summary may stand without its record, or beside that of another statistic.
@@ -69,7 +76,7 @@ class Reconditioner:
         view.store.put(RECORD, view.record())
         written = summary.serialise(cube)
         summary.write(view.store, written)
-        view.store.delete(*set(view.store.keys(VALUES)) - set(map(view.key, view.files())))
+        view.store.delete(*set(view.store.keys(VALUES)) - set(map(view.key, view.value_files())))
         cube = summary.read(view.store)
         assert cube is not None
         written[FIGURE] = self.draw(cube)
@@ -79,6 +86,7 @@ class Reconditioner:
         return cube
 
     def _attributes(self, view: Reconditioned) -> dict[str, str]:
+        """Return the attributes in which a reconditioned summary differs from the folder's own."""
         spec = self.stored.spec
         name = spec.ancillary if view.statistic.formula == "ancillary" else view.statistic.title
         return {
@@ -90,21 +98,25 @@ class Reconditioner:
         }
 
     def _setup(self, view: Reconditioned) -> tasks.TaskSetup:
-        """A worker opens the study anew for each round."""
+        """Return a setup with a round number of its own, so that every worker opens this view anew."""
         return tasks.TaskSetup(__version__, self.lock.key, self.lock.token, pickle.dumps(view), uuid.uuid4().int)
 
     def _compute_values(self, view: Reconditioned) -> list[str]:
+        """Compute the statistic's missing or stale values on the workers. Return the first error of each batch."""
         if view.statistic.function:
-            every = list(view.files())
+            every = list(view.value_files())
             checked = every[:: math.ceil(len(every) / _CHECKED_FILES)]
-            if next(self.fan_out.run_all(self._setup(view), [(has_stale_values, checked)], self.lock.require))[1]:
+            task = (has_stale_values, checked)
+            _, is_stale = next(self.fan_out.run_all(self._setup(view), [task], self.lock.require))
+            if is_stale:
                 notify(f'"{view.statistic.title}" gives other values than it did, so all of it is computed again.')
                 view.store.delete(*view.store.keys(VALUES))
-        files = batches(list(view.files()), _DRAWING_COST * view.most_replications, self.fan_out.workers)
+        files = batches(list(view.value_files()), _DRAWING_COST * view.most_replications, self.fan_out.workers)
         done = self.fan_out.run_all(self._setup(view), [(compute_values, batch) for batch in files], self.lock.require)
         return [messages[0] for _, messages in done if messages]
 
     def refresh(self, labels: Collection[str], may_run_files: bool) -> None:
+        """Bring these summaries up to date with the folder. One that fails is reported, and does not stop the run."""
         for label in labels:
             try:
                 view = Reconditioned.recorded(self.stored, label)
@@ -117,7 +129,7 @@ class Reconditioner:
                 statistic = (
                     replace(view.statistic, function=function.loaded_from_folder()) if function else view.statistic
                 )
-                if statistic.digest != view.mark:
+                if statistic.digest != view.digest:
                     notify(f"{GIVEN}/{label}: the code of its statistic has changed, so all of it is computed again.")
                 self.summarise(label, statistic, view.spec.edges)
             except (InputError, RunError) as error:

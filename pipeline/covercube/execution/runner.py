@@ -1,4 +1,4 @@
-"""A run from start to end: check, lock, compute what is missing, summarise."""
+"""Take a run from start to end: check, lock, compute what is missing, and summarise."""
 
 import itertools
 import json
@@ -51,8 +51,11 @@ def execute(request: Request, url: str, cluster: Cluster) -> Any:
 
 
 def execute_all(requests: Mapping[str, Request], cluster: Cluster) -> dict[str, Any]:
-    """As `execute`, by folder. Their blocks share the workers, so a small study leaves none of them idle."""
-    with storage_errors(*requests), stopping_cleanly(), ExitStack() as held:
+    """Bring each folder up to its request, and return the summary cubes by folder.
+
+    Their blocks share the workers, so a small study leaves none of them idle.
+    """
+    with storage_errors(*requests), stopping_cleanly(), ExitStack() as stack:
         runs: dict[str, _Run] = {}
         cubes: dict[str, Any] = {}
         for url, request in requests.items():
@@ -64,24 +67,24 @@ def execute_all(requests: Mapping[str, Request], cluster: Cluster) -> dict[str, 
         if unfinished or any(run.columns_to_check for run in runs.values()):
             cluster.prepare(max(sum(run.most_blocks() for run in unfinished), 1))
             for run in unfinished:
-                run.try_out()
-            _require_room(unfinished)
+                run.run_pilot()
+            _require_disk_space(unfinished)
             fan_out = FanOut(cluster)
             fan_out.require_version()
         for url in [url for url, cube in cubes.items() if cube is not None]:
             with storage_errors(url):
-                if runs[url].confirm(fan_out):
+                if runs[url].confirm_finished(fan_out):
                     del runs[url]
         if fan_out is None:
             return cubes
         for url, run in runs.items():
             with storage_errors(url):
-                run.take_folder(held, fan_out)
+                run.lock_folder(stack, fan_out)
         growing = list(runs.values())
         while growing:
             compute([run.begin_round() for run in growing], fan_out, all(run.request.quiet for run in growing))
             growing = [run for run in growing if run.end_round()]
-            _require_room(growing)
+            _require_disk_space(growing)
         for url, run in runs.items():
             with storage_errors(url):
                 cubes[url] = run.finish()
@@ -91,17 +94,17 @@ def execute_all(requests: Mapping[str, Request], cluster: Cluster) -> dict[str, 
 class _Run:
     """One folder on its way through a run. The methods come in the order of their stages."""
 
-    # Set by try_out.
+    # Set by run_pilot.
     _doubts: list[str]
     _edges: list[float] | None
     _warned: set[str]
-    # Set by take_folder.
+    # Set by lock_folder.
     _fan_out: FanOut
     _lock: Lock
-    _open_cells: list[Index]
+    _growing_cells: list[Index]
     _rounds: Iterator[int]
     # Set by begin_round.
-    _files: dict[str, bytes]
+    _metadata_files: dict[str, bytes]
     _setup: tasks.TaskSetup
 
     def __init__(self, request: Request, folder: Folder) -> None:
@@ -110,8 +113,8 @@ class _Run:
         self.folder = folder
         self._is_new = folder.manifest() is None
         self._plan = plan(folder, request)
-        # Of computing stored replications again, once that is done.
-        self._outcome: RecheckResult | None = None
+        # This is set once stored replications have been computed again.
+        self._recheck_result: RecheckResult | None = None
 
     @property
     def _ledger(self) -> Ledger:
@@ -122,26 +125,27 @@ class _Run:
         return self._ledger.stored
 
     def finished_summary(self) -> Any | None:
-        """None if there is anything to do."""
+        """Return the stored summary if the folder already holds all of the request, intact, and else None."""
         inventory = self._stored.inventory
         if inventory is None or self.request.damaged is not None or any(self._ledger.all_missing()):
             return None
-        if any(digest(self.folder.store.get(key)) != mark for key, mark in inventory.items()):
+        if any(digest(self.folder.store.get(key)) != expected for key, expected in inventory.items()):
             return None
         return read_summary(self._stored)
 
     @property
     def columns_to_check(self) -> list[str]:
+        """The stored columns that must be computed again in part before they are trusted."""
         before = self._plan.before
         return [] if before is None or self.request.is_checked else columns_to_check(before, self.request.recompute)
 
-    def confirm(self, fan_out: FanOut | None) -> bool:
-        """Whether the summary of a finished folder stands. If not, the run goes on, and summarises it again."""
+    def confirm_finished(self, fan_out: FanOut | None) -> bool:
+        """Recheck a finished folder, and return whether its summary stands. If not, the run summarises it again."""
         if fan_out and (before := self._plan.before) and (columns := self.columns_to_check):
             setup = tasks.TaskSetup(__version__, "", uuid.uuid4().hex, pickle.dumps(before))
-            self._outcome = recheck(before, columns, fan_out, setup, lambda: None)
+            self._recheck_result = recheck(before, columns, fan_out, setup, lambda: None)
             if any(traits.is_test or traits.has_fixed_level for traits in self._new_traits().values()):
-                self.try_out()
+                self.run_pilot()
                 return False
         # The folder may be another's, or in use.
         with suppress(InputError, Refused):
@@ -152,7 +156,7 @@ class _Run:
 
     def _new_traits(self) -> dict[str, Traits]:
         """Return the traits that the recheck has shown of methods whose recorded traits may be incomplete."""
-        found = self._outcome.traits if self._outcome else {}
+        found = self._recheck_result.traits if self._recheck_result else {}
         return {name: traits for name, traits in found.items() if may_lack_traits(self._stored.traits_of(name))}
 
     def most_blocks(self) -> int:
@@ -160,6 +164,7 @@ class _Run:
         return spec.cell_count * math.ceil(spec.target.get("max", spec.replications) / self._stored.chunk)
 
     def missing_bytes(self) -> float:
+        """Estimate the disk space that the missing replications will take."""
         stored = self._stored
         sizes = {column: bytes_per_replication(stored.spec, column) for column in stored.columns}
         return _LEFT_BY_COMPRESSION * sum(
@@ -167,8 +172,8 @@ class _Run:
             for work in self._ledger.all_missing()
         )
 
-    def try_out(self) -> None:
-        """All that can be refused before anything is written."""
+    def run_pilot(self) -> None:
+        """Run a few replications here, to refuse a bad study before anything is written and to choose default bins."""
         spec = self._stored.spec
         with located(self.request.source):
             require_memory(spec)
@@ -176,10 +181,11 @@ class _Run:
             self._edges = pilot.with_default_edges(spec).edges
         self._warned = warn_of_other_draws(self._stored, self._ledger)
 
-    def take_folder(self, held: ExitStack, fan_out: FanOut) -> None:
+    def lock_folder(self, stack: ExitStack, fan_out: FanOut) -> None:
+        """Lock the folder until `stack` closes, then plan again and check what it holds."""
         folder = self.folder
         self._fan_out = fan_out
-        self._lock = held.enter_context(_locked(folder))
+        self._lock = stack.enter_context(_locked(folder))
         require_distinct_names(folder, self._stored.spec)
         fan_out.require_folder(folder.store.url, self._lock)
         # Another run may have come and gone since the plan was made.
@@ -192,14 +198,14 @@ class _Run:
             names = [name or "the estimates" for name, own in self._plan.outdated.items() if own == reason]
             notify(f"Recomputing {listing(names)}, since {reason}.")
         self._stored.check_draws = self._stored.check_draws or draws.check_draws()
-        self._open_cells = list(self._stored.spec.indices())
+        self._growing_cells = list(self._stored.spec.indices())
         self._rounds = itertools.count()
         # The next folder may lie within this one, and a folder that holds anything but a study is refused.
         if folder.manifest() is None:
             self._stored.save()
 
     def _check_stored(self) -> None:
-        """Nothing is added to results that are damaged or stale."""
+        """Raise if the stored results are damaged or stale, so that nothing is added to them."""
         if (before := self._plan.before) is None or self.request.is_checked:
             return
         lock = self._lock
@@ -207,32 +213,33 @@ class _Run:
         if self.request.damaged is None:
             kept = [column for column in before.columns if column not in self._plan.outdated]
             require_intact_files(before, kept, self._fan_out, setup, lock.require)
-        if not self._outcome and (columns := self.columns_to_check):
+        if not self._recheck_result and (columns := self.columns_to_check):
             damaged = {cell for cell, _, _ in self.request.damaged or ()}
             is_edited = self._plan.is_simulator_edited
-            self._outcome = recheck(
+            self._recheck_result = recheck(
                 before, columns, self._fan_out, setup, lock.require, is_simulator_edited=is_edited, damaged=damaged
             )
-            for cell in self._outcome.redrawn:
-                self._ledger.forget_data(cell)
-        traits = self._new_traits()
-        for cell in before.spec.indices() if traits else ():
-            self._ledger.add_traits(cell, traits)
+            for cell in self._recheck_result.redrawn:
+                self._ledger.forget_sample_digests(cell)
+        if traits := self._new_traits():
+            for cell in before.spec.indices():
+                self._ledger.add_traits(cell, traits)
 
     def begin_round(self) -> Backlog:
+        """Prepare the folder for the cells' current counts, and return what it lacks."""
         lock = self._lock
-        self._files = _begin(self._stored, self._ledger)
+        self._metadata_files = _prepare_folder(self._stored, self._ledger)
         self._renew_setup()
-        _gather_leftovers(self._ledger, self._fan_out, self._setup, lock)
+        _merge_leftover_chunks(self._ledger, self._fan_out, self._setup, lock)
         return Backlog(self._ledger, self._setup, lock, self.request.block_size, self._warned)
 
     def _renew_setup(self) -> None:
-        """A worker opens the study anew for each job."""
+        """Give later tasks a new setup, so that each worker opens the study anew."""
         lock = self._lock
         self._setup = tasks.TaskSetup(__version__, lock.key, lock.token, pickle.dumps(self._stored), next(self._rounds))
 
     def end_round(self) -> bool:
-        """Whether some cells need more replications to reach the study's target."""
+        """Double the counts of the cells that miss the study's target, and return whether there are any."""
         if (traits := self._ledger.traits()) != self._stored.traits:
             self._ledger.stored = replace(self._stored, traits=traits)
             self._renew_setup()
@@ -240,12 +247,13 @@ class _Run:
         staging.discard_all(self.folder.store)
         if not stored.spec.target:
             return False
-        if counts := doubled_counts(stored, self._fan_out, self._setup, self._open_cells, self._lock.require):
-            self._open_cells = sorted(counts)
+        if counts := doubled_counts(stored, self._fan_out, self._setup, self._growing_cells, self._lock.require):
+            self._growing_cells = sorted(counts)
             self._ledger.stored = replace(stored, counts=stored.counts | counts)
         return bool(counts)
 
     def finish(self) -> Any:
+        """Write the summary and the figure, renew the summaries in given/, and mark the study as complete."""
         stored = self._stored
         draw = self.request.draw
         store = self.folder.store
@@ -261,7 +269,7 @@ class _Run:
         store.put(FIGURE, written[FIGURE])
         store.delete(*self.folder.temporary_files())
         stored.replacing = []
-        stored.inventory = {key: digest(content) for key, content in (self._files | written).items()}
+        stored.inventory = {key: digest(content) for key, content in (self._metadata_files | written).items()}
         stored.save()
         return cube
 
@@ -312,8 +320,8 @@ def read_summary(stored: StoredStudy) -> Any:
     return cube
 
 
-def _require_room(runs: Sequence[_Run]) -> None:
-    """The folders of one run are on one disk."""
+def _require_disk_space(runs: Sequence[_Run]) -> None:
+    """Raise InputError if the missing results will not fit. The folders of one run are on one disk."""
     if not runs:
         return
     needed = sum(run.missing_bytes() for run in runs)
@@ -327,19 +335,22 @@ def _require_room(runs: Sequence[_Run]) -> None:
 
 @contextmanager
 def _locked(folder: Folder) -> Iterator[Lock]:
-    """A refusal leaves no empty folder behind."""
-    with ExitStack() as held:
+    """Make the folder and hold its lock. A refusal leaves no empty folder behind."""
+    with ExitStack() as stack:
         try:
             if folder.store.make():
-                held.callback(folder.store.remove_if_empty, "")
-            lock = held.enter_context(folder.lock())
+                stack.callback(folder.store.remove_if_empty, "")
+            lock = stack.enter_context(folder.lock())
         except Failed as error:
             raise InputError(f"{error} The folder is not writable. Mend that, or choose another --out.") from None
         yield lock
 
 
-def _begin(stored: StoredStudy, ledger: Ledger) -> dict[str, bytes]:
-    """The manifest comes first: all else that is written here can be made again from it."""
+def _prepare_folder(stored: StoredStudy, ledger: Ledger) -> dict[str, bytes]:
+    """Mark the study as unfinished, delete outdated results, and write and return the metadata files.
+
+    The manifest comes first, since all else that is written here can be made again from it.
+    """
     stored.inventory = None
     stored.save()
     ledger.drop_outdated()
@@ -351,13 +362,13 @@ def _begin(stored: StoredStudy, ledger: Ledger) -> dict[str, bytes]:
         )
         stored.discarding = []
         stored.save()
-    files = dict(stored.descriptions())
+    files = dict(stored.metadata_files())
     zarr_files.write(stored.folder.store, replications.NAME, files)
     return files
 
 
-def _gather_leftovers(ledger: Ledger, fan_out: FanOut, setup: tasks.TaskSetup, lock: Lock) -> None:
-    """What a stopped run left in parcels goes into its shards first, where a block can go on from half a chunk."""
+def _merge_leftover_chunks(ledger: Ledger, fan_out: FanOut, setup: tasks.TaskSetup, lock: Lock) -> None:
+    """Merge the chunks that a stopped run left staged, so that a block can go on from half a chunk in its shard."""
     if not (shards := waiting_shards(ledger, ledger.stored.spec.indices())):
         return
     for (_, shard), _ in fan_out.run_all(setup, [(merge_shard, shard) for shard in shards], lock.require):

@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM stop a run, whatever it is doing when they arrive."""
+"""Stop a run on Ctrl-C or SIGTERM, whatever it is doing when they arrive."""
 
 import _thread
 import signal

@@ -1,4 +1,4 @@
-"""The tasks that write replications, and when a shard is ready to be gathered."""
+"""Define the tasks that write replications, and find the shards that are ready to be merged."""
 
 from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
@@ -14,6 +14,8 @@ from covercube_storage.staging import StagedChunks, StagedColumn
 
 
 class StoredBlock(NamedTuple):
+    """A worker's report of a block, with where it staged the chunks."""
+
     block: tasks.BlockReport
     staged_columns: list[StagedColumn]
     # The methods of the worker's generator that fail the folder's check draws.
@@ -21,9 +23,11 @@ class StoredBlock(NamedTuple):
 
 
 class WaitingShard(NamedTuple):
+    """A shard of a cell, with the staged chunks that wait for it, by column."""
+
     cell: Index
     number: int
-    parts: Mapping[str, list[StagedChunks]]
+    staged: Mapping[str, list[StagedChunks]]
 
 
 def store_block(context: TaskContext, works: Sequence[Work], seconds: float) -> StoredBlock:
@@ -37,8 +41,9 @@ def store_block(context: TaskContext, works: Sequence[Work], seconds: float) -> 
 
 
 def merge_shard(context: TaskContext, shard: WaitingShard) -> None:
-    for parts in shard.parts.values():
-        staging.merge_into_shards(context.stored.cube, parts)
+    """Write a shard's staged chunks into it. This is a worker's task."""
+    for staged in shard.staged.values():
+        staging.merge_into_shards(context.stored.cube, staged)
 
 
 def waiting_shards(ledger: Ledger, cells: Iterable[Index]) -> list[WaitingShard]:
@@ -46,14 +51,15 @@ def waiting_shards(ledger: Ledger, cells: Iterable[Index]) -> list[WaitingShard]
 
 
 class ReadyShards:
-    """The shards that have parcels and lack no work. Each is handed out once."""
+    """A queue of the shards that have staged chunks and lack no work. Each is handed out once."""
 
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
         self._queue: deque[WaitingShard] = deque()
         self._seen: set[tuple[Index, int]] = set()
 
-    def look_at(self, cells: Iterable[Index]) -> None:
+    def update(self, cells: Iterable[Index]) -> None:
+        """Queue those shards of these cells that have become ready."""
         length = self._ledger.stored.chunk * self._ledger.stored.shard
         for shard in waiting_shards(self._ledger, cells):
             start = shard.number * length

@@ -1,4 +1,4 @@
-"""The aggregation stage of a run: cells are summarised on the workers, and gathered here."""
+"""Summarise the cells of a folder on the workers, and gather the results into the summary cube."""
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -25,8 +25,8 @@ from covercube.study.spec import Index
 
 # ancillary_ks has an entry for every two values of theta, so it is left out beyond this many.
 _MOST_THETAS = 128
-# The tallies of a large cell's part take tens of megabytes, so no more parts than this are under way at once.
-_MOST_PARTS = 16
+# The tallies of a large cell's partition take tens of megabytes, so no more than this many are under way at once.
+_MOST_PARTITIONS = 16
 # A task takes at most so many replications and items, and each worker should get several tasks.
 _MOST_REPLICATIONS_IN_BATCH = 2**21
 _MOST_ITEMS_IN_BATCH = 200
@@ -34,8 +34,12 @@ _BATCHES_PER_WORKER = 4
 
 
 def summarise(
-    stored: StoredStudy, ledger: Ledger, fan_out: FanOut, setup: tasks.TaskSetup, tick: Callable[[], None]
+    stored: StoredStudy, ledger: Ledger, fan_out: FanOut, setup: tasks.TaskSetup, on_tick: Callable[[], None]
 ) -> Any:
+    """Return the folder's summary cube.
+
+    Workers take whole cells, unless the cells are too few and large enough to split.
+    """
     spec = stored.spec
     cells = list(spec.indices())
     shape = tuple(map(len, spec.axes.values()))
@@ -46,22 +50,23 @@ def summarise(
 
     def keep(cell: Index, arrays: Arrays) -> None:
         for name, values in arrays.items():
-            _slot(stacked, name, len(cells), values)[np.ravel_multi_index(cell, shape)] = values
+            _stacked_array(stacked, name, len(cells), values)[np.ravel_multi_index(cell, shape)] = values
 
-    waiting: list[tuple[Any, ...]] = []
+    task_list: list[tuple[Any, ...]] = []
     if stored.keeps_replications and len(cells) < min(
-        fan_out.workers, len(partitions_of(stored, cells[0])), _MOST_PARTS
+        fan_out.workers, len(partitions_of(stored, cells[0])), _MOST_PARTITIONS
     ):
         for cell in cells:
-            keep(cell, _summarise_together(stored, cell, fan_out, setup, tick))
+            keep(cell, _summarise_in_partitions(stored, cell, fan_out, setup, on_tick))
     else:
-        waiting += [(summarise_cells, batch) for batch in batches(cells, stored.most_replications, fan_out.workers)]
+        task_list += [(summarise_cells, batch) for batch in batches(cells, stored.most_replications, fan_out.workers)]
     if distances is not None and thetas > 1:
-        lines = list(itertools.product(*map(range, shape[1:])))
-        waiting += [
-            (compare_ancillaries, batch) for batch in batches(lines, stored.most_replications * thetas, fan_out.workers)
+        positions = list(itertools.product(*map(range, shape[1:])))
+        task_list += [
+            (compare_ancillaries, batch)
+            for batch in batches(positions, stored.most_replications * thetas, fan_out.workers)
         ]
-    for (task, batch), results in fan_out.run_all(setup, waiting, tick):
+    for (task, batch), results in fan_out.run_all(setup, task_list, on_tick):
         for index, result in zip(batch, results, strict=True):
             if task is summarise_cells:
                 keep(index, result)
@@ -71,13 +76,13 @@ def summarise(
 
 
 @np.errstate(all="ignore")
-def _summarise_together(
-    stored: StoredStudy, cell: Index, fan_out: FanOut, setup: tasks.TaskSetup, tick: Callable[[], None]
+def _summarise_in_partitions(
+    stored: StoredStudy, cell: Index, fan_out: FanOut, setup: tasks.TaskSetup, on_tick: Callable[[], None]
 ) -> Arrays:
-    """One large cell, whose parts are shared among the workers."""
+    """Summarise one large cell, with its partitions shared among the workers."""
 
-    def results(waiting: list[tuple[Any, ...]]) -> Iterator[Any]:
-        return (result for _, result in fan_out.run_all(setup, waiting, tick, _MOST_PARTS))
+    def results(task_list: list[tuple[Any, ...]]) -> Iterator[Any]:
+        return (result for _, result in fan_out.run_all(setup, task_list, on_tick, _MOST_PARTITIONS))
 
     def map_partitions(function: Callable[..., Any]) -> Iterator[Any]:
         return results([(apply_to_partition, function, cell, numbers) for numbers in partitions_of(stored, cell)])
@@ -87,14 +92,14 @@ def _summarise_together(
 
 
 def doubled_counts(
-    stored: StoredStudy, fan_out: FanOut, setup: tasks.TaskSetup, cells: Sequence[Index], tick: Callable[[], None]
+    stored: StoredStudy, fan_out: FanOut, setup: tasks.TaskSetup, cells: Sequence[Index], on_tick: Callable[[], None]
 ) -> dict[Index, int]:
-    """The next count of each of these cells that has not reached the study's target."""
+    """Return the next count of each of these cells that has not reached the study's target."""
     spec = stored.spec
     cells = [cell for cell in cells if stored.count(cell) < spec.target["max"]]
-    waiting = [(coverage_errors, batch) for batch in batches(cells, stored.most_replications, fan_out.workers)]
+    task_list = [(coverage_errors, batch) for batch in batches(cells, stored.most_replications, fan_out.workers)]
     counts = {}
-    for (_, batch), errors in fan_out.run_all(setup, waiting, tick):
+    for (_, batch), errors in fan_out.run_all(setup, task_list, on_tick):
         for cell, error in zip(batch, errors, strict=True):
             if error > spec.target["coverage_se"]:
                 # From the first count, so that a cell that stopped at an earlier `max` falls in step again.
@@ -104,14 +109,17 @@ def doubled_counts(
 
 
 def batches(items: Sequence[Any], replications: int, workers: int) -> list[Sequence[Any]]:
-    """Each item stands for this many `replications`."""
+    """Divide items into batches for one task each. Each item stands for this many `replications`."""
     even_share = len(items) // (_BATCHES_PER_WORKER * workers)
     size = max(min(even_share, _MOST_REPLICATIONS_IN_BATCH // replications, _MOST_ITEMS_IN_BATCH), 1)
     return [items[start : start + size] for start in range(0, len(items), size)]
 
 
-def _slot(stacked: Arrays, name: str, count: int, like: Array) -> Array:
-    """A cell may lack an entry, as one with several regressors lacks the LIML density."""
+def _stacked_array(stacked: Arrays, name: str, count: int, like: Array) -> Array:
+    """Return the array that holds this result for all cells, creating it as NaN or 0.
+
+    A cell may lack a result, as one with several regressors lacks the LIML density.
+    """
     if name not in stacked:
         stacked[name] = np.full((count, *like.shape), np.nan if like.dtype.kind == "f" else 0, like.dtype)
     return stacked[name]

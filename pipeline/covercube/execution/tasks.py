@@ -1,4 +1,4 @@
-"""What a worker does. Each task is a plain function that a test can call without a cluster."""
+"""Run a task on a worker, and compute a block. Each task is a plain function that a test can call without a cluster."""
 
 import pickle
 import random
@@ -43,22 +43,22 @@ _DASKS_GENERATOR = random.Random()
 
 @dataclass(frozen=True)
 class TaskSetup:
-    """What every task of a run carries: the pickled Stored, and the lock that shows the run to be live.
+    """What every task of a run carries: the pickled StoredStudy, and the lock that shows the run to be live.
 
-    A job that only reads needs no lock, and has "" for it.
+    A task that only reads needs no lock, and has "" for it.
     """
 
     version: str
     lock: str
     token: str
     stored: bytes
-    # The counts of the cells change from round to round.
+    # A worker opens the study anew when this changes, as the cells' counts do from round to round.
     round: int = 0
     python: str = PYTHON
-    # The cluster's folder for passing files, if it has one.
+    # The cluster's folder for temporary files, if it has one.
     scratch: str = ""
-    # The name under which the calls of a user's functions are shown there.
-    watcher: str = ""
+    # The name under which the calls of a user's functions are tracked there.
+    tracker_name: str = ""
 
 
 def perform(setup: TaskSetup, task: Callable[..., Any], *arguments: Any) -> Any:
@@ -79,7 +79,8 @@ def perform(setup: TaskSetup, task: Callable[..., Any], *arguments: Any) -> Any:
 
 @contextmanager
 def _hosting_users_code(setup: TaskSetup) -> Iterator[None]:
-    with _USERS_CODE, tracking_calls(setup.scratch, setup.watcher):
+    """Prepare this thread to call a user's functions: alone in its process, tracked, and free to start processes."""
+    with _USERS_CODE, tracking_calls(setup.scratch, setup.tracker_name):
         allow_children()
         # Dask's own thread would draw from Python's global generator, between its seeding and its use.
         for name in sys.modules.keys() & {"dask.sizeof", "distributed.utils_comm"}:
@@ -88,18 +89,20 @@ def _hosting_users_code(setup: TaskSetup) -> Iterator[None]:
 
 
 def sees_folder(url: str, key: str, token: str) -> bool:
+    """Return whether this worker finds the run's lock in the folder at `url`."""
     with suppress(Failed):
         return lock.is_held(Store(url), key, token)
     return False
 
 
 def unseen_folder(worker: str, url: str) -> str:
+    """Word the error for a worker that does not see the run's folder."""
     return f"the worker on {worker} cannot see this run's folder, {url}. Use a shared file system or an s3:// folder."
 
 
 @dataclass
 class BlockReport:
-    """A block's outcome. Work that did not fit in its time is handed back."""
+    """What a block has finished, how long it took, and the work that did not fit in its time."""
 
     finished: list[FinishedWork]
     left: list[Work]
@@ -108,6 +111,7 @@ class BlockReport:
 
 
 def run_block(context: TaskContext, works: Sequence[Work], seconds: float) -> BlockReport:
+    """Compute these pieces of work in order, until they are done or `seconds` have passed."""
     began = time.monotonic()
     left = list(works)
     finished: list[FinishedWork] = []
@@ -120,13 +124,14 @@ def run_block(context: TaskContext, works: Sequence[Work], seconds: float) -> Bl
 
 
 def _run_work(context: TaskContext, work: Work, deadline: float) -> FinishedWork:
+    """Compute one piece of work chunk by chunk, until it is done or the deadline has passed. One chunk always runs."""
     stored = context.stored
     cell, start, end, columns = work
     finished = FinishedWork(work)
     methods = [name for name in columns if name != FIT]
     tallies: dict[str, Tally] = {}
     finished.integrity = {column: IntegrityRecord() for column in columns}
-    context.mark_cell(cell)
+    context.track_cell(cell)
     while start < end and (start == work.start or time.monotonic() < deadline):
         stop = min((start // stored.chunk + 1) * stored.chunk, end)
         results = compute(context.spec, context.design(cell), range(start, stop), methods)
@@ -141,16 +146,20 @@ def _run_work(context: TaskContext, work: Work, deadline: float) -> FinishedWork
             finished.notes.setdefault(column, ProblemLog()).merge(notes.entries)
         add_traits(finished.traits, results.traits)
         if context.spec.functions:
-            _keep_evidence(context.spec, finished.integrity, results, is_first=start == work.start)
+            _record_references(context.spec, finished.integrity, results, is_first=start == work.start)
         start = stop
     finished.work = work._replace(stop=start)
     finished.tallies = pack(tallies)
     return finished
 
 
-def _keep_evidence(spec: Spec, integrity: dict[str, IntegrityRecord], results: BlockResults, is_first: bool) -> None:
-    """What a later run needs, to tell whether the user's functions have changed."""
-    for column in integrity.keys() & {FIT, *spec.own_methods} if is_first else ():
-        integrity[column].first = {name: one[..., :REFERENCE_COUNT] for name, one in results.columns[column].items()}
+def _record_references(
+    spec: Spec, integrity: dict[str, IntegrityRecord], results: BlockResults, is_first: bool
+) -> None:
+    """Keep the reference replications and sample digests by which a later run rechecks the user's functions."""
+    if is_first:
+        for column in integrity.keys() & {FIT, *spec.own_methods}:
+            arrays = results.columns[column]
+            integrity[column].references = {name: values[..., :REFERENCE_COUNT] for name, values in arrays.items()}
     if FIT in integrity and results.data_digests:
         integrity[FIT].add_digests(results.data_digests, is_first)

@@ -1,7 +1,7 @@
-"""Workers must have the run's own Python and covercube.
+"""Check that workers have the run's own Python and covercube.
 
-A function that is pickled by value is bytecode, which crashes another Python. So a worker is asked only by way of
-the standard library's functions, which are sent by name.
+A function that is pickled by value is bytecode, which crashes another Python. So a worker is asked only by way of the
+standard library's functions, which are sent by name.
 """
 
 import pkgutil
@@ -15,7 +15,7 @@ _VERSION = "covercube.version:__version__"
 
 
 def _feature_release(version: str) -> str:
-    """3.11.7 and 3.11.9 share their bytecode, as 3.11."""
+    """Return the first two numbers of a version. 3.11.7 and 3.11.9 share their bytecode, as 3.11."""
     return ".".join(version.split(".")[:2])
 
 
@@ -23,6 +23,7 @@ PYTHON = _feature_release(platform.python_version())
 
 
 def require_same(worker: str, program: str, theirs: str | None, ours: str) -> None:
+    """Raise InputError unless the worker's version of a program is ours. `theirs` is None if it has none."""
     if theirs != ours:
         found = f"{program} {theirs}" if theirs else f"no {program}"
         raise InputError(
@@ -31,7 +32,7 @@ def require_same(worker: str, program: str, theirs: str | None, ours: str) -> No
 
 
 def require_on_scheduler(client: Any) -> None:
-    """A scheduler unpacks each task, but runs none, so any version will do."""
+    """Raise InputError if the scheduler lacks covercube. It unpacks each task but runs none, so any version will do."""
     try:
         client.run_on_scheduler(pkgutil.resolve_name, _VERSION)
     except ImportError:
@@ -41,7 +42,7 @@ def require_on_scheduler(client: Any) -> None:
 
 
 def require_on_workers(client: Any) -> int:
-    """Ask the workers that are there, and return their number. One that leaves meanwhile is passed over."""
+    """Check the workers that are there, and return their number. One that leaves meanwhile is passed over."""
     pythons = client.run(platform.python_version, on_error="ignore")
     for address, python in pythons.items():
         require_same(f"the worker at {address}", "Python", _feature_release(python), PYTHON)

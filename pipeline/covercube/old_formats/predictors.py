@@ -25,7 +25,7 @@ _FIRST_AS_IN_R = 3
 
 
 def respelled(tables: Mapping[str, Any], stored_format: int) -> dict[str, Any]:
-    """`tables` are those of a stored study.toml, or a manifest's record of the study."""
+    """Rewrite a study in the current notation. `tables` are a stored study.toml's, or a manifest's record of it."""
     study = dict(tables)
     if stored_format >= _FIRST_AS_IN_R or not isinstance(model := study.get("model"), Mapping):
         return study
@@ -44,7 +44,7 @@ def respelled(tables: Mapping[str, Any], stored_format: int) -> dict[str, Any]:
 
 
 def _with_stored_levels(table: Mapping[str, Any], is_iv: bool) -> dict[str, Any]:
-    """A study or a scenario with its labels' order written out, where that was not today's. iv ignored `levels`."""
+    """Write out the order of a study's or scenario's labels, where it differs from today's. iv ignored `levels`."""
     covariates = dict(table.get("covariates", {}))
     for name, entry in covariates.items():
         keys = {"values": entry} if isinstance(entry, list) else entry if isinstance(entry, Mapping) else {}
@@ -57,6 +57,7 @@ def _with_stored_levels(table: Mapping[str, Any], is_iv: bool) -> dict[str, Any]
 
 
 def _with_stored_columns(study: Mapping[str, Any]) -> dict[str, Any]:
+    """Rewrite each linear predictor whose columns would differ today as a sum of covariates, one for each column."""
     model = dict(study["model"])
     covariates = dict(study.get("covariates", {}))
     scenario: Mapping[str, Any] = next(iter(study.get("scenario") or study.get("scenarios", {}).values()), {})
@@ -66,8 +67,8 @@ def _with_stored_columns(study: Mapping[str, Any]) -> dict[str, Any]:
     words = re.findall(
         r"[^\W\d][\w.]*", repr([{**model, "linear": None, "interest": None}, study.get("simulate_from")])
     )
-    truths = [Formula.symbol(name) for name in words if tuple(known.labels.get(name, ())) == TRUTH_VALUES]
-    coding = known.coding(roles_in(list(map(Predictor.parse, linear.values())), truths), groupings=known.labels)
+    truth_columns = [Formula.symbol(name) for name in words if tuple(known.labels.get(name, ())) == TRUTH_VALUES]
+    coding = known.coding(roles_in(list(map(Predictor.parse, linear.values())), truth_columns), groupings=known.labels)
     for symbol, text in linear.items():
         predictor = Predictor.parse(text)
         stored = list(_stored_columns(text, predictor, coding))
@@ -87,14 +88,20 @@ def _with_stored_columns(study: Mapping[str, Any]) -> dict[str, Any]:
                     # The column of a category with two levels no longer names its coefficient.
                     pattern = rf"(?<![\w.`\[(])`?{re.escape(variable.label)}`?(?![\w.\[])"
                     model["interest"] = re.sub(pattern, label.replace("\\", r"\\"), model["interest"])
-        linear[symbol] = " + ".join(terms + [f"offset({' + '.join(offsets)})"] * bool(offsets))
+        if offsets:
+            terms.append(f"offset({' + '.join(offsets)})")
+        linear[symbol] = " + ".join(terms)
     return {**study, "model": model, "covariates": covariates}
 
 
 def _stored_columns(text: str, predictor: Predictor, coding: Coding) -> Iterator[tuple[Column, list[str]]]:
-    """Each with the parts of its name. A category lost its first level if the term without it was spanned."""
+    """Yield the columns that the old formats gave a predictor, each with the parts of its name.
+
+    A category lost its first level if the term without it was already spanned.
+    """
     forced = {one.label: one for one in predictor.variables if one.is_forced}
-    terms = list(dict.fromkeys([INTERCEPT] * _has_outer_intercept(text) + list(predictor.terms)))
+    intercept = [INTERCEPT] if _has_outer_intercept(text) else []
+    terms = list(dict.fromkeys([*intercept, *predictor.terms]))
     spanned: list[frozenset[Variable]] = []
     for term in terms:
         choices: list[Mapping[str, float | None]] = []
@@ -107,13 +114,14 @@ def _stored_columns(text: str, predictor: Predictor, coding: Coding) -> Iterator
         for labels in itertools.product(*choices):
             factors = tuple((one, own[label]) for one, own, label in zip(term, choices, labels, strict=True))
             yield Column(":".join(labels) or "Intercept", factors), list(labels)
-        spanned += (
-            [frozenset(term), frozenset()] if all(None not in own.values() for own in choices) else [frozenset(term)]
-        )
+        spanned.append(frozenset(term))
+        if all(None not in own.values() for own in choices):
+            # A term of categories alone spans the intercept.
+            spanned.append(frozenset())
 
 
 def _has_outer_intercept(text: str) -> bool:
-    """Whether the predictor has an intercept if nothing inside brackets can remove it."""
+    """Return whether the predictor has an intercept if nothing inside brackets can remove it."""
     text = re.sub(r"`[^`]*`", "x", text)
     while "(" in text:
         text = re.sub(r"[\w.]*\s*\([^()]*\)(\s*(\^|\*\*)\s*\d+)?", " x", text)
@@ -121,14 +129,16 @@ def _has_outer_intercept(text: str) -> bool:
 
 
 def _written_offsets(text: str) -> Iterator[str]:
+    """Yield the argument of each `offset(...)` in the text, in brackets, repeats included."""
     for found in re.finditer(r"(?<![\w.`])offset\s*\(", text):
         rest = text[found.start() :]
         depths = itertools.accumulate({"(": 1, ")": -1}.get(letter, 0) for letter in rest)
-        end = next(place for place, depth in enumerate(depths) if not depth and rest[place] == ")")
+        end = next(position for position, depth in enumerate(depths) if not depth and rest[position] == ")")
         yield f"({rest[len(found[0]) : end]})"
 
 
 def _as_covariate(variable: Variable, level: float | None, coding: Coding) -> str:
+    """Return the formula of a covariate that equals this variable, or the indicator of this level of it."""
     text = _text_of(variable.formula)
     if level is None:
         return text
@@ -137,7 +147,10 @@ def _as_covariate(variable: Variable, level: float | None, coding: Coding) -> st
 
 
 def _comparisons_as_amounts(entry: str, model: Mapping[str, Any]) -> str:
-    """An entry of iv's controls or instruments. Alone and beside an intercept, a comparison is the same either way."""
+    """Rewrite an entry of iv's controls or instruments so that its comparisons count as numbers.
+
+    Alone and beside an intercept, a comparison is the same either way.
+    """
     if not re.search(r"\(.*[<>=].*\)", entry):
         return entry
     predictor = Predictor.parse(entry)
@@ -156,4 +169,5 @@ def _comparisons_as_amounts(entry: str, model: Mapping[str, Any]) -> str:
 
 
 def _text_of(formula: Formula) -> str:
+    """Return a formula's text with every name in backticks."""
     return ast.unparse(substituted(formula, {name: Formula.symbol(f"`{name}`") for name in formula.names}).tree)

@@ -1,4 +1,4 @@
-"""Do a cell's stored replications give its figures in the summary? That is all there is to ask without checksums."""
+"""Check that a cell's stored replications give its figures in the summary. Without checksums that is the only check."""
 
 from typing import Any
 
@@ -15,22 +15,22 @@ _TOLERANCE = 1e-5
 
 
 def agrees_with_summary(stored: StoredStudy, cube: Any, cell: Index, column: str) -> bool:
-    """Raises Damaged if a chunk cannot be read."""
+    """Return whether one column of a cell gives the summary's means. Raise Damaged if a chunk cannot be read."""
     totals: Arrays = {}
     for number in stored.chunk_numbers(cell):
         for name, total in _totals(stored, cell, column, stored.load(cell, column, number)).items():
             totals[name] = totals.get(name, 0) + total
-    own = cube.sel(stored.spec.coordinates(cell) | ({} if column == FIT else {"ci_method": column}))
-    for name, (total, count, size) in totals.items():
-        if (figure := own.get(f"marginal_{name}", own.get(name))) is not None:
+    figures = cube.sel(stored.spec.coordinates(cell) | ({} if column == FIT else {"ci_method": column}))
+    for name, (total, count, magnitude) in totals.items():
+        if (figure := figures.get(f"marginal_{name}", figures.get(name))) is not None:
             known = np.isfinite(figure.values)
-            if (np.abs(figure.values * count - total) > _TOLERANCE * size)[known].any():
+            if (np.abs(figure.values * count - total) > _TOLERANCE * magnitude)[known].any():
                 return False
     return True
 
 
 def _totals(stored: StoredStudy, cell: Index, column: str, arrays: Arrays) -> Arrays:
-    """By variable of the summary: the sum that it is the mean of, the number of terms, and their size."""
+    """Return one chunk's `_sums` for each of several variables of the summary that are means."""
     truth = stored.spec.true_value(stored.spec.cell(cell), column)
     if column == FIT:
         totals = {"bias": _sums(arrays["estimate"] - truth)}
@@ -52,7 +52,7 @@ def _totals(stored: StoredStudy, cell: Index, column: str, arrays: Arrays) -> Ar
 
 
 def _sums(values: Any) -> Any:
-    """Of the finite values, along the last axis."""
+    """Return the sum of the finite values along the last axis, their number, and the sum of their magnitudes."""
     is_finite = np.abs(values) < LARGEST
     finite = np.where(is_finite, values, 0)
     return np.array([finite.sum(axis=-1), is_finite.sum(axis=-1), np.abs(finite).sum(axis=-1)])

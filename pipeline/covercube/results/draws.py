@@ -1,6 +1,7 @@
-"""Check draws: a few numbers by which a folder knows whether NumPy's generator still draws as it did.
+"""Detect whether NumPy's generator still draws as it did when a folder was begun.
 
-NumPy promises the same bits from a bit generator in every version, but not the same variates from them.
+NumPy promises the same bits from a bit generator in every version, but not the same variates from them. So a folder
+keeps check draws: a sum of each method's draws under a fixed seed.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -61,7 +62,7 @@ _ARGUMENTS: dict[str, list[tuple[Any, ...]]] = {
     "weibull": [(1.5,)],
     "zipf": [(2.5,)],
 }  # fmt: skip
-_COLUMNS = np.tile(np.arange(50), (40, 1))
+_MATRIX_TO_PERMUTE = np.tile(np.arange(50), (40, 1))
 # The calls that take more than their arguments and a size.
 _KEYWORDS: dict[str, list[dict[str, Any]]] = {
     "choice": [
@@ -72,13 +73,13 @@ _KEYWORDS: dict[str, list[dict[str, Any]]] = {
     "integers": [{"low": 6, "size": _SIZE, "dtype": np.int32}],
     "multivariate_normal": [{"mean": [0, 1], "cov": [[2, 1], [1, 3]], "size": _SIZE, "method": "cholesky"}],
     "permutation": [{"x": _SIZE}],
-    "permuted": [{"x": _COLUMNS, "axis": 1}],
+    "permuted": [{"x": _MATRIX_TO_PERMUTE, "axis": 1}],
 }
 
 
 @cache
 def check_draws() -> dict[str, list[float]]:
-    """For each call of each method, a sum that any other draw or another order would change."""
+    """Return, for each call of each of the generator's methods, a sum that any other draw or order would change."""
     streams = Streams(0)
     calls = [(name, one, {"size": _SIZE}) for name, cases in _ARGUMENTS.items() for one in cases]
     calls += [(name, (), one) for name, cases in _KEYWORDS.items() for one in cases]
@@ -92,12 +93,15 @@ def check_draws() -> dict[str, list[float]]:
 
 
 def _weighted_sum(values: Any) -> float:
-    """arcsinh keeps the largest draw of a heavy tail from hiding the rest."""
+    """Sum the values with unequal weights. arcsinh keeps the largest draw of a heavy tail from hiding the rest."""
     return float(np.sum(np.arcsinh(np.ravel(values)) * np.linspace(1, 2, np.size(values))))
 
 
 def differing(stored: Mapping[str, Sequence[float]]) -> list[str]:
-    """The methods that do not give the stored check draws here. Calls may be added after a method's last only."""
+    """Return the generator's methods that do not give the stored check draws here.
+
+    Calls are matched by position, so a new one may be added only after a method's last.
+    """
     return [
         name
         for name, sums in check_draws().items()
@@ -106,7 +110,7 @@ def differing(stored: Mapping[str, Sequence[float]]) -> list[str]:
 
 
 def warning(whose: str, methods: Collection[str], versions: Collection[str]) -> str:
-    """`versions` are those of NumPy that the folder's results came from."""
+    """Word the warning that these methods draw differently. `versions` are those of NumPy that the folder has used."""
     return (
         f"Warning: {whose} draws other numbers from {listing(f'Generator.{name}' for name in methods)} than the one "
         "that began this folder. If the study uses that, its new replications are valid but not those of a fresh run, "

@@ -1,4 +1,4 @@
-"""Running a study into a folder that already holds one: the union of the two, or the reason why not."""
+"""Merge a requested study with the one that a folder already holds, or explain why they cannot share it."""
 
 import json
 import shlex
@@ -15,20 +15,36 @@ from covercube.study.variables import FIT
 
 @dataclass(frozen=True)
 class Growth:
+    """The union of a stored study and a requested one, and what it means for the stored results."""
+
     spec: Spec
     # The columns whose stored results no longer serve, each with the reason.
     outdated: dict[str, str]
-    # Then the stored results serve only if it still draws their samples.
+    # If so, the stored results serve only if the simulator still draws their samples.
     is_simulator_edited: bool
 
 
 def grow(stored: Spec, asked: Spec, with_limits: Collection[str], recompute: Collection[str]) -> Growth:
-    """`with_limits` are the stored methods that gave limits rather than p-values."""
+    """Merge the requested study into the stored one. Raise InputError if they conflict.
+
+    `with_limits` are the stored methods that gave limits rather than p-values, and `recompute` the methods whose
+    results the user wants replaced.
+    """
     if differences := list(_differences(stored, asked)):
         raise InputError(
             f"it holds another study: {'; '.join(differences[:4])}. Choose another folder with --out, "
             "or make the study agree."
         )
+    _require_recompute_of_changed(stored, asked, recompute)
+    if stored.target and not asked.target:
+        notify(f"The folder has the target coverage_se = {stored.target['coverage_se']:g}, which new cells reach too.")
+    union = _union(stored, asked)
+    outdated = _outdated_columns(stored, union, with_limits, recompute)
+    return Growth(union, outdated, _is_edited(stored, asked, SIMULATOR))
+
+
+def _require_recompute_of_changed(stored: Spec, asked: Spec, recompute: Collection[str]) -> None:
+    """Raise InputError unless `recompute` names every method that has changed, and only methods of the study."""
     for name in recompute:
         if name not in asked.methods:
             raise InputError(
@@ -39,16 +55,17 @@ def grow(stored: Spec, asked: Spec, with_limits: Collection[str], recompute: Col
         name for name in asked.methods if name in stored.methods and stored.labels.get(name) != asked.labels.get(name)
     ]
     if unconfirmed := [name for name in dict.fromkeys(changed) if name not in recompute]:
+        flags = " ".join(f"--recompute {shlex.quote(name)}" for name in unconfirmed)
         raise InputError(
             f"the code of the method {listing(unconfirmed)} has changed since its results were stored, or its "
-            "arguments or its truth. To replace only "
-            f"those, add {' '.join(f'--recompute {shlex.quote(name)}' for name in unconfirmed)} (in Python, "
-            f"recompute={unconfirmed}). "
+            f"arguments or its truth. To replace only those, add {flags} (in Python, recompute={unconfirmed}). "
             "To keep both, give it another name."
         )
-    if stored.target and not asked.target:
-        notify(f"The folder has the target coverage_se = {stored.target['coverage_se']:g}, which new cells reach too.")
-    union = replace(
+
+
+def _union(stored: Spec, asked: Spec) -> Spec:
+    """Return the study that holds both. New values go behind the stored ones, which keep their positions."""
+    return replace(
         asked,
         replications=max(stored.replications, asked.replications),
         grid={name: _extended(values, asked.grid[name]) for name, values in stored.grid.items()},
@@ -64,24 +81,30 @@ def grow(stored: Spec, asked: Spec, with_limits: Collection[str], recompute: Col
         labels={name: one for name, one in stored.labels.items() if name not in asked.methods} | dict(asked.labels),
         target=_stricter(stored.target, asked.target),
     )
-    tallied = stored.keep == "summary"
+
+
+def _outdated_columns(
+    stored: Spec, union: Spec, with_limits: Collection[str], recompute: Collection[str]
+) -> dict[str, str]:
+    """Return the stored columns that must be computed again, each with the reason as the user is told it."""
+    tallies_only = stored.keep == "summary"
     outdated: dict[str, str] = {}
     if union.levels != stored.levels:
-        outdated |= {
-            name: "there is a new level" for name in stored.methods if tallied or stored.sets or name in with_limits
-        }
+        # A stored p-value serves at any level.
+        by_level = [name for name in stored.methods if tallies_only or stored.sets or name in with_limits]
+        outdated |= dict.fromkeys(by_level, "there is a new level")
     if union.sets != stored.sets:
         outdated |= dict.fromkeys(stored.methods, "sets are now asked for")
     if union.null != stored.null:
         outdated |= dict.fromkeys(stored.methods, "there is a new null value")
-    if tallied and union.edges != stored.edges:
+    if tallies_only and union.edges != stored.edges:
         outdated |= dict.fromkeys([FIT, *stored.methods], "the bins have changed and only tallies are kept")
     outdated |= {name: "that was asked for" for name in recompute if name in stored.methods}
-    return Growth(union, outdated, _is_edited(stored, asked, SIMULATOR))
+    return outdated
 
 
 def same_study(first: Spec, second: Spec) -> bool:
-    """Apart from fingerprints, which a folder may lack."""
+    """Return whether two studies are equal apart from their functions' fingerprints, which a folder may lack."""
 
     def record(spec: Spec) -> dict[str, Any]:
         functions = {
@@ -93,12 +116,14 @@ def same_study(first: Spec, second: Spec) -> bool:
 
 
 def _stricter(old: Mapping[str, Any], new: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Return a target for the Monte Carlo error that meets both of these. Either may be empty."""
     if not (old and new):
         return old or new
     return {"coverage_se": min(old["coverage_se"], new["coverage_se"]), "max": max(old["max"], new["max"])}
 
 
 def _extended(old: list[Any], new: list[Any]) -> list[Any]:
+    """Append the new values that the old list lacks. If any value is a float, all become floats."""
     values = list(dict.fromkeys([*old, *new]))
     return [float(value) for value in values] if any(isinstance(value, float) for value in values) else values
 
@@ -109,6 +134,7 @@ def _is_edited(stored: Spec, asked: Spec, key: str) -> bool:
 
 
 def _differences(stored: Spec, asked: Spec) -> Iterator[str]:
+    """Yield a phrase for each difference that keeps the two studies from sharing a folder."""
     shared = stored.functions.keys() & asked.functions.keys()
     accepted = {key: asked.functions[key] for key in shared if key == SIMULATOR or not _is_edited(stored, asked, key)}
     yield from _compare("", identity(replace(stored, functions={**stored.functions, **accepted})), identity(asked))
@@ -125,18 +151,21 @@ def _differences(stored: Spec, asked: Spec) -> Iterator[str]:
         yield from _compare("bootstrap_size", stored.bootstrap_size, asked.bootstrap_size)
 
 
-def _cut(text: str) -> str:
+def _shortened(text: str) -> str:
     return text if len(text) <= 60 else f"{text[:56]} ..."
 
 
-def _compare(place: str, old: Any, new: Any) -> Iterator[str]:
+def _compare(path: str, old: Any, new: Any) -> Iterator[str]:
+    """Yield a phrase for each difference between two values or nested tables. `path` names them."""
     if isinstance(old, Mapping) and isinstance(new, Mapping):
         for key in {**old, **new}:
-            yield from _compare(f"{place} {key}".strip(), old.get(key), new.get(key))
-    elif place.startswith("the code of") and old != new:
-        yield f"{place} has changed"
-    elif (old.replace(" ", "") if isinstance(old, str) else old) != (
-        new.replace(" ", "") if isinstance(new, str) else new
-    ):
-        there, here = ("not set" if value is None else _cut(json.dumps(value)) for value in (old, new))
-        yield f"{place} is {there} there and {here} here"
+            yield from _compare(f"{path} {key}".strip(), old.get(key), new.get(key))
+    elif path.startswith("the code of") and old != new:
+        yield f"{path} has changed"
+    elif _without_spaces(old) != _without_spaces(new):
+        there, here = ("not set" if value is None else _shortened(json.dumps(value)) for value in (old, new))
+        yield f"{path} is {there} there and {here} here"
+
+
+def _without_spaces(value: Any) -> Any:
+    return value.replace(" ", "") if isinstance(value, str) else value

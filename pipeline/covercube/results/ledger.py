@@ -1,4 +1,4 @@
-"""Which replications are finished. The client alone writes this, and only after a block's data are flushed."""
+"""Record which replications are finished. Only the client writes this, after a block's data are flushed."""
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -24,7 +24,7 @@ _SAVED_TOGETHER = 128
 
 
 class Work(NamedTuple):
-    """Replications start to stop of some columns of one cell."""
+    """A request for the replications from `start` up to `stop`, of some columns of one cell."""
 
     cell: Index
     start: int
@@ -34,7 +34,7 @@ class Work(NamedTuple):
 
 @dataclass
 class FinishedWork:
-    """What a worker sends back. Under keep = "summary" it includes the packed tallies."""
+    """What a worker sends back about finished work. Under keep = "summary" it includes the packed tallies."""
 
     work: Work
     notes: dict[str, ProblemLog] = field(default_factory=dict)
@@ -44,10 +44,11 @@ class FinishedWork:
 
 
 class Ledger:
-    """A record maps each column of a cell to its epoch, its finished spans, its notes, its traits and its `Evidence`.
+    """The records of a folder's cells, which change in memory until `flush` saves them.
 
-    It also lists the parts of parcels that hold finished work which is not yet in its shard. With `cells`, only
-    their records are read.
+    A record maps each column of a cell to an entry: its "epoch", its finished spans ("done"), its functions' errors and
+    warnings ("notes"), its "traits", and what an `IntegrityRecord` adds. Under "parts" the entry lists the finished
+    chunks that are staged and not yet in their shard. With `cells`, only their records are read.
     """
 
     def __init__(self, stored: StoredStudy, cells: Sequence[Index] | None = None) -> None:
@@ -58,12 +59,12 @@ class Ledger:
             self._records: dict[Index, dict[str, Any]] = dict(zip(cells, found, strict=True))
         self._tallies: dict[Index, dict[str, Tally]] = {}
         self._packed: dict[Index, bytes] = {}
-        self._spent_parcels: set[str] = set()
+        self._merged_staging_files: set[str] = set()
         self._unsaved: set[Index] = set()
         self._saved_at = time.monotonic()
 
     def record(self, cell: Index) -> dict[str, Any]:
-        """Without the entries of an earlier epoch, or of a record that has been copied from another cell."""
+        """Return a cell's entries by column, except those of an earlier epoch or copied from another cell."""
         return {
             name: entry
             for name, entry in self._records.get(cell, {}).items()
@@ -71,10 +72,11 @@ class Ledger:
         }
 
     def done(self, cell: Index, column: str) -> list[list[int]]:
+        """Return the spans of a column's finished replications."""
         return list(self.record(cell).get(column, {}).get("done", []))
 
     def missing(self, cell: Index) -> list[Work]:
-        """Columns that lack the same replications are computed together."""
+        """Return the work that a cell lacks. Columns that lack the same replications are computed together."""
         together: dict[tuple[Span, ...], list[str]] = {}
         record = self.record(cell)
         for column in self.stored.columns:
@@ -99,21 +101,21 @@ class Ledger:
                 entry["traits"] = sorted({*entry.get("traits", []), *traits[column].names})
                 self._unsaved.add(cell)
 
-    def forget_data(self, cell: Index) -> None:
-        """The digests of a simulator's samples, once it draws others that give the same results."""
+    def forget_sample_digests(self, cell: Index) -> None:
+        """Drop the digests of a simulator's samples, once it draws other samples that give the same results."""
         if entry := self.record(cell).get(FIT):
-            for holder, key in (
-                (entry, "drawn"),
-                (entry, "data_digest"),
-                (entry.get("first", {}).get("values", {}), SAMPLE_DIGESTS),
-            ):
-                holder.pop(key, None)
+            entry.pop("drawn", None)
+            entry.pop("data_digest", None)
+            if "first" in entry:
+                entry["first"]["values"].pop(SAMPLE_DIGESTS, None)
             self._unsaved.add(cell)
 
     def notes(self, cell: Index) -> Mapping[str, Mapping[str, Any]]:
+        """Return the errors and warnings of the user's functions in a cell, by column."""
         return {name: entry["notes"] for name, entry in self.record(cell).items() if entry["notes"]}
 
     def add(self, finished: FinishedWork) -> None:
+        """Record finished work. If only tallies are kept, add its tallies to the cell's."""
         cell, start, stop, columns = finished.work
         self._records[cell] = record = self.record(cell)
         if not self.stored.keeps_replications:
@@ -127,7 +129,7 @@ class Ledger:
         for column in columns:
             entry = self._entry(cell, column)
             entry["done"] = with_span(entry["done"], (start, stop))
-            finished.integrity.get(column, IntegrityRecord()).enter(entry, (start, stop))
+            finished.integrity.get(column, IntegrityRecord()).add_to_entry(entry, (start, stop))
             if column in finished.notes:
                 ProblemLog(entry["notes"]).merge(finished.notes[column].entries)
         self.add_traits(cell, finished.traits)
@@ -136,35 +138,37 @@ class Ledger:
             self._packed[cell] = pack(self._tallies.pop(cell))
 
     def add_staged(self, staged_column: StagedColumn) -> None:
+        """Record where finished chunks wait until they are merged into their shard."""
         self._entry(staged_column.cell, staged_column.column).setdefault("parts", []).append(list(staged_column.staged))
 
     def _entry(self, cell: Index, column: str) -> dict[str, Any]:
-        """Outdated entries have been dropped by the time that work is added."""
+        """Return a column's entry, creating it if need be. Outdated entries have been dropped before work is added."""
         empty = {"epoch": self.stored.epochs.get(column, 0), "cell": cell, "done": [], "notes": {}}
         return self._records.setdefault(cell, {}).setdefault(column, empty)
 
-    def parts(self, cell: Index, column: str) -> list[StagedChunks]:
-        return [StagedChunks(*part) for part in self.record(cell).get(column, {}).get("parts", [])]
+    def staged(self, cell: Index, column: str) -> list[StagedChunks]:
+        """Return the staged chunks of a column."""
+        return [StagedChunks(*fields) for fields in self.record(cell).get(column, {}).get("parts", [])]
 
     def waiting_shards(self, cell: Index) -> dict[int, dict[str, list[StagedChunks]]]:
-        """The cell's parts, by the number of their shard and by column."""
+        """Return a cell's staged chunks, by the number of their shard and by column."""
         shards: dict[int, dict[str, list[StagedChunks]]] = {}
         for column in self.record(cell):
-            for part in self.parts(cell, column):
-                shards.setdefault(part.chunks[0] // self.stored.shard, {}).setdefault(column, []).append(part)
+            for staged in self.staged(cell, column):
+                shards.setdefault(staged.chunks[0] // self.stored.shard, {}).setdefault(column, []).append(staged)
         return shards
 
     def mark_merged(self, cell: Index, shard: int) -> None:
-        """The shard's parcels are deleted once the saved record no longer lists them."""
-        for column, parts in self.waiting_shards(cell)[shard].items():
-            keys = {part.key for part in parts}
-            self._keep_parts(cell, column, [part for part in self.parts(cell, column) if part.key not in keys])
-            self._spent_parcels |= keys
+        """Record that a shard's staged chunks are in it. Their files are deleted once the record has been saved."""
+        for column, merged in self.waiting_shards(cell)[shard].items():
+            keys = {staged.key for staged in merged}
+            self._set_staged(cell, column, [staged for staged in self.staged(cell, column) if staged.key not in keys])
+            self._merged_staging_files |= keys
 
-    def _keep_parts(self, cell: Index, column: str, parts: Sequence[StagedChunks]) -> None:
+    def _set_staged(self, cell: Index, column: str, staged_chunks: Sequence[StagedChunks]) -> None:
         entry = self._records[cell][column]
-        entry["parts"] = [list(part) for part in parts]
-        if not parts:
+        entry["parts"] = [list(staged) for staged in staged_chunks]
+        if not staged_chunks:
             del entry["parts"]
         self._unsaved.add(cell)
 
@@ -176,6 +180,7 @@ class Ledger:
                 self._unsaved.add(cell)
 
     def latest_epochs(self) -> dict[str, int]:
+        """Return the highest epoch of each column in any record, except where that is 0."""
         epochs: dict[str, int] = {}
         for record in self._records.values():
             for column, entry in record.items():
@@ -190,20 +195,23 @@ class Ledger:
             entry["done"] = [] if entry["notes"] else without_span(entry["done"], (chunk * size, (chunk + 1) * size))
             entry["notes"] = {}
             self._forget_checksums(entry)
-            self._keep_parts(cell, column, [part for part in self.parts(cell, column) if chunk not in part.chunks])
+            self._set_staged(
+                cell, column, [staged for staged in self.staged(cell, column) if chunk not in staged.chunks]
+            )
 
     def _forget_checksums(self, entry: dict[str, Any]) -> None:
-        """Those of the shards that have no finished work left, and are written anew."""
+        """Drop the checksums of the shards that have no finished work left, and so will be written anew."""
         length = self.stored.chunk * self.stored.shard
         for shard in {int(key.rpartition(".")[2]) for key in entry.get("checksums", {})}:
             span = (shard * length, (shard + 1) * length)
             if not within(entry["done"], span):
                 entry["summed"] = without_span(entry["summed"], span)
                 entry["checksums"] = {
-                    key: one for key, one in entry["checksums"].items() if not key.endswith(f".{shard}")
+                    key: total for key, total in entry["checksums"].items() if not key.endswith(f".{shard}")
                 }
 
     def flush(self, force: bool = False) -> None:
+        """Save the changed records, if enough time has passed since the last save or with `force`."""
         if self._unsaved and (force or time.monotonic() - self._saved_at > _FLUSH_INTERVAL):
             folder = self.stored.folder
             cells = sorted(self._unsaved)
@@ -212,11 +220,12 @@ class Ledger:
                 folder.save_records({cell: (self._records[cell], self._attachment(cell)) for cell in batch})
             self._unsaved.clear()
             self._packed.clear()
-            folder.store.delete(*self._spent_parcels)
-            self._spent_parcels.clear()
+            folder.store.delete(*self._merged_staging_files)
+            self._merged_staging_files.clear()
             self._saved_at = time.monotonic()
 
     def _attachment(self, cell: Index) -> bytes:
+        """Return the packed tallies that are saved with a cell's record, if only tallies are kept."""
         if self.stored.keeps_replications:
             return b""
         if cell in self._tallies:

@@ -12,22 +12,22 @@ from covercube_storage import replications, summary, zarr_files
 from covercube_storage.errors import Damaged, Failed, LostManifest, Refused
 from covercube_storage.folder import FORMAT, GIVEN, Folder, digest
 
-# A summary by another statistic is in given/LABEL, with this file that says which.
+# A reconditioned summary is in given/LABEL, beside a record that names its statistic.
 LABEL = r"\w[\w.-]{0,79}"
 RECORD = "statistic.json"
-_LEFT_BEHIND = (
+_OUT_OF_DATE = (
     "This summary has not been kept up with its study, so its figures may be old. Recondition the folder again."
 )
 
 
 def folder_and_label(url: str) -> tuple[str, str] | None:
-    """If the path is that of a FOLDER/given/LABEL."""
+    """Split a path FOLDER/given/LABEL into the folder and the label. Return None for any other path."""
     parts = re.fullmatch(rf"(.+)[/\\]{GIVEN}[/\\]({LABEL})", url)
     return (parts[1], parts[2]) if parts else None
 
 
 def state_of(manifest: dict[str, Any]) -> str:
-    """It changes whenever a folder's replications do."""
+    """Return a hash of the manifest that changes whenever the folder's replications do."""
     study = {key: value for key, value in manifest["study"].items() if key != "functions"}
     return digest(json.dumps([study, manifest["epochs"], manifest.get("counts", [])], sort_keys=True).encode())
 
@@ -42,7 +42,10 @@ def is_current(record: bytes | None, manifest: dict[str, Any]) -> bool:
 
 
 def open_summary(url: str | os.PathLike[str]) -> Any:
-    """The folder may hold summary.zarr alone, and the path may end in that name."""
+    """Load a folder's summary cube, and warn if it is out of date.
+
+    The folder may hold summary.zarr alone, and the path may end in that name.
+    """
     name = path_text(url, "the folder").rstrip("/" + os.sep) or "/"
     if os.path.basename(name) == summary.NAME:
         name = os.path.dirname(name) or "."
@@ -51,14 +54,15 @@ def open_summary(url: str | os.PathLike[str]) -> Any:
         cube = summary.read(folder.store)
         manifest = _manifest(folder, cube is not None)
         parts = folder_and_label(folder.store.url) if manifest is None else None
-        above = _manifest(Folder(parts[0]), has_summary=True) if parts else None
-        record = folder.store.get(RECORD) if above else None
+        parent_manifest = _manifest(Folder(parts[0]), has_summary=True) if parts else None
+        record = folder.store.get(RECORD) if parent_manifest else None
     except Refused as error:
         raise InputError(str(error)) from None
     except Damaged as error:
         reason = str(error).removeprefix(f"{name}: ")
-        whole = (folder_and_label(name) or [name])[0]
-        raise RunError(f"{name}: {reason}. Restore it with: covercube verify {whole} --repair") from None
+        parts = folder_and_label(name)
+        results_folder = parts[0] if parts else name
+        raise RunError(f"{name}: {reason}. Restore it with: covercube verify {results_folder} --repair") from None
     except Failed as error:
         raise RunError(str(error)) from None
     if cube is None and record is not None:
@@ -74,7 +78,10 @@ def open_summary(url: str | os.PathLike[str]) -> Any:
         raise InputError(
             f"{name} has format {cube.attrs['covercube_format']}, and this covercube reads up to {FORMAT}. Upgrade it."
         )
-    if warning := _unfinished(manifest or above) or (_LEFT_BEHIND if above and not is_current(record, above) else ""):
+    warning = _unfinished_warning(manifest or parent_manifest)
+    if not warning and parent_manifest and not is_current(record, parent_manifest):
+        warning = _OUT_OF_DATE
+    if warning:
         notify(f"{name}: {warning}")
         cube.attrs["out_of_date"] = warning
     cube = with_axes_in_full(cube)
@@ -82,8 +89,8 @@ def open_summary(url: str | os.PathLike[str]) -> Any:
     return cube
 
 
-def _unfinished(manifest: dict[str, Any] | None) -> str:
-    """What every table, figure and page of an earlier summary must say."""
+def _unfinished_warning(manifest: dict[str, Any] | None) -> str:
+    """Return what every table and figure must say if a run has begun since the summary was made, or else ""."""
     if manifest is None or manifest["inventory"] is not None:
         return ""
     if replacing := manifest.get("replacing"):
@@ -95,7 +102,7 @@ def _unfinished(manifest: dict[str, Any] | None) -> str:
 
 
 def _manifest(folder: Folder, has_summary: bool) -> dict[str, Any] | None:
-    """A summary is complete in itself, so it opens without."""
+    """Read the folder's manifest. A lost one is no error beside a summary, which is complete in itself."""
     try:
         return folder.manifest()
     except LostManifest as error:

@@ -1,4 +1,4 @@
-"""How far a folder's study is."""
+"""Report how much of a folder's study is done."""
 
 from dataclasses import dataclass
 
@@ -40,6 +40,7 @@ class Progress:
 
 
 def progress(stored: StoredStudy) -> Progress:
+    """Count the finished replications and cells in the ledger, and find who is running the study."""
     spec = stored.spec
     ledger = Ledger(stored)
     total = sum(map(stored.count, spec.indices()))

@@ -1,4 +1,4 @@
-"""A folder's replications with another statistic in the place of their ancillary. Its files are in given/LABEL."""
+"""View a folder's replications with another statistic in place of their ancillary. Its files are in given/LABEL."""
 
 import json
 import re
@@ -27,7 +27,7 @@ from covercube_storage.store import Store
 
 VALUES = "values"
 # The values of a statistic that is not stored are kept for this many replications in a file. Any chunk divides it.
-_IN_A_FILE = 2**16
+_VALUES_PER_FILE = 2**16
 # A sample is the stored one if its estimate is, to this share of the estimates' range. Nearly all must be.
 _SAME_ESTIMATE = 1e-4
 _MOST_DIFFERENT = 0.02
@@ -49,26 +49,28 @@ class ValueFile(NamedTuple):
 
 @dataclass
 class Reconditioned(StoredStudy):
-    """Its spec has the new edges, and everything else is the folder's own."""
+    """A stored study whose ancillary is read as the new statistic. Its spec has the new edges."""
 
     label: str = ""
     statistic: Statistic = field(default_factory=Statistic)
 
     @classmethod
     def of(cls, stored: StoredStudy, label: str, statistic: Statistic, edges: list[float] | None) -> "Reconditioned":
-        own: dict[str, Any] = {one.name: getattr(stored, one.name) for one in fields(StoredStudy)}
+        """Make the view of a stored study under this statistic."""
+        copied: dict[str, Any] = {one.name: getattr(stored, one.name) for one in fields(StoredStudy)}
         functions = dict(stored.spec.functions)
         if statistic.function:
             functions[ANCILLARY] = statistic.function
-        own["spec"] = replace(stored.spec, edges=edges, functions=functions)
-        return cls(**own, label=label, statistic=statistic)
+        copied["spec"] = replace(stored.spec, edges=edges, functions=functions)
+        return cls(**copied, label=label, statistic=statistic)
 
     @classmethod
     def recorded(cls, stored: StoredStudy, label: str) -> "Reconditioned":
+        """Make the view that the record in given/LABEL describes. Raise InputError if that cannot be read."""
         try:
             record = json.loads(stored.folder.store.get(f"{GIVEN}/{label}/{RECORD}") or b"")
             view = cls.of(stored, label, Statistic.from_record(record), record["edges"])
-            view.mark = record["mark"]
+            view.digest = record["mark"]
         except (ValueError, KeyError, TypeError):
             raise InputError(f"its {RECORD} cannot be read.") from None
         return view
@@ -78,7 +80,8 @@ class Reconditioned(StoredStudy):
         return Reconditioned.of, (stored, self.label, self.statistic, self.spec.edges)
 
     @cached_property
-    def mark(self) -> str:
+    def digest(self) -> str:
+        """The statistic's hash, which is part of its files' names. `recorded` sets it to the stored one."""
         return self.statistic.digest
 
     @cached_property
@@ -86,25 +89,31 @@ class Reconditioned(StoredStudy):
         return Store(f"{self.url}/{GIVEN}/{self.label}")
 
     def record(self, inventory: Mapping[str, str] | None = None) -> bytes:
-        """`inventory` has the checksums of the summary's files, once they are written."""
-        keys = {**self.statistic.to_record(), "edges": self.spec.edges, "mark": self.mark, "inventory": inventory}
+        """Return the content of the record.
+
+        `inventory` has the hashes of the summary's files, once they are written.
+        """
+        keys = {**self.statistic.to_record(), "edges": self.spec.edges, "mark": self.digest, "inventory": inventory}
         return json.dumps(keys | {"state": state_of(self.folder.manifest() or {})}).encode()
 
-    def files(self) -> Iterator[ValueFile]:
+    def value_files(self) -> Iterator[ValueFile]:
+        """Yield the files of the statistic's values. A formula in stored quantities needs none."""
         if self.statistic.is_stored:
             return
         for cell in self.spec.indices():
-            for start in range(0, self.count(cell), _IN_A_FILE):
+            for start in range(0, self.count(cell), _VALUES_PER_FILE):
                 yield self._file(cell, start)
 
     def _file(self, cell: Index, start: int) -> ValueFile:
-        return ValueFile(cell, start, min(start + _IN_A_FILE, self.count(cell)))
+        return ValueFile(cell, start, min(start + _VALUES_PER_FILE, self.count(cell)))
 
     def key(self, file: ValueFile) -> str:
-        return f"{VALUES}/{'-'.join(map(str, (self.mark, *file.cell, file.start, file.stop)))}"
+        return f"{VALUES}/{'-'.join(map(str, (self.digest, *file.cell, file.start, file.stop)))}"
 
     @cached_property
-    def _values(self) -> Any:
+    def _read_values(self) -> Any:
+        """A function that reads a file of values by its key, and remembers the last one."""
+
         @lru_cache(maxsize=1)
         def read(key: str) -> Array:
             return np.frombuffer(codec.decode(self.store.get(key), f"{GIVEN}/{self.label}/{key}"), "<f8")
@@ -112,37 +121,41 @@ class Reconditioned(StoredStudy):
         return read
 
     def stored_fit(self, cell: Index, chunk: int) -> Arrays:
+        """Load a chunk of the fit with the study's own ancillary."""
         return super().load(cell, FIT, chunk)
 
     def evaluated(self, cell: Index, quantities: Arrays) -> Array:
-        """The formula, for each sample."""
+        """Evaluate the statistic's formula for each sample."""
         at = self.spec.cell(cell)
         values = parse_formula(self.statistic.formula).evaluate({"theta": at.theta, **at.values, **quantities})
         return np.asarray(values * np.ones(len(quantities["estimate"])))
 
     def load(self, cell: Index, column: str, chunk: int, skipped: Collection[str] = ()) -> Arrays:
+        """Load a chunk of a column. In the fit, the statistic takes the place of the ancillary."""
         if column != FIT:
             return super().load(cell, column, chunk, skipped)
         fit = self.stored_fit(cell, chunk)
         if self.statistic.is_stored:
             return fit | {"ancillary": self.evaluated(cell, fit)}
-        first, offset = divmod(chunk * self.chunk, _IN_A_FILE)
-        values = self._values(self.key(self._file(cell, first * _IN_A_FILE)))
+        first, offset = divmod(chunk * self.chunk, _VALUES_PER_FILE)
+        values = self._read_values(self.key(self._file(cell, first * _VALUES_PER_FILE)))
         return fit | {"ancillary": values[offset : offset + self.chunk].copy()}
 
     def ancillaries(self, cell: Index, chunk: int) -> Array:
         return self.load(cell, FIT, chunk)["ancillary"]
 
     def densities(self, index: Index) -> tuple[str, ...]:
-        """They are the laws of the estimate given the study's own ancillary, and no other."""
+        """Return no densities unless the statistic is the study's own ancillary, on which they are conditional."""
         return super().densities(index) if self.statistic.formula == "ancillary" else ()
 
     @cached_property
-    def drawing(self) -> Spec:
+    def sampling_spec(self) -> Spec:
+        """The study by which the samples are drawn again to compute the statistic."""
         return self.statistic.sampling_spec(self.spec)
 
 
 def require_possible(stored: StoredStudy) -> None:
+    """Raise InputError unless the folder is complete, keeps its replications, and is binned by its ancillary."""
     name = stored.folder.name
     if not stored.keeps_replications:
         raise InputError(
@@ -160,26 +173,27 @@ def require_possible(stored: StoredStudy) -> None:
 
 
 def checked_label(label: Any) -> str:
+    """Return the label, or raise InputError if it cannot name a folder."""
     if not (isinstance(label, str) and re.fullmatch(LABEL, label)) or label.endswith((".", ".zarr")):
         raise InputError(f"{label!r:.60} cannot name a folder. Use up to 80 letters, digits, _, - and inner dots.")
     return label
 
 
 def is_brief(stored: StoredStudy, statistic: Statistic) -> bool:
-    """Whether workers would take longer to start than they save."""
+    """Return whether workers would take longer to start than they save."""
     total = sum(map(stored.count, stored.spec.indices()))
     most = _BRIEF_READING if statistic.is_stored else _BRIEF_DRAWING
     return total <= most and stored.spec.cell_count <= _BRIEF_CELLS
 
 
 def labels(stored: StoredStudy) -> list[str]:
-    """A summary may have lost its record, and a record its summary."""
+    """List the labels in given/. A summary may have lost its record, and a record its summary, so either counts."""
     files = "|".join(map(re.escape, (RECORD, f"{summary.NAME}/{zarr_files.ROOT}")))
     return sorted({key.split("/")[1] for key in stored.folder.store.keys(GIVEN, f"{LABEL}/(?:{files})")})
 
 
-def read_either(url: str) -> StoredStudy:
-    """A results folder, or one of its given/LABEL."""
+def read_study_or_reconditioned(url: str) -> StoredStudy:
+    """Read a results folder, or one of its given/LABEL, with the traits of its methods."""
     if (parts := folder_and_label(url)) and Store(url).get(RECORD) is not None:
         stored = StoredStudy.require(Folder(parts[0]))
         return Reconditioned.recorded(replace(stored, traits=Ledger(stored).traits()), parts[1])
@@ -188,12 +202,12 @@ def read_either(url: str) -> StoredStudy:
 
 
 def has_stale_values(context: TaskContext, files: list[ValueFile]) -> bool:
-    """On a worker: whether the user's function now gives other values for the first samples of these files."""
+    """Return whether the user's function now gives other values for these files' first samples. This is a task."""
     view = context.stored
     assert isinstance(view, Reconditioned)
     for file in files:
         if codec.is_intact(content := view.store.get(view.key(file))):
-            values, _ = _drawn_again(view, file._replace(stop=min(file.start + REFERENCE_COUNT, file.stop)))
+            values, _ = _compute_statistic(view, file._replace(stop=min(file.start + REFERENCE_COUNT, file.stop)))
             stored = np.frombuffer(codec.decode(content, view.key(file)), "<f8")
             if len(differing_rows({"a": values}, {"a": stored}, view.environments == [environment()])):
                 return True
@@ -201,28 +215,29 @@ def has_stale_values(context: TaskContext, files: list[ValueFile]) -> bool:
 
 
 def compute_values(context: TaskContext, files: list[ValueFile]) -> list[str]:
-    """On a worker: draw these samples again and store their statistic, unless that is done. Returns its errors."""
+    """Compute and store the files of values that are missing, and return the statistic's errors. This is a task."""
     view = context.stored
     assert isinstance(view, Reconditioned)
     errors = []
     for file in files:
         if not codec.is_intact(view.store.get(view.key(file))):
-            values, messages = _drawn_again(view, file)
+            values, messages = _compute_statistic(view, file)
             view.store.put(view.key(file), codec.encode(values.astype("<f8").tobytes()))
             errors += messages
     return errors
 
 
-def _drawn_again(view: Reconditioned, file: ValueFile) -> tuple[Array, list[str]]:
+def _compute_statistic(view: Reconditioned, file: ValueFile) -> tuple[Array, list[str]]:
+    """Draw a file's samples again. Return the statistic of each, and the messages of any errors that it raised."""
     chunks = [view.stored_fit(file.cell, start // view.chunk) for start in range(file.start, file.stop, view.chunk)]
     stored = {name: np.concatenate([chunk[name] for chunk in chunks])[: file.stop - file.start] for name in chunks[0]}
-    design = view.drawing.design(file.cell)
+    design = view.sampling_spec.design(file.cell)
     rows = range(file.start, file.stop)
     if view.statistic.formula:
         estimate, error = standard_errors(design, rows)
         _require_same_samples(estimate, stored["estimate"])
         return view.evaluated(file.cell, stored | {STANDARD_ERROR: error}), []
-    results = compute(view.drawing, design, rows, [])
+    results = compute(view.sampling_spec, design, rows, [])
     _require_same_samples(results.columns[FIT]["estimate"], stored["estimate"])
     notes = results.notes[FIT].entries.values() if FIT in results.notes else ()
     messages = [note["message"] for note in notes if note["message"].startswith(ANCILLARY)]
@@ -230,6 +245,7 @@ def _drawn_again(view: Reconditioned, file: ValueFile) -> tuple[Array, list[str]
 
 
 def _require_same_samples(drawn: Array, stored: Array) -> None:
+    """Raise InputError unless nearly all the estimates of the redrawn samples are the stored ones."""
     finite = stored[np.isfinite(stored)]
     spread = np.ptp(np.quantile(finite, [0.1, 0.9])) if len(finite) else 0.0
     is_same = np.isclose(drawn, stored, rtol=_ROUNDING, atol=_SAME_ESTIMATE * spread, equal_nan=True)

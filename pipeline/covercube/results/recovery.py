@@ -1,12 +1,10 @@
-"""Make a lost manifest again, from the study's text, the cubes and the ledger; and a lost ledger from the cubes."""
+"""Rebuild a lost manifest from the study's text, the cubes and the ledger, and a lost ledger from the cubes."""
 
 import json
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from covercube.datafiles.text import decode
 from covercube.errors import InputError, RunError
@@ -28,10 +26,11 @@ from covercube_storage.folder import FORMAT, STUDY, Folder
 
 
 def restore_manifest(folder: Folder) -> None:
+    """Write the folder's manifest again if it is lost, and its ledger too if that is gone."""
     with folder.lock():
         # Another repair may have come first.
         if folder.has_lost_manifest():
-            stored = _recovered(folder)
+            stored = _recovered_study(folder)
             if stored.keeps_replications and not folder.recorded_cells():
                 stored = _with_ledger_from_cubes(stored)
             stored.save()
@@ -52,22 +51,25 @@ def _with_ledger_from_cubes(stored: StoredStudy) -> StoredStudy:
     traits = recorded_traits(cube, spec.own_methods)
     counts = {cell: int(cube.replication_count.sel(spec.coordinates(cell))) for cell in spec.indices() if spec.target}
     stored = replace(stored, traits=traits, counts=counts)
-    noted = {note["function"] if note["function"] in spec.methods else FIT for note in json.loads(cube.attrs["notes"])}
+    with_notes = {
+        note["function"] if note["function"] in spec.methods else FIT for note in json.loads(cube.attrs["notes"])
+    }
     ledger = Ledger(stored)
     for cell in spec.indices():
-        for column in set(stored.columns) - noted:
+        for column in set(stored.columns) - with_notes:
             with suppress(Damaged):
                 if agrees_with_summary(stored, cube, cell, column):
-                    ledger.add(_as_stored(stored, cell, column))
+                    ledger.add(_work_from_cube(stored, cell, column))
     ledger.flush(force=True)
     return stored
 
 
-def _as_stored(stored: StoredStudy, cell: Index, column: str) -> FinishedWork:
+def _work_from_cube(stored: StoredStudy, cell: Index, column: str) -> FinishedWork:
+    """Read a column of a cell, and describe it as a worker would have. Raise Damaged if it is incomplete."""
     integrity = IntegrityRecord()
     for number in stored.chunk_numbers(cell):
         arrays = stored.load(cell, column, number)
-        if (arrays.get("status", 0) < np.int8(0)).any():
+        if "status" in arrays and (arrays["status"] < 0).any():
             raise Damaged("a chunk is unfinished")
         start = number * stored.chunk
         span = (start, min(start + stored.chunk, stored.count(cell)))
@@ -77,12 +79,13 @@ def _as_stored(stored: StoredStudy, cell: Index, column: str) -> FinishedWork:
     )
 
 
-def _recovered(folder: Folder) -> StoredStudy:
-    of_cube = _metadata(folder, replications.NAME).get("attributes", {})
-    of_summary = _metadata(folder, summary.NAME).get("attributes", {})
+def _recovered_study(folder: Folder) -> StoredStudy:
+    """Work out what the manifest held from the other files of the folder."""
+    cube_attributes = _metadata(folder, replications.NAME).get("attributes", {})
+    summary_attributes = _metadata(folder, summary.NAME).get("attributes", {})
     # The cube's copy comes first, since people edit study.toml.
-    stored_format = (of_cube or of_summary).get("covercube_format", FORMAT)
-    spec = _spec(folder, of_cube.get("study") or decode(folder.store.get(STUDY) or b""), stored_format)
+    stored_format = (cube_attributes or summary_attributes).get("covercube_format", FORMAT)
+    spec = _spec(folder, cube_attributes.get("study") or decode(folder.store.get(STUDY) or b""), stored_format)
     outdated: dict[str, str] = {}
     if spec.keep == "replications":
         chunk, shard = _layout(folder)
@@ -90,10 +93,10 @@ def _recovered(folder: Folder) -> StoredStudy:
     else:
         chunk = chunk_length(spec)
         shard = 1
-        if "study" in of_summary:
+        if "study" in summary_attributes:
             # Tallies mean nothing under other bins or levels than they were counted with.
             try:
-                growth = grow(_spec(folder, of_summary["study"], stored_format), spec, (), ())
+                growth = grow(_spec(folder, summary_attributes["study"], stored_format), spec, (), ())
             except InputError as error:
                 raise _beyond_repair(folder, f"{STUDY} does not agree with the summary ({error})") from None
             spec = growth.spec
@@ -102,7 +105,7 @@ def _recovered(folder: Folder) -> StoredStudy:
     ledger = Ledger(stored)
     epochs = ledger.latest_epochs()
     stored.epochs = epochs | {name: epochs.get(name, 0) + 1 for name in outdated}
-    versions = {line for one in (of_cube, of_summary) for line in one.get("versions", "").splitlines()}
+    versions = {line for one in (cube_attributes, summary_attributes) for line in one.get("versions", "").splitlines()}
     cube = stored.cube if stored.keeps_replications else None
     variables = {method: variables_of(spec, method) for method in spec.methods}
     return replace(
@@ -118,7 +121,7 @@ def _beyond_repair(folder: Folder, reason: str) -> RunError:
 
 
 def _metadata(folder: Folder, node: str) -> dict[str, Any]:
-    """Of a Zarr group or array. Empty if it cannot be read."""
+    """Read the metadata of a Zarr group or array. Return {} if it cannot be read."""
     try:
         return dict(json.loads(folder.store.get(f"{node}/{zarr_files.ROOT}") or b""))
     except (ValueError, TypeError):
@@ -126,7 +129,10 @@ def _metadata(folder: Folder, node: str) -> dict[str, Any]:
 
 
 def _spec(folder: Folder, text: str, stored_format: int) -> Spec:
-    """Reading a study sorts its values. The text has them as they grew, which is how the folder numbers them."""
+    """Parse a stored study's text, and keep its values in the order in which they are written.
+
+    Reading a study sorts its values. The text has them as they grew, which is how the folder numbers them.
+    """
     try:
         tables = respelled(parse_toml(text), stored_format)
         spec = resolve(Document(tables, STUDY, Path(folder.store.url)))
@@ -142,14 +148,15 @@ def _spec(folder: Folder, text: str, stored_format: int) -> Spec:
 
 
 def _in_order(values: list[Any], written: Any) -> list[Any]:
+    """Sort the values into the order of `written`, if that is a list."""
     if not isinstance(written, list):
         return values
-    places = {value: place for place, value in enumerate(written)}
-    return sorted(values, key=lambda value: places.get(value, len(places)))
+    positions = {value: position for position, value in enumerate(written)}
+    return sorted(values, key=lambda value: positions.get(value, len(positions)))
 
 
 def _methods(folder: Folder, spec: Spec) -> list[str]:
-    """In the cube's order. TOML puts the methods that have arguments last."""
+    """Return the methods in the cube's order. The text cannot give that, as TOML puts those with arguments last."""
     try:
         return _in_order(spec.methods, replications.labels(folder.store, "ci_method"))
     except Damaged as error:
@@ -157,7 +164,7 @@ def _methods(folder: Folder, spec: Spec) -> list[str]:
 
 
 def _layout(folder: Folder) -> tuple[int, int]:
-    """The replications in a chunk, and the chunks in a file."""
+    """Return the replications in a chunk and the chunks in a file, from the cube's metadata."""
     for name in ("estimate", "ancillary", "p_value"):
         if array := _metadata(folder, f"{replications.NAME}/{name}"):
             in_file = array["chunk_grid"]["configuration"]["chunk_shape"][-1]
@@ -167,10 +174,12 @@ def _layout(folder: Folder) -> tuple[int, int]:
 
 
 def _counts(stored: StoredStudy, ledger: Ledger) -> dict[Index, int]:
-    """A cell that had begun to grow toward the target goes on to the end of that doubling."""
+    """Return the counts of the cells that have grown toward the target. Each goes on to the end of its doubling."""
     spec = stored.spec
+    if not spec.target:
+        return {}
     counts = {}
-    for cell in spec.indices() if spec.target else ():
+    for cell in spec.indices():
         reached = max((stop for column in stored.columns for _, stop in ledger.done(cell, column)), default=0)
         if reached > spec.replications:
             doublings = ((reached - 1) // spec.replications).bit_length()

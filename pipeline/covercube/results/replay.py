@@ -10,6 +10,7 @@ import numpy as np
 from covercube.aggregation.applicability import has_sets
 from covercube.errors import InputError, listing, shown, suggest
 from covercube.fitting.status import Status
+from covercube.numerics.arrays import Arrays
 from covercube.plugins.traits import Traits
 from covercube.results.cells import TaskContext
 from covercube.results.comparison import differing_rows
@@ -62,6 +63,7 @@ class Replay:
 
 
 def _locate(spec: Spec, at: Mapping[str, Any]) -> Index:
+    """Return the index of the cell with these coordinates. An axis with one value may be left out."""
     if unknown := sorted(at.keys() - spec.axes.keys()):
         name = unknown[0]
         raise InputError(f'"{name}" is not an axis of this study. {suggest(name, spec.axes)}')
@@ -75,16 +77,16 @@ def _locate(spec: Spec, at: Mapping[str, Any]) -> Index:
 
 
 def _differing(stored: StoredStudy, cell: Index, rows: range, results: BlockResults) -> list[str]:
-    """The user's methods that do not give their stored results. Raises InputError if the sample is another."""
-    kept = StoredCell(
+    """Return the user's methods that do not give their stored results. Raise InputError if the sample differs."""
+    stored_cell = StoredCell(
         TaskContext(stored), cell, [name for name in results.columns if name in (FIT, *stored.spec.functions)]
     )
     differing = [
         name
-        for name in kept.columns
-        if (arrays := kept.results(name, rows)) and len(differing_rows(results.columns[name], arrays, False))
+        for name in stored_cell.columns
+        if (arrays := stored_cell.results(name, rows)) and len(differing_rows(results.columns[name], arrays, False))
     ]
-    if stored.spec.functions and (FIT in differing or kept.has_other_data(rows.start, results.data_digests)):
+    if stored.spec.functions and (FIT in differing or stored_cell.has_other_samples(rows.start, results.data_digests)):
         raise InputError(
             f"replication {rows.start} does not give its stored sample, estimate and ancillary. The simulator or the "
             "ancillary has changed, or a value, a file or a library that it uses. Undo the change."
@@ -92,9 +94,24 @@ def _differing(stored: StoredStudy, cell: Index, rows: range, results: BlockResu
     return differing
 
 
+def _answer(spec: Spec, arrays: Arrays, traits: Traits) -> dict[str, Any]:
+    """Describe a method's answer for one replication, leaving out what the method did not give."""
+    answer: dict[str, Any] = {"status": Status(arrays["status"][0]).name.lower()}
+    if not np.isnan(arrays["p_value"][0]):
+        answer |= {"p_value": float(arrays["p_value"][0]), "side": int(arrays["side"][0])}
+    rows = {level: row for row, level in enumerate(sorted(spec.levels)) if has_sets(traits, level)}
+    if rows and "covered" in arrays and arrays["covered"][0, 0] >= 0:
+        answer["covered"] = {level: bool(arrays["covered"][row, 0]) for level, row in rows.items()}
+        answer["length"] = {level: float(f"{arrays['length'][row, 0]:.6g}") for level, row in rows.items()}
+    for key in ("estimate", "standard_error"):
+        if not np.isnan(value := float(arrays.get(f"method_{key}", [np.nan])[0])):
+            answer[key] = value
+    return answer
+
+
 @np.errstate(all="ignore")
 def replay(stored: StoredStudy, at: Mapping[str, Any], replication: int) -> Replay:
-    """Its study has all the functions loaded that can be."""
+    """Compute one replication of the cell `at` again. A method whose function is not loaded is passed over."""
     spec = stored.spec
     index = _locate(spec, at)
     count = stored.count(index)
@@ -110,23 +127,11 @@ def replay(stored: StoredStudy, at: Mapping[str, Any], replication: int) -> Repl
         name: {"status": "not replayed: pass the study that holds this function"} for name in spec.methods
     }
     for name in runnable:
-        arrays = results.columns[name]
-        found: dict[str, Any] = {"status": Status(arrays["status"][0]).name.lower()}
-        methods[name] = found
-        if not np.isnan(arrays["p_value"][0]):
-            found |= {"p_value": float(arrays["p_value"][0]), "side": int(arrays["side"][0])}
-        traits = results.traits.get(name, Traits.NONE)
-        levels = {level: place for place, level in enumerate(sorted(spec.levels)) if has_sets(traits, level)}
-        if levels and "covered" in arrays and arrays["covered"][0, 0] >= 0:
-            found["covered"] = {level: bool(arrays["covered"][place, 0]) for level, place in levels.items()}
-            found["length"] = {level: float(f"{arrays['length'][place, 0]:.6g}") for level, place in levels.items()}
-        for key in ("estimate", "standard_error"):
-            if not np.isnan(value := float(arrays.get(f"method_{key}", [np.nan])[0])):
-                found[key] = value
+        methods[name] = _answer(spec, results.columns[name], results.traits.get(name, Traits.NONE))
         if name in differing:
-            found["note"] = "this is not the stored answer, so something that the method uses has changed"
+            methods[name]["note"] = "this is not the stored answer, so something that the method uses has changed"
         if name in results.notes:
-            found |= {entry["kind"]: entry["message"] for entry in results.notes[name].entries.values()}
+            methods[name] |= {entry["kind"]: entry["message"] for entry in results.notes[name].entries.values()}
     data = samples.data(slice(0, 1))
     data = {name: column[0] for name, column in data.items()} if isinstance(data, dict) else data[0]
     estimates = {name: float(values[0]) for name, values in samples.estimates.items()}

@@ -1,4 +1,4 @@
-"""A study as it lies in its results folder: the manifest, and where each result goes in the cube."""
+"""Describe a study as its results folder holds it: the manifest, and where each result goes in the cube."""
 
 import math
 import os
@@ -30,7 +30,7 @@ from covercube_storage.replications import ChunkAddress, CubeVariable, Replicati
 from covercube_storage.staging import WriteBuffer
 
 _MANY_REPLICATIONS = 2**17
-# A shard's index takes 16 bytes for each chunk that it may hold, and one task gathers all its replications.
+# A shard's index takes 16 bytes for each chunk that it may hold, and one task merges all its replications.
 _MOST_CHUNKS_IN_SHARD = 512
 _MOST_REPLICATIONS_IN_SHARD = 2**20
 # The fields of a StoredStudy that the manifest holds as they are.
@@ -81,7 +81,7 @@ def storage_errors(*folders: str) -> Iterator[None]:
 
 @cache
 def environment() -> str:
-    """Results are identical to the bit where this is, and to rounding error elsewhere."""
+    """Describe the libraries and the processor. Results agree to the bit where this does, and to rounding elsewhere."""
     from llvmlite.binding import get_host_cpu_name
 
     libraries = ", ".join(
@@ -92,7 +92,10 @@ def environment() -> str:
 
 
 def chunk_length(spec: Spec) -> int:
-    """Fixed when the folder is made. A chunk is the smallest block, so slow methods get short ones."""
+    """Choose the replications in a chunk, for a new folder.
+
+    A chunk is the smallest block, so slow methods get short ones.
+    """
     if any(method.refits for method in spec.built_in_methods):
         return 256
     if spec.family.is_slow:
@@ -105,7 +108,7 @@ def chunk_length(spec: Spec) -> int:
 
 
 def shard_length(chunk: int) -> int:
-    """The chunks in one file. It does not depend on the count, so a trial can grow into a large study."""
+    """Choose the chunks in one file. That does not depend on the count, so a trial can grow into a large study."""
     return min(_MOST_CHUNKS_IN_SHARD, _MOST_REPLICATIONS_IN_SHARD // chunk)
 
 
@@ -130,30 +133,33 @@ def variables_of(spec: Spec, column: str) -> list[str]:
 
 
 def bytes_per_replication(spec: Spec, column: str) -> int:
-    """Before compression, which leaves about five sixths."""
+    """Return the size of one replication of a column before compression, which leaves about five sixths."""
     variables = [_VARIABLES[name] for name in variables_of(spec, column) if spec.keep == "replications"]
     return sum(np.dtype(one.dtype).itemsize * (len(spec.levels) if "level" in one.axes else 1) for one in variables)
 
 
 def files_per_shard(spec: Spec, column: str) -> int:
+    """Return the files that one shard of a column takes: one for each variable, or for each of its levels."""
     variables = [_VARIABLES[name] for name in variables_of(spec, column) if spec.keep == "replications"]
     return sum(len(spec.levels) if "level" in one.axes else 1 for one in variables)
 
 
 @dataclass
 class StoredStudy:
-    """A column's epoch rises when it must be recomputed; work recorded under an earlier one does not count."""
+    """A study with the state that its folder's manifest records, and access to its stored replications."""
 
     url: str
     spec: Spec
     chunk: int
     # What the ledger shows of the user's own methods.
     traits: dict[str, Traits] = field(default_factory=dict)
+    # A column's epoch rises when it must be recomputed. Work recorded under an earlier one does not count.
     epochs: dict[str, int] = field(default_factory=dict)
     # Methods whose outdated chunks have yet to be deleted.
     discarding: list[str] = field(default_factory=list)
     # Methods that --recompute has begun to replace. The summary has their old figures until the run ends.
     replacing: list[str] = field(default_factory=list)
+    # Each `environment` in which some of the results were computed.
     environments: list[str] = field(default_factory=list)
     # Checksums of the files other than chunks of results. None until the study is complete.
     inventory: dict[str, str] | None = None
@@ -167,6 +173,7 @@ class StoredStudy:
     check_draws: dict[str, list[float]] = field(default_factory=dict)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle only the fields that a worker needs."""
         needed = ("epochs", "environments", "format_1_methods", "counts", "shard", "check_draws")
         for_workers = partial(StoredStudy, **{key: getattr(self, key) for key in needed})
         return for_workers, (self.url, self.spec, self.chunk, self.traits)
@@ -186,6 +193,7 @@ class StoredStudy:
 
     @classmethod
     def require(cls, folder: Folder) -> "StoredStudy":
+        """Read the folder's manifest. Raise InputError if no study has started there."""
         if (stored := cls.read(folder)) is None:
             raise InputError(f"{folder.name} is not a results folder. Check the path, or run a study into it first.")
         return stored
@@ -196,7 +204,7 @@ class StoredStudy:
         self.folder.save_manifest({"study": self.spec.to_record(), **fields, "counts": sorted(self.counts.items())})
 
     def count(self, cell: Index) -> int:
-        """The replications that the cell is to have."""
+        """Return the number of replications that the cell is to have."""
         return max(self.counts.get(cell, 0), self.spec.replications)
 
     def chunk_numbers(self, cell: Index) -> range:
@@ -207,7 +215,7 @@ class StoredStudy:
         return max([self.spec.replications, *self.counts.values()])
 
     def versions(self, library: str) -> list[str]:
-        """Those that the stored results were computed with."""
+        """Return the versions of a library that the stored results were computed with."""
         return sorted(set(re.findall(rf"\b{library} ([^\s,;]+)", " ".join(self.environments))))
 
     def variables(self, column: str) -> list[str]:
@@ -238,7 +246,10 @@ class StoredStudy:
         )
 
     def densities(self, index: Index) -> tuple[str, ...]:
-        """Tallies cannot be extended when a method is added, so theirs must not depend on the methods."""
+        """Return the names of the densities that the cell's estimates are compared with.
+
+        Tallies cannot be extended when a method is added, so theirs must not depend on the methods.
+        """
         spec = self.spec
         methods = [method.name for method in spec.built_in_methods] if self.keeps_replications else []
         return () if ANCILLARY in spec.functions else spec.family_at(index).densities(methods, spec.cell(index))
@@ -254,15 +265,13 @@ class StoredStudy:
         return WriteBuffer(self.cube)
 
     def positions(self, cell: Index, column: str) -> Iterator[tuple[str, list[Index]]]:
-        """Each variable of the column, with its position in the cube: one, or one for each level in order."""
-        method = () if column == FIT else (self.spec.methods.index(column),)
+        """Yield each variable of the column with its positions in the cube: one, or one for each level, ascending."""
+        position = cell if column == FIT else (*cell, self.spec.methods.index(column))
         for name in self.variables(column):
-            levels = (
-                [(self.spec.levels.index(level),) for level in self.rules.levels]
-                if "level" in _VARIABLES[name].axes
-                else [()]
-            )
-            yield name, [(*cell, *method, *level) for level in levels]
+            if "level" in _VARIABLES[name].axes:
+                yield name, [(*position, self.spec.levels.index(level)) for level in self.rules.levels]
+            else:
+                yield name, [tuple(position)]
 
     def traits_of(self, method: str) -> Traits:
         return self.traits.get(method, Traits.NONE)
@@ -271,31 +280,36 @@ class StoredStudy:
         return Traits.GIVES_LIMITS in self.traits_of(method)
 
     def is_optional(self, column: str, name: str) -> bool:
-        """A method that gives only p-values is not recomputed for a new level, and so has no chunks at it."""
+        """Return whether a variable's chunks may be absent.
+
+        A method that gives only p-values is not recomputed for a new level, and so has no chunks at it.
+        """
         return "level" in _VARIABLES[name].axes and not self.spec.sets and not self.gives_limits(column)
 
-    def _rows(self, cell: Index, column: str, chunk: int, arrays: Arrays) -> Iterator[tuple[ChunkAddress, Array]]:
+    def _by_address(self, cell: Index, column: str, chunk: int, arrays: Arrays) -> Iterator[tuple[ChunkAddress, Array]]:
+        """Yield each row of a column's results, in its stored type, with the address of its chunk."""
         for name, positions in self.positions(cell, column):
             for position, values in zip(positions, np.atleast_2d(arrays[name]), strict=True):
                 yield ChunkAddress(name, position, chunk), np.asarray(values, _VARIABLES[name].dtype)
 
     def write(self, cell: Index, column: str, start: int, arrays: Arrays) -> None:
-        """Put results that lie in one chunk into the outbox. They are stored once that has been sent."""
+        """Put results that lie in one chunk into the write buffer. They are stored once that has been flushed."""
         number, offset = divmod(start, self.chunk)
         chunks = {
             address: self.cube.encoded(address, offset, values, self.is_optional(column, address.name))
-            for address, values in self._rows(cell, column, number, arrays)
+            for address, values in self._by_address(cell, column, number, arrays)
         }
         self.write_buffer.add(cell, column, chunks, len(self.chunk_numbers(cell)))
 
     def checksums(self, cell: Index, column: str, start: int, arrays: Arrays) -> dict[str, int]:
-        """Of the same results, by file."""
+        """Return the checksums of the results that `write` takes, by file."""
         return {
             self.cube.key(*address): checksum(values, _VARIABLES[address.name].fill, start)
-            for address, values in self._rows(cell, column, start // self.chunk, arrays)
+            for address, values in self._by_address(cell, column, start // self.chunk, arrays)
         }
 
     def load(self, cell: Index, column: str, chunk: int, skipped: Collection[str] = ()) -> Arrays:
+        """Read one chunk of a column, by variable. A variable that is by level has a row for each."""
         arrays = {}
         count = self.count(cell) - chunk * self.chunk
         for name, positions in self.positions(cell, column):
@@ -311,6 +325,7 @@ class StoredStudy:
         return self.load(cell, FIT, chunk, skipped=["estimate"])["ancillary"]
 
     def attributes(self) -> dict[str, Any]:
+        """Return the attributes that both of the folder's cubes have."""
         spec = self.spec
         return {
             "covercube_format": FORMAT,
@@ -319,8 +334,8 @@ class StoredStudy:
             "versions": "\n".join(self.environments or [environment()]),
         }
 
-    def descriptions(self) -> Mapping[str, bytes]:
-        """study.toml, and the metadata of the replications' cube."""
+    def metadata_files(self) -> Mapping[str, bytes]:
+        """Return study.toml and the metadata of the replications' cube, by key."""
         spec = self.spec
         files = {STUDY: self.spec.to_toml().encode()}
         if not self.keeps_replications:
@@ -339,5 +354,6 @@ class StoredStudy:
 
 @contextmanager
 def opened(url: str | os.PathLike[str]) -> Iterator[StoredStudy]:
+    """Read a results folder's study, and turn storage errors within the `with` block into covercube's."""
     with storage_errors(path_text(url, "the folder")):
         yield StoredStudy.require(Folder(url))

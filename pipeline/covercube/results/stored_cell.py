@@ -1,4 +1,4 @@
-"""What a folder holds of one cell, for comparing it with replications that are computed again."""
+"""Read what a folder holds of one cell, to compare it with replications that are computed again."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -21,7 +21,10 @@ from covercube_storage.errors import Damaged
 
 
 class StoredCell:
-    """`columns` are those among the wanted ones that have results. The files of a damaged cell are not read."""
+    """The stored results of one cell, from its files or from the reference replications in the ledger.
+
+    `columns` are those among the wanted ones that have results. The files of a damaged cell are not read.
+    """
 
     def __init__(self, context: TaskContext, cell: Index, wanted: Sequence[str], is_damaged: bool = False) -> None:
         self.cell = cell
@@ -40,43 +43,47 @@ class StoredCell:
         return seeded_global_generators(self._record[column])
 
     def has_replications(self, column: str) -> bool:
+        """Return whether any single replication of the column is stored, as opposed to tallies alone."""
         return self._stored.keeps_replications or "first" in self._record[column]
 
     def start(self, column: str) -> int:
-        """Of the replications that are best compared."""
+        """Return the replication from which to compare: the first reference replication, or else the first finished."""
         entry = self._record[column]
         return int(entry["first"]["start"] if "first" in entry else entry["done"][0][0])
 
     def parts(self, column: str, most: float = math.inf) -> Iterator[range]:
-        """The first so many finished replications, cut where a chunk ends."""
+        """Yield the first `most` finished replications, as ranges that each lie in one chunk."""
         size = self._stored.chunk
         for start, stop in self._record[column]["done"]:
             for boundary in range(start // size * size, stop, size):
                 rows = range(max(boundary, start), min(boundary + size, stop))
                 yield rows[: int(min(most, size))]
-                if (most := most - len(rows)) <= 0:
+                most -= len(rows)
+                if most <= 0:
                     return
 
     def results(self, column: str, rows: range) -> Arrays:
-        """Of as many of these replications, from the first on, as can be read."""
+        """Return the results of as many of these replications, from the first on, as can be read."""
         entry = self._record[column]
         done = within(entry["done"], (rows.start, rows.stop))
-        # The chunks of an unfinished run may still be in parcels.
+        # The chunks of an unfinished run may still be staged.
         if self._reads_files and done and done[0][0] == rows.start and "parts" not in entry:
             number, offset = divmod(rows.start, self._stored.chunk)
             with suppress(Damaged):
                 arrays = self._stored.load(self.cell, column, number)
                 return {name: one[..., offset : offset + done[0][1] - rows.start] for name, one in arrays.items()}
-        first = entry.get("first")
-        if not first or not first["start"] <= rows.start < first["stop"]:
+        references = entry.get("first")
+        if not references or not references["start"] <= rows.start < references["stop"]:
             return {}
-        wanted = slice(rows.start - first["start"], rows.stop - first["start"])
+        wanted = slice(rows.start - references["start"], rows.stop - references["start"])
         return {
-            name: np.array(values)[..., wanted] for name, values in first["values"].items() if name != SAMPLE_DIGESTS
+            name: np.array(values)[..., wanted]
+            for name, values in references["values"].items()
+            if name != SAMPLE_DIGESTS
         }
 
     def tallies(self, columns: Sequence[str], most: int) -> dict[str, Tally]:
-        """Where replications are kept, of the first so many."""
+        """Return the tallies of these columns. If replications are kept, the first `most` of them are tallied."""
         if not self._stored.keeps_replications:
             return stored_tallies(self._stored, self.cell, columns)
         tallies: dict[str, Tally] = {}
@@ -89,12 +96,12 @@ class StoredCell:
             tallies |= {name: tally for name, tally in own.items() if name == column}
         return tallies
 
-    def has_other_data(self, start: int, digests: Sequence[int]) -> bool | None:
-        """Whether a simulator's samples from `start` on differ from the stored ones. None if that cannot be told."""
-        first = self._record.get(FIT, {}).get("first")
-        if not first or not digests or start < first["start"]:
+    def has_other_samples(self, start: int, digests: Sequence[int]) -> bool | None:
+        """Return whether a simulator's samples from `start` on differ from the stored ones, or None if unknown."""
+        references = self._record.get(FIT, {}).get("first")
+        if not references or not digests or start < references["start"]:
             return None
-        stored = first["values"].get(SAMPLE_DIGESTS, [])[start - first["start"] :][: len(digests)]
+        stored = references["values"].get(SAMPLE_DIGESTS, [])[start - references["start"] :][: len(digests)]
         if not stored or UNKNOWN in stored:
             return None
         if stored == digests[: len(stored)]:
@@ -104,6 +111,6 @@ class StoredCell:
 
     @property
     def data_digest(self) -> int | None:
-        """Of all a simulator's stored samples."""
+        """The sum of the digests of all a simulator's stored samples, or None if some have no digest."""
         entry = self._record[FIT]
         return entry["data_digest"] if entry.get("drawn") == entry["done"] else None

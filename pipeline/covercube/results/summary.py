@@ -1,4 +1,4 @@
-"""The summary cube of a folder, from the summaries of its cells."""
+"""Build the summary cube of a folder from the summaries of its cells."""
 
 import json
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ _MOST_EXAMPLES = 200
 
 
 def build_summary(stored: StoredStudy, ledger: Ledger, stacked: Arrays, distances: Array | None) -> Any:
-    """`stacked` and `distances` are as `assemble` takes them."""
+    """Add the ledger's notes and the study's attributes to the cells' results, and `assemble` the cube."""
     spec = stored.spec
     examples = _add_notes(stored, ledger, list(spec.indices()), stacked)
     stacked["replication_count"] = np.array([stored.count(cell) for cell in spec.indices()])
@@ -40,11 +40,11 @@ def _add_notes(stored: StoredStudy, ledger: Ledger, cells: Sequence[Index], stac
         stacked |= {
             name: np.zeros((len(cells), len(spec.methods)), np.int64) for name in ("error_count", "warning_count")
         }
-    for place, cell in enumerate(cells):
+    for position, cell in enumerate(cells):
         for column, notes in sorted(ledger.notes(cell).items()):
             for key, entry in sorted(notes.items()):
                 if column in spec.methods:
-                    stacked[f"{entry['kind']}_count"][place, spec.methods.index(column)] += entry["count"]
+                    stacked[f"{entry['kind']}_count"][position, spec.methods.index(column)] += entry["count"]
                 first = {
                     "function": column or "the fit",
                     **entry,

@@ -1,5 +1,6 @@
-"""The stored replications as tidy rows: one for each replication and method, a chunk at a time."""
+"""Turn the stored replications into tidy rows, one for each replication and method."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -21,16 +22,15 @@ _STATUSES = np.array([status.name.lower() for status in Status], object)
 def frames(
     stored: StoredStudy, chosen: Mapping[str, Sequence[Any]], methods: Sequence[str], level: float
 ) -> Iterator[pd.DataFrame]:
-    """`chosen` has the levels that are wanted of each axis, in order."""
+    """Yield a DataFrame for each chunk of each chosen cell. `chosen` has the wanted values of each axis, in order."""
     spec = stored.spec
     if not stored.keeps_replications:
         raise InputError('these results have keep = "summary", so no replication is stored. Run it without that.')
     if stored.inventory is None:
         raise InputError("this folder has an unfinished run. Run its study again to finish it.")
-    places = [[levels.index(one) for one in chosen[axis]] for axis, levels in spec.axes.items()]
+    positions = [[values.index(value) for value in chosen[axis]] for axis, values in spec.axes.items()]
     with_coverage = [name for name in methods if level in levels_with_coverage(spec, name, stored.traits_of(name))]
-    for position in np.ndindex(*map(len, places)):
-        cell = tuple(own[place] for own, place in zip(places, position, strict=True))
+    for cell in itertools.product(*positions):
         for number in stored.chunk_numbers(cell):
             fit = stored.load(cell, FIT, number)
             parts = [_columns(stored, cell, method, number, fit, level, method in with_coverage) for method in methods]
@@ -50,21 +50,22 @@ def frames(
 def _columns(
     stored: StoredStudy, cell: Index, method: str, number: int, fit: Arrays, level: float, has_coverage: bool
 ) -> Arrays:
+    """Return the frame's columns for one method and one chunk. What the method does not give is NaN."""
     spec = stored.spec
     arrays = stored.load(cell, method, number)
-    place = stored.rules.levels.index(level)
-    nothing = np.full(len(fit["estimate"]), np.nan)
+    row = stored.rules.levels.index(level)
+    missing = np.full(len(fit["estimate"]), np.nan)
     has_model_estimate = method in spec.built_in and spec.built_in[method].has_model_estimate
     traits = stored.traits_of(method)
     answered, accepted = coverage_indicators(stored.rules, arrays, traits.is_test_with_limits)
     of_sets = arrays if has_sets(traits, level) else {}
     columns = {
-        "truth": np.full(len(nothing), spec.true_value(spec.cell(cell), method)),
-        "estimate": arrays.get("method_estimate", fit["estimate"] if has_model_estimate else nothing),
-        "standard_error": arrays.get("method_standard_error", nothing),
-        **{name: of_sets[name][place] if name in of_sets else nothing for name in ("lower", "upper", "length")},
+        "truth": np.full(len(missing), spec.true_value(spec.cell(cell), method)),
+        "estimate": arrays.get("method_estimate", fit["estimate"] if has_model_estimate else missing),
+        "standard_error": arrays.get("method_standard_error", missing),
+        **{name: of_sets[name][row] if name in of_sets else missing for name in ("lower", "upper", "length")},
         "p_value": arrays["p_value"],
-        "covered": np.where(answered & has_coverage, accepted[place], np.nan),
+        "covered": np.where(answered & has_coverage, accepted[row], np.nan),
         "status": _STATUSES[arrays["status"]],
         "ancillary": fit["ancillary"],
     }
