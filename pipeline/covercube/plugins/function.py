@@ -79,7 +79,7 @@ class UserFunction(Protocol):
         """
 
     @abstractmethod
-    def as_simulator(self) -> "Simulator":
+    def as_simulator(self) -> "UserSimulator":
         """Return the loaded function in the role of a simulator. Raise InputError if its signature does not suit."""
 
     @property
@@ -110,7 +110,7 @@ class UserFunction(Protocol):
         return stored.fingerprint not in ("", self.fingerprint, self.content_hash)
 
 
-class Simulator(Protocol):
+class UserSimulator(Protocol):
     """A user's function in the role of a simulator. In each method, `values` are those of a cell that it takes."""
 
     @property

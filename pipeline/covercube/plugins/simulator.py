@@ -14,7 +14,7 @@ from covercube.methods.base import Fit, Method, Rows, Scan, Test
 from covercube.numerics.arrays import Array, Arrays
 from covercube.plugins.call_tracking import current_tracker
 from covercube.plugins.calling import Caller
-from covercube.plugins.function import Simulator, SimulatorError, UserFunction
+from covercube.plugins.function import SimulatorError, UserFunction, UserSimulator
 from covercube.plugins.problems import Problem
 from covercube.plugins.sample import GROUP_SIZE
 
@@ -75,7 +75,7 @@ class CustomDesign(Design):
             return self._simulator.seeding_warnings(self.streams, purpose, self._arguments)
 
     @property
-    def _simulator(self) -> Simulator:
+    def _simulator(self) -> UserSimulator:
         assert self.family.simulator is not None, "the study's functions have not been loaded"
         return self.family.simulator
 

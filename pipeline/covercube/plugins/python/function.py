@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 
 from covercube.errors import InputError, listing, located
 from covercube.numerics.streams import Streams
-from covercube.plugins.function import SeededCall, Simulator, UserFunction
+from covercube.plugins.function import SeededCall, UserFunction, UserSimulator
 from covercube.plugins.python import files, pickling, vectorising
 from covercube.plugins.python.fingerprint import hash_function
 from covercube.plugins.python.generators import global_seeds
@@ -92,7 +92,7 @@ class PythonFunction(UserFunction):
 
             yield call
 
-    def as_simulator(self) -> Simulator:
+    def as_simulator(self) -> UserSimulator:
         return PythonSimulator(self._unpickled)
 
     def _with_code(self, function: Callable[..., Any]) -> "PythonFunction":

@@ -1,4 +1,4 @@
-"""Implements `Simulator` for a Python function, which takes a NumPy generator and then a cell's values by name."""
+"""Implements `UserSimulator` for a Python function, which takes a NumPy generator and then a cell's values by name."""
 
 import inspect
 import random
@@ -10,7 +10,7 @@ import numpy as np
 
 from covercube.errors import InputError
 from covercube.numerics.streams import Streams
-from covercube.plugins.function import SeededDraw, Simulator, SimulatorError
+from covercube.plugins.function import SeededDraw, SimulatorError, UserSimulator
 from covercube.plugins.python.generators import global_seeds
 from covercube.plugins.sample import copied
 
@@ -20,7 +20,7 @@ _SEEDS_A_GLOBAL_GENERATOR = (
 )
 
 
-class PythonSimulator(Simulator):
+class PythonSimulator(UserSimulator):
     """Draws samples by calling `simulate(rng, ...)`, with the global generators seeded too."""
 
     def __init__(self, simulate: Callable[..., Any]) -> None:
