@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from covercube.datafiles.source import DataSource
 from covercube.errors import InputError, listing, path_text
-from covercube.inference.infer import judge, require_level
+from covercube.inference.infer import infer_interest, require_level
 from covercube.inference.question import Question, numbering_rows
 from covercube.inference.results import Inference, Inferences
 
@@ -48,7 +48,7 @@ def infer(
             testable = len(names) == 1 or null is None or any(low < null < high for low, high in domain)
             observation = question.observe(name, seed, ancillary, bootstrap_size)
             choice = question.methods(observation, methods, may_skip=len(names) > 1)
-            result = judge(question, observation, choice, null if testable else None, level)
+            result = infer_interest(question, observation, choice, null if testable else None, level)
             results[result.interest] = result
     # A parameter may itself be called "all".
     asked_for_all = interest == "all" and "all" not in names

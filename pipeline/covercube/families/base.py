@@ -182,7 +182,7 @@ class Observation:
     interest: str
     ancillaries: dict[str, float]
     # Given what the methods need, the keys (model, settings, covariates, grid...) of a study that simulates such data.
-    replica: Callable[[Collection[Need]], dict[str, Any]]
+    baseline_keys: Callable[[Collection[Need]], dict[str, Any]]
     # The cell of that study that is most like the data lies nearest these values.
     centre: dict[str, float]
     # Figures that are printed beside the estimates, such as n and the log likelihood.

@@ -1,4 +1,4 @@
-"""The [covariates] table: fixed lists, formulas in i, and draws made once or in every replication."""
+"""Read and simulate the [covariates] table: fixed lists, formulas in i, and draws made once or for every sample."""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -22,6 +22,8 @@ _SIGNATURES = {name: law.arguments for name, law in FOR_COVARIATES.items()}
 
 
 class _DrawTable(Schema):
+    """The keys of a covariate that is drawn from a law."""
+
     draw: Text
     redraw: bool = False
     per: Text | None = None
@@ -29,6 +31,8 @@ class _DrawTable(Schema):
 
 
 class _ChoiceTable(Schema):
+    """The keys of a covariate that is drawn from a list."""
+
     choose: list[Any] = Field(min_length=1)
     weights: list[Number] | None = None
     levels: list[Text] | None = None
@@ -37,12 +41,16 @@ class _ChoiceTable(Schema):
 
 
 class _CategoryTable(Schema):
+    """The keys of a list of labels whose levels have a given order."""
+
     values: list[Text] = Field(min_length=1)
     levels: list[Text] = Field(min_length=1)
 
 
 @dataclass(frozen=True)
 class _Draw:
+    """A covariate that is drawn from a law."""
+
     law: str
     arguments: tuple[Formula, ...]
     redraw: bool
@@ -54,31 +62,35 @@ class _Draw:
 
 @dataclass(frozen=True)
 class _Choice:
+    """A covariate that is drawn from a list of values."""
+
     values: Array
-    chances: Array
+    probabilities: Array
     redraw: bool
     per: str | None
 
 
 def names_file(entry: Any) -> bool:
+    """Say whether an entry of [covariates] points to a column of a file."""
     return isinstance(entry, dict) and not entry.keys() & {"draw", "choose", "values"}
 
 
 def as_entry(column: Array, levels: Sequence[str] | None) -> Any:
-    """A column of data as the table holds it."""
+    """Write a column of data as an entry of [covariates]. With `levels`, the column holds indices into them."""
     if levels is None:
         return column.tolist()
     return {"values": [levels[int(code)] for code in column], "levels": list(levels)}
 
 
 class Covariates:
-    """Checked covariates. A formula may use i, n, settings and other covariates."""
+    """A checked [covariates] table. A formula in it may use i, n, settings and other covariates."""
 
     def __init__(self, table: Mapping[str, Any]) -> None:
         self.sources: dict[str, Array | Formula | _Draw | _Choice] = {}
         self.table = table
+        # The settings that the covariates use, each with a key that uses it.
         self.symbols: dict[str, str] = {}
-        # The levels of those that hold labels, whose numbers are places among them.
+        # The levels of those that hold labels, whose numbers are indices into them.
         self.labels: dict[str, Sequence[str]] = {}
         for name, entry in table.items():
             self.sources[name] = self._read_table(name, entry) if isinstance(entry, dict) else self._read(name, entry)
@@ -89,7 +101,7 @@ class Covariates:
             self.symbols |= dict.fromkeys(sorted(set(self.inputs(name)) - {"i", *table}), f"[covariates] {name}")
 
     def _in_order(self) -> list[str]:
-        """As listed, but each after those that it is made from: TOML writers put formulas before draws."""
+        """Sort the names so that each follows those that it is made from. TOML writers put formulas before draws."""
         waiting = {name: set(self.inputs(name)) & self.sources.keys() - {"n", "i"} for name in self.sources}
         order: list[str] = []
         while waiting:
@@ -105,6 +117,7 @@ class Covariates:
             return Formula.parse(entry, with_labels=True) if isinstance(entry, str) else self._list(name, entry, 1e300)
 
     def _list(self, name: str, entry: Any, largest: float) -> Array:
+        """Read a list of numbers up to this size, or of labels, which become codes."""
         kinds = set(map(type, entry)) if isinstance(entry, list) else set()
         if kinds and kinds <= {int, float} and (np.abs(entry) <= largest).all():
             return np.array(entry, float)
@@ -116,6 +129,7 @@ class Covariates:
         )
 
     def _coded(self, name: str, labels: Sequence[str], levels: Sequence[str]) -> Array:
+        """Record a category's levels, and return each label's index among them."""
         if odd := set(labels) ^ set(levels):
             raise InputError(f'"{min(odd)}" is not among both its values and its levels. Make them agree.')
         self.labels[name] = list(dict.fromkeys(levels))
@@ -123,6 +137,7 @@ class Covariates:
         return np.array([places[label] for label in labels], float)
 
     def _read_table(self, name: str, entry: Mapping[str, Any]) -> Array | _Draw | _Choice:
+        """Read an entry that is a table: a category, a draw from a list, or a draw from a law."""
         section = f"covariates.{name}"
         if "values" in entry:
             category = validated(_CategoryTable, entry, section)
@@ -156,11 +171,14 @@ class Covariates:
             raise InputError(f'{place} "{name}", which is redrawn. Groups must be the same in every sample.')
 
     def coding(self, roles: ColumnRoles, groupings: Collection[str] = ()) -> Coding:
-        """For a model whose columns have these roles. `groupings` may hold labels too."""
+        """Describe the covariates for a design matrix, and refuse labels that are used as numbers.
+
+        `roles` says how the model uses its columns, and `groupings` names those that mark clusters.
+        """
         for name, labels in self.labels.items():
             is_grouping = name in groupings or any(_per(other) == name for other in self.sources.values())
             is_compared = any(name in formula.categories for formula in self.formulas)
-            in_arithmetic = name in roles.amounts or any(name in self._amounts(other) for other in self.sources)
+            in_arithmetic = name in roles.amounts or any(name in self._numeric_inputs(other) for other in self.sources)
             is_amount = in_arithmetic or not (name in roles.possible or is_grouping or is_compared)
             if is_amount and tuple(labels) != TRUTH_VALUES:
                 raise InputError(f"[covariates] {name} holds labels, so it can be only a term of a linear predictor.")
@@ -180,12 +198,12 @@ class Covariates:
         return self.redraws(self.sources)
 
     def redraws(self, names: Collection[str]) -> bool:
-        """Whether any of these differs between replications."""
+        """Say whether any of these differs between replications."""
         sources = [self.sources[name] for name in self.behind(names)]
         return any(isinstance(source, _Draw | _Choice) and source.redraw for source in sources)
 
     def behind(self, names: Collection[str]) -> list[str]:
-        """The covariates among these names, and those that they are made from, in order."""
+        """List the covariates among these names, and those that they are made from, in order."""
         needed = set(names)
         for name in reversed(self.sources):
             if name in needed:
@@ -206,7 +224,10 @@ class Covariates:
         names: Collection[str] | None = None,
         given: Arrays | None = None,
     ) -> Arrays:
-        """Each covariate, or each of `names`, with one row unless it is redrawn. Those `given` stay as they are."""
+        """Make the values of every covariate, or of those in `names`, for `shape` = (samples, observations).
+
+        A covariate that is not redrawn has one row, which follows from the seed and n alone. Those `given` are kept.
+        """
         n = shape[1]
         known: dict[str, Any] = {**values, "i": np.arange(1.0, n + 1), **(given or {})}
         names = list(self.sources) if names is None else self.behind(names)
@@ -219,6 +240,7 @@ class Covariates:
                     stream = generator if source.redraw else Streams(seed, f"n={n}").generator(f"covariate {name}")
                     column = _draw(source, known, stream, shape if source.redraw else (1, n))
                     if source.per:
+                        # Every row takes the draw of the first row of its group.
                         _, firsts, groups = np.unique(known[source.per], return_index=True, return_inverse=True)
                         column = column[:, firsts[groups.ravel()]]
                 elif isinstance(source, Formula):
@@ -235,7 +257,7 @@ class Covariates:
         return {name: known[name] for name in names}
 
     def inputs(self, name: str) -> list[str]:
-        """The names that a covariate is made from."""
+        """List the names that a covariate is made from."""
         per = _per(self.sources[name])
         return [*self._symbols(name), per] if per else self._symbols(name)
 
@@ -245,11 +267,12 @@ class Covariates:
             return [symbol for formula in source.arguments for symbol in formula.names]
         return list(source.names) if isinstance(source, Formula) else []
 
-    def _amounts(self, name: str) -> Collection[str]:
+    def _numeric_inputs(self, name: str) -> Collection[str]:
         source = self.sources[name]
         return source.amounts if isinstance(source, Formula) else self._symbols(name)
 
     def uses(self, name: str) -> bool:
+        """Say whether any covariate is made from this name."""
         return any(name in self.inputs(other) for other in self.sources)
 
 
@@ -260,8 +283,10 @@ def _per(source: Array | Formula | _Draw | _Choice) -> str | None:
 def _draw(
     source: _Draw | _Choice, known: Mapping[str, Any], stream: np.random.Generator, shape: tuple[int, int]
 ) -> Array:
+    """Draw a covariate for every sample and observation. `known` has the values that its arguments may use."""
     if isinstance(source, _Choice):
-        return np.asarray(source.values[np.searchsorted(source.chances.cumsum()[:-1], stream.random(shape), "right")])
+        chosen = np.searchsorted(source.probabilities.cumsum()[:-1], stream.random(shape), "right")
+        return np.asarray(source.values[chosen])
     draw = FOR_COVARIATES[source.law].draw
     assert draw is not None
     arguments = [formula.evaluate(known) for formula in source.arguments]

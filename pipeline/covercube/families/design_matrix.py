@@ -1,4 +1,4 @@
-"""The columns of a linear predictor, by the rules of R's model.matrix, and those that R's lm leaves out as aliased."""
+"""Build a linear predictor's columns by the rules of R's model.matrix, and find those that lm drops as aliased."""
 
 import itertools
 import math
@@ -21,17 +21,20 @@ from covercube.numerics.arrays import Array
 class Coding:
     """What is known of a model's covariates before any sample is drawn."""
 
-    # The levels of each covariate that holds labels. Its numbers are places among them.
+    # The levels of each covariate that holds labels. Its numbers are indices into them.
     labels: Mapping[str, Sequence[str]] = field(default_factory=dict)
     # The covariates that are the same in every sample.
     columns: Mapping[str, Array] = field(default_factory=dict)
-    # The values from which others are chosen.
+    # For each covariate that is drawn from a list, that list.
     choices: Mapping[str, Array] = field(default_factory=dict)
     # The covariates that stand in arithmetic somewhere. Of those with labels, only true and false can.
     amounts: frozenset[str] = frozenset()
 
     def factors(self, variable: Variable, is_contrasted: bool) -> dict[str, float | None]:
-        """A variable's parts of the coefficients' names, each with its level, or with None for an amount."""
+        """Return the columns that a variable adds to a term: by name, a category's level or None for a number.
+
+        A category that `is_contrasted` loses its first level, which is then the base.
+        """
         levels = self.levels(variable)
         name = variable.label
         if not levels:
@@ -40,10 +43,11 @@ class Coding:
             raise InputError(f'the category "{name}" has only the level "{min(levels)}" here. Remove the term.')
         if is_contrasted and (variable.formula.is_comparison or (name in self.labels and name in self.amounts)):
             return {name: 1.0}
-        return {f"{name}[{label}]": value for label, value in list(levels.items())[is_contrasted:]}
+        kept = list(levels)[1:] if is_contrasted else list(levels)
+        return {f"{name}[{label}]": levels[label] for label in kept}
 
     def levels(self, variable: Variable) -> dict[str, float]:
-        """A category's levels in order, each with the number that stands for it. An amount has none."""
+        """Return a category's levels in order, each with its code. A numeric variable has none."""
         name = variable.label
         if variable.formula.is_comparison or (variable.is_column and name in self.labels):
             labels = TRUTH_VALUES if variable.formula.is_comparison else self.labels[name]
@@ -52,8 +56,11 @@ class Coding:
         return levels_of_numbers(values) if variable.is_forced and values is not None else {}
 
 
-class Column(NamedTuple):
-    """One column of a design matrix: each variable itself, or whether it has the given value."""
+class DesignColumn(NamedTuple):
+    """One column of a design matrix, which is a product of factors.
+
+    A factor is a variable itself if its level is None, and otherwise the indicator that the variable has that level.
+    """
 
     name: str
     factors: tuple[tuple[Variable, float | None], ...]
@@ -80,7 +87,10 @@ class Column(NamedTuple):
 
 
 def roles_in(predictors: Collection[Predictor], others: Collection[Formula] = ()) -> ColumnRoles:
-    """A column in arithmetic, here or in the `others`, is a category only under C(), or if it is true or false."""
+    """Work out which columns of the data may be categories, which must be, and which are used as numbers.
+
+    A column in arithmetic, here or in the `others`, is a category only under C(), or if it is true or false.
+    """
     variables = [variable for predictor in predictors for variable in predictor.variables]
     formulas = [variable.formula for variable in variables if not variable.is_column]
     formulas += [*others, *(offset for predictor in predictors for offset in predictor.offsets)]
@@ -91,10 +101,10 @@ def roles_in(predictors: Collection[Predictor], others: Collection[Formula] = ()
     return ColumnRoles(frozenset(bare | forced | compared), frozenset(forced - bare), frozenset(amounts))
 
 
-def design_columns(predictor: Predictor, coding: Coding, most: int, before: Sequence[Term] = ()) -> list[Column]:
-    """The columns in R's order. The terms `before` are in the model too, and come first."""
+def design_columns(predictor: Predictor, coding: Coding, most: int, before: Sequence[Term] = ()) -> list[DesignColumn]:
+    """Build at `most` this many columns, in R's order. The terms `before` are in the model too, and come first."""
     levels = {variable: own for variable in predictor.variables if (own := coding.levels(variable))}
-    columns: list[Column] = []
+    columns: list[DesignColumn] = []
     for term, contrasted in zip(predictor.terms, _contrasted(predictor, levels, before), strict=True):
         choices = [coding.factors(variable, variable in contrasted) for variable in term]
         if len(columns) + math.prod(map(len, choices)) > most:
@@ -107,9 +117,9 @@ def design_columns(predictor: Predictor, coding: Coding, most: int, before: Sequ
     return columns
 
 
-def columns_of_all_levels(predictor: Predictor, coding: Coding) -> list[Column]:
-    """Each term's columns with no level for a base. Of two levels that stand alone, one says as much as both."""
-    columns: list[Column] = []
+def columns_of_all_levels(predictor: Predictor, coding: Coding) -> list[DesignColumn]:
+    """Build each term's columns without dropping a base level. For a main effect with two levels, one is enough."""
+    columns: list[DesignColumn] = []
     for term in filter(None, predictor.terms):
         is_pair = len(term) == 1 and len(coding.levels(term[0])) == 2
         columns += _in_order(term, [coding.factors(variable, is_pair) for variable in term], term)
@@ -117,9 +127,10 @@ def columns_of_all_levels(predictor: Predictor, coding: Coding) -> list[Column]:
 
 
 def _contrasted(predictor: Predictor, categories: Collection[Variable], before: Sequence[Term]) -> list[set[Variable]]:
-    """For each term, the categories that lose their first level: those without which it is part of an earlier term.
+    """List for each term the categories that lose their first level.
 
-    In a model without an intercept, the first category of all keeps that level.
+    A category does if the term without it is part of an earlier term. In a model without an intercept, the first
+    category of all keeps that level.
     """
     earlier = [frozenset(), *map(frozenset, before)]
     lacks_intercept = INTERCEPT not in (*before, *predictor.terms)
@@ -134,21 +145,23 @@ def _contrasted(predictor: Predictor, categories: Collection[Variable], before: 
     return contrasted
 
 
-def _in_order(term: Term, choices: Sequence[Mapping[str, float | None]], order: Sequence[Variable]) -> list[Column]:
-    """Every product of the choices. The variable that is first in `order` changes fastest."""
+def _in_order(
+    term: Term, choices: Sequence[Mapping[str, float | None]], order: Sequence[Variable]
+) -> list[DesignColumn]:
+    """Build a column for every product of the choices. The variable that is first in `order` changes fastest."""
     places = sorted(range(len(term)), key=lambda place: order.index(term[place]), reverse=True)
     columns = []
     for chosen in itertools.product(*(choices[place] for place in places)):
         labels = [label for _, label in sorted(zip(places, chosen, strict=True))]
         factors = [(variable, own[label]) for variable, own, label in zip(term, choices, labels, strict=True)]
-        columns.append(Column(":".join(labels) or "Intercept", tuple(reversed(factors))))
+        columns.append(DesignColumn(":".join(labels) or "Intercept", tuple(reversed(factors))))
     return columns
 
 
-def aliased(columns: Mapping[str, Column], coding: Coding) -> dict[str, list[str]]:
-    """The columns that a category makes redundant, each with the earlier columns that it follows from.
+def aliased(columns: Mapping[str, DesignColumn], coding: Coding) -> dict[str, list[str]]:
+    """Find the columns that a category makes redundant, each with the earlier columns that it follows from.
 
-    Collinear amounts are not among them, since those are more likely a slip. Nor are redrawn columns.
+    Collinear numeric columns are not among them, since those are more likely a mistake. Nor are redrawn columns.
     """
     known = {name: column for name, column in columns.items() if all(used in coding.columns for used in column.inputs)}
     lengths = {len(coding.columns[used]) for column in known.values() for used in column.inputs}
@@ -167,7 +180,7 @@ def aliased(columns: Mapping[str, Column], coding: Coding) -> dict[str, list[str
 
 
 def empty_cells(categories: Sequence[Variable], coding: Coding) -> str:
-    """A sentence on the combinations of these categories' levels that no row has; "" if there are none."""
+    """Write a sentence on the combinations of these categories' levels that no row has; "" if there are none."""
     values = np.column_stack([variable.formula.evaluate(coding.columns) for variable in categories])
     filled = set(map(tuple, np.unique(values, axis=0).tolist()))
     cells = [

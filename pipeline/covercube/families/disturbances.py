@@ -1,4 +1,4 @@
-"""Simulated errors beyond a fitted model's: from any law, and with a part that each cluster shares."""
+"""Simulate errors that a fitted model does not allow for: from any law, and with a random effect for each cluster."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -18,7 +18,7 @@ Draw = Callable[[np.random.Generator, tuple[int, int]], Array]
 
 
 class DisturbanceKeys(Schema):
-    """Those of [simulate_from] that regression and iv share."""
+    """The keys of [simulate_from] that regression and iv share."""
 
     scale: Text | None = None
     errors: Text | None = None
@@ -43,7 +43,10 @@ class StandardisedLaw:
 
     @classmethod
     def unless_error_law(cls, text: str) -> "StandardisedLaw | None":
-        """A regression draws a law such as "student(5)" as its model would have it, which is not scaled."""
+        """Parse the law, or return None if it is one of a regression's own error laws.
+
+        A regression draws a law such as "student(5)" as its model would have it, which is not rescaled.
+        """
         name, _, arguments = text.lower().partition("(")
         name = name.strip()
         if name not in FOR_COVARIATES and name not in FOR_ERRORS:
@@ -55,6 +58,7 @@ class StandardisedLaw:
         return None if is_error_law else cls.parse(text)
 
     def at(self, values: Mapping[str, Any]) -> Draw:
+        """Return a function that draws standardised errors, with the law's arguments at these settings."""
         law = FOR_COVARIATES[self.name]
         draw = law.draw
         assert draw is not None and law.mean_and_variance is not None
@@ -73,7 +77,7 @@ class StandardisedLaw:
 
 @dataclass(frozen=True)
 class SharedPart:
-    """Each error is √(1 - ρ) e + √ρ × loading × u, where u is one draw for its whole cluster."""
+    """A random effect u for each cluster, with which each error becomes √(1 - ρ) e + √ρ × loading × u."""
 
     cluster: str
     correlation: Formula
@@ -81,6 +85,7 @@ class SharedPart:
 
     @classmethod
     def read(cls, keys: DisturbanceKeys, fitted_cluster: str | None) -> "SharedPart | None":
+        """Read the keys, or return None if they ask for no random effect. The clusters default to the model's."""
         if keys.cluster_correlation is None:
             if keys.cluster or keys.cluster_loading:
                 raise InputError(
@@ -104,6 +109,7 @@ class SharedPart:
         ]
 
     def check(self, values: Mapping[str, Any]) -> None:
+        """Refuse a correlation outside [0, 1], or a loading that is not finite."""
         if not 0 <= (share := float(self.correlation.evaluate(values))) <= 1:
             raise InputError(
                 f"[simulate_from] cluster_correlation is {share:g}. It is a share, so keep it from 0 to 1."
@@ -114,12 +120,14 @@ class SharedPart:
     def added_to(
         self, errors: Array, draw: Draw, generator: np.random.Generator, groups: Grouping, values: Mapping[str, Any]
     ) -> Array:
+        """Draw each sample's random effects, and mix them into its independent `errors`."""
         share = float(self.correlation.evaluate(values))
         shared = draw(generator, (len(errors), groups.count))[:, groups.codes]
         return np.asarray(math.sqrt(1 - share) * errors + math.sqrt(share) * self.loading.evaluate(values) * shared)
 
 
 def clusters_of(name: str, labels: Array) -> Grouping:
+    """Group the rows by the labels of the named column, and refuse a single cluster."""
     groups = Grouping(labels)
     if groups.count < 2:
         raise InputError(

@@ -1,4 +1,4 @@
-"""A model's `linear` table: predictors in R's notation, spelled out as coefficients times columns."""
+"""Read a model's `linear` table, whose predictors are in R's notation, and expand them to coefficients × columns."""
 
 import re
 from collections.abc import Collection, Mapping
@@ -9,7 +9,7 @@ import numpy as np
 
 from covercube.datafiles.categories import TRUTH_VALUES, ColumnRoles
 from covercube.errors import InputError, listing, located
-from covercube.families.design_matrix import Coding, Column, aliased, design_columns, empty_cells, roles_in
+from covercube.families.design_matrix import Coding, DesignColumn, aliased, design_columns, empty_cells, roles_in
 from covercube.formulas.parsing import HIDDEN, Formula
 from covercube.formulas.predictor import Predictor, Variable
 from covercube.formulas.terms import substituted, total, with_products
@@ -17,22 +17,23 @@ from covercube.numerics.arrays import Arrays
 
 MAX_COEFFICIENTS = 200
 # n is the size of a sample. The coefficient of a column with one of these names is called I(name).
-_TAKEN = ("n", "Intercept")
+_RESERVED = ("n", "Intercept")
 
 
 class LinearPredictors:
-    """The first predictor's coefficients have the names of their columns, and a later one's start with its own name.
+    """A model's linear predictors, with their coefficients and design columns.
 
-    In the formulas a design column is its coefficient's name, hidden. So is a covariate that has a coefficient's name.
-    Without a `coding` it is a draft, in which every column is taken for an amount.
+    The first predictor's coefficients have the names of their columns, and a later one's start with its own name.
+    So in an expanded formula `x` is the coefficient, and the column is `x` with the prefix HIDDEN.
+    Without a `coding` the levels of categories are not yet known, and every column is taken to be numeric.
     """
 
     def __init__(self, table: Mapping[str, str], coding: Coding | None = None) -> None:
         self.coding = coding or Coding()
         self.predictors: dict[str, Predictor] = {}
-        self.coefficients: dict[str, Column] = {}
+        self.coefficients: dict[str, DesignColumn] = {}
         # The columns that are left out, each with the coefficients of those that it follows from.
-        self._aliased: dict[str, tuple[Column, list[str]]] = {}
+        self._aliased: dict[str, tuple[DesignColumn, list[str]]] = {}
         self._products: dict[str, dict[str, str]] = {}
         for symbol, text in table.items():
             with located(f"[model] linear.{symbol}"):
@@ -51,7 +52,7 @@ class LinearPredictors:
             self._products[symbol] = {name: HIDDEN + name for name in named}
 
     def roles(self, formulas: Collection[Formula]) -> ColumnRoles:
-        """`formulas` are the model's others, as they were written."""
+        """Work out how the data's columns are used, here and in the model's other `formulas` as they were written."""
         return roles_in(self.predictors.values(), formulas)
 
     @cached_property
@@ -69,6 +70,7 @@ class LinearPredictors:
         return [variable.label for variable in self.variables if variable.is_column]
 
     def spelled_out(self, formula: Formula) -> Formula:
+        """Expand each predictor in the formula to its offsets plus the sum of coefficient × column."""
         clashes = {name: Formula.symbol(HIDDEN + name) for name in self.bare if self._is_own_coefficient(name)}
         meanings = {
             symbol: with_products(substituted(total(predictor.offsets), clashes), self._products[symbol])
@@ -77,12 +79,12 @@ class LinearPredictors:
         return substituted(formula, clashes | meanings) if meanings else formula
 
     def _is_own_coefficient(self, column: str) -> bool:
-        return column in self.coefficients and column not in _TAKEN
+        return column in self.coefficients and column not in _RESERVED
 
     def inputs(self, names: Collection[str]) -> list[str]:
-        """The names of a spelled-out formula, with the columns and settings behind each design column in its place.
+        """Replace each design column among an expanded formula's names by the covariates and settings it is made from.
 
-        Those behind a column that is left out count too, so that the rows in use do not depend on that.
+        Those of an aliased column count too, so that the rows in use do not depend on that.
         """
         found: list[str] = []
         for name in names:
@@ -92,7 +94,7 @@ class LinearPredictors:
         return list(dict.fromkeys(found))
 
     def columns(self, settings: Mapping[str, Any], covariates: Arrays, rows: int) -> Arrays:
-        """The covariates and the design columns that they suffice for, as spelled-out formulas name them."""
+        """Return the covariates, and the design columns that can be made from them, as expanded formulas name them."""
         values = {**settings, **covariates}
         design = {
             HIDDEN + name: column.evaluate(values) * np.ones(rows)
@@ -102,7 +104,7 @@ class LinearPredictors:
         return {name: column for name, column in covariates.items() if name not in self.coefficients} | design
 
     def as_given(self, columns: Arrays, coded: Mapping[str, Collection[str]]) -> Arrays:
-        """The covariates among `columns`, with labels in place of the numbers of those that are `coded`."""
+        """Recover the covariates from `columns` as the user gave them: those that are `coded` get their labels back."""
         given = {}
         for key, column in columns.items():
             name = key.removeprefix(HIDDEN)
@@ -113,7 +115,10 @@ class LinearPredictors:
         return given
 
     def check(self, parameters: Collection[str], used: Collection[str]) -> None:
-        """`parameters` are those that the model lists, and `used` the names in its other formulas."""
+        """Refuse a predictor that no formula uses, or that names something other than columns.
+
+        `parameters` are those that the model lists, and `used` are the names in its other formulas.
+        """
         for symbol, predictor in self.predictors.items():
             if symbol not in used:
                 raise InputError(f'[model] has linear.{symbol}, which no formula uses. Use "{symbol}" in one.')
@@ -127,6 +132,7 @@ class LinearPredictors:
                     )
 
     def require_covariates(self, covariates: Collection[str]) -> None:
+        """Refuse a term that is not among a study's covariates, or a category whose levels are not known."""
         for symbol, predictor in self.predictors.items():
             for variable in predictor.variables:
                 place = f'[model] linear.{symbol} has "{variable.label}"'
@@ -146,15 +152,15 @@ class LinearPredictors:
         return synonyms
 
     def title(self, parameter: str) -> str:
-        """What a user who has real data calls the parameter."""
+        """Return the name by which a user with real data knows the parameter."""
         return "n" if parameter == "I(n)" and "n" in self.bare else parameter
 
     def coefficient(self, text: str) -> str:
-        """The coefficient that the text names, whatever its spaces, letter case and order of factors; else the text."""
+        """Find the coefficient that the text names, whatever its spaces, case and order of factors; else return it."""
         names = {name: name for name in (*self.coefficients, *self._aliased)} | self._synonyms
         if text in names:
             return names[text]
-        alike = {name for spelling, name in names.items() if _bare_spelling(spelling) == _bare_spelling(text)}
+        alike = {name for spelling, name in names.items() if _normalised_name(spelling) == _normalised_name(text)}
         if text in self.categories and (own := [name for name in names if name.startswith(f"{text}[")]):
             raise InputError(f'the category "{text}" has several coefficients. Choose one: {listing(own)}.')
         return alike.pop() if len(alike) == 1 else text
@@ -172,6 +178,7 @@ class LinearPredictors:
         return found
 
     def require_estimable(self, names: Collection[str]) -> None:
+        """Refuse a coefficient that is aliased, or confounded with one that is."""
         for name in (name for name in names if name in self.confounded):
             left_out = self.confounded[name]
             column, parts = self._aliased[left_out]
@@ -181,11 +188,11 @@ class LinearPredictors:
                 f"{self._empty_cells(column)} Remove a term, or merge levels.".replace("  ", " ")
             )
 
-    def _empty_cells(self, column: Column) -> str:
+    def _empty_cells(self, column: DesignColumn) -> str:
         return empty_cells(column.categories, self.coding) if len(column.categories) > 1 else ""
 
     def depends_on_bases(self, parameter: str) -> bool:
-        """Whether a coefficient would be another quantity, and not only change its sign, if levels were renamed."""
+        """Say whether other base levels would make a coefficient another quantity, and not only change its sign."""
         if (own := self.coefficients.get(parameter)) is None:
             return False
         others = [*self.coefficients.values(), *(column for column, _ in self._aliased.values())]
@@ -197,15 +204,16 @@ class LinearPredictors:
         )
 
     def formula(self, text: str) -> Formula:
-        """A formula in the parameters, in which a coefficient's name needs no backticks."""
+        """Parse a formula in the parameters, in which a coefficient's name needs no backticks."""
         names = (*self.coefficients, *self._aliased)
-        awkward = sorted((name for name in names if not name.isidentifier()), key=len, reverse=True)
-        if awkward:
-            pattern = rf"`[^`]*`|(?<![\w.])({'|'.join(map(re.escape, awkward))})(?![\w.])"
+        non_identifiers = sorted((name for name in names if not name.isidentifier()), key=len, reverse=True)
+        if non_identifiers:
+            pattern = rf"`[^`]*`|(?<![\w.])({'|'.join(map(re.escape, non_identifiers))})(?![\w.])"
             text = re.sub(pattern, lambda found: f"`{found[1]}`" if found[1] else found[0], text)
         return substituted(Formula.parse(text), {key: Formula.symbol(name) for key, name in self._synonyms.items()})
 
     def notes(self) -> tuple[str, ...]:
+        """Write the notes that list each category's levels, and the columns that are left out as aliased."""
         notes = []
         for name, levels in self.categories.items():
             has_base = all(
@@ -222,19 +230,19 @@ class LinearPredictors:
                 f"Left out {listing(self._aliased)}, as R does: the other terms leave nothing to estimate.",
                 *cells,
             ]
-            if tangled := [name for name in self.confounded if name not in self._aliased]:
-                sentences.append(f"So the estimates of {listing(tangled)} are not effects of their own.")
+            if confounded := [name for name in self.confounded if name not in self._aliased]:
+                sentences.append(f"So the estimates of {listing(confounded)} are not effects of their own.")
             notes.append(" ".join(filter(None, sentences)))
         return tuple(notes)
 
 
-def _coefficient_name(column: Column) -> str:
+def _coefficient_name(column: DesignColumn) -> str:
     if not column.factors:
         return column.name
-    return f"I({column.name})" if column.name in _TAKEN else column.name
+    return f"I({column.name})" if column.name in _RESERVED else column.name
 
 
-def _bare_spelling(name: str) -> list[str]:
-    """R writes the coefficient of a comparison with TRUE behind it."""
+def _normalised_name(name: str) -> list[str]:
+    """Reduce a coefficient's name to its sorted factors, without spaces, case, C(), or R's TRUE after a comparison."""
     unspaced = re.sub(r"[\s`]|\bc\((\w+)\)", lambda found: found[1] or "", name.casefold())
     return sorted(re.sub(r"(?<=\))true$", "", factor).replace("'", '"') for factor in unspaced.split(":"))

@@ -20,18 +20,22 @@ from covercube.numerics.arrays import Array, Arrays
 
 @dataclass(frozen=True)
 class Reader:
+    """Reads the columns that a model names from the rows in which they are all complete."""
+
     source: DataSource
     settings: Mapping[str, float]
     covariates: Covariates
     roles: ColumnRoles
+    # Whether the rows are a series, so that none inside it may be left out.
     in_sequence: bool = False
     # Whether the columns may end before the others in the data do.
     is_ragged: bool = False
 
     def read(self, responses: Mapping[str, str], names: Sequence[str]) -> tuple[Arrays, CompleteRows]:
-        """The responses, each a column or a formula in columns, under the keys that give them; and the covariates.
+        """Read the responses and the covariates in `names`.
 
-        A covariate that the data lack may come from its formula in [covariates].
+        `responses` maps a key of the model to its text, a column or a formula in columns, and the values come back
+        under the same keys. A covariate that the data lack may come from its formula in [covariates].
         """
         formulas = {place: self._response(place, text, names) for place, text in responses.items()}
         used = [name for formula in formulas.values() for name in formula.names]
@@ -68,7 +72,7 @@ class Reader:
         return found, replace(data, columns=columns, rounding=rounding)
 
     def _counters(self, formula: Formula, beside: Sequence[str]) -> list[str]:
-        """Which of i and n count rows in a formula of [covariates]. A column of that name comes first.
+        """List which of i and n count rows in a formula of [covariates]. A column of that name comes first.
 
         But where i is the number of the row, as in i / n, n is the number of rows.
         """
@@ -77,6 +81,7 @@ class Reader:
         return [] if self.source.has("n", beside) else ["n"]
 
     def _response(self, place: str, text: str, beside: Sequence[str]) -> Formula:
+        """Parse a response: a column of any name, or else a formula."""
         if text.isidentifier() or self.source.is_column(text, beside):
             return Formula.symbol(text)
         with located(place):
@@ -84,6 +89,7 @@ class Reader:
 
     @staticmethod
     def _inputs(names: Sequence[str], derived: Mapping[str, Formula]) -> list[str]:
+        """List what the derived covariates among `names` are made from, directly or through each other."""
         inputs: list[str] = []
         for name, formula in reversed(list(derived.items())):
             if name in (*names, *inputs):
@@ -91,7 +97,7 @@ class Reader:
         return inputs
 
     def shadowed(self, names: Sequence[str], beside: Sequence[str]) -> tuple[str, ...]:
-        """Notes on those of these settings that are columns too."""
+        """Write a note on each of these settings that hides a column of the same name."""
         return tuple(
             f'"{name}" is taken from [settings], not from the column of that name.'
             for name in names
@@ -100,7 +106,7 @@ class Reader:
 
 
 def with_groupings(data: CompleteRows, source: DataSource, names: Sequence[str]) -> CompleteRows:
-    """With the columns that say which rows belong together."""
+    """Add the named columns, which say which rows belong together, to the data."""
     for name in names:
         if name not in data.columns:
             column = source.groups(name, data.names, data.row_numbers)
@@ -110,17 +116,19 @@ def with_groupings(data: CompleteRows, source: DataSource, names: Sequence[str])
 
 
 def coding_of(roles: ColumnRoles, *parts: CompleteRows) -> Coding:
+    """Describe real data's covariates for a design matrix."""
     labels = {name: levels for part in parts for name, levels in part.levels.items() if name in part.columns}
     columns = {name: column for part in parts for name, column in part.columns.items()}
     return Coding(labels, columns, amounts=roles.amounts)
 
 
 def as_covariates(data: CompleteRows) -> dict[str, Any]:
+    """Write the data's columns as a study's [covariates] table."""
     return {name: as_entry(column, data.levels.get(name)) for name, column in data.columns.items()}
 
 
 def require_finite_terms(predictors: LinearPredictors, values: Mapping[str, Any], row_numbers: Array) -> None:
-    """In a draft a label has no number yet, so its formula waits."""
+    """Refuse rows in which a term has no value. A comparison with a label is skipped until the label has a code."""
     for symbol, predictor in predictors.predictors.items():
         for formula in predictor.formulas:
             if all(name in values for name in formula.names) and not formula.categories:
@@ -136,7 +144,9 @@ def require_positive_at_bounds(
     """
     parameters = [name for name in formula.names if name in ends]
     covariates = [name for name in formula.names if name not in ends and np.size(values[name]) > 1]
-    for end in ends[parameters[0]] if len(parameters) == 1 and covariates else ():
+    if len(parameters) != 1 or not covariates:
+        return
+    for end in ends[parameters[0]]:
         at_end = np.ravel(formula.evaluate({**values, parameters[0]: end}))
         if (is_wrong := ~(at_end > 0)).any() and at_end.any():
             row = int(is_wrong.argmax())
@@ -148,12 +158,14 @@ def require_positive_at_bounds(
 
 
 def finite(place: str, formula: Formula, values: Mapping[str, Any], row_numbers: Array) -> Array:
+    """Evaluate a formula in every row, and refuse the rows in which it is not finite."""
     column = np.ravel(formula.evaluate(values)) * np.ones(len(row_numbers))
     require_rows(np.isfinite(column), place, formula, values, row_numbers)
     return np.asarray(column)
 
 
 def require_rows(valid: Array, place: str, formula: Formula, values: Mapping[str, Any], row_numbers: Array) -> None:
+    """Refuse the rows that are not `valid`, and name the part of the formula that fails in the first."""
     if not valid.all():
         raise InputError(
             f"{place} has no value in row {listing(row_numbers[~valid])}{blame(formula, values, int(valid.argmin()))}. "

@@ -13,11 +13,14 @@ from covercube.errors import InputError, suggest
 
 
 class Schema(pydantic.BaseModel):
+    """The base of every table's keys. It refuses unknown keys, and converts no value to another type."""
+
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
 
 
 Checked = TypeVar("Checked", bound=Schema)
 Number = Annotated[float, Field(allow_inf_nan=False)]
+# A formula or a name. A bare number counts as its text.
 Text = Annotated[
     str,
     BeforeValidator(lambda value: repr(value) if type(value) in (int, float) else value),
@@ -26,6 +29,7 @@ Text = Annotated[
 
 
 def _as_branches(value: Any) -> Any:
+    """Take a single [lower, upper] for a list of one such interval."""
     return [value] if isinstance(value, list) and value and not isinstance(value[0], list) else value
 
 
@@ -37,12 +41,13 @@ def _ordered(branches: list[list[float]]) -> list[list[float]]:
     return branches
 
 
+# The values that a parameter may take: intervals, or branches, from left to right.
 Domain = Annotated[list[list[float]], BeforeValidator(_as_branches), AfterValidator(_ordered)]
 WHOLE_LINE = [[-math.inf, math.inf]]
 
 
 def require_inside(name: str, value: float, branches: list[list[float]], ends: Collection[float] = ()) -> None:
-    """`ends` are those of the domain's ends that belong to it."""
+    """Refuse a value outside a domain. The domain is open, but for those of its endpoints that are in `ends`."""
     if value not in ends and not any(lower < value < upper for lower, upper in branches):
         shown = " and ".join(f"({lower:g}, {upper:g})" for lower, upper in branches)
         kind = "domain" if ends else "open domain"
@@ -50,7 +55,7 @@ def require_inside(name: str, value: float, branches: list[list[float]], ends: C
 
 
 def validated(schema: type[Checked], table: Mapping[str, Any], section: str = "") -> Checked:
-    """The table as an instance of the schema, or an InputError that names the first wrong key."""
+    """Return the table as an instance of the schema, or raise an InputError that names the first wrong key."""
     try:
         return schema.model_validate(table)
     except pydantic.ValidationError as failure:
@@ -74,6 +79,7 @@ def validated(schema: type[Checked], table: Mapping[str, Any], section: str = ""
 
 
 def _schema_at(schema: type[Schema], keys: tuple[int | str, ...]) -> type[Schema]:
+    """Find the schema of the nested table that these keys lead to."""
     for key in keys:
         if key in schema.model_fields:
             annotation = schema.model_fields[str(key)].annotation

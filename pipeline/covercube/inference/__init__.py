@@ -1,1 +1,1 @@
-"""Real data: the intervals of one sample, and how far to trust them."""
+"""Analyse real data: `infer` gives each method's interval, and `audit` simulates how well each covers."""

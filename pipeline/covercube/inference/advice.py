@@ -1,4 +1,4 @@
-"""Which set to report, and the words for it."""
+"""Choose the interval to recommend, and write an audit's advice and assumptions."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -8,7 +8,7 @@ from covercube.aggregation.verdicts import NO, UNDECIDED
 from covercube.errors import listing
 from covercube.families.diagnostics.diagnosis import Diagnosis
 from covercube.families.diagnostics.worlds import World
-from covercube.inference.replica import Replica
+from covercube.inference.baseline import Baseline
 from covercube.inference.results import Inference
 from covercube.inference.verdicts import MODEL, Coverage
 from covercube.methods.base import Method, Robustness
@@ -26,21 +26,23 @@ _OUTLYING = (
 
 @dataclass(frozen=True)
 class Adviser:
-    """`built_in` has the methods that are not the user's own."""
+    """Chooses among the methods by their coverage, and explains the choice."""
 
     inference: Inference
     diagnosis: Diagnosis
+    # The methods that are not the user's own.
     built_in: Mapping[str, Method]
 
     @property
     def _usable(self) -> list[str]:
-        """A correction that has broken down on these data is not what its coverage is about."""
+        """The methods that have a set. One whose correction broke down here is left out: its coverage is another's."""
         return [name for name, result in self.inference.methods.items() if result.set and not result.has_broken_down]
 
     def _rank(self, name: str) -> tuple[bool, int, int]:
-        """The lowest is best: of the kind that the data call for, in the fewest pieces, with the strongest theory.
+        """Return a key that sorts the better method first.
 
-        A set's length plays no part, since choosing the shortest would itself cost coverage.
+        It is of the kind that the data call for, has its set in fewer pieces, or else has the stronger theory. A set's
+        length plays no part, since choosing the shortest would itself cost coverage.
         """
         method = self.built_in.get(name)
         robustness = method.robustness if method else Robustness.NONE
@@ -51,24 +53,27 @@ class Adviser:
         return not is_suited, pieces, -preference
 
     def best(self, coverage: Mapping[str, Coverage]) -> str | None:
-        def stray(name: str) -> float:
-            """The worlds are only estimates, so among robust methods the one with most to spare is safest."""
+        """Return the best of the methods that hold in every world; None if none does."""
+
+        def tie_break(name: str) -> float:
             one = coverage[name]
+            # The worlds are only estimates, so among robust methods the one with the highest coverage is safest.
             if name in self.built_in and self.built_in[name].robustness:
                 return -one.minimum
             return max(abs(one.at_estimate - self.inference.level), abs(one.minimum - self.inference.level))
 
         holding = [name for name in self._usable if coverage[name].holds]
-        return min(holding, key=lambda name: (self._rank(name), stray(name)), default=None)
+        return min(holding, key=lambda name: (self._rank(name), tie_break(name)), default=None)
 
     def contenders(self, coverage: Mapping[str, Coverage]) -> list[str]:
-        """The undecided methods that would be recommended if they held."""
+        """List the undecided methods that would be recommended if they held."""
         best = self.best(coverage)
         undecided = [name for name in self._usable if coverage[name].verdict == UNDECIDED]
         return [name for name in undecided if best is None or self._rank(name) < self._rank(best)]
 
-    def advice(self, coverage: Mapping[str, Coverage], replica: Replica, worlds: Sequence[World]) -> str:
-        sentences = [_OUTLYING] if replica.is_outlying else []
+    def advice(self, coverage: Mapping[str, Coverage], baseline: Baseline, worlds: Sequence[World]) -> str:
+        """Write the paragraph that says which interval to report, or why none is recommended."""
+        sentences = [_OUTLYING] if baseline.is_outlying else []
         judged = [name for name in self._usable if not math.isnan(coverage[name].lowest_failed_as_missed)]
         if all(math.isnan(one.at_estimate) and one.failed_as_missed == 0 for one in coverage.values()):
             sentences.append("No method gave an answer in the simulation.")
@@ -96,28 +101,34 @@ class Adviser:
     def _level(self) -> str:
         return f"{100 * self.inference.level:g}%"
 
-    def _named(self, method: str) -> str:
-        """The method's set, with the estimate around which it lies if that is not the model's."""
+    def _set_text(self, method: str) -> str:
+        """Write the method's set, with the estimate around which it lies if that is not the model's."""
         result = self.inference.methods[method]
         is_own = self.inference.has_own_estimate(method)
         return f"{result.set}, around its own estimate {result.describe_estimate()}" if is_own else str(result.set)
 
     def _recommendation(self, best: str, coverage: Mapping[str, Coverage]) -> list[str]:
+        """Write the sentences that recommend a method, and name those that fall short."""
         one = coverage[best]
         result = self.inference.methods[best]
         samples = "For samples like yours" if one.is_conditional else "If the model is right"
         sentences = [
-            f"Report {title_of(best)}: {self._named(best)}. {samples} it covers "
+            f"Report {title_of(best)}: {self._set_text(best)}. {samples} it covers "
             f"{100 * one.at_estimate:.1f}% of the time, and {100 * one.lowest:.1f}% in the worst world tried."
         ]
         if math.isfinite(result.standard_error):
             sentences.append(f"The estimate's standard error by {title_of(best)} is {result.standard_error:.4g}.")
-        if short := [f"{title_of(name)} ({_lowest(other)})" for name, other in coverage.items() if other.verdict == NO]:
+        if short := [
+            f"{title_of(name)} ({_lowest_text(other)})" for name, other in coverage.items() if other.verdict == NO
+        ]:
             sentences.append(f"These fall short of {self._level}: {listing(short, 20)}.")
         return sentences
 
     def _no_recommendation(self, coverage: Mapping[str, Coverage], worlds: Sequence[World]) -> list[str]:
-        """The closest is chosen, and quoted, with the samples that have no answer counted as misses."""
+        """Write the sentences that name the closest method, and say what to change.
+
+        It is chosen, and quoted, with the samples that have no answer counted as misses.
+        """
         figures = {name: one.minimum_failed_as_missed for name, one in coverage.items()}
         close = [
             name
@@ -126,25 +137,31 @@ class Adviser:
         ]
         closest = min(close, key=lambda name: (self._rank(name), -figures[name]))
         one = coverage[closest]
-        found = f"The closest is {title_of(closest)}, {self._named(closest)}, which covers as little as {_lowest(one)}"
+        found = (
+            f"The closest is {title_of(closest)}, {self._set_text(closest)}, which covers as little as "
+            f"{_lowest_text(one)}"
+        )
         if one.verdict == UNDECIDED:
             return [
                 f"No method is shown to hold {self._level} for samples like yours. {found}. Report it with that "
                 "figure, or ask for more replications.",
-                *_passed_over(one, coverage),
+                *_better_without_failures(one, coverage),
             ]
         worst = next((world for world in worlds if world.name == one.worst_failed_as_missed.world), None)
         is_near = one.lowest_failed_as_missed > self.inference.level - _FAR_SHORT
+        remedy = _REPORT_ANYWAY if is_near else _TRY_OTHERS
+        if worst and worst.remedy:
+            remedy = worst.remedy
         return [
             f"No method holds {self._level} for samples like yours.",
             f"{found}, with {worst.description}." if worst else f"{found}.",
-            (worst and worst.remedy) or (_REPORT_ANYWAY if is_near else _TRY_OTHERS),
-            *_passed_over(one, coverage),
+            remedy,
+            *_better_without_failures(one, coverage),
         ]
 
 
-def _passed_over(closest: Coverage, coverage: Mapping[str, Coverage]) -> list[str]:
-    """A sentence on the methods that look better than the closest while their failures are left out."""
+def _better_without_failures(closest: Coverage, coverage: Mapping[str, Coverage]) -> list[str]:
+    """Write a sentence on the methods that look better than the closest while their failures are left out."""
     others = [
         f"{title_of(name)} ({100 * other.lowest_failed_as_missed:.1f}%)"
         for name, other in coverage.items()
@@ -156,8 +173,8 @@ def _passed_over(closest: Coverage, coverage: Mapping[str, Coverage]) -> list[st
     return [f"These look better, but are worse once samples without an answer count as misses: {listing(others, 20)}."]
 
 
-def _lowest(coverage: Coverage) -> str:
-    """The lowest coverage in any world, with what it counts."""
+def _lowest_text(coverage: Coverage) -> str:
+    """Write the lowest coverage in any world as a percentage, with the samples that it counts."""
     rate, world = coverage.worst_failed_as_missed
     figure = f"{100 * rate.value:.1f}%"
     failures = "" if figure == f"{100 * coverage.lowest:.1f}%" else " with its failures"
@@ -165,28 +182,29 @@ def _lowest(coverage: Coverage) -> str:
 
 
 def _either(descriptions: Sequence[str]) -> str:
-    """Joined by "or", with the words that they start with said once, unless they name a value."""
+    """Join descriptions by "or". The words that they start with are said once, unless they name a value."""
     first, *others = descriptions
     shared = "" if "=" in first else first.rpartition(" ")[0] + " "
     return " or ".join([first, *(other.removeprefix(shared) for other in others)])
 
 
 def assumptions(
-    replica: Replica,
+    baseline: Baseline,
     varied: Mapping[str, Sequence[World]],
     fixed: Sequence[str],
     diagnosis: Diagnosis,
     unconditional: Sequence[str],
 ) -> str:
-    """`fixed` are the other parameters that may matter, but were not varied.
+    """Write the paragraph that says what was simulated, and what was taken for granted.
 
+    `varied` has the worlds of each nuisance parameter, and `fixed` names those that may matter but were not varied.
     `unconditional` are the methods that are not judged given an exact ancillary.
     """
-    spec = replica.plan.spec
-    samples = f" and {replica.likeness}" if replica.likeness else ""
-    if replica.is_exact and unconditional:
+    spec = baseline.plan.spec
+    samples = f" and {baseline.conditioned_on}" if baseline.conditioned_on else ""
+    if baseline.is_exact and unconditional:
         samples += ". The robust methods are judged over all samples, since those residuals put the model in doubt"
-    if len(set(replica.windows.values())) > 1 and spec.edges:
+    if len(set(baseline.windows.values())) > 1 and spec.edges:
         samples += " at the estimate. It is measured again at each nearby value, in your data as in the simulation"
     truth = "the model is right, its error law included"
     if spec.simulate_from:

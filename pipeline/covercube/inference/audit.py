@@ -1,4 +1,4 @@
-"""What `audit` returns."""
+"""The result of `audit`, and its layout as a table and as JSON."""
 
 import json
 import math
@@ -11,7 +11,7 @@ from covercube.inference.results import Displayed, Inference, finite_or_none
 from covercube.inference.verdicts import MODEL, Coverage, Lowest, Rate
 from covercube.methods.titles import names_note, title_of
 
-# Behind a figure that counts only the samples like the observed one.
+# This mark follows a figure that counts only the samples like the observed one.
 _MARK = "†"
 # The coverage over all samples is shown too if it differs from that by this much, beyond three standard errors.
 _NOTABLE = 0.01
@@ -23,10 +23,12 @@ def _percent(rate: Rate, is_conditional: bool = False) -> str:
 
 
 def _lowest(one: Coverage, found: Lowest) -> str:
+    """Write a lowest coverage. Only in the model's own world can it be conditional."""
     return _percent(found.rate, one.is_conditional and found.world == MODEL)
 
 
 def _differs_overall(one: Coverage) -> bool:
+    """Say whether the coverage over all samples is clearly another than the conditional one."""
     return abs(one.overall - one.at_estimate) > _NOTABLE + 3 * math.hypot(one.overall_se, one.at_estimate_se)
 
 
@@ -47,10 +49,10 @@ class Audit(Displayed):
     # Those among them in which the model is wrong.
     _departures: Sequence[str] = ()
     # What the samples like the observed one share with it.
-    _likeness: str = ""
+    _conditioned_on: str = ""
 
     def to_dict(self) -> dict[str, Any]:
-        """As `audit --json` prints it: None stands for an infinite end or a missing number."""
+        """Return what `audit --json` prints. None stands for an infinite end or a missing number."""
         methods = {
             name: {
                 "estimate": finite_or_none(self.inference.methods[name].estimate),
@@ -85,6 +87,7 @@ class Audit(Displayed):
         return json.dumps(self.to_dict())
 
     def _notes(self) -> list[str]:
+        """List the notes on the data's own fit, and on errors that a user's function raised in the simulation."""
         errors = [
             f'In the simulation, {note["function"]} raised {note["count"]:,} errors like "{note["message"]}".'
             for note in json.loads(self.summary.attrs["notes"])
@@ -93,7 +96,7 @@ class Audit(Displayed):
         return [*self.inference.notes, *errors]
 
     def _columns(self) -> dict[str, list[str]]:
-        """Every figure that the advice quotes is in one of these."""
+        """Return the table's columns of figures, by heading. Every figure that the advice quotes is in one."""
         every = list(self.coverage.values())
         columns = {
             "coverage %": [_percent(Rate(one.at_estimate, one.at_estimate_se), one.is_conditional) for one in every]
@@ -116,11 +119,11 @@ class Audit(Displayed):
     def _layout(self) -> tuple[Sequence[str], Sequence[Sequence[str]], Sequence[str]]:
         columns = {"method": list(map(title_of, self.coverage)), **self._columns()}
         lines = [list(columns), *zip(*columns.values(), strict=True)]
-        header, *rows = ([*line, *sets] for line, sets in zip(lines, self.inference.set_columns(), strict=True))
+        table = [[*line, *sets] for line, sets in zip(lines, self.inference.set_columns(), strict=True)]
         is_marked = any(one.is_conditional for one in self.coverage.values())
-        legend = f"{_MARK} Conditional: only among samples like yours, which have {self._likeness}."
+        legend = f"{_MARK} Conditional: only among samples like yours, which have {self._conditioned_on}."
         paragraphs = [
-            *[legend] * is_marked,
+            *([legend] if is_marked else []),
             self.advice,
             *(f"Warning: {warning}" for warning in self.warnings),
             self.assumptions,
@@ -131,4 +134,4 @@ class Audit(Displayed):
         below = "\n\n".join(
             textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False) for text in paragraphs
         )
-        return self.inference.heading(), [header, *rows], below.split("\n")
+        return self.inference.heading(), table, below.split("\n")

@@ -1,4 +1,4 @@
-"""Which interval can be trusted on these data? Simulate every world that they leave open, until that is decided."""
+"""Run an audit: simulate every world that the data leave open, until it is clear which interval can be trusted."""
 
 import hashlib
 import math
@@ -16,25 +16,26 @@ from covercube.families.diagnostics.worlds import World
 from covercube.families.needs import Ancillary
 from covercube.inference.advice import Adviser, assumptions
 from covercube.inference.audit import Audit
-from covercube.inference.infer import judge
+from covercube.inference.baseline import plan_baseline
+from covercube.inference.infer import infer_interest
 from covercube.inference.nuisance import nuisance_world_keys, nuisance_worlds
 from covercube.inference.plans import StudyPlan
 from covercube.inference.question import Question
-from covercube.inference.replica import replicate
 from covercube.inference.verdicts import MODEL, Coverage, Rate, coverage_of, unproven
 from covercube.methods.base import Method
 from covercube.methods.titles import titles_of
 from covercube.results.nested_folders import WORLDS
 from covercube.study.study import Study
 
-# The model's samples that have the whole ancillary of the data.
+# The name of the study that simulates the model given the whole ancillary of the data.
 _LIKE = "like"
+# A study starts with this many replications if a method refits or integrates in each of them.
 _SLOW_REPLICATIONS = 2000
 # A study with an open verdict grows by this factor, at most so many times, and not beyond so many simulated rows.
 _GROWTH = 4
 _MOST_GROWTHS = 2
 _MOST_ROWS = 4e9
-# The audit says so if r stands in for a method in this share of the samples.
+# The audit says so if a method falls back on r in this share of the samples.
 _OFTEN = 0.2
 
 
@@ -65,7 +66,10 @@ class _WorldRun:
 
 
 class Auditor:
-    """With `replications`, each study has just so many."""
+    """Plans the studies of an audit when it is made, and runs and judges them in `audit`.
+
+    If `replications` is given, each study has that many. Otherwise a study grows while its verdict is open.
+    """
 
     def __init__(
         self,
@@ -78,10 +82,10 @@ class Auditor:
         choice = question.methods(observation, methods, for_audit=True)
         options = observation.samples.design.options
         built_in = choice.methods.built_in
-        self.inference = judge(question, observation, choice, None, level)
+        self.inference = infer_interest(question, observation, choice, None, level)
         # The sets are those of the data as they stand, and so are their integrals.
         as_given = observation
-        self._numbered = question.source.with_numbering
+        self._with_row_numbering = question.source.with_numbering
         if not choice.methods.own:
             # With the rows in one order, and random numbers that follow from no name, no verdict depends on how the
             # data were sorted or named. But a user's own method may rely on the order that the rows have.
@@ -96,16 +100,16 @@ class Auditor:
             "draws_by_theta": True,
             "replications": 1 if replications is None else replications,
         }
-        keys = observation.replica([Ancillary(options.ancillary), *(method.need for method in built_in.values())])
-        self.replica = replicate(observation, keys, self._shared)
+        keys = observation.baseline_keys([Ancillary(options.ancillary), *(method.need for method in built_in.values())])
+        self.baseline = plan_baseline(observation, keys, self._shared)
         with np.errstate(all="ignore"):
             self._diagnosis = observation.diagnose()
         self._adviser = Adviser(self.inference, self._diagnosis, built_in)
-        self._plans = {MODEL: self._sized(self.replica.plan, self.replica.is_conditional)}
+        self._plans = {MODEL: self._sized(self.baseline.plan, self.baseline.is_conditional)}
         # Where the whole ancillary can be held fixed, a method's coverage given it is integrated or else simulated.
         self._integrals: dict[str, Counts] = {}
         self._simulated_like: list[str] = []
-        if self.replica.is_exact:
+        if self.baseline.is_exact:
             self._condition_exactly(observation, built_in, as_given)
         for world in self._diagnosis.worlds:
             assert observation.world_keys is not None
@@ -126,7 +130,10 @@ class Auditor:
     def _condition_exactly(
         self, observation: Observation, built_in: Mapping[str, Method], as_given: Observation
     ) -> None:
-        """Where the residuals speak against the model, a robust method is not judged given them under that model."""
+        """Decide for each method whether its coverage given the whole ancillary is integrated or simulated.
+
+        If the residuals put the model in doubt, a robust method gets neither: the conditioning assumes that model.
+        """
         is_doubted = bool(self._diagnosis.worlds or self._diagnosis.calls_for)
         for name, result in self.inference.methods.items():
             method = built_in.get(name)
@@ -139,12 +146,13 @@ class Auditor:
             else:
                 self._simulated_like.append(name)
         # The exact interval is slow to simulate, and its coverage under the model is known.
-        if not self._has_chosen_methods and (slow := [name for name in self._integrals if built_in[name].integrates]):
+        slow = [name for name in self._integrals if built_in[name].integrates]
+        if slow and not self._has_chosen_methods:
             quick = [name for name in self.inference.methods if name not in slow]
-            self._plans[MODEL] = self._sized(self.replica.plan.changed(methods=quick))
+            self._plans[MODEL] = self._sized(self.baseline.plan.changed(methods=quick))
         if self._simulated_like:
-            ancillary = {"name": self.replica.plan.spec.ancillary, "like": observation.responses}
-            self._plans[_LIKE] = self._sized(self.replica.plan.changed(ancillary=ancillary), is_conditional=True)
+            ancillary = {"name": self.baseline.plan.spec.ancillary, "like": observation.responses}
+            self._plans[_LIKE] = self._sized(self.baseline.plan.changed(ancillary=ancillary), is_conditional=True)
 
     def _sized(self, plan: StudyPlan, is_conditional: bool = False) -> StudyPlan:
         """Give a study the replications with which it starts, unless the user has fixed them."""
@@ -154,6 +162,7 @@ class Auditor:
         has_tables = spec.given is not None
         if any(method.refits or (method.integrates and not has_tables) for method in spec.built_in_methods):
             return plan.changed(replications=_SLOW_REPLICATIONS)
+        # Only a part of the samples count in a conditional study, so it gets more.
         return plan.changed(replications=3 * spec.family.chunk // 2 if is_conditional else spec.family.chunk)
 
     def _plan(self, world: World, keys: Mapping[str, Any]) -> StudyPlan:
@@ -161,91 +170,101 @@ class Auditor:
         title = f"Audit of {self.inference.interest}, with {world.description}"
         return StudyPlan({**keys, **self._shared, "title": title, "ancillary": {"edges": []}})
 
-    def audit(self, folder: str, run: Callable[[Mapping[str, Study]], Mapping[str, Any]]) -> Audit:
-        """`run` brings each folder up to its study, and returns their summaries."""
-        trials = {
+    def audit(self, folder: str, run_studies: Callable[[Mapping[str, Study]], Mapping[str, Any]]) -> Audit:
+        """Run the studies in and below `folder`, and judge the methods.
+
+        `run_studies` takes studies by folder, brings each folder up to its study, and returns their summaries.
+        """
+        runs = {
             name: _WorldRun(plan, folder if name == MODEL else f"{folder.rstrip('/')}/{WORLDS}/{name}")
             for name, plan in self._plans.items()
         }
-        waiting = list(trials.values())
+        waiting = list(runs.values())
         for growths in range(_MOST_GROWTHS + 1):
-            cubes = run({trial.folder: trial.plan.study for trial in waiting})
-            for trial in waiting:
-                trial.cube = cubes[trial.folder]
-            coverage = self._coverage(trials)
-            open_worlds = dict.fromkeys(
-                self._trial_of(method, world)
-                for method in self._adviser.contenders(coverage)
-                for world, verdict in coverage[method].verdicts.items()
-                if verdict == UNDECIDED and not (world == MODEL and method in self._integrals)
-            )
+            cubes = run_studies({run.folder: run.plan.study for run in waiting})
+            for run in waiting:
+                run.cube = cubes[run.folder]
+            coverage = self._coverage(runs)
             if not self._may_grow or growths == _MOST_GROWTHS or self._diagnosis.unsimulated:
                 break
-            waiting = [trials[name] for name in open_worlds if trials[name].grow()]
+            waiting = [runs[name] for name in self._undecided_studies(coverage) if runs[name].grow()]
             if not waiting:
                 break
         if self._diagnosis.unsimulated:
             coverage = {method: unproven(one) for method, one in coverage.items()}
         worlds = [*self._diagnosis.worlds, *(world for own in self._varied.values() for world in own)]
+        assumed = assumptions(self.baseline, self._varied, self._fixed, self._diagnosis, self._unconditional())
         return Audit(
-            self.inference,
-            coverage,
-            self._adviser.best(coverage),
-            self._adviser.advice(coverage, self.replica, worlds),
-            assumptions(self.replica, self._varied, self._fixed, self._diagnosis, self._unconditional())
-            + self._uncounted(trials[MODEL])
-            + self._stand_ins(trials[MODEL]),
-            folder,
-            trials[MODEL].cube,
-            list(map(self._numbered, self._diagnosis.warnings)),
-            {world.name: trials[world.name].folder for world in worlds},
-            [world.name for world in self._diagnosis.worlds],
-            self.replica.likeness,
+            inference=self.inference,
+            coverage=coverage,
+            recommended=self._adviser.best(coverage),
+            advice=self._adviser.advice(coverage, self.baseline, worlds),
+            assumptions=assumed + self._unbinned_note(runs[MODEL]) + self._fallback_note(runs[MODEL]),
+            folder=folder,
+            summary=runs[MODEL].cube,
+            warnings=[self._with_row_numbering(warning) for warning in self._diagnosis.warnings],
+            worlds={world.name: runs[world.name].folder for world in worlds},
+            _departures=[world.name for world in self._diagnosis.worlds],
+            _conditioned_on=self.baseline.conditioned_on,
         )
 
-    def _trial_of(self, method: str, world: str) -> str:
+    def _undecided_studies(self, coverage: Mapping[str, Coverage]) -> list[str]:
+        """List the studies in which more replications could change the recommendation."""
+        names = [
+            self._study_for(method, world)
+            for method in self._adviser.contenders(coverage)
+            for world, verdict in coverage[method].verdicts.items()
+            if verdict == UNDECIDED and not (world == MODEL and method in self._integrals)
+        ]
+        return list(dict.fromkeys(names))
+
+    def _study_for(self, method: str, world: str) -> str:
+        """Name the study that gives a method's coverage in a world."""
         return _LIKE if world == MODEL and method in self._simulated_like else world
 
     def _unconditional(self) -> list[str]:
-        """The methods that are judged over all samples, though others are judged exactly."""
+        """List the methods that are not judged given the whole ancillary."""
         return [name for name in self.inference.methods if name not in (*self._integrals, *self._simulated_like)]
 
-    def _coverage(self, trials: Mapping[str, _WorldRun]) -> dict[str, Coverage]:
+    def _coverage(self, runs: Mapping[str, _WorldRun]) -> dict[str, Coverage]:
+        """Gather each method's counts in every world, and turn them into its coverages and verdicts."""
         level = self.inference.level
-        cubes = {name: trial.selected(level) for name, trial in trials.items()}
-        pooling = {MODEL: self.replica.counts, _LIKE: bin_counts}
+        centre = self.baseline.centre
+        cubes = {name: run.selected(level) for name, run in runs.items()}
+        # Which samples count: in these two studies those like the data, and in any other all of them.
+        pooling = {MODEL: self.baseline.counts, _LIKE: bin_counts}
         counts = {name: pooling.get(name, overall_counts)(cube) for name, cube in cubes.items()}
-        at_estimate = cubes[MODEL].sel(self.replica.centre)
         departures = [world.name for world in self._diagnosis.worlds]
         coverage = {}
         for method in self.inference.methods:
-            sources = {world: self._trial_of(method, world) for world in trials if world != _LIKE}
-            top = sources.pop(MODEL)
-            if method in self._integrals:
-                model = self._integrals[method]
-                central = model
+            is_integral = method in self._integrals
+            if is_integral:
+                in_model = at_estimate = self._integrals[method]
             else:
-                model = _counts(counts[top], method, trials[top].replications)
-                central = _counts(counts[top].sel(self.replica.centre), method, trials[top].replications)
-            others = {
-                world: _counts(counts[name], method, trials[name].replications) for world, name in sources.items()
-            }
-            is_conditional = (
-                method not in self._unconditional() if self.replica.is_exact else self.replica.is_conditional
-            )
-            worlds = {MODEL: model, **others}
-            found = coverage_of(
-                worlds, central, _overall(at_estimate, method), level, departures, method in self._integrals
-            )
-            coverage[method] = replace(found, is_conditional=is_conditional)
+                name = self._study_for(method, MODEL)
+                in_model = _counts(counts[name], method, runs[name].replications)
+                at_estimate = _counts(counts[name].sel(centre), method, runs[name].replications)
+            by_world = {MODEL: in_model}
+            for name, run in runs.items():
+                if name not in (MODEL, _LIKE):
+                    by_world[name] = _counts(counts[name], method, run.replications)
+            overall = _overall(cubes[MODEL].sel(centre), method)
+            found = coverage_of(by_world, at_estimate, overall, level, departures, is_integral)
+            coverage[method] = replace(found, is_conditional=self._is_conditional(method))
         return coverage
 
-    def _stand_ins(self, top: _WorldRun) -> str:
-        """A sentence on the adjusted methods whose simulated coverage is largely that of r."""
-        cell = top.cube.sel(self.replica.centre)
+    def _is_conditional(self, method: str) -> bool:
+        """Say whether a method's coverage under the model counts only samples like the data."""
+        if self.baseline.is_exact:
+            return method not in self._unconditional()
+        return self.baseline.is_conditional
+
+    def _fallback_note(self, run: _WorldRun) -> str:
+        """Write a sentence on the adjusted methods whose simulated coverage is largely that of r; "" if none is."""
+        cell = run.cube.sel(self.baseline.centre)
         rates = cell.get("marginal_fallback_rate", cell.fallback_rate)
         built_in = self._adviser.built_in
-        shares = {name: float(rates.sel(ci_method=name).max()) for name in top.plan.study.methods if name in built_in}
+        shares = {name: float(rates.sel(ci_method=name).max()) for name in run.plan.study.methods if name in built_in}
         often = [name for name, share in shares.items() if built_in[name].falls_back and share >= _OFTEN]
         if not often:
             return ""
@@ -255,10 +274,11 @@ class Auditor:
             "their coverage is that of r, and says nothing of the adjusted set."
         )
 
-    def _uncounted(self, top: _WorldRun) -> str:
-        if not self.replica.plan.spec.edges:
+    def _unbinned_note(self, run: _WorldRun) -> str:
+        """Write a sentence on the simulated samples that have no ancillary; "" if there are none."""
+        if not self.baseline.plan.spec.edges:
             return ""
-        share = float(top.cube.unbinned_count.sel(self.replica.centre)) / top.replications
+        share = float(run.cube.unbinned_count.sel(self.baseline.centre)) / run.replications
         if not share:
             return ""
         return (
@@ -279,7 +299,7 @@ def _can_be_simulated(plan: StudyPlan) -> bool:
 
 
 def _overall(cell: Any, method: str) -> Rate:
-    """The coverage over all samples, where those were simulated."""
+    """Return a method's coverage over all samples in one cell; NaN if those were not simulated."""
     if "marginal_coverage" not in cell or method not in cell.ci_method:
         return Rate(math.nan, math.nan)
     own = cell.sel(ci_method=method)
@@ -287,6 +307,7 @@ def _overall(cell: Any, method: str) -> Rate:
 
 
 def _counts(dataset: Any, method: str, replications: int) -> Counts:
+    """Take one method's counts from a summary, with an entry for each cell."""
     own = dataset.sel(ci_method=method)
     samples, answered, covered = (
         own[name].broadcast_like(own.covered).values.ravel() for name in ("samples", "answered", "covered")

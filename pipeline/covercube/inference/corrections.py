@@ -1,4 +1,4 @@
-"""On real data, a correction to r is given only where it has not broken down.
+"""Fall back on r or r* where a higher-order correction breaks down on real data.
 
 A study measures the published formulas as they are. There, Lugannani-Rice is clipped where its tail probability leaves
 [0, 1], and both corrections have thin pieces beside each zero of Q. Neither is evidence about the data in hand.
@@ -27,18 +27,22 @@ _MOST_RATIO = 4.0
 _TINY = 1e-280
 
 
-def _strays_from_rstar(method: Method, test: ThirdOrderTest) -> Array:
+def _disagrees_with_rstar(method: Method, test: ThirdOrderTest) -> Array:
+    """Say at which values the method's p-value is several times that of r*, or a small part of it."""
     own, other = (np.maximum(one.answer(test).p_value, _TINY) for one in (method, BARNDORFF_NIELSEN))
     return np.asarray((own > _MOST_RATIO * other) | (other > _MOST_RATIO * own))
 
 
-def guarded(method: Method) -> Method:
-    """The method, but with r where the correction has broken down, and with r* where only its own formula has."""
+def with_fallbacks(method: Method) -> Method:
+    """Return the method with r in its place where the correction breaks down, and r* where only its formula does."""
 
     def answer(test: ThirdOrderTest) -> Evidence:
         found = method.answer(test)
-        for stand_in, is_needed in ((BARNDORFF_NIELSEN, _strays_from_rstar(method, test)), (R, has_broken_down(test))):
-            other = stand_in.answer(test)
+        for fallback, is_needed in (
+            (BARNDORFF_NIELSEN, _disagrees_with_rstar(method, test)),
+            (R, has_broken_down(test)),
+        ):
+            other = fallback.answer(test)
             found = Evidence(
                 np.where(is_needed, other.p_value, found.p_value),
                 np.where(is_needed, other.side, found.side),
@@ -49,17 +53,17 @@ def guarded(method: Method) -> Method:
     return replace(method, answer=answer)
 
 
-def without_strays(found: ConfidenceSet, of_r: ConfidenceSet, estimate: float) -> ConfidenceSet:
-    """The pieces that meet the set of r. If the correction has moved all of them out of that, the nearest."""
-    kept = [(low, high) for low, high in found if any(low <= upper and lower <= high for lower, upper in of_r)]
+def without_spurious_pieces(found: ConfidenceSet, set_of_r: ConfidenceSet, estimate: float) -> ConfidenceSet:
+    """Keep the pieces that meet the set of r. If none does, keep the one nearest the estimate."""
+    kept = [(low, high) for low, high in found if any(low <= upper and lower <= high for lower, upper in set_of_r)]
     nearest = sorted(found, key=lambda piece: max(piece[0] - estimate, estimate - piece[1]))[:1]
     return ConfidenceSet(kept or nearest)
 
 
-def stand_in(method: Method, samples: Samples, own: ConfidenceSet, of_r: ConfidenceSet) -> Method | None:
-    """What takes the method's place if it breaks down anywhere in its own set or in that of r; else None."""
+def fallback_for(method: Method, samples: Samples, own: ConfidenceSet, set_of_r: ConfidenceSet) -> Method | None:
+    """Return the method to use instead if this one breaks down in its own set or in that of r; else None."""
     estimate, error = (float(part[0]) for part in samples.wald())
-    pieces = np.clip([*own, *of_r], estimate - _FURTHEST * error, estimate + _FURTHEST * error)
+    pieces = np.clip([*own, *set_of_r], estimate - _FURTHEST * error, estimate + _FURTHEST * error)
     values = np.array([lower + share * (upper - lower) for lower, upper in pieces for share in _SHARES])
     values = values[[samples.can_test(value) for value in values]]
     if samples.status[0] != Status.OK or not len(values):
@@ -69,4 +73,4 @@ def stand_in(method: Method, samples: Samples, own: ConfidenceSet, of_r: Confide
     if has_broken_down(test).any() or (method.answer(test).status == Status.FALLBACK).any():
         return R
     is_own = np.array([value in own for value in values])
-    return BARNDORFF_NIELSEN if (_strays_from_rstar(method, test) & is_own).any() else None
+    return BARNDORFF_NIELSEN if (_disagrees_with_rstar(method, test) & is_own).any() else None

@@ -1,4 +1,4 @@
-"""The densities of the estimate, for any model that has them."""
+"""Evaluate the density of the estimate, for any model that has one."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -53,7 +53,7 @@ def density(
     settings: Mapping[str, float] | None = None,
     cumulative: bool = False,
 ) -> Array:
-    """The density of the estimate at `values`, or with `cumulative` its distribution function.
+    """Return the density of the estimate at `values`, or with `cumulative` its distribution function.
 
     For a curved family it is given the ancillary `a`, and `kind` is "exact" (the default), "pstar" or
     "pstarstar". For instrumental variables it is Kleibergen's marginal density of LIML.
@@ -77,7 +77,7 @@ def norming_constant(
     ancillary: str | None = None,
     settings: Mapping[str, float] | None = None,
 ) -> Any:
-    """The factor that makes a curved family's density integrate to 1, at one `a` or an array of them.
+    """Return the factor that makes a curved family's density integrate to 1, at one `a` or an array of them.
 
     For p** it is c⁺(θ, a). For "exact" it is one over the density of the ancillary at a.
     """

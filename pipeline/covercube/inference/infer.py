@@ -1,4 +1,4 @@
-"""Every method's p-value and confidence set for one data set, by the same compiled code as a study."""
+"""Compute every method's p-value and confidence set for one data set, by the same compiled code as a study."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -11,9 +11,9 @@ from covercube.errors import InputError, listing, number
 from covercube.families.base import Observation
 from covercube.families.schema import require_inside
 from covercube.fitting.status import Status
-from covercube.inference.ends import is_undetermined
-from covercube.inference.outcomes import Outcome, Trial
-from covercube.inference.question import Choice, Question
+from covercube.inference.endpoints import is_undetermined
+from covercube.inference.outcomes import MethodOutcome, MethodRunner
+from covercube.inference.question import MethodChoice, Question
 from covercube.inference.results import UNRELIABLE, ByMethod, Inference, MethodResult
 from covercube.methods.base import Method, Robustness
 from covercube.methods.ties import tied_estimates
@@ -38,14 +38,17 @@ def require_level(level: float) -> None:
 
 
 @np.errstate(all="ignore")
-def judge(
+def infer_interest(
     question: Question,
     observation: Observation,
-    choice: Choice,
+    choice: MethodChoice,
     null: float | None,
     level: float,
 ) -> Inference:
-    """Without a `null`, the p-values are of 0 where that can be tested, and each status is that of the set."""
+    """Apply the chosen methods to the observation's interest, and gather their results and notes.
+
+    Without a `null`, the p-values are of 0 where that can be tested, and each status is that of the set.
+    """
     samples = observation.samples
     require_level(level)
     null_is_asked = null is not None
@@ -59,12 +62,12 @@ def judge(
     notes += _robust_notes(question, observation, built_in)
     if observation.interest not in question.family.parameters and "wald" in built_in:
         notes.append("Wald: by the delta method. Unlike r, it changes with the scale on which the interest is written.")
-    if twins := tied_estimates(samples):
-        notes.append(describe_tie(observation, twins))
+    if tied := tied_estimates(samples):
+        notes.append(describe_tie(observation, tied))
     value = float(samples.estimate[0]) if null is None else float(null)
-    trial = Trial(samples, value, level, choice.is_asked and question.family.shows_broken_corrections)
+    runner = MethodRunner(samples, value, level, choice.is_asked and question.family.shows_broken_corrections)
     outcomes = {
-        name: trial.own(Caller(name, own[name])) if name in own else trial.built_in(built_in[name])
+        name: runner.own(Caller(name, own[name])) if name in own else runner.built_in(built_in[name])
         for name in choice.methods.names
     }
     if choice.is_for_audit and (tests := [name for name, outcome in outcomes.items() if outcome.is_test]):
@@ -72,7 +75,8 @@ def judge(
             f'the p-value of "{tests[0]}" does not read sample.value, so it is a test, and has no coverage to audit. '
             "Give the p-value of sample.value, or limits."
         )
-    # An audit measures how short they are, and whoever names one gets a note.
+    # Withhold sandwich intervals that would be far too short. An audit measures that, and a user who names one gets it
+    # with a note.
     if not (choice.is_asked or choice.is_for_audit) and (reason := samples.robust_refusal()):
         outcomes |= {name: outcomes[name].withheld(reason) for name in outcomes if _is_sandwich(built_in[name])}
     results = ByMethod()
@@ -89,7 +93,7 @@ def judge(
             _, error, freedom = (float(np.ravel(part)[0]) for part in studentise(samples))
             results[name] = replace(results[name], standard_error=error, df=freedom)
     notes += _method_notes(outcomes, null)
-    if not twins and len(results["r"].set or () if "r" in results else ()) > 1:
+    if not tied and "r" in results and len(results["r"].set or ()) > 1:
         notes.append("r: the set is in pieces, since values far apart fit the data nearly as well as each other.")
     estimates = {name: float(values[0]) for name, values in samples.estimates.items()}
     estimates[observation.interest] = float(samples.estimate[0])
@@ -98,6 +102,7 @@ def judge(
         notes.append(f"The data do not determine {observation.interest}: every value of it fits them equally well.")
 
     def p_values(name: str, values: Any) -> Any:
+        """Evaluate a method's p-value function, with NaN outside the domain."""
         with np.errstate(all="ignore"):
             inside = np.array([samples.can_test(one) for one in values], bool)
             out = np.full(len(values), np.nan)
@@ -126,15 +131,19 @@ def _is_sandwich(method: Method) -> bool:
 
 
 def _robust_notes(question: Question, observation: Observation, methods: Mapping[str, Method]) -> list[str]:
+    """List the doubts about the robust methods, and name the methods that ignore the user's clusters."""
     notes = observation.samples.robust_doubts() if any(method.robustness for method in methods.values()) else []
     cluster = question.definition.table.get("cluster")
-    if cluster and (blind := [name for name, method in methods.items() if method.robustness < Robustness.CLUSTERS]):
-        notes.append(f'{titles_of(blind)}: the clusters of "{cluster}" are ignored.')
+    if cluster and (
+        unclustered := [name for name, method in methods.items() if method.robustness < Robustness.CLUSTERS]
+    ):
+        notes.append(f'{titles_of(unclustered)}: the clusters of "{cluster}" are ignored.')
     return notes
 
 
-def describe_tie(observation: Observation, twins: Sequence[float]) -> str:
-    values = sorted([float(observation.samples.estimate[0]), *twins])
+def describe_tie(observation: Observation, tied: Sequence[float]) -> str:
+    """Write a note on the values of the interest whose likelihood ties with that of the estimate."""
+    values = sorted([float(observation.samples.estimate[0]), *tied])
     between = 0 if values[-2] < 0 < values[-1] else (values[-2] + values[-1]) / 2
     count = "Two" if len(values) == 2 else "Several"
     return (
@@ -144,9 +153,9 @@ def describe_tie(observation: Observation, twins: Sequence[float]) -> str:
     )
 
 
-def _method_notes(outcomes: Mapping[str, Outcome], null: float | None) -> list[str]:
-    """Methods that have the same thing to say share a note."""
-    speakers: dict[str, list[str]] = {}
+def _method_notes(outcomes: Mapping[str, MethodOutcome], null: float | None) -> list[str]:
+    """Write the notes on the methods' remarks and statuses. Methods with the same remark share a note."""
+    methods_by_clause: dict[str, list[str]] = {}
     for name, one in outcomes.items():
         clauses = list(one.remarks)
         if not clauses and one.set_status != Status.OK:
@@ -154,5 +163,5 @@ def _method_notes(outcomes: Mapping[str, Outcome], null: float | None) -> list[s
         if null is not None and one.test_status not in (Status.OK, one.set_status):
             clauses.append(f"{_NULL_NOTES[one.test_status].format(null=f'{null:g}')}. The set does not depend on that")
         for clause in clauses:
-            speakers.setdefault(clause, []).append(name)
-    return [f"{titles_of(names)}: {clause.removesuffix('.')}." for clause, names in speakers.items()]
+            methods_by_clause.setdefault(clause, []).append(name)
+    return [f"{titles_of(names)}: {clause.removesuffix('.')}." for clause, names in methods_by_clause.items()]

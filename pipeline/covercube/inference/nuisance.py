@@ -1,4 +1,4 @@
-"""The model with another parameter two standard errors from its estimate, and the rest as they then fit best."""
+"""Make the worlds in which a nuisance parameter is two standard errors from its estimate, and the rest fit best."""
 
 import math
 import re
@@ -21,6 +21,7 @@ from covercube.methods.likelihood_root import R
 MOST_VARIED = 3
 # A world's theta is rounded to this many digits of the range of nearby values.
 _DIGITS = 4
+# The level at which a profile interval ends where |r| is 2.
 _TWO_ERRORS = float(1 - 2 * ndtr(-2))
 
 
@@ -81,14 +82,15 @@ def nuisance_worlds(
 
 
 def _ends(samples: Samples) -> Iterator[tuple[str, float]]:
-    """Where |r| is 2; or failing that, two standard errors out."""
+    """Yield the low and the high value of a parameter: where |r| is 2, or failing that two standard errors out."""
     estimate = float(samples.estimate[0])
     ((lower, upper),) = samples.domain
     by_error = plausible_values(estimate, float(samples.wald()[1][0]), lower, upper) or [math.nan]
     (pieces,) = confidence_sets(R, samples, [_TWO_ERRORS])
-    own = (pieces.lower <= estimate) & (estimate <= pieces.upper)
-    for side, ends, other in (("low", pieces.lower[own], by_error[0]), ("high", pieces.upper[own], by_error[-1])):
-        value = float(ends[0]) if len(ends) and samples.can_test(ends[0]) else other
+    has_estimate = (pieces.lower <= estimate) & (estimate <= pieces.upper)
+    sides = (("low", pieces.lower[has_estimate], by_error[0]), ("high", pieces.upper[has_estimate], by_error[-1]))
+    for side, profile_ends, wald_end in sides:
+        value = float(profile_ends[0]) if len(profile_ends) and samples.can_test(profile_ends[0]) else wald_end
         if math.isfinite(value) and value != estimate:
             yield side, value
 
@@ -98,8 +100,8 @@ def nuisance_world_keys(observation: Observation, keys: Mapping[str, Any], world
     point = world.parameters
     theta = observation.interest_at(point) if observation.interest_at else point[observation.interest]
     # The random numbers follow from theta, so the search's own error must not show in it.
-    if reach := np.ptp(keys["grid"]["theta"]):
-        theta = round(theta, _DIGITS - math.floor(math.log10(reach)))
+    if width := np.ptp(keys["grid"]["theta"]):
+        theta = round(theta, _DIGITS - math.floor(math.log10(width)))
     names = [*keys["settings"], *(name.strip("`") for name in keys["nuisance"] if name != "theta")]
     settings = keys["settings"] | {name: point[name] for name in names if name in point}
     return {**keys, "settings": settings, "nuisance": {}, "grid": keys["grid"] | {"theta": [theta]}}

@@ -1,4 +1,4 @@
-"""What one method gives on one data set: its estimate, its test of one value, and its set."""
+"""Apply one method to one data set, for its estimate, its test of one value and its confidence set."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -8,7 +8,7 @@ import numpy as np
 from covercube.families.base import Samples
 from covercube.fitting.status import Status
 from covercube.inference import corrections
-from covercube.inference.ends import false_ends, is_inverted, is_undetermined, unanswered_stretches
+from covercube.inference.endpoints import is_inverted, is_undetermined, spurious_endpoints, unanswered_edges
 from covercube.methods.base import Method, Pieces
 from covercube.methods.confidence_set import ConfidenceSet
 from covercube.methods.inversion import confidence_sets
@@ -20,43 +20,55 @@ _IS_TEST = "its p-value does not read sample.value, so it tests a hypothesis of 
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """`method` gives the p-values. Each of the `remarks` is a clause that follows the method's name."""
+class MethodOutcome:
+    """What a method gives on the data, before it is laid out for the user."""
 
+    # The method that gives the p-values. It is another than the one asked for if that fell back on it.
     method: Method
     estimate: float
     p_value: float
     test_status: Status
     set: ConfidenceSet | None
     set_status: Status
+    # Clauses that can follow the method's name in a note.
     remarks: tuple[str, ...] = ()
     # Whether the method's correction has broken down within its set.
     has_broken_down: bool = False
     # Whether it is a user's test of a hypothesis of its own, which has no set.
     is_test: bool = False
 
-    def withheld(self, reason: str) -> "Outcome":
-        return Outcome(self.method, self.estimate, math.nan, Status.FAILED, None, Status.FAILED, (reason,))
+    def withheld(self, reason: str) -> "MethodOutcome":
+        """Return the outcome without its p-value and set, which would mislead for this reason."""
+        return MethodOutcome(self.method, self.estimate, math.nan, Status.FAILED, None, Status.FAILED, (reason,))
 
 
 @dataclass
-class Trial:
-    """The methods' tests of `value`, and their sets at `level`. With `keeps_formulas` no correction is replaced."""
+class MethodRunner:
+    """Applies methods to one fitted sample: it tests `value`, and finds the set at `level`.
+
+    A correction to r that breaks down falls back on another method, unless the runner `keeps_formulas`.
+    """
 
     samples: Samples
     value: float
     level: float
     keeps_formulas: bool = False
-    _inverted: dict[str, Outcome] = field(default_factory=dict)
+    _inverted: dict[str, MethodOutcome] = field(default_factory=dict)
 
-    def built_in(self, method: Method) -> Outcome:
+    def built_in(self, method: Method) -> MethodOutcome:
+        """Apply a built-in method. Its set is found once, since the corrections all compare theirs with that of r."""
         if method.name not in self._inverted:
             self._inverted[method.name] = self._with_checked_ends(self._by_inversion(method))
         outcome = self._inverted[method.name]
-        return self._centred(self._guarded(outcome)) if method.erratic and outcome.set is not None else outcome
+        if method.erratic and outcome.set is not None:
+            return self._centred(self._with_fallbacks(outcome))
+        return outcome
 
-    def _centred(self, outcome: Outcome) -> Outcome:
-        """A correction for many nuisance parameters can move its whole set off the estimate. It then has its own."""
+    def _centred(self, outcome: MethodOutcome) -> MethodOutcome:
+        """Give a set that misses the estimate an estimate of its own: the value with the largest p-value.
+
+        A correction for many nuisance parameters can move a set that far.
+        """
         from scipy.optimize import minimize_scalar
 
         found = outcome.set
@@ -66,34 +78,38 @@ class Trial:
         if not np.isfinite(piece).all():
             return replace(outcome, estimate=math.nan)
 
-        def evidence(value: float) -> float:
+        def minus_p_value(value: float) -> float:
             return -float(outcome.method.answer(self.samples.test(value)).p_value[0])
 
-        best = minimize_scalar(evidence, bounds=piece, options={"xatol": 1e-6 * (piece[1] - piece[0])})
+        best = minimize_scalar(minus_p_value, bounds=piece, options={"xatol": 1e-6 * (piece[1] - piece[0])})
         remark = "the correction moves the set off the maximum-likelihood estimate. Its own is where the p-value is 1"
         return replace(outcome, estimate=float(best.x), remarks=(*outcome.remarks, remark))
 
-    def own(self, caller: Caller) -> Outcome:
+    def own(self, caller: Caller) -> MethodOutcome:
+        """Apply a user's function. It may give a set, a test of its own, only an estimate, or a p-value to invert."""
         replies = caller.call(self.samples, self.value, np.zeros(1, int), [self.level])
         method = Caller(caller.name, caller.function).method(self.level)
         estimate = float(replies.estimate[0])
         if replies.has_set[0]:
             p_value = float(replies.p_values(self.value)[0])
-            outcome = Outcome(method, estimate, p_value, Status.OK, _as_set(replies.pieces()[0]), Status.OK)
+            outcome = MethodOutcome(method, estimate, p_value, Status.OK, _as_set(replies.pieces()[0]), Status.OK)
         elif replies.traits.is_test:
-            outcome = Outcome(method, estimate, float(replies.numbers[0]), Status.OK, None, Status.OK, is_test=True)
+            outcome = MethodOutcome(
+                method, estimate, float(replies.numbers[0]), Status.OK, None, Status.OK, is_test=True
+            )
         elif replies.is_estimator[0]:
-            outcome = Outcome(method, estimate, math.nan, Status.OK, None, Status.OK)
+            outcome = MethodOutcome(method, estimate, math.nan, Status.OK, None, Status.OK)
         else:
             outcome = replace(self._by_inversion(method), estimate=estimate)
         remarks = [problem.message for problem in caller.problems] + [_IS_TEST] * replies.traits.is_test
         return replace(outcome, remarks=tuple(remarks))
 
-    def _by_inversion(self, method: Method) -> Outcome:
+    def _by_inversion(self, method: Method) -> MethodOutcome:
+        """Test the value, and find the set by inverting the test."""
         samples = self.samples
         answer = method.answer(samples.test(self.value))
         status = Status(answer.status[0])
-        outcome = Outcome(method, math.nan, float(answer.p_value[0]), status, None, status)
+        outcome = MethodOutcome(method, math.nan, float(answer.p_value[0]), status, None, status)
         if not method.has_set:
             return outcome
         found = _as_set(confidence_sets(method, samples, [self.level])[0])
@@ -103,36 +119,39 @@ class Trial:
         return replace(outcome, estimate=estimate, set=found, set_status=self._status_of(method, found))
 
     def _status_of(self, method: Method, found: ConfidenceSet) -> Status:
+        """Return the worst status of the fit and of the tests at the set's endpoints."""
         samples = self.samples
         ends = np.array([end for piece in found for end in piece if samples.can_test(end)])
         at_ends = method.answer(samples.test(ends, np.zeros(len(ends), int))).status if len(ends) else np.zeros(0)
         # The edge of the domain may end a set without having an answer.
         return Status(max([samples.status[0], *at_ends[at_ends != Status.FAILED]]))
 
-    def _with_checked_ends(self, outcome: Outcome) -> Outcome:
+    def _with_checked_ends(self, outcome: MethodOutcome) -> MethodOutcome:
+        """Withdraw a set that ends where the fit fails, and remark on one that is left open for lack of answers."""
         method = outcome.method
         if not outcome.set or not is_inverted(method, self.samples, self.level):
             return outcome
         if is_undetermined(self.samples):
             return replace(outcome, estimate=math.nan, set=ConfidenceSet([(-math.inf, math.inf)]))
-        if wrong := false_ends(method, self.samples, outcome.set):
+        if wrong := spurious_endpoints(method, self.samples, outcome.set):
             remark = f"the fit fails or jumps beside {wrong[0]:.4g}, so where the set ends is not known"
             return replace(outcome, set=None, set_status=Status.FAILED, remarks=(remark,))
-        if stretches := unanswered_stretches(method, self.samples, outcome.set, self.level):
+        if last_answered := unanswered_edges(method, self.samples, outcome.set, self.level):
             remarks = tuple(
                 f"no answer beyond {last:.4g}, so the set is left open there, and may end before {edge:g}"
-                for edge, last in stretches.items()
+                for edge, last in last_answered.items()
             )
             return replace(outcome, set_status=max(outcome.set_status, Status.BOUNDARY), remarks=remarks)
         return outcome
 
-    def _guarded(self, outcome: Outcome) -> Outcome:
+    def _with_fallbacks(self, outcome: MethodOutcome) -> MethodOutcome:
+        """Drop the spurious pieces of a correction's set, and replace it by r or r* where it has broken down."""
         assert outcome.set is not None
         method = outcome.method
         samples = self.samples
-        of_r = self.built_in(R).set or ConfidenceSet([])
-        own = corrections.without_strays(outcome.set, of_r, outcome.estimate)
-        other = corrections.stand_in(method, samples, own, of_r)
+        set_of_r = self.built_in(R).set or ConfidenceSet([])
+        own = corrections.without_spurious_pieces(outcome.set, set_of_r, outcome.estimate)
+        other = corrections.fallback_for(method, samples, own, set_of_r)
         if self.keeps_formulas:
             return self._as_published(outcome, is_broken=other is not None or len(own) < len(outcome.set))
         if other:
@@ -147,7 +166,7 @@ class Trial:
             )
         if samples.status[0] != Status.OK:
             return outcome
-        method = corrections.guarded(method)
+        method = corrections.with_fallbacks(method)
         answer = method.answer(samples.test(self.value))
         outcome = replace(
             outcome, method=method, p_value=float(answer.p_value[0]), test_status=Status(answer.status[0])
@@ -156,9 +175,10 @@ class Trial:
             return replace(outcome, set=own, set_status=self._status_of(method, own), remarks=())
         return outcome
 
-    def _as_published(self, outcome: Outcome, is_broken: bool) -> Outcome:
+    def _as_published(self, outcome: MethodOutcome, is_broken: bool) -> MethodOutcome:
+        """Keep a correction's own answer, with a remark if it has broken down in its set or at the tested value."""
         test = self.samples.test(self.value)
-        is_replaced = corrections.guarded(outcome.method).answer(test).status[0] > outcome.test_status
+        is_replaced = corrections.with_fallbacks(outcome.method).answer(test).status[0] > outcome.test_status
         if not (is_broken or is_replaced):
             return outcome
         remark = "the correction breaks down for these data. This is its formula as published; report r instead"

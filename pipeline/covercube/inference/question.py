@@ -1,4 +1,4 @@
-"""A model and a data set, as `infer` and `audit` are given them, and the methods that suit the two."""
+"""Read the model and the data that `infer` and `audit` are given, and choose the methods that suit them."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -21,12 +21,13 @@ from covercube.study.catalogue import as_toml_value
 from covercube.study.methods import MethodList, read_methods
 from covercube.study.resolve import require_offered
 
+# By default an audit leaves out the bootstraps beyond this many clusters, and `exact` beyond this many rows.
 _MANY_CLUSTERS = 50
 _MANY_ROWS = 60
 
 
-class Choice(NamedTuple):
-    """The methods, and notes on those that are left out."""
+class MethodChoice(NamedTuple):
+    """The methods to apply, and notes on those that are left out."""
 
     methods: MethodList
     notes: Sequence[str] = ()
@@ -54,6 +55,7 @@ class Question:
         weights: str | None = None,
         to_simulate: bool = False,
     ) -> "Question":
+        """Read a user's arguments. The model's [simulate_from] is kept only if the question is `to_simulate`."""
         is_model_formula = model_formula.is_model_formula(model)
         if law is not None and not is_model_formula:
             raise InputError('a law goes with a formula such as "y ~ x". This model names its own, so leave it out.')
@@ -89,10 +91,11 @@ class Question:
         return cls(definition, family.with_data(source, definition.settings), source, notes)
 
     def in_standard_order(self) -> "Question":
+        """Return the same question with the rows in an order that follows from their values alone."""
         return replace(self, source=self.source.in_standard_order())
 
     def interests(self, interest: str | None) -> list[str]:
-        """The named parameter, else the model's own; all of them for "all", or if the model names none."""
+        """List the interests: the one named, else the model's own. For "all", or without any, every parameter."""
         names = self.family.parameters
         if interest not in (None, "all"):
             return [self.family.interest_named(str(interest))]
@@ -103,6 +106,7 @@ class Question:
 
     @np.errstate(all="ignore")
     def observe(self, interest: str, seed: int, ancillary: str | None, bootstrap_size: int = 999) -> Observation:
+        """Fit the model to the data, with this interest."""
         family = self.family.about(interest)
         if ancillary not in (None, *family.ancillaries):
             raise InputError(
@@ -126,8 +130,11 @@ class Question:
         asked: Any,
         for_audit: bool = False,
         may_skip: bool = False,
-    ) -> Choice:
-        """With `may_skip`, a method that serves only the model's other parameters is left out, and not refused."""
+    ) -> MethodChoice:
+        """Choose the methods: those that are `asked` for, or else the family's defaults that these data allow.
+
+        With `may_skip`, a method that serves only the model's other parameters is left out, and not refused.
+        """
         family = self.family.about(observation.interest)
         design = observation.samples.design
         with located("methods"):
@@ -136,6 +143,7 @@ class Question:
         if any("truth" in meaning for meaning in listed.labels.values()):
             raise InputError("methods: a truth is for a study. With real data, every method is about the interest.")
         names = listed.names
+        # The reason for leaving out each method that is left out.
         reasons = {}
         for name, method in listed.built_in.items():
             need = method.need
@@ -154,23 +162,18 @@ class Question:
             reasons |= {name: reason for name in names if (reason := design.refusal(METHODS[name].need))}
             if not (for_audit or may_skip):
                 self._require_clustered(names, observation.interest)
-            if for_audit and observation.diagnostics.get("clusters", 0) > _MANY_CLUSTERS:
-                slow = [name for name in names if METHODS[name].resamples]
-                reasons |= dict.fromkeys(slow, f"with over {_MANY_CLUSTERS} clusters it is slow to audit")
-            if for_audit and observation.diagnostics.get("n", 0) > _MANY_ROWS:
-                slow = [name for name in names if METHODS[name].integrates]
-                reasons |= dict.fromkeys(
-                    slow, f"with over {_MANY_ROWS} rows it is slow to audit, and r* is close to it"
-                )
+            if for_audit:
+                reasons |= _slow_to_audit(names, observation)
         notes = [
             f"Left out {titles_of(name for name in reasons if reasons[name] == reason)}: {reason}."
             for reason in dict.fromkeys(reasons.values())
         ]
-        return Choice(
+        return MethodChoice(
             replace(listed, names=[name for name in names if name not in reasons]), notes, is_asked, for_audit
         )
 
     def _require_clustered(self, names: Sequence[str], interest: str) -> None:
+        """Refuse a model that names clusters if none of these methods allows for them."""
         cluster = self.definition.table.get("cluster")
         if cluster and all(METHODS[name].robustness < Robustness.CLUSTERS for name in names):
             raise InputError(
@@ -179,7 +182,20 @@ class Question:
             )
 
     def _serves_any(self, need: Need, cell: Cell) -> bool:
+        """Say whether the model meets this need for at least one of its parameters."""
         return not all(self.family.about(name).refusal(need, cell) for name in self.family.parameters)
+
+
+def _slow_to_audit(names: Sequence[str], observation: Observation) -> dict[str, str]:
+    """Find the methods that would take too long to simulate on data of this size, each with the reason."""
+    reasons: dict[str, str] = {}
+    if observation.diagnostics.get("clusters", 0) > _MANY_CLUSTERS:
+        slow = [name for name in names if METHODS[name].resamples]
+        reasons |= dict.fromkeys(slow, f"with over {_MANY_CLUSTERS} clusters it is slow to audit")
+    if observation.diagnostics.get("n", 0) > _MANY_ROWS:
+        slow = [name for name in names if METHODS[name].integrates]
+        reasons |= dict.fromkeys(slow, f"with over {_MANY_ROWS} rows it is slow to audit, and r* is close to it")
+    return reasons
 
 
 @contextmanager

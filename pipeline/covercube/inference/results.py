@@ -1,4 +1,4 @@
-"""What `infer` and `audit` return."""
+"""The result of `infer`, and the display in a terminal or a notebook that an audit shares."""
 
 import html
 import json
@@ -19,6 +19,7 @@ from covercube.numerics.arrays import Array, as_numbers
 UNRELIABLE = "unreliable"
 # Two estimates are the same if they differ by less than this share of their size, or of their standard error.
 _SAME_ESTIMATE = 1e-6
+# What the heading calls each figure of `Inference.diagnostics`.
 _DIAGNOSTICS = {
     "n": "observations",
     "clusters": "clusters",
@@ -36,7 +37,7 @@ class Displayed:
     """A result that shows as text in a terminal and as a table in a notebook."""
 
     def _layout(self) -> tuple[Sequence[str], Sequence[Sequence[str]], Sequence[str]]:
-        """Lines above, the table with its header first, and lines below."""
+        """Return the lines above the table, the table with its header first, and the lines below."""
         raise NotImplementedError
 
     def __str__(self) -> str:
@@ -117,13 +118,15 @@ class Inference(Displayed):
     _p_values: Callable[[str, Array], Array] = field(compare=False)
 
     def p_value(self, method: str, values: Any) -> Array:
-        """The method's p-value function at these values of the interest parameter; NaN outside its domain."""
-        if (method := method if method in self.methods else canonical(method)) not in self.methods:
+        """Evaluate the method's p-value function at these values of the interest; NaN outside its domain."""
+        if method not in self.methods:
+            method = canonical(method)
+        if method not in self.methods:
             raise InputError(f'"{method}" is not among this result\'s methods. {suggest(method, self.methods)}')
         return self._p_values(method, as_numbers(values, "values").ravel()).reshape(np.shape(values))
 
     def to_dict(self) -> dict[str, Any]:
-        """As `infer --json` prints it: None stands for an infinite end or a missing number."""
+        """Return what `infer --json` prints. None stands for an infinite end or a missing number."""
         methods: dict[str, dict[str, Any]] = {
             name: {
                 "estimate": finite_or_none(result.estimate),
@@ -163,7 +166,7 @@ class Inference(Displayed):
         return any(math.isfinite(one.standard_error) for one in self.methods.values())
 
     def has_own_estimate(self, method: str) -> bool:
-        """Whether the method's set lies around another estimate than the model's."""
+        """Say whether the method's set lies around another estimate than the model's."""
         own = self.methods[method].estimate
         headline = self.estimates[self.interest]
         if math.isnan(own) or own == headline:
@@ -171,12 +174,13 @@ class Inference(Displayed):
         return not abs(own - headline) <= _SAME_ESTIMATE * np.fmax(abs(own), self.standard_error)
 
     def set_columns(self) -> list[list[str]]:
-        """The header and a row for each method: its set, behind its estimate if any method has one of its own."""
+        """Return a header and a row for each method: its set, after its estimate if any method has its own."""
         rows = [["estimate", f"{100 * self.level:g}% set"]]
         rows += [[one.describe_estimate(), one.describe_set()] for one in self.methods.values()]
         return rows if any(map(self.has_own_estimate, self.methods)) else [row[1:] for row in rows]
 
     def heading(self) -> list[str]:
+        """Return the lines above the table: the estimate, the other estimates, and figures on the fit."""
         error = f" (standard error {self.standard_error:.4g})" if math.isfinite(self.standard_error) else ""
         # The standard errors of least squares divide by n - p, and not by n.
         if (error and self._has_own_errors) or any(map(self.has_own_estimate, self.methods)):

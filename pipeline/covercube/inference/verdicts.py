@@ -1,4 +1,4 @@
-"""A method's coverage in each of an audit's worlds, its lowest, and its verdict."""
+"""Turn a method's counts in each of an audit's worlds into its coverages, its lowest coverage and its verdict."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -14,22 +14,28 @@ from covercube.numerics.arrays import Array
 
 # The world in which the model is right, around the estimate.
 MODEL = "model"
+# A lowest coverage is averaged over this many random splits of the replications into halves.
 _SPLITS = 400
 
 
 class Rate(NamedTuple):
+    """A proportion and its Monte Carlo standard error."""
+
     value: float
     error: float
 
 
 class Lowest(NamedTuple):
-    """It is chosen on half of the replications and measured on the other, so it is not always the least figure."""
+    """The lowest coverage in some worlds, and the world that has it.
+
+    It is chosen on half of the replications and measured on the other, so it is not always the least figure.
+    """
 
     rate: Rate
     world: str
 
 
-NONE = Lowest(Rate(math.nan, math.nan), MODEL)
+_NO_LOWEST = Lowest(Rate(math.nan, math.nan), MODEL)
 
 
 @dataclass(frozen=True)
@@ -57,9 +63,9 @@ class Coverage:
     is_conditional: bool = False
     overall_se: float = math.nan
     # The lowest in the worlds in which the model is right, and in all worlds without and with the failures as misses.
-    nearby: Lowest = NONE
-    worst: Lowest = NONE
-    worst_failed_as_missed: Lowest = NONE
+    nearby: Lowest = _NO_LOWEST
+    worst: Lowest = _NO_LOWEST
+    worst_failed_as_missed: Lowest = _NO_LOWEST
     # The least coverage of any cell, by all its replications. It is too low, but ranks methods with the least noise.
     minimum: float = math.nan
     minimum_failed_as_missed: float = math.nan
@@ -74,19 +80,23 @@ def coverage_of(
     departures: Collection[str] = (),
     is_integral: bool = False,
 ) -> Coverage:
-    """In the `departures` the model is wrong. With `is_integral`, the counts of the world MODEL are an integral."""
+    """Summarise one method's counts in all the `worlds`, and in the `centre` cell at the estimate.
+
+    `departures` names the worlds in which the model is wrong. With `is_integral`, the counts of the world MODEL come
+    from an integral, and have no sampling noise.
+    """
     comparisons = sum(len(counts.samples) for counts in worlds.values())
     cells = {name: _split(counts, is_integral and name == MODEL) for name, counts in worlds.items()}
     by_world = {name: _lowest({name: cells[name]}).rate for name in worlds}
     with_failures = {name: _lowest({name: cells[name]}, failed_as_missed=True).rate for name in worlds}
     worst = _lowest(cells)
-    strict_worst = _lowest(cells, failed_as_missed=True)
+    worst_with_failures = _lowest(cells, failed_as_missed=True)
     verdicts = {name: verdict(counts, level, comparisons, by_world[name].value) for name, counts in worlds.items()}
-    samples, answered, covered = (
-        np.concatenate(parts) for parts in zip(*(one[:3] for one in worlds.values()), strict=True)
-    )
+    samples = np.concatenate([counts.samples for counts in worlds.values()])
+    answered = np.concatenate([counts.answered for counts in worlds.values()])
+    covered = np.concatenate([counts.covered for counts in worlds.values()])
     at_estimate = Rate(*(part.item() for part in proportion(centre.covered, centre.answered)))
-    strict = Rate(*(part.item() for part in proportion(centre.covered, centre.samples)))
+    at_estimate_with_failures = Rate(*(part.item() for part in proportion(centre.covered, centre.samples)))
     return Coverage(
         at_estimate=at_estimate.value,
         at_estimate_se=at_estimate.error,
@@ -95,64 +105,76 @@ def coverage_of(
         overall=overall.value,
         overall_se=overall.error,
         holds=weakest(verdicts.values()) == YES,
-        failed_as_missed=strict.value,
-        failed_as_missed_se=strict.error,
-        lowest_failed_as_missed=strict_worst.rate.value,
+        failed_as_missed=at_estimate_with_failures.value,
+        failed_as_missed_se=at_estimate_with_failures.error,
+        lowest_failed_as_missed=worst_with_failures.rate.value,
         by_world_failed_as_missed=with_failures,
         verdict=weakest(verdicts.values()),
         by_world=by_world,
         verdicts=verdicts,
         nearby=_lowest({name: one for name, one in cells.items() if name not in departures}),
         worst=worst,
-        worst_failed_as_missed=strict_worst,
+        worst_failed_as_missed=worst_with_failures,
         minimum=_minimum(covered, answered),
         minimum_failed_as_missed=_minimum(covered, samples),
     )
 
 
 def unproven(coverage: Coverage) -> Coverage:
-    """When a world could not be tried, a method may still fail but cannot be said to hold."""
+    """Turn a verdict of yes into undecided. If a world could not be simulated, a method can fail but not hold."""
     return replace(coverage, holds=False, verdict=UNDECIDED) if coverage.holds else coverage
 
 
 def _minimum(covered: Array, total: Array) -> float:
+    """Return the least coverage among the cells that have enough samples to be judged."""
     return float(min((covered / total)[total >= FEWEST_JUDGED], default=math.nan))
 
 
-class _Cells(NamedTuple):
-    """Counts by cell, split and outcome: covered, missed and failed. `whole` has one split."""
+class _SplitCounts(NamedTuple):
+    """Counts for all replications and for the two halves, by cell, split and outcome (covered, missed, failed).
+
+    `whole` has only one entry on the axis of splits.
+    """
 
     whole: Array
     first: Array
     second: Array
 
 
-def _split(counts: Counts, is_integral: bool) -> _Cells:
-    """The coins follow from the counts alone, so no name or order plays a part. An integral has no noise to split."""
+def _split(counts: Counts, is_integral: bool) -> _SplitCounts:
+    """Split each cell's replications into random halves, many times. An integral is the same in both halves.
+
+    The random numbers follow from the counts alone, so no name or order plays a part.
+    """
     outcomes = (counts.covered, counts.answered - counts.covered, counts.samples - counts.answered)
     whole = np.column_stack(outcomes)[:, None, :]
     repeated = whole.repeat(_SPLITS, axis=1)
     if is_integral:
-        return _Cells(whole, repeated, repeated)
+        return _SplitCounts(whole, repeated, repeated)
     first = first_halves(repeated, [""] * len(whole))
-    return _Cells(whole, first, whole - first)
+    return _SplitCounts(whole, first, whole - first)
 
 
-def _lowest(worlds: Mapping[str, _Cells], failed_as_missed: bool = False) -> Lowest:
-    """Averaged over many splits, which takes away the noise of splitting. The error is still that of one half."""
-    kinds = slice(None) if failed_as_missed else slice(2)
-    whole, first, second = (np.concatenate(parts)[..., kinds] for parts in zip(*worlds.values(), strict=True))
+def _lowest(worlds: Mapping[str, _SplitCounts], failed_as_missed: bool = False) -> Lowest:
+    """Estimate the lowest coverage without selection bias: choose the cell on one half, and measure it on the other.
+
+    The average over many splits takes away the noise of splitting. The standard error is still that of one half.
+    """
+    outcomes = slice(None) if failed_as_missed else slice(2)
+    whole, first, second = (np.concatenate(parts)[..., outcomes] for parts in zip(*worlds.values(), strict=True))
     names = np.repeat(list(worlds), [len(cells.whole) for cells in worlds.values()])
     judged = np.flatnonzero((whole.sum(axis=-1) >= FEWEST_JUDGED).ravel())
     if not len(judged):
-        return NONE
+        return _NO_LOWEST
     bounds = upper_bound(first[judged, :, 0], first[judged].sum(axis=-1))
     chosen = judged[bounds.argmin(axis=0)]
     measured = second[chosen, np.arange(_SPLITS)]
     coverage, error = proportion(measured[:, 0], measured.sum(axis=-1))
-    usual = np.bincount(chosen).argmax()
-    if (chosen == usual).all():
-        return Lowest(Rate(*map(float, proportion(whole[usual, 0, 0], whole[usual].sum()))), str(names[usual]))
+    most_chosen = np.bincount(chosen).argmax()
+    if (chosen == most_chosen).all():
+        # Every split chooses the same cell, so there is no selection to allow for, and all its replications count.
+        counts = whole[most_chosen, 0]
+        return Lowest(Rate(*map(float, proportion(counts[0], counts.sum()))), str(names[most_chosen]))
     # The lowest of some coverages cannot exceed their mean.
     mean = np.mean(whole[judged, 0, 0] / whole[judged].sum(axis=(1, 2)))
-    return Lowest(Rate(float(min(coverage.mean(), mean)), float(error.mean())), str(names[usual]))
+    return Lowest(Rate(float(min(coverage.mean(), mean)), float(error.mean())), str(names[most_chosen]))

@@ -14,7 +14,7 @@ from typing import Any
 
 from covercube.datafiles.categories import TRUTH_VALUES, sorted_levels
 from covercube.families.covariates import Covariates
-from covercube.families.design_matrix import Coding, Column, design_columns, roles_in
+from covercube.families.design_matrix import Coding, DesignColumn, design_columns, roles_in
 from covercube.families.predictors import MAX_COEFFICIENTS
 from covercube.formulas.parsing import Formula
 from covercube.formulas.predictor import INTERCEPT, Predictor, Term, Variable
@@ -94,7 +94,7 @@ def _with_stored_columns(study: Mapping[str, Any]) -> dict[str, Any]:
     return {**study, "model": model, "covariates": covariates}
 
 
-def _stored_columns(text: str, predictor: Predictor, coding: Coding) -> Iterator[tuple[Column, list[str]]]:
+def _stored_columns(text: str, predictor: Predictor, coding: Coding) -> Iterator[tuple[DesignColumn, list[str]]]:
     """Yield the columns that the old formats gave a predictor, each with the parts of its name.
 
     A category lost its first level if the term without it was already spanned.
@@ -113,7 +113,7 @@ def _stored_columns(text: str, predictor: Predictor, coding: Coding) -> Iterator
             choices.append({variable.label: None} if is_amount else coding.factors(category, has_margin))
         for labels in itertools.product(*choices):
             factors = tuple((one, own[label]) for one, own, label in zip(term, choices, labels, strict=True))
-            yield Column(":".join(labels) or "Intercept", factors), list(labels)
+            yield DesignColumn(":".join(labels) or "Intercept", factors), list(labels)
         spanned.append(frozenset(term))
         if all(None not in own.values() for own in choices):
             # A term of categories alone spans the intercept.

@@ -52,10 +52,10 @@ def read_like(file: keys.StudyFile, base: Definition, folder: Path) -> Condition
     name = file.ancillary.name if file.ancillary.name in family.ancillaries else family.ancillaries[0]
     with located("[ancillary] like"), np.errstate(all="ignore"):
         observation = family.observe(source, values, family.interest, Options(file.seed, name))
-        replica = observation.replica([])
+        baseline = observation.baseline_keys([])
     for note in observation.notes:
         notify(f"{source.name}: {note}")
-    data_covariates = replica.get("covariates", {})
+    data_covariates = baseline.get("covariates", {})
     response_names = list(observation.responses)
     replaced = [
         key
@@ -64,12 +64,12 @@ def read_like(file: keys.StudyFile, base: Definition, folder: Path) -> Condition
     ]
     if replaced:
         notify(f"[covariates] {listing(replaced)}: under like, the column of the data is used instead.")
-    data_family = model.build_family(replica["model"], data_covariates, {}, {})
+    data_family = model.build_family(baseline["model"], data_covariates, {}, {})
     return ConditionedStudy(
-        _file_for_data(file, family, data_family, observation, replica["grid"]["n"]),
+        _file_for_data(file, family, data_family, observation, baseline["grid"]["n"]),
         replace(
             base,
-            table=replica["model"],
+            table=baseline["model"],
             covariates=data_covariates,
             settings=_default_settings(base, data_family, observation),
         ),

@@ -51,7 +51,7 @@ def observe(model: CurvedModel, source: DataSource, settings: Mapping[str, float
     error = float(samples.expected_error[0])
     piece = curve.piece(samples.estimate)[0]
     tables = {name: {**table, "size": len(columns[name])} for name, table in model.table["samples"].items()}
-    replica = {
+    baseline = {
         "model": {**model.table, "samples": tables},
         "settings": {name: values[name] for name in model.constants if name != "n"},
         "grid": {
@@ -60,7 +60,7 @@ def observe(model: CurvedModel, source: DataSource, settings: Mapping[str, float
         },
     }
     return Observation(
-        samples, model.interest, ancillaries, lambda needs: replica, {"theta": guess}, notes=notes, responses=columns
+        samples, model.interest, ancillaries, lambda needs: baseline, {"theta": guess}, notes=notes, responses=columns
     )
 
 

@@ -1,4 +1,4 @@
-"""The [model] table of an instrumental-variables model."""
+"""The keys of an instrumental-variables model's [model] table, and the limits on its size."""
 
 from typing import Annotated, Literal
 
@@ -9,8 +9,9 @@ from covercube.families.needs import Ancillary
 from covercube.families.schema import Number, Schema, Text
 from covercube.methods.capabilities import INSTRUMENT_ROWS, ROBUST_MOMENTS
 
+# The response and the endogenous regressors together.
 MAX_VARIABLES = 10
-# Of instruments, and of controls other than categories.
+# The most instruments, and the most controls other than categories.
 MAX_COLUMNS = 1_000
 # These need each sample's rows, and not only its sufficient statistics.
 ROW_NEEDS = (INSTRUMENT_ROWS, ROBUST_MOMENTS, Ancillary("effective_f"))
@@ -18,7 +19,9 @@ ROW_NEEDS = (INSTRUMENT_ROWS, ROBUST_MOMENTS, Ancillary("effective_f"))
 _Terms = Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
 
 
-class _FormTable(Schema):
+class _ReducedFormTable(Schema):
+    """The keys of [model.reduced_form], which gives the truth of a simulation."""
+
     covariance: list[list[Number]]
     concentration: list[list[Number]]
     coefficients: list[Number] = Field(default_factory=list)
@@ -27,9 +30,11 @@ class _FormTable(Schema):
 
 
 class ModelTable(Schema):
+    """The keys of [model]."""
+
     family: Literal["iv"]
     joint: bool = False
-    reduced_form: _FormTable | None = None
+    reduced_form: _ReducedFormTable | None = None
     response: str = "y"
     endogenous: list[str] = Field(default_factory=list, max_length=MAX_VARIABLES - 1)
     instruments: _Terms = Field(default_factory=list)
@@ -40,6 +45,7 @@ class ModelTable(Schema):
 
 
 def require_enough(n: int, instruments: int, regressors: int, controls: int) -> None:
+    """Refuse a model that has too many or too few instruments, or too few observations."""
     if instruments > MAX_COLUMNS:
         raise InputError(f"there are {instruments:,} instruments. Keep them within {MAX_COLUMNS:,}.")
     if instruments < regressors:

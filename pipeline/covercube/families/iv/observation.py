@@ -1,4 +1,8 @@
-"""Reduce real data to A and S. With the controls partialled out, it is the model without any on n - c rows."""
+"""Fit an instrumental-variables model to real data.
+
+The data are reduced to A, the outcomes' sums of squares and products that the instruments explain, and S, their
+residual covariance. With c controls partialled out, the model is one without controls on n - c rows.
+"""
 
 from functools import cached_property
 
@@ -9,10 +13,10 @@ from covercube.errors import InputError
 from covercube.families.base import Cell, Observation, Options
 from covercube.families.collinearity import dependence
 from covercube.families.diagnostics.data_columns import DataColumns
+from covercube.families.iv.audit_studies import AuditStudies, first_stage
 from covercube.families.iv.columns import InstrumentColumns, Reduced
 from covercube.families.iv.diagnostics import diagnose, world_keys
 from covercube.families.iv.model import ModelTable, require_enough
-from covercube.families.iv.replicas import Replicas, first_stage
 from covercube.families.iv.samples import InstrumentSamples, InstrumentSetting, rounding_error
 from covercube.families.iv.terms import Variables, read_variables
 from covercube.methods.overidentification import OVERIDENTIFICATION
@@ -25,6 +29,7 @@ _NO_DIGITS = 0.01
 
 
 def observe(model: ModelTable, source: DataSource, interest: str, options: Options) -> Observation:
+    """Read and check the data, and fit them with `interest` as the first endogenous regressor."""
     if not model.endogenous:
         raise InputError(
             '[model] lacks the key "endogenous". For real data, name the response, endogenous and instruments.'
@@ -36,21 +41,11 @@ def observe(model: ModelTable, source: DataSource, interest: str, options: Optio
     n = len(data.outcomes[model.response])
     k = len(data.instruments)
     regressors = len(model.endogenous)
-    constant = np.ones((n, int(data.has_intercept)))
-    built = constant.shape[1] + len(data.controls)
-    controls = data.control_count
-    require_enough(n, k, regressors, controls)
+    require_enough(n, k, regressors, data.control_count)
     if cause := dependence(data.controls | data.instruments | data.outcomes, data.rounding, data.has_intercept):
         raise InputError(f"{cause}. Remove it from the model.")
 
-    outcomes = [data.outcomes[name] for name in names]
-    ordered = np.column_stack([*data.controls.values(), *data.instruments.values(), *outcomes])
-    if data.has_intercept:
-        # The intercept absorbs the means, and without them a distant origin costs no digits.
-        ordered -= ordered.mean(axis=0)
-    triangle = np.asarray(np.linalg.qr(np.column_stack([constant, ordered]), mode="r"))[:, built + k :]
-    inside, outside = triangle[built : built + k], triangle[built + k :]
-    drawn = {"explained": (inside.T @ inside)[None], "residual": (outside.T @ outside / (n - controls - k))[None]}
+    drawn = _sufficient_statistics(data, names)
     if rounding_error(drawn["explained"], drawn["residual"]) > _NO_DIGITS:
         raise InputError(
             "the response and the regressors follow from each other, or from the instruments, to 7 digits or more, "
@@ -81,21 +76,42 @@ def observe(model: ModelTable, source: DataSource, interest: str, options: Optio
         )
     ancillaries = {"overidentification": float(np.sqrt(samples.roots[0, 0]))}
     ancillaries[options.ancillary] = float(samples.ancillary[0])
-    replicas = Replicas(model, data, samples)
+    studies = AuditStudies(model, data, samples)
     return Observation(
         samples,
         interest,
         ancillaries,
-        replica=replicas.keys,
-        centre=replicas.centre,
+        baseline_keys=studies.keys,
+        centre=studies.centre,
         diagnostics=diagnostics,
         notes=notes,
         diagnose=lambda: diagnose(model, data, samples, DataColumns.of(source, data.data, data.outcomes)),
-        world_keys=lambda world: world_keys(replicas.keys_for_worlds(), world),
+        world_keys=lambda world: world_keys(studies.keys_for_worlds(), world),
     )
 
 
+def _sufficient_statistics(data: Variables, names: list[str]) -> Arrays:
+    """Compute A and S for the named outcomes, from one QR factorisation of controls, instruments and outcomes."""
+    outcomes = [data.outcomes[name] for name in names]
+    matrix = np.column_stack([*data.controls.values(), *data.instruments.values(), *outcomes])
+    n = len(matrix)
+    if data.has_intercept:
+        # The intercept absorbs the means, and without them a distant origin costs no digits.
+        matrix = np.column_stack([np.ones(n), matrix - matrix.mean(axis=0)])
+    k = len(data.instruments)
+    first_outcome = matrix.shape[1] - len(outcomes)
+    triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
+    explained = triangle[first_outcome - k : first_outcome, first_outcome:]
+    residual = triangle[first_outcome:, first_outcome:]
+    return {
+        "explained": (explained.T @ explained)[None],
+        "residual": (residual.T @ residual / (n - data.control_count - k))[None],
+    }
+
+
 class ObservedSetting(InstrumentSetting):
+    """Stands in for a simulated design: the rows behind its one sample are the user's own."""
+
     def __init__(self, cell: Cell, options: Options, names: list[str], model: ModelTable, data: Variables) -> None:
         super().__init__(cell, options, names, model.joint, data.control_count)
         self._cluster = model.cluster
@@ -116,6 +132,7 @@ class ObservedSetting(InstrumentSetting):
 
 
 def _diagnostics(samples: InstrumentSamples) -> dict[str, float]:
+    """Compute the figures that are printed beside the estimate: 2SLS, and the instruments' strength and validity."""
     k = samples.design.instruments
     diagnostics = {
         "n": float(samples.design.cell.n),

@@ -1,4 +1,7 @@
-"""The controls and instruments as columns. Controls that are categories are partialled out, and never all built."""
+"""Read the controls, instruments and outcomes from data, as columns of numbers.
+
+Controls that are categories are fixed effects. They are partialled out, and their indicators are never all built.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -27,14 +30,15 @@ _LEAST_LEFT = 1e-13
 
 @dataclass(frozen=True)
 class Variables:
-    """The columns, less what the categories among the controls explain."""
+    """The model's columns, with the fixed effects among the controls partialled out."""
 
     controls: Arrays
     instruments: Arrays
     # The response and the endogenous regressors.
     outcomes: Arrays
-    categories: "Categories | None"
+    categories: "FixedEffects | None"
     has_intercept: bool
+    # The relative rounding error of each column.
     rounding: dict[str, float]
     data: CompleteRows
     notes: tuple[str, ...]
@@ -42,7 +46,7 @@ class Variables:
 
     @property
     def control_count(self) -> int:
-        """The dimensions that the intercept and the controls take up."""
+        """The number of dimensions that the intercept and the controls take up."""
         return int(self.has_intercept) + len(self.controls) + (self.categories.rank if self.categories else 0)
 
     @property
@@ -55,10 +59,11 @@ class Variables:
 
 
 def read_variables(model: ModelTable, source: DataSource, outcomes: Sequence[str]) -> Variables:
+    """Build the columns of the model's terms and of the named outcomes, from the rows that are complete."""
     controls, keeps_intercept = _predictor("controls", model.controls, source, outcomes)
     instruments, _ = _predictor("instruments", model.instruments, source, outcomes)
     if shared := set(map(frozenset, controls.terms)) & set(map(frozenset, instruments.terms)):
-        raise _twice(_label(shared.pop()))
+        raise _named_twice(_label(shared.pop()))
     roles = roles_in([controls, instruments], list(map(Formula.symbol, outcomes)))
     names = [name for formula in (*controls.formulas, *instruments.formulas) for name in formula.names]
     data = source.complete(list(dict.fromkeys([*names, *outcomes])), roles=roles)
@@ -67,15 +72,17 @@ def read_variables(model: ModelTable, source: DataSource, outcomes: Sequence[str
     variables = [*controls.variables, *instruments.variables]
     for variable in variables:
         finite(f'the term "{variable.label}"', variable.formula, data.columns, data.row_numbers)
+    only_numeric = roles.amounts - roles.forced
     categorical = {
-        one: own
-        for one in variables
-        if one.is_column and one.label not in roles.amounts - roles.forced and (own := coding.levels(one))
+        variable: own
+        for variable in variables
+        if variable.is_column and variable.label not in only_numeric and (own := coding.levels(variable))
     }
     levels = {variable.label: own for variable, own in categorical.items()}
 
     groupings = [term for term in controls.terms if all(variable in categorical for variable in term)]
     has_intercept = model.intercept and keeps_intercept
+    # The terms that are not built as columns still decide which levels the others lose to a base.
     before = [*groupings, INTERCEPT] if groupings or has_intercept else []
     slopes = Predictor.of([term for term in controls.terms if term not in groupings])
     with located("[model] controls"):
@@ -89,7 +96,7 @@ def read_variables(model: ModelTable, source: DataSource, outcomes: Sequence[str
     rounding = {name: data.rounding.get(name, DOUBLE_ROUNDING) for part in parts for name in part}
     categories = None
     if groupings:
-        categories = Categories([_groups(term, data.columns) for term in groupings])
+        categories = FixedEffects([_groups(term, data.columns) for term in groupings])
         for part in parts:
             for name, column in part.items():
                 part[name] = categories.residuals(column[None])[0]
@@ -97,6 +104,7 @@ def read_variables(model: ModelTable, source: DataSource, outcomes: Sequence[str
                 if not left > max(_LEAST_LEFT, rounding[name] / 2):
                     named = listing(map(_label, groupings))
                     raise InputError(f'the column "{name}" is collinear with {named}. Remove it from the model.')
+                # The rounding error stays as it was, and is now a larger share of what is left.
                 rounding[name] = rounding[name] / left
     notes = data.notes + tuple(f'"{name}" is a category, with {len(own):,} levels.' for name, own in levels.items())
     data = with_groupings(data, source, [model.cluster] if model.cluster else [])
@@ -117,17 +125,20 @@ def _label(term: Iterable[Variable]) -> str:
     return ":".join(variable.label for variable in term)
 
 
-def _twice(name: str) -> InputError:
+def _named_twice(name: str) -> InputError:
     return InputError(f'[model] names the column "{name}" twice, which is collinear. List each column once.')
 
 
 def _predictor(key: str, entries: Sequence[str], source: DataSource, outcomes: Sequence[str]) -> tuple[Predictor, bool]:
-    """The terms without the intercept, and whether they leave that in. An entry may be a column of any name."""
+    """Parse the entries of `controls` or `instruments`. An entry is a column of any name, or a formula's terms.
+
+    Returns the terms without the intercept, and whether they leave the intercept in the model.
+    """
     terms: list[Term] = []
     keeps_intercept = True
     for entry in entries:
         if entry in outcomes or entries.count(entry) > 1:
-            raise _twice(entry)
+            raise _named_twice(entry)
         if entry.isidentifier() or source.is_column(entry, outcomes) or not set(entry) & set("+-*:/(`%"):
             terms.append((Variable.column(entry),))
             continue
@@ -141,7 +152,7 @@ def _predictor(key: str, entries: Sequence[str], source: DataSource, outcomes: S
 
 
 def _groups(term: Term, columns: Arrays) -> Array:
-    """A number from 0 for each combination of the term's categories that occurs."""
+    """Number the rows from 0 by the combination of the term's categories that they have."""
     rows = np.column_stack([columns[variable.label] for variable in term])
     groups = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
     if groups.max() >= MAX_LEVELS:
@@ -150,8 +161,8 @@ def _groups(term: Term, columns: Arrays) -> Array:
     return np.asarray(groups)
 
 
-class Categories:
-    """Least squares on the indicators of some groupings, from their cross tabulation alone.
+class FixedEffects:
+    """Partials out the indicators of some groupings by least squares, from their cross tabulation alone.
 
     The means of the finest grouping are removed directly. A level that the others imply, as a region is by its
     states, takes up no dimension.
@@ -175,7 +186,7 @@ class Categories:
             self.rank += int(rank)
 
     def residuals(self, rows: Array) -> Array:
-        """Of each row, which holds one variable."""
+        """Remove the fixed effects from each row of the array, which holds one variable."""
         # The second pass removes the rounding error of the first.
         for _ in range(2):
             rows = rows - self._finest.means(rows)

@@ -86,7 +86,7 @@ def observe(data: RealData, interest_name: str, options: Options) -> Observation
         samples,
         interest.name,
         ancillaries,
-        replica=lambda needs: replica,
+        baseline_keys=lambda needs: replica,
         centre={"theta": centre},
         diagnostics=diagnostics,
         notes=data.notes + model.predictors.notes() + _edge_notes(samples),

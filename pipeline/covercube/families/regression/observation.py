@@ -81,7 +81,7 @@ def observe(
         samples,
         interest,
         {options.ancillary: float(samples.ancillary[0])} if has_ancillary and samples.status[0] == Status.OK else {},
-        replica=lambda needs: replica_at(thetas),
+        baseline_keys=lambda needs: replica_at(thetas),
         centre={"theta": estimates[interest]},
         diagnostics={"n": n, **_cluster_count(samples), "log_likelihood": level},
         notes=data.notes + _kinks(model),

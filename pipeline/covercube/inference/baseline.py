@@ -1,4 +1,7 @@
-"""The study behind an audit: the user's own design, and the samples in it that are like theirs."""
+"""Plan an audit's baseline study, which simulates the fitted model on the user's design around the estimate.
+
+Only the samples whose ancillary is like that of the data count in it. This module decides which those are.
+"""
 
 import math
 from collections.abc import Mapping
@@ -19,6 +22,7 @@ from covercube.simulation.pilot import pilot_ancillaries
 
 # Without exact conditioning, a window holds this share of the ancillary's law to each side of the observed value.
 _HALF_WINDOW = 0.125
+# The number of samples from which the law of the ancillary is estimated.
 _PILOT = 2000
 # An ancillary is constant if its range is within this share of its size.
 _CONSTANT = 1e-7
@@ -34,38 +38,40 @@ class Window:
 
 
 @dataclass(frozen=True)
-class Replica:
-    """`windows` has an entry for each true value, since the strength of instruments is measured at that value."""
+class Baseline:
+    """The baseline study, and the way in which it conditions on the ancillary."""
 
     plan: StudyPlan
+    # The coordinates of the cell at the estimate.
     centre: dict[str, float]
+    # A window for each true value, since the strength of instruments is measured at that value.
     windows: dict[float, Window]
-    # Whether the observed ancillary lies beyond all those of a trial simulation.
+    # Whether the observed ancillary lies beyond all those of a pilot simulation.
     is_outlying: bool = False
     # Whether the whole ancillary can be held fixed, by `like` or an integral. `plan` is then over all samples.
     is_exact: bool = False
 
     @property
     def is_conditional(self) -> bool:
-        """Whether some samples are unlike the observed one."""
+        """Whether the study conditions on the ancillary, by a window or by a given value."""
         return bool(self.plan.spec.edges or self.plan.spec.given)
 
     @property
-    def likeness(self) -> str:
-        """What the samples like the observed one share with it."""
+    def conditioned_on(self) -> str:
+        """Words for what the samples that count have in common with the data; "" if all samples count."""
         spec = self.plan.spec
         window = self.windows[self.centre["theta"]]
         if spec.given:
             return f"exactly your {spec.ancillary} ancillary, {window.observed:.4g}"
         if self.is_exact:
             return "the same residuals but for their scale" if spec.family.has_covariates else "your ancillary"
+        if not spec.edges:
+            return ""
         between = f"{window.lower:.4g} and {window.upper:.4g}"
-        return (
-            f"the {spec.ancillary} ancillary between {between} (yours is {window.observed:.4g})" if spec.edges else ""
-        )
+        return f"the {spec.ancillary} ancillary between {between} (yours is {window.observed:.4g})"
 
     def counts(self, cube: Any) -> Any:
-        """Each cell's counts among the samples like the observed one."""
+        """Pool the study's summary into each cell's counts among the samples like the observed one."""
         if not self.is_conditional:
             return overall_counts(cube)
         windows = [self.windows[theta] for theta in cube.theta.values.tolist()]
@@ -74,8 +80,11 @@ class Replica:
         return bin_counts(cube).where((cube.a_lower >= lower) & (cube.a_upper <= upper), 0).sum("a")
 
 
-def replicate(observation: Observation, keys: Mapping[str, Any], shared: Mapping[str, Any]) -> Replica:
-    """`keys` are the observation's, and `shared` those of all the audit's studies."""
+def plan_baseline(observation: Observation, keys: Mapping[str, Any], shared: Mapping[str, Any]) -> Baseline:
+    """Plan the study from the family's `keys`, and those that are `shared` by all the audit's studies.
+
+    It conditions as sharply as the family allows: on the ancillary's value, on the whole ancillary, or on a window.
+    """
     samples = observation.samples
     if not keys["grid"]["theta"]:
         raise InputError(
@@ -83,8 +92,8 @@ def replicate(observation: Observation, keys: Mapping[str, Any], shared: Mapping
             "choose nearby values. Write a study with plausible true values instead."
         )
     with np.errstate(all="ignore"):
-        if twins := tied_estimates(samples):
-            raise InputError(f"there is no one fitted model to simulate from. {describe_tie(observation, twins)}")
+        if tied := tied_estimates(samples):
+            raise InputError(f"there is no one fitted model to simulate from. {describe_tie(observation, tied)}")
     name = samples.design.options.ancillary
     world = "as [simulate_from] says" if keys.get("simulate_from") else "if the model is right"
     title = f"Audit of {observation.interest}, {world}"
@@ -99,18 +108,19 @@ def replicate(observation: Observation, keys: Mapping[str, Any], shared: Mapping
     if not spec.family.refusal(Feature.GIVEN, cell):
         a = observed[centre["theta"]]
         plan = plan.changed(ancillary={"name": name, "given": [a]})
-        return Replica(plan, centre, dict.fromkeys(observed, Window(a, a, a)))
+        return Baseline(plan, centre, dict.fromkeys(observed, Window(a, a, a)))
     if observation.ancillaries and not spec.simulate_from and not spec.family.refusal(Feature.LIKE, cell):
         windows = {theta: Window(a, -math.inf, math.inf) for theta, a in observed.items()}
-        return Replica(plan.changed(ancillary={"name": name, "edges": []}), centre, windows, is_exact=True)
+        return Baseline(plan.changed(ancillary={"name": name, "edges": []}), centre, windows, is_exact=True)
     pilot = np.sort(pilot_ancillaries(spec, _PILOT))
     windows = {theta: _window(pilot, a) for theta, a in observed.items()}
     edges = {end for window in windows.values() for end in (window.lower, window.upper) if math.isfinite(end)}
     is_outlying = bool(edges) and not pilot[0] <= observed[centre["theta"]] <= pilot[-1]
-    return Replica(plan.changed(ancillary={"name": name, "edges": sorted(edges)}), centre, windows, is_outlying)
+    return Baseline(plan.changed(ancillary={"name": name, "edges": sorted(edges)}), centre, windows, is_outlying)
 
 
 def _window(pilot: Array, a: float) -> Window:
+    """Choose the window around the observed ancillary `a`, from the sorted ancillaries of a pilot simulation."""
     if np.isnan(a) or not len(pilot) or np.ptp(pilot) <= _CONSTANT * np.abs(pilot).mean():
         return Window(a, -math.inf, math.inf)
     rank = np.searchsorted(pilot, a) / len(pilot)

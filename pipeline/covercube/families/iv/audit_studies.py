@@ -1,4 +1,4 @@
-"""The studies that an audit of instrumental variables runs: around the estimate and the instruments' strength."""
+"""Write the studies of an audit of instrumental variables, around the estimate and the instruments' strength."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -22,7 +22,10 @@ _LEAST_JOINT_CONCENTRATION = 0.1
 
 
 def first_stage(samples: InstrumentSamples) -> tuple[Array, Array]:
-    """The increasing roots of |A₂₂ - λS₂₂| = 0, and the D with A₂₂ = D diag(λ) D'."""
+    """Diagonalise the first stage, whose blocks of the explained and residual matrices are A₂₂ and S₂₂.
+
+    Returns the roots of |A₂₂ - λS₂₂| = 0 in increasing order, and the D with A₂₂ = D diag(λ) D'.
+    """
     explained = samples.explained[0, 1:, 1:]
     residual = samples.residual[0, 1:, 1:]
     roots, vectors = scipy.linalg.eigh(explained, residual)
@@ -30,13 +33,18 @@ def first_stage(samples: InstrumentSamples) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class Replicas:
+class AuditStudies:
+    """Writes the keys of studies that simulate data like one fitted sample."""
+
     model: ModelTable
     data: Variables
     samples: InstrumentSamples
 
     def _strengths(self, root: float) -> list[float]:
-        """pi1 in the weakest direction. Its root is about noncentral χ², with the concentration as noncentrality."""
+        """Return a low, a central and a high pi1, which scales the first stage, from its smallest root.
+
+        That root is about noncentral χ², with the concentration parameter as its noncentrality.
+        """
         freedom = self.samples.overidentification + 1
         concentration = max(root - freedom, 0)
         least = _LEAST_JOINT_CONCENTRATION if self.samples.regressors > 1 else 0
@@ -45,12 +53,16 @@ class Replicas:
 
     @property
     def centre(self) -> dict[str, float]:
+        """The values of theta and pi1 that are most like the data."""
         roots, _ = first_stage(self.samples)
         _, central, _ = self._strengths(roots[0])
         return {"theta": float(self.samples.estimate[0]), "pi1": central}
 
     def keys(self, needs: Collection[Need]) -> dict[str, Any]:
-        """Rows are drawn, on the data's own instruments, only if a method needs them."""
+        """Return the keys of the study around the estimate.
+
+        It draws only the sufficient statistics, unless a method needs rows. Those have the data's own instruments.
+        """
         samples = self.samples
         has_rows = any(need in ROW_NEEDS for need in needs)
         n = samples.design.cell.n if has_rows else samples.n
@@ -59,18 +71,18 @@ class Replicas:
         # At the central pi1, the other directions are as strong as they were seen to be.
         roots[1:] /= strengths[1] ** 2
         matrix = directions * roots @ directions.T / n
-        form = {
+        reduced_form = {
             "covariance": samples.residual[0].tolist(),
             "concentration": ((matrix + matrix.T) / 2).tolist(),
             "coefficients": [float(samples.estimates[name][0]) for name in samples.design.names[2:]],
         }
         estimate, error = (float(part[0]) for part in samples.wald())
-        model = {"family": "iv", "joint": samples.design.joint, "reduced_form": form}
+        model = {"family": "iv", "joint": samples.design.joint, "reduced_form": reduced_form}
         grid = {"theta": plausible_values(estimate, error, -np.inf, np.inf), "n": [n], "pi1": strengths}
         if not has_rows:
             return {"model": model, "settings": {"k": samples.design.instruments}, "grid": grid}
         coefficients = samples.sandwich.coefficients[0, 1]
-        form["first_stage"] = np.linalg.solve(samples.design.columns.triangle, coefficients).tolist()
+        reduced_form["first_stage"] = np.linalg.solve(samples.design.columns.triangle, coefficients).tolist()
         model |= self.model.model_dump(
             include={"instruments", "controls", "intercept", "cluster"}, exclude_defaults=True
         )

@@ -1,4 +1,4 @@
-"""Tell the ends of a set from the places where the fit has failed."""
+"""Tell the true endpoints of a confidence set from the places where the fit has failed."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from covercube.methods.confidence_set import ConfidenceSet
 
 # An end is tried this share of its distance from the estimate to each side, or less beside an edge of the domain.
 _STEP = 1e-6
-_SHARE_OF_ROOM = 1e-4
+_SHARE_OF_GAP = 1e-4
 # Beside a regular maximum the profile likelihood is continuous, so across such a step r does not move by this much.
 _JUMP = 0.05
 # Where r is below this, the likelihood is at its supremum.
@@ -19,12 +19,12 @@ _FLAT = 0.01
 
 
 def is_inverted(method: Method, samples: Samples, level: float) -> bool:
-    """Whether the method's set comes from a scan of its p-values, which are not resampled."""
+    """Say whether the method's set comes from a scan of its p-values, which are not resampled."""
     return not method.resamples and samples.solve(method, 1 - level) is None
 
 
-def false_ends(method: Method, samples: Samples, found: ConfidenceSet) -> list[float]:
-    """The ends beside which the method has no answer, or at which the profile likelihood jumps.
+def spurious_endpoints(method: Method, samples: Samples, found: ConfidenceSet) -> list[float]:
+    """List the endpoints beside which the method has no answer, or at which the profile likelihood jumps.
 
     A supremum at infinity may really jump, as that of a median dose does under separation.
     """
@@ -34,17 +34,19 @@ def false_ends(method: Method, samples: Samples, found: ConfidenceSet) -> list[f
         return []
     estimate, error = (float(part[0]) for part in samples.wald())
     distances = np.abs(ends - estimate) if np.isfinite(estimate) else np.abs(ends)
-    room = np.abs(ends[:, None] - edges).min(axis=1)
-    steps = np.minimum(_STEP * np.fmax(distances, error), _SHARE_OF_ROOM * room)
+    gaps = np.abs(ends[:, None] - edges).min(axis=1)
+    steps = np.minimum(_STEP * np.fmax(distances, error), _SHARE_OF_GAP * gaps)
     test = LIKELIHOOD.test_of(samples, np.concatenate([ends - steps, ends + steps]), np.zeros(2 * len(ends), int))
-    is_false = np.isnan(method.answer(test).p_value).reshape(2, -1).any(axis=0)
+    is_unanswered = np.isnan(method.answer(test).p_value).reshape(2, -1).any(axis=0)
     below, above = test.root.reshape(2, -1)
-    is_regular = np.where(np.abs(below) < np.abs(above), *(test.status == Status.OK).reshape(2, -1))
-    return list(ends[is_false | (is_regular & (np.abs(above - below) > _JUMP))].tolist())
+    is_ok_below, is_ok_above = (test.status == Status.OK).reshape(2, -1)
+    # The maximum on the inner side of the endpoint, where |r| is smaller, decides whether a jump is possible.
+    is_regular = np.where(np.abs(below) < np.abs(above), is_ok_below, is_ok_above)
+    return list(ends[is_unanswered | (is_regular & (np.abs(above - below) > _JUMP))].tolist())
 
 
 def is_undetermined(samples: Samples) -> bool:
-    """Whether an infinite estimate might as well be any number: the profile is as high at 0, and far beyond it.
+    """Say whether an infinite estimate might as well be any number: the profile is as high at 0, and far beyond it.
 
     That is so for the difference of two groups that both have no events.
     """
@@ -54,17 +56,17 @@ def is_undetermined(samples: Samples) -> bool:
     return bool((np.abs(LIKELIHOOD.test_of(samples, values, np.zeros(2, int)).root) < _FLAT).all())
 
 
-def unanswered_stretches(method: Method, samples: Samples, found: ConfidenceSet, level: float) -> dict[float, float]:
-    """The edges of the domain that the set reaches only for lack of answers, each with the last value that has one."""
+def unanswered_edges(method: Method, samples: Samples, found: ConfidenceSet, level: float) -> dict[float, float]:
+    """Find the domain's edges that the set reaches only for lack of answers, each with the last value that has one."""
     edges = [end for piece in found for end in piece if any(end in branch for branch in samples.domain)]
     if not edges:
         return {}
     fit, scan = samples.survey(method, 1 - level)
     answered = scan.values[~np.isnan(method.answer(fit.test(scan.values, scan.rows)).p_value)]
-    stretches = {}
+    last_answered = {}
     for edge in edges:
         sign = 1 if edge > answered.mean() else -1
         last = sign * np.max(sign * answered)
         if np.max(sign * scan.values) > sign * last:
-            stretches[edge] = float(last)
-    return stretches
+            last_answered[edge] = float(last)
+    return last_answered
