@@ -19,7 +19,7 @@ from covercube.reporting.findings import findings
 from covercube.reporting.formats import with_error
 from covercube.reporting.tables.catalogue import TABLES
 from covercube.reproduction import pages
-from covercube.reproduction.bench import Rebuilt
+from covercube.reproduction.runner import Rebuilt
 from covercube.reproduction.verdicts import Value, verdict
 from services import need
 from support import CURVED, small_study, worst_run

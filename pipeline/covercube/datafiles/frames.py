@@ -91,6 +91,7 @@ class FrameRecords(Records):
         return replace(column, values=padded(column.values, len(self.row_numbers)), length=len(series), notes=notes)
 
     def category(self, name: str, is_forced: bool) -> NumberColumn | None:
+        """Read the column as a category if its type, its value labels or its cells make it one; else return None."""
         series = self._columns[self.position(name)]
         labels = self._value_labels.get(self.header[self.position(name)], {})
         if str(series.dtype).startswith("dictionary"):
@@ -140,6 +141,7 @@ class FrameRecords(Records):
         return [column.tolist() for column in (*indexes, *first) if _holds_objects(column)]
 
     def pairing_notes(self, names: Sequence[str]) -> tuple[str, ...]:
+        """Refuse Series whose indexes are in different orders, and note those whose indexes differ otherwise."""
         indexes = {
             name: self._indexes[key] for name in names if (key := self.header[self.position(name)]) in self._indexes
         }

@@ -1,4 +1,8 @@
-"""Finding one's way in a summary cube: its cells, levels and methods."""
+"""Selects and describes the cells, levels, bins and methods of a summary cube.
+
+The axis `a` is the ancillary. In a *binned* cube it lists bins of one simulation, and the variables that begin with
+"marginal_" are over all the bins. Otherwise it lists given values, each with a simulation of its own.
+"""
 
 import itertools
 import json
@@ -20,21 +24,21 @@ from covercube.results.opening import open_summary
 
 Cube = Any
 # A bin with fewer answers is left out of a curve: its band would cover the panel.
-FEWEST = 20
-_NEEDED = {"coverage", "coverage_se", "answered_count", "failure_rate", "bin_count", "ks", "finite_count"}
-_NOT_CELLS = ("a", "ci_method", "other_method", "other_theta", "level", "density", "p_threshold")
+MIN_ANSWERS = 20
+_REQUIRED_VARIABLES = {"coverage", "coverage_se", "answered_count", "failure_rate", "bin_count", "ks", "finite_count"}
+_NOT_GRID_AXES = ("a", "ci_method", "other_method", "other_theta", "level", "density", "p_threshold")
 
 
 def as_cube(results: Any) -> Cube:
-    """A folder's summary, or the cube itself with every dimension that `sel` dropped put back."""
+    """Return the cube for a results folder, or for a cube, in which every dimension that `sel` dropped is put back."""
     cube = open_summary(results) if isinstance(results, str | os.PathLike) else _with_all_axes(results)
     return upgraded_summary(cube, USUAL_LEVEL)
 
 
 def _with_all_axes(results: Any) -> Cube:
-    if "covercube_format" not in getattr(results, "attrs", {}) or not _NEEDED.issubset(
-        getattr(results, "data_vars", ())
-    ):
+    """Check that this is a summary cube, and restore each dropped dimension with the length 1."""
+    is_summary = "covercube_format" in getattr(results, "attrs", {})
+    if not (is_summary and _REQUIRED_VARIABLES.issubset(getattr(results, "data_vars", ()))):
         raise InputError("give a results folder, or the cube that run or open returned, with all its variables.")
     results = with_axes_in_full(results)
     for axis in _full_axes(results.coverage):
@@ -49,9 +53,9 @@ def _with_all_axes(results: Any) -> Cube:
     }
     coordinates: dict[str, Any] = {name: np.atleast_1d(results[name].values) for name in results.coords}
     coordinates |= {name: ("a", coordinates[name]) for name in ("a_lower", "a_upper")}
-    whole = type(results)(variables, coordinates, results.attrs)
-    whole.encoding = results.encoding
-    return whole
+    restored = type(results)(variables, coordinates, results.attrs)
+    restored.encoding = results.encoding
+    return restored
 
 
 def _full_axes(array: Any) -> list[str]:
@@ -60,30 +64,35 @@ def _full_axes(array: Any) -> list[str]:
 
 
 def is_binned(cube: Cube) -> bool:
+    """Say whether the axis `a` lists bins of the ancillary, rather than given values."""
     return "marginal_coverage" in cube
 
 
 def has_all_bins(cube: Cube) -> bool:
-    """Whether the marginal figures describe the bins that the cube has left."""
+    """Say whether the cube is binned and no bin has been selected away, so that its marginal figures apply."""
     return is_binned(cube) and np.array_equal([*cube.a_lower.values, np.inf], [-np.inf, *cube.a_upper.values])
 
 
 def has_several_bins(cube: Cube) -> bool:
+    """Say whether there is more than one bin or given value, counting samples with no ancillary as a bin."""
     return bool(cube.sizes["a"] > 1) or has_undefined(cube)
 
 
 def overall_prefix(cube: Cube) -> str:
-    """What the names of the variables that are over a whole simulation begin with."""
+    """Return the prefix of the variables that are over a whole simulation."""
     return "marginal_" if is_binned(cube) else ""
 
 
 def has_undefined(cube: Cube) -> bool:
-    """Whether some samples lie in no bin. Their figures are the marginal ones less those of the bins."""
+    """Say whether some samples lie in no bin. Their figures are the marginal ones less those of the bins."""
     return has_all_bins(cube) and bool(cube.unbinned_count.any())
 
 
 def with_undefined_bin(cube: Cube) -> Cube:
-    """The variables that are by bin, with a last bin for those samples. Its `a` and its ends are NaN."""
+    """Return the variables that are by bin, with a last bin for any samples whose ancillary is undefined.
+
+    That bin's `a` and its ends are NaN.
+    """
     import xarray as xr
 
     binned = cube[[name for name, array in cube.data_vars.items() if "a" in array.dims]]
@@ -96,19 +105,19 @@ def with_undefined_bin(cube: Cube) -> Cube:
 
 
 def axis_key(cube: Cube, name: str) -> str:
-    """The interest parameter's own name stands for theta."""
+    """Return the cube's name for an axis. The interest parameter's own name stands for theta."""
     is_interest = name == cube.attrs.get("interest") and name not in cube.dims
     return "theta" if is_interest and "theta" in cube.dims else name
 
 
 def cell_axes(cube: Cube) -> list[str]:
-    """The keys of the grid, theta and n first."""
-    names = [name for name in cube.coverage.dims if name not in _NOT_CELLS]
+    """Return the axes of the study's grid, with theta and n first."""
+    names = [name for name in cube.coverage.dims if name not in _NOT_GRID_AXES]
     return sorted(names, key=lambda name: (name != "theta", name != "n"))
 
 
 def case_axes(cube: Cube) -> list[str]:
-    """The axes along which whole simulations lie."""
+    """Return the axes along which whole simulations lie: those of the grid, and `a` if its values are given."""
     return cell_axes(cube) if is_binned(cube) else [*cell_axes(cube), "a"]
 
 
@@ -117,11 +126,13 @@ def methods_of(cube: Cube) -> list[str]:
 
 
 def cells(cube: Cube, axes: Sequence[str]) -> Iterator[dict[str, Any]]:
+    """Yield each combination of the values of these axes."""
     for values in itertools.product(*(cube[name].values.tolist() for name in axes)):
         yield dict(zip(axes, values, strict=True))
 
 
 def choose_level(cube: Cube, level: float | None) -> float:
+    """Return the stored confidence level that is asked for, or by default the one nearest to 95%."""
     levels = cube.level.values
     nearest = float(levels[np.abs(levels - (0.95 if level is None else number(level, "level"))).argmin()])
     if level is not None and not abs(nearest - level) < 1e-9:
@@ -131,13 +142,13 @@ def choose_level(cube: Cube, level: float | None) -> float:
     return nearest
 
 
-def narrowed(cube: Cube, where: Mapping[str, Any], methods: Sequence[str] | str | None = None) -> Cube:
-    """The cube at some values of its axes, and for some methods. No dimension is dropped."""
+def subset(cube: Cube, where: Mapping[str, Any], methods: Sequence[str] | str | None = None) -> Cube:
+    """Select values of the cube's axes, and methods. No dimension is dropped."""
     axes = [*cell_axes(cube), "a"]
     for key, wanted in where.items():
         if (name := axis_key(cube, key)) not in axes:
             raise InputError(f'"{name}" is not an axis of these results. {suggest(name, axes)}')
-        cube = cube.isel({name: _places(cube, name, wanted)})
+        cube = cube.isel({name: _indices_of(cube, name, wanted)})
     if methods is None:
         return cube
     return cube.sel(
@@ -146,22 +157,23 @@ def narrowed(cube: Cube, where: Mapping[str, Any], methods: Sequence[str] | str 
 
 
 def is_text(cube: Cube, axis: str) -> bool:
-    """Whether its levels are labels or truth values, with no distance between them."""
+    """Say whether the axis has labels or truth values, with no distance between them."""
     return cube[axis].dtype.kind not in "iuf"
 
 
-def _places(cube: Cube, axis: str, wanted: Any) -> list[int]:
+def _indices_of(cube: Cube, axis: str, wanted: Any) -> list[int]:
+    """Return the indices of the wanted values along an axis, and refuse a value that is not there."""
     levels = cube[axis].values.tolist()
     if is_text(cube, axis):
         texts = list(map(shown, levels))
-        chosen = [shown(one) for one in np.atleast_1d(np.array(wanted, object)).tolist()]
-        places = [[texts.index(one)] if one in texts else [] for one in chosen]
+        chosen = [shown(value) for value in np.atleast_1d(np.array(wanted, object)).tolist()]
+        matches = [[texts.index(value)] if value in texts else [] for value in chosen]
     else:
         numbers = as_numbers(cube[axis].sel({axis: wanted}) if isinstance(wanted, slice) else wanted, axis).ravel()
-        places = [np.flatnonzero(np.isclose(levels, one, rtol=1e-9, atol=0)).tolist() for one in numbers]
-    if not places or not all(places):
+        matches = [np.flatnonzero(np.isclose(levels, value, rtol=1e-9, atol=0)).tolist() for value in numbers]
+    if not matches or not all(matches):
         raise InputError(f"the results have no {axis} = {wanted}. Choose from {listing(map(shown, levels), 20)}.")
-    return [place for own in places for place in own]
+    return [index for indices in matches for index in indices]
 
 
 def counts(cube: Cube) -> Any:
@@ -170,18 +182,20 @@ def counts(cube: Cube) -> Any:
 
 
 def count_in(cube: Cube, cell: Mapping[str, Any]) -> int:
-    own = counts(cube)
-    return int(own.sel({axis: value for axis, value in cell.items() if axis in own.dims}).min())
+    """Return the number of replications in a cell, or the least among those that match."""
+    by_cell = counts(cube)
+    return int(by_cell.sel({axis: value for axis, value in cell.items() if axis in by_cell.dims}).min())
 
 
 def describe_counts(cube: Cube) -> str:
+    """Describe the number of replications per cell, for a caption."""
     least = int(counts(cube).min())
     most = int(counts(cube).max())
     return f"{least:,} replications per cell" if least == most else f"{least:,} to {most:,} replications per cell"
 
 
 def is_estimator(cube: Cube) -> Any:
-    """For each method, whether it gives estimates and never an interval."""
+    """Say, for each method, whether it gives estimates and never an interval."""
     answered = cube[f"{overall_prefix(cube)}answered_count"]
     estimates = cube.get("method_finite_count", 0 * answered)
     failures = cube[f"{overall_prefix(cube)}failure_rate"]
@@ -198,25 +212,26 @@ def traits(cube: Cube) -> dict[str, Traits]:
 
 
 def pure_tests(cube: Cube) -> list[str]:
-    """The methods that give a p-value of a hypothesis of their own, and no limits."""
+    """Return the methods that give a p-value of a hypothesis of their own, and no limits."""
     found = [name for name, one in traits(cube).items() if one.is_test and not one.is_test_with_limits]
     return [name for name in methods_of(cube) if name in found]
 
 
-def without(cube: Cube, methods: Any) -> Cube:
-    """`methods` says for each whether to leave it out. If that would leave none, all stay."""
-    return cube if np.all(methods) else cube.isel(ci_method=np.flatnonzero(~np.asarray(methods)))
+def drop_methods(cube: Cube, is_dropped: Any) -> Cube:
+    """Drop the methods that the boolean mask `is_dropped` marks. If that would leave none, all stay."""
+    return cube if np.all(is_dropped) else cube.isel(ci_method=np.flatnonzero(~np.asarray(is_dropped)))
 
 
 def with_coverage(cube: Cube) -> Cube:
-    """Without the estimators and the tests."""
+    """Keep only the methods that have a coverage, which estimators and tests do not."""
     if (is_test := np.isin(methods_of(cube), pure_tests(cube))).all():
         raise InputError("these methods are tests, which have no coverage. Ask for their rejection_rate.")
-    cube = without(cube, is_test)
-    return without(cube, is_estimator(cube).values)
+    cube = drop_methods(cube, is_test)
+    return drop_methods(cube, is_estimator(cube).values)
 
 
 def stored_name(cube: Cube, spelling: str) -> str:
+    """Return a method's name in the cube, given that name, its title or an alias."""
     if spelling in methods_of(cube):
         return spelling
     if titled := [name for name in methods_of(cube) if title_of(name) == spelling]:
@@ -228,21 +243,27 @@ def stored_name(cube: Cube, spelling: str) -> str:
     return canonical(spelling)
 
 
-def well_filled(cube: Cube) -> int:
-    """The answers that a run of bins needs before its coverage is quoted: 1% of a cell, from 100 to 1,000."""
+def min_answers_per_run(cube: Cube) -> int:
+    """Return the answers that a run of bins needs for its coverage to be quoted.
+
+    That is 1% of a cell's replications, but at least 100 and at most 1,000.
+    """
     return int(np.clip(counts(cube).min() // 100, 100, 1000))
 
 
 def study_tables(cube: Cube) -> dict[str, Any]:
+    """Return the study's TOML tables, as the cube records them."""
     return tomllib.loads(cube.attrs["study"])
 
 
 def axis_name(cube: Cube, axis: str) -> str:
+    """Return the name that a reader sees for an axis."""
     interest = str(cube.attrs.get("interest", "theta"))
     return {"theta": "θ" if interest == "theta" else interest}.get(axis, axis)
 
 
 def describe_cell(cube: Cube, cell: Mapping[str, Any]) -> str:
+    """Describe a cell, as in "θ = 0, n = 50"."""
     return ", ".join(_describe_level(cube, name, value) for name, value in cell.items())
 
 
@@ -254,6 +275,7 @@ def _describe_level(cube: Cube, axis: str, value: Any) -> str:
 
 
 def describe_bin(cube: Cube, lower: float, upper: float) -> str:
+    """Describe a bin of the ancillary, as in "-1 ≤ a < 0"."""
     if np.isnan(lower):
         return "a undefined"
     if lower == upper:

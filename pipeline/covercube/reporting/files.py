@@ -1,4 +1,4 @@
-"""Writing a file that the user asked for."""
+"""Writes a file that the user asked for."""
 
 from pathlib import Path
 
@@ -6,6 +6,7 @@ from covercube.errors import InputError
 
 
 def write_file(path: Path, content: str | bytes) -> None:
+    """Write the file, making its folder if needed, and turn a failure into an InputError."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(content.encode() if isinstance(content, str) else content)

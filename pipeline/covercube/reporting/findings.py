@@ -1,4 +1,4 @@
-"""A study's result in plain words: which methods hold their level, which do not, and where."""
+"""States a study's result in plain words: which methods hold their level, which do not, and where."""
 
 from dataclasses import dataclass
 
@@ -19,7 +19,7 @@ from covercube.methods.titles import title_of
 from covercube.reporting import cubes, worst
 from covercube.reporting.cubes import Cube
 from covercube.reporting.formats import with_error
-from covercube.reporting.remarks import FAILURE_MARK, fixed_level, percent, with_fallback
+from covercube.reporting.remarks import FAILURE_MARK, fallback_sentences, fixed_level_note, percent
 
 # For a yes given the ancillary, a method must be shown to hold in each of about so many equal parts of its range.
 _PARTS = 5
@@ -27,7 +27,7 @@ _PARTS = 5
 
 @dataclass(frozen=True)
 class Judgement:
-    """A verdict, and the lowest coverage with its place. Both are empty where the question does not arise."""
+    """Holds a verdict, and the lowest coverage with its place. Both are empty where the question does not arise."""
 
     verdict: str = ""
     lowest: str = ""
@@ -35,7 +35,7 @@ class Judgement:
 
 @dataclass(frozen=True)
 class MethodFinding:
-    """A row of the report's first table."""
+    """Holds one method's row of the report's first table."""
 
     method: str
     overall: Judgement = Judgement()
@@ -44,102 +44,126 @@ class MethodFinding:
 
 
 def findings(cube: Cube, level: float) -> list[MethodFinding]:
+    """Judge each method at this confidence level."""
     at_level = cube.sel(level=[level])
     return [_judge(at_level.isel(ci_method=[place]), name) for place, name in enumerate(cubes.methods_of(cube))]
 
 
-def _judge(own: Cube, method: str) -> MethodFinding:
-    """`own` is the cube of one method at one level."""
+def _judge(method_cube: Cube, method: str) -> MethodFinding:
+    """Judge one method, overall and given the ancillary. `method_cube` has that method alone, at one level."""
     name = title_of(method)
-    prefix = cubes.overall_prefix(own)
-    if cubes.is_estimator(own).item():
+    prefix = cubes.overall_prefix(method_cube)
+    if cubes.is_estimator(method_cube).item():
         return MethodFinding(name, remarks="It is an estimator, and has no coverage.")
-    if not own[f"{prefix}answered_count"].any():
+    if not method_cube[f"{prefix}answered_count"].any():
         return MethodFinding(name, Judgement(NO), remarks="It never gave an answer.")
-    if method in cubes.pure_tests(own):
-        return MethodFinding(name, remarks=" ".join([_rejections(own), *_failures(own, with_coverage=False)]))
-    if own[f"{prefix}coverage"].isnull().all():
-        return MethodFinding(name, remarks=fixed_level(own))
-    overall = _overall(own) if cubes.is_binned(own) else Judgement()
-    conditional = _conditional(own) if cubes.has_several_bins(own) or not cubes.is_binned(own) else Judgement()
-    sentences = [*_conservative(own), *_failures(own, with_coverage=True), *with_fallback(own)]
+    if method in cubes.pure_tests(method_cube):
+        return MethodFinding(
+            name, remarks=" ".join([_test_remark(method_cube), *_failure_remarks(method_cube, with_coverage=False)])
+        )
+    if method_cube[f"{prefix}coverage"].isnull().all():
+        return MethodFinding(name, remarks=fixed_level_note(method_cube))
+    overall = _overall(method_cube) if cubes.is_binned(method_cube) else Judgement()
+    conditional = (
+        _conditional(method_cube)
+        if cubes.has_several_bins(method_cube) or not cubes.is_binned(method_cube)
+        else Judgement()
+    )
+    sentences = [
+        *_conservative_remarks(method_cube),
+        *_failure_remarks(method_cube, with_coverage=True),
+        *fallback_sentences(method_cube),
+    ]
     if weakest(filter(None, (overall.verdict, conditional.verdict))) == UNDECIDED:
         sentences.append("More replications may decide it.")
     return MethodFinding(name, overall, conditional, " ".join(sentences))
 
 
-def _counts(counts: Cube, own: Cube) -> Counts:
-    parts = (counts.answered + counts.failed, counts.answered, counts.covered, cubes.counts(own))
+def _flat_counts(counts: Cube, method_cube: Cube) -> Counts:
+    """Flatten the counts of all cells and bins into the arrays that `verdict` takes."""
+    parts = (counts.answered + counts.failed, counts.answered, counts.covered, cubes.counts(method_cube))
     return Counts(
         *(part.broadcast_like(counts.covered).transpose(*counts.covered.dims).values.ravel() for part in parts)
     )
 
 
-def _overall(own: Cube) -> Judgement:
-    found = worst.lowest(worst.overall(own), cubes.case_axes(own))
-    counts = _counts(overall_counts(own), own)
-    return Judgement(verdict(counts, own.level.item(), len(counts.samples), found.coverage.item()), _figure(own, found))
+def _overall(method_cube: Cube) -> Judgement:
+    """Judge the marginal coverage in every cell."""
+    lowest = worst.lowest(worst.overall(method_cube), cubes.case_axes(method_cube))
+    counts = _flat_counts(overall_counts(method_cube), method_cube)
+    return Judgement(
+        verdict(counts, method_cube.level.item(), len(counts.samples), lowest.coverage.item()),
+        _describe_coverage(method_cube, lowest),
+    )
 
 
-def _conditional(own: Cube) -> Judgement:
-    found = worst.lowest_run(own, cubes.cell_axes(own))
-    counts = _counts(_in_parts(own) if cubes.has_all_bins(own) else bin_counts(own), own)
-    by_parts = verdict(counts, own.level.item(), len(counts.samples), found.coverage.item())
-    if np.isnan(found.coverage.item()):
+def _conditional(method_cube: Cube) -> Judgement:
+    """Judge the coverage given the ancillary: in each part of its range, and in its worst run of bins."""
+    lowest = worst.lowest_run(method_cube, cubes.cell_axes(method_cube))
+    counts = _flat_counts(
+        _counts_by_part(method_cube) if cubes.has_all_bins(method_cube) else bin_counts(method_cube), method_cube
+    )
+    by_parts = verdict(counts, method_cube.level.item(), len(counts.samples), lowest.coverage.item())
+    if np.isnan(lowest.coverage.item()):
         return Judgement(by_parts)
-    place = f", given {cubes.describe_bin(own, found.lower.item(), found.upper.item())}"
-    if cubes.is_binned(own):
-        cell = {axis: found[axis].item() for axis in cubes.cell_axes(own)}
-        place += f" ({percent(found.total.item() / cubes.count_in(own, cell))} of the samples)"
-    return Judgement(NO if found.short.item() else by_parts, _figure(own, found) + place)
+    place = f", given {cubes.describe_bin(method_cube, lowest.lower.item(), lowest.upper.item())}"
+    if cubes.is_binned(method_cube):
+        cell = {axis: lowest[axis].item() for axis in cubes.cell_axes(method_cube)}
+        place += f" ({percent(lowest.total.item() / cubes.count_in(method_cube, cell))} of the samples)"
+    return Judgement(NO if lowest.undercovers.item() else by_parts, _describe_coverage(method_cube, lowest) + place)
 
 
-def _in_parts(own: Cube) -> Cube:
-    """The counts of neighbouring bins together. The samples whose ancillary is undefined are a part of their own."""
+def _counts_by_part(method_cube: Cube) -> Cube:
+    """Pool neighbouring bins into _PARTS parts with about equal numbers of samples.
+
+    The samples whose ancillary is undefined are a further part.
+    """
     import xarray as xr
 
-    counts = worst.counts_with_undefined(own)
-    middles = (counts.samples.cumsum("a") - counts.samples / 2) / cubes.counts(own)
+    counts = worst.counts_with_undefined(method_cube)
+    middles = (counts.samples.cumsum("a") - counts.samples / 2) / cubes.counts(method_cube)
     part = np.floor(_PARTS * middles).clip(0, _PARTS - 1).where(counts.a_lower.notnull(), _PARTS)
     return xr.concat([counts.where(part == number, 0).sum("a") for number in range(_PARTS + 1)], "part")
 
 
-def _figure(own: Cube, found: Cube) -> str:
-    """A coverage with its cell."""
-    cell = {axis: found[axis].item() for axis in cubes.case_axes(own) if axis in found.coords}
-    has_failures = (own[f"{cubes.overall_prefix(own)}failure_rate"].sel(cell) > 0).any()
-    figure = with_error(100 * found.coverage.item(), 100 * found.coverage_se.item())
-    return f"{figure}%{FAILURE_MARK if has_failures else ''} at {cubes.describe_cell(own, cell)}"
+def _describe_coverage(method_cube: Cube, region: Cube) -> str:
+    """Describe a coverage and its cell, as in "91.2 ± 0.3% at θ = 1, n = 50"."""
+    cell = {axis: region[axis].item() for axis in cubes.case_axes(method_cube) if axis in region.coords}
+    has_failures = (method_cube[f"{cubes.overall_prefix(method_cube)}failure_rate"].sel(cell) > 0).any()
+    figure = with_error(100 * region.coverage.item(), 100 * region.coverage_se.item())
+    return f"{figure}%{FAILURE_MARK if has_failures else ''} at {cubes.describe_cell(method_cube, cell)}"
 
 
-def _conservative(own: Cube) -> list[str]:
-    """Where it surely misses less than half as often as it may."""
-    found = worst.lowest(worst.overall(own), cubes.case_axes(own), highest=True)
-    if 1 - found.coverage.item() + 2 * found.coverage_se.item() < (1 - own.level.item()) / 2:
-        return [f"It is conservative in places, covering {_figure(own, found)}."]
+def _conservative_remarks(method_cube: Cube) -> list[str]:
+    """Return a sentence if the method surely misses less than half as often as it may in some cell."""
+    highest = worst.lowest(worst.overall(method_cube), cubes.case_axes(method_cube), highest=True)
+    if 1 - highest.coverage.item() + 2 * highest.coverage_se.item() < (1 - method_cube.level.item()) / 2:
+        return [f"It is conservative in places, covering {_describe_coverage(method_cube, highest)}."]
     return []
 
 
-def _failures(own: Cube, with_coverage: bool) -> list[str]:
-    if not (most := float(own[f"{cubes.overall_prefix(own)}failure_rate"].max())) > 0:
+def _failure_remarks(method_cube: Cube, with_coverage: bool) -> list[str]:
+    """Return sentences on how often the method has no answer, and on its coverage if those are misses."""
+    if not (most := float(method_cube[f"{cubes.overall_prefix(method_cube)}failure_rate"].max())) > 0:
         return []
     sentences = [f"It gives no answer in up to {percent(most)} of a cell's samples."]
     if with_coverage:
-        found = worst.lowest(worst.overall(own, failed_as_missed=True), cubes.case_axes(own))
-        figure = _figure(own, found).replace(FAILURE_MARK, "", 1)
+        lowest = worst.lowest(worst.overall(method_cube, failed_as_missed=True), cubes.case_axes(method_cube))
+        figure = _describe_coverage(method_cube, lowest).replace(FAILURE_MARK, "", 1)
         sentences.append(f"With its failures counted as misses, its lowest coverage is {figure}.")
     return sentences
 
 
-def _rejections(own: Cube) -> str:
+def _test_remark(method_cube: Cube) -> str:
     return (
         "It is a test: its p-value does not read sample.value. It has a rejection rate, which the table below "
-        f"gives at {100 * (1 - own.level.item()):.4g}% for each cell, and no verdict."
+        f"gives at {100 * (1 - method_cube.level.item()):.4g}% for each cell, and no verdict."
     )
 
 
 def criterion(cube: Cube, level: float) -> str:
-    tolerated, surely = (f"{100 * (1 - times * (1 - level)):.4g}%" for times in (TOLERATED, SURELY_BELOW))
+    """Explain to the reader how the verdicts are reached."""
+    tolerated, surely = (f"{100 * (1 - multiple * (1 - level)):.4g}%" for multiple in (TOLERATED, SURELY_BELOW))
     sentences = [
         f"No: somewhere it covers less than {tolerated}, by more than Monte Carlo error explains given the number of "
         f"comparisons, or it has no answer in {percent(MOST_FAILURES)} of the samples.",
@@ -150,8 +174,8 @@ def criterion(cube: Cube, level: float) -> str:
     ]
     if cubes.is_binned(cube) and cubes.has_several_bins(cube):
         sentences.append(
-            f"Given the ancillary, a no may come from any run of bins with {cubes.well_filled(cube):,} answers, and a "
-            "yes needs each fifth of the samples."
+            f"Given the ancillary, a no may come from any run of bins with {cubes.min_answers_per_run(cube):,} "
+            "answers, and a yes needs each fifth of the samples."
         )
     if (cube[f"{cubes.overall_prefix(cube)}failure_rate"] > 0).any():
         sentences.append(f"{FAILURE_MARK} Among the samples that the method answered, which are not all.")

@@ -1,4 +1,7 @@
-"""A table as text, CSV, JSON, Markdown or LaTeX. Digits follow the Monte Carlo error, and text stays text."""
+"""Formats a table as text, CSV, JSON, Markdown or LaTeX.
+
+Numbers are rounded to their Monte Carlo error. Text is escaped, so that no format takes it for a command.
+"""
 
 import csv
 import io
@@ -17,8 +20,11 @@ from covercube.methods.titles import names_note
 
 
 @dataclass(frozen=True)
-class Column:
-    """`key` heads it in CSV and JSON, and `heading` elsewhere. Where a column has no heading, only those show it."""
+class TableColumn:
+    """Holds one column of a table, and how to print it.
+
+    `key` heads it in CSV and JSON, and `heading` in the formats for people. Those leave out a column without a heading.
+    """
 
     key: str
     heading: str
@@ -29,34 +35,46 @@ class Column:
     # An input or a count, which is never rounded.
     is_exact: bool = False
     # What people read in place of the values, as a method's title is.
-    words: list[str] | None = None
+    display: list[str] | None = None
     # In a wide table, the heading above this column's and its neighbours'.
     span: str = ""
     # For each row, what people read behind the figure.
     marks: list[str] | None = None
-    # For each row, whether people are spared a figure that only a program may want.
+    # For each row, whether the value is left out of the formats for people.
     hidden: list[bool] | None = None
 
-    def part(self, rows: Sequence[int]) -> "Column":
-        lists = {name: getattr(self, name) for name in ("values", "errors", "words", "marks", "hidden")}
-        parts: dict[str, Any] = {name: one and [one[row] for row in rows] for name, one in lists.items()}
-        return replace(self, **parts)
+    def select_rows(self, rows: Sequence[int]) -> "TableColumn":
+        """Return the column with only these rows."""
+
+        def select(entries: Any) -> Any:
+            return entries and [entries[row] for row in rows]
+
+        return replace(
+            self,
+            values=select(self.values),
+            errors=select(self.errors),
+            display=select(self.display),
+            marks=select(self.marks),
+            hidden=select(self.hidden),
+        )
 
     @property
     def is_text(self) -> bool:
         return any(isinstance(value, str | bool) for value in self.values[:1])
 
     def texts(self) -> list[str]:
+        """Return each row's text as people read it."""
         return [figure + mark for figure, mark in self.figures_and_marks()]
 
     def figures_and_marks(self) -> list[tuple[str, str]]:
+        """Return each row's formatted value, and the mark that follows it."""
         count = len(self.values)
         rows = zip(self._figures(), self.marks or [""] * count, self.hidden or [False] * count, strict=True)
         return [("-", "") if is_hidden else (figure, mark) for figure, mark, is_hidden in rows]
 
     def _figures(self) -> list[str]:
-        if self.words or self.is_text:
-            return [one_line(shown(value)) for value in self.words or self.values]
+        if self.display or self.is_text:
+            return [one_line(shown(value)) for value in self.display or self.values]
         if self.is_exact:
             return [_in_full(value) for value in self.values]
         scale = 100 if self.is_rate else 1
@@ -64,25 +82,32 @@ class Column:
         return [with_error(scale * value, scale * error) for value, error in zip(self.values, errors, strict=True)]
 
     def numbers(self) -> dict[str, list[Any]]:
-        """For a program to read: one digit more than is printed, and None for NaN."""
+        """Return the values for CSV and JSON by key, with one digit more than is printed and None for NaN.
+
+        Monte Carlo errors get a key of their own, which ends in "_se".
+        """
         if self.is_text:
             return {self.key: self.values}
         if self.is_exact:
             return {self.key: [None if math.isnan(one) else one for one in self.values]}
         if self.errors is None:
             return {self.key: [None if math.isnan(one) else float(f"{one:.6g}") for one in self.values]}
-        pairs = list(zip(self.values, self.errors, strict=True))
-        return {
-            name: [None if math.isnan(pair[part]) else round(pair[part], decimals_for(pair[1]) + 1) for pair in pairs]
-            for part, name in enumerate((self.key, f"{self.key}_se"))
-        }
+        decimals = [decimals_for(error) + 1 for error in self.errors]
+
+        def rounded(numbers: list[float]) -> list[float | None]:
+            pairs = zip(numbers, decimals, strict=True)
+            return [None if math.isnan(number) else round(number, places) for number, places in pairs]
+
+        return {self.key: rounded(self.values), f"{self.key}_se": rounded(self.errors)}
 
 
 @dataclass(frozen=True)
 class Table:
+    """Holds a table's columns with its title, caption and notes, ready for any format."""
+
     title: str
     caption: str
-    columns: list[Column]
+    columns: list[TableColumn]
     notes: list[str] = field(default_factory=list)
     # How many of the first columns name the group that a row belongs to.
     grouped: int = 0
@@ -90,39 +115,44 @@ class Table:
     methods: list[str] = field(default_factory=list)
 
     @property
-    def shown(self) -> list[Column]:
+    def shown(self) -> list[TableColumn]:
+        """The columns that the formats for people show."""
         return [column for column in self.columns if column.heading]
 
     def rows(self) -> list[list[str]]:
         return [list(row) for row in zip(*(column.texts() for column in self.shown), strict=True)]
 
     def spans(self) -> list[tuple[str, int]]:
-        """The headings above the columns' own, each with its number of columns; none unless the table is wide."""
-        spans = [(span, len(list(own))) for span, own in groupby(column.span for column in self.shown)]
+        """Return the headings above the columns' own, each with its number of columns. Only a wide table has any."""
+        spans = [(span, len(list(columns))) for span, columns in groupby(column.span for column in self.shown)]
         return spans if any(span for span, _ in spans) else []
 
     def group_starts(self) -> list[bool]:
+        """Say which rows start a new group. None does if there is one group, or if every row is its own."""
         keys = list(zip(*(column.values for column in self.columns[: self.grouped]), strict=True))
         starts = [place > 0 and key != keys[place - 1] for place, key in enumerate(keys)]
         return starts if 0 < sum(starts) < len(starts) - 1 else [False] * len(self.columns[0].values)
 
 
 def one_line(text: str) -> str:
+    """Replace line breaks and control characters by spaces."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+", " ", text)
 
 
 def _in_full(value: float) -> str:
+    """Format an input or a count without rounding it."""
     if math.isnan(value):
         return "-"
     return f"{value:,}" if isinstance(value, int) else f"{value:.10g}"
 
 
 def decimals_for(error: float) -> int:
-    """The place of the error's first digit, or of its second if the first is 1."""
+    """Return the decimal place of the error's first digit, or of its second if the first is 1."""
     return -math.floor(math.log10(error / 2)) if 0 < error < math.inf else 6
 
 
 def with_error(value: float, error: float) -> str:
+    """Format "value ± error", with both rounded to the error's size. Without an error, give three digits."""
     if math.isnan(value):
         return "-"
     if not (0 < error < math.inf and math.isfinite(value)):
@@ -135,6 +165,7 @@ def with_error(value: float, error: float) -> str:
 
 
 def as_text(table: Table) -> str:
+    """Format the table in aligned columns, for a terminal."""
     padded = []
     for column in table.shown:
         # The figures are aligned, and their errors and marks hang to the right.
@@ -156,7 +187,10 @@ def as_text(table: Table) -> str:
 
 
 def _spanning_line(table: Table, padded: list[list[str]]) -> list[str]:
-    """Each span over its columns. The first of them is widened if they are too narrow for it."""
+    """Return the line of spans, each over its columns, or no line if there are none.
+
+    Where the columns are too narrow for their span, the first of them is widened in `padded`.
+    """
     words = []
     first = 0
     for span, count in table.spans():
@@ -172,7 +206,7 @@ def _records(table: Table) -> dict[str, list[Any]]:
 
 
 def inert(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula, so that gets an apostrophe in front."""
+    """Put an apostrophe before text that a spreadsheet would otherwise run as a formula."""
     return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
 
@@ -185,7 +219,7 @@ def as_csv(table: Table) -> str:
 
 
 def as_json(table: Table) -> str:
-    """A list of rows. JSON has no infinity, so that is null."""
+    """Format the table as a list of rows. JSON has no infinity, so that is null."""
     records = _records(table)
     rows = (
         {
@@ -197,17 +231,17 @@ def as_json(table: Table) -> str:
     return "[\n" + ",\n".join(map(json.dumps, rows)) + "\n]"
 
 
-def _markdown(text: str) -> str:
+def _escape_markdown(text: str) -> str:
     text = re.sub(r"[\\`*\[\]|$~#]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", one_line(text))
     return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
 
 
 def as_markdown(table: Table) -> str:
     headings = [f"{one.span}: {one.heading}" if one.span else one.heading for one in table.shown]
-    header, *rows = (f"| {' | '.join(map(_markdown, row))} |" for row in (headings, *table.rows()))
+    header, *rows = (f"| {' | '.join(map(_escape_markdown, row))} |" for row in (headings, *table.rows()))
     rule = "|" + "|".join(":---" if column.is_text else "---:" for column in table.shown) + "|"
-    heading = f"**{_markdown(table.title).strip()}**\n\n{_markdown(table.caption)}"
-    return "\n\n".join([heading, "\n".join([header, rule, *rows]), *map(_markdown, table.notes)])
+    heading = f"**{_escape_markdown(table.title).strip()}**\n\n{_escape_markdown(table.caption)}"
+    return "\n\n".join([heading, "\n".join([header, rule, *rows]), *map(_escape_markdown, table.notes)])
 
 
 _LATEX = {
@@ -242,7 +276,7 @@ _ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0304\u0307\u0308\u030a\u030b\u030
 
 
 def _latex_character(character: str) -> str:
-    """Only what pdflatex sets without a package. Any other character is named by its code."""
+    """Return LaTeX for a character that pdflatex can set without a package. Any other is named by its code."""
     if character.isascii() or character in _LATEX:
         return _LATEX.get(character, character)
     if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(character, "")):
@@ -257,17 +291,18 @@ def _latex_character(character: str) -> str:
     return f"{{[}}U+{ord(character):04X}{{]}}"
 
 
-def _latex(text: str) -> str:
+def _escape_latex(text: str) -> str:
     signed = re.sub(r"(?<![\w.])-(?=\d|inf)", "−", one_line(text))
     return "".join(map(_latex_character, signed)).replace("$$", "${}$")
 
 
 def _latex_spans(table: Table) -> list[str]:
+    """Return the lines for the spans and the rules under them."""
     cells = []
     rules = []
     first = 1
     for span, count in table.spans():
-        cells.append(f"\\multicolumn{{{count}}}{{c}}{{{_latex(span)}}}")
+        cells.append(f"\\multicolumn{{{count}}}{{c}}{{{_escape_latex(span)}}}")
         if span:
             rules.append(f"\\cmidrule(lr){{{first}-{first + count - 1}}}")
         first += count
@@ -275,28 +310,34 @@ def _latex_spans(table: Table) -> list[str]:
 
 
 def as_latex(table: Table) -> str:
+    """Format the table as a LaTeX float in the style of booktabs, with its notes in the caption."""
+
     def line(cells: list[str]) -> str:
-        return " & ".join(map(_latex, cells)) + r" \\"
+        return " & ".join(map(_escape_latex, cells)) + r" \\"
 
     body = []
     for row, starts_group in zip(table.rows(), table.group_starts(), strict=True):
         if starts_group:
             body.append(r"\addlinespace")
         body.append(line(row))
-    caption = _latex(" ".join([f"{table.title.rstrip('.')}.", table.caption, *table.notes]))
-    return "\n".join(
-        [
-            *(
-                r"% Needs \usepackage{booktabs}",
-                r"\begin{table}",
-                r"\centering\small",
-                f"\\caption{{{caption}}}",
-            ),
-            f"\\begin{{tabular}}{{{''.join('l' if column.is_text else 'r' for column in table.shown)}}}",
-            *(r"\toprule", *_latex_spans(table), line([column.heading for column in table.shown]), r"\midrule", *body),
-            *(r"\bottomrule", r"\end{tabular}", r"\end{table}"),
-        ]
-    )
+    caption = _escape_latex(" ".join([f"{table.title.rstrip('.')}.", table.caption, *table.notes]))
+    alignments = "".join("l" if column.is_text else "r" for column in table.shown)
+    lines = [
+        r"% Needs \usepackage{booktabs}",
+        r"\begin{table}",
+        r"\centering\small",
+        f"\\caption{{{caption}}}",
+        f"\\begin{{tabular}}{{{alignments}}}",
+        r"\toprule",
+        *_latex_spans(table),
+        line([column.heading for column in table.shown]),
+        r"\midrule",
+        *body,
+        r"\bottomrule",
+        r"\end{tabular}",
+        r"\end{table}",
+    ]
+    return "\n".join(lines)
 
 
 FORMATS: dict[str, Callable[[Table], str]] = {

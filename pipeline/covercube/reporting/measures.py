@@ -1,4 +1,4 @@
-"""Any variable of the summary as a measure of a method: over all samples, with its error and its ideal value."""
+"""Looks up any variable of the summary as a performance measure, with its Monte Carlo error and its ideal value."""
 
 from typing import Any, NamedTuple
 
@@ -20,7 +20,10 @@ _RATES = ("coverage", "lower_miss", "upper_miss", "power", "quadrature_coverage"
 
 
 class Measure(NamedTuple):
-    """`name` is as the user gave it. `errors`, `ideal` and `left_out` are None where it has none."""
+    """Holds one performance measure over all the samples of each cell.
+
+    `name` is as the user gave it. `errors`, `ideal` and `left_out` are None where it has none.
+    """
 
     name: str
     heading: str
@@ -33,33 +36,43 @@ class Measure(NamedTuple):
 
 
 def is_about_coverage(variable: str) -> bool:
+    """Say whether the variable is a coverage or a tail error, which a test does not have."""
     return variable.removeprefix("marginal_").startswith(("coverage", "lower_miss", "upper_miss"))
 
 
 def heading_of(variable: str) -> str:
+    """Return the heading that a reader sees for a variable."""
     name = variable.removeprefix("marginal_").removeprefix("method_")
     if name not in _HEADINGS and name.endswith("_se"):
         return f"error of {heading_of(name.removesuffix('_se'))}"
     return _HEADINGS.get(name, name.replace("_", " "))
 
 
-def lost_estimates(cube: Cube) -> Any:
-    """By cell and method, the share of samples without a finite estimate. It is 0 for a method that has none."""
+def missing_estimate_rate(cube: Cube) -> Any:
+    """Return the share of samples without a finite estimate, by cell and method.
+
+    It is 0 for a method that never gives an estimate.
+    """
     finite = cube.method_finite_count
     has_estimates = finite.any([axis for axis in finite.dims if axis != "ci_method"])
     return (1 - finite / cubes.counts(cube)).where(has_estimates, 0)
 
 
 def _left_out(cube: Cube, key: str) -> Any:
-    """The share of a cell's samples that this variable leaves out, as the method has failed on them."""
+    """Return the share of a cell's samples that this variable leaves out as failures, or None if it has them all."""
     name = key.removeprefix("marginal_")
     if "ci_method" not in cube[key].dims or name.endswith("_count") or name in ("failure_rate", "fallback_rate"):
         return None
-    return lost_estimates(cube) if name.startswith("method_") else cube[f"{cubes.overall_prefix(cube)}failure_rate"]
+    return (
+        missing_estimate_rate(cube) if name.startswith("method_") else cube[f"{cubes.overall_prefix(cube)}failure_rate"]
+    )
 
 
 def measure(cube: Cube, name: str) -> Measure:
-    """In its marginal form. Where the model has no estimate of its own, `bias` is that of each method."""
+    """Find a measure by the user's name for it, in its marginal form.
+
+    Where the model has no estimate of its own, `bias` and the like are those of each method.
+    """
     plain = str(name).removeprefix("marginal_")
     candidates = [cubes.overall_prefix(cube) + plain, plain, f"method_{plain}"]
     if not cube.finite_count.any():

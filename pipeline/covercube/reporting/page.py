@@ -1,4 +1,4 @@
-"""The report: one HTML page that needs no other file and no network."""
+"""Writes the report: one HTML page that needs no other file and no network."""
 
 import base64
 import math
@@ -23,10 +23,11 @@ from covercube.reporting.plots.canvas import render
 from covercube.reporting.remarks import cautions, remarks
 from covercube.reporting.tables.catalogue import TABLES, build_table, row_count
 
-_MOST_ROWS = 1500
+_MAX_ROWS = 1500
 
 
 def fill(template: str, **values: Any) -> str:
+    """Fill in one of the HTML templates."""
     loader = jinja2.FunctionLoader(
         lambda name: files("covercube.reporting").joinpath("templates", name).read_text("utf-8")
     )
@@ -37,10 +38,12 @@ def fill(template: str, **values: Any) -> str:
 
 
 def embedded(png: bytes) -> str:
+    """Return a PNG image as a data URL."""
     return "data:image/png;base64," + base64.b64encode(png).decode()
 
 
 def _figures(cube: Cube) -> list[tuple[str, str]]:
+    """Draw the page's figures, and return each one's caption and image."""
     figures = []
     for caption, draw in _wanted_figures(cube):
         # A figure that these results cannot have is left out.
@@ -50,6 +53,7 @@ def _figures(cube: Cube) -> list[tuple[str, str]]:
 
 
 def _wanted_figures(cube: Cube) -> Iterator[tuple[str, Callable[[], Any]]]:
+    """Yield a caption and a drawing function for each figure that suits these results."""
     axes = cubes.cell_axes(cube)
     # Some figures describe one cell, as an example.
     first = {axis: cube[axis].values.tolist()[0] for axis in axes}
@@ -79,16 +83,16 @@ def _wanted_figures(cube: Cube) -> Iterator[tuple[str, Callable[[], Any]]]:
 
 
 def _tables(cube: Cube, level: float) -> list[tuple[str, Any]]:
-    """Each table under its heading. One that is too long for the page is there by its name."""
+    """Return each table with its heading. A table that is too long for the page is given by its name instead."""
     return [
-        (heading, build_table(cube, name, level) if rows <= _MOST_ROWS else name)
+        (heading, build_table(cube, name, level) if rows <= _MAX_ROWS else name)
         for name, heading, rows in _wanted_tables(cube)
         if TABLES[name].variable in cube
     ]
 
 
 def _wanted_tables(cube: Cube) -> Iterator[tuple[str, str, int]]:
-    """Each one's name, heading and number of rows."""
+    """Yield the name, heading and number of rows of each table that suits these results."""
     cells = math.prod(cube.sizes[axis] for axis in cubes.cell_axes(cube))
     cases = math.prod(cube.sizes[axis] for axis in cubes.case_axes(cube))
     methods = cube.sizes["ci_method"]
@@ -111,26 +115,28 @@ def _wanted_tables(cube: Cube) -> Iterator[tuple[str, str, int]]:
 
 
 def _portable(study: str) -> str:
-    """The study with its Python files named from the folder that they share, so that the page shows no path."""
+    """Return the study's text with its code files named from the folder that they share, so that no path shows."""
     tables = tomllib.loads(study)
     methods = tables["methods"]
+    # Each holder is a table or a list, with the keys under which it may name a file.
     holders: list[tuple[Any, Any]] = [(tables["ancillary"], ["name"])]
     for key in methods if isinstance(methods, dict) else range(len(methods)):
         holders.append((methods[key], ["function"]) if isinstance(methods[key], dict) else (methods, [key]))
     holders.append((tables["model"], tables["model"].keys() & {"simulate", "estimate"}))
-    places = [(holder, key) for holder, keys in holders for key in keys if is_file_reference(holder[key])]
-    if not places:
+    references = [(holder, key) for holder, keys in holders for key in keys if is_file_reference(holder[key])]
+    if not references:
         return study
     # A folder may have been written on another system.
-    paths = [PurePosixPath(holder[key].replace("\\", "/")) for holder, key in places]
-    levels = zip(*(path.parent.parts for path in paths), strict=False)
-    shared = len(list(takewhile(lambda names: len(set(names)) == 1, levels)))
-    for (holder, key), path in zip(places, paths, strict=True):
+    paths = [PurePosixPath(holder[key].replace("\\", "/")) for holder, key in references]
+    folders_by_depth = zip(*(path.parent.parts for path in paths), strict=False)
+    shared = len(list(takewhile(lambda names: len(set(names)) == 1, folders_by_depth)))
+    for (holder, key), path in zip(references, paths, strict=True):
         holder[key] = "/".join(path.parts[shared:]) if shared > 1 else path.name
     return tomli_w.dumps(tables)
 
 
 def write_page(cube: Cube) -> str:
+    """Return the HTML of the report."""
     level = cubes.choose_level(cube, None)
     return fill(
         "report.html",

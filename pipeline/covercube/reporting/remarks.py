@@ -1,4 +1,4 @@
-"""The notes that go under a study's tables."""
+"""Writes the notes that go under a study's tables."""
 
 import json
 import shlex
@@ -14,7 +14,7 @@ FAILURE_MARK = "‡"
 
 
 def percent(share: float) -> str:
-    """Only all is 100%."""
+    """Format a share in per cent, with two digits or as many as keep a share below 1 from reading 100%."""
     digits = next(digits for digits in range(2, 12) if share == 1 or float(f"{share:.{digits}g}") < 1)
     return f"{float(f'{100 * share:.{digits}g}'):g}%"
 
@@ -25,9 +25,9 @@ def cautions(cube: Cube) -> list[str]:
 
 
 def remarks(cube: Cube) -> list[str]:
-    """What a reader must know about the kinds, failures, fallbacks and messages of the methods."""
+    """Return what a reader must know about the kinds, failures, fallbacks and messages of the methods."""
     prefix = cubes.overall_prefix(cube)
-    notes = kinds(cube)
+    notes = kind_notes(cube)
     if (cube[f"{prefix}failure_rate"] > 0).any():
         notes.append(
             f"failed: per cent of replications without an answer. A figure with {FAILURE_MARK} is among the others; "
@@ -47,8 +47,8 @@ def remarks(cube: Cube) -> list[str]:
     return notes + _missing_figures(cube) + messages(cube)
 
 
-def kinds(cube: Cube) -> list[str]:
-    """Why a method has a rejection rate, or no figure at some level."""
+def kind_notes(cube: Cube) -> list[str]:
+    """Explain why a method has a rejection rate, or no figure at some level."""
     notes = []
     if tests := cubes.pure_tests(cube):
         notes.append(
@@ -66,7 +66,7 @@ def kinds(cube: Cube) -> list[str]:
             if is_blank and not traits[name].has_fixed_level:
                 notes[-1] += f" The stored tallies lack its limits: run the study with --recompute {shlex.quote(name)}."
         if name in traits and traits[name].has_fixed_level:
-            notes.append(f"{title_of(name)}: {fixed_level(cube).replace('Its', 'its', 1)}")
+            notes.append(f"{title_of(name)}: {fixed_level_note(cube).replace('Its', 'its', 1)}")
         elif name in traits and traits[name].ignores_its_one_level and (level := float(cube.level[0])) != USUAL_LEVEL:
             notes.append(
                 f"{title_of(name)} does not read sample.level. Its limits are taken to be for {100 * level:g}%."
@@ -74,7 +74,8 @@ def kinds(cube: Cube) -> list[str]:
     return notes
 
 
-def fixed_level(cube: Cube) -> str:
+def fixed_level_note(cube: Cube) -> str:
+    """Explain how a method is reported whose limits ignore the confidence level."""
     usual = f"{100 * USUAL_LEVEL:g}%"
     if USUAL_LEVEL in cubes.study_tables(cube)["levels"]:
         return f"Its limits do not follow the level, so they are taken to be for {usual}, and stand under no other."
@@ -84,22 +85,22 @@ def fixed_level(cube: Cube) -> str:
 
 
 def infinite_errors(cube: Cube) -> list[str]:
-    names = [
-        name for name in cubes.methods_of(cube) if (cube.method_model_se.sel(ci_method=name) == float("inf")).any()
-    ]
-    return [f"{listing(map(title_of, names), 64)}: some standard errors are infinite, and so is the model SE."] * bool(
-        names
-    )
+    """Return a note if some methods have given infinite standard errors."""
+    is_infinite = cube.method_model_se == float("inf")
+    names = [name for name in cubes.methods_of(cube) if is_infinite.sel(ci_method=name).any()]
+    if not names:
+        return []
+    return [f"{listing(map(title_of, names), 64)}: some standard errors are infinite, and so is the model SE."]
 
 
-def with_fallback(own: Cube) -> list[str]:
-    """A sentence for the cube of one method, if it has a fallback rate."""
+def fallback_sentences(method_cube: Cube) -> list[str]:
+    """Return a sentence on the fallback rate of the cube's one method, if that is ever above 0."""
     from covercube.methods.registry import METHODS
 
-    if not (most := float(own[f"{cubes.overall_prefix(own)}fallback_rate"].max())) > 0:
+    if not (most := float(method_cube[f"{cubes.overall_prefix(method_cube)}fallback_rate"].max())) > 0:
         return []
-    (name,) = cubes.methods_of(own)
-    listed = cubes.study_tables(own)["methods"]
+    (name,) = cubes.methods_of(method_cube)
+    listed = cubes.study_tables(method_cube)["methods"]
     entry = listed[name] if isinstance(listed, dict) else name
     method = METHODS.get(entry["function"] if isinstance(entry, dict) else entry)
     if method and method.falls_back:
@@ -108,18 +109,19 @@ def with_fallback(own: Cube) -> list[str]:
 
 
 def _missing_figures(cube: Cube) -> list[str]:
+    """Explain why a method has no coverage, no KS distance or no sets."""
     prefix = cubes.overall_prefix(cube)
     notes = []
     has_sets = cubes.study_tables(cube)["sets"] and f"{prefix}median_length" in cube
     is_estimator = cubes.is_estimator(cube).values
     tests = cubes.pure_tests(cube)
     for place, name in enumerate(cubes.methods_of(cube)):
-        own = cube[[f"{prefix}answered_count", f"{prefix}ks"]].isel(ci_method=place)
+        method_cube = cube[[f"{prefix}answered_count", f"{prefix}ks"]].isel(ci_method=place)
         if is_estimator[place]:
             notes.append(f"{title_of(name)} is an estimator, so it has no coverage. See `show --table performance`.")
-        elif not own[f"{prefix}answered_count"].any():
+        elif not method_cube[f"{prefix}answered_count"].any():
             notes.append(f"{title_of(name)} never answered, so it has no coverage.")
-        elif own[f"{prefix}ks"].isnull().all():
+        elif method_cube[f"{prefix}ks"].isnull().all():
             notes.append(f"{title_of(name)} gives limits but no p-value, so it has no KS distance.")
         elif has_sets and name not in tests and cube[f"{prefix}median_length"].isel(ci_method=place).isnull().all():
             notes.append(
@@ -135,7 +137,7 @@ def _missing_figures(cube: Cube) -> list[str]:
 
 
 def messages(cube: Cube) -> list[str]:
-    """What the user's functions raised or warned of."""
+    """Report what the user's functions raised or warned of, and how to see the first case again."""
     notes = []
     for entry in json.loads(cube.attrs.get("notes", "[]")):
         at = shlex.quote(",".join(f"{name}={shown(value)}" for name, value in entry["at"].items()))

@@ -1,7 +1,8 @@
-"""Where a method covers least: in which cell, and along which run of the ancillary's bins.
+"""Finds where a method covers least: in which cell, and along which run of the ancillary's bins.
 
-The place is chosen on a random half of the replications, and its coverage is measured on the other. A "place" here
-is a Dataset of counts: `covered` and `total`, and `covered_first` and `total_first` for the half that chooses.
+A minimum of noisy figures is biased downward, so the sample is split: the region is chosen on a random half of the
+replications, and its coverage is measured on the other. *Regions* are held as a Dataset of counts: `covered` and
+`total` for all the replications, and `covered_first` and `total_first` for the half that chooses.
 """
 
 from collections.abc import Sequence
@@ -16,29 +17,34 @@ from covercube.reporting import cubes
 from covercube.reporting.cubes import Cube
 
 _COUNTS = ("covered", "total", "covered_first", "total_first")
+# The outcomes of a replication.
+_COVERED, _MISSED, _FAILED = range(3)
 
 
 def overall(cube: Cube, failed_as_missed: bool = False) -> Cube:
-    """The places that are whole simulations: the cells, and under `given` each value of a in them."""
+    """Return the regions that are whole simulations: the cells, and under `given` each value of a in them."""
     if cubes.is_binned(cube):
-        return _halved(cube, overall_counts(cube).expand_dims("a"), failed_as_missed).isel(a=0, drop=True)
-    return _halved(cube, bin_counts(cube), failed_as_missed)
+        return _split_counts(cube, overall_counts(cube).expand_dims("a"), failed_as_missed).isel(a=0, drop=True)
+    return _split_counts(cube, bin_counts(cube), failed_as_missed)
 
 
 def failed_as_missed(cube: Cube, prefix: str) -> Cube:
-    """The coverage among all replications, by bin or, with the prefix "marginal_", overall."""
+    """Return the coverage with failures counted as misses: by bin or, with the prefix "marginal_", overall."""
     counts = overall_counts(cube) if prefix else bin_counts(cube)
     coverage, error = share(counts.covered, _with_failures(counts))
     return type(cube)({"coverage": coverage, "coverage_se": error})
 
 
 def _with_failures(counts: Cube) -> Any:
-    """An estimator neither answers nor fails, and has no coverage."""
+    """Return the number of answers and failures. It is NaN for an estimator, which has neither."""
     return (counts.answered + counts.failed).where(counts.answered + counts.failed > 0)
 
 
 def counts_with_undefined(cube: Cube) -> Cube:
-    """By bin, and last for the samples whose ancillary is undefined, if there are any. Their ends are NaN."""
+    """Return the counts by bin, with a last bin for any samples whose ancillary is undefined.
+
+    That bin's ends are NaN.
+    """
     import xarray as xr
 
     if not cubes.has_undefined(cube):
@@ -47,85 +53,105 @@ def counts_with_undefined(cube: Cube) -> Cube:
     return xr.concat([bin_counts(cube), undefined_counts(cube).expand_dims(a=[np.nan]).assign_coords(ends)], "a")
 
 
-def _halved(cube: Cube, counts: Cube, failed_as_missed: bool = False) -> Cube:
+def _split_counts(cube: Cube, counts: Cube, failed_as_missed: bool = False) -> Cube:
+    """Split each bin's counts at random into two halves, and return them as regions.
+
+    The split depends only on the study's seed, the cell and the counts, so a table is the same each time that it is
+    made.
+    """
     axes = cubes.cell_axes(cube)
     layout = counts.covered.transpose(*axes, "ci_method", "level", "a")
     covered, answered, failed = (
         counts[name].broadcast_like(layout).transpose(*layout.dims).values for name in ("covered", "answered", "failed")
     )
     seed = cubes.study_tables(cube)["seed"]
-    keys = [f"{seed} {cell}" for cell in cubes.cells(cube, axes) for _ in range(layout[(0,) * len(axes)][..., 0].size)]
-    parts = np.stack([covered, answered - covered, failed], axis=-2)
-    first = first_halves(parts.reshape(len(keys), -1), keys).reshape(parts.shape)
-    kinds = slice(None) if failed_as_missed else slice(2)
-    arrays = (covered, parts[..., kinds, :].sum(axis=-2), first[..., 0, :], first[..., kinds, :].sum(axis=-2))
+    splits_per_cell = layout.sizes["ci_method"] * layout.sizes["level"]
+    keys = [f"{seed} {cell}" for cell in cubes.cells(cube, axes) for _ in range(splits_per_cell)]
+    outcomes = np.stack([covered, answered - covered, failed], axis=-2)
+    first_half = first_halves(outcomes.reshape(len(keys), -1), keys).reshape(outcomes.shape)
+    counted = [_COVERED, _MISSED, _FAILED] if failed_as_missed else [_COVERED, _MISSED]
+    arrays = (
+        covered,
+        outcomes[..., counted, :].sum(axis=-2),
+        first_half[..., _COVERED, :],
+        first_half[..., counted, :].sum(axis=-2),
+    )
     return type(counts)({name: layout.copy(data=values) for name, values in zip(_COUNTS, arrays, strict=True)})
 
 
 @np.errstate(all="ignore")
 def worst_runs(cube: Cube) -> Cube:
-    """For each cell, method and level, the well-filled run of neighbouring bins with the lowest coverage.
+    """Find the run of neighbouring bins with the lowest coverage, for each cell, method and level.
 
-    It also has the run's ends `lower` and `upper`, which are NaN for the samples whose ancillary is undefined, and
-    `short`: whether any run surely falls short, by all its replications.
+    Only runs with enough answers count. They are compared by an upper confidence bound on their coverage in the first
+    half.
+
+    The result also has the run's ends `lower` and `upper`, which are NaN for the samples whose ancillary is undefined,
+    and `undercovers`: whether any run surely covers too little, by all its replications.
     """
-    places = _halved(cube, counts_with_undefined(cube))
-    counts = {name: places[name].values for name in _COUNTS}
-    lower, upper = places.a_lower.values, places.a_upper.values
-    levels = places.level.values[:, None]
+    regions = _split_counts(cube, counts_with_undefined(cube))
+    counts = {name: regions[name].values for name in _COUNTS}
+    lower, upper = regions.a_lower.values, regions.a_upper.values
+    levels = regions.level.values[:, None]
     comparisons = int(cube.coverage.count()) // cube.sizes["ci_method"] // cube.sizes["level"]
     # Given values are no neighbours, nor are bins with a gap between them.
     breaks = np.flatnonzero((lower[1:] != upper[:-1]) | (lower[1:] == upper[1:])) + 1
     shape = counts["covered"].shape[:-1]
-    found = {name: np.full(shape, np.nan) for name in (*_COUNTS, "lower", "upper")}
-    least = np.full(shape, np.inf)
-    short = np.zeros(shape, bool)
-    for stretch in np.split(np.arange(len(lower)), breaks):
-        if np.isnan(lower[stretch[0]]):
-            enough = np.array(cubes.FEWEST)
+    worst = {name: np.full(shape, np.nan) for name in (*_COUNTS, "lower", "upper")}
+    worst_bound = np.full(shape, np.inf)
+    undercovers = np.zeros(shape, bool)
+    for adjacent_bins in np.split(np.arange(len(lower)), breaks):
+        if np.isnan(lower[adjacent_bins[0]]):
+            min_answers = np.array(cubes.MIN_ANSWERS)
         else:
-            enough = np.clip(counts["total"][..., stretch].sum(axis=-1, keepdims=True), 1, cubes.well_filled(cube))
+            min_answers = np.clip(
+                counts["total"][..., adjacent_bins].sum(axis=-1, keepdims=True), 1, cubes.min_answers_per_run(cube)
+            )
         # From the right, so that a run does not begin with empty bins.
-        for first in stretch[::-1]:
-            runs = {name: values[..., first : stretch[-1] + 1].cumsum(axis=-1) for name, values in counts.items()}
-            is_filled = runs["total"] >= enough
+        for first in adjacent_bins[::-1]:
+            runs = {name: values[..., first : adjacent_bins[-1] + 1].cumsum(axis=-1) for name, values in counts.items()}
+            is_filled = runs["total"] >= min_answers
             coverage = np.where(is_filled, runs["covered"] / runs["total"], np.nan)
-            short |= falls_short(coverage, runs["total"], levels, comparisons).any(axis=-1)
+            undercovers |= falls_short(coverage, runs["total"], levels, comparisons).any(axis=-1)
             bounds = np.where(is_filled, upper_bound(runs["covered_first"], runs["total_first"]), np.nan)
             last = np.nan_to_num(bounds, nan=np.inf).argmin(axis=-1)
-            is_lower = _at(bounds, last) < least
-            least = np.where(is_lower, _at(bounds, last), least)
-            run = {name: _at(values, last) for name, values in runs.items()}
+            is_lower = _take_last_axis(bounds, last) < worst_bound
+            worst_bound = np.where(is_lower, _take_last_axis(bounds, last), worst_bound)
+            run = {name: _take_last_axis(values, last) for name, values in runs.items()}
             run |= {"lower": lower[first], "upper": upper[first + last]}
-            found = {name: np.where(is_lower, run[name], found[name]) for name in found}
-    template = places.covered.isel(a=0, drop=True)
-    return type(places)({name: template.copy(data=values) for name, values in {**found, "short": short}.items()})
+            worst = {name: np.where(is_lower, run[name], worst[name]) for name in worst}
+    template = regions.covered.isel(a=0, drop=True)
+    return type(regions)(
+        {name: template.copy(data=values) for name, values in {**worst, "undercovers": undercovers}.items()}
+    )
 
 
-def _at(values: Any, places: Any) -> Any:
-    return np.take_along_axis(values, places[..., None], axis=-1)[..., 0]
+def _take_last_axis(values: Any, indices: Any) -> Any:
+    """Pick one entry from each row along the last axis."""
+    return np.take_along_axis(values, indices[..., None], axis=-1)[..., 0]
 
 
 @np.errstate(all="ignore")
-def lowest(places: Cube, axes: Sequence[str], is_run: bool = False, highest: bool = False) -> Cube:
-    """The place along these axes with the lowest coverage, with that as `coverage` and `coverage_se`.
+def lowest(regions: Cube, axes: Sequence[str], is_run: bool = False, highest: bool = False) -> Cube:
+    """Choose the region with the lowest (or the `highest`) coverage along these axes, and measure its coverage.
 
-    With `is_run`, each of the places has itself been chosen from several.
+    The result has the region's counts, `coverage` and `coverage_se`. All the replications are used if there was no
+    choice to make. With `is_run`, each of the regions has itself been chosen from several.
     """
     import xarray as xr
 
-    hits = places.total_first - places.covered_first if highest else places.covered_first
-    bounds = xr.apply_ufunc(upper_bound, hits, places.total_first)
-    found = places.isel(bounds.fillna(np.inf).argmin(list(axes))) if axes else places
-    if is_run or any(places.sizes[axis] > 1 for axis in axes):
-        coverage, error = share(found.covered - found.covered_first, found.total - found.total_first)
+    events = regions.total_first - regions.covered_first if highest else regions.covered_first
+    bounds = xr.apply_ufunc(upper_bound, events, regions.total_first)
+    chosen = regions.isel(bounds.fillna(np.inf).argmin(list(axes))) if axes else regions
+    if is_run or any(regions.sizes[axis] > 1 for axis in axes):
+        coverage, error = share(chosen.covered - chosen.covered_first, chosen.total - chosen.total_first)
     else:
-        coverage, error = share(found.covered, found.total)
-    return found.assign(coverage=coverage, coverage_se=error)
+        coverage, error = share(chosen.covered, chosen.total)
+    return chosen.assign(coverage=coverage, coverage_se=error)
 
 
 def lowest_run(cube: Cube, axes: Sequence[str]) -> Cube:
-    """As `lowest`, among the runs of bins in the cells along these axes."""
+    """Choose and measure the worst run of bins among all the cells along these axes."""
     runs = worst_runs(cube)
     found = lowest(runs, axes, is_run=cubes.has_several_bins(cube))
-    return found.assign(short=runs.short.any(list(axes)))
+    return found.assign(undercovers=runs.undercovers.any(list(axes)))

@@ -1,1 +1,1 @@
-"""Rebuilding the tables and figures of four papers, and setting their printed numbers beside ours."""
+"""Rebuilds the tables and figures of four papers, and sets their printed numbers beside ours."""

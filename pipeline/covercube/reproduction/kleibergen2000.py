@@ -1,4 +1,4 @@
-"""Kleibergen (2000): LIML and tests with weak instruments."""
+"""Reproduces Kleibergen (2000), on LIML and tests with weak instruments."""
 
 import math
 from functools import partial
@@ -11,46 +11,55 @@ from covercube import plot
 from covercube.inference.densities import density
 from covercube.reporting.cubes import Cube
 from covercube.reporting.plots.canvas import Panels
-from covercube.reproduction.bench import Bench, Rebuilt, simulated
+from covercube.reproduction.runner import PaperRunner, Rebuilt, simulated
 from covercube.reproduction.verdicts import Value
 
 
-def _distance(cube: Cube, name: str = "marginal_ks") -> Value:
-    """The error is the largest that an empirical distribution function has."""
+def _ks_distance(cube: Cube, name: str = "marginal_ks") -> Value:
+    """Return a KS distance. Its error is the largest that an empirical distribution function has, 1 / (2 √n)."""
     return Value(cube[name].item(), 0.5 / math.sqrt(cube.attrs["replications"]))
 
 
-def _densities(cube: Cube, pi1: float, counts: list[int]) -> Rebuilt:
-    numbers = {f"KS distance, k = {k}": _distance(cube.sel(k=k, pi1=pi1), "marginal_density_ks") for k in counts}
-    return Rebuilt(numbers, partial(plot.densities, cube, pi1=pi1, k=counts, limits=(-1, 4) if pi1 == 0.1 else None))
+def _densities(cube: Cube, pi1: float, instrument_counts: list[int]) -> Rebuilt:
+    """Compare the density of LIML with its simulated estimates, for these numbers of instruments."""
+    numbers = {
+        f"KS distance, k = {k}": _ks_distance(cube.sel(k=k, pi1=pi1), "marginal_density_ks") for k in instrument_counts
+    }
+    return Rebuilt(
+        numbers, partial(plot.densities, cube, pi1=pi1, k=instrument_counts, limits=(-1, 4) if pi1 == 0.1 else None)
+    )
 
 
 def _by_instruments(cube: Cube, method: str, pi1: float) -> Rebuilt:
-    numbers = {f"KS distance, k = {k}": _distance(cube.sel(k=k, pi1=pi1, ci_method=method)) for k in (5, 20)}
+    """Compare one method's p-values with the uniform law, for 5 and for 20 instruments."""
+    numbers = {f"KS distance, k = {k}": _ks_distance(cube.sel(k=k, pi1=pi1, ci_method=method)) for k in (5, 20)}
     return Rebuilt(numbers, partial(plot.p_values, cube, methods=[method], pi1=pi1, k=[5, 20]))
 
 
 def _by_method(cube: Cube, methods: list[str], **cell: Any) -> Rebuilt:
-    numbers = {f"KS distance, {method}": _distance(cube.sel(ci_method=method, **cell)) for method in methods}
+    """Compare several methods' p-values with the uniform law, in one cell."""
+    numbers = {f"KS distance, {method}": _ks_distance(cube.sel(ci_method=method, **cell)) for method in methods}
     return Rebuilt(numbers, partial(plot.p_values, cube, methods=methods, **cell))
 
 
-def _liml(pi1: float, values: Any, cumulative: bool = False) -> Any:
+def _liml_density(pi1: float, values: Any, cumulative: bool = False) -> Any:
     return density("iv", values, theta=1, n=100, settings={"k": 3, "pi1": pi1}, cumulative=cumulative)
 
 
 def _draw_weakening() -> Any:
+    """Draw the density of LIML as the instruments weaken from π₁ = 1 to 0."""
     panels = Panels([""], None)
     values = np.linspace(0, 3.5, 800)
     for place, pi1 in enumerate((1, 0.5, 0.25, 0.1, 0.05, 0.02, 0.01, 0)):
         look = {"color": colormaps["viridis"](place / 8), "linestyle": ("-", "--", "-.", ":")[place % 4]}
-        panels.axes[0].plot(values, _liml(pi1, values), **look, label=f"pi1 = {pi1}")
+        panels.axes[0].plot(values, _liml_density(pi1, values), **look, label=f"pi1 = {pi1}")
     return panels.finish("estimate of β", "density", "", list(panels.axes[0].lines))
 
 
-def rebuild(bench: Bench) -> dict[str, Rebuilt]:
+def rebuild(runner: PaperRunner) -> dict[str, Rebuilt]:
+    """Run the paper's studies, and return our version of each of its figures."""
     main, large, specification, joint, subset = map(
-        bench.run, ("iv", "iv_large", "iv_specification", "iv_joint", "iv_subset")
+        runner.run, ("iv", "iv_large", "iv_specification", "iv_joint", "iv_subset")
     )
     values = np.linspace(0, 4, 4001)
     tests = _by_method(main, ["kleibergen", "likelihood_ratio_f", "r"], k=20, pi1=0.1)
@@ -65,7 +74,7 @@ def rebuild(bench: Bench) -> dict[str, Rebuilt]:
         "Figure 3": _densities(main, 1, [1, 5]),
         "Figure 4": _densities(main, 1, [20]),
         "Figure 5": Rebuilt(
-            {"median at π₁ = 0": Value(float(np.interp(0.5, _liml(0, values, True), values)))},
+            {"median at π₁ = 0": Value(float(np.interp(0.5, _liml_density(0, values, True), values)))},
             _draw_weakening,
         ),
         "Figure 6": _by_instruments(specification, "overidentification", 0.1),
@@ -73,7 +82,7 @@ def rebuild(bench: Bench) -> dict[str, Rebuilt]:
         "Figure 8": _by_method(specification, ["overidentification", "overidentification_lr"], k=20, pi1=0.1),
         "Figure 9": _by_instruments(main, "likelihood_ratio_f", 0.1),
         "Figure 10": Rebuilt(
-            {"KS distance, k = 20": _distance(large.sel(ci_method="likelihood_ratio_f"))},
+            {"KS distance, k = 20": _ks_distance(large.sel(ci_method="likelihood_ratio_f"))},
             partial(plot.p_values, large, methods=["likelihood_ratio_f"]),
         ),
         "Figure 11": _by_instruments(main, "likelihood_ratio_f", 1),

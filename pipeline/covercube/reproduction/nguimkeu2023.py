@@ -1,4 +1,4 @@
-"""Nguimkeu (2023): third-order inference in regression."""
+"""Reproduces Nguimkeu (2023), on third-order inference in regression."""
 
 from functools import partial
 from typing import Any
@@ -7,7 +7,7 @@ from covercube import plot
 from covercube.api.data import infer
 from covercube.api.folders import replay
 from covercube.reporting.cubes import Cube, methods_of
-from covercube.reproduction.bench import Bench, Rebuilt, simulated
+from covercube.reproduction.runner import PaperRunner, Rebuilt, simulated
 from covercube.reproduction.verdicts import Value
 from covercube.study.study import Study
 
@@ -20,6 +20,7 @@ _TABLE_2 = {
 
 
 def _rates(designs: dict[str, Cube]) -> dict[str, Value]:
+    """Return each method's coverage and two tail errors at the 95% level, for each design."""
     return {
         f"{design}, {method}, {name.replace('_', ' ')}": simulated(
             cube.sel(ci_method=method, level=0.95), f"marginal_{name}"
@@ -30,10 +31,13 @@ def _rates(designs: dict[str, Cube]) -> dict[str, Value]:
     }
 
 
-def _growth(bench: Bench) -> tuple[Rebuilt, Rebuilt]:
-    """Inference on log σ shifts with its estimate, so any sample shows what the printed estimate implies."""
-    cube = bench.run("growth_curve")
-    fit: Any = infer("growth_curve", replay(bench.place("growth_curve"), {}, 0).data, interest="log_sigma")
+def _growth(runner: PaperRunner) -> tuple[Rebuilt, Rebuilt]:
+    """Rebuild the growth curve's estimates (Table 4) and its intervals for log σ (Table 5).
+
+    Inference on log σ shifts with its estimate, so any sample shows what the printed estimate implies.
+    """
+    cube = runner.run("growth_curve")
+    fit: Any = infer("growth_curve", replay(runner.study_folder("growth_curve"), {}, 0).data, interest="log_sigma")
     shift = Study.load("growth_curve").settings["log_sigma"] - fit.estimates["log_sigma"]
     estimates = {
         "log_sigma, standard error": Value(fit.standard_error),
@@ -49,13 +53,14 @@ def _growth(bench: Bench) -> tuple[Rebuilt, Rebuilt]:
     return Rebuilt(estimates), Rebuilt(ends, partial(plot.coverage, cube))
 
 
-def rebuild(bench: Bench) -> dict[str, Rebuilt]:
-    first = {"b1=0": bench.run("student_slope"), "sigma=1": bench.run("student_scale")}
-    second = {design: bench.run(name) for design, name in _TABLE_2.items()}
-    third = bench.run("heteroskedastic")
+def rebuild(runner: PaperRunner) -> dict[str, Rebuilt]:
+    """Run the paper's studies, and return our version of each of its tables."""
+    table_1 = {"b1=0": runner.run("student_slope"), "sigma=1": runner.run("student_scale")}
+    table_2 = {design: runner.run(name) for design, name in _TABLE_2.items()}
+    table_3 = runner.run("heteroskedastic")
     return {
-        "Table 1": Rebuilt(_rates(first), partial(plot.coverage, first["b1=0"])),
-        "Table 2": Rebuilt(_rates(second)),
-        "Table 3": Rebuilt(_rates({f"g={g}": third.sel(theta=g) for g in (0, 1)}), partial(plot.coverage, third)),
-        **dict(zip(("Table 4", "Table 5"), _growth(bench), strict=True)),
+        "Table 1": Rebuilt(_rates(table_1), partial(plot.coverage, table_1["b1=0"])),
+        "Table 2": Rebuilt(_rates(table_2)),
+        "Table 3": Rebuilt(_rates({f"g={g}": table_3.sel(theta=g) for g in (0, 1)}), partial(plot.coverage, table_3)),
+        **dict(zip(("Table 4", "Table 5"), _growth(runner), strict=True)),
     }

@@ -1,4 +1,4 @@
-"""A page for each paper, with every printed number beside ours and a computed verdict."""
+"""Writes a page for each paper, with every printed number beside ours and a computed verdict."""
 
 import os
 import tomllib
@@ -13,7 +13,7 @@ from covercube.execution.cluster_choice import choose_cluster
 from covercube.reporting.files import write_file
 from covercube.reporting.page import embedded, fill
 from covercube.reporting.plots.canvas import render
-from covercube.reproduction.bench import Bench, Rebuilt
+from covercube.reproduction.runner import PaperRunner, Rebuilt
 from covercube.reproduction.verdicts import AGREES, DIFFERS, STANDARD_ERRORS, UNCHECKED, verdict
 from covercube.results.stored import environment
 from covercube.study.catalogue import shipped
@@ -28,11 +28,12 @@ PAPERS = {
 
 
 def printed_numbers(paper: str) -> dict[str, Any]:
+    """Load the paper's list of tables and figures, with the numbers that it prints."""
     return tomllib.loads(shipped("papers", f"{paper}.toml").read_text("utf-8"))
 
 
 def compare(item: Mapping[str, Any], ours: Rebuilt) -> dict[str, Any]:
-    """One table or figure of the paper: a row for each printed number, and the verdict on the whole."""
+    """Compare one table or figure of the paper with ours, number by number, and give a verdict on the whole."""
     rows = [
         (
             label,
@@ -51,18 +52,19 @@ def compare(item: Mapping[str, Any], ours: Rebuilt) -> dict[str, Any]:
                 "More replications are needed to tell." if rows else "The paper prints no number for it.",
             )
         )
-    whole = next((one for one in (DIFFERS, AGREES) if one in counts), UNCHECKED)
+    overall = next((one for one in (DIFFERS, AGREES) if one in counts), UNCHECKED)
     return {
         "name": item["name"],
         "shows": item["shows"],
         "rows": rows,
         "counts": counts,
-        "verdict": whole,
+        "verdict": overall,
         "notes": notes,
     }
 
 
 def write_page(paper: Mapping[str, Any], rebuilt: Mapping[str, Rebuilt]) -> str:
+    """Return the HTML of a paper's page."""
     items = []
     for item in paper["items"]:
         ours = rebuilt.get(item["name"], Rebuilt())
@@ -78,6 +80,7 @@ def write_page(paper: Mapping[str, Any], rebuilt: Mapping[str, Rebuilt]) -> str:
 
 
 def _paper(name: str) -> str:
+    """Return the one paper whose name contains these letters and digits."""
     letters = "".join(filter(str.isalnum, name.lower()))
     if len(found := [paper for paper, names in PAPERS.items() if letters in f"{paper} {names}"]) != 1:
         raise InputError(f'"{name}" does not name one of the papers. {suggest(name, PAPERS)}')
@@ -100,8 +103,8 @@ def reproduce(
     pages = []
     with choose_cluster(**where) as cluster:
         for name in PAPERS if paper is None else [_paper(paper)]:
-            bench = Bench(Path(out, name), quick, cluster)
-            rebuilt = import_module(f"covercube.reproduction.{name}").rebuild(bench)
-            pages.append(bench.folder / "index.html")
+            runner = PaperRunner(Path(out, name), quick, cluster)
+            rebuilt = import_module(f"covercube.reproduction.{name}").rebuild(runner)
+            pages.append(runner.folder / "index.html")
             write_file(pages[-1], write_page(printed_numbers(name), rebuilt))
     return pages

@@ -1,4 +1,4 @@
-"""Van Garderen and Sowell (2016): the p** formula and its confidence regions."""
+"""Reproduces van Garderen and Sowell (2016), on the p** formula and its confidence regions."""
 
 import math
 from functools import partial
@@ -15,34 +15,37 @@ from covercube.methods.inversion import confidence_sets
 from covercube.methods.registry import METHODS
 from covercube.numerics.arrays import Array
 from covercube.reporting.plots.canvas import Panels
-from covercube.reproduction.bench import Bench, Rebuilt, simulated
+from covercube.reproduction.runner import PaperRunner, Rebuilt, simulated
 from covercube.reproduction.verdicts import Value
 from covercube.study.study import Study
 
 
 def _fitted(first: float, second: float) -> Any:
-    """The nonlinear regression, fitted to a sample with these two means."""
+    """Fit the nonlinear regression to a sample with these two means."""
     return infer("parabola", {"x": [first] * 10, "y": [second] * 40}, methods=["r"])
 
 
-def _gap(values: Array, heights: Array) -> tuple[Value, Value]:
-    impossible = values[heights == 0]
+def _gap(values: Array, densities: Array) -> tuple[Value, Value]:
+    """Return the ends of the gap in the support, where the density is 0."""
+    impossible = values[densities == 0]
     return Value(impossible.min()), Value(impossible.max())
 
 
 def _figure_5() -> dict[str, Value]:
+    """Find the gap in p**, and the zeros of the observed information j, in the errors-in-variables model."""
     values = np.linspace(-1.2, -0.3, 9001)
-    star, starred = (
+    pstar, pstarstar = (
         density("errors_in_variables", values, theta=-1, n=25, a=-0.75, kind=kind) for kind in ("p*", "p**")
     )
     # p* has the factor √|j|.
-    dips = values[1:-1][(star[1:-1] < star[:-2]) & (star[1:-1] <= star[2:])]
+    dips = values[1:-1][(pstar[1:-1] < pstar[:-2]) & (pstar[1:-1] <= pstar[2:])]
     labels = ("gap, lower end", "gap, upper end", "j is zero at, lower", "j is zero at, upper")
-    return dict(zip(labels, (*_gap(values, starred), Value(dips[0]), Value(dips[-1])), strict=True))
+    return dict(zip(labels, (*_gap(values, pstarstar), Value(dips[0]), Value(dips[-1])), strict=True))
 
 
 @np.errstate(all="ignore")
 def _figure_8() -> dict[str, Value]:
+    """Find the p** set at the estimate -1.2 given a = -0.5, and fit a sample whose two maxima tie."""
     design: Any = Study(
         model="parabola", grid={"theta": 0, "n": 50}, ancillary={"given": -0.5}, replications=1
     )._spec.design((0, 0, 0))
@@ -59,6 +62,7 @@ def _figure_8() -> dict[str, Value]:
 
 
 def _draw_constants() -> Any:
+    """Draw the norming constant of p** over θ and a."""
     thetas = np.linspace(-3, 3, 25)
     ancillaries = np.linspace(-1, 1, 21)
     constants = np.array([norming_constant("parabola", theta=theta, n=50, a=ancillaries) for theta in thetas])
@@ -70,10 +74,11 @@ def _draw_constants() -> Any:
     return panels.finish("θ", "a (affine)")
 
 
-def rebuild(bench: Bench) -> dict[str, Rebuilt]:
-    binned = bench.run("parabola", changes={"theta": 0, "n": 50})
+def rebuild(runner: PaperRunner) -> dict[str, Rebuilt]:
+    """Run the paper's studies, and return our version of each of its figures."""
+    binned = runner.run("parabola", changes={"theta": 0, "n": 50})
     given, laws, small, weak, weak_given = map(
-        bench.run,
+        runner.run,
         (
             "parabola_given",
             "parabola_ancillary",

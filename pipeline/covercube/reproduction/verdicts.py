@@ -1,4 +1,4 @@
-"""A printed number against ours."""
+"""Compares a number that a paper prints with ours."""
 
 import math
 from dataclasses import dataclass
@@ -9,12 +9,13 @@ from covercube.reporting.formats import with_error
 AGREES = "agrees"
 DIFFERS = "differs"
 UNCHECKED = "cannot be checked"
+# Two numbers agree if they differ by at most this many standard errors of their difference.
 STANDARD_ERRORS = 4
 
 
 @dataclass(frozen=True)
 class Value:
-    """Our number, its Monte Carlo error, and the error that the paper's own simulation would have."""
+    """Holds our number, its Monte Carlo error, and the error that the paper's own simulation would have."""
 
     value: float
     error: float = 0.0
@@ -25,7 +26,10 @@ class Value:
 
 
 def verdict(printed: str, ours: Value | None, tolerance: float = 0.0) -> str:
-    """`printed` is a number, which may be off by one in its last digit, or a claim "= x" or "> x"."""
+    """Say whether our number agrees with the printed one, differs from it, or cannot be checked.
+
+    `printed` is a number, which may be off by one in its last digit, or a claim "= x" or "> x".
+    """
     if ours is None or math.isnan(ours.value):
         return UNCHECKED
     relation, _, digits = printed.rpartition(" ")

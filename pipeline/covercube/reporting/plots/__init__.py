@@ -1,1 +1,1 @@
-"""Figures. covercube.plot is their public face."""
+"""Draws the figures. Users reach them through covercube.plot."""

@@ -1,4 +1,4 @@
-"""What all figures share: panels, one style for each method, legends, and rendering to a file."""
+"""Provides what all figures share: panels, one style for each method, legends, and rendering to a file."""
 
 import io
 import math
@@ -24,8 +24,13 @@ from covercube.reporting.formats import one_line
 from covercube.reporting.plots.fonts import add_fonts, drawable
 from covercube.reporting.remarks import percent
 
-MOST_PANELS = 12
+MAX_PANELS = 12
+# A 95% Monte Carlo band extends this many standard errors each way.
+Z_95 = 1.96
 GREY = "#777777"
+# For areas in the background, and for sets or samples that cover.
+LIGHT_GREY = "#D9D9D9"
+LIGHT_BLUE = "#9CC3DD"
 # Okabe and Ito's colours, and some of Tol's. Dashes and markers keep the methods apart in grey.
 BLUE = "#0072B2"
 ORANGE = "#E69F00"
@@ -79,42 +84,51 @@ _STYLES: dict[str, tuple[str, Any, str]] = {
     "overidentification_lr": (GREY, _LONG, "h"),
 }
 _OWN_COLOURS = (_INDIGO, _TEAL, "#AA4499", _BROWN, "#117733")
+_OWN_DASHES = ("-", _DASHES, _MIXED)
 _OWN_MARKERS = "*dhpoXsv"
-_DETACHED: ContextVar[bool] = ContextVar("detached", default=False)
+# Whether figures are being drawn for a file, and so without pyplot.
+_WITHOUT_PYPLOT: ContextVar[bool] = ContextVar("detached", default=False)
 
 
 def literal(text: str, width: int = 200) -> str:
-    """Text that matplotlib will not read as mathematics."""
+    """Prepare text for matplotlib: wrap it, and keep it from being read as mathematics."""
     return textwrap.fill(drawable(one_line(text)[:300]), width).replace("$", r"\$")
 
 
 def label(method: str) -> str:
+    """Return a method's title for a legend."""
     return literal(title_of(method), 40)
 
 
 def labels_with_failures(cube: Cube) -> list[str]:
-    """Coverage is among the answered samples, so a method that sometimes has no answer must not pass unmarked."""
+    """Return each method's legend label, with its highest failure rate if that is above 0.
+
+    Coverage is among the answered samples, so a method that sometimes has no answer must not pass unmarked.
+    """
     rates = cube[f"{cubes.overall_prefix(cube)}failure_rate"]
     most = rates.max([axis for axis in rates.dims if axis != "ci_method"]).values
     traits = cubes.traits(cube)
     labels = []
     for name, rate in zip(cubes.methods_of(cube), most, strict=True):
-        remarks = [f"no answer in up to {percent(rate)}"] * bool(rate > 0)
+        remarks = [f"no answer in up to {percent(rate)}"] if rate > 0 else []
         if name in traits and traits[name].has_fixed_level and USUAL_LEVEL not in cube.level:
             remarks = ["not for this level"]
         labels.append(label(name) + "".join(f" ({remark})" for remark in remarks))
     return labels
 
 
-def style(method: str, among: Sequence[str], marked: bool = True) -> dict[str, Any]:
-    """A user's own methods are told apart by their order."""
+def style(method: str, all_methods: Sequence[str], marked: bool = True) -> dict[str, Any]:
+    """Return the keywords with which a method's line is drawn.
+
+    A built-in method has a fixed style. A user's own methods get theirs by their order in `all_methods`.
+    """
     if method in _STYLES:
         colour, dashes, marker = _STYLES[method]
     else:
-        place = [name for name in among if name not in _STYLES].index(method)
-        colour = _OWN_COLOURS[place % 5]
-        dashes = ("-", _DASHES, _MIXED)[place % 3]
-        marker = _OWN_MARKERS[place % 8]
+        index = [name for name in all_methods if name not in _STYLES].index(method)
+        colour = _OWN_COLOURS[index % len(_OWN_COLOURS)]
+        dashes = _OWN_DASHES[index % len(_OWN_DASHES)]
+        marker = _OWN_MARKERS[index % len(_OWN_MARKERS)]
     return {
         "color": colour,
         "linestyle": dashes,
@@ -126,6 +140,7 @@ def style(method: str, among: Sequence[str], marked: bool = True) -> dict[str, A
 
 
 def tidy(ax: Any) -> None:
+    """Give a panel the look that all figures share."""
     ax.spines[["top", "right"]].set_visible(False)
     ax.tick_params(labelsize=8)
     ax.locator_params(axis="x", nbins=6)
@@ -141,13 +156,17 @@ def _columns_for(panels: int) -> int:
 
 
 class Panels:
-    """A grid of axes with shared labels and one legend, or the user's own single axes."""
+    """Holds a grid of axes with shared labels and one legend, or the single axes `ax` that the user gave.
+
+    There is a panel for each title. `share` says whether the panels share their vertical axis, and `height` is each
+    one's, in inches.
+    """
 
     def __init__(
         self, titles: Sequence[str], ax: Any, columns: int = 0, share: Any = True, height: float = 2.9
     ) -> None:
-        self.own = ax is not None
-        if self.own:
+        self.is_users_axes = ax is not None
+        if self.is_users_axes:
             if not isinstance(ax, Axes):
                 raise InputError(f"ax must be one matplotlib Axes, not {ax!r:.40}.")
             if len(titles) > 1:
@@ -162,7 +181,7 @@ class Panels:
             self.columns = columns or _columns_for(len(titles))
             rows = math.ceil(len(titles) / self.columns)
             size = (max(3.5 * self.columns, 6.4), height * rows + (1.5 if len(titles) == 1 else 0.9))
-            if _DETACHED.get():
+            if _WITHOUT_PYPLOT.get():
                 self.figure = Figure(size, layout="constrained")
             else:
                 from matplotlib import pyplot
@@ -177,10 +196,11 @@ class Panels:
             one.set_title(literal(title, 46), fontsize=9.5)
 
     def finish(self, x: str, y: str, title: str = "", handles: Sequence[Any] = ()) -> Figure:
-        for place, ax in enumerate(self.axes):
-            if place >= len(self.axes) - self.columns:
+        """Add the axis labels, the legend and the title, and return the figure."""
+        for index, ax in enumerate(self.axes):
+            if index >= len(self.axes) - self.columns:
                 ax.set_xlabel(literal(x, 50), fontsize=9)
-            if place % self.columns == 0:
+            if index % self.columns == 0:
                 ax.set_ylabel(literal(y, 40), fontsize=9)
         options = {
             "handles": handles,
@@ -189,16 +209,15 @@ class Panels:
             "frameon": False,
             "handlelength": 3,
         }
-        if handles and self.own:
+        if handles and self.is_users_axes:
             self.axes[0].legend(**options)
         elif handles:
-            most = int(self.figure.get_figwidth() / (0.9 + 0.07 * max(len(one.get_label()) for one in handles)))
-            self.figure.legend(
-                loc="outside lower center",
-                ncols=math.ceil(len(handles) / math.ceil(len(handles) / max(most, 1))),
-                **options,
-            )
-        if title and not self.own:
+            # In inches: the sample of the line, and the longest label.
+            entry_width = 0.9 + 0.07 * max(len(handle.get_label()) for handle in handles)
+            entries_per_row = max(int(self.figure.get_figwidth() / entry_width), 1)
+            legend_rows = math.ceil(len(handles) / entries_per_row)
+            self.figure.legend(loc="outside lower center", ncols=math.ceil(len(handles) / legend_rows), **options)
+        if title and not self.is_users_axes:
             self.figure.suptitle(
                 "\n".join(literal(line, int(11 * self.figure.get_figwidth())) for line in title.split("\n")),
                 fontsize=11,
@@ -207,12 +226,16 @@ class Panels:
         return self.figure
 
 
-def method_handles(methods: Sequence[str], among: Sequence[str], marked: bool = True) -> list[Any]:
-    return [Line2D([], [], **style(name, among, marked)) for name in methods]
+def method_handles(methods: Sequence[str], all_methods: Sequence[str], marked: bool = True) -> list[Any]:
+    """Return a legend entry for each method."""
+    return [Line2D([], [], **style(name, all_methods, marked)) for name in methods]
 
 
-def facets(cube: Cube, axes: Sequence[str], most: int = MOST_PANELS) -> tuple[list[dict[str, Any]], int, str]:
-    """The cells to draw, how many columns suit them, and the figure's title. A large grid is thinned evenly."""
+def facets(cube: Cube, axes: Sequence[str], most: int = MAX_PANELS) -> tuple[list[dict[str, Any]], int, str]:
+    """Choose the cells that get a panel. Return them, the number of columns (0 for any) and the figure's title.
+
+    A grid of more than `most` cells is thinned evenly.
+    """
     counts = {axis: cube.sizes[axis] for axis in axes}
     total = math.prod(counts.values())
     while math.prod(counts.values()) > most:
@@ -221,7 +244,8 @@ def facets(cube: Cube, axes: Sequence[str], most: int = MOST_PANELS) -> tuple[li
         {axis: np.linspace(0, cube.sizes[axis] - 1, count).round().astype(int) for axis, count in counts.items()}
     )
     # The first axis that varies runs along the rows of panels.
-    order = sorted(axes, key=lambda axis: axis == next((one for one in axes if counts[one] > 1), None))
+    first_varying = next((axis for axis in axes if counts[axis] > 1), None)
+    order = sorted(axes, key=lambda axis: axis == first_varying)
     cells = [{axis: cell[axis] for axis in axes} for cell in cubes.cells(thinned, order)]
     across = counts[order[-1]] if order else 1
     note = f"\n{len(cells)} of {total:,} cells are shown" if len(cells) < total else ""
@@ -237,19 +261,20 @@ def title_of_figure(cube: Cube) -> str:
 
 
 def render(draw: Callable[[], Figure], kind: str = "png", dpi: int = 150) -> bytes:
-    """Draw without pyplot, so that no window opens and no state is left behind."""
-    token = _DETACHED.set(True)
+    """Draw a figure and return its file's bytes. pyplot is not used, so no window opens and no state is left behind."""
+    token = _WITHOUT_PYPLOT.set(True)
     out = io.BytesIO()
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="constrained_layout not applied")
             draw().savefig(out, format=kind, dpi=dpi)
     finally:
-        _DETACHED.reset(token)
+        _WITHOUT_PYPLOT.reset(token)
     return out.getvalue()
 
 
 def save(draw: Callable[[], Figure], file: str) -> None:
+    """Draw a figure into a file, in the format that its name ends with."""
     if (kind := Path(file).suffix.lower()[1:]) not in ("png", "pdf", "svg"):
         raise InputError(f"{file}: a figure's name must end in .png, .pdf or .svg.")
     write_file(Path(file), render(draw, kind))

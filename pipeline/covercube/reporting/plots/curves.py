@@ -1,4 +1,4 @@
-"""Coverage, tail errors and power, against the ancillary or any axis of the grid."""
+"""Plots coverage, tail errors and power, against the ancillary or any axis of the grid."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,16 +12,30 @@ from covercube.aggregation.pooling import undefined_bin
 from covercube.errors import InputError, shown, suggest
 from covercube.numerics.arrays import Array
 from covercube.reporting import cubes
-from covercube.reporting.cubes import FEWEST, Cube
-from covercube.reporting.plots.canvas import GREY, Panels, facets, labels_with_failures, literal, method_handles, style
+from covercube.reporting.cubes import MIN_ANSWERS, Cube
+from covercube.reporting.plots.canvas import (
+    GREY,
+    LIGHT_GREY,
+    Z_95,
+    Panels,
+    facets,
+    labels_with_failures,
+    literal,
+    method_handles,
+    style,
+)
 
-_MOST_MARKED = 30
+# A line with more points than this has no markers.
+_MAX_MARKED = 30
+# A grid may get a log axis if its largest value is this many times its least.
 _WIDE_RATIO = 50
-_SHADE = "#D9D9D9"
 
 
 class _Curves:
-    """One panel per cell, and in it one line per method against one axis."""
+    """Lays out one panel per cell, and draws in it one line per method against one axis.
+
+    `keep_methods` reduces the cube to the methods that the figure can show.
+    """
 
     def __init__(
         self,
@@ -31,11 +45,11 @@ class _Curves:
         methods: Any,
         ax: Any,
         where: dict[str, Any],
-        chosen: Callable[[Cube], Cube] = cubes.with_coverage,
+        keep_methods: Callable[[Cube], Cube] = cubes.with_coverage,
     ) -> None:
-        whole = cubes.as_cube(results)
-        cube = chosen(cubes.narrowed(whole, where, methods))
-        self.among = cubes.methods_of(whole)
+        full_cube = cubes.as_cube(results)
+        cube = keep_methods(cubes.subset(full_cube, where, methods))
+        self.all_methods = cubes.methods_of(full_cube)
         axes = [*cubes.cell_axes(cube), "a"]
         self.level = cubes.choose_level(cube, level)
         self.against = cubes.axis_key(cube, against or "") or (
@@ -55,25 +69,26 @@ class _Curves:
         self.methods = cubes.methods_of(cube)
 
     def values(self, name: str, cell: dict[str, Any]) -> Array:
-        """In per cent, by method and position."""
+        """Return a rate in per cent, by method and position. It is NaN where there are too few answers."""
         answers, values = (
             self.cube[self.prefix + key].sel(cell).transpose("ci_method", self.against).values
             for key in ("answered_count", name)
         )
-        return np.where(answers >= min(FEWEST, cubes.count_in(self.cube, cell) / 10), 100 * values, np.nan)
+        return np.where(answers >= min(MIN_ANSWERS, cubes.count_in(self.cube, cell) / 10), 100 * values, np.nan)
 
     def draw(self, ax: Any, middle: Array, lower: Array, upper: Array) -> None:
-        for place, (name, *row) in enumerate(zip(self.methods, middle, lower, upper, strict=True)):
-            look = style(name, self.among, len(self.x) <= _MOST_MARKED)
+        """Draw each method's values with their band. Against labels, or at a single position, draw error bars."""
+        for index, (name, values, low, high) in enumerate(zip(self.methods, middle, lower, upper, strict=True)):
+            line_style = style(name, self.all_methods, len(self.x) <= _MAX_MARKED)
+            error_bars = np.abs([values - low, high - values])
             if len(self.x) == 1:
-                ax.errorbar(place, row[0], np.abs([row[0] - row[1], row[2] - row[0]]), **look | {"markersize": 6})
+                ax.errorbar(index, values, error_bars, **line_style | {"markersize": 6})
             elif self.is_text:
-                aside = 0.6 * ((place + 0.5) / len(self.methods) - 0.5)
-                reach = np.abs([row[0] - row[1], row[2] - row[0]])
-                ax.errorbar(self.x + aside, row[0], reach, **look | {"linestyle": "none", "markersize": 5})
+                dodge = 0.6 * ((index + 0.5) / len(self.methods) - 0.5)
+                ax.errorbar(self.x + dodge, values, error_bars, **line_style | {"linestyle": "none", "markersize": 5})
             else:
-                ax.fill_between(self.x, row[1], row[2], color=look["color"], alpha=0.14, linewidth=0)
-                ax.plot(self.x, row[0], **look)
+                ax.fill_between(self.x, low, high, color=line_style["color"], alpha=0.14, linewidth=0)
+                ax.plot(self.x, values, **line_style)
         if len(self.x) == 1:
             ax.set_xticks(range(len(self.methods)), labels_with_failures(self.cube), rotation=40, ha="right")
             ax.set_xlim(-0.7, len(self.methods) - 0.3)
@@ -86,17 +101,19 @@ class _Curves:
             ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
 
     def with_errors(self, name: str, cell: dict[str, Any]) -> tuple[Array, Array, Array]:
+        """Return a rate in per cent, and the ends of its 95% Monte Carlo band."""
         middle = self.values(name, cell)
-        reach = 1.96 * self.values(f"{name}_se", cell)
-        return middle, (middle - reach).clip(0), (middle + reach).clip(None, 100)
+        half_width = Z_95 * self.values(f"{name}_se", cell)
+        return middle, (middle - half_width).clip(0), (middle + half_width).clip(None, 100)
 
     def finish(self, y: str, more: Sequence[Any] = ()) -> Figure:
+        """Label the axes, add the legend with any further entries in `more`, and return the figure."""
         x = f"a ({self.cube.attrs['ancillary']})" if self.against == "a" else cubes.axis_name(self.cube, self.against)
         if len(self.x) == 1:
             return self.panels.finish(
                 cubes.describe_cell(self.cube, {self.against: self.cube[self.against].item()}), y, self.title
             )
-        handles = method_handles(self.methods, self.among, len(self.x) <= _MOST_MARKED)
+        handles = method_handles(self.methods, self.all_methods, len(self.x) <= _MAX_MARKED)
         for handle, text in zip(handles, labels_with_failures(self.cube), strict=True):
             handle.set_label(text)
             if self.is_text:
@@ -105,7 +122,7 @@ class _Curves:
 
 
 def _is_geometric(values: Array) -> bool:
-    """Whether a grid spans orders of magnitude, and is more evenly spaced on a log axis than on a plain one."""
+    """Say whether a grid spans orders of magnitude, and is spaced more evenly on a log axis than a plain one."""
     if len(values) < 3 or values.min() <= 0 or values.max() < _WIDE_RATIO * values.min():
         return False
     plain, logged = (np.diff(np.sort(one)).max() / np.ptp(one) for one in (values, np.log(values)))
@@ -113,38 +130,39 @@ def _is_geometric(values: Array) -> bool:
 
 
 def bin_spans(cube: Cube) -> tuple[Array, Array]:
-    """The ends of the bins. An open one is drawn as wide as its neighbour."""
+    """Return the lower and the upper ends of the bins. An open bin is drawn as wide as its neighbour."""
     middle, lower, upper = (cube[name].values for name in ("a", "a_lower", "a_upper"))
     return np.where(np.isinf(lower), 2 * middle - upper, lower), np.where(np.isinf(upper), 2 * middle - lower, upper)
 
 
 def _draw_distribution(ax: Any, cube: Cube, cell: dict[str, Any]) -> None:
+    """Shade a histogram of the ancillary along the bottom fifth of the panel."""
     lower, upper = bin_spans(cube)
     heights = cube.bin_count.sel(cell).values / (upper - lower)
     outline = (
         np.column_stack([lower, upper]).ravel(),
         np.repeat(0.2 * heights / max(heights.max(), 1e-300), 2),
     )
-    ax.fill_between(*outline, transform=ax.get_xaxis_transform(), color=_SHADE, linewidth=0, zorder=0)
+    ax.fill_between(*outline, transform=ax.get_xaxis_transform(), color=LIGHT_GREY, linewidth=0, zorder=0)
 
 
 def _draw_undefined(ax: Any, curves: _Curves, cell: dict[str, Any]) -> Array:
-    """The samples without an ancillary, in a strip to the right of the bins. Returns their coverage."""
-    found = undefined_bin(curves.cube).sel(cell)
-    middle, lower, upper = (100 * found[name].values for name in ("coverage", "coverage_lower", "coverage_upper"))
+    """Draw the coverage of the samples without an ancillary, to the right of the bins, and return it."""
+    undefined = undefined_bin(curves.cube).sel(cell)
+    middle, lower, upper = (100 * undefined[name].values for name in ("coverage", "coverage_lower", "coverage_upper"))
     starts, ends = bin_spans(curves.cube)
     width = (ends[-1] - starts[0]) / 4
     left = ends[-1] + width / 8
     ax.axvline(left, color=GREY, linewidth=0.6, linestyle=":")
     positions = left + width * (np.arange(len(middle)) + 1) / (len(middle) + 1)
-    for name, x, *row in zip(curves.methods, positions, middle, lower, upper, strict=True):
-        ax.errorbar(x, row[0], np.abs([[row[0] - row[1]], [row[2] - row[0]]]), **style(name, curves.among))
-    portion = float(found.bin_count) / cubes.count_in(curves.cube, cell)
+    for name, x, value, low, high in zip(curves.methods, positions, middle, lower, upper, strict=True):
+        ax.errorbar(x, value, np.abs([[value - low], [high - value]]), **style(name, curves.all_methods))
+    portion = float(undefined.bin_count) / cubes.count_in(curves.cube, cell)
     text = f"a\nundefined\n{100 * portion:.3g}%"
     ax.text(left + width / 2, 0.02, text, transform=ax.get_xaxis_transform(), ha="center", fontsize=7)
     ax.set_xticks([tick for tick in MaxNLocator(5).tick_values(starts[0], ends[-1]) if starts[0] <= tick <= ends[-1]])
     ax.set_xlim(starts[0], left + width)
-    return np.where(found.answered_count >= FEWEST, middle, np.nan)
+    return np.where(undefined.answered_count >= MIN_ANSWERS, middle, np.nan)
 
 
 def coverage(
@@ -156,19 +174,19 @@ def coverage(
     ax: Any = None,
     **where: Any,
 ) -> Figure:
-    """Coverage against "a", "theta", "n" or a swept setting, with 95% Wilson bands.
+    """Plot coverage against "a", "theta", "n" or a swept setting, with 95% Wilson bands.
 
-    Against bins of a, the distribution of a lies along the bottom. Against another axis the coverage is
-    marginal, unless `a` chooses a bin.
+    Against bins of a, the distribution of a lies along the bottom. Against another axis the coverage is marginal,
+    unless `a` chooses a bin.
     """
     curves = _Curves(results, against, level, methods, ax, where)
     shaded = curves.against == "a" and cubes.is_binned(curves.cube) and len(curves.x) > 1
     lowest = 100 * curves.level
     for panel, cell in zip(curves.panels.axes, curves.cells, strict=True):
-        rows = [curves.values(name, cell) for name in ("coverage", "coverage_lower", "coverage_upper")]
-        lowest = np.fmin.reduce(rows[0], axis=None, initial=lowest)
+        middle, lower, upper = (curves.values(name, cell) for name in ("coverage", "coverage_lower", "coverage_upper"))
+        lowest = np.fmin.reduce(middle, axis=None, initial=lowest)
         panel.axhline(100 * curves.level, color=GREY, linewidth=0.8, zorder=1)
-        curves.draw(panel, *rows)
+        curves.draw(panel, middle, lower, upper)
         if shaded:
             _draw_distribution(panel, curves.cube, cell)
         if shaded and cubes.has_undefined(curves.cube):
@@ -179,7 +197,7 @@ def coverage(
     curves.panels.axes[0].set_yticks(ticks[(ticks >= 100 - 1.05 * span) & (ticks <= 100)])
     return curves.finish(
         f"coverage of {100 * curves.level:g}% sets, %",
-        [Patch(color=_SHADE, label="distribution of a")] if shaded else [],
+        [Patch(color=LIGHT_GREY, label="distribution of a")] if shaded else [],
     )
 
 
@@ -192,7 +210,7 @@ def tail_errors(
     ax: Any = None,
     **where: Any,
 ) -> Figure:
-    """Misses with the true value too high, upward, and too low, downward."""
+    """Plot the two kinds of miss: upward where the true value is too high, and downward where it is too low."""
     curves = _Curves(results, against, level, methods, ax, where)
     nominal = 50 * (1 - curves.level)
     for panel, cell in zip(curves.panels.axes, curves.cells, strict=True):
@@ -216,13 +234,13 @@ def power(
     ax: Any = None,
     **where: Any,
 ) -> Figure:
-    """The share of samples that reject the study's `null` value."""
+    """Plot the share of samples that reject the study's `null` value."""
     if "theta" not in require(results, "power", "Set null in the study.").dims and against == "theta":
         against = None
     curves = _Curves(
-        results, against, level, methods, ax, where, lambda cube: cubes.without(cube, cubes.is_estimator(cube))
+        results, against, level, methods, ax, where, lambda cube: cubes.drop_methods(cube, cubes.is_estimator(cube))
     )
-    return _rejections(curves, "power", f"power against {cubes.study_tables(curves.cube)['null']:g}, %")
+    return _draw_rejections(curves, "power", f"power against {cubes.study_tables(curves.cube)['null']:g}, %")
 
 
 def rejection_rate(
@@ -234,19 +252,20 @@ def rejection_rate(
     ax: Any = None,
     **where: Any,
 ) -> Figure:
-    """The share of each test's p-values at or under 1 - level, by default against the longest axis of the grid."""
+    """Plot the share of each test's p-values at or under 1 - level, by default against the grid's longest axis."""
     cube = require(results, "rejection_rate", "It needs a method of your own whose p-value does not read sample.value.")
     against = against or max(cubes.case_axes(cube), key=lambda axis: cube.sizes[axis])
-    curves = _Curves(results, against, level, methods, ax, where, _tests)
-    return _rejections(curves, "rejection_rate", f"rejection rate at {100 * (1 - curves.level):.4g}%, %")
+    curves = _Curves(results, against, level, methods, ax, where, _only_tests)
+    return _draw_rejections(curves, "rejection_rate", f"rejection rate at {100 * (1 - curves.level):.4g}%, %")
 
 
-def _tests(cube: Cube) -> Cube:
+def _only_tests(cube: Cube) -> Cube:
     traits = cubes.traits(cube)
-    return cubes.without(cube, [name not in traits or not traits[name].is_test for name in cubes.methods_of(cube)])
+    return cubes.drop_methods(cube, [name not in traits or not traits[name].is_test for name in cubes.methods_of(cube)])
 
 
-def _rejections(curves: _Curves, name: str, heading: str) -> Figure:
+def _draw_rejections(curves: _Curves, name: str, heading: str) -> Figure:
+    """Draw a rate of rejection in each panel, with a line at the nominal size."""
     for panel, cell in zip(curves.panels.axes, curves.cells, strict=True):
         panel.axhline(100 * (1 - curves.level), color=GREY, linewidth=0.8, zorder=1)
         curves.draw(panel, *curves.with_errors(name, cell))
@@ -255,6 +274,7 @@ def _rejections(curves: _Curves, name: str, heading: str) -> Figure:
 
 
 def require(results: Any, variable: str, remedy: str) -> Cube:
+    """Return the cube of these results, and refuse one that lacks the variable."""
     if variable not in (cube := cubes.as_cube(results)):
         raise InputError(f"these results have no {variable}. {remedy}")
     return cube

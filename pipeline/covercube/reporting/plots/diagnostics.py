@@ -1,7 +1,8 @@
-"""Other views of the summary: a heat map, the p-values' distribution, length, and the law of a."""
+"""Plots other views of the summary: a heat map, the p-values' distribution, length, and the distribution of a."""
 
 import textwrap
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ from covercube.errors import InputError
 from covercube.reporting import cubes
 from covercube.reporting.plots.canvas import (
     GREY,
-    MOST_PANELS,
+    LIGHT_GREY,
+    MAX_PANELS,
+    Z_95,
     Panels,
     facets,
     labels_with_failures,
@@ -24,7 +27,10 @@ from covercube.reporting.plots.canvas import (
 )
 from covercube.reporting.plots.curves import bin_spans, require
 
+# The 95% quantile of Kolmogorov's distribution, that of √n times the KS distance.
 _KS_95 = 1.358
+# The figure of the ancillary has at most this many lines in a panel.
+_MAX_LINES = 8
 
 
 def heat_map(
@@ -35,23 +41,27 @@ def heat_map(
     ax: Any = None,
     **where: Any,
 ) -> Figure:
-    """Coverage over the true value and the ancillary, for each method. Red is too little; grey has no data."""
-    cube = cubes.with_coverage(cubes.narrowed(cubes.as_cube(results), where, methods))
+    """Plot each method's coverage over the true value and the ancillary. Red is too little; grey has no data."""
+    cube = cubes.with_coverage(cubes.subset(cubes.as_cube(results), where, methods))
     if "theta" not in cube.dims:
         raise InputError("the heat map is over theta, which this study lacks. Plot the coverage instead.")
     level = cubes.choose_level(cube, level)
     names = cubes.methods_of(cube)
-    cells, _, title = facets(cube, cubes.cell_axes(cube)[1:], max(MOST_PANELS // len(names), 1))
+    cells, _, title = facets(cube, cubes.cell_axes(cube)[1:], max(MAX_PANELS // len(names), 1))
     pairs = [(cell, name) for cell in cells for name in names]
     panels = Panels([""] * len(pairs), ax, len(names) if len(cells) > 1 else 0, height=2.4)
     # The colour follows the ratio of the miss rate to the nominal one.
     nominal = 100 * level
-    stops = ([0, 100 - min(4 * (100 - nominal), 100 - nominal / 3), nominal, 100], [0, 0.17, 0.5, 0.9])
-    norm = FuncNorm((lambda value: np.interp(value, *stops), lambda shade: np.interp(shade, *stops[::-1])), 0, 100)
+    poor = 100 - min(4 * (100 - nominal), 100 - nominal / 3)
+    coverage_stops = [0, poor, nominal, 100]
+    colour_stops = [0, 0.17, 0.5, 0.9]
+    to_colour = partial(np.interp, xp=coverage_stops, fp=colour_stops)
+    from_colour = partial(np.interp, xp=colour_stops, fp=coverage_stops)
+    norm = FuncNorm((to_colour, from_colour), 0, 100)
     shades = LinearSegmentedColormap.from_list("coverage", colormaps["RdBu"](np.linspace(0, 0.9, 256))).with_extremes(
         bad="#BBBBBB"
     )
-    values = (100 * cube.coverage.where(cube.answered_count >= cubes.FEWEST)).sel(level=level)
+    values = (100 * cube.coverage.where(cube.answered_count >= cubes.MIN_ANSWERS)).sel(level=level)
     labels = dict(zip(names, labels_with_failures(cube), strict=True))
     for panel, (cell, name) in zip(panels.axes, pairs, strict=True):
         grid = values.sel({**cell, "ci_method": name}).transpose("theta", "a").values
@@ -64,7 +74,7 @@ def heat_map(
     bar = panels.figure.colorbar(
         image,
         ax=panels.axes,
-        ticks=[*stops[0], (stops[0][1] + 2 * nominal) // 3],
+        ticks=[*coverage_stops, (poor + 2 * nominal) // 3],
         format="{x:.3g}",
         shrink=0.8,
     )
@@ -73,10 +83,10 @@ def heat_map(
 
 
 def p_values(results: Any, *, methods: Sequence[str] | None = None, ax: Any = None, **where: Any) -> Figure:
-    """The distribution function of the p-values less the uniform one, with the 95% band of the KS test."""
-    whole = cubes.as_cube(results)
-    cube = cubes.narrowed(whole, where, methods)
-    among = cubes.methods_of(whole)
+    """Plot the distribution function of the p-values less the uniform one, with the 95% band of the KS test."""
+    full_cube = cubes.as_cube(results)
+    cube = cubes.subset(full_cube, where, methods)
+    all_methods = cubes.methods_of(full_cube)
     has_p_values = cube.p_value_cdf.notnull().any([axis for axis in cube.p_value_cdf.dims if axis != "ci_method"])
     if not has_p_values.any():
         raise InputError("these methods gave no p-values, only limits or no answer. Plot their coverage instead.")
@@ -86,15 +96,15 @@ def p_values(results: Any, *, methods: Sequence[str] | None = None, ax: Any = No
     x = np.concatenate([[0], cube.p_threshold, [1]])
     for panel, cell in zip(panels.axes, cells, strict=True):
         band = _KS_95 / np.sqrt(cubes.count_in(cube, cell))
-        panel.axhspan(-band, band, color="#D9D9D9", linewidth=0)
+        panel.axhspan(-band, band, color=LIGHT_GREY, linewidth=0)
         panel.axhline(0, color=GREY, linewidth=0.6)
         for name in cubes.methods_of(cube):
             shares = cube.p_value_cdf.sel({**cell, "ci_method": name}).values
-            panel.plot(x, np.concatenate([[0], shares, [1]]) - x, **style(name, among), markevery=5)
-    handles = method_handles(cubes.methods_of(cube), among)
+            panel.plot(x, np.concatenate([[0], shares, [1]]) - x, **style(name, all_methods), markevery=5)
+    handles = method_handles(cubes.methods_of(cube), all_methods)
     for handle, text in zip(handles, labels_with_failures(cube), strict=True):
         handle.set_label(text)
-    handles.append(Patch(color="#D9D9D9", label="95% KS band"))
+    handles.append(Patch(color=LIGHT_GREY, label="95% KS band"))
     return panels.finish("threshold t", "share of p-values below t, less t", title, handles)
 
 
@@ -106,10 +116,10 @@ def coverage_length(
     ax: Any = None,
     **where: Any,
 ) -> Figure:
-    """Coverage against the median length of the sets. A method whose median set is unbounded is at the right edge."""
-    whole = require(results, "median_length", "Set sets = true in the study.")
-    cube = cubes.with_coverage(cubes.narrowed(whole, where, methods))
-    among = cubes.methods_of(whole)
+    """Plot coverage against the median length of the sets. An infinite median is drawn at the right edge."""
+    full_cube = require(results, "median_length", "Set sets = true in the study.")
+    cube = cubes.with_coverage(cubes.subset(full_cube, where, methods))
+    all_methods = cubes.methods_of(full_cube)
     level = cubes.choose_level(cube, level)
     prefix = cubes.overall_prefix(cube)
     cells, columns, title = facets(cube, cubes.case_axes(cube))
@@ -122,21 +132,23 @@ def coverage_length(
         edge = 1.25 * (np.max(length, where=np.isfinite(length), initial=0) or 1)
         panel.axhline(100 * level, color=GREY, linewidth=0.8)
         for name, *point in zip(
-            cubes.methods_of(cube), np.minimum(length, edge), 100 * share, 196 * error, strict=True
+            cubes.methods_of(cube), np.minimum(length, edge), 100 * share, 100 * Z_95 * error, strict=True
         ):
-            panel.errorbar(*point, **style(name, among) | {"markersize": 6, "linestyle": "none", "linewidth": 0.8})
+            panel.errorbar(
+                *point, **style(name, all_methods) | {"markersize": 6, "linestyle": "none", "linewidth": 0.8}
+            )
         if np.isinf(length).any():
             ticks = [tick for tick in panel.get_xticks() if 0 <= tick < 0.9 * edge]
             panel.set_xticks([*ticks, edge], [*(f"{tick:g}" for tick in ticks), "∞"])
-    handles = method_handles(cubes.methods_of(cube), among)
+    handles = method_handles(cubes.methods_of(cube), all_methods)
     for handle, text in zip(handles, labels_with_failures(cube), strict=True):
         handle.set(linestyle="none", markersize=6, label=text)
     return panels.finish("median length", f"coverage of {100 * level:g}% sets, %", title, handles)
 
 
 def ancillary(results: Any, *, ax: Any = None, **where: Any) -> Figure:
-    """The density of a at each true value, from the bins. If a is ancillary, the lines coincide."""
-    cube = cubes.narrowed(cubes.as_cube(results), where)
+    """Plot the density of a at each true value, from the bins. If a is ancillary, the lines coincide."""
+    cube = cubes.subset(cubes.as_cube(results), where)
     if not cubes.is_binned(cube) or cube.sizes["a"] < 4:
         raise InputError("these results have too few bins of a to show its distribution. Give [ancillary] edges.")
     # The lines are the values of theta, or of the first axis in a study without it.
@@ -144,19 +156,19 @@ def ancillary(results: Any, *, ax: Any = None, **where: Any) -> Figure:
     cells, columns, title = facets(cube, others)
     panels = Panels([cubes.describe_cell(cube, cell) for cell in cells], ax, columns)
     lower, upper = bin_spans(cube)
-    thetas = [cell[first] for cell in facets(cube, [first], 8)[0]]
+    thetas = [cell[first] for cell in facets(cube, [first], _MAX_LINES)[0]]
     for panel, cell in zip(panels.axes, cells, strict=True):
         for place, theta in enumerate(thetas):
-            heights = (cube.bin_count / cubes.counts(cube)).sel({**cell, first: theta}).values / (upper - lower)
-            look = {
+            density = (cube.bin_count / cubes.counts(cube)).sel({**cell, first: theta}).values / (upper - lower)
+            line_style = {
                 "color": colormaps["viridis"](0.85 * place / max(len(thetas) - 1, 1)),
                 "linestyle": ("-", "--", "-.", ":")[place % 4],
             }
             panel.plot(
                 cube.a[1:-1],
-                heights[1:-1],
+                density[1:-1],
                 linewidth=1.3,
-                **look,
+                **line_style,
                 label=literal(cubes.describe_cell(cube, {first: theta})),
             )
     return panels.finish(f"a ({cube.attrs['ancillary']})", "density", title, list(panels.axes[0].lines))

@@ -1,4 +1,4 @@
-"""Give a figure's text the fonts that its characters need."""
+"""Gives a figure's text the fonts that its characters need."""
 
 from contextlib import suppress
 from functools import cache
@@ -14,7 +14,7 @@ _PLACEHOLDERS = "Last Resort"
 
 
 def drawable(text: str) -> str:
-    """A character that no installed font has becomes its code, and the user is told."""
+    """Replace each character that no installed font has by its code, and tell the user."""
     codes = {ord(one): f"[U+{ord(one):04X}]" for one, family in _fallbacks(text).items() if family is None}
     if codes:
         _tell_once(text)
@@ -22,13 +22,14 @@ def drawable(text: str) -> str:
 
 
 def add_fonts(figure: Figure) -> None:
+    """Add fallback fonts to each text of the figure that needs them."""
     for text in figure.findobj(Text):
         if families := list(filter(None, _fallbacks(text.get_text()).values())):
             text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), *families])))
 
 
 def _fallbacks(text: str) -> dict[str, str | None]:
-    """For each character that the usual font lacks, a family that has it."""
+    """Return, for each character that the usual font lacks, a family that has it or else None."""
     if text.isascii():
         return {}
     usual = _characters(font_manager.findfont(font_manager.FontProperties()))
@@ -45,6 +46,7 @@ def _tell_once(text: str) -> None:
 
 @cache
 def _characters(path: str) -> frozenset[int]:
+    """Return the code points that a font file has; none if it cannot be read."""
     with suppress(OSError, RuntimeError):
         return frozenset(font_manager.get_font(path).get_charmap())
     return frozenset()
@@ -60,7 +62,10 @@ def _family_with(character: str) -> str | None:
 
 @cache
 def _installed() -> list[font_manager.FontEntry]:
-    """Matplotlib lists the fonts once and for all, so it misses one that was installed since."""
+    """Return the installed fonts, with upright sans-serif ones first.
+
+    Matplotlib lists the fonts once and for all, so it misses one that was installed since.
+    """
     manager = font_manager.fontManager
     for path in set(font_manager.findSystemFonts()) - {font.fname for font in manager.ttflist}:
         # It cannot read every font, such as one of coloured emoji.

@@ -1,4 +1,4 @@
-"""The p-value function of a data set."""
+"""Plots the p-value function of a data set."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +10,12 @@ from covercube.errors import InputError
 from covercube.methods.registry import canonical, resamples
 from covercube.reporting.plots.canvas import GREY, Panels, method_handles, style
 
+# A curve has this many points, or fewer if each takes a bootstrap.
+_POINTS = 500
+_BOOTSTRAP_POINTS = 60
+# An end of a set that is more standard errors than this from the estimate lies outside the figure.
+_FARTHEST_END = 25
+
 
 def p_value_function(
     inference: Any,
@@ -18,33 +24,36 @@ def p_value_function(
     limits: tuple[float, float] | None = None,
     ax: Any = None,
 ) -> Figure:
-    """Each method's p-value against the tested value, for a result of `infer`. A set is where it is above the line."""
-    parts = list(inference.values()) if isinstance(inference, dict) else [getattr(inference, "inference", inference)]
-    if not hasattr(parts[0], "p_value"):
+    """Plot each method's p-value against the tested value, for a result of `infer`.
+
+    A method's confidence set is where its curve is above the horizontal line.
+    """
+    results = list(inference.values()) if isinstance(inference, dict) else [getattr(inference, "inference", inference)]
+    if not hasattr(results[0], "p_value"):
         raise InputError("give the result of infer or audit.")
-    among = list(parts[0].methods)
-    panels = Panels([part.interest if len(parts) > 1 else "" for part in parts], ax)
-    names = [one if one in among else canonical(one) for one in methods or among]
-    for panel, part in zip(panels.axes, parts, strict=True):
-        panel.axhline(1 - part.level, color=GREY, linewidth=0.8)
+    all_methods = list(results[0].methods)
+    panels = Panels([result.interest if len(results) > 1 else "" for result in results], ax)
+    names = [one if one in all_methods else canonical(one) for one in methods or all_methods]
+    for panel, result in zip(panels.axes, results, strict=True):
+        panel.axhline(1 - result.level, color=GREY, linewidth=0.8)
         for name in names:
-            values = np.linspace(*(limits or _limits(part)), 60 if resamples(name) else 500)
-            panel.plot(values, part.p_value(name, values), **style(name, among, marked=False))
+            values = np.linspace(*(limits or _limits(result)), _BOOTSTRAP_POINTS if resamples(name) else _POINTS)
+            panel.plot(values, result.p_value(name, values), **style(name, all_methods, marked=False))
         panel.set_ylim(0, 1.02)
     return panels.finish(
-        parts[0].interest if len(parts) == 1 else "value",
+        results[0].interest if len(results) == 1 else "value",
         "two-sided p-value",
         "",
-        method_handles(names, among, False),
+        method_handles(names, all_methods, False),
     )
 
 
 def _limits(inference: Any) -> tuple[float, float]:
-    """Around every end of a set that is not absurdly far from the estimate."""
+    """Choose the horizontal range: two standard errors each way, and every end of a set that is not very far off."""
     estimate = inference.estimates[inference.interest]
     error = inference.standard_error
     ends = np.array([end for result in inference.methods.values() for piece in result.set or () for end in piece])
-    ends = ends[np.isfinite(ends) & ~(np.abs(ends - estimate) > 25 * error)]
+    ends = ends[np.isfinite(ends) & ~(np.abs(ends - estimate) > _FARTHEST_END * error)]
     points = np.concatenate([ends, estimate + error * np.array([-2, 2]), [estimate]])
     points = points[np.isfinite(points)] if np.isfinite(points).any() else np.zeros(1)
     margin = 0.2 * np.ptp(points) or max(abs(points[0]), 1)

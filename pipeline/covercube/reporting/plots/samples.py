@@ -1,4 +1,4 @@
-"""Figures of single samples. A replication follows from the study alone, so these are simulated again."""
+"""Plots single samples. A replication follows from the study alone, so the samples are simulated again."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,17 +20,27 @@ from covercube.old_formats.predictors import respelled
 from covercube.plugins.languages import names_function
 from covercube.reporting import cubes
 from covercube.reporting.cubes import Cube
-from covercube.reporting.plots.canvas import GREY, RED, Panels, facets, label, style
+from covercube.reporting.plots.canvas import GREY, LIGHT_BLUE, LIGHT_GREY, MAX_PANELS, RED, Panels, facets, label, style
 from covercube.study.resolve import require_offered
 from covercube.study.study import Study
 
-_MOST_ESTIMATES = 2**17
+# A histogram has at most this many estimates, in this many bins. A density is drawn through this many points.
+_MAX_ESTIMATES = 2**17
+_HISTOGRAM_BINS = 90
+_DENSITY_POINTS = 900
+# A belt has sets at this many estimates, over the range of this many simulated ones.
+_BELT_ESTIMATES = 300
+_BELT_REPLICATIONS = 4096
 
 
 class _Simulations:
-    """The designs of some cells of a cube. No function of the user's is run."""
+    """Rebuilds the designs of some cells of a cube, so that they can be simulated. No user's function is run.
 
-    def __init__(self, results: Any, where: dict[str, Any], most: int, given: bool = False) -> None:
+    With `given`, samples are drawn given the ancillary where the model allows that: at a = 0, unless `where` or the
+    study says otherwise.
+    """
+
+    def __init__(self, results: Any, where: dict[str, Any], max_cells: int, given: bool = False) -> None:
         cube: Cube = cubes.as_cube(results)
         tables = respelled(cubes.study_tables(cube), cube.attrs["covercube_format"])
         if any(map(names_function, tables["model"].values())):
@@ -46,14 +56,15 @@ class _Simulations:
         # Any built-in method can be drawn, and the study's own go by their labels.
         self.known = METHODS | {name: spec.built_in[name] for name in built_in}
         self.methods = [name for name in cubes.methods_of(cube) if name in built_in and self.known[name].has_set]
+        # The values of the ancillary to condition on, or None to simulate marginally.
         values = where.pop("a", None)
-        self.cube = cubes.narrowed(cube, where)
+        self.cube = cubes.subset(cube, where)
         if values is None and not cubes.is_binned(cube):
             values = cube.a.values
         elif values is None and given and not spec.family.refusal(Feature.GIVEN, spec.cell(spec.spread_cells(1)[0])):
             values = 0.0
         if spec.like:
-            cubes.narrowed(cube, {"a": values})
+            cubes.subset(cube, {"a": values})
         elif values is not None:
             spec = replace(spec, given=np.atleast_1d(values).astype(float).tolist(), edges=None)
             require_offered(
@@ -61,7 +72,7 @@ class _Simulations:
             )
         grid = self.cube[cubes.cell_axes(cube)].assign_coords({} if values is None else {"a": spec.given})
         self.cells, self.columns, self.title = facets(
-            grid, cubes.cell_axes(cube) if values is None else [*cubes.cell_axes(cube), "a"], most
+            grid, cubes.cell_axes(cube) if values is None else [*cubes.cell_axes(cube), "a"], max_cells
         )
         self.designs = [
             spec.design(tuple(values.index(cell[axis]) for axis, values in spec.axes.items())) for cell in self.cells
@@ -70,15 +81,12 @@ class _Simulations:
         self.family = spec.family
         self.name = cubes.axis_name(cube, "theta")
 
-    def chosen(self, methods: Sequence[str] | str | None) -> list[str]:
-        names = (
-            self.methods
-            if methods is None
-            else [
-                one if one in self.known else method_name(one)
-                for one in ([methods] if isinstance(methods, str) else methods)
-            ]
-        )
+    def checked_methods(self, methods: Sequence[str] | str | None) -> list[str]:
+        """Return the names of the methods to draw, by default the study's. Refuse any that gives no sets here."""
+        names = self.methods
+        if methods is not None:
+            spellings = [methods] if isinstance(methods, str) else methods
+            names = [name if name in self.known else method_name(name) for name in spellings]
         if not names or not all(self.known[name].has_set for name in names):
             raise InputError("this figure needs a built-in method that gives sets. Name one with methods=.")
         cells = [design.cell for design in self.designs]
@@ -91,12 +99,18 @@ class _Simulations:
         return [cubes.describe_cell(self.cube, cell) for cell in self.cells]
 
 
-def _central(values: Array, share: float = 0.01) -> tuple[float, float]:
-    """A range for the bulk of the values, which a heavy tail does not stretch."""
-    low, first, third, high = np.quantile(
+def _central_range(values: Array, share: float = 0.01) -> tuple[float, float]:
+    """Return axis limits for the bulk of the values, which a heavy tail does not stretch.
+
+    The limits leave out `share` of the values at each end, and lie within five interquartile ranges of the quartiles,
+    before a margin is added.
+    """
+    low, lower_quartile, upper_quartile, high = np.quantile(
         values[np.isfinite(values)] if np.isfinite(values).any() else [0.0], [share, 0.25, 0.75, 1 - share]
     )
-    low, high = max(low, first - 5 * (third - first)), min(high, third + 5 * (third - first))
+    fence = 5 * (upper_quartile - lower_quartile)
+    low = max(low, lower_quartile - fence)
+    high = min(high, upper_quartile + fence)
     margin = 0.15 * (high - low) or 1.0
     return float(low - margin), float(high + margin)
 
@@ -111,16 +125,16 @@ def zip_plot(
     ax: Any = None,
     **where: Any,
 ) -> Figure:
-    """The first `count` sets of one cell, ranked by the p-value of the true value (Morris et al. 2019)."""
+    """Plot the first `count` sets of one cell, ranked by the p-value of the true value (Morris et al. 2019)."""
     source = _Simulations(results, where, 1)
-    names = source.chosen(methods)
+    names = source.checked_methods(methods)
     design = source.designs[0]
     level = cubes.choose_level(source.cube, level)
     panels = Panels([label(name) for name in names], ax)
     truths = {name: source.true_value(design.cell, name) for name in names}
     samples = design.simulate(range(count))
     sets = [confidence_sets(source.known[name], samples, [level])[0] for name in names]
-    low, high = _central(np.concatenate([list(truths.values()), *(end for pieces in sets for end in pieces[1:])]))
+    low, high = _central_range(np.concatenate([list(truths.values()), *(end for pieces in sets for end in pieces[1:])]))
     for panel, name, (rows, lower, upper) in zip(panels.axes, names, sets, strict=True):
         p_value = np.nan_to_num(source.known[name].answer(samples.test(truths[name])).p_value)
         rank = (np.argsort(np.argsort(-p_value)) + 0.5) * 100 / count
@@ -129,13 +143,13 @@ def zip_plot(
             rank[rows],
             lower.clip(low, high),
             upper.clip(low, high),
-            np.where(missed, RED, "#9CC3DD"),
+            np.where(missed, RED, LIGHT_BLUE),
             linewidth=min(130 / count, 2),
         )
         panel.axvline(truths[name], color="black", linewidth=0.8)
         panel.axhline(100 * level, color=GREY, linewidth=0.8)
         panel.set(xlim=(low, high), ylim=(0, 101))
-    handles = [Line2D([], [], color=colour, label=text) for colour, text in (("#9CC3DD", "covers"), (RED, "misses"))]
+    handles = [Line2D([], [], color=colour, label=text) for colour, text in ((LIGHT_BLUE, "covers"), (RED, "misses"))]
     return panels.finish(
         source.name, "rank of the p-value, %", f"{100 * level:g}% sets at {source.titles()[0]}", handles
     )
@@ -143,8 +157,11 @@ def zip_plot(
 
 @np.errstate(all="ignore")
 def densities(results: Any, *, limits: tuple[float, float] | None = None, ax: Any = None, **where: Any) -> Figure:
-    """p*, p** and the exact density over estimates simulated given `a`; or the density of LIML over its estimates."""
-    source = _Simulations(results, where, 12, given=True)
+    """Plot the densities of the estimate over a histogram of simulated ones.
+
+    For a curved model they are p*, p** and the exact density given `a`. For iv it is the density of LIML.
+    """
+    source = _Simulations(results, where, MAX_PANELS, given=True)
     panels = Panels(source.titles(), ax, source.columns, share=False)
     handles = {}
     for panel, design in zip(panels.axes, source.designs, strict=True):
@@ -156,20 +173,20 @@ def densities(results: Any, *, limits: tuple[float, float] | None = None, ax: An
         ]
         if not names:
             raise InputError("this model has no density of its estimate. Curved families and iv with one regressor do.")
-        estimates = design.simulate(range(min(source.cube.attrs["replications"], _MOST_ESTIMATES))).estimate
-        counts, edges = np.histogram(estimates, 90, limits or _central(estimates))
-        panel.stairs(counts / np.diff(edges) / len(estimates), edges, fill=True, color="#D9D9D9")
-        values = np.linspace(edges[0], edges[-1], 900)
+        estimates = design.simulate(range(min(source.cube.attrs["replications"], _MAX_ESTIMATES))).estimate
+        counts, edges = np.histogram(estimates, _HISTOGRAM_BINS, limits or _central_range(estimates))
+        panel.stairs(counts / np.diff(edges) / len(estimates), edges, fill=True, color=LIGHT_GREY)
+        values = np.linspace(edges[0], edges[-1], _DENSITY_POINTS)
         for name in reversed(names):
-            look = style(name, names, marked=False)
+            line_style = style(name, names, marked=False)
             (handles[name],) = panel.plot(
-                values, with_density(design).density(name, values, design.cell.given, False), **look
+                values, with_density(design).density(name, values, design.cell.given, False), **line_style
             )
     return panels.finish(
         f"estimate of {source.name}",
         "density",
         source.title,
-        [*handles.values(), Patch(color="#D9D9D9", label="simulated")],
+        [*handles.values(), Patch(color=LIGHT_GREY, label="simulated")],
     )
 
 
@@ -183,13 +200,13 @@ def belt(
     ax: Any = None,
     **where: Any,
 ) -> Figure:
-    """The confidence belt of a curved model: each method's set against the estimate, given `a`."""
+    """Plot the confidence belt of a curved model: each method's set against the estimate, given `a`."""
     source = _Simulations(results, where, 1, given=True)
-    names = source.chosen(methods)
+    names = source.checked_methods(methods)
     design = source.designs[0]
     level = cubes.choose_level(source.cube, level)
-    low, high = limits or _central(design.simulate(range(4096)).estimate, 0.001)
-    estimates, step = np.linspace(low, high, 300, retstep=True)
+    low, high = limits or _central_range(design.simulate(range(_BELT_REPLICATIONS)).estimate, 0.001)
+    estimates, step = np.linspace(low, high, _BELT_ESTIMATES, retstep=True)
     samples = with_curve(design, "a belt").with_estimates(estimates)
     panels = Panels([label(name) for name in names], ax)
     ends = []
@@ -230,9 +247,9 @@ def sample_space(
     ax: Any = None,
     **where: Any,
 ) -> Figure:
-    """The two sufficient statistics of simulated samples, the model's curve, and the samples that a method misses."""
-    source = _Simulations(results, where, 12)
-    name = source.chosen(method or next(iter(source.methods), R.name))[0]
+    """Plot the two sufficient statistics of simulated samples, the model's curve, and the samples that miss."""
+    source = _Simulations(results, where, MAX_PANELS)
+    name = source.checked_methods(method or next(iter(source.methods), R.name))[0]
     level = cubes.choose_level(source.cube, level)
     panels = Panels(source.titles(), ax, source.columns, share=False)
     for panel, design in zip(panels.axes, source.designs, strict=True):
@@ -240,15 +257,15 @@ def sample_space(
         space = with_curve(design, "the sample space").sample_space(samples)
         points = space.samples
         missed = ~(source.known[name].answer(samples.test(design.cell.theta)).p_value > 1 - level)
-        panel.plot(*points[~missed].T, ".", color="#9CC3DD", markersize=2)
+        panel.plot(*points[~missed].T, ".", color=LIGHT_BLUE, markersize=2)
         panel.plot(*points[missed].T, "x", color=RED, markersize=2.5, markeredgewidth=0.6)
         panel.plot(*space.curve.T, color="black", linewidth=1.3)
         panel.plot(*space.truth.T, "o", color="black", markerfacecolor="white")
-        panel.set(xlim=_central(points[:, 0], 0.001), ylim=_central(points[:, 1], 0.001))
+        panel.set(xlim=_central_range(points[:, 0], 0.001), ylim=_central_range(points[:, 1], 0.001))
     handles = [
         Line2D([], [], color="black", label="the model's curve"),
         Line2D([], [], color="black", marker="o", markerfacecolor="white", linestyle="none", label="true value"),
-        Line2D([], [], color="#9CC3DD", marker=".", linestyle="none", label=f"{label(name)} covers"),
+        Line2D([], [], color=LIGHT_BLUE, marker=".", linestyle="none", label=f"{label(name)} covers"),
         Line2D([], [], color=RED, marker="x", linestyle="none", label=f"{label(name)} misses"),
     ]
     first, second = space.names

@@ -1,1 +1,1 @@
-"""The tables of a study."""
+"""Builds the tables of a study."""

@@ -1,4 +1,4 @@
-"""The tables by name, and the one that a run ends with."""
+"""Lists the tables by name, and chooses the one that a run ends with."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,11 +18,14 @@ from covercube.reporting.tables.others import (
     performance_table,
 )
 
-_MOST_CLOSING_ROWS = 150
+_MAX_CLOSING_ROWS = 150
 
 
 class TableKind(NamedTuple):
-    """`variable` is what it needs in the cube, and `need` what a study must have for that."""
+    """Holds the function that builds a table, and what that needs.
+
+    `variable` must be in the cube. `need` tells the user what a study must have for that.
+    """
 
     build: Callable[[Cube], Table]
     variable: str = "coverage"
@@ -46,6 +49,7 @@ TABLES = {
 
 
 def build_table(cube: Cube, name: str | None, level: float | None, all_levels: bool = False) -> Table:
+    """Build the table with this name, at one confidence level or, with `all_levels` and no `level`, at all."""
     if (name := name or "coverage") not in TABLES:
         raise InputError(f'"{name}" is not a table. {suggest(name, [*TABLES, "replications"])}')
     build, variable, need = TABLES[name]
@@ -57,15 +61,15 @@ def build_table(cube: Cube, name: str | None, level: float | None, all_levels: b
 
 
 def row_count(cube: Cube) -> int:
-    """The length of the table of coverage at one level."""
+    """Return the length of the table of coverage at one level."""
     return int(cube.coverage.size // cube.sizes["level"] // (cube.sizes["a"] if cubes.is_binned(cube) else 1))
 
 
 def closing_table(cube: Cube) -> Table:
-    """What a run ends with: every cell, or for a large grid each method's worst."""
+    """Build the table that a run ends with: every cell, or for a large grid each method's worst."""
     cube = cubes.as_cube(cube)
     # A test has no worst cell.
-    if row_count(cube) <= _MOST_CLOSING_ROWS or cubes.pure_tests(cube):
+    if row_count(cube) <= _MAX_CLOSING_ROWS or cubes.pure_tests(cube):
         return build_table(cube, "coverage", None)
     table = build_table(cube, "methods", None)
     return replace(table, notes=[*table.notes, "`covercube show FOLDER` prints every cell."])

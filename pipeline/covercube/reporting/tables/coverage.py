@@ -1,4 +1,4 @@
-"""The tables of coverage: by cell, by bin, and each method at its worst."""
+"""Builds the tables of coverage: by cell, by bin, and each method at its worst."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ import numpy as np
 from covercube.aggregation.pooling import undefined_bin
 from covercube.reporting import cubes, worst
 from covercube.reporting.cubes import Cube
-from covercube.reporting.formats import Column, Table
+from covercube.reporting.formats import Table, TableColumn
 from covercube.reporting.measures import heading_of
 from covercube.reporting.remarks import remarks
 from covercube.reporting.tables.rows import TableRows, caption_of, rates_caption
@@ -18,65 +18,71 @@ from covercube.reporting.tables.rows import TableRows, caption_of, rates_caption
 # Simulation and quadrature disagree beyond this many standard errors, plus the quadrature's own error.
 _DISAGREEMENT = 4.0
 _QUADRATURE_ERROR = 2e-4
-_SIDES = "too low: the true value lies below the set. too high: above it."
-_HALVES = (
+# They may also differ by this many replications, since the standard error vanishes at a coverage near 0 or 1.
+_SLACK_REPLICATIONS = 3
+_TAILS_NOTE = "too low: the true value lies below the set. too high: above it."
+_SPLITTING_NOTE = (
     "chosen on a random half of the replications and measured on the other, as a minimum of noisy figures is too low."
 )
 
 
-def _places(rows: TableRows, key: str, heading: str, found: Cube, axes: Sequence[str]) -> Column:
-    """Where each row's worst coverage is, in words."""
+def _location_column(rows: TableRows, key: str, heading: str, lowest: Cube, axes: Sequence[str]) -> TableColumn:
+    """Make the column that says in which cell and bin each row's lowest coverage is."""
     varying = [axis for axis in axes if rows.cube.sizes[axis] > 1]
-    parts = [[cubes.describe_cell(rows.cube, {axis: value}) for value in rows.values(found[axis])] for axis in varying]
-    if "lower" in found:
+    parts = [[cubes.describe_cell(rows.cube, {axis: value}) for value in rows.values(lowest[axis])] for axis in varying]
+    if "lower" in lowest:
         parts.append(
-            list(map(partial(cubes.describe_bin, rows.cube), rows.values(found.lower), rows.values(found.upper)))
+            list(map(partial(cubes.describe_bin, rows.cube), rows.values(lowest.lower), rows.values(lowest.upper)))
         )
-    words = [
-        "" if math.isnan(value) else ", ".join(words)
-        for value, *words in zip(rows.values(found.coverage), *parts, strict=True)
+    locations = [
+        "" if math.isnan(coverage) else ", ".join(phrases)
+        for coverage, *phrases in zip(rows.values(lowest.coverage), *parts, strict=True)
     ]
-    return rows.unless_test(Column(key, heading if any(words) else "", words))
+    return rows.hidden_for_tests(TableColumn(key, heading if any(locations) else "", locations))
 
 
-def _failures_at(cube: Cube, found: Cube, axes: Sequence[str]) -> Any:
-    """The failure rate of the cell that each row has found."""
+def _failures_at(cube: Cube, lowest: Cube, axes: Sequence[str]) -> Any:
+    """Return the failure rate in the cell where each row's lowest coverage is."""
     rates = cube[f"{cubes.overall_prefix(cube)}failure_rate"]
-    at = rates.sel({axis: found[axis].drop_vars(axes) for axis in axes})
+    at = rates.sel({axis: lowest[axis].drop_vars(axes) for axis in axes})
     return at.max("a") if "a" in at.dims else at
 
 
 def coverage_table(cube: Cube) -> Table:
+    """Build the table of each method's marginal coverage and worst bin, by cell.
+
+    If the cube has given values of a, or only some of its bins, this is the table of bins.
+    """
     if not cubes.has_all_bins(cube):
         return bins_table(cube)
     axes = cubes.cell_axes(cube)
     rows = TableRows(cube, [*axes, "level", "ci_method"])
-    found = worst.lowest_run(cube, [])
+    lowest = worst.lowest_run(cube, [])
     binned = cubes.has_several_bins(cube)
     has_coverage = len(cubes.pure_tests(cube)) < cube.sizes["ci_method"]
     columns = [
         *rows.labels(),
-        rows.of_answers("marginal_", "coverage", "marginal" if binned else "coverage"),
+        rows.among_answers("marginal_", "coverage", "marginal" if binned else "coverage"),
         *rows.rejections("marginal_"),
         rows.failed_as_missed("marginal_"),
-        rows.coverage("worst_bin_coverage", "worst bin" if binned else "", found, cube.marginal_failure_rate),
-        _places(rows, "worst_bin", "which is" if binned else "", found, []),
+        rows.coverage("worst_bin_coverage", "worst bin" if binned else "", lowest, cube.marginal_failure_rate),
+        _location_column(rows, "worst_bin", "which is" if binned else "", lowest, []),
     ]
     notes = []
     if has_coverage and binned:
         notes.append(
-            f"The worst bin of a ({cube.attrs['ancillary']}) has at least {cubes.well_filled(cube):,} answers: a "
-            f"thinner one is pooled with its neighbours. It is {_HALVES}"
+            f"The worst bin of a ({cube.attrs['ancillary']}) has at least {cubes.min_answers_per_run(cube):,} "
+            f"answers: a thinner one is pooled with its neighbours. It is {_SPLITTING_NOTE}"
         )
     elif has_coverage:
-        notes.append(_SIDES)
+        notes.append(_TAILS_NOTE)
     if cubes.has_undefined(cube):
         undefined = undefined_bin(cube)
         columns.append(rows.coverage("undefined_a_coverage", "a undefined", undefined, undefined.failure_rate))
     columns += [
-        rows.unless_test(rows.column("marginal_lower_miss", "" if binned else "too low")),
-        rows.unless_test(rows.column("marginal_upper_miss", "" if binned else "too high")),
-        rows.distance("marginal_"),
+        rows.hidden_for_tests(rows.column("marginal_lower_miss", "" if binned else "too low")),
+        rows.hidden_for_tests(rows.column("marginal_upper_miss", "" if binned else "too high")),
+        rows.ks_distance("marginal_"),
         rows.column("marginal_ks_pvalue", ""),
         rows.column("marginal_answered_count", "", exact=True),
         *rows.extras("marginal_"),
@@ -86,23 +92,23 @@ def coverage_table(cube: Cube) -> Table:
 
 
 def disagreements(cube: Cube) -> Any:
-    """Where the simulated coverage is too far from that by quadrature."""
+    """Say where the simulated coverage is too far from that by quadrature."""
     exact = cube.quadrature_coverage
     count = cube.answered_count
-    return (
-        abs(cube.coverage - exact)
-        > _DISAGREEMENT * np.sqrt(exact * (1 - exact) / count) + 3 / count + _QUADRATURE_ERROR
-    )
+    standard_error = np.sqrt(exact * (1 - exact) / count)
+    allowed = _DISAGREEMENT * standard_error + _SLACK_REPLICATIONS / count + _QUADRATURE_ERROR
+    return abs(cube.coverage - exact) > allowed
 
 
 def bins_table(cube: Cube) -> Table:
+    """Build the table of each method's coverage in each bin, or at each given value, of the ancillary."""
     axes = cubes.cell_axes(cube)
     rows = TableRows(cubes.with_undefined_bin(cube), [*axes, "level", "a", "ci_method"])
-    notes = [_SIDES, *remarks(cube)]
+    notes = [_TAILS_NOTE, *remarks(cube)]
     columns = [
         *rows.labels(),
         rows.column("answered_count", "answers" if cubes.is_binned(cube) else "", exact=True),
-        rows.of_answers("", "coverage", "coverage"),
+        rows.among_answers("", "coverage", "coverage"),
         *rows.rejections(""),
         rows.failed_as_missed(""),
     ]
@@ -110,20 +116,21 @@ def bins_table(cube: Cube) -> Table:
         flags = ["DISAGREE" if flag else "" for flag in rows.values(disagreements(cube))]
         columns += [
             rows.column("quadrature_coverage", "quadrature"),
-            Column("check", "check" if any(flags) else "", flags),
+            TableColumn("check", "check" if any(flags) else "", flags),
         ]
         if any(flags):
             notes.append(
                 "DISAGREE: simulation and quadrature differ by over four standard errors. Trust neither figure."
             )
     columns += [rows.column(name, "") for name in ("coverage_lower", "coverage_upper")]
-    columns += [rows.unless_test(rows.column(name, heading_of(name))) for name in ("lower_miss", "upper_miss")]
-    columns += [rows.distance(""), rows.column("ks_pvalue", ""), *rows.extras("")]
+    columns += [rows.hidden_for_tests(rows.column(name, heading_of(name))) for name in ("lower_miss", "upper_miss")]
+    columns += [rows.ks_distance(""), rows.column("ks_pvalue", ""), *rows.extras("")]
     caption = rates_caption(cube, " given the ancillary a")
     return Table(cube.attrs["title"], caption, columns, notes, len(axes) + 2)
 
 
 def methods_table(cube: Cube) -> Table:
+    """Build the table of each method's lowest coverage over the whole grid."""
     axes = cubes.cell_axes(cube)
     rows = TableRows(cube, ["level", "ci_method"])
     columns = rows.labels()
@@ -134,17 +141,18 @@ def methods_table(cube: Cube) -> Table:
         searches.append(("lowest_marginal_coverage", "lowest marginal", worst.lowest(worst.overall(cube), axes)))
     if cubes.has_several_bins(cube) or not cubes.is_binned(cube):
         searches.append(("lowest_coverage", "lowest given a", worst.lowest_run(cube, axes)))
-    for key, heading, found in searches:
-        columns.append(rows.coverage(key, heading, found, _failures_at(cube, found, axes)))
-        columns.append(_places(rows, f"{key}_at", "at", found, axes))
+    for key, heading, lowest in searches:
+        columns.append(rows.coverage(key, heading, lowest, _failures_at(cube, lowest, axes)))
+        columns.append(_location_column(rows, f"{key}_at", "at", lowest, axes))
     if (cube[f"{prefix}failure_rate"] > 0).any():
-        found = worst.lowest(worst.overall(cube, failed_as_missed=True), cases)
-        columns.append(rows.coverage("lowest_coverage_failed_as_missed", "lowest, failed as missed", found))
+        lowest = worst.lowest(worst.overall(cube, failed_as_missed=True), cases)
+        columns.append(rows.coverage("lowest_coverage_failed_as_missed", "lowest, failed as missed", lowest))
     for name, heading in (("failure_rate", "most failed"), ("fallback_rate", "most fallback")):
         most = cube[prefix + name].max([axis for axis in cube[prefix + name].dims if axis != "ci_method"])
-        columns.append(Column(f"highest_{name}", heading if most.any() else "", rows.values(most), is_rate=True))
+        columns.append(TableColumn(f"highest_{name}", heading if most.any() else "", rows.values(most), is_rate=True))
     has_choice = cubes.has_several_bins(cube) or any(cube.sizes[axis] > 1 for axis in cases)
-    notes = [f"Each place is {_HALVES}"] * has_choice + remarks(cube)
+    notes = [f"Each place is {_SPLITTING_NOTE}"] if has_choice else []
+    notes += remarks(cube)
     if "quadrature_coverage" in cube and (count := int(disagreements(cube).sum())):
         notes.append(f"DISAGREE: simulation and quadrature differ in {count:,} rows of the table of bins.")
     return Table(
@@ -152,5 +160,5 @@ def methods_table(cube: Cube) -> Table:
         caption_of(cube, "Lowest coverage of {level}sets over the grid in per cent"),
         columns,
         notes,
-        1,
+        grouped=1,
     )

@@ -1,24 +1,25 @@
-"""The tables of the estimate, of paired differences, and of KS distances."""
+"""Builds the tables of the estimates, of paired differences, and of Kolmogorov-Smirnov (KS) distances."""
 
 import math
 
 from covercube.reporting import cubes
 from covercube.reporting.cubes import Cube
-from covercube.reporting.formats import Column, Table
-from covercube.reporting.measures import heading_of, lost_estimates
-from covercube.reporting.remarks import FAILURE_MARK, infinite_errors, kinds
+from covercube.reporting.formats import Table, TableColumn
+from covercube.reporting.measures import heading_of, missing_estimate_rate
+from covercube.reporting.remarks import FAILURE_MARK, infinite_errors, kind_notes
 from covercube.reporting.tables.rows import TableRows, caption_of
 
 
 def estimates_table(cube: Cube) -> Table:
+    """Build the table of the bias and the spread of the model's own estimate."""
     rows = TableRows(cube, list(cube.bias.dims))
     moments = [
-        rows.column(key, heading, False)
+        rows.column(key, heading, rate=False)
         for key, heading in (("bias", "bias"), ("empirical_se", "empirical SE"), ("rmse", "RMSE"))
     ]
-    robust = [rows.column("median_bias", "median bias", False), rows.column("estimate_iqr", "IQR", False)]
-    lost = bool((cube.finite_count < cubes.counts(cube)).any())
-    notes = ["Bias, empirical SE and RMSE are over the finite estimates only."] if lost else []
+    robust = [rows.column("median_bias", "median bias", rate=False), rows.column("estimate_iqr", "IQR", rate=False)]
+    has_missing = bool((cube.finite_count < cubes.counts(cube)).any())
+    notes = ["Bias, empirical SE and RMSE are over the finite estimates only."] if has_missing else []
     if not cube.finite_count.any():
         notes.append('The model has no estimate of its own. The table "performance" has those of the methods.')
     if not cube.attrs["estimator_has_moments"]:
@@ -27,29 +28,30 @@ def estimates_table(cube: Cube) -> Table:
         *rows.labels(),
         *(moments + robust if cube.attrs["estimator_has_moments"] else robust + moments),
     ]
-    columns.append(rows.column("finite_count", "finite" if lost else "", exact=True))
+    columns.append(rows.column("finite_count", "finite" if has_missing else "", exact=True))
     return Table(cube.attrs["title"], caption_of(cube, "Performance of the estimate"), columns, notes)
 
 
 def performance_table(cube: Cube) -> Table:
+    """Build the table of each method's bias, standard errors, length and coverage."""
     axes = cubes.case_axes(cube)
     rows = TableRows(cube, [*axes, "level", "ci_method"])
     prefix = cubes.overall_prefix(cube)
     columns = rows.labels()
-    lost = lost_estimates(cube)
+    missing_rate = missing_estimate_rate(cube)
     for key in ("method_bias", "method_empirical_se", "method_model_se", "method_rmse"):
         column = rows.column(key, heading_of(key) if cube[key].notnull().any() else "", rate=False)
-        columns.append(rows.marked(column, lost))
+        columns.append(rows.with_failure_marks(column, missing_rate))
     if f"{prefix}mean_length" in cube:
         heading = "mean length" if cube[f"{prefix}mean_length"].notnull().any() else ""
-        columns.append(rows.of_answers(prefix, "mean_length", heading, rate=False))
-    columns += [rows.of_answers(prefix, "coverage", "coverage"), *rows.rejections(prefix)]
-    columns.append(rows.column("method_finite_count", "finite" if (lost > 0).any() else "", exact=True))
+        columns.append(rows.among_answers(prefix, "mean_length", heading, rate=False))
+    columns += [rows.among_answers(prefix, "coverage", "coverage"), *rows.rejections(prefix)]
+    columns.append(rows.column("method_finite_count", "finite" if (missing_rate > 0).any() else "", exact=True))
     has_failures = bool((cube[f"{prefix}failure_rate"] > 0).any())
     columns.append(rows.column(f"{prefix}failure_rate", "failed" if has_failures else ""))
     caption = caption_of(cube, "Performance of each method, with the coverage of its {level}sets in per cent")
-    notes = [*kinds(cube), *infinite_errors(cube)]
-    if has_failures or (lost > 0).any():
+    notes = [*kind_notes(cube), *infinite_errors(cube)]
+    if has_failures or (missing_rate > 0).any():
         notes.append(
             f"{FAILURE_MARK} Some samples are left out. Bias, empirical SE, model SE and RMSE are over the finite "
             "estimates. Coverage and length are over the answers, and failed is the per cent without one."
@@ -58,6 +60,7 @@ def performance_table(cube: Cube) -> Table:
 
 
 def differences_table(cube: Cube) -> Table:
+    """Build the table of the paired differences in coverage, with each pair of methods once."""
     axes = [axis for axis in cube.coverage_difference.dims if axis not in ("ci_method", "other_method", "level")]
     rows = TableRows(cube, [*axes, "level", "ci_method", "other_method"])
     order = cube.other_method.values.tolist()
@@ -65,12 +68,14 @@ def differences_table(cube: Cube) -> Table:
     kept = [place for place, (one, other) in enumerate(pairs) if order.index(one) > order.index(other)]
     failures = cube[f"{cubes.overall_prefix(cube)}failure_rate"]
     of_either = failures + failures.rename(ci_method="other_method").reindex(other_method=order, fill_value=0)
-    difference = rows.unless_test(rows.marked(rows.column("coverage_difference", "difference"), of_either))
-    columns = [one.part(kept) for one in (*rows.labels(), difference)]
+    difference = rows.hidden_for_tests(
+        rows.with_failure_marks(rows.column("coverage_difference", "difference"), of_either)
+    )
+    columns = [one.select_rows(kept) for one in (*rows.labels(), difference)]
     if (failures > 0).any():
-        columns.append(Column("has_failures", "", [rate > 0 for rate in rows.values(of_either)]).part(kept))
+        columns.append(TableColumn("has_failures", "", [rate > 0 for rate in rows.values(of_either)]).select_rows(kept))
     notes = ["Both methods see the same samples, so the error is that of a paired difference."]
-    notes += kinds(cube)
+    notes += kind_notes(cube)
     if (failures > 0).any():
         notes.append(
             f'{FAILURE_MARK} Among the samples that both answered. The table "coverage" counts failures as misses too.'
@@ -85,6 +90,7 @@ def differences_table(cube: Cube) -> Table:
 
 
 def densities_table(cube: Cube) -> Table:
+    """Build the table of the KS distance between the simulated estimates and each density."""
     axes = cubes.cell_axes(cube)
     rows = TableRows(cube, [*axes, "a", "density"])
     columns = [
@@ -97,6 +103,7 @@ def densities_table(cube: Cube) -> Table:
 
 
 def ancillary_table(cube: Cube) -> Table:
+    """Build the table of the KS distance between the distributions of a at each two values of theta."""
     rows = TableRows(cube, [*cubes.cell_axes(cube)[1:], "theta", "other_theta"])
     notes = [
         f"If a is ancillary, the distance stays below {1.36 * math.sqrt(2 / int(cubes.counts(cube).min())):.2g} in 95% "

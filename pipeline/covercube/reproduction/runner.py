@@ -1,4 +1,4 @@
-"""What each paper's module works with: its studies, and a place for its numbers and figures."""
+"""Provides what each paper's module works with: a runner for its studies, and a record of its numbers and figures."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -22,31 +22,33 @@ _QUICK_SHARE = 0.1
 
 @dataclass(frozen=True)
 class Rebuilt:
-    """Our side of one table or figure. The numbers have the labels of the printed ones."""
+    """Holds our version of one table or figure: numbers under the labels of the printed ones, and a way to draw it."""
 
     numbers: Mapping[str, Value] = field(default_factory=dict)
     draw: Callable[[], Any] | None = None
 
 
 @dataclass(frozen=True)
-class Bench:
+class PaperRunner:
+    """Runs one paper's studies on a cluster, each into a results folder under `folder`."""
+
     folder: Path
     quick: bool
     cluster: Cluster
 
-    def place(self, label: str) -> Path:
+    def study_folder(self, label: str) -> Path:
         return self.folder / "studies" / label
 
     def run(self, name: str, label: str = "", changes: Mapping[str, Any] | None = None) -> Cube:
-        """A built-in study, with any changes, in a results folder of its own."""
+        """Run a built-in study, with any changes, and return its summary. `label` names its folder."""
         study = Study.load(name, changes)
         if self.quick and study._spec.family.chunk <= _SLOW_CHUNK:
             study = study.replace(replications=round(study.replications * _QUICK_SHARE))
         notify(f"{self.folder.name}: {label or name}")
-        return run_on(self.cluster, study, str(self.place(label or name)), quiet=True)
+        return run_on(self.cluster, study, str(self.study_folder(label or name)), quiet=True)
 
 
 def simulated(cube: Cube, name: str, scale: float = 100) -> Value:
-    """A rate of one cell, method and level, by default in per cent."""
+    """Return a rate of one cell, method and level, by default in per cent, with our error and the paper's."""
     error = scale * cube[f"{name}_se"].item()
     return Value(scale * cube[name].item(), error, error * math.sqrt(cube.attrs["replications"] / PAPER_REPLICATIONS))
