@@ -106,8 +106,9 @@ def plan_baseline(observation: Observation, keys: Mapping[str, Any], shared: Map
     observed = {theta: float(samples.ancillary_at(theta)[0]) for theta in spec.grid["theta"]}
     cell = spec.cell(spec.spread_cells(1)[0])
     if not spec.family.refusal(Feature.GIVEN, cell):
-        a = observed[centre["theta"]]
-        plan = plan.changed(ancillary={"name": name, "given": [a]})
+        plan = plan.changed(ancillary={"name": name, "given": [observed[centre["theta"]]]})
+        # A study rounds its axes, and the window must have the value by which its cells are labelled.
+        (a,) = plan.spec.axes["a"]
         return Baseline(plan, centre, dict.fromkeys(observed, Window(a, a, a)))
     if observation.ancillaries and not spec.simulate_from and not spec.family.refusal(Feature.LIKE, cell):
         windows = {theta: Window(a, -math.inf, math.inf) for theta, a in observed.items()}
