@@ -1,4 +1,4 @@
-"""Many short blocks make few files, and a run may stop while its blocks lie in parcels."""
+"""Many short blocks make few files, and a run may stop while its chunks are staged."""
 
 from pathlib import Path
 
@@ -74,19 +74,19 @@ def test_files_do_not_depend_on_the_blocks_and_xarray_reads_them(run, short_shar
     np.testing.assert_array_equal(stored.lower.sel(ci_method="own_interval", level=0.9), stored.estimate - 0.9)
 
 
-def test_work_in_parcels_is_kept_and_a_lost_parcel_is_repaired(run, client, short_shards, monkeypatch, computed):
+def test_staged_work_is_kept_and_a_lost_staging_file_is_repaired(run, client, short_shards, monkeypatch, computed):
     run(study(150), "whole")
     left = stop_at(112, run, monkeypatch)
     done = cc.status("out").done
     assert left and 64 < done <= 112 and cc.verify("out") == []
     assert replications("out").estimate[..., 64:].isnull().all()
 
-    for parcel in left:
-        content = parcel.read_bytes()
-        parcel.write_bytes(content[:-1])
+    for staging_file in left:
+        content = staging_file.read_bytes()
+        staging_file.write_bytes(content[:-1])
         if found := cc.verify("out"):
             break
-    assert found == [f"covercube-state/parcels/{parcel.name}"]
+    assert found == [f"covercube-state/parcels/{staging_file.name}"]
     with pytest.raises(cc.RunError, match="verify out --repair"):
         run(study(150), "out")
     computed.clear()
@@ -95,7 +95,7 @@ def test_work_in_parcels_is_kept_and_a_lost_parcel_is_repaired(run, client, shor
     assert snapshot("out") == snapshot("whole")
 
 
-def test_study_grows_from_half_a_chunk_that_lies_in_a_parcel(run, short_shards, monkeypatch):
+def test_study_grows_from_half_a_chunk_that_is_staged(run, short_shards, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(staging, "merge_into_shards", lambda cube, parts: 1 / 0)
         run(study(40), "out", block_size=16)

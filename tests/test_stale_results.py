@@ -108,7 +108,7 @@ def test_changed_ancillary_and_statistic_are_noticed(write, run, client, capsys)
     assert first.bin_count.isel(a=0).sum() > 0 == second.bin_count.isel(a=0).sum()
 
 
-def test_stopped_run_is_checked_though_its_work_lies_in_parcels(write, run, monkeypatch):
+def test_stopped_run_is_checked_though_its_work_is_staged(write, run, monkeypatch):
     source = HIDDEN["file"] + "def simulate(rng, theta, n):\n    return rng.normal(theta, number(), n)\n" + Z
     monkeypatch.setattr("covercube.execution.planning.chunk_length", lambda spec: 16)
     compute = tasks.compute
