@@ -175,3 +175,37 @@ def test_full_cache_disk_is_named_and_a_read_only_one_is_used(cache):
     )  # fmt: skip
     assert result.stdout.splitlines() == ["(0, 0)", "(2, 1)", "cache/filler"], result.stderr
     assert result.stderr.count("No space left") == 1
+
+
+HOOKED = """
+from typing import NamedTuple
+from covercube.numerics.records import record
+
+@record
+class Model(NamedTuple):
+    size: float
+
+    def evaluate(self, theta):
+        return {factor} * self.size
+"""
+CALLER = """
+import numpy as np
+from covercube.fitting.objective import evaluate
+from covercube.numerics.compiling import kernel
+from hooked import Model
+
+@kernel
+def value(model, theta):
+    return evaluate(model, theta)
+
+print(value(Model(1.0), np.zeros(1)))
+"""
+
+
+@pytest.mark.slow
+def test_kernel_is_compiled_again_when_a_hook_that_it_does_not_import_changes(tmp_path):
+    (tmp_path / "caller.py").write_text(CALLER)
+    environment = os.environ | {"COVERCUBE_CACHE": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
+    for factor in (2.0, 3.0):
+        (tmp_path / "hooked.py").write_text(HOOKED.format(factor=factor))
+        assert float(subprocess.check_output([sys.executable, "caller.py"], env=environment)) == factor

@@ -10,7 +10,8 @@ import covercube as cc
 from covercube.distributions.registry import FOR_ERRORS
 from covercube.families.curved import layout
 from covercube.families.curved.curve import geometry_at, vector
-from covercube.families.regression.likelihood import derivatives, load, log_likelihood
+from covercube.families.profile.hooks import load
+from covercube.fitting.objective import differentiate, evaluate
 from covercube.numerics.compiling import address_of, kernel
 from support import design_of
 
@@ -90,10 +91,10 @@ def test_error_law_draws_from_its_density(law):
 
 
 @kernel
-def evaluated(likelihood, responses, covariates, theta, gradient, information):
-    load(likelihood.inputs, responses, covariates, 0)
-    level = log_likelihood(likelihood, theta)
-    derivatives(likelihood, theta, gradient, information)
+def evaluated(likelihood, batch, theta, gradient, information):
+    load(likelihood, batch, 0, True)
+    level = evaluate(likelihood, theta)
+    differentiate(likelihood, theta, gradient, information)
     return level
 
 
@@ -114,14 +115,16 @@ def test_regression_derivatives_match_finite_differences(mean, scale, keys):
     def at(theta):
         gradient, information = np.empty(4), np.empty((4, 4))
         return (
-            evaluated(design.likelihood, Y[None], design.covariates, theta, gradient, information),
+            evaluated(
+                design.fitter.objective.likelihood, design.batch_of({"response": Y[None]}), theta, gradient, information
+            ),
             gradient,
             information,
         )
 
-    _, gradient, information = at(design.guess)
+    _, gradient, information = at(design.fitter.guess)
     for index, step in enumerate(1e-6 * np.eye(4)):
-        above, below = at(design.guess + step), at(design.guess - step)
+        above, below = at(design.fitter.guess + step), at(design.fitter.guess - step)
         assert gradient[index] == pytest.approx((above[0] - below[0]) / 2e-6, rel=1e-6, abs=1e-6)
         assert information[index] == pytest.approx((below[1] - above[1]) / 2e-6, rel=1e-6, abs=1e-6)
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import covercube as cc
-from covercube.families.regression.samples import RegressionSamples
+from covercube.families.profile.searched import SearchedSamples
 from covercube.fitting.status import Status
 from support import CASES, Z, ends
 
@@ -74,17 +74,17 @@ GROWTH = {"x": np.arange(8.0), "y": np.exp(np.arange(8) / 4) + np.array([0.1, -0
 
 def spoil(monkeypatch, lower, upper, fails, name):
     """Let the fits between two values of the interest fail, or stop far below the maximum."""
-    fit = getattr(RegressionSamples, name)
+    fit = getattr(SearchedSamples, name)
 
     def spoilt(self, first, second):
         found = fit(self, first, second)
         values = second if name == "constrain" else first
-        is_hit = np.zeros(len(found.level), bool) if values is None else (values > lower) & (values < upper)
-        found.level[is_hit] = -np.inf if fails else found.level[is_hit] - 20
+        is_hit = np.zeros(len(found.loglik), bool) if values is None else (values > lower) & (values < upper)
+        found.loglik[is_hit] = -np.inf if fails else found.loglik[is_hit] - 20
         found.status[is_hit] = Status.FAILED if fails else Status.OK
         return found
 
-    monkeypatch.setattr(RegressionSamples, name, spoilt)
+    monkeypatch.setattr(SearchedSamples, name, spoilt)
 
 
 @pytest.mark.parametrize("fails", [True, False])

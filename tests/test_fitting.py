@@ -1,15 +1,14 @@
 """The ascent and the search on plain functions, whose maxima are known in closed form."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 import pytest
 
 from covercube.fitting.ascent import ascend, new_ascent
+from covercube.fitting.candidates import spread_candidates, value_grid
 from covercube.fitting.maxima import no_maxima
 from covercube.fitting.search import maximise, new_search
-from covercube.fitting.starts import ladder, spread_candidates
 from covercube.fitting.status import Status
 from covercube.numerics.compiling import helper, kernel
 
@@ -61,8 +60,8 @@ def run_ascent(objective, ascent, theta):
 
 
 @kernel
-def run_search(objective, search, value, found):
-    maximise(objective, search, value, found, 0)
+def run_search(objective, search, found):
+    maximise(objective, search, found, 0)
 
 
 def climbed(kind, start, bounds=FREE, ridge=()):
@@ -94,23 +93,23 @@ def test_search_keeps_the_higher_of_two_modes_and_records_both(tilt):
     candidates = np.array([[-3.0, -3], [0.1, 0], [3, 3]])
     search = new_search(new_ascent(FREE, [0, 1], []), 0, candidates, np.array([[1], [0], [1]]), most_ascents=3)
     found = no_maxima(1, 2)
-    run_search(Squares(TWO_MODES, tilt, np.zeros(2)), search, math.nan, found)
+    run_search(Squares(TWO_MODES, tilt, np.zeros(2)), search, found)
     low, _, high = np.sort(np.roots([2, 0, -8, -tilt]))
     assert found.parameters[0, 0] == pytest.approx(high if tilt > 0 else low)
     assert np.sort(found.modes[0])[:2] == pytest.approx([low, high])
 
 
-def test_search_holds_the_interest_parameter_at_its_value():
-    search = new_search(new_ascent(FREE, [1], []), 0, np.zeros((1, 2)), np.zeros((1, 0)), most_ascents=1)
+def test_search_leaves_a_parameter_that_is_not_free():
+    search = new_search(new_ascent(FREE, [1], []), 0, np.array([[3.0, 0]]), np.zeros((1, 0)), most_ascents=1)
     found = no_maxima(1, 2)
-    run_search(Squares(ROSENBROCK, 0.0, np.zeros(2)), search, 3.0, found)
-    assert found.parameters[0] == pytest.approx([3, 9]) and found.level[0] == pytest.approx(-2)
+    run_search(Squares(ROSENBROCK, 0.0, np.zeros(2)), search, found)
+    assert found.parameters[0] == pytest.approx([3, 9]) and found.loglik[0] == pytest.approx(-2)
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e20])
 def test_candidates_for_a_rate_cover_its_shapes_in_any_units(unit):
     x = np.linspace(0, 1, 9) * unit
-    rates = ladder(0, np.inf, x[None], np.ones(9))
+    rates = value_grid(0, np.inf, x[None], np.ones(9))
     candidates, _ = spread_candidates(lambda values: np.exp(-values * x), [rates], np.ones(1))
     for rate in (0.3, 3, 30):
         assert np.linalg.norm(np.exp(-candidates * x) - np.exp(-rate * x / unit), axis=1).min() < 0.2

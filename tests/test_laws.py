@@ -122,9 +122,9 @@ def test_fit_score_and_departure_match_brute_force(name, is_censored):
     assert oracle.level(fitted) > -search.fun - 1e-9
     assert observation.diagnostics["log_likelihood"] == pytest.approx(oracle.level(fitted), abs=1e-9)
     information = oracle.information(fitted)
-    assert samples.errors["observed"][0] == pytest.approx(np.linalg.inv(information)[0, 0] ** 0.5, rel=1e-5)
+    assert samples.wald()[1][0] == pytest.approx(np.linalg.inv(information)[0, 0] ** 0.5, rel=1e-5)
 
-    test = samples.test(fitted[0] - 1.5 * samples.errors["observed"][0])
+    test = samples.test(fitted[0] - 1.5 * samples.wald()[1][0])
     held = test.constrained.parameters[0]
     gradient = slopes(oracle.level, held)
     assert gradient[1:] == pytest.approx(0, abs=1e-5)

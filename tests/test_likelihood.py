@@ -41,7 +41,7 @@ def test_coverage_over_the_whole_sample_space_matches_reference(case):
     counts = np.array(list(itertools.product(*(range(int(m) + 1) for m in known["trials"][0]))), float)
     weights = stats.binom.pmf(counts, known["trials"], known["p"]).prod(axis=1)
     with np.errstate(all="ignore"):
-        data = design.fitter.data({"y": (counts, np.ones(counts.shape))}, design.covariates)
+        data = design.objective.data({"y": (counts, np.ones(counts.shape))}, design.covariates)
         samples = design.fit({"data": data}, range(len(counts)))
         answers = {name: METHODS[name].answer(samples.test(design.cell.theta)) for name in CLASSICAL}
     assert weights[samples.status == Status.BOUNDARY].sum() == pytest.approx(case["estimate_on_boundary"], abs=1e-12)

@@ -37,7 +37,7 @@ def test_infinite_estimates_are_those_that_a_linear_programme_finds(n, origin):
 
         ways = [[sign for sign in (-1, 1) if goes(place, sign)] for place in range(4)]
         assert samples.status[row] == (Status.BOUNDARY if any(ways) else Status.OK), row
-        assert np.isnan(samples.errors["observed"][row]) == bool(ways[1]), row
+        assert np.isnan(samples.wald()[1][row]) == bool(ways[1]), row
         for name, signs in zip("bcd", ways[1:], strict=True):
             if len(signs) == 1:
                 assert estimates[name][row] == signs[0] * np.inf, (row, name)

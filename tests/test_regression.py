@@ -234,9 +234,7 @@ def test_global_maximum_is_missed_in_at_most_0_2_per_cent(entry):
     with np.errstate(all="ignore"):
         design = design_of(study_of(entry, 1))
         samples = design.simulate(range(2000))
-        gaps = (
-            many_starts(entry, samples.batch.responses) - samples.maxima.level - design.cell.n * design.law.log_constant
-        )
+        gaps = many_starts(entry, samples.responses) - samples.maxima.loglik - design.cell.n * design.law.log_constant
     # The slow search must itself come close, or it would show nothing.
     assert np.median(gaps) > -1e-3 and np.mean(gaps > 1e-4) <= 0.002
 
@@ -250,7 +248,7 @@ def test_a_formula_that_loses_its_digits_near_zero_is_fitted_by_its_shape():
     with np.errstate(all="ignore"):
         samples = design.simulate(range(200))
     powers = np.arange(-2, 3, 0.002) + 0.001
-    correlations = np.corrcoef(samples.batch.responses, np.expm1(np.outer(powers, np.log(x))))[:200, 200:]
+    correlations = np.corrcoef(samples.responses, np.expm1(np.outer(powers, np.log(x))))[:200, 200:]
     best = powers[np.argmax(correlations**2, axis=1)]
     assert np.all(samples.maxima.status == Status.OK)
     np.testing.assert_allclose(samples.estimate, best, atol=0.002)

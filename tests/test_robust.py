@@ -97,7 +97,7 @@ def test_closed_forms_match_the_search(interest, scale, monkeypatch):
         return cc.infer(cc.Model(**keys), sample(1, n=9), methods=methods, null=0.8)
 
     closed = fit()
-    monkeypatch.setattr(RegressionModel, "has_closed_form", False)
+    monkeypatch.setattr(RegressionModel, "has_closed_form", lambda model, interest: False)
     searched = fit()
     assert closed.estimates == pytest.approx(searched.estimates, rel=1e-7)
     assert closed.diagnostics == pytest.approx(searched.diagnostics)

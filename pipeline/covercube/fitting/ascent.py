@@ -63,6 +63,7 @@ class Ascent(NamedTuple):
 
 
 def new_ascent(bounds: Array, free: list[int], ridge: list[int]) -> Ascent:
+    """Allocate the arrays for an ascent in the `free` parameters."""
     size = len(bounds)
     vectors = ("gradient", "trial", "move", "position", "step", "ridge_step", "last_pivots")
     matrices = ("information", "metric", "factor", "metric_factor")
@@ -77,6 +78,7 @@ def new_ascent(bounds: Array, free: list[int], ridge: list[int]) -> Ascent:
 
 @helper
 def _rescale(matrix: Array, free: Array, a: int, rate: float) -> None:
+    """Multiply row and column a by dθ/dw, as a change of that parameter's coordinate does."""
     for b in free:
         matrix[a, b] *= rate
         matrix[b, a] *= rate
@@ -107,11 +109,11 @@ def _newton_step(objective: Objective, ascent: Ascent, theta: Array) -> tuple[fl
     """Find the step in stretched coordinates. Returns g'j⁻¹g, and whether j was positive definite."""
     differentiate(objective, theta, ascent.gradient, ascent.information)
     for a in ascent.free:
-        rate, bend = rates(theta[a], ascent.bounds[a, 0], ascent.bounds[a, 1])
-        if rate != 1.0 or bend != 0.0:
+        rate, curvature = rates(theta[a], ascent.bounds[a, 0], ascent.bounds[a, 1])
+        if rate != 1.0 or curvature != 0.0:
             ascent.gradient[a] *= rate
             _rescale(ascent.information, ascent.free, a, rate)
-            ascent.information[a, a] -= ascent.gradient[a] * bend
+            ascent.information[a, a] -= ascent.gradient[a] * curvature
     concave = factorise(ascent.information, ascent.free, ascent.factor)
     if not concave:
         _factor_safely(objective, ascent, theta)
@@ -119,17 +121,17 @@ def _newton_step(objective: Objective, ascent: Ascent, theta: Array) -> tuple[fl
 
 
 @helper
-def _return_to_ridge(objective: Objective, ascent: Ascent, theta: Array, level: float) -> float:
-    """One step in the ridge's parameters, which follows a curved ridge where Newton's step leaves it."""
+def _return_to_ridge(objective: Objective, ascent: Ascent, theta: Array, loglik: float) -> float:
+    """Take one step in the ridge's parameters. That follows a curved ridge where Newton's step leaves it."""
     ridge = ascent.ridge
     metric(objective, ridge, ascent.metric)
     if not factorise(ascent.metric, ridge, ascent.metric_factor):
-        return level
+        return loglik
     differentiate(objective, theta, ascent.gradient, ascent.information)
     solve(ascent.metric_factor, ridge, ascent.gradient, ascent.ridge_step)
     for index, a in enumerate(ridge):
         if not ascent.bounds[a, 0] < theta[a] + ascent.ridge_step[index] < ascent.bounds[a, 1]:
-            return level
+            return loglik
     for index, a in enumerate(ridge):
         theta[a] += ascent.ridge_step[index]
     return evaluate(objective, theta)
@@ -150,21 +152,22 @@ def _line_search(objective: Objective, ascent: Ascent, theta: Array, floor: floa
         for index, a in enumerate(ascent.free):
             ascent.trial[a] = unstretch(ascent.position[index] + share * ascent.step[index], bounds[a, 0], bounds[a, 1])
             inside &= bounds[a, 0] < ascent.trial[a] < bounds[a, 1]
-        level = evaluate(objective, ascent.trial) if inside else -math.inf
-        if -math.inf < level <= floor and len(ascent.ridge) and attempt < _RIDGE_TRIES:
-            level = _return_to_ridge(objective, ascent, ascent.trial, level)
-        if level > floor:
+        loglik = evaluate(objective, ascent.trial) if inside else -math.inf
+        if -math.inf < loglik <= floor and len(ascent.ridge) and attempt < _RIDGE_TRIES:
+            loglik = _return_to_ridge(objective, ascent, ascent.trial, loglik)
+        if loglik > floor:
             if is_recorded:
                 for index, a in enumerate(ascent.free):
                     ascent.move[a] = share * ascent.step[index]
             copy(ascent.trial, theta)
-            return level
+            return loglik
         share *= 0.5 if attempt < _HALVINGS else 0.1
     return -math.inf
 
 
 @helper
 def _information_is_steady(ascent: Ascent) -> bool:
+    """Tell whether the pivots of the information have settled since the last call."""
     steady = True
     for index in range(len(ascent.free)):
         pivot = ascent.factor[index, index]
@@ -174,24 +177,27 @@ def _information_is_steady(ascent: Ascent) -> bool:
 
 
 @helper
-def _allowed_loss(level: float, promised: float, concave: bool, noise: float) -> float:
-    """Near the top, rounding can make a good step look like a loss of a few times `noise`."""
+def _allowed_loss(loglik: float, promised: float, concave: bool, noise: float) -> float:
+    """Return how far the log likelihood may fall in a step that is still taken.
+
+    Near the maximum, rounding can make a good step look like a loss of a few times `noise`.
+    """
     trusted = max(_TRUSTED, 8 * noise)
     if concave and promised < trusted:
         return trusted
-    return 1e-14 * (1 + abs(level)) if promised < _CONVERGED else 0.0
+    return 1e-14 * (1 + abs(loglik)) if promised < _CONVERGED else 0.0
 
 
 @helper
 def ascend(objective: Objective, ascent: Ascent, theta: Array) -> tuple[float, int]:
-    """Climb in the free parameters, moving `theta`. Returns the log likelihood and a status."""
-    level = evaluate(objective, theta)
-    if level == -math.inf:
-        return level, FAILED
+    """Maximise over the free parameters, moving `theta`. Returns the log likelihood and a status."""
+    loglik = evaluate(objective, theta)
+    if loglik == -math.inf:
+        return loglik, FAILED
     for a in ascent.free:
         ascent.move[a] = 0.0
     promised = math.inf
-    earlier_level = -math.inf
+    earlier_loglik = -math.inf
     status = FAILED
     was_concave = False
     for count in range(_MOST_STEPS):
@@ -209,15 +215,15 @@ def ascend(objective: Objective, ascent: Ascent, theta: Array) -> tuple[float, i
         # On the way to infinity, rounding at last makes the information singular. Steps then no longer show the way.
         has_lost_rank = was_concave and not concave and promised < _CONVERGED
         was_concave = concave or has_lost_rank
-        floor = level - _allowed_loss(level, promised, concave, noise)
+        floor = loglik - _allowed_loss(loglik, promised, concave, noise)
         higher = _line_search(objective, ascent, theta, floor, not has_lost_rank)
         if count == _MOST_STEPS - _LAST_STEPS:
-            earlier_level = level
+            earlier_loglik = loglik
         if higher == -math.inf or count == _MOST_STEPS - 1:
-            # The arithmetic or the patience has run out. That is an edge only if the likelihood had settled.
+            # The precision or the number of steps has run out. That is an edge only if the likelihood had settled.
             last_promise = promised_before if math.isnan(promised) else promised
-            status = BOUNDARY if level - earlier_level < _SETTLED or last_promise < _TRUSTED else FAILED
-            level = evaluate(objective, theta)
+            status = BOUNDARY if loglik - earlier_loglik < _SETTLED or last_promise < _TRUSTED else FAILED
+            loglik = evaluate(objective, theta)
             break
-        level = higher
-    return level, FAILED if is_degenerate(objective) else status
+        loglik = higher
+    return loglik, FAILED if is_degenerate(objective) else status

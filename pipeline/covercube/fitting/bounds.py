@@ -7,7 +7,7 @@ from covercube.numerics.compiling import inlined
 
 @inlined
 def stretch(theta: float, lower: float, upper: float) -> float:
-    """w = log((θ - lower) / (upper - θ)), without the part of an infinite bound."""
+    """Return w = log((θ - lower) / (upper - θ)), without the part of an infinite bound."""
     if math.isinf(lower) and math.isinf(upper):
         return theta
     above_lower = theta - lower if math.isfinite(lower) else 1.0
@@ -17,6 +17,7 @@ def stretch(theta: float, lower: float, upper: float) -> float:
 
 @inlined
 def unstretch(w: float, lower: float, upper: float) -> float:
+    """Return the θ whose stretched coordinate is w."""
     if math.isinf(lower) and math.isinf(upper):
         return w
     if math.isinf(upper):
@@ -28,7 +29,7 @@ def unstretch(w: float, lower: float, upper: float) -> float:
 
 @inlined
 def rates(theta: float, lower: float, upper: float) -> tuple[float, float]:
-    """dθ/dw, and d²θ/dw² divided by it."""
+    """Return dθ/dw, and d²θ/dw² divided by it."""
     if math.isinf(lower) and math.isinf(upper):
         return 1.0, 0.0
     if math.isinf(upper):

@@ -17,13 +17,14 @@ _TOUCHING_ZERO = 1e-99
 
 
 def stretched(theta: Array, bounds: Array) -> Array:
-    """`bounds.stretch` for arrays. The bounds lie along the last axis of `bounds`."""
+    """Apply `bounds.stretch` to arrays. The bounds lie along the last axis of `bounds`."""
     lower, upper = bounds[..., 0], bounds[..., 1]
     ratio = np.where(np.isfinite(lower), theta - lower, 1) / np.where(np.isfinite(upper), upper - theta, 1)
     return np.where(np.isinf(lower) & np.isinf(upper), theta, np.log(ratio))
 
 
 def unstretched(w: Array, bounds: Array) -> Array:
+    """Undo `stretched`."""
     lower, upper = bounds[..., 0], bounds[..., 1]
     between = lower + (upper - lower) / (1 + np.exp(-w))
     if_upper = np.where(np.isfinite(lower), between, upper - np.exp(-w))
@@ -31,19 +32,19 @@ def unstretched(w: Array, bounds: Array) -> Array:
 
 
 def inward(theta: Array, bounds: Array) -> Array:
-    """The point, but just inside any bound that it lies on, so that an ascent can start there."""
+    """Move the point just inside any bound that it lies on, so that an ascent can start there."""
     margin = np.maximum(_TOUCHING / 10 * np.abs(np.nan_to_num(bounds, posinf=0, neginf=0)), _TOUCHING_ZERO / 10)
     return np.asarray(np.clip(theta, bounds[:, 0] + margin[:, 0], bounds[:, 1] - margin[:, 1]))
 
 
 def touching(theta: Array, bounds: Array) -> Array:
-    """-1 for a parameter that is at its lower bound but for rounding, 1 at its upper bound, and otherwise 0."""
+    """Return -1 for a parameter that is at its lower bound but for rounding, 1 at its upper bound, and else 0."""
     near = np.abs(theta[..., None] - bounds) < np.maximum(_TOUCHING * np.abs(bounds), _TOUCHING_ZERO)
     return np.where(near[..., 0], -1.0, np.where(near[..., 1], 1.0, 0.0))
 
 
-def unsettled(theta: Array, moves: Array, bounds: Array, units: Array | float = 0.0) -> Array:
-    """The moves of the parameters that are on their way to an edge, and 0 for the others.
+def diverging(theta: Array, moves: Array, bounds: Array, units: Array | float = 0.0) -> Array:
+    """Return the last move of each parameter that diverges, toward a bound or to infinity, and 0 for the others.
 
     `units` are the sizes of ordinary standard errors. Without them, an estimate of exactly 0 can seem to move.
     """
@@ -53,14 +54,14 @@ def unsettled(theta: Array, moves: Array, bounds: Array, units: Array | float = 
     return np.where(np.abs(moves) > least, moves, touching(theta, bounds))
 
 
-def courses(found: Maxima, bounds: Array, units: Array | float = 0.0) -> Array:
-    """`unsettled` for each maximum. A parameter that still moves when the likelihood has settled is at its edge."""
+def divergence_of(found: Maxima, bounds: Array, units: Array | float = 0.0) -> Array:
+    """Apply `diverging` to each irregular maximum. A parameter diverges if it still moves when l has settled."""
     out = np.zeros(found.moves.shape)
     if len(rows := np.flatnonzero(found.status == Status.BOUNDARY)):
-        out[rows] = unsettled(found.parameters[rows], found.moves[rows], bounds, units)
+        out[rows] = diverging(found.parameters[rows], found.moves[rows], bounds, units)
     return out
 
 
-def limits(theta: Array, course: Array, bounds: Array) -> Array:
-    """The point, with each parameter that has a course at the edge to which that leads."""
-    return np.where(course > 0, bounds[:, 1], np.where(course < 0, bounds[:, 0], theta))
+def limits(theta: Array, divergence: Array, bounds: Array) -> Array:
+    """Return the point with each diverging parameter at the edge that it is heading for."""
+    return np.where(divergence > 0, bounds[:, 1], np.where(divergence < 0, bounds[:, 0], theta))

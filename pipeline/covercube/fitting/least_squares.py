@@ -1,12 +1,15 @@
-"""Least squares for a batch of samples. Nothing here is n × n.
+"""The working least-squares problem of a batch of fits, on which t and the sandwiches rest. Nothing here is n × n.
 
-X = QR, c is the interest's row of (X'X)⁻¹X', h the leverages, and M = I - QQ'.
+X = QR has a column for each coefficient, and g is the gradient of the interest in them. To first order the estimate is
+c'y, with c' = g'(X'X)⁻¹X'. h are the leverages, and M = I - QQ'.
 """
 
+import copy
 from functools import cached_property
 
 import numpy as np
 
+from covercube.fitting.sandwich import sandwich_covariance
 from covercube.numerics.arrays import EPSILON, Array, rows_times
 from covercube.numerics.grouping import Grouping
 
@@ -19,12 +22,13 @@ _EXACT_FIT = 1e-13
 
 
 class Regressors:
-    """What follows from X alone. Arrays start with an axis that has one entry, or one for each sample."""
+    """What follows from X and g alone. Arrays start with an axis that has one entry, or one for each sample."""
 
-    def __init__(self, matrix: Array, interest: int = 0, clusters: Grouping | None = None) -> None:
+    def __init__(self, matrix: Array, gradient: Array | None = None, clusters: Grouping | None = None) -> None:
+        """Without a gradient, the interest is the first coefficient."""
         self.n, self.p = matrix.shape[1:]
         self.freedom = self.n - self.p
-        self.interest = interest
+        self.gradient = np.eye(1, self.p) if gradient is None else np.atleast_2d(gradient)
         self._clusters = clusters
         self.basis, triangle = np.linalg.qr(matrix)
         # The share of each column that lies apart from those before it.
@@ -35,23 +39,39 @@ class Regressors:
         self._cluster_weights: dict[float, Array] = {}
         self._freedoms: dict[float, Array] = {}
 
+    def with_gradient(self, gradient: Array) -> "Regressors":
+        """Return the same regressors for another interest, which may have a gradient of its own in each sample."""
+        other = copy.copy(self)
+        for name in ("weights", "spread", "direction", "unseen_share"):
+            vars(other).pop(name, None)
+        other.gradient = gradient
+        other._cluster_weights = {}
+        other._freedoms = {}
+        return other
+
     @cached_property
     def clusters(self) -> Grouping:
-        """Without any, each row is one."""
+        """The clusters. Without any, each row is one."""
         return self._clusters or Grouping.singles(self.n)
+
+    @cached_property
+    def direction(self) -> Array:
+        """R⁻ᵀg, which is c in the basis Q."""
+        return rows_times(self.gradient, self.inverse)
 
     @cached_property
     def weights(self) -> Array:
         """c, with which the estimate is c'y."""
-        return rows_times(self.inverse[:, self.interest], self.basis.mT)
+        return rows_times(self.direction, self.basis.mT)
 
     @cached_property
     def spread(self) -> Array:
         """√(c'c)."""
-        return np.asarray(np.hypot.reduce(self.inverse[:, self.interest], axis=1))
+        return np.asarray(np.hypot.reduce(self.direction, axis=1))
 
     @cached_property
     def leverage(self) -> Array:
+        """h, the diagonal of QQ'."""
         return np.asarray(np.vecdot(self.basis, self.basis))
 
     @cached_property
@@ -60,13 +80,13 @@ class Regressors:
         return np.where(1 - self.leverage > _NEARLY_ONE, 1 - self.leverage, np.nan)
 
     def cluster_weights(self, power: float) -> Array:
-        """M_gg^-power c_g for each cluster g. A singular block has the power of its pseudo-inverse."""
+        """Return M_gg^-power c_g for each cluster g. A singular block has the power of its pseudo-inverse."""
         if power not in self._cluster_weights:
             self._cluster_weights[power] = self._adjusted(power)
         return self._cluster_weights[power]
 
     def _adjusted(self, power: float) -> Array:
-        """With Q_g = U S V', M_gg is I - U S² U', and c_g lies in the span of U."""
+        """Compute those. With Q_g = U S V', M_gg is I - U S² U', and c_g lies in the span of U."""
         if self.clusters.is_single:
             return np.asarray(np.where(np.isnan(self.slack), 0.0, self.slack**-power) * self.weights)
         adjusted = np.empty_like(self.weights)
@@ -79,7 +99,7 @@ class Regressors:
         return adjusted
 
     def traces(self, weights: Array, groups: Grouping) -> tuple[Array, Array]:
-        """tr B and tr B² for B = W'MW, where column g of W has the weights of group g and is otherwise 0.
+        """Return tr B and tr B² for B = W'MW, where column g of W has the weights of group g and is otherwise 0.
 
         B = diag(d) - P'P, with d_g = w_g'w_g and P = Q'W.
         """
@@ -90,7 +110,7 @@ class Regressors:
         return (lengths - projected).sum(axis=1), (lengths * (lengths - 2 * projected)).sum(axis=1) + crossed
 
     def satterthwaite_freedom(self, power: float) -> Array:
-        """(tr B)² / tr B² for the weights M_gg^-power c_g."""
+        """Return the degrees of freedom (tr B)² / tr B² for the weights M_gg^-power c_g."""
         if power not in self._freedoms:
             first, second = self.traces(self.cluster_weights(power) / self.spread[:, None], self.clusters)
             self._freedoms[power] = first**2 / second
@@ -119,9 +139,18 @@ class LeastSquares:
         # √(e'e).
         self.length = np.where((self.noise < EPSILON / _EXACT_FIT) & ~regressors.is_singular, length, np.nan)
 
-    @property
+    @cached_property
     def estimate(self) -> Array:
-        return self.coefficients[:, self.regressors.interest]
+        """That of the interest: g'β̂, unless `about` has given another."""
+        return np.asarray(np.vecdot(self.coefficients, self.regressors.gradient))
+
+    def about(self, estimate: Array, gradient: Array | None = None) -> "LeastSquares":
+        """Return this fit for an interest with these estimates; and, by the delta method, with these gradients."""
+        other = copy.copy(self)
+        vars(other).pop("standard_error", None)
+        other.estimate = estimate
+        other.regressors = self.regressors if gradient is None else self.regressors.with_gradient(gradient)
+        return other
 
     @cached_property
     def standard_error(self) -> Array:
@@ -129,9 +158,7 @@ class LeastSquares:
         return np.asarray(self.regressors.spread * self.length / np.sqrt(self.regressors.freedom))
 
     def sandwich_error(self, weights: Array, groups: Grouping | None = None) -> Array:
-        """√Σ_g (w_g'e_g)², over rows unless there are groups. NaN where the design makes it 0."""
-        scores = weights * self.residuals
-        if groups:
-            scores = groups.sums(scores)
-        error = np.sqrt(np.vecdot(scores, scores))
+        """Return √Σ_g (w_g'e_g)², over rows unless there are groups. It is NaN where the design makes it 0."""
+        influence = (weights * self.residuals)[:, None]
+        error = np.sqrt(sandwich_covariance(influence, groups)[:, 0, 0])
         return np.where(error > np.maximum(_NEARLY_ONE, 10 * self.noise) * self.standard_error, error, np.nan)

@@ -13,10 +13,10 @@ _MOST_MODES = 6
 
 @record
 class Maxima(NamedTuple):
-    """Each array has a row for each sample."""
+    """The highest maximum that has been found for each sample. Each array has a row for each."""
 
     parameters: Array
-    level: Array
+    loglik: Array
     status: Array
     # Each parameter's last move, in its stretched coordinate.
     moves: Array
@@ -32,10 +32,10 @@ class Maxima(NamedTuple):
 
 
 def no_maxima(count: int, size: int) -> Maxima:
-    """For `count` samples and `size` parameters, before any search."""
+    """Allocate the maxima of `count` samples and `size` parameters, as they stand before any search."""
     return Maxima(
         parameters=np.full((count, size), np.nan),
-        level=np.full(count, -np.inf),
+        loglik=np.full(count, -np.inf),
         status=np.full(count, FAILED, np.int8),
         moves=np.zeros((count, size)),
         modes=np.full((count, _MOST_MODES), np.nan),

@@ -15,7 +15,7 @@ Objective = Any
 
 @hook
 def evaluate(objective: Objective, theta: Array) -> float:
-    """The log likelihood at θ, or -inf. It may move a parameter that is not free, to meet a constraint.
+    """Return the log likelihood at θ, or -inf. It may move a parameter that is not free, to meet a constraint.
 
     The other hooks describe the point that was evaluated last.
     """
@@ -53,18 +53,21 @@ def smooth(objective: Objective, share: float) -> bool:
 
 
 @hook
-def has_walls(objective: Objective) -> bool:
-    """Whether the likelihood can end abruptly inside the bounds. `smooth` then keeps the ascent from those places."""
+def has_implicit_constraints(objective: Objective) -> bool:
+    """Tell whether the parameter space has constraints beside the bounds, as when a mean must stay positive.
+
+    `smooth` then adds a barrier, which keeps the ascent inside them.
+    """
     return False
 
 
 @hook
 def rounding(objective: Objective) -> float:
-    """The rounding error of the log likelihood, if it is more than that of its last digit."""
+    """Return the rounding error of the log likelihood, if it is more than that of its last digit."""
     return 0.0
 
 
 @hook
 def is_degenerate(objective: Objective) -> bool:
-    """Whether the point lies on the way to an infinite likelihood, and so is no maximum."""
+    """Tell whether the point lies on the way to an infinite likelihood, and so is no maximum."""
     return False

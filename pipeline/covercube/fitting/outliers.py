@@ -18,7 +18,10 @@ SHRINKAGE_FROM_SUBSET = 0.01
 
 @helper
 def robust_variance(residuals: Array, freedom: float, shrinkage: float, reweightings: np.int64) -> float:
-    """The residuals' mean square; with heavy tails, steps of the EM algorithm from `shrinkage` times that."""
+    """Estimate the residuals' squared scale.
+
+    That is their mean square; or, with heavy tails, some steps of the EM algorithm from `shrinkage` times that.
+    """
     variance = quick_dot(residuals, residuals) / len(residuals) * shrinkage
     if math.isfinite(freedom):
         for _ in range(reweightings):
@@ -30,7 +33,7 @@ def robust_variance(residuals: Array, freedom: float, shrinkage: float, reweight
 
 
 def subsets_of(n: int, size: int, most: int) -> Array:
-    """Sets of `size` rows out of n: all, or `most` at random."""
+    """List sets of `size` rows out of n: all of them, or `most` at random."""
     if math.comb(n, size) <= most:
         return np.array(list(itertools.combinations(range(n), size)), np.int64)
     generator = np.random.default_rng(0)

@@ -1,4 +1,4 @@
-"""The global maximum of one sample's likelihood, over all the parameters or with the interest one fixed.
+"""The global maximum of one sample's likelihood, over the parameters that are free.
 
 Each candidate is refined and scored. Ascents start from the best of those that score higher than their
 neighbours, and then from the best of any further starts that the objective proposes.
@@ -11,7 +11,7 @@ import numpy as np
 
 from covercube.fitting.ascent import Ascent, ascend
 from covercube.fitting.maxima import Maxima
-from covercube.fitting.objective import Objective, evaluate, has_walls, refine, restart, smooth
+from covercube.fitting.objective import Objective, evaluate, has_implicit_constraints, refine, restart, smooth
 from covercube.fitting.status import BOUNDARY, FAILED, OK
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import helper
@@ -34,7 +34,7 @@ _SMOOTHINGS = 6
 
 @record
 class Search(NamedTuple):
-    """Where to start and how often to climb, and the arrays in which the search works."""
+    """Where to start and how many ascents to make, and the arrays in which the search works."""
 
     ascent: Ascent
     interest: int
@@ -53,6 +53,7 @@ class Search(NamedTuple):
 def new_search(
     ascent: Ascent, interest: int, candidates: Array, neighbours: Array, most_ascents: int, most_restarts: int = 0
 ) -> Search:
+    """Allocate the arrays for a search. The modes that it records are values of the parameter `interest`."""
     count = max(len(candidates), most_restarts)
     size = len(ascent.bounds)
     return Search(
@@ -70,12 +71,13 @@ def new_search(
 
 
 def without_candidates(search: Search) -> Search:
-    """A search that climbs only from the starts that it is handed."""
+    """Return a search that ascends only from the starts that it is handed."""
     return search._replace(candidates=search.candidates[:1], neighbours=np.zeros((1, 0), np.int64), most_ascents=0)
 
 
 @helper
 def _record_mode(modes: Array, value: float) -> None:
+    """Add the value to the list of modes, unless it is there already or the list is full."""
     for slot in range(len(modes)):
         if math.isnan(modes[slot]) or abs(modes[slot] - value) <= _SAME_MODE * abs(modes[slot]):
             modes[slot] = value
@@ -84,6 +86,7 @@ def _record_mode(modes: Array, value: float) -> None:
 
 @helper
 def _margin(status: int, best_status: int) -> float:
+    """Return how much higher a new maximum must be to replace the best so far."""
     if status == FAILED:
         return _FAILURE_HANDICAP
     return -_FAILURE_HANDICAP if best_status == FAILED else _BETTER
@@ -91,46 +94,51 @@ def _margin(status: int, best_status: int) -> float:
 
 @helper
 def _ascend_past_kinks(objective: Objective, search: Search, start: Array) -> tuple[float, int]:
-    """Newton's steps zigzag across a kink, and stall against a wall. So it is smoothed, by less and less."""
+    """Ascend from the start to `search.point`, and return the log likelihood there with a status.
+
+    Newton's steps zigzag across a kink, and stall against a constraint. So if a plain ascent does not end at a regular
+    maximum, the objective is smoothed, by less and less.
+    """
     copy(start, search.point)
-    level = -math.inf
+    loglik = -math.inf
     status = FAILED
     smoothed_status = FAILED
-    is_walled = has_walls(objective)
-    # Beside a wall one more ascent, without smoothing, tells whether the maximum is regular after all.
-    for attempt in range(_SMOOTHINGS + (2 if is_walled else 1)):
+    is_constrained = has_implicit_constraints(objective)
+    # Beside a constraint one more ascent, without smoothing, tells whether the maximum is regular after all.
+    for attempt in range(_SMOOTHINGS + (2 if is_constrained else 1)):
         is_smoothed = 0 < attempt <= _SMOOTHINGS
         smooth(objective, _WIDEST_SMOOTHING * 0.1 ** (attempt - 1) if is_smoothed else 0.0)
-        level, status = ascend(objective, search.ascent, search.point)
+        loglik, status = ascend(objective, search.ascent, search.point)
         has_kinks = smooth(objective, 0.0)
-        if not is_smoothed and (status == OK or level == -math.inf or not has_kinks):
-            return level, status
-        if attempt == 0 and is_walled:
+        if not is_smoothed and (status == OK or loglik == -math.inf or not has_kinks):
+            return loglik, status
+        if attempt == 0 and is_constrained:
             copy(start, search.point)
         if is_smoothed:
             copy(search.point, search.smoothed)
             smoothed_status = status
-    if is_walled and status == FAILED:
+    if is_constrained and status == FAILED:
         copy(search.smoothed, search.point)
         status = smoothed_status
     return evaluate(objective, search.point), max(status, BOUNDARY)
 
 
 @helper
-def climb(objective: Objective, search: Search, start: Array, found: Maxima, row: int) -> None:
+def ascend_from(objective: Objective, search: Search, start: Array, found: Maxima, row: int) -> None:
     """Ascend from the start, and keep the result in this row of `found` if it is the best so far."""
-    level, status = _ascend_past_kinks(objective, search, start)
-    if level > found.level[row] - _HIGH:
+    loglik, status = _ascend_past_kinks(objective, search, start)
+    if loglik > found.loglik[row] - _HIGH:
         _record_mode(found.modes[row], search.point[search.interest])
-    if level > found.level[row] + _margin(status, found.status[row]):
+    if loglik > found.loglik[row] + _margin(status, found.status[row]):
         copy(search.point, found.parameters[row])
-        found.level[row] = level
+        found.loglik[row] = loglik
         found.status[row] = status
         copy(search.ascent.move, found.moves[row])
 
 
 @helper
-def _climb_from_best(objective: Objective, search: Search, ranks: Array, found: Maxima, row: int) -> None:
+def _ascend_from_best(objective: Objective, search: Search, ranks: Array, found: Maxima, row: int) -> None:
+    """Ascend from the starts of highest rank. Each one's rank is struck out once it is used."""
     for _ in range(search.most_ascents):
         top = 0
         for index in range(len(ranks)):
@@ -139,25 +147,23 @@ def _climb_from_best(objective: Objective, search: Search, ranks: Array, found: 
         if ranks[top] == -math.inf:
             break
         ranks[top] = -math.inf
-        climb(objective, search, search.starts[top], found, row)
+        ascend_from(objective, search, search.starts[top], found, row)
 
 
 @helper
-def maximise(objective: Objective, search: Search, value: float, found: Maxima, row: int) -> None:
-    """Improve on this row of `found`. Unless `value` is NaN, the interest parameter starts there."""
+def maximise(objective: Objective, search: Search, found: Maxima, row: int) -> None:
+    """Search for the global maximum, and keep it in this row of `found` unless that already has a higher one."""
     count = len(search.candidates)
     for index in range(count):
         copy(search.candidates[index], search.starts[index])
-        if not math.isnan(value):
-            search.starts[index, search.interest] = value
         search.scores[index] = refine(objective, search.starts[index])
     for index in range(count):
         search.ranks[index] = search.scores[index]
         for other in search.neighbours[index]:
             if search.scores[other] > search.scores[index]:
                 search.ranks[index] = search.scores[index] - _NO_PEAK_HANDICAP
-    _climb_from_best(objective, search, search.ranks[:count], found, row)
-    if found.level[row] > -math.inf:
+    _ascend_from_best(objective, search, search.ranks[:count], found, row)
+    if found.loglik[row] > -math.inf:
         count = restart(objective, found.parameters[row], search.starts, search.ranks)
         if count:
-            _climb_from_best(objective, search, search.ranks[:count], found, row)
+            _ascend_from_best(objective, search, search.ranks[:count], found, row)

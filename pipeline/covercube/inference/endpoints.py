@@ -3,7 +3,7 @@
 import numpy as np
 
 from covercube.families.base import Samples
-from covercube.families.profile import ProfiledSamples
+from covercube.families.profile.searched import SearchedSamples
 from covercube.fitting.status import Status
 from covercube.methods.base import Method
 from covercube.methods.capabilities import LIKELIHOOD
@@ -50,9 +50,9 @@ def is_undetermined(samples: Samples) -> bool:
 
     That is so for the difference of two groups that both have no events.
     """
-    if not (isinstance(samples, ProfiledSamples) and np.isinf(samples.estimate[0]) and np.isinf(samples.domain).all()):
+    if not (isinstance(samples, SearchedSamples) and np.isinf(samples.estimate[0]) and np.isinf(samples.domain).all()):
         return False
-    values = np.array([0.0, -samples.last_interest])
+    values = np.array([0.0, -float(samples.description.last_value[0])])
     return bool((np.abs(LIKELIHOOD.test_of(samples, values, np.zeros(2, int)).root) < _FLAT).all())
 
 

@@ -2,46 +2,42 @@
 
 import math
 
+from covercube.fitting.sandwich import small_sample_factor
 from covercube.methods.base import Robustness, Studentised
 from covercube.methods.capabilities import CLUSTERS, LEAST_SQUARES, LEVERAGES, LeastSquaresFit
 from covercube.methods.studentised import studentised_method
 
 
-def small_sample_factor(n: int, p: int, clusters: int) -> float:
-    """G/(G - 1) × (n - 1)/(n - p). If each row is a cluster, that is n/(n - p)."""
-    return clusters / (clusters - 1) * (n - 1) / (n - p)
-
-
 def hc0(fit: LeastSquaresFit) -> Studentised:
-    """Σ c² e²."""
+    """The variance is Σ c² e²."""
     squares = fit.least_squares
     design = squares.regressors
     return Studentised(squares.estimate, squares.sandwich_error(design.weights), design.freedom)
 
 
 def hc1(fit: LeastSquaresFit) -> Studentised:
-    """Σ c² e² × n / (n - p)."""
+    """The variance is Σ c² e² × n / (n - p)."""
     design = fit.least_squares.regressors
     estimate, error, freedom = hc0(fit)
     return Studentised(estimate, error * math.sqrt(design.n / design.freedom), freedom)
 
 
 def hc2(fit: LeastSquaresFit) -> Studentised:
-    """Σ c² e² / (1 - h)."""
+    """The variance is Σ c² e² / (1 - h)."""
     squares = fit.least_squares
     design = squares.regressors
     return Studentised(squares.estimate, squares.sandwich_error(design.weights / design.slack**0.5), design.freedom)
 
 
 def hc3(fit: LeastSquaresFit) -> Studentised:
-    """Σ c² e² / (1 - h)²."""
+    """The variance is Σ c² e² / (1 - h)²."""
     squares = fit.least_squares
     design = squares.regressors
     return Studentised(squares.estimate, squares.sandwich_error(design.weights / design.slack), design.freedom)
 
 
 def cr1(fit: LeastSquaresFit) -> Studentised:
-    """Σ_g (c_g'e_g)² × G/(G - 1) × (n - 1)/(n - p)."""
+    """The variance is Σ_g (c_g'e_g)² × G/(G - 1) × (n - 1)/(n - p)."""
     squares = fit.least_squares
     design = squares.regressors
     factor = small_sample_factor(design.n, design.p, design.clusters.count)
@@ -50,7 +46,7 @@ def cr1(fit: LeastSquaresFit) -> Studentised:
 
 
 def cr3(fit: LeastSquaresFit) -> Studentised:
-    """Σ_g (c_g' M_gg⁻¹ e_g)², which is the jackknife's sum over the clusters left out."""
+    """The variance is Σ_g (c_g' M_gg⁻¹ e_g)², which is the jackknife's sum over the clusters left out."""
     squares = fit.least_squares
     design = squares.regressors
     error = squares.sandwich_error(design.cluster_weights(1.0), design.clusters)

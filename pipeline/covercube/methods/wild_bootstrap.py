@@ -24,7 +24,7 @@ _MOST_NUMBERS = 2**21
 
 
 def _multipliers(generator: np.random.Generator, size: int, clusters: int) -> Iterator[Array]:
-    """The v of `size` resamples, some rows at a time."""
+    """Yield the weights v of `size` resamples, some rows at a time."""
     points = _WEBB if clusters < _FEW_CLUSTERS else _RADEMACHER
     step = max(_MOST_NUMBERS // clusters, 1)
     for start in range(0, size, step):
@@ -34,11 +34,11 @@ def _multipliers(generator: np.random.Generator, size: int, clusters: int) -> It
 def _resampled_ratios(
     squares: LeastSquares, row: int, gaps: Array, generator: np.random.Generator, size: int
 ) -> Iterator[Array]:
-    """t² of some resamples at a time, with a line for each δ. The factor of CR1 cancels in the comparison."""
+    """Yield t² of some resamples at a time, with a line for each δ. The factor of CR1 cancels in the comparison."""
     design = squares.regressors
     clusters = design.clusters
-    place = row if len(design.basis) > 1 else 0
-    basis = design.basis[place]
+    basis = design.basis[row if len(design.basis) > 1 else 0]
+    place = row if len(design.weights) > 1 else 0
     weights = design.weights[place]
     # Q_g'c_g, by which a change in the fit reaches cluster g's score.
     reach = clusters.sums(basis * weights[:, None], axis=0)

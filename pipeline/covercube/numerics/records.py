@@ -4,6 +4,9 @@ Numba passes a tuple as all its numbers, seven or more for each array. For a lik
 hundreds of arguments in every call, and most of the time that compiling takes.
 """
 
+import hashlib
+import inspect
+from pathlib import Path
 from typing import Any, TypeVar
 
 from llvmlite import ir
@@ -20,22 +23,29 @@ from numba.extending import (
     unbox,
 )
 
+from covercube.numerics.sources import source_digest
+
 Class = TypeVar("Class", bound=type)
 
 _ADDRESS = ir.IntType(8).as_pointer()
 
 
 class _RecordType(types.Type):
-    """Numba's type for a record: a pointer to a struct whose fields have the types `members`."""
+    """Numba's type for a record: a pointer to a struct whose fields have the types `members`.
 
-    def __init__(self, instance_class: Any, members: tuple[Any, ...]) -> None:
+    Its name holds a hash of the source behind the class's methods. A kernel that calls those through hooks need not
+    import them, and would otherwise keep its cached machine code when they change.
+    """
+
+    def __init__(self, instance_class: Any, source: str, members: tuple[Any, ...]) -> None:
         self.instance_class = instance_class
         self.members = members
-        super().__init__(f"{instance_class.__module__}.{instance_class.__name__}({', '.join(map(str, members))})")
+        super().__init__(f"{instance_class.__name__}.{source}({', '.join(map(str, members))})")
 
     @property
     def mangling_args(self) -> tuple[str, tuple[()]]:
-        return self.instance_class.__name__, ()
+        """One class can hold fields of different types, and the linker must tell their machine code apart."""
+        return f"{self.instance_class.__name__}_{hashlib.sha256(self.name.encode()).hexdigest()[:12]}", ()
 
     def layout(self, context: Any) -> Any:
         return ir.LiteralStructType([context.get_value_type(member) for member in self.members])
@@ -43,7 +53,8 @@ class _RecordType(types.Type):
 
 def record(cls: Class) -> Class:
     """Mark a named tuple as passed by address. Compiled code can read its fields, but not unpack or make one."""
-    typeof_impl.register(cls)(lambda value, _: _RecordType(cls, tuple(map(typeof, value))))
+    source = source_digest(Path(inspect.getfile(cls)))
+    typeof_impl.register(cls)(lambda value, _: _RecordType(cls, source, tuple(map(typeof, value))))
     return cls
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from covercube.datafiles.columns import DOUBLE_ROUNDING
 from covercube.families.collinearity import combinations
 from covercube.fitting.least_squares import LeastSquares, Regressors
-from covercube.numerics.arrays import Array, rows_times
+from covercube.numerics.arrays import Array
 
 # With fewer degrees of freedom than this, residuals show nothing.
 LEAST_FREEDOM = 4
@@ -47,7 +47,7 @@ class Residuals:
     def regressors(self) -> Regressors:
         # A mean without parameters is checked as if it had an intercept.
         matrix = self.jacobian if self.jacobian.size else np.ones((len(self.values), 1))
-        return Regressors(matrix[None])
+        return Regressors(matrix[None], self.gradient)
 
     @cached_property
     def errors(self) -> Array:
@@ -57,10 +57,7 @@ class Residuals:
     @cached_property
     def weights(self) -> Array | None:
         """c = X (X'X)⁻¹ g for the gradient g: how much each row weighs in the estimate of the interest."""
-        if self.gradient is None:
-            return None
-        # With X = QR, that is Q R⁻ᵀ g.
-        return np.asarray(rows_times(self.gradient @ self.regressors.inverse, self.regressors.basis.mT)[0])
+        return None if self.gradient is None else self.regressors.weights[0]
 
     def divided_by(self, row_scale: Array) -> "Residuals":
         """Return the problem that weighted least squares would solve if the rows had these standard deviations."""

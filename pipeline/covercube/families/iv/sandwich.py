@@ -11,8 +11,8 @@ import numpy as np
 
 from covercube.families.base import MOST_NUMBERS
 from covercube.families.iv.columns import InstrumentColumns, Reduced
+from covercube.fitting.sandwich import sandwich_covariance, small_sample_factor
 from covercube.methods.capabilities import RobustStatistics
-from covercube.methods.sandwich import small_sample_factor
 from covercube.numerics.arrays import Array, rows_times
 
 # The covariance is singular if its smallest eigenvalue is below this share of its largest.
@@ -20,7 +20,7 @@ _SINGULAR = 1e-12
 
 
 class Sandwich(NamedTuple):
-    """Each array has a row for each sample."""
+    """The robust moments of a batch, and what follows from them at any β. Each array has a row for each sample."""
 
     centre: Array
     scale: Array
@@ -34,6 +34,7 @@ class Sandwich(NamedTuple):
 
     @classmethod
     def of(cls, columns: InstrumentColumns, reduced: Reduced) -> "Sandwich":
+        """Compute the moments from the regressions of the response and the regressor on the instruments."""
         n, k = columns.basis.shape
         response, regressor = np.moveaxis(reduced.residuals, 1, 0)
         delta, pi = np.moveaxis(reduced.coordinates, 1, 0)
@@ -43,12 +44,11 @@ class Sandwich(NamedTuple):
         response /= scale[:, None]
         delta = (delta - centre[:, None] * pi) / scale[:, None]
 
-        def by_cluster(scores: Array) -> Array:
-            return columns.clusters.sums(scores) if columns.clusters else scores
-
         instruments = np.ascontiguousarray(columns.basis.T)
-        scores = np.concatenate([by_cluster(part[:, None] * instruments) for part in (response, regressor)], axis=1)
-        covariance = scores @ scores.mT * small_sample_factor(n, k + columns.control_count, columns.cluster_count)
+        # The instruments are orthonormal, so a row's influence on their coefficients is its values times its residual.
+        influence = np.concatenate([residuals[:, None] * instruments for residuals in (response, regressor)], axis=1)
+        factor = small_sample_factor(n, k + columns.control_count, columns.cluster_count)
+        covariance = factor * sandwich_covariance(influence, columns.clusters)
         strength = np.vecdot(pi, pi)
         effective_f = strength / np.trace(covariance[:, k:, k:], axis1=1, axis2=2)
         sizes = np.linalg.eigvalsh(np.nan_to_num(covariance))
@@ -57,9 +57,10 @@ class Sandwich(NamedTuple):
 
         slope = np.vecdot(pi, delta) / strength
         structural = response - slope[:, None] * regressor + rows_times(delta - slope[:, None] * pi, instruments)
-        totals = by_cluster(rows_times(pi, instruments) * structural)
+        # The working problem of 2SLS has the first stage's fitted values for X, and the structural residuals for e.
+        influence = (rows_times(pi, instruments) * structural)[:, None]
         factor = small_sample_factor(n, 1 + columns.control_count, columns.cluster_count)
-        error = np.sqrt(factor * np.vecdot(totals, totals)) / strength
+        error = np.sqrt(factor * sandwich_covariance(influence, columns.clusters)[:, 0, 0]) / strength
         return cls(
             centre,
             scale,
@@ -84,11 +85,11 @@ class Sandwich(NamedTuple):
         return RobustStatistics(anderson_rubin, kleibergen, rank, k)
 
     def slopes(self, angles: Array, rows: Array) -> Array:
-        """g'WD, which is minus half the slope of AR by the angle."""
+        """Return g'WD, which is minus half the slope of AR by the angle."""
         return np.asarray(self._forms(angles, rows)[1])
 
     def _forms(self, angles: Array, rows: Array) -> Array:
-        """g'Wg, g'WD, D'WD and the rank statistic."""
+        """Return g'Wg, g'WD, D'WD and the rank statistic."""
         step = max(MOST_NUMBERS // self.covariance[0].size, 1)
         parts = [self._some_forms(angles[at : at + step], rows[at : at + step]) for at in range(0, len(rows), step)]
         return np.where(self.is_singular[rows], np.nan, np.hstack([np.empty((4, 0)), *parts]))

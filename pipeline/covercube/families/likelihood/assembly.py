@@ -2,21 +2,29 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from types import ModuleType
 
 import numpy as np
 
 from covercube.families.likelihood import workspace
-from covercube.families.likelihood.interest import Interest
 from covercube.families.likelihood.structure import FORM, PARAMETER, Part, number_of
-from covercube.families.likelihood.workspace import COVARIATE_ROWS, LOG_SPREAD, ONES_ROW, PREDICTORS, Likelihood
+from covercube.families.likelihood.workspace import (
+    COVARIATE_ROWS,
+    LOG_SPREAD,
+    ONES_ROW,
+    PREDICTORS,
+    RowLikelihood,
+    law_output,
+)
 from covercube.formulas.loading import load_generated
 from covercube.formulas.ranges import Range
 from covercube.numerics.arrays import Array
 
 
 class CompiledPart:
-    """Its covariates' rows hold the known parts, and then each form's columns."""
+    """One part's generated functions, and its rows of the tables in `workspace.py`.
+
+    Its covariates' rows hold the known parts, and then each form's columns.
+    """
 
     def __init__(self, part: Part, domains: Mapping[str, Range], first_form_row: int) -> None:
         self.part = part
@@ -44,7 +52,7 @@ class CompiledPart:
         self.functions = load_generated(law_key, Path(__file__), write_functions)
 
     def columns_of(self, variable: int) -> list[tuple[int, int]]:
-        """The parameters behind a variable, each with the row that holds the variable's derivative in it."""
+        """List the parameters behind a variable, each with the row that holds the variable's derivative in it."""
         name = self.part.variables[variable]
         if not name.startswith(FORM):
             return [(number_of(name), ONES_ROW)]
@@ -54,6 +62,7 @@ class CompiledPart:
         return [(self._parameters.index(coefficient), row) for row, coefficient in enumerate(coefficients, first)]
 
     def parameters_in(self, predictor: int) -> set[int]:
+        """Return the parameters on which a predictor depends."""
         variables = [variable for own, variable, _ in self.module.SLOPES if own == predictor]
         return {parameter for variable in variables for parameter, _ in self.columns_of(variable)}
 
@@ -72,9 +81,11 @@ class CompiledPart:
             for parameter, column in self.columns_of(variable)
         ]
 
-    def bends(self, start: int, stop: int) -> list[tuple[int, ...]]:
-        """Each ordered pair of parameters whose first is not the lower, since the matrix is symmetric."""
-        ordered = {(v, w, row) for one, other, row in self.module.BENDS for v, w in ((one, other), (other, one))}
+    def second_derivatives(self, start: int, stop: int) -> list[tuple[int, ...]]:
+        """List each ordered pair of parameters whose first is not the lower, since the matrix is symmetric."""
+        ordered = {
+            (v, w, row) for one, other, row in self.module.SECOND_DERIVATIVES for v, w in ((one, other), (other, one))
+        }
         columns = [self.columns_of(variable) for variable in range(len(self.part.variables))]
         return [
             (start, stop, row, first, second, left, right)
@@ -86,8 +97,9 @@ class CompiledPart:
 
     def record(self, start: int, stop: int, first_term: int, last_term: int) -> tuple[int, ...]:
         own = (self.module.predict, self.module.curvature)
-        laws = (self.functions.density, self.functions.expected, self.functions.canonical, self.functions.saturated)
-        facts = (self.law.is_discrete, LOG_SPREAD in self.free, self.law.has_heavy_tails)
+        functions = self.functions
+        laws = (functions.density, functions.expected, functions.canonical, functions.saturated, functions.constant)
+        facts = (self.law.is_discrete, self.part.process.is_censored, LOG_SPREAD in self.free, self.law.has_heavy_tails)
         return (start, stop, first_term, last_term, *(function.address for function in (*own, *laws)), *facts)
 
 
@@ -99,45 +111,35 @@ def compile_parts(parts: Sequence[Part], domains: Mapping[str, Range]) -> list[C
     return [CompiledPart(part, domains, COVARIATE_ROWS + covariate_count(parts)) for part in parts]
 
 
-def compile_interest(interest: Interest) -> tuple[ModuleType, list[str]]:
-    """The generated module, and the names of its constants."""
-    constants = [name for name in interest.formula.names if name not in interest.domains]
-
-    def write() -> str:
-        from covercube.families.likelihood.model_source import write_interest
-
-        return write_interest(interest.formula, list(interest.domains), constants)
-
-    return load_generated((interest.formula.key, list(interest.domains)), Path(__file__), write), constants
-
-
-def new_likelihood(compiled: Sequence[CompiledPart], sizes: Sequence[int]) -> Likelihood:
+def new_likelihood(compiled: Sequence[CompiledPart], sizes: Sequence[int]) -> RowLikelihood:
+    """Build the tables and the buffer for parts with these numbers of observations."""
     records: list[tuple[int, ...]] = []
     entries: list[tuple[int, ...]] = []
     terms: list[tuple[int, ...]] = []
-    bends: list[tuple[int, ...]] = []
+    second_derivatives: list[tuple[int, ...]] = []
     start = 0
     for part, size in zip(compiled, sizes, strict=True):
         own = part.terms()
         records.append(part.record(start, start + size, len(terms), len(terms) + len(own)))
         terms += own
         entries += part.entries(start, start + size)
-        bends += part.bends(start, start + size)
+        second_derivatives += part.second_derivatives(start, start + size)
         start += size
-    written = [row for part in compiled for *_, row in (*part.module.SLOPES, *part.module.BENDS)]
+    written = [row for part in compiled for *_, row in (*part.module.SLOPES, *part.module.SECOND_DERIVATIVES)]
     rows = np.zeros((max(written, default=COVARIATE_ROWS) + 1, start))
     rows[ONES_ROW] = 1.0
     parts = np.array(records, workspace.PART)
-    return Likelihood(
+    return RowLikelihood(
         parts=parts,
         entries=np.array(entries, workspace.ENTRY),
         terms=np.array(terms, workspace.TERM),
-        bends=np.array(bends, workspace.BEND),
+        second_derivatives=np.array(second_derivatives, workspace.SECOND_DERIVATIVE),
         spans=np.column_stack([parts["start"], parts["stop"], np.zeros(len(parts))]),
         rows=rows,
         predictors=_rows(rows, workspace.PREDICTOR_ROWS, PREDICTORS),
-        vector=_rows(rows, workspace.VECTOR_ROWS, PREDICTORS),
-        matrix=_rows(rows, workspace.MATRIX_ROWS, PREDICTORS**2).reshape(PREDICTORS, PREDICTORS, start),
+        observed=law_output(_rows(rows, workspace.SCORE_ROWS, workspace.OUTPUT_ROWS)),
+        expected=law_output(np.zeros((workspace.OUTPUT_ROWS, start))),
+        phi=law_output(np.zeros((workspace.OUTPUT_ROWS, start))),
         slopes=np.zeros(((parts["last_term"] - parts["first_term"]).max(), start)),
     )
 

@@ -1,54 +1,67 @@
 """A model of the likelihood family at one cell."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from covercube.families.base import MOST_NUMBERS, Cell, Design, Options, power_of_two
-from covercube.families.likelihood.fitter import Columns, Fitter
+from covercube.families.base import MOST_NUMBERS, Cell, Options, power_of_two
+from covercube.families.likelihood.objective import LikelihoodObjective
 from covercube.families.likelihood.samples import LikelihoodSamples
-from covercube.families.likelihood.simulation import Simulator
+from covercube.families.likelihood.simulation import Columns, LikelihoodSimulator, Responses
 from covercube.families.likelihood.workspace import DATA_ROWS, EVENT_ROW, RESPONSE_ROW
-from covercube.methods.ties import tied_estimates
-from covercube.numerics.arrays import Array, Arrays
+from covercube.families.profile.design import SearchedDesign
+from covercube.families.profile.fitter import ProfileFitter
+from covercube.families.profile.hooks import Batch
+from covercube.families.profile.identification import require_identified, require_separate_terms
+from covercube.numerics.arrays import Arrays
 
 
-class LikelihoodDesign(Design):
-    """`parameters` are the true ones, and `covariates` a typical draw."""
+class LikelihoodDesign(SearchedDesign):
+    """The model's simulator and its fitter.
+
+    `parameters` are the true ones, or for real data any guesses. `covariates` and `responses` are a typical draw.
+    """
 
     def __init__(
         self,
         cell: Cell,
         options: Options,
-        fitter: Fitter,
-        simulator: Simulator,
+        simulator: LikelihoodSimulator,
         parameters: Mapping[str, float],
         covariates: Columns,
-        ends: list[float],
+        responses: Responses,
     ) -> None:
         super().__init__(cell, options)
-        self.model = model = fitter.model
-        self.fitter = fitter
+        self.model = model = simulator.model
+        assert model.interest is not None
+        self.interest = model.interest
+        self.ends = model.testable_ends(self.interest, cell.values) + ([] if np.isnan(cell.theta) else [cell.theta])
         self.simulator = simulator
         self.parameters = parameters
         self.covariates = covariates
-        self.ends = ends
         self._columns = simulator.columns(covariates)
+        values = {**cell.values, **parameters}
+        self.objective = LikelihoodObjective(model, self.interest.involved, values, self._columns, responses)
+        self.fitter = ProfileFitter(self.objective, self.interest, values)
         self._redraws_design = any(model.covariates.redraws(simulator.fitted_inputs(name)) for name in model.fitted)
-        total = sum(fitter.sizes.values())
-        rows = DATA_ROWS + (fitter.covariates.shape[1] if self._redraws_design else 0)
+        total = sum(self.objective.sizes.values())
+        rows = DATA_ROWS + (self.objective.typical.covariates.shape[1] if self._redraws_design else 0)
         self.segment = power_of_two(2**14 / total, 1024)
-        self.batch = power_of_two(MOST_NUMBERS / (total * rows + 8 * len(fitter.names)), 4096)
+        self.batch = power_of_two(MOST_NUMBERS / (total * rows + 8 * len(model.parameters)), 4096)
 
-    def doubts(self) -> list[str]:
-        samples = self.simulate(range(1), "pilot")
-        doubts = samples.doubts()
-        if len(self.fitter.full_plan.search.candidates) > 1 and tied_estimates(samples):
-            doubts.append(
-                f"Two values of {self.fitter.interest.name} fit a sample equally well, so the estimate is either at "
-                "random. Give the parameters a [model] domain that holds only one."
-            )
-        return doubts
+    def require_identified(self, draws: Sequence[Columns], when: str, rounding: Mapping[str, float]) -> None:
+        """Check the model with these draws of the covariates. `rounding` is the error with which each was stored."""
+        objective = self.objective
+        forms = [(sample, form) for sample, part in self.model.parts.items() for form in part.forms]
+        uses = Counter(name for _, form in forms for name in form.coefficients)
+        # A coefficient that several forms share may be identified by another of them.
+        for sample, form in forms:
+            if all(uses[name] == 1 for name in form.coefficients):
+                values = [objective.values_of(sample, columns) for columns in draws]
+                require_separate_terms(form, values, objective.sizes[sample], rounding, f"samples.{sample}", when)
+        stacked = (objective.stack(columns, 1) for columns in draws)
+        require_identified(self.fitter, stacked, self.fitter.trial_points, when)
 
     def draw(self, generator: np.random.Generator, count: int) -> Arrays:
         """A covariate that is drawn anew is kept too, under the name of its sample and its own."""
@@ -58,20 +71,24 @@ class LikelihoodDesign(Design):
             covariates = self.simulator.covariates(generator, count)
             columns = self.simulator.columns(covariates)
         responses = self.simulator.responses(self.model.true, self.parameters, columns, generator, count)
-        drawn = {"data": self.fitter.data(responses, columns)}
+        drawn = {"data": self.objective.data(responses, columns)}
         if self._redraws_design:
-            drawn["covariates"] = self.fitter.stack(columns, count)
+            drawn["covariates"] = self.objective.stack(columns, count)
         for sample, own in covariates.items():
             for name, column in own.items():
                 if self.model.covariates.redraws([name]):
                     drawn[f"{sample} has {name}"] = np.broadcast_to(column, (count, column.shape[1]))
         return drawn
 
-    def fit(self, drawn: Arrays, replications: range) -> LikelihoodSamples:
-        return LikelihoodSamples(self, self, drawn, replications, self.cell.theta)
+    def batch_of(self, drawn: Arrays) -> Batch:
+        covariates = drawn.get("covariates", self.objective.typical.covariates)
+        return Batch(np.ascontiguousarray(drawn["data"]), np.ascontiguousarray(covariates))
+
+    def fit_at(self, drawn: Arrays, replications: range, value: float) -> LikelihoodSamples:
+        return LikelihoodSamples(self, drawn, replications, value)
 
     def _covariates_of(self, drawn: Arrays, sample: str, rows: slice) -> Arrays:
-        shape = (len(drawn["data"]), self.fitter.sizes[sample])
+        shape = (len(drawn["data"]), self.objective.sizes[sample])
         return {
             name: np.broadcast_to(drawn.get(f"{sample} has {name}", column), shape)[rows]
             for name, column in self.covariates[sample].items()
@@ -81,7 +98,7 @@ class LikelihoodDesign(Design):
         """A covariate that has another length in a later sample is named after that sample there."""
         data: Arrays = {}
         for sample, process in self.model.fitted.items():
-            own = drawn["data"][rows, :, self.fitter.spans[sample]]
+            own = drawn["data"][rows, :, self.objective.spans[sample]]
             data[sample] = process.law.transform.back(own[:, RESPONSE_ROW])
             if process.is_censored:
                 data[self.model.event_name(sample)] = own[:, EVENT_ROW]
@@ -91,17 +108,16 @@ class LikelihoodDesign(Design):
                 data[f"{sample}_{name}" if is_taken else name] = column
         return data
 
-    def resample(self, drawn: Arrays, row: int, replication: int, theta: Array) -> Arrays:
-        """From the fitted model at θ, with the sample's own design. Times of censoring are drawn anew."""
+    def draw_like(
+        self, drawn: Arrays, row: int, parameters: Mapping[str, float], generator: np.random.Generator, count: int
+    ) -> Arrays:
+        """Times of censoring are drawn anew."""
         simulator = self.simulator
-        count = self.options.bootstrap_size
-        generator = self.streams.generator("bootstrap", replication)
         given = {}
         for sample in self.model.fitted:
             own = self._covariates_of(drawn, sample, slice(row, row + 1))
             given[sample] = {name: own[name] for name in self.model.covariates.behind(simulator.fitted_inputs(sample))}
         columns = simulator.columns(simulator.covariates(generator, count, given))
-        parameters = dict(zip(self.fitter.names, self.fitter.parameters(theta).tolist(), strict=True))
         responses = simulator.responses(self.model.fitted, parameters, columns, generator, count)
         design = {"covariates": drawn["covariates"][row : row + 1]} if "covariates" in drawn else {}
-        return {"data": self.fitter.data(responses, columns), **design}
+        return {"data": self.objective.data(responses, columns), **design}

@@ -27,7 +27,10 @@ Results = Mapping[str, Expression]
 
 
 def _function(name: str, observed: Results, censored: Results | None = None) -> str:
-    """What depends on the spread and the extra predictor alone is computed again only where they change."""
+    """Write a loop that gives these results for each row, with other formulas for a censored one.
+
+    What depends on the spread and the extra predictor alone is computed again only where they change.
+    """
     branches = [
         {target: sharing_exponentials(sympy.sympify(value)) for target, value in results.items()}
         for results in (observed, censored)
@@ -58,7 +61,7 @@ def _function(name: str, observed: Results, censored: Results | None = None) -> 
 
 
 class _Law:
-    """`free` lists the predictors that depend on parameters."""
+    """Writes the functions of one law. `free` lists the predictors that depend on parameters."""
 
     def __init__(self, law: ResponseLaw, free: Sequence[int], is_censored: bool) -> None:
         self.law = law
@@ -79,18 +82,18 @@ class _Law:
         return [(k, m) for k in self.free for m in self.free]
 
     def density(self) -> str:
-        """l without its constant, with each row's score and observed information."""
+        """Write the function for l without its constant, with each row's score and observed information."""
 
-        def results(level: Expression) -> Results:
-            scores = {k: level.diff(_AT[k]) for k in self.free}
+        def results(loglik: Expression) -> Results:
+            scores = {k: loglik.diff(_AT[k]) for k in self.free}
             information = {(k, m): -scores[min(k, m)].diff(_AT[max(k, m)]) for k, m in self._pairs}
-            return {"total": level} | self._vector(scores) | self._matrix(information)
+            return {"total": loglik} | self._vector(scores) | self._matrix(information)
 
         censored = results(self.law.log_survival(_T, _AT)) if self.is_censored else None
         return _function("density", results(self.kernel), censored)
 
     def expected(self) -> str:
-        """Each row's expected information. Under censoring the observed one stays in its place."""
+        """Write the function for each row's expected information. A censored sample has none."""
         if self.is_censored:
             return _function("expected", {})
         coordinates, matrix = self.law.information(_AT)
@@ -99,22 +102,25 @@ class _Law:
         return _function("expected", self._matrix({pair: information[pair] for pair in self._pairs}))
 
     def canonical(self) -> str:
-        """Each row's term of φ, and its derivatives. Under censoring it is l times the fitted score (Severini 1999)."""
+        """Write the function for each row's term of φ, and its derivatives.
+
+        That is the law's `canonical`. Under censoring it is l times the score at θ̂ (Severini 1999).
+        """
 
         def results(terms: Sequence[Expression]) -> Results:
             slopes = {(k, m): sympy.diff(terms[k], _AT[m]) for k, m in self._pairs}
             return self._vector({k: terms[k] for k in self.free}) | self._matrix(slopes)
 
-        def empirical(level: Expression) -> Results:
-            fitted = level.xreplace(dict(zip(_AT, _FITTED, strict=True)))
-            return results([level * fitted.diff(one) if k in self.free else 0 for k, one in enumerate(_FITTED)])
+        def empirical(loglik: Expression) -> Results:
+            fitted = loglik.xreplace(dict(zip(_AT, _FITTED, strict=True)))
+            return results([loglik * fitted.diff(one) if k in self.free else 0 for k, one in enumerate(_FITTED)])
 
         if self.is_censored:
             return _function("canonical", empirical(self.kernel), empirical(self.law.log_survival(_T, _AT)))
         return _function("canonical", results(self.law.canonical(_T, _AT, _FITTED)))
 
     def totals(self) -> str:
-        """The saturated model's l without the constant, and that constant. A censored row has 0 for both."""
+        """Write the functions for the saturated model's l and for l's constant. A censored row has 0 for both."""
         censored: Results | None = {} if self.is_censored else None
         saturated = self.law.saturated(_T, _AT) - self.constant
         saturated_source = _function("saturated", {"total": saturated}, censored)

@@ -12,19 +12,19 @@ from covercube.families.likelihood.workspace import (
     LOG_SPREAD,
     PREDICTORS,
     RESPONSE_ROW,
-    Batch,
-    Likelihood,
+    RowLikelihood,
 )
+from covercube.families.profile.hooks import Batch
 from covercube.numerics.arrays import EPSILON, Array
 from covercube.numerics.compiling import call, helper
 from covercube.numerics.linear import copy, fill, quick_dot, weighted_dot
 
-# The metric keeps this much where a row has no information: on a count under separation, on a spread in an exact fit.
+# The least weight of a row that has no information: on a count under separation, or on a spread in an exact fit.
 _LEAST_WEIGHT = 1e-3
 
 
 @helper
-def load(likelihood: Likelihood, batch: Batch, row: int, is_first: bool) -> None:
+def load_sample(likelihood: RowLikelihood, batch: Batch, row: int, is_first: bool) -> None:
     """Make this sample the current one. Covariates that serve all are copied for the first alone."""
     for index in range(DATA_ROWS):
         copy(batch.data[row, index], likelihood.rows[index])
@@ -35,15 +35,17 @@ def load(likelihood: Likelihood, batch: Batch, row: int, is_first: bool) -> None
 
 
 @helper
-def run(likelihood: Likelihood, address: int, index: int, theta: Array) -> float:
-    """Call a generated function on the part with this number."""
-    rows = likelihood.rows
-    return call(address, theta, likelihood.spans[index], rows, rows, rows.shape[1])
+def call_on_part(likelihood: RowLikelihood, function: int, part: int, theta: Array, out: Array) -> float:
+    """Call a generated function, by its address, on the observations of one part. It reads the buffer and writes `out`.
+
+    A model's functions add rows of their own to the buffer, so that is their `out`.
+    """
+    return call(function, theta, likelihood.spans[part], likelihood.rows, out, likelihood.rows.shape[1])
 
 
 @helper
-def predict(likelihood: Likelihood, theta: Array) -> None:
-    """The predictors and their slopes."""
+def predict(likelihood: RowLikelihood, theta: Array) -> None:
+    """Compute the predictors at θ, and their slopes J. The linear forms are summed first."""
     rows = likelihood.rows
     last_form = last_start = -1
     for entry in likelihood.entries:
@@ -57,7 +59,7 @@ def predict(likelihood: Likelihood, theta: Array) -> None:
         last_form = entry.form
         last_start = entry.start
     for index, part in enumerate(likelihood.parts):
-        run(likelihood, part.predict, index, theta)
+        call_on_part(likelihood, part.predict, index, theta, rows)
         for place, term in enumerate(likelihood.terms[part.first_term : part.last_term]):
             slope = rows[term.slope][part.start : part.stop]
             column = rows[term.column][part.start : part.stop]
@@ -67,17 +69,18 @@ def predict(likelihood: Likelihood, theta: Array) -> None:
 
 
 @helper
-def log_likelihood(likelihood: Likelihood, theta: Array) -> float:
-    """After `predict`: l without its constant, or -inf. It leaves each row's score and information."""
-    level = 0.0
+def log_likelihood(likelihood: RowLikelihood, theta: Array) -> float:
+    """Return l without its constant, or -inf. It also fills in the predictors, their slopes and `observed`."""
+    predict(likelihood, theta)
+    loglik = 0.0
     for index, part in enumerate(likelihood.parts):
-        level += run(likelihood, part.density, index, theta)
-    return level if math.isfinite(level) else -math.inf
+        loglik += call_on_part(likelihood, part.density, index, theta, likelihood.observed.rows)
+    return loglik if math.isfinite(loglik) else -math.inf
 
 
 @helper
-def chain_vector(likelihood: Likelihood, vector: Array, slopes: Array, out: Array) -> None:
-    """Σ vector × J, for the terms' values in `slopes`."""
+def chain_vector(likelihood: RowLikelihood, vector: Array, slopes: Array, out: Array) -> None:
+    """Fill `out` with Σ vector × J, for the terms' values in `slopes`."""
     fill(out, 0.0)
     for part in likelihood.parts:
         start, stop = part.start, part.stop
@@ -86,8 +89,8 @@ def chain_vector(likelihood: Likelihood, vector: Array, slopes: Array, out: Arra
 
 
 @helper
-def chain_matrix(likelihood: Likelihood, matrix: Array, left: Array, is_symmetric: bool, out: Array) -> None:
-    """Σ left' × matrix × J. If it `is_symmetric`, half the sums are spared."""
+def chain_matrix(likelihood: RowLikelihood, matrix: Array, left: Array, is_symmetric: bool, out: Array) -> None:
+    """Fill `out` with Σ left' × matrix × J. If it `is_symmetric`, half the sums are spared."""
     for row in out:
         fill(row, 0.0)
     for part in likelihood.parts:
@@ -104,29 +107,49 @@ def chain_matrix(likelihood: Likelihood, matrix: Array, left: Array, is_symmetri
 
 
 @helper
-def derivatives(likelihood: Likelihood, theta: Array, gradient: Array, information: Array) -> None:
-    """After `log_likelihood`: the gradient and the observed information."""
-    chain_vector(likelihood, likelihood.vector, likelihood.slopes, gradient)
-    chain_matrix(likelihood, likelihood.matrix, likelihood.slopes, True, information)
-    if len(likelihood.bends):
+def derivatives(likelihood: RowLikelihood, theta: Array, gradient: Array, information: Array) -> None:
+    """After `log_likelihood`, fill in the gradient and the observed information."""
+    chain_vector(likelihood, likelihood.observed.vector, likelihood.slopes, gradient)
+    chain_matrix(likelihood, likelihood.observed.matrix, likelihood.slopes, True, information)
+    if len(likelihood.second_derivatives):
         for index, part in enumerate(likelihood.parts):
-            run(likelihood, part.curvature, index, theta)
+            call_on_part(likelihood, part.curvature, index, theta, likelihood.rows)
     rows = likelihood.rows
-    for bend in likelihood.bends:
-        start, stop = bend.start, bend.stop
-        total = weighted_dot(rows[bend.bend][start:stop], rows[bend.left][start:stop], rows[bend.right][start:stop])
-        information[bend.first, bend.second] -= total
-        if bend.first != bend.second:
-            information[bend.second, bend.first] -= total
+    for derivative in likelihood.second_derivatives:
+        start, stop = derivative.start, derivative.stop
+        total = weighted_dot(
+            rows[derivative.derivative][start:stop],
+            rows[derivative.left][start:stop],
+            rows[derivative.right][start:stop],
+        )
+        information[derivative.first, derivative.second] -= total
+        if derivative.first != derivative.second:
+            information[derivative.second, derivative.first] -= total
 
 
 @helper
-def natural_metric(likelihood: Likelihood, weights: Array, out: Array) -> None:
-    """After `log_likelihood`: a positive definite matrix of about the information's size. `weights` is diagonal."""
+def fisher_information(likelihood: RowLikelihood, theta: Array, out: Array) -> None:
+    """After `log_likelihood`, fill in the expected information. For a censored part the observed one stands in."""
+    expected = likelihood.expected
+    for index, part in enumerate(likelihood.parts):
+        if part.is_censored:
+            for row in range(len(expected.rows)):
+                copy(likelihood.observed.rows[row][part.start : part.stop], expected.rows[row][part.start : part.stop])
+        else:
+            call_on_part(likelihood, part.expected, index, theta, expected.rows)
+    chain_matrix(likelihood, expected.matrix, likelihood.slopes, True, out)
+
+
+@helper
+def positive_information(likelihood: RowLikelihood, weights: Array, out: Array) -> None:
+    """After `log_likelihood`, fill `out` with a positive definite matrix of about the information's size.
+
+    `weights` is scratch space for each observation's matrix, of which only the diagonal is written.
+    """
     for part in likelihood.parts:
         for i in range(part.start, part.stop):
             for k in range(PREDICTORS):
-                weights[k, k, i] = abs(likelihood.matrix[k, k, i])
+                weights[k, k, i] = abs(likelihood.observed.matrix[k, k, i])
             if part.is_discrete:
                 weights[LOCATION, LOCATION, i] = max(weights[LOCATION, LOCATION, i], _LEAST_WEIGHT)
             else:
@@ -136,8 +159,8 @@ def natural_metric(likelihood: Likelihood, weights: Array, out: Array) -> None:
 
 
 @helper
-def resolution(likelihood: Likelihood) -> float:
-    """After `predict`: the rounding error of a row's log likelihood, at its largest."""
+def row_rounding(likelihood: RowLikelihood) -> float:
+    """After `predict`, return the rounding error of a row's log likelihood, at its largest."""
     worst = 0.0
     for part in likelihood.parts:
         largest = 1e-100

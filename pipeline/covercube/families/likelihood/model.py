@@ -7,25 +7,25 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from covercube.distributions.responses import PROBABILITY, REAL
-from covercube.errors import InputError, located, suggest
+from covercube.distributions.responses import POSITIVE, PROBABILITY, REAL
+from covercube.errors import InputError, suggest
 from covercube.families.base import MAX_OBSERVATIONS, whole
 from covercube.families.covariates import Covariates
 from covercube.families.design_matrix import Coding
-from covercube.families.likelihood.interest import Interest
-from covercube.families.likelihood.process import Process, SampleTable
+from covercube.families.likelihood.sample_model import SampleModel, SampleTable
 from covercube.families.likelihood.structure import Part
 from covercube.families.predictors import LinearPredictors
+from covercube.families.profile.model import ProfileModel
 from covercube.families.schema import Domain, Schema, Text, validated
 from covercube.formulas.parsing import Formula
-from covercube.formulas.ranges import ANYTHING, Range
+from covercube.formulas.ranges import ANYTHING, Range, range_of
 from covercube.formulas.terms import is_factor
 
 MAX_PARAMETERS = 200
 MAX_SAMPLES = 8
 
 
-class _ModelTable(Schema):
+class _LikelihoodTable(Schema):
     family: Literal["likelihood"]
     linear: dict[str, Text] | None = None
     parameters: list[str] = Field(default_factory=list, max_length=MAX_PARAMETERS)
@@ -41,12 +41,15 @@ class _TruthSample(Schema):
     event: Text | None = None
 
 
-class _TruthTable(Schema):
+class _LikelihoodTruthTable(Schema):
     samples: dict[str, _TruthSample] = Field(default_factory=dict)
 
 
-class LikelihoodModel:
-    """`coding` is that of real data. In a draft it is not yet known, so neither are all the parameters."""
+class LikelihoodModel(ProfileModel):
+    """Some samples with their laws: those that are fitted, and those that make the data, which may differ.
+
+    `coding` has the categories of real data. In a draft they are not yet known, so neither are all the parameters.
+    """
 
     def __init__(
         self,
@@ -67,11 +70,11 @@ class LikelihoodModel:
                 "weights are those of lm, for a regression. For proportions, write cbind(successes, failures) as the "
                 "response; for rates, take the counts as the response and add offset(log(exposure))."
             )
-        self._keys = keys = validated(_ModelTable, table, "model")
+        self._keys = keys = validated(_LikelihoodTable, table, "model")
         self.table = keys.model_dump(exclude_none=True)
         self.truth = dict(truth)
         self.covariates = Covariates(covariates)
-        fitted = {name: Process.read(f"[model] samples.{name}", one) for name, one in keys.samples.items()}
+        fitted = {name: SampleModel.read(f"[model] samples.{name}", one) for name, one in keys.samples.items()}
         true = fitted | self._read_truth(fitted)
         written = [formula for process in (*fitted.values(), *true.values()) for formula in process.formulas]
         self.roles = LinearPredictors(keys.linear or {}).roles(written)
@@ -83,19 +86,20 @@ class LikelihoodModel:
         self.true = {name: process.spelled_out(self.predictors) for name, process in true.items()}
         self.parameters = (*self.predictors.coefficients, *keys.parameters)
         self._check_parameters()
-        self.interest: Interest | None = None
+        self.interest = None
         if not (is_draft and keys.linear):
             self._check_domains()
             self.interest = self.interest_named(keys.interest) if keys.interest else None
 
-    def _read_truth(self, fitted: Mapping[str, Process]) -> dict[str, Process]:
+    def _read_truth(self, fitted: Mapping[str, SampleModel]) -> dict[str, SampleModel]:
+        """Read the samples that [simulate_from] draws in another way than the model says."""
         true = {}
-        for name, keys in validated(_TruthTable, self.truth, "simulate_from").samples.items():
+        for name, keys in validated(_LikelihoodTruthTable, self.truth, "simulate_from").samples.items():
             place = f"[simulate_from] samples.{name}"
             if name not in fitted:
                 raise InputError(f"{place} is not a sample of the model. {suggest(name, fitted)}")
             own = self._keys.samples[name]
-            true[name] = process = Process.read(place, own.model_copy(update=keys.model_dump(exclude_none=True)))
+            true[name] = process = SampleModel.read(place, own.model_copy(update=keys.model_dump(exclude_none=True)))
             if process.size.key != fitted[name].size.key:
                 raise InputError(f"{place} cannot have another size than the model's. Remove it.")
             if process.is_censored and not fitted[name].is_censored:
@@ -142,12 +146,9 @@ class LikelihoodModel:
             if not self.domains[name][0] < self.domains[name][1]:
                 raise InputError(f'[model] domain of "{name}" has no value that its law allows. Correct it.')
 
-    def has_parameter(self, formula: Formula) -> bool:
-        return any(name in self.parameters for name in formula.names)
-
     @cached_property
     def natural_domains(self) -> dict[str, Range]:
-        """Of a parameter that is a law's whole argument, or that only ever multiplies positive arguments."""
+        """The range of each parameter that is a law's whole argument, or only multiplies positive arguments."""
         domains = {}
         arguments = [
             (formula, process.law.arguments[key])
@@ -173,28 +174,27 @@ class LikelihoodModel:
             domains[name] = (max(natural[0], declared[0]), min(natural[1], declared[1]))
         return domains
 
-    def interest_named(self, text: str) -> Interest:
-        name = text if text in self.parameters else self.predictors.coefficient(text)
-        self.predictors.require_estimable([name])
-        if name in self.parameters:
-            return Interest(name, Formula.symbol(name), self.domains)
-        hint = f'"{text}" is no parameter, nor a formula in any. {suggest(text, self.parameters)}'
-        if "[" in text and not any(parameter in text for parameter in self.parameters if "[" in parameter):
-            raise InputError(f"the interest {hint}")
-        with located("the interest"):
-            formula = self.predictors.formula(text)
-        self.predictors.require_estimable(formula.names)
-        if not self.has_parameter(formula):
-            raise InputError(f"the interest {hint}")
-        if formula.calls("round") or set(formula.names) & self.covariates.sources.keys() - set(self.parameters):
-            raise InputError(f'the interest "{text}" must be one smooth number: no covariate, and no round.')
-        return Interest(formula.name or text, formula, self.domains)
+    def closed_ends(self, name: str) -> list[float]:
+        """A finite bound belongs to it, unless it makes an argument 0 or infinite that must be positive."""
+        ends = []
+        for end in filter(math.isfinite, self.domains[name]):
+            is_proper = True
+            for process in self.fitted.values():
+                for key, formula in process.arguments.items():
+                    if process.law.arguments[key] == POSITIVE and name in formula.names:
+                        ranges = {other: self.domains.get(other, ANYTHING) for other in formula.names}
+                        lower, upper = range_of(formula, ranges | {name: (end, end)})
+                        is_proper &= upper > 0 and lower < math.inf
+            if is_proper:
+                ends.append(end)
+        return ends
 
     @cached_property
     def parts(self) -> dict[str, Part]:
         return {name: Part.of(process, self.domains) for name, process in self.fitted.items()}
 
     def inputs(self, formulas: list[Formula]) -> list[str]:
+        """List the covariates and settings that these formulas use."""
         return self.predictors.inputs([name for formula in formulas for name in formula.names])
 
     def sizes(self, values: Mapping[str, float]) -> dict[str, int]:

@@ -7,23 +7,24 @@ import sympy
 from covercube.families.likelihood.law_source import OVER_SPAN
 from covercube.families.likelihood.structure import FORM, KNOWN, PARAMETER, Part, number_of
 from covercube.families.likelihood.workspace import (
-    CORNER_WIDTH,
     COVARIATE_ROWS,
+    KINK_WIDTH,
     LOCATION,
     LOG_SPREAD,
     PREDICTOR_ROWS,
-    VECTOR_ROWS,
+    SCORE_ROWS,
 )
-from covercube.formulas.parsing import Formula
 from covercube.formulas.printing import HEADER, Source, cell_of, slot
 from covercube.formulas.symbolic import Expression, expression
 
 
 def write_part(part: Part, first_form_row: int, positives: Collection[str]) -> str:
-    """`positives` are the variables that cannot be negative. The module also lists, by the variables' places:
+    """Write a module with the functions `predict` and `curvature`. The `positives` cannot be negative.
+
+    The module also lists, by the variables' places:
 
     SLOPES, a (predictor, variable, row) for each first derivative that `predict` writes;
-    BENDS, a (variable, variable, row) for each Σ score × second derivative that `curvature` writes;
+    SECOND_DERIVATIVES, a (variable, variable, row) for each Σ score × second derivative that `curvature` writes;
     LINEAR, the variables, or the logs of positive ones, in which all predictors are jointly linear;
     UNEVEN, those that give each row a spread of its own, and leave its location alone.
     """
@@ -38,23 +39,25 @@ def write_part(part: Part, first_form_row: int, positives: Collection[str]) -> s
     steady = {symbols[name].name for name in names if name.startswith(PARAMETER)}
     variables = [symbols[name] for name in part.variables]
     knowns = [symbols[name] for name in names if name.startswith(KNOWN)]
-    width = slot(f"constants[{CORNER_WIDTH}]")
+    width = slot(f"constants[{KINK_WIDTH}]")
     arguments = [expression(formula, symbols, variables, knowns, width) for formula in part.arguments]
     positive_symbols = frozenset(symbols[name] for name in positives)
     predictors = [sympy.sympify(one) for one in part.process.law.predictors(positive_symbols, *arguments)]
 
     slopes = {(k, v): one.diff(variable) for k, one in enumerate(predictors) for v, variable in enumerate(variables)}
     slopes = {key: slope for key, slope in slopes.items() if slope != 0}
-    bends = {
+    second_derivatives = {
         (v, w): sum(
-            cell_of("rows", VECTOR_ROWS + k) * slope.diff(variables[w]) for (k, u), slope in slopes.items() if u == v
+            cell_of("rows", SCORE_ROWS + k) * slope.diff(variables[w]) for (k, u), slope in slopes.items() if u == v
         )
         for v in range(len(variables))
         for w in range(v + 1)
     }
-    bends = {key: bend for key, bend in bends.items() if bend != 0}
+    second_derivatives = {key: derivative for key, derivative in second_derivatives.items() if derivative != 0}
     slope_rows = {key: first_form_row + len(part.forms) + place for place, key in enumerate(slopes)}
-    bend_rows = {key: first_form_row + len(part.forms) + len(slopes) + place for place, key in enumerate(bends)}
+    second_rows = {
+        key: first_form_row + len(part.forms) + len(slopes) + place for place, key in enumerate(second_derivatives)
+    }
 
     def function(name: str, rows: Mapping[int, Expression]) -> str:
         source = Source(name)
@@ -75,18 +78,19 @@ def write_part(part: Part, first_form_row: int, positives: Collection[str]) -> s
     ]
     lists = {
         "SLOPES": [(*key, row) for key, row in slope_rows.items()],
-        "BENDS": [(*key, row) for key, row in bend_rows.items()],
+        "SECOND_DERIVATIVES": [(*key, row) for key, row in second_rows.items()],
         "LINEAR": _linear(slopes, variables, positive_symbols),
         "UNEVEN": uneven,
     }
     constants = "".join(f"\n{name} = {values}" for name, values in lists.items())
-    curvature = function("curvature", {bend_rows[key]: bends[key] for key in bends})
+    curvature = function("curvature", {second_rows[key]: second_derivatives[key] for key in second_derivatives})
     return f"{HEADER}{constants}\n{function('predict', predicted)}{curvature}"
 
 
 def _linear(
     slopes: Mapping[tuple[int, int], Expression], variables: Sequence[Expression], positives: Collection[Expression]
 ) -> list[int]:
+    """Choose variables in which, or in whose logarithms if they are positive, all predictors are jointly linear."""
     linear: list[int] = []
     chosen_slopes: list[Expression] = []
     for v, variable in enumerate(variables):
@@ -98,16 +102,3 @@ def _linear(
             linear.append(v)
             chosen_slopes += own
     return linear
-
-
-def write_interest(formula: Formula, parameters: Sequence[str], constants: Sequence[str]) -> str:
-    """`interest` returns ψ. It writes its gradient to `rows`, and its second derivatives to `out`."""
-    involved = {place: slot(f"point[{place}]") for place, name in enumerate(parameters) if name in formula.names}
-    symbols = {parameters[place]: symbol for place, symbol in involved.items()}
-    symbols |= {name: slot(f"constants[{place}]") for place, name in enumerate(constants)}
-    value = expression(formula, symbols, involved.values())
-    slopes = {a: value.diff(symbol) for a, symbol in involved.items()}
-    bends = {f"out[{a * len(parameters) + b}]": slopes[a].diff(involved[b]) for a in involved for b in involved}
-    source = Source("interest", "value")
-    source.assign({"value": value} | {f"rows[{a}]": slope for a, slope in slopes.items()} | bends)
-    return f"{HEADER}{source}"

@@ -14,8 +14,7 @@ from covercube.errors import InputError, listing, located
 from covercube.families.design_matrix import Coding
 from covercube.families.diagnostics.data_columns import DataColumns
 from covercube.families.likelihood.model import LikelihoodModel
-from covercube.families.likelihood.process import Process
-from covercube.families.likelihood.truth import closed_ends
+from covercube.families.likelihood.sample_model import SampleModel
 from covercube.families.reading import (
     Reader,
     as_covariates,
@@ -29,7 +28,7 @@ from covercube.numerics.arrays import Array
 
 
 class RealData:
-    """Samples that share a covariate lose the same incomplete rows. Others may differ in length."""
+    """The rows of each sample. Samples that share a covariate lose the same incomplete rows; others may differ."""
 
     def __init__(self, model: LikelihoodModel, source: DataSource, settings: Mapping[str, float]) -> None:
         self.model = model
@@ -61,7 +60,7 @@ class RealData:
         return name in self.model.predictors.bare or name not in (*self.model.parameters, *self.settings)
 
     def _columns(self, sample: str) -> list[str]:
-        """Times of censoring are read if the data have them."""
+        """List the columns that a sample needs. Times of censoring are read if the data have them."""
         model = self.model
         processes = (model.fitted[sample], model.true[sample])
         names = model.inputs([formula for process in processes for formula in process.arguments.values()])
@@ -71,6 +70,7 @@ class RealData:
         return [name for name in dict.fromkeys([*names, *timing]) if self._is_column(name)]
 
     def _groups(self) -> list[list[str]]:
+        """Group the samples that share covariates, since those are read together."""
         groups: list[list[str]] = []
         for sample in self.model.fitted:
             own = set(self._columns(sample))
@@ -127,7 +127,7 @@ class RealData:
             self.notes += (f'In "{sample}", "{labels[1]}" counts as a success, and "{labels[0]}" as a failure.',)
 
     def checked_responses(self) -> dict[str, tuple[Array, Array]]:
-        """As `Fitter` takes them."""
+        """Check each row against its law, and return the responses as the objective takes them."""
         responses = {}
         for sample, process in self.model.fitted.items():
             rows = self._rows[sample]
@@ -139,7 +139,7 @@ class RealData:
                 for key in (key for key, allowed in process.law.arguments.items() if allowed == POSITIVE):
                     formula = process.arguments[key]
                     names = set(formula.names) & set(self.model.parameters)
-                    ends = {name: closed_ends(self.model, name) for name in names}
+                    ends = {name: self.model.closed_ends(name) for name in names}
                     require_positive_at_bounds(f"{process.law_name}'s {key}", formula, ends, values, rows.row_numbers)
             part = self.model.parts[sample]
             for form in part.forms:
@@ -186,7 +186,7 @@ class RealData:
         return np.ones(len(given), bool)
 
     def _require_events(self, responses: Mapping[str, tuple[Array, Array]]) -> None:
-        """A lone proportion or rate has a set without any. A time or a regression does not."""
+        """Refuse times, or a regression, without any event. A lone proportion or rate has a set all the same."""
         names = listing(f'"{sample}"' for sample in responses)
         if not any(is_observed.any() for _, is_observed in responses.values()):
             raise InputError(f"{self._source.name}: {names} has no events: every time is censored. Check the data.")
@@ -200,12 +200,12 @@ class RealData:
             self.notes += (f"There are no events: every count of {names} is 0.",)
 
     def for_checks(self, sample: str) -> tuple[Array, Array, DataColumns]:
-        """A sample's responses and row numbers, and the other columns of the data."""
+        """Return a sample's responses and row numbers, and the other columns of the data."""
         rows = self._rows[sample]
         return self._given[sample], rows.row_numbers, DataColumns.of(self._source, rows)
 
     def as_study(self, interest: str) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
-        """The [model], [covariates] and [simulate_from] tables that simulate samples like these."""
+        """Write the [model], [covariates] and [simulate_from] tables that simulate samples like these."""
         model = self.model
         covariates: dict[str, Any] = {}
         samples = {}
@@ -238,13 +238,13 @@ class RealData:
 
 
 def _event(text: str) -> tuple[str, str | None]:
-    """The column or formula, and the label that marks an event in "status[dead]"."""
+    """Split "status[dead]" into the column or formula, and the label that marks an event."""
     found = re.fullmatch(r"(.+)\[(.+)\]", text)
     return (found[1], found[2]) if found else (text, None)
 
 
-def _has_one_trial(process: Process) -> bool:
-    """Then the response may be two labels."""
+def _has_one_trial(process: SampleModel) -> bool:
+    """Tell whether the law is Bernoulli's, so that the response may be two labels."""
     return (
         process.law.is_discrete
         and not any(count.names for count in process.whole_arguments.values())
@@ -253,7 +253,7 @@ def _has_one_trial(process: Process) -> bool:
 
 
 def _kaplan_meier(times: Array, is_observed: Array) -> dict[str, Any]:
-    """The law of the times of censoring, as a covariate. An event comes before a censoring at the same time.
+    """Estimate the law of the times of censoring, as a covariate. At a tie, an event comes before a censoring.
 
     What the estimate leaves beyond the last such time is never censored.
     """

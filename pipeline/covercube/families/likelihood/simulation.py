@@ -4,14 +4,17 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from covercube.families.likelihood.fitter import Columns, Responses
 from covercube.families.likelihood.model import LikelihoodModel
-from covercube.families.likelihood.process import Process
-from covercube.numerics.arrays import Arrays
+from covercube.families.likelihood.sample_model import SampleModel
+from covercube.numerics.arrays import Array, Arrays
+
+# For each sample of the model: its covariates and design columns; or its responses, as t, and which are observed.
+Columns = Mapping[str, Arrays]
+Responses = Mapping[str, tuple[Array, Array]]
 
 
-class Simulator:
-    """Each sample has a row of covariates for each of its observations. Samples of one size share them."""
+class LikelihoodSimulator:
+    """Draws a model's samples. Each observation has a row of covariates, and samples of one size share those."""
 
     def __init__(self, model: LikelihoodModel, settings: Mapping[str, float], seed: int) -> None:
         self.model = model
@@ -26,7 +29,7 @@ class Simulator:
         return self.model.inputs(list(self.model.fitted[sample].arguments.values()))
 
     def covariates(self, generator: np.random.Generator, count: int, given: Columns | None = None) -> dict[str, Arrays]:
-        """For each sample, those that it uses. The `given` ones stay as they are."""
+        """Draw, for each sample, the covariates that it uses. The `given` ones stay as they are."""
         covariates = {}
         for size in dict.fromkeys(self.sizes.values()):
             samples = [sample for sample in self.sizes if self.sizes[sample] == size]
@@ -38,7 +41,7 @@ class Simulator:
         return covariates
 
     def columns(self, covariates: Columns) -> dict[str, Arrays]:
-        """With the design columns, as the formulas name them."""
+        """Add the design columns to the covariates, as the formulas name them."""
         predictors = self.model.predictors
         return {
             sample: predictors.columns(self.settings, own, self.sizes[sample]) for sample, own in covariates.items()
@@ -46,13 +49,13 @@ class Simulator:
 
     def responses(
         self,
-        processes: Mapping[str, Process],
+        processes: Mapping[str, SampleModel],
         parameters: Mapping[str, float],
         columns: Columns,
         generator: np.random.Generator,
         count: int,
     ) -> Responses:
-        """On the scale of the fitted law. A response that this law cannot have is NaN, so that its sample fails."""
+        """Draw responses, on the fitted law's scale. One that this law cannot have is NaN, so that its sample fails."""
         responses = {}
         for sample, process in processes.items():
             values = {**self.settings, **parameters, **columns[sample]}

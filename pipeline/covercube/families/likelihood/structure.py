@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from covercube.errors import InputError
 from covercube.families.basis import LinearTerms
-from covercube.families.likelihood.process import Process
+from covercube.families.likelihood.sample_model import SampleModel
 from covercube.formulas.parsing import HIDDEN, Formula
 from covercube.formulas.ranges import ANYTHING, Range
 from covercube.formulas.terms import replaced, split_linear, total
@@ -24,13 +24,13 @@ class Part:
     A form is summed by the kernels, and a known part is a column that is computed once.
     """
 
-    process: Process
+    process: SampleModel
     arguments: tuple[Formula, ...]
     forms: tuple[LinearTerms, ...]
     knowns: tuple[Formula, ...]
 
     @classmethod
-    def of(cls, process: Process, domains: Mapping[str, Range]) -> "Part":
+    def of(cls, process: SampleModel, domains: Mapping[str, Range]) -> "Part":
         places = {name: place for place, name in enumerate(domains)}
         unbounded = [name for name, domain in domains.items() if domain == ANYTHING]
         forms: dict[str, LinearTerms] = {}

@@ -7,16 +7,19 @@ The scale is s^k times something known, by which each row is divided. With p coe
 """
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr
 
 from covercube.families.base import Cell, Options
-from covercube.families.profile import LEAST_WINDOW
-from covercube.families.regression.drawn import DrawnSamples, RegressionTest
+from covercube.families.profile import scanning
+from covercube.families.profile.interest import Interest
+from covercube.families.profile.samples import LEAST_WINDOW
+from covercube.families.regression.design import RegressionDesign
 from covercube.families.regression.model import RegressionModel
-from covercube.families.regression.setting import RegressionSetting
+from covercube.families.regression.samples import RegressionSamples, RegressionTest
 from covercube.fitting.least_squares import LeastSquares, Regressors
 from covercube.fitting.maxima import Maxima, no_maxima
 from covercube.fitting.status import Status
@@ -27,117 +30,121 @@ from covercube.numerics.arrays import Array, Arrays, rows_times
 _TINY = 1e-300
 
 
-class ClosedFormDesign(RegressionSetting):
-    def __init__(self, model: RegressionModel, cell: Cell, options: Options, interest: str, columns: Arrays) -> None:
-        super().__init__(model, cell, options, interest, columns)
+class ClosedFormDesign(RegressionDesign):
+    """Such a regression at one cell. Its interest is s, or a linear combination of the coefficients."""
+
+    def __init__(
+        self,
+        model: RegressionModel,
+        cell: Cell,
+        options: Options,
+        interest: Interest,
+        values: Mapping[str, float],
+        columns: Arrays,
+    ) -> None:
+        super().__init__(model, cell, options, interest, values, columns)
         assert model.multiplier is not None and model.linear_mean is not None
         self.multiplier = model.multiplier
         self.multiplier_index = self.names.index(self.multiplier)
         self.coefficient_indices = [self.names.index(name) for name in model.linear_mean.coefficients]
-        self.covariates = self.stack(columns, 1)
         known = self.known_scale(columns)
         doubled = model.fitted.scale.evaluate({**self.values, **columns, self.multiplier: 2.0})
         self.power = float(np.log2(np.ravel(doubled / known)[0]))
         self.is_weighted = bool(np.any(known != 1))
 
     def known_scale(self, columns: Arrays) -> Array:
+        """Return each row's scale at s = 1."""
         return np.asarray(self.model.fitted.scale.evaluate({**self.values, **columns, self.multiplier: 1.0}))
 
     @cached_property
     def weighted_regressors(self) -> Regressors:
         return self.regressors(self.typical, self.known_scale(self.typical))
 
-    def fit(self, drawn: Arrays, replications: range) -> "ClosedFormSamples":
+    def fit_at(self, drawn: Arrays, replications: range, value: float) -> "ClosedFormSamples":
         return ClosedFormSamples(self, drawn, replications)
 
 
-class ClosedFormSamples(DrawnSamples):
-    """Levels of the likelihood are measured from its maximum, so r needs no subtraction."""
+class ClosedFormSamples(RegressionSamples):
+    """Its samples. Their log likelihoods are measured from the maximum, so r needs no subtraction."""
 
     design: ClosedFormDesign
 
     def __init__(self, design: ClosedFormDesign, drawn: Arrays, replications: range) -> None:
-        self.design = design
-        self.replications = replications
-        self.responses = drawn["response"]
-        self.covariates = drawn.get("covariates", design.covariates)
-        self.is_about_scale = design.interest == design.multiplier
+        super().__init__(design, drawn, replications)
+        self.is_about_scale = design.interest.name == design.multiplier
         self.bounds = (0.0 if self.is_about_scale else -math.inf, math.inf)
-        self.ends = design.model.ends(design.interest)
-        self.fit_all(np.nan)
+        self.maxima = self._maxima(self.weighted.coefficients, self.sigma, np.zeros(len(self.sigma)))
+        self.status = self.maxima.status
+        if self.is_about_scale:
+            self.estimate = self.maxima.parameters[:, design.multiplier_index].copy()
+            error = self.estimate / abs(design.power) / math.sqrt(2 * design.cell.n)
+        else:
+            self.estimate = np.where(self.status == Status.OK, self.weighted.estimate, np.nan)
+            error = self.sigma * self.weighted.regressors.spread
+        self.errors = (error, error)
+        self.noise = self.weighted.noise
+        self.ancillary = self.chosen_ancillary()
 
     @cached_property
     def weighted(self) -> LeastSquares:
+        """Least squares with each row divided by the known part of its scale, which is the maximum-likelihood fit."""
         design = self.design
         if not design.is_weighted:
             return self.least_squares
         columns = self.varying_columns
         scale = design.known_scale(columns)
         regressors = design.regressors(columns, scale) if design.is_redrawn else design.weighted_regressors
-        return LeastSquares(regressors, self.less_offset() / scale)
+        return design.least_squares(regressors, self.less_offset() / scale)
 
     @cached_property
     def sigma(self) -> Array:
         return np.asarray(self.weighted.length / math.sqrt(self.design.cell.n))
 
-    def _maxima(self, coefficients: Array, sigma: Array, level: Array) -> Maxima:
+    def _maxima(self, coefficients: Array, sigma: Array, loglik: Array) -> Maxima:
+        """Record these coefficients and σ as maxima. One with NaN has failed."""
         design = self.design
         found = no_maxima(len(sigma), len(design.names))
-        is_found = (sigma >= 0) & ~np.isnan(level)
+        is_found = (sigma >= 0) & ~np.isnan(loglik)
         found.parameters[:, design.coefficient_indices] = coefficients
         found.parameters[:, design.multiplier_index] = sigma ** (1 / design.power)
         found.parameters[~is_found] = np.nan
-        found.level[is_found] = level[is_found]
+        found.loglik[is_found] = loglik[is_found]
         found.status[is_found] = Status.OK
         return found
 
-    def maximise(self, rows: Array, hints: Array | None = None) -> Maxima:
-        return self._maxima(self.weighted.coefficients[rows], self.sigma[rows], np.zeros(len(rows)))
-
-    def constrain(self, rows: Array, values: Array) -> Maxima:
+    def constrained_maxima(self, rows: Array, values: Array | float) -> Maxima:
         n = self.design.cell.n
+        values = values * np.ones(len(rows))
         coefficients = self.weighted.coefficients[rows]
         if self.is_about_scale:
-            sigma = np.where(values > 0, values, np.nan) ** self.design.power
-            excess = (self.sigma[rows] / sigma) ** 2 - 1
+            excess = self._variance_ratio(rows, values) - 1
             drop = n / 2 * (excess - np.log1p(excess))
-            return self._maxima(coefficients, sigma, -drop)
+            return self._maxima(coefficients, np.where(values > 0, values, np.nan) ** self.design.power, -drop)
         regressors = self.weighted.regressors
-        # The interest's column of (X'X)⁻¹, over its diagonal entry.
-        direction = regressors.inverse[:, regressors.interest] / regressors.spread[:, None]
-        path = rows_times(direction, regressors.inverse.mT) / regressors.spread[:, None]
+        # (X'X)⁻¹g / c'c: how the coefficients move with the interest.
+        spread = regressors.spread[:, None]
+        path = rows_times(regressors.direction / spread, regressors.inverse.mT) / spread
         gap = self.estimate[rows] - values
         square = self._standardised(rows, values) ** 2
         coefficients = coefficients - gap[:, None] * (path[rows] if len(path) > 1 else path)
-        found = self._maxima(coefficients, self.sigma[rows] * np.sqrt(1 + square), -n / 2 * np.log1p(square))
-        found.parameters[:, self.design.interest_index] = values
-        return found
+        return self._maxima(coefficients, self.sigma[rows] * np.sqrt(1 + square), -n / 2 * np.log1p(square))
 
     def _standardised(self, rows: Array, values: Array) -> Array:
-        """z."""
-        return np.asarray(
-            (self.estimate[rows] - values) / self.errors["observed"][rows] / math.sqrt(self.design.cell.n)
-        )
+        """Return z, for a coefficient."""
+        _, error = self.wald()
+        return np.asarray((self.estimate[rows] - values) / error[rows] / math.sqrt(self.design.cell.n))
 
-    def _variance_ratio(self, rows: Array, constrained: Maxima) -> Array:
-        """u."""
-        values = constrained.parameters[:, self.design.multiplier_index]
-        return np.asarray((self.estimate[rows] / values) ** (2 * self.design.power))
+    def _variance_ratio(self, rows: Array, values: Array) -> Array:
+        """Return u, for the scale."""
+        return np.asarray((self.sigma[rows] / np.where(values > 0, values, np.nan) ** self.design.power) ** 2)
 
-    def describe(self) -> None:
-        design = self.design
-        self.status = self.maxima.status
-        self.estimate = self.maxima.parameters[:, design.interest_index].copy()
-        if self.is_about_scale:
-            error = self.estimate / abs(design.power) / math.sqrt(2 * design.cell.n)
-        else:
-            error = self.sigma * self.weighted.regressors.spread
-        self.errors = {"observed": error, "expected": error}
-        self.window = np.full(len(error), LEAST_WINDOW)
-        self.ancillary = self.chosen_ancillary(np.where(self.status == Status.OK, 1.0, np.nan))
+    @property
+    def window(self) -> Array:
+        return np.full(len(self.estimate), LEAST_WINDOW)
 
     @property
     def log_likelihood(self) -> Array:
+        """Its value at the maximum, with all constants."""
         n = self.design.cell.n
         known = np.log(self.design.known_scale(self.varying_columns) * np.ones((1, n))).sum(axis=1)
         return np.asarray(-n * (np.log(self.sigma) + (1 + math.log(2 * math.pi)) / 2) - known)
@@ -149,29 +156,28 @@ class ClosedFormSamples(DrawnSamples):
     def named(self, theta: Array) -> Arrays:
         return {name: theta[..., index] for index, name in enumerate(self.design.names)}
 
-    def doubts(self) -> list[str]:
+    @property
+    def magnification(self) -> float:
         regressors = self.weighted.regressors
-        least = regressors.remainders[~regressors.is_singular].min(initial=1)
-        return self.rounding_doubts(np.where(self.status == Status.OK, self.weighted.noise, 0), 1 / least)
+        return float(1 / regressors.remainders[~regressors.is_singular].min(initial=1))
 
-    def determinants(self, rows: Array, constrained: Maxima) -> Array:
+    def unsigned_departures(self, rows: Array, values: Array, constrained: Maxima) -> Array:
         n = self.design.cell.n
         p = self.weighted.regressors.p
         if self.is_about_scale:
-            ratio = self._variance_ratio(rows, constrained)
-            size = math.sqrt(n / 2) * np.abs(ratio - 1) * ratio ** (p / 2)
+            u = self._variance_ratio(rows, values)
+            size = math.sqrt(n / 2) * np.abs(u - 1) * u ** (p / 2)
         else:
-            z = self._standardised(rows, constrained.parameters[:, self.design.interest_index])
+            z = self._standardised(rows, values)
             size = math.sqrt(n) * np.abs(z) * (1 + z**2) ** (-(p + 1) / 2)
-        gap = self.estimate[rows] - constrained.parameters[:, self.design.interest_index]
-        return np.asarray(np.clip(size, _TINY, 1 / _TINY) * np.sign(gap))
+        return np.asarray(np.clip(size, _TINY, 1 / _TINY) * np.sign(self.estimate[rows] - values))
 
-    def score_roots(self, rows: Array, constrained: Maxima) -> Array:
+    def score_roots(self, rows: Array, values: Array, constrained: Maxima) -> Array:
         n = self.design.cell.n
         if self.is_about_scale:
-            excess = self._variance_ratio(rows, constrained) - 1
+            excess = self._variance_ratio(rows, values) - 1
             return np.asarray(math.copysign(math.sqrt(n / 2), self.design.power) * excess)
-        z = self._standardised(rows, constrained.parameters[:, self.design.interest_index])
+        z = self._standardised(rows, values)
         return np.asarray(math.sqrt(n) * z / np.sqrt(1 + z**2))
 
     def within(self, root: float) -> Pieces | None:
@@ -179,21 +185,19 @@ class ClosedFormSamples(DrawnSamples):
             return None
         n = self.design.cell.n
         rows = np.flatnonzero(self.status == Status.OK)
-        reach = self.errors["observed"][rows] * math.sqrt(n * math.expm1(root**2 / n))
-        return Pieces(rows, self.estimate[rows] - reach, self.estimate[rows] + reach)
+        half_width = self.wald()[1][rows] * math.sqrt(n * math.expm1(root**2 / n))
+        return Pieces(rows, self.estimate[rows] - half_width, self.estimate[rows] + half_width)
 
     def survey(self, method: Method, alpha: float) -> tuple[Fit, Scan]:
         no_modes = np.empty((len(self.estimate), 0))
-        return self, self.scan(self.everywhere(method, self.estimate, self.errors["observed"], no_modes, np.empty(0)))
+        values = scanning.everywhere(method, *self.wald(), self.bounds, no_modes, np.empty(0))
+        return self, scanning.scan_of(values, self.bounds)
 
     def test(self, values: Array | float, rows: Rows = slice(None)) -> "ClosedFormTest":
         return ClosedFormTest(self, values, rows)
 
-    def refit(self, drawn: Arrays, value: float) -> "ClosedFormSamples":
-        return ClosedFormSamples(self.design, drawn, range(len(drawn["response"])))
-
 
 class ClosedFormTest(RegressionTest):
     def tail(self, root: Array) -> Array:
-        """The usual table would have to be compiled."""
+        """Take the tail from SciPy, since the usual table would have to be compiled."""
         return np.asarray(2 * ndtr(-np.abs(root)))

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from covercube.families.profile.interest import Interest
 from covercube.families.regression.model import RegressionModel
-from covercube.families.schema import WHOLE_LINE
+from covercube.formulas.ranges import ANYTHING
 from covercube.numerics.arrays import Array
 
 # The scale is tried at these values of its parameter, on this many made-up rows.
@@ -37,7 +38,7 @@ def scale_parameters(model: RegressionModel) -> list[str]:
 
 
 def scale_factor_of(model: RegressionModel, values: Mapping[str, float]) -> ScaleFactor | None:
-    """None unless one parameter lies outside the linear terms, and stretches all rows alike."""
+    """Find how the scale depends on the one parameter outside the linear terms. None unless it stretches all alike."""
     if len(names := scale_parameters(model)) != 1:
         return None
     (name,) = names
@@ -47,17 +48,17 @@ def scale_factor_of(model: RegressionModel, values: Mapping[str, float]) -> Scal
     with np.errstate(all="ignore"):
         sizes = np.abs(scale.evaluate({**rows, name: _TRIALS[:, None]}) * np.ones((len(_TRIALS), _ROWS)))
         logs = np.log(sizes / sizes[1])
-    for is_power, domains in ((True, (WHOLE_LINE, [[0, math.inf]])), (False, (WHOLE_LINE,))):
+    for is_power, domains in ((True, (ANYTHING, (0, math.inf))), (False, (ANYTHING,))):
         unit = ScaleFactor(name, 1.0, is_power).log_sigma(_TRIALS)
         power = float(logs[-1, 0] / unit[-1])
         follows = power != 0 and np.allclose(logs, power * unit[:, None], rtol=_TOLERANCE, atol=0)
-        if follows and model.domain(name) in domains:
+        if follows and model.domains[name] in domains:
             return ScaleFactor(name, power, is_power)
     return None
 
 
-def refusal(model: RegressionModel, values: Mapping[str, float]) -> str | None:
-    """Why the residuals' configuration is not exactly ancillary; else None."""
+def refusal(model: RegressionModel, interest: Interest | None, values: Mapping[str, float]) -> str | None:
+    """Say why the residuals' configuration gives no exact interval for this interest, or return None."""
     others = scale_parameters(model)
     if model.fitted.correlation:
         return "it needs independent errors"
@@ -67,4 +68,6 @@ def refusal(model: RegressionModel, values: Mapping[str, float]) -> str | None:
         return "it needs a mean with at least one coefficient"
     if others and not scale_factor_of(model, values):
         return "it needs a scale that is known, or that one free parameter multiplies, as sigma or exp(log_sigma) does"
+    if interest and not (interest.is_plain or (interest.is_linear and model.is_about_coefficients(interest))):
+        return "it needs an interest that is a parameter, or a linear combination of the mean's coefficients"
     return None

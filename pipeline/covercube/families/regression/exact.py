@@ -50,7 +50,7 @@ class PivotLaw(Protocol):
 
 
 class _Tabulated:
-    """A row of quantiles for each sample, or one for all."""
+    """A law of the pivot that is kept as a row of quantiles: one for each sample, or one for all."""
 
     def __init__(self, table: Array, worth: float = math.nan) -> None:
         self._table = table
@@ -67,7 +67,7 @@ class _Tabulated:
 
 
 class _Normal:
-    """Under normal errors the pivot does not depend on the configuration: it gives the t, χ² or z interval."""
+    """The pivot's law under normal errors. It is free of the configuration, and gives the t, χ² or z interval."""
 
     worth = _CLOSED_FORM_WORTH
 
@@ -95,11 +95,12 @@ class _Normal:
 
 @lru_cache(maxsize=1)
 def _pool(dimension: int) -> Noise:
+    """Return the Sobol points from which each sample of a study takes a block."""
     return Noise.even(_POOL, dimension)
 
 
 def _quantile_row(pivots: Array, weights: Array) -> Array:
-    """Each tail is summed from its own end, so that it keeps its digits."""
+    """Return the quantiles of weighted pivots. Each tail is summed from its own end, so that it keeps its digits."""
     order = np.argsort(pivots)
     order = order[weights[order] > 0]
     weights = weights[order]
@@ -113,27 +114,28 @@ def _quantile_row(pivots: Array, weights: Array) -> Array:
 
 
 class Configurations:
-    """A batch of fitted samples, each with its configuration. `samples` are DrawnSamples."""
+    """A batch of RegressionSamples, each with its configuration."""
 
     def __init__(self, samples: Any) -> None:
         self._samples = samples
         self._design = design = samples.design
         self.scale_factor = scale_factor_of(design.model, design.cell.values)
-        self._is_about_scale = self.scale_factor is not None and self.scale_factor.parameter == design.interest
+        self._is_about_scale = self.scale_factor is not None and self.scale_factor.parameter == design.interest.name
         columns = samples.varying_columns
         values = design.values | columns | ({self.scale_factor.parameter: 1.0} if self.scale_factor else {})
         self._known_scale = design.model.fitted.scale.evaluate(values) * np.ones((1, design.cell.n))
         self._responses = samples.less_offset() / self._known_scale
-        self._fit = LeastSquares(design.regressors(columns, self._known_scale), self._responses)
+        self._fit: LeastSquares = design.least_squares(design.regressors(columns, self._known_scale), self._responses)
         self._is_normal = isinstance(design.law, NormalErrors)
         self._is_usable = (samples.status != Status.FAILED) & np.isfinite(self._unit)
 
     @cached_property
     def _unit(self) -> Array:
+        """|e|, or 1 if the scale is known."""
         return self._fit.length if self.scale_factor else np.ones(len(self._responses))
 
     def pivots(self, row: int) -> Pivots:
-        """Around the maximum-likelihood fit. Any other fit would give the same law."""
+        """Return the law of one sample's errors, around its maximum-likelihood fit. Any fit gives the same."""
         estimates = {name: values[row] for name, values in self._estimates.items()}
         values = self._design.values | self._samples.columns(row) | estimates
         fitted = self._design.model.fitted
@@ -155,7 +157,7 @@ class Configurations:
         return Ridges(self._fit.regressors.basis[0])
 
     def _pivot_at(self, row: int, pivots: Pivots, points: Array) -> Array:
-        """The pivot of the errors Qb + s a."""
+        """Return the pivot of the errors Qb + s a, for each point (b, log s)."""
         along = pivots.configuration @ pivots.basis
         length = np.linalg.norm(pivots.configuration - pivots.basis @ along)
         log_scales = pivots.log_scales(points)
@@ -163,11 +165,12 @@ class Configurations:
             return np.asarray(log_scales + np.log(length))
         regressors = self._fit.regressors
         own = row if len(regressors.inverse) > 1 else 0
-        direction = regressors.inverse[own, regressors.interest] / regressors.spread[own]
+        direction = regressors.direction[own] / regressors.spread[own]
         gap = points[:, : pivots.p] @ direction * np.exp(-log_scales) + along @ direction
         return np.asarray(gap / length if self.scale_factor else gap)
 
     def _rough_row(self, row: int) -> Array:
+        """Find the quantiles of one sample's pivot, by importance sampling with as few points as will do."""
         if not self._is_usable[row]:
             return np.full(len(_SCORES), np.nan)
         pivots = self.pivots(row)
@@ -184,7 +187,7 @@ class Configurations:
 
     @cached_property
     def _proposal(self) -> Proposal:
-        """For the first sample."""
+        """The importance sampler's proposal, adapted to the first sample."""
         pivots = self.pivots(0)
         return Proposal.at_fit(pivots, self._ridges(pivots)).adapted(Noise.even(_ADAPTING_POINTS, pivots.dimension))
 
@@ -195,7 +198,7 @@ class Configurations:
 
     @cached_property
     def fine_law(self) -> _Normal | _Tabulated:
-        """That of the first sample."""
+        """The law of the first sample's pivot, from as many points as can be afforded."""
         if self._is_normal:
             return _Normal(self._fit.regressors.freedom if self.scale_factor else math.inf, self._is_about_scale)
         if not self._is_usable[0]:
@@ -214,6 +217,7 @@ class Configurations:
         return _Tabulated(np.array([self._rough_row(row) for row in range(len(self._responses))]))
 
     def _scores(self, rows: Array, values: Array | float) -> Array:
+        """Return the normal score of each sample's pivot at its value, under the pivot's law."""
         if self.scale_factor and self._is_about_scale:
             pivots = np.log(self._unit[rows]) - self.scale_factor.log_sigma(values)
         else:
@@ -238,7 +242,7 @@ class Configurations:
 
     @np.errstate(all="ignore")
     def coverage(self, pieces: Sequence[tuple[float, float]]) -> Integral:
-        """Of a method that moves and stretches with the data, and gives this set for the first sample."""
+        """Return the conditional coverage of an equivariant method that gives this set for the first sample."""
         ends = np.clip(np.array(pieces, float).reshape(-1, 2), *self._samples.bounds)
         below = ndtr(self._scores(np.zeros(ends.size, int), ends.ravel())).reshape(-1, 2)
         return Integral(float(np.abs(below[:, 1] - below[:, 0]).sum()), self.fine_law.worth)
@@ -248,13 +252,13 @@ class Configurations:
         return Sampler(self._proposal)
 
     def draw_errors(self, generator: np.random.Generator, count: int) -> Array:
-        """Given the first sample's configuration."""
+        """Draw errors given the first sample's configuration."""
         if self._is_normal:
             return normal_errors(self.pivots(0), generator, count)
         return self._sampler.errors(generator, count)
 
     def even_errors(self, count: int) -> Array:
-        """Such errors, with the pivot at the middles of `count` equal parts of its law."""
+        """Make such errors, with the pivot at the middles of `count` equal parts of its law."""
         pivots = self.pivots(0)
         scores = ndtri((np.arange(count) + 0.5) / count)
         wanted = np.concatenate([self.fine_law.quantiles(np.zeros(1, int), score) for score in scores])

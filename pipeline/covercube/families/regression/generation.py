@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import sympy
 
-from covercube.families.regression.objective import NO_MULTIPLIER
 from covercube.families.regression.workspace import (
     BY_RHO,
-    CORNER_WIDTH,
     EXTRA_CONSTANTS,
     FIRST_COVARIATE_ROW,
     FIRST_SLOPE_ROW,
+    KINK_WIDTH,
+    NO_MULTIPLIER,
     PRECISION_ROW,
     RESIDUAL_ROW,
     RESPONSE_ROW,
@@ -22,6 +22,8 @@ from covercube.formulas.symbolic import Expression, expression, plus, positive
 
 
 class _Regression:
+    """The model's formulas and their derivatives in SymPy, with each name as a place in the kernels' buffers."""
+
     def __init__(
         self,
         formulas: Sequence[Formula],
@@ -43,7 +45,7 @@ class _Regression:
             zip([*parameters, *constants, *covariates], [*map(slot, self.locals), *self.columns], strict=True)
         )
         mean, scale, rho = formulas
-        width = slot(f"constants[{len(constants) + EXTRA_CONSTANTS + CORNER_WIDTH}]")
+        width = slot(f"constants[{len(constants) + EXTRA_CONSTANTS + KINK_WIDTH}]")
         self.mean = expression(mean, symbols, self.theta, self.columns, width)
         self.scale = expression(scale, symbols, self.theta, self.columns)
         self.rho = expression(rho, symbols, self.theta, self.columns)
@@ -76,6 +78,7 @@ class _Regression:
         source.close()
 
     def residuals(self) -> Source:
+        """Write the function that fills `workspace.Terms`."""
         size = len(self.theta)
         totals = {"t0": self.log_scale} | {f"t{1 + a}": self.scale_slopes[a] for a in self.written}
         source, precision, u = self.open("residuals", list(totals))
@@ -95,7 +98,7 @@ class _Regression:
         return source
 
     def curvature(self) -> Source:
-        """Subtract Σ w ∂²u - ∂² log scale + (∂l/∂ρ) ∂²ρ from the lower triangle of `out`."""
+        """Write the function that subtracts Σ w ∂²u - ∂² log scale + (∂l/∂ρ) ∂²ρ from the lower triangle of `out`."""
         size = len(self.theta)
         mean = self.mean_slopes
         scale = self.scale_slopes
@@ -103,9 +106,11 @@ class _Regression:
         source, precision, u = self.open("curvature", list(pairs))
         sums = {}
         for name, (a, b) in pairs.items():
-            bend = scale[a].diff(self.theta[b])
-            second = precision * (mean[a] * scale[b] + mean[b] * scale[a] - mean[a].diff(self.theta[b]))
-            sums[name] = cell_of("rows", WEIGHT_ROW) * (second + u * (scale[a] * scale[b] - bend)) - bend
+            of_log_scale = scale[a].diff(self.theta[b])
+            of_mean = precision * (mean[a] * scale[b] + mean[b] * scale[a] - mean[a].diff(self.theta[b]))
+            sums[name] = (
+                cell_of("rows", WEIGHT_ROW) * (of_mean + u * (scale[a] * scale[b] - of_log_scale)) - of_log_scale
+            )
         source.assign({name: plus(slot(name), value) for name, value in sums.items() if value != 0})
         for b in self.written:
             if self.looped and scale[b] != 0:
@@ -117,7 +122,7 @@ class _Regression:
         return source
 
     def roles(self) -> str:
-        """The parameters in which the mean is jointly linear, and one that only multiplies the scale."""
+        """Write down the parameters in which the mean is jointly linear, and one that only multiplies the scale."""
         linear: list[int] = []
         multiplier = NO_MULTIPLIER
         is_power = False
@@ -143,6 +148,7 @@ class _Regression:
 
 
 def _log(factor: Expression, guard: Expression) -> Expression:
+    """Take the logarithm of a factor of the scale, so that a power or an exponential comes apart."""
     if isinstance(factor, sympy.exp):
         return factor.args[0]
     base, exponent = factor.as_base_exp()
@@ -156,7 +162,7 @@ def write_source(
     covariates: Sequence[str],
     looped: Sequence[str],
 ) -> str:
-    """The module's text, from the formulas of the mean, the scale and the correlation.
+    """Return the module's text, from the formulas of the mean, the scale and the correlation.
 
     The mean also has each of the `looped` parameters times one of the last covariates.
     """

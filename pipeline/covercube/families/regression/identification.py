@@ -1,50 +1,31 @@
-"""Refuse a regression whose parameters the design cannot tell apart, and say why."""
+"""Apply the profile fitter's checks of identification to a regression's columns."""
 
 from collections.abc import Mapping, Sequence
-from itertools import product
-
-import numpy as np
 
 from covercube.datafiles.columns import DOUBLE_ROUNDING
-from covercube.errors import InputError
-from covercube.families.collinearity import collinear_terms, dependence, not_identified, tangled
-from covercube.families.regression.fitter import RegressionFitter
-from covercube.families.regression.setting import RegressionSetting
+from covercube.families.collinearity import dependence
+from covercube.families.profile.identification import require_identified, require_separate_terms
+from covercube.families.regression.design import RegressionDesign
+from covercube.families.regression.searched import SearchedRegressionDesign
 from covercube.formulas.parsing import HIDDEN
-from covercube.numerics.arrays import Array, Arrays
+from covercube.numerics.arrays import Arrays
 
 
-def require_separate_terms(
-    design: RegressionSetting, draws: Sequence[Arrays], when: str, rounding: Mapping[str, float] | None = None
+def require_identified_regression(
+    design: RegressionDesign, draws: Sequence[Arrays], when: str, stored: Mapping[str, float] | None = None
 ) -> None:
-    """Refuse linear terms that are collinear in every one of these draws of the covariates."""
-    rounding = dict.fromkeys(design.columns, DOUBLE_ROUNDING) | dict(rounding or {})
-    collinear = [
-        design.model.linear_terms.dependence(design.values | columns, design.cell.n, rounding) for columns in draws
-    ]
-    if all(collinear):
-        raise collinear_terms(collinear[0], when, "the mean")
+    """Check a design with these draws of its covariates. Real data give the rounding with which each was `stored`."""
+    rounding = dict.fromkeys(design.columns, DOUBLE_ROUNDING) | dict(stored or {})
+    values = [design.values | columns for columns in draws]
+    require_separate_terms(design.model.linear_terms, values, design.cell.n, rounding, "the mean", when)
+    if not isinstance(design, SearchedRegressionDesign):
+        return
 
+    def cause() -> str:
+        covariates = {name: column.ravel() for name, column in draws[0].items() if not name.startswith(HIDDEN)}
+        return dependence(covariates, rounding, intercept=True)
 
-def require_identified(
-    design: RegressionFitter,
-    points: Sequence[Array],
-    draws: Sequence[Arrays],
-    when: str,
-    rounding: Mapping[str, float] | None = None,
-) -> None:
-    """It is enough that one of these parameter values is identified with one of these draws of the covariates.
-
-    `rounding` is the relative error with which each covariate was stored.
-    """
-    require_separate_terms(design, draws, when, rounding)
-    rounding = dict.fromkeys(design.columns, DOUBLE_ROUNDING) | dict(rounding or {})
-    names = None
-    for point, columns in product(points, draws):
-        information = design.normal_information(point, columns)
-        if np.isfinite(information).all() and not (names := tangled(information, design.names)):
-            return
-    if names is None:
-        raise InputError(f"the model's formulas or their derivatives are not finite {when}. Check their domains.")
-    covariates = {name: column.ravel() for name, column in draws[0].items() if not name.startswith(HIDDEN)}
-    raise not_identified(names, when, dependence(covariates, rounding, intercept=True))
+    fitter = design.fitter
+    # A study must be identified at its true values; real data at any.
+    points = fitter.trial_points if stored is not None else lambda: [fitter.guess]
+    require_identified(fitter, (design.stack(columns, 1) for columns in draws), points, when, cause)

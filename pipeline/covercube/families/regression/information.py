@@ -10,7 +10,7 @@ import numpy as np
 
 from covercube.distributions.base import Moments
 from covercube.families.regression.correlation import ALPHA, ALPHA_SLOPE, BETA, BETA_SLOPE, GAMMA, GAMMA_SLOPE, whiten
-from covercube.families.regression.likelihood import Likelihood
+from covercube.families.regression.likelihood import WhitenedLikelihood
 from covercube.families.regression.workspace import Terms, Whitening
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import helper
@@ -22,7 +22,7 @@ _U, _Z, _FIRST_PARAMETER = 0, 1, 2
 
 
 @record
-class Expectation(NamedTuple):
+class InformationWorkspace(NamedTuple):
     """The arrays in which the expected information is worked out."""
 
     # E M and B, by parameter and time.
@@ -39,9 +39,9 @@ class Expectation(NamedTuple):
     from_error: Array
 
 
-def new_expectation(size: int, n: int) -> Expectation:
+def new_information_workspace(size: int, n: int) -> InformationWorkspace:
     state = _FIRST_PARAMETER + size
-    return Expectation(
+    return InformationWorkspace(
         location=np.zeros((size, n)),
         scale=np.zeros((size, n)),
         covariance=np.zeros((state, state)),
@@ -51,11 +51,13 @@ def new_expectation(size: int, n: int) -> Expectation:
 
 
 @helper
-def expected_information(likelihood: Likelihood, moments: Moments, room: Expectation, out: Array) -> None:
-    """At the point that was standardised last."""
+def fisher_information(
+    likelihood: WhitenedLikelihood, moments: Moments, work: InformationWorkspace, out: Array
+) -> None:
+    """Fill in the expected information at the point that was standardised last, for errors with these moments."""
     terms = likelihood.terms
-    location = room.location
-    scale = room.scale
+    location = work.location
+    scale = work.scale
     for a in range(len(out)):
         for i in range(len(terms.residual)):
             scale[a, i] = -terms.log_scale_slopes[a, i]
@@ -63,7 +65,7 @@ def expected_information(likelihood: Likelihood, moments: Moments, room: Expecta
         for b in range(len(out)):
             out[a, b] = 0.0
     if likelihood.correlation:
-        _add_memory(terms, likelihood.whitening, moments, room, out)
+        _add_memory(terms, likelihood.whitening, moments, work, out)
     for a in range(len(out)):
         for b in range(a + 1):
             total = moments.location * (out[a, b] + dot(location[a], location[b]))
@@ -74,66 +76,67 @@ def expected_information(likelihood: Likelihood, moments: Moments, room: Expecta
 
 
 @helper
-def _add_memory(terms: Terms, whitening: Whitening, moments: Moments, room: Expectation, out: Array) -> None:
-    """Turn `room.location` into E M and `room.scale` into B, and add Σ Cov(M_t) to `out`.
+def _add_memory(terms: Terms, whitening: Whitening, moments: Moments, work: InformationWorkspace, out: Array) -> None:
+    """Turn `work.location` into E M and `work.scale` into B, and add Σ Cov(M_t) to `out`.
 
     The state is linear in its last value and the new error, so its mean and covariance follow a recursion.
     """
-    for a in range(len(room.mean)):
-        room.mean[a] = 0.0
-        for b in range(len(room.mean)):
-            room.covariance[a, b] = 0.0
-    for location in room.location:
-        whiten(whitening.filter, location, location, whitening.discard, whitening.discard)
+    for a in range(len(work.mean)):
+        work.mean[a] = 0.0
+        for b in range(len(work.mean)):
+            work.covariance[a, b] = 0.0
+    for location in work.location:
+        whiten(whitening.filter, location, location, whitening.unused, whitening.unused)
     for t in range(len(whitening.filter)):
-        _set_transition(terms, whitening.filter[t], t, room)
-        _advance_mean(moments, t, room)
-        _advance_covariance(moments, room, out)
+        _set_transition(terms, whitening.filter[t], t, work)
+        _advance_mean(moments, t, work)
+        _advance_covariance(moments, work, out)
 
 
 @helper
-def _set_transition(terms: Terms, step: Array, t: int, room: Expectation) -> None:
-    """From z_t = α u_t + β u_{t-1} + γ z_{t-1} and its derivative in each parameter."""
-    room.from_u[_U] = -step[BETA] / step[ALPHA]
-    room.from_z[_U] = -step[GAMMA] / step[ALPHA]
-    room.from_error[_U] = 1 / step[ALPHA]
-    room.from_error[_Z] = 1.0
-    for a in range(len(room.scale)):
+def _set_transition(terms: Terms, step: Array, t: int, work: InformationWorkspace) -> None:
+    """Set how the state moves at time t, from z_t = α u_t + β u_{t-1} + γ z_{t-1} and its derivatives."""
+    work.from_u[_U] = -step[BETA] / step[ALPHA]
+    work.from_z[_U] = -step[GAMMA] / step[ALPHA]
+    work.from_error[_U] = 1 / step[ALPHA]
+    work.from_error[_Z] = 1.0
+    for a in range(len(work.scale)):
         place = _FIRST_PARAMETER + a
         rho_slope = terms.rho_slopes[a]
-        room.scale[a, t] += rho_slope * step[ALPHA_SLOPE] / step[ALPHA]
+        work.scale[a, t] += rho_slope * step[ALPHA_SLOPE] / step[ALPHA]
         earlier_scale_slope = terms.log_scale_slopes[a, max(t - 1, 0)]
-        room.from_u[place] = rho_slope * step[BETA_SLOPE] - step[BETA] * (room.scale[a, t] + earlier_scale_slope)
-        room.from_z[place] = rho_slope * step[GAMMA_SLOPE] - step[GAMMA] * room.scale[a, t]
-        room.from_itself[place] = step[GAMMA]
-        room.from_error[place] = room.scale[a, t]
+        work.from_u[place] = rho_slope * step[BETA_SLOPE] - step[BETA] * (work.scale[a, t] + earlier_scale_slope)
+        work.from_z[place] = rho_slope * step[GAMMA_SLOPE] - step[GAMMA] * work.scale[a, t]
+        work.from_itself[place] = step[GAMMA]
+        work.from_error[place] = work.scale[a, t]
 
 
 @helper
-def _advance_mean(moments: Moments, t: int, room: Expectation) -> None:
-    u_mean, z_mean = room.mean[_U], room.mean[_Z]
-    for a in range(len(room.mean)):
-        known = room.from_u[a] * u_mean + room.from_z[a] * z_mean + room.from_itself[a] * room.mean[a]
+def _advance_mean(moments: Moments, t: int, work: InformationWorkspace) -> None:
+    """Update the state's mean, and add its part that is known before time t to E M."""
+    u_mean, z_mean = work.mean[_U], work.mean[_Z]
+    for a in range(len(work.mean)):
+        known = work.from_u[a] * u_mean + work.from_z[a] * z_mean + work.from_itself[a] * work.mean[a]
         if a >= _FIRST_PARAMETER:
-            room.location[a - _FIRST_PARAMETER, t] += known
-        room.mean[a] = known + room.from_error[a] * moments.mean
+            work.location[a - _FIRST_PARAMETER, t] += known
+        work.mean[a] = known + work.from_error[a] * moments.mean
 
 
 @helper
-def _advance_covariance(moments: Moments, room: Expectation, out: Array) -> None:
-    """C becomes F C F' + Var(z) e e', where F is the transition and e is `from_error`."""
-    covariance = room.covariance
-    half = room.half_updated
+def _advance_covariance(moments: Moments, work: InformationWorkspace, out: Array) -> None:
+    """Update the state's covariance C to F C F' + Var(z) e e', where F is the transition and e is `from_error`."""
+    covariance = work.covariance
+    half = work.half_updated
     for a in range(len(covariance)):
         for b in range(len(covariance)):
             half[a, b] = (
-                room.from_u[a] * covariance[_U, b]
-                + room.from_z[a] * covariance[_Z, b]
-                + room.from_itself[a] * covariance[a, b]
+                work.from_u[a] * covariance[_U, b]
+                + work.from_z[a] * covariance[_Z, b]
+                + work.from_itself[a] * covariance[a, b]
             )
     for a in range(len(covariance)):
         for b in range(len(covariance)):
-            known = room.from_u[b] * half[a, _U] + room.from_z[b] * half[a, _Z] + room.from_itself[b] * half[a, b]
-            covariance[a, b] = known + moments.variance * room.from_error[a] * room.from_error[b]
+            known = work.from_u[b] * half[a, _U] + work.from_z[b] * half[a, _Z] + work.from_itself[b] * half[a, b]
+            covariance[a, b] = known + moments.variance * work.from_error[a] * work.from_error[b]
             if min(a, b) >= _FIRST_PARAMETER:
                 out[a - _FIRST_PARAMETER, b - _FIRST_PARAMETER] += known

@@ -12,7 +12,7 @@ from covercube.numerics.records import record
 
 
 @record
-class Likelihood(NamedTuple):
+class WhitenedLikelihood(NamedTuple):
     """A compiled model at one cell, and its current sample."""
 
     # The addresses of the model's two generated functions, and of the error law's `log_kernel`.
@@ -29,24 +29,15 @@ class Likelihood(NamedTuple):
 
 
 @helper
-def load(inputs: Inputs, responses: Array, covariates: Array, row: int) -> None:
-    """Make this sample the current one. One set of covariates may serve all."""
-    copy(responses[row], inputs.response)
-    own = covariates[row] if len(covariates) > 1 else covariates[0]
-    for column in range(len(own)):
-        copy(own[column], inputs.covariates[column])
-
-
-@helper
 def _whiten_all(correlation: int, terms: Terms, errors: Errors, whitening: Whitening) -> float:
-    """z and ∂z/∂θ from u and ∂u/∂θ. Returns log det W."""
-    log_determinant, slope, bend = set_filter(correlation, terms.rho[0], whitening.filter)
+    """Compute z and ∂z/∂θ from u and ∂u/∂θ. Returns log det W."""
+    log_determinant, slope, second = set_filter(correlation, terms.rho[0], whitening.filter)
     whitening.log_determinant_slopes[0] = slope
-    whitening.log_determinant_slopes[1] = bend
+    whitening.log_determinant_slopes[1] = second
     whiten(whitening.filter, terms.residual, errors.z, whitening.z_by_rho, whitening.z_by_rho_twice)
     for a in range(len(errors.slopes)):
         whiten(
-            whitening.filter, terms.residual_slopes[a], errors.slopes[a], whitening.slopes_by_rho[a], whitening.discard
+            whitening.filter, terms.residual_slopes[a], errors.slopes[a], whitening.slopes_by_rho[a], whitening.unused
         )
         if terms.rho_slopes[a]:
             for i in range(len(errors.z)):
@@ -55,7 +46,7 @@ def _whiten_all(correlation: int, terms: Terms, errors: Errors, whitening: White
 
 
 @helper
-def standardise(likelihood: Likelihood, theta: Array) -> float:
+def standardise(likelihood: WhitenedLikelihood, theta: Array) -> float:
     """Compute z and ∂z/∂θ, and return log |∂z/∂y|."""
     terms = likelihood.terms
     call(likelihood.residuals, theta, likelihood.constants, likelihood.inputs.buffer, terms.buffer, len(terms.residual))
@@ -66,33 +57,35 @@ def standardise(likelihood: Likelihood, theta: Array) -> float:
 
 
 @helper
-def add_log_kernel(likelihood: Likelihood, log_jacobian: float, z: Array) -> float:
-    """log_jacobian + Σ log f(z), or -inf. Fills in S and S'."""
+def add_log_kernel(likelihood: WhitenedLikelihood, log_jacobian: float, z: Array) -> float:
+    """Return log_jacobian + Σ log f(z), or -inf. It also fills in S and S'."""
     errors = likelihood.errors
-    level = log_jacobian + call(likelihood.log_kernel, z, likelihood.law_arguments, errors.score, errors.curve, len(z))
-    return level if math.isfinite(level) else -math.inf
+    loglik = log_jacobian + call(
+        likelihood.log_kernel, z, likelihood.law_arguments, errors.score, errors.score_slope, len(z)
+    )
+    return loglik if math.isfinite(loglik) else -math.inf
 
 
 @helper
-def log_likelihood(likelihood: Likelihood, theta: Array) -> float:
-    """l without its constant, or -inf."""
+def log_likelihood(likelihood: WhitenedLikelihood, theta: Array) -> float:
+    """Return l without its constant, or -inf."""
     return add_log_kernel(likelihood, standardise(likelihood, theta), likelihood.errors.z)
 
 
 @helper
 def _through_errors(errors: Errors, total_log_scale_slopes: Array, gradient: Array, information: Array) -> None:
-    """The gradient Σ S ∂z - Σ ∂log scale, and the lower triangle of -Σ S' ∂z ∂z'."""
+    """Fill in the gradient Σ S ∂z - Σ ∂log scale, and the lower triangle of -Σ S' ∂z ∂z'."""
     for a in range(len(gradient)):
         gradient[a] = quick_dot(errors.score, errors.slopes[a]) - total_log_scale_slopes[a]
         for b in range(a + 1):
-            information[a, b] = -weighted_dot(errors.curve, errors.slopes[a], errors.slopes[b])
+            information[a, b] = -weighted_dot(errors.score_slope, errors.slopes[a], errors.slopes[b])
 
 
 @helper
 def _through_rho(score: Array, rho_slopes: Array, whitening: Whitening, gradient: Array, information: Array) -> float:
     """Add what the dependence of W on ρ contributes. Returns ∂l/∂ρ."""
-    slope, bend = whitening.log_determinant_slopes[0], whitening.log_determinant_slopes[1]
-    twice = dot(score, whitening.z_by_rho_twice) + bend
+    slope, second = whitening.log_determinant_slopes[0], whitening.log_determinant_slopes[1]
+    twice = dot(score, whitening.z_by_rho_twice) + second
     cross = whitening.cross
     for a in range(len(gradient)):
         gradient[a] += slope * rho_slopes[a]
@@ -105,8 +98,8 @@ def _through_rho(score: Array, rho_slopes: Array, whitening: Whitening, gradient
 
 
 @helper
-def derivatives(likelihood: Likelihood, theta: Array, gradient: Array, information: Array) -> None:
-    """After `log_likelihood`: the gradient and the observed information.
+def derivatives(likelihood: WhitenedLikelihood, theta: Array, gradient: Array, information: Array) -> None:
+    """After `log_likelihood`, fill in the gradient and the observed information.
 
     With subscripts for derivatives, ∂²l/∂θ_a∂θ_b is the sum of three parts:
       `_through_errors`: Σ (dS/dz) z_a z_b
@@ -131,7 +124,7 @@ def derivatives(likelihood: Likelihood, theta: Array, gradient: Array, informati
 
 @helper
 def gauss_newton(slopes: Array, free: Array, out: Array) -> None:
-    """Σ ∂z ∂z' for the free parameters."""
+    """Fill in Σ ∂z ∂z' for the free parameters."""
     for row in range(len(free)):
         for column in range(row + 1):
             a, b = free[row], free[column]
@@ -139,8 +132,8 @@ def gauss_newton(slopes: Array, free: Array, out: Array) -> None:
 
 
 @helper
-def resolution(likelihood: Likelihood) -> float:
-    """After `standardise`: the rounding error of a response, in units of its scale, at its largest."""
+def response_rounding(likelihood: WhitenedLikelihood) -> float:
+    """After `standardise`, return the rounding error of a response, in units of its scale, at its largest."""
     worst = 0.0
     for i in range(len(likelihood.inputs.response)):
         worst = max(worst, likelihood.terms.precision[i] * max(abs(likelihood.inputs.response[i]), 1e-100))

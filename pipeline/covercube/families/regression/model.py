@@ -17,17 +17,20 @@ from covercube.families.covariates import Covariates
 from covercube.families.design_matrix import Coding
 from covercube.families.disturbances import DisturbanceKeys, SharedPart
 from covercube.families.predictors import LinearPredictors
-from covercube.families.regression.process import Process
-from covercube.families.schema import WHOLE_LINE, Domain, Schema, Text, validated
+from covercube.families.profile.interest import Interest
+from covercube.families.profile.model import ProfileModel
+from covercube.families.regression.equation import RegressionEquation
+from covercube.families.schema import Domain, Schema, Text, validated
 from covercube.formulas.loading import load_generated
 from covercube.formulas.parsing import Formula
+from covercube.formulas.ranges import ANYTHING, Range
 from covercube.formulas.terms import is_factor, split_linear
 from covercube.numerics.arrays import Arrays
 
 MAX_PARAMETERS = 40
 
 
-class _ModelTable(Schema):
+class _RegressionTable(Schema):
     family: Literal["regression"]
     response: Text = "y"
     mean: Text
@@ -36,19 +39,22 @@ class _ModelTable(Schema):
     correlation: Text | None = None
     linear: dict[str, Text] | None = None
     parameters: list[str] = Field(default_factory=list, max_length=MAX_PARAMETERS)
-    interest: str | None = None
+    interest: Text | None = None
     domain: dict[str, Domain] = Field(default_factory=dict)
     cluster: Text | None = None
     weights: Text | None = None
 
 
-class _TruthTable(DisturbanceKeys):
+class _RegressionTruthTable(DisturbanceKeys):
     mean: Text | None = None
     correlation: Text | None = None
 
 
-class RegressionModel:
-    """`coding` is that of real data. In a draft it is not yet known, so neither are all the parameters."""
+class RegressionModel(ProfileModel):
+    """A regression: the model that is fitted, and the one that makes the data, which may differ.
+
+    `coding` has the categories of real data. In a draft they are not yet known, so neither are all the parameters.
+    """
 
     def __init__(
         self,
@@ -58,17 +64,19 @@ class RegressionModel:
         coding: Coding | None = None,
         is_draft: bool = False,
     ) -> None:
-        self._keys = model = validated(_ModelTable, table, "model")
+        self._keys = model = validated(_RegressionTable, table, "model")
         self.table = model.model_dump(exclude_none=True)
-        other = validated(_TruthTable, truth, "simulate_from")
+        other = validated(_RegressionTruthTable, truth, "simulate_from")
         self.response = model.response
         with located("[model] weights"):
             weights = Formula.parse(model.weights or 1)
         # The formula of the scale, with the weights.
         self.scale = f"({model.scale}) / sqrt({model.weights})" if model.weights else model.scale
-        self.fitted = self.true = Process.read("[model]", model.mean, self.scale, model.errors, model.correlation)
+        self.fitted = self.true = RegressionEquation.read(
+            "[model]", model.mean, self.scale, model.errors, model.correlation
+        )
         if truth:
-            self.true = Process.read_truth(
+            self.true = RegressionEquation.read_truth(
                 other.mean or model.mean,
                 other.scale or self.scale,
                 other.errors or model.errors,
@@ -93,15 +101,11 @@ class RegressionModel:
         self.weights = self.predictors.spelled_out(weights)
         if estimated := set(self.weights.names) & set(self.parameters):
             raise InputError(f'[model] weights are known, but "{min(estimated)}" is a parameter. Put it in the scale.')
-        self.interest = self.parameter_named(model.interest or "")
+        self.interest = None
         self._check_parameters()
         if not (is_draft and model.linear):
             self._check_names()
-
-    def parameter_named(self, text: str) -> str:
-        name = text if text in self.parameters else self.predictors.coefficient(text)
-        self.predictors.require_estimable([name])
-        return name
+            self.interest = self.interest_named(model.interest) if model.interest else None
 
     def _check_parameters(self) -> None:
         names = self.parameters
@@ -133,10 +137,10 @@ class RegressionModel:
 
     def _check_names(self) -> None:
         names = self.parameters
-        for key, name in [("interest", self.interest), *(("domain", name) for name in self._keys.domain)]:
-            if name and name not in names:
+        for name in self._keys.domain:
+            if name not in names:
                 raise InputError(
-                    f'[model] {key} has "{name}", which is not among the parameters. {suggest(name, names)}'
+                    f'[model] domain has "{name}", which is not among the parameters. {suggest(name, names)}'
                 )
         if len(names) - len(self.linear_terms.coefficients) > MAX_PARAMETERS:
             raise InputError(
@@ -144,17 +148,28 @@ class RegressionModel:
                 'family = "likelihood", which has no such limit.'
             )
 
-    def ends(self, name: str) -> list[float]:
-        """A bound that the model's `domain` declares belongs to it."""
+    def closed_ends(self, name: str) -> list[float]:
+        """A bound that the model's `domain` declares belongs to it, but a correlation of ±1 does not."""
         declared = self._keys.domain.get(name, [[]])[0]
         is_correlation = self.fitted.rho.name == name
         return [end for end in declared if abs(end) < (1 if is_correlation else math.inf)]
 
-    def domain(self, name: str) -> list[list[float]]:
-        lower, upper = self._keys.domain.get(name, [[-math.inf, math.inf]])[0]
-        if self.fitted.rho.name == name:
-            return [[max(lower, -1.0), min(upper, 1.0)]]
-        return [[lower, upper]]
+    @cached_property
+    def domains(self) -> dict[str, Range]:
+        domains = {}
+        for name in self.parameters:
+            lower, upper = self._keys.domain.get(name, [ANYTHING])[0]
+            domains[name] = (max(lower, -1.0), min(upper, 1.0)) if self.fitted.rho.name == name else (lower, upper)
+        return domains
+
+    @property
+    def formula_domains(self) -> dict[str, Range]:
+        """A factor of the scale is estimated as positive, so sigma^2 has one root."""
+        domains = dict(self.domains)
+        for name, (lower, upper) in self.domains.items():
+            if upper > 0 and name not in self.fitted.mean.names and is_factor(name, self.fitted.scale):
+                domains[name] = (max(lower, 0.0), upper)
+        return domains
 
     @cached_property
     def uses(self) -> dict[str, str]:
@@ -163,15 +178,16 @@ class RegressionModel:
         return {name: place for place, formula in formulas for name in self.predictors.inputs(formula.names)}
 
     def columns(self, values: Mapping[str, float], covariates: Arrays) -> Arrays:
-        """The covariates and the design columns, as the formulas name them."""
+        """Return the covariates and the design columns, as the formulas name them."""
         return self.predictors.columns(values, covariates, int(values["n"]))
 
     def realise(self, values: Mapping[str, float], seed: int, generator: np.random.Generator, count: int) -> Arrays:
+        """Draw the covariates of `count` samples, and add their design columns."""
         return self.columns(values, self.covariates.realise(values, seed, generator, (count, int(values["n"]))))
 
     @property
     def is_large(self) -> bool:
-        """Then the mean's linear terms are summed in a loop, since written out they would compile too slowly."""
+        """Whether the mean has so many linear terms that they are summed in a loop. They then compile faster."""
         return len(self.parameters) > MAX_PARAMETERS
 
     def require_enough(self, n: int) -> None:
@@ -182,13 +198,14 @@ class RegressionModel:
             )
 
     def has_information(self, values: Mapping[str, float]) -> bool:
-        """Correlated errors without a variance have no finite expected information."""
+        """Tell whether the expected information is finite. It is not for correlated errors without a variance."""
         return not (self.fitted.correlation and math.isinf(self.fitted.law(values).moments.variance))
 
     @cached_property
     def linear_terms(self) -> LinearTerms:
+        """The terms of the mean whose coefficients are unbounded and appear nowhere else."""
         elsewhere = {*self.fitted.scale.names, *self.fitted.rho.names}
-        candidates = [name for name in self.parameters if name not in elsewhere and self.domain(name) == WHOLE_LINE]
+        candidates = [name for name in self.parameters if name not in elsewhere and self.domains[name] == ANYTHING]
         linear, rest = split_linear(self.fitted.mean, candidates, self.parameters)
         return LinearTerms([name for name in candidates if name in linear.names], linear, rest)
 
@@ -210,15 +227,24 @@ class RegressionModel:
         ones = dict.fromkeys(self.fitted.scale.names, 1.0)
         if self.fitted.scale.evaluate(ones | {others[0]: 2.0}) == self.fitted.scale.evaluate(ones):
             return None
-        return others[0] if self.domain(others[0]) in (WHOLE_LINE, [[0, math.inf]]) else None
+        return others[0] if self.domains[others[0]] in (ANYTHING, (0, math.inf)) else None
+
+    def is_about_coefficients(self, interest: Interest) -> bool:
+        """Tell whether the mean is linear, and the interest depends on its coefficients alone."""
+        return self.linear_mean is not None and set(interest.involved) <= set(self.linear_mean.coefficients)
 
     @property
-    def has_closed_form(self) -> bool:
+    def is_linear_normal(self) -> bool:
+        """Whether it has a linear mean, independent normal errors, and one parameter that multiplies the scale."""
         is_normal = self.fitted.errors == "normal" and not self.fitted.correlation
         return is_normal and self.linear_mean is not None and self.multiplier is not None
 
+    def has_closed_form(self, interest: Interest) -> bool:
+        is_contrast = interest.is_linear and self.is_about_coefficients(interest)
+        return self.is_linear_normal and (interest.is_plain or is_contrast)
+
     def compile(self, basis: Basis | None, covariates: Sequence[str]) -> tuple[ModuleType, list[str]]:
-        """The generated module, and the names of its constants. The basis's columns follow the covariates."""
+        """Return the generated module, and the names of its constants. The basis's columns follow the covariates."""
         mean = self.fitted.mean
         looped: Sequence[str] = ()
         if basis:

@@ -1,185 +1,189 @@
-"""A regression's likelihood as an objective for `fitting`.
+"""A regression as an objective for the profile fitter."""
 
-Linear parameters start at least squares and the scale at the residuals' size. Heavy-tailed errors add starts
-that fit a few points exactly, since each further mode treats other points as outliers.
-"""
-
+import copy
 import math
-from typing import NamedTuple
+from collections.abc import Collection, Hashable, Mapping, Sequence
 
 import numpy as np
 
-from covercube.families.regression.likelihood import (
-    Likelihood,
-    add_log_kernel,
-    derivatives,
-    gauss_newton,
-    log_likelihood,
-    resolution,
-    standardise,
-)
-from covercube.families.regression.workspace import CORNER_WIDTH, Errors
-from covercube.fitting.outliers import REWEIGHTINGS, REWEIGHTINGS_FROM_SUBSET, SHRINKAGE_FROM_SUBSET, robust_variance
+from covercube.distributions.base import Moments
+from covercube.distributions.normal import NormalErrors
+from covercube.families.basis import Basis
+from covercube.families.profile.hooks import Batch
+from covercube.families.profile.objective import HeavyTails, Objective, Refine
+from covercube.families.regression import correlation, workspace
+from covercube.families.regression.canonical import new_directions
+from covercube.families.regression.compiled import CompiledRegression, terms_at
+from covercube.families.regression.information import new_information_workspace
+from covercube.families.regression.likelihood import WhitenedLikelihood
+from covercube.families.regression.model import RegressionModel
+from covercube.families.regression.starts import Starts
+from covercube.formulas.terms import has_kink
 from covercube.numerics.arrays import Array
-from covercube.numerics.compiling import helper
-from covercube.numerics.linear import copy, dot, factorise, quick_dot, solve
-from covercube.numerics.records import record
+from covercube.numerics.compiling import address_of
 
-# Past this resolution a scale has shrunk to the rounding error of its response, as on the way to l = +inf.
-_COLLAPSED = 2e-3
-NO_MULTIPLIER = -1
-
-
-@record
-class LeastSquares(NamedTuple):
-    """The free parameters in which the mean is linear, with the arrays for fitting them."""
-
-    linear: Array
-    bounds: Array
-    gram: Array
-    factor: Array
-    right: Array
-    change: Array
-    # z after the fit.
-    residuals: Array
+# The scales of a candidate lie within this many powers of e of their typical size, or twice that without a multiplier.
+_SCALE_RANGE = 9.0
+# The part of its mean that no linear parameter multiplies is within this many times the response's size.
+_MEAN_RANGE = 1e3
+# In a shape, the log scale and the correlation count this much beside the mean. The correlation is kept from ±1.
+_SCALE_WEIGHT, _CORRELATION_WEIGHT, _MOST_CORRELATION = 0.4, 0.3, 0.98
+# A column adds nothing if less than this share of it lies apart from the others.
+_DEPENDENT = 1e-7
 
 
-def new_least_squares(linear: list[int], bounds: Array, n: int) -> LeastSquares:
-    size = len(bounds)
-    return LeastSquares(
-        linear=np.array(linear, np.int64),
-        bounds=bounds,
-        gram=np.zeros((size, size)),
-        factor=np.zeros((size, size)),
-        right=np.zeros(size),
-        change=np.zeros(size),
-        residuals=np.zeros(n),
-    )
+class RegressionObjective(Objective):
+    """The covariates of `typical` are the named `columns`, and then those of any basis."""
+
+    has_close_starts = True
+    can_rule_out_data = False
+    likelihood: CompiledRegression
+
+    def __init__(
+        self,
+        model: RegressionModel,
+        settings: Mapping[str, float],
+        columns: Sequence[str],
+        basis: Basis | None,
+        typical: Batch,
+    ) -> None:
+        self.names = names = model.parameters
+        self.typical = typical
+        self.typical_response = typical.data[0, 0]
+        self.has_kink = has_kink(model.fitted.mean, names)
+        self._law = model.fitted.law(settings)
+        self._moments = self._law.moments if model.has_information(settings) else NormalErrors().moments
+        self._correlation = correlation.CODES[model.fitted.correlation]
+        self._module, constants = model.compile(basis, columns)
+        self._constants = [settings[name] for name in constants]
+
+        self.linear = self._module.LINEAR
+        self._multiplier = multiplier = self._module.MULTIPLIER
+        self.nonlinear = {a for a in range(len(names)) if a not in (*self.linear, multiplier)}
+        self.bounds = np.array(list(model.domains.values()), float)
+        if self._module.MULTIPLIER_IS_POWER and self.bounds[multiplier, 1] > 0:
+            self.bounds[multiplier, 0] = max(self.bounds[multiplier, 0], 0)
+        self.is_proper_edge = np.array(
+            [np.isin(ends, model.closed_ends(name)) for name, ends in zip(names, self.bounds, strict=True)]
+        )
+        self.transform = np.eye(len(names))
+        self.magnification = basis.magnification if basis else 1.0
+        if basis:
+            places = [names.index(name) for name in basis.order]
+            self.transform[np.ix_(places, places)] = basis.transform
+        self.likelihood = self._allocate(len(self.typical_response))
+
+    def _allocate(self, n: int) -> CompiledRegression:
+        """Lay out the compiled likelihood for samples of n observations."""
+        size = len(self.names)
+        terms = workspace.view_terms(np.zeros(workspace.terms_length(size, n)), size, n)
+        model = WhitenedLikelihood(
+            residuals=self._module.residuals.address,
+            curvature=self._module.curvature.address,
+            log_kernel=address_of(self._law.log_kernel),
+            constants=np.array([*self._constants, *np.zeros(workspace.EXTRA_CONSTANTS)], float),
+            law_arguments=np.array(self._law.arguments, float),
+            correlation=self._correlation,
+            inputs=workspace.new_inputs(self.typical.covariates.shape[1], n),
+            terms=terms,
+            errors=workspace.new_errors(terms, correlated=bool(self._correlation)),
+            whitening=workspace.new_whitening(size, n if self._correlation else 0),
+        )
+        starts = Starts(
+            multiplier=self._multiplier,
+            is_power=self._module.MULTIPLIER_IS_POWER,
+            plain_multiplier=float(self.plain_point[self._multiplier]),
+            tail_freedom=float(self._law.tail_freedom),
+            residuals=np.zeros(n),
+        )
+        return CompiledRegression(
+            model=model,
+            moments=Moments(*map(float, self._moments)),
+            normal_moments=Moments(*map(float, NormalErrors().moments)),
+            information_workspace=new_information_workspace(size, n),
+            directions=new_directions(size, n),
+            starts=starts,
+        )
+
+    @property
+    def identity(self) -> Hashable:
+        return self._module.residuals.address, self._correlation, tuple(self._constants)
+
+    def log_constant(self, theta: Array) -> float:
+        return len(self.typical_response) * self._law.log_constant
+
+    def heavy_tails(self, free: Collection[int]) -> list[HeavyTails]:
+        n = len(self.typical_response)
+        linear = [a for a in self.linear if a in free]
+        if not linear or math.isinf(self._law.tail_freedom):
+            return []
+        natural = [0.0 if self._module.MULTIPLIER_IS_POWER else -math.inf, math.inf]
+        is_location_scale = (
+            not any(a in self.nonlinear for a in free)
+            and np.isinf(self.bounds[linear]).all()
+            and self._multiplier in free
+            and self.bounds[self._multiplier].tolist() == natural
+        )
+        if is_location_scale and self._law.has_one_mode(n):
+            return []
+        return [HeavyTails(range(n), len(linear), self._law.tail_freedom)]
+
+    def thinned(self, count: int) -> "RegressionObjective":
+        """At evenly spaced rows, different frequencies would look alike. `typical_response` stays whole."""
+        n = len(self.typical_response)
+        rows = np.union1d(np.random.default_rng(0).permutation(n)[:count], [0, n - 1])
+        thinned = copy.copy(self)
+        thinned.typical = Batch(*(np.ascontiguousarray(array[:, :, rows]) for array in self.typical))
+        thinned.likelihood = self._allocate(len(rows))
+        return thinned
+
+    def shapes(self, thetas: Array, free: Collection[int], refine: Refine) -> Array:
+        """A shape is the mean, the scale and the correlation, but for what the free linear parameters can undo.
+
+        So it needs no least squares, and does not depend on the errors in the typical sample.
+        """
+        linear = [a for a in self.linear if a in free]
+        has_free_scale = self._multiplier in free
+        size = float(np.sqrt(np.mean(self.typical_response**2))) or 1.0
+        spread = float(np.std(self.typical_response)) or size
+        terms = self._terms_at(np.where(np.isin(np.arange(thetas.shape[1]), linear), 0.0, thetas))
+        root_n = np.sqrt(terms.residual.shape[1])
+        log_scale = -np.log(terms.precision)
+        log_scale -= log_scale.mean(axis=1, keepdims=True) if has_free_scale else np.log(spread)
+        # With a response of 0 the residual is minus the part of the mean that no linear parameter multiplies.
+        offset = terms.residual / terms.precision / size
+        parts = [
+            np.arcsinh(offset) / root_n,
+            _SCALE_WEIGHT * np.arcsinh(log_scale) / root_n,
+            _CORRELATION_WEIGHT * np.arctanh(_MOST_CORRELATION * terms.rho),
+            *_orthonormal([terms.residual_slopes[:, a] / terms.precision for a in linear]),
+        ]
+        is_absurd = (
+            (np.abs(log_scale).max(axis=1) > (_SCALE_RANGE if has_free_scale else 2 * _SCALE_RANGE))
+            | (np.abs(offset).max(axis=1) > _MEAN_RANGE)
+            | (np.abs(terms.rho[:, 0]) >= 1)
+            | ~np.isfinite(terms.residual + terms.precision).all(axis=1)
+            | ~np.isfinite(terms.residual_slopes).all(axis=(1, 2))
+        )
+        return np.where(is_absurd[:, None], np.nan, np.concatenate(parts, axis=1))
+
+    def _terms_at(self, thetas: Array) -> workspace.Terms:
+        """Evaluate the model's formulas at each θ, with the typical covariates and a response of 0."""
+        model = self.likelihood.model
+        model.inputs.response[:] = 0.0
+        model.inputs.covariates[:] = self.typical.covariates[0]
+        buffers = np.empty((len(thetas), len(model.terms.buffer)))
+        terms_at(model, thetas, buffers)
+        return workspace.view_terms(buffers, len(self.names), len(model.inputs.response))
 
 
-@record
-class RegressionObjective(NamedTuple):
-    likelihood: Likelihood
-    least_squares: LeastSquares
-    # A free parameter that only multiplies the scale: as a power of itself, or as its exponential.
-    multiplier: int
-    is_power: bool
-    plain_multiplier: float
-    tail_freedom: float
-    # Each row lists observations that a further start fits exactly.
-    subsets: Array
-    # The size of what stands inside the mean's min, max or abs; 0 if it has no kink.
-    kink_scale: float
-
-    def evaluate(self, theta: Array) -> float:
-        return log_likelihood(self.likelihood, theta)
-
-    def differentiate(self, theta: Array, gradient: Array, information: Array) -> None:
-        derivatives(self.likelihood, theta, gradient, information)
-
-    def metric(self, free: Array, out: Array) -> None:
-        gauss_newton(self.likelihood.errors.slopes, free, out)
-
-    def refine(self, theta: Array) -> float:
-        log_jacobian = standardise(self.likelihood, theta)
-        _fit_all(self.least_squares, self.likelihood.errors, theta)
-        return _fit_scale(self, theta, log_jacobian, 1.0, REWEIGHTINGS)
-
-    def restart(self, best: Array, starts: Array, scores: Array) -> int:
-        if not (len(self.subsets) and _may_hide_modes(self.likelihood.errors.z, self.tail_freedom)):
-            return 0
-        log_jacobian = standardise(self.likelihood, best)
-        for index, rows in enumerate(self.subsets):
-            copy(best, starts[index])
-            _fit_subset(self.least_squares, self.likelihood.errors, starts[index], rows)
-            scores[index] = _fit_scale(
-                self, starts[index], log_jacobian, SHRINKAGE_FROM_SUBSET, REWEIGHTINGS_FROM_SUBSET
-            )
-        return len(self.subsets)
-
-    def smooth(self, share: float) -> bool:
-        self.likelihood.constants[CORNER_WIDTH] = share * self.kink_scale
-        return self.kink_scale > 0
-
-    def rounding(self) -> float:
-        return resolution(self.likelihood) * math.sqrt(len(self.likelihood.errors.z))
-
-    def is_degenerate(self) -> bool:
-        return resolution(self.likelihood) > _COLLAPSED
-
-
-@helper
-def _may_hide_modes(z: Array, freedom: float) -> bool:
-    """An outlier adds ν + 1 to a sum that a free scale holds at n, so a very small sample can have none."""
-    worst = 0.0
-    for one in z:
-        worst = max(worst, one * one)
-    return len(z) > freedom + 1 or worst > 0.6 * freedom
-
-
-@helper
-def _dot_over(rows: Array, left: Array, right: Array) -> float:
-    total = 0.0
-    for row in rows:
-        total += left[row] * right[row]
-    return total
-
-
-@helper
-def _fit_all(fit: LeastSquares, errors: Errors, theta: Array) -> None:
-    gauss_newton(errors.slopes, fit.linear, fit.gram)
-    for a in fit.linear:
-        fit.right[a] = -quick_dot(errors.slopes[a], errors.z)
-    _solve_within_bounds(fit, errors.z, errors.slopes, theta)
-
-
-@helper
-def _fit_subset(fit: LeastSquares, errors: Errors, theta: Array, rows: Array) -> None:
-    for a in fit.linear:
-        fit.right[a] = -_dot_over(rows, errors.slopes[a], errors.z)
-        for b in fit.linear:
-            fit.gram[a, b] = _dot_over(rows, errors.slopes[a], errors.slopes[b])
-    _solve_within_bounds(fit, errors.z, errors.slopes, theta)
-
-
-@helper
-def _solve_within_bounds(fit: LeastSquares, z: Array, slopes: Array, theta: Array) -> None:
-    """Solve the normal equations, move θ, and leave the new z in `fit.residuals`."""
-    copy(z, fit.residuals)
-    solved = factorise(fit.gram, fit.linear, fit.factor)
-    solve(fit.factor, fit.linear, fit.right, fit.change)
-    for index, a in enumerate(fit.linear):
-        value = theta[a] + fit.change[index] if solved else theta[a]
-        lower, upper = fit.bounds[a, 0], fit.bounds[a, 1]
-        if not lower < value < upper:
-            # A tenth of a standard error inside.
-            margin = min(0.1 / math.sqrt(fit.gram[a, a]) * math.sqrt(dot(z, z) / len(z)), 0.01 * (upper - lower))
-            value = lower + margin if value <= lower else upper - margin
-        for i in range(len(z)):
-            fit.residuals[i] += slopes[a, i] * (value - theta[a])
-        theta[a] = value
-
-
-@helper
-def _fit_scale(
-    objective: RegressionObjective, theta: Array, log_jacobian: float, shrinkage: float, reweightings: np.int64
-) -> float:
-    """After the linear fit: move the multiplier to the residuals' size, and return the log likelihood there."""
-    residuals = objective.least_squares.residuals
-    a = objective.multiplier
-    if a != NO_MULTIPLIER:
-        variance = robust_variance(residuals, objective.tail_freedom, shrinkage, reweightings)
-        log_growth = 0.5 * math.log(variance)
-        slope = objective.likelihood.terms.log_scale_slopes[a, 0]
-        if objective.is_power:
-            theta[a] *= math.exp(log_growth / (slope * theta[a]))
-        else:
-            theta[a] += log_growth / slope
-        if objective.least_squares.bounds[a, 0] < theta[a] < objective.least_squares.bounds[a, 1]:
-            log_jacobian -= len(residuals) * log_growth
-            precision = 1 / math.sqrt(variance)
-            for i in range(len(residuals)):
-                residuals[i] *= precision
-        else:
-            theta[a] = objective.plain_multiplier
-    return add_log_kernel(objective.likelihood, log_jacobian, residuals)
+def _orthonormal(columns: list[Array]) -> list[Array]:
+    """Apply Gram-Schmidt to each row of the arrays on its own. The result is NaN where a column adds nothing."""
+    basis: list[Array] = []
+    for column in columns:
+        column = column / np.abs(column).max(axis=1, keepdims=True)
+        for other in basis:
+            column = column - other * (other * column).sum(axis=1, keepdims=True)
+        length = np.linalg.norm(column, axis=1, keepdims=True)
+        basis.append(column / np.where(length > _DEPENDENT, length, np.nan))
+    return basis

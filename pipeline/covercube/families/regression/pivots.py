@@ -37,13 +37,17 @@ _MOST_NUMBERS = 2**18
 
 
 @kernel
-def _sum_log_kernels(address: int, arguments: Array, errors: Array, score: Array, curve: Array, out: Array) -> None:
+def _sum_log_kernels(
+    address: int, arguments: Array, errors: Array, score: Array, score_slope: Array, out: Array
+) -> None:
     for row in range(len(errors)):
-        out[row] = call(address, errors[row], arguments, score, curve, errors.shape[1])
+        out[row] = call(address, errors[row], arguments, score, score_slope, errors.shape[1])
 
 
 @dataclass(frozen=True)
 class Pivots:
+    """The density of points, given one sample's basis Q and configuration a."""
+
     basis: Array
     configuration: Array
     law: ErrorLaw
@@ -61,26 +65,26 @@ class Pivots:
         return points[:, -1] if self.has_scale else np.zeros(len(points))
 
     def errors(self, points: Array) -> Array:
-        """z, with a row for each point."""
+        """Return z, with a row for each point."""
         coordinates = np.column_stack([points[:, : self.p], np.exp(self.log_scales(points))])
         return np.asarray(coordinates @ np.vstack([self.basis.T, self.configuration]))
 
     def _log_kernels(self, errors: Array) -> tuple[Array, Array]:
-        """Σ log f for each row of errors, and (log f)'' along the last row."""
-        score, curve = np.empty((2, errors.shape[1]))
+        """Return Σ log f for each row of errors, and (log f)'' along the last row."""
+        score, score_slope = np.empty((2, errors.shape[1]))
         out = np.empty(len(errors))
         _sum_log_kernels(
-            address_of(self.law.log_kernel), np.array(self.law.arguments, float), errors, score, curve, out
+            address_of(self.law.log_kernel), np.array(self.law.arguments, float), errors, score, score_slope, out
         )
-        return out, curve
+        return out, score_slope
 
     def log_density(self, points: Array, errors: Array) -> Array:
         log_scales = self.log_scales(points)
-        level = (len(self.basis) - self.p) * log_scales + self._log_kernels(errors)[0]
-        return np.where((np.abs(log_scales) < _FURTHEST) & ~np.isnan(level), level, -np.inf)
+        log_density = (len(self.basis) - self.p) * log_scales + self._log_kernels(errors)[0]
+        return np.where((np.abs(log_scales) < _FURTHEST) & ~np.isnan(log_density), log_density, -np.inf)
 
     def covariance_at_fit(self) -> Array:
-        """The inverse of the observed information. A direction that is nearly flat is taken to be less so."""
+        """Return the inverse of the observed information. A direction that is nearly flat is taken to be less so."""
         directions = np.column_stack([self.basis, self.configuration])[:, : self.dimension]
         information = -(directions.T * self._log_kernels(self.configuration[None])[1]) @ directions
         if self.has_scale:
@@ -98,7 +102,7 @@ class Noise(NamedTuple):
 
     @classmethod
     def of(cls, uniform: Array) -> "Noise":
-        """From three columns more than a point has. A point uses Student or Cauchy numbers, so some serve both."""
+        """Make it from uniform numbers, with three columns more than a point has. Student and Cauchy share some."""
         uniform = uniform.clip(2.0**-53, 1 - 2.0**-53)
         # χ² with four degrees of freedom.
         chi_square = -2 * np.log(uniform[:, -2] * uniform[:, -1])
@@ -111,13 +115,13 @@ class Noise(NamedTuple):
 
     @classmethod
     def even(cls, count: int, dimension: int) -> "Noise":
-        """From Sobol's points. `count` is a power of two."""
+        """Make it from Sobol's points. `count` is a power of two."""
         from scipy.stats.qmc import Sobol
 
         return cls.of(Sobol(dimension + 3, rng=np.random.default_rng(0)).random(count))
 
     def block(self, number: int, count: int) -> "Noise":
-        """A block of Sobol's points is even too, and the blocks' errors of integration cancel."""
+        """Take one block. A block of Sobol's points is even too, and the blocks' errors of integration cancel."""
         start = number * count % len(self.uniform)
         return Noise(*(part[start : start + count] for part in self))
 
@@ -159,7 +163,7 @@ class Proposal:
         return cls(pivots, ridges, np.zeros(pivots.dimension), np.linalg.cholesky(pivots.covariance_at_fit()))
 
     def adapted(self, noise: Noise) -> "Proposal":
-        """Moved to its weighted points for as long as that gives more effective ones."""
+        """Move the proposal to its weighted points, for as long as that gives more effective ones."""
         best = self
         points, weights = best.weighted(noise)
         for _ in range(_MOST_ADAPTATIONS):
@@ -174,7 +178,7 @@ class Proposal:
         return best
 
     def moved(self, points: Array, weights: Array) -> "Proposal":
-        """One step of the EM algorithm for a Student law. The old shape counts as a few points, to keep it regular."""
+        """Take one EM step for a Student law. The old shape counts as a few points, to keep it regular."""
         dimension = self.pivots.dimension
         pulls = weights * (_FREEDOM + dimension) / (_FREEDOM + self._distances(points))
         centre = pulls @ points / pulls.sum()
@@ -229,16 +233,16 @@ class Proposal:
 
     @np.errstate(all="ignore")
     def log_ratios(self, points: Array) -> Array:
-        """The density over the proposal's, in logarithms and up to a constant."""
+        """Return the density over the proposal's, in logarithms and up to a constant."""
         parts = []
         for part in np.array_split(points, 1 + len(points) * len(self.pivots.basis) // _MOST_NUMBERS):
             errors = self.pivots.errors(part)
-            level = self.pivots.log_density(part, errors)
-            parts.append(np.where(level > -np.inf, level - self._log_density(part, errors), -np.inf))
+            log_density = self.pivots.log_density(part, errors)
+            parts.append(np.where(log_density > -np.inf, log_density - self._log_density(part, errors), -np.inf))
         return np.concatenate(parts)
 
     def weighted(self, noise: Noise) -> tuple[Array, Array]:
-        """Points, with weights that sum to 1."""
+        """Return points, with importance weights that sum to 1."""
         points = self.points(noise)
         ratios = self.log_ratios(points)
         weights = np.exp(ratios - ratios.max())
@@ -246,5 +250,5 @@ class Proposal:
 
 
 def effective_count(weights: Array) -> float:
-    """Kish's, for weights that sum to 1."""
+    """Return Kish's effective sample size, for weights that sum to 1."""
     return float(1 / (weights @ weights))

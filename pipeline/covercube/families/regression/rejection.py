@@ -9,8 +9,8 @@ from covercube.families.regression.pivots import Noise, Pivots, Proposal
 from covercube.numerics.arrays import Array
 
 _PILOT = 2**15
-# The highest ratios of the pilot are climbed from, in random steps of these sizes.
-_CLIMBERS = 128
+# The highest ratios of the pilot are improved by a random search, in steps of these sizes.
+_SEARCHED = 128
 _STEP_SIZES = np.repeat([1.0, 0.5, 0.2, 0.1, 0.03], 40)
 _MARGIN = math.log(1.25)
 _LEAST_ACCEPTED = 2e-4
@@ -19,12 +19,14 @@ _BINS = "Use [ancillary] edges in place of like."
 
 
 class Sampler:
+    """A rejection sampler. Its bound on the density ratio is found by a pilot sample and a random search."""
+
     def __init__(self, proposal: Proposal) -> None:
         self._proposal = proposal
         generator = np.random.default_rng(0)
         points = self._points(generator, _PILOT)
         ratios = proposal.log_ratios(points)
-        self.log_bound = self._climbed(points[np.argsort(ratios)[-_CLIMBERS:]], generator) + _MARGIN
+        self.log_bound = self._highest_ratio(points[np.argsort(ratios)[-_SEARCHED:]], generator) + _MARGIN
         self.accepted_share = float(np.exp(ratios - self.log_bound).mean())
         if not self.accepted_share > _LEAST_ACCEPTED:
             raise RunError(
@@ -35,8 +37,8 @@ class Sampler:
     def _points(self, generator: np.random.Generator, count: int) -> Array:
         return self._proposal.points(Noise.random(generator, count, self._proposal.pivots.dimension))
 
-    def _climbed(self, points: Array, generator: np.random.Generator) -> float:
-        """The highest log ratio that is found from these points."""
+    def _highest_ratio(self, points: Array, generator: np.random.Generator) -> float:
+        """Return the highest log ratio that is found from these points."""
         ratios = self._proposal.log_ratios(points)
         for size in _STEP_SIZES / math.sqrt(points.shape[1]):
             trials = points + size * generator.standard_normal(points.shape) @ self._proposal.root.T
@@ -60,7 +62,7 @@ class Sampler:
 
 
 def normal_errors(pivots: Pivots, generator: np.random.Generator, count: int) -> Array:
-    """Under normal errors b is standard normal, and s²|a|² is χ²(n - p) apart from it."""
+    """Draw such errors under a normal law. Then b is standard normal, and s²|a|² is χ²(n - p) apart from it."""
     points = generator.standard_normal((count, pivots.p))
     if pivots.has_scale:
         squares = generator.chisquare(len(pivots.basis) - pivots.p, count) / (

@@ -1,112 +1,125 @@
-"""Fitted regression samples, and their evidence against a value of the interest parameter."""
+"""What regression samples have however they are fitted: their data, and least squares where the mean is linear."""
+
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
-from covercube.families.profile import LEAST_WINDOW
-from covercube.families.regression.batches import Batch
-from covercube.families.regression.drawn import DrawnSamples
-from covercube.families.regression.fitter import RegressionFitter
-from covercube.fitting.edges import courses, inward, limits
-from covercube.fitting.maxima import Maxima
+from covercube.errors import listing
+from covercube.families.profile.samples import ProfileSamples, ProfileTest
+from covercube.families.regression.design import RegressionDesign
+from covercube.families.regression.exact import Configurations
+from covercube.fitting.least_squares import LeastSquares
 from covercube.fitting.status import Status
-from covercube.methods.base import Fit, Method, Scan
-from covercube.numerics import precision
+from covercube.methods import sandwich
+from covercube.methods.base import Method, Pieces, Rows
+from covercube.methods.capabilities import EXACT_LAW, ExactTest, LeastSquaresFit, LeastSquaresTest
 from covercube.numerics.arrays import Array, Arrays
 
+# Robust errors get a warning if they cannot see this share of the estimate's variance.
+_UNSEEN = 0.01
+# Beyond this share, their intervals cover less than 90% where they claim 95%.
+_MOSTLY_UNSEEN = 0.3
+_FEW_CLUSTERS = 5
 
-class RegressionSamples(DrawnSamples):
-    design: RegressionFitter
 
-    def __init__(self, design: RegressionFitter, drawn: Arrays, replications: range, value: float) -> None:
-        self.design = design
-        self.replications = replications
-        lower, upper = design.bounds[design.interest_index].tolist()
-        self.bounds = (lower, upper)
-        self.ends = design.model.ends(design.interest)
-        self.responses = np.ascontiguousarray(drawn["response"])
-        self.covariates = np.ascontiguousarray(drawn.get("covariates", design.covariates))
-        self.batch = Batch(self.responses, self.covariates)
-        self.fit_all(value)
+class RegressionSamples(ProfileSamples, LeastSquaresFit):
+    """Fitted samples of a regression. A subclass finds their maxima."""
 
-    def maximise(self, rows: Array, hints: Array | None = None) -> Maxima:
-        return self.design.maximise(
-            self.batch, rows, hints=hints if hints is None else inward(hints, self.design.bounds)
-        )
-
-    def constrain(self, rows: Array, values: Array) -> Maxima:
-        """Where there are several starts, the full maximum is one more."""
-        hints = None
-        if len(self.design.constrained_plan.search.candidates) > 1:
-            hints = self.maxima.parameters[rows]
-            hints[:, self.design.interest_index] = values
-        return self.design.maximise(self.batch, rows, values, hints)
-
-    def ascend(self, values: Array | None, starts: Array) -> Maxima:
-        if values is not None:
-            starts[:, self.design.interest_index] = values
-        rows = np.zeros(len(starts), int)
-        return self.design.maximise(self.batch, rows, values, inward(starts, self.design.bounds), is_local=True)
+    design: RegressionDesign
 
     @property
-    def last_interest(self) -> float:
-        return float(self.maxima.parameters[0, self.design.interest_index])
+    def responses(self) -> Array:
+        return self.drawn["response"]
 
-    def describe(self) -> None:
-        design = self.design
-        points = self.maxima.parameters
-        self.status = self.maxima.status
-        course = courses(self.maxima, design.bounds)
-        edges = limits(points, course, design.bounds)
-        held = course != 0
-        is_regular = self.status == Status.OK
-        # Nuisance parameters on bounds that the model declares leave the information of the others.
-        on_declared = held & (edges[:, :, None] == design.declared_ends).any(axis=2)
-        has_errors = is_regular | (
-            held.any(axis=1) & (held == on_declared).all(axis=1) & ~held[:, design.interest_index]
-        )
-        described = np.where(has_errors[:, None], points, np.nan)
-        observed, expected, _, resolution = design.describe(self.batch, np.arange(len(points)), described, held)
-        self.errors = {"observed": np.sqrt(observed), "expected": np.sqrt(expected)}
-        # The rounding error of each sample's log likelihood.
-        self.noise = resolution * np.sqrt(design.cell.n)
-        self.window = precision.window(self.noise, LEAST_WINDOW)
-        ratio = expected / observed if design.has_information else np.where(np.isnan(observed), np.nan, 0.0)
-        self.ancillary = self.chosen_ancillary(np.where(is_regular, ratio, np.nan))
-        is_found = self.status != Status.FAILED
-        self._parameters = np.where(is_found[:, None], np.where(on_declared, edges, points), np.nan)
-        self.estimate = np.where(is_found, edges[:, design.interest_index], np.nan)
+    def columns(self, rows: slice | int) -> Arrays:
+        return self.design.columns_of(self.drawn, rows)
 
     @property
-    def estimates(self) -> Arrays:
-        return self.design.parameters(self._parameters.copy())
+    def varying_columns(self) -> Arrays:
+        """The covariates, with a row for each sample only if the fitted model's covariates are redrawn."""
+        return self.columns(slice(None) if self.design.is_redrawn else slice(1))
 
-    def named(self, theta: Array) -> Arrays:
-        return self.design.parameters(theta)
-
-    def doubts(self) -> list[str]:
-        return self.rounding_doubts(self.noise, self.design.basis.magnification if self.design.basis else 1.0)
-
-    def survey(self, method: Method, alpha: float) -> tuple[Fit, Scan]:
+    @cached_property
+    def least_squares(self) -> LeastSquares:
         design = self.design
-        centre = np.where(self.status == Status.FAILED, np.nan, self.maxima.parameters[:, design.interest_index])
-        error = self.errors["observed"]
-        # Without a standard error, the estimate's own size sets the steps.
-        error = np.where(np.isnan(error), np.where(centre == 0, 1, np.abs(centre) / 20), error)
-        plan = design.full_plan
-        if design.model.is_large and len(plan.search.candidates) == 1 and not len(plan.objective.subsets):
-            return self, self.scan(self.until_rejected(method, alpha, centre, error))
-        starts = plan.search.candidates[:, design.interest_index]
-        return self, self.scan(self.everywhere(method, centre, error, self.maxima.modes, starts))
+        scale = design.scale_by_weights(self.varying_columns)
+        responses = self.less_offset() / scale if np.any(scale != 1) else self.less_offset()
+        regressors = design.regressors(self.varying_columns, scale) if design.is_redrawn else design.typical_regressors
+        return design.least_squares(regressors, responses)
 
-    def determinants(self, rows: Array, constrained: Maxima) -> Array:
-        return self.design.departures(self.batch, rows, self.maxima, constrained)
+    @property
+    def bootstrap_size(self) -> int:
+        return self.design.options.bootstrap_size
 
-    def score_roots(self, rows: Array, constrained: Maxima) -> Array:
-        points = np.where(constrained.status[:, None] == Status.FAILED, np.nan, constrained.parameters)
-        held = courses(constrained, self.design.bounds) != 0
-        held[:, self.design.interest_index] = False
-        described = self.design.describe(self.batch, rows, points, held)
-        return np.asarray(described.slope * np.sqrt(described.expected))
+    def wild_generators(self) -> Callable[[int], np.random.Generator]:
+        rewind = self.design.streams.by_replication("wild bootstrap")
+        return lambda row: rewind(self.replications[row])
 
-    def refit(self, drawn: Arrays, value: float) -> "RegressionSamples":
-        return RegressionSamples(self.design, drawn, range(len(drawn["response"])), value)
+    @cached_property
+    def configurations(self) -> Configurations:
+        return Configurations(self)
+
+    def solve(self, method: Method, alpha: float) -> Pieces | None:
+        return self.configurations.sets(alpha) if method.need is EXACT_LAW else super().solve(method, alpha)
+
+    def test(self, values: Array | float, rows: Rows = slice(None)) -> "RegressionTest":
+        return RegressionTest(self, values, rows)
+
+    def less_offset(self) -> Array:
+        """Return the responses, less the part of a linear mean that has no parameter."""
+        terms = self.design.model.linear_mean
+        assert terms is not None
+        offset = terms.rest.evaluate(self.design.values | self.varying_columns)
+        return self.responses - offset if offset.any() else self.responses
+
+    def chosen_ancillary(self) -> Array:
+        """Compute the ancillary that the design's options name."""
+        name = self.design.options.ancillary
+        if name == "robust_ratio":
+            robust = sandwich.cr1(self) if self.design.clusters else sandwich.hc1(self)
+            return np.asarray(robust.error / self.least_squares.standard_error)
+        if name == "leverage":
+            return np.asarray(self.least_squares.regressors.leverage.max(axis=1) * np.ones(len(self.responses)))
+        observed, expected = self.errors
+        # An infinite expected information makes the ratio 0.
+        ratio = (expected / observed) ** 2 if self.design.has_information else 0.0 * observed
+        return np.where(self.status == Status.OK, ratio, np.nan)
+
+    def robust_doubts(self) -> list[str]:
+        clusters = self.design.clusters
+        doubts = []
+        if clusters and clusters.count < _FEW_CLUSTERS:
+            doubts.append(f"With {clusters.count} clusters, every clustered interval is rough, and CR1 is too short.")
+        if clause := self._unseen_variance(_UNSEEN):
+            doubts.append(
+                f"{clause}. Residuals cannot show that part, so robust intervals are too short, or have no answer."
+            )
+        return doubts
+
+    def robust_refusal(self) -> str | None:
+        is_unseen = self.design.model.is_about_coefficients(self.design.interest) and self._unseen_variance(
+            _MOSTLY_UNSEEN
+        )
+        return "no set is given, since it would be far too short" if is_unseen else None
+
+    def _unseen_variance(self, least: float) -> str:
+        """Write a clause on the share of the estimate's variance that no residual shows, if it is above `least`."""
+        design = self.design
+        regressors = self.least_squares.regressors
+        if design.is_redrawn or not (share := float(regressors.unseen_share[0])) > least:
+            return ""
+        if design.clusters:
+            cause = f'single clusters of "{design.model.cluster}", as when only one is treated'
+        else:
+            cause = f"row {listing(np.sort(design.row_numbers[np.isnan(regressors.slack[0])]))}, with a leverage of 1"
+        return f"{100 * share:.0f}% of the variance of {design.interest.name} rests on {cause}"
+
+
+class RegressionTest(ProfileTest, ExactTest, LeastSquaresTest):
+    """A profile's test, with the exact p-value of a linear regression."""
+
+    fit: RegressionSamples
+
+    def exact_p_value(self) -> Array:
+        return self.fit.configurations.p_values(self.row_numbers, self.values)

@@ -13,11 +13,13 @@ RESPONSE_ROW, WEIGHT_ROW, FIRST_COVARIATE_ROW = 0, 1, 2
 # `residuals` writes rows of length n to another: these two, then ∂u/∂θ and ∂log scale/∂θ, a row for each parameter.
 # After the rows come Σ log scale, its gradient, ρ and its gradient.
 RESIDUAL_ROW, PRECISION_ROW, FIRST_SLOPE_ROW = 0, 1, 2
-# After the model's settings come two more constants, here counted from the end: the width over which the corners of
+# After the model's settings come two more constants, here counted from the end: the width over which the kinks of
 # the mean are rounded off, and ∂l/∂ρ, by which `curvature` weights the second derivatives of ρ.
 EXTRA_CONSTANTS = 2
-CORNER_WIDTH = -2
+KINK_WIDTH = -2
 BY_RHO = -1
+# In place of the number of a parameter that multiplies the scale, if there is none.
+NO_MULTIPLIER = -1
 
 
 @record
@@ -55,7 +57,7 @@ class Errors(NamedTuple):
     slopes: Array
     # S = (log f)' and S' at z.
     score: Array
-    curve: Array
+    score_slope: Array
 
 
 @record
@@ -71,7 +73,7 @@ class Whitening(NamedTuple):
     # The two derivatives of log det W.
     log_determinant_slopes: Array
     # For a derivative that is not needed.
-    discard: Array
+    unused: Array
 
 
 def new_inputs(covariates: int, n: int) -> Inputs:
@@ -84,7 +86,7 @@ def terms_length(size: int, n: int) -> int:
 
 
 def view_terms(buffer: Array, size: int, n: int) -> Terms:
-    """The buffer's last axis has `terms_length` entries. Any axes before it are kept."""
+    """Cut a buffer into the arrays of Terms. Its last axis has `terms_length` entries. Any axes before it are kept."""
     count = FIRST_SLOPE_ROW + 2 * size
     rows = buffer[..., : count * n].reshape(*buffer.shape[:-1], count, n)
     residual_slopes, log_scale_slopes = np.split(rows[..., FIRST_SLOPE_ROW:, :], 2, axis=-2)
@@ -95,10 +97,10 @@ def view_terms(buffer: Array, size: int, n: int) -> Terms:
 
 
 def new_errors(terms: Terms, correlated: bool) -> Errors:
-    score, curve = np.zeros_like(terms.residual), np.zeros_like(terms.residual)
+    score, score_slope = np.zeros_like(terms.residual), np.zeros_like(terms.residual)
     if correlated:
-        return Errors(np.zeros_like(terms.residual), np.zeros_like(terms.residual_slopes), score, curve)
-    return Errors(terms.residual, terms.residual_slopes, score, curve)
+        return Errors(np.zeros_like(terms.residual), np.zeros_like(terms.residual_slopes), score, score_slope)
+    return Errors(terms.residual, terms.residual_slopes, score, score_slope)
 
 
 def new_whitening(size: int, n: int) -> Whitening:
@@ -109,5 +111,5 @@ def new_whitening(size: int, n: int) -> Whitening:
         slopes_by_rho=np.zeros((size, n)),
         cross=np.zeros(size),
         log_determinant_slopes=np.zeros(2),
-        discard=np.zeros(n),
+        unused=np.zeros(n),
     )

@@ -26,7 +26,9 @@ class SampleTable(Schema):
 
 
 @dataclass(frozen=True)
-class Process:
+class SampleModel:
+    """One entry of `samples`. `place` names its table, for messages."""
+
     place: str
     law_name: str
     arguments: Mapping[str, Formula]
@@ -35,7 +37,7 @@ class Process:
     event: str | None
 
     @classmethod
-    def read(cls, place: str, table: SampleTable) -> "Process":
+    def read(cls, place: str, table: SampleTable) -> "SampleModel":
         with located(f"{place} distribution"):
             law_name, arguments = parse_call(table.distribution, _SIGNATURES)
         with located(f"{place} size"):
@@ -57,24 +59,24 @@ class Process:
 
     @property
     def names(self) -> list[str]:
-        """Those in the law's arguments."""
+        """The names in the law's arguments."""
         return list(dict.fromkeys(name for formula in self.arguments.values() for name in formula.names))
 
     @property
     def whole_arguments(self) -> dict[str, Formula]:
-        """Those that must be whole numbers, as the number of trials."""
+        """The arguments that must be whole numbers, as the number of trials."""
         return {key: self.arguments[key] for key, allowed in self.law.arguments.items() if allowed.is_whole}
 
     @property
     def formulas(self) -> list[Formula]:
         return [*self.arguments.values(), *([self.censoring] if self.censoring else [])]
 
-    def spelled_out(self, predictors: LinearPredictors) -> "Process":
+    def spelled_out(self, predictors: LinearPredictors) -> "SampleModel":
         arguments = {key: predictors.spelled_out(formula) for key, formula in self.arguments.items()}
         return replace(self, arguments=arguments, censoring=self.censoring and predictors.spelled_out(self.censoring))
 
     def known(self, values: Mapping[str, Any]) -> dict[str, Array]:
-        """The arguments whose every name has a value."""
+        """Evaluate the arguments whose every name has a value."""
         return {
             key: np.atleast_2d(formula.evaluate(values))
             for key, formula in self.arguments.items()
@@ -97,7 +99,7 @@ class Process:
     def draw(
         self, generator: np.random.Generator, values: Mapping[str, Any], shape: tuple[int, int]
     ) -> tuple[Array, Array]:
-        """The responses on the law's own scale, and whether each is observed rather than censored."""
+        """Draw responses on the law's own scale, and say whether each is observed rather than censored."""
         arguments = self.known(values)
         responses = self.law.draw(generator, shape, *arguments.values())
         for key, numbers in arguments.items():

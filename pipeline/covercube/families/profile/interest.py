@@ -24,12 +24,13 @@ _RELATIVE_ERROR = 1e-6
 _ABSOLUTE_ERROR = 1e-9
 # A change of sign is a root, and no pole, if ψ comes this close to theta there, relative to their size.
 _IS_ROOT = 1e-9
+# Roots are bracketed at eight values to a power of ten, measured from 0 and from each bound.
 _MAGNITUDES = 10 ** np.arange(-40, 40.01, 0.125)
 
 
 @dataclass(frozen=True)
 class Interest:
-    """`domains` has the range of every parameter, in their order."""
+    """ψ as a formula in the parameters, which may be just one of them. `domains` has each one's range, in order."""
 
     name: str
     formula: Formula
@@ -37,18 +38,35 @@ class Interest:
 
     @property
     def is_plain(self) -> bool:
+        """Whether ψ is itself a parameter."""
         return self.formula.name is not None
 
     @cached_property
     def involved(self) -> list[str]:
+        """The parameters that the formula uses."""
         return [name for name in self.formula.names if name in self.domains]
 
     def is_linear_in(self, name: str) -> bool:
         return name in split_linear(self.formula, [name], [name])[0].names
 
     @cached_property
+    def is_linear(self) -> bool:
+        """Whether ψ is a linear combination of the parameters, such as a contrast, plus a constant."""
+        _, rest = split_linear(self.formula, self.involved, self.involved)
+        return not set(rest.names) & set(self.involved)
+
+    def linear_coefficients(self, names: Sequence[str], settings: Mapping[str, float]) -> Array:
+        """Return the gradient of a linear ψ in the named parameters."""
+        linear, _ = split_linear(self.formula, self.involved, self.involved)
+        zeros = {**settings, **dict.fromkeys(self.involved, 0.0)}
+        return np.array([linear.evaluate(zeros | {name: 1.0}) for name in names], float)
+
+    @cached_property
     def _pivots(self) -> list[str]:
-        """One that can give ψ any value is best. Next comes one that appears once, since ψ seldom turns back in it."""
+        """The involved parameters, with those first that are best solved for when ψ is held.
+
+        One that can give ψ any value is best. Next comes one that appears once, since ψ seldom turns back in it.
+        """
         names = [node.id for node in ast.walk(self.formula.tree) if isinstance(node, ast.Name)]
 
         def drawbacks(name: str) -> tuple[bool, int, int]:
@@ -64,47 +82,47 @@ class Interest:
 
     @property
     def other_pivots(self) -> list[str]:
-        """Those to try where the first may have failed. It cannot, if it is unbounded and only added to the rest."""
+        """The pivots to try where the first has failed. It cannot, if it is unbounded and only added to the rest."""
         linear, _ = split_linear(self.formula, [self.pivot], self.involved)
-        return [] if linear.names and not self.has_walls(self.pivot) else self._pivots[1:]
+        return [] if linear.names and not self.has_implicit_constraints(self.pivot) else self._pivots[1:]
 
-    def has_walls(self, pivot: str) -> bool:
-        """Whether some values of the other parameters may leave this one no value."""
+    def has_implicit_constraints(self, pivot: str) -> bool:
+        """Tell whether, with ψ held, some values of the other parameters may leave this pivot no value."""
         is_free = self.is_linear_in(pivot) and np.isinf(self.domains[pivot]).all()
         return len(self.involved) > 1 and not is_free
 
     def bounds(self, settings: Mapping[str, float]) -> Range:
-        """A setting without a value may have any."""
+        """Return the range of ψ, by interval arithmetic. A setting without a value may have any."""
         ranges = dict.fromkeys(self.formula.names, ANYTHING)
         ranges |= {name: (value, value) for name, value in settings.items()}
         return range_of(self.formula, {**ranges, **self.domains})
 
     def value(self, theta: Array, settings: Mapping[str, float]) -> Array:
-        """The parameters lie along the last axis."""
+        """Evaluate ψ at points whose parameters lie along the last axis."""
         places = list(self.domains)
         named = {name: theta[..., places.index(name)] for name in self.involved}
         return np.asarray(self.formula.evaluate({**settings, **named}))
 
-    def limit(self, theta: Array, course: Array, settings: Mapping[str, float]) -> Array:
-        """Where ψ goes as the parameters keep their course."""
+    def limit(self, theta: Array, divergence: Array, settings: Mapping[str, float]) -> Array:
+        """Return the limit of ψ as the diverging parameters go on as they last moved."""
         bounds = np.array(list(self.domains.values()))
         here = self.value(theta, settings)
-        at_edges = self.value(limits(theta, course, bounds), settings)
+        at_edges = self.value(limits(theta, divergence, bounds), settings)
         if self.is_plain:
             return at_edges
         position = stretched(theta, bounds)
-        far, further = (self.value(unstretched(position + k * course, bounds), settings) for k in (_FAR, 2 * _FAR))
+        far, further = (self.value(unstretched(position + k * divergence, bounds), settings) for k in (_FAR, 2 * _FAR))
         growth = np.abs(further - far)
         noise = _RELATIVE_ERROR * np.abs(here) + _ABSOLUTE_ERROR
         diverges = np.isinf(far) | (growth > np.maximum(_UNDIMINISHED * np.abs(far - here), noise))
         # 0/0 has no estimate. Under separation a ratio of infinite coefficients has many, and `here` is one.
-        is_bounded = np.isfinite(limits(theta, course, bounds)).all(axis=-1)
+        is_bounded = np.isfinite(limits(theta, divergence, bounds)).all(axis=-1)
         finite_limit = np.where(np.isfinite(at_edges) | is_bounded, at_edges, here)
         diverges &= ~np.isnan(finite_limit)
         return np.where(diverges, np.copysign(np.inf, far - here), finite_limit)
 
     def solve(self, theta: float, settings: Mapping[str, float]) -> dict[str, float]:
-        """The value of the one parameter that the settings leave out, at which ψ is theta."""
+        """Solve ψ = theta for the one parameter that the settings leave out."""
         from scipy.optimize import brentq
 
         if self.is_plain:

@@ -1,7 +1,8 @@
 """Starting values that need no help from the user and do not depend on the units of the data.
 
-An awkward parameter may have any magnitude, but the *shape* that it gives to the model is bounded. Values of all
-magnitudes are tried, and a few with evenly spread shapes are kept.
+A nonlinear parameter is one that least squares cannot place. It may have any magnitude, but the *shape* that it gives
+to the model, which is a vector of its scaled fitted values, is bounded. Values of all magnitudes are tried, and
+a few with evenly spread shapes are kept.
 """
 
 import math
@@ -11,9 +12,10 @@ import numpy as np
 
 from covercube.numerics.arrays import Array
 
-# For each row of values of the awkward parameters, a row that describes the model; NaN where it is absurd.
+# For each row of values of the nonlinear parameters, a row that describes the model; NaN where it is absurd.
 Shape = Callable[[Array], Array]
 
+# Eight values to a power of ten, over the range that the parameters of data in any usual units can have.
 _MAGNITUDES = 10 ** np.arange(-15, 15.01, 0.125)
 # Data further than this many powers of ten from 1 add magnitudes near their own size, and near its inverse.
 _ORDINARY_DECADES = 11
@@ -28,11 +30,11 @@ _NUDGE = 1e-7
 _LAST_DIGITS = 1e-13
 # Shapes further apart than this can have a mode between them. A lone parameter gets candidates until none are.
 _UNRELATED = 0.7
-_LONGEST_LADDER = 3000
+_LONGEST_GRID = 3000
 # With several parameters: how many combinations are tried at first, near ordinary values, and in each later round.
 _RANDOM_TRIALS = 1500
 _ORDINARY_TRIALS = 200
-_CHILDREN = 1200
+_MUTATIONS = 1200
 _LATER_ROUNDS = 4
 _CANDIDATES_OF_ONE = 40
 _CANDIDATES_OF_SEVERAL = 240
@@ -41,13 +43,13 @@ _MOST_ASCENTS = 12
 SHAPE_ROWS = 48
 
 
-def ascents_for(awkward_count: int) -> int:
-    """How many candidates to ascend from, when least squares cannot place this many parameters."""
-    return min(1 + 3 * awkward_count, _MOST_ASCENTS)
+def ascents_for(nonlinear_count: int) -> int:
+    """Return how many candidates to ascend from, with this many nonlinear parameters."""
+    return min(1 + 3 * nonlinear_count, _MOST_ASCENTS)
 
 
 def plain_value(lower: float, upper: float) -> float:
-    """An unremarkable value between the bounds."""
+    """Return an unremarkable value between the bounds."""
     if math.isfinite(upper - lower):
         return (lower + upper) / 2
     if math.isfinite(lower):
@@ -55,8 +57,8 @@ def plain_value(lower: float, upper: float) -> float:
     return upper - 1 if math.isfinite(upper) else 0.0
 
 
-def ladder(lower: float, upper: float, covariates: Array, response: Array) -> Array:
-    """Values of every magnitude, and the covariates' own, which suit a parameter that marks a place."""
+def value_grid(lower: float, upper: float, covariates: Array, response: Array) -> Array:
+    """List values to try for one parameter: of every magnitude, and the covariates' own for a change point."""
     places = np.quantile(covariates, np.linspace(0.03, 0.97, 12), axis=1).ravel()
     magnitudes = _MAGNITUDES
     for size in np.abs([*covariates, response]).max(axis=1):
@@ -73,36 +75,36 @@ def ladder(lower: float, upper: float, covariates: Array, response: Array) -> Ar
     return np.asarray(values[(values > lower) & (values < upper)])
 
 
-def spread_candidates(shape: Shape, ladders: list[Array], known: Array) -> tuple[Array, Array]:
-    """Candidates with evenly spread shapes, and each one's nearest neighbours. The `known` values come last."""
+def spread_candidates(shape: Shape, grids: list[Array], known: Array) -> tuple[Array, Array]:
+    """Choose candidates with evenly spread shapes, and find each one's neighbours. The `known` values come last."""
     generator = np.random.default_rng(0)
-    if len(ladders) == 1:
-        ladders = [_resolved(shape, ladders[0])]
-    # A trial holds, for each parameter, a position on its ladder.
-    trials, shapes = _keep_distinct(shape, ladders, _first_trials(generator, ladders, known))
-    if len(ladders) > 1:
+    if len(grids) == 1:
+        grids = [_resolved(shape, grids[0])]
+    # A trial holds, for each parameter, a position on its grid.
+    trials, shapes = _keep_distinct(shape, grids, _first_trials(generator, grids, known))
+    if len(grids) > 1:
         for _ in range(_LATER_ROUNDS):
             if len(trials):
-                children = _children(generator, ladders, trials)
-                trials, shapes = _keep_distinct(shape, ladders, np.concatenate([trials, children]))
+                mutations = _mutations(generator, grids, trials)
+                trials, shapes = _keep_distinct(shape, grids, np.concatenate([trials, mutations]))
     if not len(trials):
         return known[None], np.zeros((1, 0), int)
     distances = np.array([np.linalg.norm(shapes - one, axis=1) for one in shapes])
-    neighbours = np.argsort(distances, axis=1)[:, 1 : 2 * len(ladders) + 1]
+    neighbours = np.argsort(distances, axis=1)[:, 1 : 2 * len(grids) + 1]
     # The known values are their own neighbours, so they always count as a peak.
     own_neighbours = np.full(neighbours.shape[1], len(trials))
-    return np.vstack([_values(ladders, trials), known]), np.vstack([neighbours, own_neighbours])
+    return np.vstack([_values(grids, trials), known]), np.vstack([neighbours, own_neighbours])
 
 
 def _resolved(shape: Shape, values: Array) -> Array:
-    """A ladder with values added where the shape jumps, as with a frequency, and cut where it still does."""
+    """Refine a grid where the shape jumps, as it does for a frequency, and cut the grid where it still does."""
 
     def jumps() -> Array:
         return np.asarray(np.linalg.norm(np.diff(shape(values[:, None]), axis=0), axis=1) > _UNRELATED)
 
     for _ in range(10):
         middles = ((values[1:] + values[:-1]) / 2)[jumps()]
-        most_added = max(_LONGEST_LADDER - len(values), 0) // 2
+        most_added = max(_LONGEST_GRID - len(values), 0) // 2
         middles = middles[np.argsort(np.abs(middles))][:most_added]
         if not len(middles):
             break
@@ -112,57 +114,59 @@ def _resolved(shape: Shape, values: Array) -> Array:
     return np.asarray(values[~is_isolated])
 
 
-def _lengths(ladders: list[Array]) -> Array:
-    return np.array([len(one) for one in ladders])
+def _lengths(grids: list[Array]) -> Array:
+    return np.array([len(one) for one in grids])
 
 
-def _values(ladders: list[Array], trials: Array) -> Array:
-    return np.column_stack([one[positions] for one, positions in zip(ladders, trials.T, strict=True)])
+def _values(grids: list[Array], trials: Array) -> Array:
+    """Turn positions on the grids into the parameters' values."""
+    return np.column_stack([one[positions] for one, positions in zip(grids, trials.T, strict=True)])
 
 
-def _first_trials(generator: np.random.Generator, ladders: list[Array], known: Array) -> Array:
-    if len(ladders) == 1:
-        return np.arange(len(ladders[0]))[:, None]
-    anywhere = generator.integers(_lengths(ladders), size=(_RANDOM_TRIALS, len(ladders)))
+def _first_trials(generator: np.random.Generator, grids: list[Array], known: Array) -> Array:
+    """Try a lone parameter over its whole grid, and several at random: anywhere, and near ordinary values."""
+    if len(grids) == 1:
+        return np.arange(len(grids[0]))[:, None]
+    anywhere = generator.integers(_lengths(grids), size=(_RANDOM_TRIALS, len(grids)))
     ordinary = [
         generator.choice([np.abs(one - value).argmin() for value in (*_ORDINARY_VALUES, own)], _ORDINARY_TRIALS)
-        for one, own in zip(ladders, known, strict=True)
+        for one, own in zip(grids, known, strict=True)
     ]
     return np.concatenate([anywhere, np.column_stack(ordinary)])
 
 
-def _children(generator: np.random.Generator, ladders: list[Array], trials: Array) -> Array:
-    """Trials with at most one parameter drawn anew, and the others nudged."""
-    count = len(ladders)
-    parents = trials[generator.integers(len(trials), size=_CHILDREN)]
-    nudged = parents + generator.integers(-3, 4, (_CHILDREN, count))
-    is_redrawn = generator.integers(-1, count, (_CHILDREN, 1)) == np.arange(count)
-    return np.where(is_redrawn, generator.integers(_lengths(ladders), size=(_CHILDREN, count)), nudged)
+def _mutations(generator: np.random.Generator, grids: list[Array], trials: Array) -> Array:
+    """Make new trials from these, with at most one parameter drawn anew, and the others nudged."""
+    count = len(grids)
+    parents = trials[generator.integers(len(trials), size=_MUTATIONS)]
+    nudged = parents + generator.integers(-3, 4, (_MUTATIONS, count))
+    is_redrawn = generator.integers(-1, count, (_MUTATIONS, 1)) == np.arange(count)
+    return np.where(is_redrawn, generator.integers(_lengths(grids), size=(_MUTATIONS, count)), nudged)
 
 
-def _keep_distinct(shape: Shape, ladders: list[Array], trials: Array) -> tuple[Array, Array]:
-    """Of the trials at which the most parameters affect the shape, some that are far apart; and their shapes."""
-    last = _lengths(ladders) - 1
+def _keep_distinct(shape: Shape, grids: list[Array], trials: Array) -> tuple[Array, Array]:
+    """Of the trials at which the most parameters affect the shape, keep some that are far apart, with their shapes."""
+    last = _lengths(grids) - 1
     trials = np.unique(trials.clip(0, last), axis=0)
-    values = _values(ladders, trials)
+    values = _values(grids, trials)
     shapes = shape(values)
     is_sound = np.isfinite(shapes).all(axis=1)
     if not is_sound.any():
         return trials[:0], shapes[:0]
     responses = []
-    for move in np.eye(len(ladders), dtype=int):
-        following = _values(ladders, np.minimum(trials + move, last))
+    for move in np.eye(len(grids), dtype=int):
+        following = _values(grids, np.minimum(trials + move, last))
         effect = np.linalg.norm(shape(following) - shapes, axis=1)
         small_effect = np.linalg.norm(shape(values + _NUDGE * (following - values)) - shapes, axis=1)
         responses.append((effect > _RESPONSIVE) & (small_effect > _LAST_DIGITS))
     responsive = np.count_nonzero(responses, axis=0)
     best = np.flatnonzero(is_sound & (responsive == responsive[is_sound].max()))
-    kept = best[_farthest_points(shapes[best], is_lone=len(ladders) == 1)]
+    kept = best[_farthest_points(shapes[best], is_lone=len(grids) == 1)]
     return trials[kept], shapes[kept]
 
 
 def _farthest_points(shapes: Array, is_lone: bool) -> list[int]:
-    """Each next point is the one furthest from all that are chosen."""
+    """Choose shapes one by one, each the furthest from all that are chosen (farthest-point sampling)."""
     most = _CANDIDATES_OF_ONE if is_lone else _CANDIDATES_OF_SEVERAL
     shapes = shapes[:, np.ptp(shapes, axis=0) > 1e-9]
     chosen = [int(np.linalg.norm(shapes - np.median(shapes, axis=0), axis=1).argmax())]

@@ -18,7 +18,9 @@ from covercube.numerics.arrays import Array
 
 
 @dataclass(frozen=True)
-class Process:
+class RegressionEquation:
+    """y = mean + scale × error. `section` names the table that it was read from, for messages."""
+
     section: str
     mean: Formula
     scale: Formula
@@ -31,7 +33,7 @@ class Process:
     shared: SharedPart | None = None
 
     @classmethod
-    def read(cls, section: str, mean: str, scale: str, errors: str, correlated: str | None) -> "Process":
+    def read(cls, section: str, mean: str, scale: str, errors: str, correlated: str | None) -> "RegressionEquation":
         with located(f"{section} mean"):
             mean_formula = Formula.parse(mean)
         with located(f"{section} scale"):
@@ -49,19 +51,19 @@ class Process:
     @classmethod
     def read_truth(
         cls, mean: str, scale: str, errors: str, correlated: str | None, shared: SharedPart | None
-    ) -> "Process":
+    ) -> "RegressionEquation":
         standardised = StandardisedLaw.unless_error_law(errors)
         process = cls.read("[simulate_from]", mean, scale, "normal" if standardised else errors, correlated)
         if standardised:
             process = replace(process, standardised=standardised, error_arguments=standardised.arguments)
         return replace(process, shared=shared)
 
-    def spelled_out(self, predictors: LinearPredictors) -> "Process":
+    def spelled_out(self, predictors: LinearPredictors) -> "RegressionEquation":
         return replace(self, mean=predictors.spelled_out(self.mean), scale=predictors.spelled_out(self.scale))
 
     @property
     def formulas(self) -> list[tuple[str, Formula]]:
-        """Each with the key that holds it."""
+        """All its formulas, each with the key that holds it."""
         keys = [("mean", self.mean), ("scale", self.scale), ("correlation", self.rho)]
         keys += [("errors", formula) for formula in self.error_arguments]
         shared = self.shared.formulas if self.shared else []
@@ -73,6 +75,7 @@ class Process:
         return [name for formula in self.error_arguments for name in formula.names]
 
     def law(self, values: Mapping[str, Any]) -> ErrorLaw:
+        """Return the error law at these settings, with its arguments checked."""
         law = FOR_ERRORS[self.errors]
         assert law.errors is not None
         arguments = [float(formula.evaluate(values)) for formula in self.error_arguments]
@@ -84,9 +87,11 @@ class Process:
         return law.errors(*arguments)
 
     def drawing(self, values: Mapping[str, Any]) -> Draw:
+        """Return the function that draws independent errors."""
         return self.standardised.at(values) if self.standardised else self.law(values).draw
 
     def check(self, values: Mapping[str, Any], when: str) -> None:
+        """Refuse values at which the mean is not finite, the scale not positive, or the correlation not within ±1."""
         self.drawing(values)
         if self.shared:
             self.shared.check(values)
@@ -107,7 +112,7 @@ class Process:
             raise InputError(f"{self.section} correlation is {rho:g} {when}. Keep it strictly between -1 and 1.")
 
     def respond(self, values: Mapping[str, Any], errors: Array) -> Array:
-        """The responses that these errors give. The errors are overwritten."""
+        """Return the responses that these errors give. The errors are overwritten."""
         if self.correlation:
             rows = np.zeros((errors.shape[1], correlation.FILTER_WIDTH))
             correlation.colour_all(correlation.CODES[self.correlation], float(self.rho.evaluate(values)), rows, errors)

@@ -1,0 +1,37 @@
+"""The likelihood family's canonical parameter φ, which Q is made of (`profile/departure.py`).
+
+φ(θ) = Σ_i J_i(θ̂)' t_i(θ). J_i holds the slopes of observation i's predictors in θ, and t_i is the law's own term for
+that observation (`ResponseLaw.canonical`), which depends on its predictors both at θ and at θ̂.
+"""
+
+import math
+
+from covercube.families.likelihood.likelihood import call_on_part, chain_matrix, chain_vector
+from covercube.families.likelihood.workspace import FITTED_ROWS, PREDICTORS, RowLikelihood
+from covercube.numerics.arrays import Array
+from covercube.numerics.compiling import helper
+from covercube.numerics.linear import copy
+
+
+@helper
+def keep_fitted(likelihood: RowLikelihood, information: Array, fitted_slopes: Array) -> None:
+    """At θ̂, keep the predictors, and put J in `fitted_slopes`. Each slope is divided by √j_aa, which cancels in Q."""
+    for k in range(PREDICTORS):
+        copy(likelihood.predictors[k], likelihood.rows[FITTED_ROWS + k])
+    for part in likelihood.parts:
+        for place, term in enumerate(likelihood.terms[part.first_term : part.last_term]):
+            error = 1 / math.sqrt(information[term.parameter, term.parameter])
+            slopes = likelihood.slopes[place][part.start : part.stop]
+            kept = fitted_slopes[place][part.start : part.stop]
+            for i in range(len(kept)):
+                kept[i] = slopes[i] * error
+
+
+@helper
+def canonical(likelihood: RowLikelihood, fitted_slopes: Array, theta: Array, phi: Array, phi_theta: Array) -> None:
+    """Fill in φ and φ_θ at the point that was evaluated last."""
+    terms = likelihood.phi
+    for index, part in enumerate(likelihood.parts):
+        call_on_part(likelihood, part.canonical, index, theta, terms.rows)
+    chain_vector(likelihood, terms.vector, fitted_slopes, phi)
+    chain_matrix(likelihood, terms.matrix, fitted_slopes, False, phi_theta)

@@ -1,0 +1,59 @@
+"""What a family's simulator gives the profile fitter's samples."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from covercube.families.base import Design, Samples
+from covercube.families.profile.fitter import ProfileFitter
+from covercube.families.profile.hooks import Batch
+from covercube.families.profile.interest import Interest
+from covercube.methods.ties import tied_estimates
+from covercube.numerics.arrays import Arrays
+
+
+class ProfileDesign(Design, ABC):
+    """A model with nuisance parameters at one cell. What it draws has a row for each sample."""
+
+    interest: Interest
+    # The ends of ψ's domain that can be tested too.
+    ends: Collection[float]
+
+    def fit(self, drawn: Arrays, replications: range) -> Samples:
+        return self.fit_at(drawn, replications, self.cell.theta)
+
+    @abstractmethod
+    def fit_at(self, drawn: Arrays, replications: range, value: float) -> Samples:
+        """Fit samples that are about to be tested at this value of ψ, or at no value in particular if it is NaN."""
+
+    @abstractmethod
+    def draw_like(
+        self, drawn: Arrays, row: int, parameters: Mapping[str, float], generator: np.random.Generator, count: int
+    ) -> Arrays:
+        """Draw samples from the fitted model at these parameters, with the covariates of one sample in `drawn`."""
+
+    @abstractmethod
+    def data(self, drawn: Arrays, rows: slice) -> Arrays:
+        """Return the raw data of some samples, as a user's method sees them."""
+
+
+class SearchedDesign(ProfileDesign):
+    """Such a model whose maxima have no closed form, so that the fitter searches for them."""
+
+    fitter: ProfileFitter
+
+    @abstractmethod
+    def batch_of(self, drawn: Arrays) -> Batch:
+        """Lay the samples out as the kernels take them."""
+
+    def doubts(self) -> list[str]:
+        samples = self.simulate(range(1), "pilot")
+        doubts = samples.doubts()
+        # With one candidate the model is linear, and no terms can change places.
+        if len(self.fitter.full_plan.search.candidates) > 1 and tied_estimates(samples):
+            doubts.append(
+                f"Two values of {self.interest.name} fit a sample equally well, so the estimate is either at random. "
+                "Give the parameters a [model] domain that holds only one."
+            )
+        return doubts

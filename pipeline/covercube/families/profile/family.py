@@ -1,0 +1,75 @@
+"""What the families of the profile fitter answer alike."""
+
+from abc import abstractmethod
+from collections.abc import Collection
+from functools import cached_property
+
+from covercube.errors import InputError, suggest
+from covercube.families.base import Cell, Family
+from covercube.families.predictors import LinearPredictors
+from covercube.families.profile.model import ProfileModel
+
+
+class ProfileFamily(Family):
+    """A family whose model has nuisance parameters, and whose interest is one of them or a formula in them."""
+
+    chunk = 4096
+
+    def __init__(self, model: ProfileModel) -> None:
+        self.model = model
+        self.table = model.table
+        self.interest = model.interest.name if model.interest else ""
+
+    @property
+    @abstractmethod
+    def formula_names(self) -> dict[str, str]:
+        """Every name in the model's formulas, with a key that uses it."""
+
+    @property
+    def idle_parameters(self) -> Collection[str]:
+        """The parameters that need no true value, since the data are drawn without them."""
+        return ()
+
+    @cached_property
+    def symbols(self) -> dict[str, str]:
+        """One of the parameters in the interest is solved for, so none of those must have a value."""
+        model = self.model
+        uses = model.covariates.symbols | self.formula_names
+        optional = set(self.idle_parameters)
+        if model.interest:
+            uses = dict.fromkeys(model.interest.formula.names, "[model] interest") | uses
+            optional |= set(model.interest.involved)
+        covariates = model.covariates.sources.keys() - set(model.parameters)
+        return {name: place for name, place in uses.items() if name not in optional | covariates}
+
+    def takes(self, name: str) -> bool:
+        return name in self.symbols or name in self.parameters
+
+    @property
+    def defaults(self) -> dict[str, float]:
+        return {"n": length} if (length := self.model.covariates.length) else {}
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return self.model.parameters
+
+    @property
+    def predictors(self) -> LinearPredictors:
+        return self.model.predictors
+
+    def domain(self, name: str) -> list[list[float]]:
+        return [list(self.model.interest_named(name).bounds({}))]
+
+    def ends(self, name: str, cell: Cell) -> list[float]:
+        return self.model.testable_ends(self.model.interest_named(name), cell.values)
+
+    def interest_named(self, text: str) -> str:
+        return self.model.interest_named(text).name
+
+    def require_covariates_in_use(self, also_used: Collection[str] = ()) -> None:
+        """Refuse a covariate that nothing uses, and a term of a linear predictor that is no covariate."""
+        covariates = self.model.covariates
+        for name in covariates.sources:
+            if name not in (*self.formula_names, *covariates.symbols, *also_used) and not covariates.uses(name):
+                raise InputError(f'[covariates] has "{name}", which no formula uses. {suggest(name, self.symbols)}')
+        self.predictors.require_covariates(covariates.sources)

@@ -1,0 +1,89 @@
+"""What the [model] tables of the profile fitter's families share: parameters with domains, and an interest."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from covercube.errors import InputError, located, suggest
+from covercube.families.base import Cell
+from covercube.families.covariates import Covariates
+from covercube.families.predictors import LinearPredictors
+from covercube.families.profile.interest import Interest
+from covercube.families.schema import require_inside
+from covercube.formulas.parsing import Formula
+from covercube.formulas.ranges import Range
+
+
+class ProfileModel(ABC):
+    """A checked model with nuisance parameters."""
+
+    # The [model] table with its defaults filled in, and the [simulate_from] table.
+    table: dict[str, Any]
+    truth: dict[str, Any]
+    covariates: Covariates
+    predictors: LinearPredictors
+    parameters: tuple[str, ...]
+    # None if the table names none.
+    interest: Interest | None
+
+    @property
+    @abstractmethod
+    def domains(self) -> Mapping[str, Range]:
+        """The range of each parameter, in their order."""
+
+    @abstractmethod
+    def closed_ends(self, name: str) -> list[float]:
+        """List the bounds of a parameter that belong to its domain."""
+
+    @property
+    def formula_domains(self) -> Mapping[str, Range]:
+        """The ranges from which that of a formula in the parameters follows."""
+        return self.domains
+
+    def has_parameter(self, formula: Formula) -> bool:
+        return any(name in self.parameters for name in formula.names)
+
+    def interest_named(self, text: str) -> Interest:
+        """Read the name of a parameter, or a formula in the parameters."""
+        name = text if text in self.parameters else self.predictors.coefficient(text)
+        self.predictors.require_estimable([name])
+        if name in self.parameters:
+            return Interest(name, Formula.symbol(name), self.domains)
+        hint = f'"{text}" is no parameter, nor a formula in any. {suggest(text, self.parameters)}'
+        if "[" in text and not any(parameter in text for parameter in self.parameters if "[" in parameter):
+            raise InputError(f"the interest {hint}")
+        with located("the interest"):
+            formula = self.predictors.formula(text)
+        self.predictors.require_estimable(formula.names)
+        if not self.has_parameter(formula):
+            raise InputError(f"the interest {hint}")
+        if formula.calls("round") or set(formula.names) & self.covariates.sources.keys() - set(self.parameters):
+            raise InputError(f'the interest "{text}" must be one smooth number: no covariate, and no round.')
+        return Interest(formula.name or text, formula, self.domains if formula.name else self.formula_domains)
+
+    def testable_ends(self, interest: Interest, settings: Mapping[str, float]) -> list[float]:
+        """List the ends of ψ's range that can be tested: those at which the pivot is on a bound of its own."""
+        # With the pivot's partners free, as in a ratio of two rates, an end is reached in too many ways.
+        if len(interest.involved) > 1:
+            return []
+        constants = {name: value for name, value in settings.items() if name not in self.parameters}
+        reached: list[float] = []
+        for end in self.closed_ends(interest.pivot):
+            reached += replace(interest, domains={**self.domains, interest.pivot: (end, end)}).bounds(constants)
+        return [end for end in interest.bounds(constants) if math.isfinite(end) and end in reached]
+
+    def true_parameters(self, cell: Cell) -> dict[str, float]:
+        """Return the parameters' true values in a cell. One of those in the interest follows from its theta."""
+        interest = self.interest
+        if interest is None:
+            raise InputError('[model] lacks the key "interest". Name the parameter, or the formula, that is studied.')
+        solved = interest.solve(cell.theta, cell.values)
+        parameters = {name: cell.values[name] for name in self.parameters if name in cell.values} | solved
+        for name, value in parameters.items():
+            place = f"[settings] {name}"
+            if name in solved:
+                place = "[grid] theta" if interest.is_plain else f"at theta = {cell.theta:g}, {name}"
+            require_inside(place, value, [list(self.domains[name])], self.closed_ends(name))
+        return parameters
