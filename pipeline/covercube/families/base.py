@@ -57,7 +57,7 @@ class Cell:
 
     @cached_property
     def settings(self) -> dict[str, Any]:
-        """As a user's function gets them. It cannot change a vector for the samples that follow."""
+        """All the cell's values, as a user's function gets them. Vectors are shared, and so read-only."""
         settings: dict[str, Any] = {**self.values, **self.others}
         for name, value in self.others.items():
             if not isinstance(value, str):
@@ -98,23 +98,23 @@ class Samples(Fit):
         return WHOLE_LINE
 
     def ancillary_at(self, value: float) -> Array:
-        """The ancillary as a study would measure it if this were the true value."""
+        """Return the ancillary as a study would measure it if this were the true value."""
         return self.ancillary
 
     def doubts(self) -> list[str]:
-        """What should make a reader wary of these samples' results."""
+        """List warnings about these samples' results, such as digits that rounding has cost."""
         return []
 
     def robust_doubts(self) -> list[str]:
-        """The same, for the methods that allow for unequal variances or clusters."""
+        """List those for the methods that allow for unequal variances or clusters."""
         return []
 
     def robust_refusal(self) -> str | None:
-        """Why a robust standard error would be far too small in this design; else None."""
+        """Say why a robust standard error would be far too small in this design, or return None."""
         return None
 
     def constrained_points(self, values: list[float]) -> dict[float, dict[str, float]]:
-        """For one sample, all the parameters' best values at each of these values of the interest that has any."""
+        """Return the first sample's constrained estimates at each of these values of the interest that has any."""
         return {}
 
     def can_test(self, value: float) -> bool:
@@ -127,11 +127,11 @@ class Samples(Fit):
 
     @abstractmethod
     def data(self, rows: slice) -> Any:
-        """The raw data of some samples, by column, with a row for each sample."""
+        """Return the raw data of some samples, by column, with a row for each sample."""
 
 
 class Design:
-    """A model at one cell."""
+    """A model at one cell: it draws samples and fits them."""
 
     # How many replications come from one random stream, and how many are fitted at once.
     segment: int
@@ -151,18 +151,19 @@ class Design:
         raise NotImplementedError
 
     def simulate(self, replications: range, purpose: str = "samples") -> Samples:
+        """Draw and fit these replications. Each `purpose` has random streams of its own."""
         return self.fit(self.streams.draw(purpose, replications, self.segment, self.draw), replications)
 
     def refusal(self, need: Need) -> str | None:
-        """Why these covariates cannot give what a method needs, though the model can; else None."""
+        """Say why these covariates cannot give what a method needs, though the model can; or return None."""
         return None
 
     def doubts(self) -> list[str]:
-        """What looks wrong in a trial of the cell, though it can be run."""
+        """List warnings from a pilot sample of the cell."""
         return self.simulate(range(1), "pilot").doubts()
 
     def quadrature(self) -> Samples | None:
-        """Equally weighted samples whose average integrates over the cell's law, where there are such."""
+        """Return equally weighted samples whose average integrates over the cell's law, where there are such."""
         return None
 
 
@@ -248,7 +249,7 @@ class Family(ABC):
         return {}
 
     def takes(self, name: str) -> bool:
-        """Whether a setting or grid key of this name has any effect."""
+        """Tell whether a setting or grid key of this name has any effect."""
         return name in self.symbols
 
     @property
@@ -257,11 +258,11 @@ class Family(ABC):
         return False
 
     def long_chunk(self, cell: Cell) -> int:
-        """For a cell with very many replications, where files can cost more than a cheap fit."""
+        """Return the chunk for a cell with very many replications, where files can cost more than a cheap fit."""
         return self.chunk
 
     def doubts(self, cell: Cell) -> list[str]:
-        """What looks like a mistake in a cell that can be run all the same."""
+        """List what looks like a mistake in a cell that can be run all the same."""
         return []
 
     @property
@@ -275,14 +276,15 @@ class Family(ABC):
         return LinearPredictors({})
 
     def domain(self, name: str) -> list[list[float]]:
+        """Return the open intervals that make up the domain of this interest."""
         return WHOLE_LINE
 
     def ends(self, name: str, cell: Cell) -> Collection[float]:
-        """The ends of the domain at which the model is still proper."""
+        """Return the ends of the domain at which the model is still proper."""
         return ()
 
     def interest_named(self, text: str) -> str:
-        """The name under which the parameter that a user asks for is known."""
+        """Check the interest that a user asks for, and return the name by which the model knows it."""
         if text not in self.parameters:
             raise InputError(
                 f'"{text}" is not a parameter that can be the interest. {suggest(text, [*self.parameters, "all"])}'
@@ -290,11 +292,11 @@ class Family(ABC):
         return text
 
     def about(self, interest: str) -> "Family":
-        """The family with this interest, where what it offers depends on that."""
+        """Return the family with this interest, where what it offers depends on that."""
         return self
 
     def with_data(self, source: DataSource, settings: Mapping[str, float]) -> "Family":
-        """The family with the coefficients that the categories in these data call for."""
+        """Return the family with the coefficients that the categories in these data call for."""
         return self
 
     @abstractmethod
@@ -319,12 +321,12 @@ class Family(ABC):
         return None
 
     def densities(self, methods: Sequence[str], cell: Cell) -> tuple[str, ...]:
-        """The densities of the estimate against which a study with these methods measures it."""
+        """List the densities of the estimate against which a study with these methods measures it."""
         return ()
 
     @abstractmethod
     def design(self, cell: Cell, options: Options) -> Design:
-        """The model at a checked cell."""
+        """Set the model up at a cell that has passed `check`."""
 
     def observe(
         self, source: DataSource, settings: Mapping[str, float], interest: str, options: Options
@@ -334,12 +336,12 @@ class Family(ABC):
 
 
 def nuisance_key(parameter: str) -> str:
-    """In a study's [nuisance] theta is the interest, so another parameter of that name stands in backticks."""
+    """Return a parameter's key in [nuisance]. There theta is the interest, so another theta stands in backticks."""
     return "`theta`" if parameter == "theta" else parameter
 
 
 def whole(value: float, what: str, least: int = 1) -> int:
-    """The value as a count."""
+    """Return the value as a count, or refuse it. `what` names it in the message."""
     if not (least <= value <= 1e12 and abs(value - round(value)) <= _COUNT_ROUNDING * value):
         raise InputError(f"{what} is {value:g}, but must be a whole number from {least} to 1e12.")
     return round(value)
@@ -354,12 +356,12 @@ def require_settings(symbols: Mapping[str, str], values: Collection[str], where:
 
 
 def power_of_two(limit: float, most: int) -> int:
-    """The largest power of two, up to `most`, that is within the limit."""
+    """Return the largest power of two, up to `most`, that is within the limit."""
     return int(min(most, 2 ** np.floor(np.log2(max(limit, 1)))))
 
 
 def plausible_values(estimate: float, error: float, lower: float, upper: float) -> list[float]:
-    """The estimate, and one and two standard errors to each side, held back from the domain's edges."""
+    """List the estimate, and one and two standard errors to each side, held back from the domain's edges."""
     if not 0 < error < np.inf:
         return []
     steps = np.arange(-2, 3)

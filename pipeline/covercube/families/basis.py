@@ -31,7 +31,7 @@ class LinearTerms:
     rest: Formula
 
     def term(self, coefficient: str) -> Formula:
-        """β g."""
+        """Return the term β g of one coefficient."""
         return self._terms[coefficient]
 
     @cached_property
@@ -39,7 +39,7 @@ class LinearTerms:
         return {name: only_term(self.linear, name, set(self.coefficients)) for name in self.coefficients}
 
     def dependence(self, values: Mapping[str, Any], n: int, errors: Mapping[str, float]) -> str:
-        """A clause on the first term that adds nothing to those before it; else "".
+        """Describe the first term that adds nothing to those before it, or return "".
 
         `errors` has the relative error with which covariates were stored.
         """
@@ -58,13 +58,15 @@ class LinearTerms:
         return dependence(named, rounding, intercept=False).replace("the column", "the term")
 
     def columns(self, values: Mapping[str, Any], n: int) -> Arrays:
-        """Each coefficient's g."""
+        """Evaluate each coefficient's column g."""
         ones = np.ones(n)
         return {name: self.term(name).evaluate({**values, name: 1.0}) * ones for name in self.coefficients}
 
 
 @dataclass(frozen=True)
 class Basis:
+    """The change of basis T for some linear terms."""
+
     terms: LinearTerms
     # The coefficients in the order of T's rows and columns.
     order: Sequence[str]
@@ -76,7 +78,10 @@ class Basis:
     def where_needed(
         cls, terms: LinearTerms, values: Mapping[str, Any], n: int, kept: Collection[str], always: bool = False
     ) -> "Basis | None":
-        """`values` holds one sample's covariates, and the settings. The coefficients in `kept` stay as they are."""
+        """Find a basis if the terms are nearly collinear. Otherwise return None or, with `always`, the identity.
+
+        `values` holds one sample's covariates, and the settings. The coefficients in `kept` stay as they are.
+        """
         if len(terms.coefficients) < 2:
             return None
         columns = terms.columns(values, n)
@@ -96,18 +101,16 @@ class Basis:
 
     @property
     def names(self) -> list[str]:
-        """Those of the columns of H."""
+        """The names that formulas give the columns of H."""
         return [f"{HIDDEN}{HIDDEN}{index}" for index in range(len(self.order))]
 
     @property
     def mean(self) -> Formula:
+        """The whole formula in the new basis: Σ φ h + rest."""
         return with_products(self.terms.rest, dict(zip(self.order, self.names, strict=True)))
 
     def columns(self, values: Mapping[str, Any], n: int) -> Arrays:
+        """Evaluate the columns of H."""
         original = self.terms.columns(values, n)
         matrix = np.stack(np.broadcast_arrays(*(original[name] for name in self.order)), axis=-1)
         return dict(zip(self.names, np.moveaxis(matrix @ self.transform, -1, 0), strict=True))
-
-    def coefficients(self, fitted: Mapping[str, Any]) -> dict[str, Any]:
-        """β from φ."""
-        return dict(zip(self.order, self.transform @ np.array([fitted[name] for name in self.order]), strict=True))

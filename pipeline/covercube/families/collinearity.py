@@ -18,7 +18,7 @@ _LEAST_PART = 1e-4
 
 
 def dependence(columns: Arrays, rounding: Mapping[str, float], intercept: bool) -> str:
-    """A clause on the first column that adds nothing to the intercept and those before it; else "".
+    """Describe the first column that adds nothing to the intercept and those before it, or return "".
 
     `rounding` is the relative error with which each column was stored.
     """
@@ -43,7 +43,7 @@ def dependence(columns: Arrays, rounding: Mapping[str, float], intercept: bool) 
 
 
 def combinations(matrix: Array, errors: Array) -> Iterator[tuple[int, list[int]]]:
-    """Each column that adds nothing to those before it, with the columns of which it is a combination.
+    """Yield each column that adds nothing to those before it, with the columns of which it is a combination.
 
     `errors` has the relative error with which each column was stored.
     """
@@ -66,8 +66,8 @@ def combinations(matrix: Array, errors: Array) -> Iterator[tuple[int, list[int]]
             triangle = np.asarray(np.linalg.qr(np.delete(triangle, place, axis=1), mode="r"))
 
 
-def tangled(information: Array, names: Sequence[str]) -> list[str]:
-    """The parameters that take part in a direction without information; none if there is no such direction."""
+def unidentified(information: Array, names: Sequence[str]) -> list[str]:
+    """List the parameters that take part in a direction without information, if there is such a direction."""
     scale = np.where(information.diagonal() > 0, np.sqrt(information.diagonal()), 1)
     values, vectors = np.linalg.eigh(information / scale / scale[:, None])
     if values[0] > _SINGULAR:
@@ -93,13 +93,13 @@ def collinear_terms(clause: str, when: str, place: str) -> InputError:
 
 
 def unit_columns(matrix: Array) -> Array:
-    """Each column at length 1, whatever its magnitude. A column of zeros stays so."""
+    """Scale each column to length 1, whatever its magnitude. A column of zeros stays so."""
     largest = np.abs(matrix).max(axis=0)
     scaled = matrix / np.where(largest > 0, largest, 1)
     return np.asarray(scaled / np.where(largest > 0, np.linalg.norm(scaled, axis=0), 1))
 
 
 def storage_error(column: Array, rounding: float) -> float:
-    """Whole numbers that fit in the type are exact, as calendar years and their low powers are."""
+    """Return a stored column's relative error. Whole numbers that fit in the type, such as years, are exact."""
     is_exact = (column == np.round(column)).all() and np.abs(column).max() * rounding < 1
     return EPSILON if is_exact else rounding

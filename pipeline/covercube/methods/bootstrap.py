@@ -14,7 +14,7 @@ _LARGEST_SQUARE = 1e6
 
 
 def _counts(root: float, roots: Array) -> tuple[int, int, int]:
-    """How many of the roots are at least this one, how many at most, and how many there are."""
+    """Count the roots that are at least this one, those that are at most this one, and all that are not NaN."""
     excess = roots * np.abs(roots) - root * abs(root)
     tolerance = _TIED * (1 + min(root**2, _LARGEST_SQUARE))
     return int(np.sum(excess >= -tolerance)), int(np.sum(excess <= tolerance)), int(np.sum(~np.isnan(roots)))

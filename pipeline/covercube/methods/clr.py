@@ -23,11 +23,12 @@ _NODES = 28
 
 @kernel
 def _integrate(
-    chi: Array, bell: Array, band: Array, rule: Array, x: Array, y: Array, integral: Array, edge: Array
+    chi: Array, gaussian: Array, band: Array, rule: Array, x: Array, y: Array, integral: Array, edge: Array
 ) -> None:
-    """Gauss-Legendre in tan(θ/2), which needs no trigonometric function. `edge` gets √x cos θ at the start.
+    """Fill `integral` by Gauss-Legendre quadrature in tan(θ/2), which needs no trigonometric function.
 
-    `bell` is the table of exp(-x²/2), which is quicker than the exponential function.
+    `chi` is the table of G_{k-1}, and `band` the range of √y sin θ over which that is neither 0 nor 1. `edge` gets
+    √x cos θ at the band's start. `gaussian` is the table of exp(-x²/2), which is quicker than the function.
     """
     for index in range(len(x)):
         root = math.sqrt(x[index])
@@ -43,7 +44,7 @@ def _integrate(
             sine = tangent * scale
             if radius * sine < table_end(chi):
                 along = root * abs(scale - 1.0)
-                density = tail_at(bell, along) if along < table_end(bell) else math.exp(-0.5 * along * along)
+                density = tail_at(gaussian, along) if along < table_end(gaussian) else math.exp(-0.5 * along * along)
                 total += rule[1, node] * scale * sine * density * tail_at(chi, radius * sine)
         integral[index] = math.sqrt(2.0 / math.pi) * root * width * total
         edge[index] = root * cosine
@@ -51,11 +52,13 @@ def _integrate(
 
 @cache
 def _rule() -> Array:
+    """Return Gauss-Legendre's nodes and weights on (0, 1)."""
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
     return np.array([(nodes + 1) / 2, weights / 2])
 
 
 def conditional_tail(x: Array, y: Array, instruments: int) -> Array:
+    """Return the p-value at each x and y. Up to the band's start G_{k-1} is 1, and the integral has a closed form."""
     if instruments == 1:
         return chi_tail(1)(np.sqrt(x))
     band = np.sqrt(chdtri(instruments - 1, np.array([1 - _NEGLIGIBLE, _NEGLIGIBLE])))
@@ -79,7 +82,7 @@ def answer(test: InstrumentTest) -> Evidence:
 
 
 def solve(fit: InstrumentFit, alpha: float) -> Pieces:
-    """The critical value of x lies between the quantiles of χ²(1) and χ²(k)."""
+    """Solve for the critical value of x, which lies between the quantiles of χ²(1) and χ²(k)."""
     from scipy.optimize.elementwise import find_root
 
     instruments = fit.spare_instruments

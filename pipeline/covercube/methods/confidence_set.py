@@ -61,7 +61,7 @@ class ConfidenceSet:
         return format(self)
 
     def _digits(self) -> int:
-        """Four significant digits, or as many as keep the ends apart and show the length to two."""
+        """Choose four significant digits, or as many as keep the ends apart and show the length to two."""
         ends = {end for piece in self.pieces for end in piece}
         size = max((abs(end) for end in ends), default=0) / self.length if 0 < self.length < math.inf else 1
         least = min(max(math.ceil(math.log10(size)) + 2, 4), 17)

@@ -16,5 +16,5 @@ def f_answer(test: InstrumentTest, statistic: Array, freedom: int) -> Evidence:
 
 
 def f_bound(fit: InstrumentFit, freedom: int, alpha: float) -> float:
-    """The value of such a statistic whose p-value is alpha."""
+    """Return the value of such a statistic whose p-value is alpha."""
     return float(freedom * fdtri(freedom, fit.residual_freedom, 1 - alpha))

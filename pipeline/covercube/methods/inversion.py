@@ -18,6 +18,8 @@ _WITHIN_REACH = 8.0
 
 
 class _Scanned(NamedTuple):
+    """A `Scan`, with the method's p-value at each point and a label that changes wherever that swings."""
+
     rows: Array
     values: Array
     floor: Array
@@ -29,12 +31,12 @@ class _Scanned(NamedTuple):
         return _Scanned(*(part[index] for part in self))
 
     def joined(self) -> Array:
-        """Whether each point and the next are neighbours on one branch of one sample."""
+        """Tell whether each point and the next are neighbours on one branch of one sample."""
         return np.asarray((self.rows[1:] == self.rows[:-1]) & (self.floor[1:] == self.floor[:-1]))
 
 
 def confidence_sets(method: Method, fit: Fit, levels: Sequence[float]) -> list[Pieces]:
-    """For each level, every piece of each sample's set {value: p-value > 1 - level}."""
+    """Find, for each level, every piece of each sample's set {value: p-value > 1 - level}."""
     alphas = [round(1 - level, 15) for level in levels]
     solved = [fit.solve(method, alpha) for alpha in alphas]
     if all(pieces is not None for pieces in solved):
@@ -52,6 +54,7 @@ def confidence_sets(method: Method, fit: Fit, levels: Sequence[float]) -> list[P
 
 
 def _without_slivers(pieces: Pieces, sliver: Array) -> Pieces:
+    """Close the holes, and then drop the pieces, that are narrower than each sample's `sliver`."""
     rows, lower, upper = pieces
     bridged = (rows[1:] == rows[:-1]) & (lower[1:] - upper[:-1] < sliver[rows[1:]])
     starts = np.append(True, ~bridged)[: len(rows)]
@@ -72,6 +75,7 @@ def _evaluate(method: Method, fit: Fit, scan: Scan) -> _Scanned:
 
 
 def _moved(method: Method, fit: Fit, points: _Scanned, values: Array) -> _Scanned:
+    """Evaluate the samples of these points at other values."""
     return _evaluate(method, fit, Scan(points.rows, values, points.floor, points.ceiling))
 
 
@@ -80,7 +84,7 @@ def _stacked(parts: list[_Scanned]) -> _Scanned:
 
 
 def _sorted(parts: list[_Scanned]) -> _Scanned:
-    """In order, without repeats, and without the values at which the method has no answer."""
+    """Join the parts in order, without repeats, and without the values at which the method has no answer."""
     points = _stacked(parts)
     points = points.take(np.lexsort((points.values, points.rows)))
     keep = ~np.isnan(points.p_value)
@@ -135,6 +139,7 @@ def _find_extremes(method: Method, fit: Fit, points: _Scanned, alphas: list[floa
 
 
 def _cut(method: Method, fit: Fit, points: _Scanned, alphas: list[float]) -> list[Pieces]:
+    """Turn each run of accepted points into a piece. It ends at a crossing of the level, or at the domain's edge."""
     joined = points.joined()
     accepted = points.p_value > np.array(alphas)[:, None]
     level, gap = np.nonzero(joined & (accepted[:, 1:] != accepted[:, :-1]))
@@ -152,7 +157,7 @@ def _cut(method: Method, fit: Fit, points: _Scanned, alphas: list[float]) -> lis
 
 
 def _crossings(method: Method, fit: Fit, points: _Scanned, gap: Array, alpha: Array) -> Array:
-    """Where the p-value crosses alpha between the points `gap` and `gap + 1`."""
+    """Find where the p-value crosses alpha between the points `gap` and `gap + 1`."""
     from scipy.optimize.elementwise import find_root
 
     start = points.values[gap]

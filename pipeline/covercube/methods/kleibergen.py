@@ -8,6 +8,8 @@ from covercube.methods.instruments import f_answer, f_bound
 
 
 def _method(name: str, summary: str, bounded: bool) -> Method:
+    """Make K's method. The `bounded` one multiplies K by ν/n, which suits irrelevant instruments."""
+
     def deflation(fit: InstrumentFit) -> float:
         return fit.residual_freedom / fit.n if bounded else 1.0
 

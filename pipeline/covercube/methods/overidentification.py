@@ -9,12 +9,12 @@ from covercube.numerics.tails import chi_tail
 
 
 def _by_f(test: InstrumentTest) -> Evidence:
-    """λ₁ / (k - p) against F(k - p, ν) (Kleibergen 2000, eq. 91)."""
+    """Refer λ₁ / (k - p) to F(k - p, ν) (Kleibergen 2000, eq. 91)."""
     return f_answer(test, test.fit.roots[0][test.rows], test.fit.overidentification)
 
 
 def _by_likelihood_ratio(test: InstrumentTest) -> Evidence:
-    """n log(1 + λ₁/ν) against χ²(k - p)."""
+    """Refer n log(1 + λ₁/ν) to χ²(k - p)."""
     fit = test.fit
     statistic = fit.n * np.log1p(fit.roots[0][test.rows] / fit.residual_freedom)
     return Evidence.of(chi_tail(fit.overidentification)(np.sqrt(statistic)), test.offset, test.status)

@@ -42,20 +42,21 @@ _ALIASES = {
 
 
 def canonical(spelling: str) -> str:
+    """Turn a name, a title or an alias, in any letter case, into the name. It need not be a method's."""
     name = spelling.strip().lower().replace("-", "_")
     titled = [key for key in METHODS if title_of(key).lower() == spelling.strip().lower()]
     return _ALIASES.get(name, titled[0] if titled else name)
 
 
 def method_name(spelling: str) -> str:
-    """The name under which a built-in method's results are stored."""
+    """Return the name under which a built-in method's results are stored."""
     if (name := canonical(spelling)) not in METHODS:
         raise InputError(f'"{spelling}" is not a method. {suggest(name, METHODS)}')
     return name
 
 
 def resamples(name: str) -> bool:
-    """False for a user's own method."""
+    """Tell whether the named method is a built-in bootstrap."""
     return name in METHODS and METHODS[name].resamples
 
 

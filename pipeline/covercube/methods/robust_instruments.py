@@ -31,7 +31,7 @@ def _kleibergen(statistics: RobustStatistics) -> Array:
 
 
 def likelihood_ratio(statistics: RobustStatistics) -> Array:
-    """½ [AR - rank + √((AR - rank)² + 4 K rank)], in the form that does not cancel."""
+    """Return ½ [AR - rank + √((AR - rank)² + 4 K rank)], in the form that does not cancel."""
     gap = statistics.anderson_rubin - statistics.rank
     product = statistics.kleibergen * statistics.rank
     root = np.sqrt(gap**2 + 4 * product)
@@ -62,7 +62,7 @@ def _method(name: str, summary: str, p_value: Callable[[RobustStatistics], Array
 
 
 def continuously_updated(fit: RobustInstrumentFit) -> float:
-    """The β with the least AR in the first sample, at which K and CLR are 0 (Hansen, Heaton and Yaron 1996)."""
+    """Find the β with the least AR in the first sample, where K and CLR are 0 (Hansen, Heaton and Yaron 1996)."""
     from scipy.optimize import minimize_scalar
 
     _, scan = fit.survey(ANDERSON_RUBIN_ROBUST, 0.05)

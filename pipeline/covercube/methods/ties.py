@@ -20,7 +20,7 @@ _SAME_VALUE = 1e-3
 
 
 def tied_estimates(fit: Fit) -> list[float]:
-    """The other values of the interest parameter at which the first sample's likelihood reaches its maximum."""
+    """List the other values of the interest at which the first sample's likelihood reaches its maximum."""
     from scipy.optimize import minimize_scalar
 
     if fit.status[0] != Status.OK:

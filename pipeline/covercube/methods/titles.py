@@ -42,12 +42,12 @@ _TITLES = {
 
 
 def title_of(name: str) -> str:
-    """A label, or the name of a user's function, is its own title."""
+    """Return a method's title. A label, or the name of a user's function, is its own title."""
     return _TITLES.get(name, name)
 
 
 def names_note(names: Iterable[str]) -> list[str]:
-    """For a terminal, where the reader may want to type one of them next."""
+    """Write a note with the methods' names, for a terminal, where the reader may want to type one next."""
     names = list(names)
     if all(title_of(name) == name for name in names):
         return []

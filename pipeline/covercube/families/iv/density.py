@@ -13,6 +13,8 @@ _STEPS = 1024
 
 
 class LimlDensity:
+    """That density for one design. Its distribution function is tabulated by Simpson's rule."""
+
     def __init__(self, beta: float, covariance: Array, concentration: float, instruments: int) -> None:
         self._centre = covariance[0, 1] / covariance[1, 1]
         self._scale = np.sqrt(np.linalg.det(covariance)) / covariance[1, 1]
@@ -21,14 +23,15 @@ class LimlDensity:
         self._w = concentration / (2 * covariance[1, 1] * np.cos(self._true_angle) ** 2)
         # The angle from the truth is arctan(squeeze tan s), so that even steps in s resolve a sharp peak.
         self._squeeze = 2 / np.sqrt(4 + self._w)
-        halves = np.linspace(-np.pi / 2, np.pi / 2, 2 * _STEPS + 1)
-        stretch = self._squeeze / (np.cos(halves) ** 2 + (self._squeeze * np.sin(halves)) ** 2)
-        heights = self._kernel(np.arctan(self._squeeze * np.tan(halves))) * stretch
+        nodes = np.linspace(-np.pi / 2, np.pi / 2, 2 * _STEPS + 1)
+        stretch = self._squeeze / (np.cos(nodes) ** 2 + (self._squeeze * np.sin(nodes)) ** 2)
+        heights = self._kernel(np.arctan(self._squeeze * np.tan(nodes))) * stretch
         masses = (heights[:-1:2] + 4 * heights[1::2] + heights[2::2]) * np.pi / (6 * _STEPS)
         self._total = masses.sum()
         self._cumulative = np.append(0, np.cumsum(masses)) / masses.sum()
 
     def _kernel(self, angle: Array) -> Array:
+        """Return the density, without its constant, at these angles from the true one."""
         growth = hyp1f1(-0.5, self._instruments / 2, -self._w * np.cos(angle) ** 2)
         return np.asarray(np.exp(-self._w * np.sin(angle) ** 2) * growth)
 
@@ -39,6 +42,7 @@ class LimlDensity:
         )
 
     def cdf(self, x: Array) -> Array:
+        """The angle is periodic, so the mass is counted from that of x = -∞, with 1 for each half turn between."""
         angles = np.append(np.arctan((x - self._centre) / self._scale), -np.pi / 2) - self._true_angle
         position = (np.arctan(np.tan(angles) / self._squeeze) / np.pi + 0.5) * _STEPS
         step = np.clip(np.nan_to_num(position).astype(int), 0, _STEPS - 1)

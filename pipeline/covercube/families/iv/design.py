@@ -18,15 +18,17 @@ from covercube.numerics.streams import Streams
 
 @dataclass(frozen=True)
 class ReducedForm:
-    """In an orthonormal basis of X, the first rows of Y have this mean. Each row's errors are N(0, F'F)."""
+    """The law of Y. In an orthonormal basis of X its first rows have this mean, and each row's errors are N(0, F'F)."""
 
     mean: Array
     factor: Array
 
 
 @kernel
-def _cross_products(mean: Array, factor: Array, noise: Array, scale: float, row: Array, out: Array) -> None:
-    """scale Z'Z for Z = mean + noise F, where `noise` is indexed by row, column and sample."""
+def _cross_products(mean: Array, factor: Array, noise: Array, scale: float, scratch: Array, out: Array) -> None:
+    """Add scale × Z'Z to `out`, for Z = mean + noise F. `noise` is indexed by row, column and sample."""
+    # One row of Z at a time, for all samples.
+    row = scratch
     size = len(factor)
     for line in range(len(noise)):
         for a in range(size):
@@ -42,7 +44,7 @@ def _cross_products(mean: Array, factor: Array, noise: Array, scale: float, row:
 
 
 def _bartlett(generator: np.random.Generator, freedom: int, size: int, count: int) -> Array:
-    """Triangles T for which T'T is standard Wishart."""
+    """Draw triangles T for which T'T is standard Wishart (Bartlett's decomposition)."""
     triangle = np.zeros((min(freedom, size), size, count))
     for line, row in enumerate(triangle):
         row[line] = np.sqrt(generator.chisquare(freedom - line, count))
@@ -51,17 +53,19 @@ def _bartlett(generator: np.random.Generator, freedom: int, size: int, count: in
 
 
 def _frames(noise: Array) -> Array:
-    """Uniformly random orthonormal columns, from normal ones."""
+    """Turn normal columns into uniformly random orthonormal ones."""
     frames, triangle = np.linalg.qr(noise)
     return np.asarray(frames * np.sign(np.diagonal(triangle, axis1=-2, axis2=-1))[..., None, :])
 
 
 def random_basis(seed: int, n: int, instruments: int) -> Array:
-    """The instruments of a study that names none, over √n."""
+    """Draw the instruments of a study that names none, divided by √n."""
     return _frames(Streams(seed, f"n={n}").generator("instruments").standard_normal((n, instruments)))
 
 
 class InstrumentDesign(InstrumentSetting, DensityDesign):
+    """The design with normal errors. It draws A and S, and raw data only if a method asks for them."""
+
     segment = 4096
     batch = 16384
 
@@ -86,9 +90,9 @@ class InstrumentDesign(InstrumentSetting, DensityDesign):
         outside = _bartlett(generator, freedom, size, count)
         explained = np.zeros((count, size, size))
         residual = np.zeros((count, size, size))
-        row = np.empty((size, count))
-        _cross_products(self.form.mean, self.form.factor, inside, 1.0, row, explained)
-        _cross_products(self.form.mean[:0], self.form.factor, outside, 1 / freedom, row, residual)
+        scratch = np.empty((size, count))
+        _cross_products(self.form.mean, self.form.factor, inside, 1.0, scratch, explained)
+        _cross_products(self.form.mean[:0], self.form.factor, outside, 1 / freedom, scratch, residual)
         return {
             "explained": explained,
             "residual": residual,
@@ -118,7 +122,7 @@ class InstrumentDesign(InstrumentSetting, DensityDesign):
         return self.columns.reduce(np.stack([data[name] for name in self.names], axis=1))
 
     def expand(self, drawn: Arrays, replications: range) -> Arrays:
-        """Raw data with the drawn A and S: the triangles are turned to random directions in their spaces."""
+        """Make raw data with the drawn A and S: the triangles are turned to random directions in their spaces."""
         regressors, size = self.form.mean.shape
         n = self.cell.n
         basis = self.columns.basis

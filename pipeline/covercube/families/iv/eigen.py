@@ -10,7 +10,11 @@ from covercube.numerics.compiling import kernel
 
 @kernel
 def _decompose_pairs(explained: Array, residual: Array, roots: Array, vectors: Array) -> None:
-    """For 2 × 2 matrices: S is made the identity by a triangular change of basis, then A diagonal by a rotation."""
+    """Decompose 2 × 2 matrices in closed form.
+
+    A triangular change of basis makes S the identity, and A [[upper, cross], [cross, lower]]. A rotation by the
+    unit vector (x, y) then makes that diagonal.
+    """
     for row in range(len(explained)):
         a = explained[row]
         s = residual[row]
@@ -34,7 +38,7 @@ def _decompose_pairs(explained: Array, residual: Array, roots: Array, vectors: A
 
 
 def decompose(explained: Array, residual: Array) -> tuple[Array, Array]:
-    """The increasing roots λ[i, sample], and the vectors v[:, i, sample], scaled so that v'Sv = 1."""
+    """Return the increasing roots λ[i, sample], and the vectors v[:, i, sample], scaled so that v'Sv = 1."""
     count, size, _ = explained.shape
     if size == 2:
         roots = np.empty((2, count))

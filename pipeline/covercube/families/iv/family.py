@@ -21,6 +21,8 @@ _ROBUST = ("wald_robust", "anderson_rubin_robust", "kleibergen_robust", "clr_rob
 
 
 class InstrumentFamily(Family):
+    """A model with endogenous regressors. It draws rows only if it has [covariates] or [simulate_from]."""
+
     ancillaries = ("overidentification", "strength", "effective_f")
     default_methods: tuple[str, ...] = (*CLASSICAL, "anderson_rubin", "kleibergen", "clr")
     audited_methods = (*default_methods, *_ROBUST)

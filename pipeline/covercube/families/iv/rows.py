@@ -50,7 +50,7 @@ class RowModel:
         return name in self.covariates.sources or is_default_instrument
 
     def layout(self, cell: Cell, seed: int) -> tuple[InstrumentColumns, Arrays]:
-        """The instruments and controls, and every column as a user's method sees it."""
+        """Return the instruments and controls, and every column as a user's method sees it."""
         key = repr((seed, cell.n, cell.values.get("k"), [cell.values[name] for name in self.covariates.symbols]))
         if key not in self._layouts:
             self._layouts = {key: self._lay_out(cell, seed)}
@@ -95,6 +95,8 @@ class RowModel:
 
 
 class RowDesign(InstrumentDesign):
+    """The design of such a study at one cell."""
+
     def __init__(self, cell: Cell, options: Options, names: list[str], form: ReducedForm, rows: RowModel) -> None:
         columns, self._given = rows.layout(cell, options.seed)
         n, k = columns.basis.shape

@@ -27,13 +27,15 @@ from covercube.methods.capabilities import (
 from covercube.numerics import precision
 from covercube.numerics.arrays import EPSILON, Array, Arrays
 
+# Distances in the angle by which sets are sought ever closer to a point, down to where rounding takes over.
 _NEAR = np.geomspace(1e-8, 0.3, 36)
 _HALVINGS = 36
+# Angles that span the line of β evenly, and then approach infinity from both sides.
 _ANGLES = np.concatenate([np.linspace(-np.pi / 2, np.pi / 2, 97)[1:-1], np.pi / 2 - _NEAR[::2], _NEAR[::2] - np.pi / 2])
 
 
 class InstrumentSetting(Design):
-    """What a fit must know. `controls` columns have been partialled out."""
+    """What a fit must know of its design, simulated or real. `controls` columns have been partialled out."""
 
     def __init__(
         self, cell: Cell, options: Options, names: list[str], joint: bool, controls: int = 0, instruments: int = 0
@@ -52,11 +54,11 @@ class InstrumentSetting(Design):
         raise NotImplementedError
 
     def expand(self, drawn: Arrays, replications: range) -> Arrays:
-        """The raw data."""
+        """Return the raw data of these samples."""
         raise NotImplementedError
 
     def reduced(self, drawn: Arrays, replications: range) -> Reduced:
-        """The regressions of the raw data on the instruments."""
+        """Return the regressions of the raw data on the instruments."""
         raise NotImplementedError
 
     def refusal(self, need: Need) -> str | None:
@@ -70,7 +72,7 @@ class InstrumentSetting(Design):
 
 
 def rounding_error(explained: Array, residual: Array) -> float:
-    """That of the roots, in the worst sample: from the near-singularity of S, and from the size of A."""
+    """Return the roots' rounding error in the worst sample: from the near-singularity of S, and from the size of A."""
     scale = np.sqrt(np.diagonal(residual, axis1=1, axis2=2))
     units = scale[:, :, None] * scale[:, None, :]
     smallest = np.maximum(np.linalg.eigvalsh(residual / units)[:, 0], EPSILON)
@@ -78,6 +80,8 @@ def rounding_error(explained: Array, residual: Array) -> float:
 
 
 class InstrumentSamples(Samples, InstrumentFit, RobustInstrumentFit):
+    """A batch that is fitted by LIML. A is `explained`, and S is `residual`."""
+
     design: InstrumentSetting
 
     def __init__(self, design: InstrumentSetting, drawn: Arrays, replications: range) -> None:
@@ -135,7 +139,7 @@ class InstrumentSamples(Samples, InstrumentFit, RobustInstrumentFit):
         ]
 
     def strength(self, value: float) -> Array:
-        """Moreira's Q_T."""
+        """Return Moreira's Q_T."""
         return np.asarray(self.roots[1] - self.test(value).excess)
 
     @property
@@ -173,7 +177,10 @@ class InstrumentSamples(Samples, InstrumentFit, RobustInstrumentFit):
         return self._quadratic(bound, -1, everything=bound <= self.roots[0], nothing=bound >= self.roots[1])
 
     def _quadratic(self, bound: Array, sign: int, everything: Array, nothing: Array) -> Pieces:
-        """Between the two smallest roots, Q_S(β) ≤ g where Σ (β v₀ᵢ + v₁ᵢ)² / (g - λᵢ) ≤ 0."""
+        """Solve Q_S(β) ≤ bound, or with the sign -1 the reverse, for the samples whose set is neither of the extremes.
+
+        Between the two smallest roots, Q_S(β) ≤ g where Σ (β v₀ᵢ + v₁ᵢ)² / (g - λᵢ) ≤ 0.
+        """
         first, second = self.vectors[:2]
         weights = sign * (bound - self.roots[0]) / (bound - self.roots)
         weights[0] = sign
@@ -200,7 +207,7 @@ class InstrumentSamples(Samples, InstrumentFit, RobustInstrumentFit):
 
     @cached_property
     def _axis(self) -> tuple[Array, Array]:
-        """β = centre + scale tan(angle) spans the line evenly in the metric of S."""
+        """The centre and the scale with which β = centre + scale tan(angle) spans the line evenly, by S."""
         first, second = self.vectors[:2]
         length = (first * first).sum(axis=0)
         centre = -(first * second).sum(axis=0) / length
@@ -211,7 +218,7 @@ class InstrumentSamples(Samples, InstrumentFit, RobustInstrumentFit):
         return np.asarray(1e-6 * np.fmin(self._axis[1], 10 * self.wald()[1]))
 
     def survey(self, method: Method, alpha: float) -> tuple[Fit, Scan]:
-        """Evenly in the angle, and ever closer to the minimum and the maximum of Q_S."""
+        """The values lie evenly in the angle, and ever closer to the minimum and the maximum of Q_S."""
         centre, scale = (part[:, None] for part in self._axis)
         stationary = np.arctan((-(self.vectors[1, :2] / self.vectors[0, :2]).T - centre) / scale)
         near = (stationary[:, :, None] + np.concatenate([-_NEAR, [0], _NEAR])).reshape(len(centre), -1)
@@ -223,7 +230,7 @@ class InstrumentSamples(Samples, InstrumentFit, RobustInstrumentFit):
         return self, Scan(rows, values, np.full(len(rows), -np.inf), np.full(len(rows), np.inf))
 
     def _with_robust_extremes(self, rows: Array, values: Array) -> tuple[Array, Array]:
-        """The robust K is 0 at each extreme of the robust AR, and its set has a piece there, however thin."""
+        """Add values around each extreme of the robust AR. The robust K is 0 there, so its set has a piece there."""
         sandwich = self.sandwich
         order = np.lexsort((values, rows))
         rows = rows[order]
@@ -243,6 +250,8 @@ class InstrumentSamples(Samples, InstrumentFit, RobustInstrumentFit):
 
 
 class InstrumentStatistics(ThirdOrderTest, InstrumentTest, RobustInstrumentTest):
+    """The statistics of some samples at values of β."""
+
     fit: InstrumentSamples
 
     def __init__(self, fit: InstrumentSamples, values: Array | float, rows: Rows) -> None:
@@ -265,6 +274,7 @@ class InstrumentStatistics(ThirdOrderTest, InstrumentTest, RobustInstrumentTest)
         return np.asarray(squares / squares.sum(axis=0))
 
     def _minimise_across(self, normal: Array) -> Array:
+        """Find the direction of least Q_S among those orthogonal to `normal`, in the basis that makes A diagonal."""
         unit = (normal / np.sqrt((normal**2).sum(axis=0))).T
         along = unit[:, :, None] * unit[:, None, :]
         across = np.eye(len(normal)) - along

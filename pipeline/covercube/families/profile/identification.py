@@ -10,7 +10,7 @@ import numpy as np
 
 from covercube.errors import InputError
 from covercube.families.basis import LinearTerms
-from covercube.families.collinearity import collinear_terms, not_identified, tangled
+from covercube.families.collinearity import collinear_terms, not_identified, unidentified
 from covercube.families.profile.fitter import ProfileFitter
 from covercube.families.profile.hooks import Batch
 from covercube.numerics.arrays import Array
@@ -49,7 +49,7 @@ def require_identified(
         batch = Batch(fitter.objective.typical.data, covariates)
         for theta in points():
             information = fitter.reference_information(batch, theta)
-            if np.isfinite(information).all() and not (names := tangled(information, fitter.names)):
+            if np.isfinite(information).all() and not (names := unidentified(information, fitter.names)):
                 return
     if names is None:
         raise InputError(
