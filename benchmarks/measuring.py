@@ -1,10 +1,13 @@
 """Timing a command with all its processes, or a function in this one."""
 
+import compileall
+import io
 import os
 import pkgutil
 import resource
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -52,6 +55,17 @@ def command(*arguments: object, **environment: str) -> Usage:
             raise RuntimeError(log.read())
     cpu = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
     return Usage(seconds, cpu, max(peaks.values(), default=0), sum(peaks.values()))
+
+
+@contextmanager
+def released(commit: str) -> Iterator[dict[str, str]]:
+    """The environment in which a command runs the release with this commit, from the repository's history."""
+    archive = subprocess.check_output(["git", "archive", commit, "pipeline", "storage"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+        compileall.compile_dir(folder, quiet=1)
+        yield {"PYTHONPATH": f"{folder}/pipeline:{folder}/storage", "COVERCUBE_CACHE": f"{folder}/cache"}
 
 
 def parabola_study(replications: int, **changes: Any) -> cc.Study:

@@ -1,6 +1,6 @@
 """Measure covercube against its targets, each beside its baseline in the same run.
 
-uv run python benchmarks/run.py            every group but `advice`, `reproduce` and `billion`
+uv run python benchmarks/run.py            every group but `release`, `advice`, `reproduce` and `billion`
 uv run python benchmarks/run.py GROUP...   some groups
 """
 
@@ -27,6 +27,7 @@ from measuring import (
     require_agreement,
     stopwatch,
 )
+from release import release
 from robust import advice, linear
 from waiting import cells, waiting
 
@@ -273,7 +274,7 @@ _USUAL = (
     waiting, cells, parabola, conditioning, regression, likelihood, linear, workers, instruments, scale, own_methods,
     own_study, flushing,
 )  # fmt: skip
-GROUPS = {group.__name__: group for group in (*_USUAL, advice, reproduce, billion)}
+GROUPS = {group.__name__: group for group in (*_USUAL, release, advice, reproduce, billion)}
 
 
 def _verdict(figure: float, target: str) -> str:

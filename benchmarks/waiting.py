@@ -1,31 +1,15 @@
 """The waits that a user meets first, each beside the release that wrote format 1."""
 
-import compileall
-import io
-import subprocess
-import tarfile
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from measuring import ROOT, Row, command, end_to_end, parabola_study
+from measuring import ROOT, Row, command, end_to_end, parabola_study, released
 
 RELEASE = "6a0edbbba17598d64d005c630102739071b51680"
 EXAMPLES = ROOT / "docs" / "examples"
-
-
-@contextmanager
-def _release() -> Iterator[dict[str, str]]:
-    """The environment in which a command runs that release, from the repository's history."""
-    archive = subprocess.check_output(["git", "archive", RELEASE, "pipeline", "storage"], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as folder:
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
-        compileall.compile_dir(folder, quiet=1)
-        yield {"PYTHONPATH": f"{folder}/pipeline:{folder}/storage", "COVERCUBE_CACHE": f"{folder}/cache"}
 
 
 def _calcium_like(rows: int, path: Path) -> Path:
@@ -39,7 +23,7 @@ def _calcium_like(rows: int, path: Path) -> Path:
 def waiting() -> Iterator[Row]:
     model = EXAMPLES / "calcium.toml"
     data = EXAMPLES / "calcium.csv"
-    with tempfile.TemporaryDirectory() as folder, _release() as release:
+    with tempfile.TemporaryDirectory() as folder, released(RELEASE) as release:
 
         def beside(name: str, target: str, cache: str, *arguments: object, writes: bool = False) -> Iterator[Row]:
             """A cache is empty when its name first comes up."""
@@ -71,7 +55,7 @@ def _cell_milliseconds(side: int, methods: list[str], **environment: str) -> flo
 
 def cells() -> Iterator[Row]:
     plain = ["wald", "r"]
-    with _release() as release:
+    with released(RELEASE) as release:
         _cell_milliseconds(2, [*plain, "pstarstar"], **release)
         yield "10,000 cells of 100 replications, Wald and r: CPU ms per cell", _cell_milliseconds(100, plain), "≤ 3"
         yield "the release", _cell_milliseconds(100, plain, **release), ""
