@@ -131,7 +131,7 @@ def test_levels_keep_their_own_order_or_are_sorted(column, levels, n):
         ("y ~ x", {"law": "quasipoisson"}, "use negative_binomial"),
         ("y ~ poly(x, 2)", {}, r"x \+ I\(x\^2\)"),
         ("y ~ relevel(a, ref='west')", {}, "first level is the base"),
-        ("y ~ a", {"interest": "a[north] - a[west]"}, "one parameter, and no formula"),
+        ("y ~ a", {"interest": "a[north] - a[north]"}, "is a constant"),
         ("a ~ x", {"law": "binomial"}, "needs exactly two"),
         ("y ~ __import__('os')", {}, "cannot call"),
         ("parabola", {"law": "poisson"}, "names its own"),
