@@ -73,7 +73,7 @@ class ErrorLaw(ABC):
         """
         return math.inf
 
-    def has_one_mode(self, n: int) -> bool:
+    def is_unimodal(self, n: int) -> bool:
         """Say whether the likelihood of a linear mean and a free scale is known to be unimodal on n observations."""
         return math.isinf(self.tail_freedom)
 

@@ -10,10 +10,10 @@ from covercube.distributions.base import Law
 from covercube.distributions.responses import (
     COUNT,
     PROBABILITY,
-    Disturbed,
     Expression,
     Information,
     Predictors,
+    RandomEffect,
     ResponseLaw,
     Values,
 )
@@ -48,7 +48,7 @@ class BinomialResponse(ResponseLaw):
         )
         return np.where(p > 0.5, trials - counts, counts)
 
-    def disturbed(self, known: Mapping[str, Array]) -> Disturbed:
+    def random_effect(self, known: Mapping[str, Array]) -> RandomEffect:
         """Add a normal random effect to the probit of p, rescaled so that the expected probability stays p."""
         trials = self.largest(known) * np.ones_like(known["p"])
         probit = special.ndtri(np.clip(known["p"], _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY))
@@ -64,7 +64,7 @@ class BinomialResponse(ResponseLaw):
 
         law = "binomial({trials}, pnorm({probit} * sqrt(1 + {spread}^2) + {spread} * {noise}))"
         own_share = 1 - 1 / np.maximum(trials, 1)
-        return Disturbed(law, {"trials": trials, "probit": probit}, trials * density, own_share, noise_variance)
+        return RandomEffect(law, {"trials": trials, "probit": probit}, trials * density, own_share, noise_variance)
 
     def crude(self, t: Array, known: Mapping[str, Array]) -> Array:
         """Return the empirical logit."""

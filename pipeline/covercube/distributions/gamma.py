@@ -12,10 +12,10 @@ from covercube.distributions.responses import (
     NOISY_MEAN,
     POSITIVE,
     REMAINING_SHAPE,
-    Disturbed,
     Expression,
     Information,
     Predictors,
+    RandomEffect,
     ResponseLaw,
     Values,
 )
@@ -109,9 +109,11 @@ class GammaResponse(ResponseLaw):
         next_shape = special.gammaincinv(shape + 1, generator.random(size))
         return np.asarray(np.log(next_shape / rate) - generator.standard_exponential(size) / shape)
 
-    def disturbed(self, known: Mapping[str, Array]) -> Disturbed:
+    def random_effect(self, known: Mapping[str, Array]) -> RandomEffect:
         columns = {"mean": known["shape"] / known["rate"], "shape": known["shape"]}
-        return Disturbed(f"gamma({REMAINING_SHAPE}, {REMAINING_SHAPE} / ({NOISY_MEAN}))", columns, columns["mean"], 0.0)
+        return RandomEffect(
+            f"gamma({REMAINING_SHAPE}, {REMAINING_SHAPE} / ({NOISY_MEAN}))", columns, columns["mean"], 0.0
+        )
 
     def predictors(self, positives: frozenset[Expression], *arguments: Expression) -> Predictors:
         from covercube.formulas.links import log_of

@@ -14,10 +14,10 @@ from covercube.distributions.responses import (
     NOT_NEGATIVE,
     POSITIVE,
     REMAINING_SHAPE,
-    Disturbed,
     Expression,
     Information,
     Predictors,
+    RandomEffect,
     Values,
 )
 from covercube.numerics.arrays import Array
@@ -37,9 +37,9 @@ class NegativeBinomialResponse(PoissonResponse):
         cdf = special.betaincc(start + 1, k, p)
         return quantiles(generator.random(size), start, np.exp(log_mass), cdf, k * p, p)
 
-    def disturbed(self, known: Mapping[str, Array]) -> Disturbed:
+    def random_effect(self, known: Mapping[str, Array]) -> RandomEffect:
         columns = {"mean": known["mean"], "shape": known["size"]}
-        return Disturbed(f"negative_binomial({NOISY_MEAN}, {REMAINING_SHAPE})", columns, known["mean"], 0.0)
+        return RandomEffect(f"negative_binomial({NOISY_MEAN}, {REMAINING_SHAPE})", columns, known["mean"], 0.0)
 
     def predictors(self, positives: frozenset[Expression], *arguments: Expression) -> Predictors:
         from covercube.formulas.links import log_of

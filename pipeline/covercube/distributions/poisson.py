@@ -12,10 +12,10 @@ from covercube.distributions.responses import (
     NO_UPPER_LIMIT,
     NOISY_MEAN,
     NOT_NEGATIVE,
-    Disturbed,
     Expression,
     Information,
     Predictors,
+    RandomEffect,
     ResponseLaw,
     Values,
 )
@@ -35,8 +35,8 @@ class PoissonResponse(ResponseLaw):
         mass = np.exp(special.xlogy(start, mean) - mean - special.gammaln(start + 1))
         return quantiles(generator.random(size), start, mass, special.gammaincc(start + 1, mean), mean, 0.0)
 
-    def disturbed(self, known: Mapping[str, Array]) -> Disturbed:
-        return Disturbed(f"poisson({NOISY_MEAN})", known, known["mean"], 1.0)
+    def random_effect(self, known: Mapping[str, Array]) -> RandomEffect:
+        return RandomEffect(f"poisson({NOISY_MEAN})", known, known["mean"], 1.0)
 
     def crude(self, t: Array, known: Mapping[str, Array]) -> Array:
         return np.asarray(np.log(t + 0.5))

@@ -86,7 +86,7 @@ def _lognormal_variance(spread: float) -> float:
     return math.expm1(spread**2)
 
 
-class Disturbed(NamedTuple):
+class RandomEffect(NamedTuple):
     """Describes a response with a random effect on its mean, which leaves its expectation as it was.
 
     `law` is a formula in the {names} of `columns`, a standard normal {noise} and its {spread}. A spread s gives the
@@ -138,7 +138,7 @@ class ResponseLaw(ABC):
         """
         return t
 
-    def disturbed(self, known: Mapping[str, Array]) -> Disturbed | None:
+    def random_effect(self, known: Mapping[str, Array]) -> RandomEffect | None:
         """Describe the law with a random effect on its mean, or return None if it has no such form.
 
         An audit uses it to simulate clusters and, where the mean fixes the variance, overdispersion.

@@ -62,7 +62,7 @@ class StudentErrors(ErrorLaw):
     def tail_freedom(self) -> float:
         return self.freedom
 
-    def has_one_mode(self, n: int) -> bool:
+    def is_unimodal(self, n: int) -> bool:
         """Say whether n ≤ ν + 1, in which case every stationary point is a maximum and the likelihood is unimodal.
 
         There the s = z² / (ν + z²) sum to n / (ν + 1) ≤ 1, so only one term of the likelihood can be convex, s > 1/2.

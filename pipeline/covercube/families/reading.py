@@ -14,7 +14,7 @@ from covercube.families.covariates import Covariates, as_entry
 from covercube.families.design_matrix import Coding
 from covercube.families.predictors import LinearPredictors
 from covercube.formulas.parsing import HIDDEN, Formula
-from covercube.formulas.terms import blame, with_codes
+from covercube.formulas.terms import describe_undefined, with_codes
 from covercube.numerics.arrays import Array, Arrays
 
 
@@ -168,6 +168,7 @@ def require_rows(valid: Array, place: str, formula: Formula, values: Mapping[str
     """Refuse the rows that are not `valid`, and name the part of the formula that fails in the first."""
     if not valid.all():
         raise InputError(
-            f"{place} has no value in row {listing(row_numbers[~valid])}{blame(formula, values, int(valid.argmin()))}. "
+            f"{place} has no value in row {listing(row_numbers[~valid])}"
+            f"{describe_undefined(formula, values, int(valid.argmin()))}. "
             "Change the formula, or remove such rows."
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import helper
-from covercube.numerics.linear import quick_dot
+from covercube.numerics.linear import unordered_dot
 
 # With heavy tails, the variance of a start is reweighted this often. From an exact fit, it begins far too small.
 # Numba would compile a function again for each plain integer that it is called with.
@@ -22,7 +22,7 @@ def robust_variance(residuals: Array, freedom: float, shrinkage: float, reweight
 
     That is their mean square; or, with heavy tails, some steps of the EM algorithm from `shrinkage` times that.
     """
-    variance = quick_dot(residuals, residuals) / len(residuals) * shrinkage
+    variance = unordered_dot(residuals, residuals) / len(residuals) * shrinkage
     if math.isfinite(freedom):
         for _ in range(reweightings):
             total = 0.0

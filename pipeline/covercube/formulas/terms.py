@@ -115,7 +115,7 @@ def _undefined_part(formula: Formula, values: Mapping[str, Any]) -> Formula:
     return formula
 
 
-def blame(formula: Formula, values: Mapping[str, Any], row: int) -> str:
+def describe_undefined(formula: Formula, values: Mapping[str, Any], row: int) -> str:
     """Return a clause for an error message that names the part which is not finite in this row, or "" if none is."""
     in_row = {
         name: np.ravel(values[name])[row] if np.size(values[name]) > 1 else values[name] for name in formula.names

@@ -61,7 +61,7 @@ def unanswered_edges(method: Method, samples: Samples, found: ConfidenceSet, lev
     edges = [end for piece in found for end in piece if any(end in branch for branch in samples.domain)]
     if not edges:
         return {}
-    fit, scan = samples.survey(method, 1 - level)
+    fit, scan = samples.scan_for_sets(method, 1 - level)
     answered = scan.values[~np.isnan(method.answer(fit.test(scan.values, scan.rows)).p_value)]
     last_answered = {}
     for edge in edges:

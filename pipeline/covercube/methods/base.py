@@ -97,7 +97,7 @@ class Fit(Protocol):
         """Return the estimate, and its standard error by the observed information."""
 
     @abstractmethod
-    def survey(self, method: "Method", alpha: float) -> tuple["Fit", Scan]:
+    def scan_for_sets(self, method: "Method", alpha: float) -> tuple["Fit", Scan]:
         """Choose values that reach every piece of the method's sets. Returns a fit that can test them, and those."""
 
     @property
@@ -189,7 +189,7 @@ class Method(Generic[TestT, FitT]):
     # It adjusts r, which stands in where the adjustment is undefined.
     falls_back: bool = False
     # Its set can have pieces where the likelihood is low but flat.
-    strays: bool = False
+    has_distant_pieces: bool = False
     # Each p-value comes from `bootstrap_size` samples. That makes a step function, so sets are rough.
     resamples: bool = False
     # It maximises the likelihood of each of those samples, which is slow.

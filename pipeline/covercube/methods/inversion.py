@@ -41,7 +41,7 @@ def confidence_sets(method: Method, fit: Fit, levels: Sequence[float]) -> list[P
     solved = [fit.solve(method, alpha) for alpha in alphas]
     if all(pieces is not None for pieces in solved):
         return [pieces for pieces in solved if pieces is not None]
-    fit, scan = fit.survey(method, min(alphas))
+    fit, scan = fit.scan_for_sets(method, min(alphas))
     points = _sorted([_evaluate(method, fit, scan)])
     if not len(points.rows):
         return [Pieces(points.rows, points.values, points.values) for _ in alphas]

@@ -65,7 +65,7 @@ def continuously_updated(fit: RobustInstrumentFit) -> float:
     """Find the β with the least AR in the first sample, where K and CLR are 0 (Hansen, Heaton and Yaron 1996)."""
     from scipy.optimize import minimize_scalar
 
-    _, scan = fit.survey(ANDERSON_RUBIN_ROBUST, 0.05)
+    _, scan = fit.scan_for_sets(ANDERSON_RUBIN_ROBUST, 0.05)
 
     def statistic(values: Array) -> Array:
         return np.nan_to_num(fit.robust_statistics(values, np.zeros(len(values), int)).anderson_rubin, nan=np.inf)

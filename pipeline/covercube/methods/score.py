@@ -9,5 +9,9 @@ def answer(test: ScoreTest) -> Evidence:
 
 
 SCORE = Method(
-    "score", "Rao's score test; for a proportion, Wilson's interval", EXPECTED_INFORMATION, answer, strays=True
+    "score",
+    "Rao's score test; for a proportion, Wilson's interval",
+    EXPECTED_INFORMATION,
+    answer,
+    has_distant_pieces=True,
 )

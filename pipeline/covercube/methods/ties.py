@@ -25,7 +25,7 @@ def tied_estimates(fit: Fit) -> list[float]:
 
     if fit.status[0] != Status.OK:
         return []
-    fit, scan = fit.survey(R, 0.05)
+    fit, scan = fit.scan_for_sets(R, 0.05)
 
     def squared_roots(values: Array) -> Array:
         return LIKELIHOOD.test_of(fit, values, np.zeros(len(values), int)).root ** 2

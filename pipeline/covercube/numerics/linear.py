@@ -102,7 +102,7 @@ def log_determinant(matrix: Array) -> tuple[float, float]:
 
 
 @helper
-def hold(matrix: Array, held: Array) -> None:
+def fix_parameters(matrix: Array, held: Array) -> None:
     """Replace the rows and columns of the parameters that are held fixed by those of the identity matrix.
 
     The inverse of the result then contains the inverse of the other parameters' block.
@@ -126,7 +126,7 @@ def log_factored_determinant(matrix: Array, free: Array, factor: Array) -> float
 
 
 @summing
-def quick_dot(left: Array, right: Array) -> float:
+def unordered_dot(left: Array, right: Array) -> float:
     """Return the dot product, summed in whatever order is fastest."""
     total = 0.0
     for index in range(len(left)):

@@ -133,7 +133,7 @@ class CustomSamples(Samples):
     def test(self, values: Array | float, rows: Rows = slice(None)) -> Test:
         return _CustomTest(self, values, rows)
 
-    def survey(self, method: Method, alpha: float) -> tuple[Fit, Scan]:
+    def scan_for_sets(self, method: Method, alpha: float) -> tuple[Fit, Scan]:
         """Choose the values to try for each sample: every order of magnitude around its estimate and the edges."""
         rows = np.flatnonzero(np.isfinite(self.estimate))
         scale = np.abs(self.estimate[rows]) + abs(np.nan_to_num(self.design.cell.theta))

@@ -120,9 +120,9 @@ class CurvedSamples(Samples, ExpectedInformationFit):
     def expected_error(self) -> Array:
         return np.asarray(1 / np.sqrt(self.expected))
 
-    def survey(self, method: Method, alpha: float) -> tuple[Fit, Scan]:
+    def scan_for_sets(self, method: Method, alpha: float) -> tuple[Fit, Scan]:
         """Choose the values of θ at which to test each sample, so that no piece of its confidence set is missed."""
-        depth = np.inf if method.strays else _MARGIN - np.log(alpha)
+        depth = np.inf if method.has_distant_pieces else _MARGIN - np.log(alpha)
         has_density = method.need in (PSTAR_LAW, EXACT_LAW)
         points = self.design.densities(method.name).points if has_density else self.design.curve.points
         wanted = logliks(points.geometry, self.statistics) > self.loglik[:, None] - depth

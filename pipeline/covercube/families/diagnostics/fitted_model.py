@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
-from covercube.distributions.responses import Disturbed, ResponseLaw
+from covercube.distributions.responses import RandomEffect, ResponseLaw
 from covercube.families.diagnostics.data_columns import DataColumns
 from covercube.families.diagnostics.residuals import Residuals
 from covercube.numerics.arrays import Array, Arrays
@@ -30,9 +30,9 @@ class FittedLaw:
     scale: Array
 
     @cached_property
-    def mixture(self) -> Disturbed | None:
+    def mixture(self) -> RandomEffect | None:
         """How a random effect can enter the law without moving its mean; None if the law does not say."""
-        return self.law.disturbed(self.arguments)
+        return self.law.random_effect(self.arguments)
 
     @property
     def largest(self) -> Array | float:

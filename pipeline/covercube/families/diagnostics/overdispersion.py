@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-from covercube.distributions.responses import Disturbed
+from covercube.distributions.responses import RandomEffect
 from covercube.families.diagnostics.findings import WARNING_LEVEL, Check, Finding, p_text
 from covercube.families.diagnostics.fitted_model import FittedLaw, FittedModel
 from covercube.families.diagnostics.residuals import Residuals
@@ -89,7 +89,7 @@ def _score_test(residuals: Residuals, law: FittedLaw, weights: Array) -> tuple[f
     return float(chdtrc(df, df * observed / null.mean())), float(effect_variance)
 
 
-def spread_for(mixture: Disturbed, effect_variance: float, weights: Array) -> float:
+def spread_for(mixture: RandomEffect, effect_variance: float, weights: Array) -> float:
     """Find the spread at which the rows' random effects have this variance, on weighted average."""
     from scipy.optimize import brentq
 

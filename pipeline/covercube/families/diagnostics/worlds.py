@@ -6,7 +6,7 @@ A world says what is different, in numbers. It holds no study keys, which each f
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from covercube.distributions.responses import Disturbed
+from covercube.distributions.responses import RandomEffect
 from covercube.numerics.arrays import Array
 from covercube.numerics.grouping import Grouping
 
@@ -135,7 +135,7 @@ class RandomMeanWorld(World):
     """The response has the model's law around a random mean, whose expectation is the fitted mean."""
 
     # How a normal random effect enters this law.
-    mixture: Disturbed
+    mixture: RandomEffect
     # The standard deviation of that effect.
     spread: float
 

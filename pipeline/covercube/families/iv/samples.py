@@ -217,7 +217,7 @@ class InstrumentSamples(Samples, InstrumentFit, RobustInstrumentFit):
     def sliver(self) -> Array:
         return np.asarray(1e-6 * np.fmin(self._axis[1], 10 * self.wald()[1]))
 
-    def survey(self, method: Method, alpha: float) -> tuple[Fit, Scan]:
+    def scan_for_sets(self, method: Method, alpha: float) -> tuple[Fit, Scan]:
         """The values lie evenly in the angle, and ever closer to the minimum and the maximum of Q_S."""
         centre, scale = (part[:, None] for part in self._axis)
         stationary = np.arctan((-(self.vectors[1, :2] / self.vectors[0, :2]).T - centre) / scale)

@@ -106,9 +106,7 @@ def _fitted_by_moments(
     # A row that is fitted without error, as under separation, has nothing to show.
     scale = np.where(variance > _NO_VARIANCE * variance.max(), np.sqrt(variance), np.inf)
     jacobian = derivatives(mean_at, at_estimate, model.parameters) / scale[:, None]
-    # A formula gets no gradient here, so for it every significant intraclass correlation counts, however small.
-    interest = model.interest.formula
-    gradient = derivatives(interest.evaluate, values, model.parameters) if interest.name else None
+    gradient = derivatives(model.interest.formula.evaluate, values, model.parameters)
     return FittedModel(
         Residuals.of((responses - mean) / scale, jacobian, gradient, DIFFERENCE_ERROR),
         responses,

@@ -17,7 +17,7 @@ from covercube.families.likelihood.workspace import (
 from covercube.families.profile.hooks import Batch
 from covercube.numerics.arrays import EPSILON, Array
 from covercube.numerics.compiling import call, helper
-from covercube.numerics.linear import copy, fill, quick_dot, weighted_dot
+from covercube.numerics.linear import copy, fill, unordered_dot, weighted_dot
 
 # The least weight of a row that has no information: on a count under separation, or on a spread in an exact fit.
 _LEAST_WEIGHT = 1e-3
@@ -85,7 +85,7 @@ def chain_vector(likelihood: RowLikelihood, vector: Array, slopes: Array, out: A
     for part in likelihood.parts:
         start, stop = part.start, part.stop
         for place, term in enumerate(likelihood.terms[part.first_term : part.last_term]):
-            out[term.parameter] += quick_dot(vector[term.predictor][start:stop], slopes[place][start:stop])
+            out[term.parameter] += unordered_dot(vector[term.predictor][start:stop], slopes[place][start:stop])
 
 
 @helper

@@ -12,7 +12,7 @@ from covercube.errors import InputError, located
 from covercube.families.predictors import LinearPredictors
 from covercube.families.schema import Schema, Text
 from covercube.formulas.parsing import Formula, parse_call
-from covercube.formulas.terms import blame
+from covercube.formulas.terms import describe_undefined
 from covercube.numerics.arrays import Array
 
 _SIGNATURES = {name: tuple(law.arguments) for name, law in FOR_RESPONSES.items()}
@@ -92,8 +92,8 @@ class SampleModel:
                 formula = self.arguments[key]
                 raise InputError(
                     f"{self.place}: {self.law_name}'s {key}, {str(formula)[:60]}, is {numbers[draw, row]:g} "
-                    f"in {where.format(row_numbers[row])}, but must be {allowed.words}{blame(formula, values, row)}. "
-                    "Correct the formula or the values that it uses."
+                    f"in {where.format(row_numbers[row])}, but must be {allowed.words}"
+                    f"{describe_undefined(formula, values, row)}. Correct the formula or the values that it uses."
                 )
 
     def draw(

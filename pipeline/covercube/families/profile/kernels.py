@@ -15,7 +15,7 @@ from covercube.fitting.search import Search, ascend_from, maximise
 from covercube.fitting.status import OK
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import helper, kernel
-from covercube.numerics.linear import copy, factorise, hold, solve
+from covercube.numerics.linear import copy, factorise, fix_parameters, solve
 from covercube.numerics.records import record
 
 # At an irregular maximum this share of the reference information is added to the others, which may be singular.
@@ -100,7 +100,7 @@ def _variance(work: VarianceWorkspace, known: Array, is_regular: bool) -> float:
         for a in range(len(known)):
             for b in range(len(known)):
                 work.information[a, b] += _RIDGE * work.reference[a, b]
-    hold(work.information, known)
+    fix_parameters(work.information, known)
     if not factorise(work.information, work.everything, work.factor):
         return math.nan
     return solve(work.factor, work.everything, work.interest_gradient, work.solution)

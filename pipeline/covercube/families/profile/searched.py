@@ -161,7 +161,7 @@ class SearchedSamples(ProfileSamples):
     def search_further(self) -> None:
         """Look harder for the global maximum of real data, and from here on follow their profile."""
         self._is_followed = self.status[0] != Status.FAILED
-        _, scan = self.survey(R, 0.05)
+        _, scan = self.scan_for_sets(R, 0.05)
         if len(scan.rows):
             profile = self.constrained_maxima(scan.rows, scan.values)
             self._improve(scan.rows[:1], profile.take(np.array([profile.loglik.argmax()])))
@@ -185,7 +185,7 @@ class SearchedSamples(ProfileSamples):
             self.maxima.modes[0] = np.append(modes, np.full(len(twin.modes[0]) - len(modes), np.nan))
             self._describe()
 
-    def survey(self, method: Method, alpha: float) -> tuple[Fit, Scan]:
+    def scan_for_sets(self, method: Method, alpha: float) -> tuple[Fit, Scan]:
         fitter = self.fitter
         last = self.description.last_value
         rough_error = self.description.rough_error

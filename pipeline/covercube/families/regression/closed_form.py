@@ -188,7 +188,7 @@ class ClosedFormSamples(RegressionSamples):
         half_width = self.wald()[1][rows] * math.sqrt(n * math.expm1(root**2 / n))
         return Pieces(rows, self.estimate[rows] - half_width, self.estimate[rows] + half_width)
 
-    def survey(self, method: Method, alpha: float) -> tuple[Fit, Scan]:
+    def scan_for_sets(self, method: Method, alpha: float) -> tuple[Fit, Scan]:
         no_modes = np.empty((len(self.estimate), 0))
         values = scanning.everywhere(method, *self.wald(), self.bounds, no_modes, np.empty(0))
         return self, scanning.scan_of(values, self.bounds)

@@ -13,7 +13,7 @@ from covercube.families.disturbances import Draw, SharedPart, StandardisedLaw
 from covercube.families.predictors import LinearPredictors
 from covercube.families.regression import correlation
 from covercube.formulas.parsing import Formula, parse_call
-from covercube.formulas.terms import blame
+from covercube.formulas.terms import describe_undefined
 from covercube.numerics.arrays import Array
 
 
@@ -105,7 +105,7 @@ class RegressionEquation:
                 wanted = "finite and positive" if key == "scale" else "finite"
                 raise InputError(
                     f"{self.section} {key} is {numbers[draw, row]:g} for observation {row + 1} {when}, but must be "
-                    f"{wanted}{blame(getattr(self, key), values, row)}. "
+                    f"{wanted}{describe_undefined(getattr(self, key), values, row)}. "
                     "Change the formula, the settings or the covariates."
                 )
         if not abs(rho := float(self.rho.evaluate(values))) < 1:

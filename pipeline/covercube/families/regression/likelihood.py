@@ -7,7 +7,7 @@ from covercube.families.regression.correlation import set_filter, transposed, wh
 from covercube.families.regression.workspace import BY_RHO, Errors, Inputs, Terms, Whitening
 from covercube.numerics.arrays import EPSILON, Array
 from covercube.numerics.compiling import call, helper
-from covercube.numerics.linear import copy, dot, quick_dot, weighted_dot
+from covercube.numerics.linear import copy, dot, unordered_dot, weighted_dot
 from covercube.numerics.records import record
 
 
@@ -76,7 +76,7 @@ def log_likelihood(likelihood: WhitenedLikelihood, theta: Array) -> float:
 def _through_errors(errors: Errors, total_log_scale_slopes: Array, gradient: Array, information: Array) -> None:
     """Fill in the gradient Σ S ∂z - Σ ∂log scale, and the lower triangle of -Σ S' ∂z ∂z'."""
     for a in range(len(gradient)):
-        gradient[a] = quick_dot(errors.score, errors.slopes[a]) - total_log_scale_slopes[a]
+        gradient[a] = unordered_dot(errors.score, errors.slopes[a]) - total_log_scale_slopes[a]
         for b in range(a + 1):
             information[a, b] = -weighted_dot(errors.score_slope, errors.slopes[a], errors.slopes[b])
 
@@ -128,7 +128,7 @@ def gauss_newton(slopes: Array, free: Array, out: Array) -> None:
     for row in range(len(free)):
         for column in range(row + 1):
             a, b = free[row], free[column]
-            out[a, b] = out[b, a] = quick_dot(slopes[a], slopes[b])
+            out[a, b] = out[b, a] = unordered_dot(slopes[a], slopes[b])
 
 
 @helper

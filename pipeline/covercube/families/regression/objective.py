@@ -124,7 +124,7 @@ class RegressionObjective(Objective):
             and self._multiplier in free
             and self.bounds[self._multiplier].tolist() == natural
         )
-        if is_location_scale and self._law.has_one_mode(n):
+        if is_location_scale and self._law.is_unimodal(n):
             return []
         return [HeavyTails(range(n), len(linear), self._law.tail_freedom)]
 

@@ -14,7 +14,7 @@ from covercube.families.regression.workspace import NO_MULTIPLIER, Errors
 from covercube.fitting.outliers import REWEIGHTINGS, REWEIGHTINGS_FROM_SUBSET, SHRINKAGE_FROM_SUBSET, robust_variance
 from covercube.numerics.arrays import Array
 from covercube.numerics.compiling import helper
-from covercube.numerics.linear import copy, dot, quick_dot
+from covercube.numerics.linear import copy, dot, unordered_dot
 from covercube.numerics.records import record
 
 # A start that least squares puts beyond a bound goes this far inside: in standard errors, and as a share of the range.
@@ -47,7 +47,7 @@ def start_from_all_rows(
     errors = likelihood.errors
     gauss_newton(errors.slopes, equations.moved, equations.gram)
     for a in equations.moved:
-        equations.right[a] = -quick_dot(errors.slopes[a], errors.z)
+        equations.right[a] = -unordered_dot(errors.slopes[a], errors.z)
     _step_within_bounds(equations, errors, theta, work.residuals)
     return _fit_scale(likelihood, work, equations, theta, log_jacobian, 1.0, REWEIGHTINGS)
 
