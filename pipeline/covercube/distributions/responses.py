@@ -172,7 +172,8 @@ class ResponseLaw(ABC):
     def canonical(self, t: Expression, at: Predictors, fitted: Predictors) -> list[Expression]:
         """Return the row's term of the local canonical parameter φ at `at`, with an entry for each predictor.
 
-        For a continuous law it is V ∂l/∂t, with V taken at the fit (Fraser, Reid and Wu 1999).
+        For a continuous law it is V ∂l/∂t, with V taken at the fit (Fraser, Reid and Wu 1999). A discrete law overrides
+        this with the covariance, at the fit, of l with the fit's score (Skovgaard 1996).
         """
         slope = self.log_density(t, at).diff(t)
         return [direction * slope for direction in self.directions(t, fitted)]

@@ -15,7 +15,7 @@ _LEAST_REACH = 0.5
 
 
 def _shift(root: Array, departure: Array) -> Array:
-    """Return r* - r = log(Q/r) / r. It is NaN where Q and r differ in sign."""
+    """Return r* - r = log(Q/r) / r. It is NaN where Q and r differ in sign, as they can in a curved family."""
     # The logarithm of a negative number takes a slow path; NaN does not.
     ratio = departure / root
     ratio[ratio <= 0] = np.nan

@@ -1,7 +1,11 @@
 """The likelihood family's canonical parameter φ, which Q is made of (`profile/departure.py`).
 
 φ(θ) = Σ_i J_i(θ̂)' t_i(θ). J_i holds the slopes of observation i's predictors in θ, and t_i is the law's own term for
-that observation (`ResponseLaw.canonical`), which depends on its predictors both at θ and at θ̂.
+that observation, which depends on its predictors both at θ and at θ̂. Its formula is the method `canonical` of the law
+in `distributions/`, and `law_source.py` compiles that into the function at the address `part.canonical`.
+
+For a continuous law t_i = V ∂l_i/∂y. For a count it is the covariance under θ̂ of l_i(θ) with the score at θ̂. In a
+logistic regression that gives φ = X'ŴXβ, so Q = (ψ̂ - ψ) √(det j(θ̂) / det j_λλ(θ̂_ψ)).
 """
 
 import math
@@ -14,17 +18,17 @@ from covercube.numerics.linear import copy
 
 
 @helper
-def keep_fitted(likelihood: RowLikelihood, information: Array, fitted_slopes: Array) -> None:
+def fix_directions_at_fit(likelihood: RowLikelihood, information: Array, fitted_slopes: Array) -> None:
     """At θ̂, keep the predictors, and put J in `fitted_slopes`. Each slope is divided by √j_aa, which cancels in Q."""
     for k in range(PREDICTORS):
         copy(likelihood.predictors[k], likelihood.rows[FITTED_ROWS + k])
     for part in likelihood.parts:
         for place, term in enumerate(likelihood.terms[part.first_term : part.last_term]):
-            error = 1 / math.sqrt(information[term.parameter, term.parameter])
+            unit = 1 / math.sqrt(information[term.parameter, term.parameter])
             slopes = likelihood.slopes[place][part.start : part.stop]
             kept = fitted_slopes[place][part.start : part.stop]
             for i in range(len(kept)):
-                kept[i] = slopes[i] * error
+                kept[i] = slopes[i] * unit
 
 
 @helper

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from covercube.families.likelihood.canonical import canonical, keep_fitted
+from covercube.families.likelihood.canonical import canonical, fix_directions_at_fit
 from covercube.families.likelihood.likelihood import (
     call_on_part,
     derivatives,
@@ -64,7 +64,7 @@ class CompiledRows(NamedTuple):
         return row_rounding(self.model) * math.sqrt(self.model.rows.shape[1])
 
     def fix_directions(self, information: Array) -> None:
-        keep_fitted(self.model, information, self.fitted_slopes)
+        fix_directions_at_fit(self.model, information, self.fitted_slopes)
 
     def canonical_parameter(self, theta: Array, phi: Array, phi_theta: Array) -> None:
         canonical(self.model, self.fitted_slopes, theta, phi, phi_theta)

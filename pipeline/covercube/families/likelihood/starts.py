@@ -61,9 +61,9 @@ def _set_goals(likelihood: RowLikelihood, work: WorkingProblem, shrinkage: float
     crude = likelihood.rows[CRUDE_ROW]
     for part in likelihood.parts:
         for i in range(part.start, part.stop):
-            precision = 1.0 if part.is_discrete else math.exp(-at[LOG_SPREAD, i])
-            work.residuals[i] = (crude[i] - at[LOCATION, i]) * precision
-            work.weights[LOCATION, LOCATION, i] = work.emphasis[i] * precision**2
+            inverse_scale = 1.0 if part.is_discrete else math.exp(-at[LOG_SPREAD, i])
+            work.residuals[i] = (crude[i] - at[LOCATION, i]) * inverse_scale
+            work.weights[LOCATION, LOCATION, i] = work.emphasis[i] * inverse_scale**2
         variance = 1.0
         if part.has_free_spread and not part.is_discrete:
             residuals = work.residuals[part.start : part.stop]

@@ -27,7 +27,8 @@ class ConstrainedLikelihood(NamedTuple):
     equations: NormalEquations
     # Each row lists observations that a further start fits closely. A short list repeats its last.
     subsets: Array
-    is_constrained: bool
+    # Whether a maximum can lie on such a constraint.
+    needs_barrier: bool
     # The size of what stands inside min, max or abs; 0 without a kink.
     kink_scale: float
     # An array of one.
@@ -79,15 +80,15 @@ class ConstrainedLikelihood(NamedTuple):
         return count
 
     def smooth(self, share: float) -> bool:
-        margin = share if self.is_constrained else 0.0
+        margin = share if self.needs_barrier else 0.0
         self.barrier[0] = margin if is_formula_held(self.constraint) else 0.0
-        if self.is_constrained or self.kink_scale > 0:
+        if self.needs_barrier or self.kink_scale > 0:
             relax(self.likelihood, share * self.kink_scale, margin)
             return True
         return False
 
     def has_implicit_constraints(self) -> bool:
-        return self.is_constrained
+        return self.needs_barrier
 
     def rounding(self) -> float:
         return rounding(self.likelihood)

@@ -1,4 +1,6 @@
-"""Hold the interest ψ(θ) at a value by solving for one parameter, the pivot, as the others move.
+"""Hold the interest ψ(θ) at a value by solving for one parameter as the others move.
+
+That parameter is the *pivot*, as in elimination; it is no pivotal quantity.
 
 If ψ is a parameter, that is the pivot, and there is nothing to solve: the hooks' defaults serve. If it is a formula,
 the pivot has the slopes t = -ψ_λ / ψ_pivot on the surface where ψ is constant. With Lagrange's multiplier

@@ -1,11 +1,14 @@
 """Q, the companion of r in r* = r + log(Q/r)/r, for any model with nuisance parameters (Fraser, Reid and Wu 1999).
 
-    Q = det D / det φ_θ(θ̂) × √(det j(θ̂) / det j_λλ(θ̂_ψ))
+    Q = sign(r) |det D / det φ_θ(θ̂)| √(det j(θ̂) / det j_λλ(θ̂_ψ))
 
 θ̂ is the full maximum, and θ̂_ψ the maximum with the interest ψ held. j is the observed information, and j_λλ its block
 for the nuisance parameters λ. φ(θ) is the canonical parameter of the exponential family that touches the model at the
-data; each family gives its own, through `hooks.canonical_parameter`. D is the matrix of derivatives φ_θ(θ̂_ψ), but with
+data; each family has its own, in its `canonical.py`. D is the matrix of derivatives φ_θ(θ̂_ψ), but with
 φ(θ̂) - φ(θ̂_ψ) in the interest's column.
+
+A call such as `evaluate(likelihood, ...)` runs the method of that name in the family's `compiled.py`. Likewise
+`restrict(constraint, ...)` runs that of `HeldFormula`, and does nothing if ψ is a parameter.
 """
 
 import math
@@ -53,7 +56,7 @@ def new_departure_workspace(size: int, pivot: int) -> DepartureWorkspace:
 def departure(
     likelihood: Likelihood, constraint: Constraint, work: DepartureWorkspace, full: Array, constrained: Array
 ) -> float:
-    """Return Q for the current sample, from θ̂ (`full`) and θ̂_ψ (`constrained`). Its sign is still to be set by r's."""
+    """Return Q for the current sample, from θ̂ (`full`) and θ̂_ψ (`constrained`). It does not yet have r's sign."""
     # At θ̂: det j, φ and φ_θ.
     evaluate(likelihood, full)
     differentiate(likelihood, full, work.gradient, work.information)
@@ -68,7 +71,8 @@ def departure(
 
     # If ψ is a formula, derivatives by λ are taken along the surface on which it is constant.
     constraint.target[0] = interest_at(constraint, constrained)
-    restrict(constraint, work.gradient, work.information, True)
+    is_information = True
+    restrict(constraint, work.gradient, work.information, is_information)
     restrict_columns(constraint, work.d_matrix)
     log_det_j_nuisance = log_factored_determinant(work.information, work.nuisance, work.factor)
 

@@ -104,7 +104,7 @@ class ProfileFitter:
             _run(plan._replace(search=without_candidates(plan.search)), batch, rows, values, first_starts, found)
             return found
         _run(plan, batch, rows, values, first_starts, found)
-        if plan.objective.is_constrained and len(lost := np.flatnonzero(found.status == FAILED)):
+        if plan.objective.needs_barrier and len(lost := np.flatnonzero(found.status == FAILED)):
             again = found.take(lost)
             no_starts = np.full_like(again.parameters, np.nan)
             _run(plan_rescue(self.objective, plan), batch, rows[lost], values[lost], no_starts, again)

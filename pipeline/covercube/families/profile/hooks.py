@@ -2,6 +2,9 @@
 
 That is a record with the methods `evaluate`, `differentiate`, `metric` and `rounding` of `fitting/objective.py`, and
 one for each hook below. It holds one sample at a time. Unless a hook moves θ, it describes the point evaluated last.
+
+The functions here have no bodies of their own. In compiled code, `load(likelihood, ...)` runs the method `load` of the
+record's class, and so on. The two classes are in `regression/compiled.py` and `likelihood/compiled.py`.
 """
 
 from typing import Any, NamedTuple
@@ -54,14 +57,14 @@ def fix_directions(likelihood: Likelihood, information: Array) -> None:
     """At the full maximum θ̂, keep the directions V along which φ differentiates l in the sample space.
 
     Each parameter's direction is divided by the root of its entry in `information`. That factor cancels in Q, and
-    makes the pivots of its determinants independent of the units.
+    keeps the rounding error of its determinants independent of the units.
     """
     raise NotImplementedError
 
 
 @hook
 def canonical_parameter(likelihood: Likelihood, theta: Array, phi: Array, phi_theta: Array) -> None:
-    """After `differentiate`, fill in φ(θ) = V' ∂l/∂y and its derivatives: phi_theta[a, b] = ∂φ_a/∂θ_b."""
+    """After `differentiate`, fill in φ(θ), and its derivatives phi_theta[a, b] = ∂φ_a/∂θ_b."""
     raise NotImplementedError
 
 

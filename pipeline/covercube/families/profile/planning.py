@@ -31,7 +31,7 @@ class Plan(NamedTuple):
     is_unimodal: bool
 
 
-def plan_search(starting: StartingValues, value: float, pivot_is_constrained: bool = False) -> Plan:
+def plan_search(starting: StartingValues, value: float, pivot_needs_barrier: bool = False) -> Plan:
     """Plan the search with ψ held near `value`; or, if that is NaN, the search for the full maximum."""
     objective = starting.objective
     is_held = not np.isnan(value)
@@ -44,7 +44,7 @@ def plan_search(starting: StartingValues, value: float, pivot_is_constrained: bo
     subsets, subset_ascents = _starting_subsets(objective, free, is_held)
     constrained = constrained_likelihood(objective, starting.constraint, linear, is_held)._replace(
         subsets=subsets,
-        is_constrained=pivot_is_constrained or objective.has_implicit_constraints,
+        needs_barrier=pivot_needs_barrier or objective.has_implicit_constraints,
         kink_scale=_kink_scale(objective),
     )
     # Linear parameters that multiply nonlinear ones form a curved ridge with them. A bounded one counts only if it is
@@ -54,7 +54,7 @@ def plan_search(starting: StartingValues, value: float, pivot_is_constrained: bo
     candidates, neighbours = starting.candidates(free, value)
     ascents = max(ascents_for(len(nonlinear)), subset_ascents)
     search = new_search(ascent, pivot, candidates, neighbours, ascents, len(subsets))
-    is_unimodal = not (nonlinear or len(subsets) or constrained.is_constrained or constrained.kink_scale)
+    is_unimodal = not (nonlinear or len(subsets) or constrained.needs_barrier or constrained.kink_scale)
     return Plan(constrained, search, is_unimodal)
 
 

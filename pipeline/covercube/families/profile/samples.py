@@ -47,8 +47,8 @@ class ProfileSamples(Samples, ExpectedInformationFit):
         """Return θ̂_ψ for these samples: the maxima with ψ held at these values."""
 
     @abstractmethod
-    def unsigned_departures(self, rows: Array, values: Array, constrained: Maxima) -> Array:
-        """Return Q up to its sign, which is arbitrary but changes where Q passes through 0."""
+    def raw_departures(self, rows: Array, values: Array, constrained: Maxima) -> Array:
+        """Return Q before it is given the sign of r. Its own is arbitrary, but changes where it passes through 0."""
 
     @abstractmethod
     def score_roots(self, rows: Array, values: Array, constrained: Maxima) -> Array:
@@ -73,7 +73,7 @@ class ProfileSamples(Samples, ExpectedInformationFit):
         return expected
 
     @property
-    def window(self) -> Array:
+    def window_in_errors(self) -> Array:
         """Within this many standard errors of the estimate, the corrections to r are interpolated."""
         return precision.window(self.noise, LEAST_WINDOW)
 
@@ -161,26 +161,26 @@ class ProfileTest(ThirdOrderTest, ScoreTest, ResamplingTest):
         return np.where(self.status == Status.FAILED, np.nan, np.copysign(np.sqrt(2 * drop), self.offset))
 
     @cached_property
-    def _unsigned_departure(self) -> Array:
-        return self.fit.unsigned_departures(self.row_numbers, self._each_value, self.constrained)
+    def _raw_departure(self) -> Array:
+        return self.fit.raw_departures(self.row_numbers, self._each_value, self.constrained)
 
     @property
     def departure(self) -> Array:
         """Q, with the sign of r. `departure.py` has its formula."""
-        return np.copysign(self._unsigned_departure, self.root)
+        return np.copysign(self._raw_departure, self.root)
 
     @property
     def regime(self) -> Array:
-        return np.asarray(self._unsigned_departure * self.root > 0)
+        return np.asarray(self._raw_departure * self.root > 0)
 
     @property
     def window(self) -> Array:
         _, error = self.fit.wald()
-        return np.asarray(self.fit.window[self.rows] * error[self.rows])
+        return np.asarray(self.fit.window_in_errors[self.rows] * error[self.rows])
 
     @property
     def small_root(self) -> Array:
-        return np.asarray(2 * self.fit.window[self.rows])
+        return np.asarray(2 * self.fit.window_in_errors[self.rows])
 
     @cached_property
     def score_root(self) -> Array:

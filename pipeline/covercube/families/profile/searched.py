@@ -1,4 +1,8 @@
-"""Samples whose maxima the profile fitter searches for, in any family."""
+"""Samples whose maxima the profile fitter searches for, in any family.
+
+This decides which maxima are sought, and when to look again. `fitter.py` hands that to the kernels, where
+`fitting/search.py` chooses the starts and `fitting/ascent.py` takes Newton's steps.
+"""
 
 import threading
 from abc import abstractmethod
@@ -97,7 +101,11 @@ class SearchedSamples(ProfileSamples):
         return found
 
     def _constrained_starts(self, rows: Array, values: Array) -> Array:
-        """Follow the tangent of the constrained maxima from each full maximum, or else stay at that maximum."""
+        """Choose the start that is tried before the search for each θ̂_ψ, or NaN for none.
+
+        Where least squares gives close starts, that is θ̂; and none if the model and ψ are linear too. Otherwise it is
+        θ̂ + (ψ - ψ̂) dθ̂_ψ/dψ, but for any parameter that this would take out of bounds.
+        """
         fitter = self.fitter
         full = self.maxima.parameters[rows]
         if fitter.objective.has_close_starts:
@@ -209,7 +217,7 @@ class SearchedSamples(ProfileSamples):
         values[(self.estimate[:, None] == upper) & (values > last[:, None])] = np.nan
         return self, scanning.scan_of(values, self.bounds)
 
-    def unsigned_departures(self, rows: Array, values: Array, constrained: Maxima) -> Array:
+    def raw_departures(self, rows: Array, values: Array, constrained: Maxima) -> Array:
         return self.fitter.departures(self.batch, rows, self.maxima, constrained)
 
     def score_roots(self, rows: Array, values: Array, constrained: Maxima) -> Array:

@@ -1,4 +1,8 @@
-"""Choose the candidates from which a search starts, by trying many values on a few rows of a typical sample."""
+"""Choose the candidates from which a search starts, by trying many values on a few rows of a typical sample.
+
+Candidates differ only in the nonlinear parameters, so a linear model has just one. In each sample the search then moves
+their linear parameters by least squares, as the family's `starts.py` says.
+"""
 
 import hashlib
 from collections.abc import Hashable, Sequence
@@ -38,7 +42,7 @@ def constrained_likelihood(
         constraint=constraint,
         equations=new_normal_equations(constraint, linear, is_held),
         subsets=np.zeros((0, 0), np.int64),
-        is_constrained=False,
+        needs_barrier=False,
         kink_scale=0.0,
         barrier=np.zeros(1),
         everything=np.arange(size),

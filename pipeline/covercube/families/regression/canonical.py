@@ -1,6 +1,6 @@
 """A regression's canonical parameter φ, which Q is made of (Fraser, Reid and Wu 1999; `profile/departure.py`).
 
-φ(θ) = V' ∂l/∂y. The directions V = ∂y/∂θ say how the responses would move with the parameters, at θ̂, if the
+φ(θ) = Vᵀ ∂l/∂y. The directions V = ∂y/∂θ say how the responses would move with the parameters, at θ̂, if the
 standardised errors z stayed fixed. The notation is that of `likelihood.py`.
 """
 
@@ -34,41 +34,40 @@ def new_directions(size: int, n: int) -> Directions:
 
 
 @helper
-def set_directions(likelihood: WhitenedLikelihood, work: Directions, information: Array) -> None:
+def fix_directions_at_fit(likelihood: WhitenedLikelihood, work: Directions, information: Array) -> None:
     """Keep V_a = -scale W⁻¹ ∂z/∂θ_a at the current point, times the factor -1 / √j_aa, which cancels in Q."""
     for a, direction in enumerate(work.by_parameter):
         copy(likelihood.errors.slopes[a], direction)
         if likelihood.correlation:
             colour(likelihood.whitening.filter, direction, direction)
-        error = 1 / math.sqrt(information[a, a])
+        unit = 1 / math.sqrt(information[a, a])
         for i in range(len(direction)):
-            direction[i] *= error / likelihood.terms.precision[i]
+            direction[i] *= unit / likelihood.terms.inverse_scale[i]
 
 
 @helper
 def canonical(likelihood: WhitenedLikelihood, work: Directions, phi: Array, phi_theta: Array) -> None:
     """Fill in φ and φ_θ at the point whose derivatives were taken last.
 
-    S = (log f)'(z) is the score of each error, so ∂l/∂y = W'S / scale; `weight` holds W'S. W undoes the correlation ρ,
-    and is the identity without one. With v = V_a / scale, φ_a = S'W v, and
-    ∂φ_a/∂θ_b = S'(∂W/∂ρ) v ∂ρ/∂θ_b + Σ (W v) (dS/dz) ∂z/∂θ_b - Σ (W'S) v ∂log scale/∂θ_b.
+    ∂l/∂y = WᵀS / scale, and `residual_score` holds WᵀS. With v = V_a / scale, φ_a = SᵀW v, and
+    ∂φ_a/∂θ_b = Sᵀ(∂W/∂ρ) v ∂ρ/∂θ_b + Σ (W v) (dS/dz) ∂z/∂θ_b - Σ (WᵀS) v ∂log scale/∂θ_b.
     """
     terms = likelihood.terms
     errors = likelihood.errors
-    weight = likelihood.inputs.weight
+    residual_score = likelihood.inputs.residual_score
     scaled = work.scaled
     white = work.white if likelihood.correlation else scaled
     for a in range(len(phi)):
         for i in range(len(scaled)):
-            scaled[i] = work.by_parameter[a, i] * terms.precision[i]
+            scaled[i] = work.by_parameter[a, i] * terms.inverse_scale[i]
         by_rho = 0.0
         if likelihood.correlation:
             whiten(likelihood.whitening.filter, scaled, white, work.white_by_rho, likelihood.whitening.unused)
             by_rho = dot(errors.score, work.white_by_rho)
-        phi[a] = dot(weight, scaled)
+        phi[a] = dot(residual_score, scaled)
         for b in range(len(phi)):
             total = by_rho * terms.rho_slopes[b]
             for i in range(len(scaled)):
                 total += white[i] * errors.score_slope[i] * errors.slopes[b, i]
-                total -= weight[i] * scaled[i] * terms.log_scale_slopes[b, i]
+                total -= residual_score[i] * scaled[i] * terms.log_scale_slopes[b, i]
             phi_theta[a, b] = total

@@ -1,6 +1,7 @@
 """A linear mean with normal errors and one unknown scale. Everything has a closed form, so nothing is compiled.
 
-The scale is s^k times something known, by which each row is divided. With p coefficients and σ² = e'e/n:
+The scale is s^k times something known, by which each row is divided. There are p coefficients, the residuals
+are e, σ² = e'e/n, and the estimate of a coefficient or a contrast is c'y. Then
 
     for a coefficient, z = (estimate - value) / √(c'c e'e):   r² = n log(1 + z²)       Q = √n z (1 + z²)^-(p + 1)/2
     for s, u = σ² / value^2k:                                 r² = n (u - 1 - log u)   Q = √(n/2) (u - 1) u^(p/2)
@@ -139,7 +140,7 @@ class ClosedFormSamples(RegressionSamples):
         return np.asarray((self.sigma[rows] / np.where(values > 0, values, np.nan) ** self.design.power) ** 2)
 
     @property
-    def window(self) -> Array:
+    def window_in_errors(self) -> Array:
         return np.full(len(self.estimate), LEAST_WINDOW)
 
     @property
@@ -161,7 +162,7 @@ class ClosedFormSamples(RegressionSamples):
         regressors = self.weighted.regressors
         return float(1 / regressors.remainders[~regressors.is_singular].min(initial=1))
 
-    def unsigned_departures(self, rows: Array, values: Array, constrained: Maxima) -> Array:
+    def raw_departures(self, rows: Array, values: Array, constrained: Maxima) -> Array:
         n = self.design.cell.n
         p = self.weighted.regressors.p
         if self.is_about_scale:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from covercube.distributions.base import Moments
 from covercube.families.profile.hooks import Batch
 from covercube.families.profile.normal_equations import NormalEquations
-from covercube.families.regression.canonical import Directions, canonical, set_directions
+from covercube.families.regression.canonical import Directions, canonical, fix_directions_at_fit
 from covercube.families.regression.information import InformationWorkspace, fisher_information
 from covercube.families.regression.likelihood import (
     WhitenedLikelihood,
@@ -64,7 +64,7 @@ class CompiledRegression(NamedTuple):
         return response_rounding(self.model) * math.sqrt(len(self.model.errors.z))
 
     def fix_directions(self, information: Array) -> None:
-        set_directions(self.model, self.directions, information)
+        fix_directions_at_fit(self.model, self.directions, information)
 
     def canonical_parameter(self, theta: Array, phi: Array, phi_theta: Array) -> None:
         canonical(self.model, self.directions, phi, phi_theta)

@@ -9,12 +9,12 @@ from covercube.families.regression.workspace import (
     EXTRA_CONSTANTS,
     FIRST_COVARIATE_ROW,
     FIRST_SLOPE_ROW,
+    INVERSE_SCALE_ROW,
     KINK_WIDTH,
     NO_MULTIPLIER,
-    PRECISION_ROW,
     RESIDUAL_ROW,
+    RESIDUAL_SCORE_ROW,
     RESPONSE_ROW,
-    WEIGHT_ROW,
 )
 from covercube.formulas.parsing import Formula
 from covercube.formulas.printing import HEADER, Source, cell_of, slot
@@ -68,8 +68,8 @@ class _Regression:
             source.line("linear = 0.0")
             self._for_looped(source, f"linear += point[a] * {self.looped_column}")
             mean += slot("linear")
-        precision = source.let(1 / positive(self.scale))
-        return source, precision, source.let((cell_of("rows", RESPONSE_ROW) - mean) * precision)
+        inverse_scale = source.let(1 / positive(self.scale))
+        return source, inverse_scale, source.let((cell_of("rows", RESPONSE_ROW) - mean) * inverse_scale)
 
     @staticmethod
     def _for_looped(source: Source, statement: str) -> None:
@@ -81,13 +81,15 @@ class _Regression:
         """Write the function that fills `workspace.Terms`."""
         size = len(self.theta)
         totals = {"t0": self.log_scale} | {f"t{1 + a}": self.scale_slopes[a] for a in self.written}
-        source, precision, u = self.open("residuals", list(totals))
-        rows = {RESIDUAL_ROW: u, PRECISION_ROW: precision}
-        rows |= {FIRST_SLOPE_ROW + a: -self.mean_slopes[a] * precision - u * self.scale_slopes[a] for a in self.written}
+        source, inverse_scale, u = self.open("residuals", list(totals))
+        rows = {RESIDUAL_ROW: u, INVERSE_SCALE_ROW: inverse_scale}
+        rows |= {
+            FIRST_SLOPE_ROW + a: -self.mean_slopes[a] * inverse_scale - u * self.scale_slopes[a] for a in self.written
+        }
         rows |= {FIRST_SLOPE_ROW + size + a: self.scale_slopes[a] for a in self.written}
         if self.looped:
             slope = cell_of("out", f"({FIRST_SLOPE_ROW}+a)")
-            self._for_looped(source, f"{slope} = -{self.looped_column} * {precision}")
+            self._for_looped(source, f"{slope} = -{self.looped_column} * {inverse_scale}")
         sums = {name: plus(slot(name), value) for name, value in totals.items() if value != 0}
         source.assign({cell_of("out", index).name: value for index, value in rows.items()} | sums)
         source.close()
@@ -103,18 +105,19 @@ class _Regression:
         mean = self.mean_slopes
         scale = self.scale_slopes
         pairs = {f"h{a}_{b}": (a, b) for a in self.written for b in self.written if b <= a}
-        source, precision, u = self.open("curvature", list(pairs))
+        source, inverse_scale, u = self.open("curvature", list(pairs))
         sums = {}
         for name, (a, b) in pairs.items():
             of_log_scale = scale[a].diff(self.theta[b])
-            of_mean = precision * (mean[a] * scale[b] + mean[b] * scale[a] - mean[a].diff(self.theta[b]))
+            of_mean = inverse_scale * (mean[a] * scale[b] + mean[b] * scale[a] - mean[a].diff(self.theta[b]))
             sums[name] = (
-                cell_of("rows", WEIGHT_ROW) * (of_mean + u * (scale[a] * scale[b] - of_log_scale)) - of_log_scale
+                cell_of("rows", RESIDUAL_SCORE_ROW) * (of_mean + u * (scale[a] * scale[b] - of_log_scale))
+                - of_log_scale
             )
         source.assign({name: plus(slot(name), value) for name, value in sums.items() if value != 0})
         for b in self.written:
             if self.looped and scale[b] != 0:
-                weight = source.let(cell_of("rows", WEIGHT_ROW) * precision * scale[b])
+                weight = source.let(cell_of("rows", RESIDUAL_SCORE_ROW) * inverse_scale * scale[b])
                 self._for_looped(source, f"out[max(a, {b})*{size}+min(a, {b})] -= {weight} * {self.looped_column}")
         source.close()
         by_rho = {name: self.by_rho * self.rho.diff(self.theta[a], self.theta[b]) for name, (a, b) in pairs.items()}

@@ -1,4 +1,8 @@
-"""The log likelihood of one sample, l = Σ log f(z) - Σ log scale + log det W, with its two derivatives."""
+"""The log likelihood of one sample, l = Σ log f(z) - Σ log scale + log det W, with its two derivatives.
+
+u = (y - mean) / scale are the residuals. z = W u are the independent errors, whose density is f: W undoes a correlation
+ρ, and is the identity without one. S = d log f / dz.
+"""
 
 import math
 from typing import NamedTuple
@@ -58,7 +62,7 @@ def standardise(likelihood: WhitenedLikelihood, theta: Array) -> float:
 
 @helper
 def add_log_kernel(likelihood: WhitenedLikelihood, log_jacobian: float, z: Array) -> float:
-    """Return log_jacobian + Σ log f(z), or -inf. It also fills in S and S'."""
+    """Return log_jacobian + Σ log f(z), or -inf. It also fills in S and dS/dz."""
     errors = likelihood.errors
     loglik = log_jacobian + call(
         likelihood.log_kernel, z, likelihood.law_arguments, errors.score, errors.score_slope, len(z)
@@ -74,7 +78,7 @@ def log_likelihood(likelihood: WhitenedLikelihood, theta: Array) -> float:
 
 @helper
 def _through_errors(errors: Errors, total_log_scale_slopes: Array, gradient: Array, information: Array) -> None:
-    """Fill in the gradient Σ S ∂z - Σ ∂log scale, and the lower triangle of -Σ S' ∂z ∂z'."""
+    """Fill in the gradient Σ S ∂z - Σ ∂log scale, and the lower triangle of -Σ (dS/dz) ∂z ∂zᵀ."""
     for a in range(len(gradient)):
         gradient[a] = unordered_dot(errors.score, errors.slopes[a]) - total_log_scale_slopes[a]
         for b in range(a + 1):
@@ -103,19 +107,19 @@ def derivatives(likelihood: WhitenedLikelihood, theta: Array, gradient: Array, i
 
     With subscripts for derivatives, ∂²l/∂θ_a∂θ_b is the sum of three parts:
       `_through_errors`: Σ (dS/dz) z_a z_b
-      `_through_rho`:    S'W_ρ (u_a ρ_b + u_b ρ_a) + (S'W_ρρ u + (log det W)_ρρ) ρ_a ρ_b
-      `curvature`:       Σ (W'S) u_ab - Σ (log scale)_ab + (∂l/∂ρ) ρ_ab
-    The generated `curvature` finds W'S among the inputs, and ∂l/∂ρ among the constants.
+      `_through_rho`:    SᵀW_ρ (u_a ρ_b + u_b ρ_a) + (SᵀW_ρρ u + (log det W)_ρρ) ρ_a ρ_b
+      `curvature`:       Σ (WᵀS) u_ab - Σ (log scale)_ab + (∂l/∂ρ) ρ_ab
+    The generated `curvature` finds WᵀS among the inputs, and ∂l/∂ρ among the constants.
     """
     inputs = likelihood.inputs
     score = likelihood.errors.score
     _through_errors(likelihood.errors, likelihood.terms.total_log_scale_slopes, gradient, information)
     if likelihood.correlation:
-        transposed(likelihood.whitening.filter, score, inputs.weight)
+        transposed(likelihood.whitening.filter, score, inputs.residual_score)
         by_rho = _through_rho(score, likelihood.terms.rho_slopes, likelihood.whitening, gradient, information)
         likelihood.constants[BY_RHO] = by_rho
     else:
-        copy(score, inputs.weight)
+        copy(score, inputs.residual_score)
     call(likelihood.curvature, theta, likelihood.constants, inputs.buffer, information, len(score))
     for a in range(len(gradient)):
         for b in range(a):
@@ -136,5 +140,5 @@ def response_rounding(likelihood: WhitenedLikelihood) -> float:
     """After `standardise`, return the rounding error of a response, in units of its scale, at its largest."""
     worst = 0.0
     for i in range(len(likelihood.inputs.response)):
-        worst = max(worst, likelihood.terms.precision[i] * max(abs(likelihood.inputs.response[i]), 1e-100))
+        worst = max(worst, likelihood.terms.inverse_scale[i] * max(abs(likelihood.inputs.response[i]), 1e-100))
     return EPSILON * worst

@@ -148,21 +148,21 @@ class RegressionObjective(Objective):
         spread = float(np.std(self.typical_response)) or size
         terms = self._terms_at(np.where(np.isin(np.arange(thetas.shape[1]), linear), 0.0, thetas))
         root_n = np.sqrt(terms.residual.shape[1])
-        log_scale = -np.log(terms.precision)
+        log_scale = -np.log(terms.inverse_scale)
         log_scale -= log_scale.mean(axis=1, keepdims=True) if has_free_scale else np.log(spread)
         # With a response of 0 the residual is minus the part of the mean that no linear parameter multiplies.
-        offset = terms.residual / terms.precision / size
+        offset = terms.residual / terms.inverse_scale / size
         parts = [
             np.arcsinh(offset) / root_n,
             _SCALE_WEIGHT * np.arcsinh(log_scale) / root_n,
             _CORRELATION_WEIGHT * np.arctanh(_MOST_CORRELATION * terms.rho),
-            *_orthonormal([terms.residual_slopes[:, a] / terms.precision for a in linear]),
+            *_orthonormal([terms.residual_slopes[:, a] / terms.inverse_scale for a in linear]),
         ]
         is_absurd = (
             (np.abs(log_scale).max(axis=1) > (_SCALE_RANGE if has_free_scale else 2 * _SCALE_RANGE))
             | (np.abs(offset).max(axis=1) > _MEAN_RANGE)
             | (np.abs(terms.rho[:, 0]) >= 1)
-            | ~np.isfinite(terms.residual + terms.precision).all(axis=1)
+            | ~np.isfinite(terms.residual + terms.inverse_scale).all(axis=1)
             | ~np.isfinite(terms.residual_slopes).all(axis=(1, 2))
         )
         return np.where(is_absurd[:, None], np.nan, np.concatenate(parts, axis=1))

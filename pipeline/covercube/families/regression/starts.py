@@ -145,9 +145,9 @@ def _fit_scale(
             theta[a] += log_growth / slope
         if equations.constraint.bounds[a, 0] < theta[a] < equations.constraint.bounds[a, 1]:
             log_jacobian -= len(residuals) * log_growth
-            precision = 1 / math.sqrt(variance)
+            inverse_scale = 1 / math.sqrt(variance)
             for i in range(len(residuals)):
-                residuals[i] *= precision
+                residuals[i] *= inverse_scale
         else:
             theta[a] = work.plain_multiplier
     return add_log_kernel(likelihood, log_jacobian, residuals)

@@ -9,10 +9,10 @@ from covercube.numerics.arrays import Array
 from covercube.numerics.records import record
 
 # The generated functions read rows of length n from one buffer. The covariates' rows follow these two.
-RESPONSE_ROW, WEIGHT_ROW, FIRST_COVARIATE_ROW = 0, 1, 2
+RESPONSE_ROW, RESIDUAL_SCORE_ROW, FIRST_COVARIATE_ROW = 0, 1, 2
 # `residuals` writes rows of length n to another: these two, then ∂u/∂θ and ∂log scale/∂θ, a row for each parameter.
 # After the rows come Σ log scale, its gradient, ρ and its gradient.
-RESIDUAL_ROW, PRECISION_ROW, FIRST_SLOPE_ROW = 0, 1, 2
+RESIDUAL_ROW, INVERSE_SCALE_ROW, FIRST_SLOPE_ROW = 0, 1, 2
 # After the model's settings come two more constants, here counted from the end: the width over which the kinks of
 # the mean are rounded off, and ∂l/∂ρ, by which `curvature` weights the second derivatives of ρ.
 EXTRA_CONSTANTS = 2
@@ -28,8 +28,8 @@ class Inputs(NamedTuple):
 
     buffer: Array
     response: Array
-    # W'S, by which `curvature` weights the second derivatives of u.
-    weight: Array
+    # ∂l/∂u = WᵀS, by which `curvature` weights the second derivatives of u.
+    residual_score: Array
     covariates: Array
 
 
@@ -40,7 +40,7 @@ class Terms(NamedTuple):
     buffer: Array
     # u = (y - mean) / scale, and 1 / scale.
     residual: Array
-    precision: Array
+    inverse_scale: Array
     residual_slopes: Array
     log_scale_slopes: Array
     total_log_scale: Array
@@ -55,7 +55,7 @@ class Errors(NamedTuple):
 
     z: Array
     slopes: Array
-    # S = (log f)' and S' at z.
+    # S = (log f)' and dS/dz, at z.
     score: Array
     score_slope: Array
 
@@ -78,7 +78,7 @@ class Whitening(NamedTuple):
 
 def new_inputs(covariates: int, n: int) -> Inputs:
     buffer = np.zeros((FIRST_COVARIATE_ROW + covariates, n))
-    return Inputs(buffer, buffer[RESPONSE_ROW], buffer[WEIGHT_ROW], buffer[FIRST_COVARIATE_ROW:])
+    return Inputs(buffer, buffer[RESPONSE_ROW], buffer[RESIDUAL_SCORE_ROW], buffer[FIRST_COVARIATE_ROW:])
 
 
 def terms_length(size: int, n: int) -> int:
@@ -92,7 +92,7 @@ def view_terms(buffer: Array, size: int, n: int) -> Terms:
     residual_slopes, log_scale_slopes = np.split(rows[..., FIRST_SLOPE_ROW:, :], 2, axis=-2)
     totals = np.split(buffer[..., count * n :], [1, 1 + size, 2 + size], axis=-1)
     return Terms(
-        buffer, rows[..., RESIDUAL_ROW, :], rows[..., PRECISION_ROW, :], residual_slopes, log_scale_slopes, *totals
+        buffer, rows[..., RESIDUAL_ROW, :], rows[..., INVERSE_SCALE_ROW, :], residual_slopes, log_scale_slopes, *totals
     )
 
 
