@@ -60,6 +60,44 @@ def test_contrast_of_two_levels_is_the_coefficient_under_another_base():
     assert_same_inference(contrast, rebased)
 
 
+ARMS = DATA | {"arm": np.array(["p", "q", "r"])[DATA["g"] % 3]}
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ("arm[q] - arm[p]", "arm[q]"),
+        ("arm[p] - arm[r]", "-arm[r]"),
+        ("x + arm[q]:x", "x + `x:arm[q]`"),
+        ("x:arm[r]-x:arm[q]+2.5e-1*I(z^2)", "`x:arm[r]` - `x:arm[q]` + `I(z^2)` / 4"),
+    ],
+)
+def test_base_level_is_zero_and_an_interaction_may_be_in_any_order(written, meant):
+    first, second = (cc.infer("y ~ x * arm + I(z^2)", ARMS, interest=text, methods="t") for text in (written, meant))
+    assert_same_inference(first, second)
+    assert "delta method" not in str(first)
+
+
+@pytest.mark.parametrize(
+    ("interest", "cause"),
+    [("arm[p]", "is the base level"), ("arm[q] - arm[s]", r'"arm\[s\]" is no coefficient'), ("x*z", "never a column")],
+)
+def test_unknown_name_in_a_contrast_is_explained(interest, cause):
+    with pytest.raises(cc.InputError, match=cause):
+        cc.infer("y ~ x + arm", ARMS, interest=interest)
+
+
+@pytest.mark.parametrize("settings", [{}, {"b1": 4}, {"b2": -1}])
+def test_contrast_can_be_simulated_like_the_data(settings):
+    like = {name: DATA[name] for name in "xyz"}
+    model = regression(interest="b1 - b2")
+    study = cc.Study(model=model, settings=settings, ancillary={"like": like}, replications=4000, methods=["exact"])
+    fit, found = simulate(study)
+    assert_covers(found["exact"]["p_value"], 0.95)
+    error = fit["estimate"].std() / np.sqrt(4000)
+    assert fit["estimate"].mean() == pytest.approx(COEFFICIENTS[1] - COEFFICIENTS[2], abs=4 * error)
+
+
 def contrast_study(model, theta=0.5, **keys):
     settings = {"a": 1, "b2": 1.2, "s": 2}
     return cc.Study(model=model, grid={"theta": theta}, settings=settings, covariates={"x": X, "z": Z}, **keys)
@@ -84,7 +122,7 @@ def test_bootstrap_of_a_contrast_agrees_with_t():
     ("interest", "methods", "cause"),
     [
         ("b1 - b1", "r", "is a constant"),
-        ("b1 - b3", "r", 'uses "b3", which has no value'),
+        ("b1 - b3", "r", 'uses "b3", which is no parameter'),
         ("b3", "r", "is no parameter"),
     ],
 )
@@ -141,6 +179,12 @@ def test_formula_in_the_scale_is_as_in_the_likelihood_family(interest):
     other = cc.Model(family="likelihood", parameters=["a", "b1", "b2", "s"], samples={"y": sample})
     options = {"interest": interest, "methods": [*CLASSICAL, "score"], "null": 1.5}
     assert_same_inference(cc.infer(regression(), DATA, **options), cc.infer(other, DATA, **options))
+
+
+@pytest.mark.slow
+def test_formula_without_a_value_at_the_estimate_is_refused():
+    with pytest.raises(cc.InputError, match="has no value at the estimate, where b1 = "):
+        cc.infer(regression(), DATA, interest="log(-b1)")
 
 
 @pytest.mark.slow

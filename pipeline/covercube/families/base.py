@@ -201,6 +201,9 @@ class Observation:
     shifted: Callable[[], Sequence[Mapping[str, float]]] = tuple
     # The interest at these values of the parameters, if it is not one of them.
     interest_at: Callable[[Mapping[str, float]], float] | None = None
+    # If the interest is a formula: its parameters, with those first that are best solved for; and whether it is linear.
+    interest_parameters: Sequence[str] = ()
+    interest_is_linear: bool = True
     # What a study takes as its cells' `like`, where the family can offer that.
     responses: Arrays = field(default_factory=dict)
     # Given the set of a method that is equivariant in location and scale, its coverage given the whole ancillary.

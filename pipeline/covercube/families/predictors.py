@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from covercube.datafiles.categories import TRUTH_VALUES, ColumnRoles
-from covercube.errors import InputError, listing, located
+from covercube.errors import InputError, listing, located, suggest
 from covercube.families.design_matrix import Coding, DesignColumn, aliased, design_columns, empty_cells, roles_in
 from covercube.formulas.parsing import HIDDEN, Formula
 from covercube.formulas.predictor import Predictor, Variable
@@ -18,6 +18,9 @@ from covercube.numerics.arrays import Arrays
 MAX_COEFFICIENTS = 200
 # n is the size of a sample. The coefficient of a column with one of these names is called I(name).
 _RESERVED = ("n", "Intercept")
+# A name, with a level in brackets or not; or an interaction of several such.
+_FACTOR = r"[\w.]+(?:\[[^\]]*\])?"
+_TERM = rf"{_FACTOR}(?::{_FACTOR})*"
 
 
 class LinearPredictors:
@@ -203,13 +206,34 @@ class LinearPredictors:
             for variable in column.categories
         )
 
+    @cached_property
+    def base_levels(self) -> list[str]:
+        """The names, such as `group[a]`, of the levels from which a category's coefficients are measured."""
+        known = {*self.coefficients, *self._aliased}
+        bases = []
+        for column, levels in self.categories.items():
+            base, *others = (f"{column}[{level}]" for level in sorted(levels, key=levels.__getitem__))
+            if base not in known and all(other in known for other in others):
+                bases.append(base)
+        return bases
+
     def formula(self, text: str) -> Formula:
-        """Parse a formula in the parameters, in which a coefficient's name needs no backticks."""
+        """Parse a formula in the parameters, in which a coefficient's name needs no backticks. A base level is 0."""
         names = (*self.coefficients, *self._aliased)
         non_identifiers = sorted((name for name in names if not name.isidentifier()), key=len, reverse=True)
-        if non_identifiers:
-            pattern = rf"`[^`]*`|(?<![\w.])({'|'.join(map(re.escape, non_identifiers))})(?![\w.])"
-            text = re.sub(pattern, lambda found: f"`{found[1]}`" if found[1] else found[0], text)
+        patterns = [rf"(?<![\w.:]){re.escape(name)}(?![\w.:\[])" for name in non_identifiers]
+
+        def spelled(found: re.Match[str]) -> str:
+            if found[0].startswith("`") or not (re.search(r"[:\[]", found[0]) or found[0] in names):
+                return found[0]
+            if found[0] in self.base_levels:
+                return "0"
+            if (name := self.coefficient(found[0])) not in names:
+                raise InputError(f'"{found[0]}" is no coefficient. {suggest(found[0], names)}')
+            return f"`{name}`"
+
+        if names:
+            text = re.sub("|".join([r"`[^`]*`", *patterns, _TERM]), spelled, text)
         return substituted(Formula.parse(text), {key: Formula.symbol(name) for key, name in self._synonyms.items()})
 
     def notes(self) -> tuple[str, ...]:

@@ -60,8 +60,12 @@ def infer_interest(
     built_in = choice.methods.built_in
     notes = [*question.notes, *observation.notes, *samples.doubts(), *choice.notes]
     notes += _robust_notes(question, observation, built_in)
-    if observation.interest not in question.family.parameters and "wald" in built_in:
-        notes.append("Wald: by the delta method. Unlike r, it changes with the scale on which the interest is written.")
+    linearised = [name for name, method in built_in.items() if method.wald or method.studentise or method.robustness]
+    if linearised and not observation.interest_is_linear:
+        notes.append(
+            f"{titles_of(linearised)}: by the delta method. Unlike r, that changes with the scale on which the "
+            "interest is written."
+        )
     if tied := tied_estimates(samples):
         notes.append(describe_tie(observation, tied))
     value = float(samples.estimate[0]) if null is None else float(null)

@@ -71,7 +71,7 @@ def read_like(file: keys.StudyFile, base: Definition, folder: Path) -> Condition
             base,
             table=baseline["model"],
             covariates=data_covariates,
-            settings=_default_settings(base, data_family, observation),
+            settings=_default_settings(file, base, data_family, observation),
         ),
         {key: column.tolist() for key, column in observation.responses.items()},
         _rounded(np.nan_to_num(observation.samples.ancillary[0]), 4),
@@ -122,9 +122,16 @@ def _rounded(value: float, digits: int = 6) -> float:
     return float(f"{value:.{digits}g}") + 0.0
 
 
-def _default_settings(base: Definition, data_family: Family, observation: Observation) -> dict[str, Any]:
-    """Return the model's default settings, in which a parameter that its file leaves out takes its estimate."""
-    estimates = {name: _rounded(values[0]) for name, values in observation.samples.estimates.items()}
+def _default_settings(
+    file: keys.StudyFile, base: Definition, data_family: Family, observation: Observation
+) -> dict[str, Any]:
+    """Return the model's default settings, in which a parameter that its file leaves out takes its estimate.
+
+    If the interest is a formula, one of its parameters stays without a value, since it follows from theta.
+    """
+    given = {*base.settings, *file.settings, *file.grid, *(name for one in file.scenario for name in one.settings)}
+    solved = next((name for name in observation.interest_parameters if name not in given), None)
+    estimates = {name: _rounded(values[0]) for name, values in observation.samples.estimates.items() if name != solved}
     return {
         name: value for name, value in {**estimates, **base.settings}.items() if name != "n" and data_family.takes(name)
     }

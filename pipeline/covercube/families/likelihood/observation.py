@@ -64,6 +64,8 @@ def observe(data: RealData, interest_name: str, options: Options) -> Observation
         nuisance=sorted(nearby.others, key=lambda name: bool(np.isinf(model.domains[name]).all())),
         shifted=lambda: _shifted(samples, nearby.estimate_in_range),
         interest_at=lambda point: float(interest.formula.evaluate({**values, **point})),
+        interest_parameters=() if interest.is_plain else interest.pivots,
+        interest_is_linear=interest.is_linear,
     )
 
 

@@ -62,7 +62,7 @@ class Interest:
         return np.array([linear.evaluate(zeros | {name: 1.0}) for name in names], float)
 
     @cached_property
-    def _pivots(self) -> list[str]:
+    def pivots(self) -> list[str]:
         """The involved parameters, with those first that are best solved for when ψ is held.
 
         One that can give ψ any value is best. Next comes one that appears once, since ψ seldom turns back in it.
@@ -78,13 +78,13 @@ class Interest:
     @property
     def pivot(self) -> str:
         """The parameter that follows from ψ and the others."""
-        return self._pivots[0]
+        return self.pivots[0]
 
     @property
     def other_pivots(self) -> list[str]:
         """The pivots to try where the first has failed. It cannot, if it is unbounded and only added to the rest."""
         linear, _ = split_linear(self.formula, [self.pivot], self.involved)
-        return [] if linear.names and not self.has_implicit_constraints(self.pivot) else self._pivots[1:]
+        return [] if linear.names and not self.has_implicit_constraints(self.pivot) else self.pivots[1:]
 
     def has_implicit_constraints(self, pivot: str) -> bool:
         """Tell whether, with ψ held, some values of the other parameters may leave this pivot no value."""

@@ -51,8 +51,13 @@ class ProfileModel(ABC):
         self.predictors.require_estimable([name])
         if name in self.parameters:
             return Interest(name, Formula.symbol(name), self.domains)
+        if text in self.predictors.base_levels:
+            raise InputError(
+                f'the interest "{text}" is the base level, so it has no coefficient: the others are measured from it. '
+                "Name one of those."
+            )
         hint = f'"{text}" is no parameter, nor a formula in any. {suggest(text, self.parameters)}'
-        if "[" in text and not any(parameter in text for parameter in self.parameters if "[" in parameter):
+        if "[" in text and not self.predictors.coefficients:
             raise InputError(f"the interest {hint}")
         with located("the interest"):
             formula = self.predictors.formula(text)

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from covercube.errors import InputError, listing
-from covercube.families.base import nuisance_key, plausible_values, require_settings
+from covercube.errors import InputError, listing, suggest
+from covercube.families.base import nuisance_key, plausible_values
 from covercube.families.profile.interest import Interest
 from covercube.families.profile.samples import ProfileSamples
 from covercube.families.profile.searched import SearchedSamples
@@ -24,7 +24,12 @@ _LEVELS = (0.383, 0.683, 0.866, 0.954)
 
 def require_defined_interest(interest: Interest, settings: Mapping[str, float]) -> None:
     """Refuse a formula that uses a name without a value, or whose parameters cancel."""
-    require_settings(dict.fromkeys(interest.formula.names, "the interest"), [*settings, *interest.domains])
+    for name in interest.formula.names:
+        if name not in (*settings, *interest.domains):
+            raise InputError(
+                f'the interest uses "{name}", which is no parameter and no setting. There a name means a coefficient, '
+                f"never a column, so write a covariate's value as a number. {suggest(name, interest.domains)}"
+            )
     if interest.is_linear and not interest.linear_coefficients(interest.involved, settings).any():
         raise InputError(f'the interest "{interest.name}" is a constant, whatever the parameters. Correct it.')
 
@@ -41,6 +46,7 @@ def fit_thoroughly(fit_from: Callable[[Mapping[str, float]], Searched]) -> Searc
 
 
 def require_maximum(samples: ProfileSamples) -> None:
+    """Refuse a fit that has failed, or at which the interest has no value."""
     if samples.status[0] == Status.FAILED:
         raise InputError(
             "the likelihood has no maximum that could be found: it may grow without limit, as when a sample's values "
@@ -48,6 +54,13 @@ def require_maximum(samples: ProfileSamples) -> None:
             "domain, or give starting values in [settings]. If a covariate lies far from 0, as a year does, subtract "
             "a constant from it."
         )
+    interest = samples.design.interest
+    estimates = {name: float(samples.estimates[name][0]) for name in interest.involved}
+    # On an edge, as when two rates are both 0, the data may still bound a formula that has no estimate.
+    is_inside = all(interest.domains[name][0] < value < interest.domains[name][1] for name, value in estimates.items())
+    if is_inside and np.isnan(samples.estimate[0]):
+        shown = listing(f"{name} = {value:.4g}" for name, value in estimates.items())
+        raise InputError(f'the interest "{interest.name}" has no value at the estimate, where {shown}. Change it.')
 
 
 def finite_estimates(samples: ProfileSamples) -> dict[str, float]:
@@ -68,6 +81,7 @@ class NearbyStudy:
     tables: Mapping[str, Any]
 
     @cached_property
+    @np.errstate(all="ignore")
     def _points(self) -> dict[float, dict[str, float]]:
         samples = self.samples
         estimate, error = (float(part[0]) for part in samples.wald())

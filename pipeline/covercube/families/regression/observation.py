@@ -97,6 +97,8 @@ def observe(
         nuisance=sorted(nearby.others, key=lambda name: name in model.linear_terms.coefficients),
         inert=nearby.others if is_equivariant else _inert(model, interest),
         interest_at=lambda point: float(interest.formula.evaluate({**values, **point})),
+        interest_parameters=() if interest.is_plain else interest.pivots,
+        interest_is_linear=interest.is_linear,
         responses={model.response: response},
         conditional_coverage=(lambda pieces: samples.configurations.coverage(pieces)) if is_equivariant else None,
     )
