@@ -153,7 +153,7 @@ def _overhead(study: cc.Study) -> float:
     loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     with (
         tempfile.TemporaryDirectory() as folder,
-        stopwatch("covercube.execution.tasks.compute", time.thread_time) as spent,
+        stopwatch("covercube.execution.block_task.compute", time.thread_time) as spent,
     ):
         began = time.process_time()
         with Client(processes=False, n_workers=1, threads_per_worker=1, **loopback) as client:

@@ -11,7 +11,8 @@ import matplotlib
 import pytest
 
 import covercube as cc
-from covercube.execution import tasks
+from covercube.execution import block_task
+from covercube_storage.layout import Layout
 
 gc.set_threshold(200_000)
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
@@ -64,14 +65,31 @@ def run(client):
 @pytest.fixture
 def computed(monkeypatch):
     """The (theta, replications, methods) of all that the worker computes."""
-    calls, compute = [], tasks.compute
+    calls, compute = [], block_task.compute
 
     def spy(spec, design, rows, methods):
         calls.append((design.cell.theta, rows, tuple(methods)))
         return compute(spec, design, rows, methods)
 
-    monkeypatch.setattr(tasks, "compute", spy)
+    monkeypatch.setattr(block_task, "compute", spy)
     return calls
+
+
+@pytest.fixture
+def fixed_layout(monkeypatch):
+    """A function after which every study has the given layout."""
+
+    def fix(layout):
+        for module in ("execution.planning", "results.recutting"):
+            monkeypatch.setattr(f"covercube.{module}.layout_for", lambda spec: layout)
+
+    return fix
+
+
+@pytest.fixture
+def file_for_each_cell(fixed_layout):
+    """On a grid of two axes, each cell, method and level has files of its own."""
+    fixed_layout(Layout(512, 2, (1, 1)))
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ from covercube.aggregation import buckets, exact_quantiles, order_statistics
 from covercube.aggregation.kolmogorov import ks_tail
 from covercube.execution import summarise
 from covercube.execution.fanout import FanOut
-from covercube.results import cells
+from covercube.results import cell_summaries, cells
 from support import replications, small_study
 
 EDGES = [-0.5, 0, 0.5, 40]
@@ -147,7 +147,7 @@ def test_streamed_order_statistics_are_exact_with_ties_and_in_any_number_of_part
     groups, histogram = np.zeros(len(values), np.uint16), np.zeros((1, scale.size), np.int64)
     buckets.count(scale, groups, values, histogram)
     distance, quantiles = (
-        order_statistics.UniformDistance(scale, histogram),
+        order_statistics.UniformDistance(scale, histogram, pool_size=1),
         order_statistics.Quantiles(scale, histogram, np.array([0.25, 0.5])),
     )
     chunks = [[(groups[rows], values[rows])] for rows in np.array_split(np.arange(len(values)), parts)]
@@ -168,12 +168,30 @@ def test_cell_that_workers_share_has_the_summary_of_one_worker(run, monkeypatch)
     alone = run(study, "alone")
     parts = []
     read = cells.TaskContext.read
-    monkeypatch.setattr(cells, "PARTITION_SIZE", 32768)
+    monkeypatch.setattr(cell_summaries, "PARTITION_SIZE", 32768)
     monkeypatch.setattr(exact_quantiles, "BUDGET", 500)
     monkeypatch.setattr(summarise, "summarise_cells", None)
     monkeypatch.setattr(cells.TaskContext, "read", lambda *arguments: parts.append(arguments[2]) or read(*arguments))
-    monkeypatch.setattr(FanOut, "workers", property(lambda self: 3, lambda self, value: None), raising=False)
+    monkeypatch.setattr(FanOut, "workers", 3)
     xr.testing.assert_equal(run(study, "shared"), alone)
     assert sorted(parts) == [0, 0, 1, 1, 2, 2]
     p_values = replications("shared").p_value.sel(ci_method="pstarstar").values.ravel().astype(float)
     assert alone.marginal_ks.sel(ci_method="pstarstar").item() == pytest.approx(stats.kstest(p_values, "uniform")[0])
+
+
+def interval_unless_far(sample):
+    return None if sample.estimate > 1 else cc.Answer(estimate=sample.estimate, standard_error=0.3)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"methods": ["wald", "pstarstar"], "null": 0.5}, {"methods": ["r", interval_unless_far], "levels": [0.9]}],
+    ids=["densities", "limits"],
+)
+def test_cells_that_are_summarised_together_have_the_bits_of_each_alone(changes, run, monkeypatch):
+    study = small_study(grid={"theta": [0, 0.5, 1, 9], "n": [50, 70]}, replications=45, **changes)
+    monkeypatch.setattr(summarise, "_BATCHES_PER_WORKER", 1)
+    monkeypatch.setattr(cell_summaries, "_most_together", lambda context: 5)
+    together = run(study, "together")
+    monkeypatch.setattr(cell_summaries, "_most_together", lambda context: 1)
+    xr.testing.assert_equal(together, run(study, "alone"))

@@ -91,7 +91,7 @@ def test_full_disk_stops_cleanly_and_resumes(unbroken):
     need_mounts()
     run = " ".join(map(str, [*COVERCUBE, "run", *STUDY, "--out", "disk/out"]))
     script = f"""mkdir disk; mount -t tmpfs -o size=20m none disk; {run} & job=$!
-        until [ -e disk/out/covercube-state/cells/0-0 ]; do sleep 0.1; done; cat /dev/zero > disk/filler
+        until [ -e disk/out/covercube-state/cells/*/0-0 ]; do sleep 0.1; done; cat /dev/zero > disk/filler
         wait $job; status=$?; cp -r disk/out out; exit $status"""
     result = subprocess.run(
         ["unshare", "--mount", "sh", "-c", script], capture_output=True, text=True, timeout=200, check=False

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 import covercube as cc
-from covercube.execution import tasks
+from covercube.execution import block_task
 from covercube.results.growth import same_study
 from covercube.results.recovery import restore_manifest
 from covercube.results.stored import StoredStudy
@@ -139,7 +139,7 @@ def test_power_cut_loses_nothing_that_was_recorded():
     run = command_line("run", "student_slope", "--replications", 300_000, "--workers", 1, "--out", "disk/out")
     in_own_mounts(f"""truncate -s 100M image; mkfs.ext4 -q image; mkdir disk; mount -o loop,noauto_da_alloc image disk
         setsid {run} --block-size 8192 & job=$!
-        until [ -e disk/out/covercube-state/cells/0-0 ]; do kill -0 $job; sleep 0.05; done
+        until [ -e disk/out/covercube-state/cells/*/0-0 ]; do kill -0 $job; sleep 0.05; done
         kill -KILL -$job; wait $job || true
         touch disk/other; sync disk/other; cp image cut
         mkdir later; mount -o loop cut later; cp -r later/out out""")
@@ -218,7 +218,7 @@ def test_edited_study_file_does_not_pass_for_the_lost_manifest(run, client):
 
 def stop(study, run, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(tasks, "compute", lambda *arguments: 1 / 0)
+        patch.setattr(block_task, "compute", lambda *arguments: 1 / 0)
         run(study, "out")
 
 

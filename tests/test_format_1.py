@@ -74,7 +74,9 @@ def test_lost_manifest_is_rebuilt_as_it_was(name):
     restore_manifest(Folder("old"))
     after = StoredStudy.require(Folder("old"))
     assert same_study(after.spec, before.spec) and list(after.spec.axes) == list(before.spec.axes)
-    assert (after.shard, after.format_1_methods) == (1, before.format_1_methods) and cc.verify("old") == []
+    assert (after.layout[1:], after.format_1_methods) == ((1, (), 1, 1), before.format_1_methods) and cc.verify(
+        "old"
+    ) == []
     assert after.chunk == before.chunk or not before.keeps_replications
     assert cc.status("old").done == cc.status("old").total
 

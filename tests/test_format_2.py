@@ -94,3 +94,15 @@ def test_respelled_folder_is_drawn_replayed_and_repaired(name, run, client):
     # Format 2 took this error from the normal law.
     assert_same_to_rounding(*(cube.drop_vars("method_empirical_se_se") for cube in (cc.open("old"), before)))
     assert run(study_of(Path("old"), replications=300), "old").attrs["covercube_format"] == 3
+
+
+def test_stopped_folder_keeps_its_staged_work(run, computed):
+    unpack(STORED / "unfinished" / "stopped", "old")
+    assert cc.verify("old") == []
+    partial = cc.open("old", partial=True)
+    assert partial.replication_count.values.ravel().tolist() == [4300, 2048]
+    finished = run("old/study.toml", "old")
+    assert min(rows.start for _, rows, _ in computed) == 2048 and {theta for theta, _, _ in computed} == {1}
+    assert_same_to_rounding(finished, run("old/study.toml", "fresh"))
+    assert_same_to_rounding(replications("old"), replications("fresh"))
+    assert cc.verify("old") == []

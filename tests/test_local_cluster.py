@@ -52,7 +52,7 @@ def test_every_port_wants_the_key(is_configured, temporary):
         dask.config.set({f"distributed.comm.tls.{name}": str(own) for name in names}),
         choose_cluster(workers=1) as cluster,
     ):
-        cluster.prepare(1)
+        cluster.prepare(1, True)
         worker = psutil.Process(cluster.client.submit(os.getpid).result(120))
         key = own if is_configured else Path(cluster.scratch, credentials.FILE_NAME)
         ports = listeners([psutil.Process(), worker]) - before

@@ -8,7 +8,7 @@ import xarray as xr
 
 import covercube as cc
 from covercube.api.running import run_on, study_runner
-from covercube.execution import tasks
+from covercube.execution import block_task
 from covercube.execution.clusters import NoCluster
 from covercube_storage.disk import Disk
 from covercube_storage.errors import Failed
@@ -181,16 +181,16 @@ def test_nested_folders_resume_together_to_the_arrays_of_separate_runs(monkeypat
             assert_same_results(folder, alone)
 
 
-def test_unfinished_parts_are_nan_and_status_counts(monkeypatch):
-    compute = tasks.compute
+def test_unfinished_parts_are_nan_and_status_counts(monkeypatch, file_for_each_cell):
+    compute = block_task.compute
     monkeypatch.setattr(
-        tasks,
+        block_task,
         "compute",
         lambda spec, design, *rest: 1 / 0 if design.cell.theta else compute(spec, design, *rest),
     )
     # In this process: on a worker, news of the failure may overtake that of the block before it.
     with pytest.raises(ZeroDivisionError):
-        run_on(NoCluster(), small_study(), "out")
+        run_on(NoCluster(), small_study(sets=True), "out", block_size=300)
     stored, progress = replications("out"), cc.status("out")
     assert (
         stored.p_value.sel(theta=0).notnull().all()
@@ -204,10 +204,10 @@ def test_unfinished_parts_are_nan_and_status_counts(monkeypatch):
 @pytest.mark.parametrize(
     "key",
     [
-        "replications.zarr/p_value/c.1.0.1.0",
+        "replications.zarr/p_value/c.0.0.0.0",
         "replications.zarr/estimate/c.0.0.0",
         "summary.zarr/coverage/c.0.0.0.0.0",
-        "covercube-state/cells/1-0",
+        "covercube-state/cells/512x1x2x1x2x3/0-0",
     ],
 )
 @pytest.mark.parametrize(

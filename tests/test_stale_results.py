@@ -14,7 +14,7 @@ from scipy import stats
 
 import covercube as cc
 import stored_functions
-from covercube.execution import tasks
+from covercube.execution import block_task
 from stored_folders import stored_tables, unpack
 from support import ROOT, replications, small_study, snapshot
 
@@ -110,11 +110,12 @@ def test_changed_ancillary_and_statistic_are_noticed(write, run, client, capsys)
 
 def test_stopped_run_is_checked_though_its_work_is_staged(write, run, monkeypatch):
     source = HIDDEN["file"] + "def simulate(rng, theta, n):\n    return rng.normal(theta, number(), n)\n" + Z
-    monkeypatch.setattr("covercube.execution.planning.chunk_length", lambda spec: 16)
-    compute = tasks.compute
+    compute = block_task.compute
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(
-            tasks, "compute", lambda spec, at, rows, names: compute(spec, at, rows, names) if rows.start < 64 else 1 / 0
+            block_task,
+            "compute",
+            lambda spec, at, rows, names: compute(spec, at, rows, names) if rows.start < 64 else 1 / 0,
         )
         run(write(source), "out", block_size=16)
     with pytest.raises(cc.InputError, match="simulate has changed"):

@@ -10,10 +10,12 @@ import pytest
 import xarray as xr
 
 import covercube as cc
-from covercube.execution import tasks
+from covercube.execution import block_task
 from covercube_storage import summary
 from stored_folders import unpack
 from support import ROOT, assert_same_results, small_study, snapshot
+
+RECORDS = "covercube-state/cells/512x2x1x1x1x1"
 
 OWN = """
 open("ran", "a").write(".")
@@ -28,7 +30,7 @@ def with_own(factor=1, **changes):
 
 
 @pytest.mark.parametrize("name", ["p_value/c.{}.0.0.0", "side/c.{}.0.1.0", "ancillary/c.{}.0.0"])
-def test_shard_of_another_cell_is_found_and_enters_no_summary(name, run, client):
+def test_shard_of_another_cell_is_found_and_enters_no_summary(name, run, client, file_for_each_cell):
     run(small_study(), "out")
     before = snapshot("out")
     key = f"replications.zarr/{name.format(1)}"
@@ -39,19 +41,19 @@ def test_shard_of_another_cell_is_found_and_enters_no_summary(name, run, client)
     assert cc.verify("out", repair=True, client=client) == [] and snapshot("out") == before
 
 
-def test_shard_and_record_from_before_recompute_are_found(run, client):
+def test_shard_and_record_from_before_recompute_are_found(run, client, file_for_each_cell):
     run(with_own(), "out")
     old = snapshot("out")
     run(study := with_own(2), "out", recompute=["own"])
     before = snapshot("out")
-    for key in ("replications.zarr/length/c.0.0.1.1.0", "covercube-state/cells/1-0"):
+    for key in ("replications.zarr/length/c.0.0.1.1.0", f"{RECORDS}/1-0"):
         Path("out", key).write_bytes(old[key])
         assert key in cc.verify("out")
         assert cc.verify("out", repair=True, study=study, client=client) == [] and snapshot("out") == before
 
 
 @pytest.mark.parametrize("name", ["p_value/c.0.0.{}.0", "ancillary/c.{}.0.0"])
-def test_without_checksums_a_wrong_shard_is_told_by_the_summary(name, run, client):
+def test_without_checksums_a_wrong_shard_is_told_by_the_summary(name, run, client, file_for_each_cell):
     cube = run(small_study(), "out")
     shutil.copy(f"out/replications.zarr/{name.format(0)}", f"out/replications.zarr/{name.format(1)}")
     shutil.rmtree("out/covercube-state")
@@ -79,10 +81,10 @@ def test_given_summary_from_before_a_later_run_is_found(run, client):
     assert cc.verify("out", repair=True, client=client) == [] and "kept up" not in cc.show("out/given/estimate")
 
 
-def test_tallies_of_another_cell_are_found(run, client):
+def test_tallies_of_another_cell_are_found(run, client, file_for_each_cell):
     cube = run(small_study(keep="summary"), "out")
-    shutil.copy("out/covercube-state/cells/0-0", "out/covercube-state/cells/1-0")
-    assert cc.verify("out") == ["covercube-state/cells/1-0"]
+    shutil.copy(f"out/{RECORDS}/0-0", f"out/{RECORDS}/1-0")
+    assert cc.verify("out") == [f"{RECORDS}/1-0"]
     assert cc.verify("out", repair=True, client=client) == []
     xr.testing.assert_equal(cc.open("out"), cube)
 
@@ -117,7 +119,7 @@ def test_folder_without_its_state_is_repaired_from_its_cubes(changes, run, clien
     assert_same_results("out", "whole")
 
 
-def test_repair_runs_no_file_unless_the_study_is_named(run, client, command):
+def test_repair_runs_no_file_unless_the_study_is_named(run, client, command, file_for_each_cell):
     run(with_own(), "out")
     before = snapshot("out")
     Path("ran").unlink()
@@ -180,7 +182,7 @@ def test_figures_from_before_a_stopped_recompute_say_so_everywhere(run, monkeypa
     run(with_own(), "out")
     cc.recondition("out", "estimate")
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(tasks, "compute", lambda *arguments: 1 / 0)
+        patch.setattr(block_task, "compute", lambda *arguments: 1 / 0)
         run(with_own(2), "out", recompute=["own"])
     for folder in ("out", "out/given/estimate"):
         assert all("replacing the results of own" in text for text in everywhere(folder))

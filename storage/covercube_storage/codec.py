@@ -1,5 +1,7 @@
 """Apply Zarr's zstd and crc32c codecs directly. The checksum is needed, as zstd misses nearly every flipped bit."""
 
+from typing import TypeGuard
+
 import google_crc32c
 from numcodecs import zstd
 
@@ -21,15 +23,20 @@ def encode(content: bytes | memoryview) -> bytes:
     return with_checksum(bytes(zstd.compress(content, LEVEL)))
 
 
-def is_intact(stored: bytes | None) -> bool:
+def is_intact(stored: bytes | None) -> TypeGuard[bytes]:
     """Return whether the bytes are present and end in their own checksum."""
     return stored is not None and len(stored) > 4 and google_crc32c.value(stored) == _RESIDUE
 
 
 def decode(stored: bytes | None, key: str) -> bytes:
     """Undo `encode`. Raise Damaged, naming `key`, if the bytes are missing or corrupt."""
-    if stored is None or not is_intact(stored):
+    if not is_intact(stored):
         raise Damaged(f"{key} {'is missing' if stored is None else 'fails its checksum'}")
+    return decompress(stored, key)
+
+
+def decompress(stored: bytes, key: str) -> bytes:
+    """Undo `encode` for bytes that are known to be intact."""
     try:
         return bytes(zstd.decompress(memoryview(stored)[:-4]))
     except RuntimeError:

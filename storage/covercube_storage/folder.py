@@ -1,13 +1,13 @@
-"""Read and write a results folder's manifest, and its record of finished work for each cell."""
+"""Read and write a results folder's manifest, and say what else the folder holds."""
 
 import hashlib
 import json
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
-from covercube_storage import codec, replications, summary, zarr_files
+from covercube_storage import codec, records, replications, summary, zarr_files
 from covercube_storage.disk import TEMPORARY_SUFFIX
 from covercube_storage.errors import Damaged, Failed, LostManifest, Refused
 from covercube_storage.lock import STATE, Lock
@@ -16,7 +16,6 @@ from covercube_storage.store import Store
 FORMAT = 3
 # The manifest says what all the other files mean, so it is kept twice.
 MANIFESTS = (f"{STATE}/manifest", f"{STATE}/manifest-copy")
-_RECORDS = f"{STATE}/cells"
 STUDY = "study.toml"
 FIGURE = "coverage.png"
 GIVEN = "given"
@@ -49,7 +48,7 @@ class Folder:
         """
         copies = [self.store.get(key) for key in MANIFESTS]
         if not (intact := [content for content in copies if codec.is_intact(content)]):
-            if not (any(copies) or self.recorded_cells() or self._has_results(b"" in copies)):
+            if not (any(copies) or self.has_records() or self._has_results(b"" in copies)):
                 return None
             # A run that began since the first look wrote its manifest before anything else.
             if not codec.is_intact(content := self.store.get(MANIFESTS[0])):
@@ -110,33 +109,6 @@ class Folder:
         """Return whether the disk ignores letter case, as most do on macOS and Windows. The folder must be locked."""
         return self.store.is_local and os.path.isdir(os.path.join(self.store.url, STATE.upper()))
 
-    def recorded_cells(self) -> list[tuple[int, ...]]:
-        """List the indices of the cells that have a record."""
-        keys = self.store.keys(_RECORDS, "[0-9]+(-[0-9]+)*")
-        return [tuple(map(int, key.rpartition("/")[2].split("-"))) for key in keys]
-
-    @staticmethod
-    def record_key(cell: Sequence[int]) -> str:
-        return f"{_RECORDS}/{'-'.join(map(str, cell))}"
-
-    def record(self, cell: Sequence[int]) -> tuple[dict[str, Any], bytes]:
-        """Read a cell's record and the bytes attached to it. Raise Damaged if it is missing or corrupt."""
-        key = self.record_key(cell)
-        text, _, attached = codec.decode(self.store.get(key), key).partition(b"\n")
-        return json.loads(text), attached
-
-    def record_or_nothing(self, cell: Sequence[int]) -> tuple[dict[str, Any], bytes]:
-        """Read a cell's record, or return an empty one if it is lost. That work is then simply done again."""
-        try:
-            return self.record(cell)
-        except Damaged:
-            return {}, b""
-
-    def save_records(self, records: Mapping[tuple[int, ...], tuple[Mapping[str, Any], bytes]]) -> None:
-        """Write the records of these cells, each with the bytes to attach to it."""
-        self.store.put_all(
-            {
-                self.record_key(cell): codec.encode(json.dumps(record, sort_keys=True).encode() + b"\n" + attached)
-                for cell, (record, attached) in records.items()
-            }
-        )
+    def has_records(self) -> bool:
+        """Return whether any finished work is on record."""
+        return bool(records.all_keys(self.store))

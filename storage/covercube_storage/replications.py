@@ -1,11 +1,12 @@
 """Read and write replications.zarr, which has one value of each variable for each replication.
 
-Each chunk belongs to one block, and a file, called a shard, holds many chunks. Zarr writes the metadata. Chunks are
-encoded here, since Zarr's array interface costs milliseconds for each.
+`layout` says how it is cut into chunks and files. Zarr writes the metadata. Chunks are encoded here, since Zarr's array
+interface costs milliseconds for each.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -15,12 +16,15 @@ from numpy.typing import NDArray
 
 from covercube_storage import codec, shards, zarr_files
 from covercube_storage.errors import Damaged
+from covercube_storage.layout import Layout, Position
 from covercube_storage.store import Store
 
 NAME = "replications.zarr"
 # Labels are stored in chunks of a fixed length, so metadata from before a resize still reads them.
 _LABELS_PER_CHUNK = 4096
-_CACHED_INDEXES = 256
+# A file that holds at most this many bytes is read whole, as its many small chunks are wanted one after another.
+_SMALL_FILE_BYTES = 2**21
+_CACHED_FILES = 64
 
 
 @dataclass(frozen=True)
@@ -33,104 +37,189 @@ class CubeVariable:
     attributes: Mapping[str, Any] = field(default_factory=dict)
 
 
-class ChunkAddress(NamedTuple):
-    """Identifies a chunk by its variable, its position on the axes before `replication`, and its number along that."""
+class RowAddress(NamedTuple):
+    """Identifies a row of replications by its variable, and its position on the axes before `replication`."""
 
     name: str
-    position: tuple[int, ...]
-    chunk: int
+    position: Position
+
+
+class FileAddress(NamedTuple):
+    """Identifies a file by its variable, and its position on all the axes, counted in files."""
+
+    name: str
+    position: Position
+
+    @property
+    def key(self) -> str:
+        return f"{NAME}/{self.name}/c.{'.'.join(map(str, self.position))}"
+
+
+class RowPart(NamedTuple):
+    """The values of a row from the replication `start` on. They lie in one chunk."""
+
+    row: RowAddress
+    start: int
+    values: NDArray[Any]
+
+
+class _OpenFile(NamedTuple):
+    """The offset and length of each chunk in a file, by slot; and the file's content, if it is small."""
+
+    extents: Mapping[int, Sequence[int]]
+    content: bytes | None = None
 
 
 @dataclass(frozen=True)
 class ReplicationCube:
-    """The arrays of replications.zarr. A chunk has `chunk` replications, and a file has `shard` chunks.
-
-    Where `shard` is 1 the array is not sharded: a file is the bare chunk, without an index.
-    """
+    """The arrays of replications.zarr. A file with room for only one chunk is that bare chunk, without an index."""
 
     store: Store
     variables: Mapping[str, CubeVariable]
-    chunk: int
-    shard: int
-
-    def key(self, name: str, index: Sequence[int], chunk: int) -> str:
-        """Return the key of the file that holds a chunk."""
-        return f"{NAME}/{name}/c.{'.'.join(map(str, (*index, chunk // self.shard)))}"
-
-    def read(self, name: str, index: Sequence[int], chunk: int, optional: bool = False) -> NDArray[Any]:
-        """Read and decode a chunk. An `optional` one that is absent holds the fill value; any other raises Damaged."""
-        key = self.key(name, index, chunk)
-        variable = self.variables[name]
-        if self.shard == 1:
-            content = self.store.get(key)
-        else:
-            extent = self._extents(key).get(chunk % self.shard)
-            content = self.store.get(key, *extent) if extent else None
-        if content is None and optional:
-            return np.full(self.chunk, variable.fill, variable.dtype)
-        return np.frombuffer(codec.decode(content, f"chunk {chunk} in {key}"), variable.dtype)
+    layout: Layout
+    cell_axes: int
 
     @cached_property
-    def _extents(self) -> Callable[[str], Mapping[int, tuple[int, int]]]:
-        """A function that reads a shard's index, once for all its chunks. See `shards.extents`."""
+    def _file_shapes(self) -> dict[str, Position]:
+        return {name: self.layout.file_shape(self.cell_axes, len(one.axes)) for name, one in self.variables.items()}
 
-        def read_index(key: str) -> Mapping[int, tuple[int, int]]:
-            if (start := self.store.get(key, 0, shards.index_bytes(self.shard))) is None:
-                return {}
-            if (found := shards.extents(start, self.shard)) is None:
-                raise Damaged(f"{key} fails its checksum")
-            return found
+    def _slots(self, name: str) -> int:
+        return math.prod(self._file_shapes[name])
 
-        return lru_cache(_CACHED_INDEXES)(read_index)
+    def locate(self, row: RowAddress, chunk: int) -> tuple[FileAddress, int]:
+        """Return the file that holds a row's chunk with this number, and the chunk's slot in that file."""
+        file = []
+        slot = 0
+        for place, side in zip((*row.position, chunk), self._file_shapes[row.name], strict=True):
+            file.append(place // side)
+            slot = slot * side + place % side
+        return FileAddress(row.name, tuple(file)), slot
 
-    def chunks_in_file(self, address: ChunkAddress) -> dict[ChunkAddress, bytes] | None:
-        """Read all the chunks that share a file with this one, still encoded. Return None if its index is damaged."""
-        if (content := self.store.get(self.key(*address))) is None:
-            return {}
-        if self.shard == 1:
-            return {address: content}
-        if (found := shards.extents(content, self.shard)) is None:
+    def key(self, row: RowAddress, chunk: int) -> str:
+        """Return the key of the file that holds a row's chunk."""
+        return self.locate(row, chunk)[0].key
+
+    def blank_chunk(self, name: str) -> NDArray[Any]:
+        """Return a chunk that holds the fill value throughout."""
+        return np.full(self.layout.chunk, self.variables[name].fill, self.variables[name].dtype)
+
+    def read(self, row: RowAddress, chunk: int, optional: bool = False) -> NDArray[Any]:
+        """Read and decode a chunk. An `optional` one that is absent holds the fill value; any other raises Damaged.
+
+        Each file's index is remembered, so this cube must not be read before its files are final.
+        """
+        file, slot = self.locate(row, chunk)
+        content = self._encoded_chunk(file, slot)
+        if content is None and optional:
+            return self.blank_chunk(row.name)
+        if not codec.is_intact(content):
+            raise Damaged(f"chunk {chunk} in {file.key} {'is missing' if content is None else 'fails its checksum'}")
+        return np.frombuffer(codec.decompress(content, file.name), self.variables[row.name].dtype)
+
+    def _encoded_chunk(self, file: FileAddress, slot: int) -> bytes | None:
+        if self._slots(file.name) == 1:
+            return self.store.get(file.key)
+        extents, content = self._open(file)
+        if slot not in extents:
             return None
-        first = address.chunk // self.shard * self.shard
-        return {
-            address._replace(chunk=first + store): content[offset : offset + length]
-            for store, (offset, length) in found.items()
-        }
+        offset, length = extents[slot]
+        return self.store.get(file.key, offset, length) if content is None else content[offset : offset + length]
 
-    def encoded(self, address: ChunkAddress, offset: int, values: NDArray[Any], optional: bool = False) -> bytes:
-        """Encode the chunk with these values from `offset` on. The stored values before `offset` are kept."""
-        variable = self.variables[address.name]
-        whole = np.empty(self.chunk, variable.dtype)
-        if offset:
-            # The shard is about to change, so its index must not be remembered.
-            whole[:offset] = replace(self).read(*address, optional)[:offset]
-        whole[offset : offset + len(values)] = values
-        whole[offset + len(values) :] = variable.fill
-        return codec.encode(whole.data.cast("B"))
+    @cached_property
+    def _open(self) -> Callable[[FileAddress], _OpenFile]:
+        """A function that reads a file's index, once for all its chunks."""
 
-    def files(self, chunks: Mapping[ChunkAddress, bytes]) -> dict[str, bytes]:
-        """Return the files, by key, that hold these encoded chunks and no others."""
-        grouped: dict[str, dict[int, bytes]] = {}
-        for address, content in chunks.items():
-            grouped.setdefault(self.key(*address), {})[address.chunk % self.shard] = content
-        if self.shard == 1:
-            return {key: by_slot[0] for key, by_slot in grouped.items()}
-        return {key: shards.join(by_slot, self.shard) for key, by_slot in grouped.items()}
+        def open_file(file: FileAddress) -> _OpenFile:
+            slots = self._slots(file.name)
+            is_small = slots * self.blank_chunk(file.name).nbytes <= _SMALL_FILE_BYTES
+            if (start := self.store.get(file.key, 0, None if is_small else shards.index_bytes(slots))) is None:
+                return _OpenFile({})
+            if (extents := shards.extents(start, slots)) is None:
+                raise Damaged(f"{file.key} fails its checksum")
+            return _OpenFile(extents, start if is_small else None)
 
-    def discard(self, cell_axes: int, methods: set[int]) -> None:
-        """Delete the chunks of these methods, given by their positions on the first axis after the cell's."""
+        return lru_cache(_CACHED_FILES)(open_file)
+
+    def _chunks_in(self, file: FileAddress) -> dict[int, bytes]:
+        """Read a file's chunks by slot, still encoded. What a damaged index hides stays missing, for verify to find."""
+        if (content := self.store.get(file.key)) is None:
+            return {}
+        if self._slots(file.name) == 1:
+            return {0: content}
+        extents = shards.extents(content, self._slots(file.name)) or {}
+        return {slot: content[offset : offset + length] for slot, (offset, length) in extents.items()}
+
+    def _joined(self, file: FileAddress, chunks: Mapping[int, bytes]) -> bytes:
+        """Return the content of a file with these encoded chunks."""
+        return chunks[0] if self._slots(file.name) == 1 else shards.join(chunks, self._slots(file.name))
+
+    def write(self, parts: Iterable[RowPart]) -> None:
+        """Put these values into their files, and keep all else that those hold."""
+        by_file: dict[FileAddress, dict[int, list[RowPart]]] = {}
+        for part in parts:
+            file, slot = self.locate(part.row, part.start // self.layout.chunk)
+            by_file.setdefault(file, {}).setdefault(slot, []).append(part)
+        files = {}
+        for file, by_slot in by_file.items():
+            chunks = self._chunks_in(file)
+            for slot, own_parts in by_slot.items():
+                chunks[slot] = self._overwritten(file.name, chunks.get(slot), own_parts)
+            files[file.key] = self._joined(file, chunks)
+        self.store.put_all(files)
+
+    def _overwritten(self, name: str, stored: bytes | None, parts: Sequence[RowPart]) -> bytes:
+        """Encode a chunk that has these parts in place of its stored values."""
+        values = self.blank_chunk(name)
+        if codec.is_intact(stored):
+            values[:] = np.frombuffer(codec.decompress(stored, name), values.dtype)
+        for part in parts:
+            offset = part.start % self.layout.chunk
+            values[offset : offset + len(part.values)] = part.values
+        return codec.encode(values.data.cast("B"))
+
+    def discard_chunks(self, chunks: Iterable[tuple[RowAddress, int]]) -> None:
+        """Take these chunks, each given by its row and its number, out of their files."""
+        by_file: dict[FileAddress, set[int]] = {}
+        for row, number in chunks:
+            file, slot = self.locate(row, number)
+            by_file.setdefault(file, set()).add(slot)
+        for file, slots in by_file.items():
+            self._discard_slots(file, slots)
+
+    def discard_methods(self, methods: set[int]) -> None:
+        """Take out every chunk of these methods, which are given by their positions on that axis."""
+        side = self.layout.methods
         for name, variable in self.variables.items():
-            if variable.axes:
-                keys = stored_files(self.store, name, cell_axes + len(variable.axes))
-                self.store.delete(*(key for key, position in keys.items() if position[cell_axes] in methods))
+            if not variable.axes:
+                continue
+            # For each slot, its method's position among those of the file.
+            method_in_file = np.indices(self._file_shapes[name])[self.cell_axes].ravel()
+            for file in self.stored_files(name):
+                is_discarded = np.isin(file.position[self.cell_axes] * side + method_in_file, list(methods))
+                if is_discarded.any():
+                    self._discard_slots(file, set(np.flatnonzero(is_discarded).tolist()))
 
-    def _layout(self, axes: int) -> dict[str, Any]:
-        """Return Zarr's keywords for the chunks and shards of an array with this many axes before `replication`."""
-        single = (1,) * axes
-        layout: dict[str, Any] = {"chunks": (*single, self.chunk), "compressors": zarr_files.compressors()}
-        if self.shard > 1:
-            layout["shards"] = {"shape": (*single, self.chunk * self.shard), "index_location": "start"}
-        return layout
+    def _discard_slots(self, file: FileAddress, slots: set[int]) -> None:
+        is_whole_file = len(slots) == self._slots(file.name)
+        kept = {} if is_whole_file else {slot: one for slot, one in self._chunks_in(file).items() if slot not in slots}
+        if kept:
+            self.store.put(file.key, self._joined(file, kept))
+        else:
+            self.store.delete(file.key)
+
+    def stored_files(self, name: str) -> list[FileAddress]:
+        """List the files that a variable has."""
+        keys = self.store.keys(f"{NAME}/{name}", "c" + r"\.[0-9]+" * len(self._file_shapes[name]))
+        return [FileAddress(name, tuple(map(int, key.rpartition("/")[2].split(".")[1:]))) for key in keys]
+
+    def _zarr_layout(self, name: str) -> dict[str, Any]:
+        """Return Zarr's keywords for the chunks and shards of a variable."""
+        *others, chunks = self._file_shapes[name]
+        chunk = self.layout.chunk
+        keywords: dict[str, Any] = {"chunks": (*(1 for _ in others), chunk), "compressors": zarr_files.compressors()}
+        if self._slots(name) > 1:
+            keywords["shards"] = {"shape": (*others, chunks * chunk), "index_location": "start"}
+        return keywords
 
     def metadata_files(
         self,
@@ -168,7 +257,7 @@ class ReplicationCube:
                     chunk_key_encoding={"name": "default", "separator": "."},
                     dimension_names=(*axes, "replication"),
                     attributes={**variable.attributes, **marker},
-                    **self._layout(len(axes)),
+                    **self._zarr_layout(name),
                 )
 
         return {f"{NAME}/{key}": content for key, content in zarr_files.build(fill).items()}
@@ -178,9 +267,3 @@ def labels(store: Store, axis: str) -> list[str]:
     """Read the labels of an axis of text, as far as its first chunk goes."""
     key = f"{NAME}/{axis}/c/0"
     return [label for label in VLenUTF8().decode(codec.decode(store.get(key), key)) if label]
-
-
-def stored_files(store: Store, name: str, axes: int) -> dict[str, tuple[int, ...]]:
-    """List the files of a variable that has this many axes before `replication`, each with its position on them."""
-    keys = store.keys(f"{NAME}/{name}", "c" + r"\.[0-9]+" * (axes + 1))
-    return {key: tuple(map(int, key.rpartition("/")[2].split(".")[1:-1])) for key in keys}

@@ -90,19 +90,20 @@ def _count(scale: BucketScale, groups: Array, values: Array, bits: Array, positi
 
 @kernel
 def _select(
-    scale: BucketScale, groups: Array, values: Array, bits: Array, wanted: Array, pooled: bool, out: Array
+    scale: BucketScale, groups: Array, values: Array, bits: Array, wanted: Array, pool_size: int, out: Array
 ) -> int:
     """Write the key of each value in a wanted bucket to `out`, and return their number. See `ValueCounts`."""
     kept = 0
-    pooled_group = len(wanted) - 1
+    first_pool = len(wanted) // (pool_size + 1) * pool_size
     for index in range(len(values)):
         if not math.isnan(values[index]):
             bucket = _bucket(scale, values[index], bits[index])
             if wanted[groups[index], bucket]:
                 out[kept] = (np.int64(groups[index]) << 32) | _ordered_bits(bits[index])
                 kept += 1
-            if pooled and wanted[pooled_group, bucket]:
-                out[kept] = (pooled_group << 32) | _ordered_bits(bits[index])
+            pool = first_pool + np.int64(np.uint32(groups[index]) // np.uint32(max(pool_size, 1)))
+            if pool_size and wanted[pool, bucket]:
+                out[kept] = (pool << 32) | _ordered_bits(bits[index])
                 kept += 1
     return kept
 
@@ -183,17 +184,17 @@ class ValueCounts(NamedTuple):
 
 
 class BucketFilter(NamedTuple):
-    """Keeps the values that fall in wanted[group, bucket]. If `pooled`, the last row is all groups together."""
+    """Keeps the values that fall in wanted[group, bucket]. For `pool_size`, see `OrderStatistic`."""
 
     scale: BucketScale
     wanted: Array
-    pooled: bool
+    pool_size: int
 
     def keys(self, groups: Array, values: Array) -> Array:
         """Return the keys, as in `ValueCounts`, of the values that pass the filter."""
         out = np.empty(2 * len(values), np.int64)
         wanted = np.require(self.wanted, requirements="W")
-        return out[: _select(self.scale, groups, *_as_floats_and_bits(values), wanted, self.pooled, out)].copy()
+        return out[: _select(self.scale, groups, *_as_floats_and_bits(values), wanted, self.pool_size, out)].copy()
 
 
 def bucket_numbers(scale: BucketScale, values: Array) -> Array:

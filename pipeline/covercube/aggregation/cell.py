@@ -1,4 +1,7 @@
-"""Summarise one cell, from its tallies alone or from a stream of its replications."""
+"""Summarise a cell, from its tallies alone or from a stream of its replications.
+
+Small cells are summarised many at a time; see `TallyRules`. So every result has the cells along its first axis.
+"""
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -42,12 +45,34 @@ class Chunk:
         if with_fit:
             tallies.setdefault(FIT, Tally()).add_fit(rules, self.groups, self.errors, self.ancillary, self.transforms)
         for name, results in self.methods.items():
-            tallies.setdefault(name, Tally()).add_method(rules, self.groups, results)
+            groups = self.groups
+            # In an unfinished study, a method may not yet have been applied to every sample.
+            if not (is_computed := results["status"] >= 0).all():
+                groups = groups[is_computed]
+                results = {variable: values[..., is_computed] for variable, values in results.items()}
+            tallies.setdefault(name, Tally()).add_method(rules, groups, results)
+
+    @classmethod
+    def of_cells(cls, cells: Sequence["Chunk"], rules: TallyRules) -> "Chunk":
+        """Join the chunks of several cells, which have the same length and the same densities."""
+        first = cells[0]
+        return cls(
+            np.concatenate([one.groups + np.uint16(place * rules.groups_in_cell) for place, one in enumerate(cells)]),
+            np.concatenate([one.errors for one in cells]),
+            np.concatenate([one.ancillary for one in cells]),
+            _concatenated([one.transforms for one in cells]),
+            {name: _concatenated([one.methods[name] for one in cells]) for name in first.methods},
+            first.judged_by_limits,
+        )
+
+
+def _concatenated(parts: Sequence[Arrays]) -> Arrays:
+    return {name: np.concatenate([part[name] for part in parts], axis=-1) for name in parts[0]}
 
 
 def from_replications(map_partitions: MapPartitions, rules: TallyRules, methods: Sequence[str]) -> Arrays:
     """Summarise a cell from its replications, with exact order statistics and paired comparisons of the methods."""
-    pairs = np.zeros((len(methods), len(methods), len(rules.levels) + 1), np.int64)
+    pairs = np.zeros((rules.cells, len(methods), len(methods), len(rules.levels) + 1), np.int64)
 
     def tally(batch: Sequence[str]) -> dict[str, Tally]:
         tallies: dict[str, Tally] = {}
@@ -76,14 +101,16 @@ def _tally_partition(
 def _paired_counts(chunk: Chunk, rules: TallyRules, methods: Sequence[str]) -> Array:
     """Count, for every two methods, the replications in which both answered and only the first covered.
 
-    The result is indexed [first, second, level]. After the levels comes the count in which both answered.
+    The result is indexed [cell, first, second, level]. After the levels comes the count in which both answered.
     """
     indicators = [coverage_indicators(rules, chunk.methods[name], name in chunk.judged_by_limits) for name in methods]
-    # Both are indexed [method, level, replication], with 8 replications to a byte and "answered" after the levels.
-    covered = np.packbits([[*accepted, answered] for answered, accepted in indicators], axis=2)
+    stacked = np.array([[*accepted, answered] for answered, accepted in indicators])
+    # Both are indexed [method, level, cell, replication], with 8 of the last to a byte and "answered" after the levels.
+    covered = np.packbits(stacked.reshape(*stacked.shape[:2], rules.cells, len(chunk.groups) // rules.cells), axis=3)
     missed = covered[:, -1:] & ~covered
     missed[:, -1] = covered[:, -1]
-    return np.array([np.bitwise_count(first & missed).sum(axis=2, dtype=np.int64) for first in covered])
+    counts = np.array([np.bitwise_count(first & missed).sum(axis=3, dtype=np.int64) for first in covered])
+    return np.moveaxis(counts, 3, 0)
 
 
 def from_tallies(
@@ -95,7 +122,7 @@ def from_tallies(
     """Summarise a cell as counts and order statistics. With `map_partitions` the order statistics are exact.
 
     `tally` gives the tallies of the fit and of some methods. It is asked for as many at a time as memory allows.
-    Results by method are indexed [group, method, ...], and order statistics have one more group, which pools all.
+    Results by method are indexed [cell, group, method, ...]. Order statistics have one more group, which pools all.
     """
     batch_size = max(_BATCH_BYTES // rules.method_bytes(), 1)
     by_method: list[Arrays] = []
@@ -108,7 +135,7 @@ def from_tallies(
     for key in {key for results in by_method for key in results}:
         example = next(results[key] for results in by_method if key in results)
         absent = np.full_like(example, np.nan if example.dtype.kind == "f" else 0)
-        method_axis = 0 if key in ungrouped else 1
+        method_axis = 1 if key in ungrouped else 2
         summary[key] = np.stack([results.get(key, absent) for results in by_method], axis=method_axis)
     return summary
 
@@ -119,18 +146,19 @@ def _summarise(
     """Return the results of the fit, and those of each of these methods."""
     fit = tallies[FIT]
     # The quantiles at 1/2 ± 1/√n give the median's standard error; see `measures.performance`.
-    offset = 1 / np.sqrt(max(fit["errors"].sum(), 1))
-    probabilities = np.array([0.25, 0.5 - offset, 0.5, 0.5 + offset, 0.75])
+    offsets = 1 / np.sqrt(np.maximum(fit["errors"].sum(axis=1), 1))
+    probabilities = np.array([0.25, 0.5, 0.5, 0.5, 0.75]) + np.outer(offsets, [0, -1, 0, 1, 0])
+    pool_size = rules.groups_in_cell
     error_quantiles = Quantiles(rules.error_scale, fit["errors"], probabilities)
-    p_value_distances = {name: UniformDistance(rules.p_scale, tallies[name]["p_values"]) for name in methods}
+    p_value_distances = {name: UniformDistance(rules.p_scale, tallies[name]["p_values"], pool_size) for name in methods}
     density_distances = {
-        key.removeprefix("density "): UniformDistance(rules.p_scale, fit[key])
+        key.removeprefix("density "): UniformDistance(rules.p_scale, fit[key], pool_size)
         for key in fit
         if key.startswith("density ")
     }
     median_lengths = {
         name: [
-            Quantiles(rules.length_scale, tallies[name][f"lengths {level}"], np.array([0.5]))
+            Quantiles(rules.length_scale, tallies[name][f"lengths {level}"], np.array([0.5]), pool_size)
             for level in range(len(rules.levels))
             if f"lengths {level}" in tallies[name]
         ]
@@ -138,7 +166,7 @@ def _summarise(
     }
 
     if map_partitions:
-        statistics: list[tuple[OrderStatistic, Selector]] = [(error_quantiles, _select_errors)]
+        statistics: list[tuple[OrderStatistic, Selector]] = [(error_quantiles, partial(_select_errors, rules))]
         for name, distance in p_value_distances.items():
             statistics.append((distance, partial(_select_p_values, name)))
         for name, distance in density_distances.items():
@@ -148,11 +176,11 @@ def _summarise(
         make_exact(map_partitions, statistics)
 
     of_fit = {
-        "bins": fit["bins"],
-        "finite": fit["finite"][0],
+        "bins": _by_cell(rules, fit["bins"]),
+        "finite": fit["finite"],
         "powers": power_sums(fit["powers"]),
-        "quantiles": error_quantiles.value[0],
-        **{f"density {name}": distance.value for name, distance in density_distances.items()},
+        "quantiles": error_quantiles.value,
+        **{f"density {name}": distance.by_pool(distance.value) for name, distance in density_distances.items()},
     }
     by_method = [
         _method_results(tallies[name], rules, p_value_distances[name], median_lengths[name]) for name in methods
@@ -166,30 +194,36 @@ def _method_results(
     """Collect one method's results from its tally, its p-values' KS distance and its median length at each level."""
     # For each threshold, the last bucket below it.
     last_buckets = np.searchsorted(buckets.edges(rules.p_scale), P_THRESHOLDS - _ROUNDING) - 1
+    pooled_counts = np.cumsum(distance.histogram[-rules.cells :], axis=1)
     results = {
-        "statuses": tally.statuses(),
-        "outcomes": tally.outcomes(),
-        "ks": distance.value,
-        "ks_error": distance.error,
-        "ks_sizes": distance.sizes,
-        "p_value_cdf": np.cumsum(distance.histogram[-1])[last_buckets] / distance.sizes[-1],
+        "ks": distance.by_pool(distance.value),
+        "ks_error": distance.by_pool(distance.error),
+        "ks_sizes": distance.by_pool(distance.sizes),
+        "p_value_cdf": pooled_counts[:, last_buckets] / distance.sizes[-rules.cells :, None],
     }
-    if "null" in tally:
-        results["null"] = tally["null"]
     if median_lengths:
-        results["median_length"] = np.hstack([median.value for median in median_lengths])
-    if "shapes" in tally:
-        results["shapes"] = tally["shapes"]
-        results["outcomes by limits"] = tally.outcomes_by_limits()
-        results["outcomes by p-values"] = tally.outcomes_by_p_values()
+        results["median_length"] = np.concatenate([median.by_pool(median.value) for median in median_lengths], axis=2)
     if "error moments" in tally:
         results["error moments"] = tally.error_moments()
-        results["variance moments"] = tally.moments("variance moments")[0]
-        results["infinite standard errors"] = tally.get("infinite standard errors", np.zeros(1, int))[0]
+        results["variance moments"] = tally.moments("variance moments")
+        results["infinite standard errors"] = tally.get("infinite standard errors", np.zeros(rules.cells, int))
+
+    by_group = {"statuses": tally.statuses(), "outcomes": tally.outcomes()}
+    if "null" in tally:
+        by_group["null"] = tally["null"]
+    if "shapes" in tally:
+        by_group["shapes"] = tally["shapes"]
+        by_group["outcomes by limits"] = tally.outcomes_by_limits()
+        by_group["outcomes by p-values"] = tally.outcomes_by_p_values()
     if "length moments 0" in tally:
         by_level = [tally.moments(f"length moments {level}") for level in range(len(rules.levels))]
-        results["length moments"] = np.stack(by_level, axis=1)
-    return results
+        by_group["length moments"] = np.stack(by_level, axis=1)
+    return results | {name: _by_cell(rules, counts) for name, counts in by_group.items()}
+
+
+def _by_cell(rules: TallyRules, by_group: Array) -> Array:
+    """Split the first axis, which runs over the groups of all cells, into cells and their groups."""
+    return by_group.reshape(rules.cells, rules.groups_in_cell, *by_group.shape[1:])
 
 
 def _select_p_values(method: str, chunk: Chunk) -> tuple[Array, Array]:
@@ -204,8 +238,8 @@ def _select_transform(density: str, chunk: Chunk) -> tuple[Array, Array]:
     return chunk.groups, chunk.transforms[density]
 
 
-def _select_errors(chunk: Chunk) -> tuple[Array, Array]:
-    return np.zeros_like(chunk.groups), chunk.errors
+def _select_errors(rules: TallyRules, chunk: Chunk) -> tuple[Array, Array]:
+    return rules.cells_of(chunk.groups), chunk.errors
 
 
 def ancillary_distances(

@@ -30,7 +30,8 @@ MapPartitions = Callable[[Callable[[Iterable[Any]], Any]], Iterable[Any]]
 def make_exact(map_partitions: MapPartitions, statistics: Sequence[tuple[OrderStatistic, Selector]]) -> None:
     """Refine each statistic in place, by one pass over the stream for all of them."""
     filters = [
-        (BucketFilter(statistic.scale, statistic.wanted, statistic.pooled), select) for statistic, select in statistics
+        (BucketFilter(statistic.scale, statistic.wanted, statistic.pool_size), select)
+        for statistic, select in statistics
     ]
     with tempfile.SpooledTemporaryFile(_MOST_BYTES_IN_MEMORY) as file:
         spills = [_SpilledValues(statistic, file) for statistic, _ in statistics]

@@ -35,4 +35,9 @@ def totals(counters: Array) -> Array:
     """Return the sums that these counters hold. Their last two axes have SHAPE, and exponent 0 holds the zeros."""
     used = np.flatnonzero(counters.reshape(-1, SHAPE[1])[:, 1:].any(axis=0)) + 1
     mantissas = counters[..., 0, used] * 2.0**_HALF + counters[..., 1, used]
-    return np.asarray(np.ldexp(mantissas, used - 1022 - 2 * _HALF).sum(axis=-1))
+    return sum_in_order(np.ldexp(mantissas, used - 1022 - 2 * _HALF))
+
+
+def sum_in_order(terms: Array) -> Array:
+    """Add along the last axis from left to right. Unlike NumPy's pairwise sum, no term of 0 changes the rounding."""
+    return np.cumsum(terms, axis=-1)[..., -1] if terms.shape[-1] else np.zeros(terms.shape[:-1])

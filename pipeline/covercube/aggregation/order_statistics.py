@@ -14,17 +14,26 @@ class OrderStatistic(ABC):
     """A statistic of the sorted values in each group, which starts from histogram[group, bucket].
 
     `value` is at first what the histogram gives. `refine` makes it exact from the values in the buckets that are marked
-    in wanted[group, bucket]. If `pooled`, a last group holds all values together.
+    in wanted[group, bucket]. With a `pool_size`, every so many groups are also taken together, as a cell's bins are.
+    These pools come after all the groups.
     """
 
     value: Array
     wanted: Array
-    pooled = True
 
-    def __init__(self, scale: BucketScale, histogram: Array) -> None:
+    def __init__(self, scale: BucketScale, histogram: Array, pool_size: int = 0) -> None:
         self.scale = scale
-        self.histogram = np.concatenate([histogram, histogram.sum(axis=0, keepdims=True)]) if self.pooled else histogram
+        self.pool_size = pool_size
+        self.histogram = histogram
+        if pool_size:
+            self.histogram = np.concatenate([histogram, histogram.reshape(-1, pool_size, scale.size).sum(axis=1)])
         self.sizes = self.histogram.sum(axis=1)
+
+    def by_pool(self, values: Array) -> Array:
+        """Rearrange a value for each group and pool as [pool, group], with the pool's own value after its groups'."""
+        pools = len(values) // (self.pool_size + 1)
+        of_groups = values[:-pools].reshape(pools, self.pool_size, *values.shape[1:])
+        return np.concatenate([of_groups, values[-pools:, None]], axis=1)
 
     @abstractmethod
     def refine(self, ranked: RankedValues) -> None:
@@ -66,10 +75,10 @@ def _bound_distance(
 
 
 class UniformDistance(OrderStatistic):
-    """The KS distance from the uniform law, for each group and then for all together."""
+    """The KS distance from the uniform law, for each group and pool."""
 
-    def __init__(self, scale: BucketScale, histogram: Array) -> None:
-        super().__init__(scale, histogram)
+    def __init__(self, scale: BucketScale, histogram: Array, pool_size: int) -> None:
+        super().__init__(scale, histogram, pool_size)
         lower, upper = np.empty((2, len(self.sizes)))
         self.wanted = np.zeros(self.histogram.shape, bool)
         _bound_distance(self.histogram, self.sizes, edges(scale), lower, upper, self.wanted)
@@ -83,27 +92,31 @@ class UniformDistance(OrderStatistic):
 
 
 class Quantiles(OrderStatistic):
-    """Quantiles as NumPy defines them, by group and then for all together.
+    """Quantiles as NumPy defines them, for each group and pool. `probabilities` may have a row for each of those.
 
     Each is a weighted mean of two neighbouring order statistics. Until `refine` finds those, they are interpolated
     within their buckets.
     """
 
-    def __init__(self, scale: BucketScale, histogram: Array, probabilities: Array) -> None:
-        super().__init__(scale, histogram)
+    def __init__(self, scale: BucketScale, histogram: Array, probabilities: Array, pool_size: int = 0) -> None:
+        super().__init__(scale, histogram, pool_size)
         position = np.clip(probabilities, 0, 1) * np.maximum(self.sizes[:, None] - 1, 0)
         self._ranks = np.stack([np.floor(position), np.ceil(position)], axis=1).astype(int)
         self._weight = position % 1
         self._neighbours = np.full(self._ranks.shape, np.nan)
         self.wanted = np.zeros(self.histogram.shape, bool)
-        bucket_edges = edges(scale)
-        for group in np.flatnonzero(self.sizes):
-            cumulative = np.cumsum(self.histogram[group])
-            bucket = np.searchsorted(cumulative, self._ranks[group], side="right")
-            above = (cumulative[bucket] - self._ranks[group] - 0.5) / self.histogram[group, bucket]
-            low, high = bucket_edges[bucket], bucket_edges[bucket + 1]
-            self._neighbours[group] = np.where(np.isinf(low) | (low == 0), low, high - above * (high - low))
-            self.wanted[group, bucket] = True
+        # The ranks of all groups are sought at once, in the counts of all groups laid end to end.
+        groups = np.flatnonzero(self.sizes)
+        counts = self.histogram.ravel()
+        used = np.flatnonzero(counts != 0)
+        cumulative = np.cumsum(counts[used])
+        ranks = self._ranks[groups] + (np.cumsum(self.sizes) - self.sizes)[groups, None, None]
+        found = np.searchsorted(cumulative, ranks, side="right")
+        above = (cumulative[found] - ranks - 0.5) / counts[used[found]]
+        bucket = used[found] % scale.size
+        low, high = edges(scale)[bucket], edges(scale)[bucket + 1]
+        self._neighbours[groups] = np.where(np.isinf(low) | (low == 0), low, high - above * (high - low))
+        self.wanted[groups[:, None, None], bucket] = True
 
     @property
     def value(self) -> Array:  # type: ignore[override]
@@ -158,8 +171,6 @@ def _refine_pairs(starts: Array, values: Array, cdf_before: Array, cdf_after: Ar
 
 class PairDistances(OrderStatistic):
     """The two-sample KS distance between every two groups."""
-
-    pooled = False
 
     def __init__(self, scale: BucketScale, histogram: Array) -> None:
         super().__init__(scale, histogram)

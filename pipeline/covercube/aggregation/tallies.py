@@ -33,17 +33,30 @@ class TallyRules:
 
     With `tallies_only` the histograms are all that is kept, so they are fine. Otherwise they only guide a second pass
     over the stored values.
+
+    Small cells are tallied many at a time, since the calls would cost more than the counting. The groups of each of the
+    `cells` then follow those of the one before.
     """
 
     edges: tuple[float, ...]
     levels: tuple[float, ...]
     replications: int
     tallies_only: bool
+    cells: int = 1
 
     @property
     def groups(self) -> int:
-        """The number of groups: the bins, and then one for an undefined ancillary."""
+        """The number of groups in all the cells."""
+        return self.cells * self.groups_in_cell
+
+    @property
+    def groups_in_cell(self) -> int:
+        """The number of a cell's groups: the bins, and then one for an undefined ancillary."""
         return len(self.edges) + 2
+
+    def cells_of(self, groups: Array) -> Array:
+        """Return which of the cells each group belongs to."""
+        return groups // np.uint16(self.groups_in_cell)
 
     @cached_property
     def thresholds(self) -> Array:
@@ -68,7 +81,7 @@ class TallyRules:
     @property
     def length_scale(self) -> buckets.BucketScale:
         is_fine = self.tallies_only or (
-            self._has_fine_buckets and self.groups * len(self.levels) <= _MOST_FINE_HISTOGRAMS
+            self._has_fine_buckets and self.groups_in_cell * len(self.levels) <= _MOST_FINE_HISTOGRAMS
         )
         return buckets.magnitudes(17 if is_fine else 21, signed=False)
 
@@ -77,7 +90,7 @@ class TallyRules:
         return buckets.magnitudes(15 if self._has_fine_buckets else 21)
 
     def method_bytes(self, with_lengths: bool = True) -> int:
-        """Return the size of one method's histograms in one cell."""
+        """Return the size of one method's histograms."""
         lengths = len(self.levels) * (self.length_scale.size + 2 * math.prod(exact_sums.SHAPE)) if with_lengths else 0
         return 8 * self.groups * (self.p_scale.size + lengths)
 
@@ -117,15 +130,15 @@ def _count_misses(groups: Array, p_value: Array, side: Array, status: Array, thr
 
 
 @kernel
-def _add_powers(errors: Array, powers: Array, bits: Array, out: Array) -> int:
-    """Add the first four powers of the finite errors to out[order, exponent], and return how many were finite.
+def _add_powers(cells: Array, errors: Array, powers: Array, bits: Array, finite: Array, out: Array) -> None:
+    """Count the finite errors into finite[cell], and add their first four powers to out[4 × cell + order, exponent].
 
     `powers` is scratch space for four doubles, and `bits` is the same memory seen as integers.
     """
-    finite = 0
-    for error in errors:
+    for index in range(len(errors)):
+        error = errors[index]
         if abs(error) < LARGEST:
-            finite += 1
+            finite[cells[index]] += 1
             powers[0] = error
             powers[1] = error * error
             powers[2] = error**3
@@ -135,18 +148,18 @@ def _add_powers(errors: Array, powers: Array, bits: Array, out: Array) -> int:
                 mantissa = (pattern & (2**52 - 1)) | 2**52
                 rounded = (mantissa + 2 ** (52 - _MANTISSA_BITS)) >> (53 - _MANTISSA_BITS)
                 exponent = np.uint64((pattern >> 52) & (_EXPONENTS - 1))
-                out[order, exponent] += -rounded if pattern < 0 else rounded
-    return finite
+                out[4 * cells[index] + order, exponent] += -rounded if pattern < 0 else rounded
 
 
 def power_sums(counters: Array) -> Array:
-    """Return Σ e, Σ e², Σ e³ and Σ e⁴ from the counters of `_add_powers`. Exponent 0 holds the zeros."""
+    """Return each cell's Σ e, Σ e², Σ e³ and Σ e⁴ from the counters of `_add_powers`. Exponent 0 holds the zeros."""
     used = np.flatnonzero(counters[:, 1:].any(axis=0)) + 1
-    return np.asarray(np.ldexp(counters[:, used].astype(float), used - 1022 - _MANTISSA_BITS).sum(axis=1))
+    terms = np.ldexp(counters[:, used].astype(float), used - 1022 - _MANTISSA_BITS)
+    return exact_sums.sum_in_order(terms).reshape(-1, 4)
 
 
 class Tally(dict[str, Array]):
-    """The counters of one column of results in one cell, by name. The names are stored, so they must not change."""
+    """The counters of one column of results, by name. The names are stored, so they must not change."""
 
     def counters_for(self, name: str, *shape: int) -> Array:
         """Return the counters of this name, which start as zeros of this shape."""
@@ -160,20 +173,24 @@ class Tally(dict[str, Array]):
 
     def add_fit(self, rules: TallyRules, groups: Array, errors: Array, ancillary: Array, transforms: Arrays) -> None:
         """Count the fit's results. `transforms` are the estimates under each density's distribution function."""
-        one_group = np.zeros(len(groups), np.uint16)
+        cells = rules.cells_of(groups)
         powers = np.empty(4)
         self.counters_for("bins", rules.groups)[:] += np.bincount(groups, minlength=rules.groups)
-        self.counters_for("finite", 1)[0] += _add_powers(
-            errors, powers, powers.view(np.int64), self.counters_for("powers", 4, _EXPONENTS)
+        finite = self.counters_for("finite", rules.cells)
+        _add_powers(
+            cells,
+            errors,
+            powers,
+            powers.view(np.int64),
+            finite,
+            self.counters_for("powers", 4 * rules.cells, _EXPONENTS),
         )
-        buckets.count(rules.error_scale, one_group, errors, self.counters_for("errors", 1, rules.error_scale.size))
+        buckets.count(
+            rules.error_scale, cells, errors, self.counters_for("errors", rules.cells, rules.error_scale.size)
+        )
         if rules.tallies_only:
-            buckets.count(
-                rules.ancillary_scale,
-                one_group,
-                ancillary,
-                self.counters_for("ancillary", 1, rules.ancillary_scale.size),
-            )
+            histogram = self.counters_for("ancillary", rules.cells, rules.ancillary_scale.size)
+            buckets.count(rules.ancillary_scale, cells, ancillary, histogram)
         for name, values in transforms.items():
             buckets.count(
                 rules.p_scale, groups, values, self.counters_for(f"density {name}", rules.groups, rules.p_scale.size)
@@ -186,7 +203,7 @@ class Tally(dict[str, Array]):
         _count_misses(groups, p_value, side, status, rules.thresholds, misses)
         buckets.count(rules.p_scale, groups, p_value, self.counters_for("p_values", rules.groups, rules.p_scale.size))
         if "error" in results:
-            self._add_estimates(results["error"], results["method_standard_error"])
+            self._add_estimates(rules, groups, results["error"], results["method_standard_error"])
         if "null_p_value" in results:
             answered, accepted = _acceptances(rules, results["null_p_value"], results.get("null_covered"))
             for level in range(len(rules.levels)):
@@ -224,15 +241,16 @@ class Tally(dict[str, Array]):
         histogram = self.counters_for(f"lengths {level}", rules.groups, rules.length_scale.size)
         buckets.count(rules.length_scale, groups, length, histogram)
 
-    def _add_estimates(self, errors: Array, standard_errors: Array) -> None:
-        """Sum the powers of a method's own errors and standard errors, over all bins together."""
-        one_group = np.zeros(len(errors), np.uint16)
+    def _add_estimates(self, rules: TallyRules, groups: Array, errors: Array, standard_errors: Array) -> None:
+        """Sum the powers of a method's own errors and standard errors, over all of a cell's bins together."""
+        cells = rules.cells_of(groups)
         if not np.isnan(errors).all():
-            self._add_moments("error moments", 1, one_group, errors, (1, 2, 4))
-            self._add_moments("error cubes", 1, one_group, errors, (3,))
+            self._add_moments("error moments", rules.cells, cells, errors, (1, 2, 4))
+            self._add_moments("error cubes", rules.cells, cells, errors, (3,))
             standard_errors = np.where(np.isfinite(errors), standard_errors, np.nan)
-            self._add_moments("variance moments", 1, one_group, standard_errors, (2, 4))
-            self.counters_for("infinite standard errors", 1)[0] += np.count_nonzero(standard_errors >= LARGEST)
+            self._add_moments("variance moments", rules.cells, cells, standard_errors, (2, 4))
+            infinite = np.bincount(cells[standard_errors >= LARGEST], minlength=rules.cells)
+            self.counters_for("infinite standard errors", rules.cells)[:] += infinite
 
     def _add_moments(self, name: str, size: int, groups: Array, values: Array, powers: Sequence[int]) -> None:
         """Count the finite values in each of `size` groups, and sum these powers of them."""
@@ -251,12 +269,12 @@ class Tally(dict[str, Array]):
         return np.column_stack([self[f"{name} count"], exact_sums.totals(self[name]).T])
 
     def error_moments(self) -> Array:
-        """Return the count of a method's finite estimates, and the sums of the first four powers of their errors."""
-        count, first, second, fourth = self.moments("error moments")[0]
+        """Return for each cell the count of a method's finite estimates, and Σ e to Σ e⁴ of their errors."""
+        count, first, second, fourth = self.moments("error moments").T
         third = (
-            self.moments("error cubes")[0, 1] if has_all_cubes(self) else symmetric_sum_of_cubes(count, first, second)
+            self.moments("error cubes")[:, 1] if has_all_cubes(self) else symmetric_sum_of_cubes(count, first, second)
         )
-        return np.array([count, first, second, third, fourth])
+        return np.column_stack([count, first, second, third, fourth])
 
     def statuses(self) -> Array:
         """Return the counts by group and Status."""

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from covercube.errors import InputError, path_text
+from covercube.execution.so_far import open_so_far
 from covercube.results.opening import open_summary
 
 if TYPE_CHECKING:
@@ -23,18 +24,22 @@ if TYPE_CHECKING:
 Folder = str | os.PathLike[str]
 
 
-def open(folder: Folder) -> "xr.Dataset":
-    """Return the summary cube of a results folder, whole and in memory."""
-    return open_summary(folder)
+def open(folder: Folder, *, partial: bool = False) -> "xr.Dataset":
+    """Return the summary cube of a results folder, whole and in memory.
+
+    With `partial`, a study that is running or was stopped gives the summary of the replications stored so far.
+    """
+    return open_so_far(folder) if partial else open_summary(folder)
 
 
 def status(folder: Folder) -> "Progress":
     """Return how much of the folder's study is done, and who is running it."""
-    from covercube.results.progress import progress
+    from covercube.results.ledger import Ledger
+    from covercube.results.progress import progress_of
     from covercube.results.stored import opened
 
     with opened(folder) as stored:
-        return progress(stored)
+        return progress_of(Ledger(stored))
 
 
 def verify(folder: Folder, repair: bool = False, *, study: "AnyStudy | None" = None, **where: Any) -> list[str]:
@@ -103,7 +108,7 @@ def _repair(url: str, study: "AnyStudy | None", cluster: "Cluster") -> bool:
             _with_supplied_functions(stored, study),
             "",
             coverage_figure,
-            damaged=[one.chunk for one in damage if one.chunk],
+            damaged=list(dict.fromkeys(one.work for one in damage if one.work)),
             sound_labels=set(reconditioned.labels(stored)) - summaries.keys() if stored.inventory else (),
             may_run_files=study is not None,
         )

@@ -115,8 +115,11 @@ def coverage_figure(cube: "xr.Dataset") -> bytes:
     return render(lambda: draw(cube))
 
 
-def check(study: Study | str | os.PathLike[str]) -> Estimate:
-    """Try the study out, and estimate its blocks, disk and time. It runs no file of code that the study names."""
+def check(study: Study | str | os.PathLike[str], *, time: bool = False) -> Estimate:
+    """Try the study out, and estimate its blocks, disk and time.
+
+    It runs no file of code that the study names, unless you ask it to `time` their functions.
+    """
     study = as_study(study)
     with located(study._document.name):
-        return estimate(study._spec)
+        return estimate(study._spec.loaded() if time else study._spec)

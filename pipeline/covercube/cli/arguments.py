@@ -124,7 +124,9 @@ def build_parser() -> argparse.ArgumentParser:
     )
     run.add_argument("--quiet", action="store_true", help="show no progress")
 
-    _add_study_options(command("check", "validate a study, and estimate its blocks, disk and time"))
+    check = command("check", "validate a study, and estimate its blocks, disk and time")
+    _add_study_options(check)
+    check.add_argument("--time", action="store_true", help="also run the study's own functions, and time them")
     command("list", "name the built-in studies, models and methods")
     new = command("new", "write a commented study file to start from")
     new.add_argument("name", metavar="NAME", help="the file is NAME.toml")

@@ -69,7 +69,7 @@ def do_run(options: Namespace) -> int:
 
 
 def do_check(options: Namespace) -> None:
-    print(cc.check(_load_study(options)))
+    print(cc.check(_load_study(options), time=options.time))
 
 
 def do_list(options: Namespace) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 
 from covercube.errors import InputError, listing
 from covercube.execution.clusters import Cluster, GivenCluster, RemoteCluster
+from covercube.execution.growing_cluster import GrowingCluster
 from covercube.execution.local import LocalCluster
 from covercube.execution.queues import QueueCluster
 
@@ -38,4 +39,6 @@ def choose_cluster(
         return QueueCluster("slurm", options.pop("jobs", 1), options)
     if client is not None:
         return GivenCluster(client)
-    return LocalCluster(workers) if scheduler is None else RemoteCluster(scheduler)
+    if scheduler is not None:
+        return RemoteCluster(scheduler)
+    return GrowingCluster() if workers is None else LocalCluster(workers)

@@ -3,6 +3,7 @@
 import logging
 import tempfile
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from contextlib import ExitStack, suppress
 from enum import Enum, auto
 from functools import cached_property
@@ -56,6 +57,8 @@ class Cluster(ExitStack):
     expected = 1
     # Where workers keep temporary files. If it is empty, each uses its own machine's temporary folder.
     scratch = ""
+    # The threads of this process that take the tasks, as long as no workers do.
+    threads: Executor | None = None
     # Whether `ended_job` can tell why a worker has gone.
     has_jobs = False
     # The advice to give when workers lack memory.
@@ -77,8 +80,19 @@ class Cluster(ExitStack):
     def _connect(self) -> Any:
         raise NotImplementedError
 
-    def prepare(self, most_workers: int) -> None:
-        """Start whatever can start while the study is still being checked."""
+    def prepare(self, most_workers: int, needs_processes: bool) -> None:
+        """Start whatever can start while the study is still being checked.
+
+        `needs_processes` says that the work is not to run in this process.
+        """
+
+    def connect(self) -> None:
+        """Make the client, unless the work is to begin without one."""
+        if not self.threads:
+            _ = self.client
+
+    def note_progress(self, began: float, share_done: float) -> None:
+        """Learn what share of some tasks is done. They were begun at this reading of the monotonic clock."""
 
     def watch(self) -> None:
         """Raise RunError if the work can never finish."""
@@ -101,7 +115,7 @@ class Cluster(ExitStack):
 
 
 class NoCluster(Cluster):
-    """Runs tasks in this process, for work that is done sooner than workers could start."""
+    """Runs tasks one by one in the calling thread, for work that is known to be brief."""
 
     is_local = True
 

@@ -9,9 +9,10 @@ import numpy as np
 from tqdm import tqdm
 
 from covercube.errors import listing, notify
-from covercube.execution.blocks import BlockQueue
+from covercube.execution.block_task import BlockReport, run_block
+from covercube.execution.blocks import BlockQueue, deadline_seconds
 from covercube.execution.fanout import FanOut, Task
-from covercube.execution.storing import ReadyShards, StoredBlock, merge_shard, store_block
+from covercube.execution.storing import ShardQueue
 from covercube.execution.tasks import TaskSetup
 from covercube.results import draws
 from covercube.results.ledger import Ledger
@@ -19,7 +20,11 @@ from covercube.study.variables import FIT
 from covercube_storage.errors import Failed
 from covercube_storage.lock import Lock
 
-_BAR = "{percentage:3.0f}% |{bar:30}| {n_fmt} of {total_fmt}, {elapsed} spent, {remaining} left"
+_BAR = "{percentage:3.0f}% |{bar:30}| {n:,} of {total:,}, {elapsed} spent, {remaining} left"
+# The seconds between redrawing the bar: on a terminal; and in a log, at first and at most.
+_ON_TERMINAL = 0.2
+_FIRST_IN_LOG = 2.0
+_LONGEST_IN_LOG = 10.0
 
 
 class Backlog:
@@ -33,46 +38,54 @@ class Backlog:
         self.setup = setup
         self.lock = lock
         self.works = list(ledger.all_missing())
-        self.blocks = BlockQueue(self.works, ledger.stored.chunk, block_size)
-        self._ready = ReadyShards(ledger)
+        self.blocks = BlockQueue(self.works, ledger.stored.spec, block_size)
+        self._shards = ShardQueue(ledger, self.works)
         self._warned = warned
+        # The replications that this run has finished.
+        self.finished = 0
+        # An interrupt can leave the ledger with half a result, and it must then not be saved.
+        self._is_recording = False
 
-    def next_task(self, workers: int) -> Task | None:
-        """Return a shard to merge, or else a block to compute, or None if there is neither for now."""
-        if shard := self._ready.take():
-            return merge_shard, shard
-        block = self.blocks.take(workers)
-        return (store_block, block, 2 * self.blocks.seconds(workers)) if block else None
+    def next_task(self, workers: int, seconds: float) -> Task | None:
+        """Return a shard's task, or else a block of about so many seconds, or None if there is neither for now."""
+        if task := self._shards.take():
+            return task
+        block = self.blocks.take(workers, seconds)
+        return (run_block, block, deadline_seconds(seconds)) if block else None
 
-    def record_result(self, task: Task, result: Any, workers: int) -> int:
+    def record_result(self, task: Task, result: Any) -> int:
         """Enter a task's result in the ledger, and return the number of replications that it finished."""
         function, subject, *_ = task
-        if function is merge_shard:
-            self.ledger.mark_merged(subject.cell, subject.number)
-            return 0
-        if differing := sorted(set(result.other_draws) - self._warned):
-            versions = self.ledger.stored.versions("numpy") or [np.__version__]
-            notify(draws.warning("a worker's NumPy", differing, versions))
-            self._warned.update(differing)
-        count = self._record(result, workers)
-        self._ready.update({finished.work.cell for finished in result.block.finished})
-        return count
+        self._is_recording = True
+        if function is run_block:
+            self._record_block(result)
+        else:
+            self.ledger.replace_staged(subject, result)
+            self._shards.add_result(subject, result)
+        self._is_recording = False
+        return result.timing.replications if function is run_block else 0
 
-    def _record(self, result: StoredBlock, workers: int) -> int:
-        """Enter a finished block in the ledger, and return the number of its replications."""
-        block = result.block
+    def _record_block(self, block: BlockReport) -> None:
         stored = self.ledger.stored
+        if differing := sorted(set(block.other_draws) - self._warned):
+            notify(draws.warning("a worker's NumPy", differing, stored.versions("numpy") or [np.__version__]))
+            self._warned.update(differing)
         if block.environment not in stored.environments:
             stored.environments = sorted([*stored.environments, block.environment])
             stored.save()
-        # Staged chunks come first, so that an interrupt cannot leave work on record without the file that holds it.
-        for staged_column in result.staged_columns:
-            self.ledger.add_staged(staged_column)
         for finished in block.finished:
             self.ledger.add(finished)
-        count = sum(finished.work.stop - finished.work.start for finished in block.finished)
-        self.blocks.adapt(count, block.seconds, block.left, workers)
-        return count
+        self.ledger.add_staged(block.staged)
+        self._shards.add_block([finished.work for finished in block.finished], block.staged)
+        self.blocks.adapt(block.timing, block.left)
+        self.finished += block.timing.replications
+
+    def save_what_is_finished(self) -> None:
+        """Save the ledger of a run that is ending early, if that can be done."""
+        if not self._is_recording:
+            with suppress(Failed):
+                self.lock.require()
+                self.ledger.flush(force=True)
 
 
 def compute(backlogs: Sequence[Backlog], fan_out: FanOut, quiet: bool) -> None:
@@ -89,29 +102,30 @@ def compute(backlogs: Sequence[Backlog], fan_out: FanOut, quiet: bool) -> None:
 
     def next_task() -> tuple[TaskSetup, Task] | None:
         for backlog in backlogs:
-            if task := backlog.next_task(fan_out.workers):
+            if task := backlog.next_task(fan_out.workers, fan_out.block_seconds):
                 return backlog.setup, task
         return None
 
-    interval = 0.2 if sys.stderr.isatty() else 10
-    with tqdm(
-        total=total, disable=quiet, unit_scale=True, bar_format=_BAR, mininterval=interval, maxinterval=60, miniters=0
-    ) as bar:
+    is_terminal = sys.stderr.isatty()
+
+    def share_done() -> float:
+        return sum(backlog.finished for backlog in backlogs) / total
+
+    # Blocks arrive in bursts, so the time left goes by the mean speed and not by the latest.
+    with tqdm(total=total, disable=quiet, bar_format=_BAR, maxinterval=60, miniters=0, smoothing=0) as bar:
         try:
-            for done in fan_out.run(next_task):
+            for done in fan_out.run(next_task, share_done):
                 for backlog in backlogs:
                     backlog.lock.require()
-                count = 0
-                if done:
-                    count = by_token[done.setup.token].record_result(done.task, done.result, fan_out.workers)
+                count = by_token[done.setup.token].record_result(done.task, done.result) if done else 0
+                in_log = min(max(_FIRST_IN_LOG, bar.format_dict["elapsed"] / 4), _LONGEST_IN_LOG)
+                bar.mininterval = _ON_TERMINAL if is_terminal else in_log
                 bar.update(count)
                 for backlog in backlogs:
                     backlog.ledger.flush()
         except BaseException:
             for backlog in backlogs:
-                with suppress(Failed):
-                    backlog.lock.require()
-                    backlog.ledger.flush(force=True)
+                backlog.save_what_is_finished()
             raise
     for backlog in backlogs:
         backlog.ledger.flush(force=True)

@@ -3,23 +3,28 @@
 import math
 import time
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
 from covercube.aggregation.tallies import TallyRules
 from covercube.errors import InputError
-from covercube.execution.blocks import BlockQueue
+from covercube.execution.blocks import block_seconds, first_block_size
+from covercube.execution.pacing import cautious_size
 from covercube.plugins.languages import language_of
-from covercube.results.stored import bytes_per_replication, chunk_length, files_per_shard, shard_length
+from covercube.results import layouts
+from covercube.results.variables import bytes_per_replication
 from covercube.simulation.block import compute
 from covercube.simulation.pilot import DEFAULT_BINS, can_simulate, run_pilot
-from covercube.study.spec import Spec
+from covercube.study.spec import ANCILLARY, Index, Spec, is_method_key
 from covercube.study.variables import FIT
 
-# Starting the workers, summarising and drawing take about this long.
-_START_SECONDS = 5
+# Starting, summarising and drawing take about this long.
+_START_SECONDS = 4
+# Storing and summarising add about this share to the time of built-in fits and methods.
+_OVERHEAD = 0.3
 _MOST_TALLY_BYTES = 10**9
 # About this many blocks are shorter than usual, at the start and the end of a run.
 _SHORT_BLOCKS = 8
@@ -45,7 +50,10 @@ def require_memory(spec: Spec) -> None:
 
 @dataclass(frozen=True)
 class Estimate:
-    """What a study will take. `cpu_seconds` leaves out the Python files in `not_run`, and is NaN without a model."""
+    """What a study will take. `cpu_seconds` leaves out the Python files in `not_run`, and is NaN without a model.
+
+    If a user's functions were timed, `function_seconds` has the mean time that each adds to a replication.
+    """
 
     cells: int
     replications: int
@@ -54,6 +62,7 @@ class Estimate:
     cpu_seconds: float
     not_run: tuple[str, ...]
     files: int
+    function_seconds: dict[str, float] = field(default_factory=dict)
 
     def __str__(self) -> str:
         from dask.system import CPU_COUNT
@@ -73,10 +82,17 @@ class Estimate:
             lines.append(
                 f"time          about {_duration(wall)} on {CPU_COUNT} cores ({_duration(self.cpu_seconds)} of CPU)"
             )
+        width = max(map(len, self.function_seconds), default=0)
+        lines += [
+            f"  {name:<{width}}  {_short_duration(seconds)} a replication"
+            for name, seconds in self.function_seconds.items()
+        ]
         lines += [
             f"It will run the {language_of(name)} code in {name}. This check neither ran nor timed it."
             for name in self.not_run
         ]
+        if self.not_run:
+            lines.append("To run and time that code, add --time.")
         return "\n".join(lines)
 
 
@@ -87,45 +103,49 @@ def _duration(seconds: float) -> str:
     return f"{max(seconds, 1):.0f} s"
 
 
+def _short_duration(seconds: float) -> str:
+    """Word a time to two significant digits."""
+    size, unit = next(
+        (size, unit) for size, unit in ((1, "s"), (1e-3, "ms"), (1e-6, "µs")) if seconds >= size or size < 1e-3
+    )
+    return f"{float(f'{seconds / size:.2g}'):g} {unit}"
+
+
 def estimate(spec: Spec) -> Estimate:
-    """Check a study by a pilot run, time a few of its cells, and scale up. No file of the user's is run."""
+    """Check a study by a pilot run, time a few of its cells, and scale up. Only loaded functions are run."""
     require_memory(spec)
-    if spec.target:
-        # What a method that covers at its level would need.
-        needed = spec.target_level * (1 - spec.target_level) / spec.target["coverage_se"] ** 2
-        doublings = max(math.ceil(math.log2(needed / spec.replications)), 0)
-        spec = replace(spec, replications=min(spec.replications * 2**doublings, spec.target["max"]))
+    spec = replace(spec, replications=spec.expected_replications)
     not_run = tuple(dict.fromkeys(one.reference for one in spec.functions.values() if not one.is_loaded))
     total = spec.cell_count * spec.replications
-    chunk = chunk_length(spec)
     seconds = math.nan
+    function_seconds = {}
     if can_simulate(spec):
-        usable = {key: one for key, one in spec.functions.items() if one.is_loaded}
-        methods = [name for name in spec.methods if name in usable or name not in spec.functions]
         run_pilot(spec)
-        seconds = spec.cell_count * float(
-            np.mean([_cell_seconds(spec, usable, index, methods) for index in spec.spread_cells(3)])
-        )
-    blocks = spec.cell_count * math.ceil(spec.replications / chunk)
+        trial = _runnable_part(spec)
+        timings = [_time_cell(trial, index) for index in spec.spread_cells(3)]
+        seconds = spec.cell_count * float(np.mean([one.cell_seconds for one in timings]))
+        function_seconds = {
+            title: float(np.mean([one.by_column[column] for one in timings]))
+            for column, title in _own_columns(trial).items()
+        }
+    blocks = spec.cell_count * math.ceil(spec.replications / first_block_size(spec))
     if not math.isnan(seconds):
-        blocks = min(blocks, math.ceil(seconds / BlockQueue.seconds(workers=1)) + _SHORT_BLOCKS)
-    return Estimate(spec.cell_count, total, blocks, _disk_bytes(spec), seconds, not_run, file_count(spec))
+        blocks = min(blocks, math.ceil(seconds / block_seconds(workers=1)) + _SHORT_BLOCKS)
+    return Estimate(
+        spec.cell_count, total, blocks, _disk_bytes(spec), seconds, not_run, file_count(spec), function_seconds
+    )
 
 
 def _disk_bytes(spec: Spec) -> int:
     """Estimate the size of the folder: its replications, and for each cell and method a summary or tallies."""
     per_replication = sum(bytes_per_replication(spec, column) for column in (FIT, *spec.methods))
-    # Only non-zero counters are stored, so tallies grow with the replications until their histograms are full.
-    per_method = 20_000 if spec.keep == "replications" else min(4 * spec.replications + 4000, 400_000)
+    per_method = 20_000 if spec.keep == "replications" else layouts.tally_bytes(spec.replications)
     return spec.cell_count * (spec.replications * per_replication + len(spec.methods) * per_method)
 
 
 def file_count(spec: Spec) -> int:
-    """Estimate the files in a new folder once the study is complete. Each cell has its shards and its record."""
-    chunk = chunk_length(spec)
-    shards = math.ceil(spec.replications / (chunk * shard_length(chunk)))
-    per_shard = sum(files_per_shard(spec, column) for column in (FIT, *spec.methods))
-    return spec.cell_count * (shards * per_shard + 1) + _OTHER_FILES
+    """Estimate the files in a new folder once the study is complete."""
+    return layouts.file_count(spec, layouts.layout_for(spec)) + _OTHER_FILES
 
 
 @np.errstate(all="ignore")
@@ -138,30 +158,55 @@ def are_quick(specs: Iterable[Spec]) -> bool:
     for spec in specs:
         if spec.functions:
             return False
-        seconds += spec.cell_count * _cell_seconds(spec, {}, spec.spread_cells(1)[0], spec.methods)
+        seconds += spec.cell_count * _time_cell(spec, spec.spread_cells(1)[0]).cell_seconds
         if seconds > _START_SECONDS:
             return False
     return True
 
 
-def _cell_seconds(spec: Spec, usable: dict, index: tuple[int, ...], methods: list[str]) -> float:
-    """Estimate the CPU time of one cell by timing ever larger batches.
+def _runnable_part(spec: Spec) -> Spec:
+    """Return the study without the functions that are not loaded."""
+    loaded = {key: one for key, one in spec.functions.items() if one.is_loaded}
+    methods = [name for name in spec.methods if name in loaded or name not in spec.functions]
+    ancillary = spec.family.ancillaries[0] if ANCILLARY in spec.functions.keys() - loaded.keys() else spec.ancillary
+    return replace(spec, methods=methods, functions=loaded, ancillary=ancillary)
+
+
+def _own_columns(spec: Spec) -> dict[str, str]:
+    """Return the columns that call a user's functions, each with those functions' names."""
+    of_fit = [function.name for key, function in spec.functions.items() if not is_method_key(key)]
+    return ({FIT: " and ".join(of_fit)} if of_fit else {}) | {name: name for name in spec.own_methods}
+
+
+class _CellTiming(NamedTuple):
+    """The time that a whole cell will take, and that of one replication of each column."""
+
+    cell_seconds: float
+    by_column: dict[str, float]
+
+
+def _time_cell(spec: Spec, index: Index) -> _CellTiming:
+    """Time ever larger batches of one cell.
 
     Each batch runs twice: the first pass includes building the cell's tables, and the second gives the speed.
     """
-    began = time.process_time()
+    began = time.perf_counter()
     design = spec.design(index)
-    size = 4
-    trial = replace(spec, methods=methods, functions=usable, ancillary=spec.family.ancillaries[0])
+    setting_up = time.perf_counter() - began
+    size = cautious_size(spec) or 4
     while True:
         # The last replications are the typical ones: a cell's first may do without its tables.
-        rows = range(max(spec.replications - size, 0), max(spec.replications, size))
-        compute(trial, design, rows, methods)
-        warm = time.process_time()
-        compute(trial, design, rows, methods)
-        spent = time.process_time() - warm
+        start = max(spec.replications - size, 0) // size * size
+        rows = range(start, start + size)
+        first, second = (compute(spec, design, rows, spec.methods) for _ in range(2))
+        spent = sum(second.seconds.values())
+        setting_up += max(sum(first.seconds.values()) - sum(second.seconds.values()), 0)
         # A small batch is mostly the overhead of its calls, unless a replication is very slow.
         is_long_enough = spent > 0.4 or (spent > 0.02 and size >= 256)
         if is_long_enough or size >= min(spec.replications, 16384):
-            return warm - began + 1.3 * spent / size * spec.replications
-        size *= 8
+            break
+        size *= 4
+    by_column = {column: seconds / size for column, seconds in second.seconds.items()}
+    own = _own_columns(spec)
+    each = sum(seconds * (1 if column in own else 1 + _OVERHEAD) for column, seconds in by_column.items())
+    return _CellTiming(setting_up + each * spec.replications, by_column)

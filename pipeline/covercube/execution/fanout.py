@@ -1,4 +1,4 @@
-"""Keep a bounded window of tasks on a Dask cluster, so that the client's memory is flat in the study's size."""
+"""Keep a bounded window of tasks on a cluster, so that the client's memory is flat in the study's size."""
 
 import asyncio
 import math
@@ -6,13 +6,15 @@ import platform
 import queue
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, Future
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, wait
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from covercube.errors import InputError, RunError, notify
-from covercube.execution.clusters import HOW_TO_RESUME, Cluster, WorkersDied
+from covercube.execution import blocks
+from covercube.execution.clusters import HOW_TO_RESUME, Cluster, NoCluster, WorkersDied
 from covercube.execution.lost_workers import LostWorkers
 from covercube.execution.paused_workers import PausedWorkers
 from covercube.execution.tasks import TaskSetup, perform, sees_folder, unseen_folder
@@ -23,6 +25,8 @@ from covercube_storage.lock import Lock
 
 _TICK_SECONDS = 0.2
 _POLL_SECONDS = 2.0
+# A block costs a thread little, and a run that is stopped waits for it.
+_BLOCK_SECONDS_IN_THREAD = 0.5
 
 
 # A function, and its arguments after the study.
@@ -38,12 +42,15 @@ class Done(NamedTuple):
 
 
 class _Submitted(NamedTuple):
-    """A task that is on the cluster. `remote` is Dask's future for it."""
+    """A task that is on the cluster. `remote` is Dask's future for it, or None if a thread of this process has it."""
 
     setup: TaskSetup
     task: Task
-    remote: Any
+    remote: Any | None
     when: float
+
+    def is_among(self, keys: set[str]) -> bool:
+        return self.remote is not None and self.remote.key in keys
 
 
 async def _relay_result(remote: Any, local: Future[Any]) -> None:
@@ -58,22 +65,21 @@ async def _relay_result(remote: Any, local: Future[Any]) -> None:
 
 def _killed_worker(local: Future[Any]) -> Any | None:
     """Return Dask's KilledWorker error if the task was given up for losing too many workers, and else None."""
+    if (error := local.exception()) is None:
+        return None
     from distributed import KilledWorker
 
-    error = local.exception()
     return error if isinstance(error, KilledWorker) else None
 
 
 class FanOut:
-    """Runs tasks on a cluster, retries those whose workers were lost, and watches the cluster meanwhile.
-
-    `workers` is the number of threads that the cluster was last seen to have.
-    """
+    """Runs tasks on a cluster, retries those whose workers were lost, and watches the cluster meanwhile."""
 
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
-        self._client = cluster.client
-        self.workers = cluster.expected
+        cluster.connect()
+        # The threads that a remote cluster was last seen to have.
+        self._seen_threads = 0
         self._tracker_name = new_run_name()
         self._lost_workers = LostWorkers(cluster)
         self._paused_workers = PausedWorkers(cluster)
@@ -82,6 +88,20 @@ class FanOut:
         self._polled_at = 0.0
         self._waiting = False
         self._has_checked_workers = cluster.is_local
+
+    @property
+    def _client(self) -> Any:
+        return self._cluster.client
+
+    @property
+    def workers(self) -> int:
+        """The number of tasks that can run at once."""
+        return self._seen_threads or self._cluster.expected
+
+    @property
+    def block_seconds(self) -> float:
+        """How long a block should take."""
+        return _BLOCK_SECONDS_IN_THREAD if self._cluster.threads else blocks.block_seconds(self.workers)
 
     def require_version(self) -> None:
         """Raise InputError unless the workers have this run's Python and covercube.
@@ -119,13 +139,17 @@ class FanOut:
                 raise InputError(unseen_folder(worker, url))
 
     def run(
-        self, next_task: Callable[[], tuple[TaskSetup, Task] | None], most_at_once: float = math.inf
+        self,
+        next_task: Callable[[], tuple[TaskSetup, Task] | None],
+        share_done: Callable[[], float],
+        most_at_once: float = math.inf,
     ) -> Iterator[Done | None]:
         """Yield each task with its result as it comes, and None at each tick while there is none.
 
-        `next_task` gives None if there is nothing to start for now.
+        `next_task` gives None if there is nothing to start for now. By `share_done` a cluster can tell how long the
+        rest will take.
         """
-        if self._client is None:
+        if isinstance(self._cluster, NoCluster):
             while taken := next_task():
                 setup, task = taken
                 yield Done(setup, task, perform(self._tracked(setup, "here"), *task))
@@ -136,24 +160,33 @@ class FanOut:
 
         def submit(setup: TaskSetup, task: Task) -> None:
             key = f"{task[0].__name__}-{uuid.uuid4().hex}"
-            remote = self._client.submit(perform, self._tracked(setup, key), *task, key=key, pure=False)
+            # Dask would search each of a task's arguments, and a block may list thousands of cells.
+            call = partial(perform, self._tracked(setup, key), *task)
+            remote = None
             local: Future[Any] = Future()
-            self._client.loop.add_callback(_relay_result, remote, local)
+            if threads := self._cluster.threads:
+                local = threads.submit(call)
+            else:
+                remote = self._client.submit(call, key=key, pure=False)
+                self._client.loop.add_callback(_relay_result, remote, local)
             pending[local] = _Submitted(setup, task, remote, time.monotonic())
             local.add_done_callback(arrived.put)
 
         def submit_again(local: Future[Any]) -> None:
             setup, task, remote, _ = pending.pop(local)
+            assert remote is not None
             remote.release()
             submit(setup, task)
 
         try:
             if not self._has_checked_workers:
                 yield from self._check_first_workers()
+            began = time.monotonic()
             while True:
+                self._cluster.note_progress(began, share_done())
                 self._watch()
                 if self._stranded:
-                    for local in [local for local, one in pending.items() if one.remote.key in self._stranded]:
+                    for local in [local for local, one in pending.items() if one.is_among(self._stranded)]:
                         submit_again(local)
                 while len(pending) < min(2 * self.workers, most_at_once) and (taken := next_task()):
                     submit(*taken)
@@ -178,24 +211,32 @@ class FanOut:
             sentences = [str(error), watchdog.describe_crashes(), self._cluster.after_deaths(), HOW_TO_RESUME]
             raise RunError(" ".join(filter(None, sentences))) from None
         except Exception as error:
-            if self._client.status != "running" and not isinstance(error, InputError | RunError):
+            if self._has_lost_scheduler() and not isinstance(error, InputError | RunError):
                 raise RunError(f"the connection to the scheduler was lost. {HOW_TO_RESUME}") from None
             raise
         finally:
             for submitted in pending.values():
-                submitted.remote.release()
+                if submitted.remote is not None:
+                    submitted.remote.release()
+            # No thread may go on writing once the folder's lock is released.
+            wait([local for local, submitted in pending.items() if submitted.remote is None and not local.cancel()])
+
+    def _has_lost_scheduler(self) -> bool:
+        return not self._cluster.threads and self._client.status != "running"
 
     def run_all(
-        self, setup: TaskSetup, tasks: Iterable[Task], on_tick: Callable[[], None], most_at_once: float = math.inf
+        self, setup: TaskSetup, tasks: Sequence[Task], on_tick: Callable[[], None], most_at_once: float = math.inf
     ) -> Iterator[tuple[Task, Any]]:
         """Run tasks that are known beforehand, and yield each with its result as it comes.
 
         `on_tick` is called several times a second, and may raise to stop the run.
         """
         waiting = ((setup, task) for task in tasks)
-        for done in self.run(lambda: next(waiting, None), most_at_once):
+        finished: list[Task] = []
+        for done in self.run(lambda: next(waiting, None), lambda: len(finished) / max(len(tasks), 1), most_at_once):
             on_tick()
             if done:
+                finished.append(done.task)
                 yield done.task, done.result
 
     def _tracked(self, setup: TaskSetup, key: str) -> TaskSetup:
@@ -225,7 +266,7 @@ class FanOut:
         Every few seconds, also poll for workers that are lost or paused.
         """
         self._cluster.watch()
-        if self._client.status != "running":
+        if self._has_lost_scheduler():
             raise RunError(f"the connection to the scheduler was lost. {HOW_TO_RESUME}")
         if self._cluster.is_local or time.monotonic() - self._polled_at < _POLL_SECONDS:
             return
@@ -235,6 +276,6 @@ class FanOut:
         self._stranded = self._paused_workers.stranded_tasks(threads, running)
         if not threads and not self._waiting:
             notify("\nThe cluster has no workers. Waiting for one to join; Ctrl-C stops.")
-        self.workers = max(sum(threads.values()), 1)
+        self._seen_threads = max(sum(threads.values()), 1)
         self._polled_at = time.monotonic()
         self._waiting = not threads

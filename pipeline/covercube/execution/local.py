@@ -56,8 +56,9 @@ class LocalCluster(Cluster):
         self._restarts = 0
         self._killed = 0
         self._workers: list[ProcessGroup] = []
+        self._scheduler: Any = None
 
-    def prepare(self, most_workers: int) -> None:
+    def prepare(self, most_workers: int, needs_processes: bool) -> None:
         """Start the workers, so that their imports overlap with the checks of the study."""
         from dask.system import CPU_COUNT
 
@@ -129,6 +130,7 @@ class LocalCluster(Cluster):
         )
         self.callback(close_quietly, cluster)
         cluster.sync(close_http_port, cluster.scheduler)
+        self._scheduler = cluster.scheduler
         self._connection_details = pickle.dumps((cluster.scheduler_address, security))
         for worker in self._workers:
             self._send_connection_details(worker)
@@ -136,6 +138,10 @@ class LocalCluster(Cluster):
         self.callback(close_quietly, client)
         self.callback(self._stop_workers)
         return client
+
+    def joined_workers(self) -> int:
+        """Count the workers that have reached the scheduler."""
+        return len(self._scheduler.workers) if self._scheduler else 0
 
     def watch(self) -> None:
         """Replace the workers that have died, up to twice their number. Raise WorkersDied once none is left."""

@@ -13,10 +13,11 @@ from covercube.plugins.languages import languages_of
 from covercube.plugins.trust import NAME_THE_STUDY
 from covercube.results import draws
 from covercube.results.growth import grow, same_study
-from covercube.results.ledger import Ledger
-from covercube.results.stored import StoredStudy, chunk_length, shard_length
+from covercube.results.layouts import layout_for
+from covercube.results.ledger import Ledger, Work
+from covercube.results.stored import StoredStudy
 from covercube.study import resolve
-from covercube.study.spec import Index, Spec
+from covercube.study.spec import Spec
 from covercube.study.variables import LONG_NAMES
 from covercube_storage.folder import Folder
 
@@ -34,8 +35,8 @@ class Request:
     recompute: Collection[str] = ()
     block_size: int | None = None
     quiet: bool = False
-    # When repairing: the (cell, column, chunk) to compute again. Every other file is then rewritten too.
-    damaged: Sequence[tuple[Index, str, int]] | None = None
+    # When repairing: the work to do again. Every other file is then rewritten too.
+    damaged: Sequence[Work] | None = None
     # The summaries in given/ that a repair leaves as they are.
     sound_labels: Collection[str] = ()
     # A repair runs no file that only the folder names.
@@ -61,8 +62,7 @@ class RunPlan:
 def plan(folder: Folder, request: Request) -> RunPlan:
     """Merge the request with what the folder holds. Nothing is written, and InputError is raised on a conflict."""
     if (before := StoredStudy.read(folder)) is None:
-        chunk = chunk_length(request.spec)
-        return RunPlan(Ledger(StoredStudy(folder.store.url, request.spec, chunk, shard=shard_length(chunk))))
+        return RunPlan(Ledger(StoredStudy(folder.store.url, request.spec, layout_for(request.spec))))
     ledger = Ledger(before)
     before = replace(before, traits=ledger.traits())
     with located(folder.name):
@@ -78,8 +78,8 @@ def plan(folder: Folder, request: Request) -> RunPlan:
             inventory=before.inventory if unchanged else None,
             format_1_methods=[name for name in before.format_1_methods if name not in growth.outdated],
         )
-        for damage in request.damaged or ():
-            ledger.forget(*damage)
+        for cell, start, stop, (column,) in request.damaged or ():
+            ledger.forget(cell, column, (start, stop))
         ledger.stored = replace(stored, spec=_with_needed_functions(ledger, request.may_run_files))
         if not unchanged:
             resolve.check(ledger.stored.spec)

@@ -10,6 +10,7 @@ from covercube.execution.summarise import batches
 from covercube.execution.tasks import TaskSetup
 from covercube.plugins.traits import add_traits
 from covercube.results.damage import require_intact
+from covercube.results.ledger import Ledger
 from covercube.results.recheck import Change, RecheckResult, check_some, check_whole
 from covercube.results.stored import StoredStudy
 from covercube.study.spec import ANCILLARY, SIMULATOR, Index, Spec
@@ -35,13 +36,19 @@ def columns_to_check(stored: StoredStudy, replaced: Collection[str] = ()) -> lis
     return [FIT, *methods] if methods or any(key.startswith("[") for key in functions) else []
 
 
+def _recorded_cells(stored: StoredStudy) -> list[Index]:
+    """List the cells that have finished work, tile by tile."""
+    ledger = Ledger(stored)
+    return [cell for cell in stored.cells_by_tile() if ledger.record(cell)]
+
+
 def require_intact_files(
     stored: StoredStudy, columns: list[str], fan_out: FanOut, setup: TaskSetup, on_tick: Callable[[], None]
 ) -> None:
     """Raise Damaged if a stored shard is wrong. One from another cell or run would pass into the new summary."""
     if not stored.keeps_replications:
         return
-    cells = sorted(set(stored.folder.recorded_cells()) & set(stored.spec.indices()))
+    cells = _recorded_cells(stored)
     waiting = [(require_intact, batch, columns) for batch in batches(cells, stored.most_replications, fan_out.workers)]
     list(fan_out.run_all(setup, waiting, on_tick))
 
@@ -60,7 +67,7 @@ def recheck(
 
     After an edit of the simulator, every stored sample is drawn again too. `setup` must hold `stored`.
     """
-    recorded = set(stored.folder.recorded_cells())
+    recorded = set(_recorded_cells(stored))
     # The cells are ordered so that, however few there is time for, they lie all over the grid.
     spread = dict.fromkeys(cell for most in (4, 32, 256) for cell in stored.spec.spread_cells(most))
     cells = [cell for cell in {**spread, **dict.fromkeys(stored.spec.indices())} if cell in recorded]

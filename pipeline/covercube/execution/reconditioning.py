@@ -1,5 +1,6 @@
 """Summarise a folder by another statistic, and keep those summaries up with its study. No method runs."""
 
+import copy
 import json
 import math
 import pickle
@@ -13,7 +14,7 @@ import numpy as np
 from covercube.errors import InputError, RunError, notify
 from covercube.execution import tasks
 from covercube.execution.fanout import FanOut
-from covercube.execution.summarise import batches, summarise
+from covercube.execution.summarise import batches, summarise_on
 from covercube.plugins.languages import languages_of
 from covercube.plugins.trust import NAME_THE_STUDY
 from covercube.results.ledger import Ledger
@@ -69,7 +70,9 @@ class Reconditioner:
         if edges is None:
             is_own = statistic.formula == "ancillary"
             view = Reconditioned.of(stored, label, statistic, stored.spec.edges if is_own else round_edges(sampled))
-        cube = summarise(view, self.ledger, self.fan_out, self._setup(view), self.lock.require)
+        ledger = copy.copy(self.ledger)
+        ledger.stored = view
+        cube = summarise_on(self.fan_out, ledger, self._setup(view), self.lock.require)
         cube.attrs |= self._attributes(view)
         # No summary may stand without its record, or beside that of another statistic.
         view.store.delete(f"{summary.NAME}/{zarr_files.ROOT}")

@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from covercube.errors import InputError, listing, located, notify
 from covercube.execution import tasks
+from covercube.execution.blocks import first_block_size
 from covercube.execution.clusters import Cluster
 from covercube.execution.computing import Backlog, compute
 from covercube.execution.estimate import require_memory
@@ -22,27 +23,31 @@ from covercube.execution.planning import Request, plan, require_distinct_names, 
 from covercube.execution.rechecking import columns_to_check, recheck, require_intact_files
 from covercube.execution.reconditioning import Reconditioner
 from covercube.execution.stopping import stopping_cleanly
-from covercube.execution.storing import merge_shard, waiting_shards
-from covercube.execution.summarise import doubled_counts, summarise
+from covercube.execution.storing import by_shard, merge_shard
+from covercube.execution.summarise import doubled_counts, summarise_on
 from covercube.old_formats.records import may_lack_traits
 from covercube.old_formats.summaries import with_axes_in_full
 from covercube.plugins.traits import Traits
 from covercube.results import draws, reconditioned
-from covercube.results.ledger import Ledger
+from covercube.results.ledger import Ledger, Work
 from covercube.results.recheck import RecheckResult
-from covercube.results.stored import StoredStudy, bytes_per_replication, storage_errors
+from covercube.results.recutting import is_worth_recutting, recut
+from covercube.results.stored import StoredStudy, storage_errors
+from covercube.results.variables import bytes_per_replication
 from covercube.simulation import pilot
-from covercube.study.spec import SIMULATOR, Index
+from covercube.study.spec import SIMULATOR, Index, Spec
 from covercube.study.statistic import Statistic
 from covercube.study.variables import FIT
 from covercube.version import __version__
-from covercube_storage import replications, staging, summary, zarr_files
+from covercube_storage import records, replications, staging, summary, zarr_files
 from covercube_storage.errors import Failed, Refused
 from covercube_storage.folder import FIGURE, Folder, digest
 from covercube_storage.lock import Lock
 
 # Of the results' bytes. It is on the low side, so that a study that would fit is not refused.
 _LEFT_BY_COMPRESSION = 0.8
+# A larger cell takes long to summarise, and a thread that does so cannot be stopped.
+_MOST_REPLICATIONS_FOR_THREAD = 2**22
 
 
 def execute(request: Request, url: str, cluster: Cluster) -> Any:
@@ -65,7 +70,8 @@ def execute_all(requests: Mapping[str, Request], cluster: Cluster) -> dict[str, 
         unfinished = [run for url, run in runs.items() if cubes[url] is None]
         fan_out = None
         if unfinished or any(run.columns_to_check for run in runs.values()):
-            cluster.prepare(max(sum(run.most_blocks() for run in unfinished), 1))
+            most_workers = max(sum(run.most_blocks() for run in unfinished), 1)
+            cluster.prepare(most_workers, any(_needs_processes(run.spec) for run in runs.values()))
             for run in unfinished:
                 run.run_pilot()
             _require_disk_space(unfinished)
@@ -124,6 +130,10 @@ class _Run:
     def _stored(self) -> StoredStudy:
         return self._ledger.stored
 
+    @property
+    def spec(self) -> Spec:
+        return self._stored.spec
+
     def finished_summary(self) -> Any | None:
         """Return the stored summary if the folder already holds all of the request, intact, and else None."""
         inventory = self._stored.inventory
@@ -161,7 +171,7 @@ class _Run:
 
     def most_blocks(self) -> int:
         spec = self._stored.spec
-        return spec.cell_count * math.ceil(spec.target.get("max", spec.replications) / self._stored.chunk)
+        return spec.cell_count * math.ceil(spec.target.get("max", spec.replications) / first_block_size(spec))
 
     def missing_bytes(self) -> float:
         """Estimate the disk space that the missing replications will take."""
@@ -198,6 +208,7 @@ class _Run:
             names = [name or "the estimates" for name, own in self._plan.outdated.items() if own == reason]
             notify(f"Recomputing {listing(names)}, since {reason}.")
         self._stored.check_draws = self._stored.check_draws or draws.check_draws()
+        self._stored.doubts = self._doubts
         self._growing_cells = list(self._stored.spec.indices())
         self._rounds = itertools.count()
         # The next folder may lie within this one, and a folder that holds anything but a study is refused.
@@ -214,7 +225,7 @@ class _Run:
             kept = [column for column in before.columns if column not in self._plan.outdated]
             require_intact_files(before, kept, self._fan_out, setup, lock.require)
         if not self._recheck_result and (columns := self.columns_to_check):
-            damaged = {cell for cell, _, _ in self.request.damaged or ()}
+            damaged = {work.cell for work in self.request.damaged or ()}
             is_edited = self._plan.is_simulator_edited
             self._recheck_result = recheck(
                 before, columns, self._fan_out, setup, lock.require, is_simulator_edited=is_edited, damaged=damaged
@@ -228,9 +239,11 @@ class _Run:
     def begin_round(self) -> Backlog:
         """Prepare the folder for the cells' current counts, and return what it lacks."""
         lock = self._lock
-        self._metadata_files = _prepare_folder(self._stored, self._ledger)
+        self._metadata_files = _prepare_folder(self._ledger, self.request.damaged)
+        # Only the first round has damage to clear away.
+        self.request = replace(self.request, damaged=self.request.damaged and [])
         self._renew_setup()
-        _merge_leftover_chunks(self._ledger, self._fan_out, self._setup, lock)
+        _merge_leftovers(self._ledger, self._fan_out, self._setup, lock)
         return Backlog(self._ledger, self._setup, lock, self.request.block_size, self._warned)
 
     def _renew_setup(self) -> None:
@@ -257,7 +270,7 @@ class _Run:
         stored = self._stored
         draw = self.request.draw
         store = self.folder.store
-        cube = summarise(stored, self._ledger, self._fan_out, self._setup, self._lock.require)
+        cube = summarise_on(self._fan_out, self._ledger, self._setup, self._lock.require)
         cube.attrs["doubts"] = json.dumps(self._doubts)
         labels = [label for label in reconditioned.labels(stored) if label not in self.request.sound_labels]
         reconditioner = Reconditioner(stored, self._ledger, self._fan_out, self._lock, draw, self._doubts)
@@ -284,7 +297,8 @@ def recondition(
 ) -> Any:
     """Summarise a complete folder by this statistic, and return that cube."""
     with storage_errors(stored.url), stopping_cleanly():
-        cluster.prepare(stored.spec.cell_count * math.ceil(stored.most_replications / stored.chunk))
+        chunks = stored.spec.cell_count * math.ceil(stored.most_replications / first_block_size(stored.spec))
+        cluster.prepare(chunks, _needs_processes(stored.spec) or statistic.function is not None)
         fan_out = FanOut(cluster)
         fan_out.require_version()
         with _locked(stored.folder) as lock:
@@ -302,6 +316,11 @@ def recondition(
             ledger = Ledger(stored)
             stored = replace(stored, traits=ledger.traits())
             return Reconditioner(stored, ledger, fan_out, lock, draw, doubts).summarise(label, statistic, edges)
+
+
+def _needs_processes(spec: Spec) -> bool:
+    """Return whether the study must be left to workers. A user's code may crash, hang, or use global generators."""
+    return bool(spec.functions) or spec.expected_replications > _MOST_REPLICATIONS_FOR_THREAD
 
 
 def remove_temporary_files(folder: Folder) -> None:
@@ -346,31 +365,45 @@ def _locked(folder: Folder) -> Iterator[Lock]:
         yield lock
 
 
-def _prepare_folder(stored: StoredStudy, ledger: Ledger) -> dict[str, bytes]:
-    """Mark the study as unfinished, delete outdated results, and write and return the metadata files.
+def _prepare_folder(ledger: Ledger, damaged: Sequence[Work] | None) -> dict[str, bytes]:
+    """Mark the study as unfinished, delete outdated and damaged results, and write and return the metadata files.
 
     The manifest comes first, since all else that is written here can be made again from it.
     """
-    stored.inventory = None
-    stored.save()
+    ledger.stored.inventory = None
+    ledger.stored.save()
     ledger.drop_outdated()
     ledger.flush(force=True)
-    if stored.discarding:
-        stored.cube.discard(
-            len(stored.spec.axes),
-            {stored.spec.methods.index(name) for name in stored.discarding if name != FIT},
-        )
+    if damaged is None and is_worth_recutting(ledger):
+        recut(ledger)
+    stored = ledger.stored
+    store = stored.folder.store
+    records.delete_others(store, stored.layout)
+    if stored.has_old_files:
+        store.delete(*(file.key for name in stored.cube.variables for file in stored.cube.stored_files(name)))
+    elif stored.discarding:
+        stored.cube.discard_methods({stored.spec.methods.index(name) for name in stored.discarding if name != FIT})
+    # A chunk from another cell may hold more than the replications that are computed again.
+    stored.cube.discard_chunks(
+        (row, start // stored.chunk)
+        for cell, start, stop, (column,) in damaged or ()
+        if stop - start == stored.chunk
+        for row in stored.row_addresses(cell, column)
+    )
+    files = dict(stored.metadata_files())
+    zarr_files.write(store, replications.NAME, files)
+    if stored.has_old_files or stored.discarding:
+        stored.has_old_files = False
         stored.discarding = []
         stored.save()
-    files = dict(stored.metadata_files())
-    zarr_files.write(stored.folder.store, replications.NAME, files)
     return files
 
 
-def _merge_leftover_chunks(ledger: Ledger, fan_out: FanOut, setup: tasks.TaskSetup, lock: Lock) -> None:
-    """Merge the chunks that a stopped run left staged, so that a block can go on from half a chunk in its shard."""
-    if not (shards := waiting_shards(ledger, ledger.stored.spec.indices())):
+def _merge_leftovers(ledger: Ledger, fan_out: FanOut, setup: tasks.TaskSetup, lock: Lock) -> None:
+    """Merge what a stopped run or a new layout has left staged, so that the cube shows all that is finished."""
+    merges = [(merge_shard, staged) for staged in by_shard(ledger, ledger.all_staged()).values()]
+    if not merges:
         return
-    for (_, shard), _ in fan_out.run_all(setup, [(merge_shard, shard) for shard in shards], lock.require):
-        ledger.mark_merged(shard.cell, shard.number)
+    for (_, staged), _ in fan_out.run_all(setup, merges, lock.require):
+        ledger.replace_staged(staged, [])
     ledger.flush(force=True)

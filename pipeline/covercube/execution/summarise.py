@@ -1,16 +1,17 @@
 """Summarise the cells of a folder on the workers, and gather the results into the summary cube."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from covercube.aggregation.cell import from_replications
 from covercube.execution import tasks
-from covercube.execution.fanout import FanOut
+from covercube.execution.fanout import FanOut, Task
 from covercube.numerics.arrays import Array, Arrays
-from covercube.results.cells import (
+from covercube.results.cell_summaries import (
     apply_to_partition,
     by_quadrature,
     compare_ancillaries,
@@ -18,6 +19,7 @@ from covercube.results.cells import (
     partitions_of,
     summarise_cells,
 )
+from covercube.results.cells import TaskContext
 from covercube.results.ledger import Ledger
 from covercube.results.stored import StoredStudy
 from covercube.results.summary import build_summary
@@ -29,65 +31,74 @@ _MOST_THETAS = 128
 _MOST_PARTITIONS = 16
 # A task takes at most so many replications and items, and each worker should get several tasks.
 _MOST_REPLICATIONS_IN_BATCH = 2**21
-_MOST_ITEMS_IN_BATCH = 200
+_MOST_ITEMS_IN_BATCH = 500
 _BATCHES_PER_WORKER = 4
 
 
-def summarise(
-    stored: StoredStudy, ledger: Ledger, fan_out: FanOut, setup: tasks.TaskSetup, on_tick: Callable[[], None]
-) -> Any:
-    """Return the folder's summary cube.
+# A function that runs tasks, here or on workers, and gives each with its result.
+RunAll = Callable[[Sequence[Task]], Iterable[tuple[Task, Any]]]
 
-    Workers take whole cells, unless the cells are too few and large enough to split.
+
+def summarise_on(fan_out: FanOut, ledger: Ledger, setup: tasks.TaskSetup, on_tick: Callable[[], None]) -> Any:
+    """Return the summary cube of the ledger's study, from the workers.
+
+    They take whole cells, unless the cells are too few and large enough to split.
     """
+    stored = ledger.stored
+    partitions = len(partitions_of(TaskContext(stored), next(stored.spec.indices())))
+    is_split = stored.keeps_replications and stored.spec.cell_count < min(fan_out.workers, partitions, _MOST_PARTITIONS)
+    most_at_once = _MOST_PARTITIONS if is_split else math.inf
+    return summarise(
+        ledger, lambda task_list: fan_out.run_all(setup, task_list, on_tick, most_at_once), fan_out.workers, is_split
+    )
+
+
+def summarise(ledger: Ledger, run_all: RunAll, workers: int = 1, is_split: bool = False) -> Any:
+    """Return the summary cube of the ledger's study. With `is_split`, several tasks share each cell."""
+    stored = ledger.stored
     spec = stored.spec
-    cells = list(spec.indices())
-    shape = tuple(map(len, spec.axes.values()))
-    thetas = shape[0]
+    cells = stored.cells_by_tile()
+    thetas = spec.shape[0]
     has_distances = "theta" in spec.grid and spec.given is None and thetas <= _MOST_THETAS
-    distances = np.zeros((thetas, *shape)) if has_distances else None
+    distances = np.zeros((thetas, *spec.shape)) if has_distances else None
     stacked: Arrays = {}
 
-    def keep(cell: Index, arrays: Arrays) -> None:
+    def keep(own_cells: Sequence[Index], arrays: Arrays) -> None:
+        places = np.ravel_multi_index(tuple(np.transpose(own_cells)), spec.shape)
         for name, values in arrays.items():
-            _stacked_array(stacked, name, len(cells), values)[np.ravel_multi_index(cell, shape)] = values
+            _stacked_array(stacked, name, len(cells), values[0])[places] = values
 
-    task_list: list[tuple[Any, ...]] = []
-    if stored.keeps_replications and len(cells) < min(
-        fan_out.workers, len(partitions_of(stored, cells[0])), _MOST_PARTITIONS
-    ):
+    task_list: list[Task] = []
+    if is_split:
         for cell in cells:
-            keep(cell, _summarise_in_partitions(stored, cell, fan_out, setup, on_tick))
+            keep([cell], _summarise_in_partitions(stored, cell, run_all))
     else:
-        task_list += [(summarise_cells, batch) for batch in batches(cells, stored.most_replications, fan_out.workers)]
+        task_list += [(summarise_cells, batch) for batch in batches(cells, stored.most_replications, workers)]
     if distances is not None and thetas > 1:
-        positions = list(itertools.product(*map(range, shape[1:])))
+        positions = list(itertools.product(*map(range, spec.shape[1:])))
         task_list += [
-            (compare_ancillaries, batch)
-            for batch in batches(positions, stored.most_replications * thetas, fan_out.workers)
+            (compare_ancillaries, batch) for batch in batches(positions, stored.most_replications * thetas, workers)
         ]
-    for (task, batch), results in fan_out.run_all(setup, task_list, on_tick):
-        for index, result in zip(batch, results, strict=True):
-            if task is summarise_cells:
-                keep(index, result)
-            elif distances is not None:
-                distances[:, :, *index] = result
-    return build_summary(stored, ledger, stacked, distances)
+    for (task, batch), results in run_all(task_list):
+        if task is summarise_cells:
+            for own_cells, arrays in results:
+                keep(own_cells, arrays)
+        elif distances is not None:
+            for position, result in zip(batch, results, strict=True):
+                distances[:, :, *position] = result
+    return build_summary(ledger, stacked, distances)
 
 
 @np.errstate(all="ignore")
-def _summarise_in_partitions(
-    stored: StoredStudy, cell: Index, fan_out: FanOut, setup: tasks.TaskSetup, on_tick: Callable[[], None]
-) -> Arrays:
+def _summarise_in_partitions(stored: StoredStudy, cell: Index, run_all: RunAll) -> Arrays:
     """Summarise one large cell, with its partitions shared among the workers."""
-
-    def results(task_list: list[tuple[Any, ...]]) -> Iterator[Any]:
-        return (result for _, result in fan_out.run_all(setup, task_list, on_tick, _MOST_PARTITIONS))
+    partitions = partitions_of(TaskContext(stored), cell)
 
     def map_partitions(function: Callable[..., Any]) -> Iterator[Any]:
-        return results([(apply_to_partition, function, cell, numbers) for numbers in partitions_of(stored, cell)])
+        task_list = [(apply_to_partition, function, cell, numbers) for numbers in partitions]
+        return (result for _, result in run_all(task_list))
 
-    (integrals,) = results([(by_quadrature, cell)])
+    ((_, integrals),) = run_all([(by_quadrature, cell)])
     return from_replications(map_partitions, stored.rules, stored.spec.methods) | integrals
 
 

@@ -1,33 +1,22 @@
-"""Run a task on a worker, and compute a block. Each task is a plain function that a test can call without a cluster."""
+"""Run a task on a worker. Each task is a plain function that a test can call without a cluster."""
 
 import pickle
 import random
 import socket
 import sys
 import threading
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from covercube.aggregation.tallies import Tally, pack
 from covercube.errors import InputError
 from covercube.execution.child_processes import allow_children
 from covercube.execution.versions import PYTHON, require_same
 from covercube.plugins.call_tracking import tracking_calls
-from covercube.plugins.problems import ProblemLog
-from covercube.plugins.traits import add_traits
 from covercube.results.cells import TaskContext
-from covercube.results.integrity import REFERENCE_COUNT, IntegrityRecord
-from covercube.results.ledger import FinishedWork, Work
-from covercube.results.stored import environment
-from covercube.simulation.block import compute
-from covercube.simulation.results import BlockResults
-from covercube.study.spec import Spec
-from covercube.study.variables import FIT
 from covercube.version import __version__
 from covercube_storage import lock
 from covercube_storage.errors import Failed
@@ -98,68 +87,3 @@ def sees_folder(url: str, key: str, token: str) -> bool:
 def unseen_folder(worker: str, url: str) -> str:
     """Word the error for a worker that does not see the run's folder."""
     return f"the worker on {worker} cannot see this run's folder, {url}. Use a shared file system or an s3:// folder."
-
-
-@dataclass
-class BlockReport:
-    """What a block has finished, how long it took, and the work that did not fit in its time."""
-
-    finished: list[FinishedWork]
-    left: list[Work]
-    seconds: float
-    environment: str
-
-
-def run_block(context: TaskContext, works: Sequence[Work], seconds: float) -> BlockReport:
-    """Compute these pieces of work in order, until they are done or `seconds` have passed."""
-    began = time.monotonic()
-    left = list(works)
-    finished: list[FinishedWork] = []
-    while left and (not finished or time.monotonic() < began + seconds):
-        finished.append(_run_work(context, left[0], began + seconds))
-        rest = left.pop(0)._replace(start=finished[-1].work.stop)
-        if rest.start < rest.stop:
-            left.insert(0, rest)
-    return BlockReport(finished, left, time.monotonic() - began, environment())
-
-
-def _run_work(context: TaskContext, work: Work, deadline: float) -> FinishedWork:
-    """Compute one piece of work chunk by chunk, until it is done or the deadline has passed. One chunk always runs."""
-    stored = context.stored
-    cell, start, end, columns = work
-    finished = FinishedWork(work)
-    methods = [name for name in columns if name != FIT]
-    tallies: dict[str, Tally] = {}
-    finished.integrity = {column: IntegrityRecord() for column in columns}
-    context.track_cell(cell)
-    while start < end and (start == work.start or time.monotonic() < deadline):
-        stop = min((start // stored.chunk + 1) * stored.chunk, end)
-        results = compute(context.spec, context.design(cell), range(start, stop), methods)
-        if stored.keeps_replications:
-            for column in columns:
-                stored.write(cell, column, start, results.columns[column])
-                checksums = stored.checksums(cell, column, start, results.columns[column])
-                finished.integrity[column].checksums[start, stop] = checksums
-        else:
-            context.chunk(cell, results.columns, FIT in columns).add_to(tallies, stored.rules, FIT in columns)
-        for column, notes in results.notes.items():
-            finished.notes.setdefault(column, ProblemLog()).merge(notes.entries)
-        add_traits(finished.traits, results.traits)
-        if context.spec.functions:
-            _record_references(context.spec, finished.integrity, results, is_first=start == work.start)
-        start = stop
-    finished.work = work._replace(stop=start)
-    finished.tallies = pack(tallies)
-    return finished
-
-
-def _record_references(
-    spec: Spec, integrity: dict[str, IntegrityRecord], results: BlockResults, is_first: bool
-) -> None:
-    """Keep the reference replications and sample digests by which a later run rechecks the user's functions."""
-    if is_first:
-        for column in integrity.keys() & {FIT, *spec.own_methods}:
-            arrays = results.columns[column]
-            integrity[column].references = {name: values[..., :REFERENCE_COUNT] for name, values in arrays.items()}
-    if FIT in integrity and results.data_digests:
-        integrity[FIT].add_digests(results.data_digests, is_first)

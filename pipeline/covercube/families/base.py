@@ -238,7 +238,7 @@ class Family(ABC):
     slow_methods: tuple[str, ...] = ()
     # Those that an audit has beside the defaults, where they apply.
     audited_methods: tuple[str, ...] = ()
-    # The number of replications in a chunk of the cube: fewer where a replication is slower.
+    # The replications of a first task, before their speed is known: fewer where a replication is slower.
     chunk: int
 
     @property
@@ -257,12 +257,8 @@ class Family(ABC):
 
     @property
     def is_slow(self) -> bool:
-        """Whether a fit takes so long that a chunk of them would keep other workers waiting."""
+        """Whether a fit can take so long that a batch of them would keep other workers waiting."""
         return False
-
-    def long_chunk(self, cell: Cell) -> int:
-        """Return the chunk for a cell with very many replications, where files can cost more than a cheap fit."""
-        return self.chunk
 
     def doubts(self, cell: Cell) -> list[str]:
         """List what looks like a mistake in a cell that can be run all the same."""

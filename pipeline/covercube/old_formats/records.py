@@ -19,24 +19,30 @@ def upgraded_manifest(manifest: Mapping[str, Any]) -> dict[str, Any]:
             key: [name, reference, hashes.partition("/")[2], *arguments]
             for key, (name, reference, hashes, *arguments) in study["functions"].items()
         }
-    # A folder without "shard" has one file for each chunk.
-    defaults = {"counts": [], "replacing": [], "shard": 1, "check_draws": {}}
+    defaults = {"counts": [], "replacing": [], "check_draws": {}, "has_old_files": False, "doubts": []}
+    if "layout" not in manifest:
+        # Format 1 has one file for each chunk.
+        defaults["layout"] = {"chunk": manifest["chunk"], "shard": manifest.get("shard", 1)}
     upgraded = {**defaults, **manifest, "study": study}
     if manifest["format"] == 1:
         upgraded["format_1_methods"] = study["methods"]
     return upgraded
 
 
-def upgraded_record(record: Mapping[str, Any], cell: Sequence[int]) -> dict[str, Any]:
-    """Return a cell's record from the ledger with the cell and the traits in each entry.
+def upgraded_record(record: dict[str, Any], chunk: int) -> dict[str, Any]:
+    """Return a cell's record from the ledger with the traits and the staged spans in each entry.
 
-    Formats 1 and 2 did not name the cell, and of a method's traits they recorded only whether it gave limits.
+    Of a method's traits, formats 1 and 2 recorded only whether it gave limits. Format 2 staged whole chunks, which it
+    listed under "parts". `chunk` is their length.
     """
-    upgraded = {column: {"cell": list(cell), **entry} for column, entry in record.items()}
-    for entry in upgraded.values():
+    for entry in record.values():
         if entry.get("limits"):
             entry["traits"] = sorted({*entry.get("traits", []), *Traits.GIVES_LIMITS.names})
-    return upgraded
+        for key, offset, length, numbers in entry.pop("parts", []):
+            for first in (number * chunk for number in numbers):
+                stops = [min(stop, first + chunk) for start, stop in entry["done"] if start <= first < stop]
+                entry.setdefault("staged", []).extend([key, offset, length, first, stop, 2] for stop in stops)
+    return record
 
 
 def may_lack_traits(recorded: Traits) -> bool:

@@ -11,12 +11,12 @@ from covercube.numerics.arrays import Array, Arrays
 
 def has_all_cubes(tally: Arrays) -> bool:
     """Return whether the cubes of all a method's errors were summed. Format 2 did not sum them."""
-    return "error cubes" in tally and bool(tally["error cubes count"][0] == tally["error moments count"][0])
+    return "error cubes" in tally and np.array_equal(tally["error cubes count"], tally["error moments count"])
 
 
-def symmetric_sum_of_cubes(count: float, total: float, squares: float) -> float:
+def symmetric_sum_of_cubes(count: Array, total: Array, squares: Array) -> Array:
     """Return the Σ e³ that errors with this Σ e and Σ e² would have if their skewness were 0."""
-    return 3 * squares * total / count - 2 * total**3 / count**2
+    return np.asarray(3 * squares * total / count - 2 * total**3 / count**2)
 
 
 def has_all_limits(outcomes_by_limits: Array, set_counts: Array) -> Array:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -31,13 +32,26 @@ def randomness_warnings(designs: Sequence[CustomDesign]) -> list[str]:
 
     Raise InputError if it gives one sample over and over, and that cannot be the model's doing.
     """
-    constant = [design for design in designs if not _varies(design, _REPEATS, _TIME_LIMIT)]
+    deadline = time.monotonic() + _TIME_LIMIT / 2
+    constant = []
+    # Each cell's first sample is drawn once for all the comparisons.
+    first_token = cache(lambda design: tokenize(_sample(design, 0)))
+    for tried, design in enumerate(designs, start=1):
+        if not _varies(design, first_token(design), _REPEATS, _TIME_LIMIT):
+            constant.append(design)
+        # A slow simulator is tried in fewer cells, once it has been seen to vary.
+        if len(constant) < tried and time.monotonic() > deadline:
+            designs = designs[:tried]
+            break
     for design in constant:
         # Whole numbers are let pass, since a count whose probability is 0 needs no random numbers either.
         if _has_fractions(_sample(design, 0)) and not design.uses_random_numbers(_PURPOSE):
             raise _identical_samples_error(design)
     if constant and len(constant) == len(designs):
-        if not any(_varies(design, _DRAWS_FOR_RARE_EVENT, _TIME_LIMIT / len(designs)) for design in designs):
+        if not any(
+            _varies(design, first_token(design), _DRAWS_FOR_RARE_EVENT, _TIME_LIMIT / len(designs))
+            for design in designs
+        ):
             raise _identical_samples_error(designs[0])
         constant = []
     messages = [
@@ -47,7 +61,7 @@ def randomness_warnings(designs: Sequence[CustomDesign]) -> list[str]:
     ]
     varying = next((design for design in designs if design not in constant), None)
     if varying is not None:
-        if tokenize(_sample(varying, 0)) != tokenize(_sample(varying, 0)):
+        if first_token(varying) != tokenize(_sample(varying, 0)):
             messages.append(_NOT_REPRODUCIBLE)
         messages += varying.seeding_warnings(_PURPOSE)
     return messages
@@ -64,10 +78,9 @@ def _sample(design: CustomDesign, replication: int) -> Any:
     return design.data(range(replication, replication + 1), _PURPOSE)[0]
 
 
-def _varies(design: CustomDesign, count: int, seconds: float) -> bool:
-    """Return whether any of the first `count` samples differs from the first. They are drawn in doubling batches."""
+def _varies(design: CustomDesign, first: object, count: int, seconds: float) -> bool:
+    """Return whether any of the first `count` samples lacks the first's token. They come in doubling batches."""
     deadline = time.monotonic() + seconds
-    first = tokenize(_sample(design, 0))
     start = 1
     while start < count and (start < _FEWEST_DRAWS or time.monotonic() < deadline):
         samples = design.data(range(start, min(2 * start, count)), _PURPOSE)

@@ -16,11 +16,11 @@ import numpy as np
 from covercube.aggregation.applicability import USUAL_LEVEL
 from covercube.aggregation.pooling import undefined_bin
 from covercube.errors import InputError, listing, number, shown, suggest
+from covercube.execution.so_far import open_so_far
 from covercube.methods.titles import title_of
 from covercube.numerics.arrays import as_numbers
 from covercube.old_formats.summaries import upgraded_summary, with_axes_in_full
 from covercube.plugins.traits import Traits
-from covercube.results.opening import open_summary
 
 Cube = Any
 # A bin with fewer answers is left out of a curve: its band would cover the panel.
@@ -31,7 +31,7 @@ _NOT_GRID_AXES = ("a", "ci_method", "other_method", "other_theta", "level", "den
 
 def as_cube(results: Any) -> Cube:
     """Return the cube for a results folder, or for a cube, in which every dimension that `sel` dropped is put back."""
-    cube = open_summary(results) if isinstance(results, str | os.PathLike) else _with_all_axes(results)
+    cube = open_so_far(results) if isinstance(results, str | os.PathLike) else _with_all_axes(results)
     return upgraded_summary(cube, USUAL_LEVEL)
 
 
@@ -182,9 +182,15 @@ def counts(cube: Cube) -> Any:
 
 
 def count_in(cube: Cube, cell: Mapping[str, Any]) -> int:
-    """Return the number of replications in a cell, or the least among those that match."""
+    """Return the number of replications in a cell, or the least among those that match. See `fewest`."""
     by_cell = counts(cube)
-    return int(by_cell.sel({axis: value for axis, value in cell.items() if axis in by_cell.dims}).min())
+    return fewest(by_cell.sel({axis: value for axis, value in cell.items() if axis in by_cell.dims}))
+
+
+def fewest(by_cell: Any) -> int:
+    """Return the least of these counts, apart from the cells that an unfinished study has not begun, and at least 1."""
+    begun = by_cell.values[by_cell.values > 0]
+    return int(begun.min()) if begun.size else 1
 
 
 def describe_counts(cube: Cube) -> str:
@@ -248,7 +254,7 @@ def min_answers_per_run(cube: Cube) -> int:
 
     That is 1% of a cell's replications, but at least 100 and at most 1,000.
     """
-    return int(np.clip(counts(cube).min() // 100, 100, 1000))
+    return int(np.clip(fewest(counts(cube)) // 100, 100, 1000))
 
 
 def study_tables(cube: Cube) -> dict[str, Any]:

@@ -8,12 +8,10 @@ import numpy as np
 
 from covercube.numerics.arrays import Array, Arrays
 from covercube.plugins.digests import UNKNOWN
+from covercube.results.references import add_references
 from covercube.results.spans import Span, with_span, within
+from covercube_storage.replications import NAME, RowAddress
 
-# If a study has a user's function, the ledger itself keeps this many reference replications to compare with later.
-REFERENCE_COUNT = 32
-# Under this name, they include the digests of a simulator's samples.
-SAMPLE_DIGESTS = "data"
 _MODULUS = 2**64
 
 
@@ -29,36 +27,32 @@ def checksum(values: Array, fill: float, start: int) -> int:
     return int(np.dot(bits.astype(np.uint64, copy=False), weights))
 
 
+def checksum_key(row: RowAddress, shard: int) -> str:
+    """Return the name under which the ledger keeps the checksum of one row in the shard with this number."""
+    return f"{NAME}/{row.name}/c.{'.'.join(map(str, row.position))}.{shard}"
+
+
 def add_checksums(total: dict[str, int], more: Mapping[str, int]) -> None:
-    """Add checksums, which are by file, to the totals."""
+    """Add checksums to the totals of the same names."""
     for key, value in more.items():
         if value:
             total[key] = (total.get(key, 0) + value) % _MODULUS
-
-
-def _has_values(results: Array) -> bool:
-    """Return whether a variable is worth keeping as a reference.
-
-    A method without sets has NaN or -1 at every level, and is not computed again when the levels change.
-    """
-    return results.ndim == 1 or not (np.isnan(results) | (results == -1)).all()
 
 
 @dataclass
 class IntegrityRecord:
     """The checksums, reference replications and sample digests of one column, for one span of replications."""
 
-    # For each part of the span that lies in one chunk, by file of the cube.
+    # For each part of the span that lies in one chunk, by `checksum_key`.
     checksums: dict[Span, dict[str, int]] = field(default_factory=dict)
-    # The results of the span's first replications.
-    references: Arrays = field(default_factory=dict)
+    # The results of the span's first replications, in parts, each under the number of its first.
+    references: dict[int, Arrays] = field(default_factory=dict)
     # The sum of the digests of a simulator's samples. None if there are none, or one is unknown.
     data_digest: int | None = None
 
     def add_digests(self, digests: list[int], is_first: bool) -> None:
         """Add the digests of one chunk's samples. `is_first` says that it is the span's first chunk."""
         if is_first:
-            self.references[SAMPLE_DIGESTS] = np.array(digests[:REFERENCE_COUNT])
             self.data_digest = 0
         if self.data_digest is not None:
             self.data_digest = None if UNKNOWN in digests else self.data_digest + sum(digests)
@@ -67,17 +61,18 @@ class IntegrityRecord:
         """Merge this record into the column's entry in the ledger.
 
         In the entry, "summed" lists the spans that the checksums cover, and "drawn" those that the samples' digest
-        covers. "first" holds the reference replications.
+        covers. For the reference replications, see `references`.
         """
+        self.add_checksums_to(entry)
+        for start, arrays in self.references.items():
+            add_references(entry, start, arrays)
+        if self.data_digest is not None and not within(entry.get("drawn", []), span):
+            entry["drawn"] = with_span(entry.get("drawn", []), span)
+            entry["data_digest"] = entry.get("data_digest", 0) + self.data_digest
+
+    def add_checksums_to(self, entry: dict[str, Any]) -> None:
         for piece, checksums in self.checksums.items():
             # A chunk that is repaired is already in the checksums, and must agree with them.
             if not within(entry.get("summed", []), piece):
                 entry["summed"] = with_span(entry.get("summed", []), piece)
                 add_checksums(entry.setdefault("checksums", {}), checksums)
-        if self.references and ("first" not in entry or span[0] < entry["first"]["start"]):
-            values = {name: array.tolist() for name, array in self.references.items() if _has_values(array)}
-            count = next(iter(self.references.values())).shape[-1]
-            entry["first"] = {"start": span[0], "stop": span[0] + count, "values": values}
-        if self.data_digest is not None and not within(entry.get("drawn", []), span):
-            entry["drawn"] = with_span(entry.get("drawn", []), span)
-            entry["data_digest"] = entry.get("data_digest", 0) + self.data_digest

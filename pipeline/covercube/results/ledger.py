@@ -1,7 +1,8 @@
 """Record which replications are finished. Only the client writes this, after a block's data are flushed."""
 
+import json
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -10,17 +11,25 @@ from covercube.aggregation.tallies import Tally, add_packed, pack
 from covercube.old_formats.records import upgraded_record
 from covercube.plugins.problems import ProblemLog
 from covercube.plugins.traits import Traits
-from covercube.results.integrity import SAMPLE_DIGESTS, IntegrityRecord
+from covercube.results import references
+from covercube.results.integrity import IntegrityRecord
 from covercube.results.spans import Span, gaps, with_span, within, without_span
 from covercube.results.stored import StoredStudy
 from covercube.study.spec import Index
 from covercube.study.variables import FIT
-from covercube_storage.staging import StagedChunks, StagedColumn
+from covercube_storage import records
+from covercube_storage.errors import Damaged
+from covercube_storage.layout import Position
+from covercube_storage.records import CellRecord
+from covercube_storage.staging import StagedColumn, StagedSpan
 
-# A cell's record is rewritten at most this often, in seconds. A crash loses the blocks of that time.
-_FLUSH_INTERVAL = 0.5
-# A record with its tallies can take megabytes.
-_SAVED_TOGETHER = 128
+# Records are saved at most this often, in seconds, and saving takes at most about a tenth of the client's time. A
+# crash loses the blocks since the last save, so the wait has a limit.
+_SHORTEST_WAIT = 0.5
+_WAIT_PER_SECOND_OF_SAVING = 10
+_LONGEST_WAIT = 3.0
+# A tile's records with their tallies can take megabytes.
+_SAVED_TOGETHER = 32
 
 
 class Work(NamedTuple):
@@ -47,29 +56,56 @@ class Ledger:
     """The records of a folder's cells, which change in memory until `flush` saves them.
 
     A record maps each column of a cell to an entry: its "epoch", its finished spans ("done"), its functions' errors and
-    warnings ("notes"), its "traits", and what an `IntegrityRecord` adds. Under "parts" the entry lists the finished
-    chunks that are staged and not yet in their shard. With `cells`, only their records are read.
+    warnings ("notes"), its "traits", and what an `IntegrityRecord` adds. Under "staged" the entry lists the finished
+    spans that are not yet in their shard. With `tiles`, only the records of their cells are read.
     """
 
-    def __init__(self, stored: StoredStudy, cells: Sequence[Index] | None = None) -> None:
+    def __init__(self, stored: StoredStudy, tiles: Sequence[Position] | None = None) -> None:
         self.stored = stored
-        cells = stored.folder.recorded_cells() if cells is None else cells
+        tiles = records.recorded_tiles(stored.folder.store, stored.layout) if tiles is None else tiles
         with ThreadPoolExecutor(1 if stored.folder.store.is_local else 16) as pool:
-            found = pool.map(lambda cell: upgraded_record(stored.folder.record_or_nothing(cell)[0], cell), cells)
-            self._records: dict[Index, dict[str, Any]] = dict(zip(cells, found, strict=True))
+            self._records = {
+                cell: record for found in pool.map(self._parse_tile, tiles) for cell, record in found.items()
+            }
+        # The tallies of the cells that are under way.
         self._tallies: dict[Index, dict[str, Tally]] = {}
-        self._packed: dict[Index, bytes] = {}
-        self._merged_staging_files: set[str] = set()
+        # What the files of the tiles that are changing hold.
+        self._files: dict[Position, dict[Index, CellRecord]] = {}
+        self._unneeded_staging_files: set[str] = set()
         self._unsaved: set[Index] = set()
-        self._saved_at = time.monotonic()
+        self._next_save = time.monotonic() + _SHORTEST_WAIT
+
+    def _read_tile(self, tile: Position) -> dict[Index, CellRecord]:
+        """Read a tile's file, or return no records if it is lost. That work is then simply done again."""
+        try:
+            return records.read(self.stored.folder.store, self.stored.layout, tile)
+        except Damaged:
+            return {}
+
+    def _parse_tile(self, tile: Position) -> dict[Index, dict[str, Any]]:
+        found = self._read_tile(tile)
+        return {cell: upgraded_record(json.loads(one.text), self.stored.chunk) for cell, one in found.items()}
+
+    def _file_of(self, cell: Index) -> dict[Index, CellRecord]:
+        """Return the content of the file that has this cell's record."""
+        tile = self.stored.layout.tile_of(cell)
+        if tile not in self._files:
+            self._files[tile] = self._read_tile(tile)
+        return self._files[tile]
+
+    def _packed_tallies(self, cell: Index) -> bytes:
+        """Return the tallies that are attached to a cell's record. There are none if replications are kept."""
+        if cell in self._tallies:
+            return pack(self._tallies[cell])
+        return self._file_of(cell).get(cell, CellRecord(b"")).attached
+
+    def recorded_cells(self) -> list[Index]:
+        return sorted(self._records)
 
     def record(self, cell: Index) -> dict[str, Any]:
-        """Return a cell's entries by column, except those of an earlier epoch or copied from another cell."""
-        return {
-            name: entry
-            for name, entry in self._records.get(cell, {}).items()
-            if entry["epoch"] == self.stored.epochs.get(name, 0) and tuple(entry["cell"]) == cell
-        }
+        """Return a cell's entries by column, except those of an earlier epoch."""
+        epochs = self.stored.epochs
+        return {name: one for name, one in self._records.get(cell, {}).items() if one["epoch"] == epochs.get(name, 0)}
 
     def done(self, cell: Index, column: str) -> list[list[int]]:
         """Return the spans of a column's finished replications."""
@@ -106,8 +142,7 @@ class Ledger:
         if entry := self.record(cell).get(FIT):
             entry.pop("drawn", None)
             entry.pop("data_digest", None)
-            if "first" in entry:
-                entry["first"]["values"].pop(SAMPLE_DIGESTS, None)
+            references.forget_sample_digests(entry)
             self._unsaved.add(cell)
 
     def notes(self, cell: Index) -> Mapping[str, Mapping[str, Any]]:
@@ -118,13 +153,13 @@ class Ledger:
         """Record finished work. If only tallies are kept, add its tallies to the cell's."""
         cell, start, stop, columns = finished.work
         self._records[cell] = record = self.record(cell)
-        if not self.stored.keeps_replications:
+        # Unpacking tallies takes long beside a small cell's work, and those of a whole cell have none to be added to.
+        is_whole_cell = not record and (start, stop) == (0, self.stored.count(cell))
+        if not (self.stored.keeps_replications or is_whole_cell):
             if cell not in self._tallies:
-                add_packed(
-                    self._tallies.setdefault(cell, {}),
-                    self.stored.folder.record_or_nothing(cell)[1] if record else b"",
-                    list(record),
-                )
+                tallies: dict[str, Tally] = {}
+                add_packed(tallies, self._packed_tallies(cell), list(record))
+                self._tallies[cell] = tallies
             add_packed(self._tallies[cell], finished.tallies)
         for column in columns:
             entry = self._entry(cell, column)
@@ -134,43 +169,71 @@ class Ledger:
                 ProblemLog(entry["notes"]).merge(finished.notes[column].entries)
         self.add_traits(cell, finished.traits)
         self._unsaved.add(cell)
-        if cell in self._tallies and not self.missing(cell):
-            self._packed[cell] = pack(self._tallies.pop(cell))
-
-    def add_staged(self, staged_column: StagedColumn) -> None:
-        """Record where finished chunks wait until they are merged into their shard."""
-        self._entry(staged_column.cell, staged_column.column).setdefault("parts", []).append(list(staged_column.staged))
+        if is_whole_cell:
+            self._file_of(cell)[cell] = CellRecord(b"", finished.tallies)
+        elif cell in self._tallies and not self.missing(cell):
+            self._file_of(cell)[cell] = CellRecord(b"", pack(self._tallies.pop(cell)))
 
     def _entry(self, cell: Index, column: str) -> dict[str, Any]:
         """Return a column's entry, creating it if need be. Outdated entries have been dropped before work is added."""
-        empty = {"epoch": self.stored.epochs.get(column, 0), "cell": cell, "done": [], "notes": {}}
+        empty = {"epoch": self.stored.epochs.get(column, 0), "done": [], "notes": {}}
         return self._records.setdefault(cell, {}).setdefault(column, empty)
 
-    def staged(self, cell: Index, column: str) -> list[StagedChunks]:
-        """Return the staged chunks of a column."""
-        return [StagedChunks(*fields) for fields in self.record(cell).get(column, {}).get("parts", [])]
+    def staged(self, cell: Index, column: str) -> list[StagedSpan]:
+        """Return the staged spans of a column."""
+        return [StagedSpan(*fields) for fields in self.record(cell).get(column, {}).get("staged", [])]
 
-    def waiting_shards(self, cell: Index) -> dict[int, dict[str, list[StagedChunks]]]:
-        """Return a cell's staged chunks, by the number of their shard and by column."""
-        shards: dict[int, dict[str, list[StagedChunks]]] = {}
-        for column in self.record(cell):
-            for staged in self.staged(cell, column):
-                shards.setdefault(staged.chunks[0] // self.stored.shard, {}).setdefault(column, []).append(staged)
-        return shards
+    def all_staged(self) -> list[StagedColumn]:
+        return [
+            StagedColumn(cell, column, StagedSpan(*fields))
+            for cell in self._records
+            for column, entry in self.record(cell).items()
+            for fields in entry.get("staged", [])
+        ]
 
-    def mark_merged(self, cell: Index, shard: int) -> None:
-        """Record that a shard's staged chunks are in it. Their files are deleted once the record has been saved."""
-        for column, merged in self.waiting_shards(cell)[shard].items():
-            keys = {staged.key for staged in merged}
-            self._set_staged(cell, column, [staged for staged in self.staged(cell, column) if staged.key not in keys])
-            self._merged_staging_files |= keys
+    def add_staged(self, staged: Iterable[StagedColumn]) -> None:
+        """Record where finished replications wait until they are merged into their shard."""
+        for cell, column, span in staged:
+            self._entry(cell, column).setdefault("staged", []).append(list(span))
+            self._unsaved.add(cell)
 
-    def _set_staged(self, cell: Index, column: str, staged_chunks: Sequence[StagedChunks]) -> None:
+    def replace_staged(self, old: Collection[StagedColumn], new: Iterable[StagedColumn]) -> None:
+        """Record that the content of some staging files has moved: into `new` ones, or else into its shard.
+
+        The files are deleted once the records have been saved.
+        """
+        self.add_staged(new)
+        keys = {one.span.key for one in old}
+        for cell, column in {(one.cell, one.column) for one in old}:
+            self._keep_staged(cell, column, [span for span in self.staged(cell, column) if span.key not in keys])
+        self._unneeded_staging_files |= keys
+
+    def _keep_staged(self, cell: Index, column: str, spans: Sequence[StagedSpan]) -> None:
         entry = self._records[cell][column]
-        entry["parts"] = [list(staged) for staged in staged_chunks]
-        if not staged_chunks:
-            del entry["parts"]
+        entry["staged"] = [list(span) for span in spans]
+        if not spans:
+            del entry["staged"]
         self._unsaved.add(cell)
+
+    def move_to(
+        self,
+        stored: StoredStudy,
+        staged: Iterable[StagedColumn],
+        checksums: Mapping[tuple[Index, str], IntegrityRecord],
+    ) -> None:
+        """Make this the ledger of the study in another layout, under which all its replications have been staged."""
+        tallies = {cell: self._packed_tallies(cell) for cell in self._records}
+        self.stored = stored
+        self._files = {}
+        for cell in self._records:
+            self._files.setdefault(stored.layout.tile_of(cell), {})[cell] = CellRecord(b"", tallies[cell])
+            self._unsaved.add(cell)
+        for (cell, column), integrity in checksums.items():
+            entry = self._records[cell][column]
+            for name in ("staged", "summed", "checksums"):
+                entry.pop(name, None)
+            integrity.add_checksums_to(entry)
+        self.add_staged(staged)
 
     def drop_outdated(self) -> None:
         """Take earlier epochs off the records, so that these are right even without the manifest."""
@@ -188,20 +251,22 @@ class Ledger:
                     epochs[column] = entry["epoch"]
         return epochs
 
-    def forget(self, cell: Index, column: str, chunk: int) -> None:
-        """Take a chunk off the record. Notes cannot be divided, so a column that has some goes whole."""
+    def forget(self, cell: Index, column: str, span: Span) -> None:
+        """Take some replications off the record. Notes cannot be divided, so a column that has some goes whole."""
         if entry := self.record(cell).get(column):
-            size = self.stored.chunk
-            entry["done"] = [] if entry["notes"] else without_span(entry["done"], (chunk * size, (chunk + 1) * size))
-            entry["notes"] = {}
+            if entry["notes"]:
+                span = (0, self.stored.count(cell))
+                entry["notes"] = {}
+            entry["done"] = without_span(entry["done"], span)
             self._forget_checksums(entry)
-            self._set_staged(
-                cell, column, [staged for staged in self.staged(cell, column) if chunk not in staged.chunks]
+            # What is forgotten is a whole chunk or a staged span, so no staged span lies partly in it.
+            self._keep_staged(
+                cell, column, [one for one in self.staged(cell, column) if not span[0] <= one.start < span[1]]
             )
 
     def _forget_checksums(self, entry: dict[str, Any]) -> None:
         """Drop the checksums of the shards that have no finished work left, and so will be written anew."""
-        length = self.stored.chunk * self.stored.shard
+        length = self.stored.layout.shard_length
         for shard in {int(key.rpartition(".")[2]) for key in entry.get("checksums", {})}:
             span = (shard * length, (shard + 1) * length)
             if not within(entry["done"], span):
@@ -212,22 +277,32 @@ class Ledger:
 
     def flush(self, force: bool = False) -> None:
         """Save the changed records, if enough time has passed since the last save or with `force`."""
-        if self._unsaved and (force or time.monotonic() - self._saved_at > _FLUSH_INTERVAL):
-            folder = self.stored.folder
-            cells = sorted(self._unsaved)
-            for start in range(0, len(cells), _SAVED_TOGETHER):
-                batch = cells[start : start + _SAVED_TOGETHER]
-                folder.save_records({cell: (self._records[cell], self._attachment(cell)) for cell in batch})
-            self._unsaved.clear()
-            self._packed.clear()
-            folder.store.delete(*self._merged_staging_files)
-            self._merged_staging_files.clear()
-            self._saved_at = time.monotonic()
+        if not (self._unsaved and (force or time.monotonic() > self._next_save)):
+            return
+        began = time.monotonic()
+        store = self.stored.folder.store
+        layout = self.stored.layout
+        by_tile: dict[Position, list[Index]] = {}
+        for cell in self._unsaved:
+            by_tile.setdefault(layout.tile_of(cell), []).append(cell)
+        tiles = sorted(by_tile)
+        for first in range(0, len(tiles), _SAVED_TOGETHER):
+            batch = tiles[first : first + _SAVED_TOGETHER]
+            store.put_all({records.key(layout, tile): self._updated_file(by_tile[tile]) for tile in batch})
+            if len(tiles) > _SAVED_TOGETHER:
+                for tile in batch:
+                    del self._files[tile]
+        self._files = {tile: file for tile, file in self._files.items() if tile in by_tile}
+        self._unsaved.clear()
+        store.delete(*self._unneeded_staging_files)
+        self._unneeded_staging_files.clear()
+        wait = _WAIT_PER_SECOND_OF_SAVING * (time.monotonic() - began)
+        self._next_save = time.monotonic() + min(max(wait, _SHORTEST_WAIT), _LONGEST_WAIT)
 
-    def _attachment(self, cell: Index) -> bytes:
-        """Return the packed tallies that are saved with a cell's record, if only tallies are kept."""
-        if self.stored.keeps_replications:
-            return b""
-        if cell in self._tallies:
-            return pack(self._tallies[cell])
-        return self._packed[cell] if cell in self._packed else self.stored.folder.record_or_nothing(cell)[1]
+    def _updated_file(self, cells: Sequence[Index]) -> bytes:
+        """Return the file of the tile that these cells are in, with their records as they are now."""
+        file = self._file_of(cells[0])
+        for cell in cells:
+            text = json.dumps(self._records[cell], sort_keys=True).encode()
+            file[cell] = CellRecord(text, self._packed_tallies(cell))
+        return records.serialised(file)

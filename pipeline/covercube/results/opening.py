@@ -3,6 +3,7 @@
 import json
 import os
 import re
+from contextlib import suppress
 from typing import Any
 
 from covercube.errors import InputError, RunError, listing, notify, path_text
@@ -41,14 +42,23 @@ def is_current(record: bytes | None, manifest: dict[str, Any]) -> bool:
     return state == state_of(manifest) if state else may_omit_state(manifest)
 
 
-def open_summary(url: str | os.PathLike[str]) -> Any:
-    """Load a folder's summary cube, and warn if it is out of date.
-
-    The folder may hold summary.zarr alone, and the path may end in that name.
-    """
+def folder_name(url: str | os.PathLike[str]) -> str:
+    """Return the results folder that a path stands for. The path may end in summary.zarr."""
     name = path_text(url, "the folder").rstrip("/" + os.sep) or "/"
-    if os.path.basename(name) == summary.NAME:
-        name = os.path.dirname(name) or "."
+    return os.path.dirname(name) or "." if os.path.basename(name) == summary.NAME else name
+
+
+def is_unfinished(name: str) -> bool:
+    """Return whether a run has begun in this folder and has not ended. `open_summary` explains any other trouble."""
+    with suppress(Refused, Damaged, Failed):
+        manifest = Folder(name).manifest()
+        return manifest is not None and manifest["inventory"] is None
+    return False
+
+
+def open_summary(url: str | os.PathLike[str]) -> Any:
+    """Load a folder's summary cube, and warn if it is out of date. The folder may hold summary.zarr alone."""
+    name = folder_name(url)
     try:
         folder = Folder(name)
         cube = summary.read(folder.store)
@@ -71,8 +81,8 @@ def open_summary(url: str | os.PathLike[str]) -> Any:
         raise InputError(f"{name} is not a results folder. Check the path, or run a study into it first.")
     if cube is None:
         raise RunError(
-            f"{name} has no summary yet: its study is running or was stopped. `covercube status {name}` tells which, "
-            "and running the study again finishes it."
+            f"{name} has no summary yet: its study is running or was stopped. Running it again finishes it, and "
+            "cc.open(folder, partial=True) gives what is stored so far."
         )
     if cube.attrs.get("covercube_format", 0) > FORMAT:
         raise InputError(
@@ -109,6 +119,6 @@ def _manifest(folder: Folder, has_summary: bool) -> dict[str, Any] | None:
         if not has_summary:
             raise
         # People pass a summary on with its study.toml alone.
-        if folder.recorded_cells() or folder.store.get(f"{replications.NAME}/{zarr_files.ROOT}"):
+        if folder.has_records() or folder.store.get(f"{replications.NAME}/{zarr_files.ROOT}"):
             notify(f"{error}. Restore it with: covercube verify {folder.name} --repair")
         return None

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 from covercube.results.ledger import Ledger
-from covercube.results.stored import StoredStudy
 from covercube.study.variables import FIT
 from covercube_storage.lock import current_holder
 
@@ -21,17 +20,17 @@ class Progress:
     running: str | None
     by_method: dict[str, int]
 
-    def __str__(self) -> str:
+    @property
+    def state(self) -> str:
         if self.running:
-            state = f"running, by {self.running}"
-        elif self.complete:
-            state = "complete"
-        else:
-            state = "stopped; run the study again to go on"
+            return f"running, by {self.running}"
+        return "complete" if self.complete else "stopped; run the study again to go on"
+
+    def __str__(self) -> str:
         lines = [
             self.title,
             f"{self.done:,} of {self.total:,} replications done ({self.done * 1000 // self.total / 10:g}%), "
-            f"{self.cells_done:,} of {self.cells:,} cells: {state}",
+            f"{self.cells_done:,} of {self.cells:,} cells: {self.state}",
         ]
         if len(set(self.by_method.values())) > 1:
             width = max(map(len, self.by_method))
@@ -39,10 +38,10 @@ class Progress:
         return "\n".join(lines)
 
 
-def progress(stored: StoredStudy) -> Progress:
+def progress_of(ledger: Ledger) -> Progress:
     """Count the finished replications and cells in the ledger, and find who is running the study."""
+    stored = ledger.stored
     spec = stored.spec
-    ledger = Ledger(stored)
     total = sum(map(stored.count, spec.indices()))
     finished = dict.fromkeys(stored.columns, total)
     unfinished_cells = set()

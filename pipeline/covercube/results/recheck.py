@@ -19,7 +19,7 @@ from covercube.plugins.traits import Traits, add_traits
 from covercube.results import draws
 from covercube.results.cells import TaskContext
 from covercube.results.comparison import differ_in_distribution, differing_rows
-from covercube.results.integrity import REFERENCE_COUNT
+from covercube.results.references import REFERENCE_COUNT
 from covercube.results.stored_cell import StoredCell
 from covercube.simulation.block import compute
 from covercube.simulation.results import BlockResults

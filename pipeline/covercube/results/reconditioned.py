@@ -13,9 +13,9 @@ from covercube.errors import InputError
 from covercube.numerics.arrays import Array, Arrays
 from covercube.results.cells import TaskContext
 from covercube.results.comparison import differing_rows
-from covercube.results.integrity import REFERENCE_COUNT
 from covercube.results.ledger import Ledger
 from covercube.results.opening import LABEL, RECORD, folder_and_label, state_of
+from covercube.results.references import REFERENCE_COUNT
 from covercube.results.stored import StoredStudy, environment
 from covercube.simulation.block import compute, standard_errors
 from covercube.study.spec import ANCILLARY, Index, Spec, parse_formula

@@ -14,15 +14,18 @@ from covercube.old_formats.summaries import recorded_traits
 from covercube.results.agreement import agrees_with_summary
 from covercube.results.growth import grow
 from covercube.results.integrity import IntegrityRecord
+from covercube.results.layouts import layout_for
 from covercube.results.ledger import FinishedWork, Ledger, Work
-from covercube.results.stored import StoredStudy, chunk_length, variables_of
+from covercube.results.stored import StoredStudy
+from covercube.results.variables import variables_of
 from covercube.study.catalogue import Document, parse_toml
 from covercube.study.resolve import resolve
 from covercube.study.spec import Index, Spec
 from covercube.study.variables import FIT
-from covercube_storage import replications, summary, zarr_files
+from covercube_storage import records, replications, summary, zarr_files
 from covercube_storage.errors import Damaged
 from covercube_storage.folder import FORMAT, STUDY, Folder
+from covercube_storage.layout import Layout
 
 
 def restore_manifest(folder: Folder) -> None:
@@ -31,7 +34,7 @@ def restore_manifest(folder: Folder) -> None:
         # Another repair may have come first.
         if folder.has_lost_manifest():
             stored = _recovered_study(folder)
-            if stored.keeps_replications and not folder.recorded_cells():
+            if stored.keeps_replications and not folder.has_records():
                 stored = _with_ledger_from_cubes(stored)
             stored.save()
 
@@ -73,7 +76,7 @@ def _work_from_cube(stored: StoredStudy, cell: Index, column: str) -> FinishedWo
             raise Damaged("a chunk is unfinished")
         start = number * stored.chunk
         span = (start, min(start + stored.chunk, stored.count(cell)))
-        integrity.checksums[span] = stored.checksums(cell, column, start, arrays)
+        integrity.checksums[span] = stored.checksums(stored.rows(cell, column, arrays), start)
     return FinishedWork(
         Work(cell, 0, stored.count(cell), (column,)), traits=stored.traits, integrity={column: integrity}
     )
@@ -88,20 +91,16 @@ def _recovered_study(folder: Folder) -> StoredStudy:
     spec = _spec(folder, cube_attributes.get("study") or decode(folder.store.get(STUDY) or b""), stored_format)
     outdated: dict[str, str] = {}
     if spec.keep == "replications":
-        chunk, shard = _layout(folder)
         spec = replace(spec, methods=_methods(folder, spec))
-    else:
-        chunk = chunk_length(spec)
-        shard = 1
-        if "study" in summary_attributes:
-            # Tallies mean nothing under other bins or levels than they were counted with.
-            try:
-                growth = grow(_spec(folder, summary_attributes["study"], stored_format), spec, (), ())
-            except InputError as error:
-                raise _beyond_repair(folder, f"{STUDY} does not agree with the summary ({error})") from None
-            spec = growth.spec
-            outdated = growth.outdated
-    stored = StoredStudy(folder.store.url, spec, chunk, shard=shard)
+    elif "study" in summary_attributes:
+        # Tallies mean nothing under other bins or levels than they were counted with.
+        try:
+            growth = grow(_spec(folder, summary_attributes["study"], stored_format), spec, (), ())
+        except InputError as error:
+            raise _beyond_repair(folder, f"{STUDY} does not agree with the summary ({error})") from None
+        spec = growth.spec
+        outdated = growth.outdated
+    stored = StoredStudy(folder.store.url, spec, _layout(folder, spec))
     ledger = Ledger(stored)
     epochs = ledger.latest_epochs()
     stored.epochs = epochs | {name: epochs.get(name, 0) + 1 for name in outdated}
@@ -112,7 +111,7 @@ def _recovered_study(folder: Folder) -> StoredStudy:
         stored,
         environments=sorted(versions),
         counts=_counts(stored, ledger),
-        format_1_methods=find_format_1_methods(stored_format, cube, variables, len(spec.axes)),
+        format_1_methods=find_format_1_methods(stored_format, cube, variables),
     )
 
 
@@ -163,13 +162,24 @@ def _methods(folder: Folder, spec: Spec) -> list[str]:
         raise _beyond_repair(folder, str(error)) from None
 
 
-def _layout(folder: Folder) -> tuple[int, int]:
-    """Return the replications in a chunk and the chunks in a file, from the cube's metadata."""
-    for name in ("estimate", "ancillary", "p_value"):
+def _layout(folder: Folder, spec: Spec) -> Layout:
+    """Return the layout that the records are filed under, or else the one that the cube's metadata has."""
+    recorded = records.recorded_layouts(folder.store)
+    if len(recorded) == 1 or (recorded and spec.keep == "summary"):
+        return recorded[0]
+    # Only the records of formats 1 and 2 are under no layout.
+    is_old = folder.has_records() and not recorded
+    if spec.keep == "summary":
+        return Layout(spec.family.chunk) if is_old else layout_for(spec)
+    # A variable by level shows the whole layout. Without one, the number of levels in a file has no effect.
+    for name in ("covered", "p_value", "status"):
         if array := _metadata(folder, f"{replications.NAME}/{name}"):
-            in_file = array["chunk_grid"]["configuration"]["chunk_shape"][-1]
-            chunk = array["codecs"][0].get("configuration", {}).get("chunk_shape", [in_file])[-1]
-            return chunk, in_file // chunk
+            *sides, length = array["chunk_grid"]["configuration"]["chunk_shape"]
+            chunk = array["codecs"][0].get("configuration", {}).get("chunk_shape", [length])[-1]
+            tile = tuple(sides[: len(spec.axes)])
+            methods = sides[len(tile)]
+            levels = sides[-1] if name == "covered" else len(spec.levels)
+            return Layout(chunk, length // chunk) if is_old else Layout(chunk, length // chunk, tile, methods, levels)
     raise _beyond_repair(folder, f"the metadata of {replications.NAME} too")
 
 

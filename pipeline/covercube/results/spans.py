@@ -33,3 +33,12 @@ def within(spans: Spans, outer: Span) -> list[Span]:
     """Return the intersection of the spans with `outer`."""
     parts = [(max(start, outer[0]), min(stop, outer[1])) for start, stop in spans]
     return [part for part in parts if part[0] < part[1]]
+
+
+def split_at_multiples(spans: Spans, size: int) -> list[Span]:
+    """Cut the spans at every multiple of `size`."""
+    return [
+        (max(start, boundary), min(stop, boundary + size))
+        for start, stop in spans
+        for boundary in range(start // size * size, stop, size)
+    ]

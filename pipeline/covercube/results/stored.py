@@ -4,7 +4,7 @@ import math
 import os
 import platform
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache, cached_property, partial
@@ -15,54 +15,29 @@ import numpy as np
 
 from covercube.aggregation.tallies import TallyRules
 from covercube.errors import InputError, RunError, path_text
-from covercube.fitting.status import Status
 from covercube.numerics.arrays import Array, Arrays
 from covercube.old_formats.records import upgraded_manifest
 from covercube.old_formats.replications import format_1_variables
 from covercube.plugins.traits import Traits
-from covercube.results.integrity import checksum
+from covercube.results.integrity import checksum, checksum_key
+from covercube.results.variables import VARIABLES, variables_of
 from covercube.study.spec import ANCILLARY, Index, Spec
 from covercube.study.variables import FIT, LONG_NAMES
 from covercube.version import __version__
 from covercube_storage.errors import Damaged, Failed, Refused
 from covercube_storage.folder import FORMAT, STUDY, Folder
-from covercube_storage.replications import ChunkAddress, CubeVariable, ReplicationCube
-from covercube_storage.staging import WriteBuffer
+from covercube_storage.layout import Layout
+from covercube_storage.replications import ReplicationCube, RowAddress
+from covercube_storage.staging import Rows
 
-_MANY_REPLICATIONS = 2**17
-# A shard's index takes 16 bytes for each chunk that it may hold, and one task merges all its replications.
-_MOST_CHUNKS_IN_SHARD = 512
-_MOST_REPLICATIONS_IN_SHARD = 2**20
 # The fields of a StoredStudy that the manifest holds as they are.
 _MANIFEST_FIELDS = (
-    "chunk", "epochs", "discarding", "environments", "inventory", "replacing", "format_1_methods", "shard",
-    "check_draws",
+    "epochs", "discarding", "environments", "inventory", "replacing", "format_1_methods", "check_draws",
+    "has_old_files", "doubts",
 )  # fmt: skip
-_METHOD = ("ci_method",)
-_LEVEL = ("ci_method", "level")
-_FLAGS = {
-    "flag_values": [int(status) for status in Status],
-    "flag_meanings": " ".join(one.name.lower() for one in Status),
-}
-_VARIABLES = {
-    name: CubeVariable(dtype, fill, axes, {"long_name": LONG_NAMES[name], **(_FLAGS if name == "status" else {})})
-    for name, dtype, fill, axes in (
-        ("estimate", "<f8", np.nan, ()),
-        ("ancillary", "<f8", np.nan, ()),
-        ("p_value", "<f4", np.nan, _METHOD),
-        ("side", "i1", -128, _METHOD),
-        ("status", "i1", -1, _METHOD),
-        ("null_p_value", "<f4", np.nan, _METHOD),
-        ("covered", "i1", -1, _LEVEL),
-        ("length", "<f4", np.nan, _LEVEL),
-        ("pieces", "<i2", -1, _LEVEL),
-        ("null_covered", "i1", -1, _LEVEL),
-        ("lower", "<f8", np.nan, _LEVEL),
-        ("upper", "<f8", np.nan, _LEVEL),
-        ("method_estimate", "<f8", np.nan, _METHOD),
-        ("method_standard_error", "<f8", np.nan, _METHOD),
-    )
-}
+
+# A function that reads a chunk, given the cell, the column, the row and the chunk's number.
+RowReader = Callable[[Index, str, RowAddress, int], Array]
 
 
 @contextmanager
@@ -91,66 +66,13 @@ def environment() -> str:
     return f"covercube {__version__}, Python {platform.python_version()}, {libraries}; {processor}"
 
 
-def chunk_length(spec: Spec) -> int:
-    """Choose the replications in a chunk, for a new folder.
-
-    A chunk is the smallest block, so slow methods get short ones.
-    """
-    if any(method.refits for method in spec.built_in_methods):
-        return 256
-    if spec.family.is_slow:
-        return 1024
-    if spec.sets or spec.functions or spec.resampling_methods:
-        return min(2048, spec.family.chunk)
-    if spec.replications < _MANY_REPLICATIONS:
-        return spec.family.chunk
-    return min(spec.family_at(index).long_chunk(spec.cell(index)) for index in spec.indices())
-
-
-def shard_length(chunk: int) -> int:
-    """Choose the chunks in one file. That does not depend on the count, so a trial can grow into a large study."""
-    return min(_MOST_CHUNKS_IN_SHARD, _MOST_REPLICATIONS_IN_SHARD // chunk)
-
-
-def variables_of(spec: Spec, column: str) -> list[str]:
-    """Return the names of the variables of replications.zarr that a column fills."""
-    if column == FIT:
-        return ["estimate", "ancillary"]
-    is_own = column in spec.functions
-    has_sets = spec.sets or is_own
-    names = ["p_value", "side", "status"]
-    if spec.null is not None:
-        names.append("null_p_value")
-    if has_sets:
-        names += ["covered", "length", "pieces"]
-    if spec.null is not None and is_own:
-        names.append("null_covered")
-    if has_sets:
-        names += [name for name in ("lower", "upper") if name not in spec.axes]
-    if spec.has_estimates(column):
-        names += ["method_estimate", "method_standard_error"]
-    return names
-
-
-def bytes_per_replication(spec: Spec, column: str) -> int:
-    """Return the size of one replication of a column before compression, which leaves about five sixths."""
-    variables = [_VARIABLES[name] for name in variables_of(spec, column) if spec.keep == "replications"]
-    return sum(np.dtype(one.dtype).itemsize * (len(spec.levels) if "level" in one.axes else 1) for one in variables)
-
-
-def files_per_shard(spec: Spec, column: str) -> int:
-    """Return the files that one shard of a column takes: one for each variable, or for each of its levels."""
-    variables = [_VARIABLES[name] for name in variables_of(spec, column) if spec.keep == "replications"]
-    return sum(len(spec.levels) if "level" in one.axes else 1 for one in variables)
-
-
 @dataclass
 class StoredStudy:
     """A study with the state that its folder's manifest records, and access to its stored replications."""
 
     url: str
     spec: Spec
-    chunk: int
+    layout: Layout
     # What the ledger shows of the user's own methods.
     traits: dict[str, Traits] = field(default_factory=dict)
     # A column's epoch rises when it must be recomputed. Work recorded under an earlier one does not count.
@@ -167,16 +89,18 @@ class StoredStudy:
     format_1_methods: list[str] = field(default_factory=list)
     # The cells that have grown toward the study's target, each with its count.
     counts: dict[Index, int] = field(default_factory=dict)
-    # The chunks in each file of the cube.
-    shard: int = 1
     # What NumPy's generator gave when the folder was begun; see `draws`.
     check_draws: dict[str, list[float]] = field(default_factory=dict)
+    # Whether the cube's files are still those of an earlier layout; see `recutting`.
+    has_old_files: bool = False
+    # The warnings of the last pilot run, which every summary repeats.
+    doubts: list[str] = field(default_factory=list)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle only the fields that a worker needs."""
-        needed = ("epochs", "environments", "format_1_methods", "counts", "shard", "check_draws")
+        needed = ("epochs", "environments", "format_1_methods", "counts", "check_draws")
         for_workers = partial(StoredStudy, **{key: getattr(self, key) for key in needed})
-        return for_workers, (self.url, self.spec, self.chunk, self.traits)
+        return for_workers, (self.url, self.spec, self.layout, self.traits)
 
     @classmethod
     def read(cls, folder: Folder) -> "StoredStudy | None":
@@ -187,6 +111,7 @@ class StoredStudy:
         return cls(
             folder.store.url,
             Spec.from_record(manifest["study"]),
+            Layout(**manifest["layout"])._replace(tile=tuple(manifest["layout"].get("tile", ()))),
             counts={tuple(cell): count for cell, count in manifest["counts"]},
             **{key: manifest[key] for key in _MANIFEST_FIELDS},
         )
@@ -201,13 +126,24 @@ class StoredStudy:
     def save(self) -> None:
         """Write the folder's manifest."""
         fields = {key: getattr(self, key) for key in _MANIFEST_FIELDS}
-        self.folder.save_manifest({"study": self.spec.to_record(), **fields, "counts": sorted(self.counts.items())})
+        fields |= {"layout": self.layout._asdict(), "counts": sorted(self.counts.items())}
+        self.folder.save_manifest({"study": self.spec.to_record(), **fields})
+
+    @property
+    def chunk(self) -> int:
+        """The number of replications in a chunk."""
+        return self.layout.chunk
+
+    def cells_by_tile(self) -> list[Index]:
+        """List all cells, in an order in which those that share their files come together."""
+        grid = self.spec.shape
+        return [cell for tile in self.layout.tiles(grid) for cell in self.layout.cells_in(tile, grid)]
 
     def count(self, cell: Index) -> int:
         """Return the number of replications that the cell is to have."""
         return max(self.counts.get(cell, 0), self.spec.replications)
 
-    def chunk_numbers(self, cell: Index) -> range:
+    def chunk_numbers(self, cell: Index) -> Sequence[int]:
         return range(math.ceil(self.count(cell) / self.chunk))
 
     @property
@@ -257,21 +193,25 @@ class StoredStudy:
     @cached_property
     def cube(self) -> ReplicationCube:
         names = {name for column in self.columns for name in self.variables(column)}
-        variables = {name: one for name, one in _VARIABLES.items() if name in names}
-        return ReplicationCube(self.folder.store, variables, self.chunk, self.shard)
+        variables = {name: one for name, one in VARIABLES.items() if name in names}
+        return ReplicationCube(self.folder.store, variables, self.layout, len(self.spec.axes))
 
     @cached_property
-    def write_buffer(self) -> WriteBuffer:
-        return WriteBuffer(self.cube)
+    def _places(self) -> dict[str, dict[str, list[Index]]]:
+        """For each column, each variable's positions on the axes after the cell's: one, or one for each level."""
+        levels = [self.spec.levels.index(level) for level in self.rules.levels]
+        places: dict[str, dict[str, list[Index]]] = {}
+        for column in self.columns:
+            method = () if column == FIT else (self.spec.methods.index(column),)
+            places[column] = {
+                name: [(*method, level) for level in levels] if "level" in VARIABLES[name].axes else [method]
+                for name in self.variables(column)
+            }
+        return places
 
-    def positions(self, cell: Index, column: str) -> Iterator[tuple[str, list[Index]]]:
-        """Yield each variable of the column with its positions in the cube: one, or one for each level, ascending."""
-        position = cell if column == FIT else (*cell, self.spec.methods.index(column))
-        for name in self.variables(column):
-            if "level" in _VARIABLES[name].axes:
-                yield name, [(*position, self.spec.levels.index(level)) for level in self.rules.levels]
-            else:
-                yield name, [tuple(position)]
+    def row_addresses(self, cell: Index, column: str) -> list[RowAddress]:
+        """List the rows of the cube that a column of a cell fills."""
+        return [RowAddress(name, cell + place) for name, places in self._places[column].items() for place in places]
 
     def traits_of(self, method: str) -> Traits:
         return self.traits.get(method, Traits.NONE)
@@ -284,41 +224,39 @@ class StoredStudy:
 
         A method that gives only p-values is not recomputed for a new level, and so has no chunks at it.
         """
-        return "level" in _VARIABLES[name].axes and not self.spec.sets and not self.gives_limits(column)
+        return "level" in VARIABLES[name].axes and not self.spec.sets and not self.gives_limits(column)
 
-    def _by_address(self, cell: Index, column: str, chunk: int, arrays: Arrays) -> Iterator[tuple[ChunkAddress, Array]]:
-        """Yield each row of a column's results, in its stored type, with the address of its chunk."""
-        for name, positions in self.positions(cell, column):
-            for position, values in zip(positions, np.atleast_2d(arrays[name]), strict=True):
-                yield ChunkAddress(name, position, chunk), np.asarray(values, _VARIABLES[name].dtype)
-
-    def write(self, cell: Index, column: str, start: int, arrays: Arrays) -> None:
-        """Put results that lie in one chunk into the write buffer. They are stored once that has been flushed."""
-        number, offset = divmod(start, self.chunk)
-        chunks = {
-            address: self.cube.encoded(address, offset, values, self.is_optional(column, address.name))
-            for address, values in self._by_address(cell, column, number, arrays)
-        }
-        self.write_buffer.add(cell, column, chunks, len(self.chunk_numbers(cell)))
-
-    def checksums(self, cell: Index, column: str, start: int, arrays: Arrays) -> dict[str, int]:
-        """Return the checksums of the results that `write` takes, by file."""
+    def rows(self, cell: Index, column: str, arrays: Arrays) -> Rows:
+        """Take a column's results apart into rows of the cube, each in its stored type."""
         return {
-            self.cube.key(*address): checksum(values, _VARIABLES[address.name].fill, start)
-            for address, values in self._by_address(cell, column, start // self.chunk, arrays)
+            RowAddress(name, cell + place): np.ascontiguousarray(values, VARIABLES[name].dtype)
+            for name, places in self._places[column].items()
+            for place, values in zip(places, arrays[name].reshape(len(places), -1), strict=True)
         }
+
+    def checksums(self, rows: Rows, start: int) -> dict[str, int]:
+        """Return the checksum of each row, whose values begin at the replication `start`."""
+        shard = start // self.layout.shard_length
+        return {
+            checksum_key(row, shard): checksum(values, VARIABLES[row.name].fill, start) for row, values in rows.items()
+        }
+
+    def read_row(self, cell: Index, column: str, row: RowAddress, chunk: int) -> Array:
+        """Read one row's chunk with this number from its shard."""
+        return self.cube.read(row, chunk, self.is_optional(column, row.name))
 
     def load(self, cell: Index, column: str, chunk: int, skipped: Collection[str] = ()) -> Arrays:
-        """Read one chunk of a column, by variable. A variable that is by level has a row for each."""
+        """Read one chunk of a column, by variable. A variable that is by level has a row for each, ascending."""
+        return self.gather(cell, column, chunk, skipped, self.read_row)
+
+    def gather(self, cell: Index, column: str, chunk: int, skipped: Collection[str], read_row: RowReader) -> Arrays:
+        """Put one chunk of a column together from the rows that `read_row` gives."""
         arrays = {}
         count = self.count(cell) - chunk * self.chunk
-        for name, positions in self.positions(cell, column):
-            if name in skipped:
-                continue
-            rows = [
-                self.cube.read(name, position, chunk, self.is_optional(column, name))[:count] for position in positions
-            ]
-            arrays[name] = np.array(rows) if "level" in _VARIABLES[name].axes else rows[0].copy()
+        for name, places in self._places[column].items():
+            if name not in skipped:
+                rows = [read_row(cell, column, RowAddress(name, cell + place), chunk)[:count] for place in places]
+                arrays[name] = np.array(rows) if "level" in VARIABLES[name].axes else rows[0].copy()
         return arrays
 
     def ancillaries(self, cell: Index, chunk: int) -> Array:

@@ -10,9 +10,8 @@ from covercube.aggregation.tallies import Tally
 from covercube.numerics.arrays import Arrays
 from covercube.old_formats.records import seeded_global_generators
 from covercube.plugins.digests import UNKNOWN
-from covercube.results.cells import TaskContext, stored_tallies
-from covercube.results.integrity import SAMPLE_DIGESTS
-from covercube.results.ledger import Ledger
+from covercube.results.cells import TaskContext
+from covercube.results.references import SAMPLE_DIGESTS
 from covercube.results.spans import within
 from covercube.results.stored import environment
 from covercube.study.spec import Index
@@ -30,9 +29,8 @@ class StoredCell:
         self.cell = cell
         self._context = context
         self._stored = context.stored
-        self._record = {
-            name: entry for name, entry in Ledger(self._stored, [cell]).record(cell).items() if entry["done"]
-        }
+        self._finished = context.finished_rows(cell)
+        self._record = {name: entry for name, entry in self._finished.ledger.record(cell).items() if entry["done"]}
         self._reads_files = self._stored.keeps_replications and not is_damaged
         self.columns = [name for name in wanted if name in self._record]
         self.has_other_columns = len(self._record) > len(self.columns)
@@ -66,11 +64,10 @@ class StoredCell:
         """Return the results of as many of these replications, from the first on, as can be read."""
         entry = self._record[column]
         done = within(entry["done"], (rows.start, rows.stop))
-        # The chunks of an unfinished run may still be staged.
-        if self._reads_files and done and done[0][0] == rows.start and "parts" not in entry:
+        if self._reads_files and done and done[0][0] == rows.start:
             number, offset = divmod(rows.start, self._stored.chunk)
             with suppress(Damaged):
-                arrays = self._stored.load(self.cell, column, number)
+                arrays = self._finished.load(self.cell, column, number)
                 return {name: one[..., offset : offset + done[0][1] - rows.start] for name, one in arrays.items()}
         references = entry.get("first")
         if not references or not references["start"] <= rows.start < references["stop"]:
@@ -85,7 +82,7 @@ class StoredCell:
     def tallies(self, columns: Sequence[str], most: int) -> dict[str, Tally]:
         """Return the tallies of these columns. If replications are kept, the first `most` of them are tallied."""
         if not self._stored.keeps_replications:
-            return stored_tallies(self._stored, self.cell, columns)
+            return self._context.tallies(self.cell, columns)
         tallies: dict[str, Tally] = {}
         for column in columns:
             own: dict[str, Tally] = {}

@@ -15,11 +15,12 @@ from covercube.study.spec import Index
 _MOST_EXAMPLES = 200
 
 
-def build_summary(stored: StoredStudy, ledger: Ledger, stacked: Arrays, distances: Array | None) -> Any:
+def build_summary(ledger: Ledger, stacked: Arrays, distances: Array | None) -> Any:
     """Add the ledger's notes and the study's attributes to the cells' results, and `assemble` the cube."""
+    stored = ledger.stored
     spec = stored.spec
     examples = _add_notes(stored, ledger, list(spec.indices()), stacked)
-    stacked["replication_count"] = np.array([stored.count(cell) for cell in spec.indices()])
+    stacked["replication_count"] = stacked["bins"].sum(axis=1)
     attributes = stored.attributes() | {
         "interest": spec.family.interest,
         "ancillary": spec.ancillary,

@@ -1,6 +1,7 @@
 """Simulates and fits some replications of one cell, and applies the study's methods to them."""
 
 import math
+import time
 from collections.abc import Iterator, Sequence
 from functools import cache
 
@@ -27,41 +28,38 @@ _SETS_BATCH = 512
 
 def compute(spec: Spec, design: Design, replications: range, methods: Sequence[str]) -> BlockResults:
     """Return the estimates, the ancillaries and these methods' answers for some replications of a cell."""
-    results = BlockResults({})
     with np.errstate(all="ignore"):
-        batches = [
-            _compute_batch(spec, design, batch, rows, methods, results)
-            for batch, rows in _batches(spec, design, replications)
-        ]
-    if len(batches) == 1:
-        results.columns = batches[0]
-        return results
-    for column, arrays in batches[0].items():
-        results.columns[column] = {
-            key: np.concatenate([batch[column][key] for batch in batches], axis=-1) for key in arrays
-        }
-    return results
+        batches = _batches(spec, design, replications)
+        return BlockResults.joined([_compute_batch(spec, design, batch, rows, methods) for batch, rows in batches])
 
 
-def _compute_batch(
-    spec: Spec, design: Design, batch: range, rows: slice, methods: Sequence[str], results: BlockResults
-) -> dict[str, Arrays]:
-    """Simulate a batch, and return these rows' arrays by column. Problems, traits and digests go to `results`."""
+def _compute_batch(spec: Spec, design: Design, batch: range, rows: slice, methods: Sequence[str]) -> BlockResults:
+    """Simulate a batch, and return the results of these rows of it."""
+    began = time.perf_counter()
+    results = BlockResults({})
     samples = design.simulate(batch)
-    columns = {FIT: {"estimate": samples.estimate[rows], "ancillary": ancillary(spec, samples, rows, results)}}
+    results.columns[FIT] = {"estimate": samples.estimate[rows], "ancillary": ancillary(spec, samples, rows, results)}
     if isinstance(samples, CustomSamples):
         results.data_digests += digests(samples.data(rows))
+    results.seconds[FIT] = time.perf_counter() - began
     # Methods with the same truth share one test, and with it the constrained fits.
     test_of = cache(samples.test)
     for name in methods:
+        began = time.perf_counter()
         truth = spec.true_value(design.cell, name)
         if name in spec.functions:
-            columns[name] = apply_user_method(spec, name, samples, rows, truth, results)
+            results.columns[name] = apply_user_method(spec, name, samples, rows, truth, results)
         else:
             null_test = None if spec.null is None else test_of(spec.null)
             arrays = _apply_built_in_method(spec, name, test_of(truth), null_test)
-            columns[name] = {key: array[..., rows] for key, array in arrays.items()}
-    return columns
+            results.columns[name] = {key: array[..., rows] for key, array in arrays.items()}
+        results.seconds[name] = time.perf_counter() - began
+    # Only a user's plain method is spared the rows that are not wanted.
+    for column, seconds in results.seconds.items():
+        if column not in spec.functions or spec.functions[column].is_vectorised:
+            results.seconds[column] = seconds * len(batch[rows]) / len(batch)
+            results.wasted_seconds += seconds - results.seconds[column]
+    return results
 
 
 def _batches(spec: Spec, design: Design, replications: range) -> Iterator[tuple[range, slice]]:

@@ -1,6 +1,7 @@
 """Makes small pilot runs before a folder is created, to find bad input and to choose the ancillary's bins."""
 
 import math
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from covercube.plugins.randomness import randomness_warnings
 from covercube.plugins.simulator import CustomDesign
 from covercube.simulation.block import ancillary, compute
 from covercube.simulation.results import BlockResults
-from covercube.study.spec import Index, Spec
+from covercube.study.spec import ANCILLARY, SIMULATOR, Index, Spec
 from covercube.study.variables import FIT
 
 # How many cells are set up to find bad input, and how many are simulated to choose the bins.
@@ -21,6 +22,9 @@ SAMPLED_CELLS = 12
 DEFAULT_BINS = 20
 _MAX_WARNINGS = 3
 _MAX_PILOT_ANCILLARIES = 6000
+# If a user's functions would take over the first of these times for those, they get the second, in seconds.
+_SLOW_PILOT_SECONDS = 20
+_SHORT_PILOT_SECONDS = 5
 # The bins reach from this quantile of the ancillary to its mirror image, but at most so many interquartile ranges
 # beyond the quartiles, so that a long tail does not leave most samples in one bin.
 _TAIL_SHARE = 0.002
@@ -74,7 +78,9 @@ def _compute_one_replication(spec: Spec, design: Design) -> None:
     ]
     methods = [name for name, method in spec.built_in.items() if not method.resamples] + without_truth
     functions = spec.model_functions | {name: spec.functions[name] for name in without_truth}
-    compute(replace(spec, methods=methods, functions=functions), design, range(1), methods)
+    # A user's simulator has been tried already, and may be slow.
+    if methods or functions.keys() != {SIMULATOR}:
+        compute(replace(spec, methods=methods, functions=functions), design, range(1), methods)
 
 
 def _unused_setting_notices(spec: Spec, index: Index) -> list[str]:
@@ -120,8 +126,30 @@ def with_default_edges(spec: Spec) -> Spec:
     """Return the study with round edges for about twenty bins, unless it has edges or given values."""
     if spec.edges is not None or spec.given is not None:
         return spec
+    # A user's simulator has no ancillary but the one that the user gives it.
+    if SIMULATOR in spec.functions and ANCILLARY not in spec.functions:
+        return replace(spec, edges=[])
     count = min(spec.family.chunk // 2, _MAX_PILOT_ANCILLARIES)
+    if ANCILLARY in spec.functions and (seconds := _seconds_for_one_ancillary(spec)) * count > _SLOW_PILOT_SECONDS:
+        count = max(math.ceil(_SHORT_PILOT_SECONDS / seconds), SAMPLED_CELLS)
+        notify(
+            f"The ancillary is slow to simulate, so its bins are chosen from only about {count} trial samples. For "
+            "better ones, give [ancillary] edges."
+        )
     return replace(spec, edges=round_edges(pilot_ancillaries(spec, count)))
+
+
+@np.errstate(all="ignore")
+def _seconds_for_one_ancillary(spec: Spec) -> float:
+    """Time one trial sample with its ancillary. The faster of two tries counts, as the first may load a library."""
+    design = spec.design(spec.spread_cells(1)[0])
+
+    def seconds() -> float:
+        began = time.monotonic()
+        ancillary(spec, design.simulate(range(1), "pilot"), slice(None), BlockResults({}))
+        return time.monotonic() - began
+
+    return min(seconds(), seconds())
 
 
 def round_edges(values: Array) -> list[float]:

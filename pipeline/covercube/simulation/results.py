@@ -8,7 +8,7 @@ import numpy as np
 from covercube.methods.base import Evidence, Pieces
 from covercube.numerics.arrays import Array, Arrays
 from covercube.plugins.problems import ProblemLog
-from covercube.plugins.traits import Traits
+from covercube.plugins.traits import Traits, add_traits
 from covercube.study.spec import Spec
 
 
@@ -24,6 +24,29 @@ class BlockResults:
     traits: dict[str, Traits] = field(default_factory=dict)
     # A checksum of each sample, if they come from a user's simulator.
     data_digests: list[int] = field(default_factory=list)
+    # By column, the time that these replications took. That of FIT includes simulating.
+    seconds: dict[str, float] = field(default_factory=dict)
+    # The time spent on replications that were not asked for, to give a vectorised function whole groups.
+    wasted_seconds: float = 0.0
+
+    @classmethod
+    def joined(cls, parts: Sequence["BlockResults"]) -> "BlockResults":
+        """Return the results of consecutive ranges of replications as one."""
+        if len(parts) == 1:
+            return parts[0]
+        whole = cls({})
+        for column, arrays in parts[0].columns.items():
+            whole.columns[column] = {
+                name: np.concatenate([part.columns[column][name] for part in parts], axis=-1) for name in arrays
+            }
+            whole.seconds[column] = sum(part.seconds[column] for part in parts)
+        for part in parts:
+            for column, log in part.notes.items():
+                whole.notes.setdefault(column, ProblemLog()).merge(log.entries)
+            add_traits(whole.traits, part.traits)
+            whole.data_digests += part.data_digests
+            whole.wasted_seconds += part.wasted_seconds
+        return whole
 
 
 def stored_evidence(answer: Evidence) -> Arrays:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from covercube.errors import InputError
-from covercube.families.base import Samples
+from covercube.families.base import Design, Samples
 from covercube.families.needs import Feature
 from covercube.fitting.status import Status
 from covercube.methods.base import Evidence, Pieces
@@ -17,6 +17,9 @@ from covercube.simulation.results import BlockResults, measure_sets, stored_evid
 from covercube.study.spec import Spec
 
 _DISAGREEMENT = "UserWarning: its p_value and its limits disagree on sample.value. The coverage is that of the p-value"
+# A method is refused if its limits are in the wrong order in more than so many of so many first samples of a cell.
+_MOST_REVERSED = 13
+_FIRST_SAMPLES = 16
 
 
 def apply_user_method(
@@ -30,7 +33,8 @@ def apply_user_method(
     unlogged_caller = Caller(name, spec.functions[name])
 
     returned = caller.call(samples, truth, rows, levels)
-    _require_ordered_limits(name, caller.problems, samples.replications[wanted])
+    if any(problem.replication == 0 for problem in _order_errors(caller.problems)):
+        _require_ordered_limits(spec, name, samples.design, truth)
     if np.isnan(truth):
         _require_test(name, returned)
     add_traits(results.traits, {name: returned.traits})
@@ -106,12 +110,17 @@ def _require_test(name: str, returned: ReturnValues) -> None:
         )
 
 
-def _require_ordered_limits(name: str, problems: list[Problem], replications: range) -> None:
-    """Raise InputError if the limits are in the wrong order in most of a cell's first batch.
+def _order_errors(problems: list[Problem]) -> list[Problem]:
+    return [problem for problem in problems if problem.message.startswith(OrderError.__name__)]
+
+
+def _require_ordered_limits(spec: Spec, name: str, design: Design, truth: float) -> None:
+    """Raise InputError if the limits are in the wrong order in nearly all of a cell's first samples.
 
     That is a mistake in the code. Where it happens only now and then, those samples count as failures.
     """
-    messages = [problem.message for problem in problems if problem.message.startswith(OrderError.__name__)]
-    if replications.start == 0 and len(messages) > len(replications) / 2:
-        reason = messages[0].partition(": ")[2]
+    caller = Caller(name, spec.functions[name])
+    caller.call(design.simulate(range(_FIRST_SAMPLES)), truth, np.arange(_FIRST_SAMPLES), sorted(spec.levels))
+    if len(errors := _order_errors(caller.problems)) > _MOST_REVERSED:
+        reason = errors[0].message.partition(": ")[2]
         raise InputError(f'the method "{name}" returns an Answer, but {reason}.')

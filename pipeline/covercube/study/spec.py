@@ -129,8 +129,22 @@ class Spec:
         return {**self.grid, **({} if self.given is None else {"a": self.given})}
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of values on each axis."""
+        return tuple(map(len, self.axes.values()))
+
+    @property
     def cell_count(self) -> int:
-        return math.prod(map(len, self.axes.values()))
+        return math.prod(self.shape)
+
+    @property
+    def expected_replications(self) -> int:
+        """The replications of a cell. Under a target, those that a method needs if it covers at its level."""
+        if not self.target:
+            return self.replications
+        needed = self.target_level * (1 - self.target_level) / self.target["coverage_se"] ** 2
+        doublings = max(math.ceil(math.log2(needed / self.replications)), 0)
+        return max(min(self.replications * 2**doublings, int(self.target["max"])), self.replications)
 
     @property
     def model_functions(self) -> dict[str, UserFunction]:

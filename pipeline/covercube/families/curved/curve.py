@@ -6,6 +6,7 @@ errors.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,17 +15,9 @@ from covercube.errors import InputError
 from covercube.families.curved import layout
 from covercube.families.curved.geometry import evaluate_geometries
 from covercube.families.curved.layout import CUMULANT, INFORMATION, NORMAL, NORMAL_ACCELERATION, ModelFunctions, Scratch
+from covercube.families.curved.spacing import MAX_DISTANCE, measure
 from covercube.numerics.arrays import Array
 
-# Neighbours differ in direction by at most this angle, in the information metric.
-_MAX_ANGLE = 0.15
-# They are this many standard errors apart near the sample, and further with distance from it.
-_SPACING = 0.35
-# The spacing grows by this share of the distance. The share itself grows with each standard error, up to 1.
-_WIDENING = 0.1
-_FURTHER_WIDENING = 0.004
-# Beyond this many standard errors the curve is left out: its arithmetic has no digits left.
-_MAX_DISTANCE = 1e5
 _MAX_POINTS = 3000
 _MAX_BISECTIONS = 80
 # An interval is not halved below this share of θ, nor, around 0, below this share of the parameter's unit.
@@ -32,14 +25,13 @@ _RELATIVE_RESOLUTION = 1e-13
 _ABSOLUTE_RESOLUTION = 1e-30
 # An interval that cannot be halved, and is still this many standard errors long, holds a pole.
 _POLE_LENGTH = 0.01
-# With less information than this, a point has no direction.
-_LEAST_INFORMATION = 1e-200
 # A peak of the information exceeds its neighbours by this share, which rounding cannot.
 _LEAST_PEAK = 1e-9
 # The curve counts as straight where its curvature is below this.
 STRAIGHT = 1e-12
 # The initial grid has these offsets, from 1e-12 to 1e12, since the parameter's unit is not known.
 _GEOMETRIC_GRID = 4.0 ** np.arange(-20, 21)
+_BOTH_WAYS = np.concatenate([-_GEOMETRIC_GRID, _GEOMETRIC_GRID])
 # Around the guess, the offsets are at least this share of it.
 _LEAST_STEP = 1e-7
 # At an edge of the domain, the offsets are scaled by this multiple of the edge, so the least is 1e-9 of it.
@@ -135,29 +127,32 @@ def tabulate(functions: ModelFunctions, branches: list[list[float]], sign: int, 
 
     `branches` are the intervals of the domain of θ, and `sign` is the model's sign convention for the ancillary.
     """
-    theta = np.unique(np.concatenate([_initial_grid(lower, upper, guess) for lower, upper in branches]))
+    grids = [_initial_grid(lower, upper, guess) for lower, upper in branches]
+    scales = _extreme_scales(functions, guess)
     theta = np.unique(
-        np.concatenate([theta, _information_peaks(functions, branches), _rescaled_grid(functions, branches, guess)])
+        np.concatenate([*grids, _information_peaks(functions, branches), _rescaled_grid(branches, guess, scales)])
     )
     geometry = geometry_at(functions, theta)
     uppers = np.array([upper for _, upper in branches])
-    resolution = _ABSOLUTE_RESOLUTION * min([1.0, *_extreme_scales(functions, guess)])
+    resolution = _ABSOLUTE_RESOLUTION * min([1.0, *scales])
+    distance, coarseness, may_matter = measure(theta, geometry, t)
     for _ in range(_MAX_BISECTIONS):
-        distance, coarseness = _distances_and_coarseness(theta, geometry, t)
-        same_branch = np.diff(np.searchsorted(uppers, theta)) == 0
-        nearest = np.fmin(distance[1:], distance[:-1])
-        divisible = np.diff(theta) > _RELATIVE_RESOLUTION * np.abs(theta[1:]) + resolution
-        too_coarse = np.flatnonzero(same_branch & divisible & ~(coarseness <= 1) & _may_matter(distance))
+        left = np.flatnonzero(~(coarseness <= 1) & may_matter)
+        same_branch = uppers.searchsorted(theta[left]) == uppers.searchsorted(theta[left + 1])
+        divisible = theta[left + 1] - theta[left] > _RELATIVE_RESOLUTION * np.abs(theta[left + 1]) + resolution
+        left = left[same_branch & divisible]
         # A round spends at most a quarter of the points that are left, on the intervals nearest to the sample.
-        budget = max(_MAX_POINTS - len(theta), 0) // 4
-        to_bisect = np.sort(too_coarse[np.argsort(nearest[too_coarse])][:budget])
-        if not len(to_bisect):
+        if len(left) > (budget := max(_MAX_POINTS - len(theta), 0) // 4):
+            left = left[np.argsort(np.fmin(distance[left], distance[left + 1]))[:budget]]
+        if not len(left):
             break
-        middles = (theta[to_bisect] + theta[to_bisect + 1]) / 2
-        theta = np.insert(theta, to_bisect + 1, middles)
-        geometry = np.insert(geometry, to_bisect + 1, geometry_at(functions, middles), axis=0)
-    distance, coarseness = _distances_and_coarseness(theta, geometry, t)
-    near = distance < _MAX_DISTANCE
+        middles = (theta[left] + theta[left + 1]) / 2
+        theta = np.concatenate([theta, middles])
+        order = np.argsort(theta, kind="stable")
+        theta = theta[order]
+        geometry = np.concatenate([geometry, geometry_at(functions, middles)]).take(order, axis=0)
+        distance, coarseness, may_matter = measure(theta, geometry, t)
+    near = distance < MAX_DISTANCE
     indivisible = np.diff(theta) <= _RELATIVE_RESOLUTION * np.abs(theta[1:])
     pole = indivisible & (_lengths(theta, geometry) > _POLE_LENGTH) & (coarseness > 1)
     joined = (np.diff(np.searchsorted(uppers, theta)) == 0) & near[1:] & near[:-1] & ~pole
@@ -171,9 +166,8 @@ def tabulate(functions: ModelFunctions, branches: list[list[float]], sign: int, 
 
 def _initial_grid(lower: float, upper: float, guess: float = 0.0) -> Array:
     """Return values between the edges, at offsets of every magnitude from 0, from the guess and from each edge."""
-    both_ways = np.concatenate([-_GEOMETRIC_GRID, _GEOMETRIC_GRID])
-    parts = [both_ways, guess * (1 + both_ways[np.abs(both_ways) > _LEAST_STEP])]
-    parts += [edge + both_ways * (max(abs(edge) * _EDGE_SCALE, 1)) for edge in (lower, upper) if np.isfinite(edge)]
+    parts = [_BOTH_WAYS, guess * (1 + _BOTH_WAYS[np.abs(_BOTH_WAYS) > _LEAST_STEP])]
+    parts += [edge + _BOTH_WAYS * (max(abs(edge) * _EDGE_SCALE, 1)) for edge in (lower, upper) if np.isfinite(edge)]
     if np.isfinite(upper - lower):
         parts.append(np.linspace(lower, upper, _EVEN_POINTS))
     values = np.concatenate(parts)
@@ -188,9 +182,9 @@ def _extreme_scales(functions: ModelFunctions, guess: float) -> list[float]:
     return list(sizes[np.isfinite(decades) & (decades > _ORDINARY_DECADES)])
 
 
-def _rescaled_grid(functions: ModelFunctions, branches: list[list[float]], guess: float) -> Array:
+def _rescaled_grid(branches: list[list[float]], guess: float, scales: list[float]) -> Array:
     """Return the geometric grid on each extreme scale, around 0 and around the guess."""
-    steps = np.outer(_extreme_scales(functions, guess), [*-_GEOMETRIC_GRID, *_GEOMETRIC_GRID]).ravel()
+    steps = np.outer(scales, _BOTH_WAYS).ravel()
     return _inside(branches, np.concatenate([steps, guess + steps]))
 
 
@@ -234,37 +228,6 @@ def _lengths(theta: Array, geometry: Array) -> Array:
     return np.asarray(np.diff(theta) * np.maximum(speed[1:], speed[:-1]))
 
 
-def _may_matter(distance: Array) -> Array:
-    """Say which intervals have an end within _MAX_DISTANCE of the sample, or at a local minimum of the distance."""
-    padded = np.concatenate([[np.inf], np.nan_to_num(distance, nan=np.inf), [np.inf]])
-    near = (distance < _MAX_DISTANCE) | ((distance < padded[:-2]) & (distance < padded[2:]))
-    return np.asarray(near[1:] | near[:-1])
-
-
-def _distances_and_coarseness(theta: Array, geometry: Array, t: Array) -> tuple[Array, Array]:
-    """Return each point's distance from the sample, and the factor by which each interval is too coarse.
-
-    The distance is NaN at an invalid point. An interval is too coarse if it is too long, or the curve turns too much in
-    it.
-    """
-    information = geometry[:, INFORMATION]
-    valid = np.isfinite(geometry).all(axis=1) & (information > _LEAST_INFORMATION)
-    loglik = np.where(valid, logliks(geometry, t), np.nan)
-    distance = np.sqrt(2 * (np.fmax.reduce(loglik) - loglik))
-    nearest = np.minimum(distance[1:], distance[:-1])
-    allowed_length = _SPACING + nearest * np.minimum(_WIDENING + _FURTHER_WIDENING * nearest, 1)
-    angle_rate = np.abs(geometry[:, NORMAL_ACCELERATION]) / np.sqrt(information)
-    # A sharp bend between two straight stretches shows only in their directions.
-    velocity, tangent = (
-        vector(geometry, start) / np.sqrt(information)[:, None] for start in (layout.VELOCITY, layout.TANGENT)
-    )
-    forward = (velocity[1:] * tangent[:-1]).sum(axis=1)
-    backward = (velocity[:-1] * tangent[1:]).sum(axis=1)
-    angle_between_ends = np.sqrt(np.abs(1 - np.abs(forward) * backward)) / 2
-    angle = np.maximum(np.diff(theta) * np.maximum(angle_rate[1:], angle_rate[:-1]), angle_between_ends)
-    return distance, np.maximum(_lengths(theta, geometry) / allowed_length, angle / _MAX_ANGLE)
-
-
 def _in_pieces(
     functions: ModelFunctions, branches: list[list[float]], sign: int, points: CurvePoints, coarseness: Array
 ) -> Curve:
@@ -305,6 +268,7 @@ def _orientation(functions: ModelFunctions, lower: float, upper: float) -> float
     return float(np.sign(in_order_of_preference[0]))
 
 
+@lru_cache(maxsize=64)
 def reference_values(lower: float, upper: float) -> Array:
     """Return a few ordinary values of θ in a piece of the curve. They depend on its ends alone."""
     values = _initial_grid(lower, upper)

@@ -22,8 +22,6 @@ from covercube.families.regression.searched import SearchedRegressionDesign
 from covercube.formulas.parsing import Formula
 from covercube.methods.capabilities import CLUSTERS, EXACT_LAW, EXPECTED_INFORMATION, LEAST_SQUARES, LEVERAGES
 
-# Up to this many rows, a fit in closed form costs less than storing it.
-_FEW_ROWS = 500
 _LEAST_SQUARES_METHODS = ("t", "hc0", "hc1", "hc2", "hc3", "cr1", "cr3", "bell_mccaffrey", "jackknife")
 
 
@@ -66,11 +64,6 @@ class RegressionFamily(ProfileFamily):
     @property
     def is_slow(self) -> bool:
         return self.model.linear_mean is None
-
-    def long_chunk(self, cell: Cell) -> int:
-        has_closed_form = self._interest is not None and self.model.has_closed_form(self._interest)
-        is_cheap = has_closed_form and not self.model.covariates.redrawn and cell.n <= _FEW_ROWS
-        return 8 * self.chunk if is_cheap else self.chunk
 
     @property
     def formula_names(self) -> dict[str, str]:

@@ -106,7 +106,7 @@ def ancillary_table(cube: Cube) -> Table:
     """Build the table of the KS distance between the distributions of a at each two values of theta."""
     rows = TableRows(cube, [*cubes.cell_axes(cube)[1:], "theta", "other_theta"])
     notes = [
-        f"If a is ancillary, the distance stays below {1.36 * math.sqrt(2 / int(cubes.counts(cube).min())):.2g} in 95% "
+        f"If a is ancillary, the distance stays below {1.36 * math.sqrt(2 / cubes.count_in(cube, {})):.2g} in 95% "
         "of cases."
     ]
     columns = [*rows.labels(), rows.column("ancillary_ks", "KS", rate=False)]
