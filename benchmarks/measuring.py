@@ -24,6 +24,7 @@ import covercube as cc
 from covercube.simulation.block import compute
 
 ROOT = Path(__file__).parents[1]
+LAST_RELEASE = "8a222824f7400092b23dfe29c5d6c3c163cbb520"
 # What is measured, the figure, and the target, which starts with ≤ or ≥ where there is one.
 Row = tuple[str, float, str]
 

@@ -4,11 +4,10 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from measuring import ROOT, Row, command, released
+from measuring import LAST_RELEASE, ROOT, Row, command, released
 
 import covercube as cc
 
-LAST_RELEASE = "8a222824f7400092b23dfe29c5d6c3c163cbb520"
 EXAMPLES = ROOT / "docs" / "examples"
 # For each study, enough replications of its first cell that starting takes less than half the time.
 STUDIES = {

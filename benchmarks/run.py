@@ -14,6 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 import baselines
 import numpy as np
 import own_loop
+from capacity import capacity
 from conditioning import conditioning
 from flushing import flushing
 from measuring import (
@@ -29,10 +30,10 @@ from measuring import (
 )
 from release import release
 from robust import advice, linear
-from waiting import cells, waiting
+from shapes import cells, slow_fits, small
+from waiting import waiting
 
 import covercube as cc
-from covercube.execution.blocks import BlockQueue
 
 
 def parabola() -> Iterator[Row]:
@@ -142,6 +143,9 @@ def workers() -> Iterator[Row]:
     one, two = (end_to_end(study, "--workers", count)[0] for count in (1, 2))
     yield "logistic curve, 6 million: two workers over one, in speed", one.seconds / two.seconds, "≥ 1.85"
     yield "the same run: CPU time of two workers over one", two.cpu_seconds / one.cpu_seconds, ""
+
+
+def overhead() -> Iterator[Row]:
     student = cc.Study.load("student_slope").replace(replications=12_000_000)
     yield "`student_slope`, 3 million: % of CPU time in Dask, storage and the summary", _overhead(student), "≤ 15"
 
@@ -185,7 +189,7 @@ def scale() -> Iterator[Row]:
     yield "growth of peak memory from 5 to 50 million kept replications, %", growth, "≤ 10"
     with (
         tempfile.TemporaryDirectory() as folder,
-        stopwatch("covercube.execution.runner.summarise") as summary,
+        stopwatch("covercube.execution.runner.summarise_on") as summary,
         stopwatch("covercube.aggregation.cell.make_exact") as exact,
     ):
         began = time.perf_counter()
@@ -194,20 +198,6 @@ def scale() -> Iterator[Row]:
     yield "50 million kept replications, two workers: s", seconds, ""
     yield "% of that in making KS distances and quantiles exact", 100 * sum(exact) / seconds, "≤ 25"
     yield "% of that in the whole summary", 100 * sum(summary) / seconds, ""
-    rate = _block_rate()
-    yield "blocks per second of the client and the scheduler", rate, ""
-    yield "projection: workers kept busy with the longest blocks", rate * BlockQueue.seconds(10**6), "≥ 1000"
-
-
-def _block_rate() -> float:
-    """The client and the scheduler share this process, so its CPU time per block bounds their rate."""
-    spent = []
-    for blocks in (20, 20, 2020):
-        with tempfile.TemporaryDirectory() as folder:
-            began = time.process_time()
-            cc.run(parabola_study(32768 * blocks, methods=["wald"]), folder, block_size=1, quiet=True)
-            spent.append(time.process_time() - began)
-    return 2000 / (spent[2] - spent[1])
 
 
 def _plain_p_value(sample: cc.Sample) -> float:
@@ -271,8 +261,8 @@ def billion() -> Iterator[Row]:
 
 
 _USUAL = (
-    waiting, cells, parabola, conditioning, regression, likelihood, linear, workers, instruments, scale, own_methods,
-    own_study, flushing,
+    waiting, small, slow_fits, cells, capacity, parabola, conditioning, regression, likelihood, linear, workers,
+    overhead, instruments, scale, own_methods, own_study, flushing,
 )  # fmt: skip
 GROUPS = {group.__name__: group for group in (*_USUAL, release, advice, reproduce, billion)}
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from measuring import ROOT, Row, command, end_to_end, parabola_study, released
+from measuring import ROOT, Row, command, released
 
 RELEASE = "6a0edbbba17598d64d005c630102739071b51680"
 EXAMPLES = ROOT / "docs" / "examples"
@@ -46,18 +46,3 @@ def waiting() -> Iterator[Row]:
         yield from beside("`audit` on calcium, empty cache", "≤ 25", "audit", "audit", model, data, writes=True)
         yield from beside("again", "≤ 10", "audit", "audit", model, data, writes=True)
     yield "`--help`, s", command("--help").seconds, "≤ 0.3"
-
-
-def _cell_milliseconds(side: int, methods: list[str], **environment: str) -> float:
-    grid = {"theta": {"start": 0, "stop": 2, "num": side}, "n": np.linspace(50, 545, side).round().astype(int).tolist()}
-    return 1000 * end_to_end(parabola_study(100, methods=methods, **grid), **environment)[0].cpu_seconds / side**2
-
-
-def cells() -> Iterator[Row]:
-    plain = ["wald", "r"]
-    with released(RELEASE) as release:
-        _cell_milliseconds(2, [*plain, "pstarstar"], **release)
-        yield "10,000 cells of 100 replications, Wald and r: CPU ms per cell", _cell_milliseconds(100, plain), "≤ 3"
-        yield "the release", _cell_milliseconds(100, plain, **release), ""
-        yield "the same with p**", _cell_milliseconds(100, [*plain, "pstarstar"]), "≤ 30"
-        yield "the release, on 100 of those cells", _cell_milliseconds(10, [*plain, "pstarstar"], **release), ""

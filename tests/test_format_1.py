@@ -46,7 +46,7 @@ def test_folder_extends_to_the_arrays_of_a_fresh_run(name, run, computed):
     stored = tables["replications"]
     larger = cc.Study(**tables | {"replications": stored + 20})
     extended = run(larger, "old")
-    assert {rows for _, rows, _ in computed} == {range(stored, stored + 20)}
+    assert {number for _, rows, _ in computed for number in rows} == set(range(stored, stored + 20))
     # Format 1 did not store a method's own standard error.
     unstored = ["method_model_se", "method_model_se_se"]
     assert_same_to_rounding(extended.drop_vars(unstored), run(larger, "fresh").drop_vars(unstored))

@@ -49,7 +49,7 @@ def test_folder_extends_to_the_arrays_of_a_fresh_run(name, run, computed):
         larger = study_of(folder, replications=stored + 20)
         computed.clear()
         extended = run(larger, folder)
-        assert {rows for _, rows, _ in computed} == {range(stored, stored + 20)}
+        assert {number for _, rows, _ in computed for number in rows} == set(range(stored, stored + 20))
         assert_same_to_rounding(extended, run(larger, f"fresh{number}"))
         assert_same_to_rounding(replications(folder), replications(f"fresh{number}"))
         xr.testing.assert_equal(replications(folder).isel(replication=slice(stored)), before)

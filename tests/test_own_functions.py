@@ -90,7 +90,7 @@ def test_random_numbers_of_a_method_do_not_depend_on_the_blocks(run):
     xr.testing.assert_equal(replications("grown").sel(ci_method=["fragile"]), replications("fresh"))
 
 
-def test_changed_code_is_named_and_only_that_method_recomputed(run):
+def test_changed_code_is_named_and_only_that_method_recomputed(run, file_for_each_cell):
     Path("study.toml").write_text(small_study().to_toml().replace('"wald"', '"mine.py:own"'))
     source = "def helper():\n    return {}\n\ndef own(sample):\n    return helper() + 0 * sample.value\n"
     Path("mine.py").write_text(source.format(0.5))

@@ -22,7 +22,7 @@ from covercube.results.stored import StoredStudy
 from covercube.simulation import block, pilot
 from covercube.simulation.results import BlockResults
 from services import family, is_gone
-from support import COVERCUBE, assert_same_results, covercube, design_of, done_so_far, wait_until
+from support import COVERCUBE, assert_same_results, covercube, design_of, done_so_far, small_study, wait_until
 
 CLOCK = SimpleNamespace(now=0.0)
 
@@ -104,6 +104,31 @@ def test_cell_that_is_far_slower_than_the_one_before_is_shared_too(clock):
 def test_vectorised_method_is_not_run_again_for_each_sample_of_a_plain_one(clock):
     lengths, _ = run_on_paper(timed_study([fit, heavy], replications=1024, fitting=0.01), 2)
     assert sum(lengths) < 1024 * 0.01 + 3 * 4
+
+
+def counted_p_value(sample):
+    spend(1)
+    return float(np.exp(-abs(sample.estimate - sample.value)))
+
+
+def test_sets_of_a_plain_method_are_sought_only_for_the_wanted_samples_of_a_group(clock):
+    def calls(*methods):
+        study = small_study(methods=[counted_p_value, *methods], sets=True)
+        clock.now = 0
+        block.compute(study._spec.loaded(), design_of(study), range(3, 5), ["counted_p_value"])
+        return clock.now
+
+    assert calls(heavy) == calls()
+
+
+def test_segment_is_drawn_once_for_all_its_steps():
+    design = design_of(small_study())
+    expected = design.simulate(range(40)).estimate
+    draws, draw = [], design.draw
+    design = design_of(small_study())
+    design.draw = lambda generator, count: draws.append(count) or draw(generator, count)
+    assert [design.simulate(range(row, row + 1)).estimate[0] for row in range(40)] == expected.tolist()
+    assert draws == [design.segment]
 
 
 def test_block_size_is_honoured_for_a_users_method(monkeypatch):

@@ -94,7 +94,7 @@ class _Block:
                 for column in columns:
                     rows = stored.rows(cell, column, results.columns[column])
                     self.buffer.add(cell, column, start, rows)
-                    finished.integrity[column].checksums[start, stop] = stored.checksums(rows, start)
+                    finished.integrity[column].add_part((start, stop), stored.checksums(rows, start))
             else:
                 context.chunk(cell, results.columns, FIT in columns).add_to(tallies, stored.rules, FIT in columns)
             for column, notes in results.notes.items():

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,6 +15,8 @@ class Streams:
 
     seed: int
     cell: str = ""
+    # For each purpose, the number and the arrays of a segment of which only a part has been used.
+    _begun: dict[str, tuple[int, Arrays]] = field(default_factory=dict, compare=False, repr=False)
 
     def key(self, purpose: str) -> int:
         """Hash the seed, the cell and the purpose to a 128-bit integer."""
@@ -32,14 +34,23 @@ class Streams:
         """Return the random arrays of the replications `rows`.
 
         Replications come in segments of `segment` rows. The k-th segment is `draw(generator, segment)`, from the k-th
-        stream. Whole segments are always drawn, so the rows do not depend on how the work is cut into blocks.
+        stream. Whole segments are always drawn, so the rows do not depend on how the work is cut into blocks. Slow
+        fits take a few rows at a time, so the last segment is kept if some of it is left.
         """
         first, last = rows.start // segment, (rows.stop - 1) // segment
-        parts = [draw(self.generator(purpose, index), segment) for index in range(first, last + 1)]
+        begun_index, begun = self._begun.pop(purpose, (-1, {}))
+        parts = [
+            begun if index == begun_index else draw(self.generator(purpose, index), segment)
+            for index in range(first, last + 1)
+        ]
         wanted = slice(rows.start - first * segment, rows.stop - first * segment)
-        if len(parts) == 1:
-            return {name: values[wanted] for name, values in parts[0].items()}
-        return {name: np.concatenate([part[name] for part in parts])[wanted] for name in parts[0]}
+        if rows.stop % segment:
+            self._begun[purpose] = (last, parts[-1])
+        if len(parts) > 1:
+            return {name: np.concatenate([part[name] for part in parts])[wanted] for name in parts[0]}
+        arrays = {name: values[wanted] for name, values in parts[0].items()}
+        # A fit may work in its arrays, so it does not get those that are kept.
+        return {name: values.copy(order="K") for name, values in arrays.items()} if rows.stop % segment else arrays
 
     def by_replication(self, purpose: str) -> Callable[[int], np.random.Generator]:
         """Return a function that moves one shared generator to the start of a replication's own stream.

@@ -73,12 +73,19 @@ class Caller:
                 returned.read_level |= group.read_level
         return returned
 
-    def method(self, level: float) -> Method:
-        """Return the function as a method that gives p-values, so that its sets can be found by inversion."""
+    def method(self, level: float, wanted: slice = slice(None)) -> Method:
+        """Return the function as a method that gives p-values, so that its sets can be found by inversion.
+
+        It is called only on the `wanted` samples of a batch. The others have the p-value 0 throughout.
+        """
 
         def answer(test: Test) -> Evidence:
-            rows = np.arange(len(test.fit.estimate))[test.rows]
-            numbers = self.call(test.fit, test.values, rows, [level]).p_values(test.values)
+            in_batch = np.arange(len(test.fit.estimate))
+            rows = in_batch[test.rows]
+            is_wanted = np.isin(rows, in_batch[wanted])
+            values = np.broadcast_to(test.values, len(rows))[is_wanted]
+            numbers = np.zeros(len(rows))
+            numbers[is_wanted] = self.call(test.fit, values, rows[is_wanted], [level]).p_values(values)
             return Evidence.of(
                 np.where(np.isnan(numbers), test.no_answer, numbers), test.offset, np.zeros(len(rows), np.int8)
             )

@@ -43,12 +43,21 @@ def add_checksums(total: dict[str, int], more: Mapping[str, int]) -> None:
 class IntegrityRecord:
     """The checksums, reference replications and sample digests of one column, for one span of replications."""
 
-    # For each part of the span that lies in one chunk, by `checksum_key`.
+    # For each part of the span that lies in one shard, by `checksum_key`.
     checksums: dict[Span, dict[str, int]] = field(default_factory=dict)
     # The results of the span's first replications, in parts, each under the number of its first.
     references: dict[int, Arrays] = field(default_factory=dict)
     # The sum of the digests of a simulator's samples. None if there are none, or one is unknown.
     data_digest: int | None = None
+
+    def add_part(self, part: Span, checksums: dict[str, int]) -> None:
+        """Add the checksums of some replications. They join those before them, if that is in the same shard."""
+        last = next(reversed(self.checksums), None)
+        if last and last[1] == part[0] and self.checksums[last].keys() == checksums.keys():
+            earlier = self.checksums.pop(last)
+            part = (last[0], part[1])
+            checksums = {key: earlier[key] + value for key, value in checksums.items()}
+        self.checksums[part] = checksums
 
     def add_digests(self, digests: list[int], is_first: bool) -> None:
         """Add the digests of one chunk's samples. `is_first` says that it is the span's first chunk."""

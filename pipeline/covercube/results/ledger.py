@@ -13,7 +13,7 @@ from covercube.plugins.problems import ProblemLog
 from covercube.plugins.traits import Traits
 from covercube.results import references
 from covercube.results.integrity import IntegrityRecord
-from covercube.results.spans import Span, gaps, with_span, within, without_span
+from covercube.results.spans import Span, gaps, split_at, with_span, within, without_span
 from covercube.results.stored import StoredStudy
 from covercube.study.spec import Index
 from covercube.study.variables import FIT
@@ -116,7 +116,11 @@ class Ledger:
         together: dict[tuple[Span, ...], list[str]] = {}
         record = self.record(cell)
         for column in self.stored.columns:
-            lacking = gaps(record.get(column, {}).get("done", []), self.stored.count(cell))
+            entry = record.get(column, {})
+            lacking = gaps(entry.get("done", []), self.stored.count(cell))
+            # Work that is repaired is in the checksums already, so it is kept apart from work that is not.
+            if lacking and entry.get("summed", []) != entry.get("done", []):
+                lacking = split_at(lacking, [end for span in entry.get("summed", []) for end in span])
             together.setdefault(lacking, []).append(column)
         return [Work(cell, *span, tuple(columns)) for spans, columns in together.items() for span in spans]
 

@@ -1,6 +1,7 @@
 """Work with sets of replications, written as sorted, disjoint spans that include their start but not their stop."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 Span = tuple[int, int]
 Spans = Sequence[Sequence[int]]
@@ -33,6 +34,12 @@ def within(spans: Spans, outer: Span) -> list[Span]:
     """Return the intersection of the spans with `outer`."""
     parts = [(max(start, outer[0]), min(stop, outer[1])) for start, stop in spans]
     return [part for part in parts if part[0] < part[1]]
+
+
+def split_at(spans: Spans, points: Sequence[int]) -> tuple[Span, ...]:
+    """Cut the spans at these points, which are in order."""
+    ends = ([start, *(point for point in points if start < point < stop), stop] for start, stop in spans)
+    return tuple(part for own in ends for part in pairwise(own))
 
 
 def split_at_multiples(spans: Spans, size: int) -> list[Span]:

@@ -42,8 +42,10 @@ def _compute_batch(spec: Spec, design: Design, batch: range, rows: slice, method
     if isinstance(samples, CustomSamples):
         results.data_digests += digests(samples.data(rows))
     results.seconds[FIT] = time.perf_counter() - began
+    # A built-in method may be slow, and has no need of the rest of a group.
+    is_widened = batch[rows] != batch and any(name in spec.built_in for name in methods)
     # Methods with the same truth share one test, and with it the constrained fits.
-    test_of = cache(samples.test)
+    test_of = cache((design.simulate(batch[rows]) if is_widened else samples).test)
     for name in methods:
         began = time.perf_counter()
         truth = spec.true_value(design.cell, name)
@@ -51,12 +53,10 @@ def _compute_batch(spec: Spec, design: Design, batch: range, rows: slice, method
             results.columns[name] = apply_user_method(spec, name, samples, rows, truth, results)
         else:
             null_test = None if spec.null is None else test_of(spec.null)
-            arrays = _apply_built_in_method(spec, name, test_of(truth), null_test)
-            results.columns[name] = {key: array[..., rows] for key, array in arrays.items()}
+            results.columns[name] = _apply_built_in_method(spec, name, test_of(truth), null_test)
         results.seconds[name] = time.perf_counter() - began
-    # Only a user's plain method is spared the rows that are not wanted.
     for column, seconds in results.seconds.items():
-        if column not in spec.functions or spec.functions[column].is_vectorised:
+        if column == FIT or (column in spec.functions and spec.functions[column].is_vectorised):
             results.seconds[column] = seconds * len(batch[rows]) / len(batch)
             results.wasted_seconds += seconds - results.seconds[column]
     return results

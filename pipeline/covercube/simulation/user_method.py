@@ -45,7 +45,7 @@ def apply_user_method(
     sets = returned.pieces()
     direction = _direction(returned, sets[0], samples.estimate[rows], truth)
     if spec.sets and answered.any() and not has_set.any() and _can_invert(spec, name, samples):
-        whole_batch = confidence_sets(unlogged_caller.method(levels[0]), samples, levels)
+        whole_batch = confidence_sets(unlogged_caller.method(levels[0], wanted), samples, levels)
         sets = [_pieces_of_rows(pieces, rows) for pieces in whole_batch]
         has_set = answered & ~np.isnan(samples.estimate[rows])
 
