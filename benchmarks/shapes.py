@@ -37,7 +37,7 @@ SLOW_FITS = _CUSTOM + 'replications = 120\nmethods = ["mine.py:slow"]\ngrid = { 
 OWN_METHODS = (
     _CUSTOM
     + f"replications = 2000\ngrid = {{ theta = {list(range(20))}, n = {list(range(10, 20))} }}\n"
-    + 'methods = { M = { function = "mine.py:quick", weight = [0.8, 0.9, 1, 1.1, 1.2] } }'
+    + 'methods = { "M({weight})" = { function = "mine.py:quick", weight = [0.8, 0.9, 1, 1.1, 1.2] } }'
 )
 
 

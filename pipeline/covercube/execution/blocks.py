@@ -70,6 +70,9 @@ class BlockQueue:
             block.append(work._replace(stop=stop))
             wanted -= stop - work.start
             self.left -= stop - work.start
+            # Setting a cell up may take longer than all its replications.
+            if not (self._latest or self._fixed_size):
+                break
         return block
 
     def _size(self, workers: int, seconds: float) -> int:

@@ -3,7 +3,7 @@
 import logging
 import tempfile
 from collections.abc import Mapping
-from concurrent.futures import Executor
+from concurrent.futures import Executor, Future
 from contextlib import ExitStack, suppress
 from enum import Enum, auto
 from functools import cached_property
@@ -57,8 +57,8 @@ class Cluster(ExitStack):
     expected = 1
     # Where workers keep temporary files. If it is empty, each uses its own machine's temporary folder.
     scratch = ""
-    # The threads of this process that take the tasks, as long as no workers do.
-    threads: Executor | None = None
+    # What takes the tasks in Dask's place, if anything.
+    pool: Executor | None = None
     # Whether `ended_job` can tell why a worker has gone.
     has_jobs = False
     # The advice to give when workers lack memory.
@@ -77,22 +77,32 @@ class Cluster(ExitStack):
     def client(self) -> Any:
         return self._connect()
 
+    @property
+    def has_client(self) -> bool:
+        """Whether the client has been made."""
+        return "client" in vars(self)
+
     def _connect(self) -> Any:
         raise NotImplementedError
 
-    def prepare(self, most_workers: int, needs_processes: bool) -> None:
+    def prepare(self, most_workers: int, needs_dask: bool) -> None:
         """Start whatever can start while the study is still being checked.
 
-        `needs_processes` says that the work is not to run in this process.
+        `needs_dask` says that no pool may take the work.
         """
 
     def connect(self) -> None:
-        """Make the client, unless the work is to begin without one."""
-        if not self.threads:
-            _ = self.client
+        """Get ready to take tasks."""
+        _ = self.client
 
     def note_progress(self, began: float, share_done: float) -> None:
         """Learn what share of some tasks is done. They were begun at this reading of the monotonic clock."""
+
+    def replace_broken_pool(self) -> None:
+        """Go on without the pool, one of whose processes has died."""
+
+    def abandon(self, tasks: list[Future[Any]]) -> None:
+        """Give up these tasks of the pool, and return once none of them can write any more."""
 
     def watch(self) -> None:
         """Raise RunError if the work can never finish."""

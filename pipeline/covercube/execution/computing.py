@@ -1,5 +1,6 @@
 """Send the missing blocks of some folders to the workers, and record the finished ones in their ledgers."""
 
+import importlib
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
@@ -25,6 +26,8 @@ _BAR = "{percentage:3.0f}% |{bar:30}| {n:,} of {total:,}, {elapsed} spent, {rema
 _ON_TERMINAL = 0.2
 _FIRST_IN_LOG = 2.0
 _LONGEST_IN_LOG = 10.0
+# The summary and its figure need these, and the client has time to import them while the first blocks run.
+_NEEDED_LATER = ("xarray", "dask.array", "matplotlib.figure")
 
 
 class Backlog:
@@ -121,6 +124,9 @@ def compute(backlogs: Sequence[Backlog], fan_out: FanOut, quiet: bool) -> None:
                 in_log = min(max(_FIRST_IN_LOG, bar.format_dict["elapsed"] / 4), _LONGEST_IN_LOG)
                 bar.mininterval = _ON_TERMINAL if is_terminal else in_log
                 bar.update(count)
+                if not (done or fan_out.has_threads):
+                    for name in _NEEDED_LATER:
+                        importlib.import_module(name)
                 for backlog in backlogs:
                     backlog.ledger.flush()
         except BaseException:

@@ -7,7 +7,7 @@ import queue
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future, wait
+from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -42,7 +42,7 @@ class Done(NamedTuple):
 
 
 class _Submitted(NamedTuple):
-    """A task that is on the cluster. `remote` is Dask's future for it, or None if a thread of this process has it."""
+    """A task that is on the cluster. `remote` is Dask's future for it, or None if the cluster's pool has it."""
 
     setup: TaskSetup
     task: Task
@@ -99,9 +99,14 @@ class FanOut:
         return self._seen_threads or self._cluster.expected
 
     @property
+    def has_threads(self) -> bool:
+        """Whether the tasks run in this process, and so share Python's lock with the client."""
+        return isinstance(self._cluster.pool, ThreadPoolExecutor)
+
+    @property
     def block_seconds(self) -> float:
         """How long a block should take."""
-        return _BLOCK_SECONDS_IN_THREAD if self._cluster.threads else blocks.block_seconds(self.workers)
+        return _BLOCK_SECONDS_IN_THREAD if self.has_threads else blocks.block_seconds(self.workers)
 
     def require_version(self) -> None:
         """Raise InputError unless the workers have this run's Python and covercube.
@@ -164,8 +169,11 @@ class FanOut:
             call = partial(perform, self._tracked(setup, key), *task)
             remote = None
             local: Future[Any] = Future()
-            if threads := self._cluster.threads:
-                local = threads.submit(call)
+            if self._cluster.pool:
+                try:
+                    local = self._cluster.pool.submit(call)
+                except BrokenExecutor as error:
+                    local.set_exception(error)
             else:
                 remote = self._client.submit(call, key=key, pure=False)
                 self._client.loop.add_callback(_relay_result, remote, local)
@@ -174,8 +182,8 @@ class FanOut:
 
         def submit_again(local: Future[Any]) -> None:
             setup, task, remote, _ = pending.pop(local)
-            assert remote is not None
-            remote.release()
+            if remote is not None:
+                remote.release()
             submit(setup, task)
 
         try:
@@ -200,7 +208,10 @@ class FanOut:
                     continue
                 if local not in pending:
                     continue
-                if killed := _killed_worker(local):
+                if isinstance(local.exception(), BrokenExecutor):
+                    self._cluster.replace_broken_pool()
+                    submit_again(local)
+                elif killed := _killed_worker(local):
                     yield from self._require_retryable(killed)
                     submit_again(local)
                 else:
@@ -218,11 +229,11 @@ class FanOut:
             for submitted in pending.values():
                 if submitted.remote is not None:
                     submitted.remote.release()
-            # No thread may go on writing once the folder's lock is released.
-            wait([local for local, submitted in pending.items() if submitted.remote is None and not local.cancel()])
+            # Nothing may go on writing once the folder's lock is released.
+            self._cluster.abandon([local for local, submitted in pending.items() if submitted.remote is None])
 
     def _has_lost_scheduler(self) -> bool:
-        return not self._cluster.threads and self._client.status != "running"
+        return self._cluster.has_client and self._client.status != "running"
 
     def run_all(
         self, setup: TaskSetup, tasks: Sequence[Task], on_tick: Callable[[], None], most_at_once: float = math.inf

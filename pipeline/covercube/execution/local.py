@@ -23,6 +23,7 @@ from covercube.execution.clusters import (
     close_http_port,
     close_quietly,
 )
+from covercube.execution.forking import KEEP_MEMORY
 from covercube.execution.process_groups import ProcessGroup
 from covercube.execution.scratch import private_folder
 
@@ -33,8 +34,6 @@ _LESS_MONITORING = {
     "distributed.admin.system-monitor.interval": "10s",
     "distributed.admin.system-monitor.gil.enabled": False,
 }
-# glibc would hand each batch's arrays back to the system, and fetching them again takes a third of a cheap study.
-_KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**23), "MALLOC_TRIM_THRESHOLD_": str(2**25)}
 _QUIET_WORKER = as_variables({"logging.distributed": "critical", **_LESS_MONITORING, **NO_ROUTES})
 # A pool that a user's function keeps open is ended with its worker, which is no leak to warn of.
 _QUIET_TRACKER = "ignore:resource_tracker"
@@ -58,7 +57,7 @@ class LocalCluster(Cluster):
         self._workers: list[ProcessGroup] = []
         self._scheduler: Any = None
 
-    def prepare(self, most_workers: int, needs_processes: bool) -> None:
+    def prepare(self, most_workers: int, needs_dask: bool) -> None:
         """Start the workers, so that their imports overlap with the checks of the study."""
         from dask.system import CPU_COUNT
 
@@ -86,7 +85,7 @@ class LocalCluster(Cluster):
         # What a user's function prints must not mix with results. A windowed Python has no standard error.
         output = subprocess.DEVNULL if sys.__stderr__ is None else 2
         environment = {
-            **_KEEP_MEMORY,
+            **{name: str(size) for name, size in KEEP_MEMORY.items()},
             **os.environ,
             **ONE_THREAD,
             **_QUIET_WORKER,

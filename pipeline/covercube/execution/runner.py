@@ -71,7 +71,7 @@ def execute_all(requests: Mapping[str, Request], cluster: Cluster) -> dict[str, 
         fan_out = None
         if unfinished or any(run.columns_to_check for run in runs.values()):
             most_workers = max(sum(run.most_blocks() for run in unfinished), 1)
-            cluster.prepare(most_workers, any(_needs_processes(run.spec) for run in runs.values()))
+            cluster.prepare(most_workers, any(_needs_dask(run.spec) for run in runs.values()))
             for run in unfinished:
                 run.run_pilot()
             _require_disk_space(unfinished)
@@ -298,7 +298,7 @@ def recondition(
     """Summarise a complete folder by this statistic, and return that cube."""
     with storage_errors(stored.url), stopping_cleanly():
         chunks = stored.spec.cell_count * math.ceil(stored.most_replications / first_block_size(stored.spec))
-        cluster.prepare(chunks, _needs_processes(stored.spec) or statistic.function is not None)
+        cluster.prepare(chunks, _needs_dask(stored.spec) or statistic.function is not None)
         fan_out = FanOut(cluster)
         fan_out.require_version()
         with _locked(stored.folder) as lock:
@@ -318,8 +318,8 @@ def recondition(
             return Reconditioner(stored, ledger, fan_out, lock, draw, doubts).summarise(label, statistic, edges)
 
 
-def _needs_processes(spec: Spec) -> bool:
-    """Return whether the study must be left to workers. A user's code may crash, hang, or use global generators."""
+def _needs_dask(spec: Spec) -> bool:
+    """Return whether the study must be left to Dask's workers. They are watched while they run a user's code."""
     return bool(spec.functions) or spec.expected_replications > _MOST_REPLICATIONS_FOR_THREAD
 
 

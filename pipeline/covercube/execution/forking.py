@@ -1,0 +1,56 @@
+"""Fork workers from this process. They start at once, with its libraries imported and its kernels loaded."""
+
+import ctypes
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
+
+# glibc would hand each batch's arrays back to the system, and fetching them again takes a third of a cheap study.
+# These are the sizes from which it does so, by their names in the environment.
+KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": 2**23, "MALLOC_TRIM_THRESHOLD_": 2**25}
+_MALLOPT_NUMBERS = {"MALLOC_MMAP_THRESHOLD_": -3, "MALLOC_TRIM_THRESHOLD_": -1}
+
+
+def can_fork() -> bool:
+    """Return whether forking is safe: on Linux, while no other thread can hold a lock that the copy would wait for."""
+    with suppress(OSError):
+        is_alone = sys.platform == "linux" and len(os.listdir("/proc/self/task")) == 1
+        return is_alone and not multiprocessing.current_process().daemon
+    return False
+
+
+class ForkedWorkers(ProcessPoolExecutor):
+    """A pool of copies of this process, which end with it however it ends."""
+
+    def __init__(self, count: int) -> None:
+        others = set(multiprocessing.active_children())
+        super().__init__(count, multiprocessing.get_context("fork"), _become_worker)
+        # The first task forks them all, before the pool starts a thread of its own.
+        self.submit(os.getpid)
+        self._own = set(multiprocessing.active_children()) - others
+
+    def kill(self) -> None:
+        """End the workers in the middle of their tasks, which leaves every file whole or absent."""
+        for process in self._own:
+            process.kill()
+        self.shutdown(cancel_futures=True)
+
+
+def _become_worker() -> None:
+    # Ctrl-C reaches the whole process group, and is the client's to deal with.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        for name, size in KEEP_MEMORY.items():
+            mallopt(_MALLOPT_NUMBERS[name], size)
+
+
+def _end_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(0)
