@@ -35,7 +35,7 @@ from covercube.results.cells import TaskContext
 from covercube.results.integrity import IntegrityRecord
 from covercube.results.layouts import layout_for
 from covercube.results.ledger import FinishedWork, Work
-from covercube.results.spans import split_at_multiples
+from covercube.results.spans import Span, split_at_multiples
 from covercube.results.stored import StoredStudy
 from covercube_storage.staging import StagedColumn, StagedSpan
 
@@ -59,21 +59,28 @@ def sleeping_block(
     for work in works:
         span = [(work.start, work.stop)]
         integrity = {}
-        for column, own in example.integrity.items():
+        for column, own in example.integrity.items() if context.stored.keeps_replications else ():
             checksums = next(iter(own.checksums.values()))
             integrity[column] = IntegrityRecord(dict.fromkeys(split_at_multiples(span, layout.shard_length), checksums))
             for arrays in own.references.values():
                 wanted = slice(work.stop - work.start)
                 integrity[column].references[work.start] = {name: one[..., wanted] for name, one in arrays.items()}
-            for part in split_at_multiples(span, layout.chunk):
+            for part in _staged_parts(context.stored, work):
                 key = keys.setdefault(
                     layout.shard_of(work.cell, part[0]), f"covercube-state/parcels/{os.urandom(12).hex()}"
                 )
                 staged.append(StagedColumn(work.cell, column, StagedSpan(key, 0, 0, *part)))
-        finished.append(FinishedWork(work, traits=example.traits, integrity=integrity))
+        finished.append(FinishedWork(work, traits=example.traits, integrity=integrity, tallies=example.tallies))
     count = sum(work.stop - work.start for work in works)
     time.sleep(max(began + count * cost - time.time(), 0))
     return BlockReport(finished, staged, [], Timing(count, count * cost))
+
+
+def _staged_parts(stored: StoredStudy, work: Work) -> list[Span]:
+    """Return the parts of a work that a worker would stage, as they do not fill their shard."""
+    shards = split_at_multiples([(work.start, work.stop)], stored.layout.shard_length)
+    partial_shards = [span for span in shards if not block_task.fills_shard(stored, work, span[0])]
+    return split_at_multiples(partial_shards, stored.chunk)
 
 
 def merge_nothing(context: TaskContext, staged: Sequence[StagedColumn]) -> list[StagedColumn]:
@@ -133,11 +140,11 @@ def _sleeping_cluster() -> Iterator[tuple[Any, psutil.Process]]:
 
 
 def _example(study: cc.Study) -> FinishedWork:
-    """Really compute the first 32 replications of a cell."""
+    """Really compute the start of a cell: enough for its references, or for tallies of the usual size."""
     spec = study._spec.loaded()
     with tempfile.TemporaryDirectory() as folder:
         stored = StoredStudy(folder, spec, layout_for(spec))
-        work = Work(next(spec.indices()), 0, 32, tuple(stored.columns))
+        work = Work(next(spec.indices()), 0, 32 if stored.keeps_replications else 10**6, tuple(stored.columns))
         return block_task.run_block(TaskContext(stored), [work], 60).finished[0]
 
 
@@ -202,13 +209,14 @@ def capacity() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder, _sleeping_cluster() as (client, scheduler):
         own = cc.Study.load(write_study(folder, OWN_METHODS))
         student = cc.Study.load("student_slope")
+        large = student.replace(theta=range(60), replications=10**8)
+        tallied = {"keep": "summary"}
         # The study, the seconds of a replication, and a small study of the same shape for the store.
         shapes = {
             "fits of 1 s": (own.replace(replications=600), 1.0, own.replace(theta=0, replications=600)),
             "cells of 2,000 at 5 ms": (own.replace(theta=range(600), levels=[0.95]), 0.005, own.replace(theta=0)),
-            "large cells at 7 µs": (
-                student.replace(theta=range(100), replications=10**8), 7e-6, student.replace(replications=2 * 10**6),
-            ),
+            "large cells at 7 µs": (large, 7e-6, student.replace(replications=2**21)),
+            "the same, keep summary": (large.replace(**tallied), 7e-6, student.replace(replications=2**21, **tallied)),
             "cells of 100 at 20 µs": (many_cells(300, ["wald", "r"]), 2e-5, many_cells(50, ["wald", "r"])),
         }  # fmt: skip
         for name, (study, cost, small) in shapes.items():

@@ -28,6 +28,7 @@ from measuring import (
     require_agreement,
     stopwatch,
 )
+from overhead import overhead
 from release import release
 from robust import advice, linear
 from shapes import cells, slow_fits, small
@@ -143,26 +144,6 @@ def workers() -> Iterator[Row]:
     one, two = (end_to_end(study, "--workers", count)[0] for count in (1, 2))
     yield "logistic curve, 6 million: two workers over one, in speed", one.seconds / two.seconds, "≥ 1.85"
     yield "the same run: CPU time of two workers over one", two.cpu_seconds / one.cpu_seconds, ""
-
-
-def overhead() -> Iterator[Row]:
-    student = cc.Study.load("student_slope").replace(replications=12_000_000)
-    yield "`student_slope`, 3 million: % of CPU time in Dask, storage and the summary", _overhead(student), "≤ 15"
-
-
-def _overhead(study: cc.Study) -> float:
-    """The worker is a thread of this process, so that its statistics can be timed in the run itself."""
-    from distributed import Client
-
-    loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        stopwatch("covercube.execution.block_task.compute", time.thread_time) as spent,
-    ):
-        began = time.process_time()
-        with Client(processes=False, n_workers=1, threads_per_worker=1, **loopback) as client:
-            cc.run(study.replace(replications=study.replications // 4), folder, client=client, quiet=True)
-        return 100 * (1 - sum(spent) / (time.process_time() - began))
 
 
 def instruments() -> Iterator[Row]:

@@ -13,12 +13,15 @@ import psutil
 import pytest
 from cryptography import x509
 
-from covercube.execution import credentials
+import covercube as cc
+from covercube.aggregation.warm_up import warm_up
+from covercube.execution import block_task, credentials, default_cluster
 from covercube.execution.cluster_choice import choose_cluster
 from covercube.execution.clusters import NoCluster
 from covercube.execution.scratch import private_folder
 from covercube.plugins.call_tracking import machine_tag, new_run_name, tracking_calls
-from services import assert_only_key_opens, listeners
+from services import assert_only_key_opens, family, listeners
+from support import COVERCUBE, assert_same_results, covercube, done_so_far, small_study, wait_until
 
 # It takes what a run and its worker take, says so, and waits.
 HOLDER = """
@@ -114,3 +117,33 @@ def test_worker_removes_dead_marks_of_other_runs_on_its_machine(temporary):
     with tracking_calls("", f"{run}-next"):
         pass
     assert [run in path.name for path in temporary.iterdir()] == [True]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+def test_default_workers_are_forks_whose_work_goes_to_dask_if_one_is_killed(processes):
+    study = ["run", "student_slope", "--replications", 1_000_000]
+    warm_up()
+    assert covercube(*study, "--out", "whole").returncode == 0
+    client = processes.start("client", [*COVERCUBE, *study, "--out", "out"], cwd=".")
+    wait_until(lambda: done_so_far("out"))
+    parent, *forks = family(client)
+    assert forks and all(fork.cmdline() == parent.cmdline() for fork in forks) and not listeners([parent, *forks])
+    forks[0].kill()
+    assert client.wait(200) == 0 and "A worker was killed" in processes.log("client"), processes.log("client")
+    assert_same_results("out", "whole")
+
+
+@pytest.mark.slow
+def test_dask_takes_over_from_threads_only_if_the_work_is_long(monkeypatch, computed):
+    warm_up()
+    monkeypatch.setattr("dask.system.CPU_COUNT", 2)
+    monkeypatch.setattr(default_cluster, "can_fork", lambda: False)
+    study = small_study(grid={"theta": range(80), "n": 50})
+    cc.run(study, "brief")
+    assert len(computed) == 80
+    spy = block_task.compute
+    monkeypatch.setattr(block_task, "compute", lambda *arguments: time.sleep(1) or spy(*arguments))
+    cc.run(study, "long")
+    assert 80 < len(computed) < 160
+    assert_same_results("long", "brief")

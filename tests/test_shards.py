@@ -122,6 +122,15 @@ def test_files_do_not_depend_on_the_blocks_and_xarray_reads_them(run, short_shar
     np.testing.assert_array_equal(stored.lower.sel(ci_method="own_interval", level=0.9), stored.estimate - 0.9)
 
 
+def test_block_that_fills_a_shard_writes_it_without_staging(run, fixed_layout, monkeypatch):
+    fixed_layout(Layout(16, 4, (1, 1), 2, 1))
+    run(study(150), "staged", block_size=50)
+    starts, add = [], staging.WriteBuffer.add
+    monkeypatch.setattr(staging.WriteBuffer, "add", lambda *arguments: starts.append(arguments[3]) or add(*arguments))
+    run(study(150), "direct", block_size=140)
+    assert min(starts) == 128 and snapshot("direct") == snapshot("staged")
+
+
 def test_slow_blocks_leave_few_staging_files(run, monkeypatch):
     monkeypatch.setattr(storing, "_MOST_STAGING_FILES", 4)
     left = stop_at(40, run, monkeypatch, block_size=1)

@@ -1,5 +1,6 @@
-"""Compute a block on a worker, and stage its results."""
+"""Compute a block on a worker, and store its results."""
 
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -17,12 +18,13 @@ from covercube.results.cells import TaskContext
 from covercube.results.integrity import IntegrityRecord
 from covercube.results.ledger import FinishedWork, Work
 from covercube.results.references import REFERENCE_COUNT, SAMPLE_DIGESTS
-from covercube.results.stored import environment
+from covercube.results.stored import StoredStudy, environment
 from covercube.simulation.block import compute
 from covercube.simulation.results import BlockResults
 from covercube.study.spec import Spec
 from covercube.study.variables import FIT
-from covercube_storage.staging import StagedColumn, WriteBuffer
+from covercube_storage.replications import RowPart
+from covercube_storage.staging import Rows, StagedColumn, WriteBuffer
 
 # The pace of some columns in a cell is remembered for as long as the worker keeps the cell's design.
 _PACES: WeakKeyDictionary[Design, dict[tuple[str, ...], Pace]] = WeakKeyDictionary()
@@ -63,6 +65,13 @@ def run_block(context: TaskContext, works: Sequence[Work], seconds: float) -> Bl
     return BlockReport(finished, block.buffer.flush(), left, timing, other_draws=other_draws)
 
 
+def fills_shard(stored: StoredStudy, work: Work, start: int) -> bool:
+    """Return whether a shard begins at `start` that lies wholly in this work, so that no other task writes it."""
+    layout = stored.layout
+    has_all_rows = math.prod(layout.tile) == 1 and len(work.columns) == len(stored.columns)
+    return has_all_rows and start % layout.shard_length == 0 and start + layout.shard_length <= work.stop
+
+
 class _Block:
     """A block that is being computed."""
 
@@ -83,6 +92,8 @@ class _Block:
         cell, start, end, columns = work
         finished = FinishedWork(work, integrity={column: IntegrityRecord() for column in columns})
         tallies: dict[str, Tally] = {}
+        # Results are held back for as long as they may yet make up a whole shard.
+        held: list[tuple[str, int, Rows]] = []
         context.track_cell(cell)
         design = context.design(cell)
         # Each cell starts afresh, as it may be far slower than the one before it.
@@ -93,7 +104,7 @@ class _Block:
             if stored.keeps_replications:
                 for column in columns:
                     rows = stored.rows(cell, column, results.columns[column])
-                    self.buffer.add(cell, column, start, rows)
+                    held.append((column, start, rows))
                     finished.integrity[column].add_part((start, stop), stored.checksums(rows, start))
             else:
                 context.chunk(cell, results.columns, FIT in columns).add_to(tallies, stored.rules, FIT in columns)
@@ -103,9 +114,23 @@ class _Block:
             if context.spec.functions:
                 _record_references(context.spec, finished, results, start)
             start = stop
+            if held and (start % stored.layout.shard_length == 0 or not fills_shard(stored, work, held[0][1])):
+                self._store(work, held, start)
+        if held:
+            self._store(work, held, start)
         finished.work = work._replace(stop=start)
         finished.tallies = pack(tallies) if tallies else b""
         return finished
+
+    def _store(self, work: Work, held: list[tuple[str, int, Rows]], stop: int) -> None:
+        """Write the results that end at `stop` into their shard if they are all of it, and else stage them."""
+        stored = self._context.stored
+        if fills_shard(stored, work._replace(stop=stop), held[0][1]):
+            stored.cube.write(RowPart(row, start, values) for _, start, rows in held for row, values in rows.items())
+        else:
+            for column, start, rows in held:
+                self.buffer.add(work.cell, column, start, rows)
+        held.clear()
 
     def _in_steps(self, work: Work, pace: Pace) -> tuple[BlockResults, int]:
         """Compute work until it is done or the block is over. Return the results, and the replication after them."""

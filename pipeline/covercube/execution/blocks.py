@@ -17,8 +17,8 @@ _BLOCKS_PER_SECOND = 50
 # A block hands back what is left after this many times its seconds, and in any case in time to lose under 30 s.
 _PATIENCE = 2
 _LAST_DEADLINE_SECONDS = 24.0
-# Near the end blocks shrink, but not below this.
-_LAST_BLOCK_SECONDS = 0.25
+# Near the end blocks shrink, but not below this share of their seconds.
+_LAST_BLOCK_SHARE = 0.25
 # A cell that takes this long is never shared. Nor is one of a few blocks, while each worker can have one of its own.
 _BRIEF_CELL_SECONDS = 1.0
 _FEW_BLOCKS = 4
@@ -79,7 +79,7 @@ class BlockQueue:
         """Return the replications that take so many seconds. Near the end it is fewer, so workers finish together."""
         if self._latest is None:
             return self._first_size
-        even_share = max(self.left / (2 * workers), self._latest.worthwhile_size(_LAST_BLOCK_SECONDS))
+        even_share = max(self.left / (2 * workers), self._latest.worthwhile_size(_LAST_BLOCK_SHARE * seconds))
         return max(int(min(self._latest.worthwhile_size(seconds), even_share, self._largest)), 1)
 
     def _is_kept_whole(self, work: Work, workers: int, seconds: float) -> bool:
