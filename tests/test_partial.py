@@ -8,10 +8,12 @@ import pytest
 import xarray as xr
 
 import covercube as cc
+from covercube.aggregation.pooling import overall_counts
 from covercube.api.running import run_on
 from covercube.execution import block_task, partial_summary
 from covercube.execution.clusters import NoCluster
 from covercube.execution.storing import by_shard, merge_shard
+from covercube.reporting.findings import findings
 from covercube.results.cells import TaskContext
 from covercube.results.ledger import Ledger
 from covercube_storage.folder import Folder
@@ -69,6 +71,24 @@ def test_method_that_is_being_added_has_not_failed_where_it_has_not_run(keep, ru
     added = cube.sel(ci_method="own", n=50)
     assert added.marginal_answered_count.values.tolist() == [120, 40, 0]
     np.testing.assert_array_equal(added.marginal_failure_rate, [0, 0, np.nan])
+
+
+def covers_unless_far(sample):
+    return None if sample.rng.random() < 0.05 else (-np.inf, np.inf)
+
+
+def test_method_gets_no_verdict_on_the_samples_that_it_has_not_reached(run, monkeypatch):
+    keys = {"replications": 600, "levels": [0.95], "ancillary": {"edges": []}}
+    run(study(methods=["r"], **keys), "out")
+    stop(study(methods=["r", covers_unless_far], **keys), monkeypatch, replication=0)
+    finding = findings(cc.open("out", partial=True), 0.95)[1]
+    assert finding.overall.verdict == "undecided"
+    stop(study(methods=["r", covers_unless_far], **keys), monkeypatch, replication=120)
+    cube = cc.open("out", partial=True).sel(theta=1, ci_method="covers_unless_far")
+    assert overall_counts(cube).failed == 120 - cube.marginal_answered_count > 0
+    stop(study(methods=["r", covers_unless_far, own], **keys), monkeypatch, theta=0, replication=0)
+    assert "own has not been run yet" in cc.show("out")
+    assert findings(cc.open("out", partial=True), 0.95)[2].overall.verdict == ""
 
 
 def test_every_table_and_the_report_say_that_they_are_partial(monkeypatch, command):

@@ -34,11 +34,19 @@ def undefined_counts(cube: Any) -> Any:
     return overall_counts(cube) - bin_counts(cube).sum("a", skipna=False)
 
 
+def tried_samples(cube: Any, prefix: str, samples: Any) -> Any:
+    """Return how many of these samples each method has been tried on. That is all, unless the study is unfinished."""
+    answered = cube[prefix + "answered_count"]
+    failure_rate = cube[prefix + "failure_rate"]
+    return (answered / (1 - failure_rate)).round().where(answered > 0, samples).where(failure_rate.notnull(), 0)
+
+
 def _counts(cube: Any, prefix: str, samples: Any) -> Any:
     """Multiply the rates whose names have this prefix by their totals."""
     totals = {"samples": samples, "answered": cube[prefix + "answered_count"]}
+    bases = totals | {"samples": tried_samples(cube, prefix, samples)}
     counts = {
-        name: (cube[prefix + rate] * totals[total]).round().where(totals[total] > 0, 0)
+        name: (cube[prefix + rate] * bases[total]).round().where(bases[total] > 0, 0)
         for name, (rate, total) in _RATES.items()
     }
     return type(cube)(totals | counts)

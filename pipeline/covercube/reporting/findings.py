@@ -1,6 +1,6 @@
 """States a study's result in plain words: which methods hold their level, which do not, and where."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from covercube.aggregation.verdicts import (
     SURELY_BELOW,
     TOLERATED,
     UNDECIDED,
+    YES,
     Counts,
     verdict,
     weakest,
@@ -55,6 +56,10 @@ def _judge(method_cube: Cube, method: str) -> MethodFinding:
     prefix = cubes.overall_prefix(method_cube)
     if cubes.is_estimator(method_cube).item():
         return MethodFinding(name, remarks="It is an estimator, and has no coverage.")
+    # An unfinished study has cells that the method has not reached.
+    is_unreached = method_cube[f"{prefix}failure_rate"].isnull()
+    if is_unreached.all():
+        return MethodFinding(name, remarks="It has not been run yet.")
     if not method_cube[f"{prefix}answered_count"].any():
         return MethodFinding(name, Judgement(NO), remarks="It never gave an answer.")
     if method in cubes.pure_tests(method_cube):
@@ -69,6 +74,10 @@ def _judge(method_cube: Cube, method: str) -> MethodFinding:
         if cubes.has_several_bins(method_cube) or not cubes.is_binned(method_cube)
         else Judgement()
     )
+    if is_unreached.any():
+        overall, conditional = (
+            replace(one, verdict=UNDECIDED) if one.verdict == YES else one for one in (overall, conditional)
+        )
     sentences = [
         *_conservative_remarks(method_cube),
         *_failure_remarks(method_cube, with_coverage=True),

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from covercube.aggregation.pooling import tried_samples
 from covercube.errors import InputError, suggest
 from covercube.reporting import cubes
 from covercube.reporting.cubes import Cube
@@ -55,7 +56,8 @@ def missing_estimate_rate(cube: Cube) -> Any:
     """
     finite = cube.method_finite_count
     has_estimates = finite.any([axis for axis in finite.dims if axis != "ci_method"])
-    return (1 - finite / cubes.counts(cube)).where(has_estimates, 0)
+    tried = tried_samples(cube, cubes.overall_prefix(cube), cubes.counts(cube))
+    return (1 - finite / tried).where(has_estimates & (tried > 0), 0)
 
 
 def _left_out(cube: Cube, key: str) -> Any:

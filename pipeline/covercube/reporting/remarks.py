@@ -119,6 +119,8 @@ def _missing_figures(cube: Cube) -> list[str]:
         method_cube = cube[[f"{prefix}answered_count", f"{prefix}ks"]].isel(ci_method=place)
         if is_estimator[place]:
             notes.append(f"{title_of(name)} is an estimator, so it has no coverage. See `show --table performance`.")
+        elif cube[f"{prefix}failure_rate"].isel(ci_method=place).isnull().all():
+            notes.append(f"{title_of(name)} has not been run yet.")
         elif not method_cube[f"{prefix}answered_count"].any():
             notes.append(f"{title_of(name)} never answered, so it has no coverage.")
         elif method_cube[f"{prefix}ks"].isnull().all():

@@ -89,6 +89,10 @@ class _Curves:
             else:
                 ax.fill_between(self.x, low, high, color=line_style["color"], alpha=0.14, linewidth=0)
                 ax.plot(self.x, values, **line_style)
+        # The axis spans the cells that have no figures too.
+        if np.isnan(middle).any() and len(self.x) > 1 and self.against != "a":
+            ax.update_datalim(np.column_stack([self.x, self.x]), updatey=False)
+            ax.autoscale_view()
         if len(self.x) == 1:
             ax.set_xticks(range(len(self.methods)), labels_with_failures(self.cube), rotation=40, ha="right")
             ax.set_xlim(-0.7, len(self.methods) - 0.3)

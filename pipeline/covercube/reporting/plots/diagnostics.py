@@ -95,6 +95,8 @@ def p_values(results: Any, *, methods: Sequence[str] | None = None, ax: Any = No
     panels = Panels([cubes.describe_cell(cube, cell) for cell in cells], ax, columns)
     x = np.concatenate([[0], cube.p_threshold, [1]])
     for panel, cell in zip(panels.axes, cells, strict=True):
+        if cube.p_value_cdf.sel(cell).isnull().all():
+            continue
         band = _KS_95 / np.sqrt(cubes.count_in(cube, cell))
         panel.axhspan(-band, band, color=LIGHT_GREY, linewidth=0)
         panel.axhline(0, color=GREY, linewidth=0.6)
