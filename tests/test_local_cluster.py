@@ -147,3 +147,28 @@ def test_dask_takes_over_from_threads_only_if_the_work_is_long(monkeypatch, comp
     cc.run(study, "long")
     assert 80 < len(computed) < 160
     assert_same_results("long", "brief")
+
+
+HALF_SENT = """
+import os, sys, time
+from covercube.execution.forking import ForkedWorkers
+pool = ForkedWorkers(2)
+futures = [pool.submit(os.urandom, 2**22) for _ in range(400)]
+futures[0].result()
+if sys.argv[1] == "one":
+    next(iter(pool._own)).kill()
+    while not futures[-1].done():
+        pool.watch()
+        sum(range(10**6))
+    assert futures[-1].exception()
+sum(range(10**6))
+pool.kill()
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+@pytest.mark.parametrize("killed", ["one", "all"])
+def test_forks_that_die_with_half_a_result_sent_do_not_hang_the_client(killed):
+    for _ in range(4):
+        subprocess.run([sys.executable, "-c", HALF_SENT, killed], check=True, timeout=60)

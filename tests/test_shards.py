@@ -168,6 +168,15 @@ def test_study_grows_from_half_a_chunk_that_is_staged(run, monkeypatch):
     assert snapshot("out") == snapshot("whole")
 
 
+def test_earlier_version_of_a_shard_enters_no_summary(run, monkeypatch):
+    run(study(70), "out")
+    shard = Path("out/replications.zarr/status/c.0.0.0.0").absolute()
+    earlier, discard_all = shard.read_bytes(), staging.discard_all
+    monkeypatch.setattr(staging, "discard_all", lambda store: shard.write_bytes(earlier) and discard_all(store))
+    with pytest.raises(cc.RunError, match="lacks replications"):
+        run(study(100), "out")
+
+
 def test_one_damaged_chunk_of_a_shard_is_all_that_is_computed_again(run, client, computed):
     run(small_study(), "out")
     before, shard = snapshot("out"), Path("out/replications.zarr/p_value/c.0.0.0.0")

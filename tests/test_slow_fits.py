@@ -103,7 +103,15 @@ def test_cell_that_is_far_slower_than_the_one_before_is_shared_too(clock):
 
 def test_vectorised_method_is_not_run_again_for_each_sample_of_a_plain_one(clock):
     lengths, _ = run_on_paper(timed_study([fit, heavy], replications=1024, fitting=0.01), 2)
-    assert sum(lengths) < 1024 * 0.01 + 3 * 4
+    assert sum(lengths) < 1024 * 0.01 + 2 * 4
+
+
+@pytest.mark.parametrize("methods", [[heavy], [fit, heavy]], ids=["vectorised", "mixed"])
+@pytest.mark.parametrize("simulating", [0.02, 1])
+def test_slow_simulator_draws_a_vectorised_functions_group_about_once(methods, simulating, clock):
+    lengths, _ = run_on_paper(timed_study(methods, replications=2048, simulating=simulating), 1)
+    group = 256 * simulating + 1
+    assert sum(lengths) <= 1.01 * 9 * group and max(lengths) <= 1.01 * group
 
 
 def counted_p_value(sample):

@@ -60,7 +60,7 @@ def run_block(context: TaskContext, works: Sequence[Work], seconds: float) -> Bl
         if finished[-1].work.stop < work.stop:
             left.append(work._replace(start=finished[-1].work.stop))
     count = sum(one.work.stop - one.work.start for one in finished)
-    timing = Timing(count, time.monotonic() - began, block.wasted_seconds)
+    timing = Timing(count, time.monotonic() - began, block.wasted_seconds, block.group_seconds)
     other_draws = draws.differing(context.stored.check_draws)
     return BlockReport(finished, block.buffer.flush(), left, timing, other_draws=other_draws)
 
@@ -81,6 +81,7 @@ class _Block:
         self._cautious_size = cautious_size(context.spec)
         self.buffer = WriteBuffer(context.stored.cube)
         self.wasted_seconds = 0.0
+        self.group_seconds = 0.0
 
     def is_over(self) -> bool:
         return time.monotonic() >= self._deadline
@@ -141,9 +142,10 @@ class _Block:
         while start < work.stop and not (steps and self.is_over()):
             rows = range(start, min(pace.stop(start), work.stop))
             began = time.monotonic()
-            steps.append(compute(self._context.spec, design, rows, methods))
-            pace.adapt(Timing(len(rows), time.monotonic() - began, steps[-1].wasted_seconds))
-            self.wasted_seconds += steps[-1].wasted_seconds
+            steps.append(step := compute(self._context.spec, design, rows, methods))
+            pace.adapt(Timing(len(rows), time.monotonic() - began, step.wasted_seconds, step.group_seconds))
+            self.wasted_seconds += step.wasted_seconds
+            self.group_seconds = step.group_seconds
             start = rows.stop
         return BlockResults.joined(steps), start
 

@@ -70,8 +70,8 @@ class BlockQueue:
             block.append(work._replace(stop=stop))
             wanted -= stop - work.start
             self.left -= stop - work.start
-            # Setting a cell up may take longer than all its replications.
-            if not (self._latest or self._fixed_size):
+            # A first block has one cell, since setting that up may take longer than all its replications.
+            if stop < work.stop or not (self._latest or self._fixed_size):
                 break
         return block
 
@@ -97,7 +97,7 @@ class BlockQueue:
         """Size the next blocks by a finished block's speed, and queue the work that it handed back."""
         self._latest = block
         # Work that comes back shows that the study has slower cells than the earlier blocks had.
-        growth = GROUP_SIZE if block.wasted else _MOST_GROWTH
+        growth = GROUP_SIZE if block.per_group else _MOST_GROWTH
         self._largest = max(0 if handed_back else self._largest, growth * block.replications)
         self._queue.extendleft(reversed(handed_back))
         self.left += sum(work.stop - work.start for work in handed_back)

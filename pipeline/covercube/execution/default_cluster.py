@@ -101,3 +101,5 @@ class DefaultCluster(LocalCluster):
     def watch(self) -> None:
         if self._has_started_dask:
             super().watch()
+        elif isinstance(self.pool, ForkedWorkers):
+            self.pool.watch()

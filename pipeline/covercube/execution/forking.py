@@ -8,6 +8,7 @@ import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
+from multiprocessing.connection import wait
 
 # glibc would hand each batch's arrays back to the system, and fetching them again takes a third of a cheap study.
 # These are the sizes from which it does so, by their names in the environment.
@@ -32,6 +33,14 @@ class ForkedWorkers(ProcessPoolExecutor):
         # The first task forks them all, before the pool starts a thread of its own.
         self.submit(os.getpid)
         self._own = set(multiprocessing.active_children()) - others
+        # A worker may die with half a result sent. The pool would wait for the rest while this end of the pipe is open.
+        self._result_queue._writer.close()  # type: ignore[attr-defined]
+
+    def watch(self) -> None:
+        """If one worker has died, end the others, which may be waiting for a lock that it held."""
+        if wait([process.sentinel for process in self._own], timeout=0):
+            for process in self._own:
+                process.kill()
 
     def kill(self) -> None:
         """End the workers in the middle of their tasks, which leaves every file whole or absent."""

@@ -10,21 +10,22 @@ _STEP_SECONDS = 0.25
 # One quick step may be a fluke, such as a fit that fails at once. So the next is at most this many times as large.
 _MOST_GROWTH = 16
 _MOST_GROWTH_OF_SLOW_FITS = 2
-# A step is made this many times as long as what it computes in vain, up to a limit.
-_SECONDS_PER_WASTED_SECOND = 10
-_MOST_SECONDS_FOR_WASTE = 5.0
+# A part of a group is made this many times as long as the work that must be done for the whole group.
+_SECONDS_PER_GROUP_SECOND = 10
 _LEAST_MEASURED_SECONDS = 1e-4
 
 
 class Timing(NamedTuple):
     """How long some replications took.
 
-    A vectorised function sees a whole group, though a step may want only a part. `wasted` is the time for the rest.
+    A vectorised function sees a whole group, though a step may want only a part. So some work is done for all of a
+    group's samples. That takes `per_group` seconds, and `wasted` is what was spent on samples that were not wanted.
     """
 
     replications: int
     seconds: float
     wasted: float = 0.0
+    per_group: float = 0.0
 
     @property
     def speed(self) -> float:
@@ -32,8 +33,8 @@ class Timing(NamedTuple):
         return self.replications / max(self.seconds - self.wasted, _LEAST_MEASURED_SECONDS)
 
     def worthwhile_size(self, seconds: float) -> float:
-        """Return the replications that take this long, or more if the waste would weigh too much."""
-        return self.speed * max(seconds, min(_SECONDS_PER_WASTED_SECOND * self.wasted, _MOST_SECONDS_FOR_WASTE))
+        """Return the replications that take this long, or up to a whole group if fewer would waste too much."""
+        return max(self.speed * seconds, min(self.speed * _SECONDS_PER_GROUP_SECOND * self.per_group, GROUP_SIZE))
 
 
 def cautious_size(spec: Spec) -> int | None:
@@ -43,17 +44,18 @@ def cautious_size(spec: Spec) -> int | None:
     if has_slow_method or spec.family.is_slow or not all(function.is_vectorised for function in own):
         return 1
     if spec.functions:
-        return GROUP_SIZE if any(function.is_vectorised for function in spec.functions.values()) else 1
+        return GROUP_SIZE if spec.has_vectorised_function else 1
     return None
 
 
 def aligned_stop(start: int, size: float) -> int:
-    """Return the end of about `size` replications from `start`, at a round number.
+    """Return the end of at most `size` replications from `start`, at a round number.
 
     Segments of random numbers, batches and groups are all powers of two, so little of any is then computed twice.
     """
-    unit = 2 ** max(math.floor(math.log2(max(size, 1))) - 1, 0)
-    return max(math.ceil((start + math.floor(size)) / unit) * unit, start + 1)
+    whole = max(math.floor(size), 1)
+    unit = 1 << (whole.bit_length() - 1)
+    return (start + whole) // unit * unit
 
 
 class Pace:
@@ -67,5 +69,5 @@ class Pace:
         return aligned_stop(start, self._size)
 
     def adapt(self, step: Timing) -> None:
-        growth = _MOST_GROWTH_OF_SLOW_FITS if self._size < 1 else GROUP_SIZE if step.wasted else _MOST_GROWTH
+        growth = _MOST_GROWTH_OF_SLOW_FITS if self._size < 1 else GROUP_SIZE if step.per_group else _MOST_GROWTH
         self._size = min(step.worthwhile_size(_STEP_SECONDS), growth * min(self._size, step.replications))

@@ -82,9 +82,11 @@ class TaskContext:
     def read(self, cell: Index, number: int) -> Chunk:
         """Read the chunk with this number, of all the cell's columns."""
         stored = self.stored
-        return self.chunk(
-            cell, {column: stored.load(cell, column, number, NOT_SUMMARISED) for column in stored.columns}
-        )
+        columns = {column: stored.load(cell, column, number, NOT_SUMMARISED) for column in stored.columns}
+        # A worker that was presumed dead may have put back an earlier version of the shard.
+        if any((columns[method]["status"] < 0).any() for method in self.spec.methods):
+            raise Damaged("a file of replications.zarr lacks replications that are on record")
+        return self.chunk(cell, columns)
 
     def ancillaries(self, cell: Index, number: int) -> Array:
         return self.stored.ancillaries(cell, number)

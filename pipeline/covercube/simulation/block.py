@@ -55,10 +55,12 @@ def _compute_batch(spec: Spec, design: Design, batch: range, rows: slice, method
             null_test = None if spec.null is None else test_of(spec.null)
             results.columns[name] = _apply_built_in_method(spec, name, test_of(truth), null_test)
         results.seconds[name] = time.perf_counter() - began
-    for column, seconds in results.seconds.items():
-        if column == FIT or (column in spec.functions and spec.functions[column].is_vectorised):
-            results.seconds[column] = seconds * len(batch[rows]) / len(batch)
-            results.wasted_seconds += seconds - results.seconds[column]
+    if spec.has_vectorised_function:
+        for column, seconds in results.seconds.items():
+            if column == FIT or (column in spec.functions and spec.functions[column].is_vectorised):
+                results.seconds[column] = seconds * len(batch[rows]) / len(batch)
+                results.wasted_seconds += seconds - results.seconds[column]
+                results.group_seconds += seconds * min(GROUP_SIZE / len(batch), 1)
     return results
 
 
@@ -69,8 +71,7 @@ def _batches(spec: Spec, design: Design, replications: range) -> Iterator[tuple[
     blocks. A batch is then widened to the boundaries of its groups.
     """
     batch_size = min(design.batch, _SETS_BATCH) if spec.sets else design.batch
-    has_vectorised = any(function.is_vectorised for function in spec.functions.values())
-    group_size = min(GROUP_SIZE, batch_size) if has_vectorised else 1
+    group_size = min(GROUP_SIZE, batch_size) if spec.has_vectorised_function else 1
     first_boundary = replications.start // batch_size * batch_size
     for boundary in range(first_boundary, replications.stop, batch_size):
         start = max(boundary, replications.start)

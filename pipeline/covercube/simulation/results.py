@@ -28,6 +28,8 @@ class BlockResults:
     seconds: dict[str, float] = field(default_factory=dict)
     # The time spent on replications that were not asked for, to give a vectorised function whole groups.
     wasted_seconds: float = 0.0
+    # The time for one group of what is computed for whole groups.
+    group_seconds: float = 0.0
 
     @classmethod
     def joined(cls, parts: Sequence["BlockResults"]) -> "BlockResults":
@@ -46,6 +48,7 @@ class BlockResults:
             add_traits(whole.traits, part.traits)
             whole.data_digests += part.data_digests
             whole.wasted_seconds += part.wasted_seconds
+            whole.group_seconds = part.group_seconds
         return whole
 
 

@@ -152,6 +152,10 @@ class Spec:
         return {key: function for key, function in self.functions.items() if key.startswith("[model]")}
 
     @property
+    def has_vectorised_function(self) -> bool:
+        return any(function.is_vectorised for function in self.functions.values())
+
+    @property
     def own_methods(self) -> list[str]:
         """The names of the methods that are a user's functions."""
         return [name for name in self.methods if name in self.functions]
