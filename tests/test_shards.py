@@ -198,6 +198,7 @@ def test_trial_grows_into_the_files_of_a_fresh_run(keep, run, computed):
     assert snapshot("grown").keys() == snapshot("fresh").keys() and cc.verify("grown") == []
 
 
+@pytest.mark.slow
 def test_large_folder_grows_along_every_axis_in_the_layout_that_it_has(run, monkeypatch):
     monkeypatch.setattr(recutting, "_FEW_BYTES", 0)
     monkeypatch.setattr(recutting, "_SMALL_SHARE", 0)

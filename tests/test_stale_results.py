@@ -94,6 +94,7 @@ def test_change_in_one_cell_of_many_is_found(write, run):
         run(write(source + Z, 2, **keys), "out")
 
 
+@pytest.mark.slow
 def test_changed_ancillary_and_statistic_are_noticed(write, run, client, capsys):
     source = HIDDEN["file"] + PLAIN + Z + "def spread(sample):\n    return number() * np.std(sample['x'])\n"
     write(source)

@@ -41,6 +41,7 @@ def test_shard_of_another_cell_is_found_and_enters_no_summary(name, run, client,
     assert cc.verify("out", repair=True, client=client) == [] and snapshot("out") == before
 
 
+@pytest.mark.slow
 def test_shard_and_record_from_before_recompute_are_found(run, client, file_for_each_cell):
     run(with_own(), "out")
     old = snapshot("out")
@@ -71,6 +72,7 @@ def test_wrong_shard_of_format_2_is_found(client):
     assert len(second.read_bytes()) == pytest.approx(len(content), rel=0.01)
 
 
+@pytest.mark.slow
 def test_given_summary_from_before_a_later_run_is_found(run, client):
     run(small_study(), "out")
     cc.recondition("out", "estimate")
@@ -89,6 +91,7 @@ def test_tallies_of_another_cell_are_found(run, client, file_for_each_cell):
     xr.testing.assert_equal(cc.open("out"), cube)
 
 
+@pytest.mark.slow
 def test_damage_in_given_and_in_worlds_is_found_and_repaired(run, client):
     run(small_study(), "out")
     run(small_study(seed=4), "out/worlds/other")
@@ -119,6 +122,7 @@ def test_folder_without_its_state_is_repaired_from_its_cubes(changes, run, clien
     assert_same_results("out", "whole")
 
 
+@pytest.mark.slow
 def test_repair_runs_no_file_unless_the_study_is_named(run, client, command, file_for_each_cell):
     run(with_own(), "out")
     before = snapshot("out")

@@ -230,6 +230,7 @@ def test_every_kind_of_function_is_marked_while_it_runs():
     assert not list(Path().glob("*.mark"))
 
 
+@pytest.mark.slow
 def test_warnings_are_counted_exactly_by_a_worker_with_two_threads(monkeypatch, tmp_path):
     from distributed import Client
 
