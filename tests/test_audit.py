@@ -228,6 +228,7 @@ def test_panel_with_fixed_effects_is_checked_within_its_units():
     )
 
 
+@pytest.mark.slow
 def test_wrong_cluster_gets_no_recommendation():
     audit = cc.audit("inv ~ value", r_data("plm", "Grunfeld"), interest="value", cluster="year", methods=["cr3"])
     assert audit.recommended is None and "--cluster firm" in audit.advice

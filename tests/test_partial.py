@@ -77,6 +77,7 @@ def covers_unless_far(sample):
     return None if sample.rng.random() < 0.05 else (-np.inf, np.inf)
 
 
+@pytest.mark.slow
 def test_method_gets_no_verdict_on_the_samples_that_it_has_not_reached(run, monkeypatch):
     keys = {"replications": 600, "levels": [0.95], "ancillary": {"edges": []}}
     run(study(methods=["r"], **keys), "out")
