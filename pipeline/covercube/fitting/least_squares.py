@@ -91,10 +91,13 @@ class Regressors:
             return np.asarray(np.where(np.isnan(self.slack), 0.0, self.slack**-power) * self.weights)
         adjusted = np.empty_like(self.weights)
         for rows in self.clusters.by_size():
-            directions, sizes, _ = np.linalg.svd(np.nan_to_num(self.basis[:, rows]), full_matrices=False)
+            # Indexing would lay a batch out otherwise than a single sample, and the products would round differently.
+            basis = self.basis.take(rows, axis=1)
+            weights = self.weights.take(rows, axis=1)
+            directions, sizes, _ = np.linalg.svd(np.nan_to_num(basis), full_matrices=False)
             slack = 1 - sizes**2
             factors = np.where(slack > _NEARLY_ONE, slack, np.inf) ** -power
-            coordinates = (self.weights[:, rows][:, :, None, :] @ directions)[:, :, 0]
+            coordinates = (weights[:, :, None, :] @ directions)[:, :, 0]
             adjusted[:, rows] = (directions @ (factors * coordinates)[..., None])[..., 0]
         return adjusted
 
