@@ -182,9 +182,9 @@ def test_each_cell_doubles_until_it_has_its_error(keep, run, monkeypatch):
     half = run(paper(**keys, replications=1024), "half").sel(mu=1.5, level=0.95)
     assert half.marginal_coverage_se.max() > 0.011
 
-    run(study.replace(replications={"coverage_se": 0.011, "max": 700}), "grown", block_size=1)
+    run(study.replace(replications={"coverage_se": 0.011, "max": 700}), "grown", block_size=37)
     with monkeypatch.context() as patch:
-        patch.setattr("covercube.execution.runner.summarise", lambda *_: 1 / 0)
+        patch.setattr("covercube.execution.runner.summarise_on", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             run(study, "grown")
     run(study, "grown")
