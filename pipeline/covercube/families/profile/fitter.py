@@ -171,4 +171,6 @@ def _run(plan: Plan, batch: Batch, rows: Array, values: Array, first_starts: Arr
     """Carry out a plan. A start that is not finite throughout is not tried."""
     is_finite = np.isfinite(first_starts).all(axis=1, keepdims=True)
     first_starts = np.ascontiguousarray(np.where(is_finite, first_starts, np.nan))
+    # An array with strides is another type to Numba, for which it would compile the kernel again.
+    rows = np.ascontiguousarray(rows)
     kernels.maximise_all(plan.objective, plan.search, batch, rows, values, first_starts, plan.is_unimodal, found)
